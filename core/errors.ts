@@ -1,0 +1,51 @@
+export type ErrorClass = 'retryable' | 'permanent' | 'stale_owner';
+
+/** Every error that the HTTP APIs return. Codes are public: add to them, never rename. */
+export const ERRORS = {
+  bad_request: { status: 400, class: 'permanent', title: 'The request is malformed' },
+  bad_token: { status: 400, class: 'permanent', title: 'The token is malformed' },
+  unknown_set: { status: 400, class: 'permanent', title: 'This sidecar does not serve that ShardSet' },
+  forbidden: { status: 403, class: 'permanent', title: 'The caller may not make this request' },
+  not_found: { status: 404, class: 'permanent', title: 'There is no such route or member' },
+  not_owner: { status: 409, class: 'stale_owner', title: 'This pod may not act for the shard' },
+  not_releasing: { status: 409, class: 'permanent', title: 'The shard is not being released' },
+  stale_token: { status: 412, class: 'stale_owner', title: 'The token is out of date' },
+  too_large: { status: 413, class: 'permanent', title: 'The request is too large' },
+  internal: { status: 500, class: 'retryable', title: 'An unexpected error occurred' },
+  not_ready: { status: 503, class: 'retryable', title: 'The assignments are not known' },
+  overloaded: { status: 503, class: 'retryable', title: 'Too much is waiting already' },
+  storage_failed: { status: 503, class: 'retryable', title: 'The fence mark could not be stored' },
+} as const satisfies Record<string, { status: number; class: ErrorClass; title: string }>;
+
+export type ErrorCode = keyof typeof ERRORS;
+
+/** An RFC 9457 problem document. */
+export interface ProblemBody {
+  title: string;
+  status: number;
+  detail: string;
+  code: ErrorCode;
+  class: ErrorClass;
+}
+
+/** An error meant for the caller. Its message must not repeat a key or a token. */
+export class Problem extends Error {
+  constructor(
+    readonly code: ErrorCode,
+    detail: string,
+  ) {
+    super(detail);
+  }
+
+  get body(): ProblemBody {
+    return { ...ERRORS[this.code], code: this.code, detail: this.message };
+  }
+}
+
+/** Stored or configured data that breaks its format. */
+export class FormatError extends Error {}
+
+export function messageOf(error: unknown): string {
+  if (error instanceof AggregateError) return error.errors.map(messageOf).join('; ');
+  return error instanceof Error ? error.message : String(error);
+}

@@ -1,0 +1,33 @@
+export const HASH_NAMES = ['murmur2', 'shardcake', 'pekko'] as const;
+export type HashName = (typeof HASH_NAMES)[number];
+
+const KAFKA_SEED = 0x9747b28c;
+const MURMUR_MULTIPLIER = 0x5bd1e995;
+
+/** 32-bit MurmurHash2 of the key's UTF-8 bytes, with Kafka's seed, as a signed integer. */
+export function murmur2(key: string): number {
+  const bytes = Buffer.from(key);
+  const tailLength = bytes.length % 4;
+  const tailStart = bytes.length - tailLength;
+  let hash = KAFKA_SEED ^ bytes.length;
+  for (let offset = 0; offset < tailStart; offset += 4) {
+    const word = Math.imul(bytes.readInt32LE(offset), MURMUR_MULTIPLIER);
+    hash = Math.imul(hash, MURMUR_MULTIPLIER) ^ Math.imul(word ^ (word >>> 24), MURMUR_MULTIPLIER);
+  }
+  if (tailLength > 0) hash = Math.imul(hash ^ bytes.readUIntLE(tailStart, tailLength), MURMUR_MULTIPLIER);
+  hash = Math.imul(hash ^ (hash >>> 13), MURMUR_MULTIPLIER);
+  return hash ^ (hash >>> 15);
+}
+
+/** Java's `String.hashCode`, which runs over UTF-16 code units. */
+export function javaHashCode(key: string): number {
+  let hash = 0;
+  for (let index = 0; index < key.length; index++) hash = (Math.imul(hash, 31) + key.charCodeAt(index)) | 0;
+  return hash;
+}
+
+export function shardOf(key: string, shards: number, hash: HashName): number {
+  if (hash === 'murmur2') return (murmur2(key) & 0x7fffffff) % shards;
+  // Pekko differs from Shardcake only at -2^31, where it yields a negative shard. We drop that sign.
+  return Math.abs(javaHashCode(key) % shards);
+}

@@ -1,0 +1,110 @@
+import { FormatError } from '../errors.js';
+import type { Lease } from '../objects.js';
+import { backoffMs, MAX_PROMISE_MS, renewEveryMs, type Instant } from '../time.js';
+import { MAX_LISTED_MEMBERS, readMemberLease } from './record.js';
+import { Session, type PodIdentity, type Report, type Terms } from './session.js';
+
+export type LeaseStep =
+  { kind: 'read' } | { kind: 'write'; lease: Lease } | { kind: 'wait'; untilMs: number };
+export type SessionEnd = 'revoked' | 'broken' | 'unconfirmed' | 'set_changed';
+
+export interface Randomness {
+  /** Never repeats, and has no dot. */
+  id(): string;
+  /** From 0 to 1. */
+  fraction(): number;
+}
+
+/** The Lease state machine: says which request to make next, one at a time, and is told how it ended. */
+export class LeaseKeeper {
+  session: Session | undefined;
+  /** `undefined` until read, `null` if there is no Lease. */
+  private stored: Lease | null | undefined;
+  /** Earlier members of this pod, with the time from which their app cannot be acting for them. */
+  private readonly retired = new Map<string, number>();
+  private notBeforeMs = -Infinity;
+  private failures = 0;
+  private renewalWanted = false;
+
+  constructor(
+    private readonly identity: PodIdentity,
+    private readonly random: Randomness,
+    /** Returns the time until which the app may still believe in the session that has ended. */
+    private readonly onSessionEnd: (reason: SessionEnd, nowMs: number) => number,
+  ) {}
+
+  step(setUid: string, wanted: Omit<Report, 'ended'>, time: Instant): LeaseStep {
+    if (time.nowMs < this.notBeforeMs) return { kind: 'wait', untilMs: this.notBeforeMs };
+    if (this.stored === undefined) return { kind: 'read' };
+    this.session ??= new Session(`${this.identity.podUid}.${this.random.id()}`, setUid, this.identity);
+
+    const retired = [...this.retired];
+    const report = { ...wanted, ended: retired.filter(([, atMs]) => atMs <= time.nowMs).map(([id]) => id) };
+    const dueAtMs = this.session.nextWriteAtMs(report);
+    if (time.nowMs < dueAtMs && !this.renewalWanted) {
+      const laterEnds = retired.map(([, atMs]) => atMs).filter((atMs) => atMs > time.nowMs);
+      return { kind: 'wait', untilMs: Math.min(dueAtMs, ...laterEnds) };
+    }
+    this.renewalWanted = false;
+    return { kind: 'write', lease: this.session.renewal(this.stored, report, time) };
+  }
+
+  renewEarly(): void {
+    this.renewalWanted = true;
+  }
+
+  onRead(lease: Lease | null, terms: Terms, nowMs: number): void {
+    this.stored = lease;
+    const standing = this.session?.standingIn(lease);
+    if (standing === 'revoked') this.endSession('revoked', nowMs);
+    else if (standing === 'broken') this.quarantine(terms, nowMs);
+    else if (!standing && lease) this.notePredecessor(lease, nowMs);
+  }
+
+  onWritten(lease: Lease): void {
+    this.stored = lease;
+    this.failures = 0;
+    if (this.session && this.session.id === lease.spec?.holderIdentity) this.session.confirm(lease);
+  }
+
+  onFailed(terms: Terms, nowMs: number): void {
+    this.stored = undefined;
+    // An id joins with a single request. A second could bring back a Lease that the operator saw deleted.
+    if (this.session && !this.session.confirmedReport) this.endSession('unconfirmed', nowMs);
+    const maxMs = Math.min(2000, renewEveryMs(terms.leaseSeconds) / 2);
+    const retryAtMs = nowMs + backoffMs(++this.failures, maxMs, this.random.fraction());
+    this.notBeforeMs = Math.max(this.notBeforeMs, retryAtMs);
+  }
+
+  endSession(reason: SessionEnd, nowMs: number): void {
+    const { session } = this;
+    if (!session) return;
+    this.session = undefined;
+    this.retire(session.id, this.onSessionEnd(reason, nowMs));
+  }
+
+  /**
+   * The API server's history may have been rewound, and then members that it has forgotten may still act
+   * on these shards. Staying away for longer than a lease keeps the operator from granting them sooner.
+   */
+  quarantine(terms: Terms, nowMs: number): void {
+    this.endSession('broken', nowMs);
+    this.notBeforeMs = nowMs + terms.leaseSeconds * 1000;
+  }
+
+  private notePredecessor(stored: Lease, nowMs: number): void {
+    const lease = readMemberLease(stored);
+    if (lease instanceof FormatError || this.retired.has(lease.id)) return;
+    for (const id of lease.ended) this.retire(id, nowMs);
+    if (lease.revoked || lease.state === 'Left') this.retire(lease.id, nowMs);
+    // We listen on its address, so that process is dead. Its last promise to the app may still be running.
+    else if (lease.address === this.identity.address) this.retire(lease.id, nowMs + MAX_PROMISE_MS);
+  }
+
+  private retire(id: string, stoppedAtMs: number): void {
+    if (!this.retired.has(id)) this.retired.set(id, stoppedAtMs);
+    // The operator waits out a member that is forgotten here, which is slower and just as safe.
+    const excess = [...this.retired.keys()].slice(0, -MAX_LISTED_MEMBERS);
+    for (const oldest of excess) this.retired.delete(oldest);
+  }
+}

@@ -1,0 +1,205 @@
+import type { Stamp } from '../fence/token.js';
+import type { Lease } from '../objects.js';
+import type { AssignedMember, Assignments } from '../resource/assignments.js';
+import { MAX_PROMISE_MS, type Instant } from '../time.js';
+import { AppLink, type ProbeResult } from './app-link.js';
+import { Holdings, type ShardEvent } from './holdings.js';
+import { LeaseKeeper, type LeaseStep, type Randomness, type SessionEnd } from './lease-keeper.js';
+import { MAX_LISTED_MEMBERS, type MemberRecord } from './record.js';
+import type { PodIdentity, Terms } from './session.js';
+
+export interface MemberOptions {
+  identity: PodIdentity;
+  proxyOnly: boolean;
+  probesApp: boolean;
+  random: Randomness;
+  onShardEvent(event: ShardEvent): void;
+  onSessionEnd(reason: SessionEnd): void;
+}
+
+/** `requested` ends when it is withdrawn or the app restarts. The other two last for good. */
+export type DrainReason = 'requested' | 'terminating' | 'exiting';
+
+/** All of a sidecar's rules about ownership. Every call that answers for a shard checks the time first. */
+export class Member {
+  readonly app: AppLink;
+  private readonly holdings: Holdings;
+  private readonly keeper: LeaseKeeper;
+  private readonly drains = new Set<DrainReason>();
+  /** Member id to the time at which the report lapses. */
+  private readonly suspects = new Map<string, number>();
+  private assignments: Assignments | undefined;
+  private row: AssignedMember | undefined;
+  private highestEpoch = 0;
+
+  constructor(private readonly options: MemberOptions) {
+    this.app = new AppLink(options.probesApp);
+    this.holdings = new Holdings(this.app, (event) => options.onShardEvent(event));
+    this.keeper = new LeaseKeeper(options.identity, options.random, (reason, nowMs) => {
+      this.follow(nowMs);
+      options.onSessionEnd(reason);
+      return Math.max(nowMs, this.app.promisedUntilMs);
+    });
+  }
+
+  get id(): string | undefined {
+    return this.keeper.session?.id;
+  }
+
+  get hasJoined(): boolean {
+    return this.keeper.session?.confirmedReport !== undefined;
+  }
+
+  get isDraining(): boolean {
+    return this.drains.size > 0;
+  }
+
+  get isDrained(): boolean {
+    return this.isDraining && this.holdings.isEmpty;
+  }
+
+  /** Whether the process can exit with nothing left to tell the operator. */
+  get hasLeft(): boolean {
+    if (!this.drains.has('exiting')) return false;
+    const { session } = this.keeper;
+    return !session || this.options.proxyOnly || session.confirmedReport?.state === 'Left';
+  }
+
+  /** A member never takes longer terms than its committed row allows. */
+  get terms(): Terms {
+    const { policy = 'Lease', leaseSeconds = 15 } = this.assignments?.spec.failover ?? {};
+    return {
+      leaseSeconds: Math.min(leaseSeconds, this.row?.leaseSeconds ?? Infinity),
+      untimed: policy === 'Confirmed' && this.row?.untimed === true,
+    };
+  }
+
+  /** `undefined` when the ShardSet is missing or unreadable. */
+  observe(next: Assignments | undefined, nowMs: number): void {
+    const previous = this.assignments;
+    const { terms } = this;
+    this.assignments = next;
+    this.highestEpoch = Math.max(this.highestEpoch, next?.lastEpoch ?? 0);
+    if (!next || next.uid !== previous?.uid) this.keeper.endSession('set_changed', nowMs);
+    else if (next.lastEpoch < previous.lastEpoch) this.keeper.quarantine(terms, nowMs);
+    // A new leader cannot tell a live member from a dead one until it sees a renewal.
+    else if (next.status?.leader.term !== previous.status?.leader.term) this.keeper.renewEarly();
+    this.follow(nowMs);
+  }
+
+  recordProbe(result: ProbeResult, nowMs: number): void {
+    const before = this.app.health;
+    this.app.recordProbe(result);
+    if (this.app.health === before) return;
+    if (this.app.health === 'up' && before === 'closed') this.drains.delete('requested');
+    if (this.app.health === 'unhealthy') this.holdings.cutOff(nowMs);
+    this.follow(nowMs);
+  }
+
+  drain(reason: DrainReason, nowMs: number): void {
+    this.drains.add(reason);
+    this.follow(nowMs);
+  }
+
+  withdrawDrainRequest(): void {
+    this.drains.delete('requested');
+  }
+
+  suspect(memberId: string, nowMs: number): void {
+    if (this.suspects.has(memberId) || this.suspects.size >= MAX_LISTED_MEMBERS) return;
+    this.suspects.set(memberId, nowMs + this.terms.leaseSeconds * 500);
+  }
+
+  /** Applies the passing of time, and returns when it must be called again. */
+  advance(nowMs: number): number {
+    const validUntilMs = this.validUntilMs();
+    const valid = nowMs < validUntilMs;
+    this.holdings.setValid(valid);
+    return Math.min(this.holdings.advance(nowMs), valid ? validUntilMs : Infinity);
+  }
+
+  nextLeaseStep(time: Instant): LeaseStep {
+    this.advance(time.nowMs);
+    for (const [id, untilMs] of this.suspects) if (time.nowMs >= untilMs) this.suspects.delete(id);
+    // A proxy writes a Lease only to carry its reports.
+    const hasReports =
+      this.suspects.size > 0 || Boolean(this.keeper.session?.confirmedReport?.suspects.length);
+    if (!this.assignments || this.hasLeft || (this.options.proxyOnly && !hasReports)) {
+      return { kind: 'wait', untilMs: Infinity };
+    }
+    const report = {
+      ...this.terms,
+      state: this.state(),
+      ...this.holdings.acknowledgement(),
+      highestEpoch: this.highestEpoch,
+      suspects: [...this.suspects.keys()],
+    };
+    return this.keeper.step(this.assignments.uid, report, time);
+  }
+
+  onLeaseRead(lease: Lease | null, nowMs: number): void {
+    this.keeper.onRead(lease, this.terms, nowMs);
+  }
+
+  onLeaseWritten(lease: Lease, nowMs: number): void {
+    // A lapse that nobody has noticed yet must still be told to the app before the grants resume.
+    this.advance(nowMs);
+    this.keeper.onWritten(lease);
+    this.advance(nowMs);
+  }
+
+  onLeaseFailed(nowMs: number): void {
+    this.keeper.onFailed(this.terms, nowMs);
+  }
+
+  stamp(shard: number, nowMs: number): Stamp | undefined {
+    this.advance(nowMs);
+    return this.holdings.stamp(shard);
+  }
+
+  keeps(shard: number, nowMs: number): boolean {
+    this.advance(nowMs);
+    return this.holdings.keeps(shard);
+  }
+
+  list(nowMs: number): ReturnType<Holdings['list']> {
+    this.advance(nowMs);
+    return this.holdings.list(nowMs);
+  }
+
+  confirmReleased(shard: number, epoch: number | undefined): boolean {
+    return this.holdings.confirmReleased(shard, epoch);
+  }
+
+  /** How long from now the app may act on its shards. */
+  validForMs(nowMs: number): number {
+    return Math.max(0, Math.floor(Math.min(MAX_PROMISE_MS, this.validUntilMs() - nowMs)));
+  }
+
+  /** The same, and binding: no release is acknowledged sooner, unless the app says that it has let go. */
+  promise(channel: 'polledUntilMs' | 'streamedUntilMs', nowMs: number): number {
+    const validForMs = this.validForMs(nowMs);
+    this.app[channel] = Math.max(this.app[channel], nowMs + validForMs);
+    return validForMs;
+  }
+
+  private validUntilMs(): number {
+    return this.row && this.keeper.session ? this.keeper.session.validUntilMs(this.row) : -Infinity;
+  }
+
+  private state(): MemberRecord['state'] {
+    if (this.options.proxyOnly) return 'Proxy';
+    if (this.drains.has('exiting') && this.holdings.isEmpty) return 'Left';
+    if (this.isDraining) return 'Draining';
+    return this.app.health === 'up' ? 'Active' : 'AppDown';
+  }
+
+  private follow(nowMs: number): void {
+    this.row = this.assignments?.members.find((member) => member.id === this.id);
+    if (this.row?.state === 'Terminating') this.drains.add('terminating');
+    if (this.row) this.holdings.setValid(nowMs < this.validUntilMs());
+    const timeoutMs = (this.assignments?.spec.handoff.timeoutSeconds ?? 0) * 1000;
+    this.holdings.follow(this.row, this.state() === 'Active', timeoutMs, nowMs);
+    this.advance(nowMs);
+  }
+}

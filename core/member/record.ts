@@ -1,0 +1,104 @@
+import { Type, type Static } from '@sinclair/typebox';
+import { FormatError } from '../errors.js';
+import { MAX_SHARDS } from '../limits.js';
+import { API_GROUP, DNS_SUBDOMAIN, SET_LABEL } from '../names.js';
+import type { Lease } from '../objects.js';
+import { parseRanges } from '../resource/ranges.js';
+import { Choice } from '../resource/schema-parts.js';
+import { MAX_LEASE_SECONDS } from '../resource/spec.js';
+import { validated } from '../validate.js';
+
+export const RECORD_FORMAT_VERSION = 1;
+export const RECORD_ANNOTATION = `${API_GROUP}/member`;
+/** Written by the operator. Its value is the member id that may never renew again. */
+export const REVOKED_ANNOTATION = `${API_GROUP}/revoked`;
+export const MAX_LISTED_MEMBERS = 8;
+
+const Count = Type.Integer({ minimum: 0, maximum: Number.MAX_SAFE_INTEGER });
+const MemberIds = Type.Array(Type.String({ maxLength: 128 }), { maxItems: MAX_LISTED_MEMBERS });
+
+/** What a sidecar tells the operator, as JSON in an annotation of its Lease. */
+const MemberRecord = Type.Object({
+  formatVersion: Type.Literal(RECORD_FORMAT_VERSION),
+  setUid: Type.String({ maxLength: 64 }),
+  pod: Type.String({ pattern: DNS_SUBDOMAIN.source }),
+  address: Type.String({ maxLength: 260 }),
+  /** `Left` is final: the member has let go of everything. A `Proxy` never holds shards. */
+  state: Choice(['Active', 'AppDown', 'Draining', 'Left', 'Proxy']),
+  /** Whether the member goes on acting when its renewals fail. */
+  untimed: Type.Boolean(),
+  /** Rises with each write, so that every renewal is a change and a restored Lease is recognised. */
+  beat: Count,
+  /** Shards let go for good. It speaks only of grants with epochs up to `releasedAsOf`. */
+  released: Type.String(),
+  releasedAsOf: Count,
+  /** The highest epoch that this process has seen, under any ShardSet of this name. */
+  highestEpoch: Count,
+  /** Earlier members of this pod that are certain to have stopped acting. */
+  ended: MemberIds,
+  /** Members that this one failed to reach. */
+  suspects: MemberIds,
+});
+export type MemberRecord = Static<typeof MemberRecord>;
+
+export interface MemberLease extends MemberRecord {
+  id: string;
+  podUid: string;
+  setName: string;
+  leaseSeconds: number;
+  revoked: boolean;
+  releasedShards: number[];
+  object: Lease;
+}
+
+export function memberLeaseName(podUid: string): string {
+  return `shardset-${podUid}`;
+}
+
+export function podUidOf(memberId: string): string {
+  return memberId.slice(0, memberId.lastIndexOf('.'));
+}
+
+function parseRecord(text: string | undefined): MemberRecord {
+  let json: unknown;
+  try {
+    json = JSON.parse(text ?? '');
+  } catch (error) {
+    throw new FormatError(`annotation ${RECORD_ANNOTATION} is not JSON`, { cause: error });
+  }
+  return validated(MemberRecord, json, 'record');
+}
+
+/** Returns the fault instead of throwing it, since a bad Lease is something to report and live with. */
+export function readMemberLease(object: Lease): MemberLease | FormatError {
+  try {
+    const { name, labels, annotations } = object.metadata;
+    const { holderIdentity: id = '', leaseDurationSeconds: leaseSeconds = 0 } = object.spec ?? {};
+    const podUid = podUidOf(id);
+    if (name !== memberLeaseName(podUid) || id.length > 128) {
+      throw new FormatError('the holder is not the pod that the Lease is named for');
+    }
+    if (leaseSeconds < 1 || leaseSeconds > MAX_LEASE_SECONDS)
+      throw new FormatError('the duration is out of range');
+    const record = parseRecord(annotations?.[RECORD_ANNOTATION]);
+    return {
+      ...record,
+      id,
+      podUid,
+      setName: labels?.[SET_LABEL] ?? '',
+      leaseSeconds,
+      revoked: annotations?.[REVOKED_ANNOTATION] === id,
+      releasedShards: parseRanges(record.released, MAX_SHARDS),
+      object,
+    };
+  } catch (error) {
+    if (error instanceof FormatError) return error;
+    throw error;
+  }
+}
+
+/** Keeps the resourceVersion and UID, so the write fails if the member has renewed since. */
+export function revokedLease({ id, object }: MemberLease): Lease {
+  const annotations = { ...object.metadata.annotations, [REVOKED_ANNOTATION]: id };
+  return { ...object, metadata: { ...object.metadata, annotations } };
+}

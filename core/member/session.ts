@@ -1,0 +1,126 @@
+import { FormatError } from '../errors.js';
+import { SET_LABEL, type ObjectRef } from '../names.js';
+import { microTime, type Lease } from '../objects.js';
+import { renewEveryMs, usableMs, type Instant } from '../time.js';
+import {
+  memberLeaseName,
+  readMemberLease,
+  RECORD_ANNOTATION,
+  RECORD_FORMAT_VERSION,
+  REVOKED_ANNOTATION,
+  type MemberRecord,
+} from './record.js';
+
+export interface PodIdentity {
+  set: ObjectRef;
+  podName: string;
+  podUid: string;
+  address: string;
+}
+
+/** The limits that a member acts under. */
+export interface Terms {
+  leaseSeconds: number;
+  untimed?: boolean;
+}
+
+export type Report = Terms &
+  Pick<MemberRecord, 'state' | 'released' | 'releasedAsOf' | 'highestEpoch' | 'ended' | 'suspects'>;
+
+interface Renewal {
+  beat: number;
+  sentAtMs: number;
+  report: Report;
+}
+
+function expiryMs(sentAtMs: number, terms: Terms): number {
+  return terms.untimed ? Infinity : sentAtMs + usableMs(terms.leaseSeconds);
+}
+
+/** `highestEpoch` waits for the next renewal, or else each grant in the set would make every member write. */
+function news(report: Report): string {
+  return JSON.stringify({ ...report, highestEpoch: 0 });
+}
+
+/** One member id's hold on its pod's Lease. Once that hold is broken, the id is never used again. */
+export class Session {
+  private sent: Renewal | undefined;
+  private confirmed: (Renewal & { leaseUid: string | undefined }) | undefined;
+  private expiresAtMs = -Infinity;
+
+  constructor(
+    readonly id: string,
+    readonly setUid: string,
+    private readonly identity: PodIdentity,
+  ) {}
+
+  get confirmedReport(): Report | undefined {
+    return this.confirmed?.report;
+  }
+
+  /** `allowed` comes from the member's row: it is all that the operator waits for if the Lease is deleted. */
+  validUntilMs(allowed: Terms): number {
+    return this.confirmed
+      ? Math.min(this.expiresAtMs, expiryMs(this.confirmed.sentAtMs, allowed))
+      : -Infinity;
+  }
+
+  nextWriteAtMs(report: Report): number {
+    const { confirmed } = this;
+    if (!confirmed || confirmed.beat !== this.sent?.beat) return -Infinity;
+    if (news(report) !== news(confirmed.report)) return -Infinity;
+    return confirmed.sentAtMs + renewEveryMs(report.leaseSeconds);
+  }
+
+  /** The next write, conditional on `stored`. */
+  renewal(stored: Lease | null, report: Report, { nowMs, wallMs }: Instant): Lease {
+    const beat = (this.sent?.beat ?? 0) + 1;
+    this.sent = { beat, sentAtMs: nowMs, report };
+    // The write may commit though its answer is lost, so shorter terms bind from the moment it is sent.
+    this.expiresAtMs = Math.min(this.expiresAtMs, expiryMs(nowMs, report));
+
+    const { set, podName, podUid, address } = this.identity;
+    const { leaseSeconds, untimed = false, ...reported } = report;
+    const record: MemberRecord = {
+      formatVersion: RECORD_FORMAT_VERSION,
+      setUid: this.setUid,
+      pod: podName,
+      address,
+      untimed,
+      beat,
+      ...reported,
+    };
+    const annotations = Object.entries(stored?.metadata.annotations ?? {}).filter(
+      ([name]) => name !== REVOKED_ANNOTATION,
+    );
+    return {
+      apiVersion: 'coordination.k8s.io/v1',
+      kind: 'Lease',
+      metadata: {
+        ...stored?.metadata,
+        namespace: set.namespace,
+        name: memberLeaseName(podUid),
+        labels: { ...stored?.metadata.labels, [SET_LABEL]: set.name },
+        annotations: { ...Object.fromEntries(annotations), [RECORD_ANNOTATION]: JSON.stringify(record) },
+        ownerReferences: [{ apiVersion: 'v1', kind: 'Pod', name: podName, uid: podUid }],
+      },
+      spec: { holderIdentity: this.id, leaseDurationSeconds: leaseSeconds, renewTime: microTime(wallMs) },
+    };
+  }
+
+  confirm(written: Lease): void {
+    if (!this.sent) return;
+    this.confirmed = { ...this.sent, leaseUid: written.metadata.uid };
+    this.expiresAtMs = expiryMs(this.sent.sentAtMs, this.sent.report);
+  }
+
+  /** `broken`: the Lease was deleted, taken, garbled, or restored from a backup. */
+  standingIn(stored: Lease | null): 'held' | 'revoked' | 'broken' {
+    const lease = stored && readMemberLease(stored);
+    if (!lease || lease instanceof FormatError || lease.id !== this.id) return 'broken';
+    if (stored.metadata.uid !== this.confirmed?.leaseUid || lease.beat < (this.confirmed?.beat ?? 0)) {
+      return 'broken';
+    }
+    return lease.revoked ? 'revoked' : 'held';
+  }
+}

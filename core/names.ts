@@ -1,0 +1,27 @@
+export const API_GROUP = 'shardset.dev';
+export const API_VERSION = 'v1alpha1';
+export const GROUP_VERSION = `${API_GROUP}/${API_VERSION}`;
+
+/** On a member Lease: the ShardSet that the member serves. */
+export const SET_LABEL = `${API_GROUP}/set`;
+/** On a pod: overrides its workload's word on which revision is newest. */
+export const VERSION_LABEL = `${API_GROUP}/version`;
+
+export const DNS_LABEL = /^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$/;
+export const DNS_SUBDOMAIN = /^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$/;
+/** A set's name is used as a label value, which is what limits its length. */
+export const SET_NAME = /^[a-z0-9]([-.a-z0-9]{0,61}[a-z0-9])?$/;
+
+export interface ObjectRef {
+  namespace: string;
+  name: string;
+}
+
+export function refKey({ namespace, name }: ObjectRef): string {
+  return `${namespace}/${name}`;
+}
+
+export function parseRefKey(key: string): ObjectRef {
+  const slash = key.indexOf('/');
+  return { namespace: key.slice(0, slash), name: key.slice(slash + 1) };
+}

@@ -1,0 +1,142 @@
+import { secondsTime } from '../objects.js';
+import type { Spec } from '../resource/spec.js';
+import type { Condition, Status } from '../resource/status.js';
+import { nameSome, type Notice } from './pass.js';
+
+/** What a pass found, in the terms that the conditions explain. Lists hold pod names. */
+export interface Findings {
+  spec: Spec;
+  counts: Status['counts'];
+  matchedPods: number;
+  withoutSidecar: string[];
+  unselected: string[];
+  silentOwners: string[];
+  overdue: string[];
+  predecessors: string[];
+  settling: boolean;
+  revisionsMixed: boolean;
+  even: boolean;
+}
+
+/** The first fault that applies makes the condition False. */
+type Fault = [applies: boolean, reason: string, message: string];
+export type Verdict = Pick<Condition, 'type' | 'status' | 'reason' | 'message'>;
+
+function verdict(type: string, reason: string, message: string, ...faults: Fault[]): Verdict {
+  const fault = faults.find(([applies]) => applies);
+  return fault
+    ? { type, status: 'False', reason: fault[1], message: fault[2] }
+    : { type, status: 'True', reason, message };
+}
+
+export function verdictsOn(found: Findings): Verdict[] {
+  const { spec, counts } = found;
+  const unowned = counts.unassigned > 0;
+  const onlyIfUnowned = ([applies, ...rest]: Fault): Fault => [unowned && applies, ...rest];
+
+  const noPods: Fault = [
+    found.matchedPods === 0,
+    'NoPodsMatch',
+    'No pod in this namespace matches spec.selector.',
+  ];
+  const noSidecar: Fault = [
+    found.withoutSidecar.length > 0,
+    'SidecarMissing',
+    `No sidecar has joined from ${nameSome(found.withoutSidecar)}. ` +
+      'Add the sidecar to the pod, or see its log: it must name this ShardSet and be allowed to write its Lease.',
+  ];
+  const notSelected: Fault = [
+    found.unselected.length > 0,
+    'PodNotSelected',
+    `spec.selector does not match ${nameSome(found.unselected)}, whose sidecar has joined and gets no shards. ` +
+      'Fix the labels, or run that sidecar with --proxy-only.',
+  ];
+  const overdue: Fault = [
+    found.overdue.length > 0,
+    'HandoffOverdue',
+    `No release was acknowledged by ${nameSome(found.overdue)} within ${spec.handoff.timeoutSeconds} s. ` +
+      'The sidecar is frozen or cut off, and keeps those shards until it answers or is failed over.',
+  ];
+  const silent: Fault = [
+    found.silentOwners.length > 0,
+    'OwnerSilent',
+    `No Lease renewal from ${nameSome(found.silentOwners)}. ` +
+      (spec.failover.policy === 'Lease'
+        ? 'The shards move when the lease runs out.'
+        : 'Under the Confirmed policy the shards stay until the pod is gone or its containers have ended.'),
+  ];
+  const predecessors: Fault = [
+    found.predecessors.length > 0,
+    'PreviousMembersActive',
+    `Waiting for ${nameSome(found.predecessors)} to stop acting for an earlier ShardSet of this name.`,
+  ];
+
+  return [
+    verdict(
+      'Ready',
+      'AllShardsOwned',
+      'Every shard has a live owner.',
+      onlyIfUnowned(noPods),
+      predecessors,
+      [
+        unowned && found.settling,
+        'Settling',
+        'Waiting briefly for members to report before granting shards.',
+      ],
+      onlyIfUnowned(noSidecar),
+      [unowned && counts.members === 0, 'NoMembers', 'Pods match, but no sidecar has joined yet.'],
+      [unowned, 'NoEligibleMembers', 'No member can take shards. status.members gives the state of each.'],
+      silent,
+      overdue,
+    ),
+    verdict(
+      'Balanced',
+      'Even',
+      'The spread is within the threshold.',
+      [unowned, 'ShardsUnassigned', 'Some shards have no owner.'],
+      [found.revisionsMixed, 'RevisionsMixed', 'Balancing rests until all pods are of the newest revision.'],
+      [!found.even && spec.rebalance.paused, 'Paused', 'spec.rebalance.paused is set.'],
+      [!found.even || counts.moving > 0, 'Rebalancing', 'Shards are moving, or waiting for their turn to.'],
+    ),
+    verdict('PodsMatched', 'PodsMatch', 'The selector matches pods.', noPods),
+    verdict('SidecarsRunning', 'NoneMissing', 'No running pod lacks a sidecar.', noSidecar),
+    verdict(
+      'SidecarsSelected',
+      'NoneUnselected',
+      'No sidecar is in a pod that is not selected.',
+      notSelected,
+    ),
+    verdict('HandoffsOnTime', 'NoneOverdue', 'No handoff is past its deadline.', overdue),
+  ];
+}
+
+export function stampConditions(
+  verdicts: readonly Verdict[],
+  previous: readonly Condition[],
+  observedGeneration: number,
+  wallMs: number,
+): Condition[] {
+  return verdicts.map((next) => {
+    const unchanged = previous.find(({ type, status }) => type === next.type && status === next.status);
+    return {
+      ...next,
+      observedGeneration,
+      lastTransitionTime: unchanged?.lastTransitionTime ?? secondsTime(wallMs),
+    };
+  });
+}
+
+const ROUTINE_REASONS = new Set(['Settling', 'NoMembers', 'Rebalancing', 'RevisionsMixed', 'Paused']);
+
+/** One Event for each new reason. A fault that shows in two conditions is told once. */
+export function noticesOf(next: readonly Condition[], previous: readonly Condition[]): Notice[] {
+  const told = new Set(['ShardsUnassigned', ...previous.map(({ reason }) => reason)]);
+  return next.flatMap(({ type, status, reason, message }): Notice[] => {
+    const healthyFromTheStart = status === 'True' && previous.length === 0 && type !== 'Ready';
+    if (told.has(reason) || healthyFromTheStart) return [];
+    told.add(reason);
+    return [
+      { type: status === 'True' || ROUTINE_REASONS.has(reason) ? 'Normal' : 'Warning', reason, message },
+    ];
+  });
+}

@@ -1,0 +1,164 @@
+import { podUidOf } from '../member/record.js';
+import { packMember, type Assignments } from '../resource/assignments.js';
+import { nextEpoch } from '../resource/epochs.js';
+import { meetsAll, requirementsOf } from '../resource/selector.js';
+import { STATUS_FORMAT_VERSION, type Status } from '../resource/status.js';
+import { Deadlines } from '../time.js';
+import { noticesOf, stampConditions, verdictsOn } from './conditions.js';
+import { ENDINGS } from './failover.js';
+import { isSettling, isTooSoonAfterTakeover, predecessorsOf } from './first-grant.js';
+import { collectReleased, evacuate, overduePods, returnToSuccessors } from './handoff.js';
+import { collectLeases, followUpReports } from './lease-upkeep.js';
+import type { SetMemory } from './memory.js';
+import type { Check, Notice, Pass } from './pass.js';
+import { place } from './placement.js';
+import type { PodFacts } from './pods.js';
+import { outdatedPods, revisionsAreMixed, type WorkloadFacts } from './revisions.js';
+import { takeRoster, type Roster } from './roster.js';
+
+const SIDECAR_START_MS = 5000;
+const YEAR_MS = 365 * 86_400_000;
+
+export type Observed = Omit<Pass, 'deadlines' | 'checks'>;
+
+export interface FollowUp {
+  checks: Check[];
+  /** When time alone can change the decision. */
+  wakeAtMs: number;
+}
+
+export interface Decision extends FollowUp {
+  status: Status;
+  /** These hold whether or not the status is committed. */
+  reports: Notice[];
+  /** These hold only once it is. */
+  notices: Notice[];
+  granted: number;
+  /** How many shards left their owners, by reason. */
+  freed: Map<string, number>;
+  round: SetMemory['round'];
+}
+
+function beginPass(observed: Observed): Pass {
+  return { ...observed, deadlines: new Deadlines(observed.nowMs), checks: [] };
+}
+
+function endPass(members: readonly { id: string }[], pass: Pass): FollowUp {
+  const ids = new Set(members.map(({ id }) => id));
+  collectLeases(ids, pass);
+  pass.memory.endPass(ids, new Set([...ids].map(podUidOf)));
+  return { checks: pass.checks, wakeAtMs: pass.deadlines.nextMs };
+}
+
+/** Members remember epochs that a deleted or restored status has lost. An absurd claim is ignored. */
+function highestKnownEpoch(set: Assignments, pass: Pass): number {
+  const claims = [...pass.memory.sightings.values()].map(({ lease }) => lease.highestEpoch);
+  return Math.max(set.lastEpoch, ...claims.filter((epoch) => epoch < pass.wallMs + YEAR_MS));
+}
+
+function freeShards({ live, ended }: Roster): Map<string, number> {
+  const freed = new Map([['released', live.reduce((sum, member) => sum + collectReleased(member), 0)]]);
+  for (const { row, ending } of ended) freed.set(ending, (freed.get(ending) ?? 0) + row.grants.size);
+  return freed;
+}
+
+function failoverNotices({ ended }: Roster): Notice[] {
+  return ended
+    .filter(({ row, ending }) => row.grants.size > 0 && ending !== 'left')
+    .map(({ row, ending }) => ({
+      type: 'Warning',
+      reason: 'Failover',
+      message: `${row.pod} lost ${row.grants.size} shards: ${ENDINGS[ending]}.`,
+    }));
+}
+
+function podsWithoutSidecar(set: Assignments, pods: readonly PodFacts[], pass: Pass): string[] {
+  // A fault that is already in the status needs no new grace from a new leader.
+  const known = set.status?.conditions.some(({ reason }) => reason === 'SidecarMissing');
+  return pods
+    .filter(({ uid, running }) => {
+      const lease = pass.memory.holderOf(uid)?.lease;
+      if (!running || (lease?.setUid === set.uid && lease.state !== 'Left' && !lease.revoked)) return false;
+      return known || pass.deadlines.reached(pass.memory.since(`bare ${uid}`, pass.nowMs) + SIDECAR_START_MS);
+    })
+    .map(({ name }) => name);
+}
+
+/** One pass over a ShardSet: from what is observed, to the status that it should have. */
+export function decide(
+  set: Assignments,
+  generation: number,
+  workloads: readonly WorkloadFacts[],
+  observed: Observed,
+): Decision {
+  const pass = beginPass(observed);
+  const { spec } = set;
+  const requirements = requirementsOf(spec.selector);
+  const selected = new Map([...pass.pods].filter(([, pod]) => meetsAll(requirements, pod.labels)));
+  const staying = [...selected.values()].filter(({ terminating }) => !terminating);
+  const outdated = outdatedPods(staying, workloads);
+  const mixed = revisionsAreMixed(staying, outdated);
+
+  const roster = takeRoster(set, selected, pass);
+  const { live } = roster;
+  const freed = freeShards(roster);
+  live.forEach(evacuate);
+
+  // All the grants of one write share an epoch.
+  let { lastEpoch } = set;
+  const newEpoch = (): number =>
+    lastEpoch > set.lastEpoch
+      ? lastEpoch
+      : (lastEpoch = nextEpoch(highestKnownEpoch(set, pass), pass.wallMs));
+  const returned = returnToSuccessors(roster, newEpoch);
+  const predecessors = predecessorsOf(set, pass);
+  const settling = isSettling(set, live, staying, pass) || isTooSoonAfterTakeover(set, pass);
+  const placeable = predecessors.length > 0 || settling ? [] : live;
+  const { granted, even, round } = place(placeable, spec, { outdated, mixed }, newEpoch, pass);
+
+  const assigned = live.reduce((sum, { row }) => sum + row.grants.size, 0);
+  const moving = live.reduce((sum, { row }) => sum + row.releasing.size, 0);
+  const counts = { assigned, unassigned: spec.shards - assigned, moving, members: live.length };
+  const verdicts = verdictsOn({
+    spec,
+    counts,
+    matchedPods: selected.size,
+    withoutSidecar: podsWithoutSidecar(set, staying, pass),
+    unselected: roster.unselectedPods,
+    silentOwners: live
+      .filter(({ row }) => row.state === 'Silent' && row.grants.size > 0)
+      .map(({ row }) => row.pod),
+    overdue: overduePods(live, spec, pass),
+    predecessors: predecessors.map(({ pod }) => pod),
+    settling: settling && live.length > 0,
+    revisionsMixed: mixed,
+    even,
+  });
+  const before = set.status?.conditions ?? [];
+  const conditions = stampConditions(verdicts, before, generation, pass.wallMs);
+  const reports = followUpReports(set.members, pass);
+
+  return {
+    status: {
+      formatVersion: STATUS_FORMAT_VERSION,
+      observedGeneration: generation,
+      leader: pass.leader,
+      lastEpoch,
+      counts,
+      conditions,
+      members: live.map(({ row }) => packMember(row)),
+    },
+    reports,
+    notices: [...failoverNotices(roster), ...noticesOf(conditions, before)],
+    granted: granted + returned,
+    freed,
+    round,
+    ...endPass([...set.members, ...predecessors], pass),
+  };
+}
+
+/** With no ShardSet, its former members are still tracked, in case it is created again. */
+export function decideWithoutSet(observed: Observed): FollowUp {
+  const pass = beginPass(observed);
+  return endPass(predecessorsOf(undefined, pass), pass);
+}

@@ -1,0 +1,38 @@
+import type { MemberLease } from '../member/record.js';
+import type { Assignments } from '../resource/assignments.js';
+import { endingOf } from './failover.js';
+import type { Pass } from './pass.js';
+import type { PodFacts } from './pods.js';
+import type { LiveMember } from './roster.js';
+
+const SETTLE_MS = 2000;
+
+/** Members of a deleted ShardSet of this name that may not have heard of the deletion. */
+export function predecessorsOf(set: Assignments | undefined, pass: Pass): MemberLease[] {
+  if (set && set.lastEpoch > 0) return [];
+  return [...pass.memory.sightings.values()]
+    .map(({ lease }) => lease)
+    .filter((lease) => lease.setUid !== set?.uid && lease.state !== 'Proxy')
+    .filter((lease) => !endingOf(lease, lease.untimed ? 'Confirmed' : 'Lease', pass));
+}
+
+/** A predecessor whose Lease was deleted before this leader's time has left no trace, so it is waited out. */
+export function isTooSoonAfterTakeover({ lastEpoch, spec }: Assignments, pass: Pass): boolean {
+  return lastEpoch === 0 && !pass.deadlines.reached(pass.tookOverAtMs + spec.failover.leaseSeconds * 1000);
+}
+
+/** Whether to wait a moment for pods that are about to report, instead of burying the first that did. */
+export function isSettling(
+  set: Assignments,
+  live: readonly LiveMember[],
+  pods: readonly PodFacts[],
+  pass: Pass,
+): boolean {
+  const receiving = new Set(live.filter(({ role }) => role === 'receive').map(({ podUid }) => podUid));
+  const othersExpected =
+    set.lastEpoch === 0
+      ? pods.some(({ uid }) => !receiving.has(uid))
+      : live.some(({ pulse }) => pulse === 'unproven');
+  if (!othersExpected || receiving.size === 0) return false;
+  return !pass.deadlines.reached(pass.memory.since('settling', pass.nowMs) + SETTLE_MS);
+}

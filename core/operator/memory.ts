@@ -1,0 +1,99 @@
+import type { MemberLease } from '../member/record.js';
+import { silentAfterMs } from '../time.js';
+
+export interface Sighting {
+  lease: MemberLease;
+  /** When this leader saw the latest renewal, which is no earlier than the member sent it. */
+  renewedAtMs: number;
+  /** False for a Lease that was only found lying there: its holder may be long dead. */
+  seenRenewing: boolean;
+  /** False once the Lease was deleted or another member took it. */
+  current: boolean;
+}
+
+export type PodFate = 'gone' | 'ended';
+
+/**
+ * What one leader has seen of one ShardSet, on its own clock. Losing it is safe: every wait starts afresh.
+ */
+export class SetMemory {
+  /** By member id. */
+  readonly sightings = new Map<string, Sighting>();
+  /** By member id: when a fresh read showed that the member no longer holds its Lease. */
+  readonly leaseLostAtMs = new Map<string, number>();
+  /** By pod UID. Both fates are final. */
+  readonly podFates = new Map<string, PodFate>();
+  /** The balancing moves begun in the present interval. */
+  round = { startedAtMs: -Infinity, moves: 0 };
+  /** By pod UID. */
+  private readonly holders = new Map<string, Sighting>();
+  private timers = new Map<string, number>();
+  private timersInUse = new Map<string, number>();
+
+  holderOf(podUid: string): Sighting | undefined {
+    return this.holders.get(podUid);
+  }
+
+  /** Returns false for a plain renewal by a member in good standing, which can change no decision. */
+  sawLease(lease: MemberLease, nowMs: number, asItHappened: boolean): boolean {
+    const before = this.sightings.get(lease.id);
+    const renewed = before ? before.lease.beat !== lease.beat : asItHappened;
+    const sighting: Sighting = {
+      lease,
+      renewedAtMs: before && !renewed ? before.renewedAtMs : nowMs,
+      seenRenewing: renewed || (before?.seenRenewing ?? false),
+      current: true,
+    };
+    const wasInGoodStanding =
+      before?.current &&
+      before.seenRenewing &&
+      nowMs < before.renewedAtMs + silentAfterMs(lease.leaseSeconds);
+    this.sawNoLease(lease.podUid);
+    this.holders.set(lease.podUid, sighting);
+    this.sightings.set(lease.id, sighting);
+    this.leaseLostAtMs.delete(lease.id);
+    return !wasInGoodStanding || meaningOf(before.lease) !== meaningOf(lease);
+  }
+
+  sawNoLease(podUid: string): void {
+    const holder = this.holders.get(podUid);
+    if (holder) holder.current = false;
+    this.holders.delete(podUid);
+  }
+
+  /** The answer to a fresh read of the Lease that `memberId` held. */
+  readLease(memberId: string, podUid: string, lease: MemberLease | undefined, nowMs: number): void {
+    if (lease) this.sawLease(lease, nowMs, false);
+    else this.sawNoLease(podUid);
+    if (lease?.id !== memberId && !this.leaseLostAtMs.has(memberId)) this.leaseLostAtMs.set(memberId, nowMs);
+  }
+
+  /** When the unbroken run of passes began in which `name` was asked for. */
+  since(name: string, nowMs: number): number {
+    const sinceMs = this.timers.get(name) ?? nowMs;
+    this.timersInUse.set(name, sinceMs);
+    return sinceMs;
+  }
+
+  /** Whether this pass is the first of such a run. */
+  isNew(name: string, nowMs: number): boolean {
+    this.since(name, nowMs);
+    return !this.timers.has(name);
+  }
+
+  /** Ends a pass, and forgets all that it did not use. */
+  endPass(memberIds: ReadonlySet<string>, podUids: ReadonlySet<string>): void {
+    this.timers = this.timersInUse;
+    this.timersInUse = new Map();
+    for (const [id, { current }] of this.sightings)
+      if (!current && !memberIds.has(id)) this.sightings.delete(id);
+    for (const id of this.leaseLostAtMs.keys()) if (!memberIds.has(id)) this.leaseLostAtMs.delete(id);
+    for (const uid of this.podFates.keys()) {
+      if (!podUids.has(uid) && !this.holders.has(uid)) this.podFates.delete(uid);
+    }
+  }
+}
+
+function meaningOf(lease: MemberLease): string {
+  return JSON.stringify({ ...lease, beat: 0, highestEpoch: 0, releasedShards: 0, object: 0 });
+}

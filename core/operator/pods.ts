@@ -1,0 +1,44 @@
+import { controllerOf, type Labels, type ObjectMeta, type OwnerReference, type Pod } from '../objects.js';
+
+/** The little that the operator keeps of each pod. */
+export interface PodFacts {
+  metadata: ObjectMeta;
+  uid: string;
+  name: string;
+  labels: Labels;
+  controller: OwnerReference | undefined;
+  running: boolean;
+  ready: boolean;
+  terminating: boolean;
+  /** The kubelet has said that every container has exited, and none will be started again. */
+  ended: boolean;
+}
+
+function hasEnded(pod: Pod): boolean {
+  const { phase, containerStatuses = [], initContainerStatuses = [] } = pod.status ?? {};
+  // A container that can restart may be running again already, behind a report that has not arrived.
+  const isFinal = phase === 'Succeeded' || phase === 'Failed' || pod.metadata.deletionTimestamp !== undefined;
+  const exited = [...containerStatuses, ...initContainerStatuses].every(
+    // With this reason the kubelet only says that it lost track of the container.
+    ({ state }) => state?.terminated !== undefined && state.terminated.reason !== 'ContainerStatusUnknown',
+  );
+  return isFinal && containerStatuses.length > 0 && exited;
+}
+
+export function podFacts(pod: Pod): PodFacts {
+  const { name, namespace, uid = '', resourceVersion, labels = {}, deletionTimestamp } = pod.metadata;
+  const { phase, conditions = [] } = pod.status ?? {};
+  const ready = conditions.some(({ type, status }) => type === 'Ready' && status === 'True');
+  const finished = phase === 'Succeeded' || phase === 'Failed';
+  return {
+    metadata: { name, namespace, uid, resourceVersion },
+    uid,
+    name,
+    labels,
+    controller: controllerOf(pod),
+    running: (phase === 'Running' || ready) && !finished,
+    ready: ready && !finished,
+    terminating: deletionTimestamp !== undefined || finished,
+    ended: hasEnded(pod),
+  };
+}

@@ -1,0 +1,98 @@
+import { podUidOf, type MemberLease } from '../member/record.js';
+import type { AssignedMember, Assignments } from '../resource/assignments.js';
+import type { Spec } from '../resource/spec.js';
+import type { MemberState } from '../resource/status.js';
+import { silentAfterMs } from '../time.js';
+import { endingOf, type Ending } from './failover.js';
+import type { Pass } from './pass.js';
+import type { PlanMember } from './planner.js';
+import type { PodFacts } from './pods.js';
+import { revisionOf } from './revisions.js';
+
+/** A member that has not been proven to have stopped. `row` is a copy, for this pass to change. */
+export interface LiveMember {
+  row: AssignedMember;
+  podUid: string;
+  lease: MemberLease | undefined;
+  /** `unproven`: this leader has yet to see it renew. */
+  pulse: 'renewing' | 'unproven' | 'silent';
+  role: PlanMember['role'];
+}
+
+export interface Roster {
+  live: LiveMember[];
+  ended: { row: AssignedMember; ending: Ending }[];
+  /** Pods that run a sidecar for this set and that the selector does not match. */
+  unselectedPods: string[];
+}
+
+function pulseOf(id: string, pass: Pass): LiveMember['pulse'] {
+  const sighting = pass.memory.sightings.get(id);
+  if (!sighting?.current) return 'silent';
+  const { renewedAtMs, seenRenewing, lease } = sighting;
+  const periodMs = silentAfterMs(lease.leaseSeconds);
+  if (seenRenewing && !pass.deadlines.reached(renewedAtMs + periodMs)) return 'renewing';
+  return pass.deadlines.reached(Math.max(renewedAtMs, pass.watchingSinceMs) + periodMs)
+    ? 'silent'
+    : 'unproven';
+}
+
+function stateOf(member: LiveMember, selected: boolean, pass: Pass): MemberState | undefined {
+  const pod = pass.pods.get(member.podUid);
+  if (member.pulse === 'silent') return 'Silent';
+  if (pod?.terminating || pass.memory.podFates.has(member.podUid)) return 'Terminating';
+  if (pod && !selected) return 'NotSelected';
+  if (member.lease?.state === 'Draining' || member.lease?.state === 'AppDown') return member.lease.state;
+  return pod?.ready ? undefined : 'NotReady';
+}
+
+function roleOf({ row, pulse }: LiveMember, spec: Spec, pass: Pass): PlanMember['role'] {
+  if (pulse !== 'renewing') return 'keep';
+  if (row.state === undefined) return 'receive';
+  if (row.state !== 'NotReady') return 'keep';
+  // Readiness flaps, so a pod keeps what it has until it has been unready for a whole lease.
+  const unreadySinceMs = pass.memory.since(`unready ${row.id}`, pass.nowMs);
+  return pass.deadlines.reached(unreadySinceMs + spec.failover.leaseSeconds * 1000) ? 'shed' : 'keep';
+}
+
+function newRow({ id, pod, address, leaseSeconds }: MemberLease): AssignedMember {
+  return { id, pod, address, leaseSeconds, grants: new Map(), releasing: new Set() };
+}
+
+/** Works out who the members are: those in the status that have not stopped, and those that have joined. */
+export function takeRoster(set: Assignments, selected: ReadonlyMap<string, PodFacts>, pass: Pass): Roster {
+  const roster: Roster = { live: [], ended: [], unselectedPods: [] };
+  const { policy, leaseSeconds } = set.spec.failover;
+  const listed = new Set(set.members.map(({ id }) => id));
+  const joining = [...pass.memory.sightings.values()]
+    .filter(({ lease, current }) => current && lease.setUid === set.uid && !listed.has(lease.id))
+    .filter(({ lease }) => lease.state !== 'Proxy' && pass.pods.has(lease.podUid))
+    .map(({ lease }) => newRow(lease));
+
+  for (const committed of [...set.members, ...joining]) {
+    const ending = endingOf(committed, policy, pass);
+    if (ending) {
+      if (listed.has(committed.id)) roster.ended.push({ row: committed, ending });
+      continue;
+    }
+    const podUid = podUidOf(committed.id);
+    const pod = selected.get(podUid);
+    const row: AssignedMember = {
+      ...committed,
+      revision: pod ? revisionOf(pod) : committed.revision,
+      // These two never shrink: the member may still be acting on what it was once allowed.
+      leaseSeconds: Math.max(committed.leaseSeconds, leaseSeconds),
+      untimed: committed.untimed ?? (policy === 'Confirmed' || undefined),
+      grants: new Map(committed.grants),
+      releasing: new Set(committed.releasing),
+    };
+    const lease = pass.memory.sightings.get(row.id)?.lease;
+    const member: LiveMember = { row, podUid, lease, pulse: pulseOf(row.id, pass), role: 'keep' };
+    row.state = stateOf(member, pod !== undefined, pass);
+    member.role = roleOf(member, set.spec, pass);
+    if (row.state === 'NotSelected') roster.unselectedPods.push(row.pod);
+    if (pod || row.grants.size > 0) roster.live.push(member);
+  }
+  roster.live.sort((a, b) => (`${a.row.pod} ${a.row.id}` < `${b.row.pod} ${b.row.id}` ? -1 : 1));
+  return roster;
+}

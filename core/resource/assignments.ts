@@ -1,0 +1,96 @@
+import { FormatError } from '../errors.js';
+import { shardOf } from '../keys/hash.js';
+import { checkText, MAX_KEY_BYTES } from '../limits.js';
+import type { ShardSetObject } from '../objects.js';
+import { validated } from '../validate.js';
+import { packEpochs, unpackEpochs } from './epochs.js';
+import { ascending, formatRanges, parseRanges } from './ranges.js';
+import { parseSpec, type Spec } from './spec.js';
+import { Status, STATUS_FORMAT_VERSION, type MemberRow } from './status.js';
+
+/** A row of the status, unpacked. */
+export interface AssignedMember extends Omit<MemberRow, 'shards' | 'releasing' | 'epochs'> {
+  /** Every shard that the member owns, releasing or not, with its epoch. */
+  grants: Map<number, number>;
+  /** Always a subset of `grants`. */
+  releasing: Set<number>;
+}
+
+/** One committed version of a ShardSet, validated and unpacked. */
+export interface Assignments {
+  uid: string;
+  spec: Spec;
+  /** Absent until an operator has seen the set. */
+  status: Status | undefined;
+  lastEpoch: number;
+  members: AssignedMember[];
+  /** Indexed by shard. */
+  owners: (AssignedMember | undefined)[];
+}
+
+export function packMember({ grants, releasing, ...identity }: AssignedMember): MemberRow {
+  const owned = ascending(grants.keys());
+  const row: MemberRow = identity;
+  if (owned.length > releasing.size)
+    row.shards = formatRanges(owned.filter((shard) => !releasing.has(shard)));
+  if (releasing.size > 0) row.releasing = formatRanges(releasing);
+  if (owned.length > 0) row.epochs = packEpochs(owned.map((shard) => grants.get(shard) ?? 0));
+  return row;
+}
+
+function unpackMember(row: MemberRow, shardCount: number): AssignedMember {
+  const { shards = '', releasing = '', epochs = '', ...identity } = row;
+  const leaving = parseRanges(releasing, shardCount);
+  const owned = ascending([...parseRanges(shards, shardCount), ...leaving]);
+  const unpacked = unpackEpochs(epochs, owned.length);
+  const grants = new Map(owned.map((shard, index) => [shard, unpacked[index] ?? 0]));
+  if (grants.size < owned.length) throw new FormatError('a shard is both kept and releasing');
+  return { ...identity, grants, releasing: new Set(leaving) };
+}
+
+function parseStatus(raw: unknown): Status | undefined {
+  if (raw === undefined) return undefined;
+  const { formatVersion: version }: { formatVersion?: unknown } = raw ?? {};
+  if (version !== STATUS_FORMAT_VERSION) {
+    throw new FormatError(
+      `status.formatVersion: this release reads ${STATUS_FORMAT_VERSION}, not ${JSON.stringify(version)}`,
+    );
+  }
+  return validated(Status, raw, 'status');
+}
+
+/** Throws a FormatError unless every shard has at most one owner, under an epoch that was granted. */
+export function readAssignments(set: ShardSetObject): Assignments {
+  const spec = parseSpec(set.spec);
+  const status = parseStatus(set.status);
+  const lastEpoch = status?.lastEpoch ?? 0;
+  const owners = new Array<AssignedMember | undefined>(spec.shards).fill(undefined);
+  const ids = new Set<string>();
+
+  const members = (status?.members ?? []).map((row, index) => {
+    try {
+      if (ids.has(row.id)) throw new FormatError('the member is listed twice');
+      ids.add(row.id);
+      const member = unpackMember(row, spec.shards);
+      for (const [shard, epoch] of member.grants) {
+        if (owners[shard]) throw new FormatError(`shard ${shard} has two owners`);
+        if (epoch > lastEpoch) throw new FormatError(`shard ${shard} has an epoch above lastEpoch`);
+        owners[shard] = member;
+      }
+      return member;
+    } catch (error) {
+      if (!(error instanceof FormatError)) throw error;
+      throw new FormatError(`status.members.${index}: ${error.message}`, { cause: error });
+    }
+  });
+  return { uid: set.metadata.uid ?? '', spec, status, lastEpoch, members, owners };
+}
+
+export function epochOf({ owners }: Assignments, shard: number): number | undefined {
+  return owners[shard]?.grants.get(shard);
+}
+
+export function shardOfKey({ spec }: Assignments, key: string): number {
+  checkText('key', key, MAX_KEY_BYTES);
+  return shardOf(key, spec.shards, spec.hash);
+}

@@ -1,0 +1,116 @@
+import { Type, type Static } from '@sinclair/typebox';
+import { Value } from '@sinclair/typebox/value';
+import { HASH_NAMES } from '../keys/hash.js';
+import { MAX_SHARDS } from '../limits.js';
+import { validated } from '../validate.js';
+import { Choice, rules } from './schema-parts.js';
+import { checkSelector, Selector } from './selector.js';
+
+export const FAILOVER_POLICIES = ['Lease', 'Confirmed'] as const;
+export type FailoverPolicy = (typeof FAILOVER_POLICIES)[number];
+export const MAX_LEASE_SECONDS = 3600;
+
+export const IMMUTABLE_FIELDS = {
+  shards: 'shards cannot change: nearly every key would land in another shard. Create a new ShardSet instead',
+  hash: 'hash cannot change: nearly every key would land in another shard. Create a new ShardSet instead',
+} as const;
+
+const Failover = Type.Object(
+  {
+    policy: Choice(FAILOVER_POLICIES, {
+      default: 'Lease',
+      description:
+        'Lease: an owner that cannot renew stops by itself, and its shards move once its lease has run out. ' +
+        'Confirmed: shards move only when released, or when their pod is gone or its containers have ended.',
+    }),
+    leaseSeconds: Type.Integer({
+      minimum: 2,
+      maximum: MAX_LEASE_SECONDS,
+      default: 15,
+      description: 'How long the operator waits for a silent owner. Members renew four times as often.',
+    }),
+  },
+  { default: {}, description: 'What happens when an owner goes silent.' },
+);
+
+const Handoff = Type.Object(
+  {
+    timeoutSeconds: Type.Integer({
+      minimum: 1,
+      maximum: 3600,
+      default: 30,
+      description: 'How long an app may take to let go of a shard before its sidecar cuts it off.',
+    }),
+  },
+  { default: {}, description: 'How a shard passes from one live pod to another.' },
+);
+
+const Rebalance = Type.Object(
+  {
+    intervalSeconds: Type.Integer({
+      minimum: 1,
+      maximum: 86_400,
+      default: 20,
+      description: 'The period to which maxMoves applies.',
+    }),
+    maxMoves: Type.Union([Type.Integer({ minimum: 1 }), Type.String({ pattern: '^([1-9][0-9]?|100)%$' })], {
+      default: '10%',
+      description:
+        'The most balancing moves per interval: a count, or a percentage of the shards, rounded up. ' +
+        'Shards that have no owner, or whose pod is leaving, do not count.',
+      errorMessage: 'expected a count of at least 1, or a percentage from 1% to 100%',
+      'x-kubernetes-int-or-string': true,
+      ...rules({
+        rule: "type(self) == int ? self >= 1 : self.matches('^([1-9][0-9]?|100)%$')",
+        message: 'maxMoves must be a count of at least 1, or a percentage from 1% to 100%',
+      }),
+    }),
+    threshold: Type.Integer({
+      minimum: 1,
+      maximum: MAX_SHARDS,
+      default: 1,
+      description: 'How many more shards the fullest pod may hold than the emptiest.',
+    }),
+    paused: Type.Boolean({
+      default: false,
+      description: 'Stops balancing moves. Failover and draining go on.',
+    }),
+  },
+  { default: {}, description: 'How shards are evened out over the pods.' },
+);
+
+export const Spec = Type.Object(
+  {
+    shards: Type.Integer({
+      minimum: 1,
+      maximum: MAX_SHARDS,
+      description: 'The number of shards. A key belongs to shard hash(key) mod shards. Immutable.',
+      ...rules({ rule: 'self == oldSelf', message: IMMUTABLE_FIELDS.shards }),
+    }),
+    selector: Selector,
+    // The default also makes the rule bind: a rule on oldSelf is skipped when the field was absent.
+    hash: Choice(HASH_NAMES, {
+      default: 'murmur2',
+      description:
+        "How keys map to shards: murmur2 as Kafka's default partitioner does, shardcake and pekko as " +
+        'those libraries do. Immutable.',
+      ...rules({ rule: 'self == oldSelf', message: IMMUTABLE_FIELDS.hash }),
+    }),
+    failover: Failover,
+    handoff: Handoff,
+    rebalance: Rebalance,
+  },
+  { description: 'The shards, the pods that own them, and how they move.' },
+);
+export type Spec = Static<typeof Spec>;
+
+/** Fills in the defaults, or throws a FormatError that names the bad field. */
+export function parseSpec(raw: unknown): Spec {
+  const spec = validated(Spec, Value.Default(Spec, structuredClone(raw)), 'spec');
+  checkSelector(spec.selector);
+  return spec;
+}
+
+export function movesPerInterval({ shards, rebalance: { maxMoves } }: Spec): number {
+  return typeof maxMoves === 'number' ? maxMoves : Math.ceil((shards * parseInt(maxMoves, 10)) / 100);
+}

@@ -1,0 +1,88 @@
+import { Type, type Static, type TInteger, type TOptional, type TString } from '@sinclair/typebox';
+import { Choice } from './schema-parts.js';
+
+export const STATUS_FORMAT_VERSION = 1;
+
+/** A member in good standing has no state. */
+export const MEMBER_STATES = {
+  NotReady: 'its pod is not Ready',
+  AppDown: 'its app fails the probe',
+  Draining: 'it is giving up its shards',
+  Terminating: 'its pod is being deleted',
+  NotSelected: 'the selector no longer matches its pod',
+  Silent: 'it is not renewing its Lease',
+} as const;
+export type MemberState = keyof typeof MEMBER_STATES;
+
+const count = (description: string): TInteger =>
+  Type.Integer({ minimum: 0, maximum: Number.MAX_SAFE_INTEGER, description });
+const optionalText = (description: string): TOptional<TString> => Type.Optional(Type.String({ description }));
+
+const stateMeanings = Object.entries(MEMBER_STATES).map(([state, meaning]) => `${state}: ${meaning}.`);
+
+export const MemberRow = Type.Object({
+  id: Type.String({ description: "The pod's UID, a dot, and a random id that is new each time it joins." }),
+  pod: Type.String({ description: "The pod's name." }),
+  address: Type.String({ description: "The host and port of the sidecar's peer listener." }),
+  revision: optionalText('The pod template that the pod came from.'),
+  state: Type.Optional(
+    Choice(Object.keys(MEMBER_STATES) as MemberState[], {
+      description: `Absent for a member in good standing. ${stateMeanings.join(' ')}`,
+    }),
+  ),
+  leaseSeconds: count('The longest lease that this member may act on.'),
+  untimed: Type.Optional(
+    Type.Boolean({
+      description: 'This member may act without a time limit, as the Confirmed policy allows.',
+    }),
+  ),
+  shards: optionalText('The shards that it owns and keeps, as ranges: 0-63,128.'),
+  releasing: optionalText('The shards that it still owns and has been told to give up, as ranges.'),
+  epochs: optionalText('The epochs of all those shards in shard order, packed.'),
+});
+export type MemberRow = Static<typeof MemberRow>;
+
+export const Condition = Type.Object({
+  type: Type.String({ description: 'What the condition is about. True is always the healthy value.' }),
+  status: Choice(['True', 'False', 'Unknown'], { description: 'Whether it holds.' }),
+  reason: Type.String({ description: 'Why, in one word.' }),
+  message: Type.String({ description: 'Why, and what to do about it.' }),
+  observedGeneration: Type.Optional(count('The generation of the spec that it was worked out from.')),
+  lastTransitionTime: Type.String({ description: 'When the status of this condition last changed.' }),
+});
+export type Condition = Static<typeof Condition>;
+
+export const Status = Type.Object(
+  {
+    formatVersion: count('The version of this layout.'),
+    observedGeneration: count('The generation of the spec that the operator last acted on.'),
+    leader: Type.Object(
+      {
+        identity: Type.String({ description: 'The operator process.' }),
+        term: count('Rises with each election.'),
+      },
+      { description: 'The operator that wrote this status.' },
+    ),
+    lastEpoch: count('The highest epoch granted so far, or 0 before the first grant.'),
+    counts: Type.Object(
+      {
+        assigned: count('Shards that have an owner.'),
+        unassigned: count('Shards that have none.'),
+        moving: count('Shards that their owners are releasing.'),
+        members: count('Sidecars that have joined.'),
+      },
+      { description: 'Totals.' },
+    ),
+    conditions: Type.Array(Condition, {
+      description: 'Ready, Balanced, PodsMatched, SidecarsRunning, SidecarsSelected and HandoffsOnTime.',
+      'x-kubernetes-list-type': 'map',
+      'x-kubernetes-list-map-keys': ['type'],
+    }),
+    members: Type.Array(MemberRow, {
+      description: 'The members and the shards that each owns.',
+      'x-kubernetes-list-type': 'atomic',
+    }),
+  },
+  { description: 'Who owns what. Only the operator may write this.' },
+);
+export type Status = Static<typeof Status>;

@@ -1,0 +1,53 @@
+export interface Instant {
+  /** Monotonic. The only clock that deadlines use; it is never sent to another process. */
+  nowMs: number;
+  /** Floors epochs and terms, and stamps objects for people. It never decides who owns a shard. */
+  wallMs: number;
+}
+
+/**
+ * A holder acts for this share of its lease, counted from when it sent the renewal. Whoever takes over
+ * waits the whole lease, counted from when it saw that renewal. 0.85 / 0.9 < 1, so the holder stops first
+ * even if its clock runs 10% slow.
+ */
+const USABLE_SHARE = 0.85;
+
+/** The furthest ahead that a sidecar vouches to its app, and so the longest an absent app delays a handoff. */
+export const MAX_PROMISE_MS = 2000;
+
+export function usableMs(leaseSeconds: number): number {
+  return leaseSeconds * 1000 * USABLE_SHARE;
+}
+
+export function renewEveryMs(leaseSeconds: number): number {
+  return (leaseSeconds * 1000) / 4;
+}
+
+/** Short enough to leave time for another try within the lease. */
+export function renewTimeoutMs(leaseSeconds: number): number {
+  return Math.min(5000, Math.max(1000, renewEveryMs(leaseSeconds)));
+}
+
+/** After a whole missed renewal, a member neither gives nor receives shards. */
+export function silentAfterMs(leaseSeconds: number): number {
+  return renewEveryMs(leaseSeconds) * 2.5;
+}
+
+/** Exponential, in the upper half of its window, so that clients which failed together spread out. */
+export function backoffMs(failures: number, maxMs: number, random: number): number {
+  const windowMs = Math.min(maxMs, 50 * 2 ** Math.min(failures - 1, 20));
+  return (windowMs * (1 + random)) / 2;
+}
+
+/** Answers "is it time yet?", and remembers the earliest time at which a "no" turns into a "yes". */
+export class Deadlines {
+  nextMs = Infinity;
+
+  constructor(private readonly nowMs: number) {}
+
+  reached(atMs: number): boolean {
+    if (this.nowMs >= atMs) return true;
+    this.nextMs = Math.min(this.nextMs, atMs);
+    return false;
+  }
+}

@@ -1,0 +1,25 @@
+// Compiles into dist/ unless it is up to date. Types are checked by `npm run typecheck`, not here.
+import { execFileSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { join } from 'node:path';
+
+const STAMP = 'dist/.sources';
+
+const { include } = JSON.parse(readFileSync('tsconfig.json', 'utf8'));
+const sources = include
+  .filter((dir) => existsSync(dir))
+  .flatMap((dir) => readdirSync(dir, { recursive: true }).map((file) => join(dir, file)))
+  .filter((file) => file.endsWith('.ts'));
+const hash = createHash('sha256');
+for (const file of ['tsconfig.json', ...sources.sort()]) hash.update(file).update(readFileSync(file));
+const digest = hash.digest('hex');
+
+if (!existsSync(STAMP) || readFileSync(STAMP, 'utf8') !== digest) {
+  rmSync('dist', { recursive: true, force: true });
+  const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
+  execFileSync(process.execPath, [tsc, '--noCheck'], { stdio: ['ignore', 2, 2] });
+  chmodSync('dist/cli/main.js', 0o755);
+  writeFileSync(STAMP, digest);
+}
