@@ -1,0 +1,67 @@
+import { Command } from 'commander';
+import { DNS_SUBDOMAIN } from '../core/names.js';
+import {
+  addServiceFlags,
+  integer,
+  ipAddress,
+  matching,
+  namespaceName,
+  port,
+  setting,
+  type ServiceFlags,
+} from './options.js';
+import { stopSignal } from './signals.js';
+
+interface OperatorFlags extends ServiceFlags {
+  namespace?: string;
+  leaderNamespace?: string;
+  leaderLease: string;
+  leaderLeaseSeconds: number;
+  host: string;
+  port: number;
+}
+
+async function run(flags: OperatorFlags): Promise<void> {
+  const stop = stopSignal();
+  const [{ resolveAccess }, { runOperator }, { createLogger }] = await Promise.all([
+    import('../kube/access.js'),
+    import('../operator/operator.js'),
+    import('../runtime/log.js'),
+  ]);
+  const { namespace, leaderLeaseSeconds, host, port } = flags;
+  const access = await resolveAccess(flags);
+  const leaderLease = {
+    namespace: flags.leaderNamespace ?? namespace ?? access.namespace,
+    name: flags.leaderLease,
+  };
+  const log = createLogger('operator', flags.logLevel);
+  await runOperator({ access, namespace, leaderLease, leaderLeaseSeconds, host, port, log }, stop);
+}
+
+export function operatorCommand(): Command {
+  const command = new Command('operator')
+    .description('assign the shards of every ShardSet; run any number of replicas')
+    .addOption(setting('-n, --namespace <name>', 'the one namespace to serve (default: all)', namespaceName))
+    .addOption(
+      setting(
+        '--leader-namespace <name>',
+        'where the leader Lease is (default: --namespace, or our own)',
+        namespaceName,
+      ),
+    )
+    .addOption(
+      setting(
+        '--leader-lease <name>',
+        'name of the leader Lease',
+        matching(DNS_SUBDOMAIN, 'a Lease name'),
+      ).default('shardset-operator'),
+    )
+    .addOption(
+      setting('--leader-lease-seconds <n>', 'how long to wait for a silent leader', integer(2, 3600)).default(
+        15,
+      ),
+    )
+    .addOption(setting('--host <ip>', 'address for probes and metrics', ipAddress).default('0.0.0.0'))
+    .addOption(setting('--port <port>', 'port for probes and metrics', port).default(7072));
+  return addServiceFlags(command).action(run);
+}

@@ -1,0 +1,38 @@
+import { FormatError } from '../../core/errors.js';
+import { DNS_SUBDOMAIN, SET_NAME } from '../../core/names.js';
+import type { Lease } from '../../core/objects.js';
+import { IMMUTABLE_FIELDS, parseSpec, type Spec } from '../../core/resource/spec.js';
+import { LEASES, SHARD_SETS, type Resource } from '../../kube/resources.js';
+import { StatusError } from './errors.js';
+import type { Stored } from './store.js';
+
+function admitShardSet(object: Stored, previous: Stored | undefined): Stored {
+  if (!SET_NAME.test(object.metadata.name)) throw new FormatError('the name must be at most 63 characters');
+  const spec = parseSpec(object.spec);
+  for (const field of ['shards', 'hash'] as const) {
+    if (previous && (previous.spec as Spec)[field] !== spec[field])
+      throw new FormatError(IMMUTABLE_FIELDS[field]);
+  }
+  return { ...object, spec };
+}
+
+function checkLeaseTimes({ spec }: Lease): void {
+  for (const time of [spec?.acquireTime, spec?.renewTime]) {
+    if (time !== undefined && !/\.\d{6}Z$/.test(time)) {
+      throw new StatusError(400, 'BadRequest', 'a Lease time needs six fractional digits');
+    }
+  }
+}
+
+/** The defaults and the checks that the real server applies to an object before it stores it. */
+export function admit(resource: Resource, object: Stored, previous: Stored | undefined): Stored {
+  try {
+    if (!DNS_SUBDOMAIN.test(object.metadata.name ?? ''))
+      throw new FormatError('metadata.name is not a valid name');
+    if (resource === LEASES) checkLeaseTimes(object as Lease);
+    return resource === SHARD_SETS ? admitShardSet(object, previous) : object;
+  } catch (error) {
+    if (!(error instanceof FormatError)) throw error;
+    throw new StatusError(422, 'Invalid', `${resource.kind} is invalid: ${error.message}`);
+  }
+}

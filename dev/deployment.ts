@@ -1,0 +1,124 @@
+import { randomUUID } from 'node:crypto';
+import type { KubeObject, Labels, OwnerReference } from '../core/objects.js';
+import { DEPLOYMENT_REVISION_ANNOTATION, TEMPLATE_HASH_LABEL } from '../core/operator/revisions.js';
+import { PODS, REPLICA_SETS } from '../kube/resources.js';
+import { sleep, pollUntil } from '../runtime/bell.js';
+import { DevPod, type Node, type PodPorts } from './pod.js';
+import { isFree, reservePort } from './ports.js';
+import { RESTART_DELAY_MS } from './processes.js';
+
+export const MAX_PODS = 26;
+const PORTS_PER_POD = 10;
+const READY_TIMEOUT_MS = 60_000;
+
+function controlledBy(kind: string, name: string, uid = ''): OwnerReference[] {
+  return [{ apiVersion: 'apps/v1', kind, name, uid, controller: true }];
+}
+
+/** The Deployment controller's part: adds, removes, replaces and rolls pods. */
+export class DevDeployment {
+  /** By slot. A slot fixes a pod's letter on the map and its ports. */
+  readonly slots = new Map<number, DevPod | undefined>();
+  private readonly uid = randomUUID();
+  private replicaSet: KubeObject | undefined;
+  private revision = 0;
+  private podsCreated = 0;
+
+  constructor(
+    private readonly node: Node,
+    private readonly labels: Labels,
+    /** 0 picks free ports. */
+    private readonly basePort: number,
+  ) {}
+
+  get pods(): DevPod[] {
+    return [...this.slots].sort(([a], [b]) => a - b).flatMap(([, pod]) => pod ?? []);
+  }
+
+  get running(): DevPod[] {
+    return this.pods.filter(({ ending }) => !ending);
+  }
+
+  async newRevision(): Promise<void> {
+    const { namespace, name } = this.node.set;
+    const metadata = {
+      namespace,
+      name: `${name}-r${++this.revision}`,
+      annotations: { [DEPLOYMENT_REVISION_ANNOTATION]: `${this.revision}` },
+      ownerReferences: controlledBy('Deployment', name, this.uid),
+    };
+    this.replicaSet = await this.node.client.save(REPLICA_SETS, { metadata });
+  }
+
+  async add(): Promise<DevPod> {
+    let slot = 0;
+    while (this.slots.has(slot)) slot++;
+    if (slot >= MAX_PODS) throw new Error(`at most ${MAX_PODS} pods can run at once`);
+    this.slots.set(slot, undefined);
+    try {
+      const { namespace, name } = this.node.set;
+      const metadata = {
+        namespace,
+        name: `${name}-${this.podsCreated++}`,
+        labels: { [TEMPLATE_HASH_LABEL]: `r${this.revision}`, ...this.labels },
+        ownerReferences: controlledBy(
+          'ReplicaSet',
+          this.replicaSet?.metadata.name ?? '',
+          this.replicaSet?.metadata.uid,
+        ),
+      };
+      const ports = await this.portsFor(slot);
+      const spec = { nodeName: 'dev', containers: [{ name: 'app' }] };
+      const pod = new DevPod(await this.node.client.save(PODS, { metadata, spec }), ports, this.node);
+      this.slots.set(slot, pod);
+      return pod;
+    } catch (error) {
+      this.slots.delete(slot);
+      throw error;
+    }
+  }
+
+  remove(pod: DevPod): Promise<void> {
+    return pod.terminate().finally(() => this.vacate(pod));
+  }
+
+  async replace(pod: DevPod): Promise<void> {
+    await Promise.all([this.remove(pod), this.add()]);
+  }
+
+  async kill(pod: DevPod): Promise<void> {
+    await pod.kill().finally(() => this.vacate(pod));
+    await sleep(RESTART_DELAY_MS, this.node.signal);
+    if (!this.node.signal.aborted) await this.add();
+  }
+
+  /** One pod at a time: a new one is Ready before an old one goes. */
+  async roll(): Promise<void> {
+    const old = this.running;
+    await this.newRevision();
+    for (const pod of old) {
+      if (pod.ending) continue;
+      const successor = await this.add();
+      if (!(await pollUntil(() => successor.ready, READY_TIMEOUT_MS, this.node.signal))) {
+        throw new Error(`the rollout stopped: ${successor.name} did not become Ready`);
+      }
+      if (!pod.ending) await this.remove(pod);
+    }
+  }
+
+  private vacate(pod: DevPod): void {
+    for (const [slot, occupant] of this.slots) if (occupant === pod) this.slots.delete(slot);
+  }
+
+  private async portsFor(slot: number): Promise<PodPorts> {
+    if (this.basePort === 0)
+      return { sidecar: await reservePort(), peer: await reservePort(), app: await reservePort() };
+    const sidecar = this.basePort + slot * PORTS_PER_POD;
+    const ports = { sidecar, peer: sidecar + 1, app: sidecar + 2 };
+    for (const port of Object.values(ports)) {
+      if (!(await isFree(port)))
+        throw new Error(`port ${port} is in use; choose another --port, or 0 for free ones`);
+    }
+    return ports;
+  }
+}

@@ -1,0 +1,141 @@
+import { join } from 'node:path';
+import { request } from 'undici';
+import type { ObjectRef } from '../core/names.js';
+import type { Pod } from '../core/objects.js';
+import type { KubeClient } from '../kube/client.js';
+import { PODS } from '../kube/resources.js';
+import { sleep } from '../runtime/bell.js';
+import { probeHttp, probeTcp } from '../runtime/net.js';
+import { LOOPBACK } from './ports.js';
+import type { Supervised, Supervisor } from './processes.js';
+
+const GRACE_MS = 30_000;
+
+export interface PodPorts {
+  sidecar: number;
+  peer: number;
+  app: number;
+}
+
+export interface Node {
+  client: KubeClient;
+  supervisor: Supervisor;
+  set: ObjectRef;
+  /** Runs a `shardset` command against this cluster. */
+  shardset(name: string, args: string[]): Supervised;
+  appCommand: readonly string[];
+  probeApp: boolean;
+  signal: AbortSignal;
+}
+
+/** The kubelet's part for one pod: its two processes, its readiness, and its orderly end. */
+export class DevPod {
+  readonly name: string;
+  readonly url: string;
+  readonly appUrl: string;
+  readonly sidecar: Supervised;
+  app: Supervised | undefined;
+  ready = false;
+  frozen = false;
+  ending = false;
+
+  constructor(
+    readonly object: Pod,
+    readonly ports: PodPorts,
+    private readonly node: Node,
+  ) {
+    const { name, uid } = object.metadata;
+    this.name = name;
+    this.url = `http://${LOOPBACK}:${ports.sidecar}`;
+    this.appUrl = `http://${LOOPBACK}:${ports.app}`;
+    this.sidecar = node.shardset(`${name}.sidecar`, [
+      'sidecar',
+      `--set=${node.set.name}`,
+      `--pod-name=${name}`,
+      `--pod-uid=${uid}`,
+      `--pod-ip=${LOOPBACK}`,
+      `--port=${ports.sidecar}`,
+      `--peer-port=${ports.peer}`,
+      `--data-dir=${join(node.supervisor.dir, name)}`,
+      ...(node.probeApp ? [`--app-port=${ports.app}`] : []),
+    ]);
+    void this.keepStatus();
+  }
+
+  toggleFreeze(): void {
+    this.frozen = !this.frozen;
+    for (const each of [this.sidecar, this.app]) each?.signal(this.frozen ? 'SIGSTOP' : 'SIGCONT');
+  }
+
+  /** In Kubernetes' order: deletionTimestamp, preStop, SIGTERM to the app, SIGTERM to the sidecar. */
+  async terminate(): Promise<void> {
+    this.ending = true;
+    if (this.frozen) this.toggleFreeze();
+    await this.delete(GRACE_MS / 1000);
+    const signal = AbortSignal.timeout(GRACE_MS);
+    await request(`http://${LOOPBACK}:${this.ports.peer}/v1/prestop`, { signal }).then(
+      ({ body }) => body.dump(),
+      () => undefined, // A hook that fails does not stop the termination.
+    );
+    await this.end(GRACE_MS, 'Succeeded');
+  }
+
+  async kill(): Promise<void> {
+    this.ending = true;
+    await this.end(0, 'Failed');
+  }
+
+  private async end(graceMs: number, phase: string): Promise<void> {
+    if (graceMs > 0) await this.app?.stop(graceMs);
+    await Promise.all([this.app?.stop(graceMs), this.sidecar.stop(graceMs)]);
+    await this.report(phase, false, { terminated: { reason: graceMs > 0 ? 'Completed' : 'Error' } });
+    await this.delete(0);
+  }
+
+  private async keepStatus(): Promise<void> {
+    const { supervisor, appCommand, probeApp, signal } = this.node;
+    let reported: boolean | undefined;
+    while (!this.ending && !signal.aborted) {
+      const sidecarReady = (await probeHttp(`${LOOPBACK}:${this.ports.peer}`, '/readyz')) === 'ok';
+      if (this.ending || signal.aborted) return;
+      // Like a native sidecar, ours is up before the app starts.
+      if (sidecarReady) {
+        const env = {
+          ...process.env,
+          PORT: `${this.ports.app}`,
+          SHARDSET_URL: this.url,
+          POD_NAME: this.name,
+        };
+        this.app ??= supervisor.start({ name: `${this.name}.app`, command: appCommand, env });
+      }
+      const appReady = probeApp
+        ? (await probeTcp(LOOPBACK, this.ports.app)) === 'ok'
+        : this.app?.pid !== undefined;
+      const ready = sidecarReady && appReady;
+      if (ready !== reported && !this.ending) {
+        // An API server that is down hears of it on a later round.
+        reported = await this.report('Running', ready, { running: {} }).then(
+          () => ready,
+          () => undefined,
+        );
+      }
+      this.ready = reported === true;
+      await sleep(ready ? 500 : 50, signal);
+    }
+  }
+
+  private async report(phase: string, ready: boolean, state: object): Promise<void> {
+    const status = {
+      phase,
+      podIP: LOOPBACK,
+      conditions: [{ type: 'Ready', status: ready ? 'True' : 'False' }],
+      containerStatuses: [{ name: 'app', state }],
+    };
+    await this.node.client.patch(PODS, this.object.metadata, { status }, 'status');
+  }
+
+  private delete(gracePeriodSeconds: number): Promise<void> {
+    const metadata = { ...this.object.metadata, resourceVersion: undefined };
+    return this.node.client.delete(PODS, { metadata }, gracePeriodSeconds);
+  }
+}

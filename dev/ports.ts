@@ -1,0 +1,36 @@
+import { randomInt } from 'node:crypto';
+import { createSocket } from 'node:dgram';
+import { once } from 'node:events';
+import { createServer } from 'node:net';
+
+export const LOOPBACK = '127.0.0.1';
+
+export async function isFree(port: number): Promise<boolean> {
+  const server = createServer().listen(port, LOOPBACK);
+  try {
+    await once(server, 'listening');
+    await once(server.close(), 'close');
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/**
+ * A port that stays free while its process restarts. It lies below the range that the system hands out,
+ * and a UDP socket on the same number keeps other callers of this function off it until we exit.
+ */
+export async function reservePort(): Promise<number> {
+  for (let attempt = 0; attempt < 200; attempt++) {
+    const port = randomInt(11_000, 32_000);
+    const marker = createSocket('udp4').unref();
+    const bound = once(marker, 'listening').then(
+      () => true,
+      () => false,
+    );
+    marker.bind(port, LOOPBACK);
+    if ((await bound) && (await isFree(port))) return port;
+    marker.close();
+  }
+  throw new Error('found no free port');
+}

@@ -1,0 +1,107 @@
+import { spawn, type ChildProcess } from 'node:child_process';
+import { once } from 'node:events';
+import { appendFileSync, closeSync, openSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+export const RESTART_DELAY_MS = 10_000;
+
+export interface ProcessSpec {
+  name: string;
+  command: readonly string[];
+  env?: NodeJS.ProcessEnv;
+}
+
+/** A process that is restarted when it dies, as a kubelet would. It leads a group, so its children end with it. */
+export class Supervised {
+  /** Whether it has ever exited without being told to. */
+  hasDied = false;
+  private child: ChildProcess | undefined;
+  private exited: Promise<void> = Promise.resolve();
+  private restart: NodeJS.Timeout | undefined;
+  private stopping = false;
+
+  constructor(
+    readonly spec: ProcessSpec,
+    private readonly logFile: string,
+    private readonly track: (line: string) => void,
+  ) {
+    this.start();
+  }
+
+  get pid(): number | undefined {
+    return this.child?.pid;
+  }
+
+  get logTail(): string {
+    return readFileSync(this.logFile, 'utf8').trim().split('\n').slice(-12).join('\n').slice(-2000);
+  }
+
+  signal(name: NodeJS.Signals): void {
+    try {
+      if (this.pid !== undefined) process.kill(-this.pid, name);
+    } catch {
+      // It has ended already.
+    }
+  }
+
+  async stop(graceMs: number): Promise<void> {
+    this.stopping = true;
+    clearTimeout(this.restart);
+    this.signal(graceMs > 0 ? 'SIGTERM' : 'SIGKILL');
+    this.signal('SIGCONT');
+    const timer = setTimeout(() => this.signal('SIGKILL'), graceMs);
+    await this.exited;
+    clearTimeout(timer);
+  }
+
+  private start(): void {
+    const [program = '', ...args] = this.spec.command;
+    const log = openSync(this.logFile, 'a');
+    const child = spawn(program, args, { env: this.spec.env, stdio: ['ignore', log, log], detached: true });
+    closeSync(log);
+    this.child = child;
+    if (child.pid !== undefined) this.track(`+${child.pid}`);
+    this.exited = once(child, 'exit')
+      .catch((error: Error) => appendFileSync(this.logFile, `cannot start ${program}: ${error.message}\n`))
+      .then(() => {
+        this.signal('SIGKILL');
+        if (child.pid !== undefined) this.track(`-${child.pid}`);
+        this.child = undefined;
+        if (this.stopping) return;
+        this.hasDied = true;
+        this.restart = setTimeout(() => this.start(), RESTART_DELAY_MS);
+      });
+  }
+}
+
+export class Supervisor {
+  readonly processes: Supervised[] = [];
+  private readonly reaper = spawn(process.execPath, [fileURLToPath(new URL('reaper.js', import.meta.url))], {
+    stdio: ['pipe', 'ignore', 'ignore'],
+    detached: true,
+  });
+  private readonly reaperExited = once(this.reaper, 'exit');
+  private closed = false;
+
+  constructor(readonly dir: string) {
+    // Without the reaper, an orderly stop still ends everything.
+    this.reaper.stdin.on('error', () => undefined);
+  }
+
+  start(spec: ProcessSpec): Supervised {
+    if (this.closed) throw new Error('the cluster is stopping');
+    const started = new Supervised(spec, join(this.dir, `${spec.name}.log`), (line) =>
+      this.reaper.stdin.write(`${line}\n`),
+    );
+    this.processes.push(started);
+    return started;
+  }
+
+  async close(graceMs: number): Promise<void> {
+    this.closed = true;
+    await Promise.all(this.processes.map((each) => each.stop(graceMs)));
+    this.reaper.stdin.end();
+    await this.reaperExited;
+  }
+}

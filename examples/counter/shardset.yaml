@@ -1,0 +1,9 @@
+apiVersion: shardset.dev/v1alpha1
+kind: ShardSet
+metadata:
+  name: counter
+spec:
+  shards: 256
+  selector:
+    matchLabels:
+      app: counter

@@ -1,0 +1,163 @@
+import type { ObjectRef } from '../core/names.js';
+import type { KubeObject } from '../core/objects.js';
+import type { Access } from './access.js';
+import { readLines } from './lines.js';
+import { pathOf, type Resource } from './resources.js';
+import { ApiError, hasStatus, Transport, type Call } from './transport.js';
+
+const CALL_TIMEOUT_MS = 5000;
+const LIST_TIMEOUT_MS = 30_000;
+const MAX_EVENT_BYTES = 8 * 1024 * 1024;
+
+export interface Scope {
+  namespace?: string;
+  labelSelector?: string;
+  fieldSelector?: string;
+}
+
+export interface Page<T> {
+  items: T[];
+  metadata: { resourceVersion: string; continue?: string };
+}
+
+export interface WatchEvent<T> {
+  type: 'ADDED' | 'MODIFIED' | 'DELETED' | 'BOOKMARK';
+  object: T;
+}
+
+type CallOptions = Partial<Pick<Call, 'timeoutMs' | 'signal'>>;
+
+function withQuery(path: string, parameters: Record<string, string | number | undefined>): string {
+  const given = Object.entries(parameters).filter(([, value]) => value !== undefined && value !== '');
+  return `${path}?${new URLSearchParams(given.map(([name, value]): [string, string] => [name, `${value}`])).toString()}`;
+}
+
+/** A 200 from something that is not the API server must never pass for a committed write. */
+function checked<T>(answer: unknown): T {
+  if (typeof (answer as KubeObject | null)?.metadata?.resourceVersion === 'string') return answer as T;
+  throw new Error('the answer from the API server is not a Kubernetes object');
+}
+
+/** Every read is consistent: none asks for `resourceVersion=0`, which may go back in time. */
+export class KubeClient {
+  private readonly transport: Transport;
+
+  constructor(access: Access) {
+    this.transport = new Transport(access);
+  }
+
+  async get<T extends KubeObject>(
+    resource: Resource<T>,
+    ref: ObjectRef,
+    options?: CallOptions,
+  ): Promise<T | null> {
+    try {
+      return await this.object<T>({
+        method: 'GET',
+        path: pathOf(resource, ref.namespace, ref.name),
+        ...options,
+      });
+    } catch (error) {
+      if (error instanceof ApiError && error.objectMissing) return null;
+      throw error;
+    }
+  }
+
+  list<T extends KubeObject>(
+    resource: Resource<T>,
+    { namespace, ...selectors }: Scope,
+    page: { limit?: number; continue?: string } = {},
+    signal?: AbortSignal,
+  ): Promise<Page<T>> {
+    const path = withQuery(pathOf(resource, namespace), { ...selectors, ...page });
+    return this.object({ method: 'GET', path, timeoutMs: LIST_TIMEOUT_MS, signal });
+  }
+
+  /** Resolves when the server ends the watch, and rejects on any fault, a watch that overstays included. */
+  watch<T extends KubeObject>(
+    resource: Resource<T>,
+    { namespace, ...selectors }: Scope,
+    { signal, ...from }: { resourceVersion: string; timeoutSeconds: number; signal?: AbortSignal },
+    onEvent: (event: WatchEvent<T>) => void,
+  ): Promise<void> {
+    const query = { ...selectors, ...from, watch: 'true', allowWatchBookmarks: 'true' };
+    const path = withQuery(pathOf(resource, namespace), query);
+    const timeoutMs = from.timeoutSeconds * 1000 + CALL_TIMEOUT_MS;
+    return this.transport.call({ method: 'GET', path, timeoutMs, signal }, async (body) => {
+      for await (const line of readLines(body, MAX_EVENT_BYTES)) {
+        signal?.throwIfAborted();
+        const { type, object } = JSON.parse(line) as {
+          type: string;
+          object: { code: number; message: string };
+        };
+        if (type === 'ERROR') throw new ApiError(object.code, object.message);
+        onEvent({ type: type as WatchEvent<T>['type'], object: checked<T>(object) });
+      }
+    });
+  }
+
+  /** Creates an object that has no resourceVersion. Otherwise the write is conditional on that version. */
+  save<T extends KubeObject>(resource: Resource<T>, object: T, options?: CallOptions): Promise<T> {
+    const { namespace, name, resourceVersion } = object.metadata;
+    const body = { apiVersion: resource.apiVersion, kind: resource.kind, ...object };
+    return resourceVersion === undefined
+      ? this.object({ method: 'POST', path: pathOf(resource, namespace), body, ...options })
+      : this.object({ method: 'PUT', path: pathOf(resource, namespace, name), body, ...options });
+  }
+
+  async saveStatus<T extends KubeObject>(
+    resource: Resource<T>,
+    object: T,
+    options?: CallOptions,
+  ): Promise<T> {
+    const { namespace, name, resourceVersion } = object.metadata;
+    if (resourceVersion === undefined) throw new Error('a status write must be conditional');
+    const body = { apiVersion: resource.apiVersion, kind: resource.kind, ...object };
+    return this.object({
+      method: 'PUT',
+      path: `${pathOf(resource, namespace, name)}/status`,
+      body,
+      ...options,
+    });
+  }
+
+  /** An unconditional JSON merge patch. */
+  patch<T extends KubeObject>(
+    resource: Resource<T>,
+    ref: ObjectRef,
+    body: object,
+    subresource = '',
+  ): Promise<T> {
+    const path = pathOf(resource, ref.namespace, ref.name) + (subresource && `/${subresource}`);
+    return this.object({ method: 'PATCH', path, body });
+  }
+
+  /** Conditional on whichever of the UID and the resourceVersion are given. Already gone counts as done. */
+  async delete(resource: Resource, { metadata }: KubeObject, gracePeriodSeconds?: number): Promise<void> {
+    const { namespace, name, uid, resourceVersion } = metadata;
+    const body = { preconditions: { uid, resourceVersion }, gracePeriodSeconds };
+    try {
+      await this.text({ method: 'DELETE', path: pathOf(resource, namespace, name), body });
+    } catch (error) {
+      if (!hasStatus(error, 404)) throw error;
+    }
+  }
+
+  /** Rejects unless the API server says that it is ready. */
+  async checkReady(options?: CallOptions): Promise<void> {
+    const answer = await this.text({ method: 'GET', path: '/readyz', ...options });
+    if (answer.trim() !== 'ok') throw new Error('the API server did not answer "ok" on /readyz');
+  }
+
+  close(): Promise<void> {
+    return this.transport.close();
+  }
+
+  private text(call: Omit<Call, 'timeoutMs'> & CallOptions): Promise<string> {
+    return this.transport.call({ timeoutMs: CALL_TIMEOUT_MS, ...call }, (body) => body.text());
+  }
+
+  private async object<T>(call: Omit<Call, 'timeoutMs'> & CallOptions): Promise<T> {
+    return checked<T>(JSON.parse(await this.text(call)));
+  }
+}

@@ -1,0 +1,132 @@
+import { messageOf } from '../core/errors.js';
+import type { ObjectRef } from '../core/names.js';
+import type { Lease } from '../core/objects.js';
+import { Election, type Tenure } from '../core/operator/election.js';
+import { backoffMs, renewEveryMs, renewTimeoutMs } from '../core/time.js';
+import { Bell, sleep } from '../runtime/bell.js';
+import { instant, monotonicMs } from '../runtime/clock.js';
+import type { Logger } from '../runtime/log.js';
+import type { KubeClient } from './client.js';
+import { Informer } from './informer.js';
+import { LEASES } from './resources.js';
+import { hasStatus } from './transport.js';
+
+export interface ElectorOptions {
+  client: KubeClient;
+  lease: ObjectRef;
+  identity: string;
+  leaseSeconds: number;
+  log: Logger;
+  /** Starts the leader's work, which must stop when the signal fires. */
+  lead(tenure: Tenure, signal: AbortSignal): void;
+}
+
+/** Stands for election. It watches the Lease, so that it takes over the moment the leader resigns. */
+export class Elector {
+  private readonly election: Election;
+  private readonly informer: Informer<Lease>;
+  private readonly bell = new Bell();
+  private leading: { term: number; controller: AbortController } | undefined;
+  private reread = false;
+  private writeError: string | undefined;
+
+  constructor(private readonly options: ElectorOptions) {
+    const { client, lease, identity, leaseSeconds, log } = options;
+    this.election = new Election(lease, identity, leaseSeconds);
+    this.informer = new Informer({
+      client,
+      log,
+      resource: LEASES,
+      scope: { namespace: lease.namespace, fieldSelector: `metadata.name=${lease.name}` },
+      keep: (object: Lease) => object,
+      onChange: ({ object, deleted }) => {
+        this.election.observe(deleted ? undefined : object, monotonicMs());
+        this.settle();
+        this.bell.ring();
+      },
+      onSynced: () => this.bell.ring(),
+    });
+  }
+
+  get unreadyReason(): string | undefined {
+    return this.informer.synced ? this.writeError : (this.informer.lastError ?? 'reading the leader Lease');
+  }
+
+  /** Checks the clock, so it is right even just after a pause. */
+  leads(term: number): boolean {
+    return this.election.tenure(monotonicMs())?.term === term;
+  }
+
+  sawLaterTerm(term: number): void {
+    this.election.exceed(term);
+    this.settle();
+    this.bell.ring();
+  }
+
+  async run(signal: AbortSignal): Promise<void> {
+    const watching = this.informer.run(signal);
+    await this.bell.waitFor(() => this.informer.synced, Infinity, signal);
+    let failures = 0;
+    while (!signal.aborted) {
+      this.settle();
+      const dueAtMs = this.election.nextWriteAtMs();
+      if (monotonicMs() < dueAtMs) await this.bell.sleepUntil(dueAtMs, signal);
+      else if (await this.claim()) failures = 0;
+      else
+        await sleep(
+          backoffMs(++failures, renewEveryMs(this.options.leaseSeconds) / 2, Math.random()),
+          signal,
+        );
+    }
+    await this.resign();
+    await watching;
+  }
+
+  private async claim(): Promise<boolean> {
+    const { client, lease, leaseSeconds, log } = this.options;
+    const timeoutMs = renewTimeoutMs(leaseSeconds);
+    try {
+      if (this.reread) {
+        this.election.observe((await client.get(LEASES, lease, { timeoutMs })) ?? undefined, monotonicMs());
+        this.reread = false;
+        return true;
+      }
+      const time = instant();
+      const written = await client.save(LEASES, this.election.claim(time), { timeoutMs });
+      this.informer.offer(written);
+      this.election.claimed(written, time.nowMs, monotonicMs());
+      this.writeError = undefined;
+      return true;
+    } catch (error) {
+      this.reread = true;
+      const message = `cannot write the leader Lease: ${messageOf(error)}`;
+      if (hasStatus(error, 409) || message === this.writeError) return false;
+      log.warn((this.writeError = message));
+      return false;
+    }
+  }
+
+  private async resign(): Promise<void> {
+    const release = this.election.resign();
+    this.settle();
+    try {
+      if (release) await this.options.client.save(LEASES, release, { timeoutMs: 2000 });
+    } catch (error) {
+      this.options.log.warn(`cannot hand over the leader Lease, so it will run out: ${messageOf(error)}`);
+    }
+  }
+
+  /** Starts or stops the leader's work to match the election. */
+  private settle(): void {
+    const tenure = this.election.tenure(monotonicMs());
+    if (tenure?.term === this.leading?.term) return;
+    if (this.leading) {
+      this.options.log.info({ term: this.leading.term }, 'stopped leading');
+      this.leading.controller.abort();
+    }
+    this.leading = tenure && { term: tenure.term, controller: new AbortController() };
+    if (!tenure || !this.leading) return;
+    this.options.log.info({ term: tenure.term }, 'leading');
+    this.options.lead(tenure, this.leading.controller.signal);
+  }
+}

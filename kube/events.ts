@@ -1,0 +1,45 @@
+import { randomBytes } from 'node:crypto';
+import { messageOf } from '../core/errors.js';
+import { secondsTime, type KubeObject } from '../core/objects.js';
+import type { Notice } from '../core/operator/pass.js';
+import type { Logger } from '../runtime/log.js';
+import type { KubeClient } from './client.js';
+import { EVENTS, SHARD_SETS } from './resources.js';
+
+const MAX_WAITING = 256;
+
+/** Posts Events one at a time, off the reconcile path. Each is logged too, so a dropped one is not lost. */
+export class EventRecorder {
+  private tail: Promise<void> = Promise.resolve();
+  private waiting = 0;
+
+  constructor(
+    private readonly client: KubeClient,
+    private readonly log: Logger,
+  ) {}
+
+  record({ metadata: { name, namespace, uid } }: KubeObject, notice: Notice): void {
+    const { type, reason, message } = notice;
+    this.log[type === 'Warning' ? 'warn' : 'info']({ namespace, set: name, reason }, message);
+    if (this.waiting >= MAX_WAITING) return;
+    const time = secondsTime(Date.now());
+    const event = {
+      metadata: { namespace, name: `${name}.${Date.now().toString(16)}${randomBytes(3).toString('hex')}` },
+      involvedObject: { apiVersion: SHARD_SETS.apiVersion, kind: SHARD_SETS.kind, namespace, name, uid },
+      source: { component: 'shardset-operator' },
+      firstTimestamp: time,
+      lastTimestamp: time,
+      count: 1,
+      ...notice,
+    };
+    this.waiting++;
+    this.tail = this.tail.then(async () => {
+      try {
+        await this.client.save(EVENTS, event);
+      } catch (error) {
+        this.log.warn(`cannot post an Event: ${messageOf(error)}`);
+      }
+      this.waiting--;
+    });
+  }
+}

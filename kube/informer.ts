@@ -1,0 +1,171 @@
+import { messageOf } from '../core/errors.js';
+import type { ObjectRef } from '../core/names.js';
+import type { KubeObject } from '../core/objects.js';
+import { backoffMs } from '../core/time.js';
+import { sleep } from '../runtime/bell.js';
+import { monotonicMs } from '../runtime/clock.js';
+import type { Logger } from '../runtime/log.js';
+import type { KubeClient, Scope } from './client.js';
+import type { Resource } from './resources.js';
+import { hasStatus, retryAfterMs } from './transport.js';
+
+const PAGE_SIZE = 500;
+const MAX_BACKOFF_MS = 2000;
+const SHORTEST_HEALTHY_WATCH_MS = 1000;
+
+export interface Change<T> {
+  /** For a deletion, the object's last state. */
+  object: T;
+  previous: T | undefined;
+  deleted: boolean;
+  /** False when a list revealed it, so that it may have happened at any time before. */
+  asItHappened: boolean;
+}
+
+export interface InformerOptions<Raw extends KubeObject, T extends KubeObject> {
+  client: KubeClient;
+  resource: Resource<Raw>;
+  scope: Scope;
+  log: Logger;
+  /** Reduces an object to what is worth keeping. */
+  keep(raw: Raw): T;
+  onChange(change: Change<T>): void;
+  /** Called after each full list, the first included. */
+  onSynced?(): void;
+  /** Called when a fault has left the cache stale. */
+  onBroken?(): void;
+  /** How long one watch lasts, which bounds how long a silent stall goes unnoticed. */
+  watchSeconds?: number;
+}
+
+function isOlder(a: KubeObject, b: KubeObject): boolean {
+  return Number(a.metadata.resourceVersion) < Number(b.metadata.resourceVersion);
+}
+
+/** A cache of one resource that lists, watches, and starts over after any fault. */
+export class Informer<Raw extends KubeObject, T extends KubeObject = Raw> {
+  /** Whether the cache is following the API server right now, as far as can be told. */
+  synced = false;
+  lastError: string | undefined;
+  private readonly namespaces = new Map<string, Map<string, T>>();
+  private attempt = new AbortController();
+
+  constructor(private readonly options: InformerOptions<Raw, T>) {}
+
+  get({ namespace, name }: ObjectRef): T | undefined {
+    return this.namespaces.get(namespace)?.get(name);
+  }
+
+  in(namespace: string): T[] {
+    return [...(this.namespaces.get(namespace)?.values() ?? [])];
+  }
+
+  all(): T[] {
+    return [...this.namespaces.keys()].flatMap((namespace) => this.in(namespace));
+  }
+
+  /** Takes the answer to a direct read or write ahead of the watch. It never brings back a deleted object. */
+  offer(raw: Raw): void {
+    if (this.get(raw.metadata)?.metadata.uid === raw.metadata.uid) this.advance(this.options.keep(raw));
+  }
+
+  /** For a caller that has found the cache to be behind. */
+  resync(): void {
+    this.attempt.abort();
+  }
+
+  async run(signal: AbortSignal): Promise<void> {
+    const { log, resource } = this.options;
+    signal.addEventListener('abort', () => this.attempt.abort(), { once: true });
+    let failures = 0;
+    while (!signal.aborted) {
+      this.attempt = new AbortController();
+      const startedAtMs = monotonicMs();
+      try {
+        await this.follow(this.attempt.signal);
+      } catch (error) {
+        if (this.synced && monotonicMs() - startedAtMs > SHORTEST_HEALTHY_WATCH_MS) failures = 0;
+        // An expired version is routine: the API server is there, and a list catches up.
+        if (!this.attempt.signal.aborted && !hasStatus(error, 410)) {
+          const message = `cannot watch ${resource.plural}: ${messageOf(error)}`;
+          if (message !== this.lastError) log.warn(message);
+          this.lastError = message;
+          this.synced = false;
+          this.options.onBroken?.();
+        }
+        await sleep(
+          Math.max(retryAfterMs(error), backoffMs(++failures, MAX_BACKOFF_MS, Math.random())),
+          signal,
+        );
+      }
+    }
+  }
+
+  private async follow(signal: AbortSignal): Promise<never> {
+    const { client, resource, scope, watchSeconds = 30 } = this.options;
+    let resourceVersion = await this.relist(signal);
+    for (;;) {
+      const startedAtMs = monotonicMs();
+      const timeoutSeconds = Math.round(watchSeconds * (1 + Math.random() / 2));
+      await client.watch(resource, scope, { resourceVersion, timeoutSeconds, signal }, ({ type, object }) => {
+        resourceVersion = object.metadata.resourceVersion ?? resourceVersion;
+        if (type === 'DELETED') this.remove(this.options.keep(object), true);
+        else if (type !== 'BOOKMARK') this.advance(this.options.keep(object));
+      });
+      // A server that ends a watch early is going down, and may come back with another history.
+      if (monotonicMs() - startedAtMs < timeoutSeconds * 900) throw new Error('the watch was ended early');
+    }
+  }
+
+  private async relist(signal: AbortSignal): Promise<string> {
+    const { client, resource, scope } = this.options;
+    const listed: T[] = [];
+    let metadata: { resourceVersion: string; continue?: string } | undefined;
+    do {
+      const page = await client.list(
+        resource,
+        scope,
+        { limit: PAGE_SIZE, continue: metadata?.continue },
+        signal,
+      );
+      listed.push(...page.items.map((raw) => this.options.keep(raw)));
+      metadata = page.metadata;
+    } while (metadata.continue);
+
+    const uids = new Set(listed.map((object) => object.metadata.uid));
+    for (const cached of this.all()) if (!uids.has(cached.metadata.uid)) this.remove(cached, false);
+    // A list replaces even newer versions, because a restore from backup takes versions back.
+    for (const object of listed) this.store(object, false);
+    this.synced = true;
+    this.lastError = undefined;
+    this.options.onSynced?.();
+    return metadata.resourceVersion;
+  }
+
+  private advance(object: T): void {
+    const cached = this.get(object.metadata);
+    if (!cached || !isOlder(object, cached)) this.store(object, true);
+  }
+
+  private store(object: T, asItHappened: boolean): void {
+    const { namespace, name, uid, resourceVersion } = object.metadata;
+    const cached = this.get(object.metadata);
+    if (cached && cached.metadata.uid !== uid) this.remove(cached, asItHappened);
+    const previous = this.get(object.metadata);
+    if (previous && previous.metadata.resourceVersion === resourceVersion) return;
+    this.namespaces.set(
+      namespace,
+      (this.namespaces.get(namespace) ?? new Map<string, T>()).set(name, object),
+    );
+    this.options.onChange({ object, previous, deleted: false, asItHappened });
+  }
+
+  private remove(object: T, asItHappened: boolean): void {
+    const { namespace, name } = object.metadata;
+    const previous = this.get(object.metadata);
+    if (!previous) return;
+    this.namespaces.get(namespace)?.delete(name);
+    if (this.namespaces.get(namespace)?.size === 0) this.namespaces.delete(namespace);
+    this.options.onChange({ object, previous, deleted: true, asItHappened });
+  }
+}

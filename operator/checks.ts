@@ -1,0 +1,120 @@
+import { FormatError, messageOf } from '../core/errors.js';
+import {
+  memberLeaseName,
+  podUidOf,
+  readMemberLease,
+  revokedLease,
+  type MemberLease,
+} from '../core/member/record.js';
+import { refKey, type ObjectRef } from '../core/names.js';
+import type { Lease } from '../core/objects.js';
+import type { Check } from '../core/operator/pass.js';
+import { podFacts } from '../core/operator/pods.js';
+import type { KubeClient } from '../kube/client.js';
+import { LEASES, PODS } from '../kube/resources.js';
+import { hasStatus } from '../kube/transport.js';
+import { sleep } from '../runtime/bell.js';
+import { monotonicMs } from '../runtime/clock.js';
+import type { Logger } from '../runtime/log.js';
+import type { Observer } from './observer.js';
+
+const MAX_RUNNING = 64;
+/** A check is not repeated sooner, so that one which settles nothing cannot spin. */
+const REPEAT_AFTER_MS = 500;
+
+export interface CheckerOptions {
+  client: KubeClient;
+  observer: Observer;
+  log: Logger;
+  signal: AbortSignal;
+  leads(): boolean;
+  enqueue: (key: string) => void;
+}
+
+function subjectOf(check: Check): string {
+  if (check.kind === 'readPod') return check.podUid;
+  return check.kind === 'readLease' ? check.memberId : check.lease.id;
+}
+
+/** The Health API: fresh reads and revocations. They run beside the passes, so a slow one delays no other. */
+export class Checker {
+  private readonly running = new Set<string>();
+  /** Sets whose checks found no room. */
+  private readonly deferred = new Set<string>();
+
+  constructor(private readonly options: CheckerOptions) {}
+
+  start(set: ObjectRef, check: Check): void {
+    const name = `${refKey(set)} ${check.kind} ${subjectOf(check)}`;
+    if (this.running.has(name)) return;
+    if (this.running.size >= MAX_RUNNING) this.deferred.add(refKey(set));
+    else void this.run(name, set, check);
+  }
+
+  private async run(name: string, set: ObjectRef, check: Check): Promise<void> {
+    const { log, signal, enqueue } = this.options;
+    this.running.add(name);
+    try {
+      if (check.kind === 'readPod') await this.readPod(set, check.pod, check.podUid);
+      else if (check.kind === 'readLease') await this.readLease(set, check.memberId);
+      else if (check.kind === 'revoke') await this.revoke(set, check.lease);
+      else await this.options.client.delete(LEASES, check.lease.object);
+    } catch (error) {
+      // An error means "unknown", never "dead": nothing is recorded, and the next pass asks again.
+      if (!signal.aborted)
+        log.warn({ namespace: set.namespace, set: set.name }, `${check.kind}: ${messageOf(error)}`);
+    }
+    enqueue(refKey(set));
+    await sleep(REPEAT_AFTER_MS, signal);
+    this.running.delete(name);
+    for (const key of [refKey(set), ...this.deferred]) enqueue(key);
+    this.deferred.clear();
+  }
+
+  private async readPod(set: ObjectRef, name: string, uid: string): Promise<void> {
+    const { client, observer, signal } = this.options;
+    const pod = await client.get(PODS, { namespace: set.namespace, name }, { signal });
+    // Another pod may have taken the name.
+    if (pod?.metadata.uid !== uid) {
+      const { podFates } = observer.memoryOf(set);
+      if (!podFates.has(uid)) podFates.set(uid, 'gone');
+      return;
+    }
+    if (podFacts(pod).ended) observer.memoryOf(set).podFates.set(uid, 'ended');
+    observer.pods.offer(pod);
+  }
+
+  private async readLease(set: ObjectRef, memberId: string): Promise<void> {
+    const { client, signal } = this.options;
+    const ref = { namespace: set.namespace, name: memberLeaseName(podUidOf(memberId)) };
+    this.remember(set, memberId, await client.get(LEASES, ref, { signal }));
+  }
+
+  private async revoke(set: ObjectRef, lease: MemberLease): Promise<void> {
+    const { client, observer, signal } = this.options;
+    const { watchingSinceMs } = observer;
+    const apiServerReady = client.checkReady({ signal }).catch((error: unknown) => {
+      // Members may have been unable to renew, so each gets a whole lease from now.
+      observer.watchingSinceMs = monotonicMs();
+      throw error;
+    });
+    await Promise.all([apiServerReady, this.readPod(set, lease.pod, lease.podUid)]);
+    if (!this.options.leads() || observer.watchingSinceMs !== watchingSinceMs) return;
+    try {
+      this.remember(set, lease.id, await client.save(LEASES, revokedLease(lease), { signal }));
+    } catch (error) {
+      if (!hasStatus(error, 404, 409)) throw error;
+      // It renewed after all, and our watch did not show it.
+      observer.leases.resync();
+      await this.readLease(set, lease.id);
+    }
+  }
+
+  private remember(set: ObjectRef, memberId: string, object: Lease | null): void {
+    const lease = object && readMemberLease(object);
+    const isOurs =
+      lease && !(lease instanceof FormatError) && (lease.id === memberId || lease.setName === set.name);
+    const memory = this.options.observer.memoryOf(set);
+    memory.readLease(memberId, podUidOf(memberId), isOurs ? lease : undefined, monotonicMs());
+  }
+}

@@ -1,0 +1,155 @@
+import { FormatError } from '../core/errors.js';
+import { memberLeaseName, readMemberLease } from '../core/member/record.js';
+import { refKey, SET_LABEL, type ObjectRef } from '../core/names.js';
+import type { KubeObject, Lease, Pod, ShardSetObject } from '../core/objects.js';
+import { SetMemory } from '../core/operator/memory.js';
+import { podFacts, type PodFacts } from '../core/operator/pods.js';
+import { workloadFacts, type WorkloadFacts } from '../core/operator/revisions.js';
+import { meetsAll, requirementsOf, type Requirement } from '../core/resource/selector.js';
+import { parseSpec } from '../core/resource/spec.js';
+import type { KubeClient } from '../kube/client.js';
+import { Informer, type Change } from '../kube/informer.js';
+import { LEASES, PODS, REPLICA_SETS, SHARD_SETS, STATEFUL_SETS, type Resource } from '../kube/resources.js';
+import { monotonicMs } from '../runtime/clock.js';
+import type { Logger } from '../runtime/log.js';
+
+export interface ObserverOptions {
+  client: KubeClient;
+  /** All namespaces if absent. */
+  namespace: string | undefined;
+  log: Logger;
+  enqueue(key: string): void;
+}
+
+function withoutVersion(facts: KubeObject | undefined): string {
+  return JSON.stringify({ ...facts, metadata: undefined });
+}
+
+/** One leader's view of the cluster. It turns each change into the keys of the ShardSets that it concerns. */
+export class Observer {
+  readonly sets: Informer<ShardSetObject>;
+  readonly pods: Informer<Pod, PodFacts>;
+  readonly leases: Informer<Lease>;
+  /** When this leader last came out of an outage. */
+  watchingSinceMs = monotonicMs();
+  private readonly workloads: Informer<KubeObject, WorkloadFacts>[];
+  private readonly informers: Pick<Informer<KubeObject>, 'run' | 'synced' | 'lastError'>[] = [];
+  private readonly memories = new Map<string, SetMemory>();
+  private readonly selectors = new WeakMap<ShardSetObject, Requirement[] | undefined>();
+  private blind = true;
+
+  constructor(private readonly options: ObserverOptions) {
+    const whole = <T>(object: T): T => object;
+    this.sets = this.inform(SHARD_SETS, whole, ({ object }) => options.enqueue(refKey(object.metadata)));
+    this.pods = this.inform(PODS, podFacts, (change) => this.onPod(change));
+    this.leases = this.inform(LEASES, whole, (change) => this.onLease(change), SET_LABEL);
+    this.workloads = [REPLICA_SETS, STATEFUL_SETS].map((resource) =>
+      this.inform<KubeObject, WorkloadFacts>(resource, workloadFacts, (change) => this.onWorkload(change)),
+    );
+  }
+
+  /** No decision is made while any cache is known to be stale. */
+  get unreadyReason(): string | undefined {
+    const stale = this.informers.find(({ synced }) => !synced);
+    return stale && (stale.lastError ?? 'reading the cluster');
+  }
+
+  async run(signal: AbortSignal): Promise<void> {
+    await Promise.all(this.informers.map((informer) => informer.run(signal)));
+  }
+
+  workloadsIn(namespace: string): WorkloadFacts[] {
+    return this.workloads.flatMap((informer) => informer.in(namespace));
+  }
+
+  memoryOf(set: ObjectRef): SetMemory {
+    const memory = this.memories.get(refKey(set)) ?? new SetMemory();
+    this.memories.set(refKey(set), memory);
+    return memory;
+  }
+
+  forget(set: ObjectRef): void {
+    this.memories.delete(refKey(set));
+  }
+
+  private inform<Raw extends KubeObject, T extends KubeObject>(
+    resource: Resource<Raw>,
+    keep: (raw: Raw) => T,
+    onChange: (change: Change<T>) => void,
+    labelSelector?: string,
+  ): Informer<Raw, T> {
+    const { client, namespace, log } = this.options;
+    const informer = new Informer({
+      client,
+      log,
+      resource,
+      scope: { namespace, labelSelector },
+      keep,
+      onChange,
+      onSynced: () => this.onSynced(),
+      onBroken: () => (this.blind = true),
+    });
+    this.informers.push(informer);
+    return informer;
+  }
+
+  private onSynced(): void {
+    if (!this.blind || this.unreadyReason !== undefined) return;
+    this.blind = false;
+    this.watchingSinceMs = monotonicMs();
+    for (const set of this.sets.all()) this.options.enqueue(refKey(set.metadata));
+    for (const key of this.memories.keys()) this.options.enqueue(key);
+  }
+
+  private onLease({ object, previous, deleted, asItHappened }: Change<Lease>): void {
+    const { namespace, name } = object.metadata;
+    const lease = deleted ? undefined : readMemberLease(object);
+    if (lease instanceof FormatError) {
+      this.options.log.warn({ namespace, lease: name }, `ignoring a member Lease: ${lease.message}`);
+    }
+    const readable = lease instanceof FormatError ? undefined : lease;
+    const formerSet = previous?.metadata.labels?.[SET_LABEL];
+    if (formerSet !== undefined && formerSet !== readable?.setName) {
+      const set = { namespace, name: formerSet };
+      this.memoryOf(set).sawNoLease(name.slice(memberLeaseName('').length));
+      this.options.enqueue(refKey(set));
+    }
+    if (!readable) return;
+    const set = { namespace, name: readable.setName };
+    if (this.memoryOf(set).sawLease(readable, monotonicMs(), asItHappened)) this.options.enqueue(refKey(set));
+  }
+
+  private onPod({ object: pod, previous, deleted }: Change<PodFacts>): void {
+    if (!deleted && withoutVersion(pod) === withoutVersion(previous)) return;
+    const { namespace } = pod.metadata;
+    const joined = this.leases.get({ namespace, name: memberLeaseName(pod.uid) })?.metadata.labels?.[
+      SET_LABEL
+    ];
+    const concerned = this.sets
+      .in(namespace)
+      .filter((set) => this.selects(set, pod) || (previous && this.selects(set, previous)))
+      .map((set) => set.metadata.name);
+    for (const name of joined === undefined ? concerned : [...concerned, joined]) {
+      // The kubelet's last word would otherwise vanish with the pod.
+      if (pod.ended) this.memoryOf({ namespace, name }).podFates.set(pod.uid, 'ended');
+      this.options.enqueue(refKey({ namespace, name }));
+    }
+  }
+
+  private onWorkload({ object, previous, deleted }: Change<WorkloadFacts>): void {
+    if (!deleted && withoutVersion(object) === withoutVersion(previous)) return;
+    for (const set of this.sets.in(object.metadata.namespace)) this.options.enqueue(refKey(set.metadata));
+  }
+
+  private selects(set: ShardSetObject, pod: PodFacts): boolean {
+    if (!this.selectors.has(set)) {
+      try {
+        this.selectors.set(set, requirementsOf(parseSpec(set.spec).selector));
+      } catch {
+        this.selectors.set(set, undefined); // The reconciler reports it.
+      }
+    }
+    const requirements = this.selectors.get(set);
+    return requirements !== undefined && meetsAll(requirements, pod.labels);
+  }
+}

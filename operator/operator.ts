@@ -1,0 +1,69 @@
+import { randomBytes } from 'node:crypto';
+import { hostname } from 'node:os';
+import type { ObjectRef } from '../core/names.js';
+import type { Access } from '../kube/access.js';
+import { KubeClient } from '../kube/client.js';
+import { Elector } from '../kube/elector.js';
+import { EventRecorder } from '../kube/events.js';
+import { createServer, listen, serveProbes } from '../runtime/http.js';
+import type { Logger } from '../runtime/log.js';
+import { OperatorMetrics } from './metrics.js';
+import { Reconciler } from './reconciler.js';
+
+export interface OperatorOptions {
+  access: Access;
+  /** All namespaces if absent. */
+  namespace: string | undefined;
+  leaderLease: ObjectRef;
+  leaderLeaseSeconds: number;
+  host: string;
+  port: number;
+  log: Logger;
+}
+
+/** Runs until the signal fires, and then hands the leadership over. */
+export async function runOperator(options: OperatorOptions, stop: AbortSignal): Promise<void> {
+  const { namespace, log } = options;
+  const identity = `${hostname()}_${randomBytes(4).toString('hex')}`;
+  const client = new KubeClient(options.access);
+  const metrics = new OperatorMetrics();
+  const events = new EventRecorder(client, log);
+  let reconciler: Reconciler | undefined;
+
+  const elector: Elector = new Elector({
+    client,
+    identity,
+    log,
+    lease: options.leaderLease,
+    leaseSeconds: options.leaderLeaseSeconds,
+    lead: (tenure, signal) => {
+      reconciler = new Reconciler({
+        client,
+        elector,
+        events,
+        metrics,
+        log,
+        identity,
+        namespace,
+        tenure,
+        signal,
+      });
+      metrics.leader.set(1);
+      signal.addEventListener('abort', () => {
+        reconciler = undefined;
+        metrics.stoppedLeading();
+      });
+      void reconciler.observer.run(signal);
+    },
+  });
+
+  const server = createServer(log);
+  serveProbes(server, metrics.registry, () => elector.unreadyReason ?? reconciler?.observer.unreadyReason);
+  try {
+    const port = await listen(server, options.host, options.port);
+    log.info({ identity, port, namespace: namespace ?? '*' }, 'listening');
+    await elector.run(stop);
+  } finally {
+    await Promise.all([server.close(), client.close()]);
+  }
+}

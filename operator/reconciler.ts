@@ -1,0 +1,168 @@
+import { isDeepStrictEqual } from 'node:util';
+import { FormatError, messageOf } from '../core/errors.js';
+import { parseRefKey, type ObjectRef } from '../core/names.js';
+import type { ShardSetObject } from '../core/objects.js';
+import { decide, decideWithoutSet, type FollowUp, type Observed } from '../core/operator/decide.js';
+import type { Tenure } from '../core/operator/election.js';
+import { unreadableNotice, unreadableStatus } from '../core/operator/unreadable.js';
+import { readAssignments, type Assignments } from '../core/resource/assignments.js';
+import type { Status } from '../core/resource/status.js';
+import type { KubeClient } from '../kube/client.js';
+import type { Elector } from '../kube/elector.js';
+import type { EventRecorder } from '../kube/events.js';
+import { SHARD_SETS } from '../kube/resources.js';
+import { hasStatus, retryAfterMs } from '../kube/transport.js';
+import { instant, monotonicMs } from '../runtime/clock.js';
+import type { Logger } from '../runtime/log.js';
+import { Checker } from './checks.js';
+import type { OperatorMetrics } from './metrics.js';
+import { Observer } from './observer.js';
+import { WorkQueue } from './work-queue.js';
+
+const CONCURRENT_SETS = 32;
+
+export interface ReconcilerOptions {
+  client: KubeClient;
+  elector: Pick<Elector, 'leads' | 'sawLaterTerm'>;
+  events: EventRecorder;
+  metrics: OperatorMetrics;
+  log: Logger;
+  identity: string;
+  namespace: string | undefined;
+  tenure: Tenure;
+  signal: AbortSignal;
+}
+
+/** The leader's work for one term. It starts from fresh lists, and inherits nothing from another term. */
+export class Reconciler {
+  readonly observer: Observer;
+  private readonly queue: WorkQueue;
+  private readonly checker: Checker;
+  private readonly leader: Status['leader'];
+  private readonly tookOverAtMs: number;
+  private readonly reportedUnreadable = new WeakSet<ShardSetObject>();
+
+  constructor(private readonly options: ReconcilerOptions) {
+    const { client, log, namespace, signal, identity, tenure } = options;
+    const enqueue = (key: string): void => this.queue.add(key);
+    this.leader = { identity, term: tenure.term };
+    this.tookOverAtMs = tenure.tookOver ? monotonicMs() : -Infinity;
+    this.observer = new Observer({ client, namespace, log, enqueue });
+    this.checker = new Checker({
+      client,
+      log,
+      signal,
+      enqueue,
+      observer: this.observer,
+      leads: () => this.leads(),
+    });
+    this.queue = new WorkQueue({
+      concurrency: CONCURRENT_SETS,
+      signal,
+      work: (key) => this.reconcile(parseRefKey(key)),
+      onError: (key, error) => this.onError(parseRefKey(key), error),
+    });
+  }
+
+  private leads(): boolean {
+    return this.options.elector.leads(this.leader.term);
+  }
+
+  private async reconcile(ref: ObjectRef): Promise<number> {
+    // The observer queues every set again when its caches recover.
+    if (!this.leads() || this.observer.unreadyReason !== undefined) return Infinity;
+    const object = this.observer.sets.get(ref);
+    if (!object) return this.reconcileDeleted(ref);
+
+    let set: Assignments;
+    try {
+      set = readAssignments(object);
+    } catch (error) {
+      if (!(error instanceof FormatError)) throw error;
+      await this.reportUnreadable(object, error.message);
+      return Infinity;
+    }
+    const writerTerm = set.status?.leader.term ?? 0;
+    if (writerTerm > this.leader.term) {
+      this.options.elector.sawLaterTerm(writerTerm);
+      return Infinity;
+    }
+
+    const { events, metrics } = this.options;
+    const stopTimer = metrics.reconcileSeconds.startTimer();
+    const observed = this.observe(ref);
+    const workloads = this.observer.workloadsIn(ref.namespace);
+    const decision = decide(set, object.metadata.generation ?? 0, workloads, observed);
+    const wakeAtMs = this.followUp(ref, decision);
+    for (const report of decision.reports) events.record(object, report);
+    if (await this.commit(object, decision.status)) {
+      observed.memory.round = decision.round;
+      metrics.committed(ref, decision);
+      for (const notice of decision.notices) events.record(object, notice);
+    }
+    if (this.leads()) metrics.describe(ref, decision.status);
+    stopTimer();
+    return wakeAtMs;
+  }
+
+  private reconcileDeleted(ref: ObjectRef): number {
+    const observed = this.observe(ref);
+    const wakeAtMs = this.followUp(ref, decideWithoutSet(observed));
+    this.options.metrics.forget(ref);
+    if (observed.memory.sightings.size === 0) this.observer.forget(ref);
+    return wakeAtMs;
+  }
+
+  private async reportUnreadable(object: ShardSetObject, fault: string): Promise<void> {
+    const notice = unreadableNotice(fault);
+    const status = unreadableStatus(object, notice, this.leader, Date.now());
+    this.options.metrics.describeUnreadable(object.metadata);
+    const isNews = status ? await this.commit(object, status) : !this.reportedUnreadable.has(object);
+    this.reportedUnreadable.add(object);
+    if (isNews) this.options.events.record(object, notice);
+  }
+
+  private observe(ref: ObjectRef): Observed {
+    const { observer, leader, tookOverAtMs } = this;
+    return {
+      ...instant(),
+      leader,
+      tookOverAtMs,
+      watchingSinceMs: observer.watchingSinceMs,
+      memory: observer.memoryOf(ref),
+      pods: new Map(observer.pods.in(ref.namespace).map((pod) => [pod.uid, pod])),
+    };
+  }
+
+  private followUp(ref: ObjectRef, { checks, wakeAtMs }: FollowUp): number {
+    for (const check of checks) this.checker.start(ref, check);
+    return wakeAtMs;
+  }
+
+  /** Writes the status if it differs, on condition that the set is still the one it was decided from. */
+  private async commit(object: ShardSetObject, status: Status): Promise<boolean> {
+    const { client, signal } = this.options;
+    if (isDeepStrictEqual(JSON.parse(JSON.stringify(status)), object.status)) return false;
+    const { name, namespace, uid, resourceVersion } = object.metadata;
+    const update = { metadata: { name, namespace, uid, resourceVersion }, spec: object.spec, status };
+    try {
+      this.observer.sets.offer(await client.saveStatus(SHARD_SETS, update, { signal }));
+      return true;
+    } catch (error) {
+      if (!hasStatus(error, 404, 409)) throw error;
+      const current = await client.get(SHARD_SETS, object.metadata, { signal });
+      if (current) this.observer.sets.offer(current);
+      if (this.observer.sets.get(object.metadata) === object) this.observer.sets.resync();
+      throw error;
+    }
+  }
+
+  private onError({ namespace, name: set }: ObjectRef, error: unknown): number {
+    const { log, metrics, signal } = this.options;
+    // Losing a race with an edit of the spec is routine.
+    if (signal.aborted || hasStatus(error, 404, 409)) return 0;
+    metrics.reconcileErrors.inc();
+    log.error({ namespace, set }, `cannot reconcile: ${messageOf(error)}`);
+    return retryAfterMs(error);
+  }
+}

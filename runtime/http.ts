@@ -1,0 +1,111 @@
+import { STATUS_CODES } from 'node:http';
+import type { AddressInfo, Socket } from 'node:net';
+import { fastify, type FastifyInstance, type FastifyReply } from 'fastify';
+import { collectDefaultMetrics, type Registry } from 'prom-client';
+import { FormatError, messageOf, Problem } from '../core/errors.js';
+import { MAX_JSON_BODY_BYTES } from '../core/limits.js';
+import type { Logger } from './log.js';
+import { hostPort } from './net.js';
+
+export const PROBLEM_TYPE = 'application/problem+json';
+const MAX_HEADER_BYTES = 32 * 1024;
+
+/** The framework's own messages can quote the URL or the body, and so a key or a token. */
+export function asProblem(error: unknown, log: Logger): Problem {
+  if (error instanceof Problem) return error;
+  if (error instanceof FormatError) return new Problem('bad_request', error.message);
+  const { code, statusCode = 500 } = error as { code?: string; statusCode?: number };
+  if (statusCode === 413) return new Problem('too_large', `the body is over ${MAX_JSON_BODY_BYTES} bytes`);
+  if (code === 'FST_ERR_BAD_URL') return new Problem('bad_request', 'the URL is not percent-encoded UTF-8');
+  if (statusCode < 500) return new Problem('bad_request', `the request cannot be read (${code})`);
+  log.error({ err: error }, 'a request failed');
+  return new Problem('internal', 'see the log');
+}
+
+function sendProblem(reply: FastifyReply, { body }: Problem): void {
+  if (body.class === 'retryable') void reply.header('retry-after', '1');
+  void reply.code(body.status).type(PROBLEM_TYPE).send(body);
+}
+
+/** For a connection that has no response object: it was upgraded, or its request could not be parsed. */
+export function endWithProblem(socket: Socket, { body }: Problem): void {
+  const json = JSON.stringify(body);
+  const head = [
+    `HTTP/1.1 ${body.status} ${STATUS_CODES[body.status]}`,
+    `Content-Type: ${PROBLEM_TYPE}`,
+    `Content-Length: ${Buffer.byteLength(json)}`,
+    'Connection: close',
+  ];
+  if (socket.writable) socket.write(`${head.join('\r\n')}\r\n\r\n${json}`);
+  socket.destroySoon();
+}
+
+function parseJson(text: string): unknown {
+  try {
+    return text === '' ? undefined : JSON.parse(text);
+  } catch {
+    throw new Problem('bad_request', 'the body is not valid JSON');
+  }
+}
+
+/** A server whose every error is a problem document. */
+export function createServer(log: Logger): FastifyInstance {
+  const server = fastify({
+    bodyLimit: MAX_JSON_BODY_BYTES,
+    forceCloseConnections: true,
+    exposeHeadRoutes: false,
+    http: { maxHeaderSize: MAX_HEADER_BYTES },
+    requestTimeout: 30_000,
+    frameworkErrors: (error, _request, reply) => sendProblem(reply, asProblem(error, log)),
+    clientErrorHandler: ({ code }, socket) =>
+      endWithProblem(
+        socket,
+        code === 'HPE_HEADER_OVERFLOW'
+          ? new Problem('too_large', `the URL and headers are over ${MAX_HEADER_BYTES} bytes`)
+          : new Problem('bad_request', `the request is not complete, valid HTTP (${code})`),
+      ),
+  });
+  // Bodies are JSON whatever their declared type, so that `curl -d` works as typed.
+  const utf8 = new TextDecoder('utf-8', { fatal: true });
+  server.removeAllContentTypeParsers();
+  server.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body: Buffer, done) => {
+    try {
+      done(null, parseJson(utf8.decode(body)));
+    } catch (error) {
+      done(error instanceof Problem ? error : new Problem('bad_request', 'the body is not UTF-8'));
+    }
+  });
+  server.setErrorHandler((error, _request, reply) => sendProblem(reply, asProblem(error, log)));
+  server.setNotFoundHandler(({ method }, reply) =>
+    sendProblem(reply, new Problem('not_found', `no ${method} route has this path on this port`)),
+  );
+  return server;
+}
+
+/** `unreadyReason` returns nothing once the process is ready. */
+export function serveProbes(
+  server: FastifyInstance,
+  registry: Registry,
+  unreadyReason: () => string | undefined,
+): void {
+  collectDefaultMetrics({ register: registry });
+  server.get('/healthz', () => ({ ok: true }));
+  server.get('/readyz', () => {
+    const reason = unreadyReason();
+    if (reason !== undefined) throw new Problem('not_ready', reason);
+    return { ok: true };
+  });
+  server.get('/metrics', async (_request, reply) =>
+    reply.type(registry.contentType).send(await registry.metrics()),
+  );
+}
+
+/** Returns the port, which the system picks if it is given as 0. */
+export async function listen(server: FastifyInstance, host: string, port: number): Promise<number> {
+  try {
+    await server.listen({ host, port });
+  } catch (error) {
+    throw new Error(`cannot listen on ${hostPort(host, port)}: ${messageOf(error)}`, { cause: error });
+  }
+  return (server.server.address() as AddressInfo).port;
+}

@@ -1,0 +1,44 @@
+import { connect, isIPv6 } from 'node:net';
+import { Client } from 'undici';
+import type { ProbeResult } from '../core/member/app-link.js';
+
+const TIMEOUT_MS = 1000;
+
+export function hostPort(host: string, port: number): string {
+  return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
+}
+
+function resultOf(error: unknown): ProbeResult {
+  return (error as { code?: string }).code === 'ECONNREFUSED' ? 'refused' : 'failed';
+}
+
+export function probeTcp(host: string, port: number): Promise<ProbeResult> {
+  return new Promise((resolve) => {
+    const socket = connect({ host, port, timeout: TIMEOUT_MS });
+    const finish = (result: ProbeResult): void => {
+      socket.destroy();
+      resolve(result);
+    };
+    socket.on('connect', () => finish('ok'));
+    socket.on('timeout', () => finish('failed'));
+    socket.on('error', (error) => finish(resultOf(error)));
+  });
+}
+
+/** On a connection of its own each time, as a kubelet does it. Any status below 400 passes. */
+export async function probeHttp(address: string, path: string): Promise<ProbeResult> {
+  const client = new Client(`http://${address}`, { connect: { timeout: TIMEOUT_MS } });
+  try {
+    const { statusCode, body } = await client.request({
+      method: 'GET',
+      path,
+      signal: AbortSignal.timeout(TIMEOUT_MS),
+    });
+    await body.dump();
+    return statusCode < 400 ? 'ok' : 'failed';
+  } catch (error) {
+    return resultOf(error);
+  } finally {
+    await client.destroy();
+  }
+}

@@ -1,0 +1,147 @@
+import { Type, type TSchema } from '@sinclair/typebox';
+import type { ErrorCode } from '../core/errors.js';
+import { HASH_NAMES } from '../core/keys/hash.js';
+import { MAX_SHARDS } from '../core/limits.js';
+import { Choice } from '../core/resource/schema-parts.js';
+
+export interface Operation {
+  method: 'GET' | 'POST' | 'DELETE';
+  path: string;
+  summary: string;
+  params?: TSchema;
+  query?: TSchema;
+  body?: TSchema;
+  /** Absent for the event stream. */
+  answer?: TSchema;
+  errors: readonly ErrorCode[];
+}
+
+const strict = { additionalProperties: false };
+const Shard = Type.Integer({ minimum: 0, maximum: MAX_SHARDS - 1 });
+const Epoch = Type.Integer({ minimum: 1, maximum: Number.MAX_SAFE_INTEGER });
+const Shards = Type.Array(Shard);
+const Stamped = { shard: Shard, epoch: Epoch, sequence: Type.Integer() };
+const Drained = Type.Object({
+  drained: Type.Boolean({ description: 'Whether the pod has let go of every shard.' }),
+});
+
+/** The API on the loopback port. The validation, the handlers' types and the OpenAPI file come from here. */
+export const OPERATIONS = {
+  locate: {
+    method: 'GET',
+    path: '/v1/locate',
+    summary: "Find a key's shard and its owner.",
+    query: Type.Object({ key: Type.String() }),
+    answer: Type.Object({
+      shard: Shard,
+      owner: Type.Union([Type.Object({ pod: Type.String(), address: Type.String() }), Type.Null()]),
+      epoch: Type.Union([Epoch, Type.Null()]),
+      local: Type.Boolean({ description: 'Whether this pod may take new work for the key right now.' }),
+    }),
+    errors: ['bad_request', 'too_large', 'not_ready'],
+  },
+  assignments: {
+    method: 'GET',
+    path: '/v1/assignments',
+    summary: 'The whole shard map. It has an ETag, and If-None-Match gives 304.',
+    answer: Type.Object({
+      set: Type.String(),
+      shards: Type.Integer(),
+      hash: Choice(HASH_NAMES),
+      members: Type.Array(
+        Type.Object({
+          pod: Type.String(),
+          address: Type.String(),
+          revision: Type.Optional(Type.String()),
+          state: Type.String({ description: 'Active, or the state in the status.' }),
+          shards: Type.Array(Shard, { description: 'All that it owns, those it is releasing included.' }),
+          releasing: Shards,
+        }),
+      ),
+      unassigned: Shards,
+    }),
+    errors: ['not_ready'],
+  },
+  shards: {
+    method: 'GET',
+    path: '/v1/shards',
+    summary: 'What this pod may act for right now.',
+    answer: Type.Object({
+      shards: Type.Array(Type.Object({ shard: Shard, epoch: Epoch })),
+      releasing: Type.Array(Type.Object({ shard: Shard, epoch: Epoch, timeoutMs: Type.Integer() })),
+      validForMs: Type.Integer({
+        description: 'How long `shards` holds, counted from when the request was sent.',
+      }),
+    }),
+    errors: [],
+  },
+  events: {
+    method: 'GET',
+    path: '/v1/events',
+    summary: 'Server-sent events: a snapshot, then acquired, releasing, lost and heartbeat.',
+    query: Type.Object({
+      observe: Type.Optional(Choice(['true', 'false'], { description: 'Watch without being waited for.' })),
+    }),
+    errors: ['bad_request', 'overloaded'],
+  },
+  released: {
+    method: 'POST',
+    path: '/v1/shards/{id}/released',
+    summary: 'The app has let go of a releasing shard. Safe to repeat.',
+    params: Type.Object({
+      id: Type.String({ pattern: '^(0|[1-9][0-9]{0,4})$', errorMessage: 'expected a shard id' }),
+    }),
+    body: Type.Object({ epoch: Type.Optional(Epoch) }, strict),
+    answer: Type.Object({ shard: Shard }),
+    errors: ['bad_request', 'not_releasing'],
+  },
+  token: {
+    method: 'POST',
+    path: '/v1/fence/token',
+    summary: 'Stamp a token for a key or a shard that this pod owns.',
+    body: Type.Object({ key: Type.Optional(Type.String()), shard: Type.Optional(Shard) }, strict),
+    answer: Type.Object({ token: Type.String(), ...Stamped }),
+    errors: ['bad_request', 'too_large', 'not_owner', 'not_ready'],
+  },
+  check: {
+    method: 'POST',
+    path: '/v1/fence/check',
+    summary: "Admit a token for a machine, and raise that machine's mark.",
+    body: Type.Object({ token: Type.String(), machine: Type.String() }, strict),
+    answer: Type.Object(Stamped),
+    errors: [
+      'bad_request',
+      'bad_token',
+      'unknown_set',
+      'stale_token',
+      'too_large',
+      'not_ready',
+      'overloaded',
+      'storage_failed',
+    ],
+  },
+  unreachable: {
+    method: 'POST',
+    path: '/v1/unreachable',
+    summary: 'Try a peer, and if it does not answer, have the operator check its pod at once.',
+    body: Type.Object({ pod: Type.String({ maxLength: 253 }) }, strict),
+    answer: Type.Object({ reported: Type.Boolean() }),
+    errors: ['bad_request', 'not_found', 'not_ready'],
+  },
+  drain: {
+    method: 'POST',
+    path: '/v1/drain',
+    summary: 'Give up every shard, and answer when that is done.',
+    answer: Drained,
+    errors: [],
+  },
+  undrain: {
+    method: 'DELETE',
+    path: '/v1/drain',
+    summary: 'Withdraw a drain request, so that the pod can receive shards again.',
+    answer: Type.Object({
+      draining: Type.Boolean({ description: 'True if the pod is draining for another reason.' }),
+    }),
+    errors: [],
+  },
+} as const satisfies Record<string, Operation>;

@@ -1,0 +1,65 @@
+import { messageOf } from '../core/errors.js';
+import type { DrainReason } from '../core/member/member.js';
+import type { PodIdentity } from '../core/member/session.js';
+import { MAX_PROMISE_MS } from '../core/time.js';
+import type { KubeClient } from '../kube/client.js';
+import { PODS } from '../kube/resources.js';
+import { sleep } from '../runtime/bell.js';
+import { freshReader } from '../runtime/fresh-reader.js';
+import type { Logger } from '../runtime/log.js';
+import type { AssignmentCache } from './assignment-cache.js';
+import type { Membership } from './membership.js';
+
+const LAST_WRITE_MS = 3000;
+const POD_READ_SPACING_MS = 50;
+
+/** The ways in which a pod comes to give up all its shards. */
+export class Drainer {
+  private readonly isPodDeleted = freshReader(async (): Promise<boolean> => {
+    const { set, podName, podUid } = this.identity;
+    // Anyone can cause this read, so its rate is bounded.
+    await sleep(POD_READ_SPACING_MS);
+    const pod = await this.client.get(PODS, { namespace: set.namespace, name: podName });
+    return pod?.metadata.uid !== podUid || pod.metadata.deletionTimestamp !== undefined;
+  });
+
+  constructor(
+    private readonly membership: Membership,
+    private readonly cache: AssignmentCache,
+    private readonly client: KubeClient,
+    private readonly identity: PodIdentity,
+    private readonly log: Logger,
+  ) {}
+
+  /** Returns whether every shard was let go in time. */
+  drain(reason: DrainReason): Promise<boolean> {
+    this.log.info({ reason }, 'draining');
+    this.membership.change((member, nowMs) => member.drain(reason, nowMs));
+    return this.drained();
+  }
+
+  /** The kubelet's call has no credentials, so only the API server's word can start a drain here. */
+  async preStop(): Promise<boolean> {
+    const { member, bell } = this.membership;
+    if (member.isDraining) return this.drained();
+    try {
+      return (await this.isPodDeleted()) && (await this.drain('terminating'));
+    } catch (error) {
+      this.log.warn(`cannot tell whether this pod is being deleted: ${messageOf(error)}`);
+      return (await bell.waitFor(() => member.isDraining, LAST_WRITE_MS)) && this.drained();
+    }
+  }
+
+  async leave(): Promise<void> {
+    const { member, bell } = this.membership;
+    await this.drain('exiting');
+    if (await bell.waitFor(() => member.hasLeft, LAST_WRITE_MS)) return;
+    this.log.warn('cannot tell the operator that this member has left; its shards move by failover');
+  }
+
+  private drained(): Promise<boolean> {
+    const { member, bell } = this.membership;
+    const handoffMs = (this.cache.current?.spec.handoff.timeoutSeconds ?? 0) * 1000;
+    return bell.waitFor(() => member.isDrained, handoffMs + 2 * MAX_PROMISE_MS);
+  }
+}

@@ -1,0 +1,95 @@
+import type { ServerResponse } from 'node:http';
+import { Problem } from '../core/errors.js';
+import type { ShardEvent } from '../core/member/holdings.js';
+import { sleep } from '../runtime/bell.js';
+import { monotonicMs } from '../runtime/clock.js';
+import type { Membership } from './membership.js';
+
+export const MAX_STREAMS = 64;
+/** Room for every one of 65,536 shards to be acquired at once, and then as much again. */
+const MAX_UNREAD_BYTES = 12 * 1024 * 1024;
+const HEARTBEAT_MS = 500;
+
+interface Stream {
+  response: ServerResponse;
+  /** An observer is never waited for, and so is promised nothing. */
+  observer: boolean;
+  openedAtMs: number;
+  promisedUntilMs: number;
+  unsent: string;
+}
+
+/** The subscribers of `/v1/events`. */
+export class EventStreams {
+  private readonly streams = new Set<Stream>();
+
+  constructor(
+    private readonly membership: Membership,
+    private readonly onAppDetached: () => void,
+  ) {}
+
+  checkRoom(): void {
+    if (this.streams.size >= MAX_STREAMS)
+      throw new Problem('overloaded', `${MAX_STREAMS} event streams are open`);
+  }
+
+  open(response: ServerResponse, observer: boolean): void {
+    const nowMs = monotonicMs();
+    const snapshot = this.membership.member.list(nowMs);
+    const stream: Stream = { response, observer, openedAtMs: nowMs, promisedUntilMs: nowMs, unsent: '' };
+    this.streams.add(stream);
+    if (!observer) this.membership.change((member) => member.app.attach());
+    response.on('close', () => {
+      this.streams.delete(stream);
+      if (observer) return;
+      this.membership.change((member) => member.app.detach());
+      this.onAppDetached();
+    });
+    response.writeHead(200, { 'content-type': 'text/event-stream', 'cache-control': 'no-store' });
+    this.send(stream, 'snapshot', { ...snapshot, validForMs: this.promise(stream, nowMs) }, nowMs);
+  }
+
+  publish({ type, ...data }: ShardEvent): void {
+    const nowMs = monotonicMs();
+    for (const stream of this.streams) {
+      // A shard is of no use to the app without time to act on it.
+      const untoldMs = nowMs + this.membership.member.validForMs(nowMs) - stream.promisedUntilMs;
+      if (type === 'acquired' && !stream.observer && untoldMs > HEARTBEAT_MS) this.heartbeat(stream, nowMs);
+      this.send(stream, type, data, nowMs);
+    }
+  }
+
+  async run(signal: AbortSignal): Promise<void> {
+    while (!signal.aborted) {
+      await sleep(HEARTBEAT_MS, signal);
+      const nowMs = monotonicMs();
+      // Whatever was lost by now must be told first, or the heartbeat would seem to cover it.
+      this.membership.member.advance(nowMs);
+      for (const stream of this.streams) this.heartbeat(stream, nowMs);
+    }
+  }
+
+  private heartbeat(stream: Stream, nowMs: number): void {
+    this.send(stream, 'heartbeat', { validForMs: this.promise(stream, nowMs) }, nowMs);
+  }
+
+  private promise(stream: Stream, nowMs: number): number {
+    const validForMs = stream.observer ? 0 : this.membership.member.promise('streamedUntilMs', nowMs);
+    stream.promisedUntilMs = nowMs + validForMs;
+    return validForMs;
+  }
+
+  /** `elapsedMs` lets an app that reads an event late still place it in time. */
+  private send(stream: Stream, event: string, data: object, nowMs: number): void {
+    if (stream.unsent === '') queueMicrotask(() => this.flush(stream));
+    const elapsedMs = Math.floor(nowMs - stream.openedAtMs);
+    stream.unsent += `event: ${event}\ndata: ${JSON.stringify({ ...data, elapsedMs })}\n\n`;
+  }
+
+  private flush(stream: Stream): void {
+    const { response, unsent } = stream;
+    stream.unsent = '';
+    if (response.writableLength > MAX_UNREAD_BYTES) response.destroy();
+    else response.write(unsent);
+  }
+}

@@ -1,0 +1,40 @@
+import type { FastifyInstance } from 'fastify';
+import { Problem } from '../core/errors.js';
+import { formatToken } from '../core/fence/token.js';
+import { shardOfKey } from '../core/resource/assignments.js';
+import { monotonicMs } from '../runtime/clock.js';
+import { OPERATIONS } from './api-schema.js';
+import type { AssignmentCache } from './assignment-cache.js';
+import type { Guard } from './guard.js';
+import type { Membership } from './membership.js';
+import type { SidecarMetrics } from './metrics.js';
+import { serve } from './serve.js';
+
+function shardNamedBy({ key, shard }: { key?: string; shard?: number }, cache: AssignmentCache): number {
+  if (key !== undefined && shard === undefined) return shardOfKey(cache.require(), key);
+  if (key !== undefined || shard === undefined) throw new Problem('bad_request', 'give either key or shard');
+  const { shards } = cache.require().spec;
+  if (shard >= shards) throw new Problem('bad_request', `the shards of ${cache.name} are 0 to ${shards - 1}`);
+  return shard;
+}
+
+export function serveFenceApi(
+  server: FastifyInstance,
+  cache: AssignmentCache,
+  { member }: Membership,
+  guard: Guard,
+  metrics: SidecarMetrics,
+): void {
+  serve(server, OPERATIONS.token, ({ body }) => {
+    const shard = shardNamedBy(body, cache);
+    const stamp = member.stamp(shard, monotonicMs());
+    if (!stamp) throw new Problem('not_owner', `this pod does not hold shard ${shard}`);
+    metrics.tokens.inc();
+    return { token: formatToken({ set: cache.name, shard, ...stamp }), shard, ...stamp };
+  });
+
+  serve(server, OPERATIONS.check, async ({ body }) => {
+    const { shard, epoch, sequence } = await guard.check(body.token, body.machine);
+    return { shard, epoch, sequence };
+  });
+}

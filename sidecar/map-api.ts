@@ -1,0 +1,67 @@
+import { createHash } from 'node:crypto';
+import type { Static } from '@sinclair/typebox';
+import type { FastifyInstance } from 'fastify';
+import { Problem } from '../core/errors.js';
+import { epochOf, shardOfKey, type Assignments } from '../core/resource/assignments.js';
+import { monotonicMs } from '../runtime/clock.js';
+import { OPERATIONS } from './api-schema.js';
+import type { AssignmentCache } from './assignment-cache.js';
+import type { Membership } from './membership.js';
+import type { PeerReports } from './peer-reports.js';
+import { serve } from './serve.js';
+
+function render(set: string, { spec, members, owners }: Assignments): { json: string; etag: string } {
+  const map: Static<typeof OPERATIONS.assignments.answer> = {
+    set,
+    shards: spec.shards,
+    hash: spec.hash,
+    members: members.map(({ pod, address, revision, state = 'Active', grants, releasing }) => ({
+      pod,
+      address,
+      revision,
+      state,
+      shards: [...grants.keys()],
+      releasing: [...releasing],
+    })),
+    unassigned: [...owners.keys()].filter((shard) => !owners[shard]),
+  };
+  const json = JSON.stringify(map);
+  return { json, etag: `"${createHash('sha256').update(json).digest('base64url').slice(0, 22)}"` };
+}
+
+/** The calls about who owns what, across the set. */
+export function serveMapApi(
+  server: FastifyInstance,
+  cache: AssignmentCache,
+  { member }: Membership,
+  reports: PeerReports,
+): void {
+  serve(server, OPERATIONS.locate, ({ query }) => {
+    const assignments = cache.require();
+    const shard = shardOfKey(assignments, query.key);
+    const owner = assignments.owners[shard];
+    return {
+      shard,
+      owner: owner ? { pod: owner.pod, address: owner.address } : null,
+      epoch: epochOf(assignments, shard) ?? null,
+      local: member.keeps(shard, monotonicMs()),
+    };
+  });
+
+  const rendered = new WeakMap<Assignments, ReturnType<typeof render>>();
+  serve(server, OPERATIONS.assignments, (_input, reply) => {
+    const assignments = cache.require();
+    const { json, etag } = rendered.get(assignments) ?? render(cache.name, assignments);
+    rendered.set(assignments, { json, etag });
+    void reply.header('etag', etag);
+    const unchanged = reply.request.headers['if-none-match']?.includes(etag);
+    return unchanged ? reply.code(304).send() : reply.type('application/json').send(json);
+  });
+
+  serve(server, OPERATIONS.unreachable, async ({ body }) => {
+    const peers = cache.require().members.filter(({ pod }) => pod === body.pod);
+    if (peers.length === 0) throw new Problem('not_found', `no member of ${cache.name} has that pod name`);
+    const reported = await Promise.all(peers.map((peer) => reports.reportIfUnreachable(peer)));
+    return { reported: reported.includes(true) };
+  });
+}

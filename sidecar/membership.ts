@@ -1,0 +1,97 @@
+import { randomBytes } from 'node:crypto';
+import { messageOf } from '../core/errors.js';
+import type { LeaseStep } from '../core/member/lease-keeper.js';
+import { Member, type MemberOptions } from '../core/member/member.js';
+import { memberLeaseName } from '../core/member/record.js';
+import { renewTimeoutMs } from '../core/time.js';
+import type { KubeClient } from '../kube/client.js';
+import { LEASES } from '../kube/resources.js';
+import { retryAfterMs } from '../kube/transport.js';
+import { Bell, sleep } from '../runtime/bell.js';
+import { instant, monotonicMs } from '../runtime/clock.js';
+import type { Logger } from '../runtime/log.js';
+import type { SidecarMetrics } from './metrics.js';
+
+export interface MembershipOptions extends Omit<MemberOptions, 'random' | 'onSessionEnd'> {
+  client: KubeClient;
+  metrics: SidecarMetrics;
+  log: Logger;
+}
+
+/** Connects a Member to the clock and to the API server. */
+export class Membership {
+  readonly member: Member;
+  /** Rings whenever the member may have changed. */
+  readonly bell = new Bell();
+  lastError: string | undefined;
+
+  constructor(private readonly options: MembershipOptions) {
+    this.member = new Member({
+      ...options,
+      random: { id: () => randomBytes(6).toString('base64url'), fraction: Math.random },
+      onShardEvent: (event) => {
+        options.onShardEvent(event);
+        this.bell.ring();
+      },
+      onSessionEnd: (reason) => {
+        if (reason !== 'unconfirmed')
+          options.log.warn({ reason }, 'membership ended; this pod holds no shards');
+      },
+    });
+  }
+
+  /** Every change from outside goes through here, so that the timers and the Lease follow it at once. */
+  change<T>(apply: (member: Member, nowMs: number) => T): T {
+    const result = apply(this.member, monotonicMs());
+    this.bell.ring();
+    return result;
+  }
+
+  async run(signal: AbortSignal): Promise<void> {
+    await Promise.all([this.keepTime(signal), this.keepLease(signal)]);
+  }
+
+  /** Apart from the Lease loop, so that a request which hangs cannot postpone self-fencing. */
+  private async keepTime(signal: AbortSignal): Promise<void> {
+    while (!signal.aborted) await this.bell.sleepUntil(this.member.advance(monotonicMs()), signal);
+  }
+
+  private async keepLease(signal: AbortSignal): Promise<void> {
+    const { log, metrics } = this.options;
+    while (!signal.aborted) {
+      const step = this.member.nextLeaseStep(instant());
+      if (step.kind === 'wait') {
+        await this.bell.sleepUntil(step.untilMs, signal);
+        continue;
+      }
+      try {
+        await this.perform(step, signal);
+      } catch (error) {
+        if (signal.aborted) return;
+        const message = `cannot renew the member Lease: ${messageOf(error)}`;
+        if (message !== this.lastError) log.warn(message);
+        this.lastError = message;
+        metrics.renewals.inc({ result: 'failed' });
+        this.change((member, nowMs) => member.onLeaseFailed(nowMs));
+        await sleep(retryAfterMs(error), signal);
+      }
+    }
+  }
+
+  private async perform(step: Exclude<LeaseStep, { kind: 'wait' }>, signal: AbortSignal): Promise<void> {
+    const { client, identity, log, metrics } = this.options;
+    const call = { timeoutMs: renewTimeoutMs(this.member.terms.leaseSeconds), signal };
+    if (step.kind === 'read') {
+      const ref = { namespace: identity.set.namespace, name: memberLeaseName(identity.podUid) };
+      const stored = await client.get(LEASES, ref, call);
+      this.change((member, nowMs) => member.onLeaseRead(stored, nowMs));
+      return;
+    }
+    const joining = !this.member.hasJoined;
+    const written = await client.save(LEASES, step.lease, call);
+    this.change((member, nowMs) => member.onLeaseWritten(written, nowMs));
+    this.lastError = undefined;
+    metrics.renewals.inc({ result: 'ok' });
+    if (joining) log.info({ member: this.member.id }, 'joined');
+  }
+}

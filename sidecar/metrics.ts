@@ -1,0 +1,50 @@
+import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+
+export interface Readings {
+  heldShards: number;
+  releasingShards: number;
+  leaseValid: boolean;
+  appUp: boolean;
+}
+
+/** No label ever holds a key, a machine or a token. */
+export class SidecarMetrics {
+  readonly registry = new Registry();
+  readonly renewals = this.counter('lease_renewals_total', 'Attempts to write the member Lease.', 'result');
+  readonly shardEvents = this.counter(
+    'shard_events_total',
+    'Shards acquired, releasing and lost.',
+    'event',
+    'reason',
+  );
+  readonly tokens = this.counter('fence_tokens_total', 'Tokens stamped.');
+  readonly checks = this.counter('fence_checks_total', 'Tokens checked: admitted, or why not.', 'result');
+  readonly commitSeconds = new Histogram({
+    name: 'shardset_sidecar_fence_commit_seconds',
+    help: 'Time until a fence mark is on disk.',
+    buckets: [0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1],
+    registers: [this.registry],
+  });
+
+  constructor(read: () => Readings) {
+    this.gauge('held_shards', 'Shards that this pod may act for and keeps.', () => read().heldShards);
+    this.gauge('releasing_shards', 'Shards that this pod is giving up.', () => read().releasingShards);
+    this.gauge('lease_valid', '1 while this member is listed and its lease runs.', () =>
+      Number(read().leaseValid),
+    );
+    this.gauge('app_up', '1 while the app passes its probe, or is not probed.', () => Number(read().appUp));
+  }
+
+  private counter(name: string, help: string, ...labelNames: string[]): Counter {
+    return new Counter({ name: `shardset_sidecar_${name}`, help, labelNames, registers: [this.registry] });
+  }
+
+  private gauge(name: string, help: string, value: () => number): void {
+    const gauge: Gauge = new Gauge({
+      name: `shardset_sidecar_${name}`,
+      help,
+      registers: [this.registry],
+      collect: () => gauge.set(value()),
+    });
+  }
+}

@@ -1,0 +1,43 @@
+import type { FastifyInstance } from 'fastify';
+import { Problem } from '../core/errors.js';
+import { monotonicMs } from '../runtime/clock.js';
+import { OPERATIONS } from './api-schema.js';
+import type { Drainer } from './drain.js';
+import type { EventStreams } from './event-streams.js';
+import type { Membership } from './membership.js';
+import { serve } from './serve.js';
+
+/** The calls about this pod's own shards. */
+export function serveOwnershipApi(
+  server: FastifyInstance,
+  membership: Membership,
+  streams: EventStreams,
+  drainer: Drainer,
+): void {
+  const { member } = membership;
+
+  serve(server, OPERATIONS.shards, () => {
+    const nowMs = monotonicMs();
+    return { ...member.list(nowMs), validForMs: member.promise('polledUntilMs', nowMs) };
+  });
+
+  serve(server, OPERATIONS.events, ({ query }, reply) => {
+    streams.checkRoom();
+    void reply.hijack();
+    streams.open(reply.raw, query.observe === 'true');
+    return reply;
+  });
+
+  serve(server, OPERATIONS.released, ({ params, body }) => {
+    const shard = Number(params.id);
+    if (membership.change(() => member.confirmReleased(shard, body.epoch))) return { shard };
+    throw new Problem('not_releasing', `this pod keeps shard ${shard}`);
+  });
+
+  serve(server, OPERATIONS.drain, async () => ({ drained: await drainer.drain('requested') }));
+
+  serve(server, OPERATIONS.undrain, () => {
+    membership.change(() => member.withdrawDrainRequest());
+    return { draining: member.isDraining };
+  });
+}

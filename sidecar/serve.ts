@@ -1,0 +1,40 @@
+import type { Static, TSchema } from '@sinclair/typebox';
+import type { FastifyInstance, FastifyReply } from 'fastify';
+import { Problem } from '../core/errors.js';
+import { validated } from '../core/validate.js';
+import type { Operation } from './api-schema.js';
+
+type Part<O, Name extends string> = O extends Record<Name, infer S extends TSchema> ? Static<S> : undefined;
+type Answer<O> = Part<O, 'answer'> | FastifyReply;
+type Input<O> = { [Name in 'params' | 'query' | 'body']: Part<O, Name> };
+
+/** The router passes bad escapes through as text, which would locate a key that the caller never meant. */
+function checkEncoding(url: string): void {
+  try {
+    decodeURIComponent(url);
+  } catch {
+    throw new Problem('bad_request', 'the URL is not percent-encoded UTF-8');
+  }
+}
+
+/** Serves an operation, with its input validated and never coerced. */
+export function serve<O extends Operation>(
+  server: FastifyInstance,
+  operation: O,
+  handle: (input: Input<O>, reply: FastifyReply) => Answer<O> | Promise<Answer<O>>,
+): void {
+  const { method, path, params, query, body } = operation;
+  server.route({
+    method,
+    url: path.replace(/\{(\w+)\}/g, ':$1'),
+    handler: (request, reply) => {
+      if (query) checkEncoding(request.url);
+      const input = {
+        params: params && validated(params, request.params, 'path'),
+        query: query && validated(query, request.query, 'query'),
+        body: body && validated(body, request.body ?? {}, 'body'),
+      };
+      return handle(input as Input<O>, reply);
+    },
+  });
+}
