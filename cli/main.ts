@@ -1,4 +1,5 @@
 #!/usr/bin/env node
+import { setMaxListeners } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { messageOf } from '../core/errors.js';
@@ -12,6 +13,9 @@ const { version, description } = JSON.parse(
   version: string;
   description: string;
 };
+
+// Many waits share one abort signal, which Node would report as a leak.
+setMaxListeners(0);
 
 // Kubernetes sets SHARDSET_PORT=tcp://... in every pod of a namespace that has a Service named shardset.
 for (const [name, value] of Object.entries(process.env)) {

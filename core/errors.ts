@@ -5,7 +5,6 @@ export const ERRORS = {
   bad_request: { status: 400, class: 'permanent', title: 'The request is malformed' },
   bad_token: { status: 400, class: 'permanent', title: 'The token is malformed' },
   unknown_set: { status: 400, class: 'permanent', title: 'This sidecar does not serve that ShardSet' },
-  forbidden: { status: 403, class: 'permanent', title: 'The caller may not make this request' },
   not_found: { status: 404, class: 'permanent', title: 'There is no such route or member' },
   not_owner: { status: 409, class: 'stale_owner', title: 'This pod may not act for the shard' },
   not_releasing: { status: 409, class: 'permanent', title: 'The shard is not being released' },

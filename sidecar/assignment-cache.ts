@@ -5,7 +5,7 @@ import { readAssignments, type Assignments } from '../core/resource/assignments.
 import type { KubeClient } from '../kube/client.js';
 import { Informer } from '../kube/informer.js';
 import { SHARD_SETS } from '../kube/resources.js';
-import { freshReader } from '../runtime/fresh-reader.js';
+import { coalesced } from '../runtime/coalesced.js';
 import type { Logger } from '../runtime/log.js';
 
 /** The latest committed assignments of one ShardSet. They outlive an outage of the API server. */
@@ -17,7 +17,7 @@ export class AssignmentCache {
   private readonly informer: Informer<ShardSetObject>;
 
   /** Reads past the cache, and leaves it alone: only the watch delivers versions in order. */
-  readonly readFresh = freshReader(async (): Promise<Assignments> => {
+  readonly readFresh = coalesced(async (): Promise<Assignments> => {
     try {
       const object = await this.client.get(SHARD_SETS, this.ref);
       if (!object) throw new Error('it does not exist');

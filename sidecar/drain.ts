@@ -5,7 +5,7 @@ import { MAX_PROMISE_MS } from '../core/time.js';
 import type { KubeClient } from '../kube/client.js';
 import { PODS } from '../kube/resources.js';
 import { sleep } from '../runtime/bell.js';
-import { freshReader } from '../runtime/fresh-reader.js';
+import { coalesced } from '../runtime/coalesced.js';
 import type { Logger } from '../runtime/log.js';
 import type { AssignmentCache } from './assignment-cache.js';
 import type { Membership } from './membership.js';
@@ -15,7 +15,7 @@ const POD_READ_SPACING_MS = 50;
 
 /** The ways in which a pod comes to give up all its shards. */
 export class Drainer {
-  private readonly isPodDeleted = freshReader(async (): Promise<boolean> => {
+  private readonly isPodDeleted = coalesced(async (): Promise<boolean> => {
     const { set, podName, podUid } = this.identity;
     // Anyone can cause this read, so its rate is bounded.
     await sleep(POD_READ_SPACING_MS);

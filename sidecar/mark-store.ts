@@ -4,6 +4,7 @@ import { open, type RootDatabase } from 'lmdb';
 import { messageOf, Problem } from '../core/errors.js';
 import { judgeMark, type Refusal } from '../core/fence/admission.js';
 import type { Token } from '../core/fence/token.js';
+import { coalesced } from '../runtime/coalesced.js';
 import type { Logger } from '../runtime/log.js';
 
 export const MARKS_FORMAT_VERSION = 1;
@@ -33,8 +34,21 @@ function markKey(floor: Buffer, epoch: number, machine = ''): Buffer {
 /** The durable fence marks. Checks that arrive together share one transaction and one sync. */
 export class MarkStore {
   private readonly db: RootDatabase<number, Buffer>;
-  private waiting = 0;
+  private waiting: (() => void)[] = [];
   private sweeping: Promise<void> = Promise.resolve();
+
+  /** One transaction at a time, holding all the changes that arrived during the one before. */
+  private readonly commitWaiting = coalesced(async (): Promise<void> => {
+    const changes = this.waiting.splice(0);
+    try {
+      await this.db.transaction(() => changes.forEach((change) => change()));
+    } catch (error) {
+      // lmdb gives the cause in a second promise, which would end the process if it were left unhandled.
+      const { commitError = Promise.reject(error as Error) } = error as { commitError?: Promise<never> };
+      commitError.catch((cause: unknown) => this.log.error(`cannot write fence marks: ${messageOf(cause)}`));
+      throw new Error('the disk is full or failing', { cause: error });
+    }
+  });
 
   constructor(
     dir: string,
@@ -42,8 +56,14 @@ export class MarkStore {
   ) {
     try {
       mkdirSync(dir, { recursive: true });
-      // With overlapping syncs, a commit would resolve before it is on disk.
-      this.db = open({ path: join(dir, 'marks.mdb'), keyEncoding: 'binary', overlappingSync: false });
+      this.db = open({
+        path: join(dir, 'marks.mdb'),
+        keyEncoding: 'binary',
+        // With overlapping syncs, a commit would resolve before it is on disk.
+        overlappingSync: false,
+        // lmdb's own batches reject a promise that nobody can handle when the disk is full.
+        eventTurnBatching: false,
+      });
       if (this.db.getKeysCount({ limit: 1 }) === 0) this.db.putSync(VERSION_KEY, MARKS_FORMAT_VERSION);
       const version = this.db.get(VERSION_KEY);
       if (version !== MARKS_FORMAT_VERSION) throw new Error(`format ${version} is not known to this release`);
@@ -54,7 +74,7 @@ export class MarkStore {
 
   /** Resolves without a refusal only once the new mark is on disk. */
   async admit(token: Token, machine: string): Promise<Refusal | undefined> {
-    if (this.waiting >= MAX_WAITING)
+    if (this.waiting.length >= MAX_WAITING)
       throw new Problem('overloaded', `${MAX_WAITING} marks are waiting for the disk`);
     let timer: NodeJS.Timeout | undefined;
     const timedOut = new Promise<never>((_resolve, reject) => {
@@ -72,27 +92,16 @@ export class MarkStore {
     }
   }
 
-  /** Marks and floors, counted afresh. */
-  get size(): number {
-    return this.db.getKeysCount() - 1;
-  }
-
   async close(): Promise<void> {
     await this.sweeping;
     await this.db.close();
   }
 
   private async commit<T>(change: () => T): Promise<T> {
-    this.waiting++;
-    try {
-      return await this.db.transaction(change);
-    } catch (error) {
-      // lmdb gives the cause in a second promise, which would end the process if it were left unhandled.
-      await (error as { commitError?: Promise<never> }).commitError;
-      throw error;
-    } finally {
-      this.waiting--;
-    }
+    let result: T | undefined;
+    this.waiting.push(() => (result = change()));
+    await this.commitWaiting();
+    return result as T;
   }
 
   private raise(token: Token, machine: string): Refusal | undefined {

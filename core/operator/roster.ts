@@ -93,6 +93,11 @@ export function takeRoster(set: Assignments, selected: ReadonlyMap<string, PodFa
     if (row.state === 'NotSelected') roster.unselectedPods.push(row.pod);
     if (pod || row.grants.size > 0) roster.live.push(member);
   }
+  // A sidecar that is about to get its predecessor's shards only looks empty, so it is given no others.
+  const silentPods = new Set(
+    roster.live.filter(({ pulse }) => pulse === 'silent').map(({ podUid }) => podUid),
+  );
+  for (const member of roster.live) if (silentPods.has(member.podUid)) member.role = 'keep';
   roster.live.sort((a, b) => (`${a.row.pod} ${a.row.id}` < `${b.row.pod} ${b.row.id}` ? -1 : 1));
   return roster;
 }

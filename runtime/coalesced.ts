@@ -1,15 +1,15 @@
 /**
- * Shares reads between callers, yet never hands out a read that began before the call. At most one read
- * runs and one waits, however many callers there are.
+ * Shares runs of a task between callers, yet never hands out a run that began before the call. At most
+ * one runs and one waits, however many callers there are.
  */
-export function freshReader<T>(read: () => Promise<T>): () => Promise<T> {
+export function coalesced<T>(task: () => Promise<T>): () => Promise<T> {
   let running: Promise<unknown> = Promise.resolve();
   let waiting: Promise<T> | undefined;
   return () => {
     if (waiting) return waiting;
     const next = running.then(() => {
       waiting = undefined;
-      return read();
+      return task();
     });
     running = next.catch(() => undefined);
     return (waiting = next);

@@ -1,0 +1,35 @@
+# All that the operator and the sidecar may do in these tests. docs/operations.md lists the same rights.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata: { name: shardset-operator }
+rules:
+  - { apiGroups: [shardset.dev], resources: [shardsets], verbs: [get, list, watch] }
+  - { apiGroups: [shardset.dev], resources: [shardsets/status], verbs: [update] }
+  - { apiGroups: [''], resources: [pods], verbs: [get, list, watch] }
+  - { apiGroups: [''], resources: [events], verbs: [create] }
+  - { apiGroups: [apps], resources: [replicasets, statefulsets], verbs: [list, watch] }
+  - {
+      apiGroups: [coordination.k8s.io],
+      resources: [leases],
+      verbs: [get, list, watch, create, update, delete],
+    }
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata: { name: shardset-sidecar }
+rules:
+  - { apiGroups: [shardset.dev], resources: [shardsets], verbs: [get, list, watch] }
+  - { apiGroups: [''], resources: [pods], verbs: [get] }
+  - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update] }
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata: { name: shardset-operator }
+roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: shardset-operator }
+subjects: [{ apiGroup: rbac.authorization.k8s.io, kind: User, name: operator }]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata: { name: shardset-sidecar }
+roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: shardset-sidecar }
+subjects: [{ apiGroup: rbac.authorization.k8s.io, kind: User, name: sidecar }]

@@ -1,0 +1,35 @@
+import { once } from 'node:events';
+import { createServer, request } from 'node:http';
+
+/** Serves on a free loopback port until the scope closes. */
+export async function serveHttp(scope, handler, port = 0) {
+  const server = createServer(handler).listen(port, '127.0.0.1');
+  await once(server, 'listening');
+  const close = () => void server.close().closeAllConnections();
+  scope.defer(close);
+  return { server, close, port: server.address().port, url: `http://127.0.0.1:${server.address().port}` };
+}
+
+/** Stands before the embedded API server. It answers 500 where `fails` says, and mutes streams where `mutes` says. */
+export async function startFaultProxy(scope, target) {
+  const proxy = { fails: () => false, mutes: () => false, failed: 0 };
+  const { url } = await serveHttp(scope, (incoming, outgoing) => {
+    const line = `${incoming.method} ${incoming.url}`;
+    if (proxy.fails(line)) {
+      proxy.failed++;
+      return outgoing.writeHead(500).end('staged fault');
+    }
+    const upstream = request(
+      target + incoming.url,
+      { method: incoming.method, headers: incoming.headers, agent: false },
+      (answer) => {
+        outgoing.writeHead(answer.statusCode, answer.headers).flushHeaders();
+        answer.on('data', (chunk) => proxy.mutes(line) || outgoing.write(chunk));
+        answer.on('close', () => outgoing.end());
+      },
+    );
+    incoming.pipe(upstream).on('error', () => outgoing.destroy());
+    outgoing.on('close', () => upstream.destroy());
+  });
+  return Object.assign(proxy, { url });
+}

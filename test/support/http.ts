@@ -1,0 +1,43 @@
+import { request } from 'undici';
+import { pollUntil } from '../../runtime/bell.js';
+import { readLines } from '../../kube/lines.js';
+
+export async function call(url, body, options = {}) {
+  const answer = await request(url, {
+    method: body === undefined ? 'GET' : 'POST',
+    body: typeof body === 'object' && !Buffer.isBuffer(body) ? JSON.stringify(body) : body,
+    signal: AbortSignal.timeout(60_000),
+    ...options,
+  });
+  const text = await answer.body.text();
+  const isJson = /json/.test(answer.headers['content-type'] ?? '');
+  return { status: answer.statusCode, headers: answer.headers, body: isJson ? JSON.parse(text) : text };
+}
+
+export const statusOf = (url) =>
+  call(url).then(
+    ({ status }) => status,
+    () => 0,
+  );
+
+/** For hooks and helpers, where `expect.poll` is not available. */
+export async function until(what, condition) {
+  if (!(await pollUntil(condition, 60_000)))
+    throw new Error(`gave up waiting for ${typeof what === 'function' ? what() : what}`);
+}
+
+export async function* serverSentEvents(url, signal) {
+  const { body } = await request(url, { signal, bodyTimeout: 0 });
+  let type;
+  for await (const line of readLines(body, 1e7)) {
+    if (line.startsWith('event: ')) type = line.slice(7);
+    else yield { type, ...JSON.parse(line.slice(6)) };
+  }
+}
+
+export async function metric(baseUrl, series) {
+  const line = (await call(`${baseUrl}/metrics`)).body
+    .split('\n')
+    .find((each) => each.startsWith(`${series} `));
+  return line === undefined ? undefined : Number(line.split(' ').at(-1));
+}

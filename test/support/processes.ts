@@ -1,0 +1,87 @@
+import { spawn } from 'node:child_process';
+import { once, setMaxListeners } from 'node:events';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+setMaxListeners(0);
+
+export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
+export const SHARDSET = [process.execPath, join(ROOT, 'dist/cli/main.js')];
+
+/** Nothing a test starts may find the user's own cluster. */
+const BASE_ENV = {
+  ...Object.fromEntries(Object.entries(process.env).filter(([name]) => !/^(KUBE|SHARDSET_)/.test(name))),
+  KUBECONFIG: '/dev/null',
+};
+
+export class Proc {
+  stdout = '';
+  stderr = '';
+
+  constructor([program, ...args], env = {}) {
+    this.child = spawn(program, args, { env: { ...BASE_ENV, ...env } });
+    this.child.stdout.setEncoding('utf8').on('data', (text) => (this.stdout += text));
+    this.child.stderr.setEncoding('utf8').on('data', (text) => (this.stderr += text));
+    this.exited = once(this.child, 'close').then(([code]) => code);
+  }
+
+  get alive() {
+    return this.child.exitCode === null && this.child.signalCode === null;
+  }
+
+  /** Throws on a line that is not JSON. */
+  get logs() {
+    return this.stdout
+      .split('\n')
+      .slice(0, -1)
+      .map((line) => JSON.parse(line));
+  }
+
+  signal(name) {
+    this.child.kill(name);
+  }
+
+  end(signal = 'SIGKILL') {
+    this.signal(signal);
+    return this.exited;
+  }
+}
+
+export async function run(command, { env, input = '' } = {}) {
+  const proc = new Proc(command, env);
+  const timer = setTimeout(() => proc.signal('SIGKILL'), 100_000);
+  proc.child.stdin.on('error', () => undefined).end(input);
+  const code = await proc.exited;
+  clearTimeout(timer);
+  return { code, stdout: proc.stdout, stderr: proc.stderr };
+}
+
+export function isRunning(pid) {
+  try {
+    return process.kill(pid, 0);
+  } catch {
+    return false;
+  }
+}
+
+/** Owns a folder and processes, and ends them all in reverse order. */
+export class Scope {
+  dir = mkdtempSync(join(tmpdir(), 'shardset-test-'));
+  private cleanups = [() => rmSync(this.dir, { recursive: true, force: true })];
+
+  defer(cleanup) {
+    this.cleanups.push(cleanup);
+  }
+
+  spawn(command, env) {
+    const proc = new Proc(command, env);
+    this.defer(() => proc.end());
+    return proc;
+  }
+
+  async close() {
+    for (const cleanup of this.cleanups.splice(0).reverse()) await cleanup();
+  }
+}

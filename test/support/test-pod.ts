@@ -1,0 +1,102 @@
+import { join } from 'node:path';
+import { reservePort } from '../../dev/ports.js';
+import { PODS } from '../../kube/resources.js';
+import { runAttachedApp, runPollingApp } from './apps.js';
+import { call, serverSentEvents, statusOf, until } from './http.js';
+import { SHARDSET } from './processes.js';
+
+const APPS = { attached: runAttachedApp, polling: runPollingApp };
+
+/** A Pod object, a real sidecar process, and an app inside the test. The test plays the kubelet. */
+export class TestPod {
+  events = [];
+  ignoresReleases = false;
+  private appStop = new AbortController();
+
+  constructor(set, name) {
+    this.set = set;
+    this.name = name;
+    this.ref = { namespace: set.namespace, name };
+    set.scope.defer(() => this.appStop.abort());
+  }
+
+  async start({ labels = { app: this.set.name }, owner, app, sidecar = true, flags = [], wrapper = [] }) {
+    const ownerReferences = owner && [
+      {
+        apiVersion: 'apps/v1',
+        kind: owner.kind,
+        name: owner.metadata.name,
+        uid: owner.metadata.uid,
+        controller: true,
+      },
+    ];
+    const created = await this.set.client.save(PODS, {
+      metadata: { ...this.ref, labels, ownerReferences },
+      spec: { nodeName: 'node', containers: [{ name: 'app', image: 'app' }] },
+    });
+    this.uid = created.metadata.uid;
+    this.owner = owner;
+    if (sidecar) {
+      const [port, peerPort] = [await reservePort(), await reservePort()];
+      this.url = `http://127.0.0.1:${port}`;
+      this.peerUrl = `http://127.0.0.1:${peerPort}`;
+      this.dataDir = join(this.set.scope.dir, this.uid);
+      this.flags = [`--port=${port}`, `--peer-port=${peerPort}`, `--data-dir=${this.dataDir}`, ...flags];
+      await this.startSidecar(wrapper);
+    }
+    if (app) void APPS[app](this, this.set.history, this.appStop.signal);
+    await this.report({ phase: 'Running', conditions: [{ type: 'Ready', status: 'True' }] });
+    return this;
+  }
+
+  async startSidecar(wrapper = []) {
+    const { set } = this;
+    this.sidecar = set.scope.spawn(
+      [...wrapper, ...SHARDSET, 'sidecar', ...set.plane.flagsFor('sidecar'), ...this.flags],
+      {
+        SHARDSET_SET: set.name,
+        SHARDSET_NAMESPACE: set.namespace,
+        SHARDSET_POD_NAME: this.name,
+        SHARDSET_POD_UID: this.uid,
+        SHARDSET_POD_IP: '127.0.0.1',
+      },
+    );
+    const ready = async () => (await statusOf(`${this.peerUrl}/readyz`)) === 200;
+    await until(() => `${this.name} to be ready:\n${this.sidecar.stdout}${this.sidecar.stderr}`, ready);
+  }
+
+  report(status) {
+    return this.set.client.patch(PODS, this.ref, { status }, 'status');
+  }
+
+  delete(gracePeriodSeconds) {
+    return this.set.client.delete(PODS, { metadata: this.ref }, gracePeriodSeconds);
+  }
+
+  /** In the kubelet's order. Returns the preStop hook's answer and the sidecar's exit code. */
+  async terminate() {
+    await this.delete(30);
+    const { body } = await call(`${this.peerUrl}/v1/prestop`);
+    this.appStop.abort();
+    const code = await this.sidecar.end('SIGTERM');
+    await this.delete(0);
+    this.set.pods.delete(this.name);
+    return { ...body, code };
+  }
+
+  /** Asks in a way that promises nothing, and so delays no handoff. */
+  async heldShards() {
+    const stop = new AbortController();
+    const { value } = await serverSentEvents(`${this.url}/v1/events?observe=true`, stop.signal).next();
+    stop.abort();
+    return value.shards;
+  }
+
+  async token(shard) {
+    return (await call(`${this.url}/v1/fence/token`, { shard })).body.token;
+  }
+
+  check(token, machine) {
+    return call(`${this.url}/v1/fence/check`, { token, machine });
+  }
+}

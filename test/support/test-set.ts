@@ -1,0 +1,144 @@
+import { afterAll, beforeAll, onTestFailed, onTestFinished } from 'vitest';
+import { parseRanges } from '../../core/resource/ranges.js';
+import { reservePort } from '../../dev/ports.js';
+import { EVENTS, SHARD_SETS } from '../../kube/resources.js';
+import { History } from './history.js';
+import { statusOf, until } from './http.js';
+import { Scope, SHARDSET } from './processes.js';
+import { TestPod } from './test-pod.js';
+
+/** One ShardSet in a namespace of its own, with its operators and pods. */
+export class TestSet {
+  name = 'counter';
+  pods = new Map();
+  operators = [];
+  history = new History();
+  scope = new Scope();
+
+  constructor(plane, namespace) {
+    this.plane = plane;
+    this.client = plane.client;
+    this.namespace = namespace;
+    this.ref = { namespace, name: this.name };
+  }
+
+  manifest(spec) {
+    const defaults = {
+      shards: 16,
+      selector: { matchLabels: { app: this.name } },
+      rebalance: { intervalSeconds: 1, maxMoves: '100%' },
+    };
+    return {
+      apiVersion: 'shardset.dev/v1alpha1',
+      kind: 'ShardSet',
+      metadata: this.ref,
+      spec: { ...defaults, ...spec },
+    };
+  }
+
+  create(spec) {
+    return this.client.save(SHARD_SETS, this.manifest(spec));
+  }
+
+  async startOperator(flags = [`--namespace=${this.namespace}`, '--leader-lease-seconds=4']) {
+    const port = await reservePort();
+    const operator = this.scope.spawn([
+      ...SHARDSET,
+      'operator',
+      ...this.plane.flagsFor('operator'),
+      '--host=127.0.0.1',
+      `--port=${port}`,
+      ...flags,
+    ]);
+    operator.url = `http://127.0.0.1:${port}`;
+    this.operators.push(operator);
+    const ready = async () => (await statusOf(`${operator.url}/readyz`)) === 200;
+    await until(() => `the operator:\n${operator.stdout}${operator.stderr}`, ready);
+    operator.identity = operator.logs[0].identity;
+    return operator;
+  }
+
+  async addPod(name, options = {}) {
+    const pod = new TestPod(this, name);
+    this.pods.set(name, pod);
+    return pod.start(options);
+  }
+
+  read() {
+    return this.client.get(SHARD_SETS, this.ref);
+  }
+
+  async status() {
+    return (await this.read()).status;
+  }
+
+  async condition(type) {
+    return (await this.status())?.conditions.find((condition) => condition.type === type);
+  }
+
+  async leader() {
+    const { identity } = (await this.status()).leader;
+    return this.operators.find((operator) => operator.identity === identity);
+  }
+
+  async events() {
+    return (await this.client.list(EVENTS, { namespace: this.namespace })).items;
+  }
+
+  /** Pod name to the number of shards that it keeps. */
+  async loads() {
+    const { members = [] } = (await this.status()) ?? {};
+    return Object.fromEntries(
+      members.map(({ pod, shards = '' }) => [pod, parseRanges(shards, 65_536).length]),
+    );
+  }
+
+  /** Waits until the set is Ready and even over exactly these pods, and their sidecars act on all of it. */
+  async converged(pods = [...this.pods.values()]) {
+    let last;
+    await until(
+      () => `convergence on ${pods.map(({ name }) => name)}: ${JSON.stringify(last)}`,
+      async () => {
+        const { spec, status } = await this.read();
+        last = status;
+        if (!status?.conditions.slice(0, 2).every((condition) => condition.status === 'True')) return false;
+        const held = await Promise.all(pods.map((pod) => pod.heldShards()));
+        const counts = held.map(({ length }) => length);
+        const agrees = pods.every(({ name }, index) => {
+          const row = status.members.find(({ pod }) => pod === name);
+          return (
+            `${parseRanges(row?.shards ?? '', spec.shards)}` === `${held[index].map(({ shard }) => shard)}`
+          );
+        });
+        return agrees && held.flat().length === spec.shards && Math.max(...counts) - Math.min(...counts) <= 1;
+      },
+    );
+  }
+
+  printLogs() {
+    const processes = [...this.operators, ...[...this.pods.values()].flatMap(({ sidecar }) => sidecar ?? [])];
+    console.error(processes.map(({ stdout, stderr }) => stdout + stderr).join('\n'));
+  }
+}
+
+/** Starts a control plane for the file. `newSet()` gives a test a set that ends with it. */
+export function useControlPlane(start) {
+  const scope = new Scope();
+  const context = {
+    scope,
+    async sharedSet() {
+      const set = new TestSet(context.plane, await context.plane.newNamespace());
+      scope.defer(() => set.scope.close());
+      return set;
+    },
+    async newSet() {
+      const set = await context.sharedSet();
+      onTestFailed(() => set.printLogs());
+      onTestFinished(() => set.scope.close());
+      return set;
+    },
+  };
+  beforeAll(async () => void (context.plane = await start(scope)));
+  afterAll(() => scope.close());
+  return context;
+}
