@@ -12,6 +12,8 @@ interface DevFlags {
   json?: boolean;
   file?: string;
   probe: boolean;
+  database: boolean;
+  guard?: string;
 }
 
 function nodeCommand(module: string): string[] {
@@ -32,17 +34,22 @@ async function run(givenApp: string[], flags: DevFlags): Promise<void> {
     manifest,
     pods: flags.pods,
     port: flags.port,
-    probeApp: flags.probe,
+    hasPort: flags.probe,
+    database: flags.database,
+    guardCommand: flags.guard,
     shardsetCommand: nodeCommand('main.js'),
     appCommand: runsCounter ? nodeCommand('../examples/counter/main.js') : givenApp,
   });
+  const quit = new AbortController();
+  const starting = cluster.start(AbortSignal.any([stop, quit.signal]));
   try {
-    const { deployment, description } = await cluster.start(stop);
-    if (flags.json) process.stdout.write(`${JSON.stringify(description)}\n`);
-    await (flags.json ? sleep(Infinity, stop) : runTerminal(cluster, deployment, runsCounter, stop));
+    if (flags.json) process.stdout.write(`${JSON.stringify(await starting)}\n`);
+    await (flags.json ? sleep(Infinity, stop) : runTerminal(cluster, starting, runsCounter, stop));
   } catch (error) {
     if (!stop.aborted) throw error;
   } finally {
+    quit.abort();
+    await starting.catch(() => undefined);
     await cluster.stop();
   }
 }
@@ -65,5 +72,10 @@ export function devCommand(): Command {
     .option('-f, --file <manifest>', 'the ShardSet to run')
     .option('--json', 'print one line of JSON once every shard is owned, instead of the live map')
     .option('--no-probe', 'for an app that does not listen on PORT')
+    .option('--no-database', 'start no PostgreSQL, though DATABASE_URL is not set')
+    .option(
+      '--guard <command>',
+      'a service to run behind a proxy-only sidecar, which pods find at GUARD_ADDRESS',
+    )
     .action(run);
 }

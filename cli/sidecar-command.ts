@@ -11,10 +11,19 @@ import {
   setting,
   type ServiceFlags,
 } from './options.js';
+import type { RoutingLimits } from '../sidecar/routing/wiring.js';
 import { stopSignal } from './signals.js';
 
-interface SidecarFlags extends ServiceFlags {
+interface SetName {
+  namespace?: string;
+  name: string;
+}
+
+interface SidecarFlags extends ServiceFlags, RoutingLimits {
   set: string;
+  otherSets?: SetName[];
+  peerTokenFile: string;
+  peerTlsDir?: string;
   namespace?: string;
   podName: string;
   podUid: string;
@@ -28,24 +37,29 @@ interface SidecarFlags extends ServiceFlags {
   dataDir: string;
 }
 
+const setName = matching(SET_NAME, 'a ShardSet name');
+
+function setNames(text: string): SetName[] {
+  return text
+    .split(',')
+    .filter(Boolean)
+    .map((part) => {
+      const slash = part.indexOf('/');
+      return {
+        namespace: slash < 0 ? undefined : namespaceName(part.slice(0, slash)),
+        name: setName(part.slice(slash + 1)),
+      };
+    });
+}
+
 async function run(flags: SidecarFlags): Promise<void> {
-  const {
-    podName,
-    podUid,
-    podIp,
-    proxyOnly = false,
-    port,
-    peerPort,
-    appPort,
-    appHealthPath,
-    dataDir,
-  } = flags;
+  const { podIp, proxyOnly = false, appPort, appHealthPath, peerTlsDir } = flags;
   if (appHealthPath !== undefined && appPort === undefined)
     throw new Error('--app-health-path needs --app-port');
   if (/^(0\.0\.0\.0|::)$/.test(podIp))
     throw new Error("--pod-ip must be this pod's own address, which peers dial");
   const stop = stopSignal();
-  const [{ resolveAccess }, { runSidecar }, { createLogger }] = await Promise.all([
+  const [{ resolveAccess }, { Sidecar }, { createLogger }] = await Promise.all([
     import('../kube/access.js'),
     import('../sidecar/sidecar.js'),
     import('../runtime/log.js'),
@@ -55,8 +69,11 @@ async function run(flags: SidecarFlags): Promise<void> {
   const app =
     appPort === undefined ? undefined : { host: flags.appHost, port: appPort, healthPath: appHealthPath };
   const log = createLogger('sidecar', flags.logLevel);
-  await runSidecar(
-    { access, set, podName, podUid, podIp, proxyOnly, port, peerPort, app, dataDir, log },
+  const otherSets = (flags.otherSets ?? []).map(({ namespace = set.namespace, name }) => ({
+    namespace,
+    name,
+  }));
+  await new Sidecar({ ...flags, access, set, otherSets, proxyOnly, peerTlsDir, app, limits: flags, log }).run(
     stop,
   );
 }
@@ -66,9 +83,7 @@ export function sidecarCommand(): Command {
   const healthPath = matching(/^\/[!-~]*$/, 'a path that starts with / and has no spaces');
   const command = new Command('sidecar')
     .description("hold one pod's shards, and answer its app on localhost")
-    .addOption(
-      setting('--set <name>', 'the ShardSet', matching(SET_NAME, 'a ShardSet name')).makeOptionMandatory(),
-    )
+    .addOption(setting('--set <name>', 'the ShardSet', setName).makeOptionMandatory())
     .addOption(
       setting('-n, --namespace <name>', "the ShardSet's namespace (default: our own)", namespaceName),
     )
@@ -93,11 +108,44 @@ export function sidecarCommand(): Command {
     .addOption(setting('--port <port>', "port of the app's API, on 127.0.0.1", port).default(7070))
     .addOption(setting('--peer-port <port>', 'port for peers, probes and metrics', port).default(7071))
     .addOption(
-      setting('--app-port <port>', "the app's port (default: the app is not probed)", integer(1, 65_535)),
+      setting(
+        '--app-port <port>',
+        "the app's port, for calls and probes (default: it gets neither)",
+        integer(1, 65_535),
+      ),
     )
     .addOption(setting('--app-host <ip>', "the app's address", ipAddress).default('127.0.0.1'))
     .addOption(
       setting('--app-health-path <path>', 'probe with an HTTP GET instead of a TCP connection', healthPath),
+    )
+    .addOption(
+      setting('--other-sets <names>', 'more ShardSets to send to or guard against: a,namespace/b', setNames),
+    )
+    .addOption(
+      setting('--peer-token-file <file>', 'service-account token to show peers').default(
+        '/var/run/secrets/shardset.dev/token',
+      ),
+    )
+    .addOption(
+      setting('--peer-tls-dir <dir>', 'tls.crt, tls.key and ca.crt for the peer port (default: no TLS)'),
+    )
+    .addOption(
+      setting('--buffer-calls <n>', 'most calls that may wait', integer(1, 1_000_000)).default(10_000),
+    )
+    .addOption(
+      setting('--buffer-bytes <n>', 'most bytes that they may hold', integer(1024, 2 ** 32)).default(
+        16 * 1024 * 1024,
+      ),
+    )
+    .addOption(
+      setting('--buffer-seconds <n>', 'longest wait for an owner or a turn', integer(1, 3600)).default(40),
+    )
+    .addOption(
+      setting(
+        '--call-timeout-seconds <n>',
+        'longest silence before the app begins its answer',
+        integer(1, 86_400),
+      ).default(60),
     )
     .addOption(setting('--data-dir <dir>', 'where fence marks are kept').default('/var/lib/shardset'));
   return addServiceFlags(command).action(run);

@@ -5,15 +5,22 @@ export const ERRORS = {
   bad_request: { status: 400, class: 'permanent', title: 'The request is malformed' },
   bad_token: { status: 400, class: 'permanent', title: 'The token is malformed' },
   unknown_set: { status: 400, class: 'permanent', title: 'This sidecar does not serve that ShardSet' },
+  forbidden: { status: 403, class: 'permanent', title: 'The peer did not prove its right to call' },
   not_found: { status: 404, class: 'permanent', title: 'There is no such route or member' },
   not_owner: { status: 409, class: 'stale_owner', title: 'This pod may not act for the shard' },
   not_releasing: { status: 409, class: 'permanent', title: 'The shard is not being released' },
   stale_token: { status: 412, class: 'stale_owner', title: 'The token is out of date' },
   too_large: { status: 413, class: 'permanent', title: 'The request is too large' },
+  answer_not_kept: { status: 409, class: 'permanent', title: 'The call was made, and its answer is gone' },
+  idempotency_mismatch: { status: 422, class: 'permanent', title: 'The key was used for another request' },
+  entity_failed: { status: 500, class: 'permanent', title: 'The entity threw while it handled the message' },
+  outcome_unknown: { status: 502, class: 'permanent', title: 'The call may or may not have taken effect' },
+  no_owner: { status: 503, class: 'retryable', title: 'No owner took the call in time' },
+  unavailable: { status: 503, class: 'retryable', title: 'The call did not reach the app' },
   internal: { status: 500, class: 'retryable', title: 'An unexpected error occurred' },
   not_ready: { status: 503, class: 'retryable', title: 'The assignments are not known' },
   overloaded: { status: 503, class: 'retryable', title: 'Too much is waiting already' },
-  storage_failed: { status: 503, class: 'retryable', title: 'The fence mark could not be stored' },
+  storage_failed: { status: 503, class: 'retryable', title: 'The storage failed' },
 } as const satisfies Record<string, { status: number; class: ErrorClass; title: string }>;
 
 export type ErrorCode = keyof typeof ERRORS;

@@ -7,6 +7,9 @@ export const SET_LABEL = `${API_GROUP}/set`;
 /** On a pod: overrides its workload's word on which revision is newest. */
 export const VERSION_LABEL = `${API_GROUP}/version`;
 
+/** The audience of the service-account tokens that sidecars show each other. */
+export const PEER_AUDIENCE = API_GROUP;
+
 export const DNS_LABEL = /^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$/;
 export const DNS_SUBDOMAIN = /^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$/;
 /** A set's name is used as a label value, which is what limits its length. */

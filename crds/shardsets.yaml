@@ -184,6 +184,15 @@ spec:
                       default: false
                       description: Stops balancing moves. Failover and draining go on.
                       type: boolean
+                routing:
+                  default: {}
+                  description: How calls reach the owner of a key.
+                  type: object
+                  properties:
+                    ordered:
+                      default: false
+                      description: Runs the routed calls for one key one at a time, in the order that each sender sent them.
+                      type: boolean
               required:
                 - shards
                 - selector

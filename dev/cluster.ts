@@ -4,21 +4,25 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { request } from 'undici';
 import { FormatError } from '../core/errors.js';
+import { PEER_AUDIENCE } from '../core/names.js';
 import type { Pod, ShardSetObject } from '../core/objects.js';
 import { readAssignments, type Assignments } from '../core/resource/assignments.js';
 import { plainAccess } from '../kube/access.js';
 import { KubeClient } from '../kube/client.js';
 import { Informer } from '../kube/informer.js';
 import { PODS, SHARD_SETS } from '../kube/resources.js';
+import { requestToken } from '../kube/reviews.js';
 import { pollUntil } from '../runtime/bell.js';
 import { createLogger } from '../runtime/log.js';
 import { DevDeployment } from './deployment.js';
 import { labelsMatching, type SetManifest } from './manifest.js';
-import type { DevPod } from './pod.js';
+import { DevPod, freePodPorts, POD_SPEC, type Node } from './pod.js';
 import { LOOPBACK, reservePort } from './ports.js';
+import { DevPostgres } from './postgres.js';
 import { Supervisor, type Supervised } from './processes.js';
 
 const START_TIMEOUT_MS = 60_000;
+const TOKEN_SECONDS = 365 * 86_400;
 const STOP_GRACE_MS = 1000;
 
 export interface DevOptions {
@@ -28,7 +32,11 @@ export interface DevOptions {
   /** How to run the `shardset` command. */
   shardsetCommand: readonly string[];
   appCommand: readonly string[];
-  probeApp: boolean;
+  hasPort: boolean;
+  /** Whether to start a PostgreSQL when DATABASE_URL names none. */
+  database: boolean;
+  /** A shell command. */
+  guardCommand: string | undefined;
 }
 
 function kubeconfigFor(server: string, namespace: string): string {
@@ -54,64 +62,60 @@ export class DevCluster {
   readonly dir = mkdtempSync(join(tmpdir(), 'shardset-dev-'));
   readonly kubeconfig = join(this.dir, 'kubeconfig');
   assignments: Assignments | undefined;
+  deployment: DevDeployment | undefined;
   /** The latest thing that went wrong after the start. */
   fault: string | undefined;
   private readonly supervisor = new Supervisor(this.dir);
   private readonly running = new AbortController();
   private client: KubeClient | undefined;
+  private settingUp: Promise<void> | undefined;
 
   constructor(readonly options: DevOptions) {}
 
-  /** Resolves once every shard is owned, with the deployment and a description of all the processes. */
-  async start(stop: AbortSignal): Promise<{ deployment: DevDeployment; description: object }> {
-    const { manifest, pods, port, appCommand, probeApp } = this.options;
+  /** Resolves once every shard is owned, with a description of all the processes. */
+  async start(stop: AbortSignal): Promise<object> {
+    const { manifest, pods, port, appCommand, hasPort, database } = this.options;
     const labels = labelsMatching(manifest.spec.selector);
-    const [apiPort, operatorPort] = [await reservePort(), await reservePort()];
-    const apiUrl = `http://${LOOPBACK}:${apiPort}`;
-    const client = (this.client = new KubeClient(plainAccess(apiUrl)));
-    writeFileSync(this.kubeconfig, kubeconfigFor(apiUrl, manifest.metadata.namespace));
+    const postgres =
+      database && !process.env.DATABASE_URL ? await DevPostgres.plan(this.supervisor) : undefined;
+    const appEnv: NodeJS.ProcessEnv = postgres ? { DATABASE_URL: postgres.url } : {};
+    this.settingUp = postgres?.start();
+    // Its failure is reported below, once the pods have been started beside it.
+    this.settingUp?.catch(() => undefined);
+    const { node, api, operator } = await this.startControlPlane(stop);
 
-    const apiMain = fileURLToPath(new URL('api-server/main.js', import.meta.url));
-    const api = this.supervisor.start({
-      name: 'api',
-      command: [process.execPath, apiMain, `${apiPort}`, join(this.dir, 'api.mdb')],
-    });
-    const shardset = (name: string, args: string[]): Supervised => this.runShardset(name, args, apiUrl);
-    const operator = shardset('operator', ['operator', `--host=${LOOPBACK}`, `--port=${operatorPort}`]);
-    await this.waitFor('the API server to answer', () => client.checkReady().then(() => true), stop);
-
-    const {
-      supervisor,
-      running: { signal },
-    } = this;
-    const node = { client, supervisor, set: manifest.metadata, shardset, appCommand, probeApp, signal };
-    const deployment = new DevDeployment(node, labels, port);
+    const guard = await this.startGuard(node, appEnv);
+    if (guard) appEnv.GUARD_ADDRESS = `${LOOPBACK}:${guard.ports.peer}`;
+    const deployment = new DevDeployment(
+      node,
+      { appCommand, appEnv, hasPort, proxyOnly: false },
+      labels,
+      port,
+    );
+    this.deployment = deployment;
     await deployment.newRevision();
     for (let count = 0; count < pods; count++) await deployment.add();
-    this.watch(client, deployment);
+    this.watch(node.client, deployment);
+    await this.settingUp;
+    await this.waitFor('PostgreSQL', () => postgres?.isReady ?? true, stop);
+
     // With every pod up before the set exists, the first grant is already even.
+    const everyPod = [...deployment.pods, ...(guard ? [guard] : [])];
     const appsUp = 'each app to listen on $PORT (give --no-probe for an app that has no port)';
-    await this.waitFor(appsUp, () => deployment.pods.every(({ ready }) => ready), stop);
-    await client.save(SHARD_SETS, manifest);
+    await this.waitFor(appsUp, () => everyPod.every(({ ready }) => ready), stop);
+    await node.client.save(SHARD_SETS, manifest);
     const allOwned = async (): Promise<boolean> =>
       this.assignments?.status?.counts.unassigned === 0 &&
-      (await Promise.all(deployment.pods.map(seesEveryShardOwned))).every(Boolean);
+      (await Promise.all(everyPod.map(seesEveryShardOwned))).every(Boolean);
     await this.waitFor('every shard to be owned', allOwned, stop);
-
-    const description = {
+    return {
       kubeconfig: this.kubeconfig,
-      api: { pid: api.pid, url: apiUrl },
-      operator: { pid: operator.pid, url: `http://${LOOPBACK}:${operatorPort}` },
-      pods: deployment.pods.map(({ name, url, appUrl, ports, sidecar, app }) => ({
-        name,
-        url,
-        appUrl,
-        peerUrl: `http://${LOOPBACK}:${ports.peer}`,
-        sidecarPid: sidecar.pid,
-        appPid: app?.pid,
-      })),
+      api,
+      operator,
+      pods: deployment.pods.map((pod) => pod.describe()),
+      guard: guard?.describe(),
+      databaseUrl: postgres?.url,
     };
-    return { deployment, description };
   }
 
   /** Runs a change in the background, and keeps its failure for the screen. */
@@ -122,18 +126,63 @@ export class DevCluster {
 
   async stop(): Promise<void> {
     this.running.abort();
+    await this.settingUp?.catch(() => undefined);
     await this.supervisor.close(STOP_GRACE_MS);
     await this.client?.close();
     rmSync(this.dir, { recursive: true, force: true });
   }
 
-  private runShardset(name: string, args: string[], apiUrl: string): Supervised {
+  private async startControlPlane(stop: AbortSignal): Promise<{ node: Node; api: object; operator: object }> {
     const { shardsetCommand, manifest } = this.options;
+    const { supervisor } = this;
+    const { namespace } = manifest.metadata;
+    const [apiPort, operatorPort] = [await reservePort(), await reservePort()];
+    const apiUrl = `http://${LOOPBACK}:${apiPort}`;
+    const client = (this.client = new KubeClient(plainAccess(apiUrl)));
+    writeFileSync(this.kubeconfig, kubeconfigFor(apiUrl, namespace));
+
     const env = Object.fromEntries(
       Object.entries(process.env).filter(([key]) => !key.startsWith('SHARDSET_')),
     );
-    const flags = [`--api-server=${apiUrl}`, `--namespace=${manifest.metadata.namespace}`];
-    return this.supervisor.start({ name, command: [...shardsetCommand, ...args, ...flags], env });
+    const run = (name: string, command: string[]): Supervised =>
+      supervisor.start({ name, command, options: { env } });
+    const shardset = (name: string, args: string[]): Supervised =>
+      run(name, [...shardsetCommand, ...args, `--api-server=${apiUrl}`, `--namespace=${namespace}`]);
+    const apiMain = fileURLToPath(new URL('api-server/main.js', import.meta.url));
+    const api = run('api', [process.execPath, apiMain, `${apiPort}`, join(this.dir, 'api.mdb')]);
+    const operator = shardset('operator', ['operator', `--host=${LOOPBACK}`, `--port=${operatorPort}`]);
+    await this.waitFor('the API server to answer', () => client.checkReady().then(() => true), stop);
+
+    const peerTokenFile = join(this.dir, 'peer-token');
+    writeFileSync(
+      peerTokenFile,
+      await requestToken(client, { namespace, name: 'default' }, PEER_AUDIENCE, TOKEN_SECONDS),
+      { mode: 0o600 },
+    );
+    return {
+      node: {
+        client,
+        supervisor,
+        set: manifest.metadata,
+        shardset,
+        peerTokenFile,
+        signal: this.running.signal,
+      },
+      api: { pid: api.pid, url: apiUrl },
+      operator: { pid: operator.pid, url: `http://${LOOPBACK}:${operatorPort}` },
+    };
+  }
+
+  /** A pod outside the set, whose proxy-only sidecar stands before another service. */
+  private async startGuard(node: Node, appEnv: NodeJS.ProcessEnv): Promise<DevPod | undefined> {
+    const { guardCommand } = this.options;
+    if (guardCommand === undefined) return undefined;
+    const object = await node.client.save(PODS, {
+      metadata: { namespace: node.set.namespace, name: 'guard' },
+      spec: POD_SPEC,
+    });
+    const template = { appCommand: ['sh', '-c', guardCommand], appEnv, hasPort: true, proxyOnly: true };
+    return new DevPod(object, await freePodPorts(), template, node);
   }
 
   private async waitFor(

@@ -3,8 +3,8 @@ import type { KubeObject, Labels, OwnerReference } from '../core/objects.js';
 import { DEPLOYMENT_REVISION_ANNOTATION, TEMPLATE_HASH_LABEL } from '../core/operator/revisions.js';
 import { PODS, REPLICA_SETS } from '../kube/resources.js';
 import { sleep, pollUntil } from '../runtime/bell.js';
-import { DevPod, type Node, type PodPorts } from './pod.js';
-import { isFree, reservePort } from './ports.js';
+import { DevPod, freePodPorts, POD_SPEC, type Node, type PodPorts, type PodTemplate } from './pod.js';
+import { isFree } from './ports.js';
 import { RESTART_DELAY_MS } from './processes.js';
 
 export const MAX_PODS = 26;
@@ -26,6 +26,7 @@ export class DevDeployment {
 
   constructor(
     private readonly node: Node,
+    private readonly template: PodTemplate,
     private readonly labels: Labels,
     /** 0 picks free ports. */
     private readonly basePort: number,
@@ -68,8 +69,8 @@ export class DevDeployment {
         ),
       };
       const ports = await this.portsFor(slot);
-      const spec = { nodeName: 'dev', containers: [{ name: 'app' }] };
-      const pod = new DevPod(await this.node.client.save(PODS, { metadata, spec }), ports, this.node);
+      const object = await this.node.client.save(PODS, { metadata, spec: POD_SPEC });
+      const pod = new DevPod(object, ports, this.template, this.node);
       this.slots.set(slot, pod);
       return pod;
     } catch (error) {
@@ -111,8 +112,7 @@ export class DevDeployment {
   }
 
   private async portsFor(slot: number): Promise<PodPorts> {
-    if (this.basePort === 0)
-      return { sidecar: await reservePort(), peer: await reservePort(), app: await reservePort() };
+    if (this.basePort === 0) return freePodPorts();
     const sidecar = this.basePort + slot * PORTS_PER_POD;
     const ports = { sidecar, peer: sidecar + 1, app: sidecar + 2 };
     for (const port of Object.values(ports)) {

@@ -36,7 +36,8 @@ function objectsIn(bytes: Buffer): Partial<ShardSetObject>[] {
 function parseManifest(bytes: Buffer): SetManifest {
   const sets = objectsIn(bytes).filter((object) => object?.kind === 'ShardSet');
   const [set] = sets;
-  if (!set || sets.length > 1) throw new FormatError(`expected one ShardSet, found ${sets.length}`);
+  if (!set || sets.length > 1)
+    throw new FormatError(`expected one object with "kind: ShardSet", found ${sets.length}`);
   if (set.apiVersion !== GROUP_VERSION) throw new FormatError(`apiVersion: expected ${GROUP_VERSION}`);
   const { name, namespace = 'default' } = set.metadata ?? {};
   if (typeof name !== 'string' || !SET_NAME.test(name))

@@ -6,7 +6,7 @@ import type { KubeClient } from '../kube/client.js';
 import { PODS } from '../kube/resources.js';
 import { sleep } from '../runtime/bell.js';
 import { probeHttp, probeTcp } from '../runtime/net.js';
-import { LOOPBACK } from './ports.js';
+import { LOOPBACK, reservePort } from './ports.js';
 import type { Supervised, Supervisor } from './processes.js';
 
 const GRACE_MS = 30_000;
@@ -17,15 +17,28 @@ export interface PodPorts {
   app: number;
 }
 
+export async function freePodPorts(): Promise<PodPorts> {
+  return { sidecar: await reservePort(), peer: await reservePort(), app: await reservePort() };
+}
+
+export const POD_SPEC = { nodeName: 'dev', containers: [{ name: 'app' }] };
+
 export interface Node {
   client: KubeClient;
   supervisor: Supervisor;
   set: ObjectRef;
   /** Runs a `shardset` command against this cluster. */
   shardset(name: string, args: string[]): Supervised;
-  appCommand: readonly string[];
-  probeApp: boolean;
+  peerTokenFile: string;
   signal: AbortSignal;
+}
+
+export interface PodTemplate {
+  appCommand: readonly string[];
+  appEnv: NodeJS.ProcessEnv;
+  /** Whether the app listens on PORT. */
+  hasPort: boolean;
+  proxyOnly: boolean;
 }
 
 /** The kubelet's part for one pod: its two processes, its readiness, and its orderly end. */
@@ -42,6 +55,7 @@ export class DevPod {
   constructor(
     readonly object: Pod,
     readonly ports: PodPorts,
+    private readonly template: PodTemplate,
     private readonly node: Node,
   ) {
     const { name, uid } = object.metadata;
@@ -57,9 +71,23 @@ export class DevPod {
       `--port=${ports.sidecar}`,
       `--peer-port=${ports.peer}`,
       `--data-dir=${join(node.supervisor.dir, name)}`,
-      ...(node.probeApp ? [`--app-port=${ports.app}`] : []),
+      `--peer-token-file=${node.peerTokenFile}`,
+      `--proxy-only=${template.proxyOnly}`,
+      ...(template.hasPort ? [`--app-port=${ports.app}`] : []),
     ]);
     void this.keepStatus();
+  }
+
+  describe(): object {
+    const { name, url, appUrl, ports, sidecar, app } = this;
+    return {
+      name,
+      url,
+      appUrl,
+      peerUrl: `http://${LOOPBACK}:${ports.peer}`,
+      sidecarPid: sidecar.pid,
+      appPid: app?.pid,
+    };
   }
 
   toggleFreeze(): void {
@@ -93,7 +121,8 @@ export class DevPod {
   }
 
   private async keepStatus(): Promise<void> {
-    const { supervisor, appCommand, probeApp, signal } = this.node;
+    const { supervisor, signal } = this.node;
+    const { appCommand, appEnv, hasPort } = this.template;
     let reported: boolean | undefined;
     while (!this.ending && !signal.aborted) {
       const sidecarReady = (await probeHttp(`${LOOPBACK}:${this.ports.peer}`, '/readyz')) === 'ok';
@@ -102,13 +131,14 @@ export class DevPod {
       if (sidecarReady) {
         const env = {
           ...process.env,
+          ...appEnv,
           PORT: `${this.ports.app}`,
           SHARDSET_URL: this.url,
           POD_NAME: this.name,
         };
-        this.app ??= supervisor.start({ name: `${this.name}.app`, command: appCommand, env });
+        this.app ??= supervisor.start({ name: `${this.name}.app`, command: appCommand, options: { env } });
       }
-      const appReady = probeApp
+      const appReady = hasPort
         ? (await probeTcp(LOOPBACK, this.ports.app)) === 'ok'
         : this.app?.pid !== undefined;
       const ready = sidecarReady && appReady;

@@ -1,4 +1,4 @@
-import { spawn, type ChildProcess } from 'node:child_process';
+import { spawn, type ChildProcess, type SpawnOptions } from 'node:child_process';
 import { once } from 'node:events';
 import { appendFileSync, closeSync, openSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -9,7 +9,8 @@ export const RESTART_DELAY_MS = 10_000;
 export interface ProcessSpec {
   name: string;
   command: readonly string[];
-  env?: NodeJS.ProcessEnv;
+  options: Pick<SpawnOptions, 'env' | 'cwd' | 'uid' | 'gid'>;
+  stopSignal?: NodeJS.Signals;
 }
 
 /** A process that is restarted when it dies, as a kubelet would. It leads a group, so its children end with it. */
@@ -48,7 +49,7 @@ export class Supervised {
   async stop(graceMs: number): Promise<void> {
     this.stopping = true;
     clearTimeout(this.restart);
-    this.signal(graceMs > 0 ? 'SIGTERM' : 'SIGKILL');
+    this.signal(graceMs > 0 ? (this.spec.stopSignal ?? 'SIGTERM') : 'SIGKILL');
     this.signal('SIGCONT');
     const timer = setTimeout(() => this.signal('SIGKILL'), graceMs);
     await this.exited;
@@ -58,7 +59,7 @@ export class Supervised {
   private start(): void {
     const [program = '', ...args] = this.spec.command;
     const log = openSync(this.logFile, 'a');
-    const child = spawn(program, args, { env: this.spec.env, stdio: ['ignore', log, log], detached: true });
+    const child = spawn(program, args, { ...this.spec.options, stdio: ['ignore', log, log], detached: true });
     closeSync(log);
     this.child = child;
     if (child.pid !== undefined) this.track(`+${child.pid}`);

@@ -7,6 +7,8 @@ const COLOURS = [36, 33, 35, 32, 34, 31];
 
 export interface View {
   name: string;
+  /** How many to draw while there are no assignments. */
+  shards: number;
   assignments: Assignments | undefined;
   pods: ReadonlyMap<number, Pick<DevPod, 'name' | 'url' | 'appUrl' | 'frozen'> | undefined>;
   colour: boolean;
@@ -17,7 +19,8 @@ function letterOf(slot: number, releasing: boolean, colour: boolean): string {
   return colour ? `\x1b[${COLOURS[slot % COLOURS.length]}m${letter}\x1b[0m` : letter;
 }
 
-function shardMap({ owners }: Assignments, { pods, colour }: View): string[] {
+function shardMap({ assignments, shards, pods, colour }: View): string[] {
+  const owners = assignments?.owners ?? new Array<undefined>(shards);
   const slots = new Map([...pods].map(([slot, pod]) => [pod?.name, slot]));
   const step = Math.ceil(owners.length / (MAP_COLUMNS * MAP_ROWS));
   const lines: string[] = [];
@@ -57,17 +60,14 @@ function podTable({ assignments, pods, colour }: View): string[] {
   return [row(' ', 'POD', 'SHARDS', 'REV', 'STATE', 'SIDECAR'), ...rows];
 }
 
-export function renderCluster(view: View): string[] {
-  const { assignments, name } = view;
-  if (!assignments?.status) return [`ShardSet ${name} has no status.`, '', ...podTable(view)];
+function headline({ name, assignments }: View): string {
+  if (!assignments?.status) return `ShardSet ${name}: waiting for its first status`;
   const { counts, conditions } = assignments.status;
   const ready = conditions.find(({ type }) => type === 'Ready');
-  const headline = `ShardSet ${name}: ${counts.assigned}/${assignments.spec.shards} assigned, ${counts.moving} moving`;
-  return [
-    `${headline}, ${ready?.status === 'True' ? 'Ready' : ready?.reason}`,
-    '',
-    ...shardMap(assignments, view),
-    '',
-    ...podTable(view),
-  ];
+  const verdict = ready?.status === 'True' ? 'Ready' : ready?.reason;
+  return `ShardSet ${name}: ${counts.assigned}/${assignments.spec.shards} assigned, ${counts.moving} moving, ${verdict}`;
+}
+
+export function renderCluster(view: View): string[] {
+  return [headline(view), '', ...shardMap(view), '', ...podTable(view)];
 }

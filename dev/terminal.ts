@@ -21,8 +21,8 @@ function act(key: string, deployment: DevDeployment): Promise<unknown> | undefin
   return undefined;
 }
 
-function hints(cluster: DevCluster, deployment: DevDeployment, runsCounter: boolean): string[] {
-  const pod = deployment.running.find(({ ready }) => ready);
+function hints(cluster: DevCluster, deployment: DevDeployment | undefined, runsCounter: boolean): string[] {
+  const pod = deployment?.running.find(({ ready }) => ready);
   if (!pod) return [];
   return [
     `  curl '${pod.url}/v1/locate?key=alice'`,
@@ -32,35 +32,50 @@ function hints(cluster: DevCluster, deployment: DevDeployment, runsCounter: bool
   ];
 }
 
-/** Shows the live shard map and takes keys, until the user quits or the signal fires. */
+/** Shows the live shard map and takes keys, from the start until the user quits or the signal fires. */
 export async function runTerminal(
   cluster: DevCluster,
-  deployment: DevDeployment,
+  starting: Promise<unknown>,
   runsCounter: boolean,
   stop: AbortSignal,
 ): Promise<void> {
   const { stdin, stdout } = process;
   let quit = false;
+  let phase: 'starting' | 'running' | 'failed' = 'starting';
+  starting.then(
+    () => (phase = 'running'),
+    () => (phase = 'failed'),
+  );
+  const live = (): DevDeployment | undefined => (phase === 'running' ? cluster.deployment : undefined);
+  const hasFailed = (): boolean => phase === 'failed';
   if (stdin.isTTY) stdin.setRawMode(true);
   if (stdout.isTTY) stdout.write(ENTER_SCREEN);
   stdin.setEncoding('utf8').on('data', (keys: string) => {
     for (const key of keys) {
       // In raw mode, Ctrl-C arrives as a character.
       quit ||= key === 'q' || key === '\x03';
-      const change = act(key, deployment);
+      const deployment = live();
+      const change = deployment && act(key, deployment);
       if (change) cluster.attempt(change);
     }
   });
 
   let shown = '';
   try {
-    while (!quit && !stop.aborted) {
-      const name = refKey(cluster.options.manifest.metadata);
+    while (!quit && !hasFailed() && !stop.aborted) {
+      const { metadata, spec } = cluster.options.manifest;
+      const { assignments, deployment } = cluster;
       const colour = stdout.isTTY && stdout.hasColors();
       const lines = [
-        ...renderCluster({ name, assignments: cluster.assignments, pods: deployment.slots, colour }),
+        ...renderCluster({
+          name: refKey(metadata),
+          shards: spec.shards,
+          assignments,
+          pods: deployment?.slots ?? new Map(),
+          colour,
+        }),
         '',
-        ...hints(cluster, deployment, runsCounter),
+        ...hints(cluster, live(), runsCounter),
         '',
         ...(cluster.fault === undefined ? [] : [`error: ${cluster.fault}`]),
         KEYS,
@@ -74,4 +89,5 @@ export async function runTerminal(
     if (stdin.isTTY) stdin.setRawMode(false);
     stdin.destroy();
   }
+  if (hasFailed()) await starting;
 }

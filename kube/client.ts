@@ -1,7 +1,7 @@
 import type { ObjectRef } from '../core/names.js';
 import type { KubeObject } from '../core/objects.js';
 import type { Access } from './access.js';
-import { readLines } from './lines.js';
+import { readLines } from '../core/lines.js';
 import { pathOf, type Resource } from './resources.js';
 import { ApiError, hasStatus, Transport, type Call } from './transport.js';
 
@@ -141,6 +141,16 @@ export class KubeClient {
     } catch (error) {
       if (!hasStatus(error, 404)) throw error;
     }
+  }
+
+  /** Posts a question that is answered and not stored, such as a review, and returns its status. */
+  async ask<Status>(path: string, spec: object): Promise<Status> {
+    const { status } = JSON.parse(await this.text({ method: 'POST', path, body: { spec } })) as {
+      status?: Status;
+    };
+    if (typeof status !== 'object' || status === null)
+      throw new Error('the answer from the API server has no status');
+    return status;
   }
 
   /** Rejects unless the API server says that it is ready. */

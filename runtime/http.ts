@@ -1,4 +1,4 @@
-import { STATUS_CODES } from 'node:http';
+import { createServer as createHttpServer, STATUS_CODES, type RequestListener, type Server } from 'node:http';
 import type { AddressInfo, Socket } from 'node:net';
 import { fastify, type FastifyInstance, type FastifyReply } from 'fastify';
 import { collectDefaultMetrics, type Registry } from 'prom-client';
@@ -8,7 +8,7 @@ import type { Logger } from './log.js';
 import { hostPort } from './net.js';
 
 export const PROBLEM_TYPE = 'application/problem+json';
-const MAX_HEADER_BYTES = 32 * 1024;
+export const MAX_HEADER_BYTES = 32 * 1024;
 
 /** The framework's own messages can quote the URL or the body, and so a key or a token. */
 export function asProblem(error: unknown, log: Logger): Problem {
@@ -24,11 +24,11 @@ export function asProblem(error: unknown, log: Logger): Problem {
 
 function sendProblem(reply: FastifyReply, { body }: Problem): void {
   if (body.class === 'retryable') void reply.header('retry-after', '1');
-  void reply.code(body.status).type(PROBLEM_TYPE).send(body);
+  void reply.header('shardset-error', body.code).code(body.status).type(PROBLEM_TYPE).send(body);
 }
 
-/** For a connection that has no response object: it was upgraded, or its request could not be parsed. */
-export function endWithProblem(socket: Socket, { body }: Problem): void {
+/** For a connection that has no response object, because its request could not be parsed. */
+function endWithProblem(socket: Socket, { body }: Problem): void {
   const json = JSON.stringify(body);
   const head = [
     `HTTP/1.1 ${body.status} ${STATUS_CODES[body.status]}`,
@@ -48,14 +48,17 @@ function parseJson(text: string): unknown {
   }
 }
 
+function plainServer(framework: RequestListener): Server {
+  return createHttpServer({ maxHeaderSize: MAX_HEADER_BYTES, requestTimeout: 30_000 }, framework);
+}
+
 /** A server whose every error is a problem document. */
-export function createServer(log: Logger): FastifyInstance {
+export function createServer(log: Logger, serverFactory = plainServer): FastifyInstance {
   const server = fastify({
+    serverFactory,
     bodyLimit: MAX_JSON_BODY_BYTES,
     forceCloseConnections: true,
     exposeHeadRoutes: false,
-    http: { maxHeaderSize: MAX_HEADER_BYTES },
-    requestTimeout: 30_000,
     frameworkErrors: (error, _request, reply) => sendProblem(reply, asProblem(error, log)),
     clientErrorHandler: ({ code }, socket) =>
       endWithProblem(

@@ -5,6 +5,7 @@ import { readAssignments, type Assignments } from '../core/resource/assignments.
 import type { KubeClient } from '../kube/client.js';
 import { Informer } from '../kube/informer.js';
 import { SHARD_SETS } from '../kube/resources.js';
+import { Bell } from '../runtime/bell.js';
 import { coalesced } from '../runtime/coalesced.js';
 import type { Logger } from '../runtime/log.js';
 
@@ -13,6 +14,7 @@ export class AssignmentCache {
   /** `namespace/name` */
   readonly name: string;
   current: Assignments | undefined;
+  readonly changed = new Bell();
   private fault: string | undefined;
   private readonly informer: Informer<ShardSetObject>;
 
@@ -31,7 +33,7 @@ export class AssignmentCache {
     private readonly client: KubeClient,
     private readonly ref: ObjectRef,
     private readonly log: Logger,
-    private readonly onChange: (assignments: Assignments | undefined) => void,
+    private readonly onChange: (cache: AssignmentCache) => void,
   ) {
     this.name = refKey(ref);
     this.informer = new Informer({
@@ -76,6 +78,7 @@ export class AssignmentCache {
     }
     if (fault !== undefined && fault !== this.fault) this.log.warn(fault);
     this.fault = fault;
-    this.onChange(this.current);
+    this.onChange(this);
+    this.changed.ring();
   }
 }

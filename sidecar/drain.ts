@@ -11,6 +11,7 @@ import type { AssignmentCache } from './assignment-cache.js';
 import type { Membership } from './membership.js';
 
 const LAST_WRITE_MS = 3000;
+const PEER_LAG_MS = 500;
 const POD_READ_SPACING_MS = 50;
 
 /** The ways in which a pod comes to give up all its shards. */
@@ -52,9 +53,17 @@ export class Drainer {
 
   async leave(): Promise<void> {
     const { member, bell } = this.membership;
+    const isListed = (): boolean => this.cache.current?.members.some(({ id }) => id === member.id) === true;
+    const wasListed = isListed();
     await this.drain('exiting');
-    if (await bell.waitFor(() => member.hasLeft, LAST_WRITE_MS)) return;
-    this.log.warn('cannot tell the operator that this member has left; its shards move by failover');
+    if (!(await bell.waitFor(() => member.hasLeft, LAST_WRITE_MS))) {
+      this.log.warn('cannot tell the operator that this member has left; its shards move by failover');
+    }
+    // A refusal is retried, and a connection that closes under a call is not. So the port stays open
+    // until the status has dropped this member, and peers have had a moment to see that.
+    if (!wasListed) return;
+    await bell.waitFor(() => !isListed(), LAST_WRITE_MS);
+    await sleep(PEER_LAG_MS);
   }
 
   private drained(): Promise<boolean> {

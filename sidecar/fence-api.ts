@@ -10,6 +10,9 @@ import type { Membership } from './membership.js';
 import type { SidecarMetrics } from './metrics.js';
 import { serve } from './serve.js';
 
+/** A check waits this long for a guarded call that holds the machine's gate. */
+const GATE_WAIT_MS = 10_000;
+
 function shardNamedBy({ key, shard }: { key?: string; shard?: number }, cache: AssignmentCache): number {
   if (key !== undefined && shard === undefined) return shardOfKey(cache.require(), key);
   if (key !== undefined || shard === undefined) throw new Problem('bad_request', 'give either key or shard');
@@ -34,7 +37,10 @@ export function serveFenceApi(
   });
 
   serve(server, OPERATIONS.check, async ({ body }) => {
-    const { shard, epoch, sequence } = await guard.check(body.token, body.machine);
+    const waiter = { waitUntilMs: monotonicMs() + GATE_WAIT_MS, bytes: body.machine.length };
+    const { token, openGate } = await guard.enter(body.token, body.machine, waiter);
+    openGate();
+    const { shard, epoch, sequence } = token;
     return { shard, epoch, sequence };
   });
 }

@@ -1,14 +1,16 @@
 import { createHash } from 'node:crypto';
 import type { Static } from '@sinclair/typebox';
-import type { FastifyInstance } from 'fastify';
+import type { FastifyInstance, FastifyReply } from 'fastify';
 import { Problem } from '../core/errors.js';
 import { epochOf, shardOfKey, type Assignments } from '../core/resource/assignments.js';
+import { HEADER } from '../core/routing/headers.js';
 import { monotonicMs } from '../runtime/clock.js';
 import { OPERATIONS } from './api-schema.js';
 import type { AssignmentCache } from './assignment-cache.js';
 import type { Membership } from './membership.js';
-import type { PeerReports } from './peer-reports.js';
+import type { PeerClient } from './peers/peer-client.js';
 import { serve } from './serve.js';
+import type { Sets } from './sets.js';
 
 function render(set: string, { spec, members, owners }: Assignments): { json: string; etag: string } {
   const map: Static<typeof OPERATIONS.assignments.answer> = {
@@ -32,11 +34,15 @@ function render(set: string, { spec, members, owners }: Assignments): { json: st
 /** The calls about who owns what, across the set. */
 export function serveMapApi(
   server: FastifyInstance,
-  cache: AssignmentCache,
+  sets: Sets,
   { member }: Membership,
-  reports: PeerReports,
+  peers: PeerClient,
 ): void {
-  serve(server, OPERATIONS.locate, ({ query }) => {
+  const setOf = ({ request }: FastifyReply): AssignmentCache =>
+    sets.named(request.headers[HEADER.set] as string | undefined);
+
+  serve(server, OPERATIONS.locate, ({ query }, reply) => {
+    const cache = setOf(reply);
     const assignments = cache.require();
     const shard = shardOfKey(assignments, query.key);
     const owner = assignments.owners[shard];
@@ -44,12 +50,13 @@ export function serveMapApi(
       shard,
       owner: owner ? { pod: owner.pod, address: owner.address } : null,
       epoch: epochOf(assignments, shard) ?? null,
-      local: member.keeps(shard, monotonicMs()),
+      local: cache === sets.own && member.keeps(shard, monotonicMs()),
     };
   });
 
   const rendered = new WeakMap<Assignments, ReturnType<typeof render>>();
   serve(server, OPERATIONS.assignments, (_input, reply) => {
+    const cache = setOf(reply);
     const assignments = cache.require();
     const { json, etag } = rendered.get(assignments) ?? render(cache.name, assignments);
     rendered.set(assignments, { json, etag });
@@ -59,9 +66,10 @@ export function serveMapApi(
   });
 
   serve(server, OPERATIONS.unreachable, async ({ body }) => {
-    const peers = cache.require().members.filter(({ pod }) => pod === body.pod);
-    if (peers.length === 0) throw new Problem('not_found', `no member of ${cache.name} has that pod name`);
-    const reported = await Promise.all(peers.map((peer) => reports.reportIfUnreachable(peer)));
-    return { reported: reported.includes(true) };
+    const members = sets.own.require().members.filter(({ pod }) => pod === body.pod);
+    if (members.length === 0)
+      throw new Problem('not_found', `no member of ${sets.own.name} has that pod name`);
+    const reachable = await Promise.all(members.map((peer) => peers.probe(sets.own, peer)));
+    return { reported: reachable.includes(false) };
   });
 }

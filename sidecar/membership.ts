@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { messageOf } from '../core/errors.js';
+import type { ProbeResult } from '../core/member/app-link.js';
 import type { LeaseStep } from '../core/member/lease-keeper.js';
 import { Member, type MemberOptions } from '../core/member/member.js';
 import { memberLeaseName } from '../core/member/record.js';
@@ -45,6 +46,13 @@ export class Membership {
     const result = apply(this.member, monotonicMs());
     this.bell.ring();
     return result;
+  }
+
+  recordProbe(result: ProbeResult): void {
+    const { app } = this.member;
+    const before = app.health;
+    this.change((member, nowMs) => member.recordProbe(result, nowMs));
+    if (app.health !== before) this.options.log.info({ health: app.health }, 'the app changed health');
   }
 
   async run(signal: AbortSignal): Promise<void> {

@@ -5,6 +5,8 @@ export interface Readings {
   releasingShards: number;
   leaseValid: boolean;
   appUp: boolean;
+  bufferedCalls: number;
+  queuedCalls: number;
 }
 
 /** No label ever holds a key, a machine or a token. */
@@ -25,8 +27,24 @@ export class SidecarMetrics {
     buckets: [0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1],
     registers: [this.registry],
   });
+  readonly calls = this.counter(
+    'calls_total',
+    "This pod's proxied calls: answered, or why not.",
+    'kind',
+    'result',
+  );
+  readonly retries = this.counter('route_retries_total', 'Routed calls that were refused and sent again.');
+  readonly callSeconds = new Histogram({
+    name: 'shardset_sidecar_call_seconds',
+    help: "Time until the head of a proxied call's answer, waits included.",
+    labelNames: ['kind'],
+    buckets: [0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 5, 30],
+    registers: [this.registry],
+  });
 
   constructor(read: () => Readings) {
+    this.gauge('buffered_calls', 'Calls waiting for an owner.', () => read().bufferedCalls);
+    this.gauge('queued_calls', "Calls waiting for their key's or machine's turn.", () => read().queuedCalls);
     this.gauge('held_shards', 'Shards that this pod may act for and keeps.', () => read().heldShards);
     this.gauge('releasing_shards', 'Shards that this pod is giving up.', () => read().releasingShards);
     this.gauge('lease_valid', '1 while this member is listed and its lease runs.', () =>

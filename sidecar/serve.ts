@@ -1,21 +1,12 @@
 import type { Static, TSchema } from '@sinclair/typebox';
 import type { FastifyInstance, FastifyReply } from 'fastify';
-import { Problem } from '../core/errors.js';
+import { percentDecoded } from '../core/routing/paths.js';
 import { validated } from '../core/validate.js';
 import type { Operation } from './api-schema.js';
 
 type Part<O, Name extends string> = O extends Record<Name, infer S extends TSchema> ? Static<S> : undefined;
 type Answer<O> = Part<O, 'answer'> | FastifyReply;
 type Input<O> = { [Name in 'params' | 'query' | 'body']: Part<O, Name> };
-
-/** The router passes bad escapes through as text, which would locate a key that the caller never meant. */
-function checkEncoding(url: string): void {
-  try {
-    decodeURIComponent(url);
-  } catch {
-    throw new Problem('bad_request', 'the URL is not percent-encoded UTF-8');
-  }
-}
 
 /** Serves an operation, with its input validated and never coerced. */
 export function serve<O extends Operation>(
@@ -28,7 +19,8 @@ export function serve<O extends Operation>(
     method,
     url: path.replace(/\{(\w+)\}/g, ':$1'),
     handler: (request, reply) => {
-      if (query) checkEncoding(request.url);
+      // The router passes bad escapes through as text, which would locate a key that the caller never meant.
+      if (query) percentDecoded('the URL', request.url);
       const input = {
         params: params && validated(params, request.params, 'path'),
         query: query && validated(query, request.query, 'query'),

@@ -1,9 +1,11 @@
-import type { ObjectRef } from '../core/names.js';
+import type { Server as TlsServer } from 'node:https';
+import type { FastifyInstance } from 'fastify';
+import { refKey, type ObjectRef } from '../core/names.js';
 import type { Access } from '../kube/access.js';
 import { KubeClient } from '../kube/client.js';
-import { Bell } from '../runtime/bell.js';
+import { sleep } from '../runtime/bell.js';
 import { monotonicMs } from '../runtime/clock.js';
-import { createServer, listen, serveProbes } from '../runtime/http.js';
+import { createServer, listen, MAX_HEADER_BYTES, serveProbes } from '../runtime/http.js';
 import type { Logger } from '../runtime/log.js';
 import { hostPort } from '../runtime/net.js';
 import { AppProbe, type AppAddress } from './app-probe.js';
@@ -11,103 +13,181 @@ import { AssignmentCache } from './assignment-cache.js';
 import { Drainer } from './drain.js';
 import { EventStreams } from './event-streams.js';
 import { serveFenceApi } from './fence-api.js';
-import { Guard } from './guard.js';
 import { serveMapApi } from './map-api.js';
 import { MarkStore } from './mark-store.js';
 import { Membership } from './membership.js';
-import { SidecarMetrics } from './metrics.js';
+import { SidecarMetrics, type Readings } from './metrics.js';
 import { serveOwnershipApi } from './ownership-api.js';
-import { PeerReports } from './peer-reports.js';
+import { PeerCredentials } from './peers/credentials.js';
+import { MAX_FORWARDED_HEADER_BYTES } from './routing/exchange.js';
+import { createProxyServer } from './routing/proxy-server.js';
+import { ShardCalls } from './routing/shard-calls.js';
+import { Routing, type RoutingLimits } from './routing/wiring.js';
+import { Sets } from './sets.js';
+
+const LAST_CALLS_MS = 5000;
 
 export interface SidecarOptions {
   access: Access;
   set: ObjectRef;
+  otherSets: ObjectRef[];
   podName: string;
   podUid: string;
   podIp: string;
   proxyOnly: boolean;
   port: number;
   peerPort: number;
+  peerTokenFile: string;
+  peerTlsDir: string | undefined;
   app: AppAddress | undefined;
+  limits: RoutingLimits;
   dataDir: string;
   log: Logger;
 }
 
-/** Runs until the signal fires, and then gives its shards up before it returns. */
-export async function runSidecar(options: SidecarOptions, stop: AbortSignal): Promise<void> {
-  const { set, podName, podUid, podIp, proxyOnly, log } = options;
-  const identity = { set, podName, podUid, address: '' };
-  const marks = new MarkStore(options.dataDir, log);
-  const client = new KubeClient(options.access);
-  const app = proxyOnly ? undefined : options.app;
+/** Puts a sidecar together. */
+export class Sidecar {
+  private readonly identity: { set: ObjectRef; podName: string; podUid: string; address: string };
+  private readonly client: KubeClient;
+  private readonly marks: MarkStore;
+  private readonly credentials: PeerCredentials;
+  private readonly metrics = new SidecarMetrics(() => this.readings());
+  private readonly membership: Membership;
+  private readonly sets: Sets;
+  private readonly probe: AppProbe | undefined;
+  private readonly streams: EventStreams;
+  private readonly drainer: Drainer;
+  private readonly routing: Routing;
+  private wasReady = false;
 
-  const metrics = new SidecarMetrics(() => {
+  constructor(private readonly options: SidecarOptions) {
+    const { set, podName, podUid, proxyOnly, app, log } = options;
+    const { metrics } = this;
+    const identity = (this.identity = { set, podName, podUid, address: '' });
+    const credentials = (this.credentials = new PeerCredentials(
+      options.peerTokenFile,
+      options.peerTlsDir,
+      log,
+    ));
+    const marks = (this.marks = new MarkStore(options.dataDir, log));
+    const client = (this.client = new KubeClient(options.access));
+    const shardCalls = new ShardCalls();
+
+    const membership = (this.membership = new Membership({
+      client,
+      identity,
+      proxyOnly,
+      metrics,
+      log,
+      probesApp: app !== undefined && !proxyOnly,
+      onClosing: (shard) => shardCalls.onClosing(shard),
+      onShardEvent: (event) => {
+        metrics.shardEvents.inc({ event: event.type, reason: event.type === 'lost' ? event.reason : '' });
+        this.streams.publish(event);
+        if (event.type === 'lost') shardCalls.onLost(event.shard);
+      },
+    }));
+    const follow = (ref: ObjectRef): AssignmentCache =>
+      new AssignmentCache(client, ref, log, (cache) => {
+        if (cache === sets.own) membership.change((member, nowMs) => member.observe(cache.current, nowMs));
+        this.routing.peers.prune(cache);
+      });
+    const others = options.otherSets.filter((ref) => refKey(ref) !== refKey(set));
+    const sets: Sets = (this.sets = new Sets(follow(set), others.map(follow)));
+
+    this.probe =
+      app && !proxyOnly ? new AppProbe(app, (result) => membership.recordProbe(result)) : undefined;
+    const onAppUnreachable = (): void => this.probe?.probeSoon();
+    this.streams = new EventStreams(membership, onAppUnreachable);
+    this.drainer = new Drainer(membership, sets.own, client, identity, log);
+    this.routing = new Routing({
+      ...options,
+      client,
+      sets,
+      membership,
+      shardCalls,
+      marks,
+      credentials,
+      metrics,
+      onAppUnreachable,
+    });
+  }
+
+  /** Runs until the signal fires, and then gives its shards up and finishes its calls before it returns. */
+  async run(stop: AbortSignal): Promise<void> {
+    const { podName, podIp, proxyOnly, log } = this.options;
+    const { sets, membership, streams, credentials, probe, routing } = this;
+    const [appServer, peerServer] = [this.createAppServer(), this.createPeerServer()];
+    const running = new AbortController();
+    try {
+      // Listening comes before joining: holding the port is the proof that our predecessor has exited.
+      const peerPort = await listen(peerServer, podIp, this.options.peerPort);
+      this.identity.address = hostPort(podIp, peerPort);
+      const port = await listen(appServer, '127.0.0.1', this.options.port);
+      log.info({ set: sets.own.name, pod: podName, port, peerPort, proxyOnly }, 'listening');
+      await probe?.probe();
+      const tasks = [...sets.all, membership, streams, credentials, ...(probe ? [probe] : [])];
+      const leaving = sleep(Infinity, stop).then(async () => {
+        await this.drainer.leave();
+        await routing.responder.finish(LAST_CALLS_MS);
+      });
+      await Promise.race([Promise.all(tasks.map((task) => task.run(running.signal))), leaving]);
+    } finally {
+      running.abort();
+      routing.close();
+      await Promise.all([appServer.close(), peerServer.close(), this.client.close()]);
+      await this.marks.close();
+    }
+  }
+
+  private createAppServer(): FastifyInstance {
+    const { sets, membership, routing } = this;
+    const server = createServer(this.options.log, (framework) =>
+      createProxyServer(routing.appProxy, framework, { maxHeaderSize: MAX_HEADER_BYTES }),
+    );
+    serveMapApi(server, sets, membership, routing.peers);
+    serveOwnershipApi(server, membership, this.streams, this.drainer);
+    serveFenceApi(server, sets.own, membership, routing.guard, this.metrics);
+    return server;
+  }
+
+  private createPeerServer(): FastifyInstance {
+    const { credentials, routing } = this;
+    const server = createServer(this.options.log, (framework) =>
+      createProxyServer(routing.peerProxy, framework, {
+        ...credentials.tls,
+        maxHeaderSize: MAX_FORWARDED_HEADER_BYTES,
+      }),
+    );
+    credentials.onTlsChange = (tls) => {
+      (server.server as TlsServer).setSecureContext(tls);
+      routing.peers.trust(tls.ca);
+    };
+    server.get('/v1/prestop', async () => ({ drained: await this.drainer.preStop() }));
+    serveProbes(server, this.metrics.registry, () => this.unreadyReason());
+    return server;
+  }
+
+  /** Readiness never waits for shards, the app or the ShardSet, and an outage does not take it back. */
+  private unreadyReason(): string | undefined {
+    const { sets, membership } = this;
+    const loading = sets.all.find(({ hasLoaded }) => !hasLoaded);
+    this.wasReady ||=
+      !loading && (this.options.proxyOnly || !sets.own.current || membership.member.hasJoined);
+    return this.wasReady ? undefined : (loading?.whyUnknown ?? membership.lastError ?? 'joining');
+  }
+
+  private readings(): Readings {
+    const { member } = this.membership;
     const nowMs = monotonicMs();
     const { shards, releasing } = member.list(nowMs);
-    const leaseValid = member.validForMs(nowMs) > 0;
     return {
       heldShards: shards.length,
       releasingShards: releasing.length,
-      leaseValid,
+      leaseValid: member.validForMs(nowMs) > 0,
       appUp: member.app.health === 'up',
+      bufferedCalls: this.routing.buffer.calls,
+      queuedCalls: this.routing.queued.calls,
     };
-  });
-  const membership: Membership = new Membership({
-    client,
-    identity,
-    proxyOnly,
-    metrics,
-    log,
-    probesApp: app !== undefined,
-    onShardEvent: (event) => {
-      metrics.shardEvents.inc({ event: event.type, reason: event.type === 'lost' ? event.reason : '' });
-      streams.publish(event);
-    },
-  });
-  const { member } = membership;
-  const cache = new AssignmentCache(client, set, log, (assignments) =>
-    membership.change((_member, nowMs) => member.observe(assignments, nowMs)),
-  );
-  const probe =
-    app &&
-    new AppProbe(app, (result) => {
-      const before = member.app.health;
-      membership.change((_member, nowMs) => member.recordProbe(result, nowMs));
-      if (member.app.health !== before) log.info({ health: member.app.health }, 'the app changed health');
-    });
-  const streams = new EventStreams(membership, () => probe?.probeSoon());
-  const drainer = new Drainer(membership, cache, client, identity, log);
-
-  const appServer = createServer(log);
-  serveMapApi(appServer, cache, membership, new PeerReports(membership));
-  serveOwnershipApi(appServer, membership, streams, drainer);
-  serveFenceApi(appServer, cache, membership, new Guard(cache, marks, metrics), metrics);
-
-  const peerServer = createServer(log);
-  peerServer.get('/v1/prestop', async () => ({ drained: await drainer.preStop() }));
-  // Readiness never waits for shards, the app or the ShardSet, and an outage does not take it back.
-  let wasReady = false;
-  serveProbes(peerServer, metrics.registry, () => {
-    wasReady ||= cache.hasLoaded && (proxyOnly || !cache.current || member.hasJoined);
-    if (wasReady) return undefined;
-    return cache.hasLoaded ? (membership.lastError ?? 'joining') : cache.whyUnknown;
-  });
-
-  const running = new AbortController();
-  try {
-    // Listening comes before joining: holding the port is the proof that our predecessor has exited.
-    const peerPort = await listen(peerServer, podIp, options.peerPort);
-    identity.address = hostPort(podIp, peerPort);
-    const port = await listen(appServer, '127.0.0.1', options.port);
-    log.info({ set: cache.name, pod: podName, port, peerPort, proxyOnly }, 'listening');
-    await probe?.probe();
-    const tasks = Promise.all(
-      [cache, membership, streams, ...(probe ? [probe] : [])].map((task) => task.run(running.signal)),
-    );
-    await Promise.race([tasks, new Bell().sleepUntil(Infinity, stop).then(() => drainer.leave())]);
-  } finally {
-    running.abort();
-    await Promise.all([appServer.close(), peerServer.close(), client.close()]);
-    await marks.close();
   }
 }

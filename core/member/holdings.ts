@@ -24,13 +24,21 @@ interface Release {
   promisedUntilMs: number;
   /** When the app is cut off. */
   deadlineMs: number;
+  /** The app is asked to let go only once the routed calls in flight have ended. */
+  appAsked: boolean;
 }
 
 interface Holding extends Grant {
   sequence: number;
   /** Whether the app has been told `acquired`, and not yet `lost`. */
   announced: boolean;
+  /** Routed calls in flight. */
+  calls: number;
   release?: Release;
+}
+
+function msLeft({ deadlineMs }: Release, nowMs: number): number {
+  return Math.max(0, Math.floor(deadlineMs - nowMs));
 }
 
 /** The handoff state machine: each grant is held, then releasing, then released, and never goes back. */
@@ -44,6 +52,8 @@ export class Holdings {
   constructor(
     private readonly app: AppLink,
     private readonly emit: (event: ShardEvent) => void,
+    /** The shard has stopped admitting calls. */
+    private readonly onClosing: (shard: number) => void,
   ) {}
 
   get isEmpty(): boolean {
@@ -71,7 +81,7 @@ export class Holdings {
       const keep = accepting && !row?.releasing.has(shard);
       const holding = this.active.get(shard);
       if (holding && !keep) this.beginRelease(holding, timeoutMs, nowMs);
-      else if (!holding && keep) this.acquire({ shard, epoch, sequence: 0, announced: false });
+      else if (!holding && keep) this.acquire({ shard, epoch, sequence: 0, calls: 0, announced: false });
       else if (!holding) this.released.set(shard, epoch);
     }
   }
@@ -89,10 +99,7 @@ export class Holdings {
   /** For an app that cannot be waited for: it is told `lost`, and only its promises are waited out. */
   cutOff(nowMs: number): void {
     for (const holding of this.active.values()) {
-      if (!holding.announced && holding.release) continue;
-      this.withdraw(holding, 'app_down');
-      this.beginRelease(holding, 0, nowMs);
-      if (holding.release) holding.release.deadlineMs = Math.max(nowMs, this.app.streamedUntilMs);
+      if (holding.announced || !holding.release) this.cutOffOne(holding, 'app_down', nowMs);
     }
   }
 
@@ -100,11 +107,15 @@ export class Holdings {
   advance(nowMs: number): number {
     const deadlines = new Deadlines(nowMs);
     for (const holding of this.releasing) {
-      const { promisedUntilMs = 0, deadlineMs = 0 } = holding.release ?? {};
-      const waitsForApp = holding.announced && this.app.attached;
-      const appDoneMs = Math.min(deadlineMs, waitsForApp ? Infinity : this.app.streamedUntilMs);
-      if (deadlines.reached(Math.max(promisedUntilMs, appDoneMs))) {
-        this.finish(holding, waitsForApp ? 'timeout' : 'released');
+      const { promisedUntilMs = 0, deadlineMs = 0, appAsked } = holding.release ?? {};
+      const isWaitedFor = holding.announced && (this.app.attached || holding.calls > 0);
+      const doneMs = Math.min(deadlineMs, isWaitedFor ? Infinity : this.app.streamedUntilMs);
+      if (!deadlines.reached(Math.max(promisedUntilMs, doneMs))) continue;
+      if (appAsked || !holding.announced) this.finish(holding, isWaitedFor ? 'timeout' : 'released');
+      else {
+        // Calls outlasted the deadline, and the app was never warned: its heartbeats must run out too.
+        this.cutOffOne(holding, 'timeout', nowMs);
+        if (deadlines.reached(this.app.streamedUntilMs)) this.finish(holding, 'timeout');
       }
     }
     return deadlines.nextMs;
@@ -114,14 +125,26 @@ export class Holdings {
   confirmReleased(shard: number, epoch: number | undefined): boolean {
     const holding = this.active.get(shard);
     if (!holding || (epoch !== undefined && epoch !== holding.epoch)) return true;
-    if (holding.release) this.finish(holding, 'released');
-    return holding.release !== undefined;
+    const mayLetGo = holding.release !== undefined && (holding.release.appAsked || !holding.announced);
+    if (mayLetGo) this.finish(holding, 'released');
+    return mayLetGo;
   }
 
   /** Tokens are still stamped while releasing, so that the app can write one last time. */
   stamp(shard: number): Stamp | undefined {
     const holding = this.active.get(shard);
     return holding?.announced ? { epoch: holding.epoch, sequence: ++holding.sequence } : undefined;
+  }
+
+  /** Admits a routed call, which holds up the shard's release until the returned function is called. */
+  admit(shard: number): ((nowMs: number) => void) | undefined {
+    const holding = this.active.get(shard);
+    if (!holding?.announced || holding.release) return undefined;
+    holding.calls++;
+    return (nowMs) => {
+      holding.calls--;
+      this.askAppWhenIdle(holding, nowMs);
+    };
   }
 
   keeps(shard: number): boolean {
@@ -135,7 +158,7 @@ export class Holdings {
     return {
       shards: announced.filter(({ release }) => !release).map(({ shard, epoch }) => ({ shard, epoch })),
       releasing: announced.flatMap(({ shard, epoch, release }) =>
-        release ? [{ shard, epoch, timeoutMs: Math.max(0, Math.floor(release.deadlineMs - nowMs)) }] : [],
+        release?.appAsked ? [{ shard, epoch, timeoutMs: msLeft(release, nowMs) }] : [],
       ),
     };
   }
@@ -155,15 +178,29 @@ export class Holdings {
     holding.announced = false;
   }
 
+  private cutOffOne(holding: Holding, reason: LossReason, nowMs: number): void {
+    this.withdraw(holding, reason);
+    this.beginRelease(holding, 0, nowMs);
+    if (holding.release) holding.release.deadlineMs = Math.max(nowMs, this.app.streamedUntilMs);
+  }
+
   private beginRelease(holding: Holding, timeoutMs: number, nowMs: number): void {
     if (holding.release) return;
     holding.release = {
       promisedUntilMs: this.app.polledUntilMs,
       deadlineMs: Math.max(nowMs + timeoutMs, this.app.streamedUntilMs),
+      appAsked: false,
     };
     this.releasing.add(holding);
-    if (holding.announced)
-      this.emit({ type: 'releasing', shard: holding.shard, epoch: holding.epoch, timeoutMs });
+    this.onClosing(holding.shard);
+    this.askAppWhenIdle(holding, nowMs);
+  }
+
+  private askAppWhenIdle({ shard, epoch, calls, announced, release }: Holding, nowMs: number): void {
+    if (!release || release.appAsked || !announced || calls > 0) return;
+    release.appAsked = true;
+    release.deadlineMs = Math.max(release.deadlineMs, this.app.streamedUntilMs);
+    this.emit({ type: 'releasing', shard, epoch, timeoutMs: msLeft(release, nowMs) });
   }
 
   private finish(holding: Holding, reason: LossReason): void {

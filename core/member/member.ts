@@ -13,7 +13,9 @@ export interface MemberOptions {
   proxyOnly: boolean;
   probesApp: boolean;
   random: Randomness;
-  onShardEvent(event: ShardEvent): void;
+  onShardEvent: (event: ShardEvent) => void;
+  /** The shard has stopped admitting routed calls. Like `onShardEvent`, it must not change the member. */
+  onClosing: (shard: number) => void;
   onSessionEnd(reason: SessionEnd): void;
 }
 
@@ -34,7 +36,7 @@ export class Member {
 
   constructor(private readonly options: MemberOptions) {
     this.app = new AppLink(options.probesApp);
-    this.holdings = new Holdings(this.app, (event) => options.onShardEvent(event));
+    this.holdings = new Holdings(this.app, options.onShardEvent, options.onClosing);
     this.keeper = new LeaseKeeper(options.identity, options.random, (reason, nowMs) => {
       this.follow(nowMs);
       options.onSessionEnd(reason);
@@ -155,6 +157,14 @@ export class Member {
   stamp(shard: number, nowMs: number): Stamp | undefined {
     this.advance(nowMs);
     return this.holdings.stamp(shard);
+  }
+
+  /** Admits a routed call under a token of its own. `end` must be called once, when the call is over. */
+  admit(shard: number, nowMs: number): (Stamp & { end: (nowMs: number) => void }) | undefined {
+    this.advance(nowMs);
+    const end = this.holdings.admit(shard);
+    const stamp = end && this.holdings.stamp(shard);
+    return end && stamp && { ...stamp, end };
   }
 
   keeps(shard: number, nowMs: number): boolean {

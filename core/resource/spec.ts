@@ -79,6 +79,17 @@ const Rebalance = Type.Object(
   { default: {}, description: 'How shards are evened out over the pods.' },
 );
 
+const Routing = Type.Object(
+  {
+    ordered: Type.Boolean({
+      default: false,
+      description:
+        'Runs the routed calls for one key one at a time, in the order that each sender sent them.',
+    }),
+  },
+  { default: {}, description: 'How calls reach the owner of a key.' },
+);
+
 export const Spec = Type.Object(
   {
     shards: Type.Integer({
@@ -99,6 +110,7 @@ export const Spec = Type.Object(
     failover: Failover,
     handoff: Handoff,
     rebalance: Rebalance,
+    routing: Routing,
   },
   { description: 'The shards, the pods that own them, and how they move.' },
 );

@@ -14,6 +14,7 @@ import { discoveryDocuments } from './discovery.js';
 import { StatusError } from './errors.js';
 import { filterFor } from './query.js';
 import type { Store, Stored } from './store.js';
+import { questionAt } from './tokens.js';
 import { serveWatch } from './watch.js';
 
 const RESOURCES = [SHARD_SETS, LEASES, PODS, EVENTS, REPLICA_SETS, STATEFUL_SETS];
@@ -58,6 +59,8 @@ async function answer(
 ): Promise<object | string | undefined> {
   const { pathname, searchParams: query } = new URL(request.url ?? '', 'http://localhost');
   if (pathname === '/readyz') return 'ok';
+  const question = questionAt(pathname, store.secret);
+  if (question) return { status: question(((await readBody(request)) as { spec?: object }).spec ?? {}) };
   const [, group, namespace, plural, name, status] = ROUTE.exec(pathname) ?? [];
   const resource = RESOURCES.find(
     (known) => groupPath(known.apiVersion) === group && known.plural === plural,

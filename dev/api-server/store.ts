@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import { open, type RootDatabase } from 'lmdb';
 import type { KubeObject } from '../../core/objects.js';
 
@@ -18,13 +19,17 @@ export interface Revision {
 /** The embedded server's etcd: objects on disk, so that they outlive a staged outage, and recent history. */
 export class Store {
   version: number;
+  /** Signs service-account tokens. */
+  readonly secret: string;
   readonly listeners = new Set<(revision: Revision) => void>();
-  private readonly db: RootDatabase<Stored | number, string>;
+  private readonly db: RootDatabase<Stored | number | string, string>;
   private readonly history: Revision[] = [];
 
   constructor(file: string) {
     this.db = open({ path: file, encoding: 'json', noSync: true });
     this.version = (this.db.get('version') as number | undefined) ?? 1;
+    this.secret = (this.db.get('secret') as string | undefined) ?? randomUUID();
+    this.db.putSync('secret', this.secret);
   }
 
   get(plural: string, namespace: string, name: string): Stored | undefined {

@@ -104,7 +104,7 @@ describe('bad input gets a problem that names the cause', () => {
     ['/v1/fence/token', { shard: 16 }, 400, 'are 0 to 15'],
     ['/v1/fence/token', { key: 'k'.repeat(70_000) }, 413, 'over 65536 bytes'],
     ['/v1/fence/check', { token: 'SECRET', machine: 'm' }, 400, 'not of the form'],
-    ['/v1/fence/check', { token: 'v1:a/b:0:1:1', machine: 'm' }, 400, 'guards only'],
+    ['/v1/fence/check', { token: 'v1:a/b:0:1:1', machine: 'm' }, 400, 'follows only'],
     ['/v1/fence/check', () => ({ token: token() }), 400, 'body.machine'],
     ['/v1/fence/check', () => ({ token: token(), machine: 'm'.repeat(1025) }), 413, 'machine is longer'],
     ['/v1/shards/x/released', '', 400, 'expected a shard id'],

@@ -8,7 +8,7 @@ import { nextEpoch, packEpochs, unpackEpochs } from '../../core/resource/epochs.
 import { formatRanges, parseRanges } from '../../core/resource/ranges.js';
 import { meetsAll, requirementsOf } from '../../core/resource/selector.js';
 import { movesPerInterval, parseSpec } from '../../core/resource/spec.js';
-import { readLines } from '../../kube/lines.js';
+import { readLines } from '../../core/lines.js';
 
 const selector = { matchLabels: { app: 'a' } };
 const epoch = fc.integer({ min: 1, max: Number.MAX_SAFE_INTEGER });
@@ -90,6 +90,7 @@ describe('the spec', () => {
       failover: { policy: 'Lease', leaseSeconds: 15 },
       handoff: { timeoutSeconds: 30 },
       rebalance: { intervalSeconds: 20, maxMoves: '10%', threshold: 1, paused: false },
+      routing: { ordered: false },
     });
   });
 

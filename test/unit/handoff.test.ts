@@ -158,3 +158,30 @@ test('an app that may be frozen is cut off after three failures, and its promise
   expect(tookMs >= 2000 && tookMs < 2500).toBe(true);
   expect(typesOf(world.a, 0)).toEqual(['acquired', 'app_down']);
 });
+
+test('calls in flight end before the app is asked to let go, and no new one is admitted', () => {
+  const world = new World({}, ['a']);
+  const { member } = world.a;
+  const call = member.admit(7, world.a.clockMs);
+  world.addPod('b');
+  world.run(10_000);
+  expect([world.actors, typesOf(world.a, 7)]).toEqual(['aaaabbba', ['acquired']]);
+  expect([member.admit(7, world.a.clockMs), member.confirmReleased(7, undefined)]).toEqual([
+    undefined,
+    false,
+  ]);
+  call.end(world.a.clockMs);
+  world.run(500);
+  expect([world.actors, typesOf(world.a, 7)]).toEqual(['aaaabbbb', ['acquired', 'releasing', 'released']]);
+});
+
+test('a call that outlasts the deadline is cut off, and the last heartbeat is still honoured', () => {
+  const world = new World({ handoff: { timeoutSeconds: 5 } }, ['a']);
+  const { member } = world.a;
+  member.admit(7, world.a.clockMs);
+  world.addPod('b');
+  world.run(5000);
+  member.promise('streamedUntilMs', world.a.clockMs);
+  expect(world.runUntil(() => world.actors[7] === 'b')).toBeGreaterThanOrEqual(2000);
+  expect(typesOf(world.a, 7)).toEqual(['acquired', 'timeout']);
+});

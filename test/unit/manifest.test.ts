@@ -28,7 +28,7 @@ test.each([
 });
 
 test.each([
-  ['', 'expected one ShardSet, found 0'],
+  ['', '"kind: ShardSet", found 0'],
   [`${text}---\n${text}`, 'found 2'],
   [`${text}  rebalance: { pause: true }\n`, 'spec.rebalance.pause: unknown field'],
   [`${text}  shards: 3\n`, 'must be unique at line'],

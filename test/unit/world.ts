@@ -87,6 +87,7 @@ export class World {
       random: { id: () => `${++this.version}`, fraction: () => 0.5 },
       onShardEvent: (event) => sidecar.events.push(event),
       onSessionEnd: () => undefined,
+      onClosing: () => undefined,
     });
     this.sidecars.push(sidecar);
     return (this[name] = sidecar);

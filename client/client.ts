@@ -1,0 +1,159 @@
+import type { ProblemBody } from '../core/errors.js';
+import type { HashName } from '../core/keys/hash.js';
+import { HEADER } from '../core/routing/headers.js';
+import { ShardSetError } from './error.js';
+import { SidecarHttp, type Answer, type Request } from './http.js';
+import type { ShardHandler } from './shard-run.js';
+import { ShardWatcher } from './shard-watcher.js';
+
+export interface ClientOptions {
+  /** The sidecar. The default is SHARDSET_URL, or else http://127.0.0.1:7070. */
+  url?: string;
+  /** Gets what shard handlers and entities throw. The default prints it. */
+  onError?: (error: unknown) => void;
+}
+
+export interface Location {
+  shard: number;
+  owner: { pod: string; address: string } | null;
+  epoch: number | null;
+  local: boolean;
+}
+
+export interface ShardMap {
+  set: string;
+  shards: number;
+  hash: HashName;
+  members: { pod: string; address: string; state: string; shards: number[]; releasing: number[] }[];
+  unassigned: number[];
+}
+
+export interface StampedToken {
+  token: string;
+  shard: number;
+  epoch: number;
+  sequence: number;
+}
+
+export interface SendOptions {
+  /** POST by default. */
+  method?: string;
+  headers?: Record<string, string>;
+  body?: string | Uint8Array;
+  /** Sent as the body, in JSON. */
+  json?: unknown;
+  idempotencyKey?: string;
+  /** Another ShardSet than the pod's own. The sidecar must list it in --other-sets. */
+  set?: string;
+  /** Has the receiving sidecar admit the token for the machine before its app gets the call. */
+  guard?: { token: string; machine: string };
+  signal?: AbortSignal;
+}
+
+export type BroadcastAnswer = { pod: string } & (
+  { status: number; contentType?: string; body: string; encoding: 'utf8' | 'base64' } | { error: ProblemBody }
+);
+
+function encoded(name: string, text: string): string {
+  try {
+    return encodeURIComponent(text);
+  } catch {
+    throw new ShardSetError('bad_request', `${name} is not valid Unicode`);
+  }
+}
+
+function proxied(prefix: string, path: string, options: SendOptions): Request {
+  const { method = 'POST', json, idempotencyKey, set, guard, signal } = options;
+  const headers: Record<string, string> = json === undefined ? {} : { 'content-type': 'application/json' };
+  Object.assign(headers, options.headers);
+  if (idempotencyKey !== undefined) headers[HEADER.idempotencyKey] = idempotencyKey;
+  if (set !== undefined) headers[HEADER.set] = set;
+  if (guard)
+    Object.assign(headers, {
+      [HEADER.token]: guard.token,
+      [HEADER.machine]: encoded('machine', guard.machine),
+    });
+  const body = json === undefined ? options.body : JSON.stringify(json);
+  return { method, path: `${prefix}/${path.replace(/^\//, '')}`, headers, body, signal };
+}
+
+/** The sidecar's API. Every method throws a ShardSetError when the sidecar refuses or cannot be reached. */
+export class ShardSetClient {
+  readonly onError: (error: unknown) => void;
+  private readonly http: SidecarHttp;
+  private readonly watcher: ShardWatcher;
+
+  constructor({
+    url = process.env.SHARDSET_URL ?? 'http://127.0.0.1:7070',
+    onError = console.error,
+  }: ClientOptions = {}) {
+    this.onError = onError;
+    this.http = new SidecarHttp(url);
+    this.watcher = new ShardWatcher(this.http, onError);
+  }
+
+  async locate(key: string, { set }: Pick<SendOptions, 'set'> = {}): Promise<Location> {
+    return this.ask('GET', `/v1/locate?key=${encoded('key', key)}`, { set });
+  }
+
+  assignments({ set }: Pick<SendOptions, 'set'> = {}): Promise<ShardMap> {
+    return this.ask('GET', '/v1/assignments', { set });
+  }
+
+  /** Calls `path` on the app that owns the key. It resolves with that app's answer, whatever its status. */
+  async send(key: string, path: string, options: SendOptions = {}): Promise<Answer> {
+    return this.http.call(proxied(`/v1/route/${encoded('key', key)}`, path, options));
+  }
+
+  /** Calls `path` on the app behind the guard at `address`, which is HOST:PORT or `local`. */
+  async guarded(
+    address: string,
+    path: string,
+    options: SendOptions & Required<Pick<SendOptions, 'guard'>>,
+  ): Promise<Answer> {
+    return this.http.call(proxied(`/v1/guarded/${encoded('address', address)}`, path, options));
+  }
+
+  async broadcast(
+    path: string,
+    options: Omit<SendOptions, 'guard' | 'idempotencyKey'> = {},
+  ): Promise<BroadcastAnswer[]> {
+    return (await this.http.call(proxied('/v1/broadcast', path, options))).json<{
+      answers: BroadcastAnswer[];
+    }>().answers;
+  }
+
+  /** Throws `not_owner` unless this pod holds the shard. */
+  token(of: { key: string } | { shard: number }): Promise<StampedToken> {
+    return this.ask('POST', '/v1/fence/token', { json: of });
+  }
+
+  /** Resolves once the token is admitted, and throws `stale_token` if it is not. */
+  async check(token: string, machine: string): Promise<void> {
+    await this.http.call(proxied('', '/v1/fence/check', { json: { token, machine } }));
+  }
+
+  /**
+   * Runs the handler for each shard that this pod holds or gets. Its signal fires on release, on loss, and
+   * on this process's own clock when the sidecar goes quiet.
+   */
+  onShard(handler: ShardHandler): void {
+    this.watcher.add(handler);
+  }
+
+  /** Hands all this pod's shards over, and resolves when they have left. */
+  async drain(): Promise<void> {
+    const { drained } = await this.ask<{ drained: boolean }>('POST', '/v1/drain', {});
+    if (!drained) throw new ShardSetError('unavailable', 'the drain did not finish in time');
+  }
+
+  /** Stops the shard handlers as for a release, and closes the connections. */
+  async close(): Promise<void> {
+    await this.watcher.close();
+    this.http.close();
+  }
+
+  private async ask<T>(method: string, path: string, options: SendOptions): Promise<T> {
+    return (await this.http.call(proxied('', path, { ...options, method }), true)).json<T>();
+  }
+}

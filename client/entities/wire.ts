@@ -1,0 +1,59 @@
+import { createHash } from 'node:crypto';
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { Problem } from '../../core/errors.js';
+import { parseToken } from '../../core/fence/token.js';
+import { MAX_HELD_BODY_BYTES } from '../../core/limits.js';
+import { HEADER } from '../../core/routing/headers.js';
+import { percentDecoded } from '../../core/routing/paths.js';
+import { readUpTo } from '../../core/routing/read.js';
+import { ShardSetError } from '../error.js';
+import { Refused, type Envelope } from './activation.js';
+
+export interface Incoming<Message> extends Envelope<Message> {
+  key: string;
+  shard: number;
+  epoch: number;
+}
+
+/** A message is the JSON body of a POST that the sidecar has routed here. */
+export async function readMessage<Message>(request: IncomingMessage): Promise<Incoming<Message>> {
+  const headers = request.headers as Record<string, string | undefined>;
+  const { [HEADER.key]: key, [HEADER.token]: token, [HEADER.idempotencyKey]: idempotencyKey } = headers;
+  if (request.method !== 'POST' || key === undefined || token === undefined) {
+    throw new Problem('bad_request', "an entity's message must be a POST to the sidecar's /v1/route");
+  }
+  const { shard, epoch } = parseToken(token);
+  const body = await readUpTo(request, MAX_HELD_BODY_BYTES);
+  if (!body) throw new Problem('too_large', `a message takes at most ${MAX_HELD_BODY_BYTES} bytes`);
+  let message: Message;
+  try {
+    message = JSON.parse(body.toString()) as Message;
+  } catch {
+    throw new Problem('bad_request', 'the message is not valid JSON');
+  }
+  const repeat =
+    idempotencyKey === undefined
+      ? undefined
+      : { idempotencyKey, fingerprint: createHash('sha256').update(body).digest('base64') };
+  return { key: percentDecoded('Shardset-Key', key), shard, epoch, message, repeat };
+}
+
+export function writeJson(response: ServerResponse, status: number, json: string): void {
+  const type = status === 200 ? 'application/json' : 'application/problem+json';
+  response.writeHead(status, { 'content-type': type, 'content-length': Buffer.byteLength(json) }).end(json);
+}
+
+export function writeFailure(response: ServerResponse, error: unknown): void {
+  if (error instanceof Refused)
+    return void response.writeHead(421, { [HEADER.refused]: 'true', 'content-length': 0 }).end();
+  let problem = new Problem('entity_failed', "see the log of the entity's pod");
+  if (error instanceof Problem) problem = error;
+  else if (error instanceof ShardSetError) {
+    // It is this pod that is stale, not the caller. The entity ran, and nothing was stored.
+    problem =
+      error.code === 'not_owner'
+        ? new Problem('outcome_unknown', 'the shard moved meanwhile')
+        : new Problem(error.code, error.message);
+  }
+  writeJson(response, problem.body.status, JSON.stringify(problem.body));
+}

@@ -1,0 +1,84 @@
+import { Agent, request, type IncomingHttpHeaders, type IncomingMessage } from 'node:http';
+import { messageOf, type ProblemBody } from '../core/errors.js';
+import { HEADER } from '../core/routing/headers.js';
+import { readUpTo } from '../core/routing/read.js';
+import { errorFrom, ShardSetError } from './error.js';
+
+const MAX_ANSWER_BYTES = 64 * 1024 * 1024;
+/** Above the sidecar's own default waits, so that its more exact error comes first. */
+const SILENCE_MS = 120_000;
+
+/** What the app answered, whatever its status. */
+export class Answer {
+  constructor(
+    readonly status: number,
+    readonly headers: IncomingHttpHeaders,
+    readonly body: Buffer,
+  ) {}
+
+  get ok(): boolean {
+    return this.status >= 200 && this.status < 300;
+  }
+
+  text(): string {
+    return this.body.toString();
+  }
+
+  json<T = unknown>(): T {
+    return JSON.parse(this.text()) as T;
+  }
+}
+
+export interface Request {
+  method: string;
+  /** Sent as it is. `fetch` would resolve a key such as `..` away. */
+  path: string;
+  headers?: Record<string, string>;
+  body?: string | Uint8Array;
+  signal?: AbortSignal;
+  silenceMs?: number;
+}
+
+export class SidecarHttp {
+  private readonly agent = new Agent({ keepAlive: true, timeout: 30_000 });
+
+  constructor(private readonly url: string) {}
+
+  open({ body, silenceMs = SILENCE_MS, ...options }: Request): Promise<IncomingMessage> {
+    return new Promise((resolve, reject) => {
+      const length = body === undefined ? {} : { 'content-length': `${Buffer.byteLength(body)}` };
+      const outgoing = request(
+        this.url,
+        { ...options, headers: { ...options.headers, ...length }, agent: this.agent },
+        resolve,
+      );
+      outgoing.setTimeout(silenceMs, () => outgoing.destroy(new Error(`silent for ${silenceMs} ms`)));
+      outgoing.on('error', reject).end(body);
+    });
+  }
+
+  /** Throws if the sidecar answers with an error of its own. `repeatable` calls cannot have an unknown outcome. */
+  async call(call: Request, repeatable = false): Promise<Answer> {
+    let answer: Answer;
+    try {
+      const message = await this.open(call);
+      const body = await readUpTo(message, MAX_ANSWER_BYTES);
+      if (!body) message.destroy();
+      if (!body) throw new ShardSetError('answer_not_kept', `the answer is over ${MAX_ANSWER_BYTES} bytes`);
+      answer = new Answer(message.statusCode ?? 0, message.headers, body);
+    } catch (error) {
+      call.signal?.throwIfAborted();
+      // A TypeError is Node refusing a header or a path before anything is sent.
+      if (error instanceof ShardSetError || error instanceof TypeError) throw error;
+      const unsent = repeatable || (error as { code?: string }).code === 'ECONNREFUSED';
+      const detail = `the sidecar at ${this.url} did not answer: ${messageOf(error)}`;
+      throw new ShardSetError(unsent ? 'unavailable' : 'outcome_unknown', detail, { cause: error });
+    }
+    if (answer.headers[HEADER.error] !== undefined) throw errorFrom(answer.json<ProblemBody>());
+    return answer;
+  }
+
+  close(): void {
+    this.agent.destroy();
+  }
+}

@@ -1,0 +1,74 @@
+import type { Claim, EntityStore } from '../entities/definition.js';
+import { ShardSetError } from '../error.js';
+import { Database } from './database.js';
+import { FencedShard } from './fenced-shard.js';
+import { prepareSchema } from './schema.js';
+
+const SWEEP_EVERY_MS = 60_000;
+const SWEEP_BATCH = 5000;
+
+export interface FencedStoreOptions {
+  /** The default is DATABASE_URL. */
+  url?: string;
+  /** The default is 10. */
+  maxConnections?: number;
+  /** How long an idempotency record is kept at least. The default is a day. */
+  keepRepliesSeconds?: number;
+}
+
+/** Entity state, remembered keys and idempotency records in PostgreSQL, writable only by a shard's latest owner. */
+export class FencedStore implements EntityStore {
+  private readonly database: Database;
+  private readonly keepRepliesSeconds: number;
+  private readonly sweeper: NodeJS.Timeout;
+  private prepared: Promise<void> | undefined;
+
+  /** Connects at first use, so the database may start after the app. */
+  constructor({
+    url = process.env.DATABASE_URL,
+    maxConnections = 10,
+    keepRepliesSeconds = 86_400,
+  }: FencedStoreOptions = {}) {
+    if (!url) throw new TypeError('the fenced store needs a url, or DATABASE_URL');
+    this.database = new Database({ connectionString: url, max: maxConnections });
+    this.keepRepliesSeconds = keepRepliesSeconds;
+    // A sweep that fails leaves records for the next one.
+    this.sweeper = setInterval(() => void this.sweep().catch(() => undefined), SWEEP_EVERY_MS).unref();
+  }
+
+  /** Ends every earlier claim, once its open transactions have. Throws `not_owner` if a later one exists. */
+  async claim(claim: Claim): Promise<FencedShard> {
+    const { set, scope, shard, epoch, sequence } = claim;
+    await this.prepare();
+    const raised = await this.database.transaction((query) =>
+      query(
+        `INSERT INTO shardset_fences AS fence VALUES ($1, $2, $3, $4, $5)
+         ON CONFLICT (set_name, scope, shard) DO UPDATE SET epoch = excluded.epoch, sequence = excluded.sequence
+         WHERE (fence.epoch, fence.sequence) < (excluded.epoch, excluded.sequence) RETURNING 1`,
+        [set, scope, shard, epoch, sequence],
+      ),
+    );
+    if (raised.length === 0) throw new ShardSetError('not_owner', `shard ${shard} has a later claim`);
+    return new FencedShard(this.database, claim, this.keepRepliesSeconds);
+  }
+
+  /** Deletes the expired idempotency records. It runs by itself every minute. */
+  async sweep(): Promise<void> {
+    const sql = `DELETE FROM shardset_replies WHERE ctid = ANY (ARRAY(
+      SELECT ctid FROM shardset_replies WHERE expires_at < now() LIMIT $1 FOR UPDATE SKIP LOCKED)) RETURNING 1`;
+    await this.prepare();
+    while ((await this.database.query(sql, [SWEEP_BATCH])).length === SWEEP_BATCH);
+  }
+
+  close(): Promise<void> {
+    clearInterval(this.sweeper);
+    return this.database.close();
+  }
+
+  private prepare(): Promise<void> {
+    return (this.prepared ??= this.database.transaction(prepareSchema).catch((error: unknown) => {
+      this.prepared = undefined;
+      throw error;
+    }));
+  }
+}

@@ -1,0 +1,24 @@
+interface ByteSource {
+  destroyed: boolean;
+  readableEnded: boolean;
+  on(event: 'data' | 'end' | 'close', listener: (chunk: Buffer) => void): unknown;
+  off(event: 'data', listener: (chunk: Buffer) => void): unknown;
+}
+
+/** Returns nothing if the stream holds more than `maxBytes`, and then leaves it open for an answer. */
+export function readUpTo(stream: ByteSource, maxBytes: number): Promise<Buffer | undefined> {
+  return new Promise((resolve, reject) => {
+    const chunks: Buffer[] = [];
+    let length = 0;
+    const collect = (chunk: Buffer): void => {
+      if ((length += chunk.length) <= maxBytes) return void chunks.push(chunk);
+      stream.off('data', collect);
+      resolve(undefined);
+    };
+    const cutShort = (): void => reject(new Error('the body was cut short'));
+    if (stream.destroyed) cutShort();
+    stream.on('data', collect);
+    stream.on('end', () => resolve(Buffer.concat(chunks)));
+    stream.on('close', () => stream.readableEnded || cutShort());
+  });
+}

@@ -1,0 +1,12 @@
+apiVersion: shardset.dev/v1alpha1
+kind: ShardSet
+metadata:
+  name: limiter
+spec:
+  shards: 32
+  selector:
+    matchLabels:
+      app: limiter
+  # One call at a time for each key, so a key's bucket needs no lock.
+  routing:
+    ordered: true

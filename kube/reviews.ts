@@ -1,0 +1,62 @@
+import { API_GROUP, PEER_AUDIENCE, refKey, type ObjectRef } from '../core/names.js';
+import type { KubeClient } from './client.js';
+import { pathOf } from './resources.js';
+
+export const TOKEN_REVIEWS = {
+  apiVersion: 'authentication.k8s.io/v1',
+  kind: 'TokenReview',
+  plural: 'tokenreviews',
+};
+export const ACCESS_REVIEWS = {
+  apiVersion: 'authorization.k8s.io/v1',
+  kind: 'SubjectAccessReview',
+  plural: 'subjectaccessreviews',
+};
+const SERVICE_ACCOUNTS = { apiVersion: 'v1', kind: 'ServiceAccount', plural: 'serviceaccounts' };
+
+interface TokenStatus {
+  authenticated?: boolean;
+  audiences?: string[];
+  user?: { username?: string; uid?: string; groups?: string[]; extra?: object };
+}
+
+/**
+ * Returns why a token's bearer may not call the set's sidecars, or nothing if it may. Any pod can get a
+ * token for any audience, so being genuine is not enough: RBAC must allow the call too.
+ */
+export async function reviewPeer(
+  client: KubeClient,
+  token: string,
+  set: ObjectRef,
+): Promise<string | undefined> {
+  const { authenticated, audiences, user } = await client.ask<TokenStatus>(pathOf(TOKEN_REVIEWS), {
+    token,
+    audiences: [PEER_AUDIENCE],
+  });
+  // An authenticator that knows nothing of audiences says "authenticated" for any of them.
+  if (authenticated !== true || !audiences?.includes(PEER_AUDIENCE)) return 'the peer token is not valid';
+  const { username, ...identity } = user ?? {};
+  const { allowed } = await client.ask<{ allowed?: boolean }>(pathOf(ACCESS_REVIEWS), {
+    user: username,
+    ...identity,
+    resourceAttributes: {
+      ...set,
+      group: API_GROUP,
+      resource: 'shardsets',
+      subresource: 'route',
+      verb: 'create',
+    },
+  });
+  return allowed === true ? undefined : `${username} may not create shardsets/route on ${refKey(set)}`;
+}
+
+/** What the kubelet does for a projected volume. */
+export async function requestToken(
+  client: KubeClient,
+  { namespace, name }: ObjectRef,
+  audience: string,
+  expirationSeconds: number,
+): Promise<string> {
+  const path = `${pathOf(SERVICE_ACCOUNTS, namespace, name)}/token`;
+  return (await client.ask<{ token: string }>(path, { audiences: [audience], expirationSeconds })).token;
+}

@@ -1,0 +1,150 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Readable } from 'node:stream';
+import { Problem } from '../../core/errors.js';
+import {
+  checkText,
+  MAX_HELD_BODY_BYTES,
+  MAX_IDEMPOTENCY_KEY_BYTES,
+  MAX_MACHINE_BYTES,
+} from '../../core/limits.js';
+import type { Budget } from '../../core/routing/budget.js';
+import { readUpTo } from '../../core/routing/read.js';
+import { endToEnd, HEADER, withoutHeaders, type RawHeaders } from '../../core/routing/headers.js';
+import { percentDecoded } from '../../core/routing/paths.js';
+import { monotonicMs } from '../../runtime/clock.js';
+
+/** A body up to this size is read at once, so that the call can be sent again after a refusal. */
+const SMALL_BODY_BYTES = 64 * 1024;
+const BODY_TIMEOUT_MS = 30_000;
+export const NO_BYTES = Buffer.alloc(0);
+
+/** The call did not reach an app, for certain, so it may be sent again. */
+export class NotDelivered extends Error {}
+
+export interface CallLimits {
+  /** How long a call may wait for an owner and for its turn. */
+  waitMs: number;
+  /** Bounds the bodies above the small size that are held whole. */
+  heldBodies: Budget;
+}
+
+/** One incoming call that is to be passed on, from an app or from a peer. */
+export class Call {
+  readonly method: string;
+  readonly idempotencyKey: string | undefined;
+  readonly guarded: { machine: string; token: string } | undefined;
+  readonly waitUntilMs: number;
+  /** Set once the whole body is in memory. Otherwise it is streamed, and can be sent only once. */
+  body: Buffer | undefined;
+  bodyIsSpent = false;
+  private readonly hangUp = new AbortController();
+  private readonly holds: (() => void)[] = [];
+
+  constructor(
+    readonly request: IncomingMessage,
+    private readonly response: ServerResponse,
+    /** The path and query that the app gets. */
+    readonly path: string,
+    readonly isUpgrade: boolean,
+    private readonly limits: CallLimits,
+  ) {
+    this.method = request.method ?? 'GET';
+    this.waitUntilMs = monotonicMs() + limits.waitMs;
+    this.idempotencyKey = isUpgrade ? undefined : this.header(HEADER.idempotencyKey);
+    if (this.idempotencyKey !== undefined)
+      checkText('Idempotency-Key', this.idempotencyKey, MAX_IDEMPOTENCY_KEY_BYTES);
+    this.guarded = this.readGuard();
+    response.on('close', () => {
+      if (!response.writableFinished) this.hangUp.abort();
+      for (const release of this.holds) release();
+    });
+  }
+
+  /** Fires if the caller goes away before it has its whole answer. */
+  get hungUp(): AbortSignal {
+    return this.hangUp.signal;
+  }
+
+  get expectsContinue(): boolean {
+    return this.request.headers.expect !== undefined;
+  }
+
+  /** What the call costs while it waits. */
+  get bytes(): number {
+    return this.request.rawHeaders.reduce(
+      (sum, text) => sum + text.length,
+      this.path.length + (this.body?.length ?? 0),
+    );
+  }
+
+  header(name: string): string | undefined {
+    return this.request.headers[name] as string | undefined;
+  }
+
+  /** Reads the body now if it is small, or if the call cannot be made without all of it. */
+  async holdBody(always = false): Promise<void> {
+    const declared = this.declaredLength();
+    const needed = always || this.idempotencyKey !== undefined || this.guarded !== undefined;
+    const isSmall = declared !== undefined && declared <= SMALL_BODY_BYTES;
+    if (declared === 0) this.body = NO_BYTES;
+    if (this.body || !(needed || (isSmall && !this.expectsContinue))) return;
+
+    const tooLarge = (): Problem =>
+      new Problem(
+        'too_large',
+        `an idempotent, guarded or broadcast call takes at most ${MAX_HELD_BODY_BYTES} bytes`,
+      );
+    if ((declared ?? 0) > MAX_HELD_BODY_BYTES) throw tooLarge();
+    if (!isSmall) this.holds.push(this.limits.heldBodies.take(declared ?? MAX_HELD_BODY_BYTES));
+    const timer = setTimeout(() => this.request.destroy(), BODY_TIMEOUT_MS);
+    try {
+      this.body = await readUpTo(this.openBody(), MAX_HELD_BODY_BYTES);
+    } finally {
+      clearTimeout(timer);
+    }
+    if (!this.body) throw tooLarge();
+    this.bodyIsSpent = false;
+    // A chunked body was charged at the limit, until its size was known.
+    if (declared === undefined) this.holds.pop()?.();
+    if (declared === undefined) this.holds.push(this.limits.heldBodies.take(this.body.length));
+  }
+
+  /** Asks the caller for its body, if it is waiting to be asked. */
+  openBody(): Readable {
+    if (this.expectsContinue || this.header(HEADER.awaitsContinue)) this.response.writeContinue();
+    this.bodyIsSpent = true;
+    return this.request;
+  }
+
+  /** The caller's headers, framed for the next hop. */
+  outgoingHeaders(): RawHeaders {
+    const { body, request } = this;
+    const headers = withoutHeaders(
+      endToEnd(request.rawHeaders),
+      (name) => name === 'content-length' || (name === 'expect' && body !== undefined),
+    );
+    const length = body?.length ?? this.declaredLength();
+    if (length === undefined) headers.push('Transfer-Encoding', 'chunked');
+    else if (length > 0 || !/^(GET|HEAD|DELETE|OPTIONS|TRACE)$/.test(this.method))
+      headers.push('Content-Length', `${length}`);
+    if (request.headers.host === undefined) headers.push('Host', 'localhost');
+    if (this.isUpgrade) headers.push('Connection', 'Upgrade', 'Upgrade', request.headers.upgrade ?? '');
+    return headers;
+  }
+
+  private declaredLength(): number | undefined {
+    const { 'transfer-encoding': chunked, 'content-length': length = 0 } = this.request.headers;
+    if (this.isUpgrade) return 0;
+    return chunked === undefined ? Number(length) : undefined;
+  }
+
+  private readGuard(): Call['guarded'] {
+    const [encoded, token] = [this.header(HEADER.machine), this.header(HEADER.token)];
+    if (encoded === undefined) return undefined;
+    if (token === undefined) throw new Problem('bad_request', 'Shardset-Machine needs a Shardset-Token');
+    if (this.isUpgrade) throw new Problem('bad_request', 'a WebSocket cannot be guarded');
+    const machine = percentDecoded('Shardset-Machine', encoded);
+    checkText('Shardset-Machine', machine, MAX_MACHINE_BYTES);
+    return { machine, token };
+  }
+}

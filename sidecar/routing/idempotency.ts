@@ -1,0 +1,86 @@
+import { createHash } from 'node:crypto';
+import { PassThrough } from 'node:stream';
+import { Problem } from '../../core/errors.js';
+import { MAX_HELD_BODY_BYTES } from '../../core/limits.js';
+import { isResult, Replays } from '../../core/routing/replays.js';
+import { monotonicMs } from '../../runtime/clock.js';
+import { bodyOf, isOpenEnded, whenClosed, type Answer } from './answer.js';
+import { NO_BYTES, type Call } from './call.js';
+
+/** Without `bytes`, the answer was too large or too open-ended to keep. */
+type Recorded = Omit<Answer, 'body'> & { bytes: Buffer | undefined };
+
+function digest(...parts: (string | Buffer)[]): string {
+  const hash = createHash('sha256');
+  for (const part of parts) hash.update(`${part.length}:`).update(part);
+  return hash.digest('base64');
+}
+
+/** Copies an answer as it goes to the first caller, and goes on copying if that caller hangs up. */
+function record({ body: source, ...head }: Answer): { live: Answer; recorded: Promise<Recorded> } {
+  const live = new PassThrough().on('error', () => undefined);
+  const recorded = new Promise<Recorded>((resolve, reject) => {
+    const chunks: Buffer[] = [];
+    let length = 0;
+    const giveUp = (): void => {
+      source.off('data', copy).pipe(live, { end: false });
+      whenClosed(live, () => source.destroy());
+      resolve({ ...head, bytes: undefined });
+    };
+    const copy = (chunk: Buffer): void => {
+      chunks.push(chunk);
+      live.write(chunk);
+      if ((length += chunk.length) > MAX_HELD_BODY_BYTES) giveUp();
+    };
+    source.on('data', copy);
+    if (isOpenEnded({ ...head, body: source })) giveUp();
+    whenClosed(source, () => {
+      if (source.readableEnded) {
+        live.end();
+        resolve({ ...head, bytes: Buffer.concat(chunks) });
+      } else {
+        live.destroy();
+        reject(new Problem('outcome_unknown', 'the answer to the first call with this key broke off'));
+      }
+    });
+  });
+  return { live: { ...head, body: live }, recorded };
+}
+
+function replay({ bytes, headers, ...head }: Recorded): Answer {
+  if (bytes) return { ...head, headers: [...headers, 'Shardset-Replayed', 'true'], body: bodyOf(bytes) };
+  throw new Problem(
+    'answer_not_kept',
+    `the first call was answered ${head.status}, with a body too long to keep`,
+  );
+}
+
+/** Runs a call once for each Idempotency-Key. */
+export class Idempotency {
+  private readonly replays = new Replays<Promise<Recorded>>();
+
+  /** `scope` keeps apart the keys of calls that have nothing to do with each other. */
+  async once(scope: string, call: Call, run: () => Promise<Answer>): Promise<Answer> {
+    if (call.idempotencyKey === undefined) return run();
+    const id = digest(scope, call.guarded?.machine ?? '', call.idempotencyKey);
+    const fingerprint = digest(call.method, call.path, call.body ?? NO_BYTES);
+    const first = this.replays.find(id, fingerprint, monotonicMs());
+    if (first) return replay(await first);
+
+    // The call starts only after `begin` has found room for it.
+    let start = (): void => undefined;
+    const answered = new Promise<void>((resolve) => (start = resolve)).then(run).then(record);
+    const recorded = answered.then((answer) => answer.recorded);
+    this.replays.begin(id, fingerprint, recorded);
+    start();
+    recorded.then(
+      ({ status, headers, bytes }) => {
+        if (isResult(status))
+          this.replays.finish(id, (bytes?.length ?? 0) + headers.join().length, monotonicMs());
+        else this.replays.abandon(id);
+      },
+      () => this.replays.abandon(id),
+    );
+    return (await answered).live;
+  }
+}
