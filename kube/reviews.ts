@@ -12,7 +12,7 @@ export const ACCESS_REVIEWS = {
   kind: 'SubjectAccessReview',
   plural: 'subjectaccessreviews',
 };
-const SERVICE_ACCOUNTS = { apiVersion: 'v1', kind: 'ServiceAccount', plural: 'serviceaccounts' };
+export const SERVICE_ACCOUNTS = { apiVersion: 'v1', kind: 'ServiceAccount', plural: 'serviceaccounts' };
 
 interface TokenStatus {
   authenticated?: boolean;

@@ -6,10 +6,16 @@ import { reservePort } from '../../dev/ports.js';
 import { resolveAccess } from '../../kube/access.js';
 import { KubeClient } from '../../kube/client.js';
 import { SHARD_SETS } from '../../kube/resources.js';
+import { SERVICE_ACCOUNTS } from '../../kube/reviews.js';
 import { statusOf, until } from '../support/http.js';
 import { ROOT, run } from '../support/processes.js';
 
 const USERS = { admin: 'system:masters', operator: 'shardset', sidecar: 'shardset' };
+const ROLE_BINDINGS = {
+  apiVersion: 'rbac.authorization.k8s.io/v1',
+  kind: 'RoleBinding',
+  plural: 'rolebindings',
+};
 const succeeds = (promise) =>
   promise.then(
     () => true,
@@ -85,11 +91,14 @@ export async function startControlPlane(scope) {
         { apiVersion: 'v1', kind: 'Namespace', plural: 'namespaces' },
         { metadata: { name: namespace } },
       );
-      // No controller manager runs to create it.
-      await plane.client.save(
-        { apiVersion: 'v1', kind: 'ServiceAccount', plural: 'serviceaccounts' },
-        { metadata: { namespace, name: 'default' } },
-      );
+      // No controller manager runs to create `default`. Only it gets the sidecar's role.
+      for (const name of ['default', 'stranger'])
+        await plane.client.save(SERVICE_ACCOUNTS, { metadata: { namespace, name } });
+      await plane.client.save(ROLE_BINDINGS, {
+        metadata: { namespace, name: 'sidecar' },
+        roleRef: { apiGroup: 'rbac.authorization.k8s.io', kind: 'ClusterRole', name: 'shardset-sidecar' },
+        subjects: [{ kind: 'ServiceAccount', namespace, name: 'default' }],
+      });
       return namespace;
     },
     stopApiServer: () => apiServer.end(),

@@ -60,13 +60,6 @@ test.each([
 
 test("a pod's mounted service account is enough to read the set", async () => {
   const { dir } = set.scope;
-  await kubectl(
-    'create',
-    'rolebinding',
-    'sidecar',
-    '--clusterrole=shardset-sidecar',
-    `--serviceaccount=${set.namespace}:default`,
-  );
   writeFileSync(join(dir, 'token'), await kubectl('create', 'token', 'default'));
   writeFileSync(join(dir, 'namespace'), set.namespace);
   copyFileSync(context.plane.caFile, join(dir, 'ca.crt'));

@@ -19,6 +19,9 @@ kind: ClusterRole
 metadata: { name: shardset-sidecar }
 rules:
   - { apiGroups: [shardset.dev], resources: [shardsets], verbs: [get, list, watch] }
+  - { apiGroups: [shardset.dev], resources: [shardsets/route], verbs: [create] }
+  - { apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create] }
+  - { apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create] }
   - { apiGroups: [''], resources: [pods], verbs: [get] }
   - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update] }
 ---

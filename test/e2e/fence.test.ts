@@ -9,8 +9,6 @@ import { useControlPlane } from '../support/test-set.js';
 const context = useControlPlane(startEmbedded);
 let set, owner, guard;
 
-const addGuard = (name, options = {}) =>
-  set.addPod(name, { labels: {}, ...options, flags: ['--proxy-only', ...(options.flags ?? [])] });
 const stale = (detail) => ({
   status: 412,
   body: { code: 'stale_token', class: 'stale_owner', detail: expect.stringContaining(detail) },
@@ -25,7 +23,7 @@ async function regrant() {
 beforeAll(async () => {
   set = await context.sharedSet();
   await set.create({ shards: 1, failover: { policy: 'Confirmed' } });
-  [owner, guard] = await Promise.all([set.addPod('owner'), addGuard('guard'), set.startOperator()]);
+  [owner, guard] = await Promise.all([set.addPod('owner'), set.addProxy('guard'), set.startOperator()]);
   await set.converged([owner]);
 });
 
@@ -77,7 +75,7 @@ test('an epoch that was never granted is refused, and leaves no mark', async () 
 
 test('a guard with a stalled watch reads the status before it refuses, and then keeps the floor', async () => {
   const proxy = await startFaultProxy(set.scope, context.plane.url);
-  const lagging = await addGuard('lagging', { flags: [`--api-server=${proxy.url}`] });
+  const lagging = await set.addProxy('lagging', { flags: [`--api-server=${proxy.url}`] });
   const old = await owner.token(0);
   proxy.mutes = (line) => line.includes('watch=true');
   await regrant();
@@ -116,7 +114,9 @@ test('kill -9 of the guard loses no admitted mark', async () => {
 
 test('a full disk refuses instead of admitting, and loses nothing', async () => {
   // The kernel fails writes past this file size, as it does on a full disk, and it takes no root to set.
-  const cramped = await addGuard('cramped', { wrapper: ['sh', '-c', 'ulimit -f 512 && exec "$@"', 'sh'] });
+  const cramped = await set.addProxy('cramped', {
+    wrapper: ['sh', '-c', 'ulimit -f 512 && exec "$@"', 'sh'],
+  });
   const token = await owner.token(0);
   const answers = [];
   for (let batch = 0; batch < 100 && answers.filter(({ status }) => status !== 200).length < 40; batch++) {

@@ -14,7 +14,7 @@ beforeAll(async () => {
   [a, b, proxy] = await Promise.all([
     set.addPod('a'),
     set.addPod('b'),
-    set.addPod('proxy', { labels: {}, flags: ['--proxy-only'] }),
+    set.addProxy('proxy'),
     set.startOperator(),
   ]);
   expect((await call(`${a.url}/v1/locate?key=k`)).body).toMatchObject({

@@ -3,6 +3,7 @@ import { microTime } from '../../core/objects.js';
 import { parseSpec } from '../../core/resource/spec.js';
 import { Informer } from '../../kube/informer.js';
 import { EVENTS, LEASES, PODS, REPLICA_SETS, SHARD_SETS, STATEFUL_SETS } from '../../kube/resources.js';
+import { requestToken, reviewPeer } from '../../kube/reviews.js';
 import { createLogger } from '../../runtime/log.js';
 
 /** What ShardSet assumes of an API server. It runs against the embedded one and the real one alike. */
@@ -156,6 +157,20 @@ export function contractSuite(context) {
         'at most 63 characters',
       );
     });
+  });
+
+  test("a peer token counts only if it is genuine, for our audience, and its account's rights reach the set", async () => {
+    const tokenOf = (name, audience, ofNamespace = namespace) =>
+      requestToken(client, { namespace: ofNamespace, name }, audience, 600);
+    const review = async (token) => reviewPeer(client, await token, { namespace, name: 's' });
+    const genuine = await tokenOf('default', 'shardset.dev');
+    await expect.poll(() => review(genuine)).toBeUndefined();
+    expect(await review(genuine.replace(/\.[^.]+$/, '.AAAA'))).toContain('not valid');
+    expect(await review(tokenOf('default', 'another'))).toContain('not valid');
+    expect(await review(tokenOf('stranger', 'shardset.dev'))).toContain('may not create shardsets/route');
+    expect(await review(tokenOf('default', 'shardset.dev', await context.plane.newNamespace()))).toContain(
+      'may not',
+    );
   });
 
   describe('reads', () => {

@@ -14,8 +14,8 @@ export async function call(url, body, options = {}) {
   return { status: answer.statusCode, headers: answer.headers, body: isJson ? JSON.parse(text) : text };
 }
 
-export const statusOf = (url) =>
-  call(url).then(
+export const statusOf = (url, options) =>
+  call(url, undefined, options).then(
     ({ status }) => status,
     () => 0,
   );

@@ -1,13 +1,15 @@
 import { join } from 'node:path';
 import { reservePort } from '../../dev/ports.js';
 import { PODS } from '../../kube/resources.js';
+import { probeTcp } from '../../runtime/net.js';
 import { runAttachedApp, runPollingApp } from './apps.js';
+import { serveHttp } from './fault-proxy.js';
 import { call, serverSentEvents, statusOf, until } from './http.js';
 import { SHARDSET } from './processes.js';
 
 const APPS = { attached: runAttachedApp, polling: runPollingApp };
 
-/** A Pod object, a real sidecar process, and an app inside the test. The test plays the kubelet. */
+/** A Pod object, a real sidecar process, and an app: a `command`, or a `handler` inside the test. The test plays the kubelet. */
 export class TestPod {
   events = [];
   ignoresReleases = false;
@@ -20,7 +22,19 @@ export class TestPod {
     set.scope.defer(() => this.appStop.abort());
   }
 
-  async start({ labels = { app: this.set.name }, owner, app, sidecar = true, flags = [], wrapper = [] }) {
+  async start({
+    labels = { app: this.set.name },
+    owner,
+    app,
+    sidecar = true,
+    flags = [],
+    wrapper = [],
+    handler,
+    command,
+    env = {},
+    peerDispatcher,
+    peerPort,
+  }) {
     const ownerReferences = owner && [
       {
         apiVersion: 'apps/v1',
@@ -37,12 +51,29 @@ export class TestPod {
     this.uid = created.metadata.uid;
     this.owner = owner;
     if (sidecar) {
-      const [port, peerPort] = [await reservePort(), await reservePort()];
+      const port = await reservePort();
+      peerPort ??= await reservePort();
       this.url = `http://127.0.0.1:${port}`;
-      this.peerUrl = `http://127.0.0.1:${peerPort}`;
+      this.peerUrl = `${peerDispatcher ? 'https' : 'http'}://127.0.0.1:${peerPort}`;
+      this.peerOptions = { dispatcher: peerDispatcher };
       this.dataDir = join(this.set.scope.dir, this.uid);
       this.flags = [`--port=${port}`, `--peer-port=${peerPort}`, `--data-dir=${this.dataDir}`, ...flags];
+      if (handler) this.server = await serveHttp(this.set.scope, handler, await reservePort());
+      this.appPort = this.server?.port ?? (command && (await reservePort()));
+      if (this.appPort) this.flags.push(`--app-port=${this.appPort}`);
       await this.startSidecar(wrapper);
+    }
+    if (command) {
+      this.app = this.set.scope.spawn(command, {
+        ...env,
+        PORT: this.appPort,
+        SHARDSET_URL: this.url,
+        POD_NAME: this.name,
+      });
+      await until(
+        () => `the app of ${this.name}: ${this.app.stderr}`,
+        async () => (await probeTcp('127.0.0.1', this.appPort)) === 'ok',
+      );
     }
     if (app) void APPS[app](this, this.set.history, this.appStop.signal);
     await this.report({ phase: 'Running', conditions: [{ type: 'Ready', status: 'True' }] });
@@ -59,9 +90,10 @@ export class TestPod {
         SHARDSET_POD_NAME: this.name,
         SHARDSET_POD_UID: this.uid,
         SHARDSET_POD_IP: '127.0.0.1',
+        SHARDSET_PEER_TOKEN_FILE: await set.peerTokenFile(),
       },
     );
-    const ready = async () => (await statusOf(`${this.peerUrl}/readyz`)) === 200;
+    const ready = async () => (await statusOf(`${this.peerUrl}/readyz`, this.peerOptions)) === 200;
     await until(() => `${this.name} to be ready:\n${this.sidecar.stdout}${this.sidecar.stderr}`, ready);
   }
 
@@ -78,6 +110,7 @@ export class TestPod {
     await this.delete(30);
     const { body } = await call(`${this.peerUrl}/v1/prestop`);
     this.appStop.abort();
+    await this.app?.end('SIGTERM');
     const code = await this.sidecar.end('SIGTERM');
     await this.delete(0);
     this.set.pods.delete(this.name);

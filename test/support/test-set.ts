@@ -1,7 +1,11 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { afterAll, beforeAll, onTestFailed, onTestFinished } from 'vitest';
+import { shardOf } from '../../core/keys/hash.js';
 import { parseRanges } from '../../core/resource/ranges.js';
 import { reservePort } from '../../dev/ports.js';
 import { EVENTS, SHARD_SETS } from '../../kube/resources.js';
+import { requestToken } from '../../kube/reviews.js';
 import { History } from './history.js';
 import { statusOf, until } from './http.js';
 import { Scope, SHARDSET } from './processes.js';
@@ -34,6 +38,37 @@ export class TestSet {
       metadata: this.ref,
       spec: { ...defaults, ...spec },
     };
+  }
+
+  /** The token that the kubelet would project into each pod. */
+  peerTokenFile() {
+    return (this.tokenFile ??= requestToken(
+      this.client,
+      { namespace: this.namespace, name: 'default' },
+      'shardset.dev',
+      3600,
+    ).then((token) => {
+      writeFileSync(join(this.scope.dir, 'token'), token);
+      return join(this.scope.dir, 'token');
+    }));
+  }
+
+  /** A key that the pod owns right now. */
+  async keyOn(pod, prefix = 'key') {
+    const [{ spec }, held] = [await this.read(), await pod.heldShards()];
+    for (let index = 0; index < 10_000; index++) {
+      const shard = shardOf(`${prefix}${index}`, spec.shards, spec.hash);
+      if (held.some((grant) => grant.shard === shard)) return `${prefix}${index}`;
+    }
+    throw new Error(`${pod.name} holds no shard`);
+  }
+
+  addProxy(name, options = {}) {
+    return new TestPod(this, name).start({
+      labels: {},
+      ...options,
+      flags: ['--proxy-only', ...(options.flags ?? [])],
+    });
   }
 
   create(spec) {
@@ -116,7 +151,10 @@ export class TestSet {
   }
 
   printLogs() {
-    const processes = [...this.operators, ...[...this.pods.values()].flatMap(({ sidecar }) => sidecar ?? [])];
+    const processes = [
+      ...this.operators,
+      ...[...this.pods.values()].flatMap(({ sidecar, app }) => [sidecar ?? [], app ?? []].flat()),
+    ];
     console.error(processes.map(({ stdout, stderr }) => stdout + stderr).join('\n'));
   }
 }

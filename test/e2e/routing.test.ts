@@ -1,0 +1,250 @@
+import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { json, text } from 'node:stream/consumers';
+import { describe, expect, test } from 'vitest';
+import { WebSocket, WebSocketServer } from 'ws';
+import { SHARD_SETS } from '../../kube/resources.js';
+import { startEmbedded } from '../support/embedded.js';
+import { serveHttp, startFaultProxy } from '../support/fault-proxy.js';
+import { call, metric } from '../support/http.js';
+import { rawRequest, ScriptedApp, sha256 } from '../support/scripted-app.js';
+import { TestSet, useControlPlane } from '../support/test-set.js';
+
+const context = useControlPlane(startEmbedded);
+
+/** Pods a and b, and a proxy-only sender whose watch the test can stall. `key` starts on a. */
+async function routedSet(spec = {}, senderFlags = [], podFlags = []) {
+  const [set, app] = [await context.newSet(), new ScriptedApp()];
+  const api = await startFaultProxy(set.scope, context.plane.url);
+  const [a, b, sender] = await Promise.all([
+    ...['a', 'b'].map((name) => set.addPod(name, { handler: app.handlerFor(name), flags: podFlags })),
+    set.addProxy('sender', { flags: [`--api-server=${api.url}`, ...senderFlags] }),
+    set.startOperator(),
+  ]);
+  await set.create({ shards: 2, failover: { leaseSeconds: 300 }, handoff: { timeoutSeconds: 300 }, ...spec });
+  await set.converged();
+  const key = await set.keyOn(a);
+  const route = (path, body = '', options) => call(`${sender.url}/v1/route/${key}${path}`, body, options);
+  expect((await route('/')).body.pod).toBe('a');
+  const gauge = (name, pod = sender) => metric(pod.peerUrl, `shardset_sidecar_${name}`);
+  return { set, app, api, a, b, sender, key, route, gauge };
+}
+
+const drain = (pod) => call(`${pod.url}/v1/drain`, '');
+const undrain = (pod) => call(`${pod.url}/v1/drain`, undefined, { method: 'DELETE' });
+
+test('a handoff lets calls in flight end, closes streams, and holds new calls for the next owner', async () => {
+  const { app, a, sender, key, route, gauge } = await routedSet();
+  new WebSocketServer({ server: a.server.server });
+  const socket = new WebSocket(`${sender.url}/v1/route/${key}/`);
+  await once(socket, 'open');
+  const streams = [];
+  for (const type of ['text/event-stream', 'text/plain']) {
+    const { outgoing, response } = rawRequest(sender.url, `/v1/route/${key}/hold/${type}`);
+    outgoing.end();
+    (await app.arrival(`/hold/${type}`)).response.writeHead(200, { 'content-type': type }).write('x');
+    streams.push(text(await response).catch(({ message }) => message));
+  }
+  const inFlight = route('/hold');
+  const served = await app.arrival('/hold');
+
+  const [drained, closed] = [drain(a), once(socket, 'close')];
+  expect([await Promise.all(streams), (await closed)[0]]).toEqual([['aborted', 'aborted'], 1006]);
+  const waiting = route('/next');
+  await expect.poll(() => gauge('buffered_calls')).toBe(1);
+  served.response.end('done');
+  expect([(await inFlight).body, (await waiting).body.pod, (await drained).body.drained]).toEqual([
+    'done',
+    'b',
+    true,
+  ]);
+});
+
+test('a call that outlasts the handoff deadline is cut off with an unknown outcome', async () => {
+  const { app, a, route } = await routedSet({ handoff: { timeoutSeconds: 1 } });
+  const stuck = route('/hold');
+  await app.arrival('/hold');
+  await drain(a);
+  expect([(await stuck).body.code, (await route('/')).body.pod]).toEqual(['outcome_unknown', 'b']);
+});
+
+test('the buffer is bounded in count, bytes and time', async () => {
+  const { a, b, sender, key, route, gauge } = await routedSet({}, [
+    '--buffer-calls=3',
+    '--buffer-bytes=50000',
+    '--buffer-seconds=5',
+  ]);
+  await Promise.all([drain(a), drain(b)]);
+  const overloaded = {
+    status: 503,
+    headers: { 'retry-after': '1' },
+    body: { code: 'overloaded', class: 'retryable' },
+  };
+  expect(await route('/', 'x'.repeat(60_000))).toMatchObject(overloaded);
+  expect(await route('/')).toMatchObject({
+    status: 503,
+    headers: { 'retry-after': '1' },
+    body: { code: 'no_owner' },
+  });
+
+  const waiting = [route('/'), route('/')];
+  const leaving = rawRequest(sender.url, `/v1/route/${key}/`).outgoing.end();
+  await expect.poll(() => gauge('buffered_calls')).toBe(3);
+  expect(await route('/')).toMatchObject(overloaded);
+  leaving.destroy();
+  await expect.poll(() => gauge('buffered_calls')).toBe(2);
+  await undrain(b);
+  expect((await Promise.all(waiting)).map(({ body }) => body.pod)).toEqual(['b', 'b']);
+});
+
+test('a sender with a stale map is refused and retries, streamed bodies included', async () => {
+  const { set, app, api, a, b, route, gauge } = await routedSet();
+  api.mutes = (line) => line.includes('watch=true');
+  await drain(a);
+  await set.converged([b]);
+  const bodies = [randomBytes(10), randomBytes(3_000_000)];
+  const answers = bodies.map((bytes) => route('/moved', bytes));
+  await expect.poll(() => gauge('route_retries_total')).toBeGreaterThan(3);
+
+  // The old owner's address now goes to a stranger, and then to another pod's sidecar.
+  await a.sidecar.end();
+  let strangerCalls = 0;
+  const stranger = await serveHttp(
+    set.scope,
+    (_request, response) => response.end(`${++strangerCalls}`),
+    Number(new URL(a.peerUrl).port),
+  );
+  await expect.poll(() => strangerCalls).toBeGreaterThan(3);
+  stranger.close();
+  const heir = await set.addProxy('heir', { handler: app.handlerFor('heir'), peerPort: stranger.port });
+  const retries = await gauge('route_retries_total');
+  await expect.poll(() => gauge('route_retries_total')).toBeGreaterThan(retries + 2);
+
+  api.mutes = () => false;
+  await set.client.patch(SHARD_SETS, set.ref, { spec: { rebalance: { paused: true } } });
+  expect((await Promise.all(answers)).map(({ body }) => [body.pod, body.sha256])).toEqual(
+    bodies.map((bytes) => ['b', sha256(bytes)]),
+  );
+  expect([app.callsTo('/moved').length, heir.sidecar.alive]).toEqual([2, true]);
+  expect((await set.events()).map(({ message }) => message)).toContain('sender cannot reach a.');
+});
+
+test("a call to a dead app waits for the shard's next owner", async () => {
+  const { a, route } = await routedSet();
+  a.server.close();
+  await expect
+    .poll(() => new Promise((resolve) => a.server.server.getConnections((_, count) => resolve(count))))
+    .toBe(0);
+  expect((await route('/')).body.pod).toBe('b');
+});
+
+test('a frozen owner fails the calls it already has, and is sent no more', async () => {
+  const { set, app, a, route } = await routedSet({ failover: { leaseSeconds: 8 } });
+  const caught = route('/hold');
+  await app.arrival('/hold');
+  a.sidecar.signal('SIGSTOP');
+  await expect.poll(async () => (await set.status()).members[0].state).toBe('Silent');
+  expect([(await route('/')).body.pod, (await caught).body.code]).toEqual(['b', 'outcome_unknown']);
+});
+
+test('an app that never answers is given up on at the call timeout', async () => {
+  const { app, route } = await routedSet({}, [], ['--call-timeout-seconds=1']);
+  expect((await route('/hold')).body).toMatchObject({
+    code: 'outcome_unknown',
+    detail: expect.stringContaining('within 1 s'),
+  });
+  await expect.poll(() => app.callsTo('/hold')[0].closed).toBe(true);
+});
+
+describe('ordered routing', () => {
+  test("runs a key's calls one at a time, in the order sent, through a handoff", async () => {
+    const { app, a, b, key, route, gauge } = await routedSet({ routing: { ordered: true } });
+    const answers = [];
+    for (let index = 0; index < 20; index++) {
+      answers.push(route(`/hold/${index}`));
+      if (index === 0) await app.arrival('/hold/0');
+      else await expect.poll(() => gauge('queued_calls')).toBe(index);
+    }
+    const rival = call(`${b.url}/v1/route/${key}/rival`, '');
+    await expect.poll(() => gauge('queued_calls', a)).toBe(1);
+
+    const held = () => app.calls.filter(({ url }) => url.startsWith('/hold'));
+    for (let index = 0; index < 20; index++) {
+      const served = await app.arrival(`/hold/${index}`);
+      if (index === 9) {
+        void drain(a);
+        await expect.poll(() => a.heldShards()).toEqual([]);
+      }
+      expect(held()).toHaveLength(index + 1);
+      served.response.end(served.pod);
+    }
+    expect((await Promise.all(answers)).map(({ body }) => body).join('')).toBe(
+      'a'.repeat(10) + 'b'.repeat(10),
+    );
+    expect((await rival).status).toBe(200);
+  });
+
+  test('keeps the next call out while the app works on one whose caller has left', async () => {
+    const { app, a, sender, key, route, gauge } = await routedSet({ routing: { ordered: true } });
+    const { outgoing } = rawRequest(sender.url, `/v1/route/${key}/hold`);
+    outgoing.end();
+    const served = await app.arrival('/hold');
+    outgoing.destroy();
+    const next = route('/next');
+    await expect.poll(() => gauge('queued_calls', a)).toBe(1);
+    expect([served.closed, app.callsTo('/next').length]).toEqual([false, 0]);
+    served.response.end();
+    expect((await next).status).toBe(200);
+  });
+});
+
+test('a broadcast gives an answer or an error for each member', async () => {
+  const { app, a, b, sender } = await routedSet();
+  const { answers } = (await call(`${a.url}/v1/broadcast/all?x=1`, 'hello')).body;
+  expect(answers.map(({ pod, status, body }) => [pod, status, JSON.parse(body)])).toMatchObject(
+    ['a', 'b'].map((pod) => [
+      pod,
+      200,
+      { pod, url: '/all?x=1', length: 5, headers: { 'shardset-broadcast': 'true' } },
+    ]),
+  );
+
+  await b.sidecar.end();
+  const partial = call(`${sender.url}/v1/broadcast/hold`, '');
+  (await app.arrival('/hold')).response.writeHead(500).end(Buffer.of(0xff));
+  expect((await partial).body.answers).toMatchObject([
+    { pod: 'a', status: 500, body: '/w==', encoding: 'base64' },
+    { pod: 'b', error: { code: 'unavailable' } },
+  ]);
+});
+
+test('one pod sends to several sets, and guards against the tokens of another', async () => {
+  const { set, app, a, key } = await routedSet();
+  const other = Object.assign(new TestSet(context.plane, set.namespace), {
+    name: 'other',
+    ref: { ...set.ref, name: 'other' },
+  });
+  set.scope.defer(() => other.scope.close());
+  const [c] = await Promise.all([
+    other.addPod('c', { handler: app.handlerFor('c'), flags: ['--other-sets=counter'] }),
+    other.create(),
+  ]);
+  await other.converged();
+
+  const headers = { 'shardset-set': 'counter' };
+  expect((await call(`${c.url}/v1/route/${key}/`, '')).body.pod).toBe('c');
+  expect((await call(`${c.url}/v1/route/${key}/`, '', { headers })).body.pod).toBe('a');
+  expect((await call(`${c.url}/v1/locate?key=${key}`, undefined, { headers })).body).toMatchObject({
+    owner: { pod: 'a' },
+    local: false,
+  });
+
+  const guard = { 'shardset-machine': 'm', 'shardset-token': await a.token(0) };
+  const { outgoing, response } = rawRequest(c.url, '/v1/route/k/', { headers: guard });
+  outgoing.end();
+  expect((await json(await response)).headers).toMatchObject({
+    'shardset-admitted-token': guard['shardset-token'],
+    'shardset-token': expect.stringContaining('/other:'),
+  });
+  expect((await call(`${c.url}/v1/route/k/`, '', { headers: guard })).status).toBe(412);
+});
