@@ -13,6 +13,7 @@ export default defineConfig({
     projects: [
       { test: { name: 'unit', include: ['test/unit/**/*.test.ts'], isolate: false, ...slow } },
       { test: { name: 'e2e', include: ['test/e2e/**/*.test.ts'], ...slow } },
+      { test: { name: 'python', include: ['test/python/**/*.test.ts'], ...slow } },
       {
         test: {
           name: 'cluster',

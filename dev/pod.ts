@@ -2,10 +2,10 @@ import { join } from 'node:path';
 import { request } from 'undici';
 import type { ObjectRef } from '../core/names.js';
 import type { Pod } from '../core/objects.js';
-import type { KubeClient } from '../kube/client.js';
 import { PODS } from '../kube/resources.js';
 import { sleep } from '../runtime/bell.js';
 import { probeHttp, probeTcp } from '../runtime/net.js';
+import type { ControlPlane } from './control-plane.js';
 import { LOOPBACK, reservePort } from './ports.js';
 import type { Supervised, Supervisor } from './processes.js';
 
@@ -23,13 +23,9 @@ export async function freePodPorts(): Promise<PodPorts> {
 
 export const POD_SPEC = { nodeName: 'dev', containers: [{ name: 'app' }] };
 
-export interface Node {
-  client: KubeClient;
+export interface Node extends ControlPlane {
   supervisor: Supervisor;
   set: ObjectRef;
-  /** Runs a `shardset` command against this cluster. */
-  shardset(name: string, args: string[]): Supervised;
-  peerTokenFile: string;
   signal: AbortSignal;
 }
 

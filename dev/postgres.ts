@@ -1,6 +1,7 @@
 import { execFile } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
-import { chmodSync, chownSync, cpSync, mkdirSync, statSync, writeFileSync } from 'node:fs';
+import { chownSync, cpSync, statSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import { messageOf } from '../core/errors.js';
@@ -27,7 +28,7 @@ function isOpenToAll(dir: string): boolean {
   return (statSync(dir).mode & 0o001) !== 0 && (dirname(dir) === dir || isOpenToAll(dirname(dir)));
 }
 
-/** A real PostgreSQL on a free loopback port, with its data in the supervisor's folder. */
+/** A real PostgreSQL on a free loopback port, whose data ends with the supervisor. */
 export class DevPostgres {
   private server: Supervised | undefined;
 
@@ -51,14 +52,12 @@ export class DevPostgres {
 
   async start(): Promise<void> {
     const { password, port } = new URL(this.url);
-    const home = join(this.supervisor.dir, 'postgres');
+    const user = process.getuid?.() === 0 ? NOBODY : undefined;
+    const home = this.supervisor.newFolder(user && !isOpenToAll(tmpdir()) ? '/tmp' : tmpdir());
     const [data, passwordFile] = [join(home, 'data'), join(home, 'password')];
     let binaries = await installedBinaries();
-    mkdirSync(home, { mode: 0o700 });
     writeFileSync(passwordFile, password, { mode: 0o600 });
-    const user = process.getuid?.() === 0 ? NOBODY : undefined;
     if (user) {
-      chmodSync(this.supervisor.dir, 0o711);
       for (const path of [home, passwordFile]) chownSync(path, user.uid, user.gid);
       if (!isOpenToAll(binaries))
         cpSync(binaries, (binaries = join(home, 'native')), { recursive: true, verbatimSymlinks: true });

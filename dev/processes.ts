@@ -1,10 +1,13 @@
 import { spawn, type ChildProcess, type SpawnOptions } from 'node:child_process';
 import { once } from 'node:events';
-import { appendFileSync, closeSync, openSync, readFileSync } from 'node:fs';
+import { appendFileSync, closeSync, mkdtempSync, openSync, readFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { pollUntil } from '../runtime/bell.js';
 
 export const RESTART_DELAY_MS = 10_000;
+const START_TIMEOUT_MS = 60_000;
 
 export interface ProcessSpec {
   name: string;
@@ -25,7 +28,7 @@ export class Supervised {
   constructor(
     readonly spec: ProcessSpec,
     private readonly logFile: string,
-    private readonly track: (line: string) => void,
+    private readonly track: (group: number) => void,
   ) {
     this.start();
   }
@@ -62,12 +65,12 @@ export class Supervised {
     const child = spawn(program, args, { ...this.spec.options, stdio: ['ignore', log, log], detached: true });
     closeSync(log);
     this.child = child;
-    if (child.pid !== undefined) this.track(`+${child.pid}`);
+    if (child.pid !== undefined) this.track(child.pid);
     this.exited = once(child, 'exit')
       .catch((error: Error) => appendFileSync(this.logFile, `cannot start ${program}: ${error.message}\n`))
       .then(() => {
         this.signal('SIGKILL');
-        if (child.pid !== undefined) this.track(`-${child.pid}`);
+        if (child.pid !== undefined) this.track(-child.pid);
         this.child = undefined;
         if (this.stopping) return;
         this.hasDied = true;
@@ -77,7 +80,7 @@ export class Supervised {
 }
 
 export class Supervisor {
-  readonly processes: Supervised[] = [];
+  private readonly processes: Supervised[] = [];
   private readonly reaper = spawn(process.execPath, [fileURLToPath(new URL('reaper.js', import.meta.url))], {
     stdio: ['pipe', 'ignore', 'ignore'],
     detached: true,
@@ -85,18 +88,42 @@ export class Supervisor {
   private readonly reaperExited = once(this.reaper, 'exit');
   private closed = false;
 
-  constructor(readonly dir: string) {
-    // Without the reaper, an orderly stop still ends everything.
+  /** Holds the logs. */
+  readonly dir = this.newFolder(tmpdir());
+
+  constructor() {
+    // Without the reaper, an orderly stop still ends every process.
     this.reaper.stdin.on('error', () => undefined);
+  }
+
+  /** A folder that is removed at the end. */
+  newFolder(parent: string): string {
+    const folder = mkdtempSync(join(parent, 'shardset-dev-'));
+    this.tellReaper(folder);
+    return folder;
   }
 
   start(spec: ProcessSpec): Supervised {
     if (this.closed) throw new Error('the cluster is stopping');
-    const started = new Supervised(spec, join(this.dir, `${spec.name}.log`), (line) =>
-      this.reaper.stdin.write(`${line}\n`),
+    const started = new Supervised(spec, join(this.dir, `${spec.name}.log`), (group) =>
+      this.tellReaper(group),
     );
     this.processes.push(started);
     return started;
+  }
+
+  /** For the start: a process that dies meanwhile is an error, and its last output the explanation. */
+  async waitFor(
+    what: string,
+    condition: () => boolean | Promise<boolean>,
+    stop?: AbortSignal,
+  ): Promise<void> {
+    const check = async (): Promise<boolean> => {
+      const dead = this.processes.find(({ hasDied }) => hasDied);
+      if (dead) throw new Error(`${dead.spec.name} exited while starting. Its last output:\n${dead.logTail}`);
+      return Promise.resolve(condition()).catch(() => false);
+    };
+    if (!(await pollUntil(check, START_TIMEOUT_MS, stop))) throw new Error(`gave up waiting for ${what}`);
   }
 
   async close(graceMs: number): Promise<void> {
@@ -104,5 +131,9 @@ export class Supervisor {
     await Promise.all(this.processes.map((each) => each.stop(graceMs)));
     this.reaper.stdin.end();
     await this.reaperExited;
+  }
+
+  private tellReaper(item: number | string): void {
+    this.reaper.stdin.write(`${JSON.stringify(item)}\n`);
   }
 }

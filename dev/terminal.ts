@@ -28,7 +28,7 @@ function hints(cluster: DevCluster, deployment: DevDeployment | undefined, runsC
     `  curl '${pod.url}/v1/locate?key=alice'`,
     `  curl -N '${pod.url}/v1/events?observe=true'`,
     ...(runsCounter ? [`  curl -X POST ${pod.appUrl}/counters/alice`] : []),
-    `  tail -f ${cluster.dir}/*.log`,
+    `  tail -f ${cluster.supervisor.dir}/*.log`,
   ];
 }
 

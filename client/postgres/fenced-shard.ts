@@ -6,6 +6,9 @@ const OF_KEY = 'set_name = $1 AND scope = $2 AND key_hash = sha256($3)';
 
 /** One shard's rows, writable for as long as no later claim has been made. */
 export class FencedShard implements ClaimedShard {
+  /** Transactions whose commit was sent and not answered. The server may still be carrying them out. */
+  private readonly inDoubt = new Set<string>();
+
   constructor(
     private readonly database: Database,
     private readonly claim: Claim,
@@ -16,32 +19,40 @@ export class FencedShard implements ClaimedShard {
    * Runs any SQL under the fence. The fence's row stays locked until the commit, so a new owner's claim
    * either waits for this transaction or makes it throw `not_owner`. There is no window between the two.
    */
-  transaction<T>(work: (query: Queryable) => Promise<T>): Promise<T> {
+  async transaction<T>(work: (query: Queryable) => Promise<T>): Promise<T> {
     const { set, scope, shard, epoch, sequence } = this.claim;
-    return this.database.transaction(async (query) => {
-      const current = await query(
-        `SELECT 1 FROM shardset_fences
-         WHERE set_name = $1 AND scope = $2 AND shard = $3 AND epoch = $4 AND sequence = $5 FOR SHARE`,
-        [set, scope, shard, epoch, sequence],
-      );
-      if (current.length === 0) throw new ShardSetError('not_owner', `shard ${shard} has been claimed again`);
-      return work(query);
-    });
+    let id: string | undefined;
+    try {
+      return await this.database.transaction(async (query) => {
+        const [current] = await query<{ id: string }>(
+          `SELECT pg_current_xact_id()::xid::text AS id FROM shardset_fences
+           WHERE set_name = $1 AND scope = $2 AND shard = $3 AND epoch = $4 AND sequence = $5 FOR SHARE`,
+          [set, scope, shard, epoch, sequence],
+        );
+        if (!current) throw new ShardSetError('not_owner', `shard ${shard} has been claimed again`);
+        id = current.id;
+        return work(query);
+      });
+    } catch (error) {
+      if (id !== undefined && error instanceof ShardSetError && error.code === 'outcome_unknown')
+        this.inDoubt.add(id);
+      throw error;
+    }
   }
 
   async load(key: string): Promise<string | undefined> {
     const sql = `SELECT state::text FROM shardset_states WHERE ${OF_KEY}`;
-    return (await this.database.query<{ state: string }>(sql, this.about(key)))[0]?.state;
+    return (await this.read<{ state: string }>(sql, this.about(key)))[0]?.state;
   }
 
   async recall(key: string, idempotencyKey: string): Promise<StoredReply | undefined> {
     const sql = `SELECT fingerprint, reply::text AS json FROM shardset_replies WHERE ${OF_KEY} AND idempotency_key = $4`;
-    return (await this.database.query<StoredReply>(sql, this.about(key, idempotencyKey)))[0];
+    return (await this.read<StoredReply>(sql, this.about(key, idempotencyKey)))[0];
   }
 
   async remembered(): Promise<string[]> {
     const { set, scope, layout, shard } = this.claim;
-    const rows = await this.database.query<{ key: Buffer }>(
+    const rows = await this.read<{ key: Buffer }>(
       `SELECT key FROM shardset_remembered
        WHERE set_name = $1 AND scope = $2 AND ((layout = $3 AND shard = $4) OR layout < $3 OR layout > $3)`,
       [set, scope, layout, shard],
@@ -75,6 +86,18 @@ export class FencedShard implements ClaimedShard {
         );
       }
     });
+  }
+
+  /** State read before a doubtful commit lands would later overwrite it, and keep its idempotency record. */
+  private async read<Row>(sql: string, values: unknown[]): Promise<Row[]> {
+    const ids = [...this.inDoubt];
+    const running =
+      "SELECT 1 FROM pg_locks WHERE locktype = 'transactionid' AND transactionid::text = ANY ($1)";
+    if (ids.length > 0 && (await this.database.query(running, [ids])).length > 0) {
+      throw new ShardSetError('storage_failed', 'an earlier commit is still in doubt');
+    }
+    for (const id of ids) this.inDoubt.delete(id);
+    return this.database.query<Row>(sql, values);
   }
 
   private about(key: string, ...more: unknown[]): unknown[] {

@@ -44,6 +44,7 @@ export class AppProxy implements Proxy {
     const stopTimer = metrics.callSeconds.startTimer({ kind });
 
     const produce = (): Promise<Answer> => {
+      if (responder.isFinishing) throw new Problem('unavailable', 'this sidecar is shutting down');
       const call = new Call(request, response, path, isUpgrade, limits);
       if (kind === 'route') return this.route(segment, call);
       return kind === 'guarded' ? this.guarded(segment, call) : this.broadcast(call);
@@ -61,8 +62,7 @@ export class AppProxy implements Proxy {
   }
 
   private async guarded(target: string, call: Call): Promise<Answer> {
-    if (!call.guarded)
-      throw new Problem('bad_request', 'a guarded call needs Shardset-Machine and Shardset-Token');
+    call.requireGuard();
     await call.holdBody();
     if (target === 'local') return this.options.delivery.guarded(call);
     return this.options.peers.toGuard(percentDecoded("the guard's address", target), call);

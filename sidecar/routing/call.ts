@@ -38,7 +38,7 @@ export class Call {
   body: Buffer | undefined;
   bodyIsSpent = false;
   private readonly hangUp = new AbortController();
-  private readonly holds: (() => void)[] = [];
+  private releaseRoom: (() => void) | undefined;
 
   constructor(
     readonly request: IncomingMessage,
@@ -56,7 +56,7 @@ export class Call {
     this.guarded = this.readGuard();
     response.on('close', () => {
       if (!response.writableFinished) this.hangUp.abort();
-      for (const release of this.holds) release();
+      this.chargeBody(undefined);
     });
   }
 
@@ -81,6 +81,11 @@ export class Call {
     return this.request.headers[name] as string | undefined;
   }
 
+  requireGuard(): void {
+    if (!this.guarded)
+      throw new Problem('bad_request', 'a guarded call needs Shardset-Machine and Shardset-Token');
+  }
+
   /** Reads the body now if it is small, or if the call cannot be made without all of it. */
   async holdBody(always = false): Promise<void> {
     const declared = this.declaredLength();
@@ -95,7 +100,7 @@ export class Call {
         `an idempotent, guarded or broadcast call takes at most ${MAX_HELD_BODY_BYTES} bytes`,
       );
     if ((declared ?? 0) > MAX_HELD_BODY_BYTES) throw tooLarge();
-    if (!isSmall) this.holds.push(this.limits.heldBodies.take(declared ?? MAX_HELD_BODY_BYTES));
+    if (!isSmall) this.chargeBody(declared ?? MAX_HELD_BODY_BYTES);
     const timer = setTimeout(() => this.request.destroy(), BODY_TIMEOUT_MS);
     try {
       this.body = await readUpTo(this.openBody(), MAX_HELD_BODY_BYTES);
@@ -105,8 +110,7 @@ export class Call {
     if (!this.body) throw tooLarge();
     this.bodyIsSpent = false;
     // A chunked body was charged at the limit, until its size was known.
-    if (declared === undefined) this.holds.pop()?.();
-    if (declared === undefined) this.holds.push(this.limits.heldBodies.take(this.body.length));
+    if (declared === undefined) this.chargeBody(this.body.length);
   }
 
   /** Asks the caller for its body, if it is waiting to be asked. */
@@ -130,6 +134,13 @@ export class Call {
     if (request.headers.host === undefined) headers.push('Host', 'localhost');
     if (this.isUpgrade) headers.push('Connection', 'Upgrade', 'Upgrade', request.headers.upgrade ?? '');
     return headers;
+  }
+
+  /** Replaces what the held body is charged. Once the response has closed, nothing would give room back. */
+  private chargeBody(bytes: number | undefined): void {
+    this.releaseRoom?.();
+    this.releaseRoom = undefined;
+    if (bytes !== undefined && !this.hungUp.aborted) this.releaseRoom = this.limits.heldBodies.take(bytes);
   }
 
   private declaredLength(): number | undefined {

@@ -90,8 +90,7 @@ export class Delivery {
   }
 
   async guarded(call: Call): Promise<Answer> {
-    if (!call.guarded)
-      throw new Problem('bad_request', 'a guarded call needs Shardset-Machine and Shardset-Token');
+    call.requireGuard();
     return this.idempotency.once('guarded', call, () => this.send(call, [], undefined));
   }
 
@@ -132,6 +131,12 @@ export class Delivery {
 
     const { machine, token } = call.guarded;
     const { openGate } = await guard.enter(token, machine, this.waiter(call));
+    const spent = (reason: string): Problem =>
+      new Problem('unavailable', `${reason}. The token is spent, so try again with a new one`);
+    if (signal?.aborted) {
+      openGate();
+      throw spent('the shard was lost, or the caller left, while the call waited');
+    }
     // Nothing cancels this call: until the app has answered or died it may still land, and the gate stays shut.
     const answering = toApp(
       [...identity, 'Shardset-Machine', encodeURIComponent(machine), 'Shardset-Admitted-Token', token],
@@ -139,8 +144,7 @@ export class Delivery {
     );
     answering.then((answer) => whenOver(answer, openGate), openGate);
     return answerWithin(answering, callTimeoutMs).catch((error: unknown) => {
-      if (!(error instanceof NotDelivered)) throw error;
-      throw new Problem('unavailable', `${error.message}. The token is spent, so try again with a new one`);
+      throw error instanceof NotDelivered ? spent(error.message) : error;
     });
   }
 }

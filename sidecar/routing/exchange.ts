@@ -49,9 +49,11 @@ function sendBody(outgoing: ClientRequest, call: Call, { isPeer }: Hop): void {
   if (!isPeer) timer = setTimeout(begin, CONTINUE_TIMEOUT_MS);
 }
 
-function refusalIn({ headers, statusCode }: IncomingMessage, { isPeer }: Hop): NotDelivered | undefined {
+function faultIn({ headers, statusCode = 0 }: IncomingMessage, { isPeer }: Hop): Error | undefined {
   if (isPeer && headers[HEADER.podUid] === undefined) {
-    return new Unreachable(`what answered ${statusCode} at the peer's address is not a sidecar`);
+    const detail = `what answered ${statusCode} at the peer's address is not a sidecar`;
+    // A service mesh answers 5xx for a peer that broke off, and the peer's app may have had the call by then.
+    return statusCode >= 500 ? new Problem('outcome_unknown', detail) : new Unreachable(detail);
   }
   const reason = headers[HEADER.refused];
   if (reason === undefined) return undefined;
@@ -104,11 +106,11 @@ export function exchange(call: Call, hop: Hop): Promise<Answer> {
       answer.body.on('error', () => undefined);
       // The connection cannot be used again while the body of this request is still owed.
       if (!upgraded) message.once('end', () => outgoing.writableEnded || outgoing.destroy());
-      const refusal = refusalIn(message, hop);
-      if (!refusal) return resolve(answer);
+      const fault = faultIn(message, hop);
+      if (!fault) return resolve(answer);
       if (message.complete || message.headers['content-length'] === '0') message.resume();
       else answer.body.destroy();
-      reject(refusal);
+      reject(fault);
     };
 
     signal?.addEventListener('abort', cancel);

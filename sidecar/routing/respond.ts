@@ -6,7 +6,7 @@ import type { Logger } from '../../runtime/log.js';
 import { bodyOf, relay, type Answer } from './answer.js';
 import { NotDelivered } from './call.js';
 
-export function problemAnswer({ body }: Problem): Answer {
+function problemAnswer({ body }: Problem): Answer {
   const json = Buffer.from(JSON.stringify(body));
   const headers = [
     'Content-Type',
@@ -22,7 +22,9 @@ export function problemAnswer({ body }: Problem): Answer {
 
 /** Turns the outcome of each proxied call into its response, and knows how many are under way. */
 export class Responder {
-  private active = 0;
+  /** Set once the sidecar is about to exit. */
+  isFinishing = false;
+  private readonly active = new Set<ServerResponse>();
   private readonly idle = new Bell();
 
   constructor(private readonly log: Logger) {}
@@ -33,8 +35,11 @@ export class Responder {
     produce: () => Promise<Answer>,
     extraHeaders: string[] = [],
   ): Promise<string> {
-    this.active++;
-    response.once('close', () => --this.active === 0 && this.idle.ring());
+    this.active.add(response);
+    response.once('close', () => {
+      this.active.delete(response);
+      if (this.active.size === 0) this.idle.ring();
+    });
     const send = (answer: Answer): void => {
       try {
         relay({ ...answer, headers: [...answer.headers, ...extraHeaders] }, response);
@@ -59,6 +64,9 @@ export class Responder {
   }
 
   async finish(timeoutMs: number): Promise<void> {
-    await this.idle.waitFor(() => this.active === 0, timeoutMs);
+    this.isFinishing = true;
+    await this.idle.waitFor(() => this.active.size === 0, timeoutMs);
+    // Closing a server leaves its upgraded connections open.
+    for (const response of this.active) response.destroy();
   }
 }

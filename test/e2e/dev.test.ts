@@ -6,6 +6,7 @@ import { KubeClient } from '../../kube/client.js';
 import { PODS, SHARD_SETS } from '../../kube/resources.js';
 import { startDev } from '../support/dev.js';
 import { call, statusOf } from '../support/http.js';
+import { sql } from '../support/postgres.js';
 import { isRunning, Scope, SHARDSET } from '../support/processes.js';
 
 let scope;
@@ -19,11 +20,10 @@ const pidsIn = ({ api, operator, pods }) => [
 ];
 
 test('--json describes a running cluster, whose dead processes come back, and SIGTERM ends it all', async () => {
-  const { proc, cluster } = await startDev(scope, ['--pods=2', '--shards=8']);
+  const { proc, cluster } = await startDev(scope, ['--pods=2', '--shards=8'], { DATABASE_URL: '' });
   const [first, second] = cluster.pods;
   expect(pidsIn(cluster).map(isRunning)).toEqual(Array(6).fill(true));
-  const answers = await Promise.all(cluster.pods.map(({ appUrl }) => call(`${appUrl}/counters/alice`, '')));
-  expect(answers.filter(({ body }) => body.count === 1)).toHaveLength(1);
+  expect(await sql(cluster.databaseUrl, 'SELECT 1 AS up')).toEqual([{ up: 1 }]);
 
   const client = new KubeClient(await resolveAccess({ kubeconfig: cluster.kubeconfig }));
   scope.defer(() => client.close());
@@ -39,6 +39,7 @@ test('--json describes a running cluster, whose dead processes come back, and SI
 
   expect(await proc.end('SIGTERM')).toBe(0);
   expect(pidsIn(cluster).filter(isRunning)).toEqual([]);
+  await expect(sql(cluster.databaseUrl, 'SELECT 1')).rejects.toThrow('ECONNREFUSED');
   expect([await statusOf(`${first.url}/v1/shards`), await statusOf(`${cluster.api.url}/readyz`)]).toEqual([
     0, 0,
   ]);
@@ -64,6 +65,7 @@ test("it runs the user's manifest and app, replaces a deleted pod, and leaves no
   const app = `require('http').createServer((_, r) => r.end(process.env.SHARDSET_URL)).listen(process.env.PORT, '127.0.0.1')`;
   const { proc, cluster } = await startDev(scope, [
     '--pods=2',
+    '--no-database',
     '-f',
     file,
     '--',
@@ -87,6 +89,7 @@ test("it runs the user's manifest and app, replaces a deleted pod, and leaves no
     .toEqual(['carts-0', 'carts-2']);
 
   await proc.end('SIGKILL');
+  await expect.poll(() => existsSync(cluster.kubeconfig)).toBe(false);
   for (const base of [url, appUrl, cluster.api.url, cluster.operator.url])
     await expect.poll(() => statusOf(base)).toBe(0);
 });

@@ -129,6 +129,30 @@ test('a sender with a stale map is refused and retries, streamed bodies included
   expect((await set.events()).map(({ message }) => message)).toContain('sender cannot reach a.');
 });
 
+test('a 5xx from something between the sidecars is not taken for a refusal', async () => {
+  const { set, a, route } = await routedSet();
+  await a.sidecar.end();
+  let calls = 0;
+  await serveHttp(
+    set.scope,
+    (_request, response) => response.writeHead(503).end(`${++calls}`),
+    Number(new URL(a.peerUrl).port),
+  );
+  expect([(await route('/')).body.code, calls]).toEqual(['outcome_unknown', 1]);
+});
+
+test('a stopping sidecar finishes its own calls, takes no new one, and exits though a WebSocket is open', async () => {
+  const { app, a, sender, key, route } = await routedSet();
+  new WebSocketServer({ server: a.server.server });
+  await once(new WebSocket(`${sender.url}/v1/route/${key}/`), 'open');
+  const inFlight = route('/hold');
+  const served = await app.arrival('/hold');
+  const exited = sender.sidecar.end('SIGTERM');
+  await expect.poll(async () => (await route('/')).body.code).toBe('unavailable');
+  served.response.end('done');
+  expect([(await inFlight).body, await exited]).toEqual(['done', 0]);
+});
+
 test("a call to a dead app waits for the shard's next owner", async () => {
   const { a, route } = await routedSet();
   a.server.close();

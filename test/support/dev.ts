@@ -1,5 +1,7 @@
+import { readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { until } from './http.js';
-import { SHARDSET } from './processes.js';
+import { ROOT, SHARDSET } from './processes.js';
 
 /** Starts `shardset dev --json` on free ports, and returns what it printed. */
 export async function startDev(scope, args, env = {}) {
@@ -15,3 +17,12 @@ export async function startDev(scope, args, env = {}) {
   if (!proc.alive) throw new Error(proc.stderr);
   return { proc, cluster: proc.logs[0] };
 }
+
+export const manifestOf = (example) => ['-f', join(ROOT, 'examples', example, 'shardset.yaml')];
+
+/** The JSON lines that a pod's app has printed. */
+export const logOf = (cluster, pod) =>
+  readFileSync(join(dirname(cluster.kubeconfig), `${pod.name}.app.log`), 'utf8')
+    .split('\n')
+    .slice(0, -1)
+    .map((line) => JSON.parse(line));
