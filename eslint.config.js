@@ -12,7 +12,8 @@ const MAY_IMPORT = {
   client: ['core'],
   dev: ['core', 'runtime', 'kube'],
   cli: ['core', 'runtime', 'kube', 'operator', 'sidecar', 'client', 'dev'],
-  examples: ['client'],
+  // They import the SDK by its public name, as users do.
+  examples: [],
 };
 const FOLDERS = Object.keys(MAY_IMPORT);
 

@@ -38,7 +38,7 @@ export const OPERATIONS = {
       epoch: Type.Union([Epoch, Type.Null()]),
       local: Type.Boolean({ description: 'Whether this pod may take new work for the key right now.' }),
     }),
-    errors: ['bad_request', 'too_large', 'not_ready'],
+    errors: ['bad_request', 'unknown_set', 'too_large', 'not_ready'],
   },
   assignments: {
     method: 'GET',
@@ -60,7 +60,7 @@ export const OPERATIONS = {
       ),
       unassigned: Shards,
     }),
-    errors: ['not_ready'],
+    errors: ['unknown_set', 'not_ready'],
   },
   shards: {
     method: 'GET',

@@ -15,6 +15,30 @@ const PROBLEM_SCHEMA = {
   },
 };
 
+const PROXIED = {
+  '/v1/route/{key}/{path}': "Call the app that owns the key. The answer is that app's.",
+  '/v1/guarded/{address}/{path}': 'Call the app behind a guard, with Shardset-Token and Shardset-Machine.',
+  '/v1/broadcast/{path}': "Call every member's app, and get an answer or an error for each.",
+};
+const PROXIED_METHODS = ['get', 'post', 'put', 'patch', 'delete'];
+const PROBLEM_CONTENT = { [PROBLEM_TYPE]: { schema: { $ref: '#/components/schemas/Problem' } } };
+
+function describeProxied(path: string, summary: string): Record<string, unknown> {
+  const names = [...path.matchAll(/\{(\w+)\}/g)].map(([, name]) => name);
+  const responses = {
+    default: {
+      description: "With the header Shardset-Error, the sidecar's own error.",
+      content: { '*/*': {}, ...PROBLEM_CONTENT },
+    },
+  };
+  return {
+    summary,
+    description: 'Any method, and a path of any number of segments. See routing.md.',
+    parameters: names.map((name) => ({ name, in: 'path', required: true, schema: { type: 'string' } })),
+    ...Object.fromEntries(PROXIED_METHODS.map((method) => [method, { responses }])),
+  };
+}
+
 function requiredIn(schema: TSchema | undefined): string[] {
   return (schema?.required as string[] | undefined) ?? [];
 }
@@ -35,7 +59,7 @@ function describe(operationId: string, { summary, params, query, body, answer, e
   for (const status of new Set(errors.map((code) => ERRORS[code].status))) {
     responses[status] = {
       description: errors.filter((code) => ERRORS[code].status === status).join(', '),
-      content: { [PROBLEM_TYPE]: { schema: { $ref: '#/components/schemas/Problem' } } },
+      content: PROBLEM_CONTENT,
     };
   }
   return {
@@ -51,10 +75,11 @@ function describe(operationId: string, { summary, params, query, body, answer, e
 }
 
 export function openApiJson(): string {
-  const paths: Record<string, Record<string, object>> = {};
+  const paths: Record<string, Record<string, unknown>> = {};
   for (const [id, operation] of Object.entries(OPERATIONS)) {
     (paths[operation.path] ??= {})[operation.method.toLowerCase()] = describe(id, operation);
   }
+  for (const [path, summary] of Object.entries(PROXIED)) paths[path] = describeProxied(path, summary);
   const document = {
     openapi: '3.1.0',
     info: { title: 'ShardSet sidecar', version: '1' },

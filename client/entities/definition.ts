@@ -42,8 +42,8 @@ export interface Claim {
   shard: number;
   epoch: number;
   sequence: number;
-  /** How keys map to shards. It changes only when the ShardSet is created again. */
-  layout: string;
+  /** How keys map to shards, for remembered keys. It changes only when the ShardSet is created again. */
+  layout?: string;
 }
 
 export interface StoredReply {

@@ -51,7 +51,7 @@ export class FencedShard implements ClaimedShard {
   }
 
   async remembered(): Promise<string[]> {
-    const { set, scope, layout, shard } = this.claim;
+    const { set, scope, layout = '', shard } = this.claim;
     const rows = await this.read<{ key: Buffer }>(
       `SELECT key FROM shardset_remembered
        WHERE set_name = $1 AND scope = $2 AND ((layout = $3 AND shard = $4) OR layout < $3 OR layout > $3)`,
@@ -75,7 +75,7 @@ export class FencedShard implements ClaimedShard {
         await query(
           `INSERT INTO shardset_remembered VALUES ($1, $2, sha256($3), $3, $4, $5)
            ON CONFLICT (set_name, scope, key_hash) DO UPDATE SET layout = excluded.layout, shard = excluded.shard`,
-          this.about(key, this.claim.layout, this.claim.shard),
+          this.about(key, this.claim.layout ?? '', this.claim.shard),
         );
       }
       if (reply) {
