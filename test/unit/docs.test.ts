@@ -36,7 +36,8 @@ test('the documented metrics are the exported ones', () => {
   const registries = [new OperatorMetrics().registry, new SidecarMetrics(() => ({})).registry];
   const exported = registries.flatMap((registry) => registry.getMetricsAsArray().map(({ name }) => name));
   expect(
-    read('docs/operations.md')
+    /## Metrics[^#]*/
+      .exec(read('docs/operations.md'))[0]
       .match(/shardset_\w+/g)
       .sort(),
   ).toEqual(exported.sort());
