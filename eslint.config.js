@@ -10,8 +10,9 @@ const MAY_IMPORT = {
   operator: ['core', 'runtime', 'kube'],
   sidecar: ['core', 'runtime', 'kube'],
   client: ['core'],
-  dev: ['core', 'runtime', 'kube'],
-  cli: ['core', 'runtime', 'kube', 'operator', 'sidecar', 'client', 'dev'],
+  ui: ['core', 'runtime', 'kube'],
+  dev: ['core', 'runtime', 'kube', 'ui'],
+  cli: ['core', 'runtime', 'kube', 'operator', 'sidecar', 'client', 'ui', 'dev'],
   // They import the SDK by its public name, as users do.
   examples: [],
 };
@@ -39,7 +40,7 @@ const layering = {
   },
 };
 
-const NODE_GLOBALS = ['process', 'console', 'Buffer', 'URL', 'fetch', 'AbortSignal', 'setTimeout'];
+const NODE_GLOBALS = ['process', 'console', 'Buffer', 'URL', 'fetch', 'AbortSignal', 'performance'];
 const IMPURE_GLOBALS = [
   'process',
   'performance',

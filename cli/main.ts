@@ -1,35 +1,37 @@
 #!/usr/bin/env node
 import { setMaxListeners } from 'node:events';
-import { readFileSync } from 'node:fs';
 import { Command } from 'commander';
 import { messageOf } from '../core/errors.js';
 import { devCommand } from './dev-command.js';
+import { injectCommand } from './inject-command.js';
+import { inspectCommands } from './inspect-commands.js';
 import { operatorCommand } from './operator-command.js';
+import { description, version } from './package-info.js';
 import { sidecarCommand } from './sidecar-command.js';
-
-const { version, description } = JSON.parse(
-  readFileSync(new URL('../../package.json', import.meta.url), 'utf8'),
-) as {
-  version: string;
-  description: string;
-};
 
 // Many waits share one abort signal, which Node would report as a leak.
 setMaxListeners(0);
 
-// Kubernetes sets SHARDSET_PORT=tcp://... in every pod of a namespace that has a Service named shardset.
+// Kubernetes sets a variable to '' for an absent annotation, and SHARDSET_PORT to tcp://... in every pod of a
+// namespace that has a Service named shardset. Neither is a setting.
 for (const [name, value] of Object.entries(process.env)) {
-  if (/^SHARDSET_.*PORT$/.test(name) && value?.startsWith('tcp://'))
+  if (name.startsWith('SHARDSET_') && /^(tcp:|$)/.test(value ?? ''))
     Reflect.deleteProperty(process.env, name);
 }
 
 // Each command imports its own code when it runs, so a sidecar never loads the operator or the dev cluster.
-const program = new Command('shardset')
-  .description(description)
-  .version(version)
-  .addCommand(devCommand())
-  .addCommand(operatorCommand())
-  .addCommand(sidecarCommand());
+const program = new Command('shardset').description(description).version(version);
+for (const command of [
+  devCommand(),
+  ...inspectCommands(),
+  injectCommand(),
+  operatorCommand(),
+  sidecarCommand(),
+])
+  program.addCommand(command);
+
+// A reader such as `head` may leave before we have finished.
+process.stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? 0 : 1));
 
 try {
   await program.parseAsync();

@@ -13,7 +13,7 @@ import {
 import { stopSignal } from './signals.js';
 
 interface OperatorFlags extends ServiceFlags {
-  namespace?: string;
+  namespace?: string[];
   leaderNamespace?: string;
   leaderLease: string;
   leaderLeaseSeconds: number;
@@ -28,24 +28,30 @@ async function run(flags: OperatorFlags): Promise<void> {
     import('../operator/operator.js'),
     import('../runtime/log.js'),
   ]);
-  const { namespace, leaderLeaseSeconds, host, port } = flags;
+  const { namespace: namespaces = [], leaderLeaseSeconds, host, port } = flags;
   const access = await resolveAccess(flags);
   const leaderLease = {
-    namespace: flags.leaderNamespace ?? namespace ?? access.namespace,
+    namespace: flags.leaderNamespace ?? namespaces[0] ?? access.namespace,
     name: flags.leaderLease,
   };
   const log = createLogger('operator', flags.logLevel);
-  await runOperator({ access, namespace, leaderLease, leaderLeaseSeconds, host, port, log }, stop);
+  await runOperator({ access, namespaces, leaderLease, leaderLeaseSeconds, host, port, log }, stop);
 }
 
 export function operatorCommand(): Command {
   const command = new Command('operator')
     .description('assign the shards of every ShardSet; run any number of replicas')
-    .addOption(setting('-n, --namespace <name>', 'the one namespace to serve (default: all)', namespaceName))
+    .addOption(
+      setting(
+        '-n, --namespace <names>',
+        'the namespaces to serve, with commas between (default: all)',
+        (text) => [...new Set(text.split(',').map(namespaceName))],
+      ),
+    )
     .addOption(
       setting(
         '--leader-namespace <name>',
-        'where the leader Lease is (default: --namespace, or our own)',
+        'where the leader Lease is (default: the first --namespace, or our own)',
         namespaceName,
       ),
     )

@@ -1,6 +1,6 @@
 import { isIP } from 'node:net';
 import { InvalidArgumentError, Option, type Command } from 'commander';
-import { DNS_LABEL } from '../core/names.js';
+import { DNS_LABEL, SET_NAME } from '../core/names.js';
 
 export type Parser<T> = (text: string) => T;
 
@@ -20,6 +20,7 @@ export function matching(pattern: RegExp, expected: string): Parser<string> {
 
 export const port = integer(0, 65_535);
 export const namespaceName = matching(DNS_LABEL, 'a namespace name');
+export const setName = matching(SET_NAME, 'a ShardSet name');
 export const boolean: Parser<boolean> = (text) =>
   /^(true|1)$/.test(matching(/^(true|false|1|0)$/, 'true or false')(text));
 

@@ -1,5 +1,5 @@
 import { Command } from 'commander';
-import { DNS_SUBDOMAIN, SET_NAME } from '../core/names.js';
+import { DNS_SUBDOMAIN } from '../core/names.js';
 import {
   addServiceFlags,
   boolean,
@@ -8,6 +8,7 @@ import {
   matching,
   namespaceName,
   port,
+  setName,
   setting,
   type ServiceFlags,
 } from './options.js';
@@ -36,8 +37,6 @@ interface SidecarFlags extends ServiceFlags, RoutingLimits {
   appHealthPath?: string;
   dataDir: string;
 }
-
-const setName = matching(SET_NAME, 'a ShardSet name');
 
 function setNames(text: string): SetName[] {
   return text

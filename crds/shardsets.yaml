@@ -352,6 +352,30 @@ spec:
                       - pod
                       - address
                       - leaseSeconds
+                moves:
+                  description: The latest moves, newest first. No decision reads them.
+                  x-kubernetes-list-type: atomic
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      at:
+                        description: When the last of these shards left the pod.
+                        type: string
+                      from:
+                        description: The pod's name.
+                        type: string
+                      reason:
+                        description: Why, in one word.
+                        type: string
+                      shards:
+                        description: Those that have not moved again since, as ranges.
+                        type: string
+                    required:
+                      - at
+                      - from
+                      - reason
+                      - shards
               required:
                 - formatVersion
                 - observedGeneration

@@ -1,12 +1,11 @@
 import { request } from 'undici';
-import { FormatError } from '../core/errors.js';
-import type { Pod, ShardSetObject } from '../core/objects.js';
-import { readAssignments, type Assignments } from '../core/resource/assignments.js';
 import type { KubeClient } from '../kube/client.js';
-import { Informer } from '../kube/informer.js';
+import { FollowedSet } from '../kube/followed-set.js';
 import { PODS, SHARD_SETS } from '../kube/resources.js';
 import { createLogger } from '../runtime/log.js';
+import { LivePage } from '../ui/server.js';
 import { startControlPlane } from './control-plane.js';
+import { controlsFor } from './controls.js';
 import { DevDeployment } from './deployment.js';
 import { labelsMatching, type SetManifest } from './manifest.js';
 import { DevPod, freePodPorts, POD_SPEC, type Node } from './pod.js';
@@ -37,10 +36,10 @@ async function seesEveryShardOwned({ url }: DevPod): Promise<boolean> {
 
 /** The embedded API server, the real operator, and pods with real sidecars, all as local processes. */
 export class DevCluster {
-  assignments: Assignments | undefined;
+  set: FollowedSet | undefined;
   deployment: DevDeployment | undefined;
-  /** The latest thing that went wrong after the start. */
-  fault: string | undefined;
+  pageUrl: string | undefined;
+  private page: LivePage | undefined;
   readonly supervisor = new Supervisor();
   private readonly running = new AbortController();
   private client: KubeClient | undefined;
@@ -73,7 +72,11 @@ export class DevCluster {
     this.deployment = deployment;
     await deployment.newRevision();
     for (let count = 0; count < pods; count++) await deployment.add();
-    this.watch(node.client, deployment);
+    void deployment.watch();
+    const set = (this.set = new FollowedSet(node.client, manifest.metadata, createLogger('dev', 'silent')));
+    void set.run(node.signal);
+    this.page = new LivePage(set, controlsFor(deployment));
+    this.pageUrl = await this.page.listen(Math.max(0, port - 1));
     await this.settingUp;
     await supervisor.waitFor('PostgreSQL', () => postgres?.isReady ?? true, stop);
 
@@ -83,28 +86,23 @@ export class DevCluster {
     await supervisor.waitFor(appsUp, () => everyPod.every(({ ready }) => ready), stop);
     await node.client.save(SHARD_SETS, manifest);
     const allOwned = async (): Promise<boolean> =>
-      this.assignments?.status?.counts.unassigned === 0 &&
+      set.current?.status?.counts.unassigned === 0 &&
       (await Promise.all(everyPod.map(seesEveryShardOwned))).every(Boolean);
     await supervisor.waitFor('every shard to be owned', allOwned, stop);
     return {
       ...plane.description,
       pods: deployment.pods.map((pod) => pod.describe()),
       guard: guard?.describe(),
+      ui: { url: this.pageUrl },
       databaseUrl: postgres?.url,
     };
-  }
-
-  /** Runs a change in the background, and keeps its failure for the screen. */
-  attempt(change: Promise<unknown>): void {
-    this.fault = undefined;
-    change.catch((error: Error) => (this.fault = error.message));
   }
 
   async stop(): Promise<void> {
     this.running.abort();
     await this.settingUp?.catch(() => undefined);
     await this.supervisor.close(STOP_GRACE_MS);
-    await this.client?.close();
+    await Promise.all([this.page?.close(), this.client?.close()]);
   }
 
   /** A pod outside the set, whose proxy-only sidecar stands before another service. */
@@ -117,34 +115,5 @@ export class DevCluster {
     });
     const template = { appCommand: ['sh', '-c', guardCommand], appEnv, hasPort: true, proxyOnly: true };
     return new DevPod(object, await freePodPorts(), template, node);
-  }
-
-  private watch(client: KubeClient, deployment: DevDeployment): void {
-    const { namespace, name } = this.options.manifest.metadata;
-    const shared = { client, log: createLogger('dev', 'silent'), keep: <T>(object: T): T => object };
-    const sets = new Informer<ShardSetObject>({
-      ...shared,
-      resource: SHARD_SETS,
-      scope: { namespace, fieldSelector: `metadata.name=${name}` },
-      onChange: ({ object, deleted }) => {
-        this.assignments = undefined;
-        try {
-          if (!deleted) this.assignments = readAssignments(object);
-        } catch (error) {
-          if (!(error instanceof FormatError)) throw error;
-          this.fault = error.message;
-        }
-      },
-    });
-    const pods = new Informer<Pod>({
-      ...shared,
-      resource: PODS,
-      scope: { namespace },
-      onChange: ({ object: { metadata }, deleted }) => {
-        const pod = deployment.running.find(({ object }) => object.metadata.uid === metadata.uid);
-        if (pod && (deleted || metadata.deletionTimestamp)) this.attempt(deployment.replace(pod));
-      },
-    });
-    for (const informer of [sets, pods]) void informer.run(this.running.signal);
   }
 }

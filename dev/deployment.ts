@@ -1,8 +1,10 @@
 import { randomUUID } from 'node:crypto';
-import type { KubeObject, Labels, OwnerReference } from '../core/objects.js';
+import type { KubeObject, Labels, OwnerReference, Pod } from '../core/objects.js';
 import { DEPLOYMENT_REVISION_ANNOTATION, TEMPLATE_HASH_LABEL } from '../core/operator/revisions.js';
+import { Informer } from '../kube/informer.js';
 import { PODS, REPLICA_SETS } from '../kube/resources.js';
 import { sleep, pollUntil } from '../runtime/bell.js';
+import { createLogger } from '../runtime/log.js';
 import { DevPod, freePodPorts, POD_SPEC, type Node, type PodPorts, type PodTemplate } from './pod.js';
 import { isFree } from './ports.js';
 import { RESTART_DELAY_MS } from './processes.js';
@@ -19,6 +21,8 @@ function controlledBy(kind: string, name: string, uid = ''): OwnerReference[] {
 export class DevDeployment {
   /** By slot. A slot fixes a pod's letter on the map and its ports. */
   readonly slots = new Map<number, DevPod | undefined>();
+  /** Why the latest change failed. */
+  fault: string | undefined;
   private readonly uid = randomUUID();
   private replicaSet: KubeObject | undefined;
   private revision = 0;
@@ -38,6 +42,30 @@ export class DevDeployment {
 
   get running(): DevPod[] {
     return this.pods.filter(({ ending }) => !ending);
+  }
+
+  /** Runs a change in the background, and keeps its failure for the screen. */
+  attempt(change: Promise<unknown>): void {
+    this.fault = undefined;
+    change.catch((error: Error) => (this.fault = error.message));
+  }
+
+  /** Replaces each pod that someone else deletes. */
+  async watch(): Promise<void> {
+    const { client, set, signal } = this.node;
+    const pods = new Informer<Pod>({
+      client,
+      log: createLogger('dev', 'silent'),
+      resource: PODS,
+      scope: { namespace: set.namespace },
+      keep: (pod) => pod,
+      onChange: ({ object: { metadata }, deleted }) => {
+        const pod = this.running.find(({ object }) => object.metadata.uid === metadata.uid);
+        if (pod && (deleted || metadata.deletionTimestamp))
+          this.attempt(Promise.all([this.remove(pod), this.add()]));
+      },
+    });
+    await pods.run(signal);
   }
 
   async newRevision(): Promise<void> {
@@ -81,10 +109,6 @@ export class DevDeployment {
 
   remove(pod: DevPod): Promise<void> {
     return pod.terminate().finally(() => this.vacate(pod));
-  }
-
-  async replace(pod: DevPod): Promise<void> {
-    await Promise.all([this.remove(pod), this.add()]);
   }
 
   async kill(pod: DevPod): Promise<void> {

@@ -1,40 +1,20 @@
-import { readFileSync } from 'node:fs';
 import { Value } from '@sinclair/typebox/value';
-import { parseAllDocuments } from 'yaml';
-import { FormatError, messageOf } from '../core/errors.js';
+import { FormatError } from '../core/errors.js';
 import { DNS_LABEL, GROUP_VERSION, SET_NAME, type ObjectRef } from '../core/names.js';
 import type { Labels, ShardSetObject } from '../core/objects.js';
 import { meetsAll, requirementsOf, type Selector } from '../core/resource/selector.js';
 import { parseSpec, Spec } from '../core/resource/spec.js';
+import { withManifest, type ManifestObject } from '../runtime/manifest-file.js';
 
 export interface SetManifest {
   metadata: ObjectRef;
   spec: Spec;
 }
 
-function encodingOf([first, second]: Buffer): string {
-  // YAML starts with a byte-order mark or an ASCII character, so two bytes tell.
-  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return 'utf-16le';
-  return (first === 0xfe && second === 0xff) || first === 0 ? 'utf-16be' : 'utf-8';
-}
-
-function objectsIn(bytes: Buffer): Partial<ShardSetObject>[] {
-  const encoding = encodingOf(bytes);
-  let text: string;
-  try {
-    text = new TextDecoder(encoding, { fatal: true }).decode(bytes);
-  } catch (error) {
-    throw new FormatError(`it is not valid ${encoding.toUpperCase()}; save it as UTF-8`, { cause: error });
-  }
-  return parseAllDocuments(text.replace(/\r\n?/g, '\n')).flatMap((document) => {
-    if (document.errors[0]) throw new FormatError(document.errors[0].message.split(':\n')[0]);
-    const object = (document.toJS() ?? {}) as Partial<ShardSetObject> & { items?: Partial<ShardSetObject>[] };
-    return Array.isArray(object.items) ? object.items : [object];
-  });
-}
-
-function parseManifest(bytes: Buffer): SetManifest {
-  const sets = objectsIn(bytes).filter((object) => object?.kind === 'ShardSet');
+function setIn(objects: readonly ManifestObject[]): SetManifest {
+  const sets = objects.flatMap(({ value }) =>
+    value?.kind === 'ShardSet' ? [value as Partial<ShardSetObject>] : [],
+  );
   const [set] = sets;
   if (!set || sets.length > 1)
     throw new FormatError(`expected one object with "kind: ShardSet", found ${sets.length}`);
@@ -52,11 +32,7 @@ function parseManifest(bytes: Buffer): SetManifest {
 
 /** Reads the one ShardSet in a YAML or JSON file, which may hold other objects too. */
 export function readManifest(file: string): SetManifest {
-  try {
-    return parseManifest(readFileSync(file));
-  } catch (error) {
-    throw new FormatError(`${file}: ${messageOf(error)}`, { cause: error });
-  }
+  return withManifest(file, ({ objects }) => setIn(objects));
 }
 
 export function defaultManifest(): SetManifest {

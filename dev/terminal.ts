@@ -1,30 +1,21 @@
-import { randomInt } from 'node:crypto';
-import { refKey } from '../core/names.js';
 import { sleep } from '../runtime/bell.js';
+import type { Action } from '../ui/state.js';
 import type { DevCluster } from './cluster.js';
+import { controlsFor } from './controls.js';
 import type { DevDeployment } from './deployment.js';
 import { renderCluster } from './screen.js';
 
 const FRAME_MS = 100;
 const KEYS = 'Keys: [a]dd a pod  [d]elete  [k]ill  [f]reeze or thaw  [r]oll all  [q]uit';
+const ACTION_KEYS: Record<string, Action> = { a: 'add', d: 'delete', k: 'kill', f: 'freeze', r: 'roll' };
 const ENTER_SCREEN = '\x1b[?1049h\x1b[?25l';
 const LEAVE_SCREEN = '\x1b[?25h\x1b[?1049l';
-
-function act(key: string, deployment: DevDeployment): Promise<unknown> | undefined {
-  const pods = deployment.running;
-  const last = pods.at(-1);
-  if (key === 'a') return deployment.add();
-  if (key === 'r') return deployment.roll();
-  if (key === 'd') return last && deployment.remove(last);
-  if (key === 'k') return last && deployment.kill(pods[randomInt(pods.length)] ?? last);
-  if (key === 'f') (pods.find(({ frozen }) => frozen) ?? last)?.toggleFreeze();
-  return undefined;
-}
 
 function hints(cluster: DevCluster, deployment: DevDeployment | undefined, runsCounter: boolean): string[] {
   const pod = deployment?.running.find(({ ready }) => ready);
   if (!pod) return [];
   return [
+    `Live page: ${cluster.pageUrl}`,
     `  curl '${pod.url}/v1/locate?key=alice'`,
     `  curl -N '${pod.url}/v1/events?observe=true'`,
     ...(runsCounter ? [`  curl -X POST ${pod.appUrl}/counters/alice`] : []),
@@ -55,29 +46,22 @@ export async function runTerminal(
       // In raw mode, Ctrl-C arrives as a character.
       quit ||= key === 'q' || key === '\x03';
       const deployment = live();
-      const change = deployment && act(key, deployment);
-      if (change) cluster.attempt(change);
+      const action = ACTION_KEYS[key];
+      if (deployment && action) controlsFor(deployment).act(action, undefined);
     }
   });
 
   let shown = '';
   try {
     while (!quit && !hasFailed() && !stop.aborted) {
-      const { metadata, spec } = cluster.options.manifest;
-      const { assignments, deployment } = cluster;
+      const fault = live()?.fault ?? (live() && cluster.set?.trouble);
       const colour = stdout.isTTY && stdout.hasColors();
       const lines = [
-        ...renderCluster({
-          name: refKey(metadata),
-          shards: spec.shards,
-          assignments,
-          pods: deployment?.slots ?? new Map(),
-          colour,
-        }),
+        ...renderCluster(cluster, colour),
         '',
         ...hints(cluster, live(), runsCounter),
         '',
-        ...(cluster.fault === undefined ? [] : [`error: ${cluster.fault}`]),
+        ...(fault === undefined ? [] : [`error: ${fault}`]),
         KEYS,
       ];
       const frame = stdout.isTTY ? `\x1b[H${lines.join('\x1b[K\n')}\x1b[J` : `${lines.join('\n')}\n\n`;

@@ -1,15 +1,38 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
-import type { ObjectRef } from '../core/names.js';
+import { murmur2 } from '../core/keys/hash.js';
+import { parseRefKey, refKey, type ObjectRef } from '../core/names.js';
 import type { Decision } from '../core/operator/decide.js';
-import { ENDINGS } from '../core/operator/failover.js';
-import type { Status } from '../core/resource/status.js';
+import { ENDINGS, MOVE_REASONS } from '../core/resource/moves.js';
 
+/** A larger set is sampled evenly, so that its series do not grow with its shards. */
+export const MAX_SHARD_SERIES = 64;
 const SET_LABELS = ['namespace', 'set'];
-const SHARD_STATES = ['assigned', 'unassigned', 'moving'] as const;
+
+type Labels = Record<string, string>;
+type Sample = [labels: Labels, value: number];
+
+/** A sample must be a number. This one stands for a pod, and is the same under every leader. */
+function numberOf(pod: string): number {
+  return 1 + ((murmur2(pod) >>> 0) % 999);
+}
+
+function ownerSamples({ status: { counts }, members }: Decision): Sample[] {
+  const total = counts.assigned + counts.unassigned;
+  const step = Math.ceil(total / MAX_SHARD_SERIES);
+  return Array.from({ length: Math.ceil(total / step) }, (_, index) => {
+    const owner = members.find(({ grants }) => grants.has(index * step));
+    return [
+      { shard: `${index * step}`.padStart(`${total - 1}`.length, '0') },
+      owner ? numberOf(owner.pod) : 0,
+    ];
+  });
+}
 
 export class OperatorMetrics {
   readonly registry = new Registry();
   private readonly registers = [this.registry];
+  /** The latest decision for each set, from which the gauges are read at each scrape. Null if it is unreadable. */
+  private readonly sets = new Map<string, { labels: Labels; decision: Decision | null }>();
   readonly leader = new Gauge({
     name: 'shardset_operator_leader',
     help: '1 while this process is the leader.',
@@ -25,48 +48,107 @@ export class OperatorMetrics {
     help: 'Passes that failed and were retried.',
     registers: this.registers,
   });
-  private readonly shards = new Gauge(
-    this.perSet('shards', 'Shards by state. Moving ones are also assigned.', 'state'),
-  );
-  private readonly members = new Gauge(this.perSet('members', 'Sidecars that have joined.'));
-  private readonly ready = new Gauge(this.perSet('ready', '1 while the Ready condition is True.'));
   private readonly writes = new Counter(this.perSet('status_writes_total', 'Committed status writes.'));
   private readonly grants = new Counter(this.perSet('grants_total', 'Shards granted.'));
   private readonly freed = new Counter(
     this.perSet('freed_shards_total', 'Shards that left an owner.', 'reason'),
   );
+  private readonly handoffSeconds = new Histogram({
+    ...this.perSet('handoff_seconds', 'From marking shards as releasing to their acknowledgement.'),
+    buckets: [0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60],
+  });
+  private readonly failoverSeconds = new Histogram({
+    ...this.perSet('failover_seconds', "From a member's last renewal to the freeing of its shards."),
+    buckets: [0.5, 1, 2.5, 5, 7.5, 10, 15, 17.5, 20, 30, 60, 300],
+  });
 
-  describe(
-    { namespace, name: set }: ObjectRef,
-    { counts, conditions }: Pick<Status, 'counts' | 'conditions'>,
-  ): void {
-    for (const state of SHARD_STATES) this.shards.set({ namespace, set, state }, counts[state]);
-    this.members.set({ namespace, set }, counts.members);
-    const ready = conditions.some(({ type, status }) => type === 'Ready' && status === 'True');
-    this.ready.set({ namespace, set }, Number(ready));
+  constructor() {
+    const isReady = ({ status }: Decision): boolean =>
+      status.conditions.some((each) => each.type === 'Ready' && each.status === 'True');
+    this.gauge(
+      'ready',
+      '1 while the Ready condition is True.',
+      [],
+      (decision) => [[{}, Number(isReady(decision))]],
+      [[{}, 0]],
+    );
+    this.gauge('shards', 'Shards by state. Moving ones are also assigned.', ['state'], ({ status }) =>
+      (['assigned', 'unassigned', 'moving'] as const).map((state) => [{ state }, status.counts[state]]),
+    );
+    this.gauge('members', 'Sidecars that have joined.', [], ({ members }) => [[{}, members.length]]);
+    this.gauge('member_shards', 'Shards that each pod owns.', ['pod', 'revision'], ({ members }) =>
+      members.map(({ pod, revision = '', grants }) => [{ pod, revision }, grants.size]),
+    );
+    this.gauge(
+      'member_number',
+      'The number that stands for a pod in shardset_shard_owner.',
+      ['pod'],
+      ({ members }) => [...new Set(members.map(({ pod }) => pod))].map((pod) => [{ pod }, numberOf(pod)]),
+    );
+    this.gauge(
+      'shard_owner',
+      `The owner's number, or 0, for up to ${MAX_SHARD_SERIES} shards.`,
+      ['shard'],
+      ownerSamples,
+    );
   }
 
-  describeUnreadable({ namespace, name: set }: ObjectRef): void {
-    this.ready.set({ namespace, set }, 0);
+  describe(ref: ObjectRef, decision: Decision | null): void {
+    this.sets.set(refKey(ref), { labels: this.track(ref), decision });
   }
 
-  committed({ namespace, name: set }: ObjectRef, { granted, freed }: Decision): void {
-    this.writes.inc({ namespace, set });
-    this.grants.inc({ namespace, set }, granted);
-    for (const [reason, count] of freed) this.freed.inc({ namespace, set, reason }, count);
+  committed(ref: ObjectRef, { granted, freed }: Decision): void {
+    const labels = this.track(ref);
+    this.writes.inc(labels);
+    this.grants.inc(labels, granted);
+    for (const { reason, shards, tookMs } of freed) {
+      this.freed.inc({ ...labels, reason }, shards.length);
+      if (tookMs !== undefined)
+        (reason in ENDINGS ? this.failoverSeconds : this.handoffSeconds).observe(labels, tookMs / 1000);
+    }
   }
 
-  forget({ namespace, name: set }: ObjectRef): void {
-    for (const metric of [this.members, this.ready, this.writes, this.grants])
-      metric.remove({ namespace, set });
-    for (const state of SHARD_STATES) this.shards.remove({ namespace, set, state });
-    for (const reason of ['released', ...Object.keys(ENDINGS)]) this.freed.remove({ namespace, set, reason });
+  forget(ref: ObjectRef): void {
+    const labels = { namespace: ref.namespace, set: ref.name };
+    this.sets.delete(refKey(ref));
+    for (const metric of [this.writes, this.grants, this.handoffSeconds, this.failoverSeconds])
+      metric.remove(labels);
+    for (const reason of Object.keys(MOVE_REASONS)) this.freed.remove({ ...labels, reason });
   }
 
   /** Only the leader describes sets, or sums over the replicas would count stale values. */
   stoppedLeading(): void {
     this.leader.set(0);
-    for (const gauge of [this.shards, this.members, this.ready]) gauge.reset();
+    for (const key of [...this.sets.keys()]) this.forget(parseRefKey(key));
+  }
+
+  /** Starts a set's counters at zero, since Prometheus sees no increase in a series that starts above it. */
+  private track(ref: ObjectRef): Labels {
+    const labels = { namespace: ref.namespace, set: ref.name };
+    if (this.sets.has(refKey(ref))) return labels;
+    this.sets.set(refKey(ref), { labels, decision: null });
+    for (const reason of Object.keys(MOVE_REASONS)) this.freed.inc({ ...labels, reason }, 0);
+    for (const histogram of [this.handoffSeconds, this.failoverSeconds]) histogram.zero(labels);
+    return labels;
+  }
+
+  private gauge(
+    name: string,
+    help: string,
+    labelNames: string[],
+    read: (decision: Decision) => Sample[],
+    ifUnreadable: Sample[] = [],
+  ): void {
+    const gauge: Gauge = new Gauge({
+      ...this.perSet(name, help, ...labelNames),
+      collect: () => {
+        gauge.reset();
+        for (const { labels, decision } of this.sets.values()) {
+          for (const [more, value] of decision ? read(decision) : ifUnreadable)
+            gauge.inc({ ...labels, ...more }, value);
+        }
+      },
+    });
   }
 
   private perSet(

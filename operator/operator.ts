@@ -12,8 +12,8 @@ import { Reconciler } from './reconciler.js';
 
 export interface OperatorOptions {
   access: Access;
-  /** All namespaces if absent. */
-  namespace: string | undefined;
+  /** All namespaces if empty. */
+  namespaces: string[];
   leaderLease: ObjectRef;
   leaderLeaseSeconds: number;
   host: string;
@@ -23,12 +23,12 @@ export interface OperatorOptions {
 
 /** Runs until the signal fires, and then hands the leadership over. */
 export async function runOperator(options: OperatorOptions, stop: AbortSignal): Promise<void> {
-  const { namespace, log } = options;
+  const { namespaces, log } = options;
   const identity = `${hostname()}_${randomBytes(4).toString('hex')}`;
   const client = new KubeClient(options.access);
   const metrics = new OperatorMetrics();
   const events = new EventRecorder(client, log);
-  let reconciler: Reconciler | undefined;
+  let reconcilers: Reconciler[] = [];
 
   const elector: Elector = new Elector({
     client,
@@ -37,31 +37,29 @@ export async function runOperator(options: OperatorOptions, stop: AbortSignal): 
     lease: options.leaderLease,
     leaseSeconds: options.leaderLeaseSeconds,
     lead: (tenure, signal) => {
-      reconciler = new Reconciler({
-        client,
-        elector,
-        events,
-        metrics,
-        log,
-        identity,
-        namespace,
-        tenure,
-        signal,
-      });
+      // One for each namespace, so that one which cannot be read holds up no other.
+      reconcilers = (namespaces.length > 0 ? namespaces : [undefined]).map(
+        (namespace) =>
+          new Reconciler({ client, elector, events, metrics, log, identity, namespace, tenure, signal }),
+      );
       metrics.leader.set(1);
       signal.addEventListener('abort', () => {
-        reconciler = undefined;
+        reconcilers = [];
         metrics.stoppedLeading();
       });
-      void reconciler.observer.run(signal);
+      for (const { observer } of reconcilers) void observer.run(signal);
     },
   });
 
   const server = createServer(log);
-  serveProbes(server, metrics.registry, () => elector.unreadyReason ?? reconciler?.observer.unreadyReason);
+  serveProbes(
+    server,
+    metrics.registry,
+    () => elector.unreadyReason ?? reconcilers.map(({ observer }) => observer.unreadyReason).find(Boolean),
+  );
   try {
     const port = await listen(server, options.host, options.port);
-    log.info({ identity, port, namespace: namespace ?? '*' }, 'listening');
+    log.info({ identity, port, namespaces }, 'listening');
     await elector.run(stop);
   } finally {
     await Promise.all([server.close(), client.close()]);

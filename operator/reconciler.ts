@@ -100,7 +100,7 @@ export class Reconciler {
       metrics.committed(ref, decision);
       for (const notice of decision.notices) events.record(object, notice);
     }
-    if (this.leads()) metrics.describe(ref, decision.status);
+    if (this.leads()) metrics.describe(ref, decision);
     stopTimer();
     return wakeAtMs;
   }
@@ -116,7 +116,7 @@ export class Reconciler {
   private async reportUnreadable(object: ShardSetObject, fault: string): Promise<void> {
     const notice = unreadableNotice(fault);
     const status = unreadableStatus(object, notice, this.leader, Date.now());
-    this.options.metrics.describeUnreadable(object.metadata);
+    this.options.metrics.describe(object.metadata, null);
     const isNews = status ? await this.commit(object, status) : !this.reportedUnreadable.has(object);
     this.reportedUnreadable.add(object);
     if (isNews) this.options.events.record(object, notice);

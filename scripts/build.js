@@ -19,7 +19,9 @@ const digest = hash.digest('hex');
 if (!existsSync(STAMP) || readFileSync(STAMP, 'utf8') !== digest) {
   rmSync('dist', { recursive: true, force: true });
   const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
-  execFileSync(process.execPath, [tsc, '--noCheck'], { stdio: ['ignore', 2, 2] });
+  // The page is compiled apart, since only it may see the browser's globals.
+  for (const project of ['ui/page', '.'])
+    execFileSync(process.execPath, [tsc, '--noCheck', '-p', project], { stdio: ['ignore', 2, 2] });
   chmodSync('dist/cli/main.js', 0o755);
   writeFileSync(STAMP, digest);
 }

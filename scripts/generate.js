@@ -1,9 +1,5 @@
-// Rewrites the files that are derived from the schemas. A test fails when they are out of date.
+// Rewrites the files that are derived from the source. A test fails when they are out of date.
 import { writeFileSync } from 'node:fs';
-import { stringify } from 'yaml';
-import { shardSetCrd } from '../dist/core/resource/crd.js';
-import { openApiJson } from '../dist/sidecar/openapi.js';
+import { GENERATED_FILES } from './generated-files.js';
 
-const crd = stringify(shardSetCrd(), { aliasDuplicateObjects: false, lineWidth: 110, version: '1.1' });
-writeFileSync('crds/shardsets.yaml', `# Generated from core/resource by \`npm run generate\`.\n${crd}`);
-writeFileSync('docs/openapi.json', openApiJson());
+for (const [file, contents] of Object.entries(GENERATED_FILES)) writeFileSync(file, contents);

@@ -1,4 +1,7 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+import { REFUSALS } from '../core/fence/admission.js';
+
+const ROUTE_RESULTS = ['answered', 'no_owner', 'outcome_unknown', 'overloaded', 'unavailable', 'forbidden'];
 
 export interface Readings {
   heldShards: number;
@@ -33,6 +36,7 @@ export class SidecarMetrics {
     'kind',
     'result',
   );
+  readonly delivered = this.counter('delivered_calls_total', "Routed calls handed to this pod's app.");
   readonly retries = this.counter('route_retries_total', 'Routed calls that were refused and sent again.');
   readonly callSeconds = new Histogram({
     name: 'shardset_sidecar_call_seconds',
@@ -43,6 +47,11 @@ export class SidecarMetrics {
   });
 
   constructor(read: () => Readings) {
+    // Prometheus sees no increase in a series whose first sample is already 1.
+    for (const result of ['ok', 'failed']) this.renewals.inc({ result }, 0);
+    for (const result of ['admitted', 'storage_failed', ...Object.keys(REFUSALS)])
+      this.checks.inc({ result }, 0);
+    for (const result of ROUTE_RESULTS) this.calls.inc({ kind: 'route', result }, 0);
     this.gauge('buffered_calls', 'Calls waiting for an owner.', () => read().bufferedCalls);
     this.gauge('queued_calls', "Calls waiting for their key's or machine's turn.", () => read().queuedCalls);
     this.gauge('held_shards', 'Shards that this pod may act for and keeps.', () => read().heldShards);

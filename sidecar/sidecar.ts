@@ -63,6 +63,7 @@ export class Sidecar {
   constructor(private readonly options: SidecarOptions) {
     const { set, podName, podUid, proxyOnly, app, log } = options;
     const { metrics } = this;
+    metrics.registry.setDefaultLabels({ namespace: set.namespace, set: set.name, pod: podName });
     const identity = (this.identity = { set, podName, podUid, address: '' });
     const credentials = (this.credentials = new PeerCredentials(
       options.peerTokenFile,
@@ -87,11 +88,13 @@ export class Sidecar {
         if (event.type === 'lost') shardCalls.onLost(event.shard);
       },
     }));
-    const follow = (ref: ObjectRef): AssignmentCache =>
-      new AssignmentCache(client, ref, log, (cache) => {
+    const follow = (ref: ObjectRef): AssignmentCache => {
+      const cache: AssignmentCache = new AssignmentCache(client, ref, log, () => {
         if (cache === sets.own) membership.change((member, nowMs) => member.observe(cache.current, nowMs));
         this.routing.peers.prune(cache);
       });
+      return cache;
+    };
     const others = options.otherSets.filter((ref) => refKey(ref) !== refKey(set));
     const sets: Sets = (this.sets = new Sets(follow(set), others.map(follow)));
 

@@ -1,13 +1,13 @@
 import { podUidOf } from '../member/record.js';
-import { packMember, type Assignments } from '../resource/assignments.js';
+import { packMember, type AssignedMember, type Assignments } from '../resource/assignments.js';
 import { nextEpoch } from '../resource/epochs.js';
+import { ENDINGS, logMoves, type Freed } from '../resource/moves.js';
 import { meetsAll, requirementsOf } from '../resource/selector.js';
 import { STATUS_FORMAT_VERSION, type Status } from '../resource/status.js';
 import { Deadlines } from '../time.js';
 import { noticesOf, stampConditions, verdictsOn } from './conditions.js';
-import { ENDINGS } from './failover.js';
 import { isSettling, isTooSoonAfterTakeover, predecessorsOf } from './first-grant.js';
-import { collectReleased, evacuate, overduePods, returnToSuccessors } from './handoff.js';
+import { evacuate, freeShards, overduePods, returnToSuccessors } from './handoff.js';
 import { collectLeases, followUpReports } from './lease-upkeep.js';
 import type { SetMemory } from './memory.js';
 import type { Check, Notice, Pass } from './pass.js';
@@ -29,13 +29,14 @@ export interface FollowUp {
 
 export interface Decision extends FollowUp {
   status: Status;
+  /** The status's rows, unpacked. */
+  members: AssignedMember[];
   /** These hold whether or not the status is committed. */
   reports: Notice[];
   /** These hold only once it is. */
   notices: Notice[];
   granted: number;
-  /** How many shards left their owners, by reason. */
-  freed: Map<string, number>;
+  freed: Freed[];
   round: SetMemory['round'];
 }
 
@@ -54,12 +55,6 @@ function endPass(members: readonly { id: string }[], pass: Pass): FollowUp {
 function highestKnownEpoch(set: Assignments, pass: Pass): number {
   const claims = [...pass.memory.sightings.values()].map(({ lease }) => lease.highestEpoch);
   return Math.max(set.lastEpoch, ...claims.filter((epoch) => epoch < pass.wallMs + YEAR_MS));
-}
-
-function freeShards({ live, ended }: Roster): Map<string, number> {
-  const freed = new Map([['released', live.reduce((sum, member) => sum + collectReleased(member), 0)]]);
-  for (const { row, ending } of ended) freed.set(ending, (freed.get(ending) ?? 0) + row.grants.size);
-  return freed;
 }
 
 function failoverNotices({ ended }: Roster): Notice[] {
@@ -101,7 +96,7 @@ export function decide(
 
   const roster = takeRoster(set, selected, pass);
   const { live } = roster;
-  const freed = freeShards(roster);
+  const freed = freeShards(roster, pass);
   live.forEach(evacuate);
 
   // All the grants of one write share an epoch.
@@ -147,7 +142,9 @@ export function decide(
       counts,
       conditions,
       members: live.map(({ row }) => packMember(row)),
+      moves: logMoves(set.status?.moves, freed, pass.wallMs),
     },
+    members: live.map(({ row }) => row),
     reports,
     notices: [...failoverNotices(roster), ...noticesOf(conditions, before)],
     granted: granted + returned,

@@ -1,18 +1,8 @@
 import { podUidOf } from '../member/record.js';
 import type { Terms } from '../member/session.js';
+import type { Ending } from '../resource/moves.js';
 import type { FailoverPolicy } from '../resource/spec.js';
 import type { Pass } from './pass.js';
-
-/** The proofs that a member has stopped acting. Only these free its shards without its acknowledgement. */
-export const ENDINGS = {
-  left: 'its sidecar shut down',
-  replaced: 'its sidecar restarted or rejoined',
-  revoked: 'its lease ran out and was revoked',
-  lease_lost: 'it lost its Lease, and a whole lease has passed since',
-  pod_ended: 'its containers have ended',
-  pod_gone: 'its pod is gone',
-} as const;
-export type Ending = keyof typeof ENDINGS;
 
 export interface Candidate extends Terms {
   id: string;

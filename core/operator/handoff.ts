@@ -1,20 +1,62 @@
 import { podUidOf } from '../member/record.js';
+import type { Freed, MoveReason } from '../resource/moves.js';
 import type { Spec } from '../resource/spec.js';
+import type { MemberState } from '../resource/status.js';
 import { MAX_PROMISE_MS } from '../time.js';
 import type { Pass } from './pass.js';
 import type { LiveMember, Roster } from './roster.js';
 
-/** Takes the shards that a member has acknowledged off its row, and returns how many. */
-export function collectReleased({ row, lease }: LiveMember): number {
-  let count = 0;
-  for (const shard of lease?.releasedShards ?? []) {
-    // An acknowledgement from before this grant says nothing about it.
-    if ((row.grants.get(shard) ?? Infinity) > (lease?.releasedAsOf ?? 0)) continue;
+const REASON_IN_STATE: Partial<Record<MemberState, MoveReason>> = {
+  NotReady: 'not_ready',
+  AppDown: 'app_down',
+  Draining: 'drain',
+  Terminating: 'drain',
+  NotSelected: 'not_selected',
+};
+
+/** When this leader first saw any of these shards marked as releasing. */
+function markedAtMs({ row }: LiveMember, shards: Iterable<number>, pass: Pass): number {
+  let oldestMs = Infinity;
+  for (const shard of shards) {
+    if (!row.releasing.has(shard)) continue;
+    oldestMs = Math.min(
+      oldestMs,
+      pass.memory.since(`releasing ${shard} ${row.grants.get(shard)}`, pass.nowMs),
+    );
+  }
+  return oldestMs;
+}
+
+function collectReleased(member: LiveMember, pass: Pass): Freed {
+  const { row, lease } = member;
+  // An acknowledgement from before a grant says nothing about it.
+  const shards = (lease?.releasedShards ?? []).filter(
+    (shard) => (row.grants.get(shard) ?? Infinity) <= (lease?.releasedAsOf ?? 0),
+  );
+  const sinceMs = markedAtMs(member, shards, pass);
+  const wasMarked = sinceMs !== Infinity;
+  for (const shard of shards) {
     row.grants.delete(shard);
     row.releasing.delete(shard);
-    count++;
   }
-  return count;
+  const reason = (row.state && REASON_IN_STATE[row.state]) ?? (wasMarked ? 'rebalance' : 'drain');
+  return { from: row.pod, reason, shards, tookMs: wasMarked ? pass.nowMs - sinceMs : undefined };
+}
+
+/** Takes the acknowledged shards off their rows, and lists them with those of the members that have ended. */
+export function freeShards({ live, ended }: Roster, pass: Pass): Freed[] {
+  const failedOver = ended.map(({ row, ending }): Freed => {
+    const renewedAtMs = ending === 'left' ? undefined : pass.memory.sightings.get(row.id)?.renewedAtMs;
+    return {
+      from: row.pod,
+      reason: ending,
+      shards: [...row.grants.keys()],
+      tookMs: renewedAtMs === undefined ? undefined : pass.nowMs - renewedAtMs,
+    };
+  });
+  return [...live.map((member) => collectReleased(member, pass)), ...failedOver].filter(
+    ({ shards }) => shards.length > 0,
+  );
 }
 
 /** Marks every shard of a member that must leave, whether or not anyone can take them. */
@@ -42,15 +84,7 @@ export function returnToSuccessors({ live, ended }: Roster, newEpoch: () => numb
 /** The pods whose sidecars should have cut their app off and acknowledged by now. */
 export function overduePods(live: readonly LiveMember[], spec: Spec, pass: Pass): string[] {
   const allowedMs = spec.handoff.timeoutSeconds * 1000 + MAX_PROMISE_MS;
-  const isOverdue = ({ row }: LiveMember): boolean => {
-    let oldestMs = Infinity;
-    for (const shard of row.releasing) {
-      oldestMs = Math.min(
-        oldestMs,
-        pass.memory.since(`releasing ${shard} ${row.grants.get(shard)}`, pass.nowMs),
-      );
-    }
-    return pass.deadlines.reached(oldestMs + allowedMs);
-  };
+  const isOverdue = (member: LiveMember): boolean =>
+    pass.deadlines.reached(markedAtMs(member, member.row.releasing, pass) + allowedMs);
   return live.filter(isOverdue).map(({ row }) => row.pod);
 }

@@ -1,9 +1,10 @@
 import { podUidOf, type MemberLease } from '../member/record.js';
 import type { AssignedMember, Assignments } from '../resource/assignments.js';
+import type { Ending } from '../resource/moves.js';
 import type { Spec } from '../resource/spec.js';
 import type { MemberState } from '../resource/status.js';
 import { silentAfterMs } from '../time.js';
-import { endingOf, type Ending } from './failover.js';
+import { endingOf } from './failover.js';
 import type { Pass } from './pass.js';
 import type { PlanMember } from './planner.js';
 import type { PodFacts } from './pods.js';

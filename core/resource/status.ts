@@ -52,6 +52,14 @@ export const Condition = Type.Object({
 });
 export type Condition = Static<typeof Condition>;
 
+export const Move = Type.Object({
+  at: Type.String({ description: 'When the last of these shards left the pod.' }),
+  from: Type.String({ description: "The pod's name." }),
+  reason: Type.String({ description: 'Why, in one word.' }),
+  shards: Type.String({ description: 'Those that have not moved again since, as ranges.' }),
+});
+export type Move = Static<typeof Move>;
+
 export const Status = Type.Object(
   {
     formatVersion: count('The version of this layout.'),
@@ -82,6 +90,12 @@ export const Status = Type.Object(
       description: 'The members and the shards that each owns.',
       'x-kubernetes-list-type': 'atomic',
     }),
+    moves: Type.Optional(
+      Type.Array(Move, {
+        description: 'The latest moves, newest first. No decision reads them.',
+        'x-kubernetes-list-type': 'atomic',
+      }),
+    ),
   },
   { description: 'Who owns what. Only the operator may write this.' },
 );

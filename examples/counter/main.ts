@@ -1,11 +1,13 @@
 // A durable counter for each key. Any pod takes any request, and the key's entity does the counting.
 import { createServer, type IncomingMessage } from 'node:http';
+import { hostname } from 'node:os';
 import { Entities, ShardSetClient, ShardSetError } from 'shardset/client';
 import { FencedStore } from 'shardset/client/postgres';
 
-const { PORT = '8080', POD_NAME = '' } = process.env;
+const { PORT = '8080', POD_NAME = hostname(), DATABASE_URL } = process.env;
 const client = new ShardSetClient();
-const store = new FencedStore();
+const store = DATABASE_URL ? new FencedStore() : undefined;
+if (!store) console.warn('DATABASE_URL is not set, so a count starts again when its entity stops or moves.');
 
 const counters = new Entities(client, {
   type: 'counter',
@@ -46,5 +48,5 @@ const server = createServer((request, response) => {
 }).listen(Number(PORT), '127.0.0.1');
 
 process.once('SIGTERM', () => {
-  server.close(() => void client.close().then(() => store.close()));
+  server.close(() => void client.close().then(() => store?.close()));
 });

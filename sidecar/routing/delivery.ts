@@ -8,6 +8,7 @@ import type { AppAddress } from '../app-probe.js';
 import type { AssignmentCache } from '../assignment-cache.js';
 import type { Guard } from '../guard.js';
 import type { Membership } from '../membership.js';
+import type { SidecarMetrics } from '../metrics.js';
 import { whenClosed, whenOver, type Answer } from './answer.js';
 import { NotDelivered, type Call } from './call.js';
 import { exchange, Unreachable } from './exchange.js';
@@ -26,6 +27,7 @@ export interface DeliveryOptions {
   guard: Guard;
   keyTurns: Turns;
   callTimeoutMs: number;
+  metrics: SidecarMetrics;
   onAppUnreachable: () => void;
 }
 
@@ -61,6 +63,7 @@ export class Delivery {
       let visit: Visit | undefined;
       try {
         visit = shardCalls.admit(membership, shard);
+        this.options.metrics.delivered.inc();
         const token = formatToken({ set: cache.name, shard, ...visit.stamp });
         const identity = [
           'Shardset-Key',

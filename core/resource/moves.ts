@@ -1,0 +1,76 @@
+import { FormatError } from '../errors.js';
+import { MAX_SHARDS } from '../limits.js';
+import { secondsTime } from '../objects.js';
+import { formatRanges, parseRanges } from './ranges.js';
+import type { Move } from './status.js';
+
+/** The proofs that a member has stopped acting. Only these free its shards without its acknowledgement. */
+export const ENDINGS = {
+  left: 'its sidecar shut down',
+  replaced: 'its sidecar restarted or rejoined',
+  revoked: 'its lease ran out and was revoked',
+  lease_lost: 'it lost its Lease, and a whole lease has passed since',
+  pod_ended: 'its containers have ended',
+  pod_gone: 'its pod is gone',
+} as const;
+export type Ending = keyof typeof ENDINGS;
+
+/** Why a pod lost shards. */
+export const MOVE_REASONS = {
+  rebalance: 'it held more than its share',
+  drain: 'it was draining',
+  app_down: 'its app was down',
+  not_ready: 'it was not Ready',
+  not_selected: 'the selector no longer matched it',
+  ...ENDINGS,
+} as const;
+export type MoveReason = keyof typeof MOVE_REASONS;
+
+export interface Freed {
+  from: string;
+  reason: MoveReason;
+  shards: number[];
+  /** A handoff counts from when this leader marked it, and a failover from the last renewal that it saw. */
+  tookMs: number | undefined;
+}
+
+const MAX_ENTRIES = 24;
+const MAX_RANGE_CHARACTERS = 8192;
+const MERGE_WITHIN_MS = 30_000;
+
+/** The log only explains, so a garbled entry is passed over and stops nothing. */
+export function shardsOf({ shards }: Move): number[] {
+  try {
+    return parseRanges(shards, MAX_SHARDS);
+  } catch (error) {
+    if (error instanceof FormatError) return [];
+    throw error;
+  }
+}
+
+/** Newest first and bounded. A shard stands in one entry at most: that of its last move. */
+export function logMoves(
+  log: Move[] | undefined,
+  freed: readonly Freed[],
+  wallMs: number,
+): Move[] | undefined {
+  if (freed.length === 0) return log;
+  const moved = new Set(freed.flatMap(({ shards }) => shards));
+  const older = (log ?? []).map((move) => ({
+    ...move,
+    shards: shardsOf(move).filter((shard) => !moved.has(shard)),
+  }));
+  const newer = freed.map(({ from, reason, shards }) => {
+    // An app acknowledges a handoff shard by shard, and that is one move to a reader.
+    const same = older.find(
+      (move) =>
+        move.from === from && move.reason === reason && wallMs - Date.parse(move.at) < MERGE_WITHIN_MS,
+    );
+    return { at: secondsTime(wallMs), from, reason, shards: [...shards, ...(same?.shards.splice(0) ?? [])] };
+  });
+  let room = MAX_RANGE_CHARACTERS;
+  return [...newer, ...older]
+    .map((move) => ({ ...move, shards: formatRanges(move.shards) }))
+    .filter(({ shards }) => shards !== '' && shards.length <= room && (room -= shards.length) >= 0)
+    .slice(0, MAX_ENTRIES);
+}

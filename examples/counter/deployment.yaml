@@ -1,0 +1,33 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: counter
+spec:
+  replicas: 3
+  selector:
+    matchLabels:
+      app: counter
+  template:
+    metadata:
+      labels:
+        app: counter
+        shardset.dev/set: counter # adds the sidecar
+    spec:
+      securityContext:
+        runAsNonRoot: true
+        seccompProfile: { type: RuntimeDefault }
+      containers:
+        - name: app
+          image: shardset:0.1.0
+          command: [node, dist/examples/counter/main.js]
+          ports:
+            - containerPort: 8080
+          env:
+            # Without this Secret, the counts are kept in memory.
+            - name: DATABASE_URL
+              valueFrom:
+                secretKeyRef: { name: counter-database, key: url, optional: true }
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }

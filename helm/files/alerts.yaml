@@ -1,0 +1,48 @@
+# docs/runbook.md has a section for each alert.
+groups:
+  - name: shardset
+    rules:
+      - alert: ShardSetNoLeader
+        expr: (sum(shardset_operator_leader) or vector(0)) < 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: No ShardSet operator is leading, so no shard can move or fail over.
+          runbook: docs/runbook.md#shardsetnoleader
+      - alert: ShardSetNotReady
+        expr: min by (namespace, set) (shardset_ready) == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ $labels.namespace }}/{{ $labels.set }} has shards with no live owner.'
+          runbook: docs/runbook.md#shardsetnotready
+      - alert: ShardSetFrequentFailovers
+        expr: sum by (namespace, set) (increase(shardset_failover_seconds_count[15m])) > 3
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.namespace }}/{{ $labels.set }} has had over 3 failovers in 15 minutes.'
+          runbook: docs/runbook.md#shardsetfrequentfailovers
+      - alert: ShardSetLeaseRenewalsFailing
+        expr: >-
+          sum by (namespace, set, pod) (rate(shardset_sidecar_lease_renewals_total{result="failed"}[5m]))
+          / sum by (namespace, set, pod) (rate(shardset_sidecar_lease_renewals_total[5m])) > 0.2
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.namespace }}/{{ $labels.pod }} fails over 20% of its Lease renewals.'
+          runbook: docs/runbook.md#shardsetleaserenewalsfailing
+      - alert: ShardSetCallsFailing
+        expr: >-
+          sum by (namespace, set) (rate(shardset_sidecar_calls_total{result=~"no_owner|outcome_unknown|overloaded|unavailable|forbidden|internal"}[5m]))
+          / sum by (namespace, set) (rate(shardset_sidecar_calls_total[5m])) > 0.01
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: Over 1% of the calls sent from {{ $labels.namespace }}/{{ $labels.set }} get no answer from an app.
+          runbook: docs/runbook.md#shardsetcallsfailing
+      - alert: ShardSetFenceStorageFailing
+        expr: sum by (namespace, set, pod) (increase(shardset_sidecar_fence_checks_total{result="storage_failed"}[5m])) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ $labels.namespace }}/{{ $labels.pod }} cannot store fence marks, and refuses tokens.'
+          runbook: docs/runbook.md#shardsetfencestoragefailing

@@ -1,0 +1,46 @@
+{{- if .Values.leasePolicy.enabled }}
+{{- $name := printf "%s-leases" (include "shardset.name" .) }}
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: {{ $name }}
+  labels: {{- include "shardset.labels" . | nindent 4 }}
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    # The nodes' heartbeats never depend on this policy.
+    namespaceSelector:
+      matchExpressions: [{ key: kubernetes.io/metadata.name, operator: NotIn, values: [kube-node-lease] }]
+    resourceRules:
+      - { apiGroups: [coordination.k8s.io], apiVersions: ["*"], operations: [CREATE, UPDATE], resources: [leases] }
+  matchConditions:
+    # Whoever may write the status can do worse than write a Lease, and so is left alone.
+    - name: has-the-sidecar-role
+      expression: >-
+        request.userInfo.username.startsWith("system:serviceaccount:")
+        && authorizer.group("shardset.dev").resource("shardsets").subresource("route").namespace(request.namespace).check("create").allowed()
+        && !authorizer.group("shardset.dev").resource("shardsets").subresource("status").namespace(request.namespace).check("update").allowed()
+  variables:
+    - name: isOwn
+      expression: >-
+        request.userInfo.?extra[?"authentication.kubernetes.io/pod-uid"].orValue([]).exists(uid, object.metadata.name == "shardset-" + uid)
+    - name: isShardSets
+      expression: >-
+        object.metadata.name.startsWith("shardset-") || object.metadata.name == "{{ include "shardset.name" . }}-operator"
+  validations:
+    # The sidecar's role has no patch, so an account with it has Lease rights of its own, as for an election.
+    - expression: >-
+        variables.isOwn || (!variables.isShardSets
+        && authorizer.group("coordination.k8s.io").resource("leases").namespace(request.namespace).name(object.metadata.name).check("patch").allowed())
+      message: a pod with the ShardSet sidecar's role may write only its own member Lease
+      reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: {{ $name }}
+  labels: {{- include "shardset.labels" . | nindent 4 }}
+spec:
+  policyName: {{ $name }}
+  validationActions: [Deny]
+{{- end }}

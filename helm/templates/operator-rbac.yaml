@@ -1,0 +1,54 @@
+{{- $name := printf "%s-operator" (include "shardset.name" .) }}
+{{- $subject := include "shardset.subject" (printf "%s/%s" .Release.Namespace $name) }}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: {{ $name }}
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "shardset.labels" . | nindent 4 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ $name }}
+  labels: {{- include "shardset.labels" . | nindent 4 }}
+rules:
+  - { apiGroups: [shardset.dev], resources: [shardsets], verbs: [get, list, watch] }
+  - { apiGroups: [shardset.dev], resources: [shardsets/status], verbs: [update] }
+  - { apiGroups: [""], resources: [pods], verbs: [get, list, watch] }
+  - { apiGroups: [""], resources: [events], verbs: [create] }
+  - { apiGroups: [apps], resources: [replicasets, statefulsets], verbs: [list, watch] }
+  - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, list, watch, update, delete] }
+{{- range $namespace := .Values.namespaces | default (list "") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ if $namespace }}RoleBinding{{ else }}ClusterRoleBinding{{ end }}
+metadata:
+  name: {{ $name }}
+  {{- if $namespace }}
+  namespace: {{ $namespace | quote }}
+  {{- end }}
+  labels: {{- include "shardset.labels" $ | nindent 4 }}
+roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ $name }} }
+subjects: [{{ $subject }}]
+{{- end }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: {{ $name }}-leader
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "shardset.labels" . | nindent 4 }}
+rules:
+  # RBAC cannot limit a create to one name.
+  - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create] }
+  - { apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [{{ $name }}], verbs: [get, list, watch, update] }
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: {{ $name }}-leader
+  namespace: {{ .Release.Namespace | quote }}
+  labels: {{- include "shardset.labels" . | nindent 4 }}
+roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ $name }}-leader }
+subjects: [{{ $subject }}]

@@ -1,0 +1,208 @@
+import * as common from '@grafana/grafana-foundation-sdk/common';
+import * as dashboard from '@grafana/grafana-foundation-sdk/dashboard';
+import { DataqueryBuilder } from '@grafana/grafana-foundation-sdk/prometheus';
+import * as stat from '@grafana/grafana-foundation-sdk/stat';
+import * as stateTimeline from '@grafana/grafana-foundation-sdk/statetimeline';
+import * as timeSeries from '@grafana/grafana-foundation-sdk/timeseries';
+
+const DATASOURCE = { type: 'prometheus', uid: '${datasource}' };
+
+const of = (metric, matcher) =>
+  `shardset_${metric}{namespace="$namespace", set="$set"${matcher ? `, ${matcher}` : ''}}`;
+const rateBy = (labels, metric, matcher) =>
+  `sum by (${labels}) (rate(${of(metric, matcher)}[$__rate_interval]))`;
+const increaseBy = (labels, metric, matcher) =>
+  `sum by (${labels}) (increase(${of(metric, matcher)}[$__rate_interval]))`;
+const quantiles = (metric, matcher) =>
+  [50, 99].map((percent) => [
+    `histogram_quantile(0.${percent}, ${rateBy('le', `${metric}_bucket`, matcher)})`,
+    `p${percent}`,
+  ]);
+
+/** Each query is `[expression, legend]`. */
+function panel(builder, title, description, queries, instant = false) {
+  builder.title(title).description(description).datasource(DATASOURCE);
+  queries.forEach(([expression, legend], index) => {
+    const query = new DataqueryBuilder().refId('ABCD'[index]).expr(expression).legendFormat(legend);
+    builder.withTarget(instant ? query.instant() : query.range());
+  });
+  return builder;
+}
+
+function graph(title, description, unit, ...queries) {
+  const legend = new common.VizLegendOptionsBuilder()
+    .showLegend(true)
+    .displayMode('list')
+    .placement('bottom');
+  return panel(new timeSeries.PanelBuilder(), title, description, queries)
+    .unit(unit)
+    .min(0)
+    .legend(legend)
+    .span(8)
+    .height(8);
+}
+
+function stacked(...args) {
+  return graph(...args)
+    .fillOpacity(40)
+    .lineInterpolation('stepAfter')
+    .stacking(new common.StackingConfigBuilder().mode('normal'));
+}
+
+function figure(title, description, expression, legend = title) {
+  const latest = new common.ReduceDataOptionsBuilder().calcs(['lastNotNull']);
+  return panel(new stat.PanelBuilder(), title, description, [[expression, legend]], true)
+    .reduceOptions(latest)
+    .colorMode('none')
+    .span(6)
+    .height(4);
+}
+
+const valueNames = (options) => [{ type: 'value', options }];
+/** The same number gets the same colour in the timeline and in its key. */
+const colouredByPod = (builder) =>
+  builder
+    .min(1)
+    .max(999)
+    .decimals(0)
+    .colorScheme(new dashboard.FieldColorBuilder().mode('continuous-GrYlRd'));
+
+function ownership() {
+  const timeline = panel(
+    new stateTimeline.PanelBuilder(),
+    'Who owns which shards',
+    'A row for each shard, or an even sample of 64. The number stands for a pod; see the key beside it.',
+    [[`max by (shard) (${of('shard_owner')})`, '{{shard}}']],
+  );
+  const key = figure(
+    'Pod numbers',
+    'The key to the timeline.',
+    `max by (pod) (last_over_time(${of('member_number')}[$__range]))`,
+    '{{pod}}',
+  );
+  return [
+    colouredByPod(timeline)
+      .mappings(valueNames({ 0: { text: 'no owner', color: 'text' } }))
+      .legend(new common.VizLegendOptionsBuilder().showLegend(false))
+      .rowHeight(1)
+      .perPage(64)
+      .span(18)
+      .height(20),
+    colouredByPod(key)
+      .colorMode('background')
+      .orientation('horizontal')
+      .textMode('value_and_name')
+      .height(20),
+    stacked('Shards per pod', 'What each pod owns.', 'short', [
+      `sum by (pod) (${of('member_shards')})`,
+      '{{pod}}',
+    ]),
+    graph('Load per pod', "Routed calls handed to each pod's app.", 'reqps', [
+      rateBy('pod', 'sidecar_delivered_calls_total'),
+      '{{pod}}',
+    ]),
+    stacked('Shards per revision', 'A rollout shows as one band giving way to another.', 'short', [
+      `sum by (revision) (${of('member_shards')})`,
+      '{{revision}}',
+    ]),
+  ];
+}
+
+const ROWS = {
+  Overview: () => [
+    figure('Ready', 'Whether every shard has a live owner.', `min(${of('ready')})`)
+      .mappings(valueNames({ 0: { text: 'No', color: 'red' }, 1: { text: 'Yes', color: 'green' } }))
+      .colorMode('value'),
+    figure('Assigned shards', 'Shards that have an owner.', `max(${of('shards', 'state="assigned"')})`),
+    figure('Members', 'Sidecars that have joined.', `max(${of('members')})`),
+    figure('Leader', 'The operator that leads.', 'shardset_operator_leader == 1', '{{instance}}').textMode(
+      'name',
+    ),
+  ],
+  Ownership: ownership,
+  Moves: () => [
+    graph('Unassigned and moving shards', 'Both rest at zero.', 'short', [
+      `max by (state) (${of('shards', 'state!="assigned"')})`,
+      '{{state}}',
+    ]).span(12),
+    graph('Moves by reason', 'Shards that left an owner, in each interval.', 'short', [
+      `${increaseBy('reason', 'freed_shards_total')} > 0`,
+      '{{reason}}',
+    ])
+      .drawStyle('bars')
+      .span(12),
+    graph(
+      'Handoff time',
+      'From marking shards as releasing to their acknowledgement.',
+      's',
+      ...quantiles('handoff_seconds'),
+    ).showPoints('always'),
+    graph(
+      'Failover time',
+      "From a member's last renewal to the freeing of its shards.",
+      's',
+      ...quantiles('failover_seconds'),
+    ).showPoints('always'),
+    graph(
+      'Lease health',
+      'Members whose lease runs, and renewals that failed in each interval.',
+      'short',
+      [`sum(${of('sidecar_lease_valid')})`, 'valid leases'],
+      [increaseBy('result', 'sidecar_lease_renewals_total', 'result="failed"'), 'failed renewals'],
+    ),
+  ],
+  Calls: () => [
+    graph('Routed calls', "Calls sent through this set's sidecars.", 'reqps', [
+      rateBy('kind', 'sidecar_calls_total'),
+      '{{kind}}',
+    ]),
+    graph('Routing errors', 'Calls that got no answer from an app.', 'reqps', [
+      rateBy('result', 'sidecar_calls_total', 'result!="answered"'),
+      '{{result}}',
+    ]),
+    graph(
+      'Routed latency',
+      'Until the answer begins, waits included.',
+      's',
+      ...quantiles('sidecar_call_seconds', 'kind="route"'),
+    ),
+    graph(
+      'Buffer depth',
+      'Calls that are waiting.',
+      'short',
+      [`sum(${of('sidecar_buffered_calls')})`, 'for an owner'],
+      [`sum(${of('sidecar_queued_calls')})`, 'for their turn'],
+    ).span(12),
+    graph('Fence refusals', 'Tokens refused in each interval.', 'short', [
+      increaseBy('result', 'sidecar_fence_checks_total', 'result!="admitted"'),
+      '{{result}}',
+    ]).span(12),
+  ],
+};
+
+function labelVariable(name, selector) {
+  return new dashboard.QueryVariableBuilder(name)
+    .datasource(DATASOURCE)
+    .query(`label_values(${selector}, ${name})`)
+    .refresh(dashboard.VariableRefresh.OnTimeRangeChanged)
+    .sort(dashboard.VariableSort.AlphabeticalAsc);
+}
+
+export function dashboardJson() {
+  const builder = new dashboard.DashboardBuilder('ShardSet')
+    .uid('shardset')
+    .tags(['shardset'])
+    .refresh('10s')
+    .time({ from: 'now-30m', to: 'now' })
+    .withVariable(
+      new dashboard.DatasourceVariableBuilder('datasource').label('Data source').type('prometheus'),
+    )
+    .withVariable(labelVariable('namespace', 'shardset_ready'))
+    .withVariable(labelVariable('set', 'shardset_ready{namespace="$namespace"}'));
+  let id = 0;
+  for (const [title, panels] of Object.entries(ROWS)) {
+    builder.withRow(new dashboard.RowBuilder(title).id(++id));
+    for (const each of panels()) builder.withPanel(each.id(++id));
+  }
+  return `${JSON.stringify(builder.build(), undefined, 2)}\n`;
+}

@@ -1,0 +1,19 @@
+import type { SetView } from '../core/explain/set-view.js';
+
+export const ACTIONS = ['add', 'roll', 'delete', 'kill', 'freeze'] as const;
+export type Action = (typeof ACTIONS)[number];
+
+export interface PageEvent {
+  at: string;
+  isWarning: boolean;
+  message: string;
+}
+
+/** All that the page shows. The server sends it whole at each change. */
+export interface PageState {
+  view: SetView | undefined;
+  trouble: string | undefined;
+  events: PageEvent[];
+  /** Only under `shardset dev`: the pods that the buttons act on. */
+  pods: { name: string; frozen: boolean }[] | undefined;
+}
