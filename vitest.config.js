@@ -1,27 +1,24 @@
 import { defineConfig } from 'vitest/config';
 
-// These limits only end a hung test. No test passes or fails on speed.
-const slow = {
-  testTimeout: 120_000,
-  hookTimeout: 120_000,
-  expect: { poll: { timeout: 45_000, interval: 50 } },
-};
+/** The limits only end a hung test. No test passes or fails on speed. */
+function project(name, { limitMs = 120_000, ...options } = {}) {
+  const limits = {
+    testTimeout: limitMs,
+    hookTimeout: limitMs,
+    expect: { poll: { timeout: 45_000, interval: 50 } },
+  };
+  return { test: { name, include: [`test/${name}/**/*.test.ts`], ...limits, ...options } };
+}
 
 export default defineConfig({
   test: {
     maxWorkers: 2,
     projects: [
-      { test: { name: 'unit', include: ['test/unit/**/*.test.ts'], isolate: false, ...slow } },
-      { test: { name: 'e2e', include: ['test/e2e/**/*.test.ts'], ...slow } },
-      { test: { name: 'python', include: ['test/python/**/*.test.ts'], ...slow } },
-      {
-        test: {
-          name: 'cluster',
-          include: ['test/cluster/**/*.test.ts'],
-          globalSetup: 'test/cluster/binaries.ts',
-          ...slow,
-        },
-      },
+      project('unit', { isolate: false }),
+      project('e2e'),
+      project('cluster', { globalSetup: 'test/cluster/setup.ts', limitMs: 240_000 }),
+      project('system', { globalSetup: 'test/system/setup.ts', limitMs: 400_000 }),
+      project('pods', { globalSetup: 'test/pods/setup.ts', limitMs: 400_000 }),
     ],
   },
 });

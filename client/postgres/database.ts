@@ -19,7 +19,7 @@ function storageFailed(cause: unknown): ShardSetError {
 export class Database {
   private readonly pool: pg.Pool;
 
-  constructor(config: pg.PoolConfig) {
+  constructor(config: { connectionString: string; max: number }) {
     this.pool = new pg.Pool({ connectionTimeoutMillis: 10_000, query_timeout: 15_000, ...config });
     // A broken connection also fails its query, which is where it is handled.
     this.pool.on('error', () => undefined).on('connect', (client) => client.on('error', () => undefined));

@@ -1,16 +1,12 @@
-import { randomInt } from 'node:crypto';
 import { join } from 'node:path';
-import { beforeAll, expect, test } from 'vitest';
-import { sleep } from '../../runtime/bell.js';
-import { call } from '../support/http.js';
+import { beforeAll, expect, onTestFinished, test } from 'vitest';
+import { CounterLoad } from '../support/counter-load.js';
 import { startPostgres } from '../support/postgres.js';
 import { ROOT } from '../support/processes.js';
 import { useControlPlane } from '../support/test-set.js';
 import { startControlPlane } from './control-plane.js';
 
 const CALLERS = 64;
-const KEYS = 200;
-const MAX_CALLS = 2_000_000;
 const context = useControlPlane(startControlPlane);
 let set, gateway, env;
 let podCount = 0;
@@ -24,40 +20,9 @@ const addPod = (version) =>
   });
 const terminate = async (pod) => expect(await pod.terminate()).toEqual({ drained: true, code: 0 });
 
-/** 64 callers add 1 to random keys. Each reply holds the new count, so a lost or doubled add shows in it. */
 function startLoad(name, repeatsUnknown) {
-  const load = {
-    calls: 0,
-    failures: [],
-    repeats: 0,
-    slowestMs: 0,
-    counts: Array.from({ length: KEYS }, () => []),
-  };
-  const add = (key, amount, headers) =>
-    call(`${gateway.url}/v1/route/${name}-${key}/entities/counter`, { add: amount }, { headers });
-  let stopped = false;
-  const caller = async () => {
-    while (!stopped && load.calls < MAX_CALLS) {
-      const [key, startMs] = [randomInt(KEYS), performance.now()];
-      const headers = repeatsUnknown ? { 'idempotency-key': `${load.calls}` } : {};
-      load.calls++;
-      let answer = await add(key, 1, headers);
-      for (
-        let tries = 0;
-        repeatsUnknown && answer.body.code === 'outcome_unknown' && tries < 50;
-        tries++, load.repeats++
-      ) {
-        await sleep(100);
-        answer = await add(key, 1, headers);
-      }
-      if (answer.status === 200) load.counts[key].push(answer.body.count);
-      else load.failures.push(answer.body);
-      load.slowestMs = Math.max(load.slowestMs, performance.now() - startMs);
-    }
-  };
-  const callers = Promise.all(Array.from({ length: CALLERS }, caller));
-  set.scope.defer(() => void (stopped = true));
-
+  const load = new CounterLoad(gateway.url, name, CALLERS, repeatsUnknown);
+  onTestFinished(() => void (load.endsAtMs = 0));
   return Object.assign(load, {
     async goesOn() {
       const target = load.calls + 500;
@@ -65,17 +30,9 @@ function startLoad(name, repeatsUnknown) {
     },
     async stopAndVerify() {
       await load.goesOn();
-      stopped = true;
-      await callers;
-      const { calls, failures, repeats, slowestMs } = load;
-      console.log(
-        `${name}: ${calls} calls, ${failures.length} failed, ${repeats} repeated, slowest ${Math.round(slowestMs)} ms`,
-      );
-      expect(failures.slice(0, 5)).toEqual([]);
-      for (const [key, counts] of load.counts.entries()) {
-        expect(counts.sort((a, b) => a - b)).toEqual(counts.map((_, index) => index + 1));
-        expect((await add(key, 0)).body.count).toBe(counts.length);
-      }
+      const { summary, failures, inexact } = await load.finish();
+      console.log(summary);
+      expect({ failures, inexact }).toEqual({ failures: [], inexact: [] });
     },
   });
 }

@@ -98,15 +98,19 @@ test('the terminal shows the map, and its keys add, roll and kill pods', async (
   const proc = scope.spawn([...SHARDSET, 'dev', '--port=0', '--pods=1', '--shards=4'], { TMPDIR: scope.dir });
   const screen = () => proc.stdout.slice(proc.stdout.lastIndexOf('ShardSet default'));
   await expect.poll(screen).toMatch(/4\/4 assigned[^]* AAAA\n[^]*curl/);
+  const loads = () =>
+    screen()
+      .replace(/ +/g, ' ')
+      .match(/\d r\d/g);
   const [, locateUrl] = /curl '(\S+)'/.exec(screen());
   expect((await call(locateUrl)).body.owner.pod).toBe('counter-0');
 
   proc.child.stdin.write('a');
   await expect.poll(screen).toContain(' AABB\n');
   proc.child.stdin.write('r');
-  await expect.poll(() => screen().match(/\d +r\d/g)).toEqual(['2  r2', '2  r2']);
+  await expect.poll(() => loads()).toEqual(['2 r2', '2 r2']);
   proc.child.stdin.write('k');
-  await expect.poll(() => screen().match(/\d +r\d/g)).toEqual(['4  r2']);
+  await expect.poll(() => loads()).toEqual(['4 r2']);
   const [, survivorUrl] = /r2.*(http\S+)/.exec(screen());
   proc.child.stdin.write('\x03');
   expect([await proc.exited, await statusOf(survivorUrl)]).toEqual([0, 0]);

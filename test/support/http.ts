@@ -35,9 +35,13 @@ export async function* serverSentEvents(url, signal) {
   }
 }
 
+/** Sums the series of this name that have at least the given labels: `name{a="b"}`. */
 export async function metric(baseUrl, series) {
-  const line = (await call(`${baseUrl}/metrics`)).body
+  const [name, ...labels] = series.split(/[{,}]/).filter(Boolean);
+  const lines = (await call(`${baseUrl}/metrics`)).body
     .split('\n')
-    .find((each) => each.startsWith(`${series} `));
-  return line === undefined ? undefined : Number(line.split(' ').at(-1));
+    .filter((line) => line.split(/[{ ]/)[0] === name && labels.every((label) => line.includes(label)));
+  return lines.length === 0
+    ? undefined
+    : lines.reduce((sum, line) => sum + Number(line.split(' ').at(-1)), 0);
 }

@@ -20,8 +20,8 @@ export class Proc {
   stdout = '';
   stderr = '';
 
-  constructor([program, ...args], env = {}) {
-    this.child = spawn(program, args, { env: { ...BASE_ENV, ...env } });
+  constructor([program, ...args], env = {}, cwd = ROOT) {
+    this.child = spawn(program, args, { env: { ...BASE_ENV, ...env }, cwd });
     this.child.stdout.setEncoding('utf8').on('data', (text) => (this.stdout += text));
     this.child.stderr.setEncoding('utf8').on('data', (text) => (this.stderr += text));
     this.exited = once(this.child, 'close').then(([code]) => code);
@@ -49,9 +49,9 @@ export class Proc {
   }
 }
 
-export async function run(command, { env, input = '' } = {}) {
-  const proc = new Proc(command, env);
-  const timer = setTimeout(() => proc.signal('SIGKILL'), 100_000);
+export async function run(command, { env, input = '', cwd, timeoutMs = 100_000 } = {}) {
+  const proc = new Proc(command, env, cwd);
+  const timer = setTimeout(() => proc.signal('SIGKILL'), timeoutMs);
   proc.child.stdin.on('error', () => undefined).end(input);
   const code = await proc.exited;
   clearTimeout(timer);
@@ -68,15 +68,20 @@ export function isRunning(pid) {
 
 /** Owns a folder and processes, and ends them all in reverse order. */
 export class Scope {
-  dir = mkdtempSync(join(tmpdir(), 'shardset-test-'));
-  private cleanups = [() => rmSync(this.dir, { recursive: true, force: true })];
+  private cleanups = [];
+
+  /** A folder that is given is left in place. */
+  constructor(dir) {
+    this.dir = dir ?? mkdtempSync(join(tmpdir(), 'shardset-test-'));
+    if (!dir) this.defer(() => rmSync(this.dir, { recursive: true, force: true }));
+  }
 
   defer(cleanup) {
     this.cleanups.push(cleanup);
   }
 
-  spawn(command, env) {
-    const proc = new Proc(command, env);
+  spawn(command, env, cwd) {
+    const proc = new Proc(command, env, cwd);
     this.defer(() => proc.end());
     return proc;
   }

@@ -6,21 +6,43 @@ import { devCommand } from '../../cli/dev-command.js';
 import { operatorCommand } from '../../cli/operator-command.js';
 import { sidecarCommand } from '../../cli/sidecar-command.js';
 import { ERRORS } from '../../core/errors.js';
-import { shardSetCrd } from '../../core/resource/crd.js';
+import {
+  ANNOTATED_FLAGS,
+  DEFAULT_HEAP_MIB,
+  DEFAULT_RESOURCES,
+  nodeOptionsFor,
+} from '../../core/inject/sidecar.js';
+import { MOVE_REASONS } from '../../core/resource/moves.js';
 import { Spec } from '../../core/resource/spec.js';
 import { MEMBER_STATES } from '../../core/resource/status.js';
 import { OperatorMetrics } from '../../operator/metrics.js';
+import { GENERATED_FILES } from '../../scripts/generated-files.js';
 import { OPERATIONS } from '../../sidecar/api-schema.js';
 import { SidecarMetrics } from '../../sidecar/metrics.js';
-import { openApiJson } from '../../sidecar/openapi.js';
 import { ROOT } from '../support/processes.js';
 
 const read = (file) => readFileSync(join(ROOT, file), 'utf8');
 const missingFrom = (file, names) => names.filter((name) => !read(file).includes(`\`${name}`));
 
-test('the generated files are up to date (npm run generate)', () => {
-  expect(parse(read('crds/shardsets.yaml'))).toEqual(JSON.parse(JSON.stringify(shardSetCrd())));
-  expect(read('docs/openapi.json')).toBe(openApiJson());
+test.each(Object.keys(GENERATED_FILES))('%s is up to date (npm run generate)', (file) => {
+  expect(read(file)).toBe(GENERATED_FILES[file]);
+});
+
+test('the chart, the image and the package agree on versions and defaults', () => {
+  const [{ version }, chart, values] = ['package.json', 'helm/Chart.yaml', 'helm/values.yaml'].map((file) =>
+    parse(read(file)),
+  );
+  expect([chart.version, chart.appVersion]).toEqual([version, version]);
+  for (const file of ['README.md', 'examples/counter/deployment.yaml'])
+    expect(read(file)).toContain(`shardset:${version}`);
+  expect(values.sidecar).toMatchObject({ heapMiB: DEFAULT_HEAP_MIB, resources: DEFAULT_RESOURCES });
+  expect(read('Dockerfile')).toContain(nodeOptionsFor(DEFAULT_HEAP_MIB));
+});
+
+test('every alert has its section in the runbook, and every annotation is documented', () => {
+  const alerts = parse(read('helm/files/alerts.yaml')).groups[0].rules.map(({ alert }) => `## ${alert}`);
+  expect(read('docs/runbook.md').match(/^## .*/gm)).toEqual(alerts);
+  expect(missingFrom('docs/install.md', ANNOTATED_FLAGS)).toEqual([]);
 });
 
 test('the documented errors are the catalogue', () => {
@@ -55,6 +77,10 @@ test('every call, flag, spec field and member state is documented', () => {
     ),
     ...missingFrom('docs/operations.md', flagsOf(operatorCommand(), sidecarCommand())),
     ...missingFrom('docs/development.md', flagsOf(devCommand())),
-    ...missingFrom('docs/resource.md', [...fields, ...Object.keys(MEMBER_STATES)]),
+    ...missingFrom('docs/resource.md', [
+      ...fields,
+      ...Object.keys(MEMBER_STATES),
+      ...Object.keys(MOVE_REASONS),
+    ]),
   ]).toEqual([]);
 });

@@ -1,0 +1,59 @@
+import { execFileSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import { existsSync, mkdirSync, readFileSync, renameSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+export const CACHE = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'shardset');
+export const CONTROL_PLANE = ['kube-apiserver', 'kubectl', 'etcd'];
+const MODULES = { kubernetes: 'tools', helm: 'tools/helm' };
+const PACKAGES = { etcd: 'go.etcd.io/etcd/server/v3', helm: 'helm.sh/helm/v4/cmd/helm' };
+const MINUTES = { 'kube-apiserver': 7, 'kube-controller-manager': 2, helm: 2 };
+
+const moduleDir = (name) => fileURLToPath(new URL(MODULES[name], import.meta.url));
+const goMod = (name) => readFileSync(join(moduleDir(name), 'go.mod'), 'utf8');
+
+function build(program, target) {
+  const [, version, major, minor] = /k8s\.io\/kubernetes (v(\d+)\.(\d+)\.\d+)/.exec(goMod('kubernetes'));
+  const stamps = Object.entries({ gitVersion: version, gitMajor: major, gitMinor: minor });
+  const ldflags = stamps
+    .map(([name, value]) => `-X k8s.io/component-base/version.${name}=${value}`)
+    .join(' ');
+  console.error(`Building ${program}, once. That takes up to ${MINUTES[program] ?? 1} min on two cores.`);
+  // Built aside and then renamed, so that an interrupted build never passes for a finished one.
+  const aside = `${target}.${process.pid}`;
+  try {
+    execFileSync(
+      'go',
+      [
+        'build',
+        '-trimpath',
+        `-ldflags=-s -w ${ldflags}`,
+        '-o',
+        aside,
+        PACKAGES[program] ?? `k8s.io/kubernetes/cmd/${program}`,
+      ],
+      {
+        cwd: moduleDir(program === 'helm' ? 'helm' : 'kubernetes'),
+        env: { ...process.env, CGO_ENABLED: '0' },
+        stdio: 'inherit',
+      },
+    );
+  } catch (error) {
+    if (error.syscall !== 'spawnSync go') throw error;
+    throw new Error(`Go 1.26 is needed to build ${program}.`, { cause: error });
+  }
+  renameSync(aside, target);
+}
+
+/** Returns the folder that holds the programs, at the versions that the go.mod files pin. */
+export function builtPrograms(programs) {
+  const key = createHash('sha256').update(
+    [goMod('kubernetes'), goMod('helm'), process.platform, process.arch].join(),
+  );
+  const dir = join(CACHE, `programs-${key.digest('hex').slice(0, 16)}`);
+  mkdirSync(dir, { recursive: true });
+  for (const program of programs) if (!existsSync(join(dir, program))) build(program, join(dir, program));
+  return dir;
+}

@@ -1,0 +1,266 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { afterAll, afterEach, beforeAll, describe, expect, inject, test } from 'vitest';
+import { run, Scope } from '../support/processes.js';
+import { loadPod, postgresPod, shardSet, workload } from './workloads.js';
+
+const scope = new Scope();
+const env = { KUBECONFIG: inject('kubeconfig'), KUBECACHEDIR: join(scope.dir, 'cache') };
+afterAll(() => scope.close());
+
+async function succeed(command, input) {
+  const { code, stdout, stderr } = await run(command, { env, input, timeoutMs: 300_000 });
+  if (code !== 0) throw new Error(`${command.join(' ')}\n${stdout}${stderr}`);
+  return stdout;
+}
+const kubectl = (line, ...rest) => succeed(['kubectl', '--namespace=shop', ...line.split(' '), ...rest]);
+const read = async (what) => JSON.parse(await kubectl(`get ${what} -o json`));
+const send = (verb, ...items) =>
+  succeed(
+    ['kubectl', '--namespace=shop', ...verb.split(' '), '-f', '-'],
+    items.map((item) => JSON.stringify(item)).join('\n'),
+  );
+const helmUpgrade = (...flags) =>
+  succeed([
+    'helm',
+    'upgrade',
+    'shardset',
+    './helm',
+    '--namespace=shardset',
+    '--reuse-values',
+    '--wait',
+    ...flags,
+  ]);
+const podsOf = async (app) => (await read(`pods -l app=${app}`)).items;
+const inPod = (pod, script) => kubectl(`exec ${pod.metadata.name} -c app -- node -e`, script);
+
+/** Exactly these many pods exist, and they share every shard evenly. */
+async function converged(name, replicas) {
+  const state = async () => {
+    const [{ status }, pods] = [await read(`shardset/${name}`), await podsOf(name)];
+    const members = status?.members.filter(
+      ({ state, id }) => !state && pods.some(({ metadata }) => id.startsWith(metadata.uid)),
+    );
+    return {
+      pods: pods.length,
+      members: members?.length,
+      faults: status?.conditions.filter((each) => each.status !== 'True'),
+    };
+  };
+  await expect
+    .poll(state, { timeout: 180_000, interval: 500 })
+    .toEqual({ pods: replicas, members: replicas, faults: [] });
+}
+
+afterEach(async ({ task }) => {
+  if (task.result.state !== 'fail') return;
+  for (const line of [
+    'get pods,shardsets -A',
+    'get events -A --field-selector=type=Warning',
+    'logs -l shardset.dev/set --all-containers --prefix',
+  ]) {
+    console.error(await kubectl(line).catch(String));
+  }
+});
+
+// On the cluster of `npm run kind`, this clears the way for the quick start.
+beforeAll(async () => {
+  await kubectl('delete namespace shop --ignore-not-found');
+  await succeed(['kubectl', 'delete', 'deployment/counter', '--ignore-not-found', '--cascade=foreground']);
+  await kubectl('delete crd shardsets.shardset.dev --ignore-not-found');
+  await succeed(['helm', 'uninstall', 'shardset', '--namespace=shardset', '--ignore-not-found', '--wait']);
+});
+
+test("the README's quick start works, command for command", async () => {
+  const [, commands] = /```sh\n(helm install[^`]+)```/.exec(readFileSync('README.md', 'utf8'));
+  // The trap ends the port-forward that the commands leave running.
+  const printed = await succeed(['bash', '-ec', `trap 'kill $(jobs -p)' EXIT\n${commands}`]);
+  expect(printed).toContain('ShardSet default/counter: 256/256 assigned, 0 moving, Ready');
+  expect(printed).toMatch(/\{"count":1,"pod":"counter-/);
+  await succeed(['kubectl', 'scale', 'deployment/counter', '--replicas=0']);
+});
+
+describe('in a restricted namespace', () => {
+  beforeAll(async () => {
+    await kubectl('create namespace shop');
+    await kubectl('label namespace shop pod-security.kubernetes.io/enforce=restricted');
+    await kubectl('label --overwrite namespace shardset pod-security.kubernetes.io/enforce=restricted');
+    await helmUpgrade('--set=sidecar.serviceAccounts={default/default,shop/default}');
+    await send('apply', postgresPod());
+    await kubectl('wait --for=condition=Ready pod/postgres --timeout=120s');
+    const { podIP } = (await read('pod/postgres')).status;
+    await kubectl(
+      `create secret generic counter-database --from-literal=url=postgres://test@${podIP}/postgres`,
+    );
+  });
+
+  test('a StatefulSet with only the label owns every shard, and follows its own rollout', async () => {
+    await send(
+      'apply',
+      workload('StatefulSet', 'ledger', { automountServiceAccountToken: false }),
+      shardSet('ledger'),
+    );
+    await converged('ledger', 3);
+    await kubectl('rollout restart statefulset/ledger');
+    await kubectl('rollout status statefulset/ledger');
+    await converged('ledger', 3);
+    const [
+      { status },
+      {
+        status: { updateRevision },
+      },
+    ] = [await read('shardset/ledger'), await read('statefulset/ledger')];
+    expect([status.counts.assigned, ...status.members.map(({ revision }) => revision)]).toEqual([
+      256,
+      ...Array(3).fill(updateRevision),
+    ]);
+
+    await kubectl('delete statefulset/ledger --cascade=foreground');
+    await expect.poll(async () => (await read('leases -l shardset.dev/set=ledger')).items).toEqual([]);
+  });
+
+  test('a Deployment with only the label owns every shard, with a Node 24 sidecar that is not root', async () => {
+    // The shared process namespace is for the test that kills the app, which could not kill a PID 1.
+    await send(
+      'apply',
+      workload('Deployment', 'counter', { shareProcessNamespace: true }),
+      shardSet('counter'),
+      loadPod('counter'),
+    );
+    await converged('counter', 3);
+    await kubectl('wait --for=condition=Ready pod/load --timeout=120s');
+    const probe =
+      "try { fs.writeFileSync('/app/x', '') } catch ({ code }) { console.log(process.version, process.getuid(), code) }";
+    expect(await kubectl('exec load -c shardset -- node -e', probe)).toMatch(/^v24\.\S+ 1000 EROFS/);
+  });
+
+  describe('under load from a proxy-only pod', () => {
+    const viaProxy = (target) => kubectl(`get --raw /api/v1/namespaces/shop/pods/${target}`);
+    const load = async (path) => JSON.parse(await viaProxy(`load:8080/proxy/${path}`));
+
+    async function underLoad(name, mode, change) {
+      const goesOn = async () => {
+        const { calls } = await load('progress');
+        await expect
+          .poll(async () => (await load('progress')).calls, { interval: 300 })
+          .toBeGreaterThan(calls + 300);
+      };
+      await load(`start/${name}/${mode}`);
+      await goesOn();
+      const changed = await change()
+        .then(goesOn)
+        .catch((error) => error);
+      const { summary, failures, inexact } = await load('finish');
+      console.log(summary);
+      expect({ changed, failures, inexact }).toEqual({ changed: undefined, failures: [], inexact: [] });
+    }
+
+    const scale = (replicas) =>
+      kubectl(`scale deployment/counter --replicas=${replicas}`).then(() => converged('counter', replicas));
+    const revisions = async () => [
+      ...new Set((await read('shardset/counter')).status.members.map(({ revision }) => revision)),
+    ];
+    const roll = async (verb) => {
+      const before = await revisions();
+      await kubectl(`rollout ${verb} deployment/counter`);
+      await kubectl('rollout status deployment/counter');
+      await converged('counter', 3);
+      expect(await revisions()).not.toEqual(before);
+    };
+    const replaceOne = async (remove) => {
+      const [{ metadata }] = await podsOf('counter');
+      await remove(metadata.name);
+      await kubectl(`wait --for=delete pod/${metadata.name} --timeout=120s`);
+      await converged('counter', 3);
+    };
+    const evict = (name) =>
+      send(`create --raw /api/v1/namespaces/shop/pods/${name}/eviction`, {
+        apiVersion: 'policy/v1',
+        kind: 'Eviction',
+        metadata: { name },
+      });
+    const upgrade = async () => {
+      const leader = async () => (await read('shardset/counter')).status.leader.identity;
+      const before = await leader();
+      await helmUpgrade('--set=operator.logLevel=debug');
+      await expect.poll(leader).not.toBe(before);
+      await replaceOne((name) => kubectl(`delete pod ${name}`));
+    };
+
+    test.each([
+      [
+        'scale',
+        () =>
+          scale(5)
+            .then(() => scale(2))
+            .then(() => scale(3)),
+      ],
+      ['restart', () => roll('restart')],
+      ['undo', () => roll('undo')],
+      ['delete', () => replaceOne((name) => kubectl(`delete pod ${name}`))],
+      ['evict', () => replaceOne(evict)],
+      ['upgrade', upgrade],
+    ])('%s fails no request, and the count is exact', (name, change) => underLoad(name, 'once', change));
+
+    test('a force delete loses no acknowledged write', () =>
+      underLoad('force', 'repeating', () =>
+        replaceOne((name) => kubectl(`delete pod ${name} --force --grace-period=0`)),
+      ));
+
+    test('an app killed inside its pod loses no acknowledged write', () =>
+      underLoad('kill', 'repeating', async () => {
+        const [pod] = await podsOf('counter');
+        const kill = `for (const pid of fs.readdirSync('/proc').filter(Number)) {
+          if (fs.readFileSync('/proc/' + pid + '/cmdline', 'utf8').startsWith('node\\0dist/examples')) process.kill(pid, 'SIGKILL'); }`;
+        // The container may take this very process down with it.
+        await inPod(pod, kill).catch(() => undefined);
+        await expect
+          .poll(async () => (await read(`pod/${pod.metadata.name}`)).status.containerStatuses[0])
+          .toMatchObject({ restartCount: 1, ready: true });
+        await converged('counter', 3);
+      }));
+
+    test('no sidecar has been restarted, and the busiest is inside its memory limit', async () => {
+      const { items } = await read('pods -l shardset.dev/set=counter');
+      expect(items.map(({ status }) => status.initContainerStatuses[0].restartCount)).toEqual([0, 0, 0, 0]);
+      const residentMiB =
+        /^process_resident_memory_bytes.* (\d+)$/m.exec(await viaProxy('load:7071/proxy/metrics'))[1] /
+        2 ** 20;
+      console.log(`the load pod's sidecar is resident in ${Math.round(residentMiB)} MiB`);
+      expect(residentMiB).toBeLessThan(256);
+    });
+  });
+
+  test("a pod can write its own Lease, but not another's, the leader's or the status", async () => {
+    const [own, other] = await podsOf('counter');
+    const leases = (namespace) => `/apis/coordination.k8s.io/v1/namespaces/${namespace}/leases`;
+    const set = '/apis/shardset.dev/v1alpha1/namespaces/shop/shardsets/counter';
+    const script = `
+      const file = (name) => fs.readFileSync('/var/run/secrets/kubernetes.io/serviceaccount/' + name, 'utf8');
+      const ask = (method, path, body) => new Promise((resolve) => https.request(
+        { host: process.env.KUBERNETES_SERVICE_HOST, method, path, ca: file('ca.crt'), headers: { authorization: 'Bearer ' + file('token') } },
+        async (answer) => resolve([answer.statusCode, await require('stream/consumers').text(answer)])).end(body));
+      const rewrite = async (path, to = path) => {
+        const [status] = await ask('PUT', to + '?dryRun=All', (await ask('GET', path))[1]);
+        return status === 409 ? rewrite(path, to) : status;
+      };
+      const lease = (name) => JSON.stringify({ metadata: { name } });
+      Promise.all([
+        rewrite('${leases('shop')}/shardset-${own.metadata.uid}'),
+        rewrite('${leases('shop')}/shardset-${other.metadata.uid}'),
+        ask('POST', '${leases('shop')}', lease('anything')).then(([status]) => status),
+        ask('PUT', '${leases('shardset')}/shardset-operator', lease('shardset-operator')).then(([status]) => status),
+        rewrite('${set}', '${set}/status'),
+      ]).then((statuses) => console.log(statuses.join()));`;
+    expect(await inPod(own, script)).toBe('200,403,403,403,403\n');
+  });
+
+  test("helm uninstall leaves the user's ShardSets", async () => {
+    const before = await read('shardset/counter');
+    await succeed(['helm', 'uninstall', 'shardset', '--namespace=shardset', '--wait']);
+    expect(await read('shardset/counter')).toMatchObject({
+      metadata: { uid: before.metadata.uid },
+      spec: before.spec,
+    });
+  });
+});

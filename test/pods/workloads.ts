@@ -1,0 +1,61 @@
+import { readFileSync } from 'node:fs';
+import { parse } from 'yaml';
+import { TEST_IMAGE } from './images.js';
+
+const EXAMPLE = parse(readFileSync('examples/counter/deployment.yaml', 'utf8'));
+
+/** The example's pod, under another name. */
+function template(name, container = {}, spec = {}) {
+  const pod = structuredClone(EXAMPLE.spec.template);
+  pod.metadata.labels = { app: name, 'shardset.dev/set': name };
+  Object.assign(pod.spec.containers[0], container);
+  Object.assign(pod.spec, spec);
+  return pod;
+}
+
+export function workload(kind, name, spec) {
+  return {
+    apiVersion: 'apps/v1',
+    kind,
+    metadata: { name },
+    spec: { replicas: 3, selector: { matchLabels: { app: name } }, template: template(name, {}, spec) },
+  };
+}
+
+export function shardSet(name) {
+  const spec = {
+    shards: 256,
+    selector: { matchLabels: { app: name } },
+    rebalance: { intervalSeconds: 1, maxMoves: '25%' },
+  };
+  return { apiVersion: 'shardset.dev/v1alpha1', kind: 'ShardSet', metadata: { name }, spec };
+}
+
+function testPod(name, metadata, container, spec) {
+  const readinessProbe = { tcpSocket: { port: container.ports[0].containerPort }, periodSeconds: 1 };
+  const pod = template(
+    name,
+    { image: TEST_IMAGE, readinessProbe, ...container },
+    { terminationGracePeriodSeconds: 1, ...spec },
+  );
+  return { apiVersion: 'v1', kind: 'Pod', metadata: { name, ...metadata }, spec: pod.spec };
+}
+
+export function loadPod(set) {
+  const metadata = {
+    labels: { 'shardset.dev/set': set },
+    annotations: { 'shardset.dev/proxy-only': 'true' },
+  };
+  return testPod('load', metadata, { command: ['node', 'load-server.js'], ports: [{ containerPort: 8080 }] });
+}
+
+export function postgresPod() {
+  const script = `/postgres/bin/initdb -D /data/db -U test -E UTF8 --no-sync && echo 'host all all all trust' >> /data/db/pg_hba.conf &&
+    exec /postgres/bin/postgres -D /data/db -c 'listen_addresses=*' -c unix_socket_directories= -c max_connections=200`;
+  const container = {
+    command: ['sh', '-c', script],
+    ports: [{ containerPort: 5432 }],
+    volumeMounts: [{ name: 'data', mountPath: '/data' }],
+  };
+  return testPod('postgres', {}, container, { volumes: [{ name: 'data', emptyDir: {} }] });
+}

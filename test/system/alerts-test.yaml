@@ -1,0 +1,55 @@
+# promtool test rules: each alert is quiet on healthy series, and fires on the faulty ones.
+rule_files: [../../helm/files/alerts.yaml]
+evaluation_interval: 1m
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'shardset_operator_leader{instance="a"}', values: '1x20 0x20' }
+      - { series: 'shardset_ready{namespace="n",set="s"}', values: '1x5 0 1x13 0x20' }
+      - { series: 'shardset_failover_seconds_count{namespace="n",set="s"}', values: '0x5 1x14 2+1x20' }
+      - {
+          series: 'shardset_sidecar_lease_renewals_total{namespace="n",set="s",pod="p",result="ok"}',
+          values: '0+16x41',
+        }
+      - {
+          series: 'shardset_sidecar_lease_renewals_total{namespace="n",set="s",pod="p",result="failed"}',
+          values: '0+1x20 30+10x20',
+        }
+      - {
+          series: 'shardset_sidecar_calls_total{namespace="n",set="s",result="answered"}',
+          values: '0+1000x41',
+        }
+      - {
+          series: 'shardset_sidecar_calls_total{namespace="n",set="s",result="stale_token"}',
+          values: '0+500x41',
+        }
+      - {
+          series: 'shardset_sidecar_calls_total{namespace="n",set="s",result="no_owner"}',
+          values: '0+1x20 70+50x20',
+        }
+      - {
+          series: 'shardset_sidecar_fence_checks_total{namespace="n",set="s",pod="p",result="storage_failed"}',
+          values: '0x20 1+1x20',
+        }
+    promql_expr_test:
+      - { eval_time: 7m, expr: 'ALERTS{alertstate="firing"}', exp_samples: [] }
+      - { eval_time: 20m, expr: 'ALERTS{alertstate="firing"}', exp_samples: [] }
+      - eval_time: 40m
+        expr: 'count by (alertname, set) (ALERTS{alertstate="firing"})'
+        exp_samples:
+          - { value: 1, labels: '{alertname="ShardSetNoLeader"}' }
+          - { value: 1, labels: '{alertname="ShardSetNotReady",set="s"}' }
+          - { value: 1, labels: '{alertname="ShardSetFrequentFailovers",set="s"}' }
+          - { value: 1, labels: '{alertname="ShardSetLeaseRenewalsFailing",set="s"}' }
+          - { value: 1, labels: '{alertname="ShardSetCallsFailing",set="s"}' }
+          - { value: 1, labels: '{alertname="ShardSetFenceStorageFailing",set="s"}' }
+  - interval: 1m
+    input_series: []
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: ShardSetNoLeader
+        exp_alerts:
+          - exp_labels: { severity: critical }
+            exp_annotations:
+              summary: No ShardSet operator is leading, so no shard can move or fail over.
+              runbook: docs/runbook.md#shardsetnoleader

@@ -1,0 +1,220 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { beforeAll, expect, test, vi } from 'vitest';
+import { parseAllDocuments } from 'yaml';
+import { reservePort } from '../../dev/ports.js';
+import { startEmbedded } from '../support/embedded.js';
+import { call, statusOf, until } from '../support/http.js';
+import { ROOT, run } from '../support/processes.js';
+import { ScriptedApp } from '../support/scripted-app.js';
+import { useControlPlane } from '../support/test-set.js';
+
+const dashboard = JSON.parse(readFileSync(join(ROOT, 'helm/files/dashboard.json'), 'utf8'));
+const panels = dashboard.panels.filter(({ type }) => type !== 'row');
+const context = useControlPlane(startEmbedded);
+let set, prometheus, startedAt;
+
+const expand = (text) =>
+  text
+    .replaceAll('$namespace', set.namespace)
+    .replaceAll('$set', 'counter')
+    .replaceAll('$__rate_interval', '4s')
+    .replaceAll('$__range', '10m');
+
+async function ask(path, parameters) {
+  const { body } = await call(`${prometheus}/api/v1/${path}?${new URLSearchParams(parameters)}`);
+  if (body.status !== 'success') throw new Error(body.error);
+  return body.data;
+}
+
+/** What Grafana would draw: each legend with its values over the whole story. */
+async function draw({ targets }) {
+  const series = {};
+  for (const { expr, legendFormat, instant } of targets) {
+    const range = instant ? {} : { start: startedAt, end: Date.now() / 1000, step: 0.5 };
+    for (const { metric, value, values = [value] } of (
+      await ask(instant ? 'query' : 'query_range', { query: expand(expr), ...range })
+    ).result) {
+      series[legendFormat.replace(/\{\{(\w+)\}\}/g, (_, label) => metric[label])] = values
+        .map(([, each]) => Number(each))
+        .filter(Number.isFinite);
+    }
+  }
+  return series;
+}
+
+const panel = (title) => draw(panels.find((each) => each.title === title));
+const peaks = (series) =>
+  Object.fromEntries(Object.entries(series).map(([legend, values]) => [legend, Math.max(0, ...values)]));
+const risen = (series) =>
+  Object.keys(series)
+    .filter((legend) => peaks(series)[legend] > 0)
+    .sort();
+const shows = (title, legend) =>
+  until(`${legend} in ${title}`, async () => risen(await panel(title)).includes(legend));
+
+/** A rollout from a1 and a2 to b1 and b2, a crash of b2, and an outage of the API server, all under calls. */
+beforeAll(async () => {
+  set = await context.sharedSet();
+  const app = new ScriptedApp();
+  const ports = { a1: 0, a2: 0, b1: 0, b2: 0, gateway: 0, prometheus: 0 };
+  for (const name of Object.keys(ports)) ports[name] = await reservePort();
+  const addPod = (name, version) =>
+    set.addPod(name, {
+      handler: app.handlerFor(name),
+      app: 'attached',
+      peerPort: ports[name],
+      labels: { app: 'counter', 'shardset.dev/version': version },
+    });
+  const [a1, a2, gateway] = await Promise.all([
+    addPod('a1', 'v1'),
+    addPod('a2', 'v1'),
+    set.addProxy('gateway', { peerPort: ports.gateway }),
+    set.startOperator(),
+    set.startOperator(),
+  ]);
+
+  const targets = [
+    ...set.operators.map(({ url }) => new URL(url).host),
+    ...['a1', 'a2', 'b1', 'b2', 'gateway'].map((name) => `127.0.0.1:${ports[name]}`),
+  ];
+  const config = {
+    global: { scrape_interval: '1s' },
+    scrape_configs: [{ job_name: 'shardset', honor_labels: true, static_configs: [{ targets }] }],
+  };
+  writeFileSync(join(set.scope.dir, 'prometheus.yaml'), JSON.stringify(config));
+  prometheus = `http://127.0.0.1:${ports.prometheus}`;
+  set.scope.spawn([
+    'prometheus',
+    `--config.file=${set.scope.dir}/prometheus.yaml`,
+    `--storage.tsdb.path=${set.scope.dir}/tsdb`,
+    `--web.listen-address=${new URL(prometheus).host}`,
+  ]);
+  await until('Prometheus', async () => (await statusOf(`${prometheus}/-/ready`)) === 200);
+  startedAt = Date.now() / 1000;
+  await set.create({ shards: 256, failover: { leaseSeconds: 6 }, routing: { ordered: true } });
+  await set.converged();
+  const route = (key, path = '/') => call(`${gateway.url}/v1/route/${key}${path}`, '');
+  const loadShowsOn = (pod) =>
+    until(
+      `load on ${pod.name}`,
+      async () => (await route(await set.keyOn(pod)), risen(await panel('Load per pod')).includes(pod.name)),
+    );
+  for (const pod of [a1, a2]) await loadShowsOn(pod);
+
+  const token = await a1.token((await a1.heldShards())[0].shard);
+  for (let repeat = 0; repeat < 2; repeat++) await gateway.check(token, 'vm');
+  const [b1, b2] = await Promise.all([addPod('b1', 'v2'), addPod('b2', 'v2')]);
+  await until('four leases', async () => peaks(await panel('Lease health'))['valid leases'] === 4);
+  a1.ignoresReleases = true;
+  await a1.delete(30);
+  await shows('Unassigned and moving shards', 'moving');
+  await Promise.all(
+    (await call(`${a1.url}/v1/shards`)).body.releasing.map(({ shard }) =>
+      call(`${a1.url}/v1/shards/${shard}/released`, ''),
+    ),
+  );
+  await Promise.all([a1.terminate(), a2.terminate()]);
+  await set.converged();
+  for (const pod of [b1, b2]) await loadShowsOn(pod);
+
+  const key = await set.keyOn(b2);
+  const calls = [route(key, '/hold')];
+  await app.arrival('/hold');
+  await b2.sidecar.end();
+  await calls[0];
+  calls.push(route(key), route(key));
+  await set.converged([b1]);
+  await Promise.all(calls);
+  await shows('Moves by reason', 'revoked');
+
+  await context.plane.stopApiServer();
+  await shows('Lease health', 'failed renewals');
+  await context.plane.startApiServer();
+  await set.converged([b1]);
+});
+
+const EXPECTED = {
+  Ready: (series) => expect(series).toEqual({ Ready: [1] }),
+  'Assigned shards': (series) => expect(series).toEqual({ 'Assigned shards': [256] }),
+  Members: (series) => expect(series).toEqual({ Members: [1] }),
+  Leader: async (series) => expect(series).toEqual({ [new URL((await set.leader()).url).host]: [1] }),
+  'Pod numbers': (series) => expect(risen(series)).toEqual(['a1', 'a2', 'b1', 'b2']),
+  async 'Who owns which shards'(series) {
+    const pods = Object.fromEntries(
+      Object.entries(await panel('Pod numbers')).map(([pod, [number]]) => [number, pod]),
+    );
+    const histories = Object.values(series).map((values) =>
+      [...new Set(values.filter(Boolean).map((number) => pods[number]))].join(),
+    );
+    expect(histories).toHaveLength(64);
+    for (const history of histories) expect(history).toMatch(/^a[12],(b1|b2,b1|b1,b2)$/);
+  },
+  'Shards per pod': (series) =>
+    expect(peaks(series)).toMatchObject({ a1: 128, a2: 128, b1: 256, b2: expect.any(Number) }),
+  'Load per pod': (series) => expect(risen(series)).toEqual(['a1', 'a2', 'b1', 'b2']),
+  'Shards per revision': (series) => expect(peaks(series)).toEqual({ v1: 256, v2: 256 }),
+  'Unassigned and moving shards': (series) =>
+    expect([peaks(series).moving >= 128, series.moving.at(-1), series.unassigned.at(-1)]).toEqual([
+      true,
+      0,
+      0,
+    ]),
+  'Moves by reason': (series) => expect(risen(series)).toEqual(expect.arrayContaining(['drain', 'revoked'])),
+  'Handoff time': (series) => expect(risen(series)).toEqual(['p50', 'p99']),
+  // A lease of 6 s cannot be revoked sooner, which puts it past the 5 s bucket.
+  'Failover time': (series) => expect(peaks(series).p50).toBeGreaterThan(5),
+  'Lease health': (series) =>
+    expect([risen(series), peaks(series)['valid leases'], series['valid leases'].at(-1)]).toEqual([
+      ['failed renewals', 'valid leases'],
+      4,
+      1,
+    ]),
+  'Routed calls': (series) => expect(risen(series)).toEqual(['route']),
+  'Routing errors': (series) => expect(risen(series)).toEqual(['outcome_unknown']),
+  'Routed latency': (series) =>
+    expect([risen(series), peaks(series).p99 > 1]).toEqual([['p50', 'p99'], true]),
+  'Buffer depth': (series) => expect(peaks(series)).toEqual({ 'for an owner': 1, 'for their turn': 1 }),
+  'Fence refusals': (series) => expect(risen(series)).toEqual(['behind_mark']),
+};
+
+test.for(panels)('the panel $title shows the story', async (each) => {
+  await vi.waitFor(async () => EXPECTED[each.title](await draw(each)), { timeout: 20_000, interval: 250 });
+});
+
+test('the variables offer the data source, the namespace and the set', async () => {
+  const [datasource, ...labelled] = dashboard.templating.list;
+  expect([datasource.query, new Set(panels.map((each) => each.datasource.uid))]).toEqual([
+    'prometheus',
+    new Set(['${datasource}']),
+  ]);
+  const offered = labelled.map(({ query }) => {
+    const [, selector, label] = /^label_values\((.+), (\w+)\)$/.exec(expand(query));
+    return ask(`label/${label}/values`, { 'match[]': selector });
+  });
+  expect(await Promise.all(offered)).toEqual([[set.namespace], ['counter']]);
+});
+
+test('the alerts pass their tests, and read only metrics that exist', async () => {
+  expect(await run(['promtool', 'test', 'rules', join(ROOT, 'test/system/alerts-test.yaml')])).toMatchObject({
+    code: 0,
+    stdout: expect.stringContaining('SUCCESS'),
+  });
+  const used = readFileSync(join(ROOT, 'helm/files/alerts.yaml'), 'utf8').match(/shardset_\w+/g);
+  expect(await ask('label/__name__/values', {})).toEqual(expect.arrayContaining(used));
+});
+
+test("the kind cluster's Prometheus configuration is valid, pod discovery aside", async () => {
+  const objects = parseAllDocuments(readFileSync(join(ROOT, 'kind/monitoring.yaml'), 'utf8')).map(
+    (document) => document.toJS(),
+  );
+  const file = join(set.scope.dir, 'kind.yaml');
+  // Debian builds Prometheus without Kubernetes discovery.
+  writeFileSync(
+    file,
+    objects
+      .find(({ kind }) => kind === 'ConfigMap')
+      .data['prometheus.yaml'].replace(/.*kubernetes_sd_configs.*/, ''),
+  );
+  expect((await run(['promtool', 'check', 'config', file])).code).toBe(0);
+});

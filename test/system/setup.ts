@@ -1,0 +1,3 @@
+import { builtPrograms, CONTROL_PLANE } from '../cluster/programs.js';
+
+export default ({ provide }) => provide('binaries', builtPrograms([...CONTROL_PLANE, 'helm']));
