@@ -143,7 +143,9 @@ export class ShardSetClient {
 
   /** Hands all this pod's shards over, and resolves when they have left. */
   async drain(): Promise<void> {
-    const { drained } = await this.ask<{ drained: boolean }>('POST', '/v1/drain', {});
+    const { drained } = (await this.http.call({ method: 'POST', path: '/v1/drain' }, true)).json<{
+      drained: boolean;
+    }>();
     if (!drained) throw new ShardSetError('unavailable', 'the drain did not finish in time');
   }
 
@@ -154,6 +156,8 @@ export class ShardSetClient {
   }
 
   private async ask<T>(method: string, path: string, options: SendOptions): Promise<T> {
-    return (await this.http.call(proxied('', path, { ...options, method }), true)).json<T>();
+    return (
+      await this.http.call({ ...proxied('', path, { ...options, method }), isBrief: true }, true)
+    ).json<T>();
   }
 }

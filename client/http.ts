@@ -37,19 +37,26 @@ export interface Request {
   body?: string | Uint8Array;
   signal?: AbortSignal;
   silenceMs?: number;
+  /** Answered at once, and made for each shard, so thousands can come together. These share a few connections. */
+  isBrief?: boolean;
 }
 
 export class SidecarHttp {
   private readonly agent = new Agent({ keepAlive: true, timeout: 30_000 });
+  private readonly briefAgent = new Agent({ keepAlive: true, timeout: 30_000, maxSockets: 16 });
 
   constructor(private readonly url: string) {}
 
-  open({ body, silenceMs = SILENCE_MS, ...options }: Request): Promise<IncomingMessage> {
+  open({ body, silenceMs = SILENCE_MS, isBrief, ...options }: Request): Promise<IncomingMessage> {
     return new Promise((resolve, reject) => {
       const length = body === undefined ? {} : { 'content-length': `${Buffer.byteLength(body)}` };
       const outgoing = request(
         this.url,
-        { ...options, headers: { ...options.headers, ...length }, agent: this.agent },
+        {
+          ...options,
+          headers: { ...options.headers, ...length },
+          agent: isBrief ? this.briefAgent : this.agent,
+        },
         resolve,
       );
       outgoing.setTimeout(silenceMs, () => outgoing.destroy(new Error(`silent for ${silenceMs} ms`)));
@@ -80,5 +87,6 @@ export class SidecarHttp {
 
   close(): void {
     this.agent.destroy();
+    this.briefAgent.destroy();
   }
 }

@@ -134,6 +134,7 @@ export class ShardWatcher {
         method: 'POST',
         path: `/v1/shards/${shard}/released`,
         body: JSON.stringify({ epoch }),
+        isBrief: true,
       });
     };
     // Without the acknowledgement, the sidecar goes on at its deadline.

@@ -48,6 +48,8 @@ export class Holdings {
   /** The epochs let go, until the status stops listing them. */
   private readonly released = new Map<number, number>();
   private valid = false;
+  /** The last look at the releases. It stands until it is due, or something that it rests on changes. */
+  private scan: { dueAtMs: number; attached: boolean; streamedUntilMs: number } | undefined;
 
   constructor(
     private readonly app: AppLink,
@@ -90,6 +92,7 @@ export class Holdings {
   setValid(valid: boolean): void {
     if (valid === this.valid) return;
     this.valid = valid;
+    this.scan = undefined;
     for (const holding of this.active.values()) {
       if (!valid) this.withdraw(holding, 'lease_expired');
       else if (!holding.release) this.announce(holding);
@@ -105,6 +108,17 @@ export class Holdings {
 
   /** Completes the releases that are due, and returns when the next one will be. */
   advance(nowMs: number): number {
+    const { scan } = this;
+    const { attached, streamedUntilMs } = this.app;
+    // This runs for every call and every acknowledgement, and thousands of shards can be releasing.
+    if (
+      scan &&
+      nowMs < scan.dueAtMs &&
+      scan.attached === attached &&
+      scan.streamedUntilMs === streamedUntilMs
+    )
+      return scan.dueAtMs;
+
     const deadlines = new Deadlines(nowMs);
     for (const holding of this.releasing) {
       const { promisedUntilMs = 0, deadlineMs = 0, appAsked } = holding.release ?? {};
@@ -118,6 +132,7 @@ export class Holdings {
         if (deadlines.reached(this.app.streamedUntilMs)) this.finish(holding, 'timeout');
       }
     }
+    this.scan = { dueAtMs: deadlines.nextMs, attached, streamedUntilMs };
     return deadlines.nextMs;
   }
 
@@ -179,6 +194,7 @@ export class Holdings {
   }
 
   private cutOffOne(holding: Holding, reason: LossReason, nowMs: number): void {
+    this.scan = undefined;
     this.withdraw(holding, reason);
     this.beginRelease(holding, 0, nowMs);
     if (holding.release) holding.release.deadlineMs = Math.max(nowMs, this.app.streamedUntilMs);
@@ -192,12 +208,14 @@ export class Holdings {
       appAsked: false,
     };
     this.releasing.add(holding);
+    this.scan = undefined;
     this.onClosing(holding.shard);
     this.askAppWhenIdle(holding, nowMs);
   }
 
   private askAppWhenIdle({ shard, epoch, calls, announced, release }: Holding, nowMs: number): void {
     if (!release || release.appAsked || !announced || calls > 0) return;
+    this.scan = undefined;
     release.appAsked = true;
     release.deadlineMs = Math.max(release.deadlineMs, this.app.streamedUntilMs);
     this.emit({ type: 'releasing', shard, epoch, timeoutMs: msLeft(release, nowMs) });

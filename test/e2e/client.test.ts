@@ -1,8 +1,10 @@
+import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { expect, onTestFinished, test } from 'vitest';
 import { ShardSetClient } from '../../client/index.js';
 import { reservePort } from '../../dev/ports.js';
 import { startEmbedded } from '../support/embedded.js';
 import { serveHttp } from '../support/fault-proxy.js';
+import { metric } from '../support/http.js';
 import { run, Scope } from '../support/processes.js';
 import { ScriptedApp } from '../support/scripted-app.js';
 import { useControlPlane } from '../support/test-set.js';
@@ -127,4 +129,18 @@ test('shardset/client loads no other package', async () => {
   expect(stdout).toBe('Entities,ShardEnded,ShardSetClient,ShardSetError\n');
   expect(stderr).toContain('dist/client/client.js');
   expect(stderr).not.toMatch(/file:\S*node_modules/);
+});
+
+test('thousands of shards are each acknowledged, over a few connections', async () => {
+  const { pod, client } = await onePod({ shards: 3000, handoff: { timeoutSeconds: 300 } });
+  let started = 0;
+  client.onShard(() => void started++);
+  await expect.poll(() => started).toBe(3000);
+  let connections = 0;
+  const count = () => connections++;
+  subscribe('net.client.socket', count);
+  onTestFinished(() => void unsubscribe('net.client.socket', count));
+  await client.drain();
+  expect(connections > 0 && connections < 50).toBe(true);
+  expect(await metric(pod.peerUrl, 'shardset_sidecar_shard_events_total{reason="released"}')).toBe(3000);
 });
