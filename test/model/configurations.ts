@@ -1,0 +1,105 @@
+import { usableMs } from '../../core/time.js';
+
+/** A tick is a second. With a much shorter lease, rounding up to whole ticks would eat the real margin. */
+const LEASE = 20;
+const SLOWEST_CLOCK_RATE = 0.9;
+
+/** Each list names its members by letter, oldest list first. `m` is the one to be revoked. */
+function witnessLists(...lists) {
+  const ids = 'mabcde';
+  const maskOf = (list = '') => [...list].reduce((mask, id) => mask | (1 << ids.indexOf(id)), 0);
+  return {
+    model: 'ride-through',
+    name: `ride-through, witnesses ${lists.map((list) => list || 'none').join(' then ')}`,
+    sizes: {
+      WITNESSES: Math.max(...[...lists.join('')].map((id) => ids.indexOf(id))),
+      LAST_VERSION: lists.length - 1,
+      LIST_0: maskOf(lists[0]),
+      LIST_1: maskOf(lists[1]),
+      LIST_2: maskOf(lists[2]),
+    },
+  };
+}
+
+/**
+ * Each is searched in full, and then once more for every milestone that it `reaches`, and for every one of
+ * its `bugs`: a flag in the model, with the property that it must break.
+ */
+export const CONFIGURATIONS = [
+  {
+    model: 'lease',
+    name: 'lease, on a clock that is 10% slow',
+    sizes: { LEASE, USABLE: Math.ceil(usableMs(LEASE) / 1000 / SLOWEST_CLOCK_RATE) },
+    reaches: ['failover', 'resumed_after_lapse'],
+    bugs: {
+      NO_SELF_FENCE: 'one_owner',
+      NO_MARGIN: 'one_owner',
+      COUNT_FROM_ANSWER: 'one_owner',
+      UNCONDITIONAL_REVOCATION: 'one_owner',
+    },
+  },
+  {
+    model: 'handoff',
+    name: 'handoff, 3 members under one leader',
+    sizes: { MEMBERS: 3, WRITES: 5, TERMS: 1 },
+    reaches: ['handoff', 'failover'],
+    bugs: {
+      GRANT_BEFORE_ACKNOWLEDGEMENT: 'one_owner',
+      ACKNOWLEDGEMENT_WITHOUT_EPOCH: 'one_owner',
+      EPOCH_REUSE: 'epochs_rise',
+      GRANT_BEFORE_COMMIT: 'only_committed_grants',
+    },
+  },
+  {
+    model: 'handoff',
+    name: 'handoff, across a leader change',
+    sizes: { MEMBERS: 2, WRITES: 4, TERMS: 2 },
+    reaches: ['leader_change', 'ex_leader_write_refused'],
+    bugs: { LATER_TERM_IGNORED: 'terms_rise' },
+  },
+  {
+    // Kept tiny, because writes that cannot conflict multiply the states.
+    model: 'handoff',
+    name: 'handoff, with two leaders racing for the first grant',
+    sizes: { MEMBERS: 2, WRITES: 2, TERMS: 2 },
+    bugs: { UNCONDITIONAL_STATUS_WRITE: 'one_owner' },
+  },
+  {
+    model: 'handoff',
+    name: 'handoff, across two leader changes',
+    sizes: { MEMBERS: 2, WRITES: 3, TERMS: 3 },
+  },
+  {
+    ...witnessLists('mab'),
+    reaches: ['acts_on_vouches', 'revoked_with_ended_witness'],
+    bugs: {
+      REVIVAL_BY_VOUCH: 'one_owner',
+      NO_ECHO: 'one_owner',
+      CALL_ID_REUSE: 'one_owner',
+      ENDED_WITNESS_VOUCHES: 'one_owner',
+    },
+  },
+  { ...witnessLists('abc'), reaches: ['revoked_despite_a_vouch'] },
+  witnessLists('mabc'),
+  witnessLists('mabcd'),
+  {
+    ...witnessLists('ma', 'mb'),
+    reaches: ['revoked_after_list_change'],
+    bugs: { LIST_CHANGE_NOT_JOINT: 'one_owner' },
+  },
+  witnessLists('mab', 'mac'),
+  { ...witnessLists('ab', 'mab'), bugs: { REVIVAL_BY_LIST: 'one_owner' } },
+  { ...witnessLists('', 'mab', ''), bugs: { CALL_NOT_AWAITED: 'one_owner' } },
+  {
+    model: 'fence',
+    name: 'fence, with marks alone',
+    sizes: { EPOCHS: 2, SEQUENCES: 4 },
+    reaches: ['stale_owner_refused', 'admitted_out_of_order'],
+    bugs: { MARK_PER_SHARD: 'honest_owner_admitted', MARK_WITHOUT_SEQUENCE: 'no_older_token' },
+  },
+  {
+    model: 'fence',
+    name: 'fence, with the marks of old epochs dropped',
+    sizes: { EPOCHS: 3, SEQUENCES: 3, FLOOR: 1 },
+  },
+];
