@@ -7,6 +7,11 @@ export const SET_LABEL = `${API_GROUP}/set`;
 /** On a pod: overrides its workload's word on which revision is newest. */
 export const VERSION_LABEL = `${API_GROUP}/version`;
 
+/** On a pod, where Kubernetes copies it from the node. */
+export const ZONE_LABEL = 'topology.kubernetes.io/zone';
+/** On a ShardSet: member ids, with commas between, that an administrator has made sure are not running. */
+export const STOPPED_ANNOTATION = `${API_GROUP}/stopped`;
+
 /** The audience of the service-account tokens that sidecars show each other. */
 export const PEER_AUDIENCE = API_GROUP;
 

@@ -28,6 +28,11 @@ export function renewTimeoutMs(leaseSeconds: number): number {
   return Math.min(5000, Math.max(1000, renewEveryMs(leaseSeconds)));
 }
 
+/** A request that is unanswered for this long counts as an outage, before it has timed out. */
+export function slowAnswerMs(leaseSeconds: number): number {
+  return renewEveryMs(leaseSeconds) / 2;
+}
+
 /** After a whole missed renewal, a member neither gives nor receives shards. */
 export function silentAfterMs(leaseSeconds: number): number {
   return renewEveryMs(leaseSeconds) * 2.5;

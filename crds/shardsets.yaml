@@ -144,6 +144,11 @@ spec:
                       default: 15
                       description: How long the operator waits for a silent owner. Members renew four times as often.
                       type: integer
+                    rideThrough:
+                      default: true
+                      description: Under the Lease policy, keeps owners acting while the API server is away for most of them. In
+                        return, a failover needs some of the witnesses to be alive.
+                      type: boolean
                 handoff:
                   default: {}
                   description: How a shard passes from one live pod to another.
@@ -260,7 +265,7 @@ spec:
                     - moving
                     - members
                 conditions:
-                  description: Ready, Balanced, PodsMatched, SidecarsRunning, SidecarsSelected and HandoffsOnTime.
+                  description: Ready, Balanced, PodsMatched, SidecarsRunning, SidecarsSelected, HandoffsOnTime and Witnessed.
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
@@ -314,6 +319,9 @@ spec:
                       address:
                         description: The host and port of the sidecar's peer listener.
                         type: string
+                      keyHash:
+                        description: Names the key with which the sidecar proves itself to other members.
+                        type: string
                       revision:
                         description: The pod template that the pod came from.
                         type: string
@@ -352,6 +360,33 @@ spec:
                       - pod
                       - address
                       - leaseSeconds
+                witnessLists:
+                  description: The members that vouch for others while the API server is away. The last list is in force; an
+                    earlier one still binds the operator for members that have not acknowledged a later one.
+                  x-kubernetes-list-type: atomic
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      version:
+                        minimum: 0
+                        maximum: 9007199254740991
+                        description: Rises with each change of witnesses.
+                        type: integer
+                      members:
+                        maxItems: 5
+                        description: The witnesses' member ids.
+                        x-kubernetes-list-type: atomic
+                        type: array
+                        items:
+                          type: string
+                    required:
+                      - version
+                      - members
+                rollCall:
+                  maxLength: 64
+                  description: Changes before a failover, to make every witness renew at once.
+                  type: string
                 moves:
                   description: The latest moves, newest first. No decision reads them.
                   x-kubernetes-list-type: atomic

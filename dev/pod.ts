@@ -110,8 +110,9 @@ export class DevPod {
   }
 
   private async end(graceMs: number, phase: string): Promise<void> {
-    if (graceMs > 0) await this.app?.stop(graceMs);
-    await Promise.all([this.app?.stop(graceMs), this.sidecar.stop(graceMs)]);
+    // In a kill the sidecar goes first, or it might see its app die and hand its shards over in good order.
+    const inOrder = graceMs > 0 ? [this.app, this.sidecar] : [this.sidecar, this.app];
+    for (const each of inOrder) await each?.stop(graceMs);
     await this.report(phase, false, { terminated: { reason: graceMs > 0 ? 'Completed' : 'Error' } });
     await this.delete(0);
   }

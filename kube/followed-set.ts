@@ -46,6 +46,10 @@ export class FollowedSet {
     return this.fault ?? this.informer.lastError ?? `ShardSet ${this.name} has not been read yet`;
   }
 
+  get isCutOff(): boolean {
+    return this.informer.lastError !== undefined;
+  }
+
   /** Why `current` is missing or may be out of date. */
   get trouble(): string | undefined {
     return this.informer.lastError ?? this.fault;

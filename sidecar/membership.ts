@@ -4,10 +4,12 @@ import type { ProbeResult } from '../core/member/app-link.js';
 import type { LeaseStep } from '../core/member/lease-keeper.js';
 import { Member, type MemberOptions } from '../core/member/member.js';
 import { memberLeaseName } from '../core/member/record.js';
-import { renewTimeoutMs } from '../core/time.js';
+import type { Ask } from '../core/member/ride-through.js';
+import type { AssignedMember } from '../core/resource/assignments.js';
+import { renewEveryMs, renewTimeoutMs } from '../core/time.js';
 import type { KubeClient } from '../kube/client.js';
 import { LEASES } from '../kube/resources.js';
-import { retryAfterMs } from '../kube/transport.js';
+import { hasStatus, retryAfterMs } from '../kube/transport.js';
 import { Bell, sleep } from '../runtime/bell.js';
 import { instant, monotonicMs } from '../runtime/clock.js';
 import type { Logger } from '../runtime/log.js';
@@ -17,9 +19,11 @@ export interface MembershipOptions extends Omit<MemberOptions, 'random' | 'onSes
   client: KubeClient;
   metrics: SidecarMetrics;
   log: Logger;
+  /** Resolves to whether that very member has vouched. It never rejects. */
+  askWitness: (witness: AssignedMember, timeoutMs: number) => Promise<boolean>;
 }
 
-/** Connects a Member to the clock and to the API server. */
+/** Connects a Member to the clock, the API server and the witnesses. */
 export class Membership {
   readonly member: Member;
   /** Rings whenever the member may have changed. */
@@ -56,12 +60,27 @@ export class Membership {
   }
 
   async run(signal: AbortSignal): Promise<void> {
-    await Promise.all([this.keepTime(signal), this.keepLease(signal)]);
+    await Promise.all([this.keepTime(signal), this.keepLease(signal), this.keepAsking(signal)]);
   }
 
   /** Apart from the Lease loop, so that a request which hangs cannot postpone self-fencing. */
   private async keepTime(signal: AbortSignal): Promise<void> {
     while (!signal.aborted) await this.bell.sleepUntil(this.member.advance(monotonicMs()), signal);
+  }
+
+  private async keepAsking(signal: AbortSignal): Promise<void> {
+    while (!signal.aborted) {
+      const { asks, againAtMs } = this.member.rideThrough.nextAsks(monotonicMs());
+      for (const ask of asks) void this.ask(ask);
+      await this.bell.sleepUntil(againAtMs, signal);
+    }
+  }
+
+  private async ask(ask: Ask): Promise<void> {
+    const { askWitness, metrics } = this.options;
+    const vouched = await askWitness(ask.witness, renewEveryMs(this.member.terms.leaseSeconds));
+    metrics.asks.inc({ result: vouched ? 'vouched' : 'not_vouched' });
+    if (vouched) this.change((member, nowMs) => member.rideThrough.onVouched(ask, nowMs));
   }
 
   private async keepLease(signal: AbortSignal): Promise<void> {
@@ -80,8 +99,11 @@ export class Membership {
         if (message !== this.lastError) log.warn(message);
         this.lastError = message;
         metrics.renewals.inc({ result: 'failed' });
-        this.change((member, nowMs) => member.onLeaseFailed(nowMs));
-        await sleep(retryAfterMs(error), signal);
+        this.change((member, nowMs) =>
+          member.onLeaseFailed(hasStatus(error, 409) ? 'conflict' : 'outage', nowMs),
+        );
+        // A longer wait could outlast the outage by a lease, and cost this member its shards.
+        await sleep(Math.min(retryAfterMs(error), renewEveryMs(this.member.terms.leaseSeconds)), signal);
       }
     }
   }

@@ -16,6 +16,11 @@ export interface Readings {
 export class SidecarMetrics {
   readonly registry = new Registry();
   readonly renewals = this.counter('lease_renewals_total', 'Attempts to write the member Lease.', 'result');
+  readonly asks = this.counter(
+    'witness_asks_total',
+    'Witnesses asked to vouch, in place of a renewal.',
+    'result',
+  );
   readonly shardEvents = this.counter(
     'shard_events_total',
     'Shards acquired, releasing and lost.',
@@ -49,6 +54,7 @@ export class SidecarMetrics {
   constructor(read: () => Readings) {
     // Prometheus sees no increase in a series whose first sample is already 1.
     for (const result of ['ok', 'failed']) this.renewals.inc({ result }, 0);
+    for (const result of ['vouched', 'not_vouched']) this.asks.inc({ result }, 0);
     for (const result of ['admitted', 'storage_failed', ...Object.keys(REFUSALS)])
       this.checks.inc({ result }, 0);
     for (const result of ROUTE_RESULTS) this.calls.inc({ kind: 'route', result }, 0);

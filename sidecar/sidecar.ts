@@ -1,5 +1,6 @@
 import type { Server as TlsServer } from 'node:https';
 import type { FastifyInstance } from 'fastify';
+import type { PodIdentity } from '../core/member/session.js';
 import { refKey, type ObjectRef } from '../core/names.js';
 import type { Access } from '../kube/access.js';
 import { KubeClient } from '../kube/client.js';
@@ -19,6 +20,9 @@ import { Membership } from './membership.js';
 import { SidecarMetrics, type Readings } from './metrics.js';
 import { serveOwnershipApi } from './ownership-api.js';
 import { PeerCredentials } from './peers/credentials.js';
+import { Greeter, serveGreetings } from './peers/greeter.js';
+import { MemberKey } from './peers/member-key.js';
+import { Witnessing } from './peers/witnessing.js';
 import { MAX_FORWARDED_HEADER_BYTES } from './routing/exchange.js';
 import { createProxyServer } from './routing/proxy-server.js';
 import { ShardCalls } from './routing/shard-calls.js';
@@ -47,7 +51,7 @@ export interface SidecarOptions {
 
 /** Puts a sidecar together. */
 export class Sidecar {
-  private readonly identity: { set: ObjectRef; podName: string; podUid: string; address: string };
+  private readonly identity: PodIdentity;
   private readonly client: KubeClient;
   private readonly marks: MarkStore;
   private readonly credentials: PeerCredentials;
@@ -58,13 +62,15 @@ export class Sidecar {
   private readonly streams: EventStreams;
   private readonly drainer: Drainer;
   private readonly routing: Routing;
+  private readonly witnessing: Witnessing;
   private wasReady = false;
 
   constructor(private readonly options: SidecarOptions) {
     const { set, podName, podUid, proxyOnly, app, log } = options;
     const { metrics } = this;
     metrics.registry.setDefaultLabels({ namespace: set.namespace, set: set.name, pod: podName });
-    const identity = (this.identity = { set, podName, podUid, address: '' });
+    const key = new MemberKey();
+    const identity = (this.identity = { set, podName, podUid, address: '', keyHash: key.keyHash });
     const credentials = (this.credentials = new PeerCredentials(
       options.peerTokenFile,
       options.peerTlsDir,
@@ -81,6 +87,7 @@ export class Sidecar {
       metrics,
       log,
       probesApp: app !== undefined && !proxyOnly,
+      askWitness: (witness, timeoutMs) => this.witnessing.ask(witness, timeoutMs),
       onClosing: (shard) => shardCalls.onClosing(shard),
       onShardEvent: (event) => {
         metrics.shardEvents.inc({ event: event.type, reason: event.type === 'lost' ? event.reason : '' });
@@ -111,9 +118,11 @@ export class Sidecar {
       shardCalls,
       marks,
       credentials,
+      key,
       metrics,
       onAppUnreachable,
     });
+    this.witnessing = new Witnessing({ podUid, set: sets.own, key, peers: this.routing.peers, membership });
   }
 
   /** Runs until the signal fires, and then gives its shards up and finishes its calls before it returns. */
@@ -129,7 +138,10 @@ export class Sidecar {
       const port = await listen(appServer, '127.0.0.1', this.options.port);
       log.info({ set: sets.own.name, pod: podName, port, peerPort, proxyOnly }, 'listening');
       await probe?.probe();
-      const tasks = [...sets.all, membership, streams, credentials, ...(probe ? [probe] : [])];
+      const greeters = sets.all
+        .filter((set) => proxyOnly || set !== sets.own)
+        .map((set) => new Greeter(set, routing.peers, credentials));
+      const tasks = [...sets.all, ...greeters, membership, streams, credentials, ...(probe ? [probe] : [])];
       const leaving = sleep(Infinity, stop).then(async () => {
         await this.drainer.leave();
         await routing.responder.finish(LAST_CALLS_MS);
@@ -166,6 +178,8 @@ export class Sidecar {
       (server.server as TlsServer).setSecureContext(tls);
       routing.peers.trust(tls.ca);
     };
+    this.witnessing.serve(server);
+    serveGreetings(server, routing.auth);
     server.get('/v1/prestop', async () => ({ drained: await this.drainer.preStop() }));
     serveProbes(server, this.metrics.registry, () => this.unreadyReason());
     return server;

@@ -1,12 +1,15 @@
 import { FormatError } from '../errors.js';
 import type { Lease } from '../objects.js';
-import { backoffMs, MAX_PROMISE_MS, renewEveryMs, type Instant } from '../time.js';
+import { backoffMs, MAX_PROMISE_MS, renewEveryMs, slowAnswerMs, type Instant } from '../time.js';
 import { MAX_LISTED_MEMBERS, readMemberLease } from './record.js';
 import { Session, type PodIdentity, type Report, type Terms } from './session.js';
 
 export type LeaseStep =
   { kind: 'read' } | { kind: 'write'; lease: Lease } | { kind: 'wait'; untilMs: number };
 export type SessionEnd = 'revoked' | 'broken' | 'unconfirmed' | 'set_changed';
+
+/** A conflict shows that the API server works. Any other failure may be everyone's. */
+export type LeaseFailure = 'conflict' | 'outage';
 
 export interface Randomness {
   /** Never repeats, and has no dot. */
@@ -24,6 +27,9 @@ export class LeaseKeeper {
   private readonly retired = new Map<string, number>();
   private notBeforeMs = -Infinity;
   private failures = 0;
+  /** Until a write succeeds: a server that can only read is still out. */
+  private lastFailure: LeaseFailure | undefined;
+  private requestSentAtMs = Infinity;
   private renewalWanted = false;
 
   constructor(
@@ -33,9 +39,16 @@ export class LeaseKeeper {
     private readonly onSessionEnd: (reason: SessionEnd, nowMs: number) => number,
   ) {}
 
+  isInOutage({ leaseSeconds }: Terms, nowMs: number): boolean {
+    return this.lastFailure === 'outage' || nowMs >= this.requestSentAtMs + slowAnswerMs(leaseSeconds);
+  }
+
   step(setUid: string, wanted: Omit<Report, 'ended'>, time: Instant): LeaseStep {
     if (time.nowMs < this.notBeforeMs) return { kind: 'wait', untilMs: this.notBeforeMs };
-    if (this.stored === undefined) return { kind: 'read' };
+    if (this.stored === undefined) {
+      this.requestSentAtMs = time.nowMs;
+      return { kind: 'read' };
+    }
     this.session ??= new Session(`${this.identity.podUid}.${this.random.id()}`, setUid, this.identity);
 
     const retired = [...this.retired];
@@ -46,6 +59,7 @@ export class LeaseKeeper {
       return { kind: 'wait', untilMs: Math.min(dueAtMs, ...laterEnds) };
     }
     this.renewalWanted = false;
+    this.requestSentAtMs = time.nowMs;
     return { kind: 'write', lease: this.session.renewal(this.stored, report, time) };
   }
 
@@ -55,6 +69,7 @@ export class LeaseKeeper {
 
   onRead(lease: Lease | null, terms: Terms, nowMs: number): void {
     this.stored = lease;
+    this.requestSentAtMs = Infinity;
     const standing = this.session?.standingIn(lease);
     if (standing === 'revoked') this.endSession('revoked', nowMs);
     else if (standing === 'broken') this.quarantine(terms, nowMs);
@@ -63,12 +78,16 @@ export class LeaseKeeper {
 
   onWritten(lease: Lease): void {
     this.stored = lease;
+    this.requestSentAtMs = Infinity;
     this.failures = 0;
+    this.lastFailure = undefined;
     if (this.session && this.session.id === lease.spec?.holderIdentity) this.session.confirm(lease);
   }
 
-  onFailed(terms: Terms, nowMs: number): void {
+  onFailed(failure: LeaseFailure, terms: Terms, nowMs: number): void {
     this.stored = undefined;
+    this.requestSentAtMs = Infinity;
+    this.lastFailure = failure;
     // An id joins with a single request. A second could bring back a Lease that the operator saw deleted.
     if (this.session && !this.session.confirmedReport) this.endSession('unconfirmed', nowMs);
     const maxMs = Math.min(2000, renewEveryMs(terms.leaseSeconds) / 2);

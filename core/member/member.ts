@@ -4,8 +4,15 @@ import type { AssignedMember, Assignments } from '../resource/assignments.js';
 import { MAX_PROMISE_MS, type Instant } from '../time.js';
 import { AppLink, type ProbeResult } from './app-link.js';
 import { Holdings, type ShardEvent } from './holdings.js';
-import { LeaseKeeper, type LeaseStep, type Randomness, type SessionEnd } from './lease-keeper.js';
+import {
+  LeaseKeeper,
+  type LeaseFailure,
+  type LeaseStep,
+  type Randomness,
+  type SessionEnd,
+} from './lease-keeper.js';
 import { MAX_LISTED_MEMBERS, type MemberRecord } from './record.js';
+import { RideThrough } from './ride-through.js';
 import type { PodIdentity, Terms } from './session.js';
 
 export interface MemberOptions {
@@ -19,12 +26,21 @@ export interface MemberOptions {
   onSessionEnd(reason: SessionEnd): void;
 }
 
-/** `requested` ends when it is withdrawn or the app restarts. The other two last for good. */
+/** `requested` ends when it is withdrawn or the app restarts. The other two last. */
 export type DrainReason = 'requested' | 'terminating' | 'exiting';
+
+function witnessVersion({ witnessLists }: Assignments): number {
+  return witnessLists.at(-1)?.version ?? 0;
+}
+
+function isRewound(previous: Assignments, next: Assignments): boolean {
+  return next.lastEpoch < previous.lastEpoch || witnessVersion(next) < witnessVersion(previous);
+}
 
 /** All of a sidecar's rules about ownership. Every call that answers for a shard checks the time first. */
 export class Member {
   readonly app: AppLink;
+  readonly rideThrough: RideThrough;
   private readonly holdings: Holdings;
   private readonly keeper: LeaseKeeper;
   private readonly drains = new Set<DrainReason>();
@@ -37,7 +53,17 @@ export class Member {
   constructor(private readonly options: MemberOptions) {
     this.app = new AppLink(options.probesApp);
     this.holdings = new Holdings(this.app, options.onShardEvent, options.onClosing);
+    this.rideThrough = new RideThrough({
+      // Its farewell may be on its way to the operator, which takes it for a witness's last word.
+      session: () => (this.state() === 'Left' ? undefined : this.keeper.session),
+      terms: () => this.terms,
+      validUntilMs: () => this.validUntilMs(),
+      isInOutage: (nowMs) => this.keeper.isInOutage(this.terms, nowMs),
+    });
     this.keeper = new LeaseKeeper(options.identity, options.random, (reason, nowMs) => {
+      this.rideThrough.onSessionEnd();
+      // A restore can undo a pod's deletion. If it has not, the next row says so again.
+      if (reason === 'broken') this.drains.delete('terminating');
       this.follow(nowMs);
       options.onSessionEnd(reason);
       return Math.max(nowMs, this.app.promisedUntilMs);
@@ -81,11 +107,15 @@ export class Member {
     const previous = this.assignments;
     const { terms } = this;
     this.assignments = next;
+    this.rideThrough.observe(next);
     this.highestEpoch = Math.max(this.highestEpoch, next?.lastEpoch ?? 0);
     if (!next || next.uid !== previous?.uid) this.keeper.endSession('set_changed', nowMs);
-    else if (next.lastEpoch < previous.lastEpoch) this.keeper.quarantine(terms, nowMs);
+    else if (isRewound(previous, next)) this.keeper.quarantine(terms, nowMs);
     // A new leader cannot tell a live member from a dead one until it sees a renewal.
     else if (next.status?.leader.term !== previous.status?.leader.term) this.keeper.renewEarly();
+    // Until the old witnesses have acknowledged the new, losing most of either list holds failover up.
+    else if (witnessVersion(next) > witnessVersion(previous) && this.rideThrough.isWitness)
+      this.keeper.renewEarly();
     this.follow(nowMs);
   }
 
@@ -133,6 +163,7 @@ export class Member {
       ...this.terms,
       state: this.state(),
       ...this.holdings.acknowledgement(),
+      ...this.rideThrough.report(),
       highestEpoch: this.highestEpoch,
       suspects: [...this.suspects.keys()],
     };
@@ -150,8 +181,8 @@ export class Member {
     this.advance(nowMs);
   }
 
-  onLeaseFailed(nowMs: number): void {
-    this.keeper.onFailed(this.terms, nowMs);
+  onLeaseFailed(failure: LeaseFailure, nowMs: number): void {
+    this.keeper.onFailed(failure, this.terms, nowMs);
   }
 
   stamp(shard: number, nowMs: number): Stamp | undefined {

@@ -23,6 +23,7 @@ const MemberRecord = Type.Object({
   setUid: Type.String({ maxLength: 64 }),
   pod: Type.String({ pattern: DNS_SUBDOMAIN.source }),
   address: Type.String({ maxLength: 260 }),
+  keyHash: Type.String({ maxLength: 64 }),
   /** `Left` is final: the member has let go of everything. A `Proxy` never holds shards. */
   state: Choice(['Active', 'AppDown', 'Draining', 'Left', 'Proxy']),
   /** Whether the member goes on acting when its renewals fail. */
@@ -38,6 +39,12 @@ const MemberRecord = Type.Object({
   ended: MemberIds,
   /** Members that this one failed to reach. */
   suspects: MemberIds,
+  /** The member will never again use a witness list below this version. */
+  witnessVersion: Count,
+  /** How often it has vouched for others. */
+  vouches: Count,
+  /** The last roll call that it had seen, as a witness, when it composed this record. */
+  rollCall: Type.String({ maxLength: 64 }),
 });
 export type MemberRecord = Static<typeof MemberRecord>;
 

@@ -16,6 +16,7 @@ export interface PodIdentity {
   podName: string;
   podUid: string;
   address: string;
+  keyHash: string;
 }
 
 /** The limits that a member acts under. */
@@ -25,7 +26,17 @@ export interface Terms {
 }
 
 export type Report = Terms &
-  Pick<MemberRecord, 'state' | 'released' | 'releasedAsOf' | 'highestEpoch' | 'ended' | 'suspects'>;
+  Pick<
+    MemberRecord,
+    | 'state'
+    | 'released'
+    | 'releasedAsOf'
+    | 'highestEpoch'
+    | 'ended'
+    | 'suspects'
+    | 'witnessVersion'
+    | 'rollCall'
+  >;
 
 interface Renewal {
   beat: number;
@@ -37,15 +48,20 @@ function expiryMs(sentAtMs: number, terms: Terms): number {
   return terms.untimed ? Infinity : sentAtMs + usableMs(terms.leaseSeconds);
 }
 
-/** `highestEpoch` waits for the next renewal, or else each grant in the set would make every member write. */
+/** Two fields wait for the next renewal, or else one change to the status would make every member write. */
 function news(report: Report): string {
-  return JSON.stringify({ ...report, highestEpoch: 0 });
+  return JSON.stringify({ ...report, highestEpoch: 0, witnessVersion: 0 });
 }
 
 /** One member id's hold on its pod's Lease. Once that hold is broken, the id is never used again. */
 export class Session {
+  vouchesGiven = 0;
   private sent: Renewal | undefined;
   private confirmed: (Renewal & { leaseUid: string | undefined }) | undefined;
+  /** Validity counts from here: when the last confirmed renewal, or a quorum's granted asks, were sent. */
+  private backedAtMs = -Infinity;
+  /** The shortest terms that the stored Lease may hold: a write may commit though its answer is lost. */
+  private terms: Terms = { leaseSeconds: 0 };
   private expiresAtMs = -Infinity;
 
   constructor(
@@ -60,9 +76,16 @@ export class Session {
 
   /** `allowed` comes from the member's row: it is all that the operator waits for if the Lease is deleted. */
   validUntilMs(allowed: Terms): number {
-    return this.confirmed
-      ? Math.min(this.expiresAtMs, expiryMs(this.confirmed.sentAtMs, allowed))
-      : -Infinity;
+    return this.confirmed ? Math.min(this.expiresAtMs, expiryMs(this.backedAtMs, allowed)) : -Infinity;
+  }
+
+  get backingDueAtMs(): number {
+    return this.backedAtMs + renewEveryMs(this.terms.leaseSeconds);
+  }
+
+  backAt(sentAtMs: number): void {
+    this.backedAtMs = Math.max(this.backedAtMs, sentAtMs);
+    this.expiresAtMs = Math.max(this.expiresAtMs, expiryMs(sentAtMs, this.terms));
   }
 
   nextWriteAtMs(report: Report): number {
@@ -76,18 +99,23 @@ export class Session {
   renewal(stored: Lease | null, report: Report, { nowMs, wallMs }: Instant): Lease {
     const beat = (this.sent?.beat ?? 0) + 1;
     this.sent = { beat, sentAtMs: nowMs, report };
-    // The write may commit though its answer is lost, so shorter terms bind from the moment it is sent.
+    this.terms = {
+      leaseSeconds: Math.min(this.terms.leaseSeconds, report.leaseSeconds),
+      untimed: this.terms.untimed && report.untimed,
+    };
     this.expiresAtMs = Math.min(this.expiresAtMs, expiryMs(nowMs, report));
 
-    const { set, podName, podUid, address } = this.identity;
+    const { set, podName, podUid, address, keyHash } = this.identity;
     const { leaseSeconds, untimed = false, ...reported } = report;
     const record: MemberRecord = {
       formatVersion: RECORD_FORMAT_VERSION,
       setUid: this.setUid,
       pod: podName,
       address,
+      keyHash,
       untimed,
       beat,
+      vouches: this.vouchesGiven,
       ...reported,
     };
     const annotations = Object.entries(stored?.metadata.annotations ?? {}).filter(
@@ -102,7 +130,9 @@ export class Session {
         name: memberLeaseName(podUid),
         labels: { ...stored?.metadata.labels, [SET_LABEL]: set.name },
         annotations: { ...Object.fromEntries(annotations), [RECORD_ANNOTATION]: JSON.stringify(record) },
-        ownerReferences: [{ apiVersion: 'v1', kind: 'Pod', name: podName, uid: podUid }],
+        // A farewell is the proof that a witness has stopped, so it outlives the pod until the operator has read it.
+        ownerReferences:
+          report.state === 'Left' ? [] : [{ apiVersion: 'v1', kind: 'Pod', name: podName, uid: podUid }],
       },
       spec: { holderIdentity: this.id, leaseDurationSeconds: leaseSeconds, renewTime: microTime(wallMs) },
     };
@@ -111,7 +141,9 @@ export class Session {
   confirm(written: Lease): void {
     if (!this.sent) return;
     this.confirmed = { ...this.sent, leaseUid: written.metadata.uid };
-    this.expiresAtMs = expiryMs(this.sent.sentAtMs, this.sent.report);
+    this.terms = this.sent.report;
+    this.backedAtMs = Math.max(this.backedAtMs, this.sent.sentAtMs);
+    this.expiresAtMs = expiryMs(this.backedAtMs, this.terms);
   }
 
   /** `broken`: the Lease was deleted, taken, garbled, or restored from a backup. */

@@ -1,3 +1,4 @@
+import { STOPPED_ANNOTATION } from '../names.js';
 import { secondsTime } from '../objects.js';
 import type { Spec } from '../resource/spec.js';
 import type { Condition, Status } from '../resource/status.js';
@@ -10,7 +11,10 @@ export interface Findings {
   matchedPods: number;
   withoutSidecar: string[];
   unselected: string[];
+  excess: string[];
   silentOwners: string[];
+  witnessCount: number;
+  lostWitnesses: { id: string; pod: string }[];
   overdue: string[];
   predecessors: string[];
   settling: boolean;
@@ -68,8 +72,22 @@ export function verdictsOn(found: Findings): Verdict[] {
   const predecessors: Fault = [
     found.predecessors.length > 0,
     'PreviousMembersActive',
-    `Waiting for ${nameSome(found.predecessors)} to stop acting for an earlier ShardSet of this name.`,
+    `Waiting for ${nameSome(found.predecessors)} to stop acting for an earlier ShardSet of this name. ` +
+      'If they are not running, delete their pods.',
   ];
+  const tooMany: Fault = [
+    found.excess.length > 0,
+    'TooManyMembers',
+    `The set has as many members as it can hold, so ${nameSome(found.excess)} will get no shards.`,
+  ];
+  const witnessesLost: Fault = [
+    found.lostWitnesses.length > 0,
+    'WitnessesLost',
+    `Most witnesses are silent: ${nameSome(found.lostWitnesses.map(({ pod }) => pod))}. They may be cut off and ` +
+      'keeping each other acting, so no silent member is failed over. Once you are sure that they are not running, ' +
+      `annotate this ShardSet with ${STOPPED_ANNOTATION}=${found.lostWitnesses.map(({ id }) => id).join()}`,
+  ];
+  const wantsWitnesses = spec.failover.policy === 'Lease' && spec.failover.rideThrough;
 
   return [
     verdict(
@@ -86,7 +104,7 @@ export function verdictsOn(found: Findings): Verdict[] {
       onlyIfUnowned(noSidecar),
       [unowned && counts.members === 0, 'NoMembers', 'Pods match, but no sidecar has joined yet.'],
       [unowned, 'NoEligibleMembers', 'No member can take shards. status.members gives the state of each.'],
-      silent,
+      found.silentOwners.length > 0 && witnessesLost[0] ? witnessesLost : silent,
       overdue,
     ),
     verdict(
@@ -99,7 +117,7 @@ export function verdictsOn(found: Findings): Verdict[] {
       [!found.even || counts.moving > 0, 'Rebalancing', 'Shards are moving, or waiting for their turn to.'],
     ),
     verdict('PodsMatched', 'PodsMatch', 'The selector matches pods.', noPods),
-    verdict('SidecarsRunning', 'NoneMissing', 'No running pod lacks a sidecar.', noSidecar),
+    verdict('SidecarsRunning', 'NoneMissing', 'No running pod lacks a sidecar.', noSidecar, tooMany),
     verdict(
       'SidecarsSelected',
       'NoneUnselected',
@@ -107,6 +125,19 @@ export function verdictsOn(found: Findings): Verdict[] {
       notSelected,
     ),
     verdict('HandoffsOnTime', 'NoneOverdue', 'No handoff is past its deadline.', overdue),
+    wantsWitnesses
+      ? verdict(
+          'Witnessed',
+          'EnoughWitnesses',
+          'Owners can ride out an outage of the API server.',
+          witnessesLost,
+          [
+            found.witnessCount === 0,
+            'TooFewMembers',
+            'It takes two members to ride out an outage of the API server.',
+          ],
+        )
+      : verdict('Witnessed', 'WitnessesOff', 'spec.failover asks for no witnesses.', witnessesLost),
   ];
 }
 
@@ -126,7 +157,14 @@ export function stampConditions(
   });
 }
 
-const ROUTINE_REASONS = new Set(['Settling', 'NoMembers', 'Rebalancing', 'RevisionsMixed', 'Paused']);
+const ROUTINE_REASONS = new Set([
+  'Settling',
+  'NoMembers',
+  'Rebalancing',
+  'RevisionsMixed',
+  'Paused',
+  'TooFewMembers',
+]);
 
 /** One Event for each new reason. A fault that shows in two conditions is told once. */
 export function noticesOf(next: readonly Condition[], previous: readonly Condition[]): Notice[] {

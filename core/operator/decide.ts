@@ -14,7 +14,9 @@ import type { Check, Notice, Pass } from './pass.js';
 import { place } from './placement.js';
 import type { PodFacts } from './pods.js';
 import { outdatedPods, revisionsAreMixed, type WorkloadFacts } from './revisions.js';
+import { RollCall } from './roll-call.js';
 import { takeRoster, type Roster } from './roster.js';
+import { nextWitnessLists } from './witness-choice.js';
 
 const SIDECAR_START_MS = 5000;
 const YEAR_MS = 365 * 86_400_000;
@@ -94,7 +96,8 @@ export function decide(
   const outdated = outdatedPods(staying, workloads);
   const mixed = revisionsAreMixed(staying, outdated);
 
-  const roster = takeRoster(set, selected, pass);
+  const rollCall = new RollCall(set, pass);
+  const roster = takeRoster(set, selected, rollCall, pass);
   const { live } = roster;
   const freed = freeShards(roster, pass);
   live.forEach(evacuate);
@@ -111,6 +114,10 @@ export function decide(
   const placeable = predecessors.length > 0 || settling ? [] : live;
   const { granted, even, round } = place(placeable, spec, { outdated, mixed }, newEpoch, pass);
 
+  const witnessLists = nextWitnessLists(set, rollCall.listsInUse, live, selected, pass.wallMs);
+  const silent = live.filter(({ pulse }) => pulse === 'silent').map(({ row }) => row);
+  const lostWitnesses = rollCall.lostWitnesses(new Set(silent.map(({ id }) => id)));
+
   const assigned = live.reduce((sum, { row }) => sum + row.grants.size, 0);
   const moving = live.reduce((sum, { row }) => sum + row.releasing.size, 0);
   const counts = { assigned, unassigned: spec.shards - assigned, moving, members: live.length };
@@ -120,9 +127,10 @@ export function decide(
     matchedPods: selected.size,
     withoutSidecar: podsWithoutSidecar(set, staying, pass),
     unselected: roster.unselectedPods,
-    silentOwners: live
-      .filter(({ row }) => row.state === 'Silent' && row.grants.size > 0)
-      .map(({ row }) => row.pod),
+    excess: roster.excessPods,
+    silentOwners: silent.filter(({ grants }) => grants.size > 0).map(({ pod }) => pod),
+    witnessCount: witnessLists.at(-1)?.members.length ?? 0,
+    lostWitnesses: silent.filter(({ id }) => lostWitnesses.includes(id)),
     overdue: overduePods(live, spec, pass),
     predecessors: predecessors.map(({ pod }) => pod),
     settling: settling && live.length > 0,
@@ -142,6 +150,8 @@ export function decide(
       counts,
       conditions,
       members: live.map(({ row }) => packMember(row)),
+      witnessLists: witnessLists.length > 0 ? witnessLists : undefined,
+      rollCall: rollCall.id,
       moves: logMoves(set.status?.moves, freed, pass.wallMs),
     },
     members: live.map(({ row }) => row),

@@ -2,6 +2,7 @@ import { podUidOf } from '../member/record.js';
 import type { Terms } from '../member/session.js';
 import type { Ending } from '../resource/moves.js';
 import type { FailoverPolicy } from '../resource/spec.js';
+import type { PodFate } from './memory.js';
 import type { Pass } from './pass.js';
 
 export interface Candidate extends Terms {
@@ -9,36 +10,57 @@ export interface Candidate extends Terms {
   pod: string;
 }
 
+export interface FailoverRules {
+  policy: FailoverPolicy;
+  declaredStopped: ReadonlySet<string>;
+  /** Whether no witnesses can have kept the member acting, given that it has not renewed since then. */
+  provesLapsed: (memberId: string, silentSinceMs: number, leaseMs: number) => boolean;
+}
+
+export function fateOf(podUid: string, { pods, memory }: Pass): PodFate | undefined {
+  return pods.get(podUid)?.ended ? 'ended' : memory.podFates.get(podUid);
+}
+
+/** The proofs that need no wait. */
+export function knownEndingOf(memberId: string, pass: Pass): Ending | undefined {
+  const podUid = podUidOf(memberId);
+  const lease = pass.memory.sightings.get(memberId)?.lease;
+  if (lease?.state === 'Left') return 'left';
+  if (lease?.revoked) return 'revoked';
+  if (pass.memory.holderOf(podUid)?.lease.ended.includes(memberId)) return 'replaced';
+  return fateOf(podUid, pass) === 'ended' ? 'pod_ended' : undefined;
+}
+
 /** Returns a proof that the member has stopped, or else asks for the checks that could yield one. */
-export function endingOf(member: Candidate, policy: FailoverPolicy, pass: Pass): Ending | undefined {
+export function endingOf(member: Candidate, rules: FailoverRules, pass: Pass): Ending | undefined {
+  const known = knownEndingOf(member.id, pass);
+  if (known) return known;
   const { memory, deadlines, checks, watchingSinceMs } = pass;
   const podUid = podUidOf(member.id);
-  const sighting = memory.sightings.get(member.id);
-  const holder = memory.holderOf(podUid);
-  const pod = pass.pods.get(podUid);
-  const fate = pod?.ended ? 'ended' : memory.podFates.get(podUid);
-
-  if (sighting?.lease.state === 'Left') return 'left';
-  if (sighting?.lease.revoked) return 'revoked';
-  if (holder?.lease.ended.includes(member.id)) return 'replaced';
-  if (fate === 'ended') return 'pod_ended';
+  const isGone = fateOf(podUid, pass) === 'gone';
   // A pod that is gone may still be running. Only `Confirmed` leaves such a zombie to the fence.
-  if (fate === 'gone' && policy === 'Confirmed') return 'pod_gone';
-  if (!pod && !fate) checks.push({ kind: 'readPod', pod: member.pod, podUid });
+  if (isGone && rules.policy === 'Confirmed') return 'pod_gone';
+  if (!isGone && !pass.pods.has(podUid)) checks.push({ kind: 'readPod', pod: member.pod, podUid });
 
-  const isTimed = ({ untimed }: Terms): boolean => policy === 'Lease' && (!untimed || fate === 'gone');
-  const hasRunOut = (sinceMs: number, { leaseSeconds }: Terms): boolean =>
-    deadlines.reached(Math.max(sinceMs, watchingSinceMs) + leaseSeconds * 1000);
+  const sighting = memory.sightings.get(member.id);
+  // Under either policy, a second sidecar in the pod means that the kubelet has ended the first.
+  const isSaidToBeDead =
+    rules.declaredStopped.has(member.id) || (!sighting?.current && memory.holderOf(podUid) !== undefined);
+  const hasRunOut = (silentSinceMs: number, { leaseSeconds, untimed }: Terms): boolean => {
+    const isTimed = rules.policy === 'Lease' && (!untimed || isGone);
+    if (!isTimed && !isSaidToBeDead) return false;
+    const [sinceMs, leaseMs] = [Math.max(silentSinceMs, watchingSinceMs), leaseSeconds * 1000];
+    if (!deadlines.reached(sinceMs + leaseMs)) return false;
+    return isSaidToBeDead || rules.provesLapsed(member.id, sinceMs, leaseMs);
+  };
 
   if (sighting?.current) {
-    const { lease, renewedAtMs } = sighting;
-    if (isTimed(lease) && hasRunOut(renewedAtMs, lease)) checks.push({ kind: 'revoke', lease });
+    if (hasRunOut(sighting.renewedAtMs, sighting.lease))
+      checks.push({ kind: 'revoke', lease: sighting.lease });
     return undefined;
   }
   // A cache cannot say when the last renewal was made, so this wait starts at a fresh read.
   const lostAtMs = memory.leaseLostAtMs.get(member.id);
   if (lostAtMs === undefined) checks.push({ kind: 'readLease', memberId: member.id });
-  // Under either policy, a second sidecar in the pod means that the kubelet has ended the first.
-  else if ((isTimed(member) || holder) && hasRunOut(lostAtMs, member)) return 'lease_lost';
-  return undefined;
+  return lostAtMs !== undefined && hasRunOut(lostAtMs, member) ? 'lease_lost' : undefined;
 }

@@ -1,6 +1,6 @@
 import type { MemberLease } from '../member/record.js';
 import type { Assignments } from '../resource/assignments.js';
-import { endingOf } from './failover.js';
+import { endingOf, fateOf, knownEndingOf } from './failover.js';
 import type { Pass } from './pass.js';
 import type { PodFacts } from './pods.js';
 import type { LiveMember } from './roster.js';
@@ -10,10 +10,24 @@ const SETTLE_MS = 2000;
 /** Members of a deleted ShardSet of this name that may not have heard of the deletion. */
 export function predecessorsOf(set: Assignments | undefined, pass: Pass): MemberLease[] {
   if (set && set.lastEpoch > 0) return [];
-  return [...pass.memory.sightings.values()]
+  const declaredStopped = set?.declaredStopped ?? new Set();
+  const unproven = [...pass.memory.sightings.values()]
     .map(({ lease }) => lease)
-    .filter((lease) => lease.setUid !== set?.uid && lease.state !== 'Proxy')
-    .filter((lease) => !endingOf(lease, lease.untimed ? 'Confirmed' : 'Lease', pass));
+    .filter(
+      (lease) => lease.setUid !== set?.uid && lease.state !== 'Proxy' && !knownEndingOf(lease.id, pass),
+    );
+
+  // Their witness lists went with the status, so any two may be vouching for each other. Deleting their
+  // pods as well as the set is taken as the user's word that they are not.
+  const undeclared = unproven.filter(({ id }) => !declaredStopped.has(id));
+  const mayVouch = undeclared.length > 1 && undeclared.some(({ podUid }) => fateOf(podUid, pass) !== 'gone');
+  const quietSinceMs = mayVouch ? Infinity : pass.memory.since('predecessors quiet', pass.nowMs);
+  const provesLapsed = (_id: string, _sinceMs: number, leaseMs: number): boolean =>
+    pass.deadlines.reached(quietSinceMs + leaseMs);
+  return unproven.filter((lease) => {
+    const policy = lease.untimed ? 'Confirmed' : 'Lease';
+    return !endingOf(lease, { policy, declaredStopped, provesLapsed }, pass);
+  });
 }
 
 /** A predecessor whose Lease was deleted before this leader's time has left no trace, so it is waited out. */

@@ -5,6 +5,8 @@ export interface Sighting {
   lease: MemberLease;
   /** When this leader saw the latest renewal, which is no earlier than the member sent it. */
   renewedAtMs: number;
+  /** When this leader first saw the member's present count of vouches. */
+  quietSinceMs: number;
   /** False for a Lease that was only found lying there: its holder may be long dead. */
   seenRenewing: boolean;
   /** False once the Lease was deleted or another member took it. */
@@ -25,6 +27,8 @@ export class SetMemory {
   readonly podFates = new Map<string, PodFate>();
   /** The balancing moves begun in the present interval. */
   round = { startedAtMs: -Infinity, moves: 0 };
+  /** The latest roll call. No witness can have seen its id before `atMs`. */
+  rollCall: { id: string; count: number; atMs: number } | undefined;
   /** By pod UID. */
   private readonly holders = new Map<string, Sighting>();
   private timers = new Map<string, number>();
@@ -41,6 +45,7 @@ export class SetMemory {
     const sighting: Sighting = {
       lease,
       renewedAtMs: before && !renewed ? before.renewedAtMs : nowMs,
+      quietSinceMs: before?.lease.vouches === lease.vouches ? before.quietSinceMs : nowMs,
       seenRenewing: renewed || (before?.seenRenewing ?? false),
       current: true,
     };

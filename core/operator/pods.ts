@@ -6,6 +6,7 @@ export interface PodFacts {
   uid: string;
   name: string;
   labels: Labels;
+  node: string;
   controller: OwnerReference | undefined;
   running: boolean;
   ready: boolean;
@@ -35,6 +36,7 @@ export function podFacts(pod: Pod): PodFacts {
     uid,
     name,
     labels,
+    node: pod.spec?.nodeName ?? '',
     controller: controllerOf(pod),
     running: (phase === 'Running' || ready) && !finished,
     ready: ready && !finished,

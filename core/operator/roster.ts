@@ -4,11 +4,15 @@ import type { Ending } from '../resource/moves.js';
 import type { Spec } from '../resource/spec.js';
 import type { MemberState } from '../resource/status.js';
 import { silentAfterMs } from '../time.js';
-import { endingOf } from './failover.js';
+import { endingOf, type FailoverRules } from './failover.js';
 import type { Pass } from './pass.js';
 import type { PlanMember } from './planner.js';
 import type { PodFacts } from './pods.js';
 import { revisionOf } from './revisions.js';
+import type { RollCall } from './roll-call.js';
+
+/** Keeps the status within what the API server stores. */
+export const MAX_MEMBERS = 2000;
 
 /** A member that has not been proven to have stopped. `row` is a copy, for this pass to change. */
 export interface LiveMember {
@@ -25,6 +29,8 @@ export interface Roster {
   ended: { row: AssignedMember; ending: Ending }[];
   /** Pods that run a sidecar for this set and that the selector does not match. */
   unselectedPods: string[];
+  /** Pods that have joined a set that is full. */
+  excessPods: string[];
 }
 
 function pulseOf(id: string, pass: Pass): LiveMember['pulse'] {
@@ -52,18 +58,28 @@ function roleOf({ row, pulse }: LiveMember, spec: Spec, pass: Pass): PlanMember[
   if (row.state === undefined) return 'receive';
   if (row.state !== 'NotReady') return 'keep';
   // Readiness flaps, so a pod keeps what it has until it has been unready for a whole lease.
-  const unreadySinceMs = pass.memory.since(`unready ${row.id}`, pass.nowMs);
+  const unreadySinceMs = Math.max(pass.memory.since(`unready ${row.id}`, pass.nowMs), pass.watchingSinceMs);
   return pass.deadlines.reached(unreadySinceMs + spec.failover.leaseSeconds * 1000) ? 'shed' : 'keep';
 }
 
-function newRow({ id, pod, address, leaseSeconds }: MemberLease): AssignedMember {
-  return { id, pod, address, leaseSeconds, grants: new Map(), releasing: new Set() };
+function newRow({ id, pod, address, keyHash, leaseSeconds }: MemberLease): AssignedMember {
+  return { id, pod, address, keyHash, leaseSeconds, grants: new Map(), releasing: new Set() };
 }
 
 /** Works out who the members are: those in the status that have not stopped, and those that have joined. */
-export function takeRoster(set: Assignments, selected: ReadonlyMap<string, PodFacts>, pass: Pass): Roster {
-  const roster: Roster = { live: [], ended: [], unselectedPods: [] };
+export function takeRoster(
+  set: Assignments,
+  selected: ReadonlyMap<string, PodFacts>,
+  rollCall: RollCall,
+  pass: Pass,
+): Roster {
+  const roster: Roster = { live: [], ended: [], unselectedPods: [], excessPods: [] };
   const { policy, leaseSeconds } = set.spec.failover;
+  const rules: FailoverRules = {
+    policy,
+    declaredStopped: set.declaredStopped,
+    provesLapsed: (...proof) => rollCall.provesLapsed(...proof),
+  };
   const listed = new Set(set.members.map(({ id }) => id));
   const joining = [...pass.memory.sightings.values()]
     .filter(({ lease, current }) => current && lease.setUid === set.uid && !listed.has(lease.id))
@@ -71,7 +87,7 @@ export function takeRoster(set: Assignments, selected: ReadonlyMap<string, PodFa
     .map(({ lease }) => newRow(lease));
 
   for (const committed of [...set.members, ...joining]) {
-    const ending = endingOf(committed, policy, pass);
+    const ending = endingOf(committed, rules, pass);
     if (ending) {
       if (listed.has(committed.id)) roster.ended.push({ row: committed, ending });
       continue;
@@ -92,7 +108,8 @@ export function takeRoster(set: Assignments, selected: ReadonlyMap<string, PodFa
     row.state = stateOf(member, pod !== undefined, pass);
     member.role = roleOf(member, set.spec, pass);
     if (row.state === 'NotSelected') roster.unselectedPods.push(row.pod);
-    if (pod || row.grants.size > 0) roster.live.push(member);
+    if (pod && !listed.has(row.id) && roster.live.length >= MAX_MEMBERS) roster.excessPods.push(row.pod);
+    else if (pod || row.grants.size > 0 || rollCall.isWitness(row.id)) roster.live.push(member);
   }
   // A sidecar that is about to get its predecessor's shards only looks empty, so it is given no others.
   const silentPods = new Set(

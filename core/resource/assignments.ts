@@ -1,12 +1,14 @@
 import { FormatError } from '../errors.js';
 import { shardOf } from '../keys/hash.js';
 import { checkText, MAX_KEY_BYTES } from '../limits.js';
+import { STOPPED_ANNOTATION } from '../names.js';
 import type { ShardSetObject } from '../objects.js';
 import { validated } from '../validate.js';
 import { packEpochs, unpackEpochs } from './epochs.js';
 import { ascending, formatRanges, parseRanges } from './ranges.js';
 import { parseSpec, type Spec } from './spec.js';
-import { Status, STATUS_FORMAT_VERSION, type MemberRow } from './status.js';
+import { Status, STATUS_FORMAT_VERSION, type MemberRow, type WitnessList } from './status.js';
+import { checkWitnessLists } from './witnesses.js';
 
 /** A row of the status, unpacked. */
 export interface AssignedMember extends Omit<MemberRow, 'shards' | 'releasing' | 'epochs'> {
@@ -26,6 +28,9 @@ export interface Assignments {
   members: AssignedMember[];
   /** Indexed by shard. */
   owners: (AssignedMember | undefined)[];
+  witnessLists: WitnessList[];
+  /** Member ids. */
+  declaredStopped: Set<string>;
 }
 
 export function packMember({ grants, releasing, ...identity }: AssignedMember): MemberRow {
@@ -83,7 +88,11 @@ export function readAssignments(set: ShardSetObject): Assignments {
       throw new FormatError(`status.members.${index}: ${error.message}`, { cause: error });
     }
   });
-  return { uid: set.metadata.uid ?? '', spec, status, lastEpoch, members, owners };
+  const witnessLists = status?.witnessLists ?? [];
+  checkWitnessLists(witnessLists);
+  const { uid = '', annotations } = set.metadata;
+  const declaredStopped = new Set(annotations?.[STOPPED_ANNOTATION]?.match(/[^\s,]+/g));
+  return { uid, spec, status, lastEpoch, members, owners, witnessLists, declaredStopped };
 }
 
 export function epochOf({ owners }: Assignments, shard: number): number | undefined {

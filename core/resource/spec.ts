@@ -2,7 +2,7 @@ import { Type, type Static } from '@sinclair/typebox';
 import { Value } from '@sinclair/typebox/value';
 import { HASH_NAMES } from '../keys/hash.js';
 import { MAX_SHARDS } from '../limits.js';
-import { validated } from '../validate.js';
+import { isValid, validated } from '../validate.js';
 import { Choice, rules } from './schema-parts.js';
 import { checkSelector, Selector } from './selector.js';
 
@@ -28,6 +28,12 @@ const Failover = Type.Object(
       maximum: MAX_LEASE_SECONDS,
       default: 15,
       description: 'How long the operator waits for a silent owner. Members renew four times as often.',
+    }),
+    rideThrough: Type.Boolean({
+      default: true,
+      description:
+        'Under the Lease policy, keeps owners acting while the API server is away for most of them. ' +
+        'In return, a failover needs some of the witnesses to be alive.',
     }),
   },
   { default: {}, description: 'What happens when an owner goes silent.' },
@@ -118,7 +124,8 @@ export type Spec = Static<typeof Spec>;
 
 /** Fills in the defaults, or throws a FormatError that names the bad field. */
 export function parseSpec(raw: unknown): Spec {
-  const spec = validated(Spec, Value.Default(Spec, structuredClone(raw)), 'spec');
+  // An API server has filled them in already.
+  const spec = isValid(Spec, raw) ? raw : validated(Spec, Value.Default(Spec, structuredClone(raw)), 'spec');
   checkSelector(spec.selector);
   return spec;
 }

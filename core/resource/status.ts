@@ -2,6 +2,7 @@ import { Type, type Static, type TInteger, type TOptional, type TString } from '
 import { Choice } from './schema-parts.js';
 
 export const STATUS_FORMAT_VERSION = 1;
+export const MAX_WITNESSES = 5;
 
 /** A member in good standing has no state. */
 export const MEMBER_STATES = {
@@ -24,6 +25,7 @@ export const MemberRow = Type.Object({
   id: Type.String({ description: "The pod's UID, a dot, and a random id that is new each time it joins." }),
   pod: Type.String({ description: "The pod's name." }),
   address: Type.String({ description: "The host and port of the sidecar's peer listener." }),
+  keyHash: optionalText('Names the key with which the sidecar proves itself to other members.'),
   revision: optionalText('The pod template that the pod came from.'),
   state: Type.Optional(
     Choice(Object.keys(MEMBER_STATES) as MemberState[], {
@@ -60,6 +62,16 @@ export const Move = Type.Object({
 });
 export type Move = Static<typeof Move>;
 
+export const WitnessList = Type.Object({
+  version: count('Rises with each change of witnesses.'),
+  members: Type.Array(Type.String(), {
+    maxItems: MAX_WITNESSES,
+    description: "The witnesses' member ids.",
+    'x-kubernetes-list-type': 'atomic',
+  }),
+});
+export type WitnessList = Static<typeof WitnessList>;
+
 export const Status = Type.Object(
   {
     formatVersion: count('The version of this layout.'),
@@ -82,7 +94,8 @@ export const Status = Type.Object(
       { description: 'Totals.' },
     ),
     conditions: Type.Array(Condition, {
-      description: 'Ready, Balanced, PodsMatched, SidecarsRunning, SidecarsSelected and HandoffsOnTime.',
+      description:
+        'Ready, Balanced, PodsMatched, SidecarsRunning, SidecarsSelected, HandoffsOnTime and Witnessed.',
       'x-kubernetes-list-type': 'map',
       'x-kubernetes-list-map-keys': ['type'],
     }),
@@ -90,6 +103,20 @@ export const Status = Type.Object(
       description: 'The members and the shards that each owns.',
       'x-kubernetes-list-type': 'atomic',
     }),
+    witnessLists: Type.Optional(
+      Type.Array(WitnessList, {
+        description:
+          'The members that vouch for others while the API server is away. The last list is in force; ' +
+          'an earlier one still binds the operator for members that have not acknowledged a later one.',
+        'x-kubernetes-list-type': 'atomic',
+      }),
+    ),
+    rollCall: Type.Optional(
+      Type.String({
+        maxLength: 64,
+        description: 'Changes before a failover, to make every witness renew at once.',
+      }),
+    ),
     moves: Type.Optional(
       Type.Array(Move, {
         description: 'The latest moves, newest first. No decision reads them.',

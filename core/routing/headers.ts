@@ -16,6 +16,9 @@ export const HEADER = {
   idempotencyKey: 'idempotency-key',
   // The rest pass only between sidecars.
   peerToken: 'shardset-peer-token',
+  memberProof: 'shardset-member-proof',
+  /** On an answer: the member that vouches. */
+  witness: 'shardset-witness',
   podUid: 'shardset-pod-uid',
   epoch: 'shardset-epoch',
   /** The body follows only after the receiver's 100 Continue, so that a refused call can be sent again. */

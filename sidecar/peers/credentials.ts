@@ -31,7 +31,7 @@ function readTls(dir: string): TlsFiles {
 export class PeerCredentials {
   tls: TlsFiles | undefined;
   onTlsChange: ((tls: TlsFiles) => void) | undefined;
-  private token: string | undefined;
+  token: string | undefined;
   private lastFault: string | undefined;
 
   constructor(

@@ -31,14 +31,17 @@ function claimedExpiryMs(token: string): number {
 
 /**
  * Remembers the API server's word on each peer token. A known peer never waits for a review, and stays
- * trusted through an outage until its token expires.
+ * trusted through an outage, in which no kubelet can replace a token that expires.
  */
 export class PeerAuth {
   private readonly verdicts = new Map<string, Verdict>();
   private readonly reviews = new Map<string, Promise<Verdict>>();
 
   /** `review` returns why the token's bearer may not call, or nothing if it may. */
-  constructor(private readonly review: (token: string) => Promise<string | undefined>) {}
+  constructor(
+    private readonly review: (token: string) => Promise<string | undefined>,
+    private readonly isInOutage: () => boolean,
+  ) {}
 
   async check(token = ''): Promise<void> {
     let verdict = this.verdicts.get(token);
@@ -48,7 +51,8 @@ export class PeerAuth {
       else verdict = await reviewing;
     }
     if (verdict.denial !== undefined) throw new Problem('forbidden', verdict.denial);
-    if (Date.now() >= verdict.expiresAtWallMs) throw new Problem('forbidden', 'the peer token has expired');
+    if (Date.now() >= verdict.expiresAtWallMs && !this.isInOutage())
+      throw new Problem('forbidden', 'the peer token has expired');
   }
 
   private async reviewOnce(token: string, known: Verdict | undefined): Promise<Verdict> {

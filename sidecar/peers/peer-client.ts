@@ -1,5 +1,5 @@
-import { Agent, get } from 'node:http';
-import { Agent as TlsAgent, get as tlsGet } from 'node:https';
+import { Agent, request, type IncomingMessage, type RequestOptions } from 'node:http';
+import { Agent as TlsAgent, request as tlsRequest } from 'node:https';
 import { Problem } from '../../core/errors.js';
 import { podUidOf } from '../../core/member/record.js';
 import type { AssignedMember } from '../../core/resource/assignments.js';
@@ -9,6 +9,7 @@ import type { Answer } from '../routing/answer.js';
 import { NotDelivered, type Call } from '../routing/call.js';
 import { exchange, Unreachable, type Hop } from '../routing/exchange.js';
 import { PEER_SERVER_NAME, type PeerCredentials } from './credentials.js';
+import { GUARD_AUDIENCE, type MemberKey } from './member-key.js';
 
 const IDLE_MS = 30_000;
 const PROBE_TIMEOUT_MS = 1000;
@@ -17,6 +18,7 @@ const FAREWELL_MS = 3000;
 
 export interface PeerClientOptions {
   credentials: PeerCredentials;
+  key: MemberKey;
   /** Above all of a peer's own waits, so that its more exact error comes first. */
   silenceMs: number;
   onUnreachable: (set: AssignmentCache, member: AssignedMember) => void;
@@ -48,7 +50,15 @@ export class PeerClient {
     // A call sent to a frozen owner could never be repeated. One that waits can go to the next owner.
     if (member.state === 'Silent' && !(await this.probe(set, member)))
       throw new NotDelivered('the owner is silent');
-    const expected = [HEADER.podUid, podUidOf(member.id), HEADER.set, set.name];
+    const podUid = podUidOf(member.id);
+    const expected = [
+      HEADER.podUid,
+      podUid,
+      HEADER.set,
+      set.name,
+      HEADER.memberProof,
+      this.options.key.proofFor(podUid),
+    ];
     try {
       return await this.send(member.address, this.agentFor(set, member), kind, call, [
         ...headers,
@@ -63,28 +73,37 @@ export class PeerClient {
   toGuard(address: string, call: Call): Promise<Answer> {
     if (!parseAddress(address))
       throw new Problem('bad_request', "the guard's address must be HOST:PORT, or local");
-    return this.send(address, this.guardAgent, 'guarded', call, []);
+    return this.send(address, this.guardAgent, 'guarded', call, [
+      HEADER.memberProof,
+      this.options.key.proofFor(GUARD_AUDIENCE),
+    ]);
+  }
+
+  /** A call without bodies. Resolves to the head of the answer, or to nothing if none came in time. */
+  knock(
+    set: AssignmentCache,
+    member: AssignedMember,
+    { timeoutMs, ...call }: Pick<RequestOptions, 'method' | 'path' | 'headers'> & { timeoutMs: number },
+  ): Promise<IncomingMessage | undefined> {
+    return new Promise((resolve) => {
+      const address = parseAddress(member.address);
+      if (!address) return resolve(undefined);
+      const agent = this.agentFor(set, member);
+      const options = { ...address, ...call, agent, signal: AbortSignal.timeout(Math.ceil(timeoutMs)) };
+      (agent instanceof TlsAgent ? tlsRequest : request)(options, (answer) =>
+        resolve(answer.on('error', () => undefined).resume()),
+      )
+        .on('error', () => resolve(undefined))
+        .end();
+    });
   }
 
   /** Returns whether the member answers, and reports it if it does not. */
   probe(set: AssignmentCache, member: AssignedMember): Promise<boolean> {
     const probing =
       this.probes.get(member.id) ??
-      new Promise<boolean>((resolve) => {
-        const agent = this.agentFor(set, member);
-        const address = parseAddress(member.address);
-        if (!address) return resolve(false);
-        const options = {
-          ...address,
-          agent,
-          path: '/healthz',
-          signal: AbortSignal.timeout(PROBE_TIMEOUT_MS),
-        };
-        const probe = (agent instanceof TlsAgent ? tlsGet : get)(options, (answer) => {
-          resolve(answer.on('error', () => undefined).resume().statusCode === 200);
-        });
-        probe.on('error', () => resolve(false));
-      }).then((reachable) => {
+      this.knock(set, member, { path: '/healthz', timeoutMs: PROBE_TIMEOUT_MS }).then((answer) => {
+        const reachable = answer?.statusCode === 200;
         this.probes.delete(member.id);
         if (!reachable) this.options.onUnreachable(set, member);
         return reachable;

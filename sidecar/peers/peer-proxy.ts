@@ -8,6 +8,7 @@ import { Call, NO_BYTES, NotDelivered, type CallLimits } from '../routing/call.j
 import type { Delivery } from '../routing/delivery.js';
 import type { Proxy } from '../routing/proxy-server.js';
 import type { Responder } from '../routing/respond.js';
+import { GUARD_AUDIENCE, type MemberKey } from './member-key.js';
 import type { PeerAuth } from './peer-auth.js';
 
 const PEER_CALL = /^\/v1\/peer\/(route|broadcast|guarded)(\/.*)$/s;
@@ -18,6 +19,7 @@ export interface PeerProxyOptions {
   podUid: string;
   ownSet: AssignmentCache;
   auth: PeerAuth;
+  key: MemberKey;
   delivery: Delivery;
   responder: Responder;
   limits: CallLimits;
@@ -55,7 +57,7 @@ export class PeerProxy implements Proxy {
     if (kind !== 'guarded' && call.header(HEADER.podUid) !== undefined && !isForUs) {
       throw new NotDelivered("another pod has the member's address");
     }
-    await this.authenticate(call);
+    await this.authenticate(call, kind === 'guarded' ? GUARD_AUDIENCE : podUid);
     if (kind !== 'guarded' && !isForUs) throw new Problem('bad_request', 'the call names no pod');
     await call.holdBody();
     if (kind === 'guarded') return delivery.guarded(call);
@@ -66,9 +68,11 @@ export class PeerProxy implements Proxy {
     return delivery.routed(percentDecoded('key', call.header(HEADER.key) ?? ''), call);
   }
 
-  private async authenticate(call: Call): Promise<void> {
+  private async authenticate(call: Call, audience: string): Promise<void> {
+    const { key, ownSet, auth } = this.options;
+    if (key.signerOf(call.header(HEADER.memberProof), audience, ownSet.current) !== undefined) return;
     try {
-      await this.options.auth.check(call.header(HEADER.peerToken));
+      await auth.check(call.header(HEADER.peerToken));
     } catch (error) {
       throw error instanceof Problem && error.code !== 'forbidden' ? new NotDelivered(error.message) : error;
     }

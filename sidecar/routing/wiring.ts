@@ -9,6 +9,7 @@ import type { MarkStore } from '../mark-store.js';
 import type { Membership } from '../membership.js';
 import type { SidecarMetrics } from '../metrics.js';
 import type { PeerCredentials } from '../peers/credentials.js';
+import type { MemberKey } from '../peers/member-key.js';
 import { PeerAuth } from '../peers/peer-auth.js';
 import { PeerClient } from '../peers/peer-client.js';
 import { PeerProxy } from '../peers/peer-proxy.js';
@@ -38,6 +39,7 @@ export interface RoutingParts {
   shardCalls: ShardCalls;
   marks: MarkStore;
   credentials: PeerCredentials;
+  key: MemberKey;
   metrics: SidecarMetrics;
   log: Logger;
   onAppUnreachable: () => void;
@@ -49,13 +51,14 @@ export class Routing {
   readonly queued: Budget;
   readonly guard: Guard;
   readonly peers: PeerClient;
+  readonly auth: PeerAuth;
   readonly responder: Responder;
   readonly appProxy: AppProxy;
   readonly peerProxy: PeerProxy;
   private readonly delivery: Delivery;
 
   constructor(parts: RoutingParts) {
-    const { set, podUid, client, sets, membership, marks, credentials, metrics, log } = parts;
+    const { set, podUid, client, sets, membership, marks, credentials, key, metrics, log } = parts;
     const room = { calls: parts.limits.bufferCalls, bytes: parts.limits.bufferBytes };
     const callTimeoutMs = parts.limits.callTimeoutSeconds * 1000;
     // Separate budgets, so that calls for a shard with no owner cannot crowd out those for healthy shards.
@@ -75,6 +78,7 @@ export class Routing {
     }));
     const peers = (this.peers = new PeerClient({
       credentials,
+      key,
       silenceMs: limits.waitMs + callTimeoutMs + 5000,
       onUnreachable: (ofSet, { id }) => {
         // Our Lease is read only on behalf of our own set.
@@ -85,7 +89,10 @@ export class Routing {
     const onRetry = (): void => metrics.retries.inc();
     const router = new Router({ podUid, ownSet: sets.own, delivery, peers, buffer, sendTurns, onRetry });
     const responder = (this.responder = new Responder(log));
-    const auth = new PeerAuth((token) => reviewPeer(client, token, set));
+    const auth = (this.auth = new PeerAuth(
+      (token) => reviewPeer(client, token, set),
+      () => sets.own.isCutOff,
+    ));
     this.appProxy = new AppProxy({
       sets,
       router,
@@ -96,7 +103,7 @@ export class Routing {
       callTimeoutMs,
       metrics,
     });
-    this.peerProxy = new PeerProxy({ podUid, ownSet: sets.own, auth, delivery, responder, limits });
+    this.peerProxy = new PeerProxy({ podUid, ownSet: sets.own, auth, key, delivery, responder, limits });
   }
 
   close(): void {

@@ -1,5 +1,5 @@
 import { generateKeyPairSync, randomUUID } from 'node:crypto';
-import { existsSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { reservePort } from '../../dev/ports.js';
 import { resolveAccess } from '../../kube/access.js';
@@ -53,7 +53,8 @@ export async function launchControlPlane(scope, binaries, { port, flags = [] } =
   const url = `https://127.0.0.1:${port}`;
   writeCredentials(file, url);
 
-  const etcd = scope.spawn([
+  let etcd;
+  const etcdCommand = [
     binary('etcd'),
     `--data-dir=${file('etcd')}`,
     `--listen-client-urls=${etcdUrl}`,
@@ -61,11 +62,7 @@ export async function launchControlPlane(scope, binaries, { port, flags = [] } =
     `--listen-peer-urls=${etcdPeerUrl}`,
     `--initial-advertise-peer-urls=${etcdPeerUrl}`,
     `--initial-cluster=default=${etcdPeerUrl}`,
-  ]);
-  await until(
-    () => `etcd:\n${etcd.stderr.slice(-2000)}`,
-    async () => (await statusOf(`${etcdUrl}/health`)) === 200,
-  );
+  ];
 
   let apiServer;
   let namespaces = 0;
@@ -100,6 +97,23 @@ export async function launchControlPlane(scope, binaries, { port, flags = [] } =
       });
       return namespace;
     },
+    /** Flags for reaching the API server through a proxy on another loopback port. */
+    flagsVia(user, proxyPort) {
+      const config = readFileSync(file(`${user}.kubeconfig`), 'utf8').replace(
+        url,
+        `https://127.0.0.1:${proxyPort}`,
+      );
+      writeFileSync(file(`${proxyPort}.kubeconfig`), config);
+      return [`--kubeconfig=${file(`${proxyPort}.kubeconfig`)}`];
+    },
+    stopEtcd: () => etcd.end(),
+    async startEtcd() {
+      etcd = scope.spawn(etcdCommand);
+      await until(
+        () => `etcd:\n${etcd.stderr.slice(-2000)}`,
+        async () => (await statusOf(`${etcdUrl}/health`)) === 200,
+      );
+    },
     stopApiServer: () => apiServer.end(),
     async startApiServer() {
       apiServer = scope.spawn([
@@ -125,6 +139,7 @@ export async function launchControlPlane(scope, binaries, { port, flags = [] } =
     },
   };
   scope.defer(() => plane.client?.close());
+  await plane.startEtcd();
   await plane.startApiServer();
   return plane;
 }

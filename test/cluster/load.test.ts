@@ -1,55 +1,19 @@
-import { join } from 'node:path';
-import { beforeAll, expect, onTestFinished, test } from 'vitest';
-import { CounterLoad } from '../support/counter-load.js';
-import { startPostgres } from '../support/postgres.js';
-import { ROOT } from '../support/processes.js';
+import { beforeAll, expect, test } from 'vitest';
 import { useControlPlane } from '../support/test-set.js';
 import { startControlPlane } from './control-plane.js';
+import { CounterService } from './counter-service.js';
 
-const CALLERS = 64;
 const context = useControlPlane(startControlPlane);
-let set, gateway, env;
-let podCount = 0;
+let service, set;
 
-const pods = () => [...set.pods.values()];
-const addPod = (version) =>
-  set.addPod(`pod-${podCount++}`, {
-    labels: { app: 'counter', 'shardset.dev/version': version },
-    command: [process.execPath, join(ROOT, 'dist/examples/counter/main.js')],
-    env,
-  });
+const pods = () => service.pods;
+const addPod = (version) => service.addPod(version);
 const terminate = async (pod) => expect(await pod.terminate()).toEqual({ drained: true, code: 0 });
-
-function startLoad(name, repeatsUnknown) {
-  const load = new CounterLoad(gateway.url, name, CALLERS, repeatsUnknown);
-  onTestFinished(() => void (load.endsAtMs = 0));
-  return Object.assign(load, {
-    async goesOn() {
-      const target = load.calls + 500;
-      await expect.poll(() => load.calls).toBeGreaterThan(target);
-    },
-    async stopAndVerify() {
-      await load.goesOn();
-      const { summary, failures, inexact } = await load.finish();
-      console.log(summary);
-      expect({ failures, inexact }).toEqual({ failures: [], inexact: [] });
-    },
-  });
-}
+const startLoad = (name, repeatsUnknown) => service.startLoad(name, { callers: 64, repeatsUnknown });
 
 beforeAll(async () => {
-  env = { DATABASE_URL: await (await startPostgres(context.scope)).newUrl() };
-  set = await context.sharedSet();
-  const operatorFlags = [`--namespace=${set.namespace}`];
-  [gateway] = await Promise.all([
-    set.addProxy('gateway'),
-    set.startOperator(operatorFlags),
-    addPod('1'),
-    addPod('1'),
-    addPod('1'),
-  ]);
-  await set.create({ shards: 256, rebalance: { intervalSeconds: 1 } });
-  await set.converged();
+  service = await CounterService.start(context, { pods: 3, spec: { rebalance: { intervalSeconds: 1 } } });
+  ({ set } = service);
 });
 
 test('scaling from 3 to 5 to 2 fails no request, and the count is exact', async () => {

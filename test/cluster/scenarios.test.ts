@@ -184,7 +184,10 @@ describe('a 256-shard set', () => {
     expect(await metric(deposed.url, 'shardset_operator_leader')).toBe(0);
   });
 
-  test('stops acting while the API server is down, and resumes when it is back', async () => {
+  test('without ride-through, stops acting while the API server is down, and resumes when it is back', async () => {
+    await set.client.patch(SHARD_SETS, set.ref, { spec: { failover: { rideThrough: false } } });
+    await expect.poll(async () => (await set.condition('Witnessed')).reason).toBe('WitnessesOff');
+    await afterRenewals(1);
     const { lastEpoch } = await set.status();
     await context.plane.stopApiServer();
     for (const pod of pods()) await expect.poll(() => pod.heldShards()).toEqual([]);

@@ -12,9 +12,9 @@ export async function runAttachedApp(pod, history, signal) {
         shard,
         history.record({ owner: pod.name, shard, epoch, startMs: performance.now(), endMs: validUntilMs }),
       );
-    const drop = (shard) => {
+    const drop = (shard, atMs = performance.now()) => {
       const interval = held.get(shard);
-      if (interval) interval.endMs = Math.min(interval.endMs, performance.now());
+      if (interval) interval.endMs = Math.min(interval.endMs, atMs);
       held.delete(shard);
     };
     let validUntilMs = 0;
@@ -32,9 +32,12 @@ export async function runAttachedApp(pod, history, signal) {
         }
         if (type === 'snapshot') [...event.shards, ...event.releasing].forEach(acquire);
         if (type === 'acquired') acquire(event);
-        if (type === 'lost') drop(shard);
+        // The pod's real app has let go, or has reached the deadline that it was given.
+        const endedAtMs =
+          pod.command && /released|timeout/.test(event.reason) ? openedAtMs + event.elapsedMs : undefined;
+        if (type === 'lost') drop(shard, endedAtMs);
         for (const grant of type === 'releasing' ? [{ shard, epoch }] : (event.releasing ?? [])) {
-          if (pod.ignoresReleases) continue;
+          if (pod.ignoresReleases || pod.command) continue;
           drop(grant.shard);
           call(`${pod.url}/v1/shards/${grant.shard}/released`, { epoch: grant.epoch }).catch(() => undefined);
         }

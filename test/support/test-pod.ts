@@ -63,21 +63,20 @@ export class TestPod {
       if (this.appPort) this.flags.push(`--app-port=${this.appPort}`);
       await this.startSidecar(wrapper);
     }
-    if (command) {
-      this.app = this.set.scope.spawn(command, {
-        ...env,
-        PORT: this.appPort,
-        SHARDSET_URL: this.url,
-        POD_NAME: this.name,
-      });
-      await until(
-        () => `the app of ${this.name}: ${this.app.stderr}`,
-        async () => (await probeTcp('127.0.0.1', this.appPort)) === 'ok',
-      );
-    }
+    Object.assign(this, { command, env });
+    if (command) await this.startApp();
     if (app) void APPS[app](this, this.set.history, this.appStop.signal);
     await this.report({ phase: 'Running', conditions: [{ type: 'Ready', status: 'True' }] });
     return this;
+  }
+
+  async startApp() {
+    const env = { ...this.env, PORT: this.appPort, SHARDSET_URL: this.url, POD_NAME: this.name };
+    this.app = this.set.scope.spawn(this.command, env);
+    await until(
+      () => `the app of ${this.name}: ${this.app.stderr}`,
+      async () => (await probeTcp('127.0.0.1', this.appPort)) === 'ok',
+    );
   }
 
   async startSidecar(wrapper = []) {

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { MemberKey } from '../../sidecar/peers/member-key.js';
 import { FormatError } from '../../core/errors.js';
 import { formatToken, parseToken } from '../../core/fence/token.js';
 import { packMember, readAssignments } from '../../core/resource/assignments.js';
@@ -87,7 +88,7 @@ describe('the spec', () => {
       shards: 8,
       selector,
       hash: 'murmur2',
-      failover: { policy: 'Lease', leaseSeconds: 15 },
+      failover: { policy: 'Lease', leaseSeconds: 15, rideThrough: true },
       handoff: { timeoutSeconds: 30 },
       rebalance: { intervalSeconds: 20, maxMoves: '10%', threshold: 1, paused: false },
       routing: { ordered: false },
@@ -163,6 +164,9 @@ describe('the status', () => {
     [[row('a', { shards: '0' })], {}, 'epochs are malformed'],
     [[row('a', { shards: '0', epochs: '5' })], { lastEpoch: 4 }, 'above lastEpoch'],
     [[row('a'), row('a')], {}, 'listed twice'],
+    [[], { witnessLists: [{ version: 1, members: ['a'] }] }, 'a lone witness'],
+    [[], { witnessLists: [{ version: 1, members: ['a', 'a'] }] }, 'a witness is listed twice'],
+    [[], { witnessLists: [2, 1].map((version) => ({ version, members: [] })) }, 'does not rise'],
     [[], { formatVersion: 2 }, 'this release reads 1, not 2'],
   ])('a corrupt one is refused (%#)', (members, extra, message) => {
     expect(() => readAssignments(setWith(members, 8, extra))).toThrow(message);
@@ -174,6 +178,7 @@ describe('the status', () => {
       id: `${randomUUID()}.12345678`,
       pod: `checkout-sessions-7d9f8b6c5d-${10_000 + index}`,
       address: '10.244.100.100:7071',
+      keyHash: new MemberKey().keyHash,
       revision: '7d9f8b6c5d',
       leaseSeconds: 15,
       grants: new Map(),

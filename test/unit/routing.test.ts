@@ -42,15 +42,16 @@ describe('peer tokens', () => {
     expect(review).toHaveBeenCalledTimes(1);
   });
 
-  test('stay trusted through an outage until they expire, and an unknown one is not let in', async () => {
+  test('stay trusted through an outage, expire only outside one, and an unknown one is not let in', async () => {
     vi.useFakeTimers();
     const review = vi.fn().mockResolvedValueOnce(undefined).mockRejectedValue(new Error('down'));
-    const [auth, token] = [new PeerAuth(review), tokenOf()];
+    let isInOutage = true;
+    const [auth, token] = [new PeerAuth(review, () => isInOutage), tokenOf()];
     await auth.check(token);
-    await vi.advanceTimersByTimeAsync(599_000);
+    await vi.advanceTimersByTimeAsync(601_000);
     await auth.check(token);
     await expect(auth.check(tokenOf())).rejects.toMatchObject({ code: 'not_ready' });
-    await vi.advanceTimersByTimeAsync(2000);
+    isInOutage = false;
     await expect(auth.check(token)).rejects.toThrow('expired');
   });
 

@@ -51,6 +51,13 @@ export class World {
     };
   }
 
+  declareStopped(ids) {
+    this.set = {
+      ...this.set,
+      metadata: { ...this.set.metadata, annotations: { 'shardset.dev/stopped': ids } },
+    };
+  }
+
   editSpec(change) {
     this.set = { ...this.set, spec: { ...this.set.spec, ...change } };
   }
@@ -79,9 +86,18 @@ export class World {
   }
 
   startSidecar(name, { address = `${name}:7071`, proxyOnly = false } = {}) {
-    const sidecar = { name, events: [], canRenew: true, canWatch: true, rate: 1, clockMs: 0, seen: null };
+    const sidecar = {
+      name,
+      events: [],
+      canRenew: true,
+      canWatch: true,
+      hasPeers: true,
+      rate: 1,
+      clockMs: 0,
+      seen: null,
+    };
     sidecar.member = new Member({
-      identity: { set: { namespace: 'ns', name: 's' }, podName: name, podUid: name, address },
+      identity: { set: { namespace: 'ns', name: 's' }, podName: name, podUid: name, address, keyHash: '' },
       proxyOnly,
       probesApp: false,
       random: { id: () => `${++this.version}`, fraction: () => 0.5 },
@@ -155,18 +171,26 @@ export class World {
     const nowMs = (sidecar.clockMs += TICK_MS * sidecar.rate);
     if (sidecar.canWatch && sidecar.seen !== this.set)
       member.observe((sidecar.seen = this.set) && readAssignments(this.set), nowMs);
+    for (const ask of member.rideThrough.nextAsks(nowMs).asks) this.ask(sidecar, ask);
     const step = member.nextLeaseStep({ nowMs, wallMs: 0 });
     if (step.kind === 'wait') return;
     const stored = this.leases.get(name);
-    if (!sidecar.canRenew) member.onLeaseFailed(nowMs);
+    if (!sidecar.canRenew) member.onLeaseFailed('outage', nowMs);
     else if (step.kind === 'read') member.onLeaseRead(stored ?? null, nowMs);
     else if (step.lease.metadata.resourceVersion !== stored?.metadata.resourceVersion)
-      member.onLeaseFailed(nowMs);
+      member.onLeaseFailed('conflict', nowMs);
+    else if (sidecar.meetsConflicts) member.onLeaseFailed('conflict', nowMs);
     else {
       const written = this.putLease(name, step.lease);
-      if (sidecar.losesAnswers) member.onLeaseFailed(nowMs);
+      if (sidecar.losesAnswers) member.onLeaseFailed('outage', nowMs);
       else member.onLeaseWritten(written, nowMs);
     }
+  }
+
+  private ask(asker, ask) {
+    const witness = this.sidecars.find(({ member }) => member.id === ask.witness.id);
+    if (asker.hasPeers && witness?.hasPeers && witness.member.rideThrough.vouch(witness.clockMs))
+      asker.member.rideThrough.onVouched(ask, asker.clockMs);
   }
 
   private stepOperator() {

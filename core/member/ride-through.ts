@@ -1,0 +1,94 @@
+import type { AssignedMember, Assignments } from '../resource/assignments.js';
+import type { WitnessList } from '../resource/status.js';
+import { vouchQuorum } from '../resource/witnesses.js';
+import { renewEveryMs } from '../time.js';
+import type { MemberRecord } from './record.js';
+import type { Session, Terms } from './session.js';
+
+/** A request for a vouch. Like a renewal, it counts from when it was sent. */
+export interface Ask {
+  session: Session;
+  witness: AssignedMember;
+  sentAtMs: number;
+}
+
+/** What the rest of the member knows. */
+export interface Standing {
+  session(): Session | undefined;
+  terms(): Terms;
+  validUntilMs(): number;
+  isInOutage(nowMs: number): boolean;
+}
+
+const NO_WITNESSES: WitnessList = { version: 0, members: [] };
+
+/** A member's two parts in an outage: it asks the witnesses to vouch for it, and may be asked in turn. */
+export class RideThrough {
+  private set: Assignments | undefined;
+  private list = NO_WITNESSES;
+  /** By witness: when the latest ask that it granted was sent. */
+  private readonly granted = new Map<string, number>();
+  private askedAtMs = -Infinity;
+
+  constructor(private readonly standing: Standing) {}
+
+  observe(set: Assignments | undefined): void {
+    this.set = set;
+    this.list = set?.witnessLists.at(-1) ?? NO_WITNESSES;
+    for (const id of this.granted.keys()) if (!this.list.members.includes(id)) this.granted.delete(id);
+  }
+
+  onSessionEnd(): void {
+    this.granted.clear();
+  }
+
+  get isWitness(): boolean {
+    const id = this.standing.session()?.id ?? '';
+    return this.set?.witnessLists.some(({ members }) => members.includes(id)) ?? false;
+  }
+
+  report(): Pick<MemberRecord, 'witnessVersion' | 'rollCall'> {
+    return {
+      witnessVersion: this.list.version,
+      rollCall: (this.isWitness && this.set?.status?.rollCall) || '',
+    };
+  }
+
+  /** The asks to send now, and when to come back. */
+  nextAsks(nowMs: number): { asks: Ask[]; againAtMs: number } {
+    const { standing, list } = this;
+    const session = standing.session();
+    const validUntilMs = standing.validUntilMs();
+    if (!session || nowMs >= validUntilMs || validUntilMs === Infinity || list.members.length === 0)
+      return { asks: [], againAtMs: Infinity };
+
+    const spacingMs = renewEveryMs(standing.terms().leaseSeconds) / 4;
+    const dueAtMs = Math.max(session.backingDueAtMs, this.askedAtMs) + spacingMs;
+    if (nowMs < dueAtMs) return { asks: [], againAtMs: dueAtMs };
+    if (!standing.isInOutage(nowMs)) return { asks: [], againAtMs: nowMs + spacingMs };
+    this.askedAtMs = nowMs;
+    const witnesses = this.set?.members.filter(({ id }) => id !== session.id && list.members.includes(id));
+    const asks = (witnesses ?? []).map((witness) => ({ session, witness, sentAtMs: nowMs }));
+    return { asks, againAtMs: nowMs + spacingMs };
+  }
+
+  onVouched({ session, witness, sentAtMs }: Ask, nowMs: number): void {
+    const { members } = this.list;
+    if (session !== this.standing.session() || !members.includes(witness.id)) return;
+    // The operator may already have its proof that this member has lapsed.
+    if (nowMs >= this.standing.validUntilMs()) return;
+    this.granted.set(witness.id, Math.max(sentAtMs, this.granted.get(witness.id) ?? -Infinity));
+    const othersNeeded = vouchQuorum(members.length) - Number(members.includes(session.id));
+    const latestFirst = [...this.granted.values()].sort((a, b) => b - a);
+    session.backAt(latestFirst[othersNeeded - 1] ?? -Infinity);
+  }
+
+  /** Returns this member's id if it vouches. A lapsed one never does, so a revoked witness is a quiet one. */
+  vouch(nowMs: number): string | undefined {
+    const session = this.standing.session();
+    if (!session || nowMs >= this.standing.validUntilMs() || !this.standing.isInOutage(nowMs))
+      return undefined;
+    session.vouchesGiven++;
+    return session.id;
+  }
+}

@@ -1,0 +1,102 @@
+import type { Assignments } from '../resource/assignments.js';
+import type { WitnessList } from '../resource/status.js';
+import { listsFrom, quietQuorum } from '../resource/witnesses.js';
+import type { Pass } from './pass.js';
+
+interface Quiet {
+  /** The witness has vouched for nobody since then. */
+  sinceMs: number;
+  /** Until when is known only for one that has stopped. Any other must answer a roll call. */
+  hasStopped: boolean;
+}
+
+/**
+ * Proves that witnesses did not keep a silent member acting. A watch can be any amount late, so a renewal
+ * alone does not say up to when a witness was quiet. One that echoes a roll call was composed after the call.
+ */
+export class RollCall {
+  /** The lists that some listed member may be using. */
+  readonly listsInUse: WitnessList[];
+  private readonly quiet = new Map<string, Quiet>();
+
+  constructor(
+    private readonly set: Assignments,
+    private readonly pass: Pass,
+  ) {
+    const oldest = set.members.reduce((min, { id }) => Math.min(min, this.versionOf(id)), Infinity);
+    this.listsInUse = listsFrom(set.witnessLists, oldest);
+    for (const { members } of set.witnessLists)
+      for (const id of members) this.quiet.set(id, this.quietOf(id));
+  }
+
+  /** What the status must say. */
+  get id(): string | undefined {
+    return this.pass.memory.rollCall?.id ?? this.set.status?.rollCall;
+  }
+
+  isWitness(memberId: string): boolean {
+    return this.listsInUse.some(({ members }) => members.includes(memberId));
+  }
+
+  /** Whether the member had no backing for a whole lease, which must not begin before `silentSinceMs`. */
+  provesLapsed(memberId: string, silentSinceMs: number, leaseMs: number): boolean {
+    const lists = listsFrom(this.set.witnessLists, this.versionOf(memberId)).filter(
+      ({ members }) => members.length > 0,
+    );
+    const isProven = (): boolean =>
+      this.wasCalledAfter(silentSinceMs + leaseMs) &&
+      lists.every(({ members }) => {
+        const quiet = members.filter((id) => id !== memberId && this.wasQuiet(id, leaseMs));
+        return quiet.length >= quietQuorum(members.length);
+      });
+    if (isProven()) return true;
+
+    // Another call helps only if one more wait has ended since the last.
+    const { memory, deadlines, leader, nowMs } = this.pass;
+    const witnesses = lists.flatMap(({ members }) => members.filter((id) => id !== memberId));
+    const endedWaitsMs = [silentSinceMs, ...witnesses.map((id) => this.quiet.get(id)?.sinceMs ?? Infinity)]
+      .map((sinceMs) => sinceMs + leaseMs)
+      .filter((endMs) => deadlines.reached(endMs));
+    const { count = 0, atMs = -Infinity } = memory.rollCall ?? {};
+    if (endedWaitsMs.some((endMs) => endMs > atMs))
+      memory.rollCall = { id: `${leader.term}.${count + 1}`, count: count + 1, atMs: nowMs };
+    return false;
+  }
+
+  /** The silent witnesses of each list that has too few others to answer a call. */
+  lostWitnesses(silentIds: ReadonlySet<string>): string[] {
+    const lost = this.listsInUse.flatMap(({ members }) => {
+      const silent = members.filter((id) => silentIds.has(id) && !this.quiet.get(id)?.hasStopped);
+      return members.length - silent.length < quietQuorum(members.length) ? silent : [];
+    });
+    return [...new Set(lost)];
+  }
+
+  /** Only a call that was committed shows that no list unknown to this leader came before it. */
+  private wasCalledAfter(atMs: number): boolean {
+    const { rollCall } = this.pass.memory;
+    return rollCall !== undefined && rollCall.id === this.set.status?.rollCall && rollCall.atMs >= atMs;
+  }
+
+  private wasQuiet(witnessId: string, leaseMs: number): boolean {
+    const quiet = this.quiet.get(witnessId);
+    if (!quiet || !this.wasCalledAfter(quiet.sinceMs + leaseMs)) return false;
+    return quiet.hasStopped || this.pass.memory.sightings.get(witnessId)?.lease.rollCall === this.id;
+  }
+
+  private quietOf(witnessId: string): Quiet {
+    const { memory, nowMs } = this.pass;
+    const sighting = memory.sightings.get(witnessId);
+    // A witness leaves the status only with a proof that it has stopped.
+    const isListed = this.set.members.some(({ id }) => id === witnessId);
+    if (isListed && !this.set.declaredStopped.has(witnessId))
+      return { sinceMs: sighting?.quietSinceMs ?? Infinity, hasStopped: false };
+    // One that renews after it was declared stopped has not.
+    const renewedAtMs = isListed ? (sighting?.renewedAtMs ?? -Infinity) : -Infinity;
+    return { sinceMs: Math.max(memory.since(`stopped ${witnessId}`, nowMs), renewedAtMs), hasStopped: true };
+  }
+
+  private versionOf(memberId: string): number {
+    return this.pass.memory.sightings.get(memberId)?.lease.witnessVersion ?? 0;
+  }
+}

@@ -1,0 +1,81 @@
+import { ZONE_LABEL } from '../names.js';
+import type { Assignments } from '../resource/assignments.js';
+import { nextEpoch } from '../resource/epochs.js';
+import { MAX_WITNESSES, type WitnessList } from '../resource/status.js';
+import { vouchQuorum } from '../resource/witnesses.js';
+import type { PodFacts } from './pods.js';
+import type { LiveMember } from './roster.js';
+
+/** A member that acknowledges nothing keeps old lists in use. Past this many, the witnesses stay as they are. */
+const MAX_LISTS = 8;
+const DOMAINS = ['zone', 'node'] as const;
+
+export interface Candidate {
+  id: string;
+  zone: string;
+  node: string;
+}
+type Domain = (typeof DOMAINS)[number];
+
+function countIn(group: readonly Candidate[], domain: Domain, name: string): number {
+  return group.filter((member) => member[domain] === name).length;
+}
+
+function spreadOf(group: readonly Candidate[], domain: Domain): number {
+  return new Set(group.map((member) => member[domain])).size;
+}
+
+/** Losing one node or zone must leave a quiet quorum, so none may hold a vouch quorum unless it holds everyone. */
+function survivesAnyOneLoss(group: readonly Candidate[], all: readonly Candidate[]): boolean {
+  return DOMAINS.every(
+    (domain) =>
+      spreadOf(all, domain) === 1 ||
+      group.every((member) => countIn(group, domain, member[domain]) < vouchQuorum(group.length)),
+  );
+}
+
+/** Each next pick is from the emptiest zone, and then the emptiest node. Earlier candidates win ties. */
+function pickSpread(candidates: readonly Candidate[]): Candidate[] {
+  const picked: Candidate[] = [];
+  const crowding = ({ zone, node }: Candidate): number =>
+    countIn(picked, 'zone', zone) * MAX_WITNESSES + countIn(picked, 'node', node);
+  while (picked.length < Math.min(MAX_WITNESSES, candidates.length)) {
+    const rest = candidates.filter((candidate) => !picked.includes(candidate));
+    picked.push(rest.reduce((best, next) => (crowding(next) < crowding(best) ? next : best)));
+  }
+  return picked;
+}
+
+/** The largest group that survives any one loss. The present witnesses stay unless that group is better. */
+export function chooseWitnesses(candidates: readonly Candidate[], present: readonly string[]): string[] {
+  const kept = candidates.filter(({ id }) => present.includes(id));
+  const best = pickSpread([...kept, ...candidates.filter((candidate) => !kept.includes(candidate))]);
+  while (best.length > 0 && !survivesAnyOneLoss(best, candidates)) best.pop();
+  const isAsGood =
+    kept.length >= best.length &&
+    survivesAnyOneLoss(kept, candidates) &&
+    DOMAINS.every((domain) => spreadOf(kept, domain) >= spreadOf(best, domain));
+  const chosen = isAsGood ? kept : best;
+  return chosen.length < 2 ? [] : chosen.map(({ id }) => id).sort();
+}
+
+/** Lists that are out of use are dropped only when another is added, so that a converged set stays silent. */
+export function nextWitnessLists(
+  { spec, witnessLists }: Assignments,
+  listsInUse: readonly WitnessList[],
+  live: readonly LiveMember[],
+  selected: ReadonlyMap<string, PodFacts>,
+  wallMs: number,
+): WitnessList[] {
+  const { version = 0, members: present = [] } = witnessLists.at(-1) ?? {};
+  const candidates = live.flatMap(({ row: { id }, podUid, pulse }): Candidate[] => {
+    const pod = selected.get(podUid);
+    // A witness that is silent may be riding out an outage that the operator does not share.
+    const isFit = pod && !pod.terminating && (pulse === 'renewing' || present.includes(id));
+    return isFit ? [{ id, zone: pod.labels[ZONE_LABEL] ?? '', node: pod.node }] : [];
+  });
+  const isWanted = spec.failover.policy === 'Lease' && spec.failover.rideThrough;
+  const members = isWanted ? chooseWitnesses(candidates, present) : [];
+  if (members.join() === present.join() || listsInUse.length >= MAX_LISTS) return witnessLists;
+  return [...listsInUse, { version: nextEpoch(version, wallMs), members }];
+}

@@ -1,0 +1,64 @@
+import { createHash, createPublicKey, generateKeyPairSync, sign, verify } from 'node:crypto';
+import type { Assignments } from '../../core/resource/assignments.js';
+
+/** A guard is called by an address that may be anyone's name for it, so all guards share one audience. */
+export const GUARD_AUDIENCE = 'guard';
+const PROOF = /^([\w-]{43})\.([\w-]{86})$/;
+const MAX_REMEMBERED = 8192;
+
+function statement(audience: string): Buffer {
+  return Buffer.from(`shardset member proof v1 for ${audience}`);
+}
+
+/** 128 bits, because the status has a row for each member and little room. */
+function hashOf(publicKey: string): string {
+  return createHash('sha256').update(publicKey).digest().toString('base64url', 0, 16);
+}
+
+function remembered<T>(cache: Map<string, T>, key: string, compute: () => T): T {
+  if (cache.has(key)) return cache.get(key) as T;
+  if (cache.size >= MAX_REMEMBERED) cache.clear();
+  const value = compute();
+  cache.set(key, value);
+  return value;
+}
+
+/**
+ * This process's Ed25519 key. The status lists a hash of every member's, so members know each other
+ * with no call to the API server. A proof names its receiver, and is of no use at any other pod.
+ */
+export class MemberKey {
+  private readonly pair = generateKeyPairSync('ed25519');
+  private readonly publicKey = this.pair.publicKey.export({ format: 'jwk' }).x ?? '';
+  readonly keyHash = hashOf(this.publicKey);
+  private readonly signed = new Map<string, string>();
+  private readonly hashes = new Map<string, string>();
+  private readonly verified = new Map<string, boolean>();
+  private readonly listedKeys = new WeakMap<Assignments, Set<string | undefined>>();
+
+  proofFor(audience: string): string {
+    return remembered(this.signed, audience, () => {
+      const signature = sign(null, statement(audience), this.pair.privateKey);
+      return `${this.publicKey}.${signature.toString('base64url')}`;
+    });
+  }
+
+  /** Returns the key hash of the listed member that made the proof, if one did. */
+  signerOf(proof: unknown, audience: string, set: Assignments | undefined): string | undefined {
+    const [, x, signature = ''] = (typeof proof === 'string' && PROOF.exec(proof)) || [];
+    if (x === undefined || !set) return undefined;
+    const keyHash = remembered(this.hashes, x, () => hashOf(x));
+    if (!this.keysIn(set).has(keyHash)) return undefined;
+    const isGenuine = remembered(this.verified, `${audience} ${x} ${signature}`, () => {
+      const key = createPublicKey({ format: 'jwk', key: { kty: 'OKP', crv: 'Ed25519', x } });
+      return verify(null, statement(audience), key, Buffer.from(signature, 'base64url'));
+    });
+    return isGenuine ? keyHash : undefined;
+  }
+
+  private keysIn(set: Assignments): Set<string | undefined> {
+    const keys = this.listedKeys.get(set) ?? new Set(set.members.map(({ keyHash }) => keyHash));
+    this.listedKeys.set(set, keys);
+    return keys;
+  }
+}

@@ -1,0 +1,51 @@
+import type { FastifyInstance } from 'fastify';
+import { Problem } from '../../core/errors.js';
+import { podUidOf } from '../../core/member/record.js';
+import type { AssignedMember } from '../../core/resource/assignments.js';
+import { HEADER } from '../../core/routing/headers.js';
+import { monotonicMs } from '../../runtime/clock.js';
+import type { AssignmentCache } from '../assignment-cache.js';
+import type { Membership } from '../membership.js';
+import type { MemberKey } from './member-key.js';
+import type { PeerClient } from './peer-client.js';
+
+const VOUCH_PATH = '/v1/peer/vouch';
+
+export interface WitnessingParts {
+  podUid: string;
+  set: AssignmentCache;
+  key: MemberKey;
+  peers: PeerClient;
+  membership: Membership;
+}
+
+/** Vouches on the wire. Both ends prove that they are members, so that a reused address counts for nothing. */
+export class Witnessing {
+  constructor(private readonly parts: WitnessingParts) {}
+
+  async ask(witness: AssignedMember, timeoutMs: number): Promise<boolean> {
+    const { podUid, set, key, peers } = this.parts;
+    const headers = { [HEADER.memberProof]: key.proofFor(podUidOf(witness.id)) };
+    const answer = await peers.knock(set, witness, { method: 'POST', path: VOUCH_PATH, headers, timeoutMs });
+    if (answer?.statusCode !== 204 || answer.headers[HEADER.witness] !== witness.id) return false;
+    const signer = key.signerOf(answer.headers[HEADER.memberProof], podUid, set.current);
+    return signer !== undefined && signer === witness.keyHash;
+  }
+
+  serve(server: FastifyInstance): void {
+    const { podUid, set, key, membership } = this.parts;
+    server.post(VOUCH_PATH, ({ headers }, reply) => {
+      const signer = key.signerOf(headers[HEADER.memberProof], podUid, set.current);
+      const asker = signer && set.current?.members.find(({ keyHash }) => keyHash === signer);
+      if (!asker) throw new Problem('forbidden', 'only a member of the set may ask for a vouch');
+      const witnessId = membership.member.rideThrough.vouch(monotonicMs());
+      if (witnessId === undefined)
+        throw new Problem('unavailable', 'this member is in no outage, or has lapsed itself');
+      const proof = key.proofFor(podUidOf(asker.id));
+      return reply
+        .code(204)
+        .headers({ [HEADER.witness]: witnessId, [HEADER.memberProof]: proof })
+        .send();
+    });
+  }
+}

@@ -1,0 +1,163 @@
+// Each fault takes the world and how long it is to last, and returns what it did, for the trace.
+import { OUTAGES } from './network.js';
+import { LEADER_LEASE } from './operator.js';
+
+const anyPod = ({ random, cluster }) => random.pick(cluster.running);
+const labels = (pods) => pods.map((pod) => pod.label ?? pod.name ?? 'guard').join(' ');
+const everyone = ({ cluster, operators, guard }) => [...cluster.running, ...operators, guard];
+
+export function cutFromApi(world, { host }, durationMs, ways = ['toApiUntilMs', 'fromApiUntilMs']) {
+  for (const way of ways) host[way] = Math.max(host[way], world.until(durationMs));
+}
+
+export function isolate(world, island, durationMs) {
+  for (const inside of island) {
+    cutFromApi(world, inside, durationMs);
+    inside.kubeletAwayUntilMs = world.until(durationMs);
+    for (const outside of world.cluster.running.filter((pod) => !island.includes(pod))) {
+      inside.host.peersCutUntilMs.set(outside.host, world.until(durationMs));
+      outside.host.peersCutUntilMs.set(inside.host, world.until(durationMs));
+    }
+  }
+}
+
+export function beginOutage(world, durationMs, share = 1, kind = world.random.pick(Object.keys(OUTAGES))) {
+  world.network.outage = { kind, share, untilMs: world.until(durationMs) };
+  if (kind === 'refused' && share === 1) world.api.restart();
+  return `${kind}, for ${Math.round(share * 100)}% of calls`;
+}
+
+export function loseNode(world, node, durationMs) {
+  node.downUntilMs = world.until(durationMs);
+  const lost = world.cluster.running.filter((pod) => pod.node === node);
+  for (const pod of lost) pod.kill();
+  return lost;
+}
+
+function forceDelete(world, pod) {
+  if (world.cluster.objectOf(pod)) world.api.delete('pods', pod.name);
+}
+
+export const FAULTS = {
+  'app crash'(world, durationMs) {
+    const pod = anyPod(world);
+    pod.app.exit();
+    world.later(durationMs / 2, () => pod.startApp());
+    return pod.label;
+  },
+  'sidecar crash'(world, durationMs) {
+    const pod = anyPod(world);
+    pod.sidecar.alive = false;
+    world.later(world.random.pick([100, durationMs]), () => pod.startSidecar());
+    return pod.label;
+  },
+  'leader crash'(world, durationMs) {
+    const { leader, random } = world;
+    if (random.chance(0.3)) leader.terminate();
+    else leader.kill();
+    world.later(durationMs, () => (leader.kill(), leader.start()));
+    return leader.name;
+  },
+  'guard crash'(world) {
+    world.guard.process.alive = false;
+    world.guard.start();
+  },
+  pause(world, durationMs) {
+    const { app, sidecar } = anyPod(world);
+    const paused = world.random.pick([
+      [app],
+      [sidecar],
+      [app, sidecar],
+      [world.leader.process],
+      [world.guard.process],
+    ]);
+    for (const process of paused) world.pause(process, durationMs);
+    sidecar.after(500, () => sidecar.probe());
+    return labels(paused);
+  },
+  'pause before a write'(world, durationMs) {
+    const victim = world.random.pick([world.leader, world.leader, anyPod(world)]);
+    victim.host.pauseBeforeWriteMs = durationMs;
+    return labels([victim]);
+  },
+  'cut from the API'(world, durationMs) {
+    const { random } = world;
+    const victims = random.chance(0.5) ? [anyPod(world)] : random.some(everyone(world));
+    const ways = random.pick([['toApiUntilMs'], ['fromApiUntilMs'], undefined, undefined]);
+    for (const victim of victims) cutFromApi(world, victim, durationMs, ways);
+    return `${labels(victims)}, ${ways ?? 'both ways'}`;
+  },
+  'one-way cuts between peers'(world, durationMs) {
+    const [senders, receivers] = [0, 1].map(() => world.random.some(world.cluster.running));
+    for (const from of senders)
+      for (const to of receivers) from.host.peersCutUntilMs.set(to.host, world.until(durationMs));
+    return `from ${labels(senders)} to ${labels(receivers)}`;
+  },
+  island(world, durationMs) {
+    const island = world.random.some(world.cluster.running);
+    isolate(world, island, durationMs);
+    return labels(island);
+  },
+  outage: (world, durationMs) => beginOutage(world, durationMs),
+  'flaky API': (world, durationMs) => beginOutage(world, durationMs, world.random.between(0.2, 0.9)),
+  'slow network': (world, durationMs) => void (world.network.slowUntilMs = world.until(durationMs)),
+  'late watches'(world, durationMs) {
+    const victims = world.random.chance(0.4) ? [world.leader] : world.random.some(everyone(world));
+    for (const { host } of victims) host.watchesLateUntilMs = world.until(durationMs);
+    return labels(victims);
+  },
+  'expired watches': ({ api, random }) => api.compact(random.some([...api.watches])),
+  'lost node'(world, durationMs) {
+    const lost = loseNode(world, anyPod(world).node, durationMs);
+    if (world.random.chance(0.5))
+      world.later(durationMs / 2, () => lost.forEach((pod) => forceDelete(world, pod)));
+    return labels(lost);
+  },
+  'force delete'(world, durationMs) {
+    const zombies = world.random.chance(0.7) ? [anyPod(world)] : world.random.some(world.cluster.running);
+    if (world.random.chance(0.6)) isolate(world, zombies, durationMs);
+    for (const pod of zombies) {
+      pod.kubeletAwayUntilMs = world.until(durationMs);
+      forceDelete(world, pod);
+    }
+    return labels(zombies);
+  },
+  'deleted Lease'({ api, random }) {
+    const { name } = random.pick([LEADER_LEASE, ...api.list('leases').map(({ metadata }) => metadata)]);
+    api.delete('leases', name);
+    return name;
+  },
+  'unready pod'(world, durationMs) {
+    const pod = anyPod(world);
+    pod.unreadyUntilMs = world.until(durationMs);
+    return pod.label;
+  },
+  eviction(world) {
+    const object = world.cluster.objectOf(anyPod(world));
+    if (object) world.cluster.deleteGracefully(object);
+    return object?.metadata.name;
+  },
+  scaling: ({ cluster, random }) => (cluster.replicas = random.integer(1, 6)),
+  rollout: ({ cluster }) => cluster.rollTo(cluster.revision + 1),
+  rollback(world, durationMs) {
+    const { cluster } = world;
+    const { revision } = cluster;
+    cluster.rollTo(revision + 1);
+    world.later(durationMs / 4, () => cluster.rollTo(revision));
+  },
+  'edited failover'(world) {
+    const { random, leaseMs } = world;
+    const edit = random.pick([
+      { leaseSeconds: Math.round((leaseMs / 1000) * random.pick([0.5, 1, 1.5])) },
+      { rideThrough: !world.failover.rideThrough },
+      { policy: world.failover.policy === 'Lease' ? 'Confirmed' : 'Lease' },
+    ]);
+    world.failover = { ...world.failover, ...edit };
+    if (world.set) world.applySet();
+    return JSON.stringify(edit);
+  },
+  're-created set'(world, durationMs) {
+    world.api.delete('shardsets', 'set');
+    world.later(world.random.pick([0, durationMs / 3]), () => world.set || world.applySet());
+  },
+};

@@ -1,0 +1,39 @@
+import { availableParallelism } from 'node:os';
+import { Command, InvalidArgumentError } from 'commander';
+import { describeFailure, runSeeds } from './runner.js';
+
+function positive(text) {
+  if (!/^[1-9]\d{0,8}$/.test(text))
+    throw new InvalidArgumentError('It must be a whole number from 1 to 999999999.');
+  return Number(text);
+}
+
+const { seeds, from, seed, jobs, maxFailures } = new Command('npm run sim --')
+  .option('--seeds <count>', 'how many seeds to run', positive, 1000)
+  .option('--from <seed>', 'the first of them', positive, 1)
+  .option('--seed <seed>', 'run just this one, and print its whole trace', positive)
+  .option('--jobs <count>', 'processes to run them in', positive, availableParallelism())
+  .option('--max-failures <count>', 'stop after this many', positive, 1)
+  .parse()
+  .opts();
+
+const startedAtMs = performance.now();
+const summary = await runSeeds({
+  from: seed ?? from,
+  count: seed ? 1 : seeds,
+  traces: seed !== undefined,
+  jobs,
+  maxFailures,
+  onResult(result, { seeds: done, failures }) {
+    if (seed) console.log(result.trace.join('\n'));
+    if (result.failure) console.log(describeFailure(result, seed || failures.length > 1 ? 1 : undefined));
+    if (done % 5000 === 0) console.error(`${done} seeds`);
+  },
+});
+for (const [kind, times] of Object.entries(summary.counts).sort())
+  console.log(`${`${times}`.padStart(12)}  ${kind}`);
+const [hours, seconds] = [summary.virtualMs / 3.6e6, (performance.now() - startedAtMs) / 1000];
+console.log(
+  `${summary.seeds} seeds, ${summary.failures.length} failed: ${hours.toFixed(1)} simulated hours in ${seconds.toFixed(0)} s`,
+);
+process.exitCode = summary.failures.length > 0 ? 1 : 0;

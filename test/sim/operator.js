@@ -1,0 +1,45 @@
+import { Process } from './kernel.js';
+import { Host } from './network.js';
+import { IGNORED, Replica } from './product.js';
+
+export const LEADER_LEASE = { namespace: 'ns', name: 'leader' };
+
+/** A pod that runs the product's operator, again and again. */
+export class OperatorPod {
+  host = new Host();
+  #runs = 0;
+
+  constructor(world, name) {
+    Object.assign(this, { world, name });
+    this.start();
+  }
+
+  start() {
+    const { world } = this;
+    if (this.process?.alive) return;
+    const process = (this.process = new Process(`${this.name}#${++this.#runs}`, world.newClock()));
+    const stop = (this.stop = new AbortController());
+    process.after(0, async () => {
+      const replica = new Replica({
+        client: world.network.clientFor(this.host, process),
+        identity: process.name,
+        namespaces: [],
+        leaderLease: LEADER_LEASE,
+        leaderLeaseSeconds: world.leaderLeaseSeconds,
+        metrics: IGNORED,
+        log: world.logFor(process),
+      });
+      await replica.run(stop.signal);
+      process.alive = false;
+    });
+  }
+
+  terminate() {
+    const { stop } = this;
+    this.process.after(0, () => stop.abort());
+  }
+
+  kill() {
+    this.process.alive = false;
+  }
+}

@@ -1,0 +1,91 @@
+import { cpSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+const ROOT = fileURLToPath(new URL('../..', import.meta.url));
+
+/** Each is a list of edits to the built product, and the promise that the simulator must find broken. */
+export const PLANTED_BUGS = {
+  'no self-fence': {
+    breaks: 'one owner',
+    edits: [
+      [
+        'core/member/session',
+        'terms.untimed ? Infinity : sentAtMs + usableMs(terms.leaseSeconds)',
+        'Infinity',
+      ],
+    ],
+  },
+  'grant before acknowledgement': {
+    breaks: 'one owner',
+    edits: [
+      [
+        'core/operator/handoff',
+        /const shards = \(lease\?\.releasedShards[^;]+;/,
+        'const shards = [...row.releasing];',
+      ],
+    ],
+  },
+  'unconditional status write': {
+    breaks: 'committed',
+    edits: [
+      [
+        'kube/client',
+        /(must be conditional'\);)/,
+        '$1 object = { ...object, metadata: { namespace, name } };',
+      ],
+    ],
+  },
+  'epoch reuse': {
+    breaks: 'epochs rise',
+    edits: [
+      ['core/operator/decide', 'nextEpoch(highestKnownEpoch(set, pass), pass.wallMs)', 'set.lastEpoch + 1'],
+    ],
+  },
+  'mark per shard': {
+    breaks: 'fence',
+    edits: [['sidecar/guard', 'this.marks.admit(token, machine)', "this.marks.admit(token, 'all')"]],
+  },
+  'revival by vouch': {
+    breaks: 'one owner',
+    edits: [
+      ['core/member/ride-through', 'nowMs >= validUntilMs || ', ''],
+      ['core/member/ride-through', 'if (nowMs >= this.standing.validUntilMs())', 'if (false)'],
+    ],
+  },
+  'revocation without witnesses': {
+    breaks: 'one owner',
+    edits: [['core/operator/failover', 'rules.provesLapsed(member.id, sinceMs, leaseMs)', 'true']],
+  },
+  'no roll call': {
+    breaks: 'one owner',
+    edits: [['core/operator/roll-call', 'sightings.get(witnessId)?.lease.rollCall === rollCall.id', 'true']],
+  },
+  'uncounted vouches': {
+    breaks: 'one owner',
+    edits: [['core/member/ride-through', 'session.vouchesGiven++;', '']],
+  },
+  'witness change that is not joint': {
+    breaks: 'one owner',
+    edits: [['core/resource/witnesses', 'list.version >= version || ', '']],
+  },
+  'no margin for clock drift': {
+    breaks: 'one owner',
+    edits: [['core/time', 'USABLE_SHARE = 0.85', 'USABLE_SHARE = 1']],
+  },
+};
+
+/** Copies the build into `dir` with a bug in it, and returns the copy. */
+export function plant(name, dir) {
+  const build = join(dir, 'dist');
+  cpSync(join(ROOT, 'dist'), build, { recursive: true, filter: (path) => !path.endsWith('.d.ts') });
+  for (const shared of ['node_modules', 'package.json']) symlinkSync(join(ROOT, shared), join(dir, shared));
+  for (const [module, from, to] of PLANTED_BUGS[name].edits) {
+    const file = join(build, `${module}.js`);
+    const text = readFileSync(file, 'utf8');
+    const edited = text.replace(from, to);
+    if (edited === text) throw new Error(`${module}.js no longer has ${from}`);
+    writeFileSync(file, edited);
+  }
+  return build;
+}

@@ -1,0 +1,57 @@
+import { App } from './app.js';
+import { Host } from './network.js';
+import { Sidecar } from './sidecar.js';
+
+const GRACE_MS = 30_000;
+
+/** The containers of one pod, which may run on whatever the API server says of it. */
+export class Pod {
+  host = new Host();
+  /** `running`, `stopping` or `ended`. */
+  phase = 'running';
+  unreadyUntilMs = 0;
+  /** Until then its kubelet neither hears nor reports. */
+  kubeletAwayUntilMs = 0;
+
+  constructor(world, { name, uid }, node, address) {
+    Object.assign(this, { world, name, uid, node, address, label: `${name}(${uid})`, clock: node.clock });
+    this.polls = world.random.chance(0.25);
+    this.startApp();
+    this.startSidecar();
+  }
+
+  get isReady() {
+    const { phase, app, sidecar, world } = this;
+    return phase === 'running' && app.alive && sidecar.alive && world.nowMs >= this.unreadyUntilMs;
+  }
+
+  startApp() {
+    if (this.phase !== 'running' || this.app?.alive) return;
+    this.app = new App(this.world, this);
+    this.app.connect();
+  }
+
+  startSidecar() {
+    if (this.phase === 'running' && !this.sidecar?.alive) this.sidecar = new Sidecar(this.world, this);
+  }
+
+  /** In the kubelet's order: preStop, the app, and then the sidecar. */
+  stop() {
+    if (this.phase !== 'running') return;
+    this.phase = 'stopping';
+    const { sidecar, world } = this;
+    world.process.after(sidecar.alive ? GRACE_MS : 100, () => this.kill());
+    sidecar.after(1, async () => {
+      await sidecar.drainer.preStop();
+      this.app.exit();
+      await sidecar.drainer.leave();
+      this.kill();
+    });
+  }
+
+  kill() {
+    if (this.phase !== 'ended') this.world.trace?.(`${this.label} has ended`);
+    this.phase = 'ended';
+    this.app.alive = this.sidecar.alive = false;
+  }
+}

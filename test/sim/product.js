@@ -1,0 +1,23 @@
+// The code under test: the build, or the copy of it that SHARDSET_SIM_BUILD names.
+import { join } from 'node:path';
+import { fileURLToPath, pathToFileURL } from 'node:url';
+
+const build = process.env.SHARDSET_SIM_BUILD ?? fileURLToPath(new URL('../../dist', import.meta.url));
+const load = (file) => import(pathToFileURL(join(build, `${file}.js`)));
+
+export const { formatToken } = await load('core/fence/token');
+export const { judgeMark, REFUSALS } = await load('core/fence/admission');
+export const { Budget } = await load('core/routing/budget');
+export const { KubeClient } = await load('kube/client');
+export const { ApiError } = await load('kube/transport');
+export const { Replica } = await load('operator/replica');
+export const { AssignmentCache } = await load('sidecar/assignment-cache');
+export const { Drainer } = await load('sidecar/drain');
+export const { EventStreams } = await load('sidecar/event-streams');
+export const { Guard } = await load('sidecar/guard');
+export const { Membership } = await load('sidecar/membership');
+export const { Turns } = await load('sidecar/routing/turns');
+export const { Sets } = await load('sidecar/sets');
+
+/** Stands in for metrics: every property and every call of it is itself. */
+export const IGNORED = new Proxy(() => undefined, { get: () => IGNORED, apply: () => IGNORED });

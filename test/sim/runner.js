@@ -1,0 +1,56 @@
+import { fork } from 'node:child_process';
+import { once } from 'node:events';
+
+const SEED_TIMEOUT_MS = 60_000;
+
+/** Runs seeds in worker processes, until `maxFailures` have failed. `build` is a folder to use in place of dist. */
+export async function runSeeds({
+  from = 1,
+  count,
+  jobs = 1,
+  maxFailures = 1,
+  traces = false,
+  build,
+  onResult,
+}) {
+  const summary = { seeds: 0, virtualMs: 0, counts: {}, failures: [] };
+  let next = from;
+  const work = async () => {
+    const env = { ...process.env, ...(build && { SHARDSET_SIM_BUILD: build }) };
+    const worker = fork(new URL('worker.js', import.meta.url), {
+      env,
+      execArgv: ['--max-semi-space-size=64', ...(process.env.SIM_PROF ? ['--cpu-prof'] : [])],
+    });
+    const reply = (what) =>
+      once(worker, 'message', { signal: AbortSignal.timeout(SEED_TIMEOUT_MS) }).catch((cause) => {
+        throw new Error(`the simulator died or hung on ${what}`, { cause });
+      });
+    try {
+      await reply('its start');
+      while (next < from + count && summary.failures.length < maxFailures) {
+        const seed = next++;
+        worker.send({ seed, traces });
+        const [result] = await reply(`seed ${seed}`);
+        summary.seeds++;
+        summary.virtualMs += result.virtualMs;
+        for (const [kind, times] of Object.entries(result.counts))
+          summary.counts[kind] = (summary.counts[kind] ?? 0) + times;
+        if (result.failure) summary.failures.push(result);
+        onResult?.(result, summary);
+      }
+    } finally {
+      if (process.env.SIM_PROF) worker.disconnect();
+      else worker.kill('SIGKILL');
+    }
+  };
+  await Promise.all(Array.from({ length: Math.min(jobs, count) }, work));
+  return summary;
+}
+
+export function describeFailure({ seed, failure, trace }, lastLines = 150) {
+  return [
+    ...trace.slice(-lastLines),
+    `Seed ${seed} fails. ${failure.message}`,
+    `For its whole trace: npm run sim -- --seed ${seed}`,
+  ].join('\n');
+}

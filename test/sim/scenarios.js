@@ -1,0 +1,235 @@
+// Each scenario begins and ends with a set that has converged and is silent.
+import { Violation } from './checker.js';
+import { beginOutage, cutFromApi, FAULTS, isolate, loseNode } from './faults.js';
+
+const LONGEST_WATCH_MS = 50_000;
+const FAILOVER_SLACK_MS = 5000;
+
+async function untilCalm(world) {
+  while (world.nowMs < world.calmAtMs) await world.sleep(world.calmAtMs - world.nowMs);
+  for (const { host } of [...world.cluster.running, ...world.operators]) host.pauseBeforeWriteMs = 0;
+}
+
+/** The way out that the condition offers, taken as a careful administrator would: only for the dead. */
+function declareDeadWitnesses(world) {
+  const { reason, message } = world.set.status?.conditions.find(({ type }) => type === 'Witnessed') ?? {};
+  if (reason !== 'WitnessesLost') return;
+  const [annotation, ids] = /(\S+)=(\S+)$/.exec(message).slice(1);
+  const isRunning = (id) =>
+    world.cluster.running.some(({ sidecar }) => sidecar.alive && sidecar.membership?.member.id === id);
+  const dead = ids
+    .split(',')
+    .filter((id) => !isRunning(id))
+    .join();
+  if (!dead || world.set.metadata.annotations?.[annotation] === dead) return;
+  world.note('witnesses declared stopped', `the administrator declares ${dead} stopped`);
+  world.applySet({ [annotation]: dead });
+}
+
+function amiss(world) {
+  const { cluster, checker, set, shards } = world;
+  if (!cluster.isSettled) return 'the pods have not settled';
+  const fault = set.status?.conditions.find(
+    ({ status, reason }) => status !== 'True' && reason !== 'TooFewMembers',
+  );
+  if (fault || set.status?.members.length !== cluster.replicas)
+    return `the set is ${fault?.reason ?? 'not whole'}`;
+  return checker.unconverged(shards, cluster.running);
+}
+
+/** Converged means right, and with no status write, for a lease and a half. */
+async function converge(world, quietMs = 1.5 * world.leaseMs) {
+  await untilCalm(world);
+  const deadlineMs = world.nowMs + 2 * LONGEST_WATCH_MS + 12 * world.leaseMs;
+  let [writes, quietSinceMs] = [-1, 0];
+  while (world.nowMs - quietSinceMs < quietMs || writes < 0) {
+    await world.sleep(1000);
+    declareDeadWitnesses(world);
+    const fault = amiss(world);
+    if (fault || writes !== world.checker.statusWrites)
+      [writes, quietSinceMs] = [world.checker.statusWrites, world.nowMs];
+    if (world.nowMs > deadlineMs)
+      throw new Violation(fault ? 'convergence' : 'silence', fault ?? 'the status keeps changing');
+  }
+}
+
+/** Watches that these pods go on acting for all that they act for now. */
+async function expectUndisturbed(world, pods, promise, durationMs) {
+  const grants = pods.flatMap((pod) =>
+    Array.from({ length: world.shards }, (_, shard) => [pod, shard, pod.app.epochFor(shard)]).filter(
+      ([, , epoch]) => epoch,
+    ),
+  );
+  for (const endMs = world.nowMs + durationMs; world.nowMs < endMs; await world.sleep(200)) {
+    const [pod, shard] = grants.find(([pod, shard, epoch]) => pod.app.epochFor(shard) !== epoch) ?? [];
+    if (pod) throw new Violation(promise, `${pod.label} has stopped acting for shard ${shard}`);
+  }
+}
+
+async function expectNoMove(world, disturb) {
+  const { grants } = world.checker;
+  await disturb();
+  await converge(world);
+  if (world.checker.grants !== grants) throw new Violation('ride-through', 'shards have moved');
+}
+
+async function injectFaults(world, kinds, count) {
+  const { random, leaseMs } = world;
+
+  for (let index = 0; index < count; index++) {
+    await world.sleep(random.fraction() ** 2 * 1.5 * leaseMs);
+    if (world.cluster.running.length === 0) continue;
+    const [kind, durationMs] = [random.pick(kinds), random.between(0.1, 3.5) * leaseMs];
+    const detail = FAULTS[kind](world, durationMs) ?? '';
+    world.note(kind, `FAULT ${kind}, ${(durationMs / 1000).toFixed(1)} s: ${detail}`);
+  }
+}
+
+/** Leaves to the fence just what the docs do. */
+function excuseAsDocumented(world) {
+  const { api, cluster, excused } = world;
+  const { onCommit } = api;
+  const [wasConfirmed, outlivedSet, lostLease] = [new Set(), new Set(), new Set()];
+  api.onCommit = (change) => {
+    onCommit(change);
+    const { plural, type, object } = change;
+    if (plural === 'leases' && type !== 'DELETED') return;
+    for (const pod of cluster.running) {
+      if (world.failover.policy === 'Confirmed' || object.spec?.failover?.policy === 'Confirmed')
+        wasConfirmed.add(pod);
+      if (plural === 'shardsets' && type === 'DELETED') outlivedSet.add(pod);
+      if (object.metadata.name === `shardset-${pod.uid}`) lostLease.add(pod);
+      const isGone = !cluster.objectOf(pod);
+      if ((isGone && wasConfirmed.has(pod)) || (outlivedSet.has(pod) && (isGone || lostLease.has(pod))))
+        excused.add(pod);
+    }
+  };
+}
+
+async function chaos(world) {
+  excuseAsDocumented(world);
+  const { random } = world;
+  // Each run draws from a few kinds, so that their rare combinations come up.
+  const kinds = Array.from({ length: random.integer(2, 7) }, () => random.pick(Object.keys(FAULTS)));
+  await injectFaults(world, kinds, random.integer(3, 10));
+}
+
+/** The faults that witnesses have to get right. Nobody is excused. */
+function partitions(world) {
+  const { random } = world;
+  const others = [
+    'island',
+    'one-way cuts between peers',
+    'flaky API',
+    'late watches',
+    'scaling',
+    'pause',
+    'force delete',
+    'slow network',
+  ];
+  const kinds = ['cut from the API', 'cut from the API', 'outage', random.pick(others), random.pick(others)];
+  return injectFaults(world, kinds, random.integer(3, 7));
+}
+
+async function restore(world) {
+  const { api, cluster, random, leaseMs, operators } = world;
+  const backup = api.backUp();
+  cluster.replicas = random.integer(1, 5);
+  FAULTS[random.pick(['rollout', 'eviction', 'sidecar crash', 'leader crash', 'app crash'])](world, leaseMs);
+  await world.sleep(random.between(0, 2) * leaseMs);
+  await untilCalm(world);
+
+  const [isByTheBook, downMs] = [random.chance(0.6), random.between(0.5, 2) * leaseMs];
+  world.note(
+    'restore',
+    `FAULT etcd is restored, ${isByTheBook ? 'by the book' : 'with the operator running'}`,
+  );
+  beginOutage(world, downMs, 1, 'refused');
+  api.restore(backup, isByTheBook || random.chance(0.5));
+  world.checker.statusReplaced((world.lastStatus = world.set.status));
+  cluster.rollTo(cluster.revision);
+  if (isByTheBook) {
+    for (const operator of operators) operator.kill();
+    world.later(downMs + 2 * leaseMs, () => operators.forEach((operator) => operator.start()));
+  } else for (const pod of cluster.running) world.excused.add(pod);
+}
+
+function outage(world) {
+  const { random, leaseMs, cluster } = world;
+  const durationMs = random.between(1, 6) * leaseMs;
+  if (random.chance(0.25)) {
+    world.note('members cut off together', 'FAULT every member is cut from the API server');
+    for (const pod of cluster.running) cutFromApi(world, pod, durationMs);
+  } else world.note('outage', `FAULT outage: ${beginOutage(world, durationMs)}`);
+  return expectNoMove(world, () =>
+    expectUndisturbed(world, cluster.running, 'ride-through', durationMs + leaseMs),
+  );
+}
+
+function flapping(world) {
+  const { random, leaseMs } = world;
+  return expectNoMove(world, async () => {
+    for (let flaps = random.integer(5, 15); flaps > 0; flaps--) {
+      const downMs = random.fraction() ** 2 * 1.2 * leaseMs;
+      world.note('flap', `FAULT outage: ${beginOutage(world, downMs, random.pick([1, 1, 0.5]))}`);
+      await world.sleep(downMs + random.fraction() ** 2 * 0.6 * leaseMs);
+    }
+  });
+}
+
+async function noOperator(world) {
+  world.note('no operator', 'FAULT every operator is killed');
+  for (const operator of world.operators) operator.kill();
+  await expectUndisturbed(world, world.cluster.running, 'operator off the path', 3 * world.leaseMs);
+  await expectNoMove(world, () => world.operators.forEach((operator) => operator.start()));
+}
+
+async function loneFailure(world) {
+  const { random, cluster, leaseMs } = world;
+  const victim = random.pick(cluster.running);
+  const [limitMs, durationMs] = [leaseMs + FAILOVER_SLACK_MS, leaseMs + FAILOVER_SLACK_MS + 1000];
+  const sharesNode = cluster.running.every(({ node }) => node === victim.node);
+  const how = random.pick(['frozen', 'cut off', 'isolated', ...(sharesNode ? [] : ['on a lost node'])]);
+  world.note(`lone pod ${how}`, `FAULT ${victim.label} is ${how}`);
+  if (how === 'frozen') for (const process of [victim.app, victim.sidecar]) world.pause(process, durationMs);
+  if (how === 'cut off') cutFromApi(world, victim, durationMs);
+  if (how === 'isolated') isolate(world, [victim], durationMs);
+  if (how === 'on a lost node') loseNode(world, victim.node, durationMs);
+
+  const others = cluster.running.filter((pod) => pod !== victim);
+  const shards = Array.from({ length: world.shards }, (_, shard) => shard);
+  await expectUndisturbed(world, others, 'one slow pod', leaseMs - 200);
+  if (shards.some((shard) => victim.app.epochFor(shard)))
+    throw new Violation('failover', `${victim.label} acts past its lease`);
+  await expectUndisturbed(world, others, 'one slow pod', limitMs - leaseMs);
+  const orphan = shards.find((shard) => !others.some(({ app }) => app.epochFor(shard)));
+  if (orphan !== undefined) throw new Violation('failover', `nobody has taken over shard ${orphan}`);
+}
+
+/** With their weights, and the fewest pods that they make sense for. */
+const SCENARIOS = [
+  ...Array(11).fill([chaos, 1]),
+  ...Array(4).fill([partitions, 2]),
+  [restore, 1],
+  [outage, 2],
+  [flapping, 2],
+  [loneFailure, 2],
+  [noOperator, 1],
+];
+
+export async function play(world) {
+  const { random } = world;
+  const [scenario, fewestPods] = random.pick(SCENARIOS);
+  const nodes = random.integer(1, 5);
+  world.start({
+    nodes,
+    zones: random.integer(1, Math.min(3, nodes)),
+    replicas: Math.max(fewestPods, random.pick([1, 2, 3, 3, 3, 4, 5, 6])),
+  });
+  // Chaos may strike a set that is still starting.
+  if (scenario === chaos) await world.sleep(random.between(0, 6000));
+  else await converge(world, 0.3 * world.leaseMs);
+  world.note(`scenario ${scenario.name}`, `SCENARIO ${scenario.name}`);
+  await scenario(world);
+  if (![outage, flapping, noOperator].includes(scenario)) await converge(world);
+}

@@ -1,0 +1,68 @@
+import { Process } from './kernel.js';
+import { AssignmentCache, Drainer, EventStreams, IGNORED, Membership } from './product.js';
+
+export const SET = { namespace: 'ns', name: 'set' };
+
+/** One run of the product's sidecar, without its HTTP servers. */
+export class Sidecar extends Process {
+  constructor(world, pod) {
+    super(`${pod.label}/sidecar`, pod.clock);
+    Object.assign(this, { world, pod });
+    this.after(0, () => this.#start());
+  }
+
+  get member() {
+    return this.membership.member;
+  }
+
+  #start() {
+    const { world, pod } = this;
+    const [client, log] = [world.network.clientFor(pod.host, this), world.logFor(this)];
+    const identity = { set: SET, podName: pod.name, podUid: pod.uid, address: pod.address, keyHash: '' };
+    const membership = (this.membership = new Membership({
+      client,
+      identity,
+      log,
+      proxyOnly: false,
+      probesApp: true,
+      metrics: IGNORED,
+      askWitness: (witness, timeoutMs) => this.#ask(witness, timeoutMs),
+      onClosing: () => undefined,
+      onShardEvent: (event) => this.streams.publish(event),
+    }));
+    const cache = new AssignmentCache(client, SET, log, () =>
+      membership.change((member, nowMs) => member.observe(cache.current, nowMs)),
+    );
+    this.streams = new EventStreams(membership, () => this.probe());
+    this.drainer = new Drainer(membership, cache, client, identity, log);
+    this.probe();
+    const { signal } = new AbortController();
+    for (const task of [cache, membership, this.streams]) void task.run(signal);
+    pod.app.connect();
+  }
+
+  probe() {
+    const { app } = this.pod;
+    const result = !app.alive ? 'refused' : app.pausedUntilMs > this.world.nowMs ? 'failed' : 'ok';
+    this.membership.recordProbe(result);
+    if (result === 'failed') this.after(1500, () => this.probe());
+  }
+
+  #ask(witness, timeoutMs) {
+    const { network, cluster } = this.world;
+    const [from, to] = [this.pod, cluster.podAt(witness.address)];
+    return new Promise((resolve) => {
+      const timer = setTimeout(() => resolve(false), timeoutMs);
+      const receiver = to?.sidecar;
+      if (!receiver?.membership) return;
+      network.toPeer(from.host, to.host, receiver, () => {
+        const voucher = receiver.member.rideThrough.vouch(performance.now());
+        if (voucher) this.world.note('vouch', `${to.label} vouches for ${from.label}`);
+        network.toPeer(to.host, from.host, this, () => {
+          clearTimeout(timer);
+          resolve(voucher === witness.id);
+        });
+      });
+    });
+  }
+}

@@ -1,0 +1,32 @@
+// Runs the seeds that its parent sends, one at a time.
+import { takeOverGlobals } from './kernel.js';
+import { play } from './scenarios.js';
+import { World } from './world.js';
+
+async function simulate(seed, lines) {
+  // Most errors are expected ones, and their stacks are the larger part of their cost.
+  Error.stackTraceLimit = lines ? 10 : 0;
+  const world = new World(seed, lines);
+  const { kernel } = world;
+  world.process.after(0, () =>
+    play(world).then(
+      () => kernel.end({}),
+      (error) => kernel.end({ error }),
+    ),
+  );
+  const { error } = await kernel.run();
+  const failure = error && {
+    promise: error.promise ?? 'no crash',
+    message: error.promise ? error.message : error.stack,
+  };
+  const counts = { ...world.counts, grant: world.checker.grants, event: kernel.events };
+  return { seed, failure, counts, virtualMs: kernel.nowMs, trace: lines };
+}
+
+takeOverGlobals();
+process.on('message', async ({ seed, traces }) => {
+  const result = await simulate(seed, traces ? [] : undefined);
+  // Tracing changes no choice, so a second run tells the story of the first.
+  process.send(result.failure && !traces ? await simulate(seed, []) : result);
+});
+process.send({});

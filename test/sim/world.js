@@ -1,0 +1,147 @@
+import { ApiServer } from './api-server.js';
+import { Checker } from './checker.js';
+import { Cluster } from './cluster.js';
+import { GuardPod } from './guard.js';
+import { Clock, Kernel, Process } from './kernel.js';
+import { Network } from './network.js';
+import { LEADER_LEASE, OperatorPod } from './operator.js';
+import { Random } from './random.js';
+import { SET } from './sidecar.js';
+
+/** Any two clocks' rates differ by under 10%. */
+const [SLOWEST, FASTEST] = [0.954, 1.049];
+const MAX_WALL_SKEW_MS = 400;
+
+function describeStatus({ leader, members, witnessLists = [], rollCall = 'none', conditions }) {
+  const rows = members.map(({ id, state, shards = '', releasing, epochs = '' }) =>
+    [id, state, `[${shards}]`, releasing && `releasing [${releasing}]`, epochs].filter(Boolean).join(' '),
+  );
+  const lists = witnessLists.map((list) => `${list.version} (${list.members})`);
+  return [
+    `by ${leader.identity}, ${conditions[0].reason}, roll call ${rollCall}`,
+    ...rows,
+    `witnesses ${lists.join(' ')}`,
+  ].join('\n              ');
+}
+
+/** One seed's cluster. */
+export class World {
+  /** What has happened how often, to show that the runs reach what they are meant to. */
+  counts = {};
+  /** Pods that the docs leave to the fence. */
+  excused = new Set();
+  /** When the last fault that has begun is over. */
+  calmAtMs = 0;
+
+  constructor(seed, lines) {
+    const random = (this.random = new Random(seed));
+    this.kernel = new Kernel(random);
+    this.process = new Process('world', new Clock());
+    if (lines) this.trace = (text) => lines.push(`${(this.nowMs / 1000).toFixed(3).padStart(9)}  ${text}`);
+    this.shards = random.pick([1, 4, 6, 8]);
+    this.leaseMs = random.pick([4000, 8000, 15_000]);
+    this.leaderLeaseSeconds = random.pick([0.5, 1, 1, 2]) * 2 * Math.round(this.leaseMs / 2000);
+    this.failover = { policy: 'Lease', leaseSeconds: this.leaseMs / 1000, rideThrough: true };
+    this.api = new ApiServer((change) => this.#onCommit(change));
+    this.network = new Network(this);
+    this.checker = new Checker({
+      pods: () => this.cluster.pods.values(),
+      isExcused: (pod) => this.excused.has(pod),
+      fail: (error) => this.kernel.end({ error }),
+    });
+  }
+
+  get nowMs() {
+    return this.kernel.nowMs;
+  }
+
+  get set() {
+    return this.api.get('shardsets', SET.name);
+  }
+
+  get leader() {
+    const holder = this.api.get('leases', LEADER_LEASE.name)?.spec.holderIdentity;
+    return this.operators.find(({ process }) => process.name === holder) ?? this.operators[0];
+  }
+
+  start(layout) {
+    this.trace?.(`${JSON.stringify({ ...layout, shards: this.shards, ...this.failover })}`);
+    this.cluster = new Cluster(this, layout);
+    this.operators = ['operatorA', 'operatorB'].map((name) => new OperatorPod(this, name));
+    this.guard = new GuardPod(this);
+    this.applySet();
+  }
+
+  applySet(annotations = this.set?.metadata.annotations) {
+    const { metadata, status } = this.set ?? {};
+    const spec = {
+      shards: this.shards,
+      selector: { matchLabels: { app: 'sim' } },
+      hash: 'murmur2',
+      failover: this.failover,
+      handoff: { timeoutSeconds: 3 },
+      rebalance: { intervalSeconds: 2, maxMoves: '50%', threshold: 1, paused: false },
+      routing: { ordered: false },
+    };
+    this.api.put('shardsets', { metadata: { ...SET, ...metadata, annotations }, spec, status });
+  }
+
+  newClock() {
+    const { random } = this;
+    const rate = random.pick([SLOWEST, FASTEST, random.between(SLOWEST, FASTEST)]);
+    return new Clock(rate, random.between(0, 1e6), random.between(-MAX_WALL_SKEW_MS, MAX_WALL_SKEW_MS));
+  }
+
+  logFor({ name }) {
+    const log = (...parts) =>
+      this.trace?.(
+        `${name}: ${parts
+          .map((part) => (typeof part === 'string' ? part : JSON.stringify(part)))
+          .reverse()
+          .join(' ')}`,
+      );
+    return { debug: log, info: log, warn: log, error: log };
+  }
+
+  note(kind, text) {
+    this.counts[kind] = (this.counts[kind] ?? 0) + 1;
+    this.trace?.(text);
+  }
+
+  sleep(durationMs) {
+    return new Promise((resolve) => this.process.after(durationMs, resolve));
+  }
+
+  /** The end of a fault that begins now. */
+  until(durationMs) {
+    this.calmAtMs = Math.max(this.calmAtMs, this.nowMs + durationMs);
+    return this.nowMs + durationMs;
+  }
+
+  /** The end of a fault that must be undone. */
+  later(durationMs, action) {
+    this.until(durationMs);
+    this.process.after(durationMs, action);
+  }
+
+  pause(process, durationMs) {
+    process.pausedUntilMs = Math.max(process.pausedUntilMs, this.until(durationMs));
+  }
+
+  #onCommit({ plural, type, object }) {
+    const { name, annotations } = object.metadata;
+    if (plural === 'leases' && type !== 'DELETED' && annotations?.['shardset.dev/revoked'])
+      this.note('revocation', `Lease ${name} is revoked`);
+    else if (plural === 'leases' && name !== LEADER_LEASE.name && type !== 'DELETED')
+      this.trace?.(
+        `${object.spec.holderIdentity} renews ${annotations['shardset.dev/member'].replace(/.*"untimed"/, '{"untimed"')}`,
+      );
+    else if (type === 'DELETED') this.trace?.(`${plural}/${name} (${object.metadata.uid}) is deleted`);
+    if (plural !== 'shardsets') return;
+    if (type === 'DELETED') this.checker.statusReplaced(undefined);
+    else if (object.status && object.status !== this.lastStatus) {
+      this.trace?.(`status ${describeStatus(object.status)}`);
+      this.checker.statusCommitted((this.lastStatus = object.status));
+    }
+  }
+}
