@@ -16,6 +16,7 @@ export default defineConfig({
     projects: [
       project('unit', { isolate: false }),
       project('e2e'),
+      project('sim', { limitMs: 400_000 }),
       project('cluster', { globalSetup: 'test/cluster/setup.ts', limitMs: 240_000 }),
       project('system', { globalSetup: 'test/system/setup.ts', limitMs: 400_000 }),
       project('model', { limitMs: 400_000 }),

@@ -1,5 +1,5 @@
-import { isDeepStrictEqual } from 'node:util';
 import { FormatError, messageOf } from '../core/errors.js';
+import { isSameJson } from '../core/json.js';
 import { parseRefKey, type ObjectRef } from '../core/names.js';
 import type { ShardSetObject } from '../core/objects.js';
 import { decide, decideWithoutSet, type FollowUp, type Observed } from '../core/operator/decide.js';
@@ -40,6 +40,7 @@ export class Reconciler {
   private readonly checker: Checker;
   private readonly leader: Status['leader'];
   private readonly tookOverAtMs: number;
+  private readonly unpacked = new WeakMap<ShardSetObject, Assignments>();
   private readonly reportedUnreadable = new WeakSet<ShardSetObject>();
 
   constructor(private readonly options: ReconcilerOptions) {
@@ -76,7 +77,8 @@ export class Reconciler {
 
     let set: Assignments;
     try {
-      set = readAssignments(object);
+      set = this.unpacked.get(object) ?? readAssignments(object);
+      this.unpacked.set(object, set);
     } catch (error) {
       if (!(error instanceof FormatError)) throw error;
       await this.reportUnreadable(object, error.message);
@@ -142,7 +144,7 @@ export class Reconciler {
   /** Writes the status if it differs, on condition that the set is still the one it was decided from. */
   private async commit(object: ShardSetObject, status: Status): Promise<boolean> {
     const { client, signal } = this.options;
-    if (isDeepStrictEqual(JSON.parse(JSON.stringify(status)), object.status)) return false;
+    if (isSameJson(status, object.status)) return false;
     const { name, namespace, uid, resourceVersion } = object.metadata;
     const update = { metadata: { name, namespace, uid, resourceVersion }, spec: object.spec, status };
     try {

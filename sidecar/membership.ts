@@ -119,6 +119,8 @@ export class Membership {
     }
     const joining = !this.member.hasJoined;
     const written = await client.save(LEASES, step.lease, call);
+    if (written.spec?.holderIdentity !== step.lease.spec?.holderIdentity)
+      throw new Error('the answer is not the Lease that was written');
     this.change((member, nowMs) => member.onLeaseWritten(written, nowMs));
     this.lastError = undefined;
     metrics.renewals.inc({ result: 'ok' });

@@ -57,7 +57,7 @@ function news(report: Report): string {
 export class Session {
   vouchesGiven = 0;
   private sent: Renewal | undefined;
-  private confirmed: (Renewal & { leaseUid: string | undefined }) | undefined;
+  private confirmed: (Renewal & { leaseUid: string | undefined; news: string }) | undefined;
   /** Validity counts from here: when the last confirmed renewal, or a quorum's granted asks, were sent. */
   private backedAtMs = -Infinity;
   /** The shortest terms that the stored Lease may hold: a write may commit though its answer is lost. */
@@ -91,7 +91,7 @@ export class Session {
   nextWriteAtMs(report: Report): number {
     const { confirmed } = this;
     if (!confirmed || confirmed.beat !== this.sent?.beat) return -Infinity;
-    if (news(report) !== news(confirmed.report)) return -Infinity;
+    if (news(report) !== confirmed.news) return -Infinity;
     return confirmed.sentAtMs + renewEveryMs(report.leaseSeconds);
   }
 
@@ -140,7 +140,7 @@ export class Session {
 
   confirm(written: Lease): void {
     if (!this.sent) return;
-    this.confirmed = { ...this.sent, leaseUid: written.metadata.uid };
+    this.confirmed = { ...this.sent, leaseUid: written.metadata.uid, news: news(this.sent.report) };
     this.terms = this.sent.report;
     this.backedAtMs = Math.max(this.backedAtMs, this.sent.sentAtMs);
     this.expiresAtMs = expiryMs(this.backedAtMs, this.terms);

@@ -11,10 +11,11 @@ export class CounterService {
   private links = [];
   private podCount = 0;
 
-  static async start(context, { pods, operators = 1, operatorFlags = [], spec, podOptions }) {
+  static async start(context, { pods, operators = 1, operatorFlags = [], spec, podOptions, build }) {
     const service = Object.assign(new CounterService(), { operatorFlags, podOptions, plane: context.plane });
     service.env = { DATABASE_URL: await (await startPostgres(context.scope)).newUrl() };
     const set = (service.set = await context.sharedSet());
+    if (build) set.command = [process.execPath, join(build, 'cli/main.js')];
     [service.gateway] = await Promise.all([
       service.linked('sidecar', (flags) => set.addProxy('gateway', { flags })),
       ...Array.from({ length: operators }, () => service.addOperator()),

@@ -23,7 +23,7 @@ const summary = await runSeeds({
   count: seed ? 1 : seeds,
   traces: seed !== undefined,
   jobs,
-  maxFailures,
+  isEnough: (failures) => failures.length >= maxFailures,
   onResult(result, { seeds: done, failures }) {
     if (seed) console.log(result.trace.join('\n'));
     if (result.failure) console.log(describeFailure(result, seed || failures.length > 1 ? 1 : undefined));

@@ -4,7 +4,10 @@ import { fileURLToPath } from 'node:url';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 
-/** Each is a list of edits to the built product, and the promise that the simulator must find broken. */
+/**
+ * Each is a list of edits to the built product, and the promise that the simulator must find broken.
+ * `nearSeed` only saves time: the search for a rare bug starts there.
+ */
 export const PLANTED_BUGS = {
   'no self-fence': {
     breaks: 'one owner',
@@ -46,6 +49,10 @@ export const PLANTED_BUGS = {
     breaks: 'fence',
     edits: [['sidecar/guard', 'this.marks.admit(token, machine)', "this.marks.admit(token, 'all')"]],
   },
+  'no marks': {
+    breaks: 'fence',
+    edits: [['core/fence/admission', 'stamp.sequence > markSequence', 'true']],
+  },
   'revival by vouch': {
     breaks: 'one owner',
     edits: [
@@ -75,12 +82,12 @@ export const PLANTED_BUGS = {
   },
 };
 
-/** Copies the build into `dir` with a bug in it, and returns the copy. */
-export function plant(name, dir) {
+/** Copies the build into `dir` with these edits made, and returns the copy. */
+export function plant(edits, dir) {
   const build = join(dir, 'dist');
   cpSync(join(ROOT, 'dist'), build, { recursive: true, filter: (path) => !path.endsWith('.d.ts') });
   for (const shared of ['node_modules', 'package.json']) symlinkSync(join(ROOT, shared), join(dir, shared));
-  for (const [module, from, to] of PLANTED_BUGS[name].edits) {
+  for (const [module, from, to] of edits) {
     const file = join(build, `${module}.js`);
     const text = readFileSync(file, 'utf8');
     const edited = text.replace(from, to);

@@ -3,12 +3,12 @@ import { once } from 'node:events';
 
 const SEED_TIMEOUT_MS = 60_000;
 
-/** Runs seeds in worker processes, until `maxFailures` have failed. `build` is a folder to use in place of dist. */
+/** Runs seeds in worker processes, until the failures are enough. `build` is a folder to use in place of dist. */
 export async function runSeeds({
   from = 1,
   count,
   jobs = 1,
-  maxFailures = 1,
+  isEnough = (failures) => failures.length > 0,
   traces = false,
   build,
   onResult,
@@ -19,7 +19,7 @@ export async function runSeeds({
     const env = { ...process.env, ...(build && { SHARDSET_SIM_BUILD: build }) };
     const worker = fork(new URL('worker.js', import.meta.url), {
       env,
-      execArgv: ['--max-semi-space-size=64', ...(process.env.SIM_PROF ? ['--cpu-prof'] : [])],
+      execArgv: ['--max-semi-space-size=64'],
     });
     const reply = (what) =>
       once(worker, 'message', { signal: AbortSignal.timeout(SEED_TIMEOUT_MS) }).catch((cause) => {
@@ -27,7 +27,7 @@ export async function runSeeds({
       });
     try {
       await reply('its start');
-      while (next < from + count && summary.failures.length < maxFailures) {
+      while (next < from + count && !isEnough(summary.failures)) {
         const seed = next++;
         worker.send({ seed, traces });
         const [result] = await reply(`seed ${seed}`);
@@ -39,8 +39,7 @@ export async function runSeeds({
         onResult?.(result, summary);
       }
     } finally {
-      if (process.env.SIM_PROF) worker.disconnect();
-      else worker.kill('SIGKILL');
+      worker.kill('SIGKILL');
     }
   };
   await Promise.all(Array.from({ length: Math.min(jobs, count) }, work));

@@ -10,14 +10,15 @@ export async function serveHttp(scope, handler, port = 0) {
   return { server, close, port: server.address().port, url: `http://127.0.0.1:${server.address().port}` };
 }
 
-/** Stands before the embedded API server. It answers 500 where `fails` says, and mutes streams where `mutes` says. */
+/** Stands before the embedded API server. It answers with `fault` where `fails` says, and mutes streams where `mutes` says. */
 export async function startFaultProxy(scope, target) {
-  const proxy = { fails: () => false, mutes: () => false, failed: 0 };
+  const fault = (outgoing) => outgoing.writeHead(500).end('staged fault');
+  const proxy = { fails: () => false, mutes: () => false, fault, failed: 0 };
   const { url } = await serveHttp(scope, (incoming, outgoing) => {
     const line = `${incoming.method} ${incoming.url}`;
     if (proxy.fails(line)) {
       proxy.failed++;
-      return outgoing.writeHead(500).end('staged fault');
+      return proxy.fault(outgoing, incoming);
     }
     const upstream = request(
       target + incoming.url,

@@ -5,7 +5,6 @@ import { probeTcp } from '../../runtime/net.js';
 import { runAttachedApp, runPollingApp } from './apps.js';
 import { serveHttp } from './fault-proxy.js';
 import { call, serverSentEvents, statusOf, until } from './http.js';
-import { SHARDSET } from './processes.js';
 
 const APPS = { attached: runAttachedApp, polling: runPollingApp };
 
@@ -82,7 +81,7 @@ export class TestPod {
   async startSidecar(wrapper = []) {
     const { set } = this;
     this.sidecar = set.scope.spawn(
-      [...wrapper, ...SHARDSET, 'sidecar', ...set.plane.flagsFor('sidecar'), ...this.flags],
+      [...wrapper, ...set.command, 'sidecar', ...set.plane.flagsFor('sidecar'), ...this.flags],
       {
         SHARDSET_SET: set.name,
         SHARDSET_NAMESPACE: set.namespace,

@@ -14,6 +14,7 @@ import { TestPod } from './test-pod.js';
 /** One ShardSet in a namespace of its own, with its operators and pods. */
 export class TestSet {
   name = 'counter';
+  command = SHARDSET;
   pods = new Map();
   operators = [];
   history = new History();
@@ -78,7 +79,7 @@ export class TestSet {
   async startOperator(flags = [`--namespace=${this.namespace}`, '--leader-lease-seconds=4']) {
     const port = await reservePort();
     const operator = this.scope.spawn([
-      ...SHARDSET,
+      ...this.command,
       'operator',
       ...this.plane.flagsFor('operator'),
       '--host=127.0.0.1',

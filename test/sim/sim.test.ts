@@ -1,0 +1,34 @@
+import { readFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { FAULTS } from './faults.js';
+import { describeFailure, runSeeds } from './runner.js';
+
+test('500 seeds keep every promise, and meet every fault', async () => {
+  const { seeds, failures, counts } = await runSeeds({ count: 500, jobs: 2 });
+  expect(failures.map((failure) => describeFailure(failure)).join('\n')).toBe('');
+  expect(seeds).toBe(500);
+  const reached = [
+    ...Object.keys(FAULTS),
+    'restore',
+    'vouch',
+    'revocation',
+    'stale token refused',
+    'witnesses declared stopped',
+  ];
+  expect(reached.filter((kind) => !counts[kind])).toEqual([]);
+});
+
+test('a seed tells the same story whatever ran before it', async () => {
+  const traceOfLast = async (from, count) => {
+    let last;
+    await runSeeds({ from, count, traces: true, onResult: ({ trace }) => (last = trace) });
+    return last;
+  };
+  const alone = await traceOfLast(4, 1);
+  expect(await traceOfLast(1, 4)).toEqual(alone);
+  expect(alone.join('\n')).toContain('FAULT');
+});
+
+test('the checker shares no code with the product', () => {
+  expect(readFileSync(new URL('checker.js', import.meta.url), 'utf8')).not.toMatch(/^import\b|\bimport\(/m);
+});
