@@ -23,6 +23,8 @@ export interface ElectorOptions {
 
 /** Stands for election. It watches the Lease, so that it takes over the moment the leader resigns. */
 export class Elector {
+  /** When a request of this candidate last failed, conflicts aside. */
+  lastFailureAtMs = -Infinity;
   private readonly election: Election;
   private readonly informer: Informer<Lease>;
   private readonly bell = new Bell();
@@ -100,8 +102,9 @@ export class Elector {
     } catch (error) {
       this.reread = true;
       const message = `cannot write the leader Lease: ${messageOf(error)}`;
-      if (hasStatus(error, 409) || message === this.writeError) return false;
-      log.warn((this.writeError = message));
+      if (hasStatus(error, 409)) return false;
+      this.lastFailureAtMs = monotonicMs();
+      if (message !== this.writeError) log.warn((this.writeError = message));
       return false;
     }
   }

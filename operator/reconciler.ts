@@ -23,7 +23,7 @@ const CONCURRENT_SETS = 32;
 
 export interface ReconcilerOptions {
   client: KubeClient;
-  elector: Pick<Elector, 'leads' | 'sawLaterTerm'>;
+  elector: Pick<Elector, 'leads' | 'sawLaterTerm' | 'lastFailureAtMs'>;
   events: EventRecorder;
   metrics: OperatorMetrics;
   log: Logger;
@@ -130,7 +130,7 @@ export class Reconciler {
       ...instant(),
       leader,
       tookOverAtMs,
-      watchingSinceMs: observer.watchingSinceMs,
+      watchingSinceMs: Math.max(observer.watchingSinceMs, this.options.elector.lastFailureAtMs),
       memory: observer.memoryOf(ref),
       pods: new Map(observer.pods.in(ref.namespace).map((pod) => [pod.uid, pod])),
     };

@@ -85,7 +85,8 @@ export class LeaseKeeper {
   }
 
   onFailed(failure: LeaseFailure, terms: Terms, nowMs: number): void {
-    this.stored = undefined;
+    // A renewal is conditional, so it can simply be sent again. A read first would halve its chances.
+    if (failure === 'conflict' || !this.session?.confirmedReport) this.stored = undefined;
     this.requestSentAtMs = Infinity;
     this.lastFailure = failure;
     // An id joins with a single request. A second could bring back a Lease that the operator saw deleted.

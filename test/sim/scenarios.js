@@ -171,7 +171,7 @@ function flapping(world) {
   return expectNoMove(world, async () => {
     for (let flaps = random.integer(5, 15); flaps > 0; flaps--) {
       const downMs = random.fraction() ** 2 * 1.2 * leaseMs;
-      world.note('flap', `FAULT outage: ${beginOutage(world, downMs, random.pick([1, 1, 0.5]))}`);
+      world.note('flap', `FAULT outage: ${beginOutage(world, downMs)}`);
       await world.sleep(downMs + random.fraction() ** 2 * 0.6 * leaseMs);
     }
   });
