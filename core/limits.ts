@@ -4,10 +4,33 @@ export const MAX_SHARDS = 65_536;
 export const MAX_KEY_BYTES = 4096;
 /** A machine is part of a key in the mark store, which takes 1,978 bytes in all. */
 export const MAX_MACHINE_BYTES = 1024;
+export const MAX_HEADER_BYTES = 32 * 1024;
+/** Room for a caller's largest head, and for what a sidecar adds to it. */
+export const MAX_FORWARDED_HEADER_BYTES = 64 * 1024;
 export const MAX_JSON_BODY_BYTES = 64 * 1024;
+/** A body up to this size is read at once, so that the call can be sent again after a refusal. */
+export const SMALL_BODY_BYTES = 64 * 1024;
 /** A body that must be held whole: of an idempotent, guarded or broadcast call, or an entity's message. */
 export const MAX_HELD_BODY_BYTES = 1024 * 1024;
 export const MAX_IDEMPOTENCY_KEY_BYTES = 256;
+/** The longest text that has the form of a token. */
+export const MAX_TOKEN_BYTES = 170;
+export const MAX_BROADCAST_BYTES = 16 * 1024 * 1024;
+/** A body that has to be held must arrive within this time, and so must a head. */
+export const ARRIVAL_TIMEOUT_MS = 30_000;
+
+export const MAX_EVENT_STREAMS = 64;
+/** Room for every one of 65,536 shards to be acquired at once, and then as much again. */
+export const MAX_UNREAD_EVENT_BYTES = 12 * 1024 * 1024;
+
+export const DEFAULT_MAX_MARKS = 500_000;
+export const MAX_WAITING_MARKS = 10_000;
+export const MARK_COMMIT_TIMEOUT_MS = 10_000;
+
+export const MAX_WATCH_EVENT_BYTES = 8 * 1024 * 1024;
+export const MAX_API_ANSWER_BYTES = 256 * 1024 * 1024;
+export const MIN_LEADER_LEASE_SECONDS = 2;
+export const MAX_LEADER_LEASE_SECONDS = 3600;
 
 const LONE_SURROGATE = /\p{Surrogate}/u;
 

@@ -1,13 +1,21 @@
+import { MAX_WATCH_EVENT_BYTES } from '../core/limits.js';
+import { readLines } from '../core/lines.js';
 import type { ObjectRef } from '../core/names.js';
 import type { KubeObject } from '../core/objects.js';
 import type { Access } from './access.js';
-import { readLines } from '../core/lines.js';
+import {
+  parseObject,
+  parsePage,
+  parseReviewStatus,
+  parseWatchEvent,
+  type Page,
+  type WatchEvent,
+} from './answers.js';
 import { pathOf, type Resource } from './resources.js';
 import { ApiError, hasStatus, Transport, type Call } from './transport.js';
 
 const CALL_TIMEOUT_MS = 5000;
 const LIST_TIMEOUT_MS = 30_000;
-const MAX_EVENT_BYTES = 8 * 1024 * 1024;
 
 export interface Scope {
   namespace?: string;
@@ -15,27 +23,11 @@ export interface Scope {
   fieldSelector?: string;
 }
 
-export interface Page<T> {
-  items: T[];
-  metadata: { resourceVersion: string; continue?: string };
-}
-
-export interface WatchEvent<T> {
-  type: 'ADDED' | 'MODIFIED' | 'DELETED' | 'BOOKMARK';
-  object: T;
-}
-
 type CallOptions = Partial<Pick<Call, 'timeoutMs' | 'signal'>>;
 
 function withQuery(path: string, parameters: Record<string, string | number | undefined>): string {
   const given = Object.entries(parameters).filter(([, value]) => value !== undefined && value !== '');
   return `${path}?${new URLSearchParams(given.map(([name, value]): [string, string] => [name, `${value}`])).toString()}`;
-}
-
-/** A 200 from something that is not the API server must never pass for a committed write. */
-function checked<T>(answer: unknown): T {
-  if (typeof (answer as KubeObject | null)?.metadata?.resourceVersion === 'string') return answer as T;
-  throw new Error('the answer from the API server is not a Kubernetes object');
 }
 
 /** Every read is consistent: none asks for `resourceVersion=0`, which may go back in time. */
@@ -63,14 +55,14 @@ export class KubeClient {
     }
   }
 
-  list<T extends KubeObject>(
+  async list<T extends KubeObject>(
     resource: Resource<T>,
     { namespace, ...selectors }: Scope,
     page: { limit?: number; continue?: string } = {},
     signal?: AbortSignal,
   ): Promise<Page<T>> {
     const path = withQuery(pathOf(resource, namespace), { ...selectors, ...page });
-    return this.object({ method: 'GET', path, timeoutMs: LIST_TIMEOUT_MS, signal });
+    return parsePage(await this.text({ method: 'GET', path, timeoutMs: LIST_TIMEOUT_MS, signal }));
   }
 
   /** Resolves when the server ends the watch, and rejects on any fault, a watch that overstays included. */
@@ -84,14 +76,9 @@ export class KubeClient {
     const path = withQuery(pathOf(resource, namespace), query);
     const timeoutMs = from.timeoutSeconds * 1000 + CALL_TIMEOUT_MS;
     return this.transport.call({ method: 'GET', path, timeoutMs, signal }, async (body) => {
-      for await (const line of readLines(body, MAX_EVENT_BYTES)) {
+      for await (const line of readLines(body, MAX_WATCH_EVENT_BYTES)) {
         signal?.throwIfAborted();
-        const { type, object } = JSON.parse(line) as {
-          type: string;
-          object: { code: number; message: string };
-        };
-        if (type === 'ERROR') throw new ApiError(object.code, object.message);
-        onEvent({ type: type as WatchEvent<T>['type'], object: checked<T>(object) });
+        onEvent(parseWatchEvent(line));
       }
     });
   }
@@ -145,12 +132,7 @@ export class KubeClient {
 
   /** Posts a question that is answered and not stored, such as a review, and returns its status. */
   async ask<Status>(path: string, spec: object): Promise<Status> {
-    const { status } = JSON.parse(await this.text({ method: 'POST', path, body: { spec } })) as {
-      status?: Status;
-    };
-    if (typeof status !== 'object' || status === null)
-      throw new Error('the answer from the API server has no status');
-    return status;
+    return parseReviewStatus(await this.text({ method: 'POST', path, body: { spec } }));
   }
 
   /** Rejects unless the API server says that it is ready. */
@@ -167,7 +149,7 @@ export class KubeClient {
     return this.transport.call({ timeoutMs: CALL_TIMEOUT_MS, ...call }, (body) => body.text());
   }
 
-  private async object<T>(call: Omit<Call, 'timeoutMs'> & CallOptions): Promise<T> {
-    return checked<T>(JSON.parse(await this.text(call)));
+  private async object<T extends KubeObject>(call: Omit<Call, 'timeoutMs'> & CallOptions): Promise<T> {
+    return parseObject(await this.text(call));
   }
 }

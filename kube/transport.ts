@@ -1,9 +1,9 @@
 import { Pool, type Dispatcher } from 'undici';
+import { MAX_API_ANSWER_BYTES } from '../core/limits.js';
 import { monotonicMs } from '../runtime/clock.js';
 import type { Access, Credentials } from './access.js';
 
 const CREDENTIALS_TTL_MS = 60_000;
-const MAX_ANSWER_BYTES = 256 * 1024 * 1024;
 
 /** The API server answered, and said no. Any other error leaves open whether a write was committed. */
 export class ApiError extends Error {
@@ -37,7 +37,7 @@ export interface Call {
 
 type Body = Dispatcher.ResponseData['body'];
 
-function statusIn(text: string): { message?: string; reason?: string; details?: { name?: string } } {
+function statusIn(text: string): { message?: unknown; reason?: string; details?: { name?: string } } {
   try {
     return { ...(JSON.parse(text) as object) };
   } catch {
@@ -97,7 +97,8 @@ export class Transport {
     if (answer.statusCode === 401) connection.expiresAtMs = 0;
     const retryAfterSeconds = Math.min(30, Number(answer.headers['retry-after']) || 0);
     const text = await answer.body.text();
-    const { message = text.trim(), reason, details } = statusIn(text);
+    const { message: given, reason, details } = statusIn(text);
+    const message = typeof given === 'string' ? given : text.trim();
     const objectMissing = answer.statusCode === 404 && reason === 'NotFound' && details?.name !== undefined;
     throw new ApiError(answer.statusCode, message, retryAfterSeconds * 1000, objectMissing);
   }
@@ -115,7 +116,7 @@ export class Transport {
             connect: { ...credentials.tls, timeout: 5000 },
             keepAliveTimeout: 30_000,
             bodyTimeout: 0,
-            maxResponseSize: MAX_ANSWER_BYTES,
+            maxResponseSize: MAX_API_ANSWER_BYTES,
           });
     return (this.connection = { pool, credentials, expiresAtMs: monotonicMs() + CREDENTIALS_TTL_MS });
   }

@@ -1,5 +1,5 @@
 import { Problem } from '../errors.js';
-import { MAX_SHARDS } from '../limits.js';
+import { MAX_SHARDS, MAX_TOKEN_BYTES } from '../limits.js';
 
 /** Stamps are ordered by epoch, then by sequence. */
 export interface Stamp {
@@ -20,6 +20,8 @@ export function formatToken({ set, shard, epoch, sequence }: Token): string {
 }
 
 export function parseToken(text: string): Token {
+  if (text.length > MAX_TOKEN_BYTES)
+    throw new Problem('bad_token', `token is longer than ${MAX_TOKEN_BYTES} bytes`);
   const [, set, ...numbers] = TOKEN.exec(text) ?? [];
   const [shard = NaN, epoch = NaN, sequence = NaN] = numbers.map(Number);
   if (set === undefined || shard >= MAX_SHARDS || ![epoch, sequence].every(Number.isSafeInteger)) {

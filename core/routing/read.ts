@@ -1,3 +1,5 @@
+import { ByteCollector } from '../bytes.js';
+
 interface ByteSource {
   destroyed: boolean;
   readableEnded: boolean;
@@ -8,17 +10,16 @@ interface ByteSource {
 /** Returns nothing if the stream holds more than `maxBytes`, and then leaves it open for an answer. */
 export function readUpTo(stream: ByteSource, maxBytes: number): Promise<Buffer | undefined> {
   return new Promise((resolve, reject) => {
-    const chunks: Buffer[] = [];
-    let length = 0;
+    const collected = new ByteCollector(maxBytes);
     const collect = (chunk: Buffer): void => {
-      if ((length += chunk.length) <= maxBytes) return void chunks.push(chunk);
+      if (collected.add(chunk)) return;
       stream.off('data', collect);
       resolve(undefined);
     };
     const cutShort = (): void => reject(new Error('the body was cut short'));
     if (stream.destroyed) cutShort();
     stream.on('data', collect);
-    stream.on('end', () => resolve(Buffer.concat(chunks)));
+    stream.on('end', () => resolve(collected.bytes));
     stream.on('close', () => stream.readableEnded || cutShort());
   });
 }
