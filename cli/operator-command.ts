@@ -1,4 +1,5 @@
 import { Command } from 'commander';
+import { MAX_LEADER_LEASE_SECONDS, MIN_LEADER_LEASE_SECONDS } from '../core/limits.js';
 import { DNS_SUBDOMAIN } from '../core/names.js';
 import {
   addServiceFlags,
@@ -63,9 +64,11 @@ export function operatorCommand(): Command {
       ).default('shardset-operator'),
     )
     .addOption(
-      setting('--leader-lease-seconds <n>', 'how long to wait for a silent leader', integer(2, 3600)).default(
-        15,
-      ),
+      setting(
+        '--leader-lease-seconds <n>',
+        'how long to wait for a silent leader',
+        integer(MIN_LEADER_LEASE_SECONDS, MAX_LEADER_LEASE_SECONDS),
+      ).default(15),
     )
     .addOption(setting('--host <ip>', 'address for probes and metrics', ipAddress).default('0.0.0.0'))
     .addOption(setting('--port <port>', 'port for probes and metrics', port).default(7072));

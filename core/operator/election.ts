@@ -1,3 +1,4 @@
+import { MAX_LEADER_LEASE_SECONDS, MIN_LEADER_LEASE_SECONDS } from '../limits.js';
 import { API_GROUP, type ObjectRef } from '../names.js';
 import { microTime, type Lease } from '../objects.js';
 import { nextEpoch } from '../resource/epochs.js';
@@ -6,6 +7,8 @@ import { renewEveryMs, usableMs, type Instant } from '../time.js';
 /** `leaseTransitions` restarts when the Lease is re-created, so the term is kept beside it. */
 export const TERM_ANNOTATION = `${API_GROUP}/term`;
 const FORMAT_ANNOTATION = `${API_GROUP}/format-version`;
+/** `leaseTransitions` is an int32: the API server would refuse every claim that counted past this. */
+const MAX_TRANSITIONS = 2 ** 31 - 1;
 
 export interface Tenure {
   term: number;
@@ -13,9 +16,30 @@ export interface Tenure {
   tookOver: boolean;
 }
 
+/** Terms follow the wall clock. One far beyond any clock was edited in, and to outbid it would use them up. */
+export function isPlausibleTerm(term: number): boolean {
+  return Number.isInteger(term) && term > 0 && term < 2 ** 52;
+}
+
+function writtenTerm(lease: Lease | undefined): number {
+  return Number(lease?.metadata.annotations?.[TERM_ANNOTATION]);
+}
+
 function termIn(lease: Lease | undefined): number {
-  const term = Number(lease?.metadata.annotations?.[TERM_ANNOTATION]);
-  return Number.isSafeInteger(term + 1) ? term : 0;
+  return isPlausibleTerm(writtenTerm(lease)) ? writtenTerm(lease) : 0;
+}
+
+/** Nothing, unless an operator could have written it. */
+function secondsIn(lease: Lease | undefined): number | undefined {
+  const seconds = lease?.spec?.leaseDurationSeconds ?? 0;
+  return seconds >= MIN_LEADER_LEASE_SECONDS && seconds <= MAX_LEADER_LEASE_SECONDS ? seconds : undefined;
+}
+
+/** What an election ignores in a leader Lease, for the log. */
+export function faultInLeaderLease(lease: Lease): string | undefined {
+  if (!lease.spec?.holderIdentity) return undefined;
+  if (secondsIn(lease) === undefined) return 'its duration is out of range';
+  return termIn(lease) === 0 ? `annotation ${TERM_ANNOTATION} is not a term` : undefined;
 }
 
 /** One candidate's view of the leader Lease. */
@@ -48,15 +72,17 @@ export class Election {
 
   /** A status names a later term. Either we are deposed, or the Lease was re-created behind a fast clock. */
   exceed(term: number): void {
+    if (!isPlausibleTerm(term)) return;
     this.termToExceed = Math.max(this.termToExceed, term);
     this.held = undefined;
   }
 
   nextWriteAtMs(): number {
     if (this.held) return this.held.sentAtMs + renewEveryMs(this.leaseSeconds);
-    const { holderIdentity, leaseDurationSeconds = this.leaseSeconds } = this.seen.lease?.spec ?? {};
-    if (!holderIdentity || holderIdentity === this.identity) return -Infinity;
-    return this.seen.atMs + leaseDurationSeconds * 1000;
+    const { lease, atMs } = this.seen;
+    const holder = lease?.spec?.holderIdentity;
+    if (!holder || holder === this.identity) return -Infinity;
+    return atMs + (secondsIn(lease) ?? this.leaseSeconds) * 1000;
   }
 
   /** The write that takes or renews the Lease, conditional on the version last seen. */
@@ -82,13 +108,13 @@ export class Election {
         leaseDurationSeconds: this.leaseSeconds,
         acquireTime: renewing ? acquireTime : microTime(wallMs),
         renewTime: microTime(wallMs),
-        leaseTransitions: leaseTransitions + (renewing ? 0 : 1),
+        leaseTransitions: Math.min(MAX_TRANSITIONS, Math.max(0, leaseTransitions + (renewing ? 0 : 1))),
       },
     };
   }
 
   claimed(lease: Lease, sentAtMs: number, nowMs: number): void {
-    const term = termIn(lease);
+    const term = writtenTerm(lease);
     const tookOver = (lease.spec?.leaseTransitions ?? 0) > 0;
     this.seen = { lease, atMs: nowMs };
     this.held = term > this.termToExceed ? { term, tookOver, sentAtMs } : undefined;

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { Election } from '../../core/operator/election.js';
+import { Election, faultInLeaderLease, TERM_ANNOTATION } from '../../core/operator/election.js';
 
 let version = 0;
 const candidate = (identity) => new Election({ namespace: 'ns', name: 'leader' }, identity, 10);
@@ -44,4 +44,49 @@ test('a later term in a status ends the tenure, and the next term is above it', 
   expect(a.tenure(1)).toBeUndefined();
   claim(a, 2);
   expect(a.tenure(2).term).toBe(5001);
+});
+
+const edited = (lease, spec, term = lease.metadata.annotations[TERM_ANNOTATION]) =>
+  stored({ metadata: { annotations: { [TERM_ANNOTATION]: term } }, spec: { ...lease.spec, ...spec } });
+
+test.each([2 ** 31 - 1, 3601, 1, 0, -5, undefined])(
+  'a duration of %s counts as our own',
+  (leaseDurationSeconds) => {
+    const [sound, b] = [claim(candidate('a'), 0), candidate('b')];
+    const lease = edited(sound, { leaseDurationSeconds });
+    b.observe(lease, 0);
+    expect(b.nextWriteAtMs()).toBe(10_000);
+    expect([sound, lease].map(faultInLeaderLease)).toEqual([undefined, 'its duration is out of range']);
+  },
+);
+
+test.each([`${2 ** 53 - 2}`, `${2 ** 53 - 1}`, `${2 ** 52}`, '1e400', '-7', '1.5', 'x', ''])(
+  'the term %j is ignored, and leaders go on following each other',
+  (term) => {
+    let lease = edited(claim(candidate('a'), 0), {}, term);
+    expect(faultInLeaderLease(lease)).toContain('is not a term');
+    const terms = ['b', 'c', 'd'].map((identity) => {
+      const next = candidate(identity);
+      next.observe(lease, 0);
+      lease = claim(next, 10_000, 2000);
+      return next.tenure(10_000)?.term;
+    });
+    expect(terms).toEqual([2000, 2001, 2002]);
+  },
+);
+
+test('an absurd term in one status does not depose the leader of all sets', () => {
+  const a = candidate('a');
+  claim(a, 0);
+  a.exceed(Number.MAX_SAFE_INTEGER);
+  expect(a.tenure(1).term).toBe(1000);
+});
+
+test('the count of transitions stays one that the API server takes', () => {
+  const counts = [2 ** 31 - 1, -9].map((leaseTransitions) => {
+    const b = candidate('b');
+    b.observe(edited(claim(candidate('a'), 0), { leaseTransitions }), 0);
+    return claim(b, 10_000).spec.leaseTransitions;
+  });
+  expect(counts).toEqual([2 ** 31 - 1, 0]);
 });
