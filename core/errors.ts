@@ -21,6 +21,7 @@ export const ERRORS = {
   not_ready: { status: 503, class: 'retryable', title: 'The assignments are not known' },
   overloaded: { status: 503, class: 'retryable', title: 'Too much is waiting already' },
   storage_failed: { status: 503, class: 'retryable', title: 'The storage failed' },
+  too_many_marks: { status: 507, class: 'permanent', title: 'The guard has no room for another machine' },
 } as const satisfies Record<string, { status: number; class: ErrorClass; title: string }>;
 
 export type ErrorCode = keyof typeof ERRORS;

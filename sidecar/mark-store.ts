@@ -1,100 +1,78 @@
-import { mkdirSync } from 'node:fs';
-import { join } from 'node:path';
-import { open, type RootDatabase } from 'lmdb';
-import { messageOf, Problem } from '../core/errors.js';
+import { FormatError, messageOf, Problem } from '../core/errors.js';
 import { judgeMark, type Refusal } from '../core/fence/admission.js';
+import { floorKey, markKey } from '../core/fence/mark-keys.js';
 import type { Token } from '../core/fence/token.js';
+import { DEFAULT_MAX_MARKS, MARK_COMMIT_TIMEOUT_MS, MAX_WAITING_MARKS } from '../core/limits.js';
+import type { Assignments } from '../core/resource/assignments.js';
 import { coalesced } from '../runtime/coalesced.js';
 import type { Logger } from '../runtime/log.js';
-
-export const MARKS_FORMAT_VERSION = 1;
-const MAX_WAITING = 10_000;
-const COMMIT_TIMEOUT_MS = 10_000;
-const SWEEP_BATCH = 1000;
-
-/*
- * Keys, all with a number as their value:
- *   "version"                                         the format's version
- *   set, 0x00, shard (2 bytes)                        the shard's floor: the highest epoch admitted
- *   set, 0x00, shard, epoch (8 bytes), machine        the highest sequence admitted
- * Integers are big-endian, so the marks below a floor are one range.
- */
-const VERSION_KEY = Buffer.from('version');
-
-function floorKey({ set, shard }: Token): Buffer {
-  return Buffer.concat([Buffer.from(set), Buffer.of(0, shard >> 8, shard & 0xff)]);
-}
-
-function markKey(floor: Buffer, epoch: number, machine = ''): Buffer {
-  const epochBytes = Buffer.alloc(8);
-  epochBytes.writeBigUInt64BE(BigInt(epoch));
-  return Buffer.concat([floor, epochBytes, Buffer.from(machine)]);
-}
+import { MarkFile, unusableMarks } from './marks/file.js';
+import { Sweeper } from './marks/sweeper.js';
 
 /** The durable fence marks. Checks that arrive together share one transaction and one sync. */
 export class MarkStore {
-  private readonly db: RootDatabase<number, Buffer>;
+  private readonly file: MarkFile;
+  private readonly sweeper = new Sweeper();
   private waiting: (() => void)[] = [];
-  private sweeping: Promise<void> = Promise.resolve();
+  private sweeping: Promise<void> | undefined;
+  private wasFull = false;
+  /** Once one value is found damaged, no other can be trusted. */
+  private damage: Error | undefined;
 
   /** One transaction at a time, holding all the changes that arrived during the one before. */
   private readonly commitWaiting = coalesced(async (): Promise<void> => {
     const changes = this.waiting.splice(0);
+    if (this.damage) throw this.damage;
     try {
-      await this.db.transaction(() => changes.forEach((change) => change()));
+      await this.file.transact(() => changes.forEach((change) => change()));
     } catch (error) {
-      // lmdb gives the cause in a second promise, which would end the process if it were left unhandled.
-      const { commitError = Promise.reject(error as Error) } = error as { commitError?: Promise<never> };
-      commitError.catch((cause: unknown) => this.log.error(`cannot write fence marks: ${messageOf(cause)}`));
-      throw new Error('the disk is full or failing', { cause: error });
+      this.sweeper.onTransactionEnd(false);
+      throw this.reportFailure(error);
     }
+    this.sweeper.onTransactionEnd(true);
+    if (this.sweeper.hasWork) this.sweeping ??= this.sweep();
   });
 
   constructor(
     dir: string,
     private readonly log: Logger,
+    private readonly maxMarks = DEFAULT_MAX_MARKS,
   ) {
-    try {
-      mkdirSync(dir, { recursive: true });
-      this.db = open({
-        path: join(dir, 'marks.mdb'),
-        keyEncoding: 'binary',
-        // With overlapping syncs, a commit would resolve before it is on disk.
-        overlappingSync: false,
-        // lmdb's own batches reject a promise that nobody can handle when the disk is full.
-        eventTurnBatching: false,
-      });
-      if (this.db.getKeysCount({ limit: 1 }) === 0) this.db.putSync(VERSION_KEY, MARKS_FORMAT_VERSION);
-      const version = this.db.get(VERSION_KEY);
-      if (version !== MARKS_FORMAT_VERSION) throw new Error(`format ${version} is not known to this release`);
-    } catch (error) {
-      throw new Error(`cannot open the fence marks in ${dir}: ${messageOf(error)}`, { cause: error });
-    }
+    // The last run may have ended in the middle of a sweep.
+    this.file = new MarkFile(dir, (floor) => this.sweeper.noteFloor(floor));
   }
 
   /** Resolves without a refusal only once the new mark is on disk. */
   async admit(token: Token, machine: string): Promise<Refusal | undefined> {
-    if (this.waiting.length >= MAX_WAITING)
-      throw new Problem('overloaded', `${MAX_WAITING} marks are waiting for the disk`);
+    if (this.waiting.length >= MAX_WAITING_MARKS)
+      throw new Problem('overloaded', `${MAX_WAITING_MARKS} marks are waiting for the disk`);
     let timer: NodeJS.Timeout | undefined;
     const timedOut = new Promise<never>((_resolve, reject) => {
       timer = setTimeout(
-        () => reject(new Error(`no commit within ${COMMIT_TIMEOUT_MS} ms`)),
-        COMMIT_TIMEOUT_MS,
+        () => reject(new Error(`no commit within ${MARK_COMMIT_TIMEOUT_MS} ms`)),
+        MARK_COMMIT_TIMEOUT_MS,
       );
     });
+    let verdict: Refusal | 'full' | undefined;
     try {
-      return await Promise.race([this.commit(() => this.raise(token, machine)), timedOut]);
+      verdict = await Promise.race([this.commit(() => this.raise(token, machine)), timedOut]);
     } catch (error) {
       throw new Problem('storage_failed', `the token was not admitted: ${messageOf(error)}`);
     } finally {
       clearTimeout(timer);
     }
+    if (verdict === 'full') throw this.reportFull();
+    return verdict;
+  }
+
+  /** Lets a full store drop the marks of shards that have moved on. */
+  noteEpochs(set: string, assignments: Assignments | undefined): void {
+    if (assignments) this.sweeper.noteEpochs(set, assignments);
   }
 
   async close(): Promise<void> {
     await this.sweeping;
-    await this.db.close();
+    await this.file.close();
   }
 
   private async commit<T>(change: () => T): Promise<T> {
@@ -104,37 +82,58 @@ export class MarkStore {
     return result as T;
   }
 
-  private raise(token: Token, machine: string): Refusal | undefined {
+  private raise(token: Token, machine: string): Refusal | 'full' | undefined {
+    const { file } = this;
     const floor = floorKey(token);
     const mark = markKey(floor, token.epoch, machine);
-    const floorEpoch = this.db.get(floor) ?? 0;
-    const refusal = judgeMark(token, floorEpoch, this.db.get(mark) ?? 0);
+    const [floorEpoch = 0, markSequence] = [file.get(floor), file.get(mark)];
+    const refusal = judgeMark(token, floorEpoch, markSequence ?? 0);
     if (refusal) return refusal;
     if (token.epoch > floorEpoch) {
-      this.db.putSync(floor, token.epoch);
-      if (floorEpoch > 0) this.sweeping = this.sweeping.then(() => this.sweep(floor));
+      file.set(floor, token.epoch);
+      if (floorEpoch > 0) this.sweeper.noteFloor(floor);
     }
-    this.db.putSync(mark, token.sequence);
+    if (markSequence === undefined && !this.makeRoom()) return 'full';
+    file.set(mark, token.sequence);
     return undefined;
   }
 
-  /** Drops the marks that the floor has made redundant, in batches, so that checks go on meanwhile. */
-  private async sweep(floor: Buffer): Promise<void> {
-    const dropBatch = (): number => {
-      // The floor is read again: the transaction that raised it may have failed.
-      const range = {
-        start: markKey(floor, 0),
-        end: markKey(floor, this.db.get(floor) ?? 0),
-        limit: SWEEP_BATCH,
-      };
-      const keys = [...this.db.getKeys(range).map((key) => Buffer.from(key))];
-      for (const key of keys) this.db.removeSync(key);
-      return keys.length;
-    };
+  private makeRoom(): boolean {
+    const { file, sweeper, maxMarks } = this;
+    if (file.marks < maxMarks) {
+      this.wasFull = false;
+      return true;
+    }
+    sweeper.applyEpochs(file);
+    while (file.marks >= maxMarks && sweeper.dropBatch(file));
+    return file.marks < maxMarks;
+  }
+
+  private async sweep(): Promise<void> {
     try {
-      while ((await this.commit(dropBatch)) === SWEEP_BATCH);
+      while (this.sweeper.hasWork) await this.commit(() => this.sweeper.dropBatch(this.file));
     } catch (error) {
       this.log.warn(`cannot drop old fence marks: ${messageOf(error)}`);
     }
+    this.sweeping = undefined;
+  }
+
+  private reportFull(): Problem {
+    const detail = `this guard holds its limit of ${this.maxMarks} marks (--max-marks), and takes no new machine until a shard gets a new epoch`;
+    if (!this.wasFull) this.log.warn(detail);
+    this.wasFull = true;
+    return new Problem('too_many_marks', detail);
+  }
+
+  private reportFailure(error: unknown): Error {
+    if (error instanceof FormatError) {
+      this.damage = unusableMarks(this.file.path, error.message);
+      this.log.error(this.damage.message);
+      return this.damage;
+    }
+    // lmdb gives the cause in a second promise, which would end the process if it were left unhandled.
+    const { commitError = Promise.reject(error as Error) } = error as { commitError?: Promise<never> };
+    commitError.catch((cause: unknown) => this.log.error(`cannot write fence marks: ${messageOf(cause)}`));
+    return new Error('the disk is full or failing', { cause: error });
   }
 }

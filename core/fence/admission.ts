@@ -19,6 +19,7 @@ export function judgeEpoch(token: Token, assignments: Assignments): Refusal | un
  * admitted for the machine under the token's own epoch: marks of lower epochs cannot refuse it.
  */
 export function judgeMark(stamp: Stamp, floorEpoch: number, markSequence: number): Refusal | undefined {
-  if (stamp.epoch < floorEpoch) return 'old_epoch';
+  // Both comparisons are written so that NaN refuses.
+  if (!(stamp.epoch >= floorEpoch)) return 'old_epoch';
   return stamp.sequence > markSequence ? undefined : 'behind_mark';
 }
