@@ -1,5 +1,8 @@
+import { getHeapStatistics } from 'node:v8';
 import { Command } from 'commander';
+import { DEFAULT_MAX_MARKS } from '../core/limits.js';
 import { DNS_SUBDOMAIN } from '../core/names.js';
+import { DEFAULT_BUFFER_BYTES, defaultBufferCalls, defaultMaxCalls } from '../core/routing/capacity.js';
 import {
   addServiceFlags,
   boolean,
@@ -20,7 +23,8 @@ interface SetName {
   name: string;
 }
 
-interface SidecarFlags extends ServiceFlags, RoutingLimits {
+interface SidecarFlags extends ServiceFlags, Omit<RoutingLimits, 'bufferCalls'> {
+  bufferCalls?: number;
   set: string;
   otherSets?: SetName[];
   peerTokenFile: string;
@@ -36,6 +40,7 @@ interface SidecarFlags extends ServiceFlags, RoutingLimits {
   appPort?: number;
   appHealthPath?: string;
   dataDir: string;
+  maxMarks: number;
 }
 
 function setNames(text: string): SetName[] {
@@ -58,11 +63,13 @@ async function run(flags: SidecarFlags): Promise<void> {
   if (/^(0\.0\.0\.0|::)$/.test(podIp))
     throw new Error("--pod-ip must be this pod's own address, which peers dial");
   const stop = stopSignal();
-  const [{ resolveAccess }, { Sidecar }, { createLogger }] = await Promise.all([
+  const [{ resolveAccess }, { Sidecar }, { rehearseMarks }, { createLogger }] = await Promise.all([
     import('../kube/access.js'),
     import('../sidecar/sidecar.js'),
+    import('../sidecar/marks/rehearsal.js'),
     import('../runtime/log.js'),
   ]);
+  rehearseMarks(flags.dataDir);
   const access = await resolveAccess(flags);
   const set = { namespace: flags.namespace ?? access.namespace, name: flags.set };
   const app =
@@ -72,9 +79,8 @@ async function run(flags: SidecarFlags): Promise<void> {
     namespace,
     name,
   }));
-  await new Sidecar({ ...flags, access, set, otherSets, proxyOnly, peerTlsDir, app, limits: flags, log }).run(
-    stop,
-  );
+  const limits = { ...flags, bufferCalls: flags.bufferCalls ?? defaultBufferCalls(flags.maxCalls) };
+  await new Sidecar({ ...flags, access, set, otherSets, proxyOnly, peerTlsDir, app, limits, log }).run(stop);
 }
 
 export function sidecarCommand(): Command {
@@ -129,11 +135,22 @@ export function sidecarCommand(): Command {
       setting('--peer-tls-dir <dir>', 'tls.crt, tls.key and ca.crt for the peer port (default: no TLS)'),
     )
     .addOption(
-      setting('--buffer-calls <n>', 'most calls that may wait', integer(1, 1_000_000)).default(10_000),
+      setting(
+        '--max-calls <n>',
+        'most proxied calls under way; the default follows the heap size',
+        integer(1, 1_000_000),
+      ).default(defaultMaxCalls(getHeapStatistics().heap_size_limit)),
+    )
+    .addOption(
+      setting(
+        '--buffer-calls <n>',
+        'most calls that may wait (default: half of --max-calls)',
+        integer(1, 1_000_000),
+      ),
     )
     .addOption(
       setting('--buffer-bytes <n>', 'most bytes that they may hold', integer(1024, 2 ** 32)).default(
-        16 * 1024 * 1024,
+        DEFAULT_BUFFER_BYTES,
       ),
     )
     .addOption(
@@ -145,6 +162,11 @@ export function sidecarCommand(): Command {
         'longest silence before the app begins its answer',
         integer(1, 86_400),
       ).default(60),
+    )
+    .addOption(
+      setting('--max-marks <n>', 'most fence marks to keep', integer(1, 10_000_000)).default(
+        DEFAULT_MAX_MARKS,
+      ),
     )
     .addOption(setting('--data-dir <dir>', 'where fence marks are kept').default('/var/lib/shardset'));
   return addServiceFlags(command).action(run);

@@ -1,21 +1,28 @@
-import { createServer as createHttpServer, STATUS_CODES, type RequestListener, type Server } from 'node:http';
+import { isUtf8 } from 'node:buffer';
+import {
+  createServer as createHttpServer,
+  STATUS_CODES,
+  type IncomingMessage,
+  type RequestListener,
+  type Server,
+} from 'node:http';
 import type { AddressInfo, Socket } from 'node:net';
-import { fastify, type FastifyInstance, type FastifyReply } from 'fastify';
+import { fastify, type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
 import { collectDefaultMetrics, type Registry } from 'prom-client';
 import { FormatError, messageOf, Problem } from '../core/errors.js';
-import { MAX_JSON_BODY_BYTES } from '../core/limits.js';
+import { ARRIVAL_TIMEOUT_MS, MAX_HEADER_BYTES, MAX_JSON_BODY_BYTES } from '../core/limits.js';
+import { readUpTo } from '../core/routing/read.js';
 import type { Logger } from './log.js';
 import { hostPort } from './net.js';
 
 export const PROBLEM_TYPE = 'application/problem+json';
-export const MAX_HEADER_BYTES = 32 * 1024;
+const UTF8 = new TextDecoder();
 
 /** The framework's own messages can quote the URL or the body, and so a key or a token. */
 export function asProblem(error: unknown, log: Logger): Problem {
   if (error instanceof Problem) return error;
   if (error instanceof FormatError) return new Problem('bad_request', error.message);
   const { code, statusCode = 500 } = error as { code?: string; statusCode?: number };
-  if (statusCode === 413) return new Problem('too_large', `the body is over ${MAX_JSON_BODY_BYTES} bytes`);
   if (code === 'FST_ERR_BAD_URL') return new Problem('bad_request', 'the URL is not percent-encoded UTF-8');
   if (statusCode < 500) return new Problem('bad_request', `the request cannot be read (${code})`);
   log.error({ err: error }, 'a request failed');
@@ -27,13 +34,15 @@ function sendProblem(reply: FastifyReply, { body }: Problem): void {
   void reply.header('shardset-error', body.code).code(body.status).type(PROBLEM_TYPE).send(body);
 }
 
-/** For a connection that has no response object, because its request could not be parsed. */
-function endWithProblem(socket: Socket, { body }: Problem): void {
+/** For a connection that has no response object, because its request is not parsed. */
+export function endWithProblem(socket: Socket, { body }: Problem): void {
   const json = JSON.stringify(body);
   const head = [
     `HTTP/1.1 ${body.status} ${STATUS_CODES[body.status]}`,
     `Content-Type: ${PROBLEM_TYPE}`,
     `Content-Length: ${Buffer.byteLength(json)}`,
+    `Shardset-Error: ${body.code}`,
+    ...(body.class === 'retryable' ? ['Retry-After: 1'] : []),
     'Connection: close',
   ];
   if (socket.writable) socket.write(`${head.join('\r\n')}\r\n\r\n${json}`);
@@ -48,15 +57,27 @@ function parseJson(text: string): unknown {
   }
 }
 
+/** The framework's own reader keeps a list of chunks, which a body sent bytewise makes huge. */
+async function readJson({ headers }: FastifyRequest, stream: IncomingMessage): Promise<unknown> {
+  const mayFit = Number(headers['content-length'] ?? 0) <= MAX_JSON_BODY_BYTES;
+  const body =
+    mayFit &&
+    (await readUpTo(stream, MAX_JSON_BODY_BYTES).catch((error: unknown) => {
+      throw new Problem('bad_request', messageOf(error));
+    }));
+  if (!body) throw new Problem('too_large', `the body is over ${MAX_JSON_BODY_BYTES} bytes`);
+  if (!isUtf8(body)) throw new Problem('bad_request', 'the body is not UTF-8');
+  return parseJson(UTF8.decode(body));
+}
+
 function plainServer(framework: RequestListener): Server {
-  return createHttpServer({ maxHeaderSize: MAX_HEADER_BYTES, requestTimeout: 30_000 }, framework);
+  return createHttpServer({ maxHeaderSize: MAX_HEADER_BYTES, requestTimeout: ARRIVAL_TIMEOUT_MS }, framework);
 }
 
 /** A server whose every error is a problem document. */
 export function createServer(log: Logger, serverFactory = plainServer): FastifyInstance {
   const server = fastify({
     serverFactory,
-    bodyLimit: MAX_JSON_BODY_BYTES,
     forceCloseConnections: true,
     exposeHeadRoutes: false,
     frameworkErrors: (error, _request, reply) => sendProblem(reply, asProblem(error, log)),
@@ -69,15 +90,8 @@ export function createServer(log: Logger, serverFactory = plainServer): FastifyI
       ),
   });
   // Bodies are JSON whatever their declared type, so that `curl -d` works as typed.
-  const utf8 = new TextDecoder('utf-8', { fatal: true });
   server.removeAllContentTypeParsers();
-  server.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body: Buffer, done) => {
-    try {
-      done(null, parseJson(utf8.decode(body)));
-    } catch (error) {
-      done(error instanceof Problem ? error : new Problem('bad_request', 'the body is not UTF-8'));
-    }
-  });
+  server.addContentTypeParser('*', readJson);
   server.setErrorHandler((error, _request, reply) => sendProblem(reply, asProblem(error, log)));
   server.setNotFoundHandler(({ method }, reply) =>
     sendProblem(reply, new Problem('not_found', `no ${method} route has this path on this port`)),

@@ -1,13 +1,14 @@
 import type { ServerResponse } from 'node:http';
 import { Problem } from '../core/errors.js';
+import { MAX_EVENT_STREAMS, MAX_UNREAD_EVENT_BYTES } from '../core/limits.js';
 import type { ShardEvent } from '../core/member/holdings.js';
 import { sleep } from '../runtime/bell.js';
 import { monotonicMs } from '../runtime/clock.js';
+import { weighNow } from './connections/port.js';
 import type { Membership } from './membership.js';
 
-export const MAX_STREAMS = 64;
-/** Room for every one of 65,536 shards to be acquired at once, and then as much again. */
-const MAX_UNREAD_BYTES = 12 * 1024 * 1024;
+/** A burst of events is written in pieces, so that it counts as unread before all of it is in memory. */
+const FLUSH_LENGTH = 64 * 1024;
 const HEARTBEAT_MS = 500;
 
 interface Stream {
@@ -29,8 +30,8 @@ export class EventStreams {
   ) {}
 
   checkRoom(): void {
-    if (this.streams.size >= MAX_STREAMS)
-      throw new Problem('overloaded', `${MAX_STREAMS} event streams are open`);
+    if (this.streams.size >= MAX_EVENT_STREAMS)
+      throw new Problem('overloaded', `${MAX_EVENT_STREAMS} event streams are open`);
   }
 
   open(response: ServerResponse, observer: boolean): void {
@@ -81,15 +82,20 @@ export class EventStreams {
 
   /** `elapsedMs` lets an app that reads an event late still place it in time. */
   private send(stream: Stream, event: string, data: object, nowMs: number): void {
+    if (stream.response.req.socket.destroyed) return;
     if (stream.unsent === '') queueMicrotask(() => this.flush(stream));
     const elapsedMs = Math.floor(nowMs - stream.openedAtMs);
     stream.unsent += `event: ${event}\ndata: ${JSON.stringify({ ...data, elapsedMs })}\n\n`;
+    if (stream.unsent.length > FLUSH_LENGTH) this.flush(stream);
   }
 
   private flush(stream: Stream): void {
     const { response, unsent } = stream;
     stream.unsent = '';
-    if (response.writableLength > MAX_UNREAD_BYTES) response.destroy();
-    else response.write(unsent);
+    if (unsent === '') return;
+    if (response.writableLength > MAX_UNREAD_EVENT_BYTES) return void response.destroy();
+    // As bytes, which wait outside the heap.
+    response.write(Buffer.from(unsent));
+    weighNow(response.req.socket);
   }
 }

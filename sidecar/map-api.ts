@@ -12,7 +12,7 @@ import type { PeerClient } from './peers/peer-client.js';
 import { serve } from './serve.js';
 import type { Sets } from './sets.js';
 
-function render(set: string, { spec, members, owners }: Assignments): { json: string; etag: string } {
+function render(set: string, { spec, members, owners }: Assignments): { json: Buffer; etag: string } {
   const map: Static<typeof OPERATIONS.assignments.answer> = {
     set,
     shards: spec.shards,
@@ -27,7 +27,8 @@ function render(set: string, { spec, members, owners }: Assignments): { json: st
     })),
     unassigned: [...owners.keys()].filter((shard) => !owners[shard]),
   };
-  const json = JSON.stringify(map);
+  // As bytes, so that slow readers share one copy.
+  const json = Buffer.from(JSON.stringify(map));
   return { json, etag: `"${createHash('sha256').update(json).digest('base64url').slice(0, 22)}"` };
 }
 
@@ -62,7 +63,7 @@ export function serveMapApi(
     rendered.set(assignments, { json, etag });
     void reply.header('etag', etag);
     const unchanged = reply.request.headers['if-none-match']?.includes(etag);
-    return unchanged ? reply.code(304).send() : reply.type('application/json').send(json);
+    return unchanged ? reply.code(304).send() : reply.type('application/json; charset=utf-8').send(json);
   });
 
   serve(server, OPERATIONS.unreachable, async ({ body }) => {

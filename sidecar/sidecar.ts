@@ -1,12 +1,14 @@
 import type { Server as TlsServer } from 'node:https';
 import type { FastifyInstance } from 'fastify';
 import type { PodIdentity } from '../core/member/session.js';
+import { MAX_FORWARDED_HEADER_BYTES, MAX_HEADER_BYTES } from '../core/limits.js';
 import { refKey, type ObjectRef } from '../core/names.js';
+import { portLimits } from '../core/routing/capacity.js';
 import type { Access } from '../kube/access.js';
 import { KubeClient } from '../kube/client.js';
 import { sleep } from '../runtime/bell.js';
 import { monotonicMs } from '../runtime/clock.js';
-import { createServer, listen, MAX_HEADER_BYTES, serveProbes } from '../runtime/http.js';
+import { createServer, listen, serveProbes } from '../runtime/http.js';
 import type { Logger } from '../runtime/log.js';
 import { hostPort } from '../runtime/net.js';
 import { AppProbe, type AppAddress } from './app-probe.js';
@@ -23,7 +25,6 @@ import { PeerCredentials } from './peers/credentials.js';
 import { Greeter, serveGreetings } from './peers/greeter.js';
 import { MemberKey } from './peers/member-key.js';
 import { Witnessing } from './peers/witnessing.js';
-import { MAX_FORWARDED_HEADER_BYTES } from './routing/exchange.js';
 import { createProxyServer } from './routing/proxy-server.js';
 import { ShardCalls } from './routing/shard-calls.js';
 import { Routing, type RoutingLimits } from './routing/wiring.js';
@@ -46,6 +47,7 @@ export interface SidecarOptions {
   app: AppAddress | undefined;
   limits: RoutingLimits;
   dataDir: string;
+  maxMarks: number;
   log: Logger;
 }
 
@@ -76,7 +78,7 @@ export class Sidecar {
       options.peerTlsDir,
       log,
     ));
-    const marks = (this.marks = new MarkStore(options.dataDir, log));
+    const marks = (this.marks = new MarkStore(options.dataDir, log, options.maxMarks));
     const client = (this.client = new KubeClient(options.access));
     const shardCalls = new ShardCalls();
 
@@ -99,6 +101,7 @@ export class Sidecar {
       const cache: AssignmentCache = new AssignmentCache(client, ref, log, () => {
         if (cache === sets.own) membership.change((member, nowMs) => member.observe(cache.current, nowMs));
         this.routing.peers.prune(cache);
+        marks.noteEpochs(cache.name, cache.current);
       });
       return cache;
     };
@@ -158,7 +161,11 @@ export class Sidecar {
   private createAppServer(): FastifyInstance {
     const { sets, membership, routing } = this;
     const server = createServer(this.options.log, (framework) =>
-      createProxyServer(routing.appProxy, framework, { maxHeaderSize: MAX_HEADER_BYTES }),
+      createProxyServer(routing.appProxy, framework, {
+        maxHeaderSize: MAX_HEADER_BYTES,
+        limits: portLimits('app', this.options.limits.maxCalls),
+        log: this.options.log,
+      }),
     );
     serveMapApi(server, sets, membership, routing.peers);
     serveOwnershipApi(server, membership, this.streams, this.drainer);
@@ -172,6 +179,8 @@ export class Sidecar {
       createProxyServer(routing.peerProxy, framework, {
         ...credentials.tls,
         maxHeaderSize: MAX_FORWARDED_HEADER_BYTES,
+        limits: portLimits('peer', this.options.limits.maxCalls),
+        log: this.options.log,
       }),
     );
     credentials.onTlsChange = (tls) => {

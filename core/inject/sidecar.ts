@@ -17,6 +17,8 @@ export const ANNOTATED_FLAGS = [
   'buffer-calls',
   'buffer-bytes',
   'buffer-seconds',
+  'max-calls',
+  'max-marks',
   'call-timeout-seconds',
   'log-level',
 ];

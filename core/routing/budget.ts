@@ -10,17 +10,17 @@ export class Budget {
     private readonly limits: { calls: number; bytes: number },
   ) {}
 
-  /** Returns the function that gives the room back. */
-  take(bytes: number): () => void {
+  /** Returns the function that gives the room back. A costly call may count as more than one. */
+  take(bytes: number, calls = 1): () => void {
     const { place, limits } = this;
     if (this.calls >= limits.calls) throw new Problem('overloaded', `${limits.calls} calls are ${place}`);
     if (this.bytes + bytes > limits.bytes) {
       throw new Problem('overloaded', `the calls ${place} would exceed ${limits.bytes} bytes`);
     }
-    this.calls++;
+    this.calls += calls;
     this.bytes += bytes;
     return () => {
-      this.calls--;
+      this.calls -= calls;
       this.bytes -= bytes;
     };
   }

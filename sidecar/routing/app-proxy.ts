@@ -46,6 +46,7 @@ export class AppProxy implements Proxy {
     const produce = (): Promise<Answer> => {
       if (responder.isFinishing) throw new Problem('unavailable', 'this sidecar is shutting down');
       const call = new Call(request, response, path, isUpgrade, limits);
+      call.admit();
       if (kind === 'route') return this.route(segment, call);
       return kind === 'guarded' ? this.guarded(segment, call) : this.broadcast(call);
     };

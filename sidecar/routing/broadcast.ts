@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { Problem, type ProblemBody } from '../../core/errors.js';
-import { MAX_HELD_BODY_BYTES } from '../../core/limits.js';
+import { MAX_BROADCAST_BYTES, MAX_HELD_BODY_BYTES } from '../../core/limits.js';
 import { podUidOf } from '../../core/member/record.js';
 import type { AssignedMember } from '../../core/resource/assignments.js';
 import { headerValue } from '../../core/routing/headers.js';
@@ -9,7 +9,6 @@ import { bodyOf, type Answer } from './answer.js';
 import { NotDelivered, type Call } from './call.js';
 
 const AT_ONCE = 64;
-const MAX_TOTAL_BYTES = 16 * 1024 * 1024;
 
 type Outcome =
   | { status: number; contentType: string | undefined; body: string; encoding: 'utf8' | 'base64' }
@@ -31,7 +30,7 @@ export async function broadcast(
   if (call.guarded || call.isUpgrade)
     throw new Problem('bad_request', 'a broadcast cannot be guarded or upgraded');
   await call.holdBody(true);
-  let roomBytes = MAX_TOTAL_BYTES;
+  let roomBytes = MAX_BROADCAST_BYTES;
 
   const collect = async ({ status, headers, body }: Answer): Promise<Outcome> => {
     const timer = setTimeout(() => body.destroy(), timeoutMs);

@@ -2,20 +2,22 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Readable } from 'node:stream';
 import { Problem } from '../../core/errors.js';
 import {
+  ARRIVAL_TIMEOUT_MS,
   checkText,
   MAX_HELD_BODY_BYTES,
   MAX_IDEMPOTENCY_KEY_BYTES,
   MAX_MACHINE_BYTES,
+  SMALL_BODY_BYTES,
 } from '../../core/limits.js';
 import type { Budget } from '../../core/routing/budget.js';
+import { HEAD_BYTES_PER_CALL } from '../../core/routing/capacity.js';
 import { readUpTo } from '../../core/routing/read.js';
 import { endToEnd, HEADER, withoutHeaders, type RawHeaders } from '../../core/routing/headers.js';
 import { percentDecoded } from '../../core/routing/paths.js';
 import { monotonicMs } from '../../runtime/clock.js';
+import { headBytes } from '../connections/connection.js';
+import { admitCaller } from '../connections/port.js';
 
-/** A body up to this size is read at once, so that the call can be sent again after a refusal. */
-const SMALL_BODY_BYTES = 64 * 1024;
-const BODY_TIMEOUT_MS = 30_000;
 export const NO_BYTES = Buffer.alloc(0);
 
 /** The call did not reach an app, for certain, so it may be sent again. */
@@ -26,6 +28,8 @@ export interface CallLimits {
   waitMs: number;
   /** Bounds the bodies above the small size that are held whole. */
   heldBodies: Budget;
+  /** Bounds all calls, with their heads and small bodies. */
+  underWay: Budget;
 }
 
 /** One incoming call that is to be passed on, from an app or from a peer. */
@@ -38,7 +42,10 @@ export class Call {
   body: Buffer | undefined;
   bodyIsSpent = false;
   private readonly hangUp = new AbortController();
-  private releaseRoom: (() => void) | undefined;
+  private releaseCall: (() => void) | undefined;
+  private releaseBody: (() => void) | undefined;
+  /** The response, and any work that goes on without it. The call's room is given back when all have ended. */
+  private users = 1;
 
   constructor(
     readonly request: IncomingMessage,
@@ -56,7 +63,7 @@ export class Call {
     this.guarded = this.readGuard();
     response.on('close', () => {
       if (!response.writableFinished) this.hangUp.abort();
-      this.chargeBody(undefined);
+      this.endUse();
     });
   }
 
@@ -71,10 +78,7 @@ export class Call {
 
   /** What the call costs while it waits. */
   get bytes(): number {
-    return this.request.rawHeaders.reduce(
-      (sum, text) => sum + text.length,
-      this.path.length + (this.body?.length ?? 0),
-    );
+    return headBytes(this.request) + (this.body?.length ?? this.firstBodyBytes());
   }
 
   header(name: string): string | undefined {
@@ -86,8 +90,34 @@ export class Call {
       throw new Problem('bad_request', 'a guarded call needs Shardset-Machine and Shardset-Token');
   }
 
-  /** Reads the body now if it is small, or if the call cannot be made without all of it. */
+  /** Takes room for the call and its connection, or throws `overloaded`. Only for a caller with rights. */
+  admit(): void {
+    if (this.releaseCall) return;
+    if (this.users === 0) throw new NotDelivered('the caller has left');
+    try {
+      admitCaller(this.request.socket);
+      const calls = Math.max(1, headBytes(this.request) / HEAD_BYTES_PER_CALL);
+      this.releaseCall = this.limits.underWay.take(this.bytes, calls);
+    } catch (error) {
+      this.response.shouldKeepAlive = false;
+      throw error;
+    }
+  }
+
+  /** Keeps the call's room taken during work that goes on when its caller hangs up. */
+  async outlast<T>(work: () => Promise<T>): Promise<T> {
+    if (this.users === 0) throw new NotDelivered('the caller has left');
+    this.users++;
+    try {
+      return await work();
+    } finally {
+      this.endUse();
+    }
+  }
+
+  /** Admits the call. Reads its body now if that is small, or if the call cannot be made without all of it. */
   async holdBody(always = false): Promise<void> {
+    this.admit();
     const declared = this.declaredLength();
     const needed = always || this.idempotencyKey !== undefined || this.guarded !== undefined;
     const isSmall = declared !== undefined && declared <= SMALL_BODY_BYTES;
@@ -101,7 +131,7 @@ export class Call {
       );
     if ((declared ?? 0) > MAX_HELD_BODY_BYTES) throw tooLarge();
     if (!isSmall) this.chargeBody(declared ?? MAX_HELD_BODY_BYTES);
-    const timer = setTimeout(() => this.request.destroy(), BODY_TIMEOUT_MS);
+    const timer = setTimeout(() => this.request.destroy(), ARRIVAL_TIMEOUT_MS);
     try {
       this.body = await readUpTo(this.openBody(), MAX_HELD_BODY_BYTES);
     } finally {
@@ -136,11 +166,23 @@ export class Call {
     return headers;
   }
 
-  /** Replaces what the held body is charged. Once the response has closed, nothing would give room back. */
-  private chargeBody(bytes: number | undefined): void {
-    this.releaseRoom?.();
-    this.releaseRoom = undefined;
-    if (bytes !== undefined && !this.hungUp.aborted) this.releaseRoom = this.limits.heldBodies.take(bytes);
+  /** Replaces what the held body is charged. Once the call has ended, nothing would give room back. */
+  private chargeBody(bytes: number): void {
+    this.releaseBody?.();
+    this.releaseBody = undefined;
+    if (this.users > 0) this.releaseBody = this.limits.heldBodies.take(bytes);
+  }
+
+  private endUse(): void {
+    if (--this.users > 0) return;
+    this.releaseCall?.();
+    this.releaseBody?.();
+    this.releaseBody = undefined;
+  }
+
+  /** All of a small body, and as much of a large one as is read ahead. */
+  private firstBodyBytes(): number {
+    return Math.min(this.declaredLength() ?? 0, SMALL_BODY_BYTES);
   }
 
   private declaredLength(): number | undefined {

@@ -58,7 +58,7 @@ export class Delivery {
     }
     const { ordered } = assignments.spec.routing;
 
-    return this.idempotency.once(`key ${key}`, call, async () => {
+    return this.once(`key ${key}`, call, async () => {
       const endTurn = ordered ? await keyTurns.take(key, this.waiter(call)) : undefined;
       let visit: Visit | undefined;
       try {
@@ -94,7 +94,7 @@ export class Delivery {
 
   async guarded(call: Call): Promise<Answer> {
     call.requireGuard();
-    return this.idempotency.once('guarded', call, () => this.send(call, [], undefined));
+    return this.once('guarded', call, () => this.send(call, [], undefined));
   }
 
   broadcast(call: Call): Promise<Answer> {
@@ -103,6 +103,10 @@ export class Delivery {
 
   close(): void {
     this.agent.destroy();
+  }
+
+  private once(scope: string, call: Call, run: () => Promise<Answer>): Promise<Answer> {
+    return call.outlast(() => this.idempotency.once(scope, call, run));
   }
 
   /** Repeats may have joined an idempotent call, so it keeps its place when its own caller leaves. */
@@ -124,11 +128,13 @@ export class Delivery {
         silenceMs,
         signal: cancel,
       };
-      return exchange(call, hop).catch((error: unknown) => {
-        if (!(error instanceof Unreachable)) throw error;
-        this.options.onAppUnreachable();
-        throw new NotDelivered(`the app cannot be reached: ${error.message}`);
-      });
+      return call
+        .outlast(() => exchange(call, hop))
+        .catch((error: unknown) => {
+          if (!(error instanceof Unreachable)) throw error;
+          this.options.onAppUnreachable();
+          throw new NotDelivered(`the app cannot be reached: ${error.message}`);
+        });
     };
     if (!call.guarded) return toApp(identity, callTimeoutMs, signal);
 

@@ -2,6 +2,7 @@ import { request as httpRequest, type Agent, type ClientRequest, type IncomingMe
 import { request as httpsRequest, Agent as TlsAgent } from 'node:https';
 import type { Duplex } from 'node:stream';
 import { messageOf, Problem } from '../../core/errors.js';
+import { MAX_FORWARDED_HEADER_BYTES } from '../../core/limits.js';
 import { HEADER, type RawHeaders } from '../../core/routing/headers.js';
 import { answerFrom, type Answer } from './answer.js';
 import { NO_BYTES, NotDelivered, type Call } from './call.js';
@@ -9,8 +10,6 @@ import { NO_BYTES, NotDelivered, type Call } from './call.js';
 const CONNECT_TIMEOUT_MS = 2000;
 /** An app that knows nothing of 100 Continue gets the body after this long, as it would from curl. */
 const CONTINUE_TIMEOUT_MS = 1000;
-/** Room for a caller's largest head, and for what a sidecar adds to it. */
-export const MAX_FORWARDED_HEADER_BYTES = 64 * 1024;
 
 export interface Hop {
   agent: Agent;

@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import { PassThrough } from 'node:stream';
+import { ByteCollector } from '../../core/bytes.js';
 import { Problem } from '../../core/errors.js';
 import { MAX_HELD_BODY_BYTES } from '../../core/limits.js';
 import { isResult, Replays } from '../../core/routing/replays.js';
@@ -20,24 +21,23 @@ function digest(...parts: (string | Buffer)[]): string {
 function record({ body: source, ...head }: Answer): { live: Answer; recorded: Promise<Recorded> } {
   const live = new PassThrough().on('error', () => undefined);
   const recorded = new Promise<Recorded>((resolve, reject) => {
-    const chunks: Buffer[] = [];
-    let length = 0;
+    const copied = new ByteCollector(MAX_HELD_BODY_BYTES);
     const giveUp = (): void => {
       source.off('data', copy).pipe(live, { end: false });
       whenClosed(live, () => source.destroy());
       resolve({ ...head, bytes: undefined });
     };
     const copy = (chunk: Buffer): void => {
-      chunks.push(chunk);
       live.write(chunk);
-      if ((length += chunk.length) > MAX_HELD_BODY_BYTES) giveUp();
+      if (!copied.add(chunk)) giveUp();
     };
     source.on('data', copy);
     if (isOpenEnded({ ...head, body: source })) giveUp();
     whenClosed(source, () => {
       if (source.readableEnded) {
         live.end();
-        resolve({ ...head, bytes: Buffer.concat(chunks) });
+        // A copy, without the collector's spare room, since it is kept for long.
+        resolve({ ...head, bytes: Buffer.from(copied.bytes) });
       } else {
         live.destroy();
         reject(new Problem('outcome_unknown', 'the answer to the first call with this key broke off'));

@@ -1,5 +1,6 @@
 import type { ObjectRef } from '../../core/names.js';
 import { Budget } from '../../core/routing/budget.js';
+import { roomUnderWay } from '../../core/routing/capacity.js';
 import type { KubeClient } from '../../kube/client.js';
 import { reviewPeer } from '../../kube/reviews.js';
 import type { Logger } from '../../runtime/log.js';
@@ -22,6 +23,7 @@ import type { ShardCalls } from './shard-calls.js';
 import { Turns } from './turns.js';
 
 export interface RoutingLimits {
+  maxCalls: number;
   bufferCalls: number;
   bufferBytes: number;
   bufferSeconds: number;
@@ -65,7 +67,8 @@ export class Routing {
     const buffer = (this.buffer = new Budget('waiting for an owner', room));
     const queued = (this.queued = new Budget('waiting for their turn', room));
     const heldBodies = new Budget('with bodies held in memory', room);
-    const limits = { waitMs: parts.limits.bufferSeconds * 1000, heldBodies };
+    const underWay = new Budget('under way', roomUnderWay(parts.limits));
+    const limits = { waitMs: parts.limits.bufferSeconds * 1000, heldBodies, underWay };
 
     const guard = (this.guard = new Guard(sets, marks, new Turns(queued, 'machine'), metrics));
     const keyTurns = new Turns(queued, 'key');

@@ -1,0 +1,27 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { Pool } from '../../core/routing/pool.js';
+
+test('a pool sheds only when over its limit, the largest first, until the rest fits', () => {
+  const step = fc.tuple(fc.nat(9), fc.option(fc.nat(400)));
+  fc.assert(
+    fc.property(fc.array(step, { maxLength: 40, size: 'max' }), (steps) => {
+      const [pool, held] = [new Pool({ connections: 5, bytes: 1000 }), new Map()];
+      for (const [id, bytes] of steps) {
+        held.delete(id);
+        if (bytes === null) pool.remove(id);
+        else pool.use(id);
+        pool.weigh(id, bytes ?? 400);
+        if (bytes !== null) held.set(id, bytes);
+      }
+      expect([[...pool.members], pool.isFull]).toEqual([[...held.keys()], held.size >= 5]);
+
+      const sum = (ids) => ids.reduce((total, id) => total + held.get(id), 0);
+      const shed = pool.toShed();
+      const kept = [...held.keys()].filter((id) => !shed.includes(id));
+      expect(shed.length > 0).toBe(sum([...held.keys()]) > 1000);
+      expect(sum(kept)).toBeLessThanOrEqual(1000);
+      expect(kept.filter((id) => shed.some((other) => held.get(other) < held.get(id)))).toEqual([]);
+    }),
+  );
+});
