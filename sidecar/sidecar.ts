@@ -163,7 +163,7 @@ export class Sidecar {
     const server = createServer(this.options.log, (framework) =>
       createProxyServer(routing.appProxy, framework, {
         maxHeaderSize: MAX_HEADER_BYTES,
-        limits: portLimits('app', this.options.limits.maxCalls),
+        limits: portLimits('app', this.options.limits),
         log: this.options.log,
       }),
     );
@@ -179,7 +179,7 @@ export class Sidecar {
       createProxyServer(routing.peerProxy, framework, {
         ...credentials.tls,
         maxHeaderSize: MAX_FORWARDED_HEADER_BYTES,
-        limits: portLimits('peer', this.options.limits.maxCalls),
+        limits: portLimits('peer', this.options.limits),
         log: this.options.log,
       }),
     );

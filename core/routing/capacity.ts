@@ -17,6 +17,11 @@ export const MAX_STALLED_BYTES = 32 * MIB;
 export const STRANGER_LIMITS: PoolLimits = { connections: 1024, bytes: 8 * MIB };
 export const MAX_PIPELINED_REQUESTS = 32;
 
+interface CallFlags {
+  maxCalls: number;
+  bufferBytes: number;
+}
+
 export interface PortLimits {
   /** The connections that have carried an accepted proxied call. */
   callers: PoolLimits;
@@ -32,16 +37,17 @@ export function defaultBufferCalls(maxCalls: number): number {
   return Math.ceil(maxCalls / 2);
 }
 
-export function roomUnderWay(limits: { maxCalls: number; bufferBytes: number }): {
+export function roomUnderWay(limits: CallFlags): {
   calls: number;
   bytes: number;
 } {
   return { calls: limits.maxCalls, bytes: 2 * limits.bufferBytes + SPARE_CALL_BYTES };
 }
 
-export function portLimits(port: 'app' | 'peer', maxCalls: number): PortLimits {
-  const callers = { connections: CONNECTIONS_PER_CALL * maxCalls, bytes: MAX_STALLED_BYTES };
+export function portLimits(port: 'app' | 'peer', { maxCalls, bufferBytes }: CallFlags): PortLimits {
+  const bytes = Math.max(MAX_STALLED_BYTES, 2 * bufferBytes);
+  const callers = { connections: CONNECTIONS_PER_CALL * maxCalls, bytes };
   // However few calls are allowed, the app needs connections for its events and checks.
-  const apiConnections = Math.max(maxCalls, STRANGER_LIMITS.connections);
-  return { callers, others: port === 'peer' ? STRANGER_LIMITS : { ...callers, connections: apiConnections } };
+  const connections = Math.max(maxCalls, STRANGER_LIMITS.connections);
+  return { callers, others: port === 'peer' ? STRANGER_LIMITS : { connections, bytes } };
 }

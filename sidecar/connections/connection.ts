@@ -2,7 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import type { Problem } from '../../core/errors.js';
-import { MAX_FORWARDED_HEADER_BYTES, MAX_JSON_BODY_BYTES } from '../../core/limits.js';
+import { MAX_FORWARDED_HEADER_BYTES, MAX_JSON_BODY_BYTES, SMALL_BODY_BYTES } from '../../core/limits.js';
 import { endWithProblem } from '../../runtime/http.js';
 
 /** The objects of a parsed request, apart from its text. */
@@ -64,8 +64,11 @@ export class Connection {
   }
 
   private unfinishedBytes(): number {
-    // An accepted call's head and held body are charged to its budget.
-    if (this.response && this.isCaller) return this.response.req.readableLength;
+    if (this.response && this.isCaller) {
+      // The call's head, and the start of a body of known length, are charged to its budget.
+      const { headers, readableLength } = this.response.req;
+      return Math.max(0, readableLength - (headers['content-length'] === undefined ? 0 : SMALL_BODY_BYTES));
+    }
     const parsedBytes = this.response ? headBytes(this.response.req) : 0;
     // The rest of a refused body is read too, and dropped.
     const mostKept = MAX_FORWARDED_HEADER_BYTES + (this.response ? MAX_JSON_BODY_BYTES : 0);
