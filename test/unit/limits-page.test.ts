@@ -1,0 +1,75 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { sidecarCommand } from '../../cli/sidecar-command.js';
+import * as limits from '../../core/limits.js';
+import * as capacity from '../../core/routing/capacity.js';
+import { REPLAY_LIMITS } from '../../core/routing/replays.js';
+import { ROOT } from '../support/processes.js';
+
+const UNITS = { KiB: 1024, MiB: 1024 * 1024 };
+const defaultOf = (flag) => sidecarCommand().options.find(({ long }) => long === flag).defaultValue;
+
+/** The start of each row's name, and the figures of its limit: sizes in bytes, times in seconds. */
+const ROWS = {
+  key: [limits.MAX_KEY_BYTES],
+  machine: [limits.MAX_MACHINE_BYTES],
+  token: [limits.MAX_TOKEN_BYTES],
+  '`Idempotency-Key`': [limits.MAX_IDEMPOTENCY_KEY_BYTES],
+  'URL and headers': [limits.MAX_HEADER_BYTES, limits.MAX_FORWARDED_HEADER_BYTES],
+  'JSON body': [limits.MAX_JSON_BODY_BYTES],
+  'small body': [limits.SMALL_BODY_BYTES],
+  'body of an idempotent': [limits.MAX_HELD_BODY_BYTES],
+  'answer to an idempotent': [limits.MAX_HELD_BODY_BYTES, limits.MAX_BROADCAST_BYTES],
+  'time to send': [limits.ARRIVAL_TIMEOUT_MS / 1000],
+  'proxied calls': [
+    capacity.defaultMaxCalls(UNITS.MiB),
+    capacity.defaultMaxCalls(Infinity),
+    capacity.HEAD_BYTES_PER_CALL,
+  ],
+  'their heads': [capacity.SPARE_CALL_BYTES],
+  'calls waiting': [defaultOf('--buffer-bytes')],
+  'wait for an owner': [defaultOf('--buffer-seconds')],
+  'idempotency records': [REPLAY_LIMITS.entries, REPLAY_LIMITS.bytes, REPLAY_LIMITS.ageMs / 1000],
+  'connections that': [capacity.CONNECTIONS_PER_CALL],
+  'other connections': [capacity.STRANGER_LIMITS.connections],
+  'bytes stalled': [capacity.MAX_STALLED_BYTES, capacity.STRANGER_LIMITS.bytes],
+  pipelined: [capacity.MAX_PIPELINED_REQUESTS],
+  'event streams': [limits.MAX_EVENT_STREAMS],
+  'unread events': [limits.MAX_UNREAD_EVENT_BYTES],
+  'fence marks': [defaultOf('--max-marks')],
+  'checks waiting': [limits.MAX_WAITING_MARKS, limits.MARK_COMMIT_TIMEOUT_MS / 1000],
+  shards: [limits.MAX_SHARDS],
+  'answer from the API server': [limits.MAX_API_ANSWER_BYTES, limits.MAX_WATCH_EVENT_BYTES],
+  duration: [limits.MIN_LEADER_LEASE_SECONDS, limits.MAX_LEADER_LEASE_SECONDS],
+};
+
+test('the table of limits has the figures of the code, and no others', () => {
+  const [table] = /^\|.*?\n\n/ms.exec(readFileSync(join(ROOT, 'docs/limits.md'), 'utf8'));
+  const documented = table
+    .trim()
+    .split('\n')
+    .slice(2)
+    .map((line) => line.split('|').map((cell) => cell.trim()))
+    .filter(([, what]) => what !== 'members of a set')
+    .map(([, what, limit]) => [
+      Object.keys(ROWS).find((start) => what.startsWith(start)) ?? what,
+      [...limit.matchAll(/(\d+(?:,\d{3})*)(?: ([KM]iB))?/g)].map(
+        ([, digits, unit]) => digits.replaceAll(',', '') * (UNITS[unit] ?? 1),
+      ),
+    ]);
+  expect(documented).toEqual(Object.entries(ROWS));
+});
+
+test('the limits that the table gives in words follow their flags', () => {
+  expect(capacity.defaultBufferCalls(100)).toBe(50);
+  expect(capacity.roomUnderWay({ maxCalls: 7, bufferBytes: 10 })).toEqual({
+    calls: 7,
+    bytes: capacity.SPARE_CALL_BYTES + 20,
+  });
+  const appPort = (maxCalls, bufferBytes) => capacity.portLimits('app', { maxCalls, bufferBytes }).others;
+  expect([appPort(10, 10), appPort(5000, 1e8)]).toEqual([
+    { connections: 1024, bytes: capacity.MAX_STALLED_BYTES },
+    { connections: 5000, bytes: 2e8 },
+  ]);
+});
