@@ -40,7 +40,19 @@ const layering = {
   },
 };
 
-const NODE_GLOBALS = ['process', 'console', 'Buffer', 'URL', 'fetch', 'AbortSignal', 'performance'];
+const NODE_GLOBALS = [
+  'process',
+  'console',
+  'Buffer',
+  'URL',
+  'URLSearchParams',
+  'fetch',
+  'AbortController',
+  'AbortSignal',
+  'performance',
+  'setTimeout',
+  'clearTimeout',
+];
 const IMPURE_GLOBALS = [
   'process',
   'performance',

@@ -1,7 +1,7 @@
 import { messageOf } from '../core/errors.js';
 import type { ObjectRef } from '../core/names.js';
 import type { Lease } from '../core/objects.js';
-import { Election, type Tenure } from '../core/operator/election.js';
+import { Election, faultInLeaderLease, type Tenure } from '../core/operator/election.js';
 import { backoffMs, renewEveryMs, renewTimeoutMs } from '../core/time.js';
 import { Bell, sleep } from '../runtime/bell.js';
 import { instant, monotonicMs } from '../runtime/clock.js';
@@ -42,6 +42,8 @@ export class Elector {
       scope: { namespace: lease.namespace, fieldSelector: `metadata.name=${lease.name}` },
       keep: (object: Lease) => object,
       onChange: ({ object, deleted }) => {
+        const fault = !deleted && faultInLeaderLease(object);
+        if (fault) log.warn(`the leader Lease was edited: ${fault}`);
         this.election.observe(deleted ? undefined : object, monotonicMs());
         this.settle();
         this.bell.ring();

@@ -85,9 +85,12 @@ export class Checker {
   }
 
   private async readLease(set: ObjectRef, memberId: string): Promise<void> {
-    const { client, signal } = this.options;
+    const { client, observer, signal } = this.options;
     const ref = { namespace: set.namespace, name: memberLeaseName(podUidOf(memberId)) };
-    this.remember(set, memberId, await client.get(LEASES, ref, { signal }));
+    const stored = await client.get(LEASES, ref, { signal });
+    if (stored && stored.metadata.resourceVersion !== observer.leases.get(ref)?.metadata.resourceVersion)
+      observer.leases.resync();
+    this.remember(set, memberId, stored);
   }
 
   private async revoke(set: ObjectRef, lease: MemberLease): Promise<void> {
@@ -105,7 +108,6 @@ export class Checker {
     } catch (error) {
       if (!hasStatus(error, 404, 409)) throw error;
       // It renewed after all, and our watch did not show it.
-      observer.leases.resync();
       await this.readLease(set, lease.id);
     }
   }

@@ -3,7 +3,7 @@ import { isSameJson } from '../core/json.js';
 import { parseRefKey, type ObjectRef } from '../core/names.js';
 import type { ShardSetObject } from '../core/objects.js';
 import { decide, decideWithoutSet, type FollowUp, type Observed } from '../core/operator/decide.js';
-import type { Tenure } from '../core/operator/election.js';
+import { isPlausibleTerm, type Tenure } from '../core/operator/election.js';
 import { unreadableNotice, unreadableStatus } from '../core/operator/unreadable.js';
 import { readAssignments, type Assignments } from '../core/resource/assignments.js';
 import type { Status } from '../core/resource/status.js';
@@ -85,7 +85,7 @@ export class Reconciler {
       return Infinity;
     }
     const writerTerm = set.status?.leader.term ?? 0;
-    if (writerTerm > this.leader.term) {
+    if (isPlausibleTerm(writerTerm) && writerTerm > this.leader.term) {
       this.options.elector.sawLaterTerm(writerTerm);
       return Infinity;
     }

@@ -55,7 +55,7 @@ export class SidecarMetrics {
     // Prometheus sees no increase in a series whose first sample is already 1.
     for (const result of ['ok', 'failed']) this.renewals.inc({ result }, 0);
     for (const result of ['vouched', 'not_vouched']) this.asks.inc({ result }, 0);
-    for (const result of ['admitted', 'storage_failed', ...Object.keys(REFUSALS)])
+    for (const result of ['admitted', 'storage_failed', 'too_many_marks', ...Object.keys(REFUSALS)])
       this.checks.inc({ result }, 0);
     for (const result of ROUTE_RESULTS) this.calls.inc({ kind: 'route', result }, 0);
     this.gauge('buffered_calls', 'Calls waiting for an owner.', () => read().bufferedCalls);

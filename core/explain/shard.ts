@@ -26,6 +26,8 @@ function blockerOf(
   if (!status) return 'No operator has written a status. Is it running, and does it serve this namespace?';
   if (!owner) return status.conditions.find(({ type }) => type === 'Ready')?.message ?? null;
   if (owner.state === 'Silent') {
+    const witnessesLost = status.conditions.find(({ reason }) => reason === 'WitnessesLost');
+    if (witnessesLost) return witnessesLost.message;
     return spec.failover.policy === 'Lease'
       ? `${owner.pod} is not renewing its Lease. The shard moves once it has been silent for ${spec.failover.leaseSeconds} s.`
       : `${owner.pod} is not renewing its Lease. Under Confirmed, the shard stays until that pod is gone or has ended.`;

@@ -51,7 +51,11 @@ export function endingOf(member: Candidate, rules: FailoverRules, pass: Pass): E
     if (!isTimed && !isSaidToBeDead) return false;
     const [sinceMs, leaseMs] = [Math.max(silentSinceMs, watchingSinceMs), leaseSeconds * 1000];
     if (!deadlines.reached(sinceMs + leaseMs)) return false;
-    return isSaidToBeDead || rules.provesLapsed(member.id, sinceMs, leaseMs);
+    if (isSaidToBeDead || rules.provesLapsed(member.id, sinceMs, leaseMs)) return true;
+    // The silence may be that of our own watch, which would hide the witnesses' answers too.
+    if (memory.isNew(`overdue ${member.id}`, pass.nowMs))
+      checks.push({ kind: 'readLease', memberId: member.id });
+    return false;
   };
 
   if (sighting?.current) {

@@ -41,7 +41,7 @@ groups:
           summary: Over 1% of the calls sent from {{ $labels.namespace }}/{{ $labels.set }} get no answer from an app.
           runbook: docs/runbook.md#shardsetcallsfailing
       - alert: ShardSetFenceStorageFailing
-        expr: sum by (namespace, set, pod) (increase(shardset_sidecar_fence_checks_total{result="storage_failed"}[5m])) > 0
+        expr: sum by (namespace, set, pod) (increase(shardset_sidecar_fence_checks_total{result=~"storage_failed|too_many_marks"}[5m])) > 0
         labels: { severity: critical }
         annotations:
           summary: '{{ $labels.namespace }}/{{ $labels.pod }} cannot store fence marks, and refuses tokens.'

@@ -20,6 +20,15 @@ export function admitCaller(socket: Socket): void {
   entry?.port.admitCaller(entry.connection);
 }
 
+/** The same where there is room, for a request that must be answered even where there is none. */
+export function shelter(socket: Socket): void {
+  try {
+    admitCaller(socket);
+  } catch (error) {
+    if (!(error instanceof Problem)) throw error;
+  }
+}
+
 /** For a writer that can fill many connections before the next weighing. */
 export function weighNow(socket: Socket): void {
   const entry = known.get(socket);

@@ -16,8 +16,7 @@ import { FormatError, messageOf } from '../../core/errors.js';
 import { kindOfKey } from '../../core/fence/mark-keys.js';
 import { Tally } from './tally.js';
 
-/** Format 1 had no tally. It gets one when it is opened. */
-export const MARKS_FORMAT_VERSION = 2;
+export const MARKS_FORMAT_VERSION = 1;
 const VERSION_KEY = Buffer.from('version');
 const COUNT_KEY = Buffer.from('count');
 const CHECKSUM_KEY = Buffer.from('checksum');
@@ -155,7 +154,7 @@ export class MarkFile {
   private verify(onFloor: (key: Buffer) => void): void {
     const version = this.get(VERSION_KEY);
     if (version === undefined) throw new FormatError('it names no format');
-    if (version !== 1 && version !== MARKS_FORMAT_VERSION)
+    if (version !== MARKS_FORMAT_VERSION)
       throw new FormatError(`format ${version} is not known to this release`);
 
     for (const key of this.db.getKeys()) {
@@ -167,7 +166,6 @@ export class MarkFile {
       this.tally.add(key, value);
       if (kind === 'floor') onFloor(Buffer.from(key));
     }
-    if (version === 1 && this.get(CHECKSUM_KEY) === undefined) this.rewriteHeader();
-    else if (!this.tally.equals(this.storedTally())) throw new FormatError('its checksum does not match');
+    if (!this.tally.equals(this.storedTally())) throw new FormatError('its checksum does not match');
   }
 }

@@ -5,6 +5,7 @@ import type { AssignedMember } from '../../core/resource/assignments.js';
 import { HEADER } from '../../core/routing/headers.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { AssignmentCache } from '../assignment-cache.js';
+import { shelter } from '../connections/port.js';
 import type { Membership } from '../membership.js';
 import type { MemberKey } from './member-key.js';
 import type { PeerClient } from './peer-client.js';
@@ -34,10 +35,11 @@ export class Witnessing {
 
   serve(server: FastifyInstance): void {
     const { podUid, set, key, membership } = this.parts;
-    server.post(VOUCH_PATH, ({ headers }, reply) => {
+    server.post(VOUCH_PATH, ({ headers, socket }, reply) => {
       const signer = key.signerOf(headers[HEADER.memberProof], podUid, set.current);
       const asker = signer && set.current?.members.find(({ keyHash }) => keyHash === signer);
       if (!asker) throw new Problem('forbidden', 'only a member of the set may ask for a vouch');
+      shelter(socket);
       const witnessId = membership.member.rideThrough.vouch(monotonicMs());
       if (witnessId === undefined)
         throw new Problem('unavailable', 'this member is in no outage, or has lapsed itself');

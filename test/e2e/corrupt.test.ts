@@ -104,8 +104,15 @@ test('a leader Lease with an absurd holder, duration, term and count delays elec
   );
   await expect.poll(async () => (await set.status()).leader.term).toBeGreaterThan(before);
   expect((await set.status()).leader.term).toBeLessThanOrEqual(Date.now());
-  expect(operator.logs.map(({ msg }) => msg)).toContain('stopped leading');
+  expect(warnings(operator)).toContain('the leader Lease was edited: its duration is out of range');
   await expectRecovery();
+});
+
+test('a status with an absurd term is written over', async () => {
+  const { leader } = await set.status();
+  await set.client.patch(SHARD_SETS, set.ref, { status: { leader: { term: 2 ** 53 - 2 } } }, 'status');
+  await expect.poll(async () => (await set.status()).leader.term).toBeLessThanOrEqual(Date.now());
+  expect((await set.status()).leader.term).toBeGreaterThanOrEqual(leader.term);
 });
 
 describe('a marks file', () => {

@@ -30,7 +30,7 @@ test('a stalled Lease watch revokes no live member', async () => {
   const { set, proxy } = await setBehindProxy({ leaseSeconds: 3 });
   const { lastEpoch } = await set.status();
   proxy.mutes = (line) => /leases\?labelSelector.*watch=true/.test(line);
-  await expect.poll(async () => (await set.condition('Ready')).reason).toBe('OwnerSilent');
+  await expect.poll(async () => (await set.condition('Ready')).reason).toBe('WitnessesLost');
   await expect.poll(async () => (await set.condition('Ready')).reason).toBe('AllShardsOwned');
   expect((await set.status()).lastEpoch).toBe(lastEpoch);
 });

@@ -97,37 +97,44 @@ test('the buffer is bounded in count, bytes and time', async () => {
   expect((await Promise.all(waiting)).map(({ body }) => body.pod)).toEqual(['b', 'b']);
 });
 
-test('a sender with a stale map is refused and retries, streamed bodies included', async () => {
-  const { set, app, api, a, b, route, gauge } = await routedSet();
-  api.mutes = (line) => line.includes('watch=true');
-  await drain(a);
-  await set.converged([b]);
-  const bodies = [randomBytes(10), randomBytes(3_000_000)];
-  const answers = bodies.map((bytes) => route('/moved', bytes));
-  await expect.poll(() => gauge('route_retries_total')).toBeGreaterThan(3);
+// The address changes hands before the calls begin: one in flight to a dying server has an unknown outcome.
+test.each([
+  ['the old owner', async () => undefined],
+  [
+    'a stranger',
+    ({ set }, port) => serveHttp(set.scope, (_request, response) => response.end('hello'), port),
+  ],
+  [
+    "another pod's sidecar",
+    ({ set, app }, peerPort) => set.addProxy('heir', { handler: app.handlerFor('heir'), peerPort }),
+  ],
+])(
+  'a sender with a stale map that reaches %s retries, streamed bodies included',
+  async (who, takeAddress) => {
+    const routed = await routedSet();
+    const { set, app, api, a, b, route, gauge } = routed;
+    api.mutes = (line) => line.includes('watch=true');
+    await drain(a);
+    await set.converged([b]);
+    if (who !== 'the old owner') await a.sidecar.end();
+    await takeAddress(routed, Number(new URL(a.peerUrl).port));
 
-  // The old owner's address now goes to a stranger, and then to another pod's sidecar.
-  await a.sidecar.end();
-  let strangerCalls = 0;
-  const stranger = await serveHttp(
-    set.scope,
-    (_request, response) => response.end(`${++strangerCalls}`),
-    Number(new URL(a.peerUrl).port),
-  );
-  await expect.poll(() => strangerCalls).toBeGreaterThan(3);
-  stranger.close();
-  const heir = await set.addProxy('heir', { handler: app.handlerFor('heir'), peerPort: stranger.port });
-  const retries = await gauge('route_retries_total');
-  await expect.poll(() => gauge('route_retries_total')).toBeGreaterThan(retries + 2);
-
-  api.mutes = () => false;
-  await set.client.patch(SHARD_SETS, set.ref, { spec: { rebalance: { paused: true } } });
-  expect((await Promise.all(answers)).map(({ body }) => [body.pod, body.sha256])).toEqual(
-    bodies.map((bytes) => ['b', sha256(bytes)]),
-  );
-  expect([app.callsTo('/moved').length, heir.sidecar.alive]).toEqual([2, true]);
-  expect((await set.events()).map(({ message }) => message)).toContain('sender cannot reach a.');
-});
+    const bodies = [randomBytes(10), randomBytes(3_000_000)];
+    const answers = bodies.map((bytes) => route('/moved', bytes));
+    await expect.poll(() => gauge('route_retries_total')).toBeGreaterThan(3);
+    if (who === 'a stranger') {
+      await expect
+        .poll(async () => (await set.events()).map(({ message }) => message))
+        .toContain('sender cannot reach a.');
+    }
+    api.mutes = () => false;
+    await set.client.patch(SHARD_SETS, set.ref, { spec: { rebalance: { paused: true } } });
+    expect((await Promise.all(answers)).map(({ body }) => [body.pod, body.sha256])).toEqual(
+      bodies.map((bytes) => ['b', sha256(bytes)]),
+    );
+    expect(app.callsTo('/moved')).toHaveLength(2);
+  },
+);
 
 test('a 5xx from something between the sidecars is not taken for a refusal', async () => {
   const { set, a, route } = await routedSet();

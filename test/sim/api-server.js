@@ -51,7 +51,7 @@ export class ApiServer {
   handle(method, path, body) {
     if (path === '/readyz') return ok('ok');
     const [, plural, name, isStatus, search] = PATH.exec(path);
-    if (plural === 'events') return ok('{"metadata":{"resourceVersion":"1"}}');
+    if (plural === 'events') return ok('{"metadata":{"name":"event","resourceVersion":"1"}}');
     if (method === 'GET' && !name) return this.#listOrWatch(plural, new URLSearchParams(search));
     const given = body && JSON.parse(body);
     const stored = this.get(plural, name ?? given.metadata.name);

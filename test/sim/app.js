@@ -40,9 +40,11 @@ export class App extends Process {
         if (!this.alive || this.streamFrom === sidecar) return;
         this.streamFrom = sidecar;
         const response = {
+          req: { socket: {} },
           writeHead: () => undefined,
           on: (_close, listener) => (this.#closeStream = () => sidecar.after(1, listener)),
-          write: (text) => this.after(0, () => this.stream === response && this.#read(text, openedAtMs)),
+          write: (bytes) =>
+            this.after(0, () => this.stream === response && this.#read(`${bytes}`, openedAtMs)),
         };
         this.stream = response;
         sidecar.streams.open(response, false);

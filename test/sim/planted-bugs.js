@@ -4,10 +4,7 @@ import { fileURLToPath } from 'node:url';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 
-/**
- * Each is a list of edits to the built product, and the promise that the simulator must find broken.
- * `nearSeed` only saves time: the search for a rare bug starts there.
- */
+/** Each is a list of edits to the built product, and the promise that the simulator must find broken. */
 export const PLANTED_BUGS = {
   'no self-fence': {
     breaks: 'one owner',
@@ -66,7 +63,13 @@ export const PLANTED_BUGS = {
   },
   'no roll call': {
     breaks: 'one owner',
-    edits: [['core/operator/roll-call', 'sightings.get(witnessId)?.lease.rollCall === rollCall.id', 'true']],
+    edits: [
+      [
+        'core/operator/roll-call',
+        'this.pass.memory.sightings.get(witnessId)?.lease.rollCall === this.id',
+        'true',
+      ],
+    ],
   },
   'uncounted vouches': {
     breaks: 'one owner',

@@ -4,7 +4,7 @@ import { FAULTS } from './faults.js';
 import { describeFailure, runSeeds } from './runner.js';
 
 test('500 seeds keep every promise, and meet every fault', async () => {
-  const { seeds, failures, counts } = await runSeeds({ count: 500, jobs: 2 });
+  const { seeds, failures, counts } = await runSeeds({ count: 500 });
   expect(failures.map((failure) => describeFailure(failure)).join('\n')).toBe('');
   expect(seeds).toBe(500);
   const reached = [

@@ -5,6 +5,7 @@ import { sidecarCommand } from '../../cli/sidecar-command.js';
 import * as limits from '../../core/limits.js';
 import * as capacity from '../../core/routing/capacity.js';
 import { REPLAY_LIMITS } from '../../core/routing/replays.js';
+import { MAX_MEMBERS } from '../../core/operator/roster.js';
 import { ROOT } from '../support/processes.js';
 
 const UNITS = { KiB: 1024, MiB: 1024 * 1024 };
@@ -41,6 +42,7 @@ const ROWS = {
   'checks waiting': [limits.MAX_WAITING_MARKS, limits.MARK_COMMIT_TIMEOUT_MS / 1000],
   shards: [limits.MAX_SHARDS],
   'answer from the API server': [limits.MAX_API_ANSWER_BYTES, limits.MAX_WATCH_EVENT_BYTES],
+  members: [MAX_MEMBERS],
   duration: [limits.MIN_LEADER_LEASE_SECONDS, limits.MAX_LEADER_LEASE_SECONDS],
 };
 
@@ -51,7 +53,7 @@ test('the table of limits has the figures of the code, and no others', () => {
     .split('\n')
     .slice(2)
     .map((line) => line.split('|').map((cell) => cell.trim()))
-    .filter(([, what]) => what !== 'members of a set')
+
     .map(([, what, limit]) => [
       Object.keys(ROWS).find((start) => what.startsWith(start)) ?? what,
       [...limit.matchAll(/(\d+(?:,\d{3})*)(?: ([KM]iB))?/g)].map(

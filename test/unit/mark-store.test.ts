@@ -46,9 +46,10 @@ test('marks under the floor are dropped, and the floor still refuses after a res
   await reopened.close();
 });
 
-test('format 1 is read, and an unknown format is refused', async () => {
+test('a file of format 1 is read, and an unknown format is refused', async () => {
   let raw = openRaw();
-  await raw.put(Buffer.from('version'), 1);
+  const header = { version: 1, count: 1, checksum: 1647454570 };
+  for (const [key, value] of Object.entries(header)) await raw.put(Buffer.from(key), value);
   await raw.put(Buffer.from('ns/a\0\0\x03'), 7);
   await raw.put(Buffer.from('ns/a\0\0\x03\0\0\0\0\0\0\0\x07vm'), 4);
   await raw.close();
@@ -58,9 +59,9 @@ test('format 1 is read, and an unknown format is refused', async () => {
   await store.close();
 
   raw = openRaw();
-  await raw.put(Buffer.from('version'), 3);
+  await raw.put(Buffer.from('version'), 2);
   await raw.close();
-  expect(openStore).toThrow('format 3 is not known');
+  expect(openStore).toThrow('format 2 is not known');
 });
 
 describe('a full store', () => {

@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { storyOf } from '../../core/explain/shard.js';
 import { decide } from '../../core/operator/decide.js';
 import { readAssignments } from '../../core/resource/assignments.js';
 import { MAX_MEMBERS } from '../../core/operator/roster.js';
@@ -98,6 +99,7 @@ describe('when most witnesses die together', () => {
     world.run(60_000);
     const { reason, message } = world.condition('Ready');
     expect([reason, world.actors]).toEqual(['WitnessesLost', '......cc']);
+    expect(storyOf(readAssignments(world.set), 0).blockedBy).toBe(message);
     world.declareStopped(/shardset\.dev\/stopped=(\S+)$/.exec(message)[1]);
     expect(world.runUntil(() => world.actors === 'cccccccc')).toBeLessThan(500);
   });
@@ -136,7 +138,7 @@ test('a leader whose view lacks the witnesses revokes nobody, since its roll cal
     const { leadership, nowMs, memory, pods } = world;
     checks.push(...decide(stale, 1, [], { ...leadership, nowMs, wallMs: 2e12, memory, pods }).checks);
   }
-  expect([world.actors, checks]).toEqual(['aaaabbbb', []]);
+  expect([world.actors, checks.map(({ kind }) => kind)]).toEqual(['aaaabbbb', ['readLease', 'readLease']]);
 });
 
 test('a re-created set waits for old members that vouch for each other', () => {

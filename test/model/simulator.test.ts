@@ -1,15 +1,14 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { Scope } from '../support/processes.js';
-import { plant, PLANTED_BUGS } from './planted-bugs.js';
-import { describeFailure, runSeeds } from './runner.js';
+import { plant, PLANTED_BUGS } from '../sim/planted-bugs.js';
+import { describeFailure, runSeeds } from '../sim/runner.js';
 
 test.each(Object.keys(PLANTED_BUGS))('the simulator catches: %s', async (name) => {
   const scope = new Scope();
   onTestFinished(() => scope.close());
-  const { edits, breaks, nearSeed = 1 } = PLANTED_BUGS[name];
+  const { edits, breaks } = PLANTED_BUGS[name];
   const isCaught = ({ failure }) => failure.promise === breaks;
   const { failures } = await runSeeds({
-    from: nearSeed,
     count: 3000,
     build: plant(edits, scope.dir),
     isEnough: (found) => found.some(isCaught),
