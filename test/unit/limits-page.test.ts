@@ -41,8 +41,8 @@ const ROWS = {
   'fence marks': [defaultOf('--max-marks')],
   'checks waiting': [limits.MAX_WAITING_MARKS, limits.MARK_COMMIT_TIMEOUT_MS / 1000],
   shards: [limits.MAX_SHARDS],
-  'answer from the API server': [limits.MAX_API_ANSWER_BYTES, limits.MAX_WATCH_EVENT_BYTES],
   members: [MAX_MEMBERS],
+  'answer from the API server': [limits.MAX_API_ANSWER_BYTES, limits.MAX_WATCH_EVENT_BYTES],
   duration: [limits.MIN_LEADER_LEASE_SECONDS, limits.MAX_LEADER_LEASE_SECONDS],
 };
 
