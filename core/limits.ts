@@ -16,6 +16,10 @@ export const MAX_IDEMPOTENCY_KEY_BYTES = 256;
 /** The longest text that has the form of a token. */
 export const MAX_TOKEN_BYTES = 170;
 export const MAX_BROADCAST_BYTES = 16 * 1024 * 1024;
+export const MAX_COPIED_ANSWER_BYTES = 32 * 1024 * 1024;
+export const SMALL_ANSWER_BYTES = 4096;
+/** On the operator's port and the live page's. */
+export const MAX_PLAIN_CONNECTIONS = 1024;
 /** A body that has to be held must arrive within this time, and so must a head. */
 export const ARRIVAL_TIMEOUT_MS = 30_000;
 

@@ -10,7 +10,12 @@ import type { AddressInfo, Socket } from 'node:net';
 import { fastify, type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
 import { collectDefaultMetrics, type Registry } from 'prom-client';
 import { FormatError, messageOf, Problem } from '../core/errors.js';
-import { ARRIVAL_TIMEOUT_MS, MAX_HEADER_BYTES, MAX_JSON_BODY_BYTES } from '../core/limits.js';
+import {
+  ARRIVAL_TIMEOUT_MS,
+  MAX_HEADER_BYTES,
+  MAX_JSON_BODY_BYTES,
+  MAX_PLAIN_CONNECTIONS,
+} from '../core/limits.js';
 import { readUpTo } from '../core/routing/read.js';
 import type { Logger } from './log.js';
 import { hostPort } from './net.js';
@@ -71,7 +76,12 @@ async function readJson({ headers }: FastifyRequest, stream: IncomingMessage): P
 }
 
 function plainServer(framework: RequestListener): Server {
-  return createHttpServer({ maxHeaderSize: MAX_HEADER_BYTES, requestTimeout: ARRIVAL_TIMEOUT_MS }, framework);
+  const server = createHttpServer(
+    { maxHeaderSize: MAX_HEADER_BYTES, requestTimeout: ARRIVAL_TIMEOUT_MS },
+    framework,
+  );
+  server.maxConnections = MAX_PLAIN_CONNECTIONS;
+  return server;
 }
 
 /** A server whose every error is a problem document. */

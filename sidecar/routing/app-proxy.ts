@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Problem } from '../../core/errors.js';
 import { checkText, MAX_KEY_BYTES } from '../../core/limits.js';
+import { Allowance } from '../../core/routing/allowance.js';
 import { HEADER } from '../../core/routing/headers.js';
 import { percentDecoded, splitTarget } from '../../core/routing/paths.js';
 import type { SidecarMetrics } from '../metrics.js';
@@ -29,6 +30,8 @@ export interface AppProxyOptions {
 
 /** The proxied calls of the loopback port: route, guarded and broadcast. */
 export class AppProxy implements Proxy {
+  private readonly broadcastAnswers = new Allowance();
+
   constructor(private readonly options: AppProxyOptions) {}
 
   handles(url: string): boolean {
@@ -72,10 +75,11 @@ export class AppProxy implements Proxy {
   private broadcast(call: Call): Promise<Answer> {
     const { sets, router, delivery, peers, callTimeoutMs } = this.options;
     const set = sets.named(call.header(HEADER.set));
-    return broadcast(set.require().members, call, callTimeoutMs, (member) =>
+    const share = this.broadcastAnswers.share();
+    return broadcast(set.require().members, call, callTimeoutMs, share, (member) =>
       router.isSelf(set, member)
         ? delivery.broadcast(call)
         : peers.toMember(set, member, 'broadcast', call, []),
-    );
+    ).finally(() => share.release());
   }
 }

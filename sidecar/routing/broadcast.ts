@@ -3,6 +3,7 @@ import { Problem, type ProblemBody } from '../../core/errors.js';
 import { MAX_BROADCAST_BYTES, MAX_HELD_BODY_BYTES } from '../../core/limits.js';
 import { podUidOf } from '../../core/member/record.js';
 import type { AssignedMember } from '../../core/resource/assignments.js';
+import type { Share } from '../../core/routing/allowance.js';
 import { headerValue } from '../../core/routing/headers.js';
 import { readUpTo } from '../../core/routing/read.js';
 import { bodyOf, type Answer } from './answer.js';
@@ -25,6 +26,7 @@ export async function broadcast(
   members: readonly AssignedMember[],
   call: Call,
   timeoutMs: number,
+  share: Share,
   send: (member: AssignedMember) => Promise<Answer>,
 ): Promise<Answer> {
   if (call.guarded || call.isUpgrade)
@@ -34,7 +36,7 @@ export async function broadcast(
 
   const collect = async ({ status, headers, body }: Answer): Promise<Outcome> => {
     const timer = setTimeout(() => body.destroy(), timeoutMs);
-    const bytes = await readUpTo(body, Math.min(roomBytes, MAX_HELD_BODY_BYTES)).finally(() =>
+    const bytes = await readUpTo(body, Math.min(roomBytes, MAX_HELD_BODY_BYTES), share).finally(() =>
       clearTimeout(timer),
     );
     if (!bytes || bytes.length > roomBytes) {

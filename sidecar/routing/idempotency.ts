@@ -3,6 +3,7 @@ import { PassThrough } from 'node:stream';
 import { ByteCollector } from '../../core/bytes.js';
 import { Problem } from '../../core/errors.js';
 import { MAX_HELD_BODY_BYTES } from '../../core/limits.js';
+import { Allowance, type Share } from '../../core/routing/allowance.js';
 import { isResult, Replays } from '../../core/routing/replays.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import { bodyOf, isOpenEnded, whenClosed, type Answer } from './answer.js';
@@ -18,18 +19,22 @@ function digest(...parts: (string | Buffer)[]): string {
 }
 
 /** Copies an answer as it goes to the first caller, and goes on copying if that caller hangs up. */
-function record({ body: source, ...head }: Answer): { live: Answer; recorded: Promise<Recorded> } {
+function record(
+  { body: source, ...head }: Answer,
+  share: Share,
+): { live: Answer; recorded: Promise<Recorded> } {
   const live = new PassThrough().on('error', () => undefined);
   const recorded = new Promise<Recorded>((resolve, reject) => {
-    const copied = new ByteCollector(MAX_HELD_BODY_BYTES);
+    let copied = new ByteCollector(MAX_HELD_BODY_BYTES);
     const giveUp = (): void => {
+      copied = new ByteCollector(0);
       source.off('data', copy).pipe(live, { end: false });
       whenClosed(live, () => source.destroy());
       resolve({ ...head, bytes: undefined });
     };
     const copy = (chunk: Buffer): void => {
       live.write(chunk);
-      if (!copied.add(chunk)) giveUp();
+      if (!share.take(chunk.length) || !copied.add(chunk)) giveUp();
     };
     source.on('data', copy);
     if (isOpenEnded({ ...head, body: source })) giveUp();
@@ -44,7 +49,7 @@ function record({ body: source, ...head }: Answer): { live: Answer; recorded: Pr
       }
     });
   });
-  return { live: { ...head, body: live }, recorded };
+  return { live: { ...head, body: live }, recorded: recorded.finally(() => share.release()) };
 }
 
 function replay({ bytes, headers, ...head }: Recorded): Answer {
@@ -57,6 +62,7 @@ function replay({ bytes, headers, ...head }: Recorded): Answer {
 
 /** Runs a call once for each Idempotency-Key. */
 export class Idempotency {
+  private readonly copies = new Allowance();
   private readonly replays = new Replays<Promise<Recorded>>();
 
   /** `scope` keeps apart the keys of calls that have nothing to do with each other. */
@@ -69,7 +75,9 @@ export class Idempotency {
 
     // The call starts only after `begin` has found room for it.
     let start = (): void => undefined;
-    const answered = new Promise<void>((resolve) => (start = resolve)).then(run).then(record);
+    const answered = new Promise<void>((resolve) => (start = resolve))
+      .then(run)
+      .then((answer) => record(answer, this.copies.share()));
     const recorded = answered.then((answer) => answer.recorded);
     this.replays.begin(id, fingerprint, recorded);
     start();

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { connect } from 'node:net';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { MAX_EVENT_STREAMS, MAX_HELD_BODY_BYTES } from '../../core/limits.js';
+import { MAX_COPIED_ANSWER_BYTES, MAX_EVENT_STREAMS, MAX_HELD_BODY_BYTES } from '../../core/limits.js';
 import { MAX_PIPELINED_REQUESTS, MAX_STALLED_BYTES, STRANGER_LIMITS } from '../../core/routing/capacity.js';
 import { startEmbedded } from '../support/embedded.js';
 import { call } from '../support/http.js';
@@ -107,6 +107,36 @@ test('answers that are not read are cut off once they hold too much together', a
   }
   await expect.poll(() => hasLogged(sender, `hold over ${MAX_STALLED_BYTES} bytes`)).toBe(true);
   expect((await route(sender)).body.pod).toBe('owner');
+});
+
+test('large answers that never finish stop being copied, and give their room back', async () => {
+  const copier = await set.addProxy('copier', { handler: app.handlerFor('copier') });
+  const token = await owner.token(0);
+  const as = (name) => ({
+    headers: { 'idempotency-key': name, 'shardset-machine': name, 'shardset-token': token },
+  });
+  const send = (name) => call(`${copier.url}/v1/guarded/local/hold/${name}`, '', as(name));
+  const body = 'x'.repeat(MAX_HELD_BODY_BYTES);
+  const answerSlowly = async (name) => {
+    const { outgoing, response } = rawRequest(copier.url, `/v1/guarded/local/hold/${name}`, as(name));
+    outgoing.end();
+    const served = await app.arrival(`/hold/${name}`);
+    served.response.write(body);
+    let received = 0;
+    const answer = (await response).on('data', ({ length }) => (received += length));
+    await expect.poll(() => received, { interval: 5 }).toBe(body.length);
+    return () => once((served.response.end(), answer), 'end');
+  };
+  const finishers = [];
+  while (finishers.length <= MAX_COPIED_ANSWER_BYTES / body.length)
+    finishers.push(await answerSlowly(`slow${finishers.length}`));
+  expect((await send('slow32')).body.code).toBe('answer_not_kept');
+  for (const finish of finishers) await finish();
+  expect((await send('slow31')).body).toBe(body);
+
+  const finishLater = await answerSlowly('later');
+  await finishLater();
+  expect((await send('later')).body).toBe(body);
 });
 
 describe('pipelined requests', () => {

@@ -22,6 +22,7 @@ const ROWS = {
   'small body': [limits.SMALL_BODY_BYTES],
   'body of an idempotent': [limits.MAX_HELD_BODY_BYTES],
   'answer to an idempotent': [limits.MAX_HELD_BODY_BYTES, limits.MAX_BROADCAST_BYTES],
+  'such answers': [limits.MAX_COPIED_ANSWER_BYTES, limits.SMALL_ANSWER_BYTES],
   'time to send': [limits.ARRIVAL_TIMEOUT_MS / 1000],
   'proxied calls': [
     capacity.defaultMaxCalls(UNITS.MiB),
@@ -34,6 +35,7 @@ const ROWS = {
   'idempotency records': [REPLAY_LIMITS.entries, REPLAY_LIMITS.bytes, REPLAY_LIMITS.ageMs / 1000],
   'connections that': [capacity.CONNECTIONS_PER_CALL],
   'other connections': [capacity.STRANGER_LIMITS.connections],
+  'connections to the operator': [limits.MAX_PLAIN_CONNECTIONS],
   'bytes stalled': [capacity.MAX_STALLED_BYTES, capacity.STRANGER_LIMITS.bytes],
   pipelined: [capacity.MAX_PIPELINED_REQUESTS],
   'event streams': [limits.MAX_EVENT_STREAMS],
