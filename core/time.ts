@@ -19,6 +19,11 @@ export function usableMs(leaseSeconds: number): number {
   return leaseSeconds * 1000 * USABLE_SHARE;
 }
 
+/** The shortest lease that lets a holder act for this long. */
+export function leaseSecondsCovering(durationMs: number): number {
+  return Math.ceil(Math.floor(durationMs) / usableMs(1));
+}
+
 export function renewEveryMs(leaseSeconds: number): number {
   return (leaseSeconds * 1000) / 4;
 }

@@ -1,7 +1,7 @@
 import type { Stamp } from '../fence/token.js';
 import type { Lease } from '../objects.js';
 import type { AssignedMember, Assignments } from '../resource/assignments.js';
-import { MAX_PROMISE_MS, type Instant } from '../time.js';
+import { leaseSecondsCovering, MAX_PROMISE_MS, usableMs, type Instant } from '../time.js';
 import { AppLink, type ProbeResult } from './app-link.js';
 import { Holdings, type ShardEvent } from './holdings.js';
 import {
@@ -159,8 +159,11 @@ export class Member {
     if (!this.assignments || this.hasLeft || (this.options.proxyOnly && !hasReports)) {
       return { kind: 'wait', untilMs: Infinity };
     }
+    const { leaseSeconds, untimed } = this.terms;
     const report = {
-      ...this.terms,
+      // A lease that was shortened must still cover what the app was promised under the longer one.
+      leaseSeconds: Math.max(leaseSeconds, leaseSecondsCovering(this.app.promisedUntilMs - time.nowMs)),
+      untimed,
       state: this.state(),
       ...this.holdings.acknowledgement(),
       ...this.rideThrough.report(),
@@ -214,7 +217,8 @@ export class Member {
 
   /** How long from now the app may act on its shards. */
   validForMs(nowMs: number): number {
-    return Math.max(0, Math.floor(Math.min(MAX_PROMISE_MS, this.validUntilMs() - nowMs)));
+    const longestMs = Math.min(MAX_PROMISE_MS, usableMs(this.terms.leaseSeconds));
+    return Math.max(0, Math.floor(Math.min(longestMs, this.validUntilMs() - nowMs)));
   }
 
   /** The same, and binding: no release is acknowledged sooner, unless the app says that it has let go. */

@@ -100,6 +100,16 @@ describe('the Lease policy', () => {
     },
   );
 
+  test('a shortened lease is not announced while it would break a promise to the app', () => {
+    const world = new World();
+    const { member, clockMs } = world.a;
+    const promisedUntilMs = clockMs + member.promise('polledUntilMs', clockMs);
+    world.editSpec({ failover: { leaseSeconds: 2 } });
+    world.runUntil(() => world.leases.get('a').spec.leaseDurationSeconds === 2);
+    expect(promisedUntilMs - world.a.clockMs).toBeLessThanOrEqual(1700);
+    expect(member.promise('polledUntilMs', world.a.clockMs)).toBeLessThanOrEqual(1700);
+  });
+
   test('a garbled Lease makes its member start over', () => {
     const world = new World();
     const { metadata, spec } = world.leases.get('a');
