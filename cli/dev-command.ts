@@ -2,7 +2,7 @@ import { fileURLToPath } from 'node:url';
 import { Command } from 'commander';
 import { MAX_SHARDS } from '../core/limits.js';
 import { sleep } from '../runtime/bell.js';
-import { integer } from './options.js';
+import { folder, integer } from './options.js';
 import { stopSignal } from './signals.js';
 
 interface DevFlags {
@@ -14,6 +14,7 @@ interface DevFlags {
   probe: boolean;
   database: boolean;
   guard?: string;
+  strategyDir?: string;
 }
 
 function nodeCommand(module: string): string[] {
@@ -37,6 +38,7 @@ async function run(givenApp: string[], flags: DevFlags): Promise<void> {
     hasPort: flags.probe,
     database: flags.database,
     guardCommand: flags.guard,
+    strategyDir: flags.strategyDir,
     shardsetCommand: nodeCommand('main.js'),
     appCommand: runsCounter ? nodeCommand('../examples/counter/main.js') : givenApp,
   });
@@ -77,5 +79,6 @@ export function devCommand(): Command {
       '--guard <command>',
       'a service to run behind a proxy-only sidecar, which pods find at GUARD_ADDRESS',
     )
+    .option('--strategy-dir <dir>', "the operator's strategy modules", folder)
     .action(run);
 }

@@ -5,6 +5,7 @@ import { messageOf } from '../core/errors.js';
 import { devCommand } from './dev-command.js';
 import { injectCommand } from './inject-command.js';
 import { inspectCommands } from './inspect-commands.js';
+import { maintenanceCommands } from './maintenance-commands.js';
 import { operatorCommand } from './operator-command.js';
 import { description, version } from './package-info.js';
 import { sidecarCommand } from './sidecar-command.js';
@@ -24,6 +25,7 @@ const program = new Command('shardset').description(description).version(version
 for (const command of [
   devCommand(),
   ...inspectCommands(),
+  ...maintenanceCommands(),
   injectCommand(),
   operatorCommand(),
   sidecarCommand(),

@@ -3,6 +3,7 @@ import { MAX_LEADER_LEASE_SECONDS, MIN_LEADER_LEASE_SECONDS } from '../core/limi
 import { DNS_SUBDOMAIN } from '../core/names.js';
 import {
   addServiceFlags,
+  folder,
   integer,
   ipAddress,
   matching,
@@ -18,6 +19,7 @@ interface OperatorFlags extends ServiceFlags {
   leaderNamespace?: string;
   leaderLease: string;
   leaderLeaseSeconds: number;
+  strategyDir?: string;
   host: string;
   port: number;
 }
@@ -29,14 +31,17 @@ async function run(flags: OperatorFlags): Promise<void> {
     import('../operator/operator.js'),
     import('../runtime/log.js'),
   ]);
-  const { namespace: namespaces = [], leaderLeaseSeconds, host, port } = flags;
+  const { namespace: namespaces = [], leaderLeaseSeconds, strategyDir, host, port } = flags;
   const access = await resolveAccess(flags);
   const leaderLease = {
     namespace: flags.leaderNamespace ?? namespaces[0] ?? access.namespace,
     name: flags.leaderLease,
   };
   const log = createLogger('operator', flags.logLevel);
-  await runOperator({ access, namespaces, leaderLease, leaderLeaseSeconds, host, port, log }, stop);
+  await runOperator(
+    { access, namespaces, leaderLease, leaderLeaseSeconds, strategyDir, host, port, log },
+    stop,
+  );
 }
 
 export function operatorCommand(): Command {
@@ -69,6 +74,13 @@ export function operatorCommand(): Command {
         'how long to wait for a silent leader',
         integer(MIN_LEADER_LEASE_SECONDS, MAX_LEADER_LEASE_SECONDS),
       ).default(15),
+    )
+    .addOption(
+      setting(
+        '--strategy-dir <dir>',
+        'a folder of NAME.mjs files, for sets whose strategy is Custom',
+        folder,
+      ),
     )
     .addOption(setting('--host <ip>', 'address for probes and metrics', ipAddress).default('0.0.0.0'))
     .addOption(setting('--port <port>', 'port for probes and metrics', port).default(7072));

@@ -1,6 +1,8 @@
+import { statSync } from 'node:fs';
 import { isIP } from 'node:net';
-import { InvalidArgumentError, Option, type Command } from 'commander';
-import { DNS_LABEL, SET_NAME } from '../core/names.js';
+import { InvalidArgumentError, Option, Command } from 'commander';
+import { MAX_SHARDS } from '../core/limits.js';
+import { DNS_LABEL, DNS_SUBDOMAIN, SET_NAME } from '../core/names.js';
 
 export type Parser<T> = (text: string) => T;
 
@@ -20,6 +22,8 @@ export function matching(pattern: RegExp, expected: string): Parser<string> {
 
 export const port = integer(0, 65_535);
 export const namespaceName = matching(DNS_LABEL, 'a namespace name');
+export const shardId = integer(0, MAX_SHARDS - 1);
+export const podName = matching(DNS_SUBDOMAIN, 'a pod name');
 export const setName = matching(SET_NAME, 'a ShardSet name');
 export const boolean: Parser<boolean> = (text) =>
   /^(true|1)$/.test(matching(/^(true|false|1|0)$/, 'true or false')(text));
@@ -27,6 +31,11 @@ export const boolean: Parser<boolean> = (text) =>
 export function ipAddress(text: string): string {
   if (isIP(text) !== 0) return text;
   throw new InvalidArgumentError('Expected an IP address.');
+}
+
+export function folder(text: string): string {
+  if (statSync(text, { throwIfNoEntry: false })?.isDirectory()) return text;
+  throw new InvalidArgumentError('Expected a folder that exists.');
 }
 
 function httpUrl(text: string): string {
@@ -60,4 +69,20 @@ export function addServiceFlags(command: Command): Command {
         .choices(['debug', 'info', 'warn', 'error'])
         .default('info'),
     );
+}
+
+/** A command about one ShardSet. */
+export function setCommand(name: string, description: string): Command {
+  return new Command(name)
+    .description(description)
+    .option('-s, --set <name>', "the ShardSet (default: the namespace's only one)", setName)
+    .option('-n, --namespace <name>', "its namespace (default: the context's)", namespaceName)
+    .option('--kubeconfig <file>', 'the kubeconfig (default: KUBECONFIG, or ~/.kube/config)')
+    .option('--context <name>', 'its context');
+}
+
+export function printingCommand(name: string, description: string): Command {
+  return setCommand(name, description).addOption(
+    new Option('-o, --output <format>', 'how to print').choices(['text', 'json']),
+  );
 }

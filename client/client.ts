@@ -16,9 +16,13 @@ export interface ClientOptions {
 export interface Location {
   shard: number;
   owner: { pod: string; address: string } | null;
+  /** In a shareable set, every pod that takes the shard's calls. */
+  servedBy?: { pod: string; address: string }[];
   epoch: number | null;
   local: boolean;
 }
+
+export type LoadReport = ({ key: string } | { shard: number }) & { load?: number; saturated?: boolean };
 
 export interface ShardMap {
   set: string;
@@ -45,6 +49,8 @@ export interface SendOptions {
   idempotencyKey?: string;
   /** Another ShardSet than the pod's own. The sidecar must list it in --other-sets. */
   set?: string;
+  /** The `session` of an earlier answer for this key. The call goes to the same process, or throws `session_lost`. */
+  session?: string;
   /** Has the receiving sidecar admit the token for the machine before its app gets the call. */
   guard?: { token: string; machine: string };
   signal?: AbortSignal;
@@ -63,11 +69,12 @@ function encoded(name: string, text: string): string {
 }
 
 function proxied(prefix: string, path: string, options: SendOptions): Request {
-  const { method = 'POST', json, idempotencyKey, set, guard, signal } = options;
+  const { method = 'POST', json, idempotencyKey, set, session, guard, signal } = options;
   const headers: Record<string, string> = json === undefined ? {} : { 'content-type': 'application/json' };
   Object.assign(headers, options.headers);
   if (idempotencyKey !== undefined) headers[HEADER.idempotencyKey] = idempotencyKey;
   if (set !== undefined) headers[HEADER.set] = set;
+  if (session !== undefined) headers[HEADER.session] = session;
   if (guard)
     Object.assign(headers, {
       [HEADER.token]: guard.token,
@@ -116,7 +123,7 @@ export class ShardSetClient {
 
   async broadcast(
     path: string,
-    options: Omit<SendOptions, 'guard' | 'idempotencyKey'> = {},
+    options: Omit<SendOptions, 'guard' | 'idempotencyKey' | 'session'> = {},
   ): Promise<BroadcastAnswer[]> {
     return (await this.http.call(proxied('/v1/broadcast', path, options))).json<{
       answers: BroadcastAnswer[];
@@ -131,6 +138,11 @@ export class ShardSetClient {
   /** Resolves once the token is admitted, and throws `stale_token` if it is not. */
   async check(token: string, machine: string): Promise<void> {
     await this.http.call(proxied('', '/v1/fence/check', { json: { token, machine } }));
+  }
+
+  /** A load stands until the next report for its shard. Saturation lapses, so say it again while it lasts. */
+  async reportLoad(reports: readonly LoadReport[]): Promise<void> {
+    await this.ask('POST', '/v1/load', { json: { reports } });
   }
 
   /**

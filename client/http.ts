@@ -20,6 +20,11 @@ export class Answer {
     return this.status >= 200 && this.status < 300;
   }
 
+  /** The handle of the session that the app opened or went on with, to send with the next call. */
+  get session(): string | undefined {
+    return this.headers[HEADER.session] as string | undefined;
+  }
+
   text(): string {
     return this.body.toString();
   }

@@ -9,11 +9,18 @@ export const ERRORS = {
   not_found: { status: 404, class: 'permanent', title: 'There is no such route or member' },
   not_owner: { status: 409, class: 'stale_owner', title: 'This pod may not act for the shard' },
   not_releasing: { status: 409, class: 'permanent', title: 'The shard is not being released' },
+  shard_shared: { status: 409, class: 'permanent', title: 'A shareable shard has no fence tokens' },
+  session_lost: { status: 410, class: 'permanent', title: 'The session has ended, or its process is gone' },
   stale_token: { status: 412, class: 'stale_owner', title: 'The token is out of date' },
   too_large: { status: 413, class: 'permanent', title: 'The request is too large' },
   answer_not_kept: { status: 409, class: 'permanent', title: 'The call was made, and its answer is gone' },
   idempotency_mismatch: { status: 422, class: 'permanent', title: 'The key was used for another request' },
   entity_failed: { status: 500, class: 'permanent', title: 'The entity threw while it handled the message' },
+  session_refused: {
+    status: 502,
+    class: 'permanent',
+    title: 'The app answered, and its session cannot be kept',
+  },
   outcome_unknown: { status: 502, class: 'permanent', title: 'The call may or may not have taken effect' },
   no_owner: { status: 503, class: 'retryable', title: 'No owner took the call in time' },
   unavailable: { status: 503, class: 'retryable', title: 'The call did not reach the app' },
@@ -54,5 +61,7 @@ export class FormatError extends Error {}
 
 export function messageOf(error: unknown): string {
   if (error instanceof AggregateError) return error.errors.map(messageOf).join('; ');
-  return error instanceof Error ? error.message : String(error);
+  if (error instanceof Error) return error.message;
+  // Users' code can throw an object that has no text.
+  return typeof error === 'object' && error !== null && !('toString' in error) ? 'no message' : String(error);
 }

@@ -31,6 +31,10 @@ export const DEFAULT_MAX_MARKS = 500_000;
 export const MAX_WAITING_MARKS = 10_000;
 export const MARK_COMMIT_TIMEOUT_MS = 10_000;
 
+export const MAX_SESSIONS = 10_000;
+export const MAX_SESSION_ID_BYTES = 256;
+export const STRATEGY_TIMEOUT_MS = 1000;
+
 export const MAX_WATCH_EVENT_BYTES = 8 * 1024 * 1024;
 export const MAX_API_ANSWER_BYTES = 256 * 1024 * 1024;
 export const MIN_LEADER_LEASE_SECONDS = 2;

@@ -33,3 +33,10 @@ export function parseRefKey(key: string): ObjectRef {
   const slash = key.indexOf('/');
   return { namespace: key.slice(0, slash), name: key.slice(slash + 1) };
 }
+
+/** Names a few and counts the rest, so that a message stays short in any set. */
+export function nameSome(names: readonly string[]): string {
+  const sorted = names.toSorted();
+  const rest = sorted.length > 3 ? ` and ${sorted.length - 3} more` : '';
+  return sorted.slice(0, 3).join(', ') + rest;
+}

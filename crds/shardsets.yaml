@@ -54,6 +54,9 @@ spec:
               type: object
             spec:
               description: The shards, the pods that own them, and how they move.
+              x-kubernetes-validations:
+                - rule: "!(self.shareable && self.routing.ordered)"
+                  message: routing.ordered needs one owner for each key, so the set cannot be shareable
               type: object
               properties:
                 shards:
@@ -198,6 +201,247 @@ spec:
                       default: false
                       description: Runs the routed calls for one key one at a time, in the order that each sender sent them.
                       type: boolean
+                placement:
+                  default: {}
+                  description: Which pod gets which shard.
+                  type: object
+                  properties:
+                    strategy:
+                      default: LeastShards
+                      description: LeastShards, RoundRobin and Random even out the number of shards, and deal them in runs, in turn
+                        or at random. LeastLoaded evens out the load. Custom asks the module.
+                      type: string
+                      enum:
+                        - LeastShards
+                        - LeastLoaded
+                        - RoundRobin
+                        - Random
+                        - Custom
+                    module:
+                      pattern: ^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$
+                      description: "For Custom: the name, without .mjs, of a file in the operator's --strategy-dir."
+                      type: string
+                    sticky:
+                      default: false
+                      description: The strategy only places shards that have no owner. Constraints and maintenance still move them.
+                      type: boolean
+                    tolerancePercent:
+                      minimum: 1
+                      maximum: 100
+                      default: 8
+                      description: "For LeastLoaded: a pod this far above its fair load gives shards up, until it is half as far."
+                      type: integer
+                    weights:
+                      maxItems: 64
+                      description: For unequal pods. The first entry that matches counts.
+                      type: array
+                      items:
+                        type: object
+                        properties:
+                          podLabels:
+                            minProperties: 1
+                            maxProperties: 64
+                            description: The pods that have all these labels.
+                            type: object
+                            additionalProperties:
+                              type: string
+                          weight:
+                            minimum: 1
+                            maximum: 1000
+                            description: A pod that no entry matches weighs 1.
+                            type: integer
+                        required:
+                          - podLabels
+                          - weight
+                    spreadZones:
+                      default: false
+                      description: Gives each zone the same share, however many pods it has.
+                      type: boolean
+                    maxShardsPerPod:
+                      minimum: 1
+                      maximum: 65536
+                      description: No pod is granted more, even if shards are left without an owner.
+                      type: integer
+                    pins:
+                      maxItems: 64
+                      description: Keys and shards that belong on certain pods.
+                      type: array
+                      items:
+                        type: object
+                        properties:
+                          name:
+                            pattern: ^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$
+                            description: What conditions call this pin.
+                            type: string
+                          keys:
+                            maxItems: 1024
+                            description: Each pins the whole shard that it falls in.
+                            type: array
+                            items:
+                              type: string
+                          shards:
+                            maxItems: 4096
+                            description: The shards to pin.
+                            type: array
+                            items:
+                              minimum: 0
+                              maximum: 65535
+                              description: A shard's id.
+                              type: integer
+                          podLabels:
+                            minProperties: 1
+                            maxProperties: 64
+                            description: The shards go to the pods that have all these labels.
+                            type: object
+                            additionalProperties:
+                              type: string
+                          dedicated:
+                            default: false
+                            description: Those pods get no shards but pinned ones.
+                            type: boolean
+                          strict:
+                            default: false
+                            description: While none of those pods can take a shard, it has no owner. Otherwise another pod stands in.
+                            type: boolean
+                        required:
+                          - name
+                          - podLabels
+                    avoidCordonedNodes:
+                      default: false
+                      description: A pod on a cordoned node receives a shard only if it would otherwise have no owner.
+                      type: boolean
+                    restartGraceSeconds:
+                      minimum: 0
+                      maximum: 3600
+                      default: 0
+                      description: How long the shards of a restarting pod wait for it, with no owner.
+                      type: integer
+                load:
+                  description: Measures each shard's load. LeastLoaded and shareable imply it.
+                  type: object
+                  properties:
+                    source:
+                      default: Calls
+                      description: "Calls: routed calls per second. Reported: the numbers that the app posts to /v1/load."
+                      type: string
+                      enum:
+                        - Calls
+                        - Reported
+                    smoothingSeconds:
+                      minimum: 1
+                      maximum: 3600
+                      default: 30
+                      description: The time constant of the moving average.
+                      type: integer
+                rollout:
+                  description: What happens while revisions are mixed. Without it, only the newest receives shards.
+                  type: object
+                  properties:
+                    maxOverloadPercent:
+                      minimum: 0
+                      maximum: 1000
+                      default: 25
+                      description: A new pod takes up to this much more than the old pods hold. They take the rest.
+                      type: integer
+                    canary:
+                      description: Gives a paused rollout a stated share of the shards, or of the load.
+                      type: object
+                      properties:
+                        percent:
+                          minimum: 0
+                          maximum: 100
+                          description: The newest revision's share.
+                          type: integer
+                        maxPods:
+                          minimum: 1
+                          maximum: 2000
+                          default: 1
+                          description: With more pods than this, the newest revision is being rolled out, and is no canary.
+                          type: integer
+                      required:
+                        - percent
+                maintenance:
+                  description: Written by shardset drain, undrain, move and unmove.
+                  type: object
+                  properties:
+                    drain:
+                      maxItems: 2000
+                      description: These pods give their shards to any that can take them, and receive none.
+                      type: array
+                      items:
+                        pattern: ^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$
+                        description: A pod's name.
+                        type: string
+                    moves:
+                      maxItems: 2000
+                      description: Each shard goes to that pod and stays there, whatever the pins and the strategy say.
+                      type: array
+                      items:
+                        type: object
+                        properties:
+                          shard:
+                            minimum: 0
+                            maximum: 65535
+                            description: A shard's id.
+                            type: integer
+                          pod:
+                            pattern: ^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$
+                            description: A pod's name.
+                            type: string
+                        required:
+                          - shard
+                          - pod
+                shareable:
+                  default: false
+                  description: Several pods may serve one shard at once, and none gets fence tokens. Immutable.
+                  x-kubernetes-validations:
+                    - rule: self == oldSelf
+                      message: "shareable cannot change: running apps rely on it. Create a new ShardSet instead"
+                  type: boolean
+                fanOut:
+                  default: {}
+                  description: "For a shareable set: adds pods to a shard that its app reports as saturated."
+                  type: object
+                  properties:
+                    maxPods:
+                      minimum: 1
+                      maximum: 64
+                      default: 3
+                      description: The most that serve one shard.
+                      type: integer
+                    growSeconds:
+                      minimum: 1
+                      maximum: 3600
+                      default: 10
+                      description: How long an added pod has to take effect, before another is added.
+                      type: integer
+                    shrinkSeconds:
+                      minimum: 1
+                      maximum: 86400
+                      default: 300
+                      description: One pod is taken off a shard each time it has not been saturated for this long.
+                      type: integer
+                sessions:
+                  description: Lets an app tie later calls to its process, by answering with Shardset-Session.
+                  type: object
+                  properties:
+                    idleSeconds:
+                      minimum: 1
+                      maximum: 86400
+                      default: 60
+                      description: A session ends after this long without a call.
+                      type: integer
+                    lifetimeSeconds:
+                      minimum: 1
+                      maximum: 604800
+                      default: 3600
+                      description: A session ends this long after it began.
+                      type: integer
+                    endPath:
+                      pattern: ^/[!-~]{0,255}$
+                      default: /shardset/session-end
+                      description: Where the app gets a POST when the sidecar ends a session.
+                      type: string
               required:
                 - shards
                 - selector
@@ -265,7 +509,8 @@ spec:
                     - moving
                     - members
                 conditions:
-                  description: Ready, Balanced, PodsMatched, SidecarsRunning, SidecarsSelected, HandoffsOnTime and Witnessed.
+                  description: Ready, Balanced, PodsMatched, SidecarsRunning, SidecarsSelected, HandoffsOnTime, Witnessed,
+                    ConstraintsMet and StrategyWorks.
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
                     - type
@@ -328,7 +573,8 @@ spec:
                       state:
                         description: "Absent for a member in good standing. NotReady: its pod is not Ready. AppDown: its app fails the
                           probe. Draining: it is giving up its shards. Terminating: its pod is being deleted.
-                          NotSelected: the selector no longer matches its pod. Silent: it is not renewing its
+                          NotSelected: the selector no longer matches its pod. Drained: spec.maintenance.drain
+                          names its pod. Cordoned: its node is cordoned. Silent: it is not renewing its
                           Lease."
                         type: string
                         enum:
@@ -337,6 +583,8 @@ spec:
                           - Draining
                           - Terminating
                           - NotSelected
+                          - Drained
+                          - Cordoned
                           - Silent
                       leaseSeconds:
                         minimum: 0

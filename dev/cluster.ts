@@ -27,6 +27,7 @@ export interface DevOptions {
   database: boolean;
   /** A shell command. */
   guardCommand: string | undefined;
+  strategyDir: string | undefined;
 }
 
 async function seesEveryShardOwned({ url }: DevPod): Promise<boolean> {
@@ -49,7 +50,7 @@ export class DevCluster {
 
   /** Resolves once every shard is owned, with a description of all the processes. */
   async start(stop: AbortSignal): Promise<object> {
-    const { manifest, pods, port, appCommand, hasPort, database, shardsetCommand } = this.options;
+    const { manifest, pods, port, appCommand, hasPort, database } = this.options;
     const { supervisor } = this;
     const labels = labelsMatching(manifest.spec.selector);
     const postgres = database && !process.env.DATABASE_URL ? await DevPostgres.plan(supervisor) : undefined;
@@ -57,7 +58,7 @@ export class DevCluster {
     this.settingUp = postgres?.start();
     // Its failure is reported below, once the pods have been started beside it.
     this.settingUp?.catch(() => undefined);
-    const plane = await startControlPlane(supervisor, shardsetCommand, manifest.metadata.namespace, stop);
+    const plane = await startControlPlane(supervisor, this.options, manifest.metadata.namespace, stop);
     this.client = plane.client;
     const node = { ...plane, supervisor, set: manifest.metadata, signal: this.running.signal };
 

@@ -34,7 +34,7 @@ function kubeconfigFor(server: string, namespace: string): string {
 /** Starts the embedded API server and the operator. */
 export async function startControlPlane(
   supervisor: Supervisor,
-  shardsetCommand: readonly string[],
+  { shardsetCommand, strategyDir }: { shardsetCommand: readonly string[]; strategyDir: string | undefined },
   namespace: string,
   stop: AbortSignal,
 ): Promise<ControlPlane> {
@@ -51,7 +51,13 @@ export async function startControlPlane(
     run(name, [...shardsetCommand, ...args, `--api-server=${apiUrl}`, `--namespace=${namespace}`]);
   const apiMain = fileURLToPath(new URL('api-server/main.js', import.meta.url));
   const api = run('api', [process.execPath, apiMain, `${apiPort}`, join(supervisor.dir, 'api.mdb')]);
-  const operator = shardset('operator', ['operator', `--host=${LOOPBACK}`, `--port=${operatorPort}`]);
+  const modules = strategyDir === undefined ? [] : [`--strategy-dir=${strategyDir}`];
+  const operator = shardset('operator', [
+    'operator',
+    `--host=${LOOPBACK}`,
+    `--port=${operatorPort}`,
+    ...modules,
+  ]);
   await supervisor.waitFor('the API server to answer', () => client.checkReady().then(() => true), stop);
 
   const peerTokenFile = join(supervisor.dir, 'peer-token');

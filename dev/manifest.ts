@@ -11,7 +11,13 @@ export interface SetManifest {
   spec: Spec;
 }
 
-function setIn(objects: readonly ManifestObject[]): SetManifest {
+interface SetFile {
+  name: string;
+  namespace: string | undefined;
+  spec: Spec;
+}
+
+function setIn(objects: readonly ManifestObject[]): SetFile {
   const sets = objects.flatMap(({ value }) =>
     value?.kind === 'ShardSet' ? [value as Partial<ShardSetObject>] : [],
   );
@@ -19,20 +25,25 @@ function setIn(objects: readonly ManifestObject[]): SetManifest {
   if (!set || sets.length > 1)
     throw new FormatError(`expected one object with "kind: ShardSet", found ${sets.length}`);
   if (set.apiVersion !== GROUP_VERSION) throw new FormatError(`apiVersion: expected ${GROUP_VERSION}`);
-  const { name, namespace = 'default' } = set.metadata ?? {};
+  const { name, namespace } = set.metadata ?? {};
   if (typeof name !== 'string' || !SET_NAME.test(name))
     throw new FormatError('metadata.name: expected a DNS name of up to 63 characters');
-  if (typeof namespace !== 'string' || !DNS_LABEL.test(namespace))
+  if (namespace !== undefined && (typeof namespace !== 'string' || !DNS_LABEL.test(namespace)))
     throw new FormatError('metadata.namespace: expected a DNS label');
   const spec = parseSpec(set.spec);
   const [unknown] = Value.Diff(spec, Value.Clean(Spec, structuredClone(spec)));
   if (unknown) throw new FormatError(`spec${unknown.path.replaceAll('/', '.')}: unknown field`);
-  return { metadata: { name, namespace }, spec };
+  return { name, namespace, spec };
 }
 
 /** Reads the one ShardSet in a YAML or JSON file, which may hold other objects too. */
-export function readManifest(file: string): SetManifest {
+export function readSetFile(file: string): SetFile {
   return withManifest(file, ({ objects }) => setIn(objects));
+}
+
+export function readManifest(file: string): SetManifest {
+  const { name, namespace = 'default', spec } = readSetFile(file);
+  return { metadata: { name, namespace }, spec };
 }
 
 export function defaultManifest(): SetManifest {

@@ -25,6 +25,10 @@ operator:
   nodeSelector: {}
   tolerations: []
   priorityClassName: ''
+  # Lets it see cordons, which is a cluster-wide right. auto is true if namespaces is empty.
+  readNodes: auto
+  # Strategy modules, as NAME: SOURCE. Try --set-file operator.strategies.NAME=file.mjs.
+  strategies: {}
 
 sidecar:
   # The accounts that get the sidecar's role: NAMESPACE/NAME, or NAMESPACE/* for all of a namespace.

@@ -15,7 +15,9 @@ export interface WatchEvent<T> {
 }
 
 /** What a cache files an object under, and tells its versions apart by. */
-const IDENTITY = ['resourceVersion', 'name', 'namespace', 'uid'];
+function identityOf(isClusterScoped: boolean): string[] {
+  return ['resourceVersion', 'name', ...(isClusterScoped ? [] : ['namespace']), 'uid'];
+}
 
 function fieldsOf(value: unknown): Record<string, unknown> {
   return typeof value === 'object' && value !== null ? (value as Record<string, unknown>) : {};
@@ -47,16 +49,16 @@ export function parseObject<T extends KubeObject>(text: string): T {
 }
 
 /** A page without items is not an empty one: a cache would drop all that it holds. */
-export function parsePage<T extends KubeObject>(text: string): Page<T> {
+export function parsePage<T extends KubeObject>(text: string, isClusterScoped = false): Page<T> {
   const page = withMetadata<Page<T>>(parseJson(text), ['resourceVersion']);
   if (!Array.isArray(page.items)) throw unreadable('is a list without items');
   if (typeof (page.metadata.continue ?? '') !== 'string') throw unreadable('has a malformed continue token');
-  for (const item of page.items) withMetadata(item, IDENTITY);
+  for (const item of page.items) withMetadata(item, identityOf(isClusterScoped));
   return page;
 }
 
 /** An event that cannot be read ends the watch: to skip it could be to miss a change. */
-export function parseWatchEvent<T extends KubeObject>(line: string): WatchEvent<T> {
+export function parseWatchEvent<T extends KubeObject>(line: string, isClusterScoped = false): WatchEvent<T> {
   const { type: given, object } = fieldsOf(parseJson(line));
   if (given === 'ERROR') {
     const { code, message } = fieldsOf(object);
@@ -65,7 +67,10 @@ export function parseWatchEvent<T extends KubeObject>(line: string): WatchEvent<
   }
   const type = EVENT_TYPES.find((known) => known === given);
   if (!type) throw unreadable('is a watch event of no known type');
-  return { type, object: withMetadata(object, type === 'BOOKMARK' ? ['resourceVersion'] : IDENTITY) };
+  return {
+    type,
+    object: withMetadata(object, type === 'BOOKMARK' ? ['resourceVersion'] : identityOf(isClusterScoped)),
+  };
 }
 
 export function parseReviewStatus<Status>(text: string): Status {

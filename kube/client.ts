@@ -62,7 +62,10 @@ export class KubeClient {
     signal?: AbortSignal,
   ): Promise<Page<T>> {
     const path = withQuery(pathOf(resource, namespace), { ...selectors, ...page });
-    return parsePage(await this.text({ method: 'GET', path, timeoutMs: LIST_TIMEOUT_MS, signal }));
+    return parsePage(
+      await this.text({ method: 'GET', path, timeoutMs: LIST_TIMEOUT_MS, signal }),
+      resource.isClusterScoped,
+    );
   }
 
   /** Resolves when the server ends the watch, and rejects on any fault, a watch that overstays included. */
@@ -78,7 +81,7 @@ export class KubeClient {
     return this.transport.call({ method: 'GET', path, timeoutMs, signal }, async (body) => {
       for await (const line of readLines(body, MAX_WATCH_EVENT_BYTES)) {
         signal?.throwIfAborted();
-        onEvent(parseWatchEvent(line));
+        onEvent(parseWatchEvent(line, resource.isClusterScoped));
       }
     });
   }
@@ -108,7 +111,7 @@ export class KubeClient {
     });
   }
 
-  /** An unconditional JSON merge patch. */
+  /** A JSON merge patch. It is conditional only if the body has a resourceVersion. */
   patch<T extends KubeObject>(
     resource: Resource<T>,
     ref: ObjectRef,

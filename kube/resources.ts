@@ -5,6 +5,7 @@ export interface Resource<T extends KubeObject = KubeObject> {
   apiVersion: string;
   kind: string;
   plural: string;
+  isClusterScoped?: true;
   /** Never set: it carries the objects' type. */
   object?: T;
 }
@@ -20,6 +21,9 @@ export const LEASES: Resource<Lease> = {
   plural: 'leases',
 };
 export const PODS: Resource<Pod> = { apiVersion: 'v1', kind: 'Pod', plural: 'pods' };
+export const NODES: Resource = { apiVersion: 'v1', kind: 'Node', plural: 'nodes', isClusterScoped: true };
+/** The field selector for the nodes that are cordoned. */
+export const CORDONED = 'spec.unschedulable=true';
 export const EVENTS: Resource = { apiVersion: 'v1', kind: 'Event', plural: 'events' };
 export const REPLICA_SETS: Resource = { apiVersion: 'apps/v1', kind: 'ReplicaSet', plural: 'replicasets' };
 export const STATEFUL_SETS: Resource<StatefulSet> = {
@@ -33,7 +37,12 @@ export function groupPath(apiVersion: string): string {
 }
 
 /** Without a namespace, the path covers all of them. */
-export function pathOf({ apiVersion, plural }: Resource, namespace?: string, name?: string): string {
-  const scope = namespace === undefined ? '' : `/namespaces/${encodeURIComponent(namespace)}`;
+export function pathOf(
+  { apiVersion, plural, isClusterScoped }: Resource,
+  namespace?: string,
+  name?: string,
+): string {
+  const scope =
+    namespace === undefined || isClusterScoped ? '' : `/namespaces/${encodeURIComponent(namespace)}`;
   return `${groupPath(apiVersion)}${scope}/${plural}${name === undefined ? '' : `/${encodeURIComponent(name)}`}`;
 }

@@ -1,11 +1,13 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import { murmur2 } from '../core/keys/hash.js';
+import { memberLoads, sharedCounts } from '../core/load/members.js';
 import { parseRefKey, refKey, type ObjectRef } from '../core/names.js';
 import type { Decision } from '../core/operator/decide.js';
 import { ENDINGS, MOVE_REASONS } from '../core/resource/moves.js';
 
 /** A larger set is sampled evenly, so that its series do not grow with its shards. */
 export const MAX_SHARD_SERIES = 64;
+const HOTTEST_SHARDS = 10;
 const SET_LABELS = ['namespace', 'set'];
 
 type Labels = Record<string, string>;
@@ -26,6 +28,13 @@ function ownerSamples({ status: { counts }, members }: Decision): Sample[] {
       owner ? numberOf(owner.pod) : 0,
     ];
   });
+}
+
+function hottestSamples({ loads = [] }: Decision): Sample[] {
+  return Array.from(loads, (load, shard): Sample => [{ shard: `${shard}` }, load])
+    .filter(([, load]) => load > 0)
+    .sort(([, a], [, b]) => b - a)
+    .slice(0, HOTTEST_SHARDS);
 }
 
 export class OperatorMetrics {
@@ -90,6 +99,33 @@ export class OperatorMetrics {
       `The owner's number, or 0, for up to ${MAX_SHARD_SERIES} shards.`,
       ['shard'],
       ownerSamples,
+    );
+    this.gauge(
+      'member_load',
+      "The load of each pod's shards, as placement sees it.",
+      ['pod'],
+      ({ members, loads }) =>
+        loads
+          ? memberLoads(members, loads).map((load, index) => [{ pod: members[index]?.pod ?? '' }, load])
+          : [],
+    );
+    this.gauge('shard_load', `The load of the ${HOTTEST_SHARDS} busiest shards.`, ['shard'], hottestSamples);
+    this.gauge('shared_shards', 'Shards that several pods hold.', [], ({ members }) => [
+      [{}, sharedCounts(members).size],
+    ]);
+    this.gauge('members_in_state', 'Members that are not in good standing.', ['state'], ({ members }) =>
+      members.flatMap(({ state }): Sample[] => (state ? [[{ state }, 1]] : [])),
+    );
+    this.gauge(
+      'placement_fault',
+      '1 for an unmet constraint or a failing strategy module.',
+      ['reason'],
+      ({ status }) =>
+        status.conditions
+          .filter(
+            (each) => ['ConstraintsMet', 'StrategyWorks'].includes(each.type) && each.status === 'False',
+          )
+          .map(({ reason }) => [{ reason }, 1]),
     );
   }
 

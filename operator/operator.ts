@@ -3,10 +3,15 @@ import { hostname } from 'node:os';
 import type { Access } from '../kube/access.js';
 import { KubeClient } from '../kube/client.js';
 import { createServer, listen, serveProbes } from '../runtime/http.js';
+import { StrategyModules } from '../runtime/strategy-modules.js';
 import { OperatorMetrics } from './metrics.js';
 import { Replica, type ReplicaOptions } from './replica.js';
 
-export interface OperatorOptions extends Omit<ReplicaOptions, 'client' | 'identity' | 'metrics'> {
+export interface OperatorOptions extends Omit<
+  ReplicaOptions,
+  'client' | 'identity' | 'metrics' | 'runModule'
+> {
+  strategyDir: string | undefined;
   access: Access;
   host: string;
   port: number;
@@ -16,9 +21,10 @@ export interface OperatorOptions extends Omit<ReplicaOptions, 'client' | 'identi
 export async function runOperator(options: OperatorOptions, stop: AbortSignal): Promise<void> {
   const { namespaces, log } = options;
   const identity = `${hostname()}_${randomBytes(4).toString('hex')}`;
+  const { run: runModule } = await StrategyModules.load(options.strategyDir);
   const client = new KubeClient(options.access);
   const metrics = new OperatorMetrics();
-  const replica = new Replica({ ...options, client, identity, metrics });
+  const replica = new Replica({ ...options, client, identity, metrics, runModule });
   const server = createServer(log);
   serveProbes(server, metrics.registry, () => replica.unreadyReason);
   try {

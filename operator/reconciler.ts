@@ -1,6 +1,6 @@
 import { FormatError, messageOf } from '../core/errors.js';
 import { isSameJson } from '../core/json.js';
-import { parseRefKey, type ObjectRef } from '../core/names.js';
+import { parseRefKey, refKey, type ObjectRef } from '../core/names.js';
 import type { ShardSetObject } from '../core/objects.js';
 import { decide, decideWithoutSet, type FollowUp, type Observed } from '../core/operator/decide.js';
 import { isPlausibleTerm, type Tenure } from '../core/operator/election.js';
@@ -15,6 +15,7 @@ import { hasStatus, retryAfterMs } from '../kube/transport.js';
 import { instant, monotonicMs } from '../runtime/clock.js';
 import type { Logger } from '../runtime/log.js';
 import { Checker } from './checks.js';
+import { Cordons } from './cordons.js';
 import type { OperatorMetrics } from './metrics.js';
 import { Observer } from './observer.js';
 import { WorkQueue } from './work-queue.js';
@@ -30,6 +31,7 @@ export interface ReconcilerOptions {
   identity: string;
   namespace: string | undefined;
   tenure: Tenure;
+  runModule: Observed['runModule'];
   signal: AbortSignal;
 }
 
@@ -38,6 +40,7 @@ export class Reconciler {
   readonly observer: Observer;
   private readonly queue: WorkQueue;
   private readonly checker: Checker;
+  private readonly cordons: Cordons;
   private readonly leader: Status['leader'];
   private readonly tookOverAtMs: number;
   private readonly unpacked = new WeakMap<ShardSetObject, Assignments>();
@@ -49,6 +52,9 @@ export class Reconciler {
     this.leader = { identity, term: tenure.term };
     this.tookOverAtMs = tenure.tookOver ? monotonicMs() : -Infinity;
     this.observer = new Observer({ client, namespace, log, enqueue });
+    this.cordons = new Cordons(client, log, signal, () => {
+      for (const { metadata } of this.observer.sets.all()) enqueue(refKey(metadata));
+    });
     this.checker = new Checker({
       client,
       log,
@@ -90,15 +96,19 @@ export class Reconciler {
       return Infinity;
     }
 
+    const { avoidCordonedNodes } = set.spec.placement;
+    const loadingUntilMs = avoidCordonedNodes ? this.cordons.loadingUntilMs() : -Infinity;
+    if (monotonicMs() < loadingUntilMs) return loadingUntilMs;
+
     const { events, metrics } = this.options;
     const stopTimer = metrics.reconcileSeconds.startTimer();
-    const observed = this.observe(ref);
+    const observed = this.observe(ref, avoidCordonedNodes);
     const workloads = this.observer.workloadsIn(ref.namespace);
     const decision = decide(set, object.metadata.generation ?? 0, workloads, observed);
     const wakeAtMs = this.followUp(ref, decision);
     for (const report of decision.reports) events.record(object, report);
     if (await this.commit(object, decision.status)) {
-      observed.memory.round = decision.round;
+      observed.memory.intentions = decision.intentions;
       metrics.committed(ref, decision);
       for (const notice of decision.notices) events.record(object, notice);
     }
@@ -124,7 +134,7 @@ export class Reconciler {
     if (isNews) this.options.events.record(object, notice);
   }
 
-  private observe(ref: ObjectRef): Observed {
+  private observe(ref: ObjectRef, readsNodes = false): Observed {
     const { observer, leader, tookOverAtMs } = this;
     return {
       ...instant(),
@@ -132,6 +142,9 @@ export class Reconciler {
       tookOverAtMs,
       watchingSinceMs: Math.max(observer.watchingSinceMs, this.options.elector.lastFailureAtMs),
       memory: observer.memoryOf(ref),
+      nodes: readsNodes ? this.cordons.read() : { cordoned: new Set() },
+      runModule: this.options.runModule,
+      random: Math.random,
       pods: new Map(observer.pods.in(ref.namespace).map((pod) => [pod.uid, pod])),
     };
   }

@@ -4,7 +4,7 @@ import { Elector } from '../kube/elector.js';
 import { EventRecorder } from '../kube/events.js';
 import type { Logger } from '../runtime/log.js';
 import type { OperatorMetrics } from './metrics.js';
-import { Reconciler } from './reconciler.js';
+import { Reconciler, type ReconcilerOptions } from './reconciler.js';
 
 export interface ReplicaOptions {
   client: KubeClient;
@@ -13,6 +13,7 @@ export interface ReplicaOptions {
   namespaces: string[];
   leaderLease: ObjectRef;
   leaderLeaseSeconds: number;
+  runModule: ReconcilerOptions['runModule'];
   metrics: OperatorMetrics;
   log: Logger;
 }
@@ -28,6 +29,7 @@ export class Replica {
     namespaces,
     leaderLease,
     leaderLeaseSeconds,
+    runModule,
     metrics,
     log,
   }: ReplicaOptions) {
@@ -42,7 +44,18 @@ export class Replica {
         // One for each namespace, so that one which cannot be read holds up no other.
         this.reconcilers = (namespaces.length > 0 ? namespaces : [undefined]).map(
           (namespace) =>
-            new Reconciler({ client, elector, events, metrics, log, identity, namespace, tenure, signal }),
+            new Reconciler({
+              client,
+              elector,
+              events,
+              metrics,
+              log,
+              identity,
+              namespace,
+              tenure,
+              runModule,
+              signal,
+            }),
         );
         metrics.leader.set(1);
         signal.addEventListener('abort', () => {

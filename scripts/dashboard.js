@@ -151,6 +151,42 @@ const ROWS = {
       [increaseBy('result', 'sidecar_lease_renewals_total', 'result="failed"'), 'failed renewals'],
     ),
   ],
+  Placement: () => [
+    graph(
+      'Smoothed load per pod',
+      'What LeastLoaded evens out. Empty unless the set measures load.',
+      'short',
+      [`max by (pod) (${of('member_load')})`, '{{pod}}'],
+    ),
+    graph('Busiest shards', 'The ten with the most load.', 'short', [
+      `max by (shard) (${of('shard_load')})`,
+      '{{shard}}',
+    ]),
+    stacked(
+      'Pods held back',
+      'Members that are drained, cordoned or otherwise not in good standing.',
+      'short',
+      [`max by (state) (${of('members_in_state')})`, '{{state}}'],
+    ),
+    stacked('Placement faults', 'An unmet constraint, or a strategy module that fails.', 'short', [
+      `max by (reason) (${of('placement_fault')})`,
+      '{{reason}}',
+    ]),
+    graph(
+      'Fan-out',
+      'Saturation that lasts while nothing more is shared calls for a higher fanOut.maxPods, or more pods.',
+      'short',
+      [`max(${of('shared_shards')})`, 'shared shards'],
+      [`sum(${of('sidecar_saturated_shards')})`, 'saturated'],
+    ),
+    graph(
+      'Sessions',
+      'Those that are open, and those that the sidecar ended in each interval.',
+      'short',
+      [`sum(${of('sidecar_sessions')})`, 'open'],
+      [increaseBy('reason', 'sidecar_sessions_ended_total', 'reason!="finished"'), '{{reason}}'],
+    ),
+  ],
   Calls: () => [
     graph('Routed calls', "Calls sent through this set's sidecars.", 'reqps', [
       rateBy('kind', 'sidecar_calls_total'),

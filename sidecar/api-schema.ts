@@ -2,6 +2,7 @@ import { Type, type TSchema } from '@sinclair/typebox';
 import type { ErrorCode } from '../core/errors.js';
 import { HASH_NAMES } from '../core/keys/hash.js';
 import { MAX_SHARDS } from '../core/limits.js';
+import { MAX_LOAD } from '../core/load/report.js';
 import { Choice } from '../core/resource/schema-parts.js';
 
 export interface Operation {
@@ -21,6 +22,7 @@ const Shard = Type.Integer({ minimum: 0, maximum: MAX_SHARDS - 1 });
 const Epoch = Type.Integer({ minimum: 1, maximum: Number.MAX_SAFE_INTEGER });
 const Shards = Type.Array(Shard);
 const Stamped = { shard: Shard, epoch: Epoch, sequence: Type.Integer() };
+const Peer = Type.Object({ pod: Type.String(), address: Type.String() });
 const Drained = Type.Object({
   drained: Type.Boolean({ description: 'Whether the pod has let go of every shard.' }),
 });
@@ -34,7 +36,10 @@ export const OPERATIONS = {
     query: Type.Object({ key: Type.String() }),
     answer: Type.Object({
       shard: Shard,
-      owner: Type.Union([Type.Object({ pod: Type.String(), address: Type.String() }), Type.Null()]),
+      owner: Type.Union([Peer, Type.Null()]),
+      servedBy: Type.Optional(
+        Type.Array(Peer, { description: 'In a shareable set, every pod that takes its calls.' }),
+      ),
       epoch: Type.Union([Epoch, Type.Null()]),
       local: Type.Boolean({ description: 'Whether this pod may take new work for the key right now.' }),
     }),
@@ -101,7 +106,7 @@ export const OPERATIONS = {
     summary: 'Stamp a token for a key or a shard that this pod owns.',
     body: Type.Object({ key: Type.Optional(Type.String()), shard: Type.Optional(Shard) }, strict),
     answer: Type.Object({ token: Type.String(), ...Stamped }),
-    errors: ['bad_request', 'too_large', 'not_owner', 'not_ready'],
+    errors: ['bad_request', 'too_large', 'not_owner', 'shard_shared', 'not_ready'],
   },
   check: {
     method: 'POST',
@@ -119,6 +124,31 @@ export const OPERATIONS = {
       'overloaded',
       'storage_failed',
     ],
+  },
+  load: {
+    method: 'POST',
+    path: '/v1/load',
+    summary: 'Report the load of shards, or that they are saturated. Entries for one shard add up.',
+    body: Type.Object(
+      {
+        reports: Type.Array(
+          Type.Object(
+            {
+              key: Type.Optional(Type.String()),
+              shard: Type.Optional(Shard),
+              load: Type.Optional(Type.Number({ minimum: 0, maximum: MAX_LOAD })),
+              saturated: Type.Optional(Type.Boolean()),
+            },
+            strict,
+          ),
+        ),
+      },
+      strict,
+    ),
+    answer: Type.Object({
+      ignored: Type.Array(Shard, { description: 'The shards that this pod does not keep.' }),
+    }),
+    errors: ['bad_request', 'too_large', 'not_ready'],
   },
   unreachable: {
     method: 'POST',

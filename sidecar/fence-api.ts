@@ -1,7 +1,6 @@
 import type { FastifyInstance } from 'fastify';
 import { Problem } from '../core/errors.js';
 import { formatToken } from '../core/fence/token.js';
-import { shardOfKey } from '../core/resource/assignments.js';
 import { monotonicMs } from '../runtime/clock.js';
 import { OPERATIONS } from './api-schema.js';
 import type { AssignmentCache } from './assignment-cache.js';
@@ -13,14 +12,6 @@ import { serve } from './serve.js';
 /** A check waits this long for a guarded call that holds the machine's gate. */
 const GATE_WAIT_MS = 10_000;
 
-function shardNamedBy({ key, shard }: { key?: string; shard?: number }, cache: AssignmentCache): number {
-  if (key !== undefined && shard === undefined) return shardOfKey(cache.require(), key);
-  if (key !== undefined || shard === undefined) throw new Problem('bad_request', 'give either key or shard');
-  const { shards } = cache.require().spec;
-  if (shard >= shards) throw new Problem('bad_request', `the shards of ${cache.name} are 0 to ${shards - 1}`);
-  return shard;
-}
-
 export function serveFenceApi(
   server: FastifyInstance,
   cache: AssignmentCache,
@@ -29,7 +20,9 @@ export function serveFenceApi(
   metrics: SidecarMetrics,
 ): void {
   serve(server, OPERATIONS.token, ({ body }) => {
-    const shard = shardNamedBy(body, cache);
+    const shard = cache.shardNamedBy(body);
+    if (cache.require().spec.shareable)
+      throw new Problem('shard_shared', `ShardSet ${cache.name} is shareable`);
     const stamp = member.stamp(shard, monotonicMs());
     if (!stamp) throw new Problem('not_owner', `this pod does not hold shard ${shard}`);
     metrics.tokens.inc();

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import type { Static } from '@sinclair/typebox';
 import type { FastifyInstance, FastifyReply } from 'fastify';
 import { Problem } from '../core/errors.js';
-import { epochOf, shardOfKey, type Assignments } from '../core/resource/assignments.js';
+import { epochOf, holdersOf, shardOfKey, type Assignments } from '../core/resource/assignments.js';
 import { HEADER } from '../core/routing/headers.js';
 import { monotonicMs } from '../runtime/clock.js';
 import { OPERATIONS } from './api-schema.js';
@@ -47,8 +47,12 @@ export function serveMapApi(
     const assignments = cache.require();
     const shard = shardOfKey(assignments, query.key);
     const owner = assignments.owners[shard];
+    const serving = holdersOf(assignments, shard).filter(({ releasing }) => !releasing.has(shard));
     return {
       shard,
+      servedBy: assignments.spec.shareable
+        ? serving.map(({ pod, address }) => ({ pod, address }))
+        : undefined,
       owner: owner ? { pod: owner.pod, address: owner.address } : null,
       epoch: epochOf(assignments, shard) ?? null,
       local: cache === sets.own && member.keeps(shard, monotonicMs()),

@@ -1,7 +1,16 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import { REFUSALS } from '../core/fence/admission.js';
+import { SESSION_ENDS } from '../core/sessions/table.js';
 
-const ROUTE_RESULTS = ['answered', 'no_owner', 'outcome_unknown', 'overloaded', 'unavailable', 'forbidden'];
+const ROUTE_RESULTS = [
+  'session_lost',
+  'answered',
+  'no_owner',
+  'outcome_unknown',
+  'overloaded',
+  'unavailable',
+  'forbidden',
+];
 
 export interface Readings {
   heldShards: number;
@@ -10,6 +19,9 @@ export interface Readings {
   appUp: boolean;
   bufferedCalls: number;
   queuedCalls: number;
+  load: number;
+  saturatedShards: number;
+  sessions: number;
 }
 
 /** No label ever holds a key, a machine or a token. */
@@ -43,6 +55,11 @@ export class SidecarMetrics {
   );
   readonly delivered = this.counter('delivered_calls_total', "Routed calls handed to this pod's app.");
   readonly retries = this.counter('route_retries_total', 'Routed calls that were refused and sent again.');
+  readonly sessionsEnded = this.counter(
+    'sessions_ended_total',
+    'Sessions that have ended, and why.',
+    'reason',
+  );
   readonly callSeconds = new Histogram({
     name: 'shardset_sidecar_call_seconds',
     help: "Time until the head of a proxied call's answer, waits included.",
@@ -58,6 +75,14 @@ export class SidecarMetrics {
     for (const result of ['admitted', 'storage_failed', 'too_many_marks', ...Object.keys(REFUSALS)])
       this.checks.inc({ result }, 0);
     for (const result of ROUTE_RESULTS) this.calls.inc({ kind: 'route', result }, 0);
+    for (const reason of SESSION_ENDS) this.sessionsEnded.inc({ reason }, 0);
+    this.gauge('load', "The smoothed load of this pod's shards.", () => read().load);
+    this.gauge(
+      'saturated_shards',
+      'Shards that the app has lately called saturated.',
+      () => read().saturatedShards,
+    );
+    this.gauge('sessions', 'Open sessions.', () => read().sessions);
     this.gauge('buffered_calls', 'Calls waiting for an owner.', () => read().bufferedCalls);
     this.gauge('queued_calls', "Calls waiting for their key's or machine's turn.", () => read().queuedCalls);
     this.gauge('held_shards', 'Shards that this pod may act for and keeps.', () => read().heldShards);

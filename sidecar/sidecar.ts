@@ -1,5 +1,6 @@
 import type { Server as TlsServer } from 'node:https';
 import type { FastifyInstance } from 'fastify';
+import type { ProbeResult } from '../core/member/app-link.js';
 import type { PodIdentity } from '../core/member/session.js';
 import { MAX_FORWARDED_HEADER_BYTES, MAX_HEADER_BYTES } from '../core/limits.js';
 import { refKey, type ObjectRef } from '../core/names.js';
@@ -16,6 +17,7 @@ import { AssignmentCache } from './assignment-cache.js';
 import { Drainer } from './drain.js';
 import { EventStreams } from './event-streams.js';
 import { serveFenceApi } from './fence-api.js';
+import { serveLoadApi } from './load-api.js';
 import { serveMapApi } from './map-api.js';
 import { MarkStore } from './mark-store.js';
 import { Membership } from './membership.js';
@@ -28,6 +30,8 @@ import { Witnessing } from './peers/witnessing.js';
 import { createProxyServer } from './routing/proxy-server.js';
 import { ShardCalls } from './routing/shard-calls.js';
 import { Routing, type RoutingLimits } from './routing/wiring.js';
+import { Notifier } from './sessions/notifier.js';
+import { Sessions } from './sessions/sessions.js';
 import { Sets } from './sets.js';
 
 const LAST_CALLS_MS = 5000;
@@ -63,6 +67,7 @@ export class Sidecar {
   private readonly probe: AppProbe | undefined;
   private readonly streams: EventStreams;
   private readonly drainer: Drainer;
+  private readonly sessions: Sessions;
   private readonly routing: Routing;
   private readonly witnessing: Witnessing;
   private wasReady = false;
@@ -94,7 +99,9 @@ export class Sidecar {
       onShardEvent: (event) => {
         metrics.shardEvents.inc({ event: event.type, reason: event.type === 'lost' ? event.reason : '' });
         this.streams.publish(event);
-        if (event.type === 'lost') shardCalls.onLost(event.shard);
+        if (event.type !== 'lost') return;
+        shardCalls.onLost(event.shard);
+        this.sessions.table.endAll('shard_lost', event.shard);
       },
     }));
     const follow = (ref: ObjectRef): AssignmentCache => {
@@ -108,8 +115,18 @@ export class Sidecar {
     const others = options.otherSets.filter((ref) => refKey(ref) !== refKey(set));
     const sets: Sets = (this.sets = new Sets(follow(set), others.map(follow)));
 
-    this.probe =
-      app && !proxyOnly ? new AppProbe(app, (result) => membership.recordProbe(result)) : undefined;
+    const sessions = (this.sessions = new Sessions({
+      notifier: new Notifier(app, log),
+      cache: sets.own,
+      membership,
+      metrics,
+    }));
+    const onProbe = (result: ProbeResult): void => {
+      // They went with the process, and must not hold up the release that follows.
+      if (result === 'refused') sessions.table.endAll('app_lost');
+      membership.recordProbe(result);
+    };
+    this.probe = app && !proxyOnly ? new AppProbe(app, onProbe) : undefined;
     const onAppUnreachable = (): void => this.probe?.probeSoon();
     this.streams = new EventStreams(membership, onAppUnreachable);
     this.drainer = new Drainer(membership, sets.own, client, identity, log);
@@ -119,6 +136,7 @@ export class Sidecar {
       sets,
       membership,
       shardCalls,
+      sessions,
       marks,
       credentials,
       key,
@@ -144,7 +162,15 @@ export class Sidecar {
       const greeters = sets.all
         .filter((set) => proxyOnly || set !== sets.own)
         .map((set) => new Greeter(set, routing.peers, credentials));
-      const tasks = [...sets.all, ...greeters, membership, streams, credentials, ...(probe ? [probe] : [])];
+      const tasks = [
+        ...sets.all,
+        ...greeters,
+        membership,
+        streams,
+        this.sessions,
+        credentials,
+        ...(probe ? [probe] : []),
+      ];
       const leaving = sleep(Infinity, stop).then(async () => {
         await this.drainer.leave();
         await routing.responder.finish(LAST_CALLS_MS);
@@ -169,6 +195,7 @@ export class Sidecar {
     );
     serveMapApi(server, sets, membership, routing.peers);
     serveOwnershipApi(server, membership, this.streams, this.drainer);
+    serveLoadApi(server, sets.own, membership);
     serveFenceApi(server, sets.own, membership, routing.guard, this.metrics);
     return server;
   }
@@ -214,6 +241,9 @@ export class Sidecar {
       appUp: member.app.health === 'up',
       bufferedCalls: this.routing.buffer.calls,
       queuedCalls: this.routing.queued.calls,
+      load: member.meter.total(nowMs),
+      saturatedShards: member.meter.saturatedShards(nowMs).length,
+      sessions: this.sessions.table.size,
     };
   }
 }

@@ -20,7 +20,10 @@ export async function readMessage<Message>(request: IncomingMessage): Promise<In
   const headers = request.headers as Record<string, string | undefined>;
   const { [HEADER.key]: key, [HEADER.token]: token, [HEADER.idempotencyKey]: idempotencyKey } = headers;
   if (request.method !== 'POST' || key === undefined || token === undefined) {
-    throw new Problem('bad_request', "an entity's message must be a POST to the sidecar's /v1/route");
+    throw new Problem(
+      'bad_request',
+      "an entity's message must be a POST to the sidecar's /v1/route, in a set that is not shareable",
+    );
   }
   const { shard, epoch } = parseToken(token);
   const body = await readUpTo(request, MAX_HELD_BODY_BYTES);

@@ -1,8 +1,9 @@
 import { secondsTime } from '../objects.js';
-import type { AssignedMember, Assignments } from '../resource/assignments.js';
+import { Pools, type Pool } from '../placement/pools.js';
+import { holdersOf, type AssignedMember, type Assignments } from '../resource/assignments.js';
 import { shardsOf } from '../resource/moves.js';
 import { explainMove } from './set-view.js';
-import { printable } from './text.js';
+import { figure, printable } from './text.js';
 
 const LATEST_DATE_MS = 8.64e15;
 
@@ -13,16 +14,60 @@ export interface ShardStory {
   /** An epoch is the operator's wall clock at the grant, unless that clock has gone back. */
   since: string | null;
   releasing: boolean;
+  /** The other pods that hold a shareable shard. */
+  sharedWith: string[];
+  /** The rule that says where it belongs. */
+  placedBy: string;
+  /** As its holders last reported it. Null if it is not measured, or not yet. */
+  load: number | null;
   /** Null if it has never moved, or not within the status's log. */
   lastMove: { at: string; from: string; reason: string; explanation: string } | null;
   blockedBy: string | null;
 }
 
-function blockerOf(
+function ruleFor({ spec, status }: Assignments, pool: Pool | undefined): string {
+  if (pool?.kind === 'move') return `a manual move to ${pool.name}`;
+  if (pool?.kind === 'pin') return `pin ${pool.name}`;
+  const { strategy, module, sticky, spreadZones, maxShardsPerPod, weights } = spec.placement;
+  const isFallingBack = status?.conditions.some(
+    (each) => each.type === 'StrategyWorks' && each.status === 'False',
+  );
+  const custom = isFallingBack ? 'LeastShards, as the module has failed' : `module ${module}`;
+  return [
+    strategy === 'Custom' ? custom : strategy,
+    sticky && 'sticky',
+    weights?.length && 'by pod weight',
+    spreadZones && 'spread over zones',
+    maxShardsPerPod && `at most ${maxShardsPerPod} for each pod`,
+    spec.rollout?.canary && `${spec.rollout.canary.percent}% for a canary`,
+  ]
+    .filter(Boolean)
+    .join(', ');
+}
+
+/** Why a shard that is not being released is not where the spec wants it. */
+function constraintOn(
   { spec, status }: Assignments,
-  owner: AssignedMember | undefined,
-  releasing: boolean,
+  shard: number,
+  owner: AssignedMember,
+  pool: Pool | undefined,
 ): string | null {
+  const unmet = status?.conditions.find(
+    (each) => each.type === 'ConstraintsMet' && each.status === 'False',
+  )?.message;
+  const isConcerned =
+    owner.state === 'Drained' ||
+    owner.grants.size > (spec.placement.maxShardsPerPod ?? Infinity) ||
+    (pool?.kind === 'move' && pool.name !== owner.pod) ||
+    (pool?.kind === 'pin' && new RegExp(`labels of pin [^.]*\\b${pool.name}\\b`).test(unmet ?? ''));
+  if (isConcerned && unmet) return unmet;
+  const isPaused = status?.conditions.some(({ reason }) => reason === 'Paused');
+  return isPaused ? `Balancing is paused, so shard ${shard} stays even if it is due to move.` : null;
+}
+
+function blockerOf(assignments: Assignments, shard: number, pool: Pool | undefined): string | null {
+  const { spec, status, owners } = assignments;
+  const owner = owners[shard];
   if (!status) return 'No operator has written a status. Is it running, and does it serve this namespace?';
   if (!owner) return status.conditions.find(({ type }) => type === 'Ready')?.message ?? null;
   if (owner.state === 'Silent') {
@@ -32,11 +77,13 @@ function blockerOf(
       ? `${owner.pod} is not renewing its Lease. The shard moves once it has been silent for ${spec.failover.leaseSeconds} s.`
       : `${owner.pod} is not renewing its Lease. Under Confirmed, the shard stays until that pod is gone or has ended.`;
   }
-  if (!releasing) return null;
-  return `${owner.pod} has not let go yet. It waits up to ${spec.handoff.timeoutSeconds} s for its calls and its app.`;
+  if (!owner.releasing.has(shard)) return constraintOn(assignments, shard, owner, pool);
+  const awaited = spec.sessions ? 'its calls, its sessions' : 'its calls';
+  return `${owner.pod} has not let go yet. It waits up to ${spec.handoff.timeoutSeconds} s for ${awaited} and its app.`;
 }
 
-export function storyOf(assignments: Assignments, shard: number): ShardStory {
+export function storyOf(assignments: Assignments, shard: number, load = NaN): ShardStory {
+  const [pool] = new Pools(assignments.spec).of(shard);
   const owner = assignments.owners[shard];
   const epoch = owner?.grants.get(shard) ?? null;
   const releasing = owner?.releasing.has(shard) ?? false;
@@ -47,10 +94,15 @@ export function storyOf(assignments: Assignments, shard: number): ShardStory {
     epoch,
     since: epoch === null || epoch > LATEST_DATE_MS ? null : secondsTime(epoch),
     releasing,
+    sharedWith: holdersOf(assignments, shard)
+      .slice(1)
+      .map(({ pod }) => pod),
+    placedBy: ruleFor(assignments, pool),
+    load: Number.isNaN(load) ? null : load,
     lastMove: move
       ? { at: move.at, from: move.from, reason: move.reason, explanation: explainMove(move) }
       : null,
-    blockedBy: blockerOf(assignments, owner, releasing),
+    blockedBy: blockerOf(assignments, shard, pool),
   };
 }
 
@@ -60,6 +112,9 @@ export function storyLines({
   epoch,
   since,
   releasing,
+  sharedWith,
+  placedBy,
+  load,
   lastMove,
   blockedBy,
 }: ShardStory): string[] {
@@ -67,6 +122,9 @@ export function storyLines({
     `Shard:       ${shard}`,
     `Owner:       ${owner ? `${owner.pod} at ${owner.address} (${owner.state}${releasing ? ', releasing it' : ''})` : 'nobody'}`,
     ...(owner ? [`Since:       ${since} (epoch ${epoch})`] : []),
+    ...(sharedWith.length > 0 ? [`Shared with: ${sharedWith.join(', ')}`] : []),
+    ...(load === null ? [] : [`Load:        ${figure(load)}`]),
+    `Placed by:   ${placedBy}`,
     `Last move:   ${lastMove ? `${lastMove.at}, from ${lastMove.from}: ${lastMove.explanation}` : 'none on record'}`,
     `Blocked by:  ${blockedBy ?? 'nothing'}`,
   ].map(printable);

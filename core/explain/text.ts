@@ -1,8 +1,10 @@
+import type { Preview } from './preview.js';
 import type { SetView } from './set-view.js';
 
 const MAP_COLUMNS = 64;
 /** Eight rows. */
 export const TEXT_MAP_CELLS = 512;
+const MAX_RANGE_COLUMNS = 48;
 const COLOURS = [36, 33, 35, 32, 34, 31];
 
 /** Text from the cluster must not move a terminal's cursor. */
@@ -69,5 +71,39 @@ export function statusLines(view: SetView, colour: boolean): string[] {
     '',
     ...tableLines(['POD', 'SHARDS', 'REVISION', 'STATE', 'ADDRESS'], rows),
     ...(faults.length > 0 ? ['', ...new Set(faults)] : []),
+  ];
+}
+
+export function figure(load: number): string {
+  return `${Number(load.toPrecision(3))}`;
+}
+
+export function previewLines({ moves, moved, intervals, pods, notes }: Preview): string[] {
+  const pace = intervals > 1 ? `, over ${intervals} rebalance intervals` : '';
+  const moveRows = moves.map(({ from, to, reason, count, shards }) => [
+    ' ',
+    from ?? '(nobody)',
+    to ?? '(nobody)',
+    `${count}`,
+    reason ?? '',
+    shards.length > MAX_RANGE_COLUMNS
+      ? `${shards.slice(0, shards.lastIndexOf(',', MAX_RANGE_COLUMNS))},...`
+      : shards,
+  ]);
+  const hasLoads = pods.some(({ loadBefore }) => loadBefore !== undefined);
+  const podRows = pods.map(({ pod, before, after, loadBefore = 0, loadAfter = 0 }) => [
+    ' ',
+    pod,
+    `${before} -> ${after}`,
+    hasLoads ? `${figure(loadBefore)} -> ${figure(loadAfter)}` : '',
+  ]);
+  return [
+    moved === 0 ? 'No shard would move.' : `${moved} ${moved === 1 ? 'shard' : 'shards'} would move${pace}.`,
+    ...(moved > 0 ? ['', ...tableLines(['FROM', 'TO', 'COUNT', 'REASON', 'SHARDS'], moveRows)] : []),
+    '',
+    ...tableLines(['POD', 'SHARDS', hasLoads ? 'LOAD' : ''], podRows),
+    ...(notes.length > 0
+      ? ['', ...notes.map(({ reason, message }) => printable(`${reason}: ${message}`))]
+      : []),
   ];
 }

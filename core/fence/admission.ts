@@ -4,12 +4,14 @@ import type { Stamp, Token } from './token.js';
 export const REFUSALS = {
   old_epoch: 'the shard is no longer held under this epoch',
   never_granted: 'this epoch was never granted',
+  shared: 'the shards of this set are shareable, so none has tokens',
   behind_mark: 'this token, or a newer one, was already admitted for the machine',
 } as const;
 export type Refusal = keyof typeof REFUSALS;
 
 /** `never_granted` is final only if `assignments` was read after the token arrived. */
 export function judgeEpoch(token: Token, assignments: Assignments): Refusal | undefined {
+  if (assignments.spec.shareable) return 'shared';
   if (token.epoch === epochOf(assignments, token.shard)) return undefined;
   return token.epoch > assignments.lastEpoch ? 'never_granted' : 'old_epoch';
 }

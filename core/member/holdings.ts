@@ -19,6 +19,12 @@ export type ShardEvent =
   | ({ type: 'releasing'; timeoutMs: number } & Grant)
   | ({ type: 'lost'; reason: LossReason } & Grant);
 
+/** Holds up the release of one grant. `end` must be called once. */
+export interface Hold {
+  epoch: number;
+  end: (nowMs: number) => void;
+}
+
 interface Release {
   /** The app was promised the shard until then, before the release began. */
   promisedUntilMs: number;
@@ -32,7 +38,7 @@ interface Holding extends Grant {
   sequence: number;
   /** Whether the app has been told `acquired`, and not yet `lost`. */
   announced: boolean;
-  /** Routed calls in flight. */
+  /** Routed calls in flight, and open sessions. */
   calls: number;
   release?: Release;
 }
@@ -151,15 +157,17 @@ export class Holdings {
     return holding?.announced ? { epoch: holding.epoch, sequence: ++holding.sequence } : undefined;
   }
 
-  /** Admits a routed call, which holds up the shard's release until the returned function is called. */
-  admit(shard: number): ((nowMs: number) => void) | undefined {
+  /** Once the app has been asked to let go, nothing gets in. */
+  admit(shard: number, joinsOthers: boolean): Hold | undefined {
     const holding = this.active.get(shard);
-    if (!holding?.announced || holding.release) return undefined;
+    if (!holding?.announced || (holding.release && (!joinsOthers || holding.release.appAsked)))
+      return undefined;
     holding.calls++;
-    return (nowMs) => {
+    const end = (nowMs: number): void => {
       holding.calls--;
       this.askAppWhenIdle(holding, nowMs);
     };
+    return { epoch: holding.epoch, end };
   }
 
   keeps(shard: number): boolean {

@@ -1,9 +1,11 @@
 import type { Stamp } from '../fence/token.js';
+import { LoadMeter } from '../load/meter.js';
 import type { Lease } from '../objects.js';
 import type { AssignedMember, Assignments } from '../resource/assignments.js';
+import { loadSettings } from '../resource/spec.js';
 import { leaseSecondsCovering, MAX_PROMISE_MS, usableMs, type Instant } from '../time.js';
 import { AppLink, type ProbeResult } from './app-link.js';
-import { Holdings, type ShardEvent } from './holdings.js';
+import { Holdings, type Hold, type ShardEvent } from './holdings.js';
 import {
   LeaseKeeper,
   type LeaseFailure,
@@ -26,6 +28,10 @@ export interface MemberOptions {
   onSessionEnd(reason: SessionEnd): void;
 }
 
+export interface Admission extends Hold {
+  stamp: Stamp | undefined;
+}
+
 /** `requested` ends when it is withdrawn or the app restarts. The other two last. */
 export type DrainReason = 'requested' | 'terminating' | 'exiting';
 
@@ -41,6 +47,7 @@ function isRewound(previous: Assignments, next: Assignments): boolean {
 export class Member {
   readonly app: AppLink;
   readonly rideThrough: RideThrough;
+  readonly meter = new LoadMeter();
   private readonly holdings: Holdings;
   private readonly keeper: LeaseKeeper;
   private readonly drains = new Set<DrainReason>();
@@ -108,6 +115,9 @@ export class Member {
     const { terms } = this;
     this.assignments = next;
     this.rideThrough.observe(next);
+    // A pod that was added may be enough, so the app must say it again.
+    for (const [shard, { length }] of next?.sharers ?? [])
+      if (length > (previous?.sharers.get(shard)?.length ?? 1)) this.meter.setSaturated(shard, false, nowMs);
     this.highestEpoch = Math.max(this.highestEpoch, next?.lastEpoch ?? 0);
     if (!next || next.uid !== previous?.uid) this.keeper.endSession('set_changed', nowMs);
     else if (isRewound(previous, next)) this.keeper.quarantine(terms, nowMs);
@@ -167,6 +177,7 @@ export class Member {
       state: this.state(),
       ...this.holdings.acknowledgement(),
       ...this.rideThrough.report(),
+      ...this.meter.report(time.nowMs),
       highestEpoch: this.highestEpoch,
       suspects: [...this.suspects.keys()],
     };
@@ -188,17 +199,23 @@ export class Member {
     this.keeper.onFailed(failure, this.terms, nowMs);
   }
 
+  /** A shareable shard has no one owner whom a token could stand for. */
   stamp(shard: number, nowMs: number): Stamp | undefined {
     this.advance(nowMs);
-    return this.holdings.stamp(shard);
+    return this.assignments?.spec.shareable ? undefined : this.holdings.stamp(shard);
   }
 
-  /** Admits a routed call under a token of its own. `end` must be called once, when the call is over. */
-  admit(shard: number, nowMs: number): (Stamp & { end: (nowMs: number) => void }) | undefined {
+  /** Admits a routed call. One that is part of a session gets in while a release waits for that session. */
+  admit(shard: number, nowMs: number, isInSession = false): Admission | undefined {
+    const hold = this.hold(shard, nowMs, isInSession);
+    if (hold) this.meter.countCall(shard);
+    return hold && { ...hold, stamp: this.stamp(shard, nowMs) };
+  }
+
+  /** Holds up the shard's release. With `joinsOthers`, it may be one that other calls already hold up. */
+  hold(shard: number, nowMs: number, joinsOthers: boolean): Hold | undefined {
     this.advance(nowMs);
-    const end = this.holdings.admit(shard);
-    const stamp = end && this.holdings.stamp(shard);
-    return end && stamp && { ...stamp, end };
+    return this.holdings.admit(shard, joinsOthers);
   }
 
   keeps(shard: number, nowMs: number): boolean {
@@ -244,6 +261,7 @@ export class Member {
     if (this.row?.state === 'Terminating') this.drains.add('terminating');
     if (this.row) this.holdings.setValid(nowMs < this.validUntilMs());
     const timeoutMs = (this.assignments?.spec.handoff.timeoutSeconds ?? 0) * 1000;
+    this.meter.follow(this.row?.grants, this.assignments && loadSettings(this.assignments.spec), nowMs);
     this.holdings.follow(this.row, this.state() === 'Active', timeoutMs, nowMs);
     this.advance(nowMs);
   }

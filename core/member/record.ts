@@ -1,6 +1,8 @@
 import { Type, type Static } from '@sinclair/typebox';
 import { FormatError } from '../errors.js';
 import { MAX_SHARDS } from '../limits.js';
+import { MAX_SATURATED_SHARDS } from '../load/meter.js';
+import { LoadReport, unpackLoads, type LoadOfGrant } from '../load/report.js';
 import { API_GROUP, DNS_SUBDOMAIN, SET_LABEL } from '../names.js';
 import type { Lease } from '../objects.js';
 import { parseRanges } from '../resource/ranges.js';
@@ -45,6 +47,9 @@ const MemberRecord = Type.Object({
   vouches: Count,
   /** The last roll call that it had seen, as a witness, when it composed this record. */
   rollCall: Type.String({ maxLength: 64 }),
+  load: Type.Optional(LoadReport),
+  /** The shards that its app has lately called saturated, as ranges. */
+  saturated: Type.Optional(Type.String({ maxLength: 6 * MAX_SATURATED_SHARDS })),
 });
 export type MemberRecord = Static<typeof MemberRecord>;
 
@@ -55,6 +60,8 @@ export interface MemberLease extends MemberRecord {
   leaseSeconds: number;
   revoked: boolean;
   releasedShards: number[];
+  saturatedShards: number[];
+  loadOf: LoadOfGrant;
   object: Lease;
 }
 
@@ -96,6 +103,8 @@ export function readMemberLease(object: Lease): MemberLease | FormatError {
       leaseSeconds,
       revoked: annotations?.[REVOKED_ANNOTATION] === id,
       releasedShards: parseRanges(record.released, MAX_SHARDS),
+      saturatedShards: parseRanges(record.saturated ?? '', MAX_SHARDS),
+      loadOf: unpackLoads(record.load),
       object,
     };
   } catch (error) {

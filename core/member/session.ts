@@ -36,6 +36,8 @@ export type Report = Terms &
     | 'suspects'
     | 'witnessVersion'
     | 'rollCall'
+    | 'load'
+    | 'saturated'
   >;
 
 interface Renewal {
@@ -48,9 +50,9 @@ function expiryMs(sentAtMs: number, terms: Terms): number {
   return terms.untimed ? Infinity : sentAtMs + usableMs(terms.leaseSeconds);
 }
 
-/** Two fields wait for the next renewal, or else one change to the status would make every member write. */
+/** These fields wait for the next renewal, or else any call, or any change to the status, would cause a write. */
 function news(report: Report): string {
-  return JSON.stringify({ ...report, highestEpoch: 0, witnessVersion: 0 });
+  return JSON.stringify({ ...report, highestEpoch: 0, witnessVersion: 0, load: 0 });
 }
 
 /** One member id's hold on its pod's Lease. Once that hold is broken, the id is never used again. */

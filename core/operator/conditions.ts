@@ -1,8 +1,9 @@
-import { STOPPED_ANNOTATION } from '../names.js';
+import { nameSome, STOPPED_ANNOTATION } from '../names.js';
 import { secondsTime } from '../objects.js';
 import type { Spec } from '../resource/spec.js';
 import type { Condition, Status } from '../resource/status.js';
-import { nameSome, type Notice } from './pass.js';
+import type { Notice } from './pass.js';
+import type { Placement } from './placement.js';
 
 /** What a pass found, in the terms that the conditions explain. Lists hold pod names. */
 export interface Findings {
@@ -18,8 +19,9 @@ export interface Findings {
   overdue: string[];
   predecessors: string[];
   settling: boolean;
-  revisionsMixed: boolean;
-  even: boolean;
+  placement: Placement;
+  nodesFault: string | undefined;
+  before: readonly Condition[];
 }
 
 /** The first fault that applies makes the condition False. */
@@ -33,8 +35,35 @@ function verdict(type: string, reason: string, message: string, ...faults: Fault
     : { type, status: 'True', reason, message };
 }
 
+function constraintsVerdict({ placement: { unmet }, nodesFault, before }: Findings): Verdict {
+  const standing = before.find(({ type }) => type === 'ConstraintsMet');
+  if (!unmet && standing) return standing;
+  const nodes = `Cordons may go unnoticed. The operator must be allowed to list and watch nodes: ${nodesFault}`;
+  const all = [
+    ...(unmet ?? []),
+    ...(nodesFault === undefined ? [] : [{ reason: 'NodesUnreadable', message: nodes }]),
+  ];
+  return verdict('ConstraintsMet', 'NoneUnmet', 'No constraint on placement is out of reach.', [
+    all.length > 0,
+    all[0]?.reason ?? '',
+    all.map(({ message }) => message).join(' '),
+  ]);
+}
+
+function strategyVerdicts({ spec, placement: { strategyFault } }: Findings): Verdict[] {
+  if (spec.placement.strategy !== 'Custom') return [];
+  const fault: Fault = [
+    strategyFault !== undefined,
+    strategyFault?.reason ?? '',
+    strategyFault?.message ?? '',
+  ];
+  return [verdict('StrategyWorks', 'ModuleInUse', 'The module places the shards.', fault)];
+}
+
 export function verdictsOn(found: Findings): Verdict[] {
   const { spec, counts } = found;
+  const { even, resting, awaited, unmet = [] } = found.placement;
+  const blocker = unmet.find(({ reason }) => ['CapReached', 'DedicationUnmet', 'PinUnmet'].includes(reason));
   const unowned = counts.unassigned > 0;
   const onlyIfUnowned = ([applies, ...rest]: Fault): Fault => [unowned && applies, ...rest];
 
@@ -101,8 +130,14 @@ export function verdictsOn(found: Findings): Verdict[] {
         'Settling',
         'Waiting briefly for members to report before granting shards.',
       ],
+      onlyIfUnowned([
+        awaited.length > 0,
+        'AwaitingRestart',
+        `Shards wait up to ${spec.placement.restartGraceSeconds} s for ${nameSome(awaited)} to come back.`,
+      ]),
       onlyIfUnowned(noSidecar),
       [unowned && counts.members === 0, 'NoMembers', 'Pods match, but no sidecar has joined yet.'],
+      onlyIfUnowned([blocker !== undefined, blocker?.reason ?? '', blocker?.message ?? '']),
       [unowned, 'NoEligibleMembers', 'No member can take shards. status.members gives the state of each.'],
       found.silentOwners.length > 0 && witnessesLost[0] ? witnessesLost : silent,
       overdue,
@@ -112,9 +147,14 @@ export function verdictsOn(found: Findings): Verdict[] {
       'Even',
       'The spread is within the threshold.',
       [unowned, 'ShardsUnassigned', 'Some shards have no owner.'],
-      [found.revisionsMixed, 'RevisionsMixed', 'Balancing rests until all pods are of the newest revision.'],
-      [!found.even && spec.rebalance.paused, 'Paused', 'spec.rebalance.paused is set.'],
-      [!found.even || counts.moving > 0, 'Rebalancing', 'Shards are moving, or waiting for their turn to.'],
+      [
+        resting === 'RevisionsMixed',
+        'RevisionsMixed',
+        'Balancing rests until all pods are of the newest revision.',
+      ],
+      [resting === 'Measuring', 'Measuring', "Balancing rests until every shard's load is known."],
+      [!even && spec.rebalance.paused, 'Paused', 'spec.rebalance.paused is set.'],
+      [!even || counts.moving > 0, 'Rebalancing', 'Shards are moving, or waiting for their turn to.'],
     ),
     verdict('PodsMatched', 'PodsMatch', 'The selector matches pods.', noPods),
     verdict('SidecarsRunning', 'NoneMissing', 'No running pod lacks a sidecar.', noSidecar, tooMany),
@@ -138,6 +178,8 @@ export function verdictsOn(found: Findings): Verdict[] {
           ],
         )
       : verdict('Witnessed', 'WitnessesOff', 'spec.failover asks for no witnesses.', witnessesLost),
+    constraintsVerdict(found),
+    ...strategyVerdicts(found),
   ];
 }
 
@@ -162,6 +204,8 @@ const ROUTINE_REASONS = new Set([
   'NoMembers',
   'Rebalancing',
   'RevisionsMixed',
+  'Measuring',
+  'AwaitingRestart',
   'Paused',
   'TooFewMembers',
 ]);

@@ -2,23 +2,24 @@ import { podUidOf } from '../member/record.js';
 import { packMember, type AssignedMember, type Assignments } from '../resource/assignments.js';
 import { nextEpoch } from '../resource/epochs.js';
 import { ENDINGS, logMoves, type Freed } from '../resource/moves.js';
-import { meetsAll, requirementsOf } from '../resource/selector.js';
 import { STATUS_FORMAT_VERSION, type Status } from '../resource/status.js';
 import { Deadlines } from '../time.js';
 import { noticesOf, stampConditions, verdictsOn } from './conditions.js';
 import { isSettling, isTooSoonAfterTakeover, predecessorsOf } from './first-grant.js';
+import { fleetOf } from './fleet.js';
 import { evacuate, freeShards, overduePods, returnToSuccessors } from './handoff.js';
 import { collectLeases, followUpReports } from './lease-upkeep.js';
-import type { SetMemory } from './memory.js';
+import type { Intentions } from './memory.js';
 import type { Check, Notice, Pass } from './pass.js';
 import { place } from './placement.js';
 import type { PodFacts } from './pods.js';
-import { outdatedPods, revisionsAreMixed, type WorkloadFacts } from './revisions.js';
+import type { WorkloadFacts } from './revisions.js';
 import { RollCall } from './roll-call.js';
-import { takeRoster, type Roster } from './roster.js';
+import { takeRoster, type LiveMember, type Roster } from './roster.js';
 import { nextWitnessLists } from './witness-choice.js';
 
 const SIDECAR_START_MS = 5000;
+const NODES_CATCH_UP_MS = 5000;
 const YEAR_MS = 365 * 86_400_000;
 
 export type Observed = Omit<Pass, 'deadlines' | 'checks'>;
@@ -39,7 +40,9 @@ export interface Decision extends FollowUp {
   notices: Notice[];
   granted: number;
   freed: Freed[];
-  round: SetMemory['round'];
+  intentions: Intentions;
+  /** Indexed by shard, and NaN until measured. */
+  loads: ArrayLike<number> | undefined;
 }
 
 function beginPass(observed: Observed): Pass {
@@ -57,6 +60,12 @@ function endPass(members: readonly { id: string }[], pass: Pass): FollowUp {
 function highestKnownEpoch(set: Assignments, pass: Pass): number {
   const claims = [...pass.memory.sightings.values()].map(({ lease }) => lease.highestEpoch);
   return Math.max(set.lastEpoch, ...claims.filter((epoch) => epoch < pass.wallMs + YEAR_MS));
+}
+
+function countAssigned(live: readonly LiveMember[], shardCount: number): number {
+  const owned = new Uint8Array(shardCount);
+  for (const { row } of live) for (const shard of row.grants.keys()) owned[shard] = 1;
+  return owned.reduce((sum, each) => sum + each, 0);
 }
 
 function failoverNotices({ ended }: Roster): Notice[] {
@@ -81,6 +90,19 @@ function podsWithoutSidecar(set: Assignments, pods: readonly PodFacts[], pass: P
     .map(({ name }) => name);
 }
 
+/** After an outage, the watch of nodes may just be the last to recover. */
+function lastingNodesFault({
+  nodes: { fault },
+  memory,
+  nowMs,
+  watchingSinceMs,
+  deadlines,
+}: Pass): string | undefined {
+  if (fault === undefined) return undefined;
+  const sinceMs = Math.max(memory.since('nodes unreadable', nowMs), watchingSinceMs);
+  return deadlines.reached(sinceMs + NODES_CATCH_UP_MS) ? fault : undefined;
+}
+
 /** One pass over a ShardSet: from what is observed, to the status that it should have. */
 export function decide(
   set: Assignments,
@@ -90,11 +112,8 @@ export function decide(
 ): Decision {
   const pass = beginPass(observed);
   const { spec } = set;
-  const requirements = requirementsOf(spec.selector);
-  const selected = new Map([...pass.pods].filter(([, pod]) => meetsAll(requirements, pod.labels)));
-  const staying = [...selected.values()].filter(({ terminating }) => !terminating);
-  const outdated = outdatedPods(staying, workloads);
-  const mixed = revisionsAreMixed(staying, outdated);
+  const fleet = fleetOf(spec, pass.pods.values(), workloads);
+  const { selected, staying } = fleet;
 
   const rollCall = new RollCall(set, pass);
   const roster = takeRoster(set, selected, rollCall, pass);
@@ -108,19 +127,20 @@ export function decide(
     lastEpoch > set.lastEpoch
       ? lastEpoch
       : (lastEpoch = nextEpoch(highestKnownEpoch(set, pass), pass.wallMs));
-  const returned = returnToSuccessors(roster, newEpoch);
+  const returned = returnToSuccessors(roster, spec, newEpoch);
   const predecessors = predecessorsOf(set, pass);
   const settling = isSettling(set, live, staying, pass) || isTooSoonAfterTakeover(set, pass);
-  const placeable = predecessors.length > 0 || settling ? [] : live;
-  const { granted, even, round } = place(placeable, spec, { outdated, mixed }, newEpoch, pass);
+  const isOnHold = predecessors.length > 0 || settling;
+  const placement = place({ set, live, fleet, freed, isOnHold, newEpoch }, pass);
 
   const witnessLists = nextWitnessLists(set, rollCall.listsInUse, live, selected, pass.wallMs);
   const silent = live.filter(({ pulse }) => pulse === 'silent').map(({ row }) => row);
   const lostWitnesses = rollCall.lostWitnesses(new Set(silent.map(({ id }) => id)));
 
-  const assigned = live.reduce((sum, { row }) => sum + row.grants.size, 0);
+  const assigned = countAssigned(live, spec.shards);
   const moving = live.reduce((sum, { row }) => sum + row.releasing.size, 0);
   const counts = { assigned, unassigned: spec.shards - assigned, moving, members: live.length };
+  const before = set.status?.conditions ?? [];
   const verdicts = verdictsOn({
     spec,
     counts,
@@ -133,11 +153,11 @@ export function decide(
     lostWitnesses: silent.filter(({ id }) => lostWitnesses.includes(id)),
     overdue: overduePods(live, spec, pass),
     predecessors: predecessors.map(({ pod }) => pod),
-    settling: settling && live.length > 0,
-    revisionsMixed: mixed,
-    even,
+    settling: (settling && live.length > 0) || placement.isWithholding,
+    placement,
+    nodesFault: lastingNodesFault(pass),
+    before,
   });
-  const before = set.status?.conditions ?? [];
   const conditions = stampConditions(verdicts, before, generation, pass.wallMs);
   const reports = followUpReports(set.members, pass);
 
@@ -157,9 +177,10 @@ export function decide(
     members: live.map(({ row }) => row),
     reports,
     notices: [...failoverNotices(roster), ...noticesOf(conditions, before)],
-    granted: granted + returned,
+    granted: placement.granted + returned,
     freed,
-    round,
+    intentions: placement.intentions,
+    loads: placement.loads,
     ...endPass([...set.members, ...predecessors], pass),
   };
 }

@@ -1,9 +1,10 @@
 import type { MemberLease } from '../member/record.js';
 import type { Assignments } from '../resource/assignments.js';
+import type { Spec } from '../resource/spec.js';
 import { endingOf, fateOf, knownEndingOf } from './failover.js';
 import type { Pass } from './pass.js';
 import type { PodFacts } from './pods.js';
-import type { LiveMember } from './roster.js';
+import { standingOf, type LiveMember } from './roster.js';
 
 const SETTLE_MS = 2000;
 
@@ -49,4 +50,15 @@ export function isSettling(
       : live.some(({ pulse }) => pulse === 'unproven');
   if (!othersExpected || receiving.size === 0) return false;
   return !pass.deadlines.reached(pass.memory.since('settling', pass.nowMs) + SETTLE_MS);
+}
+
+/**
+ * Whether to keep shards for a member whose app is about to be seen. A Deployment deletes an old pod as soon
+ * as a new one is Ready, and the new one's sidecar may not have probed its app yet.
+ */
+export function isAboutToReceive({ row, podUid, pulse }: LiveMember, spec: Spec, pass: Pass): boolean {
+  const isStarting =
+    pulse === 'renewing' && row.state === 'AppDown' && !pass.memory.sightings.get(row.id)?.wasActive;
+  if (!isStarting || standingOf(row.pod, pass.pods.get(podUid), spec, pass.nodes) !== undefined) return false;
+  return !pass.deadlines.reached(pass.memory.since(`starting ${row.id}`, pass.nowMs) + SETTLE_MS);
 }

@@ -1,13 +1,14 @@
 import { podUidOf } from '../member/record.js';
+import type { AssignedMember } from '../resource/assignments.js';
 import type { Freed, MoveReason } from '../resource/moves.js';
 import type { Spec } from '../resource/spec.js';
 import type { MemberState } from '../resource/status.js';
 import { MAX_PROMISE_MS } from '../time.js';
 import type { Pass } from './pass.js';
-import type { LiveMember, Roster } from './roster.js';
+import { roleIn, type LiveMember, type Roster } from './roster.js';
 
+/** A member in one of these states must give up every shard. */
 const REASON_IN_STATE: Partial<Record<MemberState, MoveReason>> = {
-  NotReady: 'not_ready',
   AppDown: 'app_down',
   Draining: 'drain',
   Terminating: 'drain',
@@ -27,20 +28,32 @@ function markedAtMs({ row }: LiveMember, shards: Iterable<number>, pass: Pass): 
   return oldestMs;
 }
 
-function collectReleased(member: LiveMember, pass: Pass): Freed {
+function reasonFor({ state, releasing }: AssignedMember, shard: number, { memory }: Pass): MoveReason {
+  const forced = state && REASON_IN_STATE[state];
+  if (forced || !releasing.has(shard)) return forced ?? 'drain';
+  // A new leader has no bookings.
+  const likely = state === 'NotReady' ? 'not_ready' : state === 'Drained' ? 'drain' : 'rebalance';
+  return memory.intentions.bookings.get(shard)?.reason ?? likely;
+}
+
+function collectReleased(member: LiveMember, pass: Pass): Freed[] {
   const { row, lease } = member;
   // An acknowledgement from before a grant says nothing about it.
   const shards = (lease?.releasedShards ?? []).filter(
     (shard) => (row.grants.get(shard) ?? Infinity) <= (lease?.releasedAsOf ?? 0),
   );
   const sinceMs = markedAtMs(member, shards, pass);
-  const wasMarked = sinceMs !== Infinity;
+  const tookMs = sinceMs === Infinity ? undefined : pass.nowMs - sinceMs;
+  const byReason = new Map<MoveReason, Freed>();
   for (const shard of shards) {
+    const reason = reasonFor(row, shard, pass);
+    const freed = byReason.get(reason) ?? { from: row.pod, reason, shards: [], tookMs };
+    byReason.set(reason, freed);
+    freed.shards.push(shard);
     row.grants.delete(shard);
     row.releasing.delete(shard);
   }
-  const reason = (row.state && REASON_IN_STATE[row.state]) ?? (wasMarked ? 'rebalance' : 'drain');
-  return { from: row.pod, reason, shards, tookMs: wasMarked ? pass.nowMs - sinceMs : undefined };
+  return [...byReason.values()];
 }
 
 /** Takes the acknowledged shards off their rows, and lists them with those of the members that have ended. */
@@ -54,27 +67,29 @@ export function freeShards({ live, ended }: Roster, pass: Pass): Freed[] {
       tookMs: renewedAtMs === undefined ? undefined : pass.nowMs - renewedAtMs,
     };
   });
-  return [...live.map((member) => collectReleased(member, pass)), ...failedOver].filter(
+  return [...live.flatMap((member) => collectReleased(member, pass)), ...failedOver].filter(
     ({ shards }) => shards.length > 0,
   );
 }
 
 /** Marks every shard of a member that must leave, whether or not anyone can take them. */
 export function evacuate({ row }: LiveMember): void {
-  if (row.state === undefined || row.state === 'NotReady' || row.state === 'Silent') return;
-  row.releasing = new Set(row.grants.keys());
+  if (row.state && REASON_IN_STATE[row.state]) row.releasing = new Set(row.grants.keys());
 }
 
 /** Gives the shards of ended members to the sidecars that replaced them in the same pods. */
-export function returnToSuccessors({ live, ended }: Roster, newEpoch: () => number): number {
+export function returnToSuccessors({ live, ended }: Roster, spec: Spec, newEpoch: () => number): number {
   let count = 0;
   for (const { row } of ended) {
     const successor = live.find(({ podUid, pulse }) => podUid === podUidOf(row.id) && pulse === 'renewing');
     // A pod is briefly unready after its sidecar restarts.
-    if (!successor || (successor.row.state ?? 'NotReady') !== 'NotReady') continue;
+    if (!successor || (successor.row.state !== 'NotReady' && roleIn(successor.row.state) !== 'receive'))
+      continue;
+    const { grants } = successor.row;
     for (const shard of row.grants.keys()) {
-      if (row.releasing.has(shard)) continue;
-      successor.row.grants.set(shard, newEpoch());
+      if (grants.size >= (spec.placement.maxShardsPerPod ?? Infinity)) break;
+      if (row.releasing.has(shard) || grants.has(shard)) continue;
+      grants.set(shard, newEpoch());
       count++;
     }
   }

@@ -1,4 +1,6 @@
+import { LoadBook } from '../load/book.js';
 import type { MemberLease } from '../member/record.js';
+import type { Booking } from '../placement/plan.js';
 import { silentAfterMs } from '../time.js';
 
 export interface Sighting {
@@ -9,8 +11,18 @@ export interface Sighting {
   quietSinceMs: number;
   /** False for a Lease that was only found lying there: its holder may be long dead. */
   seenRenewing: boolean;
+  /** Whether this leader has ever seen its app up. */
+  wasActive: boolean;
   /** False once the Lease was deleted or another member took it. */
   current: boolean;
+}
+
+/** What a pass has set in motion. It counts only once that pass's status is committed. */
+export interface Intentions {
+  /** The moves begun in the present interval. */
+  round: { startedAtMs: number; moves: number };
+  /** By shard. */
+  bookings: ReadonlyMap<number, Booking>;
 }
 
 export type PodFate = 'gone' | 'ended';
@@ -25,8 +37,8 @@ export class SetMemory {
   readonly leaseLostAtMs = new Map<string, number>();
   /** By pod UID. Both fates are final. */
   readonly podFates = new Map<string, PodFate>();
-  /** The balancing moves begun in the present interval. */
-  round = { startedAtMs: -Infinity, moves: 0 };
+  intentions: Intentions = { round: { startedAtMs: -Infinity, moves: 0 }, bookings: new Map() };
+  readonly loads = new LoadBook();
   /** The latest roll call. No witness can have seen its id before `atMs`. */
   rollCall: { id: string; count: number; atMs: number } | undefined;
   /** By pod UID. */
@@ -47,6 +59,7 @@ export class SetMemory {
       renewedAtMs: before && !renewed ? before.renewedAtMs : nowMs,
       quietSinceMs: before?.lease.vouches === lease.vouches ? before.quietSinceMs : nowMs,
       seenRenewing: renewed || (before?.seenRenewing ?? false),
+      wasActive: lease.state === 'Active' || (before?.wasActive ?? false),
       current: true,
     };
     const wasInGoodStanding =
@@ -100,5 +113,13 @@ export class SetMemory {
 }
 
 function meaningOf(lease: MemberLease): string {
-  return JSON.stringify({ ...lease, beat: 0, highestEpoch: 0, releasedShards: 0, object: 0 });
+  return JSON.stringify({
+    ...lease,
+    beat: 0,
+    highestEpoch: 0,
+    releasedShards: 0,
+    saturatedShards: 0,
+    load: 0,
+    object: 0,
+  });
 }

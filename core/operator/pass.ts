@@ -1,4 +1,5 @@
 import type { MemberLease } from '../member/record.js';
+import type { PlanInput } from '../placement/plan.js';
 import type { Status } from '../resource/status.js';
 import type { Deadlines, Instant } from '../time.js';
 import type { SetMemory } from './memory.js';
@@ -26,18 +27,19 @@ export interface Notice {
   message: string;
 }
 
+/** Read only for a set that avoids cordoned nodes. */
+export interface Nodes {
+  cordoned: ReadonlySet<string>;
+  /** Why that may be out of date. */
+  fault?: string;
+}
+
 /** What the steps of one pass over one ShardSet share. */
-export interface Pass extends Instant, Leadership {
+export interface Pass extends Instant, Leadership, Pick<PlanInput, 'random' | 'runModule'> {
   memory: SetMemory;
   /** Every pod in the namespace, by UID. */
   pods: ReadonlyMap<string, PodFacts>;
+  nodes: Nodes;
   deadlines: Deadlines;
   checks: Check[];
-}
-
-/** Names a few and counts the rest, so that a message stays short in any set. */
-export function nameSome(names: readonly string[]): string {
-  const sorted = names.toSorted();
-  const rest = sorted.length > 3 ? ` and ${sorted.length - 3} more` : '';
-  return sorted.slice(0, 3).join(', ') + rest;
 }

@@ -1,61 +1,110 @@
-import { ascending } from '../resource/ranges.js';
-import { movesPerInterval, type Spec } from '../resource/spec.js';
-import type { SetMemory } from './memory.js';
+import type { Plan } from '../placement/plan.js';
+import { plan } from '../placement/planner.js';
+import type { Assignments } from '../resource/assignments.js';
+import type { Freed } from '../resource/moves.js';
+import { loadSettings, movesPerInterval } from '../resource/spec.js';
+import { currentBookings } from './bookings.js';
+import { isAboutToReceive } from './first-grant.js';
+import { planMember, type Fleet } from './fleet.js';
+import type { Intentions } from './memory.js';
 import type { Pass } from './pass.js';
-import { plan } from './planner.js';
 import type { LiveMember } from './roster.js';
+import { fanOutSteps } from './saturation.js';
 
-export interface Placement {
+/** Load arrives with renewals, which cause no pass. */
+const MAX_LOAD_AGE_MS = 5000;
+
+export interface Placement extends Pick<Plan, 'even' | 'resting' | 'awaited' | 'strategyFault'> {
+  /** Absent while it cannot be told. */
+  unmet: Plan['unmet'] | undefined;
   granted: number;
-  even: boolean;
-  /** To be stored in the memory once the status is committed. */
-  round: SetMemory['round'];
+  /** Whether shards are kept for a member that is about to receive. */
+  isWithholding: boolean;
+  loads: ArrayLike<number> | undefined;
+  intentions: Intentions;
 }
 
-function orphansOf(live: readonly LiveMember[], shardCount: number): number[] {
-  const owned = new Uint8Array(shardCount);
-  for (const { row } of live) for (const shard of row.grants.keys()) owned[shard] = 1;
-  return [...owned.keys()].filter((shard) => !owned[shard]);
+export interface PlacementInput {
+  set: Assignments;
+  live: readonly LiveMember[];
+  fleet: Fleet;
+  freed: readonly Freed[];
+  /** Nothing may be granted or moved yet. */
+  isOnHold: boolean;
+  newEpoch: () => number;
+}
+
+function readLoads({ set: { uid, spec }, live }: PlacementInput, pass: Pass): ArrayLike<number> | undefined {
+  const settings = loadSettings(spec);
+  if (!settings) return undefined;
+  const reporters = live.map(({ row, lease, pulse }) => ({
+    row,
+    loadOf: pulse === 'silent' ? undefined : lease?.loadOf,
+  }));
+  // Numbers from another source are in another unit.
+  pass.memory.loads.update(`${uid} ${settings.source}`, spec.shards, reporters);
+  pass.deadlines.reached(pass.nowMs + Math.min(MAX_LOAD_AGE_MS, spec.rebalance.intervalSeconds * 1000));
+  return pass.memory.loads.loads;
 }
 
 /** Runs the planner within the interval's budget, and writes its plan into the members' rows. */
-export function place(
-  live: readonly LiveMember[],
-  spec: Spec,
-  revisions: { outdated: ReadonlySet<string>; mixed: boolean },
-  newEpoch: () => number,
-  pass: Pass,
-): Placement {
+export function place(input: PlacementInput, pass: Pass): Placement {
+  const { set, live, fleet, freed, isOnHold, newEpoch } = input;
+  const { spec } = set;
   const intervalMs = spec.rebalance.intervalSeconds * 1000;
-  const inRound = pass.nowMs < pass.memory.round.startedAtMs + intervalMs;
-  const round = inRound ? pass.memory.round : { startedAtMs: pass.nowMs, moves: 0 };
-  const resting = spec.rebalance.paused || revisions.mixed;
+  const lastRound = pass.memory.intentions.round;
+  const round =
+    pass.nowMs < lastRound.startedAtMs + intervalMs ? lastRound : { startedAtMs: pass.nowMs, moves: 0 };
+  const loads = readLoads(input, pass);
+  const bookings = currentBookings(freed, spec, fleet, pass);
+  const { grow, shrink } = fanOutSteps(live, spec, pass);
+  for (const { shard, member } of shrink) {
+    member.row.releasing.add(shard);
+    bookings.set(shard, { reason: 'shrink' });
+  }
 
-  const { grants, releases, balancingMoves, even } = plan({
-    members: live.map(({ row, role, podUid }) => ({
-      id: row.id,
-      role,
-      shards: ascending(row.grants.keys()).filter((shard) => !row.releasing.has(shard)),
-      newestRevision: !revisions.outdated.has(podUid),
-    })),
-    orphans: orphansOf(live, spec.shards),
-    releasingCount: live.reduce(
-      (sum, { row, pulse }) => sum + (pulse === 'silent' ? 0 : row.releasing.size),
-      0,
-    ),
-    threshold: spec.rebalance.threshold,
-    budget: resting ? 0 : Math.max(0, movesPerInterval(spec) - round.moves),
+  const due = new Set(live.filter((member) => isAboutToReceive(member, spec, pass)));
+  const roleOf = (member: LiveMember): LiveMember['role'] =>
+    isOnHold ? 'keep' : due.has(member) ? 'receive' : member.role;
+  const planned = plan({
+    spec,
+    members: live.map((member) => planMember({ ...member, role: roleOf(member) }, fleet)),
+    newPods: fleet.newPods,
+    loads,
+    isRebalancing: set.status?.conditions.some(({ reason }) => reason === 'Rebalancing') ?? false,
+    bookings,
+    saturated: grow,
+    budget: spec.rebalance.paused || due.size > 0 ? 0 : Math.max(0, movesPerInterval(spec) - round.moves),
+    runModule: pass.runModule,
+    random: pass.random,
   });
 
+  const isWithholding = [...due].filter(({ row }) => planned.grants.delete(row.id)).length > 0;
   let granted = 0;
   for (const { row } of live) {
-    for (const shard of releases.get(row.id) ?? []) row.releasing.add(shard);
-    for (const shard of grants.get(row.id) ?? []) row.grants.set(shard, newEpoch());
-    granted += grants.get(row.id)?.length ?? 0;
+    for (const shard of planned.releases.get(row.id) ?? []) row.releasing.add(shard);
+    for (const shard of planned.grants.get(row.id) ?? []) row.grants.set(shard, newEpoch());
+    granted += planned.grants.get(row.id)?.length ?? 0;
   }
+  for (const [shard, booking] of planned.bookings) bookings.set(shard, booking);
+  const releasing = new Set(live.flatMap(({ row }) => [...row.releasing]));
+  for (const { row } of bookings.size > 0 ? live : [])
+    for (const shard of row.grants.keys()) if (!releasing.has(shard)) bookings.delete(shard);
+
   const nextRound =
-    balancingMoves > 0 ? { ...round, moves: round.moves + balancingMoves } : pass.memory.round;
-  if (!even && !resting) pass.deadlines.reached(nextRound.startedAtMs + intervalMs);
-  // With nobody to balance over, as just after an election, there is nothing uneven to report.
-  return { granted, even: even || live.every(({ role }) => role !== 'receive'), round: nextRound };
+    planned.budgetSpent > 0 ? { ...round, moves: round.moves + planned.budgetSpent } : lastRound;
+  if (!planned.even && !spec.rebalance.paused && due.size === 0)
+    pass.deadlines.reached(nextRound.startedAtMs + intervalMs);
+  // A module may go by things of its own, or recover from a fault.
+  if (spec.placement.strategy === 'Custom') pass.deadlines.reached(pass.nowMs + intervalMs);
+  // Until a new leader has heard from everyone, it cannot tell what is lacking.
+  const isUnsure = isOnHold || live.some(({ pulse }) => pulse === 'unproven');
+  return {
+    ...planned,
+    unmet: isUnsure ? undefined : planned.unmet,
+    granted,
+    isWithholding,
+    loads,
+    intentions: { round: nextRound, bookings },
+  };
 }

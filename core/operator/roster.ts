@@ -1,12 +1,12 @@
 import { podUidOf, type MemberLease } from '../member/record.js';
+import type { PlanMember } from '../placement/plan.js';
 import type { AssignedMember, Assignments } from '../resource/assignments.js';
 import type { Ending } from '../resource/moves.js';
 import type { Spec } from '../resource/spec.js';
 import type { MemberState } from '../resource/status.js';
 import { silentAfterMs } from '../time.js';
 import { endingOf, type FailoverRules } from './failover.js';
-import type { Pass } from './pass.js';
-import type { PlanMember } from './planner.js';
+import type { Nodes, Pass } from './pass.js';
 import type { PodFacts } from './pods.js';
 import { revisionOf } from './revisions.js';
 import type { RollCall } from './roll-call.js';
@@ -44,19 +44,35 @@ function pulseOf(id: string, pass: Pass): LiveMember['pulse'] {
     : 'unproven';
 }
 
-function stateOf(member: LiveMember, selected: boolean, pass: Pass): MemberState | undefined {
+function stateOf(member: LiveMember, selected: boolean, spec: Spec, pass: Pass): MemberState | undefined {
   const pod = pass.pods.get(member.podUid);
   if (member.pulse === 'silent') return 'Silent';
   if (pod?.terminating || pass.memory.podFates.has(member.podUid)) return 'Terminating';
   if (pod && !selected) return 'NotSelected';
   if (member.lease?.state === 'Draining' || member.lease?.state === 'AppDown') return member.lease.state;
-  return pod?.ready ? undefined : 'NotReady';
+  return standingOf(member.row.pod, pod, spec, pass.nodes);
+}
+
+/** The state of a member that is renewing, and whose app is up. */
+export function standingOf(
+  name: string,
+  pod: PodFacts | undefined,
+  spec: Spec,
+  nodes: Nodes,
+): MemberState | undefined {
+  if (spec.maintenance?.drain?.includes(name)) return 'Drained';
+  if (!pod?.ready) return 'NotReady';
+  return spec.placement.avoidCordonedNodes && nodes.cordoned.has(pod.node) ? 'Cordoned' : undefined;
+}
+
+export function roleIn(state: MemberState | undefined): PlanMember['role'] {
+  if (state === undefined || state === 'Cordoned') return 'receive';
+  return state === 'Drained' ? 'shed' : 'keep';
 }
 
 function roleOf({ row, pulse }: LiveMember, spec: Spec, pass: Pass): PlanMember['role'] {
   if (pulse !== 'renewing') return 'keep';
-  if (row.state === undefined) return 'receive';
-  if (row.state !== 'NotReady') return 'keep';
+  if (row.state !== 'NotReady') return roleIn(row.state);
   // Readiness flaps, so a pod keeps what it has until it has been unready for a whole lease.
   const unreadySinceMs = Math.max(pass.memory.since(`unready ${row.id}`, pass.nowMs), pass.watchingSinceMs);
   return pass.deadlines.reached(unreadySinceMs + spec.failover.leaseSeconds * 1000) ? 'shed' : 'keep';
@@ -105,7 +121,7 @@ export function takeRoster(
     };
     const lease = pass.memory.sightings.get(row.id)?.lease;
     const member: LiveMember = { row, podUid, lease, pulse: pulseOf(row.id, pass), role: 'keep' };
-    row.state = stateOf(member, pod !== undefined, pass);
+    row.state = stateOf(member, pod !== undefined, set.spec, pass);
     member.role = roleOf(member, set.spec, pass);
     if (row.state === 'NotSelected') roster.unselectedPods.push(row.pod);
     if (pod && !listed.has(row.id) && roster.live.length >= MAX_MEMBERS) roster.excessPods.push(row.pod);

@@ -26,8 +26,10 @@ export interface Assignments {
   status: Status | undefined;
   lastEpoch: number;
   members: AssignedMember[];
-  /** Indexed by shard. */
+  /** Indexed by shard. Of a shard's several holders, it is the one that has kept it longest. */
   owners: (AssignedMember | undefined)[];
+  /** Every holder of each shard that has several, the owner first. Only a shareable set has any. */
+  sharers: Map<number, AssignedMember[]>;
   witnessLists: WitnessList[];
   /** Member ids. */
   declaredStopped: Set<string>;
@@ -64,12 +66,13 @@ function parseStatus(raw: unknown): Status | undefined {
   return validated(Status, raw, 'status');
 }
 
-/** Throws a FormatError unless every shard has at most one owner, under an epoch that was granted. */
+/** Throws a FormatError unless every epoch was granted, and no exclusive shard has two owners. */
 export function readAssignments(set: ShardSetObject): Assignments {
   const spec = parseSpec(set.spec);
   const status = parseStatus(set.status);
   const lastEpoch = status?.lastEpoch ?? 0;
   const owners = new Array<AssignedMember | undefined>(spec.shards).fill(undefined);
+  const sharers = new Map<number, AssignedMember[]>();
   const ids = new Set<string>();
 
   const members = (status?.members ?? []).map((row, index) => {
@@ -78,7 +81,9 @@ export function readAssignments(set: ShardSetObject): Assignments {
       ids.add(row.id);
       const member = unpackMember(row, spec.shards);
       for (const [shard, epoch] of member.grants) {
-        if (owners[shard]) throw new FormatError(`shard ${shard} has two owners`);
+        const other = owners[shard];
+        if (other && !spec.shareable) throw new FormatError(`shard ${shard} has two owners`);
+        if (other) sharers.set(shard, [...(sharers.get(shard) ?? [other]), member]);
         if (epoch > lastEpoch) throw new FormatError(`shard ${shard} has an epoch above lastEpoch`);
         owners[shard] = member;
       }
@@ -88,11 +93,25 @@ export function readAssignments(set: ShardSetObject): Assignments {
       throw new FormatError(`status.members.${index}: ${error.message}`, { cause: error });
     }
   });
+  for (const [shard, holders] of sharers) {
+    const keptSince = ({ grants, releasing }: AssignedMember): number =>
+      releasing.has(shard) ? Number.MAX_VALUE : (grants.get(shard) ?? 0);
+    owners[shard] = holders.sort((a, b) => keptSince(a) - keptSince(b))[0];
+  }
   const witnessLists = status?.witnessLists ?? [];
   checkWitnessLists(witnessLists);
   const { uid = '', annotations } = set.metadata;
   const declaredStopped = new Set(annotations?.[STOPPED_ANNOTATION]?.match(/[^\s,]+/g));
-  return { uid, spec, status, lastEpoch, members, owners, witnessLists, declaredStopped };
+  return { uid, spec, status, lastEpoch, members, owners, sharers, witnessLists, declaredStopped };
+}
+
+export function holdersOf({ owners, sharers }: Assignments, shard: number): AssignedMember[] {
+  const owner = owners[shard];
+  return sharers.get(shard) ?? (owner ? [owner] : []);
+}
+
+export function keptShards({ grants, releasing }: AssignedMember): number[] {
+  return ascending(grants.keys()).filter((shard) => !releasing.has(shard));
 }
 
 export function epochOf({ owners }: Assignments, shard: number): number | undefined {

@@ -18,6 +18,12 @@ export type Ending = keyof typeof ENDINGS;
 /** Why a pod lost shards. */
 export const MOVE_REASONS = {
   rebalance: 'it held more than its share',
+  load: 'it carried more than its share of the load',
+  strategy: 'the strategy module chose another pod',
+  pin: 'a pin called for another pod',
+  cap: 'it was over maxShardsPerPod',
+  move: 'spec.maintenance.moves named another pod',
+  shrink: 'the shard no longer needed so many pods',
   drain: 'it was draining',
   app_down: 'its app was down',
   not_ready: 'it was not Ready',

@@ -1,8 +1,17 @@
 import { Type, type Static } from '@sinclair/typebox';
 import { Value } from '@sinclair/typebox/value';
+import { FormatError } from '../errors.js';
 import { HASH_NAMES } from '../keys/hash.js';
 import { MAX_SHARDS } from '../limits.js';
 import { isValid, validated } from '../validate.js';
+import {
+  DEFAULT_SMOOTHING_SECONDS,
+  FanOut,
+  Load,
+  Maintenance,
+  Placement,
+  Rollout,
+} from './placement-spec.js';
 import { Choice, rules } from './schema-parts.js';
 import { checkSelector, Selector } from './selector.js';
 
@@ -13,7 +22,9 @@ export const MAX_LEASE_SECONDS = 3600;
 export const IMMUTABLE_FIELDS = {
   shards: 'shards cannot change: nearly every key would land in another shard. Create a new ShardSet instead',
   hash: 'hash cannot change: nearly every key would land in another shard. Create a new ShardSet instead',
+  shareable: 'shareable cannot change: running apps rely on it. Create a new ShardSet instead',
 } as const;
+const ORDERED_AND_SHAREABLE = 'routing.ordered needs one owner for each key, so the set cannot be shareable';
 
 const Failover = Type.Object(
   {
@@ -96,6 +107,30 @@ const Routing = Type.Object(
   { default: {}, description: 'How calls reach the owner of a key.' },
 );
 
+const Sessions = Type.Object(
+  {
+    idleSeconds: Type.Integer({
+      minimum: 1,
+      maximum: 86_400,
+      default: 60,
+      description: 'A session ends after this long without a call.',
+    }),
+    lifetimeSeconds: Type.Integer({
+      minimum: 1,
+      maximum: 604_800,
+      default: 3600,
+      description: 'A session ends this long after it began.',
+    }),
+    endPath: Type.String({
+      pattern: '^/[!-~]{0,255}$',
+      default: '/shardset/session-end',
+      description: 'Where the app gets a POST when the sidecar ends a session.',
+    }),
+  },
+  { description: 'Lets an app tie later calls to its process, by answering with Shardset-Session.' },
+);
+export type SessionLimits = Static<typeof Sessions>;
+
 export const Spec = Type.Object(
   {
     shards: Type.Integer({
@@ -117,8 +152,22 @@ export const Spec = Type.Object(
     handoff: Handoff,
     rebalance: Rebalance,
     routing: Routing,
+    placement: Placement,
+    load: Type.Optional(Load),
+    rollout: Type.Optional(Rollout),
+    maintenance: Type.Optional(Maintenance),
+    shareable: Type.Boolean({
+      default: false,
+      description: 'Several pods may serve one shard at once, and none gets fence tokens. Immutable.',
+      ...rules({ rule: 'self == oldSelf', message: IMMUTABLE_FIELDS.shareable }),
+    }),
+    fanOut: FanOut,
+    sessions: Type.Optional(Sessions),
   },
-  { description: 'The shards, the pods that own them, and how they move.' },
+  {
+    description: 'The shards, the pods that own them, and how they move.',
+    ...rules({ rule: '!(self.shareable && self.routing.ordered)', message: ORDERED_AND_SHAREABLE }),
+  },
 );
 export type Spec = Static<typeof Spec>;
 
@@ -127,7 +176,27 @@ export function parseSpec(raw: unknown): Spec {
   // An API server has filled them in already.
   const spec = isValid(Spec, raw) ? raw : validated(Spec, Value.Default(Spec, structuredClone(raw)), 'spec');
   checkSelector(spec.selector);
+  if (spec.shareable && spec.routing.ordered) throw new FormatError(`spec: ${ORDERED_AND_SHAREABLE}`);
   return spec;
+}
+
+/** The CEL rules on `oldSelf`, for a change that does not go through a real API server. */
+export function checkImmutable(before: Spec, after: Spec): void {
+  for (const field of ['shards', 'hash', 'shareable'] as const)
+    if (before[field] !== after[field]) throw new FormatError(IMMUTABLE_FIELDS[field]);
+}
+
+const DEFAULT_SESSION_LIMITS = Value.Create(Sessions);
+
+/** Sessions that are open when `spec.sessions` is removed still need limits. */
+export function sessionLimits(spec: Spec | undefined): SessionLimits {
+  return spec?.sessions ?? DEFAULT_SESSION_LIMITS;
+}
+
+/** Nothing if the set measures no load. */
+export function loadSettings({ load, placement, shareable }: Spec): Load | undefined {
+  const isImplied = placement.strategy === 'LeastLoaded' || shareable;
+  return load ?? (isImplied ? { source: 'Calls', smoothingSeconds: DEFAULT_SMOOTHING_SECONDS } : undefined);
 }
 
 export function movesPerInterval({ shards, rebalance: { maxMoves } }: Spec): number {

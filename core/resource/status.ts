@@ -11,6 +11,8 @@ export const MEMBER_STATES = {
   Draining: 'it is giving up its shards',
   Terminating: 'its pod is being deleted',
   NotSelected: 'the selector no longer matches its pod',
+  Drained: 'spec.maintenance.drain names its pod',
+  Cordoned: 'its node is cordoned',
   Silent: 'it is not renewing its Lease',
 } as const;
 export type MemberState = keyof typeof MEMBER_STATES;
@@ -95,7 +97,8 @@ export const Status = Type.Object(
     ),
     conditions: Type.Array(Condition, {
       description:
-        'Ready, Balanced, PodsMatched, SidecarsRunning, SidecarsSelected, HandoffsOnTime and Witnessed.',
+        'Ready, Balanced, PodsMatched, SidecarsRunning, SidecarsSelected, HandoffsOnTime, Witnessed, ' +
+        'ConstraintsMet and StrategyWorks.',
       'x-kubernetes-list-type': 'map',
       'x-kubernetes-list-map-keys': ['type'],
     }),

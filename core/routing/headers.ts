@@ -13,6 +13,10 @@ export const HEADER = {
   replayed: 'shardset-replayed',
   /** On an answer: the error's code, when ShardSet made the answer and not the app. */
   error: 'shardset-error',
+  /** Between a sidecar and its app, a session's id. Between a sidecar and a caller, its handle. */
+  session: 'shardset-session',
+  /** On an answer: the session is over. On a call from the sidecar: why it has ended one. */
+  sessionEnd: 'shardset-session-end',
   idempotencyKey: 'idempotency-key',
   // The rest pass only between sidecars.
   peerToken: 'shardset-peer-token',

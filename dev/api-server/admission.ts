@@ -1,7 +1,7 @@
 import { FormatError } from '../../core/errors.js';
 import { DNS_SUBDOMAIN, SET_NAME } from '../../core/names.js';
 import type { Lease } from '../../core/objects.js';
-import { IMMUTABLE_FIELDS, parseSpec, type Spec } from '../../core/resource/spec.js';
+import { checkImmutable, parseSpec, type Spec } from '../../core/resource/spec.js';
 import { LEASES, SHARD_SETS, type Resource } from '../../kube/resources.js';
 import { StatusError } from './errors.js';
 import type { Stored } from './store.js';
@@ -9,10 +9,7 @@ import type { Stored } from './store.js';
 function admitShardSet(object: Stored, previous: Stored | undefined): Stored {
   if (!SET_NAME.test(object.metadata.name)) throw new FormatError('the name must be at most 63 characters');
   const spec = parseSpec(object.spec);
-  for (const field of ['shards', 'hash'] as const) {
-    if (previous && (previous.spec as Spec)[field] !== spec[field])
-      throw new FormatError(IMMUTABLE_FIELDS[field]);
-  }
+  if (previous) checkImmutable(previous.spec as Spec, spec);
   return { ...object, spec };
 }
 

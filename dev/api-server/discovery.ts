@@ -18,11 +18,11 @@ export function discoveryDocuments(resources: readonly Resource[]): Map<string, 
       groupVersion,
       resources: resources
         .filter(({ apiVersion }) => apiVersion === groupVersion)
-        .map(({ kind, plural }) => ({
+        .map(({ kind, plural, isClusterScoped }) => ({
           name: plural,
           singularName: kind.toLowerCase(),
           kind,
-          namespaced: true,
+          namespaced: !isClusterScoped,
           verbs: VERBS,
         })),
     },

@@ -18,7 +18,7 @@ function fieldOf(object: Stored, path: string): string {
   const value = path
     .split('.')
     .reduce<unknown>((parent, name) => (parent as Record<string, unknown>)?.[name], object);
-  return typeof value === 'string' ? value : '';
+  return typeof value === 'string' || typeof value === 'boolean' ? `${value}` : '';
 }
 
 export function filterFor(namespace: string | undefined, query: URLSearchParams): Filter {

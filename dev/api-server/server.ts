@@ -4,6 +4,7 @@ import {
   EVENTS,
   groupPath,
   LEASES,
+  NODES,
   PODS,
   REPLICA_SETS,
   SHARD_SETS,
@@ -17,7 +18,7 @@ import type { Store, Stored } from './store.js';
 import { questionAt } from './tokens.js';
 import { serveWatch } from './watch.js';
 
-const RESOURCES = [SHARD_SETS, LEASES, PODS, EVENTS, REPLICA_SETS, STATEFUL_SETS];
+const RESOURCES = [SHARD_SETS, LEASES, PODS, NODES, EVENTS, REPLICA_SETS, STATEFUL_SETS];
 const DISCOVERY = discoveryDocuments(RESOURCES);
 const ROUTE =
   /^(\/api\/v1|\/apis\/[^/]+\/[^/]+)(?:\/namespaces\/([^/]+))?\/([^/]+)(?:\/([^/]+)(\/status)?)?$/;
@@ -61,7 +62,7 @@ async function answer(
   if (pathname === '/readyz') return 'ok';
   const question = questionAt(pathname, store.secret);
   if (question) return { status: question(((await readBody(request)) as { spec?: object }).spec ?? {}) };
-  const [, group, namespace, plural, name, status] = ROUTE.exec(pathname) ?? [];
+  const [, group, inPath, plural, name, status] = ROUTE.exec(pathname) ?? [];
   const resource = RESOURCES.find(
     (known) => groupPath(known.apiVersion) === group && known.plural === plural,
   );
@@ -70,6 +71,7 @@ async function answer(
     throw new StatusError(404, 'NotFound', 'the server could not find the requested resource');
   }
 
+  const namespace = resource.isClusterScoped ? '' : inPath;
   const collection = new Collection(resource, store);
   const { method } = request;
   const body = await readBody(request);

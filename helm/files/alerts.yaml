@@ -46,3 +46,10 @@ groups:
         annotations:
           summary: '{{ $labels.namespace }}/{{ $labels.pod }} cannot store fence marks, and refuses tokens.'
           runbook: docs/runbook.md#shardsetfencestoragefailing
+      - alert: ShardSetPlacementFault
+        expr: max by (namespace, set, reason) (shardset_placement_fault) == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.namespace }}/{{ $labels.set }} is not placed as its spec asks: {{ $labels.reason }}.'
+          runbook: docs/runbook.md#shardsetplacementfault

@@ -52,3 +52,22 @@ metadata:
   labels: {{- include "shardset.labels" . | nindent 4 }}
 roleRef: { apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ $name }}-leader }
 subjects: [{{ $subject }}]
+{{- $readsNodes := toString .Values.operator.readNodes }}
+{{- if or (eq $readsNodes "true") (and (eq $readsNodes "auto") (not .Values.namespaces)) }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ $name }}-nodes
+  labels: {{- include "shardset.labels" . | nindent 4 }}
+rules:
+  - { apiGroups: [""], resources: [nodes], verbs: [list, watch] }
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: {{ $name }}-nodes
+  labels: {{- include "shardset.labels" . | nindent 4 }}
+roleRef: { apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ $name }}-nodes }
+subjects: [{{ $subject }}]
+{{- end }}

@@ -13,7 +13,9 @@ spec:
   template:
     metadata:
       labels: {{- include "shardset.operatorLabels" . | nindent 8 }}
-      annotations: {{ toJson $operator.podAnnotations }}
+      {{- /* Modules are loaded at the start, so a change to them must restart the pods. */}}
+      {{- $digest := dict "shardset.dev/strategies" (toJson $operator.strategies | sha256sum) }}
+      annotations: {{ merge $digest $operator.podAnnotations | toJson }}
     spec:
       serviceAccountName: {{ $name }}
       enableServiceLinks: false
@@ -42,6 +44,9 @@ spec:
             {{- with .Values.namespaces }}
             - --namespace={{ join "," . }}
             {{- end }}
+            {{- if $operator.strategies }}
+            - --strategy-dir=/etc/shardset/strategies
+            {{- end }}
           env:
             - { name: NODE_OPTIONS, value: "--max-old-space-size={{ $operator.heapMiB }} --max-semi-space-size=16" }
             - { name: SHARDSET_HOST, valueFrom: { fieldRef: { fieldPath: status.podIP } } }
@@ -54,6 +59,23 @@ spec:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: { drop: [ALL] }
+{{- with $operator.strategies }}
+          volumeMounts:
+            - { name: strategies, mountPath: /etc/shardset/strategies, readOnly: true }
+      volumes:
+        - { name: strategies, configMap: { name: {{ $name }}-strategies } }
+---
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: {{ $name }}-strategies
+  namespace: {{ $.Release.Namespace | quote }}
+  labels: {{- include "shardset.labels" $ | nindent 4 }}
+data:
+  {{- range $module, $source := . }}
+  {{ $module }}.mjs: {{ toJson $source }}
+  {{- end }}
+{{- end }}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget

@@ -16,16 +16,20 @@ export interface Answer {
   headers: RawHeaders;
   /** After a 101, the upgraded connection. */
   body: Readable;
+  /** What this pod's app said of a session. It is not passed on as it is. */
+  session?: { id: string | undefined; isOver: boolean };
 }
+
+/** Of our own headers, those that a peer's answer keeps. */
+const FOR_THE_CALLER = new Set<string>([HEADER.replayed, HEADER.error, HEADER.session, HEADER.sessionEnd]);
 
 export function answerFrom(message: IncomingMessage, fromPeer: boolean, upgraded?: Duplex): Answer {
   const headers = endToEnd(message.rawHeaders);
-  if (fromPeer)
-    headers.push(
-      ...withoutHeaders(message.rawHeaders, (name) => name !== HEADER.replayed && name !== HEADER.error),
-    );
+  if (fromPeer) headers.push(...withoutHeaders(message.rawHeaders, (name) => !FOR_THE_CALLER.has(name)));
   if (upgraded) headers.push('Connection', 'Upgrade', 'Upgrade', message.headers.upgrade ?? '');
+  const { [HEADER.session]: id, [HEADER.sessionEnd]: end } = message.headers;
   return {
+    session: fromPeer ? undefined : { id: id as string | undefined, isOver: end !== undefined },
     status: message.statusCode ?? 502,
     statusMessage: message.statusMessage,
     headers,

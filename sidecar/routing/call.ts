@@ -23,6 +23,9 @@ export const NO_BYTES = Buffer.alloc(0);
 /** The call did not reach an app, for certain, so it may be sent again. */
 export class NotDelivered extends Error {}
 
+/** The app itself turned the call down, or is not listening. */
+export class NotTakenByApp extends NotDelivered {}
+
 export interface CallLimits {
   /** How long a call may wait for an owner and for its turn. */
   waitMs: number;
@@ -37,6 +40,8 @@ export class Call {
   readonly method: string;
   readonly idempotencyKey: string | undefined;
   readonly guarded: { machine: string; token: string } | undefined;
+  /** That of the session which the call is part of. */
+  readonly handle: string | undefined;
   readonly waitUntilMs: number;
   /** Set once the whole body is in memory. Otherwise it is streamed, and can be sent only once. */
   body: Buffer | undefined;
@@ -61,6 +66,7 @@ export class Call {
     if (this.idempotencyKey !== undefined)
       checkText('Idempotency-Key', this.idempotencyKey, MAX_IDEMPOTENCY_KEY_BYTES);
     this.guarded = this.readGuard();
+    this.handle = this.header(HEADER.session);
     response.on('close', () => {
       if (!response.writableFinished) this.hangUp.abort();
       this.endUse();

@@ -3,17 +3,19 @@ import { Problem } from '../../core/errors.js';
 import { formatToken } from '../../core/fence/token.js';
 import { shardOfKey } from '../../core/resource/assignments.js';
 import type { RawHeaders } from '../../core/routing/headers.js';
+import type { PinnedSession } from '../../core/sessions/table.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { AppAddress } from '../app-probe.js';
 import type { AssignmentCache } from '../assignment-cache.js';
 import type { Guard } from '../guard.js';
 import type { Membership } from '../membership.js';
 import type { SidecarMetrics } from '../metrics.js';
+import type { Sessions } from '../sessions/sessions.js';
 import { whenClosed, whenOver, type Answer } from './answer.js';
-import { NotDelivered, type Call } from './call.js';
+import { NotDelivered, NotTakenByApp, type Call } from './call.js';
 import { exchange, Unreachable } from './exchange.js';
 import { Idempotency } from './idempotency.js';
-import type { ShardCalls, Visit } from './shard-calls.js';
+import type { ShardCalls } from './shard-calls.js';
 import type { Turns, Waiter } from './turns.js';
 
 /** Below any common server's keep-alive, so that we never send on a connection that the app is closing. */
@@ -24,6 +26,7 @@ export interface DeliveryOptions {
   cache: AssignmentCache;
   membership: Membership;
   shardCalls: ShardCalls;
+  sessions: Sessions;
   guard: Guard;
   keyTurns: Turns;
   callTimeoutMs: number;
@@ -50,42 +53,29 @@ export class Delivery {
 
   /** Checks for itself that the key is this pod's, whatever the sender believed. */
   async routed(key: string, call: Call): Promise<Answer> {
-    const { cache, membership, shardCalls, keyTurns } = this.options;
+    const { cache, membership, keyTurns } = this.options;
     const assignments = cache.current;
     const shard = assignments ? shardOfKey(assignments, key) : -1;
-    if (!assignments || !membership.member.keeps(shard, monotonicMs())) {
+    if (!assignments || (call.handle === undefined && !membership.member.keeps(shard, monotonicMs()))) {
       throw new NotDelivered('the shard is not held here');
     }
-    const { ordered } = assignments.spec.routing;
+    const { routing, shareable } = assignments.spec;
+    if (shareable && call.guarded)
+      throw new Problem(
+        'shard_shared',
+        "a machine's calls need one guard, and a shareable shard has several pods",
+      );
 
-    return this.once(`key ${key}`, call, async () => {
-      const endTurn = ordered ? await keyTurns.take(key, this.waiter(call)) : undefined;
-      let visit: Visit | undefined;
+    // The session is looked up inside, so that a repeat of its last call still gets that call's answer.
+    return this.once(`key ${call.handle ?? ''} ${key}`, call, async () => {
+      const endTurn = routing.ordered ? await keyTurns.take(key, this.waiter(call)) : undefined;
       try {
-        visit = shardCalls.admit(membership, shard);
-        this.options.metrics.delivered.inc();
-        const token = formatToken({ set: cache.name, shard, ...visit.stamp });
-        const identity = [
-          'Shardset-Key',
-          encodeURIComponent(key),
-          'Shardset-Shard',
-          `${shard}`,
-          'Shardset-Token',
-          token,
-        ];
-        // Cancelling would let the next call in, or a repeat run, while the app may still be at work.
-        const outlivesCaller = ordered || call.idempotencyKey !== undefined;
-        const answer = await this.send(
-          call,
-          identity,
-          outlivesCaller ? visit.signal : firstOf(visit.signal, call.hungUp),
+        const answer = await this.inSession(key, call, (session) =>
+          this.visit({ key, shard, session }, call, routing.ordered),
         );
-        visit.answered(answer);
-        whenClosed(answer.body, () => visit?.end());
         if (endTurn) whenOver(answer, endTurn);
         return answer;
       } catch (error) {
-        visit?.end();
         endTurn?.();
         throw error;
       }
@@ -103,6 +93,56 @@ export class Delivery {
 
   close(): void {
     this.agent.destroy();
+  }
+
+  /** A session's call can go nowhere else, so a refusal is the end of the session. */
+  private async inSession(
+    key: string,
+    call: Call,
+    run: (session?: PinnedSession) => Promise<Answer>,
+  ): Promise<Answer> {
+    if (call.handle === undefined) return run();
+    const { table } = this.options.sessions;
+    const entered = table.enter(call.handle, key);
+    if (!entered) throw new Problem('session_lost', 'no such session is open for this key');
+    const leave = (): void => entered.leave(monotonicMs());
+    try {
+      const answer = await run(entered.session);
+      whenClosed(answer.body, leave);
+      return answer;
+    } catch (error) {
+      leave();
+      if (!(error instanceof NotTakenByApp)) throw error;
+      table.end(entered.session, 'app_lost');
+      throw new Problem('session_lost', error.message);
+    }
+  }
+
+  private async visit(
+    target: { key: string; shard: number; session: PinnedSession | undefined },
+    call: Call,
+    isOrdered: boolean,
+  ): Promise<Answer> {
+    const { cache, membership, shardCalls, sessions, metrics } = this.options;
+    const { key, shard, session } = target;
+    const visit = shardCalls.admit(membership, shard, session !== undefined);
+    try {
+      metrics.delivered.inc();
+      const { stamp, epoch } = visit.admission;
+      const identity = ['Shardset-Key', encodeURIComponent(key), 'Shardset-Shard', `${shard}`];
+      if (stamp) identity.push('Shardset-Token', formatToken({ set: cache.name, shard, ...stamp }));
+      if (session) identity.push('Shardset-Session', session.id);
+      // Cancelling would let the next call in, or a repeat run, while the app may still be at work.
+      const outlivesCaller = isOrdered || call.idempotencyKey !== undefined;
+      const signal = outlivesCaller ? visit.signal : firstOf(visit.signal, call.hungUp);
+      const answer = sessions.settle(await this.send(call, identity, signal), { ...target, epoch });
+      visit.answered(answer);
+      whenClosed(answer.body, () => visit.end());
+      return answer;
+    } catch (error) {
+      visit.end();
+      throw error;
+    }
   }
 
   private once(scope: string, call: Call, run: () => Promise<Answer>): Promise<Answer> {
@@ -133,7 +173,7 @@ export class Delivery {
         .catch((error: unknown) => {
           if (!(error instanceof Unreachable)) throw error;
           this.options.onAppUnreachable();
-          throw new NotDelivered(`the app cannot be reached: ${error.message}`);
+          throw new NotTakenByApp(`the app cannot be reached: ${error.message}`);
         });
     };
     if (!call.guarded) return toApp(identity, callTimeoutMs, signal);

@@ -5,7 +5,7 @@ import { messageOf, Problem } from '../../core/errors.js';
 import { MAX_FORWARDED_HEADER_BYTES } from '../../core/limits.js';
 import { HEADER, type RawHeaders } from '../../core/routing/headers.js';
 import { answerFrom, type Answer } from './answer.js';
-import { NO_BYTES, NotDelivered, type Call } from './call.js';
+import { NO_BYTES, NotDelivered, NotTakenByApp, type Call } from './call.js';
 
 const CONNECT_TIMEOUT_MS = 2000;
 /** An app that knows nothing of 100 Continue gets the body after this long, as it would from curl. */
@@ -56,7 +56,7 @@ function faultIn({ headers, statusCode = 0 }: IncomingMessage, { isPeer }: Hop):
   }
   const reason = headers[HEADER.refused];
   if (reason === undefined) return undefined;
-  return new NotDelivered(isPeer ? String(reason) : 'the app refused the call');
+  return isPeer ? new NotDelivered(String(reason)) : new NotTakenByApp('the app refused the call');
 }
 
 /**

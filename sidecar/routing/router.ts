@@ -1,8 +1,15 @@
 import { Problem } from '../../core/errors.js';
 import { podUidOf } from '../../core/member/record.js';
-import { shardOfKey, type AssignedMember } from '../../core/resource/assignments.js';
+import {
+  holdersOf,
+  shardOfKey,
+  type AssignedMember,
+  type Assignments,
+} from '../../core/resource/assignments.js';
 import type { Budget } from '../../core/routing/budget.js';
 import { HEADER } from '../../core/routing/headers.js';
+import { Spreader } from '../../core/routing/spread.js';
+import { parseHandle } from '../../core/sessions/handle.js';
 import { backoffMs } from '../../core/time.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { AssignmentCache } from '../assignment-cache.js';
@@ -27,6 +34,8 @@ export interface RouterOptions {
 
 /** The first hop: gets a call to its key's owner, through any handoff, and never sends it twice blindly. */
 export class Router {
+  private readonly spreader = new Spreader(Math.random);
+
   constructor(private readonly options: RouterOptions) {}
 
   async route(set: AssignmentCache, key: string, call: Call): Promise<Answer> {
@@ -34,8 +43,9 @@ export class Router {
     const ordered = set.current?.spec.routing.ordered ?? true;
     if (!ordered) return this.sendUntilTaken(set, key, call);
 
-    // With one call under way for each key, a retry cannot be overtaken.
-    const endTurn = await this.options.sendTurns.take(`${set.name} ${key}`, call);
+    // With one call under way for each key, a retry cannot be overtaken. A session has a queue of its own,
+    // or it would stand behind a call that waits for the handoff that waits for the session.
+    const endTurn = await this.options.sendTurns.take(`${set.name} ${call.handle ?? ''} ${key}`, call);
     try {
       const answer = await this.sendUntilTaken(set, key, call);
       whenOver(answer, endTurn);
@@ -52,19 +62,28 @@ export class Router {
 
   private async sendUntilTaken(set: AssignmentCache, key: string, call: Call): Promise<Answer> {
     await call.holdBody();
+    const failed = new Set<string>();
     for (let refusals = 0; ;) {
       const tried = set.current;
       let whyNot = tried ? 'the shard has no owner' : set.whyUnknown;
       let retryAtMs = Infinity;
+      const member =
+        tried &&
+        (call.handle === undefined
+          ? this.holderFor(tried, key, call, failed)
+          : await hostOf(set, tried, call.handle));
       try {
-        const sending = this.sendOnce(set, key, call);
-        if (sending) return await sending;
+        if (member) return await this.sendOnce(set, member, shardOfKey(tried, key), key, call);
       } catch (error) {
-        if (!(error instanceof NotDelivered)) throw error;
+        if (!(error instanceof NotDelivered) || !member) throw error;
         if (call.bodyIsSpent) throw new Problem('unavailable', error.message);
         whyNot = error.message;
+        const isFirstFailure = !failed.has(member.id) && failed.add(member.id);
+        const hasAlternative =
+          isFirstFailure && call.handle === undefined && tried.sharers.has(shardOfKey(tried, key));
         // A lapsed owner or a restarting app comes back with no change to the assignments.
-        retryAtMs = monotonicMs() + backoffMs(++refusals, MAX_RETRY_DELAY_MS, Math.random());
+        retryAtMs =
+          monotonicMs() + (hasAlternative ? 0 : backoffMs(++refusals, MAX_RETRY_DELAY_MS, Math.random()));
         this.options.onRetry();
       }
       if (set.current === tried) {
@@ -77,15 +96,50 @@ export class Router {
   }
 
   /** Returns nothing while no member is taking calls for the key. */
-  private sendOnce(set: AssignmentCache, key: string, call: Call): Promise<Answer> | undefined {
-    const { delivery, peers } = this.options;
-    const assignments = set.current;
-    if (!assignments) return undefined;
+  private holderFor(
+    assignments: Assignments,
+    key: string,
+    { idempotencyKey }: Call,
+    failed: ReadonlySet<string>,
+  ): AssignedMember | undefined {
     const shard = shardOfKey(assignments, key);
-    const owner = assignments.owners[shard];
-    if (!owner || owner.releasing.has(shard)) return undefined;
-    if (this.isSelf(set, owner)) return delivery.routed(key, call);
-    const headers = [HEADER.key, encodeURIComponent(key), HEADER.epoch, `${owner.grants.get(shard)}`];
-    return peers.toMember(set, owner, 'route', call, headers);
+    const { strategy } = assignments.spec.placement;
+    return this.spreader.choose(holdersOf(assignments, shard), strategy, { shard, idempotencyKey, failed });
   }
+
+  private async sendOnce(
+    set: AssignmentCache,
+    member: AssignedMember,
+    shard: number,
+    key: string,
+    call: Call,
+  ): Promise<Answer> {
+    const { delivery, peers } = this.options;
+    const headers = [HEADER.key, encodeURIComponent(key), HEADER.epoch, `${member.grants.get(shard) ?? 0}`];
+    if (call.handle !== undefined) headers.push(HEADER.session, call.handle);
+    const end = this.spreader.begin(member);
+    try {
+      const answer = await (this.isSelf(set, member)
+        ? delivery.routed(key, call)
+        : peers.toMember(set, member, 'route', call, headers));
+      whenOver(answer, end);
+      return answer;
+    } catch (error) {
+      end();
+      throw error;
+    }
+  }
+}
+
+/** The member whose process has the session. A member that has left the status has stopped for good. */
+async function hostOf(set: AssignmentCache, cached: Assignments, text: string): Promise<AssignedMember> {
+  const handle = parseHandle(text);
+  if (!handle) throw new Problem('session_lost', 'Shardset-Session is not a handle that a sidecar gave');
+  const hostIn = ({ members }: Assignments): AssignedMember | undefined =>
+    members.find(({ id }) => id === handle.memberId);
+  // The handle may have come from a sidecar whose watch is ahead of ours.
+  const host =
+    hostIn(cached) ?? (handle.epoch > cached.lastEpoch ? hostIn(await set.readFresh()) : undefined);
+  if (!host) throw new Problem('session_lost', "the session's process is gone");
+  return host;
 }

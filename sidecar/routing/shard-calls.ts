@@ -1,5 +1,5 @@
 import { Problem } from '../../core/errors.js';
-import type { Stamp } from '../../core/fence/token.js';
+import type { Admission } from '../../core/member/member.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { Membership } from '../membership.js';
 import { hasKnownLength, isOpenEnded, type Answer } from './answer.js';
@@ -16,7 +16,7 @@ export class Visit {
   private timer: NodeJS.Timeout | undefined;
 
   constructor(
-    readonly stamp: Stamp,
+    readonly admission: Omit<Admission, 'end'>,
     private readonly onEnd: () => void,
   ) {}
 
@@ -52,8 +52,8 @@ export class Visit {
 export class ShardCalls {
   private readonly visits = new Map<number, Set<Visit>>();
 
-  admit(membership: Membership, shard: number): Visit {
-    const admitted = membership.member.admit(shard, monotonicMs());
+  admit(membership: Membership, shard: number, isInSession: boolean): Visit {
+    const admitted = membership.member.admit(shard, monotonicMs(), isInSession);
     if (!admitted) throw new NotDelivered('the shard is not held here');
     const visits = this.visits.get(shard) ?? new Set();
     const visit = new Visit(admitted, () => {

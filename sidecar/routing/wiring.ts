@@ -14,6 +14,7 @@ import type { MemberKey } from '../peers/member-key.js';
 import { PeerAuth } from '../peers/peer-auth.js';
 import { PeerClient } from '../peers/peer-client.js';
 import { PeerProxy } from '../peers/peer-proxy.js';
+import type { Sessions } from '../sessions/sessions.js';
 import type { Sets } from '../sets.js';
 import { AppProxy } from './app-proxy.js';
 import { Delivery } from './delivery.js';
@@ -39,6 +40,7 @@ export interface RoutingParts {
   sets: Sets;
   membership: Membership;
   shardCalls: ShardCalls;
+  sessions: Sessions;
   marks: MarkStore;
   credentials: PeerCredentials;
   key: MemberKey;

@@ -1,13 +1,14 @@
 const PATH =
   /^\/apis?(?:\/[^/]+)??\/v1\w*(?:\/namespaces\/[^/]+)?\/(\w+)(?:\/([^/?]+))?(\/status)?(?:\?(.*))?$/;
-const PLURALS = ['shardsets', 'leases', 'pods', 'replicasets', 'statefulsets'];
+const PLURALS = ['shardsets', 'leases', 'pods', 'nodes', 'replicasets', 'statefulsets'];
 
 const ok = (text) => ({ status: 200, text });
 const CONFLICT = { status: 409, text: 'the object has been modified' };
 const MISSING = { status: 404, text: 'not found' };
 
+/** Only cordoned nodes are stored, so their selector needs no filter. */
 function filterOf(query) {
-  const [label, name] = [query.get('labelSelector'), query.get('fieldSelector')?.split('=')[1]];
+  const [label, name] = [query.get('labelSelector'), query.get('fieldSelector')?.split('metadata.name=')[1]];
   return ({ metadata }) => (!label || metadata.labels?.[label]) && (!name || metadata.name === name);
 }
 

@@ -16,6 +16,7 @@ export class App extends Process {
     super(`${pod.label}/app`, pod.clock);
     Object.assign(this, { world, pod });
     this.#work();
+    if (world.loads) this.#report();
     if (pod.polls) this.#poll();
   }
 
@@ -117,6 +118,23 @@ export class App extends Process {
     }
   }
 
+  #report() {
+    const { world } = this;
+    this.after(POLL_MS, () => this.#report());
+    this.#callSidecar(({ membership }) =>
+      membership.change(({ meter }, nowMs) =>
+        world.loads.forEach((load, shard) => {
+          meter.record(shard, load, nowMs);
+          meter.setSaturated(
+            shard,
+            world.wishes.shareable && world.nowMs < world.saturatedUntilMs.get(shard),
+            nowMs,
+          );
+        }),
+      ),
+    );
+  }
+
   /** Asks for tokens for every shard, its own or not, and uses those of one. */
   #work() {
     const { world, pod } = this;
@@ -125,7 +143,7 @@ export class App extends Process {
       let used = false;
       for (let shard = 0; shard < world.shards; shard++) {
         const stamp = member.stamp(shard, performance.now());
-        if (stamp) world.checker.acts(pod, shard, stamp.epoch);
+        if (stamp) world.checker.stamped(pod, shard, stamp.epoch);
         if (!stamp || used) continue;
         used = true;
         for (const machine of MACHINES) {

@@ -28,11 +28,25 @@ function epochsIn(packed, count) {
 }
 
 export function grantsIn(status) {
-  return (status?.members ?? []).flatMap(({ id, shards, releasing, epochs }) => {
-    const owned = [...shardsIn(shards), ...shardsIn(releasing)].sort((a, b) => a - b);
+  return (status?.members ?? []).flatMap(({ id, pod, shards, releasing, epochs }) => {
+    const kept = shardsIn(shards);
+    const owned = [...kept, ...shardsIn(releasing)].sort((a, b) => a - b);
     const unpacked = owned.length > 0 ? epochsIn(epochs, owned.length) : [];
-    return owned.map((shard, index) => ({ shard, epoch: unpacked[index], id, podUid: id.split('.')[0] }));
+    return owned.map((shard, index) => ({
+      shard,
+      epoch: unpacked[index],
+      id,
+      pod,
+      podUid: id.split('.')[0],
+      isKept: kept.includes(shard),
+    }));
   });
+}
+
+function byShard(grants) {
+  const lists = new Map();
+  for (const grant of grants) lists.set(grant.shard, [...(lists.get(grant.shard) ?? []), grant]);
+  return lists;
 }
 
 const isAfter = (a, b) => a.epoch > b.epoch || (a.epoch === b.epoch && a.sequence > b.sequence);
@@ -40,8 +54,10 @@ const isAfter = (a, b) => a.epoch > b.epoch || (a.epoch === b.epoch && a.sequenc
 export class Checker {
   statusWrites = 0;
   grants = 0;
+  sharedGrants = 0;
   #term = 0;
-  /** By shard: its grant in the status, the highest epoch ever granted, and the latest grant acted on. */
+  #isShareable = false;
+  /** By shard: its grants in the status, the highest epoch ever granted, and the latest grant acted on. */
   #listed = new Map();
   #highest = new Map();
   #acted = new Map();
@@ -56,24 +72,33 @@ export class Checker {
     this.fail = (promise, detail) => fail(new Violation(promise, detail));
   }
 
-  statusCommitted(status) {
+  statusCommitted(status, spec) {
     this.statusWrites++;
     if (status.leader.term < this.#term)
       this.fail('committed', `a write of the old term ${status.leader.term} landed`);
     this.#term = status.leader.term;
-    const listed = new Map();
-    for (const grant of grantsIn(status)) {
-      const { shard, epoch, id, podUid } = grant;
-      if (listed.has(shard)) this.fail('one owner', `the status lists shard ${shard} twice`);
-      listed.set(shard, grant);
-      const before = this.#listed.get(shard);
-      if (before?.id === id && before.epoch === epoch) continue;
-      if (!(epoch > (this.#highest.get(shard) ?? 0)))
+    this.#isShareable = spec.shareable;
+    const grants = grantsIn(status);
+    const listed = byShard(grants);
+    const highestBefore = new Map(this.#highest);
+    for (const { shard, epoch, id, pod, podUid } of grants) {
+      const holders = listed.get(shard);
+      if (holders.length > 1 && !spec.shareable)
+        this.fail('one owner', `the status lists shard ${shard} twice`);
+      if (this.#listed.get(shard)?.some((before) => before.id === id && before.epoch === epoch)) continue;
+      if (!(epoch > (highestBefore.get(shard) ?? 0)))
         this.fail(
           'epochs rise',
-          `shard ${shard} is granted under ${epoch}, after ${this.#highest.get(shard)}`,
+          `shard ${shard} is granted under ${epoch}, after ${highestBefore.get(shard)}`,
         );
+      if (grants.filter((grant) => grant.id === id).length > spec.placement.maxShardsPerPod)
+        this.fail('constraints', `${pod} is granted shard ${shard} past its cap`);
+      if (spec.maintenance?.drain?.includes(pod))
+        this.fail('constraints', `the drained ${pod} is granted shard ${shard}`);
+      if (holders.filter(({ isKept }) => isKept).length > spec.fanOut.maxPods)
+        this.fail('constraints', `shard ${shard} fans out past its cap`);
       this.grants++;
+      if (holders.length > 1) this.sharedGrants++;
       this.#highest.set(shard, epoch);
       this.#committed.add(`${shard} ${epoch} ${podUid}`);
     }
@@ -83,7 +108,12 @@ export class Checker {
   /** The set was deleted, or put back as a backup had it. */
   statusReplaced(status) {
     this.#term = status?.leader.term ?? 0;
-    this.#listed = new Map(grantsIn(status).map((grant) => [grant.shard, grant]));
+    this.#listed = byShard(grantsIn(status));
+  }
+
+  stamped(pod, shard, epoch) {
+    if (this.#isShareable) this.fail('fence', `${pod.label} has a token for the shareable shard ${shard}`);
+    this.acts(pod, shard, epoch);
   }
 
   /** Called whenever an app may have begun to act, so that no overlap can begin unseen, and for each token. */
@@ -96,10 +126,10 @@ export class Checker {
           `${pod.label} acts for shard ${shard} under ${epoch}, which no status gave it`,
         );
       if (!last || epoch > last.epoch) this.#acted.set(shard, { pod, epoch });
-      else if (!this.isExcused(pod) && last.pod.uid !== pod.uid)
+      else if (!this.#isShareable && !this.isExcused(pod) && last.pod.uid !== pod.uid)
         this.fail('one owner', `${pod.label} acts for shard ${shard} after ${last.pod.label} took it over`);
     }
-    for (const other of this.pods()) {
+    for (const other of this.#isShareable ? [] : this.pods()) {
       const theirs = other === pod ? undefined : other.app.epochFor(shard);
       if (theirs !== undefined && !this.isExcused(theirs < epoch ? other : pod))
         this.fail('one owner', `${pod.label} and ${other.label} both act for shard ${shard}`);
@@ -132,7 +162,8 @@ export class Checker {
   unconverged(shardCount, pods) {
     const counts = pods.map(() => 0);
     for (let shard = 0; shard < shardCount; shard++) {
-      const grant = this.#listed.get(shard);
+      const [grant, another] = this.#listed.get(shard) ?? [];
+      if (another) return `shard ${shard} is still shared`;
       const index = pods.findIndex(({ uid }) => uid === grant?.podUid);
       if (index < 0 || pods[index].app.epochFor(shard) !== grant.epoch)
         return `nobody acts for shard ${shard}`;

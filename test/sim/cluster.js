@@ -104,7 +104,13 @@ export class Cluster {
     api.put('pods', {
       metadata: {
         name: `pod${ordinal}`,
-        labels: { app: 'sim', 'pod-template-hash': template, 'topology.kubernetes.io/zone': node.zone },
+        labels: {
+          app: 'sim',
+          parity: `${ordinal % 2}`,
+          ordinal: `${ordinal}`,
+          'pod-template-hash': template,
+          'topology.kubernetes.io/zone': node.zone,
+        },
         ownerReferences: [{ uid: template, controller: true }],
       },
       spec: { nodeName: node.name },

@@ -79,6 +79,24 @@ export const PLANTED_BUGS = {
     breaks: 'one owner',
     edits: [['core/resource/witnesses', 'list.version >= version || ', '']],
   },
+  'a cap that forgets shards being released': {
+    breaks: 'constraints',
+    edits: [['core/placement/board', '- count - releasing', '- count']],
+  },
+  'tokens for a shareable shard': {
+    breaks: 'fence',
+    edits: [['core/member/member', 'this.assignments?.spec.shareable ?', 'false ?']],
+  },
+  'a handoff that does not wait for sessions': {
+    breaks: 'sessions',
+    edits: [
+      [
+        'sidecar/sessions/sessions',
+        'this.table.open({',
+        'hold.end(monotonicMs()); hold.end = () => undefined; this.table.open({',
+      ],
+    ],
+  },
   'no margin for clock drift': {
     breaks: 'one owner',
     edits: [['core/time', 'USABLE_SHARE = 0.85', 'USABLE_SHARE = 1']],

@@ -7,6 +7,7 @@ const load = (file) => import(pathToFileURL(join(build, `${file}.js`)));
 
 export const { formatToken } = await load('core/fence/token');
 export const { judgeMark, REFUSALS } = await load('core/fence/admission');
+export const { parseSpec } = await load('core/resource/spec');
 export const { Budget } = await load('core/routing/budget');
 export const { KubeClient } = await load('kube/client');
 export const { ApiError } = await load('kube/transport');
@@ -17,6 +18,7 @@ export const { EventStreams } = await load('sidecar/event-streams');
 export const { Guard } = await load('sidecar/guard');
 export const { Membership } = await load('sidecar/membership');
 export const { Turns } = await load('sidecar/routing/turns');
+export const { Sessions } = await load('sidecar/sessions/sessions');
 export const { Sets } = await load('sidecar/sets');
 
 /** Stands in for metrics: every property and every call of it is itself. */

@@ -1,6 +1,7 @@
 // Each scenario begins and ends with a set that has converged and is silent.
 import { Violation } from './checker.js';
 import { beginOutage, cutFromApi, FAULTS, isolate, loseNode } from './faults.js';
+import { drawWishes, liftWishes, WISH_FAULTS, wishesAmiss } from './wishes.js';
 
 const LONGEST_WATCH_MS = 50_000;
 const FAILOVER_SLACK_MS = 5000;
@@ -29,6 +30,8 @@ function declareDeadWitnesses(world) {
 function amiss(world) {
   const { cluster, checker, set, shards } = world;
   if (!cluster.isSettled) return 'the pods have not settled';
+  if (world.wishes.placement?.strategy)
+    return set.status?.members.length === cluster.replicas ? wishesAmiss(world) : 'the set is not whole';
   const fault = set.status?.conditions.find(
     ({ status, reason }) => status !== 'True' && reason !== 'TooFewMembers',
   );
@@ -80,7 +83,7 @@ async function injectFaults(world, kinds, count) {
     await world.sleep(random.fraction() ** 2 * 1.5 * leaseMs);
     if (world.cluster.running.length === 0) continue;
     const [kind, durationMs] = [random.pick(kinds), random.between(0.1, 3.5) * leaseMs];
-    const detail = FAULTS[kind](world, durationMs) ?? '';
+    const detail = (FAULTS[kind] ?? WISH_FAULTS[kind])(world, durationMs) ?? '';
     world.note(kind, `FAULT ${kind}, ${(durationMs / 1000).toFixed(1)} s: ${detail}`);
   }
 }
@@ -112,6 +115,22 @@ async function chaos(world) {
   // Each run draws from a few kinds, so that their rare combinations come up.
   const kinds = Array.from({ length: random.integer(2, 7) }, () => random.pick(Object.keys(FAULTS)));
   await injectFaults(world, kinds, random.integer(3, 10));
+}
+
+/** Strategies, constraints, maintenance, fan-out and sessions. Once they are lifted, the set must end even. */
+async function placement(world) {
+  excuseAsDocumented(world);
+  const { random } = world;
+  const draw = (faults, most) =>
+    Array.from({ length: random.integer(1, most) }, () => random.pick(Object.keys(faults)));
+  const kinds = [
+    ...draw(WISH_FAULTS, 4),
+    ...draw(FAULTS, 3),
+    ...(world.wishes.shareable ? ['saturation'] : []),
+  ];
+  await injectFaults(world, kinds, random.integer(3, 10));
+  await converge(world);
+  liftWishes(world);
 }
 
 /** The faults that witnesses have to get right. Nobody is excused. */
@@ -210,6 +229,7 @@ async function loneFailure(world) {
 const SCENARIOS = [
   ...Array(11).fill([chaos, 1]),
   ...Array(4).fill([partitions, 2]),
+  ...Array(5).fill([placement, 1]),
   [restore, 1],
   [outage, 2],
   [flapping, 2],
@@ -220,6 +240,7 @@ const SCENARIOS = [
 export async function play(world) {
   const { random } = world;
   const [scenario, fewestPods] = random.pick(SCENARIOS);
+  if (scenario === placement) drawWishes(world);
   const nodes = random.integer(1, 5);
   world.start({
     nodes,
@@ -227,7 +248,7 @@ export async function play(world) {
     replicas: Math.max(fewestPods, random.pick([1, 2, 3, 3, 3, 4, 5, 6])),
   });
   // Chaos may strike a set that is still starting.
-  if (scenario === chaos) await world.sleep(random.between(0, 6000));
+  if (scenario === chaos || scenario === placement) await world.sleep(random.between(0, 6000));
   else await converge(world, 0.3 * world.leaseMs);
   world.note(`scenario ${scenario.name}`, `SCENARIO ${scenario.name}`);
   await scenario(world);

@@ -1,5 +1,6 @@
 import { Process } from './kernel.js';
 import { AssignmentCache, Drainer, EventStreams, IGNORED, Membership } from './product.js';
+import { SessionTraffic } from './sessions.js';
 
 export const SET = { namespace: 'ns', name: 'set' };
 
@@ -28,11 +29,15 @@ export class Sidecar extends Process {
       metrics: IGNORED,
       askWitness: (witness, timeoutMs) => this.#ask(witness, timeoutMs),
       onClosing: () => undefined,
-      onShardEvent: (event) => this.streams.publish(event),
+      onShardEvent: (event) => {
+        this.streams.publish(event);
+        if (event.type === 'lost') this.traffic?.onLost(event);
+      },
     }));
-    const cache = new AssignmentCache(client, SET, log, () =>
+    const cache = (this.cache = new AssignmentCache(client, SET, log, () =>
       membership.change((member, nowMs) => member.observe(cache.current, nowMs)),
-    );
+    ));
+    if (world.wishes.sessions) this.traffic = new SessionTraffic(world, this, cache);
     this.streams = new EventStreams(membership, () => this.probe());
     this.drainer = new Drainer(membership, cache, client, identity, log);
     this.probe();
@@ -44,6 +49,7 @@ export class Sidecar extends Process {
   probe() {
     const { app } = this.pod;
     const result = !app.alive ? 'refused' : app.pausedUntilMs > this.world.nowMs ? 'failed' : 'ok';
+    if (result === 'refused') this.traffic?.sessions.table.endAll('app_lost');
     this.membership.recordProbe(result);
     if (result === 'failed') this.after(1500, () => this.probe());
   }

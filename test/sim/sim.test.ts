@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { FAULTS } from './faults.js';
 import { describeFailure, runSeeds } from './runner.js';
+import { WISH_FAULTS } from './wishes.js';
 
 test('500 seeds keep every promise, and meet every fault', async () => {
   const { seeds, failures, counts } = await runSeeds({ count: 500 });
@@ -9,6 +10,10 @@ test('500 seeds keep every promise, and meet every fault', async () => {
   expect(seeds).toBe(500);
   const reached = [
     ...Object.keys(FAULTS),
+    ...Object.keys(WISH_FAULTS),
+    ...['idle', 'lifetime', 'shard_lost'].map((reason) => `session ended by ${reason}`),
+    'session call in a handoff',
+    'shared grant',
     'restore',
     'vouch',
     'revocation',
@@ -29,6 +34,6 @@ test('a seed tells the same story whatever ran before it', async () => {
   expect(alone.join('\n')).toContain('FAULT');
 });
 
-test('the checker shares no code with the product', () => {
-  expect(readFileSync(new URL('checker.js', import.meta.url), 'utf8')).not.toMatch(/^import\b|\bimport\(/m);
+test.each(['checker.js', 'wishes-checker.js'])('%s shares no code with the product', (file) => {
+  expect(readFileSync(new URL(file, import.meta.url), 'utf8')).not.toMatch(/^import\b|\bimport\(/m);
 });

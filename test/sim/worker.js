@@ -19,7 +19,12 @@ async function simulate(seed, lines) {
     promise: error.promise ?? 'no crash',
     message: error.promise ? error.message : error.stack,
   };
-  const counts = { ...world.counts, grant: world.checker.grants, event: kernel.events };
+  const counts = {
+    ...world.counts,
+    grant: world.checker.grants,
+    'shared grant': world.checker.sharedGrants,
+    event: kernel.events,
+  };
   return { seed, failure, counts, virtualMs: kernel.nowMs, trace: lines };
 }
 

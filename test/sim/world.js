@@ -5,6 +5,7 @@ import { GuardPod } from './guard.js';
 import { Clock, Kernel, Process } from './kernel.js';
 import { Network } from './network.js';
 import { LEADER_LEASE, OperatorPod } from './operator.js';
+import { parseSpec } from './product.js';
 import { Random } from './random.js';
 import { SET } from './sidecar.js';
 
@@ -32,6 +33,10 @@ export class World {
   excused = new Set();
   /** When the last fault that has begun is over. */
   calmAtMs = 0;
+  /** More of the spec, and what apps report for each shard. */
+  wishes = {};
+  loads = undefined;
+  saturatedUntilMs = new Map();
 
   constructor(seed, lines) {
     const random = (this.random = new Random(seed));
@@ -74,15 +79,14 @@ export class World {
 
   applySet(annotations = this.set?.metadata.annotations) {
     const { metadata, status } = this.set ?? {};
-    const spec = {
+    const spec = parseSpec({
       shards: this.shards,
       selector: { matchLabels: { app: 'sim' } },
-      hash: 'murmur2',
       failover: this.failover,
       handoff: { timeoutSeconds: 3 },
-      rebalance: { intervalSeconds: 2, maxMoves: '50%', threshold: 1, paused: false },
-      routing: { ordered: false },
-    };
+      rebalance: { intervalSeconds: 2, maxMoves: '50%', paused: this.isPaused ?? false },
+      ...this.wishes,
+    });
     this.api.put('shardsets', { metadata: { ...SET, ...metadata, annotations }, spec, status });
   }
 
@@ -141,7 +145,7 @@ export class World {
     if (type === 'DELETED') this.checker.statusReplaced(undefined);
     else if (object.status && object.status !== this.lastStatus) {
       this.trace?.(`status ${describeStatus(object.status)}`);
-      this.checker.statusCommitted((this.lastStatus = object.status));
+      this.checker.statusCommitted((this.lastStatus = object.status), object.spec);
     }
   }
 }

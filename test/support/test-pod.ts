@@ -24,6 +24,7 @@ export class TestPod {
   async start({
     labels = { app: this.set.name },
     owner,
+    node = 'node',
     app,
     sidecar = true,
     flags = [],
@@ -45,7 +46,7 @@ export class TestPod {
     ];
     const created = await this.set.client.save(PODS, {
       metadata: { ...this.ref, labels, ownerReferences },
-      spec: { nodeName: 'node', containers: [{ name: 'app', image: 'app' }] },
+      spec: { nodeName: node, containers: [{ name: 'app', image: 'app' }] },
     });
     this.uid = created.metadata.uid;
     this.owner = owner;

@@ -100,6 +100,10 @@ export class TestSet {
     return pod.start(options);
   }
 
+  edit(spec) {
+    return this.client.patch(SHARD_SETS, this.ref, { spec });
+  }
+
   read() {
     return this.client.get(SHARD_SETS, this.ref);
   }

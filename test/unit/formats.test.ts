@@ -92,6 +92,16 @@ describe('the spec', () => {
       handoff: { timeoutSeconds: 30 },
       rebalance: { intervalSeconds: 20, maxMoves: '10%', threshold: 1, paused: false },
       routing: { ordered: false },
+      placement: {
+        strategy: 'LeastShards',
+        sticky: false,
+        tolerancePercent: 8,
+        spreadZones: false,
+        avoidCordonedNodes: false,
+        restartGraceSeconds: 0,
+      },
+      shareable: false,
+      fanOut: { maxPods: 3, growSeconds: 10, shrinkSeconds: 300 },
     });
   });
 
@@ -100,6 +110,9 @@ describe('the spec', () => {
     [{ hash: 'md5' }, 'spec.hash: expected one of murmur2, shardcake, pekko'],
     [{ selector: { matchLabels: {} } }, 'must not be empty'],
     [{ selector: { matchExpressions: [{ key: 'a', operator: 'In' }] } }, 'In and NotIn need values'],
+    [{ shareable: true, routing: { ordered: true } }, 'cannot be shareable'],
+    [{ placement: { pins: [{ name: 'p', podLabels: {} }] } }, 'spec.placement.pins.0.podLabels'],
+    [{ sessions: { endPath: 'a b' } }, 'spec.sessions.endPath'],
     [{ rebalance: { maxMoves: '0%' } }, 'spec.rebalance.maxMoves: expected a count'],
   ])('%j is refused with its cause', (change, message) => {
     expect(() => parseSpec({ shards: 8, selector, ...change })).toThrow(message);

@@ -38,6 +38,7 @@ const ROWS = {
   'connections to the operator': [limits.MAX_PLAIN_CONNECTIONS],
   'bytes stalled': [capacity.MAX_STALLED_BYTES, capacity.STRANGER_LIMITS.bytes],
   pipelined: [capacity.MAX_PIPELINED_REQUESTS],
+  'open sessions': [limits.MAX_SESSIONS, limits.MAX_SESSION_ID_BYTES],
   'event streams': [limits.MAX_EVENT_STREAMS],
   'unread events': [limits.MAX_UNREAD_EVENT_BYTES],
   'fence marks': [defaultOf('--max-marks')],

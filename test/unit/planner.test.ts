@@ -1,48 +1,22 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { plan } from '../../core/operator/planner.js';
+import { Layout, range, sum } from './layout.js';
 
-function input(loads, { orphans = 0, members = [], ...rest } = {}) {
-  let next = 0;
-  const take = (count) => Array.from({ length: count }, () => next++);
-  return {
-    members: loads.map((load, index) => ({
-      id: `m${index}`,
-      shards: take(load),
-      role: 'receive',
-      newestRevision: true,
-      ...members[index],
-    })),
-    orphans: take(orphans),
-    releasingCount: 0,
-    threshold: 1,
-    budget: Infinity,
-    ...rest,
-  };
+function input(loads, { orphans = 0, members = [], threshold = 1, budget = Infinity } = {}) {
+  const layout = new Layout({ shards: Math.max(1, sum(loads) + orphans), rebalance: { threshold } }, {});
+  loads.forEach((load, index) =>
+    layout.add(`m${index}`, { shards: range(load, sum(loads.slice(0, index))), ...members[index] }),
+  );
+  return Object.assign(layout, { budget });
 }
 
+const plan = (layout) => layout.plan();
 const sizes = (byMember) => Object.fromEntries([...byMember].map(([id, shards]) => [id, shards.length]));
 const spreadOf = (loads) => Math.max(...loads) - Math.min(...loads);
 
-/** Plans, and hands released shards back as orphans, until the plan is empty. */
-function converge(given) {
-  let { members, orphans } = given;
-  let moves = 0;
-  for (let round = 0; round < 1000; round++) {
-    const { grants, releases, balancingMoves, even } = plan({ ...given, members, orphans });
-    if (grants.size + releases.size === 0) return { members, moves, even };
-    expect(balancingMoves).toBeLessThanOrEqual(given.budget);
-    moves += balancingMoves;
-    members = members.map((member) => ({
-      ...member,
-      shards: [
-        ...member.shards.filter((shard) => !releases.get(member.id)?.includes(shard)),
-        ...(grants.get(member.id) ?? []),
-      ],
-    }));
-    orphans = [...releases.values()].flat();
-  }
-  throw new Error('the planner never comes to rest');
+function converge(layout) {
+  const { members, moves, last } = layout.settle();
+  return { members, moves, even: last.even };
 }
 
 /** Breadth-first over every possible single move: it shares no idea with the planner. */
@@ -93,7 +67,7 @@ test('every shard ends with exactly one owner', () => {
   fc.assert(
     fc.property(fc.array(fc.nat(60), { minLength: 1, maxLength: 12 }), fc.nat(200), (loads, orphans) => {
       const { members } = converge(input(loads, { orphans }));
-      const total = loads.reduce((a, b) => a + b, orphans);
+      const total = Math.max(1, sum(loads) + orphans);
       expect(members.flatMap(({ shards }) => shards).sort((a, b) => a - b)).toEqual([...Array(total).keys()]);
       expect(spreadOf(members.map(({ shards }) => shards.length))).toBeLessThanOrEqual(1);
     }),
@@ -110,7 +84,8 @@ test('the fullest give first', () => {
 });
 
 test('moves under way are counted, so none is made twice', () => {
-  expect(plan(input([5, 0], { releasingCount: 5 })).releases.size).toBe(0);
+  const members = [{ releasing: range(5, 5) }];
+  expect(plan(input([5, 0], { orphans: 5, members })).releases.size).toBe(0);
 });
 
 test('nothing moves to or from a member that must be left alone', () => {

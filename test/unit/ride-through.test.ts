@@ -135,8 +135,8 @@ test('a leader whose view lacks the witnesses revokes nobody, since its roll cal
   const checks = [];
   for (let pass = 0; pass < 60; pass++) {
     world.run(1000);
-    const { leadership, nowMs, memory, pods } = world;
-    checks.push(...decide(stale, 1, [], { ...leadership, nowMs, wallMs: 2e12, memory, pods }).checks);
+    const { leadership, nowMs, memory, pods, nodes } = world;
+    checks.push(...decide(stale, 1, [], { ...leadership, nowMs, wallMs: 2e12, memory, pods, nodes }).checks);
   }
   expect([world.actors, checks.map(({ kind }) => kind)]).toEqual(['aaaabbbb', ['readLease', 'readLease']]);
 });

@@ -19,6 +19,8 @@ export class World {
   notices = [];
   statusWrites = 0;
   operatorUp = true;
+  workloads = [];
+  nodes = { cordoned: new Set() };
   private version = 0;
   private term = 0;
   private highestEpochs = new Map();
@@ -41,6 +43,15 @@ export class World {
   /** One letter per shard: who could stamp a token for it right now. */
   get actors() {
     return Array.from({ length: 8 }, (_, shard) => this.actingFor(shard)[0]?.name ?? '.').join('');
+  }
+
+  /** The pods that keep the shard, by the status. */
+  holdersOf(shard) {
+    const keeps = ({ grants, releasing }) => grants.has(shard) && !releasing.has(shard);
+    return readAssignments(this.set)
+      .members.filter(keeps)
+      .map(({ pod }) => pod)
+      .join('');
   }
 
   createSet(spec = {}) {
@@ -85,7 +96,7 @@ export class World {
     return this.startSidecar(name, options);
   }
 
-  startSidecar(name, { address = `${name}:7071`, proxyOnly = false } = {}) {
+  startSidecar(name, { address = `${name}:7071`, proxyOnly = false, probesApp = false } = {}) {
     const sidecar = {
       name,
       events: [],
@@ -99,7 +110,7 @@ export class World {
     sidecar.member = new Member({
       identity: { set: { namespace: 'ns', name: 's' }, podName: name, podUid: name, address, keyHash: '' },
       proxyOnly,
-      probesApp: false,
+      probesApp,
       random: { id: () => `${++this.version}`, fraction: () => 0.5 },
       onShardEvent: (event) => sidecar.events.push(event),
       onSessionEnd: () => undefined,
@@ -195,16 +206,25 @@ export class World {
 
   private stepOperator() {
     const { nowMs, memory, pods } = this;
-    const observed = { ...this.leadership, nowMs, wallMs: nowMs + this.wallOffsetMs, memory, pods };
+    const observed = {
+      ...this.leadership,
+      nowMs,
+      wallMs: nowMs + this.wallOffsetMs,
+      memory,
+      pods,
+      nodes: this.nodes,
+      runModule: this.runModule,
+      random: Math.random,
+    };
     const decision = this.set
-      ? decide(readAssignments(this.set), 1, [], observed)
+      ? decide(readAssignments(this.set), 1, this.workloads, observed)
       : decideWithoutSet(observed);
     this.notices.push(...(decision.reports ?? []));
     if (this.set && JSON.stringify(decision.status) !== JSON.stringify(this.set.status)) {
       this.set = { ...this.set, status: JSON.parse(JSON.stringify(decision.status)) };
       this.statusWrites++;
       this.notices.push(...decision.notices);
-      memory.round = decision.round;
+      memory.intentions = decision.intentions;
     }
     this.checks = decision.checks;
     for (const check of decision.checks) {

@@ -1,0 +1,95 @@
+import { FormatError } from '../core/errors.js';
+import { LoadBook } from '../core/load/book.js';
+import { readMemberLease } from '../core/member/record.js';
+import { nameSome, refKey, SET_LABEL, type ObjectRef } from '../core/names.js';
+import type { KubeObject } from '../core/objects.js';
+import { readAssignments, type Assignments } from '../core/resource/assignments.js';
+import { loadSettings } from '../core/resource/spec.js';
+import { resolveAccess, type AccessOptions } from '../kube/access.js';
+import { KubeClient, type Scope } from '../kube/client.js';
+import { LEASES, SHARD_SETS, type Resource } from '../kube/resources.js';
+import { hasStatus } from '../kube/transport.js';
+
+export interface SetFlags extends AccessOptions {
+  namespace?: string;
+  set?: string;
+  output?: string;
+}
+
+/** The ShardSet that a command's flags name, as it was when the command began. */
+export class ChosenSet {
+  private constructor(
+    readonly client: KubeClient,
+    readonly ref: ObjectRef,
+    readonly assignments: Assignments,
+    readonly isJson: boolean,
+  ) {}
+
+  /** Without a name, it takes the namespace's only ShardSet. */
+  static async use(flags: SetFlags, use: (set: ChosenSet) => Promise<void>): Promise<void> {
+    const access = await resolveAccess(flags);
+    const namespace = flags.namespace ?? access.namespace;
+    const client = new KubeClient(access);
+    try {
+      const { items } = await client
+        .list(SHARD_SETS, { namespace, fieldSelector: flags.set && `metadata.name=${flags.set}` })
+        .catch((error: Error) => {
+          const cause = hasStatus(error, 404) ? 'ShardSet is not installed' : error.message;
+          throw new Error(`cannot read ShardSets from ${access.server}: ${cause}`, { cause: error });
+        });
+      const [set] = items;
+      if (!set)
+        throw new Error(
+          `namespace ${namespace} has no ShardSet${flags.set === undefined ? '' : ` named ${flags.set}`}`,
+        );
+      if (items.length > 1)
+        throw new Error(
+          `choose a ShardSet with --set: ${items.map(({ metadata }) => metadata.name).join(', ')}`,
+        );
+      const ref = { namespace, name: set.metadata.name };
+      await use(new ChosenSet(client, ref, readAssignments(set), flags.output === 'json'));
+    } finally {
+      await client.close();
+    }
+  }
+
+  checkShard(shard: number): void {
+    const { shards } = this.assignments.spec;
+    if (shard >= shards) throw new FormatError(`the shards of ${refKey(this.ref)} are 0 to ${shards - 1}`);
+  }
+
+  checkPod(name: string): void {
+    const pods = this.assignments.members.map(({ pod }) => pod);
+    if (!pods.includes(name))
+      throw new FormatError(
+        `${name} is no member of ${refKey(this.ref)}, which has ${nameSome(pods) || 'none'}`,
+      );
+  }
+
+  async list<T extends KubeObject>(resource: Resource<T>, selectors: Scope = {}): Promise<T[]> {
+    return (await this.client.list(resource, { namespace: this.ref.namespace, ...selectors })).items;
+  }
+
+  /** Indexed by shard, from the members' Leases. */
+  async readLoads(): Promise<ArrayLike<number> | undefined> {
+    const { uid, spec, members } = this.assignments;
+    if (!loadSettings(spec)) return undefined;
+    const leases = (await this.list(LEASES, { labelSelector: `${SET_LABEL}=${this.ref.name}` })).map(
+      readMemberLease,
+    );
+    const reports = new Map(
+      leases.flatMap((lease) => (lease instanceof FormatError ? [] : [[lease.id, lease.loadOf]])),
+    );
+    const book = new LoadBook();
+    book.update(
+      uid,
+      spec.shards,
+      members.map((row) => ({ row, loadOf: reports.get(row.id) })),
+    );
+    return book.loads;
+  }
+
+  render(json: object, lines: string[], indent = 2): string {
+    return `${this.isJson ? JSON.stringify(json, undefined, indent) : lines.join('\n')}\n`;
+  }
+}

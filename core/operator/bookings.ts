@@ -1,0 +1,43 @@
+import type { Booking } from '../placement/plan.js';
+import type { Freed, MoveReason } from '../resource/moves.js';
+import type { Spec } from '../resource/spec.js';
+import type { Fleet } from './fleet.js';
+import type { Pass } from './pass.js';
+
+/** A pod that lost its lease is not among these: it has been waited for already. */
+const MAY_BE_A_RESTART: readonly MoveReason[] = [
+  'app_down',
+  'drain',
+  'left',
+  'replaced',
+  'pod_ended',
+  'pod_gone',
+];
+
+function mayReturn(name: string, spec: Spec, { selected, staying }: Fleet): boolean {
+  if (spec.maintenance?.drain?.includes(name)) return false;
+  if (staying.some((pod) => pod.name === name)) return true;
+  // A Deployment never uses a pod's name again.
+  return ![...selected.values()].some(({ controller }) => controller?.kind === 'ReplicaSet');
+}
+
+/** The bookings that still hold, with new ones for the shards that are to wait for a restart. */
+export function currentBookings(
+  freed: readonly Freed[],
+  spec: Spec,
+  fleet: Fleet,
+  pass: Pass,
+): Map<number, Booking> {
+  const graceMs = spec.placement.restartGraceSeconds * 1000;
+  const bookings = new Map(pass.memory.intentions.bookings);
+  for (const { from, reason, shards } of freed) {
+    if (graceMs === 0 || !MAY_BE_A_RESTART.includes(reason) || !mayReturn(from, spec, fleet)) continue;
+    for (const shard of shards) bookings.set(shard, { pod: from, waitUntilMs: pass.nowMs + graceMs });
+  }
+  for (const [shard, { pod = '', waitUntilMs }] of bookings) {
+    if (waitUntilMs === undefined) continue;
+    const isCalledOff = graceMs === 0 || spec.maintenance?.drain?.includes(pod);
+    if (isCalledOff || pass.deadlines.reached(waitUntilMs)) bookings.delete(shard);
+  }
+  return bookings;
+}

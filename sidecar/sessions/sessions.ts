@@ -1,0 +1,102 @@
+import { randomBytes } from 'node:crypto';
+import { Problem } from '../../core/errors.js';
+import { MAX_SESSION_ID_BYTES, MAX_SESSIONS } from '../../core/limits.js';
+import { sessionLimits } from '../../core/resource/spec.js';
+import { formatHandle } from '../../core/sessions/handle.js';
+import { SessionTable, type PinnedSession, type SessionEnd } from '../../core/sessions/table.js';
+import { sleep } from '../../runtime/bell.js';
+import { monotonicMs } from '../../runtime/clock.js';
+import type { AssignmentCache } from '../assignment-cache.js';
+import type { Membership } from '../membership.js';
+import type { SidecarMetrics } from '../metrics.js';
+import { whenOver, type Answer } from '../routing/answer.js';
+import type { Ended, Notifier } from './notifier.js';
+
+const SWEEP_MS = 250;
+
+export interface SessionsOptions {
+  notifier: Pick<Notifier, 'tell' | 'close'>;
+  cache: AssignmentCache;
+  membership: Membership;
+  metrics: SidecarMetrics;
+}
+
+/** The sessions that this pod's app has opened. */
+export class Sessions {
+  readonly table = new SessionTable((session, reason) => void this.onEnd(session, reason));
+
+  constructor(private readonly options: SessionsOptions) {}
+
+  async run(signal: AbortSignal): Promise<void> {
+    while (!signal.aborted) {
+      this.table.expire(sessionLimits(this.options.cache.current?.spec), monotonicMs());
+      await sleep(SWEEP_MS, signal);
+    }
+    this.options.notifier.close();
+  }
+
+  /** Acts on what the app's answer says of sessions, and returns the answer as the caller is to get it. */
+  settle(
+    answer: Answer,
+    call: { key: string; shard: number; epoch: number; session?: PinnedSession },
+  ): Answer {
+    const { id, isOver } = answer.session ?? {};
+    const known = id === undefined ? call.session : this.table.named(call.key, id);
+    if (isOver) {
+      if (known) this.table.end(known, 'finished');
+      return { ...answer, headers: [...answer.headers, 'Shardset-Session-End', 'true'] };
+    }
+    if (id === undefined) return answer;
+    try {
+      // A session that has ended during its own call stays ended.
+      const handle = known?.handle ?? (id === call.session?.id ? call.session.handle : this.open(id, call));
+      // The caller cannot use the session before it has this answer, so it is not idle until then.
+      const entered = this.table.enter(handle, call.key);
+      if (entered) whenOver(answer, () => entered.leave(monotonicMs()));
+      return { ...answer, headers: [...answer.headers, 'Shardset-Session', handle] };
+    } catch (error) {
+      answer.body.destroy();
+      void this.tell({ ...call, id }, 'refused');
+      throw error;
+    }
+  }
+
+  private open(id: string, { key, shard, epoch }: { key: string; shard: number; epoch: number }): string {
+    const { cache, membership } = this.options;
+    const refused = (why: string): Problem => new Problem('session_refused', why);
+    if (!cache.current?.spec.sessions) throw refused(`ShardSet ${cache.name} has no spec.sessions`);
+    if (id === '' || id.length > MAX_SESSION_ID_BYTES)
+      throw refused(`the app's session id must be 1 to ${MAX_SESSION_ID_BYTES} bytes`);
+    if (this.table.isFull) throw refused(`${MAX_SESSIONS} sessions are open`);
+    const { member } = membership;
+    const hold = member.hold(shard, monotonicMs(), true);
+    if (hold?.epoch !== epoch || member.id === undefined) {
+      hold?.end(monotonicMs());
+      throw refused('the shard was lost meanwhile');
+    }
+    const handle = formatHandle({
+      memberId: member.id,
+      epoch,
+      secret: randomBytes(16).toString('base64url'),
+    });
+    this.table.open({ handle, id, key, shard, hold }, monotonicMs());
+    return handle;
+  }
+
+  /** The hold lasts until the app has heard, so that its clean-up comes before a handoff. */
+  private async onEnd(session: PinnedSession, reason: SessionEnd): Promise<void> {
+    this.options.metrics.sessionsEnded.inc({ reason });
+    const telling = reason === 'finished' ? undefined : this.tell(session, reason);
+    // Always after a wait: a session can end inside an event of the member, which must not be changed there.
+    await (reason === 'app_lost' ? undefined : telling);
+    this.options.membership.change((_member, nowMs) => session.hold.end(nowMs));
+  }
+
+  private tell(session: Ended, reason: string): Promise<void> {
+    return this.options.notifier.tell(
+      sessionLimits(this.options.cache.current?.spec).endPath,
+      session,
+      reason,
+    );
+  }
+}

@@ -1,0 +1,29 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { run, SHARDSET } from './processes.js';
+
+/** Runs `shardset` against the set, as its administrator. */
+export function commandFor({ plane, scope, namespace }) {
+  const kubeconfig = plane.kubeconfig ?? join(scope.dir, 'admin.kubeconfig');
+  if (!plane.kubeconfig) {
+    const config = {
+      clusters: [{ name: 'c', cluster: { server: plane.url, 'insecure-skip-tls-verify': true } }],
+      users: [{ name: 'u', user: {} }],
+      contexts: [{ name: 'x', context: { cluster: 'c', user: 'u' } }],
+      'current-context': 'x',
+    };
+    writeFileSync(kubeconfig, JSON.stringify(config));
+  }
+  return async (line) => {
+    const { code, stdout, stderr } = await run([
+      ...SHARDSET,
+      ...line.split(' '),
+      '-n',
+      namespace,
+      '--kubeconfig',
+      kubeconfig,
+    ]);
+    if (code !== 0) throw new Error(stderr);
+    return line.endsWith('-o json') ? JSON.parse(stdout) : stdout;
+  };
+}
