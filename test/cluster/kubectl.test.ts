@@ -41,6 +41,9 @@ test.each([
   'spec.failover',
   'spec.handoff',
   'spec.rebalance',
+  ...['placement', 'placement.pins', 'load', 'rollout', 'maintenance', 'fanOut', 'sessions'].map(
+    (field) => `spec.${field}`,
+  ),
   'status',
   'status.members',
 ])('explain describes every field of %s', async (path) => {
@@ -56,6 +59,11 @@ test.each([
   const edited = readFileSync(MANIFEST, 'utf8').replace(from, to);
   const { code, stderr } = await context.plane.tryKubectl(['-n', set.namespace, 'apply', '-f', '-'], edited);
   expect([code, stderr]).toEqual([1, expect.stringContaining(message)]);
+});
+
+test.each(['shardset', 'deployment', 'hpa'])('the API server accepts tenant-pool/%s.yaml', async (name) => {
+  const file = join(ROOT, `examples/tenant-pool/${name}.yaml`);
+  expect(await kubectl('apply', '--dry-run=server', '-f', file)).toContain('tenant-pool created');
 });
 
 test("a pod's mounted service account is enough to read the set", async () => {

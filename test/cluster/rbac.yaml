@@ -6,6 +6,7 @@ rules:
   - { apiGroups: [shardset.dev], resources: [shardsets], verbs: [get, list, watch] }
   - { apiGroups: [shardset.dev], resources: [shardsets/status], verbs: [update] }
   - { apiGroups: [''], resources: [pods], verbs: [get, list, watch] }
+  - { apiGroups: [''], resources: [nodes], verbs: [list, watch] }
   - { apiGroups: [''], resources: [events], verbs: [create] }
   - { apiGroups: [apps], resources: [replicasets, statefulsets], verbs: [list, watch] }
   - {

@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, describe, expect, inject, test } from 'vitest';
+import { readAssignments } from '../../core/resource/assignments.js';
 import { run, Scope } from '../support/processes.js';
 import { loadPod, postgresPod, shardSet, workload } from './workloads.js';
 
@@ -201,6 +202,72 @@ describe('in a restricted namespace', () => {
       ['evict', () => replaceOne(evict)],
       ['upgrade', upgrade],
     ])('%s fails no request, and the count is exact', (name, change) => underLoad(name, 'once', change));
+
+    /** The shards that the leader has seen leave a pod. A standby has no such series. */
+    async function freedShards() {
+      const { items } = JSON.parse(
+        await succeed(['kubectl', 'get', 'pods', '--namespace=shardset', '-o', 'json']),
+      );
+      const texts = await Promise.all(
+        items.map(({ metadata }) =>
+          kubectl(`get --raw /api/v1/namespaces/shardset/pods/${metadata.name}:7072/proxy/metrics`),
+        ),
+      );
+      const counts = texts
+        .join('\n')
+        .matchAll(/^shardset_freed_shards_total\{.*namespace="shop",set="counter".*\} (\d+)$/gm);
+      return [...counts].reduce((sum, [, count]) => sum + Number(count), 0);
+    }
+    const patch = (what, spec) => kubectl(`patch ${what} --type=merge -p`, JSON.stringify({ spec }));
+    const surge = (maxSurge, maxUnavailable) =>
+      patch('deployment/counter', { strategy: { rollingUpdate: { maxSurge, maxUnavailable } } });
+    const shardsByRevision = async () => {
+      const counts = {};
+      for (const { revision, grants } of readAssignments(await read('shardset/counter')).members)
+        counts[revision] = (counts[revision] ?? 0) + grants.size;
+      return Object.values(counts).sort((a, b) => a - b);
+    };
+
+    test('a rollout with full surge moves each shard exactly once', () =>
+      underLoad('surge', 'once', async () => {
+        await patch('shardset/counter', { rollout: {} });
+        await surge('100%', 0);
+        const before = await freedShards();
+        await roll('restart');
+        expect((await freedShards()) - before).toBe(256);
+      }));
+
+    test('a paused canary gets its share, and undoing it converges', () =>
+      underLoad('canary', 'once', async () => {
+        await patch('shardset/counter', { rollout: { canary: { percent: 10 } } });
+        await surge(1, 0);
+        // The rollout cannot go past its first pod before it is paused.
+        await patch('deployment/counter', { minReadySeconds: 500 });
+        await kubectl('rollout restart deployment/counter');
+        await expect.poll(async () => (await podsOf('counter')).length).toBe(4);
+        await kubectl('rollout pause deployment/counter');
+        await expect.poll(shardsByRevision, { timeout: 120_000 }).toEqual([26, 230]);
+        await kubectl('rollout resume deployment/counter');
+        await kubectl('rollout undo deployment/counter');
+        await patch('deployment/counter', { minReadySeconds: 0 });
+        await converged('counter', 3);
+        expect(await shardsByRevision()).toEqual([256]);
+      }));
+
+    test("the chart's rights show the operator a cordon, and its values give it a module", async () => {
+      const states = async () => (await read('shardset/counter')).status.members.map(({ state }) => state);
+      const [{ spec }] = await podsOf('counter');
+      await helmUpgrade('--set-file=operator.strategies.rendezvous=examples/strategies/rendezvous.mjs');
+      await patch('shardset/counter', {
+        placement: { avoidCordonedNodes: true, strategy: 'Custom', module: 'rendezvous' },
+      });
+      await kubectl('wait --for=condition=StrategyWorks shardset/counter --timeout=60s');
+      await kubectl(`cordon ${spec.nodeName}`);
+      await expect.poll(states).toContain('Cordoned');
+      await kubectl(`uncordon ${spec.nodeName}`);
+      await patch('shardset/counter', { placement: null, rollout: null });
+      await converged('counter', 3);
+    });
 
     test('a force delete loses no acknowledged write', () =>
       underLoad('force', 'repeating', () =>

@@ -31,6 +31,10 @@ tests:
           series: 'shardset_sidecar_fence_checks_total{namespace="n",set="s",pod="p",result="storage_failed"}',
           values: '0x20 1+1x20',
         }
+      - {
+          series: 'shardset_placement_fault{namespace="n",set="s",reason="PinUnmet"}',
+          values: '1x3 stale _x16 1x20',
+        }
     promql_expr_test:
       - { eval_time: 7m, expr: 'ALERTS{alertstate="firing"}', exp_samples: [] }
       - { eval_time: 20m, expr: 'ALERTS{alertstate="firing"}', exp_samples: [] }
@@ -43,6 +47,7 @@ tests:
           - { value: 1, labels: '{alertname="ShardSetLeaseRenewalsFailing",set="s"}' }
           - { value: 1, labels: '{alertname="ShardSetCallsFailing",set="s"}' }
           - { value: 1, labels: '{alertname="ShardSetFenceStorageFailing",set="s"}' }
+          - { value: 1, labels: '{alertname="ShardSetPlacementFault",set="s"}' }
   - interval: 1m
     input_series: []
     alert_rule_test:

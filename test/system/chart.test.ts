@@ -103,6 +103,7 @@ test('with listed namespaces, rights reach no further', async () => {
     [OPERATOR, `list pods -n ${served}`, 'yes'],
     [OPERATOR, `list pods -n ${unserved}`, 'no'],
     [OPERATOR, `update shardsets -n ${served}`, 'no'],
+    [OPERATOR, 'list nodes -A', 'no'],
     [OPERATOR, `get secrets -n ${served}`, 'no'],
     [OPERATOR, 'update leases/another -n ops', 'no'],
     [`system:serviceaccount:${served}:default`, `update leases -n ${served}`, 'yes'],

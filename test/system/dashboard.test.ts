@@ -12,11 +12,11 @@ import { useControlPlane } from '../support/test-set.js';
 const dashboard = JSON.parse(readFileSync(join(ROOT, 'helm/files/dashboard.json'), 'utf8'));
 const panels = dashboard.panels.filter(({ type }) => type !== 'row');
 const context = useControlPlane(startEmbedded);
-let set, prometheus, startedAt;
+let set, pooled, prometheus, startedAt;
 
-const expand = (text) =>
+const expand = (text, { namespace } = set) =>
   text
-    .replaceAll('$namespace', set.namespace)
+    .replaceAll('$namespace', namespace)
     .replaceAll('$set', 'counter')
     .replaceAll('$__rate_interval', '4s')
     .replaceAll('$__range', '10m');
@@ -28,12 +28,15 @@ async function ask(path, parameters) {
 }
 
 /** What Grafana would draw: each legend with its values over the whole story. */
-async function draw({ targets }) {
+async function draw({ title, targets }) {
   const series = {};
   for (const { expr, legendFormat, instant } of targets) {
     const range = instant ? {} : { start: startedAt, end: Date.now() / 1000, step: 0.5 };
     for (const { metric, value, values = [value] } of (
-      await ask(instant ? 'query' : 'query_range', { query: expand(expr), ...range })
+      await ask(instant ? 'query' : 'query_range', {
+        query: expand(expr, title in EXPECTED_OF_POOLED ? pooled : set),
+        ...range,
+      })
     ).result) {
       series[legendFormat.replace(/\{\{(\w+)\}\}/g, (_, label) => metric[label])] = values
         .map(([, each]) => Number(each))
@@ -55,9 +58,10 @@ const shows = (title, legend) =>
 
 /** A rollout from a1 and a2 to b1 and b2, a crash of b2, and an outage of the API server, all under calls. */
 beforeAll(async () => {
-  set = await context.sharedSet();
+  [set, pooled] = [await context.sharedSet(), await context.sharedSet()];
+  const operatorFlags = [`--namespace=${set.namespace},${pooled.namespace}`, '--leader-lease-seconds=4'];
   const app = new ScriptedApp();
-  const ports = { a1: 0, a2: 0, b1: 0, b2: 0, gateway: 0, prometheus: 0 };
+  const ports = { a1: 0, a2: 0, b1: 0, b2: 0, gateway: 0, x: 0, y: 0, prometheus: 0 };
   for (const name of Object.keys(ports)) ports[name] = await reservePort();
   const addPod = (name, version) =>
     set.addPod(name, {
@@ -70,13 +74,13 @@ beforeAll(async () => {
     addPod('a1', 'v1'),
     addPod('a2', 'v1'),
     set.addProxy('gateway', { peerPort: ports.gateway }),
-    set.startOperator(),
-    set.startOperator(),
+    set.startOperator(operatorFlags),
+    set.startOperator(operatorFlags),
   ]);
 
   const targets = [
     ...set.operators.map(({ url }) => new URL(url).host),
-    ...['a1', 'a2', 'b1', 'b2', 'gateway'].map((name) => `127.0.0.1:${ports[name]}`),
+    ...['a1', 'a2', 'b1', 'b2', 'gateway', 'x', 'y'].map((name) => `127.0.0.1:${ports[name]}`),
   ];
   const config = {
     global: { scrape_interval: '1s' },
@@ -132,9 +136,47 @@ beforeAll(async () => {
   await shows('Lease health', 'failed renewals');
   await context.plane.startApiServer();
   await set.converged([b1]);
+  await tellPooledStory(ports);
 });
 
+/** In a second set, x carries a saturated shard and loses a session, y shares that shard, and then y is drained. */
+async function tellPooledStory(ports) {
+  const handler = (_request, response) => response.writeHead(200, { 'shardset-session': 's' }).end();
+  const [x] = await Promise.all(
+    ['x', 'y'].map((name) => pooled.addPod(name, { handler, peerPort: ports[name] })),
+  );
+  await pooled.create({
+    shards: 2,
+    shareable: true,
+    load: { source: 'Reported', smoothingSeconds: 1 },
+    sessions: { idleSeconds: 5 },
+    placement: { pins: [{ name: 'p', shards: [1], podLabels: { no: 'such' } }] },
+  });
+  await pooled.converged();
+  const [{ shard }] = await x.heldShards();
+  const report = (fields) => call(`${x.url}/v1/load`, { reports: [{ shard, ...fields }] });
+  await report({ load: 40 });
+  await call(`${x.url}/v1/route/${await pooled.keyOn(x)}/`, '');
+  await shows('Sessions', 'idle');
+  await until('the load', async () => peaks(await panel('Smoothed load per pod')).x === 40);
+  await until(
+    'fan-out',
+    async () => (await report({ saturated: true }), risen(await panel('Fan-out')).length === 2),
+  );
+  await pooled.edit({ maintenance: { drain: ['y'] } });
+}
+
+const EXPECTED_OF_POOLED = {
+  'Smoothed load per pod': (series) => expect(peaks(series).x).toBe(40),
+  'Busiest shards': (series) => expect(Object.values(peaks(series))).toEqual([40]),
+  'Pods held back': (series) => expect(peaks(series).Drained).toBe(1),
+  'Placement faults': (series) => expect(risen(series)).toEqual(['PinUnmet']),
+  'Fan-out': (series) => expect(peaks(series)).toEqual({ 'shared shards': 1, saturated: 1 }),
+  Sessions: (series) => expect([risen(series), series.open.at(-1)]).toEqual([['idle', 'open'], 0]),
+};
+
 const EXPECTED = {
+  ...EXPECTED_OF_POOLED,
   Ready: (series) => expect(series).toEqual({ Ready: [1] }),
   'Assigned shards': (series) => expect(series).toEqual({ 'Assigned shards': [256] }),
   Members: (series) => expect(series).toEqual({ Members: [1] }),
@@ -192,7 +234,18 @@ test('the variables offer the data source, the namespace and the set', async () 
     const [, selector, label] = /^label_values\((.+), (\w+)\)$/.exec(expand(query));
     return ask(`label/${label}/values`, { 'match[]': selector });
   });
-  expect(await Promise.all(offered)).toEqual([[set.namespace], ['counter']]);
+  expect(await Promise.all(offered)).toEqual([[set.namespace, pooled.namespace], ['counter']]);
+});
+
+test("the example's query for KEDA gives the set's load", async () => {
+  const [scaler] = parseAllDocuments(readFileSync(join(ROOT, 'examples/tenant-pool/keda.yaml'), 'utf8'));
+  const query = scaler
+    .toJS()
+    .spec.triggers[0].metadata.query.replace('"default"', `"${pooled.namespace}"`)
+    .replace('"tenant-pool"', '"counter"');
+  await expect
+    .poll(async () => Number((await ask('query', { query })).result[0]?.value[1]))
+    .toBeCloseTo(40, 0);
 });
 
 test('the alerts pass their tests, and read only metrics that exist', async () => {
