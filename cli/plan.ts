@@ -65,7 +65,11 @@ export async function showPlan(flags: PlanFlags): Promise<void> {
     if (spec.placement.strategy === 'LeastLoaded' && !loads)
       result.notes.push({
         reason: 'NoLoad',
-        message: 'No load has been measured, so this plan goes by counts. Set spec.load first.',
+        message: `No load has been measured, so this plan goes by counts. ${
+          loadSettings(set.assignments.spec)
+            ? 'Try again after load.smoothingSeconds of traffic.'
+            : 'Set spec.load first.'
+        }`,
       });
     process.stdout.write(set.render(result, previewLines(result)));
   });

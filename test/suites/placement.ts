@@ -168,6 +168,14 @@ export function placementSuite(context) {
       .toContain('Warning PinUnmet');
   });
 
+  test('a plan by load says what it lacks', async () => {
+    const file = join(set.scope.dir, 'by-load.json');
+    writeFileSync(file, JSON.stringify(set.manifest({ shards: 12, placement: { strategy: 'LeastLoaded' } })));
+    expect(await shardset(`plan -f ${file}`)).toMatch(/NoLoad: .*Set spec.load first/);
+    await set.edit({ load: { source: 'Reported' } });
+    expect(await shardset(`plan -f ${file}`)).toMatch(/NoLoad: .*Try again after/);
+  });
+
   test("LeastLoaded parts two shards that the app calls heavy, and why gives a shard's load", async () => {
     const a = set.pods.get('a');
     const [first, second] = (await a.heldShards()).map(({ shard }) => shard);
