@@ -232,6 +232,8 @@ describe('in a restricted namespace', () => {
       underLoad('surge', 'once', async () => {
         await patch('shardset/counter', { rollout: {} });
         await surge('100%', 0);
+        // The counter has no readiness probe, so its pod is Ready before it listens.
+        await patch('deployment/counter', { minReadySeconds: 10 });
         const before = await freedShards();
         await roll('restart');
         expect((await freedShards()) - before).toBe(256);
