@@ -161,11 +161,12 @@ test('a stopping sidecar finishes its own calls, takes no new one, and exits tho
 });
 
 test("a call to a dead app waits for the shard's next owner", async () => {
-  const { a, route } = await routedSet();
+  const { app, a, route } = await routedSet();
+  // A call on a connection that the sidecar has yet to see closed has an unknown outcome.
+  const { socket } = app.calls[0].request;
+  socket.end();
+  await expect.poll(() => socket.closed).toBe(true);
   a.server.close();
-  await expect
-    .poll(() => new Promise((resolve) => a.server.server.getConnections((_, count) => resolve(count))))
-    .toBe(0);
   expect((await route('/')).body.pod).toBe('b');
 });
 
