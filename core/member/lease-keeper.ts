@@ -88,6 +88,8 @@ export class LeaseKeeper {
     // A renewal is conditional, so it can simply be sent again. A read first would halve its chances.
     if (failure === 'conflict' || !this.session?.confirmedReport) this.stored = undefined;
     this.requestSentAtMs = Infinity;
+    // The outage is over, so the witnesses have stopped vouching. Its long backoff would use up the lease.
+    if (failure === 'conflict' && this.lastFailure === 'outage') this.failures = 0;
     this.lastFailure = failure;
     // An id joins with a single request. A second could bring back a Lease that the operator saw deleted.
     if (this.session && !this.session.confirmedReport) this.endSession('unconfirmed', nowMs);

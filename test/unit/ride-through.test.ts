@@ -73,6 +73,20 @@ describe('in an outage', () => {
     expect(world.runUntil(() => !world.actors.includes('a'))).toBeLessThan(13_000);
   });
 
+  test('a conflict after it is followed up at once, and further conflicts are not', () => {
+    const { member, clockMs } = worldOf('ab').a;
+    let nowMs = clockMs;
+    const waitAfter = (failure, times) => {
+      for (let count = 0; count < times; count++) member.onLeaseFailed(failure, nowMs);
+      const waitMs = member.nextLeaseStep({ nowMs, wallMs: 0 }).untilMs - nowMs;
+      nowMs += waitMs;
+      return waitMs;
+    };
+    expect(waitAfter('outage', 10)).toBeGreaterThan(900);
+    expect(waitAfter('conflict', 1)).toBeLessThanOrEqual(50);
+    expect(waitAfter('conflict', 10)).toBeGreaterThan(900);
+  });
+
   test('a member that stays cut off when it ends stops, and is failed over', () => {
     const world = worldOf('abc');
     cutOff(world, 'abc');
