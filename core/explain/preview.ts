@@ -2,6 +2,7 @@ import { FormatError } from '../errors.js';
 import { memberLoads } from '../load/members.js';
 import { podUidOf } from '../member/record.js';
 import { fleetOf, planMember, type Fleet } from '../operator/fleet.js';
+import { evacuationReason } from '../operator/handoff.js';
 import type { Nodes } from '../operator/pass.js';
 import type { PodFacts } from '../operator/pods.js';
 import type { WorkloadFacts } from '../operator/revisions.js';
@@ -17,7 +18,6 @@ import type { MemberState } from '../resource/status.js';
 
 /** The built-in strategies rest after a few. A module may never. */
 const MAX_ROUNDS = 20;
-const LEAVING: readonly (MemberState | undefined)[] = ['AppDown', 'Draining', 'Terminating', 'NotSelected'];
 
 export interface PreviewInput extends Pick<PlanInput, 'loads' | 'runModule' | 'random'> {
   set: Assignments;
@@ -66,7 +66,7 @@ function stateUnder(
   { id, pod, state }: AssignedMember,
 ): MemberState | undefined {
   if (input.without.includes(pod)) return 'Terminating';
-  if (state === 'Silent' || (LEAVING.includes(state) && state !== 'NotSelected')) return state;
+  if (state === 'Silent' || (evacuationReason(state) && state !== 'NotSelected')) return state;
   const facts = fleet.selected.get(podUidOf(id));
   return facts ? standingOf(pod, facts, input.spec, input.nodes) : 'NotSelected';
 }
@@ -134,18 +134,12 @@ function netMoves(
 
 function notesOn({ unmet, strategyFault, resting, releases }: Plan, spec: Spec): Finding[] {
   const notes: [applies: boolean, reason: string, message: string][] = [
-    [
-      resting === 'RevisionsMixed',
-      'RevisionsMixed',
-      'Balancing rests until all pods are of the newest revision.',
-    ],
-    [resting === 'Measuring', 'Measuring', "Balancing rests until every shard's load is known."],
     [spec.rebalance.paused, 'Paused', 'Only drains and manual moves happen before shardset resume.'],
     [releases.size > 0, 'Restless', `The strategy still moves shards after ${MAX_ROUNDS} rounds.`],
   ];
   return [
     ...unmet,
-    ...(strategyFault ? [strategyFault] : []),
+    ...[strategyFault, resting].flatMap((finding) => finding ?? []),
     ...notes.filter(([applies]) => applies).map(([, reason, message]) => ({ reason, message })),
   ];
 }
@@ -173,14 +167,10 @@ export function preview(input: PreviewInput): Preview {
   const after = before.map((row): AssignedMember => {
     const state = stateUnder(input, fleet, row);
     const grants = new Map(row.grants);
-    const isLeaving = LEAVING.includes(state);
-    for (const shard of isLeaving ? row.grants.keys() : row.releasing) {
+    const forced = evacuationReason(state);
+    for (const shard of forced ? row.grants.keys() : row.releasing) {
       grants.delete(shard);
-      if (isLeaving)
-        reasons.set(
-          shard,
-          state === 'NotSelected' ? 'not_selected' : state === 'AppDown' ? 'app_down' : 'drain',
-        );
+      if (forced) reasons.set(shard, forced);
     }
     return { ...row, state, grants, releasing: new Set() };
   });

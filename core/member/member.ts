@@ -199,17 +199,16 @@ export class Member {
     this.keeper.onFailed(failure, this.terms, nowMs);
   }
 
-  /** A shareable shard has no one owner whom a token could stand for. */
   stamp(shard: number, nowMs: number): Stamp | undefined {
     this.advance(nowMs);
-    return this.assignments?.spec.shareable ? undefined : this.holdings.stamp(shard);
+    return this.nextStamp(shard);
   }
 
   /** Admits a routed call. One that is part of a session gets in while a release waits for that session. */
   admit(shard: number, nowMs: number, isInSession = false): Admission | undefined {
     const hold = this.hold(shard, nowMs, isInSession);
     if (hold) this.meter.countCall(shard);
-    return hold && { ...hold, stamp: this.stamp(shard, nowMs) };
+    return hold && { ...hold, stamp: this.nextStamp(shard) };
   }
 
   /** Holds up the shard's release. With `joinsOthers`, it may be one that other calls already hold up. */
@@ -243,6 +242,11 @@ export class Member {
     const validForMs = this.validForMs(nowMs);
     this.app[channel] = Math.max(this.app[channel], nowMs + validForMs);
     return validForMs;
+  }
+
+  /** A shareable shard has no one owner whom a token could stand for. */
+  private nextStamp(shard: number): Stamp | undefined {
+    return this.assignments?.spec.shareable ? undefined : this.holdings.stamp(shard);
   }
 
   private validUntilMs(): number {

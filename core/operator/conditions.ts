@@ -1,5 +1,6 @@
 import { nameSome, STOPPED_ANNOTATION } from '../names.js';
 import { secondsTime } from '../objects.js';
+import type { Finding } from '../placement/plan.js';
 import type { Spec } from '../resource/spec.js';
 import type { Condition, Status } from '../resource/status.js';
 import type { Notice } from './pass.js';
@@ -35,6 +36,10 @@ function verdict(type: string, reason: string, message: string, ...faults: Fault
     : { type, status: 'True', reason, message };
 }
 
+function faultOf(finding: Finding | undefined): Fault {
+  return [finding !== undefined, finding?.reason ?? '', finding?.message ?? ''];
+}
+
 function constraintsVerdict({ placement: { unmet }, nodesFault, before }: Findings): Verdict {
   const standing = before.find(({ type }) => type === 'ConstraintsMet');
   if (!unmet && standing) return standing;
@@ -52,12 +57,7 @@ function constraintsVerdict({ placement: { unmet }, nodesFault, before }: Findin
 
 function strategyVerdicts({ spec, placement: { strategyFault } }: Findings): Verdict[] {
   if (spec.placement.strategy !== 'Custom') return [];
-  const fault: Fault = [
-    strategyFault !== undefined,
-    strategyFault?.reason ?? '',
-    strategyFault?.message ?? '',
-  ];
-  return [verdict('StrategyWorks', 'ModuleInUse', 'The module places the shards.', fault)];
+  return [verdict('StrategyWorks', 'ModuleInUse', 'The module places the shards.', faultOf(strategyFault))];
 }
 
 export function verdictsOn(found: Findings): Verdict[] {
@@ -137,7 +137,7 @@ export function verdictsOn(found: Findings): Verdict[] {
       ]),
       onlyIfUnowned(noSidecar),
       [unowned && counts.members === 0, 'NoMembers', 'Pods match, but no sidecar has joined yet.'],
-      onlyIfUnowned([blocker !== undefined, blocker?.reason ?? '', blocker?.message ?? '']),
+      onlyIfUnowned(faultOf(blocker)),
       [unowned, 'NoEligibleMembers', 'No member can take shards. status.members gives the state of each.'],
       found.silentOwners.length > 0 && witnessesLost[0] ? witnessesLost : silent,
       overdue,
@@ -147,12 +147,7 @@ export function verdictsOn(found: Findings): Verdict[] {
       'Even',
       'The spread is within the threshold.',
       [unowned, 'ShardsUnassigned', 'Some shards have no owner.'],
-      [
-        resting === 'RevisionsMixed',
-        'RevisionsMixed',
-        'Balancing rests until all pods are of the newest revision.',
-      ],
-      [resting === 'Measuring', 'Measuring', "Balancing rests until every shard's load is known."],
+      faultOf(resting),
       [!even && spec.rebalance.paused, 'Paused', 'spec.rebalance.paused is set.'],
       [!even || counts.moving > 0, 'Rebalancing', 'Shards are moving, or waiting for their turn to.'],
     ),

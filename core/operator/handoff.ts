@@ -7,13 +7,17 @@ import { MAX_PROMISE_MS } from '../time.js';
 import type { Pass } from './pass.js';
 import { roleIn, type LiveMember, type Roster } from './roster.js';
 
-/** A member in one of these states must give up every shard. */
 const REASON_IN_STATE: Partial<Record<MemberState, MoveReason>> = {
   AppDown: 'app_down',
   Draining: 'drain',
   Terminating: 'drain',
   NotSelected: 'not_selected',
 };
+
+/** Why a member in this state must give up every shard, if it must. */
+export function evacuationReason(state: MemberState | undefined): MoveReason | undefined {
+  return state && REASON_IN_STATE[state];
+}
 
 /** When this leader first saw any of these shards marked as releasing. */
 function markedAtMs({ row }: LiveMember, shards: Iterable<number>, pass: Pass): number {
@@ -29,7 +33,7 @@ function markedAtMs({ row }: LiveMember, shards: Iterable<number>, pass: Pass): 
 }
 
 function reasonFor({ state, releasing }: AssignedMember, shard: number, { memory }: Pass): MoveReason {
-  const forced = state && REASON_IN_STATE[state];
+  const forced = evacuationReason(state);
   if (forced || !releasing.has(shard)) return forced ?? 'drain';
   // A new leader has no bookings.
   const likely = state === 'NotReady' ? 'not_ready' : state === 'Drained' ? 'drain' : 'rebalance';
@@ -74,7 +78,7 @@ export function freeShards({ live, ended }: Roster, pass: Pass): Freed[] {
 
 /** Marks every shard of a member that must leave, whether or not anyone can take them. */
 export function evacuate({ row }: LiveMember): void {
-  if (row.state && REASON_IN_STATE[row.state]) row.releasing = new Set(row.grants.keys());
+  if (evacuationReason(row.state)) row.releasing = new Set(row.grants.keys());
 }
 
 /** Gives the shards of ended members to the sidecars that replaced them in the same pods. */

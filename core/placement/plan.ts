@@ -61,7 +61,7 @@ export interface Plan {
   /** Whether nothing is left to move once all of this has happened. */
   even: boolean;
   /** Why the strategy was not asked to balance. */
-  resting: 'RevisionsMixed' | 'Measuring' | undefined;
+  resting: Finding | undefined;
   /** The pods whose shards are waiting for them to restart. */
   awaited: string[];
   unmet: Finding[];

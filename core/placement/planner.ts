@@ -10,11 +10,17 @@ import { canaryPercent } from './seats.js';
 import { unmetConstraints } from './unmet.js';
 
 function whyResting({ input, isByLoad, seats }: Board): Plan['resting'] {
-  if (input.newPods !== undefined && canaryPercent(input) === undefined) return 'RevisionsMixed';
+  if (input.newPods !== undefined && canaryPercent(input) === undefined)
+    return {
+      reason: 'RevisionsMixed',
+      message: 'Balancing rests until all pods are of the newest revision.',
+    };
   const isUnmeasured = (shard: number): boolean => Number.isNaN(input.loads?.[shard]);
   const isMeasuring =
     isByLoad && seats.some(({ member }) => member.role === 'receive' && member.shards.some(isUnmeasured));
-  return isMeasuring && !input.spec.placement.sticky ? 'Measuring' : undefined;
+  return isMeasuring && !input.spec.placement.sticky
+    ? { reason: 'Measuring', message: "Balancing rests until every shard's load is known." }
+    : undefined;
 }
 
 /** Shards with no owner go first, whatever the budget. Then come constraints, fan-out, and last, balance. */

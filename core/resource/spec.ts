@@ -19,7 +19,7 @@ export const FAILOVER_POLICIES = ['Lease', 'Confirmed'] as const;
 export type FailoverPolicy = (typeof FAILOVER_POLICIES)[number];
 export const MAX_LEASE_SECONDS = 3600;
 
-export const IMMUTABLE_FIELDS = {
+const IMMUTABLE_FIELDS = {
   shards: 'shards cannot change: nearly every key would land in another shard. Create a new ShardSet instead',
   hash: 'hash cannot change: nearly every key would land in another shard. Create a new ShardSet instead',
   shareable: 'shareable cannot change: running apps rely on it. Create a new ShardSet instead',

@@ -111,7 +111,7 @@ describe('LeastLoaded', () => {
 
   test('rests while a shard is unmeasured', () => {
     const layout = byLoad([9, 9, 1, NaN], podsNamed(2)).settle();
-    expect([layout.moves, layout.last.resting]).toEqual([0, 'Measuring']);
+    expect([layout.moves, layout.last.resting.reason]).toEqual([0, 'Measuring']);
   });
 });
 
