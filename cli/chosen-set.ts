@@ -5,15 +5,12 @@ import { nameSome, refKey, SET_LABEL, type ObjectRef } from '../core/names.js';
 import type { KubeObject } from '../core/objects.js';
 import { readAssignments, type Assignments } from '../core/resource/assignments.js';
 import { loadSettings } from '../core/resource/spec.js';
-import { resolveAccess, type AccessOptions } from '../kube/access.js';
-import { KubeClient, type Scope } from '../kube/client.js';
+import type { KubeClient, Scope } from '../kube/client.js';
 import { LEASES, SHARD_SETS, type Resource } from '../kube/resources.js';
-import { hasStatus } from '../kube/transport.js';
+import { rendered, withChosen, type ClusterFlags } from './chosen.js';
 
-export interface SetFlags extends AccessOptions {
-  namespace?: string;
+export interface SetFlags extends ClusterFlags {
   set?: string;
-  output?: string;
 }
 
 /** The ShardSet that a command's flags name, as it was when the command began. */
@@ -26,31 +23,11 @@ export class ChosenSet {
   ) {}
 
   /** Without a name, it takes the namespace's only ShardSet. */
-  static async use(flags: SetFlags, use: (set: ChosenSet) => Promise<void>): Promise<void> {
-    const access = await resolveAccess(flags);
-    const namespace = flags.namespace ?? access.namespace;
-    const client = new KubeClient(access);
-    try {
-      const { items } = await client
-        .list(SHARD_SETS, { namespace, fieldSelector: flags.set && `metadata.name=${flags.set}` })
-        .catch((error: Error) => {
-          const cause = hasStatus(error, 404) ? 'ShardSet is not installed' : error.message;
-          throw new Error(`cannot read ShardSets from ${access.server}: ${cause}`, { cause: error });
-        });
-      const [set] = items;
-      if (!set)
-        throw new Error(
-          `namespace ${namespace} has no ShardSet${flags.set === undefined ? '' : ` named ${flags.set}`}`,
-        );
-      if (items.length > 1)
-        throw new Error(
-          `choose a ShardSet with --set: ${items.map(({ metadata }) => metadata.name).join(', ')}`,
-        );
-      const ref = { namespace, name: set.metadata.name };
-      await use(new ChosenSet(client, ref, readAssignments(set), flags.output === 'json'));
-    } finally {
-      await client.close();
-    }
+  static use(flags: SetFlags, use: (set: ChosenSet) => Promise<void>): Promise<void> {
+    return withChosen({ resource: SHARD_SETS, name: flags.set, how: 'with --set' }, flags, (client, set) => {
+      const { namespace, name } = set.metadata;
+      return use(new ChosenSet(client, { namespace, name }, readAssignments(set), flags.output === 'json'));
+    });
   }
 
   checkShard(shard: number): void {
@@ -89,7 +66,7 @@ export class ChosenSet {
     return book.loads;
   }
 
-  render(json: object, lines: string[], indent = 2): string {
-    return `${this.isJson ? JSON.stringify(json, undefined, indent) : lines.join('\n')}\n`;
+  render(json: object, lines: string[], indent?: number): string {
+    return rendered(this.isJson, json, lines, indent);
   }
 }

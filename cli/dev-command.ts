@@ -71,7 +71,7 @@ export function devCommand(): Command {
       integer(0, 65_000),
       7070,
     )
-    .option('-f, --file <manifest>', 'the ShardSet to run')
+    .option('-f, --file <manifest>', 'the ShardSet to run, and any ShardRuns')
     .option('--json', 'print one line of JSON once every shard is owned, instead of the live map')
     .option('--no-probe', 'for an app that does not listen on PORT')
     .option('--no-database', 'start no PostgreSQL, though DATABASE_URL is not set')

@@ -8,6 +8,7 @@ import { inspectCommands } from './inspect-commands.js';
 import { maintenanceCommands } from './maintenance-commands.js';
 import { operatorCommand } from './operator-command.js';
 import { description, version } from './package-info.js';
+import { runCommand } from './run-commands.js';
 import { sidecarCommand } from './sidecar-command.js';
 
 // Many waits share one abort signal, which Node would report as a leak.
@@ -26,6 +27,7 @@ for (const command of [
   devCommand(),
   ...inspectCommands(),
   ...maintenanceCommands(),
+  runCommand(),
   injectCommand(),
   operatorCommand(),
   sidecarCommand(),

@@ -1,5 +1,9 @@
 import { Command } from 'commander';
-import { MAX_LEADER_LEASE_SECONDS, MIN_LEADER_LEASE_SECONDS } from '../core/limits.js';
+import {
+  DEFAULT_RANGES_PER_NAMESPACE,
+  MAX_LEADER_LEASE_SECONDS,
+  MIN_LEADER_LEASE_SECONDS,
+} from '../core/limits.js';
 import { DNS_SUBDOMAIN } from '../core/names.js';
 import {
   addServiceFlags,
@@ -19,6 +23,7 @@ interface OperatorFlags extends ServiceFlags {
   leaderNamespace?: string;
   leaderLease: string;
   leaderLeaseSeconds: number;
+  maxRangesPerNamespace: number;
   strategyDir?: string;
   host: string;
   port: number;
@@ -31,7 +36,14 @@ async function run(flags: OperatorFlags): Promise<void> {
     import('../operator/operator.js'),
     import('../runtime/log.js'),
   ]);
-  const { namespace: namespaces = [], leaderLeaseSeconds, strategyDir, host, port } = flags;
+  const {
+    namespace: namespaces = [],
+    leaderLeaseSeconds,
+    maxRangesPerNamespace,
+    strategyDir,
+    host,
+    port,
+  } = flags;
   const access = await resolveAccess(flags);
   const leaderLease = {
     namespace: flags.leaderNamespace ?? namespaces[0] ?? access.namespace,
@@ -39,7 +51,17 @@ async function run(flags: OperatorFlags): Promise<void> {
   };
   const log = createLogger('operator', flags.logLevel);
   await runOperator(
-    { access, namespaces, leaderLease, leaderLeaseSeconds, strategyDir, host, port, log },
+    {
+      access,
+      namespaces,
+      leaderLease,
+      leaderLeaseSeconds,
+      maxRangesPerNamespace,
+      strategyDir,
+      host,
+      port,
+      log,
+    },
     stop,
   );
 }
@@ -81,6 +103,13 @@ export function operatorCommand(): Command {
         'a folder of NAME.mjs files, for sets whose strategy is Custom',
         folder,
       ),
+    )
+    .addOption(
+      setting(
+        '--max-ranges-per-namespace <n>',
+        "the cap on the ranges of a namespace's ShardRuns",
+        integer(0, 1_000_000),
+      ).default(DEFAULT_RANGES_PER_NAMESPACE),
     )
     .addOption(setting('--host <ip>', 'address for probes and metrics', ipAddress).default('0.0.0.0'))
     .addOption(setting('--port <port>', 'port for probes and metrics', port).default(7072));

@@ -71,18 +71,27 @@ export function addServiceFlags(command: Command): Command {
     );
 }
 
-/** A command about one ShardSet. */
-export function setCommand(name: string, description: string): Command {
+export function clusterCommand(name: string, description: string): Command {
   return new Command(name)
     .description(description)
-    .option('-s, --set <name>', "the ShardSet (default: the namespace's only one)", setName)
-    .option('-n, --namespace <name>', "its namespace (default: the context's)", namespaceName)
+    .option('-n, --namespace <name>', "the namespace (default: the context's)", namespaceName)
     .option('--kubeconfig <file>', 'the kubeconfig (default: KUBECONFIG, or ~/.kube/config)')
     .option('--context <name>', 'its context');
 }
 
-export function printingCommand(name: string, description: string): Command {
-  return setCommand(name, description).addOption(
-    new Option('-o, --output <format>', 'how to print').choices(['text', 'json']),
+/** A command about one ShardSet. */
+export function setCommand(name: string, description: string): Command {
+  return clusterCommand(name, description).option(
+    '-s, --set <name>',
+    "the ShardSet (default: the namespace's only one)",
+    setName,
   );
+}
+
+export function outputOption(): Option {
+  return new Option('-o, --output <format>', 'how to print').choices(['text', 'json']);
+}
+
+export function printingCommand(name: string, description: string): Command {
+  return setCommand(name, description).addOption(outputOption());
 }

@@ -3,6 +3,7 @@ import type { HashName } from '../core/keys/hash.js';
 import { HEADER } from '../core/routing/headers.js';
 import { ShardSetError } from './error.js';
 import { SidecarHttp, type Answer, type Request } from './http.js';
+import { RunApi } from './runs/api.js';
 import type { ShardHandler } from './shard-run.js';
 import { ShardWatcher } from './shard-watcher.js';
 
@@ -87,6 +88,9 @@ function proxied(prefix: string, path: string, options: SendOptions): Request {
 /** The sidecar's API. Every method throws a ShardSetError when the sidecar refuses or cannot be reached. */
 export class ShardSetClient {
   readonly onError: (error: unknown) => void;
+  readonly runs = new RunApi(async <T>(method: string, path: string, json?: unknown, signal?: AbortSignal) =>
+    (await this.http.call(proxied('', path, { method, json, signal }), true)).json<T>(),
+  );
   private readonly http: SidecarHttp;
   private readonly watcher: ShardWatcher;
 
@@ -153,7 +157,7 @@ export class ShardSetClient {
     this.watcher.add(handler);
   }
 
-  /** Hands all this pod's shards over, and resolves when they have left. */
+  /** Hands all this pod's shards and ranges over, and resolves when they have left. */
   async drain(): Promise<void> {
     const { drained } = (await this.http.call({ method: 'POST', path: '/v1/drain' }, true)).json<{
       drained: boolean;

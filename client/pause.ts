@@ -1,9 +1,22 @@
-import { setTimeout } from 'node:timers/promises';
 import { backoffMs } from '../core/time.js';
 
-/** Waits longer after each failure. It ends early, without an error, when the signal fires. */
+/** Ends early, without an error, when the signal fires. */
+export function pause(durationMs: number, signal?: AbortSignal): Promise<void> {
+  if (signal?.aborted) return Promise.resolve();
+  return new Promise((resolve) => {
+    const end = (): void => {
+      clearTimeout(timer);
+      signal?.removeEventListener('abort', end);
+      resolve();
+    };
+    const timer = setTimeout(end, durationMs);
+    signal?.addEventListener('abort', end);
+  });
+}
+
+/** Waits longer after each failure. */
 export function backOff(failures: number, maxMs: number, signal?: AbortSignal): Promise<void> {
-  return setTimeout(backoffMs(failures, maxMs, Math.random()), undefined, { signal }).catch(() => undefined);
+  return pause(backoffMs(failures, maxMs, Math.random()), signal);
 }
 
 export function whenAborted(signal: AbortSignal): Promise<void> {

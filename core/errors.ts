@@ -6,8 +6,8 @@ export const ERRORS = {
   bad_token: { status: 400, class: 'permanent', title: 'The token is malformed' },
   unknown_set: { status: 400, class: 'permanent', title: 'This sidecar does not serve that ShardSet' },
   forbidden: { status: 403, class: 'permanent', title: 'The peer did not prove its right to call' },
-  not_found: { status: 404, class: 'permanent', title: 'There is no such route or member' },
-  not_owner: { status: 409, class: 'stale_owner', title: 'This pod may not act for the shard' },
+  not_found: { status: 404, class: 'permanent', title: 'There is no such route, member, run or range' },
+  not_owner: { status: 409, class: 'stale_owner', title: 'The caller does not hold the shard or range' },
   not_releasing: { status: 409, class: 'permanent', title: 'The shard is not being released' },
   shard_shared: { status: 409, class: 'permanent', title: 'A shareable shard has no fence tokens' },
   session_lost: { status: 410, class: 'permanent', title: 'The session has ended, or its process is gone' },
@@ -29,6 +29,15 @@ export const ERRORS = {
   overloaded: { status: 503, class: 'retryable', title: 'Too much is waiting already' },
   storage_failed: { status: 503, class: 'retryable', title: 'The storage failed' },
   too_many_marks: { status: 507, class: 'permanent', title: 'The guard has no room for another machine' },
+  range_ended: { status: 409, class: 'stale_owner', title: 'The range is in a final state' },
+  run_ended: { status: 409, class: 'stale_owner', title: 'The run was cancelled or failed' },
+  stale_epoch: { status: 412, class: 'stale_owner', title: "The epoch is not the range's" },
+  lease_expired: { status: 412, class: 'stale_owner', title: 'The lease on the range is over' },
+  operation_conflict: { status: 409, class: 'permanent', title: 'The id was used for another operation' },
+  bad_cursor: { status: 422, class: 'permanent', title: 'The cursor goes back, or leaves the range' },
+  bad_split: { status: 422, class: 'permanent', title: 'The split does not cover the range exactly' },
+  too_many_ranges: { status: 422, class: 'permanent', title: 'The split would pass a cap on ranges' },
+  range_corrupt: { status: 500, class: 'permanent', title: 'The range breaks its format or an invariant' },
 } as const satisfies Record<string, { status: number; class: ErrorClass; title: string }>;
 
 export type ErrorCode = keyof typeof ERRORS;

@@ -35,6 +35,23 @@ export const MAX_SESSIONS = 10_000;
 export const MAX_SESSION_ID_BYTES = 256;
 export const STRATEGY_TIMEOUT_MS = 1000;
 
+/** Of a range's metadata, a run's, and a cursor's token. */
+export const MAX_OPAQUE_LENGTH = 4096;
+/** Of an operation id, a worker's name, and the detail of a park. */
+export const MAX_NOTE_LENGTH = 256;
+export const MAX_MANIFEST_RANGES = 4096;
+export const MAX_MANIFEST_KEY_LENGTH = 1024;
+export const DEFAULT_RANGES_PER_RUN = 4096;
+export const MAX_RANGES_PER_RUN = 16_384;
+export const DEFAULT_RANGES_PER_NAMESPACE = 65_536;
+export const MAX_SPLIT_CHILDREN = 256;
+export const MAX_CHILDREN_PER_RANGE = 1024;
+/** Children that a range carries until the operator has given them objects of their own. */
+export const MAX_UNPUBLISHED_BYTES = 256 * 1024;
+export const REMEMBERED_OPERATIONS = 16;
+export const MAX_HELD_RANGES = 1024;
+export const MAX_UNFINISHED_ITEMS = 100_000;
+
 export const MAX_WATCH_EVENT_BYTES = 8 * 1024 * 1024;
 export const MAX_API_ANSWER_BYTES = 256 * 1024 * 1024;
 export const MIN_LEADER_LEASE_SECONDS = 2;
@@ -42,10 +59,18 @@ export const MAX_LEADER_LEASE_SECONDS = 3600;
 
 const LONE_SURROGATE = /\p{Surrogate}/u;
 
+/** For JSON that is to be stored: the API server would put U+FFFD in place of a lone surrogate. */
+export function checkUnicode(name: string, value: unknown): void {
+  if (typeof value === 'string' && LONE_SURROGATE.test(value))
+    throw new Problem('bad_request', `${name} is not valid Unicode`);
+  if (typeof value === 'object' && value !== null)
+    for (const [field, inner] of Object.entries(value)) checkUnicode(`${name}.${field}`, inner);
+}
+
 /** Two strings with different lone surrogates share their UTF-8 bytes, so they are refused, not merged. */
 export function checkText(name: string, text: string, maxBytes: number): void {
   if (text === '') throw new Problem('bad_request', `${name} is empty`);
-  if (LONE_SURROGATE.test(text)) throw new Problem('bad_request', `${name} is not valid Unicode`);
+  checkUnicode(name, text);
   if (Buffer.byteLength(text) > maxBytes) {
     throw new Problem('too_large', `${name} is longer than ${maxBytes} bytes of UTF-8`);
   }

@@ -59,11 +59,12 @@ export interface StatefulSet extends KubeObject {
   status?: { updateRevision?: string };
 }
 
-/** A ShardSet as the API server returns it: nothing in it is trusted until it is parsed. */
-export interface ShardSetObject extends KubeObject {
+/** One of our resources as the API server returns it: nothing in it is trusted until it is parsed. */
+export interface CustomObject extends KubeObject {
   spec?: unknown;
   status?: unknown;
 }
+export type ShardSetObject = CustomObject;
 
 export function controllerOf({ metadata }: KubeObject): OwnerReference | undefined {
   return metadata.ownerReferences?.find((owner) => owner.controller);

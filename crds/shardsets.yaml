@@ -1,4 +1,4 @@
-# Generated from core/resource by `npm run generate`.
+# Generated from core/ by `npm run generate`.
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:

@@ -1,7 +1,7 @@
 import { request } from 'undici';
 import type { KubeClient } from '../kube/client.js';
 import { FollowedSet } from '../kube/followed-set.js';
-import { PODS, SHARD_SETS } from '../kube/resources.js';
+import { PODS, SHARD_RUNS, SHARD_SETS } from '../kube/resources.js';
 import { createLogger } from '../runtime/log.js';
 import { LivePage } from '../ui/server.js';
 import { startControlPlane } from './control-plane.js';
@@ -85,11 +85,12 @@ export class DevCluster {
     const everyPod = [...deployment.pods, ...(guard ? [guard] : [])];
     const appsUp = 'each app to listen on $PORT (give --no-probe for an app that has no port)';
     await supervisor.waitFor(appsUp, () => everyPod.every(({ ready }) => ready), stop);
-    await node.client.save(SHARD_SETS, manifest);
+    await node.client.save(SHARD_SETS, { metadata: manifest.metadata, spec: manifest.spec });
     const allOwned = async (): Promise<boolean> =>
       set.current?.status?.counts.unassigned === 0 &&
       (await Promise.all(everyPod.map(seesEveryShardOwned))).every(Boolean);
     await supervisor.waitFor('every shard to be owned', allOwned, stop);
+    for (const run of manifest.runs ?? []) await node.client.save(SHARD_RUNS, run);
     return {
       ...plane.description,
       pods: deployment.pods.map((pod) => pod.describe()),

@@ -1,49 +1,84 @@
+import type { TSchema } from '@sinclair/typebox';
 import { Value } from '@sinclair/typebox/value';
-import { FormatError } from '../core/errors.js';
-import { DNS_LABEL, GROUP_VERSION, SET_NAME, type ObjectRef } from '../core/names.js';
-import type { Labels, ShardSetObject } from '../core/objects.js';
+import { FormatError, messageOf } from '../core/errors.js';
+import { DNS_LABEL, GROUP_VERSION, refKey, SET_NAME, type ObjectRef } from '../core/names.js';
+import type { CustomObject, Labels } from '../core/objects.js';
 import { meetsAll, requirementsOf, type Selector } from '../core/resource/selector.js';
 import { parseSpec, Spec } from '../core/resource/spec.js';
+import { manifestOf, parseRunSpec, RunSpec } from '../core/runs/spec.js';
 import { withManifest, type ManifestObject } from '../runtime/manifest-file.js';
 
 export interface SetManifest {
   metadata: ObjectRef;
   spec: Spec;
+  /** ShardRuns to create once the set is up. */
+  runs?: CustomObject[];
 }
 
-interface SetFile {
+interface FileObject<S> {
   name: string;
   namespace: string | undefined;
-  spec: Spec;
+  spec: S;
 }
 
-function setIn(objects: readonly ManifestObject[]): SetFile {
-  const sets = objects.flatMap(({ value }) =>
-    value?.kind === 'ShardSet' ? [value as Partial<ShardSetObject>] : [],
-  );
-  const [set] = sets;
-  if (!set || sets.length > 1)
-    throw new FormatError(`expected one object with "kind: ShardSet", found ${sets.length}`);
-  if (set.apiVersion !== GROUP_VERSION) throw new FormatError(`apiVersion: expected ${GROUP_VERSION}`);
-  const { name, namespace } = set.metadata ?? {};
+function ofKind(objects: readonly ManifestObject[], kind: string): Partial<CustomObject>[] {
+  return objects.flatMap(({ value }) => (value?.kind === kind ? [value as Partial<CustomObject>] : []));
+}
+
+/** Checks an object as `kubectl apply` would, unknown fields included. */
+function checked<S>(
+  object: Partial<CustomObject>,
+  schema: TSchema,
+  parse: (raw: unknown) => S,
+): FileObject<S> {
+  if (object.apiVersion !== GROUP_VERSION) throw new FormatError(`apiVersion: expected ${GROUP_VERSION}`);
+  const { name, namespace } = object.metadata ?? {};
   if (typeof name !== 'string' || !SET_NAME.test(name))
     throw new FormatError('metadata.name: expected a DNS name of up to 63 characters');
   if (namespace !== undefined && (typeof namespace !== 'string' || !DNS_LABEL.test(namespace)))
     throw new FormatError('metadata.namespace: expected a DNS label');
-  const spec = parseSpec(set.spec);
-  const [unknown] = Value.Diff(spec, Value.Clean(Spec, structuredClone(spec)));
+  const spec = parse(object.spec);
+  const [unknown] = Value.Diff(spec, Value.Clean(schema, structuredClone(spec)));
   if (unknown) throw new FormatError(`spec${unknown.path.replaceAll('/', '.')}: unknown field`);
   return { name, namespace, spec };
 }
 
+function setIn(objects: readonly ManifestObject[]): FileObject<Spec> {
+  const sets = ofKind(objects, 'ShardSet');
+  const [set] = sets;
+  if (!set || sets.length > 1)
+    throw new FormatError(`expected one object with "kind: ShardSet", found ${sets.length}`);
+  return checked(set, Spec, parseSpec);
+}
+
+function runsIn(objects: readonly ManifestObject[], set: ObjectRef): CustomObject[] {
+  const names = new Set<string>();
+  return ofKind(objects, 'ShardRun').map((object, index) => {
+    try {
+      const { name, namespace = set.namespace, spec } = checked(object, RunSpec, parseRunSpec);
+      if (spec.set !== set.name || namespace !== set.namespace)
+        throw new FormatError(`it is not for this file's ShardSet, ${refKey(set)}`);
+      if (names.has(name)) throw new FormatError('metadata.name: an earlier ShardRun has it');
+      names.add(name);
+      manifestOf(spec);
+      return { metadata: { name, namespace }, spec };
+    } catch (error) {
+      throw new FormatError(`ShardRun ${index + 1}: ${messageOf(error)}`, { cause: error });
+    }
+  });
+}
+
 /** Reads the one ShardSet in a YAML or JSON file, which may hold other objects too. */
-export function readSetFile(file: string): SetFile {
+export function readSetFile(file: string): FileObject<Spec> {
   return withManifest(file, ({ objects }) => setIn(objects));
 }
 
 export function readManifest(file: string): SetManifest {
-  const { name, namespace = 'default', spec } = readSetFile(file);
-  return { metadata: { name, namespace }, spec };
+  return withManifest(file, ({ objects }) => {
+    const { name, namespace = 'default', spec } = setIn(objects);
+    const runs = runsIn(objects, { name, namespace });
+    return { metadata: { name, namespace }, spec, ...(runs.length > 0 && { runs }) };
+  });
 }
 
 export function defaultManifest(): SetManifest {

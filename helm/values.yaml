@@ -27,6 +27,8 @@ operator:
   priorityClassName: ''
   # Lets it see cordons, which is a cluster-wide right. auto is true if namespaces is empty.
   readNodes: auto
+  # The cap on the ranges of a namespace's ShardRuns.
+  maxRangesPerNamespace: 65536
   # Strategy modules, as NAME: SOURCE. Try --set-file operator.strategies.NAME=file.mjs.
   strategies: {}
 

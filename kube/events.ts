@@ -4,7 +4,7 @@ import { secondsTime, type KubeObject } from '../core/objects.js';
 import type { Notice } from '../core/operator/pass.js';
 import type { Logger } from '../runtime/log.js';
 import type { KubeClient } from './client.js';
-import { EVENTS, SHARD_SETS } from './resources.js';
+import { EVENTS, SHARD_SETS, type Resource } from './resources.js';
 
 const MAX_WAITING = 256;
 
@@ -16,16 +16,21 @@ export class EventRecorder {
   constructor(
     private readonly client: KubeClient,
     private readonly log: Logger,
+    private readonly about: Resource = SHARD_SETS,
   ) {}
 
   record({ metadata: { name, namespace, uid } }: KubeObject, notice: Notice): void {
+    const { apiVersion, kind } = this.about;
     const { type, reason, message } = notice;
-    this.log[type === 'Warning' ? 'warn' : 'info']({ namespace, set: name, reason }, message);
+    this.log[type === 'Warning' ? 'warn' : 'info'](
+      { namespace, [this.about === SHARD_SETS ? 'set' : 'run']: name, reason },
+      message,
+    );
     if (this.waiting >= MAX_WAITING) return;
     const time = secondsTime(Date.now());
     const event = {
       metadata: { namespace, name: `${name}.${Date.now().toString(16)}${randomBytes(3).toString('hex')}` },
-      involvedObject: { apiVersion: SHARD_SETS.apiVersion, kind: SHARD_SETS.kind, namespace, name, uid },
+      involvedObject: { apiVersion, kind, namespace, name, uid },
       source: { component: 'shardset-operator' },
       firstTimestamp: time,
       lastTimestamp: time,

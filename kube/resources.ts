@@ -1,5 +1,5 @@
 import { GROUP_VERSION } from '../core/names.js';
-import type { KubeObject, Lease, Pod, ShardSetObject, StatefulSet } from '../core/objects.js';
+import type { CustomObject, KubeObject, Lease, Pod, ShardSetObject, StatefulSet } from '../core/objects.js';
 
 export interface Resource<T extends KubeObject = KubeObject> {
   apiVersion: string;
@@ -14,6 +14,16 @@ export const SHARD_SETS: Resource<ShardSetObject> = {
   apiVersion: GROUP_VERSION,
   kind: 'ShardSet',
   plural: 'shardsets',
+};
+export const SHARD_RUNS: Resource<CustomObject> = {
+  apiVersion: GROUP_VERSION,
+  kind: 'ShardRun',
+  plural: 'shardruns',
+};
+export const SHARD_RANGES: Resource<CustomObject> = {
+  apiVersion: GROUP_VERSION,
+  kind: 'ShardRange',
+  plural: 'shardranges',
 };
 export const LEASES: Resource<Lease> = {
   apiVersion: 'coordination.k8s.io/v1',

@@ -4,6 +4,7 @@ import { memberLoads, sharedCounts } from '../core/load/members.js';
 import { parseRefKey, refKey, type ObjectRef } from '../core/names.js';
 import type { Decision } from '../core/operator/decide.js';
 import { ENDINGS, MOVE_REASONS } from '../core/resource/moves.js';
+import { RunMetrics } from './runs/metrics.js';
 
 /** A larger set is sampled evenly, so that its series do not grow with its shards. */
 export const MAX_SHARD_SERIES = 64;
@@ -39,6 +40,7 @@ function hottestSamples({ loads = [] }: Decision): Sample[] {
 
 export class OperatorMetrics {
   readonly registry = new Registry();
+  readonly runs = new RunMetrics(this.registry);
   private readonly registers = [this.registry];
   /** The latest decision for each set, from which the gauges are read at each scrape. Null if it is unreadable. */
   private readonly sets = new Map<string, { labels: Labels; decision: Decision | null }>();
@@ -155,6 +157,7 @@ export class OperatorMetrics {
   /** Only the leader describes sets, or sums over the replicas would count stale values. */
   stoppedLeading(): void {
     this.leader.set(0);
+    this.runs.forgetAll();
     for (const key of [...this.sets.keys()]) this.forget(parseRefKey(key));
   }
 

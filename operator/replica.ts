@@ -5,6 +5,7 @@ import { EventRecorder } from '../kube/events.js';
 import type { Logger } from '../runtime/log.js';
 import type { OperatorMetrics } from './metrics.js';
 import { Reconciler, type ReconcilerOptions } from './reconciler.js';
+import { RunReconciler } from './runs/reconciler.js';
 
 export interface ReplicaOptions {
   client: KubeClient;
@@ -13,6 +14,7 @@ export interface ReplicaOptions {
   namespaces: string[];
   leaderLease: ObjectRef;
   leaderLeaseSeconds: number;
+  maxRangesPerNamespace: number;
   runModule: ReconcilerOptions['runModule'];
   metrics: OperatorMetrics;
   log: Logger;
@@ -29,6 +31,7 @@ export class Replica {
     namespaces,
     leaderLease,
     leaderLeaseSeconds,
+    maxRangesPerNamespace,
     runModule,
     metrics,
     log,
@@ -42,27 +45,20 @@ export class Replica {
       leaseSeconds: leaderLeaseSeconds,
       lead: (tenure, signal) => {
         // One for each namespace, so that one which cannot be read holds up no other.
-        this.reconcilers = (namespaces.length > 0 ? namespaces : [undefined]).map(
-          (namespace) =>
-            new Reconciler({
-              client,
-              elector,
-              events,
-              metrics,
-              log,
-              identity,
-              namespace,
-              tenure,
-              runModule,
-              signal,
-            }),
-        );
+        this.reconcilers = (namespaces.length > 0 ? namespaces : [undefined]).map((namespace) => {
+          const common = { client, elector, metrics, log, namespace, tenure, signal };
+          const sets = new Reconciler({ ...common, events, identity, runModule });
+          const hasSet = (ref: ObjectRef): boolean =>
+            !sets.observer.sets.synced || !!sets.observer.sets.get(ref);
+          const runs = new RunReconciler({ ...common, maxRangesPerNamespace, hasSet });
+          for (const { observer } of [sets, runs]) void observer.run(signal);
+          return sets;
+        });
         metrics.leader.set(1);
         signal.addEventListener('abort', () => {
           this.reconcilers = [];
           metrics.stoppedLeading();
         });
-        for (const { observer } of this.reconcilers) void observer.run(signal);
       },
     }));
   }

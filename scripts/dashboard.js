@@ -214,6 +214,27 @@ const ROWS = {
       '{{result}}',
     ]).span(12),
   ],
+  Runs: () => [
+    graph(
+      'Run progress',
+      "The share of each run's ranges that are done. A split sets it back.",
+      'percentunit',
+      [
+        `sum by (run) (${of('run_ranges', 'state="done"')}) / sum by (run) (${of('run_ranges', 'state!="split"')})`,
+        '{{run}}',
+      ],
+    ).max(1),
+    stacked(
+      'Ranges by state',
+      "Over all of this set's runs. Parked ones wait for an administrator.",
+      'short',
+      [`sum by (state) (${of('run_ranges', 'state!="split"')})`, '{{state}}'],
+    ),
+    graph('Range events', 'In each interval. Expired leases point to workers that die or freeze.', 'short', [
+      increaseBy('event', 'run_range_events_total', 'event!="renewed"'),
+      '{{event}}',
+    ]),
+  ],
 };
 
 function labelVariable(name, selector) {

@@ -4,6 +4,7 @@ import { HASH_NAMES } from '../core/keys/hash.js';
 import { MAX_SHARDS } from '../core/limits.js';
 import { MAX_LOAD } from '../core/load/report.js';
 import { Choice } from '../core/resource/schema-parts.js';
+import { RUN_OPERATIONS } from './runs/schema.js';
 
 export interface Operation {
   method: 'GET' | 'POST' | 'DELETE';
@@ -24,7 +25,7 @@ const Shards = Type.Array(Shard);
 const Stamped = { shard: Shard, epoch: Epoch, sequence: Type.Integer() };
 const Peer = Type.Object({ pod: Type.String(), address: Type.String() });
 const Drained = Type.Object({
-  drained: Type.Boolean({ description: 'Whether the pod has let go of every shard.' }),
+  drained: Type.Boolean({ description: 'Whether the pod has let go of every shard and range.' }),
 });
 
 /** The API on the loopback port. The validation, the handlers' types and the OpenAPI file come from here. */
@@ -174,4 +175,5 @@ export const OPERATIONS = {
     }),
     errors: [],
   },
+  ...RUN_OPERATIONS,
 } as const satisfies Record<string, Operation>;

@@ -9,12 +9,13 @@ import { coalesced } from '../runtime/coalesced.js';
 import type { Logger } from '../runtime/log.js';
 import type { AssignmentCache } from './assignment-cache.js';
 import type { Membership } from './membership.js';
+import type { RunService } from './runs/run-service.js';
 
 const LAST_WRITE_MS = 3000;
 const PEER_LAG_MS = 500;
 const POD_READ_SPACING_MS = 50;
 
-/** The ways in which a pod comes to give up all its shards. */
+/** The ways in which a pod comes to give up all its shards and ranges. */
 export class Drainer {
   private readonly isPodDeleted = coalesced(async (): Promise<boolean> => {
     const { set, podName, podUid } = this.identity;
@@ -27,16 +28,18 @@ export class Drainer {
   constructor(
     private readonly membership: Membership,
     private readonly cache: AssignmentCache,
+    private readonly runs: Pick<RunService, 'givenBack'>,
     private readonly client: KubeClient,
     private readonly identity: PodIdentity,
     private readonly log: Logger,
   ) {}
 
-  /** Returns whether every shard was let go in time. */
+  /** Returns whether everything was let go in time. */
   drain(reason: DrainReason): Promise<boolean> {
     this.log.info({ reason }, 'draining');
     this.membership.change((member, nowMs) => member.drain(reason, nowMs));
-    return this.drained();
+    // At the exit the app is gone, so nobody is left to give a range back.
+    return this.drained(reason !== 'exiting');
   }
 
   /** The kubelet's call has no credentials, so only the API server's word can start a drain here. */
@@ -66,9 +69,11 @@ export class Drainer {
     await sleep(PEER_LAG_MS);
   }
 
-  private drained(): Promise<boolean> {
+  private async drained(withRanges = true): Promise<boolean> {
     const { member, bell } = this.membership;
     const handoffMs = (this.cache.current?.spec.handoff.timeoutSeconds ?? 0) * 1000;
-    return bell.waitFor(() => member.isDrained, handoffMs + 2 * MAX_PROMISE_MS);
+    const timeoutMs = handoffMs + 2 * MAX_PROMISE_MS;
+    const ranges = withRanges ? this.runs.givenBack(timeoutMs) : true;
+    return (await bell.waitFor(() => member.isDrained, timeoutMs)) && ranges;
   }
 }

@@ -22,6 +22,7 @@ export interface Readings {
   load: number;
   saturatedShards: number;
   sessions: number;
+  heldRanges: number;
 }
 
 /** No label ever holds a key, a machine or a token. */
@@ -60,6 +61,12 @@ export class SidecarMetrics {
     'Sessions that have ended, and why.',
     'reason',
   );
+  readonly runCalls = this.counter(
+    'run_calls_total',
+    "Workers' calls on runs: ok, or why not.",
+    'call',
+    'result',
+  );
   readonly callSeconds = new Histogram({
     name: 'shardset_sidecar_call_seconds',
     help: "Time until the head of a proxied call's answer, waits included.",
@@ -82,6 +89,7 @@ export class SidecarMetrics {
       'Shards that the app has lately called saturated.',
       () => read().saturatedShards,
     );
+    this.gauge('held_ranges', "Ranges on which this pod's workers have a lease.", () => read().heldRanges);
     this.gauge('sessions', 'Open sessions.', () => read().sessions);
     this.gauge('buffered_calls', 'Calls waiting for an owner.', () => read().bufferedCalls);
     this.gauge('queued_calls', "Calls waiting for their key's or machine's turn.", () => read().queuedCalls);

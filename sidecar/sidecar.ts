@@ -30,6 +30,8 @@ import { Witnessing } from './peers/witnessing.js';
 import { createProxyServer } from './routing/proxy-server.js';
 import { ShardCalls } from './routing/shard-calls.js';
 import { Routing, type RoutingLimits } from './routing/wiring.js';
+import { serveRunApi } from './runs/api.js';
+import { RunService } from './runs/run-service.js';
 import { Notifier } from './sessions/notifier.js';
 import { Sessions } from './sessions/sessions.js';
 import { Sets } from './sets.js';
@@ -68,6 +70,7 @@ export class Sidecar {
   private readonly streams: EventStreams;
   private readonly drainer: Drainer;
   private readonly sessions: Sessions;
+  private readonly runs: RunService;
   private readonly routing: Routing;
   private readonly witnessing: Witnessing;
   private wasReady = false;
@@ -129,7 +132,8 @@ export class Sidecar {
     this.probe = app && !proxyOnly ? new AppProbe(app, onProbe) : undefined;
     const onAppUnreachable = (): void => this.probe?.probeSoon();
     this.streams = new EventStreams(membership, onAppUnreachable);
-    this.drainer = new Drainer(membership, sets.own, client, identity, log);
+    this.runs = new RunService({ client, identity, metrics, standing: () => membership.member.workStanding });
+    this.drainer = new Drainer(membership, sets.own, this.runs, client, identity, log);
     this.routing = new Routing({
       ...options,
       client,
@@ -197,6 +201,7 @@ export class Sidecar {
     serveOwnershipApi(server, membership, this.streams, this.drainer);
     serveLoadApi(server, sets.own, membership);
     serveFenceApi(server, sets.own, membership, routing.guard, this.metrics);
+    serveRunApi(server, this.runs);
     return server;
   }
 
@@ -244,6 +249,7 @@ export class Sidecar {
       load: member.meter.total(nowMs),
       saturatedShards: member.meter.saturatedShards(nowMs).length,
       sessions: this.sessions.table.size,
+      heldRanges: this.runs.heldRanges,
     };
   }
 }

@@ -35,6 +35,9 @@ export interface Admission extends Hold {
 /** `requested` ends when it is withdrawn or the app restarts. The other two last. */
 export type DrainReason = 'requested' | 'terminating' | 'exiting';
 
+/** Whether a pod may claim ranges of a run: a `leaving` one gives back those that it holds. */
+export type WorkStanding = 'welcome' | 'leaving' | 'unlisted';
+
 function witnessVersion({ witnessLists }: Assignments): number {
   return witnessLists.at(-1)?.version ?? 0;
 }
@@ -87,6 +90,12 @@ export class Member {
 
   get isDraining(): boolean {
     return this.drains.size > 0;
+  }
+
+  get workStanding(): WorkStanding {
+    // The other states say that the pod may be unwell, which a worker that calls disproves.
+    const isSentAway = ['NotSelected', 'Drained', 'Cordoned'].includes(this.row?.state ?? '');
+    return this.isDraining || isSentAway ? 'leaving' : this.row ? 'welcome' : 'unlisted';
   }
 
   get isDrained(): boolean {

@@ -1,20 +1,24 @@
 import type { TSchema } from '@sinclair/typebox';
 import { API_GROUP, API_VERSION } from '../names.js';
+import { Range } from '../runs/range.js';
+import { RunSpec } from '../runs/spec.js';
+import { RunStatus } from '../runs/status.js';
 import { rules } from './schema-parts.js';
 import { Spec } from './spec.js';
 import { Status } from './status.js';
 
 type JsonSchema = Record<string, unknown>;
 
-export const PRINTER_COLUMNS = [
-  { name: 'Shards', type: 'integer', jsonPath: '.spec.shards' },
-  { name: 'Assigned', type: 'integer', jsonPath: '.status.counts.assigned' },
-  { name: 'Members', type: 'integer', jsonPath: '.status.counts.members' },
-  { name: 'Moving', type: 'integer', jsonPath: '.status.counts.moving' },
-  { name: 'Ready', type: 'string', jsonPath: '.status.conditions[?(@.type=="Ready")].status' },
-  { name: 'Reason', type: 'string', jsonPath: '.status.conditions[?(@.type=="Ready")].reason' },
-  { name: 'Age', type: 'date', jsonPath: '.metadata.creationTimestamp' },
-] as const;
+/** The columns of `kubectl get`, by name: a type and a path. */
+type Columns = Record<string, ['string' | 'integer', string]>;
+
+interface Definition {
+  kind: string;
+  description: string;
+  spec: TSchema;
+  status?: TSchema;
+  columns: Columns;
+}
 
 /** Rewrites a TypeBox schema in the subset of OpenAPI that Kubernetes calls structural. */
 function structural(schema: TSchema): JsonSchema {
@@ -46,42 +50,93 @@ function structural(schema: TSchema): JsonSchema {
   return result;
 }
 
-export function shardSetCrd(): JsonSchema {
+function crd({ kind, description, spec, status, columns }: Definition): JsonSchema {
+  const singular = kind.toLowerCase();
+  const printed = Object.entries(columns).map(([name, [type, jsonPath]]) => ({ name, type, jsonPath }));
+  const shortName = rules({
+    rule: 'size(self.metadata.name) <= 63',
+    message: 'the name must be at most 63 characters, because it is used as a label value',
+  });
   return {
     apiVersion: 'apiextensions.k8s.io/v1',
     kind: 'CustomResourceDefinition',
-    metadata: { name: `shardsets.${API_GROUP}` },
+    metadata: { name: `${singular}s.${API_GROUP}` },
     spec: {
       group: API_GROUP,
       scope: 'Namespaced',
-      names: { kind: 'ShardSet', listKind: 'ShardSetList', plural: 'shardsets', singular: 'shardset' },
+      names: { kind, listKind: `${kind}List`, plural: `${singular}s`, singular },
       versions: [
         {
           name: API_VERSION,
           served: true,
           storage: true,
-          subresources: { status: {} },
-          additionalPrinterColumns: PRINTER_COLUMNS,
+          ...(status && { subresources: { status: {} } }),
+          additionalPrinterColumns: [
+            ...printed,
+            { name: 'Age', type: 'date', jsonPath: '.metadata.creationTimestamp' },
+          ],
           schema: {
             openAPIV3Schema: {
               type: 'object',
-              description: 'A ShardSet gives every key of an application exactly one owning pod.',
+              description,
               required: ['spec'],
               properties: {
                 apiVersion: { type: 'string' },
                 kind: { type: 'string' },
                 metadata: { type: 'object' },
-                spec: structural(Spec),
-                status: structural(Status),
+                spec: structural(spec),
+                ...(status && { status: structural(status) }),
               },
-              ...rules({
-                rule: 'size(self.metadata.name) <= 63',
-                message: 'the name must be at most 63 characters, because it is used as a label value',
-              }),
+              ...(status && shortName),
             },
           },
         },
       ],
     },
+  };
+}
+
+/** By plural. */
+export function crds(): Record<string, JsonSchema> {
+  return {
+    shardsets: crd({
+      kind: 'ShardSet',
+      description: 'A ShardSet gives every key of an application exactly one owning pod.',
+      spec: Spec,
+      status: Status,
+      columns: {
+        Shards: ['integer', '.spec.shards'],
+        Assigned: ['integer', '.status.counts.assigned'],
+        Members: ['integer', '.status.counts.members'],
+        Moving: ['integer', '.status.counts.moving'],
+        Ready: ['string', '.status.conditions[?(@.type=="Ready")].status'],
+        Reason: ['string', '.status.conditions[?(@.type=="Ready")].reason'],
+      },
+    }),
+    shardruns: crd({
+      kind: 'ShardRun',
+      description: 'A ShardRun is finite work over ranges of keys, done by the pods of a ShardSet.',
+      spec: RunSpec,
+      status: RunStatus,
+      columns: {
+        Set: ['string', '.spec.set'],
+        Phase: ['string', '.status.phase'],
+        Progress: ['string', '.status.progress'],
+        Working: ['integer', '.status.ranges.working'],
+        Parked: ['integer', '.status.ranges.parked'],
+        Reason: ['string', '.status.reason'],
+      },
+    }),
+    shardranges: crd({
+      kind: 'ShardRange',
+      description: 'A ShardRange is one range of a ShardRun. Only ShardSet writes it.',
+      spec: Range,
+      columns: {
+        State: ['string', '.spec.state'],
+        Pod: ['string', '.spec.holder.pod'],
+        Retries: ['integer', '.spec.retries'],
+        Reason: ['string', '.spec.parked.reason'],
+      },
+    }),
   };
 }

@@ -1,4 +1,4 @@
-import { Type, type TLiteral, type TUnion, type SchemaOptions } from '@sinclair/typebox';
+import { Type, type TInteger, type TLiteral, type TUnion, type SchemaOptions } from '@sinclair/typebox';
 
 export function Choice<const T extends readonly string[]>(
   values: T,
@@ -13,4 +13,8 @@ export function Choice<const T extends readonly string[]>(
 /** CEL rules, which only the API server evaluates. */
 export function rules(...list: { rule: string; message: string }[]): SchemaOptions {
   return { 'x-kubernetes-validations': list };
+}
+
+export function Count(description: string): TInteger {
+  return Type.Integer({ minimum: 0, maximum: Number.MAX_SAFE_INTEGER, description });
 }

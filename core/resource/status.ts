@@ -1,5 +1,5 @@
-import { Type, type Static, type TInteger, type TOptional, type TString } from '@sinclair/typebox';
-import { Choice } from './schema-parts.js';
+import { Type, type Static, type TOptional, type TString } from '@sinclair/typebox';
+import { Choice, Count } from './schema-parts.js';
 
 export const STATUS_FORMAT_VERSION = 1;
 export const MAX_WITNESSES = 5;
@@ -17,8 +17,6 @@ export const MEMBER_STATES = {
 } as const;
 export type MemberState = keyof typeof MEMBER_STATES;
 
-const count = (description: string): TInteger =>
-  Type.Integer({ minimum: 0, maximum: Number.MAX_SAFE_INTEGER, description });
 const optionalText = (description: string): TOptional<TString> => Type.Optional(Type.String({ description }));
 
 const stateMeanings = Object.entries(MEMBER_STATES).map(([state, meaning]) => `${state}: ${meaning}.`);
@@ -34,7 +32,7 @@ export const MemberRow = Type.Object({
       description: `Absent for a member in good standing. ${stateMeanings.join(' ')}`,
     }),
   ),
-  leaseSeconds: count('The longest lease that this member may act on.'),
+  leaseSeconds: Count('The longest lease that this member may act on.'),
   untimed: Type.Optional(
     Type.Boolean({
       description: 'This member may act without a time limit, as the Confirmed policy allows.',
@@ -51,7 +49,7 @@ export const Condition = Type.Object({
   status: Choice(['True', 'False', 'Unknown'], { description: 'Whether it holds.' }),
   reason: Type.String({ description: 'Why, in one word.' }),
   message: Type.String({ description: 'Why, and what to do about it.' }),
-  observedGeneration: Type.Optional(count('The generation of the spec that it was worked out from.')),
+  observedGeneration: Type.Optional(Count('The generation of the spec that it was worked out from.')),
   lastTransitionTime: Type.String({ description: 'When the status of this condition last changed.' }),
 });
 export type Condition = Static<typeof Condition>;
@@ -65,7 +63,7 @@ export const Move = Type.Object({
 export type Move = Static<typeof Move>;
 
 export const WitnessList = Type.Object({
-  version: count('Rises with each change of witnesses.'),
+  version: Count('Rises with each change of witnesses.'),
   members: Type.Array(Type.String(), {
     maxItems: MAX_WITNESSES,
     description: "The witnesses' member ids.",
@@ -76,22 +74,22 @@ export type WitnessList = Static<typeof WitnessList>;
 
 export const Status = Type.Object(
   {
-    formatVersion: count('The version of this layout.'),
-    observedGeneration: count('The generation of the spec that the operator last acted on.'),
+    formatVersion: Count('The version of this layout.'),
+    observedGeneration: Count('The generation of the spec that the operator last acted on.'),
     leader: Type.Object(
       {
         identity: Type.String({ description: 'The operator process.' }),
-        term: count('Rises with each election.'),
+        term: Count('Rises with each election.'),
       },
       { description: 'The operator that wrote this status.' },
     ),
-    lastEpoch: count('The highest epoch granted so far, or 0 before the first grant.'),
+    lastEpoch: Count('The highest epoch granted so far, or 0 before the first grant.'),
     counts: Type.Object(
       {
-        assigned: count('Shards that have an owner.'),
-        unassigned: count('Shards that have none.'),
-        moving: count('Shards that their owners are releasing.'),
-        members: count('Sidecars that have joined.'),
+        assigned: Count('Shards that have an owner.'),
+        unassigned: Count('Shards that have none.'),
+        moving: Count('Shards that their owners are releasing.'),
+        members: Count('Sidecars that have joined.'),
       },
       { description: 'Totals.' },
     ),

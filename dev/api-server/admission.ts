@@ -2,14 +2,20 @@ import { FormatError } from '../../core/errors.js';
 import { DNS_SUBDOMAIN, SET_NAME } from '../../core/names.js';
 import type { Lease } from '../../core/objects.js';
 import { checkImmutable, parseSpec, type Spec } from '../../core/resource/spec.js';
-import { LEASES, SHARD_SETS, type Resource } from '../../kube/resources.js';
+import { checkRunChange, parseRunSpec, type RunSpec } from '../../core/runs/spec.js';
+import { LEASES, SHARD_RUNS, SHARD_SETS, type Resource } from '../../kube/resources.js';
 import { StatusError } from './errors.js';
 import type { Stored } from './store.js';
 
 function admitShardSet(object: Stored, previous: Stored | undefined): Stored {
-  if (!SET_NAME.test(object.metadata.name)) throw new FormatError('the name must be at most 63 characters');
   const spec = parseSpec(object.spec);
   if (previous) checkImmutable(previous.spec as Spec, spec);
+  return { ...object, spec };
+}
+
+function admitShardRun(object: Stored, previous: Stored | undefined): Stored {
+  const spec = parseRunSpec(object.spec);
+  if (previous) checkRunChange(previous.spec as RunSpec, spec);
   return { ...object, spec };
 }
 
@@ -27,7 +33,9 @@ export function admit(resource: Resource, object: Stored, previous: Stored | und
     if (!DNS_SUBDOMAIN.test(object.metadata.name ?? ''))
       throw new FormatError('metadata.name is not a valid name');
     if (resource === LEASES) checkLeaseTimes(object as Lease);
-    return resource === SHARD_SETS ? admitShardSet(object, previous) : object;
+    if (resource !== SHARD_SETS && resource !== SHARD_RUNS) return object;
+    if (!SET_NAME.test(object.metadata.name)) throw new FormatError('the name must be at most 63 characters');
+    return (resource === SHARD_SETS ? admitShardSet : admitShardRun)(object, previous);
   } catch (error) {
     if (!(error instanceof FormatError)) throw error;
     throw new StatusError(422, 'Invalid', `${resource.kind} is invalid: ${error.message}`);

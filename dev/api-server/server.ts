@@ -7,6 +7,8 @@ import {
   NODES,
   PODS,
   REPLICA_SETS,
+  SHARD_RANGES,
+  SHARD_RUNS,
   SHARD_SETS,
   STATEFUL_SETS,
 } from '../../kube/resources.js';
@@ -18,7 +20,17 @@ import type { Store, Stored } from './store.js';
 import { questionAt } from './tokens.js';
 import { serveWatch } from './watch.js';
 
-const RESOURCES = [SHARD_SETS, LEASES, PODS, NODES, EVENTS, REPLICA_SETS, STATEFUL_SETS];
+const RESOURCES = [
+  SHARD_SETS,
+  SHARD_RUNS,
+  SHARD_RANGES,
+  LEASES,
+  PODS,
+  NODES,
+  EVENTS,
+  REPLICA_SETS,
+  STATEFUL_SETS,
+];
 const DISCOVERY = discoveryDocuments(RESOURCES);
 const ROUTE =
   /^(\/api\/v1|\/apis\/[^/]+\/[^/]+)(?:\/namespaces\/([^/]+))?\/([^/]+)(?:\/([^/]+)(\/status)?)?$/;

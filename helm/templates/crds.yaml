@@ -1,6 +1,9 @@
 {{- if .Values.crds.install }}
-{{- /* Not in crds/, which Helm never upgrades. Deleting a CRD would delete every ShardSet with it. */}}
-{{- $crd := .Files.Get "files/shardsets.json" | fromJson }}
+{{- /* Not in crds/, which Helm never upgrades. Deleting a CRD would delete all its objects with it. */}}
+{{- range list "shardsets" "shardruns" "shardranges" }}
+{{- $crd := $.Files.Get (printf "files/%s.json" .) | fromJson }}
 {{- $_ := set $crd.metadata "annotations" (dict "helm.sh/resource-policy" "keep") }}
+---
 {{ toYaml $crd }}
+{{- end }}
 {{- end }}

@@ -13,8 +13,9 @@ metadata:
   name: {{ $name }}
   labels: {{- include "shardset.labels" . | nindent 4 }}
 rules:
-  - { apiGroups: [shardset.dev], resources: [shardsets], verbs: [get, list, watch] }
-  - { apiGroups: [shardset.dev], resources: [shardsets/status], verbs: [update] }
+  - { apiGroups: [shardset.dev], resources: [shardsets, shardruns], verbs: [get, list, watch] }
+  - { apiGroups: [shardset.dev], resources: [shardsets/status, shardruns/status], verbs: [update] }
+  - { apiGroups: [shardset.dev], resources: [shardranges], verbs: [get, list, watch, create, update, delete] }
   - { apiGroups: [""], resources: [pods], verbs: [get, list, watch] }
   - { apiGroups: [""], resources: [events], verbs: [create] }
   - { apiGroups: [apps], resources: [replicasets, statefulsets], verbs: [list, watch] }

@@ -41,6 +41,7 @@ spec:
             - --leader-namespace={{ .Release.Namespace }}
             - --leader-lease={{ $name }}
             - --log-level={{ $operator.logLevel }}
+            - --max-ranges-per-namespace={{ int $operator.maxRangesPerNamespace }}
             {{- with .Values.namespaces }}
             - --namespace={{ join "," . }}
             {{- end }}

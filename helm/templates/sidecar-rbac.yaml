@@ -11,6 +11,9 @@ metadata:
 rules:
   - { apiGroups: [shardset.dev], resources: [shardsets], verbs: [get, list, watch] }
   - { apiGroups: [shardset.dev], resources: [shardsets/route], verbs: [create] }
+  - { apiGroups: [shardset.dev], resources: [shardruns], verbs: [get, list] }
+  - { apiGroups: [shardset.dev], resources: [shardruns/status], verbs: [update] }
+  - { apiGroups: [shardset.dev], resources: [shardranges], verbs: [get, list, update] }
   - { apiGroups: [""], resources: [pods], verbs: [get] }
   - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, create, update] }
 ---

@@ -1,14 +1,15 @@
 import { join } from 'node:path';
 import { inject } from 'vitest';
-import { SHARD_SETS } from '../../kube/resources.js';
+import { SHARD_RANGES, SHARD_RUNS, SHARD_SETS } from '../../kube/resources.js';
 import { until } from '../support/http.js';
 import { ROOT } from '../support/processes.js';
 import { launchControlPlane, succeeds } from './launch.js';
 
-/** A real control plane with the CRD installed, and the rights of the operator and the sidecar. */
+/** A real control plane with the CRDs installed, and the rights of the operator and the sidecar. */
 export async function startControlPlane(scope) {
   const plane = await launchControlPlane(scope, inject('binaries'));
   await plane.kubectl(['apply', '-f', join(ROOT, 'crds'), '-f', join(ROOT, 'test/cluster/rbac.yaml')]);
-  await until('the CRD to be served', () => succeeds(plane.client.list(SHARD_SETS, {})));
+  for (const resource of [SHARD_SETS, SHARD_RUNS, SHARD_RANGES])
+    await until('the CRD to be served', () => succeeds(plane.client.list(resource, {})));
   return plane;
 }

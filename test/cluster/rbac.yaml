@@ -3,8 +3,9 @@ apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata: { name: shardset-operator }
 rules:
-  - { apiGroups: [shardset.dev], resources: [shardsets], verbs: [get, list, watch] }
-  - { apiGroups: [shardset.dev], resources: [shardsets/status], verbs: [update] }
+  - { apiGroups: [shardset.dev], resources: [shardsets, shardruns], verbs: [get, list, watch] }
+  - { apiGroups: [shardset.dev], resources: [shardsets/status, shardruns/status], verbs: [update] }
+  - { apiGroups: [shardset.dev], resources: [shardranges], verbs: [get, list, watch, create, update, delete] }
   - { apiGroups: [''], resources: [pods], verbs: [get, list, watch] }
   - { apiGroups: [''], resources: [nodes], verbs: [list, watch] }
   - { apiGroups: [''], resources: [events], verbs: [create] }
@@ -21,6 +22,9 @@ metadata: { name: shardset-sidecar }
 rules:
   - { apiGroups: [shardset.dev], resources: [shardsets], verbs: [get, list, watch] }
   - { apiGroups: [shardset.dev], resources: [shardsets/route], verbs: [create] }
+  - { apiGroups: [shardset.dev], resources: [shardruns], verbs: [get, list] }
+  - { apiGroups: [shardset.dev], resources: [shardruns/status], verbs: [update] }
+  - { apiGroups: [shardset.dev], resources: [shardranges], verbs: [get, list, update] }
   - { apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create] }
   - { apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create] }
   - { apiGroups: [''], resources: [pods], verbs: [get] }

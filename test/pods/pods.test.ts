@@ -68,7 +68,9 @@ afterEach(async ({ task }) => {
 beforeAll(async () => {
   await kubectl('delete namespace shop --ignore-not-found');
   await succeed(['kubectl', 'delete', 'deployment/counter', '--ignore-not-found', '--cascade=foreground']);
-  await kubectl('delete crd shardsets.shardset.dev --ignore-not-found');
+  await kubectl(
+    'delete crd shardsets.shardset.dev shardruns.shardset.dev shardranges.shardset.dev --ignore-not-found',
+  );
   await succeed(['helm', 'uninstall', 'shardset', '--namespace=shardset', '--ignore-not-found', '--wait']);
 });
 

@@ -1,6 +1,15 @@
 const PATH =
   /^\/apis?(?:\/[^/]+)??\/v1\w*(?:\/namespaces\/[^/]+)?\/(\w+)(?:\/([^/?]+))?(\/status)?(?:\?(.*))?$/;
-const PLURALS = ['shardsets', 'leases', 'pods', 'nodes', 'replicasets', 'statefulsets'];
+const PLURALS = [
+  'shardsets',
+  'shardruns',
+  'shardranges',
+  'leases',
+  'pods',
+  'nodes',
+  'replicasets',
+  'statefulsets',
+];
 
 const ok = (text) => ({ status: 200, text });
 const CONFLICT = { status: 409, text: 'the object has been modified' };
@@ -8,8 +17,13 @@ const MISSING = { status: 404, text: 'not found' };
 
 /** Only cordoned nodes are stored, so their selector needs no filter. */
 function filterOf(query) {
-  const [label, name] = [query.get('labelSelector'), query.get('fieldSelector')?.split('metadata.name=')[1]];
-  return ({ metadata }) => (!label || metadata.labels?.[label]) && (!name || metadata.name === name);
+  const name = query.get('fieldSelector')?.split('metadata.name=')[1];
+  const terms = (query.get('labelSelector')?.split(',') ?? []).map((term) => term.split('='));
+  const meets = (labels = {}) =>
+    terms.every(([key, value]) =>
+      key[0] === '!' ? !labels[key.slice(1)] : value ? labels[key] === value : labels[key],
+    );
+  return ({ metadata }) => meets(metadata.labels) && (!name || metadata.name === name);
 }
 
 /** A linearizable store with Kubernetes' rules for versions, UIDs and watches. Objects are never changed in place. */

@@ -18,6 +18,7 @@ export class App extends Process {
     this.#work();
     if (world.loads) this.#report();
     if (pod.polls) this.#poll();
+    world.job?.startWorker(this);
   }
 
   /** The epoch under which it would act for the shard at this instant. */

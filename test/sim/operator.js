@@ -26,6 +26,7 @@ export class OperatorPod {
         namespaces: [],
         leaderLease: LEADER_LEASE,
         leaderLeaseSeconds: world.leaderLeaseSeconds,
+        maxRangesPerNamespace: 1000,
         runModule: (_name, input) => world.runModule(input),
         metrics: IGNORED,
         log: world.logFor(process),

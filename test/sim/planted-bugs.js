@@ -4,6 +4,9 @@ import { fileURLToPath } from 'node:url';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 
+/** Without this, the product's own check stops the bad write before the simulator can see it. */
+const NO_INVARIANTS = ['kube/run-store', 'checkWrite(range, result.next);', ''];
+
 /** Each is a list of edits to the built product, and the promise that the simulator must find broken. */
 export const PLANTED_BUGS = {
   'no self-fence': {
@@ -96,6 +99,37 @@ export const PLANTED_BUGS = {
         'hold.end(monotonicMs()); hold.end = () => undefined; this.table.open({',
       ],
     ],
+  },
+  'a cursor that skips unfinished items': {
+    breaks: 'coverage',
+    edits: [['core/runs/prefix', /if \(!each.isFinished\)\s+break;/, 'if (!each.isFinished) continue;']],
+  },
+  'a parent that forgets its unpublished children': {
+    breaks: 'coverage',
+    edits: [['operator/runs/chores', /await forEachInParallel\(children, [^;]+;/, '']],
+  },
+  'a residual split that keeps its end': {
+    breaks: 'coverage',
+    edits: [NO_INVARIANTS, ['core/runs/changes', 'end: call.at, ', '']],
+  },
+  'a claim that resets the cursor': {
+    breaks: 'cursor order',
+    edits: [
+      NO_INVARIANTS,
+      ['core/runs/changes', 'holder: caller.holder }', 'holder: caller.holder, cursor: undefined }'],
+    ],
+  },
+  'a run that ends before its ranges are halted': {
+    breaks: 'finality',
+    edits: [['core/runs/decide', '.filter(canHalt)', '.filter(() => false)']],
+  },
+  'a range taken without waiting for its lease': {
+    breaks: 'one worker',
+    edits: [['core/runs/decide', 'spec.leaseSeconds * 1000', 'spec.leaseSeconds * 500']],
+  },
+  'splits that reserve no room': {
+    breaks: 'caps',
+    edits: [['core/runs/caps', 'return { ...status, reservations };', 'return undefined;']],
   },
   'no margin for clock drift': {
     breaks: 'one owner',

@@ -5,6 +5,14 @@ import { fileURLToPath, pathToFileURL } from 'node:url';
 const build = process.env.SHARDSET_SIM_BUILD ?? fileURLToPath(new URL('../../dist', import.meta.url));
 const load = (file) => import(pathToFileURL(join(build, `${file}.js`)));
 
+export const { ShardSetError } = await load('client/error');
+export const { PermanentFailure } = await load('client/runs/attempts');
+export const { RunWorker } = await load('client/runs/worker');
+export const { parseRunSpec } = await load('core/runs/spec');
+export const { unpark } = await load('core/runs/upkeep');
+export const { RunStore } = await load('kube/run-store');
+export const { digest } = await load('runtime/digest');
+export const { RunService } = await load('sidecar/runs/run-service');
 export const { formatToken } = await load('core/fence/token');
 export const { judgeMark, REFUSALS } = await load('core/fence/admission');
 export const { parseSpec } = await load('core/resource/spec');

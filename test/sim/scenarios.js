@@ -1,6 +1,7 @@
 // Each scenario begins and ends with a set that has converged and is silent.
 import { Violation } from './checker.js';
 import { beginOutage, cutFromApi, FAULTS, isolate, loseNode } from './faults.js';
+import { Job, JOB_FAULTS } from './job.js';
 import { drawWishes, liftWishes, WISH_FAULTS, wishesAmiss } from './wishes.js';
 
 const LONGEST_WATCH_MS = 50_000;
@@ -83,7 +84,7 @@ async function injectFaults(world, kinds, count) {
     await world.sleep(random.fraction() ** 2 * 1.5 * leaseMs);
     if (world.cluster.running.length === 0) continue;
     const [kind, durationMs] = [random.pick(kinds), random.between(0.1, 3.5) * leaseMs];
-    const detail = (FAULTS[kind] ?? WISH_FAULTS[kind])(world, durationMs) ?? '';
+    const detail = (FAULTS[kind] ?? WISH_FAULTS[kind] ?? JOB_FAULTS[kind])(world, durationMs) ?? '';
     world.note(kind, `FAULT ${kind}, ${(durationMs / 1000).toFixed(1)} s: ${detail}`);
   }
 }
@@ -131,6 +132,17 @@ async function placement(world) {
   await injectFaults(world, kinds, random.integer(3, 10));
   await converge(world);
   liftWishes(world);
+}
+
+/** A ShardRun under any faults. It must come to an end. */
+async function run(world) {
+  excuseAsDocumented(world);
+  const { random, job } = world;
+  const kinds = Array.from({ length: random.integer(2, 5) }, () => random.pick(Object.keys(FAULTS)));
+  job.apply();
+  await injectFaults(world, [...kinds, random.pick(Object.keys(JOB_FAULTS))], random.integer(2, 7));
+  await converge(world, 0);
+  await job.finish();
 }
 
 /** The faults that witnesses have to get right. Nobody is excused. */
@@ -230,6 +242,7 @@ const SCENARIOS = [
   ...Array(11).fill([chaos, 1]),
   ...Array(4).fill([partitions, 2]),
   ...Array(5).fill([placement, 1]),
+  ...Array(2).fill([run, 1]),
   [restore, 1],
   [outage, 2],
   [flapping, 2],
@@ -241,6 +254,7 @@ export async function play(world) {
   const { random } = world;
   const [scenario, fewestPods] = random.pick(SCENARIOS);
   if (scenario === placement) drawWishes(world);
+  if (scenario === run) world.job = new Job(world);
   const nodes = random.integer(1, 5);
   world.start({
     nodes,
@@ -248,7 +262,7 @@ export async function play(world) {
     replicas: Math.max(fewestPods, random.pick([1, 2, 3, 3, 3, 4, 5, 6])),
   });
   // Chaos may strike a set that is still starting.
-  if (scenario === chaos || scenario === placement) await world.sleep(random.between(0, 6000));
+  if ([chaos, placement, run].includes(scenario)) await world.sleep(random.between(0, 6000));
   else await converge(world, 0.3 * world.leaseMs);
   world.note(`scenario ${scenario.name}`, `SCENARIO ${scenario.name}`);
   await scenario(world);

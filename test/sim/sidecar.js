@@ -1,5 +1,5 @@
 import { Process } from './kernel.js';
-import { AssignmentCache, Drainer, EventStreams, IGNORED, Membership } from './product.js';
+import { AssignmentCache, Drainer, EventStreams, IGNORED, Membership, RunService } from './product.js';
 import { SessionTraffic } from './sessions.js';
 
 export const SET = { namespace: 'ns', name: 'set' };
@@ -39,7 +39,13 @@ export class Sidecar extends Process {
     ));
     if (world.wishes.sessions) this.traffic = new SessionTraffic(world, this, cache);
     this.streams = new EventStreams(membership, () => this.probe());
-    this.drainer = new Drainer(membership, cache, client, identity, log);
+    this.runs = new RunService({
+      client,
+      identity,
+      metrics: IGNORED,
+      standing: () => this.member.workStanding,
+    });
+    this.drainer = new Drainer(membership, cache, this.runs, client, identity, log);
     this.probe();
     const { signal } = new AbortController();
     for (const task of [cache, membership, this.streams]) void task.run(signal);

@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { FAULTS } from './faults.js';
+import { JOB_FAULTS } from './job.js';
 import { describeFailure, runSeeds } from './runner.js';
 import { WISH_FAULTS } from './wishes.js';
 
@@ -14,6 +15,9 @@ test('500 seeds keep every promise, and meet every fault', async () => {
     ...['idle', 'lifetime', 'shard_lost'].map((reason) => `session ended by ${reason}`),
     'session call in a handoff',
     'shared grant',
+    ...Object.keys(JOB_FAULTS),
+    ...['split-replace', 'split-residual', 'unpark', 'run Done', 'run Cancelled', 'range Poisoned'],
+    'refused: too_many_ranges',
     'restore',
     'vouch',
     'revocation',
@@ -34,6 +38,9 @@ test('a seed tells the same story whatever ran before it', async () => {
   expect(alone.join('\n')).toContain('FAULT');
 });
 
-test.each(['checker.js', 'wishes-checker.js'])('%s shares no code with the product', (file) => {
-  expect(readFileSync(new URL(file, import.meta.url), 'utf8')).not.toMatch(/^import\b|\bimport\(/m);
-});
+test.each(['checker.js', 'wishes-checker.js', 'run-checker.js'])(
+  '%s shares no code with the product',
+  (file) => {
+    expect(readFileSync(new URL(file, import.meta.url), 'utf8')).not.toMatch(/^import\b|\bimport\(/m);
+  },
+);

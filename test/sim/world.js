@@ -133,6 +133,7 @@ export class World {
   }
 
   #onCommit({ plural, type, object }) {
+    this.job?.onCommit({ plural, type, object });
     const { name, annotations } = object.metadata;
     if (plural === 'leases' && type !== 'DELETED' && annotations?.['shardset.dev/revoked'])
       this.note('revocation', `Lease ${name} is revoked`);

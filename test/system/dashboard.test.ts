@@ -7,6 +7,7 @@ import { startEmbedded } from '../support/embedded.js';
 import { call, statusOf, until } from '../support/http.js';
 import { ROOT, run } from '../support/processes.js';
 import { ScriptedApp } from '../support/scripted-app.js';
+import { TestRun } from '../support/test-run.js';
 import { useControlPlane } from '../support/test-set.js';
 
 const dashboard = JSON.parse(readFileSync(join(ROOT, 'helm/files/dashboard.json'), 'utf8'));
@@ -163,10 +164,23 @@ async function tellPooledStory(ports) {
     'fan-out',
     async () => (await report({ saturated: true }), risen(await panel('Fan-out')).length === 2),
   );
+  await tellRunStory(x);
   await pooled.edit({ maintenance: { drain: ['y'] } });
 }
 
+/** Of two ranges, one is done and the other parked. */
+async function tellRunStory(pod) {
+  const run = await TestRun.create(pooled, { evenRanges: 2 });
+  await shows('Ranges by state', 'available');
+  await (await run.claim(pod)).send('complete');
+  await (await run.claim(pod)).send('park', { reason: 'Other' });
+  await shows('Range events', 'parked');
+}
+
 const EXPECTED_OF_POOLED = {
+  'Run progress': (series) => expect(peaks(series)).toEqual({ run: 0.5 }),
+  'Ranges by state': (series) => expect(peaks(series)).toMatchObject({ available: 2, done: 1, parked: 1 }),
+  'Range events': (series) => expect(risen(series)).toEqual(['claimed', 'done', 'parked']),
   'Smoothed load per pod': (series) => expect(peaks(series).x).toBe(40),
   'Busiest shards': (series) => expect(Object.values(peaks(series))).toEqual([40]),
   'Pods held back': (series) => expect(peaks(series).Drained).toBe(1),

@@ -15,6 +15,8 @@ import {
 import { MOVE_REASONS } from '../../core/resource/moves.js';
 import { Spec } from '../../core/resource/spec.js';
 import { MEMBER_STATES } from '../../core/resource/status.js';
+import { PARK_REASONS } from '../../core/runs/range.js';
+import { RunSpec } from '../../core/runs/spec.js';
 import { OperatorMetrics } from '../../operator/metrics.js';
 import { GENERATED_FILES } from '../../scripts/generated-files.js';
 import { OPERATIONS } from '../../sidecar/api-schema.js';
@@ -76,6 +78,7 @@ test('every call, flag, spec field and member state is documented', () => {
       Object.values(OPERATIONS).map(({ method, path }) => `${method} ${path}`),
     ),
     ...missingFrom('docs/operations.md', flagsOf(operatorCommand(), sidecarCommand())),
+    ...missingFrom('docs/runs.md', [...Object.keys(RunSpec.properties), ...PARK_REASONS]),
     ...missingFrom('docs/development.md', flagsOf(devCommand())),
     ...missingFrom('docs/resource.md', [
       ...fields,

@@ -38,6 +38,25 @@ test.each([
   expect(() => read(contents)).toThrow(cause),
 );
 
+const withRun = (spec) =>
+  `${text}---\napiVersion: shardset.dev/v1alpha1\nkind: ShardRun\nmetadata: { name: r }\nspec: ${spec}\n`;
+
+test("a file's ShardRuns are read with it", () => {
+  expect(read(withRun('{ set: counter, ranges: [{ end: é }] }')).runs).toMatchObject([
+    {
+      metadata: { namespace: 'default', name: 'r' },
+      spec: { ranges: [{ start: '', end: 'é' }], leaseSeconds: 15 },
+    },
+  ]);
+});
+
+test.each([
+  ['{ set: other, evenRanges: 1 }', "ShardRun 1: it is not for this file's ShardSet"],
+  ['{ set: counter, ranges: [{ end: 80 }] }', 'spec.ranges.0.end: expected string'],
+  ['{ set: counter, ranges: [{ to: m }] }', 'spec.ranges.0.to: unknown field'],
+  ['{ set: counter, ranges: [{}, { start: m }] }', 'spec.ranges.1 overlaps spec.ranges.0'],
+])('the ShardRun %s is refused', (spec, cause) => expect(() => read(withRun(spec))).toThrow(cause));
+
 test('pods get labels that the selector asks for', () => {
   const matchExpressions = [
     { key: 'tier', operator: 'In', values: ['x', 'y'] },

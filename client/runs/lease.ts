@@ -1,0 +1,110 @@
+import { randomBytes } from 'node:crypto';
+import { setMaxListeners } from 'node:events';
+import type { ChangeAnswer, ChangeCall, ChangeKind, ClaimedRange, Lease } from '../../core/runs/calls.js';
+import { ShardSetError } from '../error.js';
+import { backOff } from '../pause.js';
+import type { RunApi } from './api.js';
+
+const MAX_RETRY_DELAY_MS = 1000;
+
+/** The reason of a range's signals. */
+export class RangeEnded extends Error {
+  override readonly name = 'RangeEnded';
+
+  /** `draining`: finish the items under way, and return. `lost`: stop at once. `ended`: this worker ended it. */
+  constructor(readonly why: 'draining' | 'lost' | 'ended') {
+    super(why === 'draining' ? 'the range is to be given back' : `the range was ${why}`);
+  }
+}
+
+export function newOperationId(): string {
+  return randomBytes(12).toString('base64url');
+}
+
+export type Payload<Kind extends ChangeKind> = Omit<ChangeCall<Kind>, 'epoch' | 'operation' | 'worker'>;
+
+/** One claim of one range: its deadline on this process's clock, and its calls, one at a time. */
+export class RangeLease {
+  splitWanted = false;
+  /** When the last call that extended the lease was sent. */
+  extendedAtMs = -Infinity;
+  private readonly stopping = new AbortController();
+  private readonly loss = new AbortController();
+  private validUntilMs = -Infinity;
+  private timer: NodeJS.Timeout | undefined;
+  private lastCall: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly api: Pick<RunApi, 'change'>,
+    readonly run: string,
+    readonly claimed: ClaimedRange,
+    private readonly worker: string,
+  ) {
+    setMaxListeners(0, this.stopping.signal, this.loss.signal);
+  }
+
+  get signal(): AbortSignal {
+    return this.stopping.signal;
+  }
+
+  get lost(): AbortSignal {
+    return this.loss.signal;
+  }
+
+  held(): boolean {
+    if (performance.now() >= this.validUntilMs) this.end('lost');
+    return !this.lost.aborted;
+  }
+
+  follow({ validForMs, draining, splitWanted }: Lease, sentAtMs: number): void {
+    if (this.lost.aborted) return;
+    this.validUntilMs = sentAtMs + validForMs;
+    this.extendedAtMs = sentAtMs;
+    this.splitWanted = splitWanted;
+    clearTimeout(this.timer);
+    this.timer = setTimeout(() => this.end('lost'), this.validUntilMs - performance.now());
+    if (this.held() && draining) this.drain();
+  }
+
+  drain(): void {
+    this.stopping.abort(new RangeEnded('draining'));
+  }
+
+  end(why: 'lost' | 'ended'): void {
+    clearTimeout(this.timer);
+    const reason = new RangeEnded(why);
+    this.loss.abort(reason);
+    this.stopping.abort(reason);
+  }
+
+  /** Repeats the call until it is answered or the lease is over. `payload` is read when its turn has come. */
+  call<Kind extends ChangeKind>(kind: Kind, payload: () => Payload<Kind>): Promise<ChangeAnswer> {
+    const answer = this.lastCall.then(() => this.send(kind, payload()));
+    this.lastCall = answer.catch(() => undefined);
+    return answer;
+  }
+
+  private async send<Kind extends ChangeKind>(kind: Kind, payload: Payload<Kind>): Promise<ChangeAnswer> {
+    const { id, epoch } = this.claimed;
+    const call = { ...payload, epoch, worker: this.worker, operation: newOperationId() } as ChangeCall<Kind>;
+    for (let failures = 1; this.held(); failures++) {
+      const sentAtMs = performance.now();
+      try {
+        const answer = await this.api.change(this.run, id, kind, call, this.lost);
+        if (answer.state !== 'Active' || kind === 'release') this.end('ended');
+        else this.follow(answer.lease, sentAtMs);
+        return answer;
+      } catch (error) {
+        if (this.lost.aborted) break;
+        if (!(error instanceof ShardSetError)) throw error;
+        // A range is not found once its run has been deleted.
+        if (error.class === 'stale_owner' || error.code === 'not_found') this.end('lost');
+        // A split that has to wait would keep the renewals from their turn.
+        else if (error.class === 'permanent' || (error.code === 'overloaded' && kind.startsWith('split')))
+          throw error;
+        await backOff(failures, MAX_RETRY_DELAY_MS, this.lost);
+      }
+    }
+    throw this.lost.reason;
+  }
+}

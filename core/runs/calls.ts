@@ -1,0 +1,96 @@
+// What workers send and get. The sidecar's routes, its OpenAPI file and the SDK's types come from here.
+import { Type, type Static } from '@sinclair/typebox';
+import { MAX_NOTE_LENGTH } from '../limits.js';
+import { Choice } from '../resource/schema-parts.js';
+import { BOUNDS, Cursor, Key, Metadata, Parking, RANGE_STATES } from './range.js';
+import { CURSOR_MEANINGS } from './spec.js';
+import { RunSummary } from './status.js';
+
+const strict = { additionalProperties: false };
+const Epoch = Type.Integer({ minimum: 0, maximum: Number.MAX_SAFE_INTEGER });
+const CALLER = {
+  operation: Type.String({
+    minLength: 1,
+    maxLength: MAX_NOTE_LENGTH,
+    description: 'A new id for each operation, and the same one for each repeat of it.',
+  }),
+  worker: Type.Optional(
+    Type.String({ maxLength: MAX_NOTE_LENGTH, description: 'Tells the workers of one pod apart.' }),
+  ),
+};
+const FENCED = { ...CALLER, epoch: Epoch };
+const GivenCursor = Type.Object(Cursor.properties, strict);
+const cursor = Type.Optional(GivenCursor);
+
+export const ClaimCall = Type.Object(
+  {
+    ...CALLER,
+    askToSplit: Type.Optional(
+      Type.Boolean({ description: 'If no range is available, ask the holder of the oldest lease to split.' }),
+    ),
+  },
+  strict,
+);
+export type ClaimCall = Static<typeof ClaimCall>;
+
+export const CHANGE_CALLS = {
+  renew: Type.Object(FENCED, strict),
+  checkpoint: Type.Object({ ...FENCED, cursor: GivenCursor }, strict),
+  complete: Type.Object({ ...FENCED, cursor }, strict),
+  release: Type.Object({ ...FENCED, cursor }, strict),
+  park: Type.Object({ ...FENCED, cursor, ...Parking.properties }, strict),
+  'split-replace': Type.Object(
+    { ...FENCED, cursor, children: Type.Array(Type.Object({ ...BOUNDS, metadata: Metadata }, strict)) },
+    strict,
+  ),
+  'split-residual': Type.Object(
+    { ...FENCED, cursor, at: Key('The first key of the new range.'), metadata: Metadata },
+    strict,
+  ),
+};
+export type ChangeKind = keyof typeof CHANGE_CALLS;
+export type ChangeCall<Kind extends ChangeKind> = Static<(typeof CHANGE_CALLS)[Kind]>;
+export type Change = { [Kind in ChangeKind]: { kind: Kind } & ChangeCall<Kind> }[ChangeKind];
+export type Split = Extract<Change, { kind: 'split-replace' | 'split-residual' }>;
+
+/** As things are now, also in the answer to a repeat. */
+const Lease = Type.Object({
+  validForMs: Type.Integer({
+    description: 'How long the caller may act, counted from when it sent the request.',
+  }),
+  draining: Type.Boolean({ description: 'The pod is giving up its work: checkpoint and release.' }),
+  splitWanted: Type.Boolean({ description: 'An idle worker has asked for a part of the range.' }),
+});
+export type Lease = Static<typeof Lease>;
+
+export const ChangeAnswer = Type.Object({
+  id: Type.String(),
+  epoch: Epoch,
+  state: Choice(RANGE_STATES),
+  children: Type.Optional(
+    Type.Array(Type.String(), { description: 'The ids of the new ranges, in key order.' }),
+  ),
+  lease: Lease,
+});
+export type ChangeAnswer = Static<typeof ChangeAnswer>;
+
+const ClaimedRange = Type.Object({
+  id: Type.String(),
+  epoch: Epoch,
+  ...BOUNDS,
+  metadata: Metadata,
+  runMetadata: Metadata,
+  cursor: Type.Optional(Cursor),
+  cursorMeans: Choice(CURSOR_MEANINGS),
+  leaseSeconds: Type.Integer(),
+});
+export type ClaimedRange = Static<typeof ClaimedRange>;
+
+export const ClaimAnswer = Type.Object({
+  range: Type.Union([ClaimedRange, Type.Null()], { description: 'Null if there is none to have right now.' }),
+  lease: Lease,
+  run: Type.Object(RunSummary.properties, {
+    description: 'A hint of what is left. It lags by a second or so.',
+  }),
+});
+export type ClaimAnswer = Static<typeof ClaimAnswer>;

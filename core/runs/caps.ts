@@ -1,0 +1,36 @@
+import { Problem } from '../errors.js';
+import type { RangeFacts } from './facts.js';
+import { isFinal, type Reservation, type Run, type RunStatus } from './status.js';
+
+/**
+ * Takes room under the run's cap before a split is written, so that splits at the same time cannot pass it
+ * together. Returns nothing if the room is taken already.
+ */
+export function reserve(maxRanges: number, status: RunStatus, wanted: Reservation): RunStatus | undefined {
+  // At most one split can follow a given number of children, so rival attempts share one reservation.
+  const isRival = ({ range, after }: Reservation): boolean =>
+    range === wanted.range && after === wanted.after;
+  const rival = status.reservations?.find(isRival);
+  if (rival && rival.epoch >= wanted.epoch && rival.count >= wanted.count) return undefined;
+  const merged = {
+    ...wanted,
+    epoch: Math.max(wanted.epoch, rival?.epoch ?? 0),
+    count: Math.max(wanted.count, rival?.count ?? 0),
+  };
+  const reservations = [...(status.reservations ?? []).filter((each) => !isRival(each)), merged];
+  if (reservations.reduce((sum, { count }) => sum + count, status.ranges.total) > maxRanges)
+    throw new Problem('too_many_ranges', `the run may have ${maxRanges} ranges (spec.maxRanges)`);
+  return { ...status, reservations };
+}
+
+/** Whether the split may still be written, or has been and is not among these facts yet. */
+export function isOutstanding({ epoch, after }: Reservation, facts: RangeFacts | undefined): boolean {
+  if (!facts) return true;
+  const leaseIsOver = facts.epoch > epoch || (facts.epoch === epoch && facts.standing !== 'Working');
+  return facts.children <= after && !leaseIsOver;
+}
+
+/** A live run counts with all the ranges that it may come to have, so that its splits need not ask again. */
+export function namespaceShare({ spec, status }: Run): number {
+  return isFinal(status?.phase) ? (status?.ranges.total ?? 0) : spec.maxRanges;
+}

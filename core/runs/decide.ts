@@ -1,0 +1,206 @@
+// One pass of the operator over a run. The ranges come from one watch, so they show one moment of its history.
+import { FormatError } from '../errors.js';
+import { nameSome } from '../names.js';
+import { stampConditions } from '../operator/conditions.js';
+import { Deadlines, type Instant } from '../time.js';
+import { isOutstanding } from './caps.js';
+import { isCovered, takeCensus, type Census } from './census.js';
+import type { RangeFacts } from './facts.js';
+import { newRange, PARK_REASONS, type Range } from './range.js';
+import { manifestOf, type Part } from './spec.js';
+import {
+  NO_RANGES,
+  RUN_FORMAT_VERSION,
+  type Phase,
+  type RangeCounts,
+  type Run,
+  type RunStatus,
+} from './status.js';
+import { canHalt, type Expiry } from './upkeep.js';
+
+export interface RunView extends Instant {
+  /** By id, with the time at which the operator first saw each one's latest renewal. */
+  ranges: ReadonlyMap<string, RangeFacts & { renewedAtMs: number }>;
+  /** The ids of its ranges that cannot be read. */
+  unreadable: readonly string[];
+  /** Whether ranges of an earlier run with this name are still in the way. */
+  hasLeftovers: boolean;
+  hasSet: boolean;
+  /** How many ranges the namespace's cap leaves for this run. */
+  room: number;
+  /** The election, or the end of this leader's last outage. */
+  watchingSinceMs: number;
+}
+
+export type Chore =
+  | { kind: 'expire'; id: string; expiry: Expiry }
+  | { kind: 'halt' | 'publish'; id: string }
+  | { kind: 'create'; range: Range };
+
+export interface RunDecision {
+  status: RunStatus;
+  /** The most urgent first. */
+  chores: Chore[];
+  wakeAtMs: number;
+}
+
+interface Verdict {
+  phase: Phase;
+  reason: string;
+  message: string;
+  isStalled?: boolean;
+}
+
+function statusOf(
+  run: Run,
+  view: RunView,
+  verdict: Verdict,
+  ranges: RangeCounts,
+  admitted: boolean,
+): RunStatus {
+  const { phase, reason, message, isStalled = false } = verdict;
+  const truths = {
+    Complete: phase === 'Done',
+    Failed: phase === 'Failed' || phase === 'Cancelled',
+    Stalled: isStalled,
+  };
+  const verdicts = Object.entries(truths).map(([type, holds]) => ({
+    type,
+    status: holds ? ('True' as const) : ('False' as const),
+    reason,
+    message: holds ? message : '',
+  }));
+  const reservations = run.status?.reservations?.filter((each) =>
+    isOutstanding(each, view.ranges.get(each.range)),
+  );
+  return {
+    formatVersion: RUN_FORMAT_VERSION,
+    phase,
+    reason,
+    message,
+    progress: `${ranges.done}/${ranges.total - ranges.split}`,
+    ranges,
+    admitted,
+    reservations: reservations?.length ? reservations : undefined,
+    conditions: stampConditions(verdicts, run.status?.conditions ?? [], run.spec.stop ? 2 : 1, view.wallMs),
+  };
+}
+
+function expiries({ spec }: Run, { ranges, watchingSinceMs }: RunView, deadlines: Deadlines): Chore[] {
+  return [...ranges.values()].flatMap(({ id, standing, epoch, renewals, renewedAtMs }): Chore[] => {
+    if (standing !== 'Working') return [];
+    if (!deadlines.reached(Math.max(renewedAtMs, watchingSinceMs) + spec.leaseSeconds * 1000)) return [];
+    const maxRetries = renewedAtMs > watchingSinceMs ? spec.maxRetries : undefined;
+    return [{ kind: 'expire', id, expiry: { epoch, renewals, maxRetries } }];
+  });
+}
+
+function parkedVerdict({ name }: Run, { ranges }: RunView): Verdict {
+  const reasons = [...ranges.values()].map(({ parkReason }) => parkReason);
+  const tally = PARK_REASONS.filter((reason) => reasons.includes(reason)).map(
+    (reason) => `${reasons.filter((each) => each === reason).length} ${reason}`,
+  );
+  const message =
+    `Only parked ranges are left: ${tally.join(', ')}. ` +
+    `See "shardset run ranges ${name} --state Parked", then unpark them or fail the run.`;
+  return { phase: 'Active', reason: 'RangesParked', message, isStalled: true };
+}
+
+function activeVerdict(run: Run, view: RunView, manifest: Part[], census: Census): Verdict {
+  const { counts, absentRoots, absentChildren } = census;
+  const damaged = (fault: string): Verdict => ({
+    phase: 'Active',
+    reason: 'RangesDamaged',
+    message: `${fault}, so the run cannot be Done. Restore them, or fail the run.`,
+    isStalled: true,
+  });
+  if (view.unreadable.length > 0) return damaged(`Ranges are unreadable (${nameSome(view.unreadable)})`);
+  if (absentRoots.length + absentChildren > 0) return damaged('ShardRange objects have been deleted');
+  if (counts.available + counts.working > 0)
+    return view.hasSet
+      ? {
+          phase: 'Active',
+          reason: 'Working',
+          message: `The pods of ShardSet ${run.spec.set} may claim ranges.`,
+        }
+      : { phase: 'Active', reason: 'NoShardSet', message: `ShardSet ${run.spec.set} does not exist.` };
+  if (counts.parked > 0) return parkedVerdict(run, view);
+  if (!isCovered(manifest, view.ranges)) return damaged('The ranges do not cover the manifest');
+  return { phase: 'Done', reason: 'AllRangesDone', message: 'Every range is done.' };
+}
+
+function rootsOf({ name, uid, spec }: Run, manifest: Part[], { absentRoots }: Census): Chore[] {
+  const origin = { run: name, runUid: uid, set: spec.set, leaseSeconds: spec.leaseSeconds, epoch: 0 };
+  return absentRoots.flatMap((index): Chore[] => {
+    const part = manifest[index];
+    return part
+      ? [{ kind: 'create', range: newRange(origin, { ...part, id: `${index}`, state: 'Active' }) }]
+      : [];
+  });
+}
+
+/** For a run that has not ended. */
+export function decideRun(run: Run, view: RunView): RunDecision {
+  const { spec, status } = run;
+  const deadlines = new Deadlines(view.nowMs);
+  let counts = NO_RANGES;
+  let admitted = status?.admitted ?? false;
+  const decided = (verdict: Verdict, chores: Chore[] = []): RunDecision => ({
+    status: statusOf(run, view, verdict, counts, admitted),
+    chores,
+    wakeAtMs: deadlines.nextMs,
+  });
+
+  let manifest: Part[];
+  try {
+    manifest = manifestOf(spec);
+  } catch (error) {
+    if (!(error instanceof FormatError)) throw error;
+    return decided({ phase: 'Failed', reason: 'InvalidManifest', message: `${error.message}.` });
+  }
+  const census = takeCensus(manifest, view.ranges);
+  const isActive = status?.phase === 'Active';
+  // Sidecars reserve room against the total, so not even an ex-leader with an old view may lower it.
+  if (admitted)
+    counts = { ...census.counts, total: Math.max(census.counts.total, status?.ranges.total ?? 0) };
+  const ranges = [...view.ranges.values()];
+  const publications = ranges.flatMap(({ id, unpublished }): Chore[] =>
+    unpublished.length > 0 ? [{ kind: 'publish', id }] : [],
+  );
+  const verdict = isActive ? activeVerdict(run, view, manifest, census) : undefined;
+  if (verdict?.phase === 'Done' && publications.length === 0) return decided(verdict);
+
+  if (spec.stop) {
+    // The phase is final only once no range can change any more.
+    const halts = ranges
+      .filter(canHalt)
+      .sort((a, b) => Number(b.standing === 'Working') - Number(a.standing === 'Working'));
+    const chores = [...halts.map(({ id }): Chore => ({ kind: 'halt', id })), ...publications];
+    if (chores.length === 0)
+      return decided({ phase: spec.stop, reason: 'Stopped', message: 'spec.stop was set.' });
+    return decided(
+      { phase: status?.phase ?? 'Initializing', reason: 'Stopping', message: 'Halting the ranges.' },
+      chores,
+    );
+  }
+  if (verdict) {
+    const chores = [...expiries(run, view, deadlines), ...publications];
+    return decided(verdict.phase === 'Done' ? { ...verdict, phase: 'Active' } : verdict, chores);
+  }
+
+  const creating: Verdict = {
+    phase: 'Initializing',
+    reason: 'CreatingRanges',
+    message: 'Creating the ranges.',
+  };
+  if (!admitted) {
+    admitted = spec.maxRanges <= view.room;
+    const message =
+      `spec.maxRanges is ${spec.maxRanges}, and the namespace's cap leaves room for ${Math.max(0, view.room)}. ` +
+      'The run starts when others end or are deleted.';
+    return decided(admitted ? creating : { phase: 'Initializing', reason: 'NamespaceFull', message });
+  }
+  if (view.hasLeftovers) return decided(creating);
+  if (census.absentRoots.length > 0) return decided(creating, rootsOf(run, manifest, census));
+  return decided(activeVerdict(run, view, manifest, census));
+}

@@ -1,0 +1,50 @@
+# The claim `scanner` must be one that every pod can write, with the files to scan in its folder `tree`.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: scanner
+spec:
+  replicas: 3
+  selector:
+    matchLabels:
+      app: scanner
+  template:
+    metadata:
+      labels:
+        app: scanner
+        shardset.dev/set: scanner
+    spec:
+      securityContext:
+        runAsNonRoot: true
+        fsGroup: 1000
+        seccompProfile: { type: RuntimeDefault }
+      containers:
+        - name: app
+          image: shardset:0.1.0
+          command: [node, dist/examples/scanner/worker.js]
+          volumeMounts: [{ name: data, mountPath: /data }]
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+      volumes:
+        - { name: data, persistentVolumeClaim: { claimName: scanner } }
+---
+apiVersion: shardset.dev/v1alpha1
+kind: ShardSet
+metadata:
+  name: scanner
+spec:
+  shards: 1 # runs use a set's pods, and not its shards
+  selector:
+    matchLabels:
+      app: scanner
+---
+apiVersion: shardset.dev/v1alpha1
+kind: ShardRun
+metadata:
+  name: scan
+spec:
+  set: scanner
+  ranges: [{ end: 'h' }, { start: 'h', end: 'p' }, { start: 'p' }]
+  metadata: '{"root": "/data/tree", "findings": "/data/findings", "pattern": "TODO"}'

@@ -1,0 +1,129 @@
+import { Problem } from '../core/errors.js';
+import type { CustomObject } from '../core/objects.js';
+import { reserve } from '../core/runs/caps.js';
+import { noSuchRange } from '../core/runs/changes.js';
+import { checkWrite } from '../core/runs/invariants.js';
+import type { Range } from '../core/runs/range.js';
+import { rangeName, rangeObject, readRange, RUN_LABEL } from '../core/runs/range-object.js';
+import { readRun, type Reservation } from '../core/runs/status.js';
+import { backoffMs } from '../core/time.js';
+import { sleep } from '../runtime/bell.js';
+import type { KubeClient } from './client.js';
+import { SHARD_RANGES, SHARD_RUNS } from './resources.js';
+import { ApiError, hasStatus } from './transport.js';
+
+const MAX_ATTEMPTS = 8;
+const PAGE_SIZE = 500;
+
+/** Runs `attempt` again when it has lost a race, or when its write may or may not have been committed. */
+async function untilSettled<T>(attempt: () => Promise<T>): Promise<T> {
+  let doubts = 0;
+  for (let attempts = 1; ; attempts++) {
+    try {
+      return await attempt();
+    } catch (error) {
+      const isLostRace = hasStatus(error, 409);
+      const isRefusal = error instanceof Problem || (error instanceof ApiError && error.status < 500);
+      if (attempts >= MAX_ATTEMPTS || (!isLostRace && (isRefusal || ++doubts > 1))) throw error;
+      if (attempts > 1) await sleep(backoffMs(attempts - 1, 200, Math.random()));
+    }
+  }
+}
+
+/** The runs and ranges of one namespace. Every change is a conditional write of one object. */
+export class RunStore {
+  constructor(
+    private readonly client: KubeClient,
+    readonly namespace: string,
+  ) {}
+
+  getRun(name: string): Promise<CustomObject | null> {
+    return this.client.get(SHARD_RUNS, { namespace: this.namespace, name });
+  }
+
+  async listRuns(): Promise<CustomObject[]> {
+    return (await this.client.list(SHARD_RUNS, { namespace: this.namespace })).items;
+  }
+
+  async getRange(run: string, id: string): Promise<CustomObject | null> {
+    return this.client.get(SHARD_RANGES, { namespace: this.namespace, name: rangeName(run, id) });
+  }
+
+  /** The pages are of one moment. It stops once it has `enough`. */
+  async listRanges(
+    run: string,
+    selectors: readonly string[] = [],
+    enough = Infinity,
+  ): Promise<CustomObject[]> {
+    const scope = { namespace: this.namespace, labelSelector: [`${RUN_LABEL}=${run}`, ...selectors].join() };
+    const found: CustomObject[] = [];
+    let next: string | undefined;
+    do {
+      const page = await this.client.list(SHARD_RANGES, scope, {
+        limit: Math.min(enough, PAGE_SIZE),
+        continue: next,
+      });
+      found.push(...page.items);
+      next = page.metadata.continue;
+    } while (next && found.length < enough);
+    return found;
+  }
+
+  /**
+   * Reads the range, and writes the `next` that `rule` returns, if any. A rule may run more than once, also
+   * after its write was committed. Resolves to its last result, with the range as it then stands.
+   */
+  update<T extends { next?: Range } | undefined>(
+    run: string,
+    id: string,
+    rule: (range: Range) => T | Promise<T>,
+  ): Promise<{ range: Range; result: T }> {
+    return untilSettled(async () => {
+      const stored = await this.getRange(run, id);
+      if (!stored) throw noSuchRange();
+      const range = readRange(stored);
+      const result = await rule(range);
+      if (!result?.next) return { range, result };
+      checkWrite(range, result.next);
+      await this.save(rangeObject(this.namespace, result.next, stored));
+      return { range: result.next, result };
+    });
+  }
+
+  /** Safe to repeat. It throws while a range of an earlier run has the name. */
+  async create(range: Range): Promise<void> {
+    try {
+      await this.save(rangeObject(this.namespace, range));
+    } catch (error) {
+      if (!hasStatus(error, 409)) throw error;
+      const stored = await this.getRange(range.run, range.id);
+      if (!stored || readRange(stored).runUid !== range.runUid) throw error;
+    }
+  }
+
+  reserve({ run, runUid }: Range, wanted: Reservation): Promise<void> {
+    return untilSettled(async () => {
+      const stored = await this.getRun(run);
+      if (stored?.metadata.uid !== runUid) throw noSuchRange();
+      const { spec, status: before } = readRun(stored);
+      if (!before) throw noSuchRange();
+      const status = reserve(spec.maxRanges, before, wanted);
+      if (status) await this.client.saveStatus(SHARD_RUNS, { ...stored, status });
+    });
+  }
+
+  private async save(object: CustomObject): Promise<void> {
+    try {
+      await this.client.save(SHARD_RANGES, object);
+    } catch (error) {
+      if (error instanceof ApiError && error.objectMissing) throw noSuchRange();
+      // The API server's explanation quotes the values that it refuses, which here are keys.
+      if (hasStatus(error, 400, 422))
+        throw new Problem(
+          'range_corrupt',
+          `the API server refused ShardRange ${object.metadata.name} as invalid`,
+        );
+      throw error;
+    }
+  }
+}
