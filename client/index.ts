@@ -24,3 +24,6 @@ export { RunWorker } from './runs/worker.js';
 export type { RunWorkerOptions } from './runs/worker.js';
 export type { ParkReason } from '../core/runs/range.js';
 export type { RunSummary } from '../core/runs/status.js';
+export { DurableShards } from './durable/shards.js';
+export type { AskOptions } from './durable/shards.js';
+export type { DurableCall, DurableDefinition, DurableShard, RowStore } from './durable/definition.js';

@@ -52,6 +52,9 @@ export const REMEMBERED_OPERATIONS = 16;
 export const MAX_HELD_RANGES = 1024;
 export const MAX_UNFINISHED_ITEMS = 100_000;
 
+export const MAX_SHARD_MESSAGE_BYTES = 16 * 1024 * 1024;
+export const MAX_ROW_KEY_BYTES = 2048;
+
 export const MAX_WATCH_EVENT_BYTES = 8 * 1024 * 1024;
 export const MAX_API_ANSWER_BYTES = 256 * 1024 * 1024;
 export const MIN_LEADER_LEASE_SECONDS = 2;

@@ -1,16 +1,14 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { ProblemBody } from '../../core/errors.js';
 import type { SendOptions, ShardSetClient } from '../client.js';
-import { errorFrom, ShardSetError } from '../error.js';
 import { backOff } from '../pause.js';
+import { untilKnown } from '../repeat.js';
 import { Refused } from './activation.js';
 import type { Cell } from './cell.js';
 import type { EntityDefinition } from './definition.js';
 import { ShardHost, type Layout } from './shard-host.js';
-import { readMessage, writeFailure, writeJson } from './wire.js';
+import { checkType, readMessage, replyOf, writeFailure, writeJson } from './wire.js';
 
 const DEFAULT_MAX_ACTIVE = 100_000;
-const RETRY_FOR_MS = 60_000;
 /** A call can overtake the event that announces its shard. */
 const ACQUIRE_WAITS = 5;
 
@@ -28,8 +26,7 @@ export class Entities<State, Message, Reply> {
     private readonly definition: EntityDefinition<State, Message, Reply>,
   ) {
     const { type, remember, store, idleMs = 1, maxActive = 1 } = definition;
-    if (!/^[\w-]{1,63}$/.test(type))
-      throw new TypeError('an entity type is 1 to 63 letters, digits, - and _');
+    checkType(type);
     if (remember && !store) throw new TypeError('remembered entities need a store');
     if (!(idleMs > 0 && idleMs < 2 ** 31 && maxActive >= 1))
       throw new RangeError('idleMs must be from 1 to 2^31 - 1, and maxActive at least 1');
@@ -61,20 +58,12 @@ export class Entities<State, Message, Reply> {
     options: Pick<SendOptions, 'idempotencyKey' | 'signal'> = {},
   ): Promise<Reply> {
     const isRepeatable = options.idempotencyKey !== undefined && this.definition.store !== undefined;
-    const giveUpAtMs = performance.now() + RETRY_FOR_MS;
-    let doubt: ShardSetError | undefined;
-    for (let failures = 1; ; failures++) {
-      try {
-        return await this.askOnce(key, message, options);
-      } catch (error) {
-        if (!isRepeatable || !(error instanceof ShardSetError)) throw error;
-        if (error.code === 'outcome_unknown') doubt = error;
-        else if (error.class !== 'retryable') throw error;
-        // A later "not delivered" does not undo an earlier "may have been".
-        if (performance.now() >= giveUpAtMs) throw doubt ?? error;
-        await backOff(failures, 1000, options.signal);
-      }
-    }
+    const once = async (): Promise<Reply> =>
+      replyOf<Reply>(
+        await this.client.send(key, this.path, { ...options, json: message ?? null }),
+        this.path,
+      );
+    return isRepeatable ? untilKnown(once, options.signal) : once();
   }
 
   /** Answers the request if it is a message for these entities, and returns whether it was. */
@@ -85,17 +74,6 @@ export class Entities<State, Message, Reply> {
       (error: unknown) => writeFailure(response, error),
     );
     return true;
-  }
-
-  private async askOnce(key: string, message: Message, options: SendOptions): Promise<Reply> {
-    const answer = await this.client.send(key, this.path, { ...options, json: message ?? null });
-    if (answer.ok) return answer.json<Reply>();
-    if (answer.headers['content-type'] === 'application/problem+json')
-      throw errorFrom(answer.json<ProblemBody>());
-    throw new ShardSetError(
-      'not_found',
-      `the owner answered ${answer.status}: does its server call handle() for ${this.path}?`,
-    );
   }
 
   private async receive(request: IncomingMessage, response: ServerResponse): Promise<string> {

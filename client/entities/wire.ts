@@ -1,12 +1,13 @@
 import { createHash } from 'node:crypto';
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { Problem } from '../../core/errors.js';
+import { Problem, type ProblemBody } from '../../core/errors.js';
 import { parseToken } from '../../core/fence/token.js';
 import { MAX_HELD_BODY_BYTES } from '../../core/limits.js';
 import { HEADER } from '../../core/routing/headers.js';
 import { percentDecoded } from '../../core/routing/paths.js';
 import { readUpTo } from '../../core/routing/read.js';
-import { ShardSetError } from '../error.js';
+import { errorFrom, ShardSetError } from '../error.js';
+import type { Answer } from '../http.js';
 import { Refused, type Envelope } from './activation.js';
 
 export interface Incoming<Message> extends Envelope<Message> {
@@ -15,19 +16,36 @@ export interface Incoming<Message> extends Envelope<Message> {
   epoch: number;
 }
 
+export function checkType(type: string): void {
+  if (!/^[\w-]{1,63}$/.test(type)) throw new TypeError('a type is 1 to 63 letters, digits, - and _');
+}
+
+export function replyOf<Reply>(answer: Answer, path: string): Reply {
+  if (answer.ok) return answer.json<Reply>();
+  if (answer.headers['content-type'] === 'application/problem+json')
+    throw errorFrom(answer.json<ProblemBody>());
+  throw new ShardSetError(
+    'not_found',
+    `the owner answered ${answer.status}: does its server call handle() for ${path}?`,
+  );
+}
+
 /** A message is the JSON body of a POST that the sidecar has routed here. */
-export async function readMessage<Message>(request: IncomingMessage): Promise<Incoming<Message>> {
+export async function readMessage<Message>(
+  request: IncomingMessage,
+  maxBytes = MAX_HELD_BODY_BYTES,
+): Promise<Incoming<Message>> {
   const headers = request.headers as Record<string, string | undefined>;
   const { [HEADER.key]: key, [HEADER.token]: token, [HEADER.idempotencyKey]: idempotencyKey } = headers;
   if (request.method !== 'POST' || key === undefined || token === undefined) {
     throw new Problem(
       'bad_request',
-      "an entity's message must be a POST to the sidecar's /v1/route, in a set that is not shareable",
+      "a message must be a POST to the sidecar's /v1/route, in a set that is not shareable",
     );
   }
   const { shard, epoch } = parseToken(token);
-  const body = await readUpTo(request, MAX_HELD_BODY_BYTES);
-  if (!body) throw new Problem('too_large', `a message takes at most ${MAX_HELD_BODY_BYTES} bytes`);
+  const body = await readUpTo(request, maxBytes);
+  if (!body) throw new Problem('too_large', `a message takes at most ${maxBytes} bytes`);
   let message: Message;
   try {
     message = JSON.parse(body.toString()) as Message;

@@ -23,16 +23,26 @@ const TABLES = `
     PRIMARY KEY (set_name, scope, key_hash, idempotency_key));
   CREATE INDEX ON shardset_replies (expires_at);`;
 
+// A release that does not know these two leaves them alone, so they need no new format version.
+const ROW_TABLES = `
+  CREATE TABLE shardset_scopes (
+    id integer GENERATED ALWAYS AS IDENTITY, set_name text, scope text, layout text NOT NULL,
+    PRIMARY KEY (set_name, scope));
+  CREATE TABLE shardset_rows (
+    scope_id integer, shard integer, key text COLLATE "C", value text NOT NULL, payload text,
+    PRIMARY KEY (scope_id, shard, key)) WITH (fillfactor = 70);`;
+
 /** Creates the tables, or checks their version. It runs in a transaction, and pods may race to it. */
 export async function prepareSchema(query: Queryable): Promise<void> {
   await query('SELECT pg_advisory_xact_lock($1)', [MIGRATION_LOCK]);
-  const found = await query(
-    "SELECT 1 FROM pg_tables WHERE tablename = 'shardset_format' AND schemaname = current_schema()",
-  );
-  if (found.length === 0) await query(TABLES);
+  const lacks = async (table: string): Promise<boolean> =>
+    (await query('SELECT 1 FROM pg_tables WHERE tablename = $1 AND schemaname = current_schema()', [table]))
+      .length === 0;
+  if (await lacks('shardset_format')) await query(TABLES);
   const [{ version } = { version: undefined }] = await query<{ version: number }>(
     'SELECT version FROM shardset_format',
   );
   if (version !== STORE_FORMAT_VERSION)
     throw new Error(`the tables have format ${version}, which this release does not know`);
+  if (await lacks('shardset_rows')) await query(ROW_TABLES);
 }

@@ -1,7 +1,10 @@
+import { SharedClock } from '../../core/shared-clock.js';
+import type { RowStore, RowTable } from '../durable/definition.js';
 import type { Claim, EntityStore } from '../entities/definition.js';
 import { ShardSetError } from '../error.js';
 import { Database } from './database.js';
 import { FencedShard } from './fenced-shard.js';
+import { PostgresRowTable } from './row-table.js';
 import { prepareSchema } from './schema.js';
 
 const SWEEP_EVERY_MS = 60_000;
@@ -16,8 +19,9 @@ export interface FencedStoreOptions {
   keepRepliesSeconds?: number;
 }
 
-/** Entity state, remembered keys and idempotency records in PostgreSQL, writable only by a shard's latest owner. */
-export class FencedStore implements EntityStore {
+/** The state of entities and of durable shards in PostgreSQL, writable only by a shard's latest owner. */
+export class FencedStore implements EntityStore, RowStore {
+  private readonly clock = new SharedClock(Date.now() - performance.now());
   private readonly database: Database;
   private readonly keepRepliesSeconds: number;
   private readonly sweeper: NodeJS.Timeout;
@@ -50,6 +54,16 @@ export class FencedStore implements EntityStore {
     );
     if (raised.length === 0) throw new ShardSetError('not_owner', `shard ${shard} has a later claim`);
     return new FencedShard(this.database, claim, this.keepRepliesSeconds);
+  }
+
+  async rows(scope: Parameters<RowStore['rows']>[0]): Promise<RowTable> {
+    await this.prepare();
+    return PostgresRowTable.open(this.database, this.clock, scope);
+  }
+
+  /** The database's time, once rows have been opened. */
+  now(): number {
+    return this.clock.at(performance.now());
   }
 
   /** Deletes the expired idempotency records. It runs by itself every minute. */

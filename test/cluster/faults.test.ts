@@ -3,7 +3,7 @@ import { FencedWrites } from '../support/fenced-writes.js';
 import { call, metric } from '../support/http.js';
 import { useControlPlane } from '../support/test-set.js';
 import { startControlPlane } from './control-plane.js';
-import { CounterService } from './counter-service.js';
+import { ExampleService } from './example-service.js';
 
 const context = useControlPlane(startControlPlane);
 
@@ -100,7 +100,7 @@ test(
   'under every fault, nothing acknowledged is lost or doubled, and no two owners overlap',
   { timeout: 900_000 },
   async () => {
-    const service = await CounterService.start(context, {
+    const service = await ExampleService.start(context, {
       pods: 3,
       operators: 2,
       operatorFlags: ['--leader-lease-seconds=4'],

@@ -1,7 +1,7 @@
 import { beforeAll, expect, test } from 'vitest';
 import { useControlPlane } from '../support/test-set.js';
 import { startControlPlane } from './control-plane.js';
-import { CounterService } from './counter-service.js';
+import { ExampleService } from './example-service.js';
 
 const context = useControlPlane(startControlPlane);
 let service, set;
@@ -12,7 +12,7 @@ const terminate = async (pod) => expect(await pod.terminate()).toEqual({ drained
 const startLoad = (name, repeatsUnknown) => service.startLoad(name, { callers: 64, repeatsUnknown });
 
 beforeAll(async () => {
-  service = await CounterService.start(context, { pods: 3, spec: { rebalance: { intervalSeconds: 1 } } });
+  service = await ExampleService.start(context, { pods: 3, spec: { rebalance: { intervalSeconds: 1 } } });
   ({ set } = service);
 });
 

@@ -6,7 +6,7 @@ import { Random } from '../sim/random.js';
 import { metric, until } from '../support/http.js';
 import { useControlPlane } from '../support/test-set.js';
 import { startControlPlane } from './control-plane.js';
-import { CounterService } from './counter-service.js';
+import { ExampleService } from './example-service.js';
 
 const { leaseSeconds, outageMs, etcdOutageMs, flappingMs, rounds } = process.env.DRILL
   ? { leaseSeconds: 15, outageMs: 300_000, etcdOutageMs: 60_000, flappingMs: 180_000, rounds: 5 }
@@ -18,7 +18,7 @@ const context = useControlPlane(startControlPlane);
 let service, set;
 
 beforeAll(async () => {
-  service = await CounterService.start(context, {
+  service = await ExampleService.start(context, {
     pods: 3,
     operators: 2,
     operatorFlags: [`--leader-lease-seconds=${leaseSeconds}`],

@@ -5,13 +5,13 @@ import { plant, PLANTED_BUGS } from '../sim/planted-bugs.js';
 import { FencedWrites } from '../support/fenced-writes.js';
 import { useControlPlane } from '../support/test-set.js';
 import { startControlPlane } from './control-plane.js';
-import { CounterService } from './counter-service.js';
+import { ExampleService } from './example-service.js';
 
 const context = useControlPlane(startControlPlane);
 
 test('the recorded histories show an owner that never stops, a guard with no marks, and an app with no store', async () => {
   const edits = ['no self-fence', 'no marks'].flatMap((name) => PLANTED_BUGS[name].edits);
-  const service = await CounterService.start(context, {
+  const service = await ExampleService.start(context, {
     pods: 2,
     build: plant(edits, mkdtempSync(join(context.scope.dir, 'planted-'))),
     spec: { failover: { leaseSeconds: 4 } },

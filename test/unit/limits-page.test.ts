@@ -54,6 +54,7 @@ const ROWS = {
   'ranges of a namespace': [limits.DEFAULT_RANGES_PER_NAMESPACE],
   'ranges held': [limits.MAX_HELD_RANGES],
   'unfinished items': [limits.MAX_UNFINISHED_ITEMS],
+  'message to a durable': [limits.MAX_SHARD_MESSAGE_BYTES, limits.MAX_ROW_KEY_BYTES],
   'answer from the API server': [limits.MAX_API_ANSWER_BYTES, limits.MAX_WATCH_EVENT_BYTES],
   duration: [limits.MIN_LEADER_LEASE_SECONDS, limits.MAX_LEADER_LEASE_SECONDS],
 };

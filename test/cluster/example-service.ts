@@ -6,13 +6,21 @@ import { Link } from '../support/link.js';
 import { startPostgres } from '../support/postgres.js';
 import { ROOT } from '../support/processes.js';
 
-/** The counter example on PostgreSQL, behind a gateway. Each process reaches the API server by a link of its own. */
-export class CounterService {
+/** An example on PostgreSQL, behind a gateway. Each process reaches the API server by a link of its own. */
+export class ExampleService {
   private links = [];
   private podCount = 0;
 
-  static async start(context, { pods, operators = 1, operatorFlags = [], spec, podOptions, build }) {
-    const service = Object.assign(new CounterService(), { operatorFlags, podOptions, plane: context.plane });
+  static async start(
+    context,
+    { example = 'counter', pods, operators = 1, operatorFlags = [], spec, podOptions, build },
+  ) {
+    const service = Object.assign(new ExampleService(), {
+      example,
+      operatorFlags,
+      podOptions,
+      plane: context.plane,
+    });
     service.env = { DATABASE_URL: await (await startPostgres(context.scope)).newUrl() };
     const set = (service.set = await context.sharedSet());
     if (build) set.command = [process.execPath, join(build, 'cli/main.js')];
@@ -21,7 +29,8 @@ export class CounterService {
       ...Array.from({ length: operators }, () => service.addOperator()),
       ...Array.from({ length: pods }, () => service.addPod()),
     ]);
-    await set.create({ shards: 256, ...spec });
+    service.shards = spec?.shards ?? 256;
+    await set.create({ shards: service.shards, ...spec });
     await set.converged();
     return service;
   }
@@ -40,7 +49,7 @@ export class CounterService {
     return this.linked('sidecar', (flags) =>
       this.set.addPod(name, {
         labels: { app: 'counter', 'shardset.dev/version': version },
-        command: [process.execPath, join(ROOT, 'dist/examples/counter/main.js')],
+        command: [process.execPath, join(ROOT, `dist/examples/${this.example}/main.js`)],
         env: this.env,
         flags,
         ...this.podOptions,
@@ -63,7 +72,7 @@ export class CounterService {
   /** Waits until these pods act for all shards between them. */
   takenOverBy(pods) {
     const held = async () => (await Promise.all(pods.map((pod) => pod.heldShards()))).flat().length;
-    return until('a takeover', async () => (await held()) === 256);
+    return until('a takeover', async () => (await held()) === this.shards);
   }
 
   startLoad(name, { callers, repeatsUnknown = false, through = this.gateway }) {

@@ -1,0 +1,67 @@
+import type { Claim } from '../entities/definition.js';
+
+/** One life of a shard on this pod: from loading its rows to a release, a loss, or a commit that fails. */
+export interface DurableShard {
+  readonly shard: number;
+  readonly epoch: number;
+  /** Fires when this life is ending. Stop the state's timers and loops on it. */
+  readonly signal: AbortSignal;
+  /**
+   * Marks a row for the next commit, which follows by itself. All changes made without an `await` between them
+   * commit together. `value` is turned into JSON only then, so it may be the live object. A `payload` is not
+   * loaded when the shard opens, and stays as it is if none is given.
+   */
+  put(key: string, value: unknown, payload?: unknown): void;
+  delete(key: string): void;
+  /** Reads payloads from the store, in the order of the keys. A row that is gone gives `undefined`. */
+  payloads<Payload>(keys: readonly string[]): Promise<(Payload | undefined)[]>;
+  /** Resolves once all that was changed so far is durable. If it rejects, this life is over. */
+  commit(): Promise<void>;
+  /** The database's time, in Unix milliseconds. All pods agree on it, whatever their own clocks say. */
+  now(): number;
+}
+
+export interface DurableCall {
+  key: string;
+  /** Fires when the caller has gone, or the shard's life is ending. A `receive` that waits must return then. */
+  signal: AbortSignal;
+}
+
+export interface DurableDefinition<State, Message, Reply> {
+  /** Names the route, `/shards/TYPE`, and the rows in the store. */
+  type: string;
+  store: RowStore;
+  /** Builds the shard's state in memory from its rows, which come in the order of their keys. */
+  open(shard: DurableShard, rows: Map<string, unknown>): State;
+  /** Calls run side by side. The reply leaves after a commit. If it throws, the shard is loaded afresh. */
+  receive(state: State, message: Message, call: DurableCall): Reply | Promise<Reply>;
+  /** Passes the fence even before a reply that changed nothing, so that reads do not rest on clocks. */
+  fenceReads?: boolean;
+}
+
+/** JSON texts. Without a value, the row is deleted. */
+export interface RowChange {
+  key: string;
+  value: string | undefined;
+  payload: string | undefined;
+}
+
+export interface ShardWrite {
+  claim: Claim;
+  changes: RowChange[];
+}
+
+/** The rows of one scope. */
+export interface RowTable {
+  load(shard: number): Promise<{ key: string; value: string }[]>;
+  payloads(shard: number, keys: readonly string[]): Promise<Map<string, string>>;
+  /** Writes many shards at once, each wholly or not at all. Resolves to those whose claims still stood. */
+  write(writes: readonly ShardWrite[]): Promise<Set<number>>;
+}
+
+export interface RowStore {
+  claim(claim: Claim): Promise<unknown>;
+  /** Throws if the rows were stored under another layout, in which their keys had other shards. */
+  rows(scope: Required<Pick<Claim, 'set' | 'scope' | 'layout'>>): Promise<RowTable>;
+  now(): number;
+}

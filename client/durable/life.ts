@@ -1,0 +1,132 @@
+import { setMaxListeners } from 'node:events';
+import { MAX_ROW_KEY_BYTES } from '../../core/limits.js';
+import type { Claim } from '../entities/definition.js';
+import type { DurableShard, RowChange, RowStore, RowTable } from './definition.js';
+
+const DELETED = Symbol('deleted');
+
+interface Batch {
+  changes: Map<string, { value: unknown; payload: string | undefined }>;
+  done: Promise<void>;
+  settle(error?: Error): void;
+}
+
+function newBatch(): Batch {
+  let settle: Batch['settle'] = () => undefined;
+  const done = new Promise<void>(
+    (resolve, reject) => (settle = (error) => (error ? reject(error) : resolve())),
+  );
+  // Nobody need wait for a batch that a timer began.
+  done.catch(() => undefined);
+  return { changes: new Map(), done, settle };
+}
+
+/** JSON escapes what PostgreSQL's text cannot hold. */
+function storedKey(key: string): string {
+  const json = JSON.stringify(key);
+  if (json.length * 3 > MAX_ROW_KEY_BYTES && Buffer.byteLength(json) > MAX_ROW_KEY_BYTES)
+    throw new RangeError(`a row's key takes at most ${MAX_ROW_KEY_BYTES} bytes as JSON`);
+  return json;
+}
+
+/** Gathers one shard's changes into batches, of which one at a time is with the store. */
+export class ShardLife implements DurableShard {
+  readonly shard: number;
+  readonly epoch: number;
+  /** Why nothing more can be committed. Memory may be ahead of the store, so it must be thrown away. */
+  failure: Error | undefined;
+  private readonly ending = new AbortController();
+  private next: Batch | undefined;
+  private sent: Batch | undefined;
+
+  constructor(
+    readonly claim: Claim,
+    private readonly store: Pick<RowStore, 'now'>,
+    private readonly table: RowTable,
+    /** Called when a batch is ready to be taken. */
+    private readonly onDue: (life: ShardLife) => void,
+  ) {
+    ({ shard: this.shard, epoch: this.epoch } = claim);
+    setMaxListeners(0, this.signal);
+  }
+
+  get signal(): AbortSignal {
+    return this.ending.signal;
+  }
+
+  get isClean(): boolean {
+    return !this.next && !this.sent;
+  }
+
+  now(): number {
+    return this.store.now();
+  }
+
+  put(key: string, value: unknown, payload?: unknown): void {
+    const { changes } = this.open();
+    const stored = storedKey(key);
+    const earlier = changes.get(stored);
+    // A row that was deleted in this batch must not come back with its old payload.
+    const kept = earlier?.value === DELETED ? 'null' : earlier?.payload;
+    changes.set(stored, { value, payload: payload === undefined ? kept : JSON.stringify(payload) });
+  }
+
+  delete(key: string): void {
+    this.open().changes.set(storedKey(key), { value: DELETED, payload: undefined });
+  }
+
+  async payloads<Payload>(keys: readonly string[]): Promise<(Payload | undefined)[]> {
+    const stored = keys.map(storedKey);
+    await this.commit();
+    const found = await this.table.payloads(this.shard, stored);
+    return stored.map((key) => (JSON.parse(found.get(key) ?? 'null') as Payload | null) ?? undefined);
+  }
+
+  commit(): Promise<void> {
+    return this.failure
+      ? Promise.reject(this.failure)
+      : ((this.next ?? this.sent)?.done ?? Promise.resolve());
+  }
+
+  /** A commit that passes the fence after this call, even if it has nothing to write. */
+  confirm(): Promise<void> {
+    this.open();
+    return this.commit();
+  }
+
+  /** For the committer, which must call `settle` afterwards. */
+  take(): RowChange[] {
+    [this.sent, this.next] = [this.next, undefined];
+    return Array.from(this.sent?.changes ?? [], ([key, { value, payload }]) => ({
+      key,
+      value: value === DELETED ? undefined : JSON.stringify(value ?? null),
+      payload,
+    }));
+  }
+
+  settle(error?: Error): void {
+    const { sent } = this;
+    this.sent = undefined;
+    sent?.settle(error);
+    if (error) this.fail(error);
+    else if (this.next && !this.failure) this.onDue(this);
+  }
+
+  /** No more calls are taken, and what has been changed is still committed. */
+  close(): void {
+    this.ending.abort();
+  }
+
+  fail(error: Error): void {
+    this.failure ??= error;
+    this.next?.settle(error);
+    this.next = undefined;
+    this.close();
+  }
+
+  private open(): Batch {
+    if (this.failure) return newBatch();
+    if (!this.next && !this.sent) this.onDue(this);
+    return (this.next ??= newBatch());
+  }
+}
