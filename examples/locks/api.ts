@@ -1,0 +1,112 @@
+import type { RequestListener } from 'node:http';
+import Fastify, { type FastifyError, type FastifyReply, type FastifyRequest } from 'fastify';
+import { MAX_BODY_BYTES, MAX_CALLS_PER_POD } from './limits.js';
+import { failure, isFailure, STATUS_OF, type Failure } from './protocol.js';
+import { Acquire, BadRequest, bodyOf, Cancel, Held, lockIn, Open, queryOf } from './requests.js';
+import { sessionIn, Watch } from './requests.js';
+import type { LockService } from './service.js';
+
+const DEFAULT_TTL_SECONDS = 30;
+const DEFAULT_WATCH_SECONDS = 30;
+
+type Handler = (request: FastifyRequest, gone: AbortSignal) => Promise<object>;
+
+function routesOf(service: LockService): Record<string, Handler> {
+  return {
+    async 'POST /sessions'(request, gone) {
+      const { ttlSeconds = DEFAULT_TTL_SECONDS } = bodyOf(Open, request);
+      const opened = await service.open(ttlSeconds * 1000, gone);
+      return isFailure(opened) ? opened : { ...opened, ttlSeconds };
+    },
+    async 'POST /session/heartbeat'(request, gone) {
+      const beat = await service.heartbeat(sessionIn(request), gone);
+      return isFailure(beat) ? beat : { ttlSeconds: beat.ttlMs / 1000 };
+    },
+    'DELETE /session': (request, gone) => service.close(sessionIn(request), gone),
+    'POST /locks/:lock/acquire'(request, gone) {
+      const { attempt, owner = '', waitSeconds = 0 } = bodyOf(Acquire, request);
+      const options = { attempt, owner, waitMs: waitSeconds * 1000 };
+      return service.acquire(sessionIn(request), lockIn(request), options, gone);
+    },
+    'POST /locks/:lock/cancel': (request, gone) =>
+      service.cancel(
+        { session: sessionIn(request), lock: lockIn(request), ...bodyOf(Cancel, request) },
+        gone,
+      ),
+    'POST /locks/:lock/renew': (request, gone) =>
+      service.renew(sessionIn(request), lockIn(request), bodyOf(Held, request).token, gone),
+    'POST /locks/:lock/release': (request, gone) =>
+      service.release(sessionIn(request), lockIn(request), bodyOf(Held, request).token, gone),
+    'GET /locks/:lock': (request, gone) => service.read(lockIn(request), gone),
+    'GET /locks/:lock/watch'(request, gone) {
+      const { after, waitSeconds = DEFAULT_WATCH_SECONDS } = queryOf(Watch, request);
+      return service.watch(lockIn(request), after, waitSeconds * 1000, gone);
+    },
+  };
+}
+
+function answer(reply: FastifyReply, body: object): void {
+  void reply
+    .code(isFailure(body) ? STATUS_OF[body.code] : 200)
+    .headers({ 'content-type': 'application/json', 'cache-control': 'no-store' })
+    .send(`${JSON.stringify(body)}\n`);
+}
+
+function failureOf(error: unknown): Failure {
+  if (error instanceof BadRequest) return failure(error.code, error.message);
+  const { code, message } = error as FastifyError;
+  return failure(`${code}`.startsWith('FST_') ? 'bad_request' : 'outcome_unknown', message);
+}
+
+export interface PublicApi {
+  listener: RequestListener;
+  /** Tells the calls under way, and any later ones, to go to another pod. Resolves once they are answered. */
+  stop(): Promise<void>;
+}
+
+export async function publicApi(service: LockService): Promise<PublicApi> {
+  const calls = new Map<AbortController, Promise<void>>();
+  let stopping: Error | undefined;
+  const app = Fastify({
+    bodyLimit: MAX_BODY_BYTES,
+    // As long as a request's head can be, so that a long name is told apart from a wrong path.
+    routerOptions: { maxParamLength: 16_384 },
+    frameworkErrors: (error, _, reply) => answer(reply, failureOf(error)),
+  });
+  // Every body is JSON, whatever type `curl -d` gives it.
+  app.removeAllContentTypeParsers();
+  app.addContentTypeParser('*', { parseAs: 'string' }, (_, text, done) => done(null, text));
+  app.setErrorHandler((error, _, reply) => answer(reply, failureOf(error)));
+  app.setNotFoundHandler((_, reply) =>
+    answer(reply, failure('not_found', 'try POST /sessions, or GET /locks/NAME with NAME percent-encoded')),
+  );
+
+  for (const [route, handler] of Object.entries(routesOf(service))) {
+    const [method = '', url = ''] = route.split(' ');
+    app.route({
+      method,
+      url,
+      handler(request, reply) {
+        if (stopping) return answer(reply.header('connection', 'close'), failureOf(stopping));
+        if (calls.size >= MAX_CALLS_PER_POD)
+          return answer(reply, failure('full', `a pod serves at most ${MAX_CALLS_PER_POD} calls at once`));
+        const gone = new AbortController();
+        reply.raw.once('close', () => gone.abort());
+        const outcome = handler(request, gone.signal).catch(failureOf);
+        calls.set(
+          gone,
+          outcome.then((body) => answer(reply, body)).finally(() => calls.delete(gone)),
+        );
+      },
+    });
+  }
+  await app.ready();
+  return {
+    listener: (request, response) => app.routing(request, response),
+    async stop() {
+      stopping = new Error('this pod is stopping: repeat the call on another');
+      for (const gone of calls.keys()) gone.abort(stopping);
+      await Promise.all(calls.values());
+    },
+  };
+}

@@ -1,0 +1,25 @@
+export const MAX_NAME_BYTES = 256;
+export const MAX_OWNER_LENGTH = 128;
+export const MAX_BODY_BYTES = 4096;
+export const MAX_TTL_SECONDS = 3600;
+export const MAX_WAIT_SECONDS = 300;
+/** Leaves room for the service to count on from a client's number. */
+export const MAX_ATTEMPT = 2 ** 48;
+
+export const MAX_CALLS_PER_POD = 10_000;
+export const MAX_PARKED_CALLS_PER_SHARD = 10_000;
+/** Of the sessions that live on a shard, and of those that use its locks. */
+export const MAX_SESSIONS_PER_SHARD = 10_000;
+/** Holders and waiters together. */
+export const MAX_CLAIMS_PER_SHARD = 10_000;
+export const MAX_WAITERS_PER_LOCK = 256;
+
+export const EVENTS_KEPT_PER_SHARD = 4096;
+export const MAX_EVENTS_PER_ANSWER = 256;
+/** For each session on each shard. Older attempts are refused by their number alone. */
+export const ATTEMPTS_REMEMBERED = 64;
+
+/** How long a waiter keeps its place, or a lock that it has not heard of, with no call waiting for it. */
+export const ABSENCE_MS = 10_000;
+/** How long a call goes on trying to reach a shard. */
+export const CALL_DEADLINE_MS = 30_000;

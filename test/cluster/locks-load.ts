@@ -1,0 +1,142 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { locksAt } from '../e2e/locks-client.js';
+
+const LOCKS = ['a', 'b', 'c', 'd', 'e', 'f'];
+const SHORT_TTL_SECONDS = 1;
+const pick = (items) => items[Math.floor(Math.random() * items.length)];
+const nowUs = () => Math.round(performance.now() * 1000);
+
+/** Clients that contend for a few locks through any pod, and record what they are told, for Porcupine. */
+export class LocksLoad {
+  repeats = 0;
+  /** By lock, all that a watcher saw. */
+  events = Object.fromEntries(LOCKS.map((lock) => [lock, []]));
+  calls = [];
+  /** Acquires that ended without a grant, though one may have been made and taken back. */
+  private unsettled = [];
+  private failures = [];
+  private isStopping = false;
+  private isOver = false;
+
+  constructor(urls) {
+    this.pods = urls.map(locksAt);
+    const run = (work) => work.catch((error) => void this.failures.push(error));
+    this.clients = [
+      ...Array.from({ length: 8 }, () => this.contend()),
+      ...Array.from({ length: 2 }, () => this.abandon()),
+      ...Array.from({ length: 2 }, () => this.read()),
+    ].map(run);
+    this.watchers = LOCKS.map((lock) => run(this.watch(lock)));
+  }
+
+  get grants() {
+    if (this.failures.length > 0) throw this.failures[0];
+    return this.calls.filter(({ kind, ok }) => kind === 'acquire' && ok).length;
+  }
+
+  abort() {
+    this.isStopping = this.isOver = true;
+  }
+
+  async finish() {
+    this.isStopping = true;
+    await Promise.all(this.clients);
+    this.finalVersions = {};
+    for (const lock of LOCKS)
+      this.finalVersions[lock] = (await this.known((pod, options) => pod.read(lock, options))).version;
+    await Promise.all(this.watchers);
+    if (this.failures.length > 0) throw this.failures[0];
+    // The watch only says which grants there were. Porcupine must still find a legal place for each.
+    for (const { owner, expiresFrom, ...call } of this.unsettled) {
+      const grant = this.events[call.lock].find((event) => event.owner === owner);
+      if (!grant) continue;
+      const granted = { ...call, token: grant.token, ok: true };
+      this.calls.push(granted, { ...granted, kind: 'expire', start: expiresFrom });
+    }
+    return this.calls;
+  }
+
+  /** Repeats a call on any pod until its outcome is known. A try that is given up on may still land later. */
+  private async known(send) {
+    const start = nowUs();
+    for (let patienceMs = 1500; !this.isOver && nowUs() - start < 120e6; patienceMs *= 1.25) {
+      const signal = AbortSignal.timeout(Math.round(Math.min(patienceMs, 30_000)));
+      const answer = await send(pick(this.pods), { signal }).catch(() => undefined);
+      if (answer && answer.status !== 503) return { ...answer, start, end: nowUs() };
+      this.repeats++;
+      await sleep(50);
+    }
+    throw new Error(`no outcome for ${send}`);
+  }
+
+  private record(kind, lock, session, token, answer, refusal) {
+    if (answer.status !== 200 && (!refusal || answer.code !== refusal))
+      throw new Error(`${kind}: ${JSON.stringify(answer)}`);
+    const { start, end } = answer;
+    this.calls.push({ kind, lock, session, token, ok: answer.status === 200, start, end });
+  }
+
+  private async contend() {
+    const me = await this.known((pod, options) => pod.open(3600, options));
+    const use = async (verb, lock, token) => {
+      const answer = await this.known((pod, options) => pod[verb](me, lock, { token }, options));
+      this.record(verb, lock, me.session, token, answer, 'not_holder');
+    };
+    for (let attempt = 1; !this.isStopping; attempt++) {
+      const lock = pick(LOCKS);
+      const body = { attempt, owner: `${me.session}/${attempt}`, waitSeconds: pick([0, 0.5]) };
+      const answer = await this.known((pod, options) => pod.acquire(me, lock, body, options));
+      const { token, start, end } = answer;
+      if (answer.code === 'attempt_over') {
+        const call = { kind: 'acquire', lock, session: me.session, start, end };
+        this.unsettled.push({ ...call, owner: body.owner, expiresFrom: start });
+      } else this.record('acquire', lock, me.session, token, answer, 'busy');
+      await sleep(Math.random() * 40);
+      if (!token) continue;
+      await use(
+        ...pick([
+          ['renew', lock, token],
+          ['release', lock, token + 1],
+        ]),
+      );
+      await use('release', lock, token);
+      if (Math.random() < 0.3) await use('renew', lock, token);
+    }
+  }
+
+  /** Takes a lock and goes silent. The lock may be freed at any time after the TTL, and not before. */
+  private async abandon() {
+    while (!this.isStopping) {
+      const me = await this.known((pod, options) => pod.open(SHORT_TTL_SECONDS, options));
+      const [lock, { session }] = [pick(LOCKS), me];
+      const body = { attempt: 1, owner: session };
+      const answer = await this.known((pod, options) => pod.acquire(me, lock, body, options));
+      const expiresFrom = me.start + SHORT_TTL_SECONDS * 1e6;
+      const open = { lock, session, end: Number.MAX_SAFE_INTEGER };
+      if (answer.code === 'session_ended')
+        this.unsettled.push({ ...open, kind: 'acquire', start: answer.start, owner: session, expiresFrom });
+      else this.record('acquire', lock, session, answer.token, answer, 'busy');
+      if (answer.token)
+        this.calls.push({ ...open, kind: 'expire', token: answer.token, ok: true, start: expiresFrom });
+      await sleep(answer.token ? 1000 : 50);
+    }
+  }
+
+  private async read() {
+    while (!this.isStopping) {
+      const lock = pick(LOCKS);
+      const answer = await this.known((pod, options) => pod.read(lock, options));
+      this.record('read', lock, answer.holder?.session, answer.holder?.token, answer);
+      await sleep(20);
+    }
+  }
+
+  private async watch(lock) {
+    for (let after = 0; !(after >= this.finalVersions?.[lock]); await sleep(100)) {
+      const answer = await this.known((pod, options) => pod.watch(lock, after, 0.5, options));
+      if (answer.status !== 200) throw new Error(`watch: ${JSON.stringify(answer)}`);
+      this.events[lock].push(...answer.events);
+      after = answer.version;
+    }
+  }
+}

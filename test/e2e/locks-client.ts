@@ -1,0 +1,27 @@
+import { call } from '../support/http.js';
+
+/** The lock service's API on one pod. Each call resolves to the answer's fields, and its `status`. */
+export function locksAt(url) {
+  const send = async (path, body, options) => {
+    const answer = await call(url + path, body, options);
+    return { status: answer.status, ...answer.body };
+  };
+  const as = ({ secret }, options) => ({ headers: { authorization: `Bearer ${secret}` }, ...options });
+  const pathOf = (lock) => `/locks/${encodeURIComponent(lock)}`;
+  const onLock =
+    (verb) =>
+    (session, lock, body = {}, options = {}) =>
+      send(`${pathOf(lock)}/${verb}`, body, as(session, options));
+  return {
+    open: (ttlSeconds = 3600, options = {}) => send('/sessions', { ttlSeconds }, options),
+    heartbeat: (session) => send('/session/heartbeat', '', as(session)),
+    close: (session) => send('/session', undefined, as(session, { method: 'DELETE' })),
+    acquire: onLock('acquire'),
+    cancel: onLock('cancel'),
+    renew: onLock('renew'),
+    release: onLock('release'),
+    read: (lock, options) => send(pathOf(lock), undefined, options),
+    watch: (lock, after, waitSeconds = 50, options = {}) =>
+      send(`${pathOf(lock)}/watch?after=${after}&waitSeconds=${waitSeconds}`, undefined, options),
+  };
+}
