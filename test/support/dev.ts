@@ -4,8 +4,8 @@ import { until } from './http.js';
 import { ROOT, SHARDSET } from './processes.js';
 
 /** Starts `shardset dev --json` on free ports, and returns what it printed. */
-export async function startDev(scope, args, env = {}) {
-  const proc = scope.spawn([...SHARDSET, 'dev', '--json', '--port=0', ...args], {
+export async function startDev(scope, args, env = {}, command = [...SHARDSET, 'dev']) {
+  const proc = scope.spawn([...command, '--json', '--port=0', ...args], {
     TMPDIR: scope.dir,
     ...env,
   });
@@ -17,6 +17,10 @@ export async function startDev(scope, args, env = {}) {
   if (!proc.alive) throw new Error(proc.stderr);
   return { proc, cluster: proc.logs[0] };
 }
+
+/** As `npm run example:NAME` does, once it has built. */
+export const startExample = (scope, name, args, env) =>
+  startDev(scope, args, env, [process.execPath, join(ROOT, 'scripts/example.js'), name]);
 
 export const manifestOf = (example) => ['-f', join(ROOT, 'examples', example, 'shardset.yaml')];
 

@@ -1,0 +1,153 @@
+import { setTimeout as pause } from 'node:timers/promises';
+import { ShardSetError } from 'shardset/client';
+import { SqsError } from '../errors.js';
+import { partitionsOf, type Delivery, type Receipt } from '../model.js';
+import type { Placed, QueueGate } from './queue-gate.js';
+
+/** After this long, a partition whose owner is away no longer holds up a receive that others can serve. */
+const PATIENCE_MS = 2000;
+const WATCH_TIMEOUT_MS = 30_000;
+const RETRY_MS = 200;
+
+export interface Wish {
+  most: number;
+  visibilitySeconds: number | undefined;
+  waitMs: number;
+  /** Whether the consumer has hung up, and a way to hear of it. */
+  gone: { readonly happened: boolean; listen(listener: () => void): void };
+}
+
+/** `askedAtMs` is on this pod's monotonic clock, and no later than the start of the visibility timeout. */
+type Taken = Placed<Delivery> & { askedAtMs: number };
+
+interface Waiter {
+  most: number;
+  /** With a partition, it is this waiter's turn to try there. Resolves when it has. */
+  wake(partition?: number): Promise<unknown>;
+}
+
+export function receiptOf({ message: { id, receipt } }: Delivery): Receipt {
+  return { id, secret: receipt?.secret ?? '' };
+}
+
+/**
+ * Serves one queue's ReceiveMessage calls on this pod. Long polls wait here, in order of arrival. However many
+ * they are, the pod keeps one watch on each partition, and takes a message only for a consumer that is there.
+ */
+export class Receiver {
+  private readonly waiters = new Set<Waiter>();
+  private readonly watched = new Set<number>();
+  /** Partitions with a receive that is overdue. */
+  private readonly slow = new Set<number>();
+  private isClosed = false;
+
+  constructor(
+    private readonly gate: QueueGate,
+    private readonly onError: (error: unknown) => void,
+  ) {}
+
+  async receive(wish: Wish): Promise<Taken[]> {
+    const untilMs = performance.now() + wish.waitMs;
+    let found = wish.waitMs === 0 || this.waiters.size === 0 ? await this.sweep(wish) : [];
+    while (found.length === 0 && performance.now() < untilMs && !wish.gone.happened && !this.isClosed)
+      found = await this.takeTurn(wish, untilMs);
+    // After a freeze of this pod, a delivery may be so old that another consumer has the message.
+    const isLapsed = ({ message: { visibleAt, receipt }, askedAtMs }: Taken): boolean => {
+      const hiddenForMs = visibleAt - (receipt?.at ?? visibleAt);
+      return hiddenForMs > 0 && performance.now() >= askedAtMs + hiddenForMs;
+    };
+    if (!wish.gone.happened && !found.some(isLapsed)) return found;
+    this.giveBack(found);
+    return [];
+  }
+
+  close(): void {
+    this.isClosed = true;
+    for (const waiter of this.waiters) void waiter.wake();
+  }
+
+  private async sweep(wish: Wish): Promise<Taken[]> {
+    const found: Taken[] = [];
+    for (const partition of this.gate.order()) {
+      if (found.length === wish.most) break;
+      if (!this.slow.has(partition))
+        found.push(...(await this.take(partition, wish.most - found.length, wish)));
+    }
+    return found;
+  }
+
+  private async take(partition: number, most: number, { visibilitySeconds }: Wish): Promise<Taken[]> {
+    const { owners, queue } = this.gate;
+    const askedAtMs = performance.now();
+    const taking = owners.partition(queue, partition, 'receive', most, visibilitySeconds).then(
+      (deliveries) => deliveries.map((delivery) => ({ ...delivery, partition, askedAtMs })),
+      // To a consumer, a receive that was lost with its owner is one that found nothing.
+      (error: unknown) =>
+        error instanceof ShardSetError && error.code === 'outcome_unknown'
+          ? []
+          : Promise.reject(error as Error),
+    );
+    if (queue.settings.Partitions === 1) return taking;
+    let timer: NodeJS.Timeout | undefined;
+    const overdue = new Promise<undefined>(
+      (resolve) => (timer = setTimeout(() => resolve(undefined), PATIENCE_MS)),
+    );
+    const found = await Promise.race([taking, overdue]).finally(() => clearTimeout(timer));
+    if (found) return found;
+    this.slow.add(partition);
+    void taking.then((late) => this.giveBack(late), this.onError).finally(() => this.slow.delete(partition));
+    return [];
+  }
+
+  private giveBack(deliveries: Taken[]): void {
+    const { owners, queue } = this.gate;
+    for (const partition of new Set(deliveries.map((delivery) => delivery.partition))) {
+      const receipts = deliveries.filter((delivery) => delivery.partition === partition).map(receiptOf);
+      owners.partition(queue, partition, 'giveBack', receipts).catch(this.onError);
+    }
+  }
+
+  private takeTurn(wish: Wish, untilMs: number): Promise<Taken[]> {
+    return new Promise((resolve) => {
+      const wake: Waiter['wake'] = (partition) => {
+        if (!this.waiters.delete(waiter)) return Promise.resolve();
+        clearTimeout(timer);
+        const found = partition === undefined ? Promise.resolve([]) : this.take(partition, wish.most, wish);
+        resolve(found);
+        return found.catch(() => undefined);
+      };
+      const waiter = { most: wish.most, wake };
+      const timer = setTimeout(() => void wake(), Math.ceil(untilMs - performance.now()));
+      wish.gone.listen(() => void wake());
+      this.waiters.add(waiter);
+      for (const partition of partitionsOf(this.gate.queue))
+        if (!this.watched.has(partition)) void this.watch(partition);
+    });
+  }
+
+  private async watch(partition: number): Promise<void> {
+    this.watched.add(partition);
+    while (this.waiters.size > 0) {
+      let ready = 0;
+      try {
+        ready = await this.gate.owners.watch(
+          this.gate.queue,
+          partition,
+          AbortSignal.timeout(WATCH_TIMEOUT_MS),
+        );
+      } catch (error) {
+        // The queue is gone, which each waiter learns by trying.
+        if (error instanceof SqsError) ready = Infinity;
+        else await pause(RETRY_MS);
+      }
+      const turns: Promise<unknown>[] = [];
+      for (const waiter of this.waiters) {
+        if (ready <= 0) break;
+        ready -= waiter.most;
+        turns.push(waiter.wake(partition));
+      }
+      await Promise.all(turns);
+    }
+    this.watched.delete(partition);
+  }
+}

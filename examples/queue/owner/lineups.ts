@@ -1,0 +1,111 @@
+// Which of a partition's messages is delivered next.
+import type { Message } from '../model.js';
+import { Heap } from './heap.js';
+
+/** Each message is first shown or hidden in the order of its sequence. */
+export interface Lineup {
+  /** At least this many can be delivered now, and none if it is 0. */
+  readonly size: number;
+  show(message: Message): void;
+  hide(message: Message): void;
+  remove(message: Message): void;
+  /** The caller must hide, remove or show each of them before it asks again. */
+  next(most: number): Message[];
+}
+
+/** For standard queues: tenants take turns, and each one's lowest rank goes first. */
+export class FairLineup implements Lineup {
+  size = 0;
+  /** The tenant whose turn it is comes first. */
+  private readonly tenants = new Map<string | undefined, Heap<Message>>();
+
+  constructor(private readonly ageingMs: () => number) {}
+
+  /** A step of priority counts as that much waiting, so a low one is put off for a bounded time. */
+  show(message: Message): void {
+    const heap = this.tenants.get(message.group) ?? new Heap<Message>();
+    if (!heap.has(message)) this.size++;
+    heap.set(message, message.since - (message.task?.priority ?? 0) * this.ageingMs());
+    this.tenants.set(message.group, heap);
+  }
+
+  hide(message: Message): void {
+    const heap = this.tenants.get(message.group);
+    if (!heap?.has(message)) return;
+    this.size--;
+    heap.delete(message);
+    if (heap.size === 0) this.tenants.delete(message.group);
+  }
+
+  remove(message: Message): void {
+    this.hide(message);
+  }
+
+  next(most: number): Message[] {
+    const taken: Message[] = [];
+    // A Map's iterator also visits the tenants that go to its back meanwhile.
+    for (const [tenant, heap] of this.tenants) {
+      if (taken.length === most || !heap.first) break;
+      taken.push(heap.first);
+      this.hide(heap.first);
+      if (this.tenants.delete(tenant)) this.tenants.set(tenant, heap);
+    }
+    return taken;
+  }
+}
+
+interface Group {
+  /** In order, each with whether it is visible. */
+  messages: Map<Message, boolean>;
+  /** Those in flight or on their way out. While there are any, the group delivers nothing. */
+  out: Set<Message>;
+}
+
+/** For FIFO queues: groups take turns, and each gives its messages in order to one consumer at a time. */
+export class FifoLineup implements Lineup {
+  private readonly groups = new Map<string | undefined, Group>();
+  private readonly open = new Set<Group>();
+
+  get size(): number {
+    return this.open.size;
+  }
+
+  show(message: Message): void {
+    this.update(message, true);
+  }
+
+  hide(message: Message): void {
+    this.update(message, false);
+  }
+
+  remove(message: Message): void {
+    this.update(message, undefined);
+  }
+
+  next(most: number): Message[] {
+    const taken: Message[] = [];
+    for (const { messages } of this.open) {
+      for (const [message, isVisible] of messages) {
+        if (!isVisible) break;
+        if (taken.push(message) === most) return taken;
+      }
+    }
+    return taken;
+  }
+
+  private update(message: Message, isVisible: boolean | undefined): void {
+    const group = this.groups.get(message.group) ?? {
+      messages: new Map<Message, boolean>(),
+      out: new Set<Message>(),
+    };
+    const { messages, out } = group;
+    if (isVisible === undefined) messages.delete(message);
+    else messages.set(message, isVisible);
+    if (isVisible === false && (message.receipt || message.move)) out.add(message);
+    else out.delete(message);
+    if (messages.size > 0) this.groups.set(message.group, group);
+    else this.groups.delete(message.group);
+    if (out.size === 0 && messages.values().next().value === true) this.open.add(group);
+    else this.open.delete(group);
+  }
+}

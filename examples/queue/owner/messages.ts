@@ -1,0 +1,114 @@
+import type { DurableShard } from 'shardset/client';
+import type { Content, Delivery, Message } from '../model.js';
+import { Heap } from './heap.js';
+import type { Lineup } from './lineups.js';
+
+/** Shared by a pod's partitions. Contents that do not fit are read back from the store when they are delivered. */
+export interface CacheBudget {
+  bytes: number;
+}
+
+const CACHED_OVERHEAD_BYTES = 200;
+const costOf = ({ bytes }: Message): number => 2 * bytes + CACHED_OVERHEAD_BYTES;
+
+/** A partition's messages and their indexes. Each is in one place: the lineup, `hidden` or `moving`. */
+export class Messages {
+  readonly hidden = new Heap<Message>();
+  readonly byAge = new Heap<Message>();
+  /** In the order in which they are to leave. */
+  readonly moving = new Set<Message>();
+  /** Tasks that have never run, by their key. */
+  readonly waitingByKey = new Map<string, Message>();
+  private readonly byId = new Map<string, Message>();
+  private readonly contents = new Map<Message, Content>();
+
+  constructor(
+    private readonly shard: DurableShard,
+    private readonly prefix: string,
+    readonly lineup: Lineup,
+    private readonly budget: CacheBudget,
+  ) {}
+
+  get size(): number {
+    return this.byId.size;
+  }
+
+  get(id: string): Message | undefined {
+    return this.byId.get(id);
+  }
+
+  /** For a message that is stored already. */
+  index(message: Message): void {
+    this.byId.set(message.id, message);
+    this.byAge.set(message, message.since);
+    const key = message.task?.key;
+    if (key !== undefined && message.receives === 0 && !message.move) this.waitingByKey.set(key, message);
+    else this.forgetKey(message);
+    if (message.move) this.moving.add(message);
+    else this.moving.delete(message);
+
+    const isHidden = !message.move && message.visibleAt > this.shard.now();
+    if (isHidden) this.hidden.set(message, message.visibleAt);
+    else this.hidden.delete(message);
+    if (isHidden || message.move) this.lineup.hide(message);
+    else this.lineup.show(message);
+  }
+
+  /** Call it after any change of a message, and with the content for a new one. */
+  save(message: Message, content?: Content): void {
+    this.shard.put(this.prefix + message.id, message, content);
+    this.index(message);
+    if (!content || this.budget.bytes < costOf(message)) return;
+    this.budget.bytes -= costOf(message);
+    this.contents.set(message, content);
+  }
+
+  delete(message: Message): void {
+    this.shard.delete(this.prefix + message.id);
+    this.forget(message);
+  }
+
+  /** Takes every message out of memory, and returns their ids. Their rows stay. */
+  clear(): string[] {
+    const ids = [...this.byId.keys()];
+    for (const message of this.byId.values()) this.forget(message);
+    return ids;
+  }
+
+  releaseCache(): void {
+    for (const message of this.contents.keys()) this.uncache(message);
+  }
+
+  /** Copies the messages as they are now. One that is deleted while its content is read is left out. */
+  async withContents(messages: readonly Message[]): Promise<Delivery[]> {
+    const copies = messages.map((message) => ({
+      message: { ...message },
+      content: this.contents.get(message),
+    }));
+    const missing = copies.filter(({ content }) => !content);
+    if (missing.length > 0) {
+      const read = await this.shard.payloads<Content>(missing.map(({ message }) => this.prefix + message.id));
+      missing.forEach((copy, index) => (copy.content = read[index]));
+    }
+    return copies.filter((copy): copy is Delivery => copy.content !== undefined);
+  }
+
+  private forget(message: Message): void {
+    this.byId.delete(message.id);
+    this.byAge.delete(message);
+    this.hidden.delete(message);
+    this.moving.delete(message);
+    this.lineup.remove(message);
+    this.forgetKey(message);
+    this.uncache(message);
+  }
+
+  private forgetKey(message: Message): void {
+    const key = message.task?.key;
+    if (key !== undefined && this.waitingByKey.get(key) === message) this.waitingByKey.delete(key);
+  }
+
+  private uncache(message: Message): void {
+    if (this.contents.delete(message)) this.budget.bytes += costOf(message);
+  }
+}

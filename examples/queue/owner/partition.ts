@@ -1,0 +1,192 @@
+import type { DurableShard } from 'shardset/client';
+import type { Message, Queue, Settings } from '../model.js';
+import { ExpiringRows, type Dated } from './expiring.js';
+import { FairLineup, FifoLineup } from './lineups.js';
+import { Messages, type CacheBudget } from './messages.js';
+
+const DEDUPLICATION_MS = 300_000;
+/** A deleted queue's partition stays this long, so that a late copy of the queue cannot bring it back. */
+const TOMBSTONE_MS = 3_600_000;
+const MAX_OUTCOMES = 200_000;
+/** So that a mass expiry or a purge is many small commits. */
+const ROWS_PER_SWEEP = 1000;
+const SWEEP_PAUSE_MS = 20;
+const LONGEST_TIMER_MS = 60_000;
+
+export interface PartitionRow {
+  queue: Queue;
+  /** Messages up to this sequence were purged, though some of their rows may be left. */
+  purgedThrough: number;
+}
+
+/** What became of a task. Its payload is the result. */
+export interface Outcome {
+  state: 'succeeded' | 'dead' | 'expired';
+  attempts: number;
+  error?: string;
+  /** Of the delivery that ended it. */
+  secret?: string;
+}
+
+export type Seen = Pick<Message, 'id' | 'sequence'>;
+
+export interface StoredPartition {
+  row: PartitionRow;
+  messages: Message[];
+  seen: [string, Dated<Seen>][];
+  outcomes: [string, Dated<Outcome>][];
+}
+
+export interface PartitionHooks {
+  budget: CacheBudget;
+  onMoving(partition: Partition): void;
+  onDeadLetter(queue: Queue): void;
+  onGone(partition: Partition): void;
+}
+
+/** One slice of a queue, with the timer that makes messages visible and drops what is too old. */
+export class Partition {
+  readonly messages: Messages;
+  /** Deduplication ids, and moves that have arrived. */
+  readonly seen: ExpiringRows<Seen>;
+  readonly outcomes: ExpiringRows<Outcome>;
+  /** Each is called once a message can be delivered, or the queue is gone. */
+  readonly watchers = new Set<() => void>();
+  /** Why the last redrive put a message back. */
+  redriveFault: string | undefined;
+  private readonly row: PartitionRow;
+  /** The ids of purged messages whose rows are still to be deleted. */
+  private purged: string[] = [];
+  private lastSequence: number;
+  private timer: NodeJS.Timeout | undefined;
+  private timerAt = Infinity;
+
+  constructor(
+    readonly shard: DurableShard,
+    readonly key: string,
+    stored: StoredPartition,
+    readonly hooks: PartitionHooks,
+  ) {
+    this.row = stored.row;
+    const lineup = this.settings.FifoQueue
+      ? new FifoLineup()
+      : new FairLineup(() => this.settings.AgeingSeconds * 1000);
+    const unlessDeleted = (keepMs: () => number) => (): number => (this.queue.deleted ? 0 : keepMs());
+    this.messages = new Messages(shard, `message/${key}/`, lineup, hooks.budget);
+    this.seen = new ExpiringRows(
+      shard,
+      `seen/${key}/`,
+      stored.seen,
+      unlessDeleted(() => DEDUPLICATION_MS),
+    );
+    this.outcomes = new ExpiringRows(
+      shard,
+      `outcome/${key}/`,
+      stored.outcomes,
+      unlessDeleted(() => this.settings.ResultRetentionSeconds * 1000),
+    );
+    this.lastSequence = this.row.purgedThrough;
+    for (const message of stored.messages.sort((a, b) => a.sequence - b.sequence)) {
+      if (message.sequence <= this.row.purgedThrough) this.purged.push(message.id);
+      else this.messages.index(message);
+      this.lastSequence = Math.max(this.lastSequence, message.sequence);
+    }
+  }
+
+  get queue(): Queue {
+    return this.row.queue;
+  }
+
+  get settings(): Settings {
+    return this.row.queue.settings;
+  }
+
+  /** Floored on the clock, so that it also rises past those of messages that are gone. */
+  nextSequence(): number {
+    return (this.lastSequence = Math.max(this.lastSequence + 1, this.shard.now() * 1000));
+  }
+
+  configure(queue: Queue): void {
+    const { row } = this;
+    if (queue.version < row.queue.version) return;
+    if (queue.deleted || queue.purged?.by !== row.queue.purged?.by) {
+      row.purgedThrough = this.lastSequence;
+      this.purged = this.purged.concat(this.messages.clear());
+    }
+    row.queue = queue;
+    this.shard.put(`partition/${this.key}`, row);
+  }
+
+  /** Removes the message, and keeps a task's outcome. */
+  finish(message: Message, state: Outcome['state'], result?: string): void {
+    this.messages.delete(message);
+    this.recordOutcome(message, state, result);
+  }
+
+  recordOutcome(
+    { id, task, receives, receipt, source }: Message,
+    state: Outcome['state'],
+    result?: string,
+  ): void {
+    // A dead letter's status stays with the queue that it came from.
+    if (!task || source !== undefined) return;
+    this.outcomes.set(id, { state, attempts: receives, error: task.error, secret: receipt?.secret }, result);
+    this.outcomes.sweep(1, MAX_OUTCOMES);
+  }
+
+  /** Before each call, so that none depends on how punctual the timer is. */
+  catchUp(): void {
+    const { messages, shard } = this;
+    const now = shard.now();
+    for (let due; (due = messages.hidden.first) && due.visibleAt <= now;) {
+      messages.hidden.delete(due);
+      messages.lineup.show(due);
+    }
+    const oldestKept = now - this.settings.MessageRetentionPeriod * 1000;
+    for (
+      let count = 0, old;
+      count < ROWS_PER_SWEEP && (old = messages.byAge.first) && old.since <= oldestKept;
+      count++
+    )
+      this.finish(old, 'expired');
+  }
+
+  /** After each change. */
+  follow(): void {
+    const { messages, shard, queue } = this;
+    if (shard.signal.aborted) return;
+    if (messages.lineup.size > 0 || queue.deleted) for (const wake of this.watchers) wake();
+    if (messages.moving.size > 0) this.hooks.onMoving(this);
+    const now = shard.now();
+    const sweepAt = Math.min(
+      this.purged.length > 0 ? now : Infinity,
+      messages.byAge.firstRank + this.settings.MessageRetentionPeriod * 1000,
+      // Late, so that one sweep takes many.
+      Math.min(this.seen.nextExpiry, this.outcomes.nextExpiry) + 1000,
+      (queue.deleted?.at ?? Infinity) + TOMBSTONE_MS,
+    );
+    const at = Math.min(messages.hidden.firstRank, Math.max(sweepAt, now + SWEEP_PAUSE_MS));
+    if (at >= this.timerAt) return;
+    clearTimeout(this.timer);
+    this.timerAt = at;
+    this.timer = setTimeout(() => this.tick(), Math.min(LONGEST_TIMER_MS, at - now));
+  }
+
+  close(): void {
+    clearTimeout(this.timer);
+    this.messages.releaseCache();
+  }
+
+  private tick(): void {
+    const { shard, key, queue, purged, seen, outcomes } = this;
+    this.timerAt = Infinity;
+    this.catchUp();
+    for (const id of purged.splice(-ROWS_PER_SWEEP))
+      if (!this.messages.get(id)) shard.delete(`message/${key}/${id}`);
+    for (const rows of [seen, outcomes]) rows.sweep(ROWS_PER_SWEEP);
+    const isEmpty = purged.length + seen.size + outcomes.size === 0;
+    if (!queue.deleted || !isEmpty || shard.now() < queue.deleted.at + TOMBSTONE_MS) return this.follow();
+    shard.delete(`partition/${key}`);
+    this.hooks.onGone(this);
+  }
+}

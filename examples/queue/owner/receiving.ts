@@ -1,0 +1,135 @@
+// How messages are delivered, and what a receipt can do.
+import { randomUUID } from 'node:crypto';
+import { invalid, resultOf, SqsError, type Result } from '../errors.js';
+import { MAX_VISIBILITY_SECONDS, nameInArn, type Delivery, type Message, type Receipt } from '../model.js';
+import type { Partition } from './partition.js';
+
+const LONGEST_WATCH_MS = 20_000;
+/** Bounds the work of one call that meets a long run of dead letters. */
+const MAX_DEAD_PER_RECEIVE = 1000;
+
+export function isExhausted({ settings: { RedrivePolicy } }: Partition, { receives }: Message): boolean {
+  return RedrivePolicy !== null && receives >= RedrivePolicy.maxReceiveCount;
+}
+
+/** The queue must have a RedrivePolicy. */
+export function bury(partition: Partition, message: Message): void {
+  const to = nameInArn(partition.settings.RedrivePolicy?.deadLetterTargetArn ?? '') ?? '';
+  partition.recordOutcome(message, 'dead');
+  Object.assign(message, { move: { kind: 'dead', to, id: randomUUID() }, receipt: undefined });
+  partition.messages.save(message);
+  partition.hooks.onDeadLetter(partition.queue);
+}
+
+export function receive(
+  partition: Partition,
+  most: number,
+  visibilitySeconds?: number | null,
+): Promise<Delivery[]> {
+  const { messages, shard, settings } = partition;
+  const now = shard.now();
+  let taken: Message[] = [];
+  for (
+    let dead = 0;
+    taken.length === 0 && messages.lineup.size > 0 && dead < MAX_DEAD_PER_RECEIVE;
+    dead += most
+  ) {
+    const next = messages.lineup.next(most);
+    taken = next.filter((message) => !isExhausted(partition, message));
+    for (const message of next) if (!taken.includes(message)) bury(partition, message);
+  }
+  for (const message of taken) {
+    message.receives++;
+    message.firstReceivedAt ??= now;
+    message.receipt = { secret: randomUUID(), at: now };
+    message.visibleAt = now + (visibilitySeconds ?? settings.VisibilityTimeout) * 1000;
+    messages.save(message);
+  }
+  return messages.withContents(taken);
+}
+
+/** Resolves to how many messages can be delivered, as soon as there is one. It takes none, so it is safe to lose. */
+export async function watch(partition: Partition, signal: AbortSignal): Promise<number> {
+  const { messages, watchers } = partition;
+  if (messages.lineup.size > 0 || signal.aborted) return messages.lineup.size;
+  await new Promise<void>((resolve) => {
+    const wake = (): void => {
+      clearTimeout(timer);
+      watchers.delete(wake);
+      signal.removeEventListener('abort', wake);
+      resolve();
+    };
+    const timer = setTimeout(wake, LONGEST_WATCH_MS);
+    watchers.add(wake);
+    signal.addEventListener('abort', wake);
+  });
+  return messages.lineup.size;
+}
+
+/** The fence: a receipt is worth nothing once the message has been delivered again. */
+export function heldBy({ messages }: Partition, { id, secret }: Receipt): Message | undefined {
+  const message = messages.get(id);
+  return message?.receipt?.secret === secret ? message : undefined;
+}
+
+/** As in SQS, an old receipt succeeds and deletes nothing. */
+export function remove(partition: Partition, receipts: Receipt[]): Result<object>[] {
+  return receipts.map((receipt) => {
+    const message = heldBy(partition, receipt);
+    if (message) partition.finish(message, 'succeeded');
+    return {};
+  });
+}
+
+export function changeVisibility(
+  partition: Partition,
+  changes: (Receipt & { seconds: number })[],
+): Result<object>[] {
+  const now = partition.shard.now();
+  return changes.map((change) =>
+    resultOf(() => {
+      const message = heldBy(partition, change);
+      // A change to 0 leaves the message visible, so its repeat must not fail for that.
+      if (!message?.receipt || (message.visibleAt <= now && change.seconds > 0))
+        throw new SqsError('MessageNotInflight', 'The message is not in flight under this receipt handle.');
+      const visibleAt = now + change.seconds * 1000;
+      if (visibleAt > message.receipt.at + MAX_VISIBILITY_SECONDS * 1000)
+        throw invalid(
+          `Total VisibilityTimeout for the message is beyond the limit of ${MAX_VISIBILITY_SECONDS} seconds.`,
+        );
+      message.visibleAt = visibleAt;
+      partition.messages.save(message);
+      return {};
+    }),
+  );
+}
+
+/** Undoes deliveries that reached no consumer. */
+export function giveBack(partition: Partition, receipts: Receipt[]): void {
+  for (const receipt of receipts) {
+    const message = heldBy(partition, receipt);
+    if (!message) continue;
+    Object.assign(message, {
+      receipt: undefined,
+      receives: message.receives - 1,
+      visibleAt: partition.shard.now(),
+    });
+    if (message.receives === 0) message.firstReceivedAt = undefined;
+    partition.messages.save(message);
+  }
+}
+
+export interface Depth {
+  visible: number;
+  inFlight: number;
+  delayed: number;
+  oldestSeconds: number;
+}
+
+export function depth({ messages, shard }: Partition): Depth {
+  let delayed = 0;
+  for (const { receipt } of messages.hidden.items()) if (!receipt) delayed++;
+  const away = messages.hidden.size + messages.moving.size;
+  const oldestSeconds = Math.max(0, Math.floor((shard.now() - messages.byAge.firstRank) / 1000));
+  return { visible: messages.size - away, inFlight: away - delayed, delayed, oldestSeconds };
+}

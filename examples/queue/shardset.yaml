@@ -1,0 +1,9 @@
+apiVersion: shardset.dev/v1alpha1
+kind: ShardSet
+metadata:
+  name: queue
+spec:
+  shards: 64
+  selector:
+    matchLabels:
+      app: queue

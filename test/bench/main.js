@@ -1,0 +1,51 @@
+import { availableParallelism } from 'node:os';
+import { Scope } from './scope.js';
+
+const BENCHMARKS = {
+  queue: () => import('./queue.js'),
+};
+
+const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);
+const unknown = names.find((name) => !Object.hasOwn(BENCHMARKS, name));
+if (unknown) {
+  console.error(
+    `error: there is no benchmark ${unknown}. Choose from ${Object.keys(BENCHMARKS).join(', ')}.`,
+  );
+  process.exit(1);
+}
+
+const rows = [];
+for (const name of names) {
+  console.error(`Measuring ${name}...`);
+  const scope = new Scope();
+  try {
+    rows.push(...(await (await BENCHMARKS[name]()).measure(scope)));
+  } finally {
+    await scope.close();
+  }
+}
+
+const verdict = (isMet) => (isMet === undefined ? '' : isMet ? 'met' : 'MISSED');
+const table = [
+  ['what', 'ours', 'baseline', 'ratio', 'target', ''],
+  ...rows.map(({ what, ours, baseline, ratio, target, isMet }) => [
+    what,
+    ours,
+    baseline,
+    ratio,
+    target,
+    verdict(isMet),
+  ]),
+];
+const widths = table[0].map((_, column) => Math.max(3, ...table.map((row) => row[column].length)));
+table.splice(
+  1,
+  0,
+  widths.map((width) => '-'.repeat(width)),
+);
+console.log(
+  `Node ${process.versions.node}, ${availableParallelism()} cores. Medians, with the lowest and the highest round.\n`,
+);
+for (const row of table)
+  console.log(`| ${row.map((cell, column) => cell.padEnd(widths[column])).join(' | ')} |`);
+process.exit(0);

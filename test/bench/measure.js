@@ -1,0 +1,58 @@
+export const quantile = (values, share) =>
+  values.toSorted((a, b) => a - b)[Math.min(values.length - 1, Math.floor(share * values.length))];
+export const median = (values) => quantile(values, 0.5);
+
+export const figure = (value) =>
+  value >= 1000 ? Math.round(value).toLocaleString('en') : `${Number(value.toPrecision(3))}`;
+
+/** The median, and the lowest and highest. */
+export function spread(values, unit = '') {
+  const range =
+    values.length > 1 ? ` (${figure(Math.min(...values))} to ${figure(Math.max(...values))})` : '';
+  return `${figure(median(values))}${unit}${range}`;
+}
+
+/** Runs each in turn, round after round and each round from another start, so that a noisy spell hits all alike. */
+export async function interleaved(contenders, rounds = 5) {
+  const names = Object.keys(contenders);
+  const samples = Object.fromEntries(names.map((name) => [name, []]));
+  // Round 0 warms up.
+  for (let round = 0; round <= rounds; round++) {
+    for (const index of names.keys()) {
+      const name = names[(index + round) % names.length];
+      const sample = await contenders[name]();
+      if (round > 0) samples[name].push(sample);
+    }
+  }
+  return samples;
+}
+
+/** A row that compares each round of ours with the same round of a baseline. */
+export function ratioRow(what, ours, [name, baseline], unit, { atLeast, atMost }) {
+  const ratios = ours.map((value, round) => value / baseline[round]);
+  const target = atLeast ? `≥ ${atLeast}×` : atMost ? `≤ ${atMost}×` : '';
+  const isMet = target
+    ? median(ratios) >= (atLeast ?? 0) && median(ratios) <= (atMost ?? Infinity)
+    : undefined;
+  return {
+    what,
+    ours: spread(ours, unit),
+    baseline: `${name}: ${spread(baseline, unit)}`,
+    ratio: spread(ratios, '×'),
+    target,
+    isMet,
+  };
+}
+
+export function limitRow(what, ours, unit, limit) {
+  return {
+    what,
+    ours: spread(ours, unit),
+    baseline: '',
+    ratio: '',
+    target: `< ${limit}${unit}`,
+    isMet: median(ours) < limit,
+  };
+}
+
+export const times = (count, task) => Promise.all(Array.from({ length: count }, (_, index) => task(index)));

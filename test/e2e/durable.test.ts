@@ -1,0 +1,174 @@
+import { beforeAll, expect, test } from 'vitest';
+import { DurableShards, ShardSetClient } from '../../client/index.js';
+import { FencedStore } from '../../client/postgres/index.js';
+import { startEmbedded } from '../support/embedded.js';
+import { call, until } from '../support/http.js';
+import { sql, startPostgres } from '../support/postgres.js';
+import { useControlPlane } from '../support/test-set.js';
+
+const context = useControlPlane(startEmbedded);
+let set, a, b, postgres, url, store;
+/** Set to change what the next write to the store does. */
+let sabotage;
+let writes = 0;
+
+function sabotaged(table) {
+  const write = (batch) => {
+    const how = sabotage ?? ((real) => real());
+    [sabotage, writes] = [undefined, writes + 1];
+    return how(() => table.write(batch));
+  };
+  return {
+    write,
+    load: (shard) => table.load(shard),
+    payloads: (shard, keys) => table.payloads(shard, keys),
+  };
+}
+
+/** A message is a number to add to its key, or the name of something to do. */
+async function addHost(name) {
+  const handler = (request, response) => pod.tallies.handle(request, response);
+  const pod = await set.addPod(name, { handler });
+  const client = new ShardSetClient({ url: pod.url, onError: () => undefined });
+  set.scope.defer(() => client.close());
+  pod.waiting = 0;
+  pod.tallies = new DurableShards(client, {
+    type: 'tallies',
+    store: {
+      claim: (claim) => store.claim(claim),
+      now: () => store.now(),
+      rows: (scope) => store.rows(scope).then(sabotaged),
+    },
+    open: (shard, rows) => ({ shard, rows }),
+    async receive({ shard, rows }, message, { key, signal }) {
+      if (message === 'payload') return shard.payloads([key, 'absent']);
+      if (message === 'wait') {
+        pod.waiting++;
+        await until('a change', () => rows.has(key) || signal.aborted);
+        return name;
+      }
+      if (message === 0) return rows.get(key) ?? 0;
+      rows.set(key, (rows.get(key) ?? 0) + (message === 'throw' ? 1000 : message));
+      shard.put(key, rows.get(key), rows.get(key) === 1 ? `first\0${key}` : undefined);
+      if (message === 'throw') throw new Error('asked to');
+      return rows.get(key);
+    },
+  });
+  return pod;
+}
+
+const codeOf = (promise) => promise.catch(({ code }) => code);
+const openKeyOn = async (pod, prefix) => {
+  const key = await set.keyOn(pod, prefix);
+  await until('the shard to open', () => pod.tallies.isLocal(key));
+  return key;
+};
+
+beforeAll(async () => {
+  set = await context.sharedSet();
+  postgres = await startPostgres(context.scope);
+  url = await postgres.newUrl();
+  store = new FencedStore({ url });
+  set.scope.defer(() => store.close());
+  [a, b] = await Promise.all([addHost('a'), addHost('b'), set.startOperator()]);
+  await set.create({ shards: 8, handoff: { timeoutSeconds: 600 } });
+  await set.converged();
+  await until('every shard to open', () => a.tallies.states().length + b.tallies.states().length === 8);
+});
+
+test("changes to many of a pod's shards commit in one write, and no reply leaves before it", async () => {
+  const keys = Array.from({ length: 100 }, (_, index) => `many${index}`).filter((key) =>
+    a.tallies.isLocal(key),
+  );
+  let proceed;
+  sabotage = (real) => new Promise((resolve) => (proceed = resolve)).then(real);
+  const [before, replies] = [writes, []];
+  const asks = keys.map((key) => a.tallies.ask(key, 1).then((reply) => replies.push(reply)));
+  await until('the write', () => proceed);
+  asks.push(a.tallies.ask(keys[0], 0).then((reply) => replies.push(reply)));
+  expect([await sql(url, 'SELECT * FROM shardset_rows'), replies]).toEqual([[], []]);
+  proceed();
+  await Promise.all(asks);
+  const [{ shards }] = await sql(url, 'SELECT count(DISTINCT shard)::integer AS shards FROM shardset_rows');
+  expect([writes - before, shards, replies]).toEqual([1, 4, Array(keys.length + 1).fill(1)]);
+});
+
+test('rows and payloads follow a handoff, which a waiting call neither holds up nor misses', async () => {
+  const [key, awaited] = [await openKeyOn(a, "'é\0"), await openKeyOn(a, 'awaited')];
+  expect([await a.tallies.ask(key, 1), await b.tallies.ask(key, 2)]).toEqual([1, 3]);
+  const waits = [a, b].map(({ tallies }) => tallies.wait(awaited, 'wait', AbortSignal.timeout(100_000)));
+  await until('both to wait', () => a.waiting === 2);
+  expect((await call(`${a.url}/v1/drain`, '')).body.drained).toBe(true);
+  await a.tallies.ask(awaited, 1);
+  expect([
+    await Promise.all(waits),
+    await a.tallies.ask(key, 0),
+    await a.tallies.ask(key, 'payload'),
+  ]).toEqual([['b', 'b'], 3, [`first\0${key}`, null]]);
+  await call(`${a.url}/v1/drain`, undefined, { method: 'DELETE' });
+  await set.converged();
+});
+
+test.each([
+  ['is lost', () => Promise.reject(new Error('reset')), 1],
+  ['lands unanswered', (real) => real().then(() => Promise.reject(new Error('reset'))), 11],
+])('after a commit that %s, memory is what the store has', async (name, how, count) => {
+  const key = await openKeyOn(a, name);
+  await a.tallies.ask(key, 1);
+  sabotage = how;
+  expect([await codeOf(b.tallies.ask(key, 10)), await b.tallies.ask(key, 0)]).toEqual([
+    'outcome_unknown',
+    count,
+  ]);
+});
+
+test('a commit that arrives after its shard was loaded afresh is fenced off', async () => {
+  const key = await openKeyOn(a, 'late');
+  let late;
+  sabotage = (real) => ((late = real), Promise.reject(new Error('timed out')));
+  expect([await codeOf(a.tallies.ask(key, 10)), await a.tallies.ask(key, 2)]).toEqual(['outcome_unknown', 2]);
+  expect(await late()).toEqual(new Set());
+  expect(await sql(url, 'SELECT value FROM shardset_rows WHERE key = $1', [JSON.stringify(key)])).toEqual([
+    { value: '2' },
+  ]);
+});
+
+test('a receive that throws leaves nothing of its change', async () => {
+  const key = await openKeyOn(a, 'thrower');
+  await a.tallies.ask(key, 1);
+  expect([await codeOf(b.tallies.ask(key, 'throw')), await b.tallies.ask(key, 0)]).toEqual([
+    'entity_failed',
+    1,
+  ]);
+});
+
+test('in one write, a shard that was claimed again is refused, and the others commit', async () => {
+  const scope = { set: 'ns/other', scope: 's', layout: 'murmur2/2' };
+  const table = await store.rows(scope);
+  const claims = [0, 1].map((shard) => ({ ...scope, shard, epoch: 5, sequence: 1 }));
+  for (const claim of claims) await store.claim(claim);
+  const write = (...changes) => table.write(claims.map((claim) => ({ claim, changes })));
+  await write({ key: 'old', value: '1' });
+  await store.claim({ ...claims[0], epoch: 6 });
+  expect(await write({ key: 'old' }, { key: 'new', value: '2' })).toEqual(new Set([1]));
+  expect([await table.load(0), await table.load(1)]).toEqual([
+    [{ key: 'old', value: '1' }],
+    [{ key: 'new', value: '2' }],
+  ]);
+  await expect(store.rows({ ...scope, layout: 'murmur2/4' })).rejects.toThrow(
+    'are for the hash and shard count murmur2/2',
+  );
+});
+
+test('a store that has only the tables of entities gains those of rows, and keeps its data', async () => {
+  const older = await postgres.newUrl();
+  const [first, second] = [0, 1].map(() => new FencedStore({ url: older }));
+  const claim = { set: 'ns/s', scope: 's', layout: 'l', shard: 0, epoch: 1, sequence: 1 };
+  await (await first.claim(claim)).save('key', { stateJson: '7' });
+  await sql(older, 'DROP TABLE shardset_rows, shardset_scopes');
+  expect([
+    await (await second.rows(claim)).load(0),
+    await (await second.claim({ ...claim, epoch: 2 })).load('key'),
+  ]).toEqual([[], '7']);
+  await Promise.all([first.close(), second.close()]);
+});

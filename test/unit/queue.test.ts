@@ -1,0 +1,194 @@
+import fc from 'fast-check';
+import { afterEach, beforeEach, expect, test, vi } from 'vitest';
+import { SharedClock } from '../../core/shared-clock.js';
+import { Heap } from '../../examples/queue/owner/heap.js';
+import { QueueShard } from '../../examples/queue/owner/queue-shard.js';
+import { retryDelayMs } from '../../examples/queue/owner/tasks.js';
+import { defaultSettings } from '../../examples/queue/settings.js';
+import { violationsIn } from '../support/queue-history.js';
+
+beforeEach(() => void vi.useFakeTimers());
+afterEach(() => void vi.useRealTimers());
+
+const POLICY = {
+  RedrivePolicy: { deadLetterTargetArn: 'arn:aws:sqs:r:000000000000:dead', maxReceiveCount: 9 },
+};
+
+/** One partition on rows in memory, under a virtual clock. `reload` is a move to another owner. */
+function partitionWith(settings) {
+  const [values, payloads] = [new Map(), new Map()];
+  let [state, life, ids] = [undefined, undefined, 0];
+  const queue = {
+    format: 1,
+    id: 'q',
+    name: 'q',
+    version: 1,
+    settings: { ...defaultSettings(), ...settings },
+  };
+  const handle = (call) => state.handle(call, { key: 'q.0' });
+  const partition = {
+    values,
+    call: (method, ...args) => handle({ to: 'partition', method, args }),
+    configure: (fields) => handle({ to: 'configure', queue: { ...queue, ...fields } }),
+    send: (body, more) =>
+      partition.call('send', [{ id: `id${++ids}`, bytes: 1, content: { body }, ...more }])[0],
+    bodies: async (seconds = 0) =>
+      (await partition.call('receive', 10, seconds)).map(({ content }) => content.body),
+    reload() {
+      life?.abort();
+      life = new AbortController();
+      const shard = {
+        signal: life.signal,
+        now: () => Date.now(),
+        commit: async () => undefined,
+        put: (key, value, payload) => (values.set(key, value), payload && payloads.set(key, payload)),
+        delete: (key) => (values.delete(key), payloads.delete(key)),
+        payloads: async (keys) => keys.map((key) => payloads.get(key)),
+      };
+      state = new QueueShard(shard, new Map(JSON.parse(JSON.stringify([...values]))), {
+        budget: { bytes: 300 },
+        onDeadLetter: () => undefined,
+      });
+    },
+  };
+  partition.reload();
+  partition.configure();
+  return partition;
+}
+
+test('the heap gives the lowest rank first, through any changes', () => {
+  const steps = fc.array(fc.tuple(fc.nat(12), fc.option(fc.nat(5))), { maxLength: 60, size: 'max' });
+  fc.assert(
+    fc.property(steps, (changes) => {
+      const [heap, ranks] = [new Heap(), new Map()];
+      const items = Array.from({ length: 13 }, (_, sequence) => ({ sequence }));
+      for (const [index, rank] of changes)
+        for (const each of [heap, ranks]) each[rank === null ? 'delete' : 'set'](items[index], rank);
+      for (const [item] of [...ranks].sort(([a, x], [b, y]) => x - y || a.sequence - b.sequence)) {
+        expect(heap.first).toBe(item);
+        heap.delete(item);
+      }
+      expect(heap.size).toBe(0);
+    }),
+  );
+});
+
+test('a message is dropped after the retention period, and a scheduled task only that long after it was due', async () => {
+  const partition = partitionWith({ MessageRetentionPeriod: 60, ...POLICY });
+  partition.send('message');
+  const { id } = partition.send('task', { task: { priority: 0 }, runAt: Date.now() + 100_000 });
+  vi.advanceTimersByTime(59_999);
+  expect(await partition.bodies()).toEqual(['message']);
+  vi.advanceTimersByTime(99_000);
+  expect([partition.values.has('message/q.0/id1'), await partition.bodies()]).toEqual([false, ['task']]);
+  vi.advanceTimersByTime(2000);
+  expect(await partition.call('status', id)).toMatchObject({ state: 'expired' });
+  vi.advanceTimersByTime(86_402_000);
+  expect([...partition.values.keys()]).toEqual(['partition/q.0']);
+});
+
+test('a deduplication id holds for five minutes, also under the next owner', () => {
+  const partition = partitionWith({ FifoQueue: true });
+  const send = () => partition.send('x', { group: 'g', deduplicationId: 'd' }).id;
+  const first = send();
+  vi.advanceTimersByTime(299_999);
+  partition.reload();
+  expect(send()).toBe(first);
+  vi.advanceTimersByTime(1);
+  expect(send()).not.toBe(first);
+});
+
+test('the next owner keeps a FIFO group shut while one of its messages is in flight', async () => {
+  const partition = partitionWith({ FifoQueue: true, ContentBasedDeduplication: true });
+  partition.send('1', { group: 'g' });
+  await partition.bodies(30);
+  partition.send('2', { group: 'g' });
+  partition.reload();
+  vi.advanceTimersByTime(29_999);
+  expect(await partition.bodies()).toEqual([]);
+  vi.advanceTimersByTime(1);
+  expect(await partition.bodies()).toEqual(['1', '2']);
+});
+
+test('a low priority that has waited long enough goes before a higher one', async () => {
+  const partition = partitionWith({ AgeingSeconds: 60, ...POLICY });
+  partition.send('old', { task: { priority: 0 } });
+  vi.advanceTimersByTime(121_000);
+  for (const priority of [2, 3]) partition.send(`${priority}`, { task: { priority } });
+  expect(await partition.bodies()).toEqual(['3', 'old', '2']);
+});
+
+test('retries wait twice as long each time, up to a cap, in the upper half of that', () => {
+  const delays = (random) =>
+    [1, 2, 3, 4, 1000].map((attempts) =>
+      retryDelayMs({ RetryBaseSeconds: 2, RetryMaxSeconds: 10 }, attempts, random),
+    );
+  expect([delays(0), delays(1)]).toEqual([
+    [1000, 2000, 4000, 5000, 5000],
+    [2000, 4000, 8000, 10_000, 10_000],
+  ]);
+});
+
+test('a purge holds though its owner dies before the rows are gone, and a late copy of the queue undoes nothing', async () => {
+  const partition = partitionWith();
+  partition.send('before');
+  partition.configure({ version: 2, purged: { by: 'x' } });
+  partition.send('after');
+  partition.reload();
+  partition.configure({ version: 1 });
+  partition.configure({ version: 2, purged: { by: 'x' } });
+  expect(await partition.bodies()).toEqual(['after']);
+  partition.configure({ version: 3, deleted: { at: Date.now() } });
+  partition.configure({ version: 2 });
+  expect(() => partition.send('late')).toThrow('does not exist');
+  vi.advanceTimersByTime(3_700_000);
+  expect(partition.values.size).toBe(0);
+});
+
+test('a send or an arrival that is repeated adds nothing, and a full queue takes the first that fit', async () => {
+  const partition = partitionWith({ MaxDepth: 2 });
+  const arrival = (id) => ({
+    message: { id, bytes: 1, since: Date.now(), move: { kind: 'dead', id: `move-${id}` } },
+    content: { body: id },
+  });
+  for (let repeat = 0; repeat < 2; repeat++) {
+    partition.send('sent', { id: 'same' });
+    expect(partition.call('adopt', 'source', [arrival('a'), arrival('b')])).toBe(1);
+  }
+  expect(await partition.bodies()).toEqual(['sent', 'a']);
+});
+
+test('rows of a later format are refused', () => {
+  const partition = partitionWith();
+  partition.values.get('partition/q.0').queue.format = 2;
+  expect(partition.reload).toThrow('format 2');
+});
+
+test("a pod's idea of the database's time is corrected by quick answers, and not spoilt by slow ones", () => {
+  const clock = new SharedClock(9000);
+  clock.observe(5100, 100, 102);
+  expect(clock.at(200)).toBe(5200);
+  clock.observe(5301, 300, 60_000);
+  expect(clock.at(60_000)).toBe(65_000);
+  clock.observe(80_000, 70_000, 70_002);
+  expect(clock.at(70_002)).toBe(80_000);
+});
+
+test.each([
+  [[], [{ body: '1' }, { body: '2' }]],
+  [[], [{ body: '1', abandons: true }, { body: '1', gotAt: 15 }, { body: '2' }]],
+  [['2 was lost'], [{ body: '1' }, { body: '2', abandons: true }]],
+  [['1 was held twice'], [{ body: '1' }, { body: '1', gotAt: 14 }, { body: '2' }]],
+  [['2 overtook its group'], [{ body: '2' }, { body: '1' }]],
+  [['1 came before it was due'], [{ body: '1', gotAt: 4 }, { body: '2' }]],
+  [['1 was not deduplicated'], [{ body: '1' }, { body: '1', id: 'copy' }, { body: '2' }]],
+])('the judge of histories finds %j', (violations, deliveries) => {
+  const sends = new Map(['1', '2'].map((body) => [body, { group: 'g', dueAt: 5 }]));
+  expect(
+    violationsIn(
+      sends,
+      deliveries.map((each) => ({ id: each.body, askedAt: 5, gotAt: 6, ...each })),
+      10,
+    ),
+  ).toEqual(violations);
+});
