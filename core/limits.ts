@@ -70,11 +70,14 @@ export function checkUnicode(name: string, value: unknown): void {
     for (const [field, inner] of Object.entries(value)) checkUnicode(`${name}.${field}`, inner);
 }
 
+export function isValidText(text: string, maxBytes: number): boolean {
+  return text !== '' && !LONE_SURROGATE.test(text) && (text.length * 3 <= maxBytes || Buffer.byteLength(text) <= maxBytes);
+}
+
 /** Two strings with different lone surrogates share their UTF-8 bytes, so they are refused, not merged. */
 export function checkText(name: string, text: string, maxBytes: number): void {
+  if (isValidText(text, maxBytes)) return;
   if (text === '') throw new Problem('bad_request', `${name} is empty`);
   checkUnicode(name, text);
-  if (Buffer.byteLength(text) > maxBytes) {
-    throw new Problem('too_large', `${name} is longer than ${maxBytes} bytes of UTF-8`);
-  }
+  throw new Problem('too_large', `${name} is longer than ${maxBytes} bytes of UTF-8`);
 }

@@ -3,15 +3,14 @@ import { ShardSetError } from '../error.js';
 import type { RowTable, ShardWrite } from './definition.js';
 import type { ShardLife } from './life.js';
 
-/** While these are under way the next batch grows, so the busier a pod is, the less each change costs. */
-const CONCURRENT_WRITES = 2;
-
-/** Commits the due batches of all this pod's shards together, each under its own fence. */
+/**
+ * Commits the due batches of all this pod's shards together, each under its own fence. While one write is
+ * under way the next grows, so the busier a pod is, the less each change costs.
+ */
 export class Committer {
   /** By shard. A life that is replaced here has failed, and has nothing left to write. */
   private readonly due = new Map<number, ShardLife>();
-  private writing = 0;
-  private isScheduled = false;
+  private isBusy = false;
 
   constructor(readonly table: RowTable) {}
 
@@ -21,12 +20,14 @@ export class Committer {
   }
 
   private schedule(): void {
-    if (this.isScheduled || this.due.size === 0 || this.writing >= CONCURRENT_WRITES) return;
-    this.isScheduled = true;
+    if (this.isBusy || this.due.size === 0) return;
+    this.isBusy = true;
     // Calls that arrive together go in one batch.
     setImmediate(() => {
-      this.isScheduled = false;
-      void this.write();
+      void this.write().then(() => {
+        this.isBusy = false;
+        this.schedule();
+      });
     });
   }
 
@@ -41,7 +42,6 @@ export class Committer {
     }
     this.due.clear();
     if (writes.length === 0) return;
-    this.writing++;
     try {
       const held = await this.table.write(writes);
       for (const { life } of writes)
@@ -55,7 +55,5 @@ export class Committer {
       for (const { life } of writes)
         life.settle(new ShardSetError('outcome_unknown', `the commit is in doubt: ${reason}`, { cause }));
     }
-    this.writing--;
-    this.schedule();
   }
 }

@@ -31,8 +31,8 @@ export interface DurableDefinition<State, Message, Reply> {
   /** Names the route, `/shards/TYPE`, and the rows in the store. */
   type: string;
   store: RowStore;
-  /** Builds the shard's state in memory from its rows, which come in the order of their keys. */
-  open(shard: DurableShard, rows: Map<string, unknown>): State;
+  /** Builds the shard's state from its rows. With very many, it must yield now and then, or the pod's shards expire. */
+  open(shard: DurableShard, rows: Map<string, unknown>): State | Promise<State>;
   /** Calls run side by side. The reply leaves after a commit. If it throws, the shard is loaded afresh. */
   receive(state: State, message: Message, call: DurableCall): Reply | Promise<Reply>;
   /** Passes the fence even before a reply that changed nothing, so that reads do not rest on clocks. */
@@ -53,7 +53,8 @@ export interface ShardWrite {
 
 /** The rows of one scope. */
 export interface RowTable {
-  load(shard: number): Promise<{ key: string; value: string }[]>;
+  /** Page by page, so that a large shard does not hold up the event loop. */
+  load(shard: number): Promise<Map<string, unknown>>;
   payloads(shard: number, keys: readonly string[]): Promise<Map<string, string>>;
   /** Writes many shards at once, each wholly or not at all. Resolves to those whose claims still stood. */
   write(writes: readonly ShardWrite[]): Promise<Set<number>>;

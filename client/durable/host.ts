@@ -1,24 +1,21 @@
 import { Refused } from '../entities/activation.js';
 import { ShardSetError } from '../error.js';
-import { whenAborted } from '../pause.js';
+import { nextTurn, whenAborted } from '../pause.js';
 import type { ShardGrant } from '../shard-run.js';
 import type { DurableDefinition } from './definition.js';
 import type { ShardLife } from './life.js';
 
 /** Serves the calls of one life of a shard. No reply leaves before what it saw is durable. */
 export class DurableHost<State, Message, Reply> {
-  readonly state: State;
   private readonly calls = new Set<Promise<unknown>>();
 
   constructor(
     private readonly definition: DurableDefinition<State, Message, Reply>,
     readonly life: ShardLife,
-    rows: Map<string, unknown>,
+    readonly state: State,
     private readonly grant: ShardGrant,
     private readonly onError: (error: unknown) => void,
-  ) {
-    this.state = definition.open(life, rows);
-  }
+  ) {}
 
   get isOpen(): boolean {
     return this.grant.held() && !this.life.signal.aborted;
@@ -66,6 +63,8 @@ export class DurableHost<State, Message, Reply> {
       for (const signal of signals) signal.removeEventListener('abort', stopWaiting);
     }
     if (waiting?.signal.aborted) throw new Refused();
+    // A caller in this process that only reads would otherwise never let the sidecar's heartbeats in.
+    if (life.isClean && !definition.fenceReads) await nextTurn();
     await (definition.fenceReads || (life.isClean && !this.grant.held()) ? life.confirm() : life.commit());
     return json;
   }

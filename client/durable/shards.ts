@@ -184,7 +184,6 @@ export class DurableShards<State, Message, Reply> {
     const claim = { set: layout.set, scope: `shards/${definition.type}`, shard, epoch, sequence };
     // The claim waits for any commit that is in doubt, and stops any later one. So the rows are then final.
     await store.claim(claim);
-    const rows = await committer.table.load(shard);
     if (signal.aborted) return false;
 
     const life = new ShardLife(claim, store, committer.table, (due) => committer.add(due));
@@ -193,11 +192,11 @@ export class DurableShards<State, Message, Reply> {
     signal.addEventListener('abort', close);
     grant.lost.addEventListener('abort', lose);
     try {
-      // Emptied, or the texts would live as long as the shard.
-      const parsed = new Map(
-        rows.splice(0).map(({ key, value }) => [JSON.parse(key) as string, JSON.parse(value) as unknown]),
+      const host = await committer.table.load(shard).then(async (rows) =>
+        // A state that opened after its signal would never stop its timers.
+        life.signal.aborted ? undefined : new DurableHost(definition, life, await definition.open(life, rows), grant, client.onError),
       );
-      const host = new DurableHost(definition, life, parsed, grant, client.onError);
+      if (!host) return false;
       this.hosts.set(shard, host);
       await host.run().catch((error: unknown) => grant.lost.aborted || client.onError(error));
       return !signal.aborted;

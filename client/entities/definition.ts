@@ -32,6 +32,11 @@ export interface EntityDefinition<State, Message, Reply> {
   idleMs?: number;
   /** Past this many in the pod, the least recently used ones stop. The default is 100,000. */
   maxActive?: number;
+  /**
+   * For quick handlers. `ask` takes no hop to an entity of this process, and sends those for another pod in
+   * batches, whose replies come together. Sidecars then neither order nor count these messages.
+   */
+  direct?: boolean;
 }
 
 /** The right to write one shard's rows. A claim with a later token ends it. */

@@ -34,6 +34,10 @@ export class ShardHost<State, Message, Reply> {
     return this.options.grant.epoch;
   }
 
+  get isOpen(): boolean {
+    return !this.options.signal.aborted;
+  }
+
   cellFor(key: string): Cell<State, Message, Reply> {
     const cell: Cell<State, Message, Reply> =
       this.cells.get(key) ??

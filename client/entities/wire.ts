@@ -64,17 +64,16 @@ export function writeJson(response: ServerResponse, status: number, json: string
   response.writeHead(status, { 'content-type': type, 'content-length': Buffer.byteLength(json) }).end(json);
 }
 
+export function problemOf(error: unknown): Problem {
+  if (error instanceof Problem) return error;
+  if (!(error instanceof ShardSetError)) return new Problem('entity_failed', "see the log of the entity's pod");
+  // It is this pod that is stale, not the caller. The entity ran, and nothing was stored.
+  return error.code === 'not_owner' ? new Problem('outcome_unknown', 'the shard moved meanwhile') : new Problem(error.code, error.message);
+}
+
 export function writeFailure(response: ServerResponse, error: unknown): void {
   if (error instanceof Refused)
     return void response.writeHead(421, { [HEADER.refused]: 'true', 'content-length': 0 }).end();
-  let problem = new Problem('entity_failed', "see the log of the entity's pod");
-  if (error instanceof Problem) problem = error;
-  else if (error instanceof ShardSetError) {
-    // It is this pod that is stale, not the caller. The entity ran, and nothing was stored.
-    problem =
-      error.code === 'not_owner'
-        ? new Problem('outcome_unknown', 'the shard moved meanwhile')
-        : new Problem(error.code, error.message);
-  }
-  writeJson(response, problem.body.status, JSON.stringify(problem.body));
+  const { body } = problemOf(error);
+  writeJson(response, body.status, JSON.stringify(body));
 }

@@ -6,28 +6,7 @@ import type { Database } from './database.js';
 const PAGE_ROWS = 10_000;
 const NOW_MS = '(extract(epoch FROM clock_timestamp()) * 1000)::float8';
 
-/**
- * One statement, so one round trip, and no transaction that a frozen owner could leave open. The fences stay
- * locked until it commits: a new owner's claim comes wholly before it or wholly after. A fence that is being
- * claimed right now counts as lost, rather than hold up the other shards.
- */
-const WRITE = `
-  WITH held AS MATERIALIZED (
-    SELECT shard FROM shardset_fences
-    WHERE set_name = $1 AND scope = $2 AND shard = ANY ($4::integer[])
-      AND epoch = ($5::bigint[])[array_position($4, shard)] AND sequence = ($6::bigint[])[array_position($4, shard)]
-    FOR SHARE SKIP LOCKED),
-  put AS (
-    INSERT INTO shardset_rows AS stored
-    SELECT $3, * FROM unnest($7::integer[], $8::text[], $9::text[], $10::text[]) AS given (shard, key, value, payload)
-    WHERE shard = ANY (ARRAY(TABLE held))
-    ON CONFLICT (scope_id, shard, key)
-    DO UPDATE SET value = excluded.value, payload = coalesce(excluded.payload, stored.payload)),
-  gone AS (
-    DELETE FROM shardset_rows WHERE ctid = ANY (ARRAY(
-      SELECT (SELECT ctid FROM shardset_rows WHERE scope_id = $3 AND shard = given.shard AND key = given.key)
-      FROM unnest($11::integer[], $12::text[]) AS given (shard, key) WHERE shard = ANY (ARRAY(TABLE held)))))
-  SELECT ARRAY(TABLE held) AS shards, ${NOW_MS} AS now`;
+const WRITE = `SELECT shardset_write_rows($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12) AS shards, ${NOW_MS} AS now`;
 
 export class PostgresRowTable implements RowTable {
   private constructor(
@@ -56,14 +35,14 @@ export class PostgresRowTable implements RowTable {
   }
 
   /** The pages agree, since the shard's claim keeps every other writer out. */
-  async load(shard: number): Promise<{ key: string; value: string }[]> {
-    const rows: { key: string; value: string }[] = [];
-    for (;;) {
+  async load(shard: number): Promise<Map<string, unknown>> {
+    const rows = new Map<string, unknown>();
+    for (let after = ''; ; ) {
       const page = await this.database.query<{ key: string; value: string }>(
         'SELECT key, value FROM shardset_rows WHERE scope_id = $1 AND shard = $2 AND key > $3 ORDER BY key LIMIT $4',
-        [this.scope[2], shard, rows.at(-1)?.key ?? '', PAGE_ROWS],
+        [this.scope[2], shard, after, PAGE_ROWS],
       );
-      rows.push(...page);
+      for (const { key, value } of page) rows.set(JSON.parse((after = key)) as string, JSON.parse(value));
       if (page.length < PAGE_ROWS) return rows;
     }
   }

@@ -12,6 +12,8 @@ spec:
       labels:
         app: locks
         shardset.dev/set: locks # adds the sidecar
+      annotations:
+        shardset.dev/app-health-path: /healthz # a frozen app still accepts connections
     spec:
       securityContext:
         runAsNonRoot: true
@@ -25,6 +27,8 @@ spec:
             - { name: api, containerPort: 8081 }
           env:
             - { name: PUBLIC_PORT, value: '8081' }
+            # The image's own setting is sized for a sidecar.
+            - { name: NODE_OPTIONS, value: --max-old-space-size=768 }
             - name: DATABASE_URL
               valueFrom:
                 secretKeyRef: { name: locks-database, key: url }

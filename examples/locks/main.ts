@@ -16,7 +16,8 @@ const api = await publicApi(service);
 
 // Messages for shards are trusted, so only the sidecar may bring them: on loopback.
 const inside = createServer((request, response) => {
-  if (!service.shards.handle(request, response)) api.listener(request, response);
+  if (request.url === '/healthz') response.end('ok');
+  else if (!service.shards.handle(request, response)) api.listener(request, response);
 }).listen(Number(PORT), '127.0.0.1');
 
 const outside = createServer({ requestTimeout: ARRIVAL_MS, headersTimeout: ARRIVAL_MS }, api.listener);

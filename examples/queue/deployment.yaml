@@ -15,6 +15,7 @@ spec:
         shardset.dev/set: queue # adds the sidecar
       annotations:
         shardset.dev/app-port: '8080' # on loopback, for the sidecar alone
+        shardset.dev/app-health-path: /healthz # a frozen app still accepts connections
     spec:
       securityContext:
         runAsNonRoot: true
@@ -25,7 +26,7 @@ spec:
           command: [node, dist/examples/queue/main.js]
           ports:
             - { name: sqs, containerPort: 9324 }
-          readinessProbe: { tcpSocket: { port: sqs }, periodSeconds: 2 }
+          readinessProbe: { httpGet: { path: /healthz, port: sqs }, periodSeconds: 2 }
           env:
             - { name: PUBLIC_PORT, value: '9324' }
             # The image's own setting is sized for a sidecar.

@@ -24,6 +24,7 @@ const sqs = new SqsServer(
 );
 
 function servePublic(request: IncomingMessage, response: ServerResponse): void {
+  if (request.method === 'GET' && request.url === '/healthz') return void response.end('ok');
   if (request.method !== 'GET' || request.url !== '/metrics') return void sqs.serve(request, response);
   response.setHeader('content-type', metrics.contentType);
   void metrics.render(owners.localPartitions()).then((text) => response.end(text));

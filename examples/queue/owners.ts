@@ -41,7 +41,7 @@ export class Owners {
     this.shards = new DurableShards(client, {
       type: 'queue',
       store,
-      open: (shard, rows) => new QueueShard(shard, rows, around),
+      open: (shard, rows) => QueueShard.load(shard, rows, around),
       async receive(state, call: Call, context): Promise<Reply> {
         try {
           return { value: await state.handle(call, context) };
@@ -90,7 +90,7 @@ export class Owners {
 
   /** Resolves to how many messages the partition can deliver, once it has one or some time has passed. */
   async watch(queue: Queue, partition: number, signal: AbortSignal): Promise<number> {
-    return valueIn(await this.shards.wait(keyOf(queue, partition), { to: 'watch' }, signal));
+    return valueIn(await this.shards.wait(keyOf(queue, partition), { to: 'watch', isLocal: this.isLocal(queue, partition) }, signal));
   }
 
   /** Gives each partition this version of its queue. */

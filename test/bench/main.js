@@ -1,8 +1,19 @@
 import { availableParallelism } from 'node:os';
-import { Scope } from './scope.js';
+import './resolve.js';
+
+const { Scope } = await import('../support/processes.js');
 
 const BENCHMARKS = {
+  routing: () => import('./routing.js'),
+  entities: () => import('./entities.js'),
+  api: () => import('./api.js'),
+  handoff: () => import('./handoff.js'),
+  planner: () => import('./planner.js'),
+  start: () => import('./start.js'),
+  memory: () => import('./memory.js'),
   queue: () => import('./queue.js'),
+  'large-set': () => import('./large-set.js'),
+  'many-sets': () => import('./many-sets.js'),
 };
 
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);

@@ -56,3 +56,5 @@ export function limitRow(what, ours, unit, limit) {
 }
 
 export const times = (count, task) => Promise.all(Array.from({ length: count }, (_, index) => task(index)));
+
+export const figureRow = (what, ours) => ({ what, ours, baseline: '', ratio: '', target: '' });

@@ -5,7 +5,7 @@ import { SQS } from '@aws-sdk/client-sqs';
 import { PgBoss } from 'pg-boss';
 import { Connection } from '../../dist/examples/queue/tasks/connection.js';
 import { interleaved, limitRow, quantile, ratioRow, times } from './measure.js';
-import { startDev } from './scope.js';
+import { startExample } from '../support/dev.js';
 
 const PAYLOAD = { text: 'x'.repeat(100) };
 const WAITING_CONSUMERS = 1000;
@@ -110,7 +110,7 @@ async function pickupP99(callFor) {
 }
 
 export async function measure(scope) {
-  const { pods, databaseUrl } = await startDev(scope, 'queue');
+  const { pods, databaseUrl } = (await startExample(scope, 'queue', [])).cluster;
   const connections = pods.map(({ appUrl }) => new Connection({ endpoint: appUrl }));
   const plain = (caller) => (action, input, signal) =>
     connections[caller % pods.length].call(`AmazonSQS.${action}`, input, signal);
@@ -134,8 +134,8 @@ export async function measure(scope) {
 
   const rows = [];
   for (const [what, load] of Object.entries({
-    'batches of 10': { total: 20_000, batch: 10, callers: 18 },
-    'one at a time': { total: 4000, batch: 1, callers: 33 },
+    'batches of 10': { total: 10_000, batch: 10, callers: 18 },
+    'one at a time': { total: 2000, batch: 1, callers: 33 },
   })) {
     const rates = await interleaved(
       {

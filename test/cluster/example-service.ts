@@ -51,8 +51,8 @@ export class ExampleService {
         labels: { app: 'counter', 'shardset.dev/version': version },
         command: [process.execPath, join(ROOT, `dist/examples/${this.example}/main.js`)],
         env: this.env,
-        flags,
         ...this.podOptions,
+        flags: [...flags, ...(this.podOptions?.flags ?? [])],
       }),
     );
   }

@@ -148,16 +148,21 @@ test('in one write, a shard that was claimed again is refused, and the others co
   const claims = [0, 1].map((shard) => ({ ...scope, shard, epoch: 5, sequence: 1 }));
   for (const claim of claims) await store.claim(claim);
   const write = (...changes) => table.write(claims.map((claim) => ({ claim, changes })));
-  await write({ key: 'old', value: '1' });
+  await write({ key: '"old"', value: '1' });
   await store.claim({ ...claims[0], epoch: 6 });
-  expect(await write({ key: 'old' }, { key: 'new', value: '2' })).toEqual(new Set([1]));
-  expect([await table.load(0), await table.load(1)]).toEqual([
-    [{ key: 'old', value: '1' }],
-    [{ key: 'new', value: '2' }],
-  ]);
+  expect(await write({ key: '"old"' }, { key: '"new"', value: '2' })).toEqual(new Set([1]));
+  expect([await table.load(0), await table.load(1)]).toEqual([new Map([['old', 1]]), new Map([['new', 2]])]);
   await expect(store.rows({ ...scope, layout: 'murmur2/4' })).rejects.toThrow(
     'are for the hash and shard count murmur2/2',
   );
+});
+
+test('a shard of several pages loads whole', async () => {
+  const claim = { set: 'ns/large', scope: 's', layout: 'l', shard: 0, epoch: 1, sequence: 1 };
+  const [table, rows] = [await store.rows(claim), new Map(Array.from({ length: 20_001 }, (_, index) => [`é${index}`, index]))];
+  await store.claim(claim);
+  await table.write([{ claim, changes: [...rows].map(([key, value]) => ({ key: JSON.stringify(key), value: `${value}` })) }]);
+  expect(Object.fromEntries(await table.load(0))).toEqual(Object.fromEntries(rows));
 });
 
 test('a store that has only the tables of entities gains those of rows, and keeps its data', async () => {
@@ -165,10 +170,10 @@ test('a store that has only the tables of entities gains those of rows, and keep
   const [first, second] = [0, 1].map(() => new FencedStore({ url: older }));
   const claim = { set: 'ns/s', scope: 's', layout: 'l', shard: 0, epoch: 1, sequence: 1 };
   await (await first.claim(claim)).save('key', { stateJson: '7' });
-  await sql(older, 'DROP TABLE shardset_rows, shardset_scopes');
+  await sql(older, 'DROP TABLE shardset_rows, shardset_scopes; DROP FUNCTION shardset_write_rows');
   expect([
     await (await second.rows(claim)).load(0),
     await (await second.claim({ ...claim, epoch: 2 })).load('key'),
-  ]).toEqual([[], '7']);
+  ]).toEqual([new Map(), '7']);
   await Promise.all([first.close(), second.close()]);
 });

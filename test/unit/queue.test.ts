@@ -2,8 +2,10 @@ import fc from 'fast-check';
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
 import { SharedClock } from '../../core/shared-clock.js';
 import { Heap } from '../../examples/queue/owner/heap.js';
+import { ascending } from '../../examples/queue/owner/loading.js';
 import { QueueShard } from '../../examples/queue/owner/queue-shard.js';
 import { retryDelayMs } from '../../examples/queue/owner/tasks.js';
+import { Watchers } from '../../examples/queue/owner/watchers.js';
 import { defaultSettings } from '../../examples/queue/settings.js';
 import { violationsIn } from '../support/queue-history.js';
 
@@ -15,7 +17,7 @@ const POLICY = {
 };
 
 /** One partition on rows in memory, under a virtual clock. `reload` is a move to another owner. */
-function partitionWith(settings) {
+async function partitionWith(settings) {
   const [values, payloads] = [new Map(), new Map()];
   let [state, life, ids] = [undefined, undefined, 0];
   const queue = {
@@ -34,7 +36,7 @@ function partitionWith(settings) {
       partition.call('send', [{ id: `id${++ids}`, bytes: 1, content: { body }, ...more }])[0],
     bodies: async (seconds = 0) =>
       (await partition.call('receive', 10, seconds)).map(({ content }) => content.body),
-    reload() {
+    async reload() {
       life?.abort();
       life = new AbortController();
       const shard = {
@@ -45,13 +47,13 @@ function partitionWith(settings) {
         delete: (key) => (values.delete(key), payloads.delete(key)),
         payloads: async (keys) => keys.map((key) => payloads.get(key)),
       };
-      state = new QueueShard(shard, new Map(JSON.parse(JSON.stringify([...values]))), {
+      state = await QueueShard.load(shard, new Map(JSON.parse(JSON.stringify([...values]))), {
         budget: { bytes: 300 },
         onDeadLetter: () => undefined,
       });
     },
   };
-  partition.reload();
+  await partition.reload();
   partition.configure();
   return partition;
 }
@@ -74,7 +76,7 @@ test('the heap gives the lowest rank first, through any changes', () => {
 });
 
 test('a message is dropped after the retention period, and a scheduled task only that long after it was due', async () => {
-  const partition = partitionWith({ MessageRetentionPeriod: 60, ...POLICY });
+  const partition = await partitionWith({ MessageRetentionPeriod: 60, ...POLICY });
   partition.send('message');
   const { id } = partition.send('task', { task: { priority: 0 }, runAt: Date.now() + 100_000 });
   vi.advanceTimersByTime(59_999);
@@ -87,23 +89,23 @@ test('a message is dropped after the retention period, and a scheduled task only
   expect([...partition.values.keys()]).toEqual(['partition/q.0']);
 });
 
-test('a deduplication id holds for five minutes, also under the next owner', () => {
-  const partition = partitionWith({ FifoQueue: true });
+test('a deduplication id holds for five minutes, also under the next owner', async () => {
+  const partition = await partitionWith({ FifoQueue: true });
   const send = () => partition.send('x', { group: 'g', deduplicationId: 'd' }).id;
   const first = send();
   vi.advanceTimersByTime(299_999);
-  partition.reload();
+  await partition.reload();
   expect(send()).toBe(first);
   vi.advanceTimersByTime(1);
   expect(send()).not.toBe(first);
 });
 
 test('the next owner keeps a FIFO group shut while one of its messages is in flight', async () => {
-  const partition = partitionWith({ FifoQueue: true, ContentBasedDeduplication: true });
+  const partition = await partitionWith({ FifoQueue: true, ContentBasedDeduplication: true });
   partition.send('1', { group: 'g' });
   await partition.bodies(30);
   partition.send('2', { group: 'g' });
-  partition.reload();
+  await partition.reload();
   vi.advanceTimersByTime(29_999);
   expect(await partition.bodies()).toEqual([]);
   vi.advanceTimersByTime(1);
@@ -111,7 +113,7 @@ test('the next owner keeps a FIFO group shut while one of its messages is in fli
 });
 
 test('a low priority that has waited long enough goes before a higher one', async () => {
-  const partition = partitionWith({ AgeingSeconds: 60, ...POLICY });
+  const partition = await partitionWith({ AgeingSeconds: 60, ...POLICY });
   partition.send('old', { task: { priority: 0 } });
   vi.advanceTimersByTime(121_000);
   for (const priority of [2, 3]) partition.send(`${priority}`, { task: { priority } });
@@ -130,11 +132,11 @@ test('retries wait twice as long each time, up to a cap, in the upper half of th
 });
 
 test('a purge holds though its owner dies before the rows are gone, and a late copy of the queue undoes nothing', async () => {
-  const partition = partitionWith();
+  const partition = await partitionWith();
   partition.send('before');
   partition.configure({ version: 2, purged: { by: 'x' } });
   partition.send('after');
-  partition.reload();
+  await partition.reload();
   partition.configure({ version: 1 });
   partition.configure({ version: 2, purged: { by: 'x' } });
   expect(await partition.bodies()).toEqual(['after']);
@@ -146,7 +148,7 @@ test('a purge holds though its owner dies before the rows are gone, and a late c
 });
 
 test('a send or an arrival that is repeated adds nothing, and a full queue takes the first that fit', async () => {
-  const partition = partitionWith({ MaxDepth: 2 });
+  const partition = await partitionWith({ MaxDepth: 2 });
   const arrival = (id) => ({
     message: { id, bytes: 1, since: Date.now(), move: { kind: 'dead', id: `move-${id}` } },
     content: { body: id },
@@ -158,10 +160,10 @@ test('a send or an arrival that is repeated adds nothing, and a full queue takes
   expect(await partition.bodies()).toEqual(['sent', 'a']);
 });
 
-test('rows of a later format are refused', () => {
-  const partition = partitionWith();
+test('rows of a later format are refused', async () => {
+  const partition = await partitionWith();
   partition.values.get('partition/q.0').queue.format = 2;
-  expect(partition.reload).toThrow('format 2');
+  await expect(partition.reload()).rejects.toThrow('format 2');
 });
 
 test("a pod's idea of the database's time is corrected by quick answers, and not spoilt by slow ones", () => {
@@ -191,4 +193,22 @@ test.each([
       10,
     ),
   ).toEqual(violations);
+});
+
+test('one message wakes one watching pod, its own first, and the next if that one does not come for it', async () => {
+  let ready = 0;
+  const [watchers, woken] = [new Watchers(() => ready), []];
+  for (const pod of 'bac') void watchers.wait(new AbortController().signal, pod === 'a').then(() => woken.push(pod));
+  const after = async (count, waitMs) => {
+    ready = count;
+    watchers.follow();
+    await vi.advanceTimersByTimeAsync(waitMs);
+    return woken.join('');
+  };
+  expect([await after(1, 19), await after(1, 1), await after(0, 1000), await after(1, 0)]).toEqual(['a', 'ab', 'ab', 'abc']);
+});
+
+test('a load sorts any number of rows', () => {
+  const ranks = Array.from({ length: 50_000 }, (_, index) => (index * 7919) % 20_011);
+  expect([...ascending(ranks, (rank) => rank)].join()).toBe(ranks.toSorted((a, b) => a - b).join());
 });

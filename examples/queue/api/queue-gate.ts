@@ -6,7 +6,7 @@ import type { Owners } from '../owners.js';
 import { Receiver } from './receiver.js';
 
 /** One call in this many starts at any partition, so that none starves or stays empty for lack of local callers. */
-const WANDER_EVERY = 4;
+const WANDER_EVERY = 8;
 const HANDLE = /^1\.([0-9a-f]{8})\.(\d{1,2})\.([0-9a-f-]{36})\.([0-9a-f-]{36})$/;
 
 export type Placed<T> = T & { partition: number };

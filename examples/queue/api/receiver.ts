@@ -69,8 +69,10 @@ export class Receiver {
   private async sweep(wish: Wish): Promise<Taken[]> {
     const found: Taken[] = [];
     for (const partition of this.gate.order()) {
-      if (found.length === wish.most) break;
-      if (!this.slow.has(partition))
+      // A long poll spares the hops: it takes the first that it finds, and leaves a watched partition to its watch.
+      const isLong = wish.waitMs > 0;
+      if (found.length >= (isLong ? 1 : wish.most)) break;
+      if (!this.slow.has(partition) && !(isLong && this.watched.has(partition)))
         found.push(...(await this.take(partition, wish.most - found.length, wish)));
     }
     return found;

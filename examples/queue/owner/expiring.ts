@@ -1,19 +1,21 @@
 import type { DurableShard } from 'shardset/client';
+import { ascending, forEachYielding } from './loading.js';
 
 export type Dated<T> = T & { at: number };
 
 /** Rows that are dropped some time after they were written. */
 export class ExpiringRows<T extends object> {
   /** Oldest first. */
-  private readonly rows: Map<string, Dated<T>>;
+  private readonly rows = new Map<string, Dated<T>>();
 
   constructor(
     private readonly shard: DurableShard,
     private readonly prefix: string,
-    stored: [string, Dated<T>][],
     private readonly keepMs: () => number,
-  ) {
-    this.rows = new Map(stored.sort(([, a], [, b]) => a.at - b.at));
+  ) {}
+
+  load(stored: [string, Dated<T>][]): Promise<void> {
+    return forEachYielding(ascending(stored, ([, { at }]) => at), ([id, row]) => this.rows.set(id, row));
   }
 
   get size(): number {

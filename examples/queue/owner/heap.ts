@@ -46,6 +46,11 @@ export class Heap<T extends { sequence: number }> {
     if (last && last !== entry) this.settle(last, entry.index);
   }
 
+  clear(): void {
+    this.entries.length = 0;
+    this.byItem.clear();
+  }
+
   /** Puts the entry where it belongs, starting from the hole at `index`. */
   private settle(entry: Entry<T>, index: number): void {
     const { entries } = this;

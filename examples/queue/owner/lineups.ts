@@ -9,6 +9,7 @@ export interface Lineup {
   show(message: Message): void;
   hide(message: Message): void;
   remove(message: Message): void;
+  clear(): void;
   /** The caller must hide, remove or show each of them before it asks again. */
   next(most: number): Message[];
 }
@@ -39,6 +40,11 @@ export class FairLineup implements Lineup {
 
   remove(message: Message): void {
     this.hide(message);
+  }
+
+  clear(): void {
+    this.tenants.clear();
+    this.size = 0;
   }
 
   next(most: number): Message[] {
@@ -80,6 +86,11 @@ export class FifoLineup implements Lineup {
 
   remove(message: Message): void {
     this.update(message, undefined);
+  }
+
+  clear(): void {
+    this.groups.clear();
+    this.open.clear();
   }
 
   next(most: number): Message[] {

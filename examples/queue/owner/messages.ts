@@ -65,13 +65,20 @@ export class Messages {
 
   delete(message: Message): void {
     this.shard.delete(this.prefix + message.id);
-    this.forget(message);
+    this.byId.delete(message.id);
+    this.byAge.delete(message);
+    this.hidden.delete(message);
+    this.moving.delete(message);
+    this.lineup.remove(message);
+    this.forgetKey(message);
+    this.uncache(message);
   }
 
   /** Takes every message out of memory, and returns their ids. Their rows stay. */
   clear(): string[] {
     const ids = [...this.byId.keys()];
-    for (const message of this.byId.values()) this.forget(message);
+    for (const index of [this.byId, this.byAge, this.hidden, this.moving, this.lineup, this.waitingByKey]) index.clear();
+    this.releaseCache();
     return ids;
   }
 
@@ -91,16 +98,6 @@ export class Messages {
       missing.forEach((copy, index) => (copy.content = read[index]));
     }
     return copies.filter((copy): copy is Delivery => copy.content !== undefined);
-  }
-
-  private forget(message: Message): void {
-    this.byId.delete(message.id);
-    this.byAge.delete(message);
-    this.hidden.delete(message);
-    this.moving.delete(message);
-    this.lineup.remove(message);
-    this.forgetKey(message);
-    this.uncache(message);
   }
 
   private forgetKey(message: Message): void {

@@ -2,7 +2,9 @@ import type { DurableShard } from 'shardset/client';
 import type { Message, Queue, Settings } from '../model.js';
 import { ExpiringRows, type Dated } from './expiring.js';
 import { FairLineup, FifoLineup } from './lineups.js';
+import { ascending, forEachYielding } from './loading.js';
 import { Messages, type CacheBudget } from './messages.js';
+import { Watchers } from './watchers.js';
 
 const DEDUPLICATION_MS = 300_000;
 /** A deleted queue's partition stays this long, so that a late copy of the queue cannot bring it back. */
@@ -10,6 +12,7 @@ const TOMBSTONE_MS = 3_600_000;
 const MAX_OUTCOMES = 200_000;
 /** So that a mass expiry or a purge is many small commits. */
 const ROWS_PER_SWEEP = 1000;
+const SHOWN_PER_TURN = 10_000;
 const SWEEP_PAUSE_MS = 20;
 const LONGEST_TIMER_MS = 60_000;
 
@@ -50,11 +53,9 @@ export class Partition {
   /** Deduplication ids, and moves that have arrived. */
   readonly seen: ExpiringRows<Seen>;
   readonly outcomes: ExpiringRows<Outcome>;
-  /** Each is called once a message can be delivered, or the queue is gone. */
-  readonly watchers = new Set<() => void>();
+  readonly watchers = new Watchers(() => this.messages.lineup.size);
   /** Why the last redrive put a message back. */
   redriveFault: string | undefined;
-  private readonly row: PartitionRow;
   /** The ids of purged messages whose rows are still to be deleted. */
   private purged: string[] = [];
   private lastSequence: number;
@@ -64,10 +65,9 @@ export class Partition {
   constructor(
     readonly shard: DurableShard,
     readonly key: string,
-    stored: StoredPartition,
+    private readonly row: PartitionRow,
     readonly hooks: PartitionHooks,
   ) {
-    this.row = stored.row;
     const lineup = this.settings.FifoQueue
       ? new FifoLineup()
       : new FairLineup(() => this.settings.AgeingSeconds * 1000);
@@ -76,21 +76,24 @@ export class Partition {
     this.seen = new ExpiringRows(
       shard,
       `seen/${key}/`,
-      stored.seen,
       unlessDeleted(() => DEDUPLICATION_MS),
     );
     this.outcomes = new ExpiringRows(
       shard,
       `outcome/${key}/`,
-      stored.outcomes,
       unlessDeleted(() => this.settings.ResultRetentionSeconds * 1000),
     );
-    this.lastSequence = this.row.purgedThrough;
-    for (const message of stored.messages.sort((a, b) => a.sequence - b.sequence)) {
+    this.lastSequence = row.purgedThrough;
+  }
+
+  async load({ messages, seen, outcomes }: StoredPartition): Promise<void> {
+    await this.seen.load(seen);
+    await this.outcomes.load(outcomes);
+    await forEachYielding(ascending(messages, ({ sequence }) => sequence), (message) => {
       if (message.sequence <= this.row.purgedThrough) this.purged.push(message.id);
       else this.messages.index(message);
       this.lastSequence = Math.max(this.lastSequence, message.sequence);
-    }
+    });
   }
 
   get queue(): Queue {
@@ -138,7 +141,7 @@ export class Partition {
   catchUp(): void {
     const { messages, shard } = this;
     const now = shard.now();
-    for (let due; (due = messages.hidden.first) && due.visibleAt <= now;) {
+    for (let count = 0, due; count < SHOWN_PER_TURN && (due = messages.hidden.first) && due.visibleAt <= now; count++) {
       messages.hidden.delete(due);
       messages.lineup.show(due);
     }
@@ -155,7 +158,8 @@ export class Partition {
   follow(): void {
     const { messages, shard, queue } = this;
     if (shard.signal.aborted) return;
-    if (messages.lineup.size > 0 || queue.deleted) for (const wake of this.watchers) wake();
+    if (queue.deleted) this.watchers.wakeAll();
+    else this.watchers.follow();
     if (messages.moving.size > 0) this.hooks.onMoving(this);
     const now = shard.now();
     const sweepAt = Math.min(
@@ -169,7 +173,7 @@ export class Partition {
     if (at >= this.timerAt) return;
     clearTimeout(this.timer);
     this.timerAt = at;
-    this.timer = setTimeout(() => this.tick(), Math.min(LONGEST_TIMER_MS, at - now));
+    this.timer = setTimeout(() => this.tick(), Math.min(LONGEST_TIMER_MS, Math.max(0, at - now)));
   }
 
   close(): void {

@@ -1,13 +1,13 @@
 import { setTimeout } from 'node:timers/promises';
 import type { DurableCall, DurableShard } from 'shardset/client';
 import { noSuchQueue } from '../errors.js';
-import { FORMAT, type Message, type Queue } from '../model.js';
+import type { Queue } from '../model.js';
 import type { Owners } from '../owners.js';
 import { CATALOG_CALLS, PARTITION_CALLS, type Call } from './calls.js';
 import { Catalog, COOLDOWN_MS, type CatalogRow } from './catalog.js';
+import { sortRows } from './loading.js';
 import { moveBatch } from './moving.js';
-import { Partition, type PartitionHooks, type PartitionRow, type StoredPartition } from './partition.js';
-import { watch } from './receiving.js';
+import { Partition, type PartitionHooks, type PartitionRow } from './partition.js';
 import { stepRedrive } from './redrives.js';
 
 const RETRY_MS = 1000;
@@ -15,34 +15,6 @@ const RETRY_MS = 1000;
 export interface Surroundings extends Pick<PartitionHooks, 'budget' | 'onDeadLetter'> {
   owners: Owners;
   onError(error: unknown): void;
-}
-
-function checkFormat({ format }: Queue): void {
-  if (format !== FORMAT)
-    throw new Error(`a queue is stored in format ${format}, which this release does not know`);
-}
-
-function sortRows(rows: Map<string, unknown>): {
-  catalog: Map<string, CatalogRow>;
-  partitions: Map<string, StoredPartition>;
-} {
-  const catalog = new Map<string, CatalogRow>();
-  const partitions = new Map<string, StoredPartition>();
-  for (const [key, value] of rows) {
-    const [kind, name = ''] = key.split('/');
-    if (kind === 'queue' || kind === 'partition') checkFormat((value as PartitionRow).queue);
-    if (kind === 'queue') catalog.set(name, value as CatalogRow);
-    if (kind === 'partition')
-      partitions.set(name, { row: value as PartitionRow, messages: [], seen: [], outcomes: [] });
-  }
-  for (const [key, value] of rows) {
-    const [kind, name = '', id = ''] = key.split('/');
-    const stored = partitions.get(name);
-    if (kind === 'message') stored?.messages.push(value as Message);
-    if (kind === 'seen') stored?.seen.push([id, value] as StoredPartition['seen'][0]);
-    if (kind === 'outcome') stored?.outcomes.push([id, value] as StoredPartition['outcomes'][0]);
-  }
-  return { catalog, partitions };
 }
 
 /** One shard's state: the partitions whose keys fall in it, and in one shard the catalog. */
@@ -53,22 +25,27 @@ export class QueueShard {
   /** The partitions and catalog rows that have a loop running. */
   private readonly busy = new Set<object>();
 
-  constructor(
+  private constructor(
     private readonly shard: DurableShard,
-    rows: Map<string, unknown>,
+    catalog: Map<string, CatalogRow>,
     private readonly around: Surroundings,
   ) {
-    const stored = sortRows(rows);
     this.hooks = {
       ...around,
       onMoving: (partition) => void this.loop(partition, () => this.stepMoves(partition)),
       onGone: ({ key }) => this.partitions.delete(key),
     };
-    const tend = (row: CatalogRow): void => void this.loop(row, () => this.stepCatalog(row));
-    this.catalog = new Catalog(shard, stored.catalog, tend);
-    stored.catalog.forEach(tend);
-    for (const [key, partition] of stored.partitions) this.open(key, partition).follow();
+    this.catalog = new Catalog(shard, catalog, (row) => this.tend(row));
     shard.signal.addEventListener('abort', () => this.partitions.forEach((partition) => partition.close()));
+  }
+
+  static async load(shard: DurableShard, rows: Map<string, unknown>, around: Surroundings): Promise<QueueShard> {
+    const { catalog, partitions } = await sortRows(rows);
+    const loaded = new QueueShard(shard, catalog, around);
+    for (const [key, stored] of partitions) await loaded.open(key, stored.row).load(stored);
+    for (const partition of loaded.partitions.values()) partition.follow();
+    for (const row of catalog.values()) loaded.tend(row);
+    return loaded;
   }
 
   handle(call: Call, { key, signal }: DurableCall): unknown {
@@ -80,15 +57,19 @@ export class QueueShard {
     try {
       partition.catchUp();
       return call.to === 'watch'
-        ? watch(partition, signal)
+        ? partition.watchers.wait(signal, call.isLocal)
         : Reflect.apply(PARTITION_CALLS[call.method], undefined, [partition, ...call.args]);
     } finally {
       partition.follow();
     }
   }
 
-  private open(key: string, stored: StoredPartition): Partition {
-    const partition = new Partition(this.shard, key, stored, this.hooks);
+  private tend(row: CatalogRow): void {
+    void this.loop(row, () => this.stepCatalog(row));
+  }
+
+  private open(key: string, row: PartitionRow): Partition {
+    const partition = new Partition(this.shard, key, row, this.hooks);
     this.partitions.set(key, partition);
     return partition;
   }
@@ -96,7 +77,7 @@ export class QueueShard {
   private configure(key: string, queue: Queue): void {
     const partition =
       this.partitions.get(key) ??
-      this.open(key, { row: { queue, purgedThrough: 0 }, messages: [], seen: [], outcomes: [] });
+      this.open(key, { queue, purgedThrough: 0 });
     partition.configure(queue);
     partition.follow();
   }

@@ -4,7 +4,6 @@ import { invalid, resultOf, SqsError, type Result } from '../errors.js';
 import { MAX_VISIBILITY_SECONDS, nameInArn, type Delivery, type Message, type Receipt } from '../model.js';
 import type { Partition } from './partition.js';
 
-const LONGEST_WATCH_MS = 20_000;
 /** Bounds the work of one call that meets a long run of dead letters. */
 const MAX_DEAD_PER_RECEIVE = 1000;
 
@@ -46,24 +45,6 @@ export function receive(
     messages.save(message);
   }
   return messages.withContents(taken);
-}
-
-/** Resolves to how many messages can be delivered, as soon as there is one. It takes none, so it is safe to lose. */
-export async function watch(partition: Partition, signal: AbortSignal): Promise<number> {
-  const { messages, watchers } = partition;
-  if (messages.lineup.size > 0 || signal.aborted) return messages.lineup.size;
-  await new Promise<void>((resolve) => {
-    const wake = (): void => {
-      clearTimeout(timer);
-      watchers.delete(wake);
-      signal.removeEventListener('abort', wake);
-      resolve();
-    };
-    const timer = setTimeout(wake, LONGEST_WATCH_MS);
-    watchers.add(wake);
-    signal.addEventListener('abort', wake);
-  });
-  return messages.lineup.size;
 }
 
 /** The fence: a receipt is worth nothing once the message has been delivered again. */

@@ -1,0 +1,53 @@
+// From a shard's rows to its catalog and partitions.
+import { setImmediate } from 'node:timers/promises';
+import { FORMAT, type Message } from '../model.js';
+import type { CatalogRow } from './catalog.js';
+import type { PartitionRow, StoredPartition } from './partition.js';
+
+const ITEMS_PER_TURN = 10_000;
+
+export interface StoredShard {
+  catalog: Map<string, CatalogRow>;
+  partitions: Map<string, StoredPartition>;
+}
+
+/** A deep queue takes seconds to load, and a pod that is silent for that long loses all its shards. */
+export async function forEachYielding<T>(items: Iterable<T>, visit: (item: T) => void): Promise<void> {
+  let count = 0;
+  for (const item of items) {
+    visit(item);
+    if (++count % ITEMS_PER_TURN === 0) await setImmediate();
+  }
+}
+
+export async function sortRows(rows: Map<string, unknown>): Promise<StoredShard> {
+  const { catalog, partitions }: StoredShard = { catalog: new Map(), partitions: new Map() };
+  await forEachYielding(rows, ([key, value]) => {
+    if (!key.startsWith('queue/') && !key.startsWith('partition/')) return;
+    const [kind, name = ''] = key.split('/');
+    const { format } = (value as PartitionRow).queue;
+    if (format !== FORMAT) throw new Error(`a queue is stored in format ${format}, which this release does not know`);
+    if (kind === 'queue') catalog.set(name, value as CatalogRow);
+    else partitions.set(name, { row: value as PartitionRow, messages: [], seen: [], outcomes: [] });
+  });
+  await forEachYielding(rows, ([key, value]) => {
+    const [kind, name = '', id = ''] = key.split('/');
+    const stored = partitions.get(name);
+    if (kind === 'message') stored?.messages.push(value as Message);
+    if (kind === 'seen') stored?.seen.push([id, value] as StoredPartition['seen'][0]);
+    if (kind === 'outcome') stored?.outcomes.push([id, value] as StoredPartition['outcomes'][0]);
+  });
+  return { catalog, partitions };
+}
+
+/** In rising order, sorted a bucket at a time, since one sort of it all could not yield. */
+export function* ascending<T>(items: readonly T[], rankOf: (item: T) => number): Generator<T> {
+  const pivot = items[items.length >> 1];
+  if (items.length <= ITEMS_PER_TURN || pivot === undefined) return yield* items.toSorted((a, b) => rankOf(a) - rankOf(b));
+  const [lower, equal, higher]: [T[], T[], T[]] = [[], [], []];
+  const middle = rankOf(pivot);
+  for (const item of items) (rankOf(item) < middle ? lower : rankOf(item) > middle ? higher : equal).push(item);
+  yield* ascending(lower, rankOf);
+  yield* equal;
+  yield* ascending(higher, rankOf);
+}
