@@ -1,12 +1,14 @@
+const NO_ROOM = Buffer.alloc(0);
+
 /** Gathers chunks in one buffer. A list of them would cost some 200 times the size of a body sent bytewise. */
 export class ByteCollector {
   length = 0;
-  private room: Buffer = Buffer.alloc(0);
+  private room: Buffer = NO_ROOM;
 
   constructor(private readonly maxBytes: number) {}
 
   get bytes(): Buffer {
-    return this.room.subarray(0, this.length);
+    return this.length === this.room.length ? this.room : this.room.subarray(0, this.length);
   }
 
   /** Returns false, and keeps none of the chunk, if it would pass the limit. */
@@ -15,10 +17,10 @@ export class ByteCollector {
     if (length > this.maxBytes) return false;
     if (length > this.room.length) {
       const larger = Buffer.allocUnsafe(Math.min(this.maxBytes, Math.max(length, 2 * this.room.length)));
-      this.bytes.copy(larger);
+      if (this.length > 0) larger.set(this.bytes);
       this.room = larger;
     }
-    chunk.copy(this.room, this.length);
+    this.room.set(chunk, this.length);
     this.length = length;
     return true;
   }

@@ -71,7 +71,11 @@ export function checkUnicode(name: string, value: unknown): void {
 }
 
 export function isValidText(text: string, maxBytes: number): boolean {
-  return text !== '' && !LONE_SURROGATE.test(text) && (text.length * 3 <= maxBytes || Buffer.byteLength(text) <= maxBytes);
+  return (
+    text !== '' &&
+    !LONE_SURROGATE.test(text) &&
+    (text.length * 3 <= maxBytes || Buffer.byteLength(text) <= maxBytes)
+  );
 }
 
 /** Two strings with different lone surrogates share their UTF-8 bytes, so they are refused, not merged. */

@@ -1,9 +1,13 @@
-import { Pool, type Dispatcher } from 'undici';
+import { Agent, request, type IncomingMessage } from 'node:http';
+import { Agent as TlsAgent, request as tlsRequest } from 'node:https';
 import { MAX_API_ANSWER_BYTES } from '../core/limits.js';
+import { readUpTo } from '../core/routing/read.js';
 import { monotonicMs } from '../runtime/clock.js';
 import type { Access, Credentials } from './access.js';
 
 const CREDENTIALS_TTL_MS = 60_000;
+const CONNECT_TIMEOUT_MS = 5000;
+const IDLE_MS = 30_000;
 
 /** The API server answered, and said no. Any other error leaves open whether a write was committed. */
 export class ApiError extends Error {
@@ -35,7 +39,23 @@ export interface Call {
   signal?: AbortSignal;
 }
 
-type Body = Dispatcher.ResponseData['body'];
+interface Body extends AsyncIterable<Buffer> {
+  text(): Promise<string>;
+}
+
+function bodyOf(answer: IncomingMessage): Body {
+  const text = async (): Promise<string> => {
+    const bytes = await readUpTo(answer, MAX_API_ANSWER_BYTES);
+    if (bytes) return bytes.toString();
+    answer.destroy();
+    throw new Error(`the answer from the API server is over ${MAX_API_ANSWER_BYTES} bytes`);
+  };
+  // A reader learns of a fault from the early close.
+  return Object.assign(
+    answer.on('error', () => undefined),
+    { text },
+  );
+}
 
 function statusIn(text: string): { message?: unknown; reason?: string; details?: { name?: string } } {
   try {
@@ -45,10 +65,13 @@ function statusIn(text: string): { message?: unknown; reason?: string; details?:
   }
 }
 
-/** Authenticated HTTP to the API server on pooled connections, with a deadline on every call. */
+/**
+ * Authenticated HTTP to the API server on pooled connections, with a deadline on every call.
+ * It is on Node's own client, since undici would cost each sidecar some 20 MiB.
+ */
 export class Transport {
   private readonly server: URL;
-  private connection: { pool: Pool; credentials: Credentials; expiresAtMs: number } | undefined;
+  private connection: { agent: Agent; credentials: Credentials; expiresAtMs: number } | undefined;
 
   constructor(private readonly access: Access) {
     this.server = new URL(access.server);
@@ -63,7 +86,7 @@ export class Transport {
       call.timeoutMs,
     );
     call.signal?.addEventListener('abort', cancel);
-    // A credential plugin and a connection attempt both ignore the signal, so it is raced too.
+    // A credential plugin ignores the signal, so it is raced too.
     const aborted = new Promise<never>((_resolve, reject) =>
       controller.signal.addEventListener('abort', () => reject(controller.signal.reason as Error)),
     );
@@ -75,32 +98,55 @@ export class Transport {
     }
   }
 
-  async close(): Promise<void> {
-    await this.connection?.pool.destroy();
+  close(): Promise<void> {
+    return Promise.resolve(this.connection?.agent.destroy());
   }
 
   private async send({ method, path, body }: Call, signal: AbortSignal): Promise<Body> {
     const connection = await this.connect();
-    const answer = await connection.pool.request({
+    const json = JSON.stringify(body) ?? '';
+    const { agent, credentials } = connection;
+    const options = {
       method,
       path: this.server.pathname.replace(/\/$/, '') + path,
       headers: {
-        ...connection.credentials.headers,
+        ...credentials.headers,
+        ...(body !== undefined && { 'content-length': Buffer.byteLength(json) }),
         accept: 'application/json, */*',
         'user-agent': 'shardset',
         'content-type': method === 'PATCH' ? 'application/merge-patch+json' : 'application/json',
       },
-      body: body === undefined ? undefined : JSON.stringify(body),
+      agent,
       signal,
+    };
+    signal.throwIfAborted();
+    const answer = await new Promise<IncomingMessage>((resolve, reject) => {
+      const outgoing = (agent instanceof TlsAgent ? tlsRequest : request)(
+        this.server.origin,
+        options,
+        resolve,
+      );
+      outgoing.on('error', reject).end(json);
+      // A watch's own deadline is far off.
+      outgoing.once('socket', (socket) => {
+        if (outgoing.reusedSocket) return;
+        const timer = setTimeout(
+          () => outgoing.destroy(new Error('the connection timed out')),
+          CONNECT_TIMEOUT_MS,
+        );
+        for (const event of [agent instanceof TlsAgent ? 'secureConnect' : 'connect', 'close'])
+          socket.once(event, () => clearTimeout(timer));
+      });
     });
-    if (answer.statusCode < 300) return answer.body;
-    if (answer.statusCode === 401) connection.expiresAtMs = 0;
+    const { statusCode = 500 } = answer;
+    if (statusCode < 300) return bodyOf(answer);
+    if (statusCode === 401) connection.expiresAtMs = 0;
     const retryAfterSeconds = Math.min(30, Number(answer.headers['retry-after']) || 0);
-    const text = await answer.body.text();
+    const text = await bodyOf(answer).text();
     const { message: given, reason, details } = statusIn(text);
     const message = typeof given === 'string' ? given : text.trim();
-    const objectMissing = answer.statusCode === 404 && reason === 'NotFound' && details?.name !== undefined;
-    throw new ApiError(answer.statusCode, message, retryAfterSeconds * 1000, objectMissing);
+    const objectMissing = statusCode === 404 && reason === 'NotFound' && details?.name !== undefined;
+    throw new ApiError(statusCode, message, retryAfterSeconds * 1000, objectMissing);
   }
 
   private async connect(): Promise<NonNullable<Transport['connection']>> {
@@ -108,16 +154,14 @@ export class Transport {
     const credentials = await this.access.credentials();
     const previous = this.connection;
     const reusable = JSON.stringify(previous?.credentials.tls) === JSON.stringify(credentials.tls);
-    if (!reusable) previous?.pool.close().catch(() => undefined);
-    const pool =
+    // The connections of an earlier agent end when they have been idle.
+    const options = { keepAlive: true, timeout: IDLE_MS, ...credentials.tls };
+    const agent =
       previous && reusable
-        ? previous.pool
-        : new Pool(this.server.origin, {
-            connect: { ...credentials.tls, timeout: 5000 },
-            keepAliveTimeout: 30_000,
-            bodyTimeout: 0,
-            maxResponseSize: MAX_API_ANSWER_BYTES,
-          });
-    return (this.connection = { pool, credentials, expiresAtMs: monotonicMs() + CREDENTIALS_TTL_MS });
+        ? previous.agent
+        : this.server.protocol === 'https:'
+          ? new TlsAgent(options)
+          : new Agent(options);
+    return (this.connection = { agent, credentials, expiresAtMs: monotonicMs() + CREDENTIALS_TTL_MS });
   }
 }

@@ -4,6 +4,7 @@ import { parseRefKey, refKey, type ObjectRef } from '../core/names.js';
 import type { ShardSetObject } from '../core/objects.js';
 import { decide, decideWithoutSet, type FollowUp, type Observed } from '../core/operator/decide.js';
 import { isPlausibleTerm, type Tenure } from '../core/operator/election.js';
+import { pauseAfterWriteMs } from '../core/operator/pacing.js';
 import { unreadableNotice, unreadableStatus } from '../core/operator/unreadable.js';
 import { readAssignments, type Assignments } from '../core/resource/assignments.js';
 import type { Status } from '../core/resource/status.js';
@@ -80,6 +81,8 @@ export class Reconciler {
     if (!this.leads() || this.observer.unreadyReason !== undefined) return Infinity;
     const object = this.observer.sets.get(ref);
     if (!object) return this.reconcileDeleted(ref);
+    const { pausedUntilMs } = this.observer.memoryOf(ref);
+    if (monotonicMs() < pausedUntilMs) return pausedUntilMs;
 
     let set: Assignments;
     try {
@@ -109,6 +112,8 @@ export class Reconciler {
     for (const report of decision.reports) events.record(object, report);
     if (await this.commit(object, decision.status)) {
       observed.memory.intentions = decision.intentions;
+      observed.memory.pausedUntilMs =
+        monotonicMs() + pauseAfterWriteMs(JSON.stringify(decision.status).length, decision.members.length);
       metrics.committed(ref, decision);
       for (const notice of decision.notices) events.record(object, notice);
     }

@@ -1,5 +1,5 @@
+import { get } from 'node:http';
 import { connect, isIPv6 } from 'node:net';
-import { Client } from 'undici';
 import type { ProbeResult } from '../core/member/app-link.js';
 
 const TIMEOUT_MS = 1000;
@@ -26,19 +26,16 @@ export function probeTcp(host: string, port: number): Promise<ProbeResult> {
 }
 
 /** On a connection of its own each time, as a kubelet does it. Any status below 400 passes. */
-export async function probeHttp(address: string, path: string): Promise<ProbeResult> {
-  const client = new Client(`http://${address}`, { connect: { timeout: TIMEOUT_MS } });
-  try {
-    const { statusCode, body } = await client.request({
-      method: 'GET',
-      path,
-      signal: AbortSignal.timeout(TIMEOUT_MS),
+export function probeHttp(address: string, path: string): Promise<ProbeResult> {
+  return new Promise((resolve) => {
+    const request = get(`http://${address}`, { path, agent: false }, (answer) => {
+      const result = (answer.statusCode ?? 500) < 400 ? 'ok' : 'failed';
+      answer
+        .on('error', () => resolve('failed'))
+        .on('end', () => resolve(result))
+        .resume();
     });
-    await body.dump();
-    return statusCode < 400 ? 'ok' : 'failed';
-  } catch (error) {
-    return resultOf(error);
-  } finally {
-    await client.destroy();
-  }
+    const timer = setTimeout(() => request.destroy(), TIMEOUT_MS);
+    request.on('error', (error) => resolve(resultOf(error))).on('close', () => clearTimeout(timer));
+  });
 }

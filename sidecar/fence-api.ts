@@ -26,7 +26,8 @@ export function serveFenceApi(
     const stamp = member.stamp(shard, monotonicMs());
     if (!stamp) throw new Problem('not_owner', `this pod does not hold shard ${shard}`);
     metrics.tokens.inc();
-    return { token: formatToken({ set: cache.name, shard, ...stamp }), shard, ...stamp };
+    const { epoch, sequence } = stamp;
+    return { token: formatToken({ set: cache.name, shard, epoch, sequence }), shard, epoch, sequence };
   });
 
   serve(server, OPERATIONS.check, async ({ body }) => {

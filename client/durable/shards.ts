@@ -194,7 +194,9 @@ export class DurableShards<State, Message, Reply> {
     try {
       const host = await committer.table.load(shard).then(async (rows) =>
         // A state that opened after its signal would never stop its timers.
-        life.signal.aborted ? undefined : new DurableHost(definition, life, await definition.open(life, rows), grant, client.onError),
+        life.signal.aborted
+          ? undefined
+          : new DurableHost(definition, life, await definition.open(life, rows), grant, client.onError),
       );
       if (!host) return false;
       this.hosts.set(shard, host);

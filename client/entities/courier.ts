@@ -53,7 +53,10 @@ export class Courier {
     this.batches.delete(owner);
     const body = `[${batch.map(({ json }) => json).join()}]`;
     try {
-      const receipts = replyOf<Receipt[]>(await this.client.send(batch[0]?.key ?? '', this.path, { body }), this.path);
+      const receipts = replyOf<Receipt[]>(
+        await this.client.send(batch[0]?.key ?? '', this.path, { body }),
+        this.path,
+      );
       for (const [index, { resolve, reject }] of batch.entries()) {
         const receipt = receipts[index] ?? this.refresh();
         if (receipt && 'problem' in receipt) reject(errorFrom(receipt.problem));
@@ -75,6 +78,9 @@ export class Courier {
       this.map = { shards, hash, owners };
     };
     // Without a map, messages are routed one by one, and any fault shows there.
-    void this.client.assignments().then(adopt, () => undefined).finally(() => (this.refreshAtMs = performance.now() + MAP_REFRESH_MS));
+    void this.client
+      .assignments()
+      .then(adopt, () => undefined)
+      .finally(() => (this.refreshAtMs = performance.now() + MAP_REFRESH_MS));
   }
 }

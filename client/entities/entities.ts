@@ -103,12 +103,17 @@ export class Entities<State, Message, Reply> {
   /** Each message is handled only if its own shard is open here. The sidecar has vouched for the first alone. */
   private async receiveBatch(request: IncomingMessage, response: ServerResponse): Promise<string> {
     const { message: parcels } = await readMessage<[string, Message][]>(request);
-    if (!Array.isArray(parcels) || !parcels.every((parcel) => Array.isArray(parcel) && typeof parcel[0] === 'string'))
+    if (
+      !Array.isArray(parcels) ||
+      !parcels.every((parcel) => Array.isArray(parcel) && typeof parcel[0] === 'string')
+    )
       throw new Problem('bad_request', 'a batch is a list of [key, message]');
     const receipts = parcels.map(async ([key, message]) => {
       const host = this.hostOf(key);
       try {
-        return host ? `{"reply":${await this.deliver(host, key, { message }, () => response.destroyed)}}` : 'null';
+        return host
+          ? `{"reply":${await this.deliver(host, key, { message }, () => response.destroyed)}}`
+          : 'null';
       } catch (error) {
         return error instanceof Refused ? 'null' : JSON.stringify({ problem: problemOf(error).body });
       }
@@ -124,7 +129,9 @@ export class Entities<State, Message, Reply> {
     // Callers that only ever reach local entities must not keep the sidecar's heartbeats from being read.
     await nextTurn();
     try {
-      return { reply: JSON.parse(await this.deliver(host, key, { message: JSON.parse(json) as Message })) as unknown };
+      return {
+        reply: JSON.parse(await this.deliver(host, key, { message: JSON.parse(json) as Message })) as unknown,
+      };
     } catch (error) {
       if (error instanceof Refused) return undefined;
       throw errorFrom(problemOf(error).body);
@@ -133,11 +140,19 @@ export class Entities<State, Message, Reply> {
 
   private hostOf(key: string): ShardHost<State, Message, Reply> | undefined {
     const layout = this.knownLayout;
-    const host = layout && isValidText(key, MAX_KEY_BYTES) ? this.hosts.get(shardOf(key, layout.shards, layout.hash)) : undefined;
+    const host =
+      layout && isValidText(key, MAX_KEY_BYTES)
+        ? this.hosts.get(shardOf(key, layout.shards, layout.hash))
+        : undefined;
     return host?.isOpen ? host : undefined;
   }
 
-  private deliver(host: ShardHost<State, Message, Reply>, key: string, envelope: Envelope<Message>, hungUp?: () => boolean): Promise<string> {
+  private deliver(
+    host: ShardHost<State, Message, Reply>,
+    key: string,
+    envelope: Envelope<Message>,
+    hungUp?: () => boolean,
+  ): Promise<string> {
     if (!host.isOpen) throw new Refused();
     const cell = host.cellFor(key);
     const reply = cell.deliver(envelope, hungUp);

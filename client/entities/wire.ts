@@ -66,9 +66,12 @@ export function writeJson(response: ServerResponse, status: number, json: string
 
 export function problemOf(error: unknown): Problem {
   if (error instanceof Problem) return error;
-  if (!(error instanceof ShardSetError)) return new Problem('entity_failed', "see the log of the entity's pod");
+  if (!(error instanceof ShardSetError))
+    return new Problem('entity_failed', "see the log of the entity's pod");
   // It is this pod that is stale, not the caller. The entity ran, and nothing was stored.
-  return error.code === 'not_owner' ? new Problem('outcome_unknown', 'the shard moved meanwhile') : new Problem(error.code, error.message);
+  return error.code === 'not_owner'
+    ? new Problem('outcome_unknown', 'the shard moved meanwhile')
+    : new Problem(error.code, error.message);
 }
 
 export function writeFailure(response: ServerResponse, error: unknown): void {

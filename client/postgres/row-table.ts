@@ -37,7 +37,7 @@ export class PostgresRowTable implements RowTable {
   /** The pages agree, since the shard's claim keeps every other writer out. */
   async load(shard: number): Promise<Map<string, unknown>> {
     const rows = new Map<string, unknown>();
-    for (let after = ''; ; ) {
+    for (let after = ''; ;) {
       const page = await this.database.query<{ key: string; value: string }>(
         'SELECT key, value FROM shardset_rows WHERE scope_id = $1 AND shard = $2 AND key > $3 ORDER BY key LIMIT $4',
         [this.scope[2], shard, after, PAGE_ROWS],

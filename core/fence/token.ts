@@ -22,9 +22,19 @@ export function formatToken({ set, shard, epoch, sequence }: Token): string {
 export function parseToken(text: string): Token {
   if (text.length > MAX_TOKEN_BYTES)
     throw new Problem('bad_token', `token is longer than ${MAX_TOKEN_BYTES} bytes`);
-  const [, set, ...numbers] = TOKEN.exec(text) ?? [];
-  const [shard = NaN, epoch = NaN, sequence = NaN] = numbers.map(Number);
-  if (set === undefined || shard >= MAX_SHARDS || ![epoch, sequence].every(Number.isSafeInteger)) {
+  const parts = TOKEN.exec(text);
+  const [set, shard, epoch, sequence] = [
+    parts?.[1],
+    Number(parts?.[2]),
+    Number(parts?.[3]),
+    Number(parts?.[4]),
+  ];
+  if (
+    set === undefined ||
+    shard >= MAX_SHARDS ||
+    !Number.isSafeInteger(epoch) ||
+    !Number.isSafeInteger(sequence)
+  ) {
     throw new Problem('bad_token', 'token is not of the form v1:NAMESPACE/SET:SHARD:EPOCH:SEQUENCE');
   }
   return { set, shard, epoch, sequence };

@@ -217,7 +217,7 @@ export class Member {
   admit(shard: number, nowMs: number, isInSession = false): Admission | undefined {
     const hold = this.hold(shard, nowMs, isInSession);
     if (hold) this.meter.countCall(shard);
-    return hold && { ...hold, stamp: this.nextStamp(shard) };
+    return hold && { epoch: hold.epoch, end: hold.end, stamp: this.nextStamp(shard) };
   }
 
   /** Holds up the shard's release. With `joinsOthers`, it may be one that other calls already hold up. */

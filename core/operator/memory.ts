@@ -39,6 +39,8 @@ export class SetMemory {
   readonly podFates = new Map<string, PodFate>();
   intentions: Intentions = { round: { startedAtMs: -Infinity, moves: 0 }, bookings: new Map() };
   readonly loads = new LoadBook();
+  /** No pass is made before this. */
+  pausedUntilMs = -Infinity;
   /** The latest roll call. No witness can have seen its id before `atMs`. */
   rollCall: { id: string; count: number; atMs: number } | undefined;
   /** By pod UID. */

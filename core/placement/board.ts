@@ -1,15 +1,28 @@
 import type { MoveReason } from '../resource/moves.js';
+import { Contest, type ContestRules } from './contest.js';
 import type { Booking, PlanInput } from './plan.js';
 import { Pools, type Choices, type Pool } from './pools.js';
 import { isAhead, seatsFor, type Seat } from './seats.js';
 
 /** An idle shard costs this share of the mean, so that idle shards spread out too. */
 const IDLE_COST = 0.01;
+const NOBODY: readonly Seat[] = [];
 
-function append<K, V>(lists: Map<K, V[]>, key: K, value: V): void {
+export function append<K, V>(lists: Map<K, V[]>, key: K, value: V): void {
   const list = lists.get(key);
   if (list) list.push(value);
   else lists.set(key, [value]);
+}
+
+function meanOfMeasured(loads: ArrayLike<number>): number {
+  let [sum, count] = [0, 0];
+  for (let shard = 0; shard < loads.length; shard++) {
+    const load = loads[shard] ?? NaN;
+    if (Number.isNaN(load)) continue;
+    sum += load;
+    count++;
+  }
+  return sum / count || 0;
 }
 
 /** The set as it will be once all that is under way or planned has happened. Every change goes through here. */
@@ -25,32 +38,41 @@ export class Board {
   /** Whether a move was wanted that the budget did not allow. */
   isOutOfBudget = false;
   /** Indexed by shard: the seats that keep it or are due to get it. */
-  private readonly holders: (Seat[] | undefined)[];
+  private readonly holders: (readonly Seat[] | undefined)[];
   private readonly leavers = new Map<number, Seat[]>();
   private readonly receivers = new Map<Pool, Seat[]>();
   private readonly meanLoad: number;
+  /** The seats that have changed since the first contest began. */
+  private readonly changes: Seat[] = [];
+  private isContested = false;
+  /** For the seats that are open, and for those that only have room. */
+  private readonly contests = [
+    new Map<readonly Seat[], Contest>(),
+    new Map<readonly Seat[], Contest>(),
+  ] as const;
+  /** That of the shard for which a seat is being looked for. */
+  private soughtCost = 1;
 
   constructor(readonly input: PlanInput) {
     const { spec, loads } = input;
-    const measured = Array.from(loads ?? []).filter((load) => !Number.isNaN(load));
-    this.meanLoad = measured.reduce((sum, load) => sum + load, 0) / measured.length || 0;
+    this.meanLoad = meanOfMeasured(loads ?? []);
     this.isByLoad = spec.placement.strategy === 'LeastLoaded' && loads !== undefined;
     this.pools = new Pools(spec);
     this.seats = seatsFor(input, this.pools.general);
     this.holders = new Array<undefined>(spec.shards).fill(undefined);
     for (const seat of this.seats) {
-      for (const shard of seat.member.shards) (this.holders[shard] ??= []).push(seat);
+      for (const shard of seat.member.shards) this.holders[shard] = this.withHolder(shard, seat);
       for (const shard of seat.member.releasing) append(this.leavers, shard, seat);
     }
     for (const seat of this.seats) for (const shard of seat.member.shards) this.weigh(seat, shard, 1);
   }
 
   holdersOf(shard: number): readonly Seat[] {
-    return this.holders[shard] ?? [];
+    return this.holders[shard] ?? NOBODY;
   }
 
   leaversOf(shard: number): readonly Seat[] {
-    return this.leavers.get(shard) ?? [];
+    return this.leavers.get(shard) ?? NOBODY;
   }
 
   /** What one of its holders carries. A shard that is yet to be measured counts as an average one. */
@@ -89,15 +111,25 @@ export class Board {
 
   /** The emptiest of the seats that can take it. Only a shard with no owner is desperate enough for a cordon. */
   emptiest(seats: readonly Seat[], shard: number, isDesperate = false): Seat | undefined {
-    const cost = this.costOf(shard);
-    const isEmptier = (a: Seat, b: Seat): boolean =>
-      this.isByLoad ? (a.cost + cost) / a.capacity < (b.cost + cost) / b.capacity : isAhead(a, b, 0.5, 1);
-    let best: Seat | undefined;
-    for (const seat of seats) {
-      if (!(isDesperate ? this.roomOn(seat) > 0 : this.isOpen(seat)) || !this.isNewTo(seat, shard)) continue;
-      if (!best || (seat.rank === best.rank ? isEmptier(seat, best) : seat.rank < best.rank)) best = seat;
-    }
-    return best;
+    this.soughtCost = this.costOf(shard);
+    // Who is fit for a shareable shard depends on the shard, so such a contest is held once.
+    const known = this.input.spec.shareable ? undefined : this.contests[isDesperate ? 1 : 0].get(seats);
+    return (known ?? this.seekEmptiest(seats, shard, isDesperate)).best;
+  }
+
+  private seekEmptiest(seats: readonly Seat[], shard: number, isDesperate: boolean): Contest {
+    const contest = this.contest(seats, {
+      isFit: (seat) => (isDesperate ? this.roomOn(seat) > 0 : this.isOpen(seat)) && this.isNewTo(seat, shard),
+      beats: (a, b) => (a.rank === b.rank ? this.isEmptier(a, b) : a.rank < b.rank),
+      leagueOf: (seat) => (this.isByLoad ? seat.capacity : seat.path.at(-2)),
+    });
+    this.contests[isDesperate ? 1 : 0].set(seats, contest);
+    return contest;
+  }
+
+  contest(seats: readonly Seat[], rules: ContestRules): Contest {
+    this.isContested = true;
+    return new Contest(seats, this.changes, rules);
   }
 
   /** The same, from the best of these pools that has such a seat. */
@@ -111,9 +143,10 @@ export class Board {
 
   /** Counts the shard as the seat's. Nothing is granted. */
   expect(seat: Seat, shard: number): void {
-    this.regroup(shard, [...this.holdersOf(shard), seat]);
+    this.regroup(shard, this.withHolder(shard, seat));
     const cost = this.costOf(shard);
-    seat.incoming = { cost: seat.incoming.cost + cost, dearest: Math.max(seat.incoming.dearest, cost) };
+    seat.incoming.cost += cost;
+    seat.incoming.dearest = Math.max(seat.incoming.dearest, cost);
   }
 
   grant(seat: Seat, shard: number): void {
@@ -126,7 +159,7 @@ export class Board {
     for (const shard of shards) this.grants.get(this.holdersOf(shard)[0]?.member.id ?? '')?.pop();
     seats.forEach((seat, index) => {
       const shard = shards[index] ?? 0;
-      this.holders[shard] = [seat];
+      this.holders[shard] = seat.alone;
       append(this.grants, seat.member.id, shard);
     });
   }
@@ -156,8 +189,20 @@ export class Board {
     return hasEnough;
   }
 
+  private withHolder(shard: number, seat: Seat): readonly Seat[] {
+    return this.holdersOf(shard).length === 0 ? seat.alone : [...this.holdersOf(shard), seat];
+  }
+
+  private isEmptier(a: Seat, b: Seat): boolean {
+    if (!this.isByLoad) return isAhead(a, b, 0.5, 1);
+    return (
+      ((a.cost + this.soughtCost) / a.capacity - (b.cost + this.soughtCost) / b.capacity ||
+        a.order - b.order) < 0
+    );
+  }
+
   /** A shard's load is split among its holders, so each one's part changes with their number. */
-  private regroup(shard: number, holders: Seat[]): void {
+  private regroup(shard: number, holders: readonly Seat[]): void {
     for (const seat of this.holdersOf(shard)) this.weigh(seat, shard, -1);
     this.holders[shard] = holders;
     for (const seat of holders) this.weigh(seat, shard, 1);
@@ -166,6 +211,7 @@ export class Board {
   private weigh(seat: Seat, shard: number, sign: 1 | -1): void {
     const cost = sign * this.costOf(shard);
     seat.count += sign;
+    if (this.isContested) this.changes.push(seat);
     for (const group of seat.path) group.cost += cost;
   }
 }

@@ -28,6 +28,23 @@ interface Exchange {
 const levelOf = ({ seat }: Standing, change = 0): number => (seat.cost + change) / seat.capacity;
 const sum = (values: readonly number[]): number => values.reduce((a, b) => a + b, 0);
 
+/** Tries them from the lowest rank up. The first nearly always does, so the rest are sorted only if it does not. */
+function someInOrder(
+  standings: readonly Standing[],
+  rankOf: (each: Standing) => number,
+  attempt: (each: Standing) => boolean,
+): boolean {
+  let [first, lowest] = [standings[0], Infinity];
+  for (const each of standings) {
+    const rank = rankOf(each);
+    if (rank >= lowest) continue;
+    first = each;
+    lowest = rank;
+  }
+  if (!first || attempt(first)) return first !== undefined;
+  return standings.toSorted((a, b) => rankOf(a) - rankOf(b)).some((each) => each !== first && attempt(each));
+}
+
 /** The level at which the seats hold all their load, none of them less than its floor. */
 function fairLevel(standings: readonly Standing[]): number {
   let load = sum(standings.map(({ seat }) => seat.cost));
@@ -94,8 +111,14 @@ class Leveller {
       (each) => !isOver(each, -strictness * this.slack(each, 2 * tolerance)),
     )) {
       while (!isOver(taker, -taker.fair * tolerance) && board.isOpen(taker.seat)) {
-        const fullestFirst = standings.toSorted((a, b) => b.seat.cost / b.fair - a.seat.cost / a.fair);
-        if (!fullestFirst.some((giver) => this.shift(giver, taker))) break;
+        if (
+          !someInOrder(
+            standings,
+            ({ seat, fair }) => -seat.cost / fair,
+            (giver) => this.shift(giver, taker),
+          )
+        )
+          break;
       }
     }
   }
@@ -123,9 +146,9 @@ class Leveller {
   }
 
   private relieve(giver: Standing): boolean {
-    const takers = this.takers();
+    const takers = this.standings.filter(({ seat }) => this.board.isOpen(seat));
     const aimOf = ({ fair }: Standing): number => fair * (1 + this.tolerance / 2);
-    const room = Math.max(...takers.map((taker) => aimOf(taker) - taker.seat.cost));
+    const room = takers.reduce((most, taker) => Math.max(most, aimOf(taker) - taker.seat.cost), -Infinity);
     const spare = this.spareShards(giver);
     let excess = giver.seat.cost - aimOf(giver);
     for (const shard of spare) {
@@ -137,7 +160,10 @@ class Leveller {
     const mustExchange = excess > 0;
     if (mustExchange && this.exchange(giver, spare)) return true;
     if (this.board.isOutOfBudget) return false;
-    return takers.some((taker) => this.shift(giver, taker)) || (!mustExchange && this.exchange(giver, spare));
+    return (
+      someInOrder(takers, levelOf, (taker) => this.shift(giver, taker)) ||
+      (!mustExchange && this.exchange(giver, spare))
+    );
   }
 
   /** Moves the heaviest shard that neither overfills the taker nor leaves the giver short. */

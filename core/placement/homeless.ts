@@ -85,7 +85,10 @@ export function seatHomeless(board: Board, homeless: Homeless): void {
   const { pools } = board;
   const queues = new Map<Choices, Homeless>();
   for (const kind of ['orphans', 'arriving'] as const) {
-    for (const shard of homeless[kind].toSorted((a, b) => board.costOf(b) - board.costOf(a))) {
+    const shards = homeless[kind];
+    for (const shard of board.isByLoad
+      ? shards.toSorted((a, b) => board.costOf(b) - board.costOf(a))
+      : shards) {
       const queue = queues.get(pools.of(shard)) ?? { orphans: [], arriving: [] };
       queues.set(pools.of(shard), queue);
       queue[kind].push(shard);

@@ -21,6 +21,8 @@ export interface Seat extends Group {
   member: PlanMember;
   /** The groups that it is in, from the widest to itself. */
   path: Group[];
+  /** Just itself: the list of holders that all its unshared shards have in common. */
+  alone: Seat[];
   /** Its share of the whole set, with those of its groups multiplied out. */
   capacity: number;
   /** A seat takes a shard only if none of a lower rank can. */
@@ -88,6 +90,7 @@ export function seatsFor(input: PlanInput, general: Pool): Seat[] {
       member,
       order,
       path,
+      alone: [],
       share: weightOf(member.labels, spec) * (100 + (isNew ? (overload ?? 0) : 0)),
       capacity: 1,
       rank: 2 * Number(member.state === 'Cordoned') + Number(isPassedOver),
@@ -98,6 +101,7 @@ export function seatsFor(input: PlanInput, general: Pool): Seat[] {
       incoming: { cost: 0, dearest: 0 },
     };
     path.push(seat);
+    seat.alone.push(seat);
     return seat;
   });
   spreadCapacity(seats, general);

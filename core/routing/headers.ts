@@ -44,29 +44,32 @@ const HOP_BY_HOP = new Set([
 /** Names and values in turn, as in Node's `rawHeaders`. */
 export type RawHeaders = string[];
 
-export function withoutHeaders(raw: RawHeaders, drops: (lowerCaseName: string) => boolean): RawHeaders {
+export function headerValue(raw: RawHeaders, lowerCaseName: string): string | undefined {
+  let value: string | undefined;
+  for (let index = 0; index < raw.length; index += 2) {
+    const name = raw[index];
+    if (name?.length !== lowerCaseName.length || name.toLowerCase() !== lowerCaseName) continue;
+    value = value === undefined ? raw[index + 1] : `${value}, ${raw[index + 1]}`;
+  }
+  return value;
+}
+
+/**
+ * The headers that a proxy passes on: not the hop's own, and none that only a sidecar may set.
+ * `rulings` overrules that for some names, in lower case: true keeps the header, and false drops it.
+ */
+export function endToEnd(raw: RawHeaders, rulings?: ReadonlyMap<string, boolean>): RawHeaders {
+  const connection = headerValue(raw, 'connection')?.toLowerCase();
+  const named =
+    connection === undefined || connection === 'keep-alive' ? undefined : connection.split(/\s*,\s*/);
   const kept: RawHeaders = [];
   for (let index = 0; index < raw.length; index += 2) {
     const name = raw[index] ?? '';
-    if (!drops(name.toLowerCase())) kept.push(name, raw[index + 1] ?? '');
+    const known = name.toLowerCase();
+    // Servers in the CGI tradition read an underscore as a hyphen.
+    const isOurs = known.startsWith('shardset-') || known.startsWith('shardset_');
+    if (rulings?.get(known) ?? !(isOurs || HOP_BY_HOP.has(known) || named?.includes(known)))
+      kept.push(name, raw[index + 1] ?? '');
   }
   return kept;
-}
-
-export function headerValue(raw: RawHeaders, lowerCaseName: string): string | undefined {
-  const values = withoutHeaders(raw, (name) => name !== lowerCaseName).filter((_, index) => index % 2 === 1);
-  return values.length > 0 ? values.join(', ') : undefined;
-}
-
-/** The headers that a proxy passes on: not the hop's own, and none that only a sidecar may set. */
-export function endToEnd(raw: RawHeaders): RawHeaders {
-  const named =
-    headerValue(raw, 'connection')
-      ?.toLowerCase()
-      .split(/\s*,\s*/) ?? [];
-  return withoutHeaders(
-    raw,
-    // Servers in the CGI tradition read an underscore as a hyphen.
-    (name) => HOP_BY_HOP.has(name) || named.includes(name) || /^shardset[-_]/.test(name),
-  );
 }

@@ -90,7 +90,13 @@ export class Owners {
 
   /** Resolves to how many messages the partition can deliver, once it has one or some time has passed. */
   async watch(queue: Queue, partition: number, signal: AbortSignal): Promise<number> {
-    return valueIn(await this.shards.wait(keyOf(queue, partition), { to: 'watch', isLocal: this.isLocal(queue, partition) }, signal));
+    return valueIn(
+      await this.shards.wait(
+        keyOf(queue, partition),
+        { to: 'watch', isLocal: this.isLocal(queue, partition) },
+        signal,
+      ),
+    );
   }
 
   /** Gives each partition this version of its queue. */

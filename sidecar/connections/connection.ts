@@ -47,8 +47,8 @@ export class Connection {
 
   begin(response: ServerResponse): void {
     this.response = response;
-    response.once('pipe', (body: Readable) => (this.answerBody = body));
-    response.once('close', () => {
+    response.on('pipe', (body: Readable) => (this.answerBody = body));
+    response.on('close', () => {
       if (this.response !== response) return;
       this.response = this.answerBody = undefined;
       this.readBeforeRequest = this.socket.bytesRead;

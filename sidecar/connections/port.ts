@@ -76,9 +76,10 @@ export class Port {
     const begin = (): void => {
       connection.pipelined.delete(request);
       if (request.socket.destroyed) return;
-      this.poolOf(connection).use(connection);
+      // Only the others are ever closed for being idle.
+      if (!connection.isCaller) this.others.use(connection);
       connection.begin(response);
-      response.once('prefinish', () => this.weigh(connection));
+      response.on('prefinish', () => this.weigh(connection));
       handle();
       this.weigh(connection);
     };

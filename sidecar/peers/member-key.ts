@@ -34,6 +34,8 @@ export class MemberKey {
   private readonly signed = new Map<string, string>();
   private readonly hashes = new Map<string, string>();
   private readonly verified = new Map<string, boolean>();
+  /** By proof, so that a known peer's call costs one lookup. */
+  private readonly genuine = new Map<string, { audience: string; keyHash: string }>();
   private readonly listedKeys = new WeakMap<Assignments, Set<string | undefined>>();
 
   proofFor(audience: string): string {
@@ -45,15 +47,18 @@ export class MemberKey {
 
   /** Returns the key hash of the listed member that made the proof, if one did. */
   signerOf(proof: unknown, audience: string, set: Assignments | undefined): string | undefined {
-    const [, x, signature = ''] = (typeof proof === 'string' && PROOF.exec(proof)) || [];
-    if (x === undefined || !set) return undefined;
+    if (typeof proof !== 'string' || !set) return undefined;
+    const known = this.genuine.get(proof);
+    if (known?.audience === audience) return this.keysIn(set).has(known.keyHash) ? known.keyHash : undefined;
+    const [, x, signature = ''] = PROOF.exec(proof) ?? [];
+    if (x === undefined) return undefined;
     const keyHash = remembered(this.hashes, x, () => hashOf(x));
     if (!this.keysIn(set).has(keyHash)) return undefined;
-    const isGenuine = remembered(this.verified, `${audience} ${x} ${signature}`, () => {
+    const isGenuine = remembered(this.verified, `${audience} ${proof}`, () => {
       const key = createPublicKey({ format: 'jwk', key: { kty: 'OKP', crv: 'Ed25519', x } });
       return verify(null, statement(audience), key, Buffer.from(signature, 'base64url'));
     });
-    return isGenuine ? keyHash : undefined;
+    return isGenuine ? remembered(this.genuine, proof, () => ({ audience, keyHash })).keyHash : undefined;
   }
 
   private keysIn(set: Assignments): Set<string | undefined> {

@@ -1,4 +1,4 @@
-import { Agent, request, type IncomingMessage, type RequestOptions } from 'node:http';
+import { request, type IncomingMessage, type RequestOptions } from 'node:http';
 import { Agent as TlsAgent, request as tlsRequest } from 'node:https';
 import { Problem } from '../../core/errors.js';
 import { podUidOf } from '../../core/member/record.js';
@@ -7,7 +7,9 @@ import { HEADER, type RawHeaders } from '../../core/routing/headers.js';
 import type { AssignmentCache } from '../assignment-cache.js';
 import type { Answer } from '../routing/answer.js';
 import { NotDelivered, type Call } from '../routing/call.js';
-import { exchange, Unreachable, type Hop } from '../routing/exchange.js';
+import { exchange } from '../routing/exchange.js';
+import { Unreachable } from '../routing/hop.js';
+import { Upstream, type Address } from '../routing/upstream.js';
 import { PEER_SERVER_NAME, type PeerCredentials } from './credentials.js';
 import { GUARD_AUDIENCE, type MemberKey } from './member-key.js';
 
@@ -24,7 +26,7 @@ export interface PeerClientOptions {
   onUnreachable: (set: AssignmentCache, member: AssignedMember) => void;
 }
 
-function parseAddress(address: string): { host: string; port: number } | undefined {
+function parseAddress(address: string): Address | undefined {
   const [, ipv6, name, port] = /^(?:\[([\da-f:.]+)\]|([\w.-]+)):(\d{1,5})$/i.exec(address) ?? [];
   const host = ipv6 ?? name;
   return host === undefined || Number(port) > 65_535 ? undefined : { host, port: Number(port) };
@@ -32,12 +34,12 @@ function parseAddress(address: string): { host: string; port: number } | undefin
 
 /** Calls to other sidecars. Each member has its own connections, which end when it leaves the status. */
 export class PeerClient {
-  private readonly agents = new Map<AssignmentCache, Map<string, Agent>>();
-  private readonly guardAgent: Agent;
+  private readonly upstreams = new Map<AssignmentCache, Map<string, Upstream>>();
+  private readonly guards: Upstream;
   private readonly probes = new Map<string, Promise<boolean>>();
 
   constructor(private readonly options: PeerClientOptions) {
-    this.guardAgent = this.newAgent();
+    this.guards = this.newUpstream();
   }
 
   async toMember(
@@ -60,7 +62,7 @@ export class PeerClient {
       this.options.key.proofFor(podUid),
     ];
     try {
-      return await this.send(member.address, this.agentFor(set, member), kind, call, [
+      return await this.send(parseAddress(member.address), this.upstreamTo(set, member), kind, call, [
         ...headers,
         ...expected,
       ]);
@@ -73,7 +75,7 @@ export class PeerClient {
   toGuard(address: string, call: Call): Promise<Answer> {
     if (!parseAddress(address))
       throw new Problem('bad_request', "the guard's address must be HOST:PORT, or local");
-    return this.send(address, this.guardAgent, 'guarded', call, [
+    return this.send(parseAddress(address), this.guards, 'guarded', call, [
       HEADER.memberProof,
       this.options.key.proofFor(GUARD_AUDIENCE),
     ]);
@@ -88,7 +90,7 @@ export class PeerClient {
     return new Promise((resolve) => {
       const address = parseAddress(member.address);
       if (!address) return resolve(undefined);
-      const agent = this.agentFor(set, member);
+      const { agent } = this.upstreamTo(set, member);
       const options = { ...address, ...call, agent, signal: AbortSignal.timeout(Math.ceil(timeoutMs)) };
       (agent instanceof TlsAgent ? tlsRequest : request)(options, (answer) =>
         resolve(answer.on('error', () => undefined).resume()),
@@ -115,38 +117,37 @@ export class PeerClient {
   /** Ends the calls that wait on members which are no longer listed, as one that was frozen would never answer. */
   prune(set: AssignmentCache): void {
     const listed = new Set(set.current?.members.map(({ id }) => id));
-    const agents = this.agents.get(set);
-    for (const [id, agent] of agents ?? []) {
+    const upstreams = this.upstreams.get(set);
+    for (const [id, upstream] of upstreams ?? []) {
       if (listed.has(id)) continue;
-      agents?.delete(id);
-      setTimeout(() => agent.destroy(), FAREWELL_MS).unref();
+      upstreams?.delete(id);
+      setTimeout(() => upstream.destroy(), FAREWELL_MS).unref();
     }
   }
 
   /** New connections trust the rotated CA. */
   trust(ca: string): void {
-    for (const agent of this.allAgents()) if (agent instanceof TlsAgent) agent.options.ca = ca;
+    for (const upstream of this.all()) upstream.trust(ca);
   }
 
   close(): void {
-    for (const agent of this.allAgents()) agent.destroy();
+    for (const upstream of this.all()) upstream.destroy();
   }
 
-  private allAgents(): Agent[] {
-    return [this.guardAgent, ...[...this.agents.values()].flatMap((agents) => [...agents.values()])];
+  private all(): Upstream[] {
+    return [this.guards, ...[...this.upstreams.values()].flatMap((ofSet) => [...ofSet.values()])];
   }
 
-  private async send(
-    address: string,
-    agent: Agent,
+  private send(
+    address: Address | undefined,
+    upstream: Upstream,
     kind: string,
     call: Call,
-    extra: RawHeaders,
+    headers: RawHeaders,
   ): Promise<Answer> {
     const { credentials, silenceMs } = this.options;
-    const target = parseAddress(address);
-    if (!target) throw new Unreachable("the member's address is malformed");
-    const headers = [...extra, HEADER.peerToken, credentials.requireToken()];
+    if (!address) throw new Unreachable("the member's address is malformed");
+    headers.push(HEADER.peerToken, credentials.requireToken());
     if (call.guarded)
       headers.push(
         HEADER.machine,
@@ -154,28 +155,28 @@ export class PeerClient {
         HEADER.token,
         call.guarded.token,
       );
-    const hop: Hop = {
-      ...target,
-      agent,
-      path: `/v1/peer/${kind}${call.path}`,
+    const path = `/v1/peer/${kind}${call.path}`;
+    return exchange(call, {
+      upstream,
+      address,
+      path,
       headers,
       isPeer: true,
       silenceMs,
-      signal: call.hungUp,
-    };
-    return exchange(call, hop);
+      cancels: [call.hangUp],
+    });
   }
 
-  private agentFor(set: AssignmentCache, { id }: AssignedMember): Agent {
-    const agents = this.agents.get(set) ?? new Map<string, Agent>();
-    const agent = agents.get(id) ?? this.newAgent();
-    this.agents.set(set, agents.set(id, agent));
-    return agent;
+  private upstreamTo(set: AssignmentCache, { id }: AssignedMember): Upstream {
+    const known = this.upstreams.get(set)?.get(id);
+    if (known) return known;
+    const upstream = this.newUpstream();
+    this.upstreams.set(set, (this.upstreams.get(set) ?? new Map<string, Upstream>()).set(id, upstream));
+    return upstream;
   }
 
-  private newAgent(): Agent {
+  private newUpstream(): Upstream {
     const { tls } = this.options.credentials;
-    const options = { keepAlive: true, timeout: IDLE_MS };
-    return tls ? new TlsAgent({ ...options, ca: tls.ca, servername: PEER_SERVER_NAME }) : new Agent(options);
+    return new Upstream(IDLE_MS, tls && { ca: tls.ca, servername: PEER_SERVER_NAME });
   }
 }

@@ -3,7 +3,7 @@ import { Problem } from '../../core/errors.js';
 import { HEADER } from '../../core/routing/headers.js';
 import { percentDecoded } from '../../core/routing/paths.js';
 import type { AssignmentCache } from '../assignment-cache.js';
-import { bodyOf, type Answer } from '../routing/answer.js';
+import type { Answer } from '../routing/answer.js';
 import { Call, NO_BYTES, NotDelivered, type CallLimits } from '../routing/call.js';
 import type { Delivery } from '../routing/delivery.js';
 import type { Proxy } from '../routing/proxy-server.js';
@@ -27,7 +27,7 @@ export interface PeerProxyOptions {
 
 function refusal(reason: string): Answer {
   const headers = [HEADER.refused, reason.replace(/[^ -~]/g, '?'), 'Content-Length', '0'];
-  return { status: 421, statusMessage: undefined, headers, body: bodyOf(NO_BYTES) };
+  return { status: 421, statusMessage: undefined, headers, body: NO_BYTES };
 }
 
 /** The calls that other sidecars pass on to this one. */
@@ -51,28 +51,29 @@ export class PeerProxy implements Proxy {
   }
 
   private async receive(kind: string, call: Call): Promise<Answer> {
-    const { podUid, ownSet, delivery } = this.options;
+    const { podUid, ownSet, delivery, key } = this.options;
     // Before the token: a sender that has the wrong pod may well have no rights here, and should just retry.
     const isForUs = call.header(HEADER.podUid) === podUid && call.header(HEADER.set) === ownSet.name;
     if (kind !== 'guarded' && call.header(HEADER.podUid) !== undefined && !isForUs) {
       throw new NotDelivered("another pod has the member's address");
     }
-    await this.authenticate(call, kind === 'guarded' ? GUARD_AUDIENCE : podUid);
+    const audience = kind === 'guarded' ? GUARD_AUDIENCE : podUid;
+    if (key.signerOf(call.header(HEADER.memberProof), audience, ownSet.current) === undefined)
+      await this.checkToken(call);
     if (kind !== 'guarded' && !isForUs) throw new Problem('bad_request', 'the call names no pod');
     await call.holdBody();
     if (kind === 'guarded') return delivery.guarded(call);
     if (kind === 'broadcast') return delivery.broadcast(call);
 
     const epoch = Number(call.header(HEADER.epoch));
-    await ownSet.changed.waitFor(() => !(epoch > (ownSet.current?.lastEpoch ?? 0)), CATCH_UP_MS, call.hungUp);
+    const isBehind = (): boolean => epoch > (ownSet.current?.lastEpoch ?? 0);
+    if (isBehind()) await ownSet.changed.waitFor(() => !isBehind(), CATCH_UP_MS, call.hungUp);
     return delivery.routed(percentDecoded('key', call.header(HEADER.key) ?? ''), call);
   }
 
-  private async authenticate(call: Call, audience: string): Promise<void> {
-    const { key, ownSet, auth } = this.options;
-    if (key.signerOf(call.header(HEADER.memberProof), audience, ownSet.current) !== undefined) return;
+  private async checkToken(call: Call): Promise<void> {
     try {
-      await auth.check(call.header(HEADER.peerToken));
+      await this.options.auth.check(call.header(HEADER.peerToken));
     } catch (error) {
       throw error instanceof Problem && error.code !== 'forbidden' ? new NotDelivered(error.message) : error;
     }

@@ -4,6 +4,7 @@ import { checkText, MAX_KEY_BYTES } from '../../core/limits.js';
 import { Allowance } from '../../core/routing/allowance.js';
 import { HEADER } from '../../core/routing/headers.js';
 import { percentDecoded, splitTarget } from '../../core/routing/paths.js';
+import { monotonicMs } from '../../runtime/clock.js';
 import type { SidecarMetrics } from '../metrics.js';
 import type { PeerClient } from '../peers/peer-client.js';
 import type { Sets } from '../sets.js';
@@ -44,7 +45,7 @@ export class AppProxy implements Proxy {
     const [prefix = '', addressed, toAll] = PROXIED.exec(url) ?? [];
     const kind = addressed ?? toAll ?? '';
     const { segment, path } = splitTarget(url.slice(prefix.length));
-    const stopTimer = metrics.callSeconds.startTimer({ kind });
+    const startedAtMs = monotonicMs();
 
     const produce = (): Promise<Answer> => {
       if (responder.isFinishing) throw new Problem('unavailable', 'this sidecar is shutting down');
@@ -54,7 +55,7 @@ export class AppProxy implements Proxy {
       return kind === 'guarded' ? this.guarded(segment, call) : this.broadcast(call);
     };
     void responder.respond(response, produce).then((result) => {
-      stopTimer();
+      metrics.callSeconds.observe({ kind }, (monotonicMs() - startedAtMs) / 1000);
       metrics.calls.inc({ kind, result });
     });
   }

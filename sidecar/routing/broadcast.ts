@@ -6,7 +6,7 @@ import type { AssignedMember } from '../../core/resource/assignments.js';
 import type { Share } from '../../core/routing/allowance.js';
 import { headerValue } from '../../core/routing/headers.js';
 import { readUpTo } from '../../core/routing/read.js';
-import { bodyOf, type Answer } from './answer.js';
+import { streamOf, type Answer } from './answer.js';
 import { NotDelivered, type Call } from './call.js';
 
 const AT_ONCE = 64;
@@ -34,7 +34,8 @@ export async function broadcast(
   await call.holdBody(true);
   let roomBytes = MAX_BROADCAST_BYTES;
 
-  const collect = async ({ status, headers, body }: Answer): Promise<Outcome> => {
+  const collect = async ({ status, headers, body: given }: Answer): Promise<Outcome> => {
+    const body = streamOf(given);
     const timer = setTimeout(() => body.destroy(), timeoutMs);
     const bytes = await readUpTo(body, Math.min(roomBytes, MAX_HELD_BODY_BYTES), share).finally(() =>
       clearTimeout(timer),
@@ -69,5 +70,5 @@ export async function broadcast(
 
   const json = Buffer.from(JSON.stringify({ answers: answers.sort((a, b) => (a.pod < b.pod ? -1 : 1)) }));
   const headers = ['Content-Type', 'application/json', 'Content-Length', `${json.length}`];
-  return { status: 200, statusMessage: undefined, headers, body: bodyOf(json) };
+  return { status: 200, statusMessage: undefined, headers, body: json };
 }

@@ -1,5 +1,4 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { Readable } from 'node:stream';
 import { Problem } from '../../core/errors.js';
 import {
   ARRIVAL_TIMEOUT_MS,
@@ -12,13 +11,16 @@ import {
 import type { Budget } from '../../core/routing/budget.js';
 import { HEAD_BYTES_PER_CALL } from '../../core/routing/capacity.js';
 import { readUpTo } from '../../core/routing/read.js';
-import { endToEnd, HEADER, withoutHeaders, type RawHeaders } from '../../core/routing/headers.js';
+import { endToEnd, HEADER, type RawHeaders } from '../../core/routing/headers.js';
 import { percentDecoded } from '../../core/routing/paths.js';
+import { Cancel } from '../../runtime/cancel.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import { headBytes } from '../connections/connection.js';
 import { admitCaller } from '../connections/port.js';
 
 export const NO_BYTES = Buffer.alloc(0);
+const DROPPED = new Map([['content-length', false]]);
+const DROPPED_IF_HELD = new Map([...DROPPED, ['expect', false]]);
 
 /** The call did not reach an app, for certain, so it may be sent again. */
 export class NotDelivered extends Error {}
@@ -46,7 +48,8 @@ export class Call {
   /** Set once the whole body is in memory. Otherwise it is streamed, and can be sent only once. */
   body: Buffer | undefined;
   bodyIsSpent = false;
-  private readonly hangUp = new AbortController();
+  /** Fires if the caller goes away before it has its whole answer. */
+  readonly hangUp = new Cancel();
   private releaseCall: (() => void) | undefined;
   private releaseBody: (() => void) | undefined;
   /** The response, and any work that goes on without it. The call's room is given back when all have ended. */
@@ -73,7 +76,6 @@ export class Call {
     });
   }
 
-  /** Fires if the caller goes away before it has its whole answer. */
   get hungUp(): AbortSignal {
     return this.hangUp.signal;
   }
@@ -102,8 +104,11 @@ export class Call {
     if (this.users === 0) throw new NotDelivered('the caller has left');
     try {
       admitCaller(this.request.socket);
-      const calls = Math.max(1, headBytes(this.request) / HEAD_BYTES_PER_CALL);
-      this.releaseCall = this.limits.underWay.take(this.bytes, calls);
+      const head = headBytes(this.request);
+      this.releaseCall = this.limits.underWay.take(
+        head + this.firstBodyBytes(),
+        Math.max(1, head / HEAD_BYTES_PER_CALL),
+      );
     } catch (error) {
       this.response.shouldKeepAlive = false;
       throw error;
@@ -111,25 +116,27 @@ export class Call {
   }
 
   /** Keeps the call's room taken during work that goes on when its caller hangs up. */
-  async outlast<T>(work: () => Promise<T>): Promise<T> {
-    if (this.users === 0) throw new NotDelivered('the caller has left');
+  outlast<T>(work: () => Promise<T>): Promise<T> {
+    if (this.users === 0) return Promise.reject(new NotDelivered('the caller has left'));
+    const working = work();
+    const end = (): void => this.endUse();
     this.users++;
-    try {
-      return await work();
-    } finally {
-      this.endUse();
-    }
+    working.then(end, end);
+    return working;
   }
 
   /** Admits the call. Reads its body now if that is small, or if the call cannot be made without all of it. */
-  async holdBody(always = false): Promise<void> {
+  holdBody(always = false): Promise<void> | undefined {
     this.admit();
     const declared = this.declaredLength();
     const needed = always || this.idempotencyKey !== undefined || this.guarded !== undefined;
     const isSmall = declared !== undefined && declared <= SMALL_BODY_BYTES;
     if (declared === 0) this.body = NO_BYTES;
-    if (this.body || !(needed || (isSmall && !this.expectsContinue))) return;
+    if (this.body || !(needed || (isSmall && !this.expectsContinue))) return undefined;
+    return this.readBody(declared, isSmall);
+  }
 
+  private async readBody(declared: number | undefined, isSmall: boolean): Promise<void> {
     const tooLarge = (): Problem =>
       new Problem(
         'too_large',
@@ -150,7 +157,7 @@ export class Call {
   }
 
   /** Asks the caller for its body, if it is waiting to be asked. */
-  openBody(): Readable {
+  openBody(): IncomingMessage {
     if (this.expectsContinue || this.header(HEADER.awaitsContinue)) this.response.writeContinue();
     this.bodyIsSpent = true;
     return this.request;
@@ -159,10 +166,7 @@ export class Call {
   /** The caller's headers, framed for the next hop. */
   outgoingHeaders(): RawHeaders {
     const { body, request } = this;
-    const headers = withoutHeaders(
-      endToEnd(request.rawHeaders),
-      (name) => name === 'content-length' || (name === 'expect' && body !== undefined),
-    );
+    const headers = endToEnd(request.rawHeaders, body ? DROPPED_IF_HELD : DROPPED);
     const length = body?.length ?? this.declaredLength();
     if (length === undefined) headers.push('Transfer-Encoding', 'chunked');
     else if (length > 0 || !/^(GET|HEAD|DELETE|OPTIONS|TRACE)$/.test(this.method))

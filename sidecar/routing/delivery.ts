@@ -1,9 +1,9 @@
-import { Agent } from 'node:http';
 import { Problem } from '../../core/errors.js';
 import { formatToken } from '../../core/fence/token.js';
 import { shardOfKey } from '../../core/resource/assignments.js';
 import type { RawHeaders } from '../../core/routing/headers.js';
 import type { PinnedSession } from '../../core/sessions/table.js';
+import type { Cancel } from '../../runtime/cancel.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { AppAddress } from '../app-probe.js';
 import type { AssignmentCache } from '../assignment-cache.js';
@@ -11,12 +11,14 @@ import type { Guard } from '../guard.js';
 import type { Membership } from '../membership.js';
 import type { SidecarMetrics } from '../metrics.js';
 import type { Sessions } from '../sessions/sessions.js';
-import { whenClosed, whenOver, type Answer } from './answer.js';
+import { discard, whenClosed, whenOver, type Answer } from './answer.js';
 import { NotDelivered, NotTakenByApp, type Call } from './call.js';
-import { exchange, Unreachable } from './exchange.js';
+import { exchange } from './exchange.js';
+import { isCancelled, Unreachable } from './hop.js';
 import { Idempotency } from './idempotency.js';
 import type { ShardCalls } from './shard-calls.js';
 import type { Turns, Waiter } from './turns.js';
+import { Upstream } from './upstream.js';
 
 /** Below any common server's keep-alive, so that we never send on a connection that the app is closing. */
 const APP_IDLE_MS = 1000;
@@ -34,25 +36,15 @@ export interface DeliveryOptions {
   onAppUnreachable: () => void;
 }
 
-/** Fires with the first of the signals. `AbortSignal.any` leaks on Node 20. */
-function firstOf(...signals: (AbortSignal | undefined)[]): AbortSignal {
-  const controller = new AbortController();
-  for (const signal of signals) {
-    if (signal?.aborted) controller.abort(signal.reason);
-    signal?.addEventListener('abort', () => controller.abort(signal.reason), { once: true });
-  }
-  return controller.signal;
-}
-
 /** The last hop: hands calls to this pod's own app. */
 export class Delivery {
-  private readonly agent = new Agent({ keepAlive: true, timeout: APP_IDLE_MS });
+  private readonly upstream = new Upstream(APP_IDLE_MS);
   private readonly idempotency = new Idempotency();
 
   constructor(private readonly options: DeliveryOptions) {}
 
   /** Checks for itself that the key is this pod's, whatever the sender believed. */
-  async routed(key: string, call: Call): Promise<Answer> {
+  routed(key: string, call: Call): Promise<Answer> {
     const { cache, membership, keyTurns } = this.options;
     const assignments = cache.current;
     const shard = assignments ? shardOfKey(assignments, key) : -1;
@@ -66,6 +58,8 @@ export class Delivery {
         "a machine's calls need one guard, and a shareable shard has several pods",
       );
 
+    if (!routing.ordered && call.handle === undefined && call.idempotencyKey === undefined && !call.guarded)
+      return this.visit({ key, shard, session: undefined }, call, false);
     // The session is looked up inside, so that a repeat of its last call still gets that call's answer.
     return this.once(`key ${call.handle ?? ''} ${key}`, call, async () => {
       const endTurn = routing.ordered ? await keyTurns.take(key, this.waiter(call)) : undefined;
@@ -84,15 +78,15 @@ export class Delivery {
 
   async guarded(call: Call): Promise<Answer> {
     call.requireGuard();
-    return this.once('guarded', call, () => this.send(call, [], undefined));
+    return this.once('guarded', call, () => this.send(call, [], []));
   }
 
   broadcast(call: Call): Promise<Answer> {
-    return this.send(call, ['Shardset-Broadcast', 'true'], call.hungUp);
+    return this.send(call, ['Shardset-Broadcast', 'true'], [call.hangUp]);
   }
 
   close(): void {
-    this.agent.destroy();
+    this.upstream.destroy();
   }
 
   /** A session's call can go nowhere else, so a refusal is the end of the session. */
@@ -130,12 +124,21 @@ export class Delivery {
       metrics.delivered.inc();
       const { stamp, epoch } = visit.admission;
       const identity = ['Shardset-Key', encodeURIComponent(key), 'Shardset-Shard', `${shard}`];
-      if (stamp) identity.push('Shardset-Token', formatToken({ set: cache.name, shard, ...stamp }));
+      if (stamp)
+        identity.push(
+          'Shardset-Token',
+          formatToken({ set: cache.name, shard, epoch, sequence: stamp.sequence }),
+        );
       if (session) identity.push('Shardset-Session', session.id);
       // Cancelling would let the next call in, or a repeat run, while the app may still be at work.
       const outlivesCaller = isOrdered || call.idempotencyKey !== undefined;
-      const signal = outlivesCaller ? visit.signal : firstOf(visit.signal, call.hungUp);
-      const answer = sessions.settle(await this.send(call, identity, signal), { ...target, epoch });
+      const cancels = outlivesCaller ? [visit.cut] : [visit.cut, call.hangUp];
+      const answer = sessions.settle(await this.send(call, identity, cancels), {
+        key,
+        shard,
+        session,
+        epoch,
+      });
       visit.answered(answer);
       whenClosed(answer.body, () => visit.end());
       return answer;
@@ -146,7 +149,8 @@ export class Delivery {
   }
 
   private once(scope: string, call: Call, run: () => Promise<Answer>): Promise<Answer> {
-    return call.outlast(() => this.idempotency.once(scope, call, run));
+    const key = call.idempotencyKey;
+    return call.outlast(key === undefined ? run : () => this.idempotency.once(scope, key, call, run));
   }
 
   /** Repeats may have joined an idempotent call, so it keeps its place when its own caller leaves. */
@@ -154,42 +158,65 @@ export class Delivery {
     return { waitUntilMs, bytes, hungUp: idempotencyKey === undefined ? hungUp : undefined };
   }
 
-  private async send(call: Call, identity: RawHeaders, signal: AbortSignal | undefined): Promise<Answer> {
-    const { app, guard, callTimeoutMs } = this.options;
+  private send(call: Call, identity: RawHeaders, cancels: Cancel[]): Promise<Answer> {
+    const { app, callTimeoutMs } = this.options;
     if (!app)
-      throw new Problem('not_found', 'the receiving sidecar has no app to call: it was given no --app-port');
-    const toApp = (headers: RawHeaders, silenceMs: number, cancel?: AbortSignal): Promise<Answer> => {
-      const hop = {
-        ...app,
-        agent: this.agent,
-        path: call.path,
-        headers,
-        isPeer: false,
-        silenceMs,
-        signal: cancel,
-      };
-      return call
-        .outlast(() => exchange(call, hop))
-        .catch((error: unknown) => {
-          if (!(error instanceof Unreachable)) throw error;
-          this.options.onAppUnreachable();
-          throw new NotTakenByApp(`the app cannot be reached: ${error.message}`);
-        });
-    };
-    if (!call.guarded) return toApp(identity, callTimeoutMs, signal);
+      return Promise.reject(
+        new Problem('not_found', 'the receiving sidecar has no app to call: it was given no --app-port'),
+      );
+    if (call.guarded) return this.sendGuarded(app, call, call.guarded, identity, cancels);
+    return this.toApp(app, call, identity, callTimeoutMs, cancels);
+  }
 
-    const { machine, token } = call.guarded;
+  private toApp(
+    address: AppAddress,
+    call: Call,
+    headers: RawHeaders,
+    silenceMs: number,
+    cancels: Cancel[],
+  ): Promise<Answer> {
+    const hop = {
+      upstream: this.upstream,
+      address,
+      path: call.path,
+      headers,
+      isPeer: false,
+      silenceMs,
+      cancels,
+    };
+    // A call that its caller's leaving ends has no room to keep.
+    const answering = cancels.includes(call.hangUp)
+      ? exchange(call, hop)
+      : call.outlast(() => exchange(call, hop));
+    return answering.catch((error: unknown) => {
+      if (!(error instanceof Unreachable)) throw error;
+      this.options.onAppUnreachable();
+      throw new NotTakenByApp(`the app cannot be reached: ${error.message}`);
+    });
+  }
+
+  private async sendGuarded(
+    app: AppAddress,
+    call: Call,
+    { machine, token }: NonNullable<Call['guarded']>,
+    identity: RawHeaders,
+    cancels: Cancel[],
+  ): Promise<Answer> {
+    const { guard, callTimeoutMs } = this.options;
     const { openGate } = await guard.enter(token, machine, this.waiter(call));
     const spent = (reason: string): Problem =>
       new Problem('unavailable', `${reason}. The token is spent, so try again with a new one`);
-    if (signal?.aborted) {
+    if (isCancelled({ cancels })) {
       openGate();
       throw spent('the shard was lost, or the caller left, while the call waited');
     }
     // Nothing cancels this call: until the app has answered or died it may still land, and the gate stays shut.
-    const answering = toApp(
+    const answering = this.toApp(
+      app,
+      call,
       [...identity, 'Shardset-Machine', encodeURIComponent(machine), 'Shardset-Admitted-Token', token],
       0,
+      [],
     );
     answering.then((answer) => whenOver(answer, openGate), openGate);
     return answerWithin(answering, callTimeoutMs).catch((error: unknown) => {
@@ -203,7 +230,7 @@ function answerWithin(answering: Promise<Answer>, timeoutMs: number): Promise<An
   return new Promise((resolve, reject) => {
     const timer = setTimeout(() => {
       reject(new Problem('outcome_unknown', `the app did not answer within ${timeoutMs / 1000} s`));
-      answering.then(({ body }) => body.destroy(), reject);
+      answering.then(discard, reject);
     }, timeoutMs);
     answering
       .then(resolve, reject)

@@ -6,7 +6,7 @@ import { MAX_HELD_BODY_BYTES } from '../../core/limits.js';
 import { Allowance, type Share } from '../../core/routing/allowance.js';
 import { isResult, Replays } from '../../core/routing/replays.js';
 import { monotonicMs } from '../../runtime/clock.js';
-import { bodyOf, isOpenEnded, whenClosed, type Answer } from './answer.js';
+import { isOpenEnded, streamOf, whenClosed, type Answer } from './answer.js';
 import { NO_BYTES, type Call } from './call.js';
 
 /** Without `bytes`, the answer was too large or too open-ended to keep. */
@@ -19,10 +19,8 @@ function digest(...parts: (string | Buffer)[]): string {
 }
 
 /** Copies an answer as it goes to the first caller, and goes on copying if that caller hangs up. */
-function record(
-  { body: source, ...head }: Answer,
-  share: Share,
-): { live: Answer; recorded: Promise<Recorded> } {
+function record({ body, ...head }: Answer, share: Share): { live: Answer; recorded: Promise<Recorded> } {
+  const source = streamOf(body);
   const live = new PassThrough().on('error', () => undefined);
   const recorded = new Promise<Recorded>((resolve, reject) => {
     let copied = new ByteCollector(MAX_HELD_BODY_BYTES);
@@ -53,7 +51,7 @@ function record(
 }
 
 function replay({ bytes, headers, ...head }: Recorded): Answer {
-  if (bytes) return { ...head, headers: [...headers, 'Shardset-Replayed', 'true'], body: bodyOf(bytes) };
+  if (bytes) return { ...head, headers: [...headers, 'Shardset-Replayed', 'true'], body: bytes };
   throw new Problem(
     'answer_not_kept',
     `the first call was answered ${head.status}, with a body too long to keep`,
@@ -66,9 +64,8 @@ export class Idempotency {
   private readonly replays = new Replays<Promise<Recorded>>();
 
   /** `scope` keeps apart the keys of calls that have nothing to do with each other. */
-  async once(scope: string, call: Call, run: () => Promise<Answer>): Promise<Answer> {
-    if (call.idempotencyKey === undefined) return run();
-    const id = digest(scope, call.guarded?.machine ?? '', call.idempotencyKey);
+  async once(scope: string, key: string, call: Call, run: () => Promise<Answer>): Promise<Answer> {
+    const id = digest(scope, call.guarded?.machine ?? '', key);
     const fingerprint = digest(call.method, call.path, call.body ?? NO_BYTES);
     const first = this.replays.find(id, fingerprint, monotonicMs());
     if (first) return replay(await first);

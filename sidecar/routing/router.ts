@@ -20,6 +20,7 @@ import type { Delivery } from './delivery.js';
 import type { Turns } from './turns.js';
 
 const MAX_RETRY_DELAY_MS = 1000;
+const NOBODY = new Set<string>();
 
 export interface RouterOptions {
   podUid: string;
@@ -38,11 +39,17 @@ export class Router {
 
   constructor(private readonly options: RouterOptions) {}
 
-  async route(set: AssignmentCache, key: string, call: Call): Promise<Answer> {
+  route(set: AssignmentCache, key: string, call: Call): Promise<Answer> {
     // Order must also hold for calls that arrive before the spec does.
     const ordered = set.current?.spec.routing.ordered ?? true;
-    if (!ordered) return this.sendUntilTaken(set, key, call);
+    return ordered ? this.sendInOrder(set, key, call) : this.sendUntilTaken(set, key, call);
+  }
 
+  isSelf(set: AssignmentCache, { id }: AssignedMember): boolean {
+    return set === this.options.ownSet && podUidOf(id) === this.options.podUid;
+  }
+
+  private async sendInOrder(set: AssignmentCache, key: string, call: Call): Promise<Answer> {
     // With one call under way for each key, a retry cannot be overtaken. A session has a queue of its own,
     // or it would stand behind a call that waits for the handoff that waits for the session.
     const endTurn = await this.options.sendTurns.take(`${set.name} ${call.handle ?? ''} ${key}`, call);
@@ -56,31 +63,32 @@ export class Router {
     }
   }
 
-  isSelf(set: AssignmentCache, { id }: AssignedMember): boolean {
-    return set === this.options.ownSet && podUidOf(id) === this.options.podUid;
-  }
-
   private async sendUntilTaken(set: AssignmentCache, key: string, call: Call): Promise<Answer> {
-    await call.holdBody();
-    const failed = new Set<string>();
+    const reading = call.holdBody();
+    if (reading) await reading;
+    let failed: ReadonlySet<string> = NOBODY;
     for (let refusals = 0; ;) {
       const tried = set.current;
+      const shard = tried ? shardOfKey(tried, key) : -1;
       let whyNot = tried ? 'the shard has no owner' : set.whyUnknown;
       let retryAtMs = Infinity;
       const member =
         tried &&
         (call.handle === undefined
-          ? this.holderFor(tried, key, call, failed)
+          ? this.holderFor(tried, shard, call, failed)
           : await hostOf(set, tried, call.handle));
       try {
-        if (member) return await this.sendOnce(set, member, shardOfKey(tried, key), key, call);
+        if (member) {
+          const send = (): Promise<Answer> => this.sendOnce(set, member, shard, key, call);
+          return await (tried.spec.shareable ? this.counted(member, send) : send());
+        }
       } catch (error) {
         if (!(error instanceof NotDelivered) || !member) throw error;
         if (call.bodyIsSpent) throw new Problem('unavailable', error.message);
         whyNot = error.message;
-        const isFirstFailure = !failed.has(member.id) && failed.add(member.id);
-        const hasAlternative =
-          isFirstFailure && call.handle === undefined && tried.sharers.has(shardOfKey(tried, key));
+        const isFirstFailure = !failed.has(member.id);
+        failed = new Set([...failed, member.id]);
+        const hasAlternative = isFirstFailure && call.handle === undefined && tried.sharers.has(shard);
         // A lapsed owner or a restarting app comes back with no change to the assignments.
         retryAtMs =
           monotonicMs() + (hasAlternative ? 0 : backoffMs(++refusals, MAX_RETRY_DELAY_MS, Math.random()));
@@ -91,23 +99,22 @@ export class Router {
         await set.changed.sleepUntil(Math.min(retryAtMs, call.waitUntilMs), call.hungUp);
         leaveBuffer();
       }
-      if (call.hungUp.aborted || monotonicMs() >= call.waitUntilMs) throw new Problem('no_owner', whyNot);
+      if (call.hangUp.aborted || monotonicMs() >= call.waitUntilMs) throw new Problem('no_owner', whyNot);
     }
   }
 
   /** Returns nothing while no member is taking calls for the key. */
   private holderFor(
     assignments: Assignments,
-    key: string,
+    shard: number,
     { idempotencyKey }: Call,
     failed: ReadonlySet<string>,
   ): AssignedMember | undefined {
-    const shard = shardOfKey(assignments, key);
     const { strategy } = assignments.spec.placement;
     return this.spreader.choose(holdersOf(assignments, shard), strategy, { shard, idempotencyKey, failed });
   }
 
-  private async sendOnce(
+  private sendOnce(
     set: AssignmentCache,
     member: AssignedMember,
     shard: number,
@@ -115,13 +122,17 @@ export class Router {
     call: Call,
   ): Promise<Answer> {
     const { delivery, peers } = this.options;
+    if (this.isSelf(set, member)) return delivery.routed(key, call);
     const headers = [HEADER.key, encodeURIComponent(key), HEADER.epoch, `${member.grants.get(shard) ?? 0}`];
     if (call.handle !== undefined) headers.push(HEADER.session, call.handle);
+    return peers.toMember(set, member, 'route', call, headers);
+  }
+
+  /** The holders of a shared shard are chosen by how many calls each has in flight. */
+  private async counted(member: AssignedMember, send: () => Promise<Answer>): Promise<Answer> {
     const end = this.spreader.begin(member);
     try {
-      const answer = await (this.isSelf(set, member)
-        ? delivery.routed(key, call)
-        : peers.toMember(set, member, 'route', call, headers));
+      const answer = await send();
       whenOver(answer, end);
       return answer;
     } catch (error) {

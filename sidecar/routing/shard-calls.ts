@@ -1,8 +1,10 @@
+import { Bag } from '../../core/bag.js';
 import { Problem } from '../../core/errors.js';
 import type { Admission } from '../../core/member/member.js';
+import { Cancel } from '../../runtime/cancel.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { Membership } from '../membership.js';
-import { hasKnownLength, isOpenEnded, type Answer } from './answer.js';
+import { discard, hasKnownLength, isOpenEnded, type Answer } from './answer.js';
 import { NotDelivered } from './call.js';
 
 /** A chunked answer may be a short one or an endless one. This long after a release begins, it is closed. */
@@ -10,7 +12,8 @@ const STREAM_GRACE_MS = 2000;
 
 /** One routed call's stay in a shard. */
 export class Visit {
-  private readonly cut = new AbortController();
+  /** Fires when the shard is lost. */
+  readonly cut = new Cancel();
   private answer: Answer | undefined;
   private closing = false;
   private timer: NodeJS.Timeout | undefined;
@@ -20,11 +23,6 @@ export class Visit {
     private readonly onEnd: () => void,
   ) {}
 
-  /** Fires when the shard is lost. */
-  get signal(): AbortSignal {
-    return this.cut.signal;
-  }
-
   answered(answer: Answer): void {
     this.answer = answer;
     if (this.closing) this.close();
@@ -33,13 +31,13 @@ export class Visit {
   close(): void {
     const { answer } = this;
     this.closing = true;
-    if (!answer || hasKnownLength(answer)) return;
-    this.timer = setTimeout(() => answer.body.destroy(), isOpenEnded(answer) ? 0 : STREAM_GRACE_MS);
+    if (!answer || Buffer.isBuffer(answer.body) || hasKnownLength(answer)) return;
+    this.timer = setTimeout(() => discard(answer), isOpenEnded(answer) ? 0 : STREAM_GRACE_MS);
   }
 
   cutOff(): void {
     this.cut.abort(new Problem('outcome_unknown', 'the owner lost the shard'));
-    this.answer?.body.destroy();
+    if (this.answer) discard(this.answer);
   }
 
   end(): void {
@@ -50,26 +48,29 @@ export class Visit {
 
 /** The routed calls in flight at this owner. A release waits for them, and closes their streams. */
 export class ShardCalls {
-  private readonly visits = new Map<number, Set<Visit>>();
+  /** A shard's bag stays until the shard is lost. */
+  private readonly visits = new Map<number, Bag<Visit>>();
 
   admit(membership: Membership, shard: number, isInSession: boolean): Visit {
     const admitted = membership.member.admit(shard, monotonicMs(), isInSession);
     if (!admitted) throw new NotDelivered('the shard is not held here');
-    const visits = this.visits.get(shard) ?? new Set();
     const visit = new Visit(admitted, () => {
-      visits.delete(visit);
-      if (visits.size === 0) this.visits.delete(shard);
+      leave();
       admitted.end(monotonicMs());
     });
-    this.visits.set(shard, visits.add(visit));
+    let visits = this.visits.get(shard);
+    if (!visits) this.visits.set(shard, (visits = new Bag()));
+    const leave = visits.add(visit);
     return visit;
   }
 
   onClosing(shard: number): void {
-    for (const visit of this.visits.get(shard) ?? []) visit.close();
+    for (const visit of this.visits.get(shard)?.items ?? []) visit.close();
   }
 
   onLost(shard: number): void {
-    for (const visit of this.visits.get(shard) ?? []) visit.cutOff();
+    const visits = this.visits.get(shard)?.items ?? [];
+    this.visits.delete(shard);
+    for (const visit of visits) visit.cutOff();
   }
 }

@@ -9,7 +9,7 @@ import { monotonicMs } from '../../runtime/clock.js';
 import type { AssignmentCache } from '../assignment-cache.js';
 import type { Membership } from '../membership.js';
 import type { SidecarMetrics } from '../metrics.js';
-import { whenOver, type Answer } from '../routing/answer.js';
+import { discard, whenOver, type Answer } from '../routing/answer.js';
 import type { Ended, Notifier } from './notifier.js';
 
 const SWEEP_MS = 250;
@@ -41,6 +41,7 @@ export class Sessions {
     call: { key: string; shard: number; epoch: number; session?: PinnedSession },
   ): Answer {
     const { id, isOver } = answer.session ?? {};
+    if (id === undefined && !isOver) return answer;
     const known = id === undefined ? call.session : this.table.named(call.key, id);
     if (isOver) {
       if (known) this.table.end(known, 'finished');
@@ -55,7 +56,7 @@ export class Sessions {
       if (entered) whenOver(answer, () => entered.leave(monotonicMs()));
       return { ...answer, headers: [...answer.headers, 'Shardset-Session', handle] };
     } catch (error) {
-      answer.body.destroy();
+      discard(answer);
       void this.tell({ ...call, id }, 'refused');
       throw error;
     }

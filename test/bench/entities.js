@@ -11,14 +11,24 @@ const numberAt = async (url) => Number((await call(url)).body);
 export async function measure(scope) {
   const DATABASE_URL = await (await startPostgres(scope)).newUrl();
   const runners = [];
-  while (runners.length < 2) runners.push(await startProgram(scope, 'effect-runner', { DATABASE_URL, RUNNER_PORT: await reservePort() }));
+  while (runners.length < 2)
+    runners.push(
+      await startProgram(scope, 'effect-runner', { DATABASE_URL, RUNNER_PORT: await reservePort() }),
+    );
   const set = await newSet(scope, await startEmbedded(scope));
   const command = [process.execPath, programPath('entities')];
-  const [a] = await Promise.all([set.addPod('a', { command }), set.addPod('b', { command }), set.startOperator()]);
+  const [a] = await Promise.all([
+    set.addPod('a', { command }),
+    set.addPod('b', { command }),
+    set.startOperator(),
+  ]);
   await set.create({ shards: 256 });
   await set.converged();
   const effect = () => numberAt(`${runners[0].url}/drive`);
-  await until('both runners to host entities', async () => (await effect(), (await numberAt(runners[1].url)) > 1000));
+  await until(
+    'both runners to host entities',
+    async () => (await effect(), (await numberAt(runners[1].url)) > 1000),
+  );
 
   const ours = (path) => () => numberAt(`http://127.0.0.1:${a.appPort}${path}`);
   const rates = await interleaved({ direct: ours('/direct'), routed: ours('/routed'), effect }, 3);

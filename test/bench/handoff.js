@@ -46,19 +46,42 @@ export async function measure(scope) {
   scope.defer(() => watching.abort());
   let lease = await client.save(LEASES, { metadata: { namespace, name: 'baseline' }, spec: {} });
   const listed = next('seen');
-  const watch = { resource: LEASES, scope: { namespace, fieldSelector: 'metadata.name=baseline' }, keep: (object) => object };
-  void new Informer({ client, log: createLogger('bench', 'silent'), ...watch, onChange: () => events.emit('seen') }).run(watching.signal);
+  const watch = {
+    resource: LEASES,
+    scope: { namespace, fieldSelector: 'metadata.name=baseline' },
+    keep: (object) => object,
+  };
+  void new Informer({
+    client,
+    log: createLogger('bench', 'silent'),
+    ...watch,
+    onChange: () => events.emit('seen'),
+  }).run(watching.signal);
   await listed;
   const threeWrites = async () => {
     const startedAtMs = performance.now();
     for (let count = 0; count < 3; count++)
-      [, lease] = await Promise.all([next('seen'), client.save(LEASES, { ...lease, spec: { holderIdentity: `${Math.random()}` } })]);
+      [, lease] = await Promise.all([
+        next('seen'),
+        client.save(LEASES, { ...lease, spec: { holderIdentity: `${Math.random()}` } }),
+      ]);
     return performance.now() - startedAtMs;
   };
 
   const times = await interleaved({ moves: () => repeated(move), writes: () => repeated(threeWrites) }, 3);
   return [
-    ratioRow('gap in a planned handoff', times.moves.map(median), ['3 watched writes', times.writes.map(median)], ' ms', { atMost: 2 }),
-    limitRow('gap in a planned handoff, p99', times.moves.map((each) => quantile(each, 0.99)), ' ms', 100),
+    ratioRow(
+      'gap in a planned handoff',
+      times.moves.map(median),
+      ['3 watched writes', times.writes.map(median)],
+      ' ms',
+      { atMost: 2 },
+    ),
+    limitRow(
+      'gap in a planned handoff, p99',
+      times.moves.map((each) => quantile(each, 0.99)),
+      ' ms',
+      100,
+    ),
   ];
 }

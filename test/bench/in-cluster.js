@@ -9,8 +9,17 @@ import { newSet, startRealPlane } from './tools.js';
 export async function inClusterSet(scope) {
   const plane = await startRealPlane(scope);
   const set = await newSet(scope, plane);
-  await plane.kubectl(['create', 'clusterrolebinding', 'bench', '--clusterrole=shardset-sidecar', `--serviceaccount=${set.namespace}:default`]);
-  writeFileSync(join(scope.dir, 'token'), await plane.kubectl(['-n', set.namespace, 'create', 'token', 'default']));
+  await plane.kubectl([
+    'create',
+    'clusterrolebinding',
+    'bench',
+    '--clusterrole=shardset-sidecar',
+    `--serviceaccount=${set.namespace}:default`,
+  ]);
+  writeFileSync(
+    join(scope.dir, 'token'),
+    await plane.kubectl(['-n', set.namespace, 'create', 'token', 'default']),
+  );
   await set.startOperator();
   set.plane = { ...plane, flagsFor: () => [] };
   const account = '/var/run/secrets/kubernetes.io/serviceaccount';

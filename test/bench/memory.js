@@ -5,11 +5,14 @@ import { limitRow, median } from './measure.js';
 import { rssMiB, startNginx, wrk } from './tools.js';
 
 const SECONDS = Number(process.env.BENCH_MEMORY_SECONDS ?? 600);
-const MANY_KEYS = 'local n = 0; request = function() n = n + 1; return wrk.format(nil, "/v1/route/key" .. n .. "/") end';
+const MANY_KEYS =
+  'local n = 0; request = function() n = n + 1; return wrk.format(nil, "/v1/route/key" .. n .. "/") end';
 
 export async function measure(scope) {
   const [{ set, wrapper }, app] = await Promise.all([inClusterSet(scope), startNginx(scope)]);
-  const [a] = await Promise.all(['a', 'b'].map((name) => set.addPod(name, { wrapper, flags: [`--app-port=${app.port}`] })));
+  const [a] = await Promise.all(
+    ['a', 'b'].map((name) => set.addPod(name, { wrapper, flags: [`--app-port=${app.port}`] })),
+  );
   await set.create({ shards: 256 });
   await set.converged();
   const samples = [];

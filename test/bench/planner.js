@@ -6,12 +6,31 @@ import { interleaved, limitRow, ratioRow } from './measure.js';
 function inputFor(shards, pods, holders, strategy) {
   const owners = pods * holders;
   const members = Array.from({ length: pods }, (_, index) => ({
-    ...{ id: `id${index}`, pod: `pod${index}`, labels: {}, role: 'receive', newestRevision: true, releasing: [] },
-    shards: index < owners ? Array.from({ length: Math.ceil((shards - index) / owners) }, (_, each) => index + each * owners) : [],
+    ...{
+      id: `id${index}`,
+      pod: `pod${index}`,
+      labels: {},
+      role: 'receive',
+      newestRevision: true,
+      releasing: [],
+    },
+    shards:
+      index < owners
+        ? Array.from({ length: Math.ceil((shards - index) / owners) }, (_, each) => index + each * owners)
+        : [],
   }));
   const spec = parseSpec({ shards, selector: { matchLabels: { app: 'x' } }, placement: { strategy } });
   const loads = strategy && Float64Array.from({ length: shards }, (_, shard) => 1 + ((shard * 7919) % 100));
-  return { spec, members, loads, isRebalancing: false, bookings: new Map(), saturated: [], budget: Math.ceil(shards / 10), random: Math.random };
+  return {
+    spec,
+    members,
+    loads,
+    isRebalancing: false,
+    bookings: new Map(),
+    saturated: [],
+    budget: Math.ceil(shards / 10),
+    random: Math.random,
+  };
 }
 
 function timed(input, repeats) {
@@ -29,9 +48,15 @@ export async function measure() {
     ['a tenth of the pods new', 0.9],
     ['a tenth new, LeastLoaded', 0.9, 'LeastLoaded'],
   ]) {
-    const times = await interleaved({ large: timed(inputFor(65_536, 1000, ...how), 2), tenth: timed(inputFor(6554, 100, ...how), 20) });
+    const times = await interleaved({
+      large: timed(inputFor(65_536, 1000, ...how), 2),
+      tenth: timed(inputFor(6554, 100, ...how), 20),
+    });
     const name = `plan, 65,536 shards on 1,000 pods: ${what}`;
-    rows.push(ratioRow(name, times.large, ['a tenth', times.tenth], ' ms', { atMost: 12 }), limitRow(name, times.large, ' ms', 100));
+    rows.push(
+      ratioRow(name, times.large, ['a tenth', times.tenth], ' ms', { atMost: 12 }),
+      limitRow(name, times.large, ' ms', 100),
+    );
   }
   return rows;
 }

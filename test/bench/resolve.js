@@ -9,6 +9,11 @@ registerHooks({
     if (!specifier.startsWith('.')) return next(specifier, context);
     const { href } = new URL(specifier, context.parentURL);
     const candidates = [href, href.replace(ROOT, `${ROOT}dist/`), href.replace(/\.js$/, '.ts')];
-    return next(href.includes('/node_modules/') ? specifier : (candidates.find((url) => existsSync(new URL(url))) ?? specifier), context);
+    return next(
+      href.includes('/node_modules/')
+        ? specifier
+        : (candidates.find((url) => existsSync(new URL(url))) ?? specifier),
+      context,
+    );
   },
 });

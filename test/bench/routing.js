@@ -28,21 +28,39 @@ async function latencyMs(url) {
 export async function measure(scope) {
   const app = await startNginx(scope);
   const oneHop = await startNginx(scope, app);
-  const [twoHops, replyFrom] = [await startNginx(scope, oneHop), await startProgram(scope, 'reply-from', { UPSTREAM: app.url })];
+  const [twoHops, replyFrom] = [
+    await startNginx(scope, oneHop),
+    await startProgram(scope, 'reply-from', { UPSTREAM: app.url }),
+  ];
   const set = await newSet(scope, await startEmbedded(scope));
   const flags = [`--app-port=${app.port}`];
-  const [a, b] = await Promise.all([set.addPod('a', { flags }), set.addPod('b', { flags }), set.startOperator()]);
+  const [a, b] = await Promise.all([
+    set.addPod('a', { flags }),
+    set.addPod('b', { flags }),
+    set.startOperator(),
+  ]);
   await set.create({ shards: 256 });
   await set.converged();
-  const [local, peer] = [`${a.url}/v1/route/${await set.keyOn(a)}/`, `${a.url}/v1/route/${await set.keyOn(b)}/`];
+  const [local, peer] = [
+    `${a.url}/v1/route/${await set.keyOn(a)}/`,
+    `${a.url}/v1/route/${await set.keyOn(b)}/`,
+  ];
 
   const urls = { local, nginx: oneHop.url, replyFrom: replyFrom.url, peer, twoHops: twoHops.url };
-  const rates = await interleaved(Object.fromEntries(Object.entries(urls).map(([name, url]) => [name, () => wrk(scope, url)])), 3);
+  const rates = await interleaved(
+    Object.fromEntries(Object.entries(urls).map(([name, url]) => [name, () => wrk(scope, url)])),
+    3,
+  );
   const times = await interleaved({ peer: () => latencyMs(peer), direct: () => latencyMs(app.url) }, 3);
   return [
     ratioRow('routed call, local key', rates.local, ['nginx', rates.nginx], '/s', { atLeast: 0.5 }),
     ratioRow('routed call, local key', rates.local, ['reply-from', rates.replyFrom], '/s', { atLeast: 2 }),
     ratioRow("routed call, a peer's key", rates.peer, ['2 nginx', rates.twoHops], '/s', { atLeast: 0.5 }),
-    limitRow("added p50 for a peer's key", times.peer.map((each, round) => each - times.direct[round]), ' ms', 0.5),
+    limitRow(
+      "added p50 for a peer's key",
+      times.peer.map((each, round) => each - times.direct[round]),
+      ' ms',
+      0.5,
+    ),
   ];
 }

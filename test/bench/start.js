@@ -27,11 +27,19 @@ export async function measure(scope) {
     await pod.startSidecar(wrapper);
     return pod.sidecar;
   };
-  const samples = await interleaved({ ours: () => timed(sidecar), fastify: () => timed(() => startProgram(scope, 'empty-fastify')) }, 3);
+  const samples = await interleaved(
+    { ours: () => timed(sidecar), fastify: () => timed(() => startProgram(scope, 'empty-fastify')) },
+    3,
+  );
   const row = (what, field, unit, limit) => {
-    const [ours, fastify] = [samples.ours, samples.fastify].map((each) => each.map((sample) => sample[field]));
+    const [ours, fastify] = [samples.ours, samples.fastify].map((each) =>
+      each.map((sample) => sample[field]),
+    );
     const { target, isMet } = limitRow(what, ours, unit, limit);
     return { ...ratioRow(what, ours, ['Fastify and prom-client', fastify], unit, {}), target, isMet };
   };
-  return [row('sidecar start to Ready', 'tookMs', ' ms', 500), row('sidecar memory, idle', 'mebibytes', ' MiB', 85)];
+  return [
+    row('sidecar start to Ready', 'tookMs', ' ms', 500),
+    row('sidecar memory, idle', 'mebibytes', ' MiB', 85),
+  ];
 }

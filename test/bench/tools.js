@@ -25,7 +25,10 @@ export async function newSet(scope, plane) {
 }
 
 export async function startRealPlane(scope) {
-  const plane = await launchControlPlane(scope, process.env.KUBEBUILDER_ASSETS || builtPrograms(CONTROL_PLANE));
+  const plane = await launchControlPlane(
+    scope,
+    process.env.KUBEBUILDER_ASSETS || builtPrograms(CONTROL_PLANE),
+  );
   await plane.kubectl(['apply', '-f', join(ROOT, 'crds'), '-f', join(ROOT, 'test/cluster/rbac.yaml')]);
   await until('the CRD to be served', () => succeeds(plane.client.list(SHARD_SETS, {})));
   return plane;
@@ -33,7 +36,10 @@ export async function startRealPlane(scope) {
 
 async function listening(proc, port) {
   const url = `http://127.0.0.1:${port}`;
-  await until(() => `${url}: ${proc.stderr}`, async () => (await statusOf(url)) > 0);
+  await until(
+    () => `${url}: ${proc.stderr}`,
+    async () => (await statusOf(url)) > 0,
+  );
   return Object.assign(proc, { url, port });
 }
 
@@ -46,7 +52,9 @@ export async function startProgram(scope, name, env = {}) {
 export async function startNginx(scope, upstream) {
   const port = await reservePort();
   const proxied = 'proxy_pass http://next; proxy_http_version 1.1; proxy_set_header Connection "";';
-  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((kind) => `${kind}_temp_path ${scope.dir};`);
+  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
+    (kind) => `${kind}_temp_path ${scope.dir};`,
+  );
   const file = join(scope.dir, `nginx-${port}.conf`);
   writeFileSync(
     file,
@@ -64,16 +72,29 @@ export async function startNginx(scope, upstream) {
 export async function wrk(scope, url, { seconds = 2, lua } = {}) {
   const script = join(scope.dir, 'wrk.lua');
   if (lua) writeFileSync(script, lua);
-  const command = ['wrk', '-t1', '-c64', `-d${seconds}s`, '--timeout=10s', ...(lua ? ['-s', script] : []), url];
+  const command = [
+    'wrk',
+    '-t1',
+    '-c64',
+    `-d${seconds}s`,
+    '--timeout=10s',
+    ...(lua ? ['-s', script] : []),
+    url,
+  ];
   const { stdout, stderr } = await run(command, { timeoutMs: (seconds + 30) * 1000 });
   const [, rate] = /Requests\/sec: +([\d.]+)/.exec(stdout) ?? [];
-  if (!rate || /Non-2xx|Socket errors/.test(stdout)) throw new Error(`wrk failed on ${url}:\n${stdout}${stderr}`);
+  if (!rate || /Non-2xx|Socket errors/.test(stdout))
+    throw new Error(`wrk failed on ${url}:\n${stdout}${stderr}`);
   return Number(rate);
 }
 
-export const rssMiB = ({ child }) => Number(/VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))[1]) / 1024;
+export const rssMiB = ({ child }) =>
+  Number(/VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))[1]) / 1024;
 
 export function cpuSeconds({ child }) {
-  const [user, system] = readFileSync(`/proc/${child.pid}/stat`, 'utf8').split(') ')[1].split(' ').slice(11, 13);
+  const [user, system] = readFileSync(`/proc/${child.pid}/stat`, 'utf8')
+    .split(') ')[1]
+    .split(' ')
+    .slice(11, 13);
   return (Number(user) + Number(system)) / 100;
 }

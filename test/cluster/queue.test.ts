@@ -146,7 +146,12 @@ test(
   { timeout: 900_000 },
   async () => {
     const spec = { shards: 32, failover: { leaseSeconds: 5 }, handoff: { timeoutSeconds: 5 } };
-    const service = await ExampleService.start(context, { example: 'queue', pods: 3, spec, podOptions: { flags: ['--app-health-path=/healthz'] } });
+    const service = await ExampleService.start(context, {
+      example: 'queue',
+      pods: 3,
+      spec,
+      podOptions: { flags: ['--app-health-path=/healthz'] },
+    });
     const traffic = new Traffic(service);
     onTestFinished(() => void (traffic.isOver = true));
     const common = { Partitions: '8', VisibilityTimeout: `${VISIBILITY_SECONDS}` };

@@ -159,9 +159,14 @@ test('in one write, a shard that was claimed again is refused, and the others co
 
 test('a shard of several pages loads whole', async () => {
   const claim = { set: 'ns/large', scope: 's', layout: 'l', shard: 0, epoch: 1, sequence: 1 };
-  const [table, rows] = [await store.rows(claim), new Map(Array.from({ length: 20_001 }, (_, index) => [`é${index}`, index]))];
+  const [table, rows] = [
+    await store.rows(claim),
+    new Map(Array.from({ length: 20_001 }, (_, index) => [`é${index}`, index])),
+  ];
   await store.claim(claim);
-  await table.write([{ claim, changes: [...rows].map(([key, value]) => ({ key: JSON.stringify(key), value: `${value}` })) }]);
+  await table.write([
+    { claim, changes: [...rows].map(([key, value]) => ({ key: JSON.stringify(key), value: `${value}` })) },
+  ]);
   expect(Object.fromEntries(await table.load(0))).toEqual(Object.fromEntries(rows));
 });
 

@@ -3,7 +3,7 @@ import { Entities, ShardSetClient, ShardSetError } from '../../client/index.js';
 import { FencedStore } from '../../client/postgres/index.js';
 import { SHARD_SETS } from '../../kube/resources.js';
 import { startEmbedded } from '../support/embedded.js';
-import { call } from '../support/http.js';
+import { call, metric, until } from '../support/http.js';
 import { sql, startPostgres } from '../support/postgres.js';
 import { useControlPlane } from '../support/test-set.js';
 
@@ -78,6 +78,46 @@ test.each([
   const replies = await Promise.all(Array.from({ length: 50 }, () => entities.ask(key, 1)));
   expect(replies.sort((x, y) => x - y)).toEqual(Array.from({ length: 50 }, (_, index) => index + 1));
   expect(story).toEqual([`start ${key} on b`]);
+});
+
+test('direct messages take no hop or go in batches, fail one by one, and count once through a handoff', async () => {
+  await set.converged();
+  const { entities } = define({ direct: true });
+  const keys = Array.from({ length: 60 }, (_, index) => `direct${index}`);
+  const routed = () => metric(a.peerUrl, 'shardset_sidecar_calls_total{kind="route"}');
+  let rounds = 0;
+  const askAll = async () => {
+    rounds++;
+    expect(await Promise.all(keys.map((key) => entities.ask(key, 1)))).toEqual(keys.map(() => rounds));
+  };
+  // The first messages go one by one, until the map has been read.
+  await until('one batch for all', async () => {
+    const before = await routed();
+    await askAll();
+    return (await routed()) === before + 1;
+  });
+
+  const [local, remote, other] = [await set.keyOn(a), await set.keyOn(b), await set.keyOn(b, 'other')];
+  const asks = [
+    [local, 'throw'],
+    [remote, 'throw'],
+    [other, 5],
+    ['', 1],
+    ['\ud800', 1],
+  ];
+  const outcomes = await Promise.all(
+    asks.map(([key, message]) => entities.ask(key, message).catch(({ code }) => code)),
+  );
+  expect(outcomes).toEqual(['entity_failed', 'entity_failed', 5, 'bad_request', 'bad_request']);
+
+  for (const pod of [a, b]) {
+    let isDrained = false;
+    const draining = pod.client.drain().then(() => (isDrained = true));
+    while (!isDrained) await askAll();
+    await draining;
+    await call(`${pod.url}/v1/drain`, undefined, { method: 'DELETE' });
+    await Promise.all([askAll(), set.converged()]);
+  }
 });
 
 test('a handoff runs the stop hook, and the new owner has its last change', async () => {

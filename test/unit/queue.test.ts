@@ -198,14 +198,20 @@ test.each([
 test('one message wakes one watching pod, its own first, and the next if that one does not come for it', async () => {
   let ready = 0;
   const [watchers, woken] = [new Watchers(() => ready), []];
-  for (const pod of 'bac') void watchers.wait(new AbortController().signal, pod === 'a').then(() => woken.push(pod));
+  for (const pod of 'bac')
+    void watchers.wait(new AbortController().signal, pod === 'a').then(() => woken.push(pod));
   const after = async (count, waitMs) => {
     ready = count;
     watchers.follow();
     await vi.advanceTimersByTimeAsync(waitMs);
     return woken.join('');
   };
-  expect([await after(1, 19), await after(1, 1), await after(0, 1000), await after(1, 0)]).toEqual(['a', 'ab', 'ab', 'abc']);
+  expect([await after(1, 19), await after(1, 1), await after(0, 1000), await after(1, 0)]).toEqual([
+    'a',
+    'ab',
+    'ab',
+    'abc',
+  ]);
 });
 
 test('a load sorts any number of rows', () => {

@@ -15,7 +15,10 @@ export class ExpiringRows<T extends object> {
   ) {}
 
   load(stored: [string, Dated<T>][]): Promise<void> {
-    return forEachYielding(ascending(stored, ([, { at }]) => at), ([id, row]) => this.rows.set(id, row));
+    return forEachYielding(
+      ascending(stored, ([, { at }]) => at),
+      ([id, row]) => this.rows.set(id, row),
+    );
   }
 
   get size(): number {

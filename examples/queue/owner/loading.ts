@@ -26,7 +26,8 @@ export async function sortRows(rows: Map<string, unknown>): Promise<StoredShard>
     if (!key.startsWith('queue/') && !key.startsWith('partition/')) return;
     const [kind, name = ''] = key.split('/');
     const { format } = (value as PartitionRow).queue;
-    if (format !== FORMAT) throw new Error(`a queue is stored in format ${format}, which this release does not know`);
+    if (format !== FORMAT)
+      throw new Error(`a queue is stored in format ${format}, which this release does not know`);
     if (kind === 'queue') catalog.set(name, value as CatalogRow);
     else partitions.set(name, { row: value as PartitionRow, messages: [], seen: [], outcomes: [] });
   });
@@ -43,10 +44,12 @@ export async function sortRows(rows: Map<string, unknown>): Promise<StoredShard>
 /** In rising order, sorted a bucket at a time, since one sort of it all could not yield. */
 export function* ascending<T>(items: readonly T[], rankOf: (item: T) => number): Generator<T> {
   const pivot = items[items.length >> 1];
-  if (items.length <= ITEMS_PER_TURN || pivot === undefined) return yield* items.toSorted((a, b) => rankOf(a) - rankOf(b));
+  if (items.length <= ITEMS_PER_TURN || pivot === undefined)
+    return yield* items.toSorted((a, b) => rankOf(a) - rankOf(b));
   const [lower, equal, higher]: [T[], T[], T[]] = [[], [], []];
   const middle = rankOf(pivot);
-  for (const item of items) (rankOf(item) < middle ? lower : rankOf(item) > middle ? higher : equal).push(item);
+  for (const item of items)
+    (rankOf(item) < middle ? lower : rankOf(item) > middle ? higher : equal).push(item);
   yield* ascending(lower, rankOf);
   yield* equal;
   yield* ascending(higher, rankOf);

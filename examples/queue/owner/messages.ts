@@ -77,7 +77,8 @@ export class Messages {
   /** Takes every message out of memory, and returns their ids. Their rows stay. */
   clear(): string[] {
     const ids = [...this.byId.keys()];
-    for (const index of [this.byId, this.byAge, this.hidden, this.moving, this.lineup, this.waitingByKey]) index.clear();
+    for (const index of [this.byId, this.byAge, this.hidden, this.moving, this.lineup, this.waitingByKey])
+      index.clear();
     this.releaseCache();
     return ids;
   }

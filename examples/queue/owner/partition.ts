@@ -89,11 +89,14 @@ export class Partition {
   async load({ messages, seen, outcomes }: StoredPartition): Promise<void> {
     await this.seen.load(seen);
     await this.outcomes.load(outcomes);
-    await forEachYielding(ascending(messages, ({ sequence }) => sequence), (message) => {
-      if (message.sequence <= this.row.purgedThrough) this.purged.push(message.id);
-      else this.messages.index(message);
-      this.lastSequence = Math.max(this.lastSequence, message.sequence);
-    });
+    await forEachYielding(
+      ascending(messages, ({ sequence }) => sequence),
+      (message) => {
+        if (message.sequence <= this.row.purgedThrough) this.purged.push(message.id);
+        else this.messages.index(message);
+        this.lastSequence = Math.max(this.lastSequence, message.sequence);
+      },
+    );
   }
 
   get queue(): Queue {
@@ -141,7 +144,11 @@ export class Partition {
   catchUp(): void {
     const { messages, shard } = this;
     const now = shard.now();
-    for (let count = 0, due; count < SHOWN_PER_TURN && (due = messages.hidden.first) && due.visibleAt <= now; count++) {
+    for (
+      let count = 0, due;
+      count < SHOWN_PER_TURN && (due = messages.hidden.first) && due.visibleAt <= now;
+      count++
+    ) {
       messages.hidden.delete(due);
       messages.lineup.show(due);
     }

@@ -39,7 +39,11 @@ export class QueueShard {
     shard.signal.addEventListener('abort', () => this.partitions.forEach((partition) => partition.close()));
   }
 
-  static async load(shard: DurableShard, rows: Map<string, unknown>, around: Surroundings): Promise<QueueShard> {
+  static async load(
+    shard: DurableShard,
+    rows: Map<string, unknown>,
+    around: Surroundings,
+  ): Promise<QueueShard> {
     const { catalog, partitions } = await sortRows(rows);
     const loaded = new QueueShard(shard, catalog, around);
     for (const [key, stored] of partitions) await loaded.open(key, stored.row).load(stored);
@@ -75,9 +79,7 @@ export class QueueShard {
   }
 
   private configure(key: string, queue: Queue): void {
-    const partition =
-      this.partitions.get(key) ??
-      this.open(key, { queue, purgedThrough: 0 });
+    const partition = this.partitions.get(key) ?? this.open(key, { queue, purgedThrough: 0 });
     partition.configure(queue);
     partition.follow();
   }

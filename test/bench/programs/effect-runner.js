@@ -9,15 +9,22 @@ import { drive } from './driver.js';
 
 const { PORT, RUNNER_PORT, DATABASE_URL } = process.env;
 let handled = 0;
-const Counter = Entity.make('Counter', [Rpc.make('Add', { payload: { add: Schema.Number }, success: Schema.Number })]);
+const Counter = Entity.make('Counter', [
+  Rpc.make('Add', { payload: { add: Schema.Number }, success: Schema.Number }),
+]);
 const counters = Counter.toLayer(
   Effect.sync(() => {
     let count = 0;
     return { Add: ({ payload }) => Effect.sync(() => (handled++, (count += payload.add))) };
   }),
 );
-const shardingConfig = { runnerAddress: Option.some(RunnerAddress.make('127.0.0.1', Number(RUNNER_PORT))), shardsPerGroup: 256 };
-const cluster = NodeClusterSocket.layer({ shardingConfig }).pipe(Layer.provide(PgClient.layer({ url: Redacted.make(DATABASE_URL) })));
+const shardingConfig = {
+  runnerAddress: Option.some(RunnerAddress.make('127.0.0.1', Number(RUNNER_PORT))),
+  shardsPerGroup: 256,
+};
+const cluster = NodeClusterSocket.layer({ shardingConfig }).pipe(
+  Layer.provide(PgClient.layer({ url: Redacted.make(DATABASE_URL) })),
+);
 const runtime = ManagedRuntime.make(counters.pipe(Layer.provideMerge(cluster)));
 const clientFor = await runtime.runPromise(Counter.client);
 

@@ -4,7 +4,12 @@ import { drive } from './driver.js';
 
 const client = new ShardSetClient();
 const define = (type, direct) =>
-  new Entities(client, { type, direct, initial: () => ({ count: 0 }), receive: ({ state }, { add }) => (state.count += add) });
+  new Entities(client, {
+    type,
+    direct,
+    initial: () => ({ count: 0 }),
+    receive: ({ state }, { add }) => (state.count += add),
+  });
 const types = { '/routed': define('routed', false), '/direct': define('direct', true) };
 
 createServer(async (request, response) => {
