@@ -16,8 +16,8 @@ interface Parcel {
   key: string;
   /** `[key, message]` as JSON. */
   json: string;
-  resolve(answer: { reply: unknown } | undefined): void;
-  reject(error: unknown): void;
+  resolve: (answer: { reply: unknown } | undefined) => void;
+  reject: (error: unknown) => void;
 }
 
 /**

@@ -1,6 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Problem } from '../../core/errors.js';
-import { shardOf } from '../../core/keys/hash.js';
 import { isValidText, MAX_HELD_BODY_BYTES, MAX_KEY_BYTES } from '../../core/limits.js';
 import type { SendOptions, ShardSetClient } from '../client.js';
 import { errorFrom } from '../error.js';
@@ -10,6 +9,7 @@ import { Refused, type Envelope } from './activation.js';
 import type { Cell } from './cell.js';
 import { Courier } from './courier.js';
 import type { EntityDefinition } from './definition.js';
+import { LocalLayout } from './local-layout.js';
 import { ShardHost, type Layout } from './shard-host.js';
 import { checkType, problemOf, readMessage, replyOf, writeFailure, writeJson } from './wire.js';
 
@@ -25,8 +25,7 @@ export class Entities<State, Message, Reply> {
   /** Least recently used first. */
   private readonly active = new Set<Cell<State, Message, Reply>>();
   private layout: { epoch: number; read: Promise<Layout> } | undefined;
-  /** That of the latest grant, once it has been read. */
-  private knownLayout: Layout | undefined;
+  private readonly local: LocalLayout;
   private readonly courier: Courier;
 
   constructor(
@@ -40,6 +39,7 @@ export class Entities<State, Message, Reply> {
       throw new RangeError('idleMs must be from 1 to 2^31 - 1, and maxActive at least 1');
     this.path = `/entities/${type}`;
     this.courier = new Courier(client, `${this.path}/batch`);
+    this.local = new LocalLayout(client, () => this.hosts.keys().next().value);
     client.onShard(async (shard, signal, grant) => {
       const layout = (): Promise<Layout> => this.layoutAt(grant.epoch);
       const host = new ShardHost({
@@ -51,7 +51,7 @@ export class Entities<State, Message, Reply> {
         layout,
         onCellGone: (cell) => this.active.delete(cell),
       });
-      if (definition.direct) void layout().catch(() => undefined);
+      this.local.onGrant(grant.epoch);
       this.hosts.set(shard, host);
       await host.run();
       this.hosts.delete(shard);
@@ -139,11 +139,7 @@ export class Entities<State, Message, Reply> {
   }
 
   private hostOf(key: string): ShardHost<State, Message, Reply> | undefined {
-    const layout = this.knownLayout;
-    const host =
-      layout && isValidText(key, MAX_KEY_BYTES)
-        ? this.hosts.get(shardOf(key, layout.shards, layout.hash))
-        : undefined;
+    const host = isValidText(key, MAX_KEY_BYTES) ? this.hosts.get(this.local.shardOf(key) ?? -1) : undefined;
     return host?.isOpen ? host : undefined;
   }
 
@@ -174,12 +170,7 @@ export class Entities<State, Message, Reply> {
   private layoutAt(epoch: number): Promise<Layout> {
     if (this.layout?.epoch === epoch) return this.layout.read;
     const read = this.client.assignments().then(({ set, shards, hash }) => ({ set, shards, hash }));
-    // A set that was created again may have another layout, under which a key would go to the wrong shard.
-    this.knownLayout = undefined;
-    read.then(
-      (layout) => this.layout?.read === read && (this.knownLayout = layout),
-      () => (this.layout = undefined),
-    );
+    read.catch(() => (this.layout = undefined));
     this.layout = { epoch, read };
     return read;
   }

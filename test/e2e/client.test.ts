@@ -126,7 +126,9 @@ test('shardset/client loads no other package', async () => {
   const { stdout, stderr } = await run([process.execPath, '--input-type=module', '-e', script], {
     env: { NODE_DEBUG: 'esm' },
   });
-  expect(stdout).toBe('Entities,ShardEnded,ShardSetClient,ShardSetError\n');
+  expect(stdout).toBe(
+    'DurableShards,Entities,PermanentFailure,RangeEnded,RunWorker,ShardEnded,ShardSetClient,ShardSetError\n',
+  );
   expect(stderr).toContain('dist/client/client.js');
   expect(stderr).not.toMatch(/file:\S*node_modules/);
 });

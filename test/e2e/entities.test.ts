@@ -80,6 +80,24 @@ test.each([
   expect(story).toEqual([`start ${key} on b`]);
 });
 
+test('direct messages reach no entity in a shareable set', async () => {
+  const shared = await context.newSet();
+  const handler = (request, response) => entities.handle(request, response);
+  const [pod] = await Promise.all([shared.addPod('a', { handler }), shared.startOperator()]);
+  const client = new ShardSetClient({ url: pod.url });
+  shared.scope.defer(() => client.close());
+  const entities = new Entities(client, {
+    type: 't',
+    direct: true,
+    initial: () => 0,
+    receive: () => 'reached',
+  });
+  await shared.create({ shareable: true });
+  await shared.converged();
+  for (let round = 0; round < 20; round++)
+    await expect(entities.ask('key', 1)).rejects.toThrow('not shareable');
+});
+
 test('direct messages take no hop or go in batches, fail one by one, and count once through a handoff', async () => {
   await set.converged();
   const { entities } = define({ direct: true });

@@ -58,7 +58,8 @@ export class SqsServer {
       'content-type': 'application/x-amz-json-1.0',
       'x-amzn-requestid': randomUUID(),
     };
-    let [status, json] = [200, ''];
+    let status = 200;
+    let json: string;
     try {
       json = JSON.stringify(await this.answer(request, response, await this.readBody(request, cost)));
     } catch (error) {

@@ -29,9 +29,7 @@ export class Batcher<Answer = unknown> {
     if (this.open.length === MAX_ENTRIES || this.openBytes + bytes > MAX_MESSAGE_BYTES) void this.flush();
     if (this.open.length === 0) setImmediate(() => void this.flush());
     this.openBytes += bytes;
-    return new Promise((resolve, reject) =>
-      this.open.push({ entry, resolve: resolve as Pending['resolve'], reject }),
-    );
+    return new Promise((resolve, reject) => this.open.push({ entry, resolve, reject }));
   }
 
   private async flush(): Promise<void> {
