@@ -52,6 +52,11 @@ export class DurableShards<State, Message, Reply> {
     return [...this.hosts.values()].filter(({ isOpen }) => isOpen).map(({ state }) => state);
   }
 
+  /** The state of the key's shard, if it is open here. It may hold changes that are not durable yet. */
+  localState(key: string): State | undefined {
+    return this.localHost(key)?.state;
+  }
+
   /** Whether a call for the key would be served in this process, with no hop. */
   isLocal(key: string): boolean {
     return this.localHost(key) !== undefined;

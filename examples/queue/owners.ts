@@ -90,13 +90,11 @@ export class Owners {
 
   /** Resolves to how many messages the partition can deliver, once it has one or some time has passed. */
   async watch(queue: Queue, partition: number, signal: AbortSignal): Promise<number> {
-    return valueIn(
-      await this.shards.wait(
-        keyOf(queue, partition),
-        { to: 'watch', isLocal: this.isLocal(queue, partition) },
-        signal,
-      ),
-    );
+    const key = keyOf(queue, partition);
+    const local = this.shards.localState(key)?.partitions.get(key);
+    // A reply would wait for the send's commit. Told at once, this pod's receive shares that commit.
+    if (local && !local.queue.deleted) return local.watchers.wait(signal, true);
+    return valueIn(await this.shards.wait(key, { to: 'watch' }, signal));
   }
 
   /** Gives each partition this version of its queue. */

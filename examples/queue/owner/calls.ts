@@ -43,4 +43,4 @@ export type Call =
   | { to: 'catalog'; method: keyof typeof CATALOG_CALLS; args: unknown[] }
   | { to: 'partition'; method: keyof typeof PARTITION_CALLS; args: unknown[] }
   | { to: 'configure'; queue: Queue }
-  | { to: 'watch'; isLocal: boolean };
+  | { to: 'watch' };

@@ -186,6 +186,7 @@ export class Partition {
   close(): void {
     clearTimeout(this.timer);
     this.messages.releaseCache();
+    this.watchers.wakeAll();
   }
 
   private tick(): void {

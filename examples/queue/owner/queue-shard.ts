@@ -61,7 +61,7 @@ export class QueueShard {
     try {
       partition.catchUp();
       return call.to === 'watch'
-        ? partition.watchers.wait(signal, call.isLocal)
+        ? partition.watchers.wait(signal, false)
         : Reflect.apply(PARTITION_CALLS[call.method], undefined, [partition, ...call.args]);
     } finally {
       partition.follow();
