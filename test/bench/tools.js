@@ -52,8 +52,9 @@ export async function startProgram(scope, name, env = {}) {
 export async function startNginx(scope, upstream) {
   const port = await reservePort();
   const proxied = 'proxy_pass http://next; proxy_http_version 1.1; proxy_set_header Connection "";';
+  // A folder of its own, since nginx gives it to another user.
   const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
-    (kind) => `${kind}_temp_path ${scope.dir};`,
+    (kind) => `${kind}_temp_path ${scope.dir}/nginx;`,
   );
   const file = join(scope.dir, `nginx-${port}.conf`);
   writeFileSync(
