@@ -1,3 +1,4 @@
+import { createRequire } from 'node:module';
 import { getHeapStatistics } from 'node:v8';
 import { Command } from 'commander';
 import { DEFAULT_MAX_MARKS } from '../core/limits.js';
@@ -16,6 +17,7 @@ import {
   type ServiceFlags,
 } from './options.js';
 import type { RoutingLimits } from '../sidecar/routing/wiring.js';
+import type * as Bundle from '../sidecar/start.js';
 import { stopSignal } from './signals.js';
 
 interface SetName {
@@ -63,24 +65,22 @@ async function run(flags: SidecarFlags): Promise<void> {
   if (/^(0\.0\.0\.0|::)$/.test(podIp))
     throw new Error("--pod-ip must be this pod's own address, which peers dial");
   const stop = stopSignal();
-  const [{ resolveAccess }, { Sidecar }, { rehearseMarks }, { createLogger }] = await Promise.all([
+  const [{ resolveAccess }, { rehearseMarks }] = await Promise.all([
     import('../kube/access.js'),
-    import('../sidecar/sidecar.js'),
     import('../sidecar/marks/rehearsal.js'),
-    import('../runtime/log.js'),
   ]);
+  const { runSidecar } = createRequire(import.meta.url)('../sidecar/start.cjs') as typeof Bundle;
   rehearseMarks(flags.dataDir);
   const access = await resolveAccess(flags);
   const set = { namespace: flags.namespace ?? access.namespace, name: flags.set };
   const app =
     appPort === undefined ? undefined : { host: flags.appHost, port: appPort, healthPath: appHealthPath };
-  const log = createLogger('sidecar', flags.logLevel);
   const otherSets = (flags.otherSets ?? []).map(({ namespace = set.namespace, name }) => ({
     namespace,
     name,
   }));
   const limits = { ...flags, bufferCalls: flags.bufferCalls ?? defaultBufferCalls(flags.maxCalls) };
-  await new Sidecar({ ...flags, access, set, otherSets, proxyOnly, peerTlsDir, app, limits, log }).run(stop);
+  await runSidecar({ ...flags, access, set, otherSets, proxyOnly, peerTlsDir, app, limits }, stop);
 }
 
 export function sidecarCommand(): Command {

@@ -4,7 +4,7 @@ import type { ObjectRef } from '../core/names.js';
 import type { Pod } from '../core/objects.js';
 import { PODS } from '../kube/resources.js';
 import { sleep } from '../runtime/bell.js';
-import { probeHttp, probeTcp } from '../runtime/net.js';
+import { probeHttp, probeTcp } from '../runtime/probes.js';
 import type { ControlPlane } from './control-plane.js';
 import { LOOPBACK, reservePort } from './ports.js';
 import type { Supervised, Supervisor } from './processes.js';

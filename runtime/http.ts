@@ -84,12 +84,18 @@ function plainServer(framework: RequestListener): Server {
   return server;
 }
 
+/** Keeps the framework from loading compilers of its own, which would stay unused. */
+function noCompiler(): never {
+  throw new Error('routes take no schema: validate with core/validate.ts');
+}
+
 /** A server whose every error is a problem document. */
 export function createServer(log: Logger, serverFactory = plainServer): FastifyInstance {
   const server = fastify({
     serverFactory,
     forceCloseConnections: true,
     exposeHeadRoutes: false,
+    schemaController: { compilersFactory: { buildValidator: noCompiler, buildSerializer: noCompiler } },
     frameworkErrors: (error, _request, reply) => sendProblem(reply, asProblem(error, log)),
     clientErrorHandler: ({ code }, socket) =>
       endWithProblem(

@@ -13,7 +13,11 @@ const sources = include
   .flatMap((dir) => readdirSync(dir, { recursive: true }).map((file) => join(dir, file)))
   .filter((file) => file.endsWith('.ts'));
 const hash = createHash('sha256');
-for (const file of ['tsconfig.json', ...sources.sort()]) hash.update(file).update(readFileSync(file));
+// The sidecar's bundle holds code of its dependencies.
+const settings = ['tsconfig.json', 'package-lock.json', 'scripts/bundle.js'].filter((file) =>
+  existsSync(file),
+);
+for (const file of [...settings, ...sources.sort()]) hash.update(file).update(readFileSync(file));
 const digest = hash.digest('hex');
 
 if (!existsSync(STAMP) || readFileSync(STAMP, 'utf8') !== digest) {
@@ -22,6 +26,7 @@ if (!existsSync(STAMP) || readFileSync(STAMP, 'utf8') !== digest) {
   // The page is compiled apart, since only it may see the browser's globals.
   for (const project of ['ui/page', '.'])
     execFileSync(process.execPath, [tsc, '--noCheck', '-p', project], { stdio: ['ignore', 2, 2] });
+  await (await import('./bundle.js')).bundleSidecar('dist');
   chmodSync('dist/cli/main.js', 0o755);
   writeFileSync(STAMP, digest);
 }

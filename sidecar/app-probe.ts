@@ -1,7 +1,8 @@
 import type { ProbeResult } from '../core/member/app-link.js';
 import { Bell } from '../runtime/bell.js';
 import { monotonicMs } from '../runtime/clock.js';
-import { hostPort, probeHttp, probeTcp } from '../runtime/net.js';
+import { hostPort } from '../runtime/net.js';
+import { probeHttp, probeTcp } from '../runtime/probes.js';
 
 const INTERVAL_MS = 500;
 const STARTUP_INTERVAL_MS = 100;

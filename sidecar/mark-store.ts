@@ -6,7 +6,8 @@ import { DEFAULT_MAX_MARKS, MARK_COMMIT_TIMEOUT_MS, MAX_WAITING_MARKS } from '..
 import type { Assignments } from '../core/resource/assignments.js';
 import { coalesced } from '../runtime/coalesced.js';
 import type { Logger } from '../runtime/log.js';
-import { MarkFile, unusableMarks } from './marks/file.js';
+import { MarkFile } from './marks/file.js';
+import { unusableMarks } from './marks/location.js';
 import { Sweeper } from './marks/sweeper.js';
 
 /** The durable fence marks. Checks that arrive together share one transaction and one sync. */

@@ -10,10 +10,11 @@ import {
   rmSync,
   statSync,
 } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { dirname } from 'node:path';
 import { open, type RootDatabase } from 'lmdb';
 import { FormatError, messageOf } from '../../core/errors.js';
 import { kindOfKey } from '../../core/fence/mark-keys.js';
+import { marksPath, unusableMarks } from './location.js';
 import { Tally } from './tally.js';
 
 export const MARKS_FORMAT_VERSION = 1;
@@ -23,17 +24,6 @@ const CHECKSUM_KEY = Buffer.from('checksum');
 const OWN_KEYS = [VERSION_KEY, COUNT_KEY, CHECKSUM_KEY];
 
 type Database = RootDatabase<unknown, Buffer>;
-
-export function marksPath(dir: string): string {
-  return join(dir, 'marks.mdb');
-}
-
-export function unusableMarks(path: string, fault: string): FormatError {
-  return new FormatError(
-    `the fence marks in ${path} cannot be trusted: ${fault}. To start without them, delete that file or this pod. ` +
-      'Tokens of the current epochs could then be admitted again, so restart the owners first',
-  );
-}
 
 function openDatabase(path: string): Database {
   return open({

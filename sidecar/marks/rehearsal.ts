@@ -2,7 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { messageOf } from '../../core/errors.js';
-import { marksPath, unusableMarks } from './file.js';
+import { marksPath, unusableMarks } from './location.js';
 
 const TIMEOUT_MS = 60_000;
 const CRASHES = ['SIGSEGV', 'SIGBUS', 'SIGABRT', 'SIGFPE', 'SIGILL', 'SIGTRAP'];

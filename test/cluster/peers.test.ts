@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { Agent } from 'undici';
 import { expect, test } from 'vitest';
 import { requestToken } from '../../kube/reviews.js';
-import { probeTcp } from '../../runtime/net.js';
+import { probeTcp } from '../../runtime/probes.js';
 import { call, statusOf } from '../support/http.js';
 import { ScriptedApp } from '../support/scripted-app.js';
 import { useControlPlane } from '../support/test-set.js';

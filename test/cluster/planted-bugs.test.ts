@@ -1,6 +1,7 @@
 import { mkdtempSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { bundleSidecar } from '../../scripts/bundle.js';
 import { plant, PLANTED_BUGS } from '../sim/planted-bugs.js';
 import { FencedWrites } from '../support/fenced-writes.js';
 import { useControlPlane } from '../support/test-set.js';
@@ -11,9 +12,11 @@ const context = useControlPlane(startControlPlane);
 
 test('the recorded histories show an owner that never stops, a guard with no marks, and an app with no store', async () => {
   const edits = ['no self-fence', 'no marks'].flatMap((name) => PLANTED_BUGS[name].edits);
+  const build = plant(edits, mkdtempSync(join(context.scope.dir, 'planted-')));
+  await bundleSidecar(build);
   const service = await ExampleService.start(context, {
     pods: 2,
-    build: plant(edits, mkdtempSync(join(context.scope.dir, 'planted-'))),
+    build,
     spec: { failover: { leaseSeconds: 4 } },
     podOptions: { app: 'attached', env: { DATABASE_URL: '' } },
   });

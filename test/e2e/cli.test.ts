@@ -38,13 +38,20 @@ test.each([
 });
 
 test('a sidecar that the API server refuses says why it is unready, and stops cleanly', async () => {
-  const env = { SHARDSET_PROXY_ONLY: 'false', SHARDSET_PEER_PORT: 'tcp://127.0.0.1:80', NODE_DEBUG: 'esm' };
+  const env = {
+    SHARDSET_PROXY_ONLY: 'false',
+    SHARDSET_PEER_PORT: 'tcp://127.0.0.1:80',
+    NODE_DEBUG: 'esm,module',
+  };
   const proc = scope.spawn([...SHARDSET, ...sidecar, '--port=0', '--peer-port=0'], env);
   await expect.poll(() => proc.logs[0]).toMatchObject({ proxyOnly: false });
   await expect
     .poll(() => call(`http://127.0.0.1:${proc.logs[0].peerPort}/readyz`))
     .toMatchObject({ status: 503, body: { detail: expect.stringContaining('403: not allowed') } });
   expect(await proc.end('SIGTERM')).toBe(0);
-  expect(proc.stderr).toContain('node_modules/fastify');
-  expect(proc.stderr).not.toContain('@kubernetes/client-node');
+  // Each of these would cost every pod many megabytes.
+  expect(proc.stderr).toContain('sidecar/start.cjs');
+  expect(proc.stderr).toMatch(/BuiltinModule node:v8/);
+  expect(proc.stderr).not.toMatch(/BuiltinModule node:https?\b/);
+  expect(proc.stderr).not.toMatch(/node_modules\/(@kubernetes|@sinclair|fastify|ajv)\b/);
 });

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { reservePort } from '../../dev/ports.js';
 import { PODS } from '../../kube/resources.js';
-import { probeTcp } from '../../runtime/net.js';
+import { probeTcp } from '../../runtime/probes.js';
 import { runAttachedApp, runPollingApp } from './apps.js';
 import { serveHttp } from './fault-proxy.js';
 import { call, serverSentEvents, statusOf, until } from './http.js';

@@ -1,0 +1,13 @@
+import { join } from 'node:path';
+import { FormatError } from '../../core/errors.js';
+
+export function marksPath(dir: string): string {
+  return join(dir, 'marks.mdb');
+}
+
+export function unusableMarks(path: string, fault: string): FormatError {
+  return new FormatError(
+    `the fence marks in ${path} cannot be trusted: ${fault}. To start without them, delete that file or this pod. ` +
+      'Tokens of the current epochs could then be admitted again, so restart the owners first',
+  );
+}
