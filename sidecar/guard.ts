@@ -2,6 +2,7 @@ import { Problem } from '../core/errors.js';
 import { judgeEpoch, REFUSALS, type Refusal } from '../core/fence/admission.js';
 import { parseToken, type Token } from '../core/fence/token.js';
 import { checkText, MAX_MACHINE_BYTES } from '../core/limits.js';
+import { monotonicMs } from '../runtime/clock.js';
 import type { MarkStore } from './mark-store.js';
 import type { SidecarMetrics } from './metrics.js';
 import type { Turns, Waiter } from './routing/turns.js';
@@ -30,7 +31,15 @@ export class Guard {
     const openGate = await this.gates.take(machine, waiter);
     let refusal: Refusal | undefined;
     try {
-      refusal = (await this.judgeEpoch(token)) ?? (await this.admit(token, machine));
+      const set = this.sets.named(token.set);
+      refusal = judgeEpoch(token, set.require());
+      // The new owner's watch may simply be ahead of ours.
+      if (refusal === 'never_granted') refusal = judgeEpoch(token, await set.readFresh());
+      if (!refusal) {
+        const startedAtMs = monotonicMs();
+        refusal = await this.marks.admit(token, machine);
+        this.metrics.commitSeconds.observe((monotonicMs() - startedAtMs) / 1000);
+      }
     } catch (error) {
       openGate();
       this.metrics.checks.inc({ result: error instanceof Problem ? error.code : 'internal' });
@@ -40,19 +49,5 @@ export class Guard {
     if (!refusal) return { token, openGate };
     openGate();
     throw new Problem('stale_token', REFUSALS[refusal]);
-  }
-
-  private async judgeEpoch(token: Token): Promise<Refusal | undefined> {
-    const set = this.sets.named(token.set);
-    const refusal = judgeEpoch(token, set.require());
-    // The new owner's watch may simply be ahead of ours.
-    return refusal === 'never_granted' ? judgeEpoch(token, await set.readFresh()) : refusal;
-  }
-
-  private async admit(token: Token, machine: string): Promise<Refusal | undefined> {
-    const stopTimer = this.metrics.commitSeconds.startTimer();
-    const refusal = await this.marks.admit(token, machine);
-    stopTimer();
-    return refusal;
   }
 }

@@ -47,11 +47,12 @@ export function serveMapApi(
     const assignments = cache.require();
     const shard = shardOfKey(assignments, query.key);
     const owner = assignments.owners[shard];
-    const serving = holdersOf(assignments, shard).filter(({ releasing }) => !releasing.has(shard));
     return {
       shard,
       servedBy: assignments.spec.shareable
-        ? serving.map(({ pod, address }) => ({ pod, address }))
+        ? holdersOf(assignments, shard)
+            .filter(({ releasing }) => !releasing.has(shard))
+            .map(({ pod, address }) => ({ pod, address }))
         : undefined,
       owner: owner ? { pod: owner.pod, address: owner.address } : null,
       epoch: epochOf(assignments, shard) ?? null,

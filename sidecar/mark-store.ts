@@ -16,6 +16,7 @@ export class MarkStore {
   private readonly sweeper = new Sweeper();
   private waiting: (() => void)[] = [];
   private sweeping: Promise<void> | undefined;
+  private timed: { commit: Promise<void>; outcome: Promise<void> } | undefined;
   private wasFull = false;
   /** Once one value is found damaged, no other can be trusted. */
   private damage: Error | undefined;
@@ -47,20 +48,11 @@ export class MarkStore {
   async admit(token: Token, machine: string): Promise<Refusal | undefined> {
     if (this.waiting.length >= MAX_WAITING_MARKS)
       throw new Problem('overloaded', `${MAX_WAITING_MARKS} marks are waiting for the disk`);
-    let timer: NodeJS.Timeout | undefined;
-    const timedOut = new Promise<never>((_resolve, reject) => {
-      timer = setTimeout(
-        () => reject(new Error(`no commit within ${MARK_COMMIT_TIMEOUT_MS} ms`)),
-        MARK_COMMIT_TIMEOUT_MS,
-      );
-    });
-    let verdict: Refusal | 'full' | undefined;
+    let verdict = undefined as Refusal | 'full' | undefined;
     try {
-      verdict = await Promise.race([this.commit(() => this.raise(token, machine)), timedOut]);
+      await this.inTime(this.commit(() => (verdict = this.raise(token, machine))));
     } catch (error) {
       throw new Problem('storage_failed', `the token was not admitted: ${messageOf(error)}`);
-    } finally {
-      clearTimeout(timer);
     }
     if (verdict === 'full') throw this.reportFull();
     return verdict;
@@ -76,11 +68,21 @@ export class MarkStore {
     await this.file.close();
   }
 
-  private async commit<T>(change: () => T): Promise<T> {
-    let result: T | undefined;
-    this.waiting.push(() => (result = change()));
-    await this.commitWaiting();
-    return result as T;
+  private commit(change: () => void): Promise<void> {
+    this.waiting.push(change);
+    return this.commitWaiting();
+  }
+
+  /** The checks of one transaction share one deadline, which the first of them sets. */
+  private inTime(commit: Promise<void>): Promise<void> {
+    if (this.timed?.commit === commit) return this.timed.outcome;
+    const outcome = new Promise<void>((resolve, reject) => {
+      const giveUp = (): void => reject(new Error(`no commit within ${MARK_COMMIT_TIMEOUT_MS} ms`));
+      const timer = setTimeout(giveUp, MARK_COMMIT_TIMEOUT_MS);
+      void commit.then(resolve, reject).then(() => clearTimeout(timer));
+    });
+    this.timed = { commit, outcome };
+    return outcome;
   }
 
   private raise(token: Token, machine: string): Refusal | 'full' | undefined {

@@ -10,13 +10,16 @@ const SHARD_BYTES = 2;
 const EPOCH_BYTES = 8;
 
 export function floorKey({ set, shard }: Pick<Token, 'set' | 'shard'>): Buffer {
-  return Buffer.concat([Buffer.from(set), Buffer.of(0, shard >> 8, shard & 0xff)]);
+  const key = Buffer.from(`${set}\0\0\0`);
+  key.writeUInt16BE(shard, key.length - SHARD_BYTES);
+  return key;
 }
 
 export function markKey(floor: Buffer, epoch: number, machine = ''): Buffer {
-  const epochBytes = Buffer.alloc(EPOCH_BYTES);
-  epochBytes.writeBigUInt64BE(BigInt(epoch));
-  return Buffer.concat([floor, epochBytes, Buffer.from(machine)]);
+  const key = Buffer.allocUnsafe(floor.length + EPOCH_BYTES + Buffer.byteLength(machine));
+  key.set(floor);
+  key.write(machine, key.writeBigUInt64BE(BigInt(epoch), floor.length));
+  return key;
 }
 
 export function kindOfKey(key: Buffer): 'floor' | 'mark' | undefined {

@@ -3,18 +3,26 @@ export type HashName = (typeof HASH_NAMES)[number];
 
 const KAFKA_SEED = 0x9747b28c;
 const MURMUR_MULTIPLIER = 0x5bd1e995;
+const ABOVE_ASCII = /[\u0080-\uffff]/;
+
+function littleEndian(bytes: string, start: number, length: number): number {
+  let word = 0;
+  for (let index = 0; index < length; index++) word |= bytes.charCodeAt(start + index) << (8 * index);
+  return word;
+}
 
 /** 32-bit MurmurHash2 of the key's UTF-8 bytes, with Kafka's seed, as a signed integer. */
 export function murmur2(key: string): number {
-  const bytes = Buffer.from(key);
+  // One character for each byte. Most keys are that already, and need no buffer.
+  const bytes = ABOVE_ASCII.test(key) ? Buffer.from(key).toString('latin1') : key;
   const tailLength = bytes.length % 4;
   const tailStart = bytes.length - tailLength;
   let hash = KAFKA_SEED ^ bytes.length;
   for (let offset = 0; offset < tailStart; offset += 4) {
-    const word = Math.imul(bytes.readInt32LE(offset), MURMUR_MULTIPLIER);
+    const word = Math.imul(littleEndian(bytes, offset, 4), MURMUR_MULTIPLIER);
     hash = Math.imul(hash, MURMUR_MULTIPLIER) ^ Math.imul(word ^ (word >>> 24), MURMUR_MULTIPLIER);
   }
-  if (tailLength > 0) hash = Math.imul(hash ^ bytes.readUIntLE(tailStart, tailLength), MURMUR_MULTIPLIER);
+  if (tailLength > 0) hash = Math.imul(hash ^ littleEndian(bytes, tailStart, tailLength), MURMUR_MULTIPLIER);
   hash = Math.imul(hash ^ (hash >>> 13), MURMUR_MULTIPLIER);
   return hash ^ (hash >>> 15);
 }

@@ -3,21 +3,12 @@ import { loadSettings, movesPerInterval } from '../resource/spec.js';
 import type { Board } from './board.js';
 import type { Pool } from './pools.js';
 import type { Seat } from './seats.js';
+import { levelOf, Ranking, standingsIn, type Standing } from './standings.js';
 
 /** A difference of fewer standard deviations than this, in counted calls, may be chance. */
 const SIGMAS = 4;
 /** How many shards and seats the search for an exchange looks at. */
 const EXCHANGE_CANDIDATES = 8;
-
-interface Standing {
-  seat: Seat;
-  /** Its movable shards that are heavy enough to be worth a move, heaviest first. */
-  shards: number[];
-  /** The load that no move can take off it: its dearest shard, or all that this pool has no say in. */
-  floor: number;
-  /** Its load if the pool's were poured level over the floors. */
-  fair: number;
-}
 
 interface Exchange {
   taker: Standing;
@@ -25,70 +16,26 @@ interface Exchange {
   returned: number[];
 }
 
-const levelOf = ({ seat }: Standing, change = 0): number => (seat.cost + change) / seat.capacity;
-const sum = (values: readonly number[]): number => values.reduce((a, b) => a + b, 0);
-
-/** Tries them from the lowest rank up. The first nearly always does, so the rest are sorted only if it does not. */
-function someInOrder(
-  standings: readonly Standing[],
-  rankOf: (each: Standing) => number,
-  attempt: (each: Standing) => boolean,
-): boolean {
-  let [first, lowest] = [standings[0], Infinity];
-  for (const each of standings) {
-    const rank = rankOf(each);
-    if (rank >= lowest) continue;
-    first = each;
-    lowest = rank;
-  }
-  if (!first || attempt(first)) return first !== undefined;
-  return standings.toSorted((a, b) => rankOf(a) - rankOf(b)).some((each) => each !== first && attempt(each));
-}
-
-/** The level at which the seats hold all their load, none of them less than its floor. */
-function fairLevel(standings: readonly Standing[]): number {
-  let load = sum(standings.map(({ seat }) => seat.cost));
-  let capacity = sum(standings.map(({ seat }) => seat.capacity));
-  const highestFirst = standings.toSorted((a, b) => b.floor / b.seat.capacity - a.floor / a.seat.capacity);
-  for (const { floor, seat } of highestFirst.slice(0, -1)) {
-    if (floor / seat.capacity <= load / capacity) break;
-    load -= floor;
-    capacity -= seat.capacity;
-  }
-  return load / capacity;
-}
-
 /** Evens out the load of one pool. Every step lowers the higher of two seats, so it comes to rest. */
 class Leveller {
   private readonly standings: Standing[];
   private readonly tolerance: number;
   private readonly largestCapacity: number;
+  private readonly emptiest: Ranking;
+  private readonly roomiest: Ranking;
+  private readonly fullest: Ranking;
 
   constructor(
     private readonly board: Board,
     private readonly pool: Pool,
   ) {
     this.tolerance = board.input.spec.placement.tolerancePercent / 100;
-    const all = board.receiversIn(pool).map((seat): Standing => {
-      const shards = (seat.movable.get(pool) ?? []).toSorted((a, b) => board.costOf(b) - board.costOf(a));
-      const costs = shards.map((shard) => board.costOf(shard));
-      const floor = Math.max(
-        costs[0] ?? 0,
-        seat.incoming.dearest,
-        seat.cost - seat.incoming.cost - sum(costs),
-      );
-      return { seat, shards, floor, fair: 0 };
-    });
-    // A seat that can take nothing would pull the fair level below what the others can reach.
-    const overall = fairLevel(all);
-    this.standings = all.filter((each) => board.isOpen(each.seat) || levelOf(each) >= overall);
-    this.largestCapacity = Math.max(...this.standings.map(({ seat }) => seat.capacity));
-    const level = fairLevel(this.standings);
-    for (const standing of this.standings) {
-      standing.fair = Math.max(standing.floor, level * standing.seat.capacity);
-      let dust = (standing.fair * this.tolerance) / 4;
-      while ((dust -= this.costOf(standing.shards.at(-1))) >= 0) standing.shards.pop();
-    }
+    const standings = (this.standings = standingsIn(board, pool, this.tolerance));
+    this.largestCapacity = Math.max(...standings.map(({ seat }) => seat.capacity));
+    const isOpen = (seat: Seat): boolean => board.isOpen(seat);
+    this.emptiest = new Ranking(board, standings, levelOf, isOpen);
+    this.roomiest = new Ranking(board, standings, (each) => -this.roomUnderAim(each), isOpen);
+    this.fullest = new Ranking(board, standings, ({ seat, fair }) => -seat.cost / fair);
   }
 
   run(): void {
@@ -111,14 +58,7 @@ class Leveller {
       (each) => !isOver(each, -strictness * this.slack(each, 2 * tolerance)),
     )) {
       while (!isOver(taker, -taker.fair * tolerance) && board.isOpen(taker.seat)) {
-        if (
-          !someInOrder(
-            standings,
-            ({ seat, fair }) => -seat.cost / fair,
-            (giver) => this.shift(giver, taker),
-          )
-        )
-          break;
+        if (board.isOutOfBudget || !this.fullest.some((giver) => this.shift(giver, taker))) break;
       }
     }
   }
@@ -134,6 +74,11 @@ class Leveller {
     return Math.max(fair * share, chance, LEAST_LOAD * seat.count);
   }
 
+  /** Moves aim for half the tolerance. */
+  private roomUnderAim({ fair, seat }: Standing): number {
+    return fair * (1 + this.tolerance / 2) - seat.cost;
+  }
+
   private takers(): Standing[] {
     return this.standings
       .filter(({ seat }) => this.board.isOpen(seat))
@@ -146,11 +91,10 @@ class Leveller {
   }
 
   private relieve(giver: Standing): boolean {
-    const takers = this.standings.filter(({ seat }) => this.board.isOpen(seat));
-    const aimOf = ({ fair }: Standing): number => fair * (1 + this.tolerance / 2);
-    const room = takers.reduce((most, taker) => Math.max(most, aimOf(taker) - taker.seat.cost), -Infinity);
+    const roomiest = this.roomiest.first;
+    const room = roomiest ? this.roomUnderAim(roomiest) : -Infinity;
     const spare = this.spareShards(giver);
-    let excess = giver.seat.cost - aimOf(giver);
+    let excess = -this.roomUnderAim(giver);
     for (const shard of spare) {
       if (excess <= 0) break;
       const cost = this.costOf(shard);
@@ -161,7 +105,7 @@ class Leveller {
     if (mustExchange && this.exchange(giver, spare)) return true;
     if (this.board.isOutOfBudget) return false;
     return (
-      someInOrder(takers, levelOf, (taker) => this.shift(giver, taker)) ||
+      this.emptiest.some((taker) => this.shift(giver, taker)) ||
       (!mustExchange && this.exchange(giver, spare))
     );
   }
@@ -169,10 +113,7 @@ class Leveller {
   /** Moves the heaviest shard that neither overfills the taker nor leaves the giver short. */
   private shift(giver: Standing, taker: Standing): boolean {
     const { board, tolerance } = this;
-    const most = Math.min(
-      taker.fair * (1 + tolerance / 2) - taker.seat.cost,
-      giver.seat.cost - giver.fair * (1 - tolerance),
-    );
+    const most = Math.min(this.roomUnderAim(taker), giver.seat.cost - giver.fair * (1 - tolerance));
     const fits = (shard: number): boolean => {
       const cost = board.costOf(shard);
       return cost <= most && levelOf(taker, cost) < levelOf(giver) && board.isNewTo(taker.seat, shard);

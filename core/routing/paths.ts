@@ -3,7 +3,7 @@ import { Problem } from '../errors.js';
 export function percentDecoded(name: string, text: string): string {
   try {
     // Raw bytes above ASCII have no agreed encoding, so they could name another key than was meant.
-    if (/^[ -~]*$/.test(text)) return decodeURIComponent(text);
+    if (/^[ -~]*$/.test(text)) return text.includes('%') ? decodeURIComponent(text) : text;
   } catch {
     // Reported below.
   }

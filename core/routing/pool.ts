@@ -6,9 +6,11 @@ export interface PoolLimits {
 /** Shedding stops this far under the limit, so that the next byte does not start it again. */
 const SHED_TO_SHARE = 7 / 8;
 
-/** Connections of one kind, least recently used first, with the bytes that each holds in memory. */
+/** Connections of one kind, with the bytes that each holds in memory. */
 export class Pool<T> {
-  private readonly held = new Map<T, number>();
+  /** Changed in place, since taking entries out and putting them back fills the old heap with tables. */
+  private readonly held = new Map<T, { bytes: number; lastUse: number }>();
+  private uses = 0;
   private bytes = 0;
 
   constructor(readonly limits: PoolLimits) {}
@@ -25,18 +27,29 @@ export class Pool<T> {
     return this.held.keys();
   }
 
+  leastRecentlyUsed(isFit: (connection: T) => boolean): T | undefined {
+    let found: T | undefined;
+    let earliest = Infinity;
+    for (const [connection, { lastUse }] of this.held) {
+      if (lastUse > earliest || !isFit(connection)) continue;
+      found = connection;
+      earliest = lastUse;
+    }
+    return found;
+  }
+
   /** Adds the connection, or makes it the most recently used. */
   use(connection: T): void {
-    const bytes = this.held.get(connection) ?? 0;
-    this.held.delete(connection);
-    this.held.set(connection, bytes);
+    const entry = this.held.get(connection);
+    if (entry) entry.lastUse = ++this.uses;
+    else this.held.set(connection, { bytes: 0, lastUse: ++this.uses });
   }
 
   weigh(connection: T, bytes: number): void {
-    const before = this.held.get(connection);
-    if (before === undefined) return;
-    this.bytes += bytes - before;
-    this.held.set(connection, bytes);
+    const entry = this.held.get(connection);
+    if (!entry) return;
+    this.bytes += bytes - entry.bytes;
+    entry.bytes = bytes;
   }
 
   remove(connection: T): void {
@@ -49,7 +62,8 @@ export class Pool<T> {
     if (!this.holdsTooMuch) return [];
     let excess = this.bytes - this.limits.bytes * SHED_TO_SHARE;
     const shed: T[] = [];
-    for (const [connection, bytes] of [...this.held].sort(([, a], [, b]) => b - a)) {
+    const largestFirst = [...this.held].sort(([, a], [, b]) => b.bytes - a.bytes || a.lastUse - b.lastUse);
+    for (const [connection, { bytes }] of largestFirst) {
       if (excess <= 0) break;
       shed.push(connection);
       excess -= bytes;

@@ -1,7 +1,7 @@
 import type { RawHeaders } from './headers.js';
 
-const STATUS_LINE = /^HTTP\/1\.1 ([2-5]\d\d) ([\t -~]*)\r\n/;
-const HEADER_LINE = /([\w!#$%&'*+.^`|~-]+):[\t ]*([!-~][\t -~]*)?\r\n/y;
+const PLAIN_HEAD = /^HTTP\/1\.1 [2-5]\d\d [\t -~]*\r\n(?:[\w!#$%&'*+.^`|~-]+:[\t -~]*\r\n)*$/;
+const CODE_AT = 'HTTP/1.1 '.length;
 const CHUNK_SIZE = /^[\da-f]{1,5}$/i;
 const MAX_HEAD_BYTES = 8192;
 const NO_BYTES = Buffer.alloc(0);
@@ -37,18 +37,19 @@ export function parseWholeAnswer(bytes: Buffer, method: string): WholeAnswer | u
   const bodyStart = bytes.indexOf('\r\n\r\n', 0, 'latin1') + 4;
   if (bodyStart < 4 || bodyStart > MAX_HEAD_BYTES) return undefined;
   const head = bytes.toString('latin1', 0, bodyStart - 2);
-  const status = STATUS_LINE.exec(head);
-  if (!status) return undefined;
+  if (!PLAIN_HEAD.test(head)) return undefined;
+  const statusEnd = head.indexOf('\r');
 
   const rawHeaders: RawHeaders = [];
   /** The length as text, or `chunked`. */
   let framing: string | undefined;
-  for (HEADER_LINE.lastIndex = status[0].length; HEADER_LINE.lastIndex < head.length;) {
-    const line = HEADER_LINE.exec(head);
-    if (!line) return undefined;
-    const name = line[1] ?? '';
-    const value = line[2] ?? '';
-    rawHeaders.push(name, value.trimEnd());
+  for (let start = statusEnd + 2; start < head.length;) {
+    const colon = head.indexOf(':', start);
+    const end = head.indexOf('\r', colon);
+    const name = head.slice(start, colon);
+    const value = head.slice(head[colon + 1] === ' ' ? colon + 2 : colon + 1, end);
+    rawHeaders.push(name, value.trim());
+    start = end + 2;
     const known = name.toLowerCase();
     if (
       known === 'connection'
@@ -61,12 +62,12 @@ export function parseWholeAnswer(bytes: Buffer, method: string): WholeAnswer | u
     framing = value;
   }
 
-  const statusCode = Number(status[1]);
+  const statusCode = Number(head.slice(CODE_AT, CODE_AT + 3));
   const length = bytes.length - bodyStart;
   let body: Buffer | undefined;
   if (method === 'HEAD' || statusCode === 304) return undefined;
   if (statusCode === 204) body = length === 0 && framing === undefined ? NO_BYTES : undefined;
   else if (framing === 'chunked') body = unchunked(bytes, bodyStart);
   else if (framing === `${length}`) body = Buffer.from(bytes.subarray(bodyStart));
-  return body && { statusCode, statusMessage: status[2] ?? '', rawHeaders, body };
+  return body && { statusCode, statusMessage: head.slice(CODE_AT + 4, statusEnd), rawHeaders, body };
 }

@@ -139,10 +139,8 @@ export class Port {
 
   /** A newcomer may be the kubelet, so it is the last to go. */
   private closeLongestIdle(): void {
-    for (const connection of this.others.members) {
-      if (connection.isBeingServed) continue;
-      return this.close(connection, `over ${this.others.limits.connections} connections are open`);
-    }
+    const connection = this.others.leastRecentlyUsed(({ isBeingServed }) => !isBeingServed);
+    if (connection) this.close(connection, `over ${this.others.limits.connections} connections are open`);
   }
 
   private shed(pool: Pool<Connection>): void {

@@ -1,6 +1,6 @@
 // The sidecar's own calls, beside routes that do nothing.
 import { startEmbedded } from '../support/embedded.js';
-import { interleaved, ratioRow } from './measure.js';
+import { interleaved, ratioRow, SERVER_WARM_UPS } from './measure.js';
 import { newSet, startProgram, wrk } from './tools.js';
 
 const POST = 'wrk.method = "POST"; wrk.headers["Content-Type"] = "application/json"';
@@ -31,7 +31,8 @@ export async function measure(scope) {
       post: () => wrk(scope, empty.url, keyed),
       check: () => wrk(scope, `${pod.url}/v1/fence/check`, checks()),
     },
-    3,
+    5,
+    SERVER_WARM_UPS,
   );
   return [
     ratioRow('`/v1/locate`', rates.locate, ['empty GET', rates.get], '/s', { atLeast: 0.85 }),

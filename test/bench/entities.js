@@ -3,7 +3,7 @@ import { reservePort } from '../../dev/ports.js';
 import { startEmbedded } from '../support/embedded.js';
 import { call, until } from '../support/http.js';
 import { startPostgres } from '../support/postgres.js';
-import { interleaved, ratioRow } from './measure.js';
+import { interleaved, ratioRow, SERVER_WARM_UPS } from './measure.js';
 import { newSet, programPath, startProgram } from './tools.js';
 
 const numberAt = async (url) => Number((await call(url)).body);
@@ -31,7 +31,11 @@ export async function measure(scope) {
   );
 
   const ours = (path) => () => numberAt(`http://127.0.0.1:${a.appPort}${path}`);
-  const rates = await interleaved({ direct: ours('/direct'), routed: ours('/routed'), effect }, 3);
+  const rates = await interleaved(
+    { direct: ours('/direct'), routed: ours('/routed'), effect },
+    5,
+    SERVER_WARM_UPS,
+  );
   const baseline = ['Effect Cluster', rates.effect];
   return [
     ratioRow('entity round trip, `direct`', rates.direct, baseline, '/s', { atLeast: 1.5 }),

@@ -12,16 +12,18 @@ export function spread(values, unit = '') {
   return `${figure(median(values))}${unit}${range}`;
 }
 
+/** V8 is still compiling a server's request path, on the same cores, after the first two rounds of load. */
+export const SERVER_WARM_UPS = 3;
+
 /** Runs each in turn, round after round and each round from another start, so that a noisy spell hits all alike. */
-export async function interleaved(contenders, rounds = 5) {
+export async function interleaved(contenders, rounds = 5, warmUps = 1) {
   const names = Object.keys(contenders);
   const samples = Object.fromEntries(names.map((name) => [name, []]));
-  // Round 0 warms up.
-  for (let round = 0; round <= rounds; round++) {
+  for (let round = 0; round < warmUps + rounds; round++) {
     for (const index of names.keys()) {
       const name = names[(index + round) % names.length];
       const sample = await contenders[name]();
-      if (round > 0) samples[name].push(sample);
+      if (round >= warmUps) samples[name].push(sample);
     }
   }
   return samples;

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { connect } from 'node:net';
 import { setTimeout as pause } from 'node:timers/promises';
 import { startEmbedded } from '../support/embedded.js';
-import { interleaved, limitRow, median, ratioRow } from './measure.js';
+import { interleaved, limitRow, median, ratioRow, SERVER_WARM_UPS } from './measure.js';
 import { newSet, startNginx, startProgram, wrk } from './tools.js';
 
 /** The median time of a POST of 1 KB, on one connection, with a call due each millisecond. */
@@ -49,7 +49,8 @@ export async function measure(scope) {
   const urls = { local, nginx: oneHop.url, replyFrom: replyFrom.url, peer, twoHops: twoHops.url };
   const rates = await interleaved(
     Object.fromEntries(Object.entries(urls).map(([name, url]) => [name, () => wrk(scope, url)])),
-    3,
+    5,
+    SERVER_WARM_UPS,
   );
   const times = await interleaved({ peer: () => latencyMs(peer), direct: () => latencyMs(app.url) }, 3);
   return [

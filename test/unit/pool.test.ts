@@ -14,7 +14,10 @@ test('a pool sheds only when over its limit, the largest first, until the rest f
         pool.weigh(id, bytes ?? 400);
         if (bytes !== null) held.set(id, bytes);
       }
-      expect([[...pool.members], pool.isFull]).toEqual([[...held.keys()], held.size >= 5]);
+      expect([new Set(pool.members), pool.isFull]).toEqual([new Set(held.keys()), held.size >= 5]);
+      const byUse = [];
+      while (byUse.length < held.size) byUse.push(pool.leastRecentlyUsed((id) => !byUse.includes(id)));
+      expect(byUse).toEqual([...held.keys()]);
 
       const sum = (ids) => ids.reduce((total, id) => total + held.get(id), 0);
       const shed = pool.toShed();
