@@ -7,6 +7,7 @@ import type { PodFacts } from './pods.js';
 import { standingOf, type LiveMember } from './roster.js';
 
 const SETTLE_MS = 2000;
+const LONGEST_FIRST_SETTLE_MS = 20_000;
 
 /** Members of a deleted ShardSet of this name that may not have heard of the deletion. */
 export function predecessorsOf(set: Assignments | undefined, pass: Pass): MemberLease[] {
@@ -49,7 +50,11 @@ export function isSettling(
       ? pods.some(({ uid }) => !receiving.has(uid))
       : live.some(({ pulse }) => pulse === 'unproven');
   if (!othersExpected || receiving.size === 0) return false;
-  return !pass.deadlines.reached(pass.memory.since('settling', pass.nowMs) + SETTLE_MS);
+  const sinceMs = pass.memory.since('settling', pass.nowMs);
+  if (set.lastEpoch > 0) return !pass.deadlines.reached(sinceMs + SETTLE_MS);
+  // A large fleet takes a while to join. Granting in the middle of that would move nearly every shard again.
+  const quietSinceMs = pass.memory.since(`settling with ${receiving.size}`, pass.nowMs);
+  return !pass.deadlines.reached(Math.min(quietSinceMs + SETTLE_MS, sinceMs + LONGEST_FIRST_SETTLE_MS));
 }
 
 /**

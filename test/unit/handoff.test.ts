@@ -22,6 +22,19 @@ test('the first grant waits for pods that are about to join, but not for long', 
   expect(world.actors).toBe('aaaaaaaa');
 });
 
+test('the first grant waits while pods keep joining, up to 20 s', () => {
+  const joining = (count) => {
+    const world = new World({}, []);
+    const names = [...'abcdefghijklmnopqrstuvwxyz'].slice(0, count);
+    for (const name of names) world.putPod(name);
+    const actors = names.map((name) => (world.startSidecar(name), world.run(1500), world.actors));
+    return { world, waited: actors.findIndex((each) => each !== '........') };
+  };
+  const { world, waited } = joining(4);
+  expect([waited, world.actors, world.status.moves]).toEqual([3, 'aabbccdd', undefined]);
+  expect(joining(20).waited).toBe(13);
+});
+
 test('an app that never asks delays no handoff', () => {
   const world = new World({}, ['a']);
   world.addPod('b');
