@@ -1,5 +1,6 @@
 import { secondsTime } from '../objects.js';
 import { Pools, type Pool } from '../placement/pools.js';
+import { unmetPinsIn } from '../placement/unmet.js';
 import { holdersOf, type AssignedMember, type Assignments } from '../resource/assignments.js';
 import { shardsOf } from '../resource/moves.js';
 import { explainMove } from './set-view.js';
@@ -59,7 +60,7 @@ function constraintOn(
     owner.state === 'Drained' ||
     owner.grants.size > (spec.placement.maxShardsPerPod ?? Infinity) ||
     (pool?.kind === 'move' && pool.name !== owner.pod) ||
-    (pool?.kind === 'pin' && new RegExp(`labels of pin [^.]*\\b${pool.name}\\b`).test(unmet ?? ''));
+    (pool?.kind === 'pin' && unmetPinsIn(unmet ?? '').includes(pool.name));
   if (isConcerned && unmet) return unmet;
   const isPaused = status?.conditions.some(({ reason }) => reason === 'Paused');
   return isPaused ? `Balancing is paused, so shard ${shard} stays even if it is due to move.` : null;

@@ -6,6 +6,14 @@ import { canaryPercent, zoneOf, type Seat } from './seats.js';
 
 type Check = [names: readonly string[], reason: string, message: (names: string) => string];
 
+const pinUnmet = (pins: string): string =>
+  `No pod with the labels of pin ${pins} is ready and has room for its shards.`;
+
+/** The names that a message of `ConstraintsMet` gives for unmet pins. The status has them in no other form. */
+export function unmetPinsIn(message: string): string[] {
+  return new RegExp(pinUnmet('(.+?)(?: and \\d+ more)?')).exec(message)?.[1]?.split(', ') ?? [];
+}
+
 /** The pins and moves with a shard that is elsewhere, and is not merely waiting for its turn to move. */
 function unmetPools(board: Board, kind: Pool['kind']): string[] {
   const unmet = new Set<string>();
@@ -84,11 +92,7 @@ export function unmetConstraints(board: Board): Finding[] {
       'DedicationUnmet',
       (pods) => `No pod but the dedicated ${pods} has room for the shards that are not pinned.`,
     ],
-    [
-      unmetPools(board, 'pin'),
-      'PinUnmet',
-      (pins) => `No pod with the labels of pin ${pins} is ready and has room for its shards.`,
-    ],
+    [unmetPools(board, 'pin'), 'PinUnmet', pinUnmet],
     [
       unmetPools(board, 'move'),
       'MoveUnmet',

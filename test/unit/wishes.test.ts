@@ -181,3 +181,11 @@ describe('fan-out', () => {
     ]);
   });
 });
+
+test('an unmet pin blocks its own shards, and not those of a pin with a like name', () => {
+  const pin = (name, shard, app) => ({ name, shards: [shard], podLabels: { app } });
+  const pins = [pin('big-2', 0, 'none'), pin('other', 1, 'none'), pin('big', 2, 'x'), pin('ready', 3, 'x')];
+  const world = new World({ placement: { pins } });
+  const message = 'No pod with the labels of pin big-2, other is ready and has room for its shards.';
+  expect([0, 1, 2, 3].map((shard) => story(world, shard).blockedBy)).toEqual([message, message, null, null]);
+});
