@@ -16,7 +16,7 @@ import { hasStatus, retryAfterMs } from '../kube/transport.js';
 import { instant, monotonicMs } from '../runtime/clock.js';
 import type { Logger } from '../runtime/log.js';
 import { Checker } from './checks.js';
-import { Cordons } from './cordons.js';
+import type { Cordons } from './cordons.js';
 import type { OperatorMetrics } from './metrics.js';
 import { Observer } from './observer.js';
 import { WorkQueue } from './work-queue.js';
@@ -27,6 +27,7 @@ export interface ReconcilerOptions {
   client: KubeClient;
   elector: Pick<Elector, 'leads' | 'sawLaterTerm' | 'lastFailureAtMs'>;
   events: EventRecorder;
+  cordons: Cordons;
   metrics: OperatorMetrics;
   log: Logger;
   identity: string;
@@ -41,7 +42,6 @@ export class Reconciler {
   readonly observer: Observer;
   private readonly queue: WorkQueue;
   private readonly checker: Checker;
-  private readonly cordons: Cordons;
   private readonly leader: Status['leader'];
   private readonly tookOverAtMs: number;
   private readonly unpacked = new WeakMap<ShardSetObject, Assignments>();
@@ -53,9 +53,6 @@ export class Reconciler {
     this.leader = { identity, term: tenure.term };
     this.tookOverAtMs = tenure.tookOver ? monotonicMs() : -Infinity;
     this.observer = new Observer({ client, namespace, log, enqueue });
-    this.cordons = new Cordons(client, log, signal, () => {
-      for (const { metadata } of this.observer.sets.all()) enqueue(refKey(metadata));
-    });
     this.checker = new Checker({
       client,
       log,
@@ -70,6 +67,10 @@ export class Reconciler {
       work: (key) => this.reconcile(parseRefKey(key)),
       onError: (key, error) => this.onError(parseRefKey(key), error),
     });
+  }
+
+  enqueueAll(): void {
+    for (const { metadata } of this.observer.sets.all()) this.queue.add(refKey(metadata));
   }
 
   private leads(): boolean {
@@ -100,7 +101,7 @@ export class Reconciler {
     }
 
     const { avoidCordonedNodes } = set.spec.placement;
-    const loadingUntilMs = avoidCordonedNodes ? this.cordons.loadingUntilMs() : -Infinity;
+    const loadingUntilMs = avoidCordonedNodes ? this.options.cordons.loadingUntilMs() : -Infinity;
     if (monotonicMs() < loadingUntilMs) return loadingUntilMs;
 
     const { events, metrics } = this.options;
@@ -147,7 +148,7 @@ export class Reconciler {
       tookOverAtMs,
       watchingSinceMs: Math.max(observer.watchingSinceMs, this.options.elector.lastFailureAtMs),
       memory: observer.memoryOf(ref),
-      nodes: readsNodes ? this.cordons.read() : { cordoned: new Set() },
+      nodes: readsNodes ? this.options.cordons.read() : { cordoned: new Set() },
       runModule: this.options.runModule,
       random: Math.random,
       pods: new Map(observer.pods.in(ref.namespace).map((pod) => [pod.uid, pod])),

@@ -3,6 +3,7 @@ import type { KubeClient } from '../kube/client.js';
 import { Elector } from '../kube/elector.js';
 import { EventRecorder } from '../kube/events.js';
 import type { Logger } from '../runtime/log.js';
+import { Cordons } from './cordons.js';
 import type { OperatorMetrics } from './metrics.js';
 import { Reconciler, type ReconcilerOptions } from './reconciler.js';
 import { RunReconciler } from './runs/reconciler.js';
@@ -44,10 +45,13 @@ export class Replica {
       lease: leaderLease,
       leaseSeconds: leaderLeaseSeconds,
       lead: (tenure, signal) => {
+        const cordons = new Cordons(client, log, signal, () =>
+          this.reconcilers.forEach((each) => each.enqueueAll()),
+        );
         // One for each namespace, so that one which cannot be read holds up no other.
         this.reconcilers = (namespaces.length > 0 ? namespaces : [undefined]).map((namespace) => {
           const common = { client, elector, metrics, log, namespace, tenure, signal };
-          const sets = new Reconciler({ ...common, events, identity, runModule });
+          const sets = new Reconciler({ ...common, events, cordons, identity, runModule });
           const hasSet = (ref: ObjectRef): boolean =>
             !sets.observer.sets.synced || !!sets.observer.sets.get(ref);
           const runs = new RunReconciler({ ...common, maxRangesPerNamespace, hasSet });
