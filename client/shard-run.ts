@@ -1,5 +1,5 @@
-import { setMaxListeners } from 'node:events';
 import { backOff } from './pause.js';
+import { Mandate } from './mandate.js';
 
 const MAX_RESTART_DELAY_MS = 10_000;
 
@@ -26,11 +26,8 @@ export type ShardHandler = (shard: number, signal: AbortSignal, grant: ShardGran
 
 /** One grant of one shard, and the handlers that run for it. */
 export class ShardRun {
-  private readonly stopping = new AbortController();
-  private readonly loss = new AbortController();
+  private readonly mandate = new Mandate(() => new ShardEnded('expired'), Infinity);
   private readonly tasks: Promise<void>[];
-  private releaseByMs = Infinity;
-  private timer: NodeJS.Timeout | undefined;
 
   constructor(
     readonly shard: number,
@@ -41,16 +38,11 @@ export class ShardRun {
     private readonly onError: (error: unknown) => void,
   ) {
     this.tasks = [previous];
-    setMaxListeners(0, this.stopping.signal, this.loss.signal);
-  }
-
-  get isLost(): boolean {
-    return this.loss.signal.aborted;
   }
 
   start(handler: ShardHandler): void {
-    const { signal } = this.stopping;
-    const grant = { epoch: this.epoch, lost: this.loss.signal, held: () => this.isHeld() };
+    const { signal, lost } = this.mandate;
+    const grant = { epoch: this.epoch, lost, held: () => this.isHeld() };
     const supervise = async (): Promise<void> => {
       for (let failures = 1; !signal.aborted; failures++) {
         try {
@@ -72,22 +64,17 @@ export class ShardRun {
   }
 
   release(byMs: number): void {
-    if (this.stopping.signal.aborted) return;
-    this.releaseByMs = byMs;
-    this.timer = setTimeout(() => this.lose('expired'), byMs - performance.now());
-    this.stopping.abort(new ShardEnded('released'));
+    if (this.mandate.signal.aborted) return;
+    this.mandate.expireAt(byMs);
+    this.mandate.windDown(new ShardEnded('released'));
   }
 
   lose(why: 'lost' | 'expired'): void {
-    clearTimeout(this.timer);
-    const reason = new ShardEnded(why);
-    this.loss.abort(reason);
-    this.stopping.abort(reason);
+    this.mandate.end(new ShardEnded(why));
   }
 
   private isHeld(): boolean {
     this.checkClock();
-    if (performance.now() >= this.releaseByMs) this.lose('expired');
-    return !this.isLost;
+    return this.mandate.isHeld();
   }
 }

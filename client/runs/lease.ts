@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
-import { setMaxListeners } from 'node:events';
 import type { ChangeAnswer, ChangeCall, ChangeKind, ClaimedRange, Lease } from '../../core/runs/calls.js';
 import { ShardSetError } from '../error.js';
 import { backOff } from '../pause.js';
+import { Mandate } from '../mandate.js';
 import type { RunApi } from './api.js';
 
 const MAX_RETRY_DELAY_MS = 1000;
@@ -28,10 +28,9 @@ export class RangeLease {
   splitWanted = false;
   /** When the last call that extended the lease was sent. */
   extendedAtMs = -Infinity;
-  private readonly stopping = new AbortController();
-  private readonly loss = new AbortController();
-  private validUntilMs = -Infinity;
-  private timer: NodeJS.Timeout | undefined;
+  private readonly mandate = new Mandate(() => new RangeEnded('lost'), -Infinity);
+  readonly signal: AbortSignal = this.mandate.signal;
+  readonly lost: AbortSignal = this.mandate.lost;
   private lastCall: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -39,42 +38,26 @@ export class RangeLease {
     readonly run: string,
     readonly claimed: ClaimedRange,
     private readonly worker: string,
-  ) {
-    setMaxListeners(0, this.stopping.signal, this.loss.signal);
-  }
-
-  get signal(): AbortSignal {
-    return this.stopping.signal;
-  }
-
-  get lost(): AbortSignal {
-    return this.loss.signal;
-  }
+  ) {}
 
   held(): boolean {
-    if (performance.now() >= this.validUntilMs) this.end('lost');
-    return !this.lost.aborted;
+    return this.mandate.isHeld();
   }
 
   follow({ validForMs, draining, splitWanted }: Lease, sentAtMs: number): void {
     if (this.lost.aborted) return;
-    this.validUntilMs = sentAtMs + validForMs;
     this.extendedAtMs = sentAtMs;
     this.splitWanted = splitWanted;
-    clearTimeout(this.timer);
-    this.timer = setTimeout(() => this.end('lost'), this.validUntilMs - performance.now());
+    this.mandate.expireAt(sentAtMs + validForMs);
     if (this.held() && draining) this.drain();
   }
 
   drain(): void {
-    this.stopping.abort(new RangeEnded('draining'));
+    this.mandate.windDown(new RangeEnded('draining'));
   }
 
   end(why: 'lost' | 'ended'): void {
-    clearTimeout(this.timer);
-    const reason = new RangeEnded(why);
-    this.loss.abort(reason);
-    this.stopping.abort(reason);
+    this.mandate.end(new RangeEnded(why));
   }
 
   /** Repeats the call until it is answered or the lease is over. `payload` is read when its turn has come. */

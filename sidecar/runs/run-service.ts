@@ -1,39 +1,19 @@
 import { FormatError, messageOf, Problem } from '../../core/errors.js';
-import { checkUnicode, MAX_HELD_RANGES } from '../../core/limits.js';
+import { checkUnicode } from '../../core/limits.js';
 import type { WorkStanding } from '../../core/member/member.js';
 import type { PodIdentity } from '../../core/member/session.js';
 import type { Change, ChangeAnswer, ClaimAnswer, ClaimCall, Lease } from '../../core/runs/calls.js';
-import {
-  change,
-  childrenBefore,
-  claim,
-  isHeldBy,
-  noSuchRange,
-  renewed,
-  signClaim,
-  type Caller,
-} from '../../core/runs/changes.js';
+import { change, childrenBefore, noSuchRange, type Caller } from '../../core/runs/changes.js';
 import { RangeLeases } from '../../core/runs/leases.js';
-import { childCount, childIds, type Operation as Recorded, type Range } from '../../core/runs/range.js';
-import {
-  claimLabel,
-  readRangeIfSound,
-  SPLIT_WANTED_LABEL,
-  STANDING_LABEL,
-} from '../../core/runs/range-object.js';
+import { childCount, childIds, type Range } from '../../core/runs/range.js';
 import { readRun, summaryOf, type Run, type RunSummary } from '../../core/runs/status.js';
-import { askToSplit } from '../../core/runs/upkeep.js';
 import type { KubeClient } from '../../kube/client.js';
 import { RunStore } from '../../kube/run-store.js';
 import { pollUntil } from '../../runtime/bell.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import { digest } from '../../runtime/digest.js';
 import type { SidecarMetrics } from '../metrics.js';
-
-/** Workers pick among this many at random, so that they seldom race for one. */
-const CANDIDATES = 32;
-const CLAIMS_TRIED = 8;
-const STRAGGLERS_COMPARED = 256;
+import { Claims, holds, type Claimed } from './claims.js';
 
 export interface RunServiceOptions {
   client: KubeClient;
@@ -42,19 +22,15 @@ export interface RunServiceOptions {
   metrics: SidecarMetrics;
 }
 
-interface Claimed {
-  range: Range;
-  operation: Recorded;
-}
-
 /** Carries out this pod's workers' calls on the API server. It watches nothing, and keeps only their leases. */
 export class RunService {
   private readonly store: RunStore;
   private readonly leases = new RangeLeases();
-  private claiming = 0;
+  private readonly claims: Claims;
 
   constructor(private readonly options: RunServiceOptions) {
     this.store = new RunStore(options.client, options.identity.set.namespace);
+    this.claims = new Claims(this.store, this.leases, () => options.standing() === 'welcome');
   }
 
   get heldRanges(): number {
@@ -63,7 +39,7 @@ export class RunService {
 
   /** Resolves to whether every lease was given back, or ran out, in time. */
   givenBack(timeoutMs: number): Promise<boolean> {
-    return pollUntil(() => this.claiming + this.heldRanges === 0, timeoutMs);
+    return pollUntil(() => this.claims.underWay + this.heldRanges === 0, timeoutMs);
   }
 
   list(): Promise<RunSummary[]> {
@@ -73,7 +49,8 @@ export class RunService {
         .flatMap((object) => {
           try {
             return [summaryOf(readRun(object))];
-          } catch {
+          } catch (error) {
+            if (!(error instanceof FormatError)) throw error;
             return []; // It must not hide the others. A call that names it gets the cause.
           }
         }),
@@ -87,11 +64,8 @@ export class RunService {
   claim(name: string, call: ClaimCall): Promise<ClaimAnswer> {
     return this.counted('claim', async () => {
       const caller = this.callerOf(call);
-      const label = claimLabel(signClaim(call.operation, caller).fingerprint);
       const run = await this.readRun(name);
-      const earlier = await this.find(run, [label], 1);
-      const claimed =
-        (await this.claimAny(earlier, call, caller)) ?? (await this.claimNext(run, call, caller));
+      const claimed = await this.claims.claim(run, call, caller);
       if (!claimed) return { range: null, lease: this.leaseOf(caller), run: summaryOf(run) };
       const { range, operation } = claimed;
       const { id, start, end, metadata, leaseSeconds } = range;
@@ -122,68 +96,11 @@ export class RunService {
       });
       const { operation } = result;
       const { epoch, state, children: count } = operation;
-      if (sentAtMs !== undefined && this.holds(caller, { range, operation }))
-        this.leases.extend(range, sentAtMs);
+      if (sentAtMs !== undefined && holds(caller, { range, operation })) this.leases.extend(range, sentAtMs);
       this.forgetIfOver(range, epoch);
       const children = count ? childIds(id, childrenBefore(range, operation), count, digest) : undefined;
       return { id, epoch, state, children, lease: this.leaseOf(caller, { range, operation }) };
     });
-  }
-
-  private async claimNext(run: Run, call: ClaimCall, caller: Caller): Promise<Claimed | undefined> {
-    if (run.status?.phase !== 'Active' || run.spec.stop || this.options.standing() !== 'welcome')
-      return undefined;
-    if (this.claiming + this.heldRanges >= MAX_HELD_RANGES)
-      throw new Problem('overloaded', `this pod holds ${MAX_HELD_RANGES} ranges already`);
-    this.claiming++;
-    try {
-      const available = await this.find(run, [`${STANDING_LABEL}=Available`], CANDIDATES);
-      const offset = Math.floor(Math.random() * available.length);
-      const tried = [...available.slice(offset), ...available.slice(0, offset)].slice(0, CLAIMS_TRIED);
-      if (tried.length === 0 && call.askToSplit) await this.askStraggler(run);
-      return await this.claimAny(tried, call, caller);
-    } finally {
-      this.claiming--;
-    }
-  }
-
-  private async claimAny(candidates: Range[], call: ClaimCall, caller: Caller): Promise<Claimed | undefined> {
-    for (const { run, id, runUid } of candidates) {
-      const sentAtMs = monotonicMs();
-      const { range, result } = await this.store.update(run, id, (stored) => {
-        const outcome =
-          stored.runUid === runUid ? claim(stored, call.operation, caller, Date.now()) : undefined;
-        // If the first answer was lost on its way here, no lease was ever counted. A renewal starts one.
-        const isUncounted =
-          outcome &&
-          !outcome.next &&
-          this.holds(caller, { range: stored, ...outcome }) &&
-          stored.operations.at(-1) === outcome.operation &&
-          this.leases.validForMs(stored, monotonicMs()) === 0;
-        return isUncounted ? { ...outcome, next: renewed(stored) } : outcome;
-      });
-      if (result?.next) this.leases.extend(range, sentAtMs);
-      if (result) return { range, operation: result.operation };
-    }
-    return undefined;
-  }
-
-  /** An epoch is the time of its claim, roughly, which is good enough to choose by. */
-  private async askStraggler(run: Run): Promise<void> {
-    const working = await this.find(
-      run,
-      [`${STANDING_LABEL}=Working`, `!${SPLIT_WANTED_LABEL}`],
-      STRAGGLERS_COMPARED,
-    );
-    const [oldest] = working.sort((a, b) => a.epoch - b.epoch);
-    if (oldest) await this.store.update(run.name, oldest.id, (range) => ({ next: askToSplit(range) }));
-  }
-
-  private async find(run: Run, selectors: string[], enough: number): Promise<Range[]> {
-    const objects = await this.store.listRanges(run.name, selectors, enough);
-    return objects
-      .flatMap((object) => readRangeIfSound(object) ?? [])
-      .filter(({ runUid }) => runUid === run.uid);
   }
 
   private async readRun(name: string): Promise<Run> {
@@ -203,17 +120,13 @@ export class RunService {
     return { set: set.name, holder: { pod: podName, podUid, worker }, digest };
   }
 
-  private holds({ holder }: Caller, { range, operation }: Claimed): boolean {
-    return isHeldBy(range, holder) && range.epoch === operation.epoch;
-  }
-
   /** So that a drain does not wait for a lease which the stored range has left behind. */
   private forgetIfOver(range: Range, epoch: number): void {
     if (range.epoch > epoch || (range.epoch === epoch && !range.holder)) this.leases.end({ ...range, epoch });
   }
 
   private leaseOf(caller: Caller, claimed?: Claimed): Lease {
-    const held = claimed && this.holds(caller, claimed) ? claimed.range : undefined;
+    const held = claimed && holds(caller, claimed) ? claimed.range : undefined;
     return {
       validForMs: held ? this.leases.validForMs(held, monotonicMs()) : 0,
       draining: this.options.standing() === 'leaving',
