@@ -40,6 +40,7 @@ export class DevCluster {
   set: FollowedSet | undefined;
   deployment: DevDeployment | undefined;
   pageUrl: string | undefined;
+  kubeconfig: string | undefined;
   private page: LivePage | undefined;
   readonly supervisor = new Supervisor();
   private readonly running = new AbortController();
@@ -60,6 +61,7 @@ export class DevCluster {
     this.settingUp?.catch(() => undefined);
     const plane = await startControlPlane(supervisor, this.options, manifest.metadata.namespace, stop);
     this.client = plane.client;
+    this.kubeconfig = plane.description.kubeconfig;
     const node = { ...plane, supervisor, set: manifest.metadata, signal: this.running.signal };
 
     const guard = await this.startGuard(node, appEnv);

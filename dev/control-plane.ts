@@ -15,7 +15,7 @@ export interface ControlPlane {
   /** Runs a `shardset` command against this cluster. */
   shardset: (name: string, args: string[]) => Supervised;
   peerTokenFile: string;
-  description: object;
+  description: { kubeconfig: string };
 }
 
 function kubeconfigFor(server: string, namespace: string): string {

@@ -80,6 +80,8 @@ export class Supervised {
 }
 
 export class Supervisor {
+  /** What the start waited for last. */
+  awaited: string | undefined;
   private readonly processes: Supervised[] = [];
   private readonly reaper = spawn(process.execPath, [fileURLToPath(new URL('reaper.js', import.meta.url))], {
     stdio: ['pipe', 'ignore', 'ignore'],
@@ -118,6 +120,7 @@ export class Supervisor {
     condition: () => boolean | Promise<boolean>,
     stop?: AbortSignal,
   ): Promise<void> {
+    this.awaited = what;
     const check = async (): Promise<boolean> => {
       const dead = this.processes.find(({ hasDied }) => hasDied);
       if (dead) throw new Error(`${dead.spec.name} exited while starting. Its last output:\n${dead.logTail}`);

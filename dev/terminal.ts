@@ -19,6 +19,7 @@ function hints(cluster: DevCluster, deployment: DevDeployment | undefined, runsC
     `  curl '${pod.url}/v1/locate?key=alice'`,
     `  curl -N '${pod.url}/v1/events?observe=true'`,
     ...(runsCounter ? [`  curl -X POST ${pod.appUrl}/counters/alice`] : []),
+    `  npx shardset status --kubeconfig ${cluster.kubeconfig}`,
     `  tail -f ${cluster.supervisor.dir}/*.log`,
   ];
 }
@@ -59,7 +60,9 @@ export async function runTerminal(
       const lines = [
         ...renderCluster(cluster, colour),
         '',
-        ...hints(cluster, live(), runsCounter),
+        ...(live()
+          ? hints(cluster, live(), runsCounter)
+          : [`Waiting for ${cluster.supervisor.awaited ?? 'the start'}...`]),
         '',
         ...(fault === undefined ? [] : [`error: ${fault}`]),
         KEYS,

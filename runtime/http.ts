@@ -138,7 +138,9 @@ export async function listen(server: FastifyInstance, host: string, port: number
   try {
     await server.listen({ host, port });
   } catch (error) {
-    throw new Error(`cannot listen on ${hostPort(host, port)}: ${messageOf(error)}`, { cause: error });
+    const isTaken = (error as NodeJS.ErrnoException).code === 'EADDRINUSE';
+    const cause = isTaken ? 'the port is in use. See --help for how to choose another' : messageOf(error);
+    throw new Error(`cannot listen on ${hostPort(host, port)}: ${cause}`, { cause: error });
   }
   return (server.server.address() as AddressInfo).port;
 }

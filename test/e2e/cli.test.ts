@@ -25,7 +25,7 @@ test.each([
   [sidecar, { SHARDSET_PROXY_ONLY: 'no' }, 'true or false'],
   [[...sidecar, '--app-health-path=/h'], {}, 'needs --app-port'],
   [[...sidecar, '--data-dir=/dev/null/x'], {}, 'cannot open the fence marks'],
-  [[...sidecar, `--peer-port=${api.port}`], {}, `cannot listen on 127.0.0.1:${api.port}`],
+  [[...sidecar, `--peer-port=${api.port}`], {}, `cannot listen on 127.0.0.1:${api.port}: the port is in use`],
   [['operator', '--namespace=A_B'], {}, 'a namespace name'],
   [['operator', '--kubeconfig=/dev/null/x'], {}, 'cannot read the kubeconfig'],
   [['dev', '--shards=0'], {}, 'from 1 to 65536'],

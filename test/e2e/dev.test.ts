@@ -7,7 +7,7 @@ import { PODS, SHARD_SETS } from '../../kube/resources.js';
 import { startDev } from '../support/dev.js';
 import { call, statusOf } from '../support/http.js';
 import { sql } from '../support/postgres.js';
-import { isRunning, Scope, SHARDSET } from '../support/processes.js';
+import { isRunning, run, Scope, SHARDSET } from '../support/processes.js';
 
 let scope;
 beforeEach(() => void (scope = new Scope()));
@@ -105,6 +105,9 @@ test('the terminal shows the map, and its keys add, roll and kill pods', async (
   const [, locateUrl] = /curl '(\S+)'/.exec(screen());
   expect((await call(locateUrl)).body.owner.pod).toBe('counter-0');
 
+  const [, statusArguments] = /npx shardset (.*)/.exec(screen());
+  expect((await run([...SHARDSET, ...statusArguments.split(' ')])).stdout).toContain('4/4 assigned');
+
   proc.child.stdin.write('a');
   await expect.poll(screen).toContain(' AABB\n');
   proc.child.stdin.write('r');
@@ -114,4 +117,11 @@ test('the terminal shows the map, and its keys add, roll and kill pods', async (
   const [, survivorUrl] = /r2.*(http\S+)/.exec(screen());
   proc.child.stdin.write('\x03');
   expect([await proc.exited, await statusOf(survivorUrl)]).toEqual([0, 0]);
+});
+
+test('the terminal says at once that it waits for an app which does not listen', async () => {
+  const args = ['dev', '--port=0', '--pods=1', '--no-database', '--', 'sleep', '200'];
+  const proc = scope.spawn([...SHARDSET, ...args], { TMPDIR: scope.dir });
+  await expect.poll(() => proc.stdout).toContain('Waiting for each app to listen on $PORT');
+  expect(await proc.end('SIGTERM')).toBe(0);
 });
