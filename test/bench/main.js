@@ -1,3 +1,4 @@
+import { readFileSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import './resolve.js';
 
@@ -25,15 +26,24 @@ if (unknown) {
   process.exit(1);
 }
 
+/** A virtual machine's host can take its cores away, which costs a long code path more than a short one. */
+function cpuTicks() {
+  const ticks = readFileSync('/proc/stat', 'utf8').split(/\s+/, 9).slice(1).map(Number);
+  return { all: ticks.reduce((a, b) => a + b), stolen: ticks[7] };
+}
+
 const rows = [];
+const stolen = [];
 for (const name of names) {
   console.error(`Measuring ${name}...`);
-  const scope = new Scope();
+  const [scope, before] = [new Scope(), cpuTicks()];
   try {
     rows.push(...(await (await BENCHMARKS[name]()).measure(scope)));
   } finally {
     await scope.close();
   }
+  const after = cpuTicks();
+  stolen.push(`${name} ${Math.round((100 * (after.stolen - before.stolen)) / (after.all - before.all))}%`);
 }
 
 const verdict = (isMet) => (isMet === undefined ? '' : isMet ? 'met' : 'MISSED');
@@ -59,4 +69,5 @@ console.log(
 );
 for (const row of table)
   console.log(`| ${row.map((cell, column) => cell.padEnd(widths[column])).join(' | ')} |`);
+console.log(`\nCPU time taken by the host: ${stolen.join(', ')}.`);
 process.exit(0);
