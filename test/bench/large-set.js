@@ -14,13 +14,18 @@ export async function measure(scope) {
       (pod) => fleet.addPod('app', pod, version),
     );
   await addPods('1', 0, MEMBERS);
-  const start = await fleet.during(() => fleet.createSet('app', SHARDS).then(() => fleet.converged()));
+  const start = await fleet.during(async () => {
+    await fleet.createSet('app', SHARDS);
+    await fleet.join(fleet.all);
+    await fleet.converged();
+  });
   const rest = await fleet.restRows(NAME);
 
   const old = fleet.all;
   const rollout = await fleet.during(async () => {
     for (let first = 0; first < MEMBERS; first += SURGE) {
       await addPods('2', first, SURGE);
+      await fleet.join(fleet.all.slice(-SURGE));
       await fleet.until('the new pods', () => fleet.sets.get('app').members.length === MEMBERS + SURGE);
       await inParallel(old.slice(first, first + SURGE), (member) => fleet.removePod(member), 64);
     }
@@ -30,7 +35,7 @@ export async function measure(scope) {
   return [
     figureRow(
       `${NAME}: time to converge`,
-      `${figure(start.seconds)} s, in ${start.statusWrites} status writes`,
+      `${figure(start.seconds)} s, in ${start.statusWrites} status writes and ${start.moves} moves`,
     ),
     figureRow(`${NAME}: largest ShardSet object`, `${figure(fleet.largestBytes / 1024)} KiB`),
     ...rest,

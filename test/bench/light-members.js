@@ -72,6 +72,7 @@ export class Fleet {
     return this.client.save(SHARD_SETS, { metadata: { namespace: this.namespace, name }, spec });
   }
 
+  /** Its member waits for `join`. */
   async addPod(setName, podName, version) {
     const { client, namespace } = this;
     const metadata = { namespace, name: podName, labels: { app: setName, 'shardset.dev/version': version } };
@@ -101,9 +102,17 @@ export class Fleet {
       onShardEvent: ({ type }) => (member.held += { acquired: 1, lost: -1 }[type] ?? 0),
     });
     this.members.set(setName, (this.members.get(setName) ?? new Set()).add(member));
-    member.membership.change((each, nowMs) => each.observe(this.sets.get(setName), nowMs));
-    void member.membership.run(member.stop.signal);
     return member;
+  }
+
+  /** A few at a time. A thousand TLS handshakes at once, from this one process, would time out again and again. */
+  join(members) {
+    return inParallel(members, async ({ setName, membership, stop }) => {
+      membership.change((each, nowMs) => each.observe(this.sets.get(setName), nowMs));
+      void membership.run(stop.signal);
+      if (!(await membership.bell.waitFor(() => membership.member.hasJoined, WAIT_MS)))
+        throw new Error('a member did not join');
+    });
   }
 
   /** As a pod ends: it hands its shards over, says farewell, and is gone. */

@@ -10,9 +10,13 @@ export async function measure(scope) {
   await inParallel(names, (name) =>
     Promise.all(['a', 'b'].map((pod) => fleet.addPod(name, `${name}-${pod}`, '1'))),
   );
-  const start = await fleet.during(() =>
-    inParallel(names, (name) => fleet.createSet(name, 64)).then(() => fleet.converged()),
-  );
+  const start = await fleet.during(async () => {
+    await inParallel(names, async (name) => {
+      await fleet.createSet(name, 64);
+      await fleet.join(fleet.members.get(name));
+    });
+    await fleet.converged();
+  });
   return [
     figureRow(
       `${NAME}: time to converge`,
