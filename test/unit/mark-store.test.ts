@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { open } from 'lmdb';
-import { afterEach, beforeEach, describe, expect, test } from 'vitest';
+import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
 import { judgeMark } from '../../core/fence/admission.js';
 import { floorKey, markKey } from '../../core/fence/mark-keys.js';
 import { createLogger } from '../../runtime/log.js';
@@ -16,6 +16,34 @@ const openStore = (maxMarks) => new MarkStore(scope.dir, createLogger('test', 's
 const openRaw = () =>
   open({ path: join(scope.dir, 'marks.mdb'), keyEncoding: 'binary', overlappingSync: false });
 const token = (epoch, sequence, shard = 0, set = 'ns/a') => ({ set, shard, epoch, sequence });
+
+test('the keys of format 1 have these bytes', () => {
+  const key = markKey(floorKey(token(1, 1, 0x1234)), 0x01a2b3c4d5e6, 'é');
+  expect(key.toString('hex')).toBe(['6e732f61', '00', '1234', '000001a2b3c4d5e6', 'c3a9'].join(''));
+});
+
+test('while the disk hangs no token is admitted, and checks go on once it answers', async () => {
+  const store = openStore();
+  const { transact } = store.file;
+  let wake;
+  const hang = new Promise((resolve) => (wake = resolve));
+  store.file.transact = (change) => hang.then(() => transact.call(store.file, change));
+  vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+  scope.defer(() => vi.useRealTimers());
+  const check = (machine) => store.admit(token(1, 1), machine).catch(({ code }) => code);
+
+  const checks = [check('a'), check('b')];
+  await vi.advanceTimersByTimeAsync(5000);
+  checks.push(check('c'));
+  await vi.advanceTimersByTimeAsync(10_000);
+  expect(await Promise.all(checks)).toEqual(Array(3).fill('storage_failed'));
+
+  vi.useRealTimers();
+  wake();
+  await expect.poll(() => check('d')).not.toBe('storage_failed');
+  expect([await check('e'), await check('e')]).toEqual([undefined, 'behind_mark']);
+  await store.close();
+});
 
 test('marks are apart for each set, shard and machine', async () => {
   const store = openStore();
