@@ -16,7 +16,7 @@ crds:
 operator:
   replicas: 2
   logLevel: info
-  # Keep it some 150 MiB under the memory limit.
+  # Keep it some 100 MiB under the memory limit.
   heapMiB: 384
   resources:
     requests: { cpu: 100m, memory: 128Mi }
