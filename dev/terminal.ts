@@ -12,7 +12,8 @@ const ENTER_SCREEN = '\x1b[?1049h\x1b[?25l';
 const LEAVE_SCREEN = '\x1b[?25h\x1b[?1049l';
 
 function hints(cluster: DevCluster, deployment: DevDeployment | undefined, runsCounter: boolean): string[] {
-  const pod = deployment?.running.find(({ ready }) => ready);
+  if (!deployment) return [`Waiting for ${cluster.supervisor.awaited ?? 'the start'}...`];
+  const pod = deployment.running.find(({ ready }) => ready);
   if (!pod) return [];
   return [
     `Live page: ${cluster.pageUrl}`,
@@ -60,9 +61,7 @@ export async function runTerminal(
       const lines = [
         ...renderCluster(cluster, colour),
         '',
-        ...(live()
-          ? hints(cluster, live(), runsCounter)
-          : [`Waiting for ${cluster.supervisor.awaited ?? 'the start'}...`]),
+        ...hints(cluster, live(), runsCounter),
         '',
         ...(fault === undefined ? [] : [`error: ${fault}`]),
         KEYS,

@@ -58,6 +58,10 @@ export class Observer {
     await Promise.all(this.informers.map((informer) => informer.run(signal)));
   }
 
+  enqueueSets(): void {
+    for (const set of this.sets.all()) this.options.enqueue(refKey(set.metadata));
+  }
+
   workloadsIn(namespace: string): WorkloadFacts[] {
     return this.workloads.flatMap((informer) => informer.in(namespace));
   }
@@ -97,7 +101,7 @@ export class Observer {
     if (!this.blind || this.unreadyReason !== undefined) return;
     this.blind = false;
     this.watchingSinceMs = monotonicMs();
-    for (const set of this.sets.all()) this.options.enqueue(refKey(set.metadata));
+    this.enqueueSets();
     for (const key of this.memories.keys()) this.options.enqueue(key);
   }
 

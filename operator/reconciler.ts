@@ -1,6 +1,6 @@
 import { FormatError, messageOf } from '../core/errors.js';
 import { isSameJson } from '../core/json.js';
-import { parseRefKey, refKey, type ObjectRef } from '../core/names.js';
+import { parseRefKey, type ObjectRef } from '../core/names.js';
 import type { ShardSetObject } from '../core/objects.js';
 import { decide, decideWithoutSet, type FollowUp, type Observed } from '../core/operator/decide.js';
 import { isPlausibleTerm, type Tenure } from '../core/operator/election.js';
@@ -67,10 +67,6 @@ export class Reconciler {
       work: (key) => this.reconcile(parseRefKey(key)),
       onError: (key, error) => this.onError(parseRefKey(key), error),
     });
-  }
-
-  enqueueAll(): void {
-    for (const { metadata } of this.observer.sets.all()) this.queue.add(refKey(metadata));
   }
 
   private leads(): boolean {

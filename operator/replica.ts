@@ -46,7 +46,7 @@ export class Replica {
       leaseSeconds: leaderLeaseSeconds,
       lead: (tenure, signal) => {
         const cordons = new Cordons(client, log, signal, () =>
-          this.reconcilers.forEach((each) => each.enqueueAll()),
+          this.reconcilers.forEach(({ observer }) => observer.enqueueSets()),
         );
         // One for each namespace, so that one which cannot be read holds up no other.
         this.reconcilers = (namespaces.length > 0 ? namespaces : [undefined]).map((namespace) => {

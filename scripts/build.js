@@ -14,9 +14,7 @@ const sources = include
   .filter((file) => file.endsWith('.ts'));
 const hash = createHash('sha256');
 // The sidecar's bundle holds code of its dependencies.
-const settings = ['tsconfig.json', 'package-lock.json', 'scripts/bundle.js'].filter((file) =>
-  existsSync(file),
-);
+const settings = ['tsconfig.json', 'package-lock.json', 'scripts/bundle.js'];
 for (const file of [...settings, ...sources.sort()]) hash.update(file).update(readFileSync(file));
 const digest = hash.digest('hex');
 

@@ -2,7 +2,13 @@ import { createHash } from 'node:crypto';
 import type { Static } from '@sinclair/typebox';
 import type { FastifyInstance, FastifyReply } from 'fastify';
 import { Problem } from '../core/errors.js';
-import { epochOf, holdersOf, shardOfKey, type Assignments } from '../core/resource/assignments.js';
+import {
+  epochOf,
+  holdersOf,
+  servingAmong,
+  shardOfKey,
+  type Assignments,
+} from '../core/resource/assignments.js';
 import { HEADER } from '../core/routing/headers.js';
 import { monotonicMs } from '../runtime/clock.js';
 import { OPERATIONS } from './api-schema.js';
@@ -50,9 +56,7 @@ export function serveMapApi(
     return {
       shard,
       servedBy: assignments.spec.shareable
-        ? holdersOf(assignments, shard)
-            .filter(({ releasing }) => !releasing.has(shard))
-            .map(({ pod, address }) => ({ pod, address }))
+        ? servingAmong(holdersOf(assignments, shard), shard).map(({ pod, address }) => ({ pod, address }))
         : undefined,
       owner: owner ? { pod: owner.pod, address: owner.address } : null,
       epoch: epochOf(assignments, shard) ?? null,

@@ -54,9 +54,9 @@ class Leveller {
       if (giver.floor >= giver.fair && giver.seat.capacity * (1 + tolerance) < this.largestCapacity)
         this.exchange(giver, giver.shards.slice(0, 1));
     // One more pod among many puts nobody over the tolerance, and still deserves its share.
-    for (const taker of this.takers().filter(
-      (each) => !isOver(each, -strictness * this.slack(each, 2 * tolerance)),
-    )) {
+    for (const taker of this.emptiest
+      .sorted()
+      .filter((each) => !isOver(each, -strictness * this.slack(each, 2 * tolerance)))) {
       while (!isOver(taker, -taker.fair * tolerance) && board.isOpen(taker.seat)) {
         if (board.isOutOfBudget || !this.fullest.some((giver) => this.shift(giver, taker))) break;
       }
@@ -77,12 +77,6 @@ class Leveller {
   /** Moves aim for half the tolerance. */
   private roomUnderAim({ fair, seat }: Standing): number {
     return fair * (1 + this.tolerance / 2) - seat.cost;
-  }
-
-  private takers(): Standing[] {
-    return this.standings
-      .filter(({ seat }) => this.board.isOpen(seat))
-      .sort((a, b) => levelOf(a) - levelOf(b));
   }
 
   /** A shard that is a seat's whole fair load would only make the same trouble elsewhere. */
@@ -126,7 +120,7 @@ class Leveller {
 
   /** For when no shard fits anywhere: gives a heavy one, and takes lighter ones back. */
   private exchange(giver: Standing, shards: readonly number[]): boolean {
-    const takers = this.takers().filter((taker) => taker !== giver);
+    const takers = this.emptiest.sorted().filter((taker) => taker !== giver);
     const largest = takers.filter(({ seat }) => seat.capacity > giver.seat.capacity);
     const options = [
       ...new Set([takers, largest].flatMap((list) => list.slice(0, EXCHANGE_CANDIDATES))),

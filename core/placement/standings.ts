@@ -78,13 +78,15 @@ export class Ranking {
     return seat && this.ofSeat[seat.order];
   }
 
+  sorted(): Standing[] {
+    const { standings, isFit, rankOf } = this;
+    return standings.filter(({ seat }) => isFit(seat)).sort((a, b) => rankOf(a) - rankOf(b));
+  }
+
   /** Tries each until one does. The first nearly always does, so the rest are sorted only if it does not. */
   some(attempt: (each: Standing) => boolean): boolean {
-    const { first, rankOf } = this;
+    const { first } = this;
     if (!first || attempt(first)) return first !== undefined;
-    return this.standings
-      .filter((each) => each !== first && this.isFit(each.seat))
-      .sort((a, b) => rankOf(a) - rankOf(b))
-      .some(attempt);
+    return this.sorted().some((each) => each !== first && attempt(each));
   }
 }

@@ -110,6 +110,11 @@ export function holdersOf({ owners, sharers }: Assignments, shard: number): Assi
   return sharers.get(shard) ?? (owner ? [owner] : []);
 }
 
+/** Those of the holders that still take calls for the shard. */
+export function servingAmong(holders: readonly AssignedMember[], shard: number): AssignedMember[] {
+  return holders.filter(({ releasing }) => !releasing.has(shard));
+}
+
 export function keptShards({ grants, releasing }: AssignedMember): number[] {
   return ascending(grants.keys()).filter((shard) => !releasing.has(shard));
 }

@@ -1,5 +1,5 @@
 import { murmur2 } from '../keys/hash.js';
-import type { AssignedMember } from '../resource/assignments.js';
+import { servingAmong, type AssignedMember } from '../resource/assignments.js';
 import type { Strategy } from '../resource/placement-spec.js';
 
 export interface SpreadCall {
@@ -30,7 +30,7 @@ export class Spreader {
     call: SpreadCall,
   ): AssignedMember | undefined {
     const { shard, idempotencyKey, failed } = call;
-    const serving = holders.filter(({ releasing }) => !releasing.has(shard));
+    const serving = servingAmong(holders, shard);
     if (serving.length < 2) return serving[0];
     const fit = leastBy(serving, ({ id, state }) => 2 * Number(state === 'Silent') + Number(failed.has(id)));
     // Rendezvous hashing: a pod that is added or lost changes the choice for the fewest keys.

@@ -110,10 +110,7 @@ export class Router {
     { idempotencyKey }: Call,
     failed: ReadonlySet<string>,
   ): AssignedMember | undefined {
-    const { shareable, placement } = assignments.spec;
-    const owner = assignments.owners[shard];
-    if (!shareable) return owner?.releasing.has(shard) ? undefined : owner;
-    const { strategy } = placement;
+    const { strategy } = assignments.spec.placement;
     return this.spreader.choose(holdersOf(assignments, shard), strategy, { shard, idempotencyKey, failed });
   }
 
