@@ -16,6 +16,8 @@ import {
   setting,
   type ServiceFlags,
 } from './options.js';
+import { LOOPBACKS } from '../runtime/net.js';
+import type { AppAddress, AppProtocol } from '../sidecar/app-probe.js';
 import type { RoutingLimits } from '../sidecar/routing/wiring.js';
 import type * as Bundle from '../sidecar/start.js';
 import { stopSignal } from './signals.js';
@@ -38,7 +40,8 @@ interface SidecarFlags extends ServiceFlags, Omit<RoutingLimits, 'bufferCalls'> 
   proxyOnly?: boolean;
   port: number;
   peerPort: number;
-  appHost: string;
+  appHost?: string;
+  appProtocol: AppProtocol;
   appPort?: number;
   appHealthPath?: string;
   dataDir: string;
@@ -58,6 +61,12 @@ function setNames(text: string): SetName[] {
     });
 }
 
+function appAddress({ appHost, appPort, appProtocol, appHealthPath }: SidecarFlags): AppAddress | undefined {
+  if (appPort === undefined) return undefined;
+  const hosts = appHost === undefined ? LOOPBACKS : ([appHost] as const);
+  return { host: hosts[0], hosts, port: appPort, protocol: appProtocol, healthPath: appHealthPath };
+}
+
 async function run(flags: SidecarFlags): Promise<void> {
   const { podIp, proxyOnly = false, appPort, appHealthPath, peerTlsDir } = flags;
   if (appHealthPath !== undefined && appPort === undefined)
@@ -73,8 +82,7 @@ async function run(flags: SidecarFlags): Promise<void> {
   rehearseMarks(flags.dataDir);
   const access = await resolveAccess(flags);
   const set = { namespace: flags.namespace ?? access.namespace, name: flags.set };
-  const app =
-    appPort === undefined ? undefined : { host: flags.appHost, port: appPort, healthPath: appHealthPath };
+  const app = appAddress(flags);
   const otherSets = (flags.otherSets ?? []).map(({ namespace = set.namespace, name }) => ({
     namespace,
     name,
@@ -119,7 +127,12 @@ export function sidecarCommand(): Command {
         integer(1, 65_535),
       ),
     )
-    .addOption(setting('--app-host <ip>', "the app's address", ipAddress).default('127.0.0.1'))
+    .addOption(setting('--app-host <ip>', "the app's address (default: 127.0.0.1 or ::1)", ipAddress))
+    .addOption(
+      setting('--app-protocol <name>', 'h2c sends the app HTTP/2 without TLS. gRPC needs no setting')
+        .choices(['http1', 'h2c'])
+        .default('http1'),
+    )
     .addOption(
       setting('--app-health-path <path>', 'probe with an HTTP GET instead of a TCP connection', healthPath),
     )

@@ -1,5 +1,8 @@
 import { isIPv6 } from 'node:net';
 
+/** A server that binds `localhost` may get either. */
+export const LOOPBACKS = ['127.0.0.1', '::1'] as const;
+
 export function hostPort(host: string, port: number): string {
   return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
 }

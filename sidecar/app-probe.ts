@@ -7,9 +7,15 @@ import { probeHttp, probeTcp } from '../runtime/probes.js';
 const INTERVAL_MS = 500;
 const STARTUP_INTERVAL_MS = 100;
 
+export type AppProtocol = 'http1' | 'h2c';
+
 export interface AppAddress {
+  /** Where the app was last found. Whoever finds it at another of `hosts` assigns that one. */
   host: string;
+  /** Everywhere that it may listen. */
+  readonly hosts: readonly string[];
   port: number;
+  protocol: AppProtocol;
   healthPath: string | undefined;
 }
 

@@ -44,6 +44,7 @@ export const ANNOTATED_FLAGS = [
   'max-marks',
   'call-timeout-seconds',
   'log-level',
+  'app-protocol',
 ];
 
 /** What varies. `shardset inject` gives values, and the admission policy gives expressions in their place. */

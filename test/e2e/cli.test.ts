@@ -23,6 +23,7 @@ test.each([
   [[...sidecar, '--port=7e3'], {}, 'whole number from 0 to 65535'],
   [sidecar, { SHARDSET_APP_PORT: 'http' }, 'SHARDSET_APP_PORT'],
   [sidecar, { SHARDSET_PROXY_ONLY: 'no' }, 'true or false'],
+  [sidecar, { SHARDSET_APP_PROTOCOL: 'h3' }, 'Allowed choices are http1, h2c'],
   [[...sidecar, '--app-health-path=/h'], {}, 'needs --app-port'],
   [[...sidecar, '--data-dir=/dev/null/x'], {}, 'cannot open the fence marks'],
   [[...sidecar, `--peer-port=${api.port}`], {}, `cannot listen on 127.0.0.1:${api.port}: the port is in use`],
