@@ -23,11 +23,12 @@ function nodeCommand(module: string): string[] {
 
 async function run(givenApp: string[], flags: DevFlags): Promise<void> {
   const stop = stopSignal('SIGHUP');
-  const [{ DevCluster }, { defaultManifest, readManifest }, { runTerminal }] = await Promise.all([
-    import('../dev/cluster.js'),
-    import('../dev/manifest.js'),
-    import('../dev/terminal.js'),
-  ]);
+  const [{ DevCluster }, { defaultManifest, readManifest }, { printWaitNotices, runTerminal }] =
+    await Promise.all([
+      import('../dev/cluster.js'),
+      import('../dev/manifest.js'),
+      import('../dev/terminal.js'),
+    ]);
   const manifest = flags.file === undefined ? defaultManifest() : readManifest(flags.file);
   manifest.spec.shards = flags.shards ?? manifest.spec.shards;
   const runsCounter = givenApp.length === 0;
@@ -44,6 +45,7 @@ async function run(givenApp: string[], flags: DevFlags): Promise<void> {
   });
   const quit = new AbortController();
   const starting = cluster.start(AbortSignal.any([stop, quit.signal]));
+  if (flags.json) void printWaitNotices(cluster, quit.signal);
   try {
     if (flags.json) process.stdout.write(`${JSON.stringify(await starting)}\n`);
     await (flags.json ? sleep(Infinity, stop) : runTerminal(cluster, starting, runsCounter, stop));

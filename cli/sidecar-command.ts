@@ -44,6 +44,7 @@ interface SidecarFlags extends ServiceFlags, Omit<RoutingLimits, 'bufferCalls'> 
   appProtocol: AppProtocol;
   appPort?: number;
   appHealthPath?: string;
+  appBusySeconds?: number;
   dataDir: string;
   maxMarks: number;
 }
@@ -61,10 +62,18 @@ function setNames(text: string): SetName[] {
     });
 }
 
-function appAddress({ appHost, appPort, appProtocol, appHealthPath }: SidecarFlags): AppAddress | undefined {
+function appAddress(flags: SidecarFlags): AppAddress | undefined {
+  const { appHost, appPort, appProtocol, appHealthPath, appBusySeconds = flags.callTimeoutSeconds } = flags;
   if (appPort === undefined) return undefined;
   const hosts = appHost === undefined ? LOOPBACKS : ([appHost] as const);
-  return { host: hosts[0], hosts, port: appPort, protocol: appProtocol, healthPath: appHealthPath };
+  return {
+    host: hosts[0],
+    hosts,
+    port: appPort,
+    protocol: appProtocol,
+    healthPath: appHealthPath,
+    busyMs: appBusySeconds * 1000,
+  };
 }
 
 async function run(flags: SidecarFlags): Promise<void> {
@@ -135,6 +144,13 @@ export function sidecarCommand(): Command {
     )
     .addOption(
       setting('--app-health-path <path>', 'probe with an HTTP GET instead of a TCP connection', healthPath),
+    )
+    .addOption(
+      setting(
+        '--app-busy-seconds <n>',
+        'longest silence of an app that is too busy for its probe (default: --call-timeout-seconds)',
+        integer(0, 86_400),
+      ),
     )
     .addOption(
       setting('--other-sets <names>', 'more ShardSets to send to or guard against: a,namespace/b', setNames),

@@ -41,6 +41,7 @@ export class DevCluster {
   deployment: DevDeployment | undefined;
   pageUrl: string | undefined;
   kubeconfig: string | undefined;
+  private guard: DevPod | undefined;
   private page: LivePage | undefined;
   readonly supervisor = new Supervisor();
   private readonly running = new AbortController();
@@ -48,6 +49,11 @@ export class DevCluster {
   private settingUp: Promise<void> | undefined;
 
   constructor(readonly options: DevOptions) {}
+
+  /** A line for each app that is slow to listen. */
+  get waitNotices(): string[] {
+    return [...(this.deployment?.pods ?? []), this.guard].flatMap((pod) => pod?.waitNotice ?? []);
+  }
 
   /** Resolves once every shard is owned, with a description of all the processes. */
   async start(stop: AbortSignal): Promise<object> {
@@ -64,7 +70,7 @@ export class DevCluster {
     this.kubeconfig = plane.description.kubeconfig;
     const node = { ...plane, supervisor, set: manifest.metadata, signal: this.running.signal };
 
-    const guard = await this.startGuard(node, appEnv);
+    const guard = (this.guard = await this.startGuard(node, appEnv));
     if (guard) appEnv.GUARD_ADDRESS = `${LOOPBACK}:${guard.ports.peer}`;
     const deployment = new DevDeployment(
       node,

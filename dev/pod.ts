@@ -4,12 +4,16 @@ import type { ObjectRef } from '../core/names.js';
 import type { Pod } from '../core/objects.js';
 import { PODS } from '../kube/resources.js';
 import { sleep } from '../runtime/bell.js';
+import { monotonicMs } from '../runtime/clock.js';
+import { anyOf, hostPort, LOOPBACKS } from '../runtime/net.js';
 import { probeHttp, probeTcp } from '../runtime/probes.js';
 import type { ControlPlane } from './control-plane.js';
 import { LOOPBACK, reservePort } from './ports.js';
 import type { Supervised, Supervisor } from './processes.js';
 
 const GRACE_MS = 30_000;
+/** An app that starts within this is not worth a message. */
+const SLOW_START_MS = 3000;
 
 export interface PodPorts {
   sidecar: number;
@@ -41,12 +45,15 @@ export interface PodTemplate {
 export class DevPod {
   readonly name: string;
   readonly url: string;
-  readonly appUrl: string;
   readonly sidecar: Supervised;
   app: Supervised | undefined;
   ready = false;
   frozen = false;
   ending = false;
+  private appHost: string = LOOPBACK;
+  /** The app's process that was seen to listen. */
+  private listeningPid: number | undefined;
+  private awaitedSinceMs: number | undefined;
 
   constructor(
     readonly object: Pod,
@@ -57,7 +64,6 @@ export class DevPod {
     const { name, uid } = object.metadata;
     this.name = name;
     this.url = `http://${LOOPBACK}:${ports.sidecar}`;
-    this.appUrl = `http://${LOOPBACK}:${ports.app}`;
     this.sidecar = node.shardset(`${name}.sidecar`, [
       'sidecar',
       `--set=${node.set.name}`,
@@ -72,6 +78,17 @@ export class DevPod {
       ...(template.hasPort ? [`--app-port=${ports.app}`] : []),
     ]);
     void this.keepStatus();
+  }
+
+  get appUrl(): string {
+    return `http://${hostPort(this.appHost, this.ports.app)}`;
+  }
+
+  /** What to tell the user about an app that is slow to listen. */
+  get waitNotice(): string | undefined {
+    if (this.ending || monotonicMs() < (this.awaitedSinceMs ?? Infinity) + SLOW_START_MS) return undefined;
+    const log = join(this.node.supervisor.dir, `${this.name}.app.log`);
+    return `Waiting for the app of ${this.name} to listen on ${anyOf(LOOPBACKS, this.ports.app)} ($PORT). Its output is in ${log}`;
   }
 
   describe(): object {
@@ -122,7 +139,7 @@ export class DevPod {
     const { appCommand, appEnv, hasPort } = this.template;
     let reported: boolean | undefined;
     while (!this.ending && !signal.aborted) {
-      const sidecarReady = (await probeHttp(`${LOOPBACK}:${this.ports.peer}`, '/readyz')) === 'ok';
+      const sidecarReady = (await probeHttp(LOOPBACK, this.ports.peer, '/readyz')) === 'ok';
       if (this.ending || signal.aborted) return;
       // Like a native sidecar, ours is up before the app starts.
       if (sidecarReady) {
@@ -135,9 +152,9 @@ export class DevPod {
         };
         this.app ??= supervisor.start({ name: `${this.name}.app`, command: appCommand, options: { env } });
       }
-      const appReady = hasPort
-        ? (await probeTcp(LOOPBACK, this.ports.app)) === 'ok'
-        : this.app?.pid !== undefined;
+      const appReady = hasPort ? await this.appListens() : this.app?.pid !== undefined;
+      if (appReady) this.awaitedSinceMs = undefined;
+      else if (hasPort && this.app) this.awaitedSinceMs ??= monotonicMs();
       const ready = sidecarReady && appReady;
       if (ready !== reported && !this.ending) {
         // An API server that is down hears of it on a later round.
@@ -149,6 +166,17 @@ export class DevPod {
       this.ready = reported === true;
       await sleep(ready ? 500 : 50, signal);
     }
+  }
+
+  /** Asks only until a process has listened: more connections would fill the backlog of one that is busy. */
+  private async appListens(): Promise<boolean> {
+    const pid = this.app?.pid;
+    if (pid === undefined) return false;
+    for (const host of LOOPBACKS) {
+      if (pid !== this.listeningPid && (await probeTcp(host, this.ports.app)) === 'ok')
+        [this.listeningPid, this.appHost] = [pid, host];
+    }
+    return pid === this.listeningPid;
   }
 
   private async report(phase: string, ready: boolean, state: object): Promise<void> {

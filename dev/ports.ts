@@ -5,14 +5,21 @@ import { createServer } from 'node:net';
 
 export const LOOPBACK = '127.0.0.1';
 
+/** On both loopbacks, or a sidecar could take a stranger on ::1 for its app. */
 export async function isFree(port: number): Promise<boolean> {
-  const server = createServer().listen(port, LOOPBACK);
+  return (
+    (await listenError(port, LOOPBACK)) === undefined && (await listenError(port, '::1')) !== 'EADDRINUSE'
+  );
+}
+
+async function listenError(port: number, host: string): Promise<string | undefined> {
+  const server = createServer().listen(port, host);
   try {
     await once(server, 'listening');
     await once(server.close(), 'close');
-    return true;
-  } catch {
-    return false;
+    return undefined;
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code ?? 'unknown';
   }
 }
 

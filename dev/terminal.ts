@@ -25,6 +25,17 @@ function hints(cluster: DevCluster, deployment: DevDeployment | undefined, runsC
   ];
 }
 
+/** With no map to show them in, each notice goes to stderr when it appears. */
+export async function printWaitNotices(cluster: DevCluster, stop: AbortSignal): Promise<void> {
+  let shown: string[] = [];
+  while (!stop.aborted) {
+    const notices = cluster.waitNotices;
+    for (const notice of notices) if (!shown.includes(notice)) process.stderr.write(`${notice}\n`);
+    shown = notices;
+    await sleep(FRAME_MS, stop);
+  }
+}
+
 /** Shows the live shard map and takes keys, from the start until the user quits or the signal fires. */
 export async function runTerminal(
   cluster: DevCluster,
@@ -62,6 +73,7 @@ export async function runTerminal(
         ...renderCluster(cluster, colour),
         '',
         ...hints(cluster, live(), runsCounter),
+        ...cluster.waitNotices,
         '',
         ...(fault === undefined ? [] : [`error: ${fault}`]),
         KEYS,

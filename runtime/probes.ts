@@ -1,37 +1,90 @@
-import { get } from 'node:http';
-import { connect } from 'node:net';
+import { request } from 'node:http';
+import { connect, type Socket } from 'node:net';
 import type { ProbeResult } from '../core/member/app-link.js';
+import { hostPort } from './net.js';
 
-const TIMEOUT_MS = 1000;
+export const PROBE_TIMEOUT_MS = 1000;
 
-function resultOf(error: unknown): ProbeResult {
-  return (error as { code?: string }).code === 'ECONNREFUSED' ? 'refused' : 'failed';
+/** `dropped`: there was no reply in time, which is how a listener with a full backlog behaves. */
+export type Dialed = Socket | 'refused' | 'dropped' | 'failed';
+
+export interface HealthAnswer {
+  passed: boolean;
+  /** The server would not keep the connection alive, though it was asked to. */
+  closes: boolean;
 }
 
-export function probeTcp(host: string, port: number): Promise<ProbeResult> {
+export function dial(host: string, port: number, timeoutMs: number): Promise<Dialed> {
   return new Promise((resolve) => {
-    const socket = connect({ host, port, timeout: TIMEOUT_MS });
-    const finish = (result: ProbeResult): void => {
+    const socket = connect({ host, port });
+    const giveUp = (): void => {
+      if (!socket.connecting) return;
       socket.destroy();
+      resolve('dropped');
+    };
+    // After a pause of our own, timers run before the news that the connection was made.
+    const timer = setTimeout(() => setImmediate(giveUp), timeoutMs);
+    const finish = (result: Dialed): void => {
+      clearTimeout(timer);
       resolve(result);
     };
-    socket.on('connect', () => finish('ok'));
-    socket.on('timeout', () => finish('failed'));
-    socket.on('error', (error) => finish(resultOf(error)));
+    socket.on('connect', () => finish(socket));
+    socket.on('error', ({ code }: NodeJS.ErrnoException) =>
+      finish(code === 'ECONNREFUSED' ? 'refused' : 'failed'),
+    );
   });
+}
+
+const passes = (status: number | undefined): boolean => status !== undefined && status < 400;
+
+/** Resolves to nothing if the connection ends before the whole answer. The caller's deadline is to end it. */
+export function getHttp1(socket: Socket, host: string, path: string): Promise<HealthAnswer | undefined> {
+  return new Promise((resolve) => {
+    const options = { createConnection: () => socket, path, headers: { host, connection: 'keep-alive' } };
+    const outgoing = request(options, (answer) => {
+      const { connection = answer.httpVersion === '1.0' ? 'close' : '' } = answer.headers;
+      answer
+        .on('error', () => resolve(undefined))
+        .on('end', () => resolve({ passed: passes(answer.statusCode), closes: /close/i.test(connection) }))
+        .resume();
+    });
+    outgoing.on('error', () => resolve(undefined)).end();
+  });
+}
+
+/** The same in HTTP/2, whose module few sidecars need. */
+export function getH2c(socket: Socket, host: string, path: string): Promise<HealthAnswer | undefined> {
+  const http2 = process.getBuiltinModule('node:http2');
+  return new Promise((resolve) => {
+    const session = http2.connect(`http://${host}`, { createConnection: () => socket });
+    const stream = session.on('error', () => resolve(undefined)).request({ ':path': path });
+    let status: number | undefined;
+    stream
+      .on('response', (headers) => (status = headers[':status']))
+      .on('error', () => resolve(undefined))
+      .on('close', () => {
+        const isWhole = status !== undefined && stream.rstCode === http2.constants.NGHTTP2_NO_ERROR;
+        resolve(isWhole ? { passed: passes(status), closes: false } : undefined);
+        session.destroy();
+      })
+      .resume();
+  });
+}
+
+export async function probeTcp(host: string, port: number): Promise<ProbeResult> {
+  const socket = await dial(host, port, PROBE_TIMEOUT_MS);
+  if (typeof socket === 'string') return socket === 'refused' ? socket : 'failed';
+  socket.destroy();
+  return 'ok';
 }
 
 /** On a connection of its own each time, as a kubelet does it. Any status below 400 passes. */
-export function probeHttp(address: string, path: string): Promise<ProbeResult> {
-  return new Promise((resolve) => {
-    const request = get(`http://${address}`, { path, agent: false }, (answer) => {
-      const result = (answer.statusCode ?? 500) < 400 ? 'ok' : 'failed';
-      answer
-        .on('error', () => resolve('failed'))
-        .on('end', () => resolve(result))
-        .resume();
-    });
-    const timer = setTimeout(() => request.destroy(), TIMEOUT_MS);
-    request.on('error', (error) => resolve(resultOf(error))).on('close', () => clearTimeout(timer));
-  });
+export async function probeHttp(host: string, port: number, path: string): Promise<ProbeResult> {
+  const socket = await dial(host, port, PROBE_TIMEOUT_MS);
+  if (typeof socket === 'string') return socket === 'refused' ? socket : 'failed';
+  const timer = setTimeout(() => socket.destroy(), PROBE_TIMEOUT_MS);
+  const answer = await getHttp1(socket, hostPort(host, port), path);
+  clearTimeout(timer);
+  socket.destroy();
+  return answer?.passed ? 'ok' : 'failed';
 }

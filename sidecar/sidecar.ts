@@ -139,7 +139,7 @@ export class Sidecar {
       if (result === 'refused') sessions.table.endAll('app_lost');
       membership.recordProbe(result);
     };
-    this.probe = app && !proxyOnly ? new AppProbe(app, onProbe) : undefined;
+    this.probe = app && !proxyOnly ? new AppProbe(app, log, onProbe) : undefined;
     const onAppUnreachable = (): void => this.probe?.probeSoon();
     this.streams = new EventStreams(membership, onAppUnreachable);
     this.runs = new RunService({ client, identity, metrics, standing: () => membership.member.workStanding });

@@ -45,6 +45,7 @@ export const ANNOTATED_FLAGS = [
   'call-timeout-seconds',
   'log-level',
   'app-protocol',
+  'app-busy-seconds',
 ];
 
 /** What varies. `shardset inject` gives values, and the admission policy gives expressions in their place. */

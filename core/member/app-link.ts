@@ -1,7 +1,7 @@
 /** `refused` means that nothing listens on the app's port; `failed` is any other bad result. */
 export type ProbeResult = 'ok' | 'refused' | 'failed';
 
-const FAILURES_TO_UNHEALTHY = 3;
+export const FAILURES_TO_UNHEALTHY = 3;
 
 /** What the sidecar knows about its app, and what it has promised it. */
 export class AppLink {

@@ -125,3 +125,33 @@ test('the terminal says at once that it waits for an app which does not listen',
   await expect.poll(() => proc.stdout).toContain('Waiting for each app to listen on $PORT');
   expect(await proc.end('SIGTERM')).toBe(0);
 });
+
+test('--json says which app it waits for, and where', async () => {
+  const args = ['dev', '--json', '--port=0', '--pods=1', '--no-database', '--', 'sleep', '200'];
+  const proc = scope.spawn([...SHARDSET, ...args], { TMPDIR: scope.dir });
+  await expect
+    .poll(() => proc.stderr)
+    .toMatch(/^Waiting for the app of counter-0 to listen on 127\.0\.0\.1:(\d+) or \[::1\]:\1\b.*\n$/);
+  expect([await proc.end('SIGTERM'), proc.stdout]).toEqual([0, '']);
+});
+
+test('it finds an app that listens on ::1', async () => {
+  const app = `require('http').createServer((_, r) => r.end('here')).listen(process.env.PORT, '::1')`;
+  const { cluster } = await startDev(scope, ['--pods=1', '--no-database', '--', process.execPath, '-e', app]);
+  const [{ url, appUrl }] = cluster.pods;
+  expect([(await call(appUrl)).body, (await call(`${url}/v1/route/alice/`)).body]).toEqual(['here', 'here']);
+});
+
+test('the terminal names a pod whose app has stopped listening', async () => {
+  const app = `require('http').createServer(() => process.exit()).listen(process.env.PORT, '127.0.0.1')`;
+  const args = ['dev', '--port=0', '--pods=1', '--no-database', '--', process.execPath, '-e', app];
+  const proc = scope.spawn([...SHARDSET, ...args], { TMPDIR: scope.dir });
+  await expect.poll(() => proc.stdout).toContain('curl');
+  const [, url] = /curl '(\S+)\/v1\/locate/.exec(proc.stdout);
+  const shownBefore = proc.stdout.length;
+  await call(`${url}/v1/route/alice/`);
+  await expect
+    .poll(() => proc.stdout.slice(shownBefore))
+    .toContain('Waiting for the app of counter-0 to listen on');
+  expect(await proc.end('SIGTERM')).toBe(0);
+});
