@@ -3,7 +3,12 @@ import { getHeapStatistics } from 'node:v8';
 import { Command } from 'commander';
 import { DEFAULT_MAX_MARKS } from '../core/limits.js';
 import { DNS_SUBDOMAIN } from '../core/names.js';
-import { DEFAULT_BUFFER_BYTES, defaultBufferCalls, defaultMaxCalls } from '../core/routing/capacity.js';
+import {
+  DEFAULT_BUFFER_BYTES,
+  defaultBufferCalls,
+  defaultMaxCalls,
+  defaultMaxSubscriptions,
+} from '../core/routing/capacity.js';
 import {
   addServiceFlags,
   boolean,
@@ -169,6 +174,13 @@ export function sidecarCommand(): Command {
         'most proxied calls under way; the default follows the heap size',
         integer(1, 1_000_000),
       ).default(defaultMaxCalls(getHeapStatistics().heap_size_limit)),
+    )
+    .addOption(
+      setting(
+        '--max-subscriptions <n>',
+        'most open WebSockets; the default follows the heap size',
+        integer(1, 1_000_000),
+      ).default(defaultMaxSubscriptions(getHeapStatistics().heap_size_limit)),
     )
     .addOption(
       setting(

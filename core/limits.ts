@@ -7,6 +7,8 @@ export const MAX_MACHINE_BYTES = 1024;
 export const MAX_HEADER_BYTES = 32 * 1024;
 /** Room for a caller's largest head, and for what a sidecar adds to it. */
 export const MAX_FORWARDED_HEADER_BYTES = 64 * 1024;
+/** A longer X-Forwarded-Prefix is left out. */
+export const MAX_PREFIX_BYTES = 1024;
 export const MAX_JSON_BODY_BYTES = 64 * 1024;
 /** A body up to this size is read at once, so that the call can be sent again after a refusal. */
 export const SMALL_BODY_BYTES = 64 * 1024;

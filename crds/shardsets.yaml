@@ -170,6 +170,11 @@ spec:
                       default: 30
                       description: How long an app may take to let go of a shard before its sidecar cuts it off.
                       type: integer
+                    streamSeconds:
+                      minimum: 0
+                      maximum: 3600
+                      description: How long a handoff waits for a body of unknown length. Without it, up to timeoutSeconds.
+                      type: integer
                 rebalance:
                   default: {}
                   description: How shards are evened out over the pods.

@@ -4,8 +4,8 @@ import { MAX_EVENT_STREAMS, MAX_UNREAD_EVENT_BYTES } from '../core/limits.js';
 import type { ShardEvent } from '../core/member/holdings.js';
 import { sleep } from '../runtime/bell.js';
 import { monotonicMs } from '../runtime/clock.js';
-import { weighNow } from './connections/port.js';
 import type { Membership } from './membership.js';
+import { connectionOf } from './transport/port.js';
 
 /** A burst of events is written in pieces, so that it counts as unread before all of it is in memory. */
 const FLUSH_LENGTH = 64 * 1024;
@@ -109,6 +109,6 @@ export class EventStreams {
     if (response.writableLength > MAX_UNREAD_EVENT_BYTES) return void response.destroy();
     // As bytes, which wait outside the heap.
     response.write(Buffer.from(unsent));
-    weighNow(response.req.socket);
+    connectionOf(response.req.socket)?.weigh();
   }
 }

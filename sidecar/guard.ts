@@ -5,7 +5,7 @@ import { checkText, MAX_MACHINE_BYTES } from '../core/limits.js';
 import { monotonicMs } from '../runtime/clock.js';
 import type { MarkStore } from './mark-store.js';
 import type { SidecarMetrics } from './metrics.js';
-import type { Turns, Waiter } from './routing/turns.js';
+import type { KeyedMutex, Waiter } from './routing/keyed-mutex.js';
 import type { Sets } from './sets.js';
 
 /** Checks tokens against the committed epochs and the durable marks, one at a time for each machine. */
@@ -13,7 +13,7 @@ export class Guard {
   constructor(
     private readonly sets: Sets,
     private readonly marks: MarkStore,
-    private readonly gates: Turns,
+    private readonly gates: KeyedMutex,
     private readonly metrics: SidecarMetrics,
   ) {}
 

@@ -14,7 +14,7 @@ import { monotonicMs } from '../runtime/clock.js';
 import { OPERATIONS } from './api-schema.js';
 import type { AssignmentCache } from './assignment-cache.js';
 import type { Membership } from './membership.js';
-import type { PeerClient } from './peers/peer-client.js';
+import type { PeerClient } from './routing/peer-client.js';
 import { serve } from './serve.js';
 import type { Sets } from './sets.js';
 

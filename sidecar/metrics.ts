@@ -49,13 +49,16 @@ export class SidecarMetrics {
     buckets: [0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1],
     registers: [this.registry],
   });
-  readonly calls = this.counter(
+  private readonly calls = this.counter(
     'calls_total',
     "This pod's proxied calls: answered, or why not.",
     'kind',
     'result',
   );
-  readonly delivered = this.counter('delivered_calls_total', "Routed calls handed to this pod's app.");
+  private readonly delivered = this.counter(
+    'delivered_calls_total',
+    "Routed calls handed to this pod's app.",
+  );
   readonly retries = this.counter('route_retries_total', 'Routed calls that were refused and sent again.');
   readonly sessionsEnded = this.counter(
     'sessions_ended_total',
@@ -68,7 +71,7 @@ export class SidecarMetrics {
     'call',
     'result',
   );
-  readonly callSeconds = new Histogram({
+  private readonly callSeconds = new Histogram({
     name: 'shardset_sidecar_call_seconds',
     help: "Time until the head of a proxied call's answer, waits included.",
     labelNames: ['kind'],
@@ -101,6 +104,15 @@ export class SidecarMetrics {
     );
     this.gauge('app_up', '1 while the app passes its probe, or is not probed.', () => Number(read().appUp));
     this.addCpuMetrics(cpuCgroupReader());
+  }
+
+  countCall(kind: string, result: string, durationMs: number): void {
+    this.callSeconds.observe({ kind }, durationMs / 1000);
+    this.calls.inc({ kind, result });
+  }
+
+  countDelivered(calls: number): void {
+    this.delivered.inc(calls);
   }
 
   /** What cannot be read has no series, since a zero would say that all is well. */

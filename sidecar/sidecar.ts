@@ -6,6 +6,7 @@ import type { PodIdentity } from '../core/member/session.js';
 import { MAX_FORWARDED_HEADER_BYTES, MAX_HEADER_BYTES } from '../core/limits.js';
 import { refKey, type ObjectRef } from '../core/names.js';
 import { portLimits } from '../core/routing/capacity.js';
+import { streamWait } from '../core/routing/streams.js';
 import type { Access } from '../kube/access.js';
 import { KubeClient } from '../kube/client.js';
 import { sleep } from '../runtime/bell.js';
@@ -28,15 +29,19 @@ import { PeerCredentials } from './peers/credentials.js';
 import { Greeter, serveGreetings } from './peers/greeter.js';
 import { MemberKey } from './peers/member-key.js';
 import { Witnessing } from './peers/witnessing.js';
-import { createProxyServer } from './routing/proxy-server.js';
-import { ShardCalls } from './routing/shard-calls.js';
+import { InFlightCalls } from './routing/in-flight.js';
 import { Routing, type RoutingLimits } from './routing/wiring.js';
 import { serveRunApi } from './runs/api.js';
 import { RunService } from './runs/run-service.js';
 import { Notifier } from './sessions/notifier.js';
 import { Sessions } from './sessions/sessions.js';
 import { Sets } from './sets.js';
+import { AppClient } from './transport/app-client.js';
+import type { RequestHandler } from './transport/messages.js';
+import type { Port } from './transport/port.js';
+import { createProxyServer, type ProxyServerOptions } from './transport/server.js';
 
+/** The least that an exit waits for calls. It waits as long as a handoff would, if that is more. */
 const LAST_CALLS_MS = 5000;
 
 export interface SidecarOptions {
@@ -74,6 +79,8 @@ export class Sidecar {
   private readonly runs: RunService;
   private readonly routing: Routing;
   private readonly witnessing: Witnessing;
+  private readonly appClient: AppClient | undefined;
+  private readonly ports: Port[] = [];
   private wasReady = false;
 
   constructor(private readonly options: SidecarOptions) {
@@ -97,9 +104,10 @@ export class Sidecar {
     });
     const marks = (this.marks = new MarkStore(options.dataDir, log, options.maxMarks));
     const client = (this.client = new KubeClient(options.access));
-    const shardCalls = new ShardCalls();
+    const inFlight = new InFlightCalls();
+    const appClient = (this.appClient = app && new AppClient(app));
 
-    const membership = (this.membership = new Membership({
+    const membership: Membership = (this.membership = new Membership({
       client,
       identity,
       proxyOnly,
@@ -107,13 +115,17 @@ export class Sidecar {
       log,
       probesApp: app !== undefined && !proxyOnly,
       askWitness: (witness, timeoutMs) => this.witnessing.ask(witness, timeoutMs),
-      onClosing: (shard) => shardCalls.onClosing(shard),
+      onClosing: (shard) =>
+        inFlight.onClosing(
+          shard,
+          streamWait(sets.own.current?.spec.handoff, membership.member.app.attached, monotonicMs()),
+        ),
       onShardEvent: (event) => {
         if (event.type !== 'closing')
           metrics.shardEvents.inc({ event: event.type, reason: event.type === 'lost' ? event.reason : '' });
         this.streams.publish(event);
         if (event.type !== 'lost') return;
-        shardCalls.onLost(event.shard, event.reason);
+        inFlight.onLost(event.shard, event.reason);
         this.sessions.table.endAll('shard_lost', event.shard);
       },
     }));
@@ -129,7 +141,7 @@ export class Sidecar {
     const sets: Sets = (this.sets = new Sets(follow(set), others.map(follow)));
 
     const sessions = (this.sessions = new Sessions({
-      notifier: new Notifier(app, log),
+      notifier: new Notifier(appClient, log),
       cache: sets.own,
       membership,
       metrics,
@@ -149,7 +161,8 @@ export class Sidecar {
       client,
       sets,
       membership,
-      shardCalls,
+      appClient,
+      inFlight,
       sessions,
       marks,
       credentials,
@@ -187,12 +200,15 @@ export class Sidecar {
       ];
       const leaving = sleep(Infinity, stop).then(async () => {
         await this.drainer.leave();
-        await routing.responder.finish(LAST_CALLS_MS);
+        const handoffMs = (sets.own.current?.spec.handoff.timeoutSeconds ?? 0) * 1000;
+        await routing.finish(Math.max(LAST_CALLS_MS, handoffMs));
       });
       await Promise.race([Promise.all(tasks.map((task) => task.run(running.signal))), leaving]);
     } finally {
       running.abort();
-      routing.close();
+      routing.peers.close();
+      this.appClient?.destroy();
+      for (const port of this.ports) port.closeAll();
       await Promise.all([appServer.close(), peerServer.close(), this.client.close()]);
       await this.marks.close();
     }
@@ -200,16 +216,14 @@ export class Sidecar {
 
   private createAppServer(): FastifyInstance {
     const { sets, membership, routing } = this;
-    const server = createServer(this.options.log, (framework) =>
-      createProxyServer(routing.appProxy, framework, {
-        maxHeaderSize: MAX_HEADER_BYTES,
-        limits: portLimits('app', this.options.limits),
-        log: this.options.log,
-      }),
-    );
+    const server = this.createServer(routing.appProxy, {
+      maxHeaderSize: MAX_HEADER_BYTES,
+      limits: portLimits('app', this.options.limits),
+      acceptsHttp2: true,
+    });
     serveMapApi(server, sets, membership, routing.peers);
     serveOwnershipApi(server, membership, this.streams, this.drainer);
-    serveLoadApi(server, sets.own, membership, (calls) => this.metrics.delivered.inc(calls));
+    serveLoadApi(server, sets.own, membership, (calls) => this.metrics.countDelivered(calls));
     serveFenceApi(server, sets.own, membership, routing.guard, this.metrics);
     serveRunApi(server, this.runs);
     this.servePreStop(server);
@@ -218,23 +232,27 @@ export class Sidecar {
 
   private createPeerServer(): FastifyInstance {
     const { credentials, routing } = this;
-    const server = createServer(this.options.log, (framework) =>
-      createProxyServer(routing.peerProxy, framework, {
-        ...credentials.tls,
-        maxHeaderSize: MAX_FORWARDED_HEADER_BYTES,
-        limits: portLimits('peer', this.options.limits),
-        log: this.options.log,
-      }),
-    );
-    credentials.onTlsChange = (tls) => {
-      (server.server as TlsServer).setSecureContext(tls);
-      routing.peers.trust(tls.ca);
-    };
+    const server = this.createServer(routing.peerProxy, {
+      ...credentials.tls,
+      maxHeaderSize: MAX_FORWARDED_HEADER_BYTES,
+      limits: portLimits('peer', this.options.limits),
+      acceptsHttp2: false,
+    });
+    credentials.onTlsChange = (tls) => (server.server as TlsServer).setSecureContext(tls);
     this.witnessing.serve(server);
     serveGreetings(server, routing.auth);
     this.servePreStop(server);
     serveProbes(server, this.metrics.registry, () => this.unreadyReason());
     return server;
+  }
+
+  private createServer(handler: RequestHandler, options: Omit<ProxyServerOptions, 'log'>): FastifyInstance {
+    const { log } = this.options;
+    return createServer(log, (framework) => {
+      const { server, port } = createProxyServer(handler, framework, { ...options, log });
+      this.ports.push(port);
+      return server;
+    });
   }
 
   /** On both ports: on the host's network, the kubelet can call only the loopback. */

@@ -67,6 +67,14 @@ const Handoff = Type.Object(
       default: 30,
       description: 'How long an app may take to let go of a shard before its sidecar cuts it off.',
     }),
+    streamSeconds: Type.Optional(
+      Type.Integer({
+        minimum: 0,
+        maximum: 3600,
+        description:
+          'How long a handoff waits for a body of unknown length. Without it, up to timeoutSeconds.',
+      }),
+    ),
   },
   { default: {}, description: 'How a shard passes from one live pod to another.' },
 );

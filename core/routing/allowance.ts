@@ -2,29 +2,41 @@ import { MAX_COPIED_ANSWER_BYTES, SMALL_ANSWER_BYTES } from '../limits.js';
 
 export interface Share {
   /** Returns false, and takes nothing, if there is no room. */
-  take(bytes: number): boolean;
-  release(): void;
+  take: (bytes: number) => boolean;
+  release: () => void;
 }
 
 /** Bounds the answers that are being copied at once. A small one always fits, so large ones cannot starve it. */
 export class Allowance {
   private takenBytes = 0;
+  private readonly takenByKey = new Map<string, number>();
 
-  share(): Share {
+  /** One key's answers may take half. */
+  share(key?: string): Share {
     let heldBytes = 0;
     const charge = (bytes: number): number => Math.max(0, bytes - SMALL_ANSWER_BYTES);
     return {
       take: (bytes) => {
-        const takenBytes = this.takenBytes - charge(heldBytes) + charge(heldBytes + bytes);
-        if (takenBytes > MAX_COPIED_ANSWER_BYTES) return false;
-        this.takenBytes = takenBytes;
+        if (!this.add(key, charge(heldBytes + bytes) - charge(heldBytes))) return false;
         heldBytes += bytes;
         return true;
       },
       release: () => {
-        this.takenBytes -= charge(heldBytes);
+        this.add(key, -charge(heldBytes));
         heldBytes = 0;
       },
     };
+  }
+
+  private add(key: string | undefined, bytes: number): boolean {
+    if (this.takenBytes + bytes > MAX_COPIED_ANSWER_BYTES) return false;
+    if (key !== undefined) {
+      const ofKey = (this.takenByKey.get(key) ?? 0) + bytes;
+      if (ofKey > MAX_COPIED_ANSWER_BYTES / 2) return false;
+      if (ofKey > 0) this.takenByKey.set(key, ofKey);
+      else this.takenByKey.delete(key);
+    }
+    this.takenBytes += bytes;
+    return true;
   }
 }

@@ -1,27 +1,85 @@
 import { Problem } from '../errors.js';
 
-/** A bound on how many calls, and how many of their bytes, are in one place at once. */
+/** Whose share of a budget a call takes. */
+export interface Claimant {
+  /** Where the call is going: a member, a guard, or this pod's own app. */
+  destination: string;
+  key: string | undefined;
+}
+
+export interface BudgetLimits {
+  calls: number;
+  bytes: number;
+  /** What a destination and a key hold, added together, stays under this many times what is free. */
+  shareFactor: number;
+}
+
+interface Usage {
+  calls: number;
+  bytes: number;
+}
+
+const MAX_UNUSED_NAMES = 256;
+
+/** Unused names are dropped in bulk, since deleting one for each call would fill the old heap with tables. */
+class UsageByName {
+  private usages = new Map<string, Usage>();
+  private sweepAtSize = MAX_UNUSED_NAMES;
+
+  of(name: string): Usage {
+    let usage = this.usages.get(name);
+    if (usage) return usage;
+    if (this.usages.size >= this.sweepAtSize) {
+      const used = new Map<string, Usage>();
+      for (const [other, held] of this.usages) if (held.calls > 0) used.set(other, held);
+      this.usages = used;
+      this.sweepAtSize = 2 * used.size + MAX_UNUSED_NAMES;
+    }
+    this.usages.set(name, (usage = { calls: 0, bytes: 0 }));
+    return usage;
+  }
+}
+
+/**
+ * A bound on how many calls, and how many of their bytes, are in one place at once. A share shrinks as the
+ * place fills, so whatever a slow destination or key takes, it leaves room for those that hold little.
+ */
 export class Budget {
   calls = 0;
   bytes = 0;
+  private readonly destinations = new UsageByName();
+  private readonly keys = new UsageByName();
 
   constructor(
     private readonly place: string,
-    private readonly limits: { calls: number; bytes: number },
+    private readonly limits: BudgetLimits,
   ) {}
 
-  /** Returns the function that gives the room back. A costly call may count as more than one. */
-  take(bytes: number, calls = 1): () => void {
+  /** Returns the function that gives the room back. A costly call may count as more than one, in whole numbers. */
+  take(claimant: Claimant, bytes: number, calls = 1): () => void {
     const { place, limits } = this;
     if (this.calls >= limits.calls) throw new Problem('overloaded', `${limits.calls} calls are ${place}`);
-    if (this.bytes + bytes > limits.bytes) {
+    const freeBytes = limits.bytes - this.bytes - bytes;
+    if (freeBytes < 0)
       throw new Problem('overloaded', `the calls ${place} would exceed ${limits.bytes} bytes`);
+    const destination = this.destinations.of(claimant.destination);
+    const key = claimant.key === undefined ? { calls: 0, bytes: 0 } : this.keys.of(claimant.key);
+    const hasTooMany = destination.calls + key.calls >= limits.shareFactor * (limits.calls - this.calls);
+    if (hasTooMany || destination.bytes + key.bytes > limits.shareFactor * freeBytes) {
+      const holder = key.calls === destination.calls ? 'key' : 'destination';
+      const limit = hasTooMany ? `${limits.calls} calls` : `${limits.bytes} bytes of calls`;
+      throw new Problem('overloaded', `this ${holder} has its share of the ${limit} that may be ${place}`);
     }
+    this.add(destination, key, calls, bytes);
+    return () => this.add(destination, key, -calls, -bytes);
+  }
+
+  private add(destination: Usage, key: Usage, calls: number, bytes: number): void {
     this.calls += calls;
     this.bytes += bytes;
-    return () => {
-      this.calls -= calls;
-      this.bytes -= bytes;
-    };
+    destination.calls += calls;
+    destination.bytes += bytes;
+    key.calls += calls;
+    key.bytes += bytes;
   }
 }

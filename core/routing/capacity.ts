@@ -1,3 +1,4 @@
+import type { BudgetLimits } from './budget.js';
 import type { PoolLimits } from './pool.js';
 
 const MIB = 1024 * 1024;
@@ -16,6 +17,13 @@ export const MAX_STALLED_BYTES = 32 * MIB;
 /** Anyone on the network can open these. */
 export const STRANGER_LIMITS: PoolLimits = { connections: 1024, bytes: 8 * MIB };
 export const MAX_PIPELINED_REQUESTS = 32;
+export const MAX_HTTP2_STREAMS = 1024;
+/** These are nghttp2's own, which Node 20 cannot change. */
+export const HTTP2_RESETS = { burst: 1000, perSecond: 33 };
+export const SUBSCRIPTIONS_PER_HEAP_MIB = 100;
+export const MOST_DEFAULT_SUBSCRIPTIONS = 100_000;
+/** An event stream keeps its request and response objects, which a WebSocket lets go of. */
+export const EVENT_STREAM_WEIGHT = 3;
 
 interface CallFlags {
   maxCalls: number;
@@ -37,11 +45,23 @@ export function defaultBufferCalls(maxCalls: number): number {
   return Math.ceil(maxCalls / 2);
 }
 
-export function roomUnderWay(limits: CallFlags): {
-  calls: number;
-  bytes: number;
-} {
-  return { calls: limits.maxCalls, bytes: 2 * limits.bufferBytes + SPARE_CALL_BYTES };
+export function defaultMaxSubscriptions(heapBytes: number): number {
+  return Math.min(MOST_DEFAULT_SUBSCRIPTIONS, Math.floor(heapBytes / MIB) * SUBSCRIPTIONS_PER_HEAP_MIB);
+}
+
+/** Alone, a destination gets 2/3 and a key 1/2. */
+export function roomUnderWay(limits: CallFlags): BudgetLimits {
+  return { calls: limits.maxCalls, bytes: 2 * limits.bufferBytes + SPARE_CALL_BYTES, shareFactor: 2 };
+}
+
+/** Alone, a destination gets 4/5 and a key 2/3. */
+export function roomToWait(limits: { bufferCalls: number; bufferBytes: number }): BudgetLimits {
+  return { calls: limits.bufferCalls, bytes: limits.bufferBytes, shareFactor: 4 };
+}
+
+/** Alone, a destination gets 16/17 and a key 8/9: a crowd in one room is no fault. */
+export function roomForSubscriptions(limits: { maxSubscriptions: number }): BudgetLimits {
+  return { calls: limits.maxSubscriptions, bytes: Number.MAX_SAFE_INTEGER, shareFactor: 16 };
 }
 
 export function portLimits(port: 'app' | 'peer', { maxCalls, bufferBytes }: CallFlags): PortLimits {

@@ -41,8 +41,6 @@ const HOP_BY_HOP = new Set([
   'proxy-authenticate',
   'proxy-authorization',
   'proxy-connection',
-  'te',
-  'trailer',
   'transfer-encoding',
   'upgrade',
 ]);
@@ -74,8 +72,31 @@ export function endToEnd(raw: RawHeaders, rulings?: ReadonlyMap<string, boolean>
     const known = name.toLowerCase();
     // Servers in the CGI tradition read an underscore as a hyphen.
     const isOurs = known.startsWith('shardset-') || known.startsWith('shardset_');
-    if (rulings?.get(known) ?? !(isOurs || HOP_BY_HOP.has(known) || named?.includes(known)))
-      kept.push(name, raw[index + 1] ?? '');
+    const value = raw[index + 1] ?? '';
+    // Trailers do pass, and gRPC servers insist on hearing so.
+    const isForHop = known === 'te' ? value !== 'trailers' : HOP_BY_HOP.has(known) || named?.includes(known);
+    if (rulings?.get(known) ?? !(isOurs || isForHop)) kept.push(name, value);
   }
   return kept;
+}
+
+const NO_TRAILER = new Map([
+  ['content-length', false],
+  ['host', false],
+]);
+
+export function passedTrailers(raw: RawHeaders | undefined): RawHeaders | undefined {
+  const kept = raw?.length ? endToEnd(raw, NO_TRAILER) : undefined;
+  return kept?.length ? kept : undefined;
+}
+
+export function withoutHeader(raw: RawHeaders, lowerCaseName: string): RawHeaders {
+  if (headerValue(raw, lowerCaseName) === undefined) return raw;
+  return raw.filter((_, index) => raw[index - (index % 2)]?.toLowerCase() !== lowerCaseName);
+}
+
+export function headerLines(raw: RawHeaders): string {
+  let lines = '';
+  for (let index = 0; index < raw.length; index += 2) lines += `${raw[index]}: ${raw[index + 1]}\r\n`;
+  return lines;
 }

@@ -1,5 +1,4 @@
 import { ByteCollector } from '../bytes.js';
-import type { Share } from './allowance.js';
 
 interface ByteSource {
   destroyed: boolean;
@@ -8,12 +7,12 @@ interface ByteSource {
   off(event: 'data', listener: (chunk: Buffer) => void): unknown;
 }
 
-/** Returns nothing if the stream holds more than `maxBytes` or the share, and then leaves it open for an answer. */
-export function readUpTo(stream: ByteSource, maxBytes: number, share?: Share): Promise<Buffer | undefined> {
+/** Returns nothing if the stream holds more than `maxBytes`, and then leaves it open for an answer. */
+export function readUpTo(stream: ByteSource, maxBytes: number): Promise<Buffer | undefined> {
   return new Promise((resolve, reject) => {
     const collected = new ByteCollector(maxBytes);
     const collect = (chunk: Buffer): void => {
-      if (share?.take(chunk.length) !== false && collected.add(chunk)) return;
+      if (collected.add(chunk)) return;
       stream.off('data', collect);
       resolve(undefined);
     };

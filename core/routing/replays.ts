@@ -1,10 +1,34 @@
 import { Problem } from '../errors.js';
+import { GRPC_STATUS } from '../http/grpc.js';
+import type { RawHeaders } from './headers.js';
 
 export const REPLAY_LIMITS = { entries: 10_000, bytes: 16 * 1024 * 1024, ageMs: 10 * 60_000 };
 
-/** These say "not in this format", "not now" or "unknown" rather than give a result, so a repeat must reach the app again. */
-export function isResult(status: number): boolean {
-  return ![415, 429, 502, 503, 504].includes(status);
+/** These say "not from you", "not in this format", "not now" or "unknown" rather than give a result. */
+const NO_RESULT = [401, 403, 407, 415, 429, 502, 503, 504];
+const NO_GRPC_RESULT: number[] = [
+  GRPC_STATUS.unauthenticated,
+  GRPC_STATUS.permissionDenied,
+  GRPC_STATUS.resourceExhausted,
+  GRPC_STATUS.unavailable,
+];
+/** Apps name their credentials as they like, so any header that sounds like one counts. */
+const CREDENTIAL =
+  /auth|cookie|token|key|secret|pass|session|credential|user(?!-agent)|email|jwt|oidc|assertion|cert|identity|principal|tenant|account|client-?id/;
+
+/** Unless it is a result, a repeat must reach the app again. */
+export function isResult(status: number, grpcStatus?: string): boolean {
+  return !NO_RESULT.includes(status) && !NO_GRPC_RESULT.includes(Number(grpcStatus));
+}
+
+/** The headers that say who is calling, in an order that does not depend on the client. */
+export function credentialsIn(headers: RawHeaders): string {
+  const found: string[] = [];
+  for (let index = 0; index < headers.length; index += 2) {
+    const name = headers[index]?.toLowerCase() ?? '';
+    if (CREDENTIAL.test(name)) found.push(`${name}:${headers[index + 1]}`);
+  }
+  return found.sort().join('\n');
 }
 
 interface Entry<T> {
@@ -12,13 +36,33 @@ interface Entry<T> {
   value: T;
 }
 
-/** The first result of each idempotent call. Running calls are never evicted; finished ones go oldest first. */
+interface Finished<T> extends Entry<T> {
+  bytes: number;
+  atMs: number;
+  group: Group | undefined;
+}
+
+/** The finished calls of one key, oldest first. */
+interface Group {
+  name: string;
+  ids: Set<string>;
+  bytes: number;
+}
+
+/**
+ * The first result of each idempotent call. Running calls are never evicted. Finished ones go oldest first,
+ * but a group that holds over half of the room loses its own.
+ */
 export class Replays<T> {
   private readonly running = new Map<string, Entry<T>>();
-  private readonly finished = new Map<string, Entry<T> & { bytes: number; atMs: number }>();
+  private readonly finished = new Map<string, Finished<T>>();
+  private readonly groups = new Map<string, Group>();
   private bytes = 0;
 
-  constructor(private readonly limits = REPLAY_LIMITS) {}
+  constructor(
+    private readonly limits = REPLAY_LIMITS,
+    private readonly maxRunning = limits.entries,
+  ) {}
 
   find(id: string, fingerprint: string, nowMs: number): T | undefined {
     this.evict(nowMs);
@@ -26,25 +70,26 @@ export class Replays<T> {
     if (entry && entry.fingerprint !== fingerprint) {
       throw new Problem(
         'idempotency_mismatch',
-        'this Idempotency-Key came before with another method, path or body',
+        'this Idempotency-Key came before with another method, path, body or credentials',
       );
     }
     return entry?.value;
   }
 
   begin(id: string, fingerprint: string, value: T): void {
-    if (this.running.size >= this.limits.entries) {
-      throw new Problem('overloaded', `${this.limits.entries} idempotent calls are running`);
-    }
+    if (this.running.size >= this.maxRunning)
+      throw new Problem('overloaded', `${this.maxRunning} idempotent calls are running`);
     this.running.set(id, { fingerprint, value });
   }
 
-  finish(id: string, bytes: number, nowMs: number): void {
+  finish(id: string, bytes: number, nowMs: number, groupName?: string): void {
     const entry = this.running.get(id);
     if (!entry) return;
     this.running.delete(id);
-    this.finished.set(id, { ...entry, bytes, atMs: nowMs });
+    const group = groupName === undefined ? undefined : this.join(groupName, id, bytes);
+    this.finished.set(id, { ...entry, bytes, atMs: nowMs, group });
     this.bytes += bytes;
+    if (group) this.evictWithin(group);
     this.evict(nowMs);
   }
 
@@ -52,12 +97,39 @@ export class Replays<T> {
     this.running.delete(id);
   }
 
-  private evict(nowMs: number): void {
-    const { entries, bytes, ageMs } = this.limits;
-    for (const [id, oldest] of this.finished) {
-      if (this.finished.size <= entries && this.bytes <= bytes && nowMs < oldest.atMs + ageMs) return;
-      this.finished.delete(id);
-      this.bytes -= oldest.bytes;
+  private get isOverfull(): boolean {
+    return this.finished.size > this.limits.entries || this.bytes > this.limits.bytes;
+  }
+
+  private join(name: string, id: string, bytes: number): Group {
+    const group = this.groups.get(name) ?? { name, ids: new Set(), bytes: 0 };
+    this.groups.set(name, group);
+    group.ids.add(id);
+    group.bytes += bytes;
+    return group;
+  }
+
+  private evictWithin(group: Group): void {
+    const { entries, bytes } = this.limits;
+    for (const id of group.ids) {
+      if (!this.isOverfull || (group.ids.size <= entries / 2 && group.bytes <= bytes / 2)) return;
+      this.drop(id);
     }
+  }
+
+  private evict(nowMs: number): void {
+    for (const [id, oldest] of this.finished) {
+      if (!this.isOverfull && nowMs < oldest.atMs + this.limits.ageMs) return;
+      this.drop(id);
+    }
+  }
+
+  private drop(id: string): void {
+    const { bytes = 0, group } = this.finished.get(id) ?? {};
+    this.finished.delete(id);
+    this.bytes -= bytes;
+    if (!group) return;
+    group.bytes -= bytes;
+    if (group.ids.delete(id) && group.ids.size === 0) this.groups.delete(group.name);
   }
 }

@@ -29,6 +29,7 @@ const nameOf = (key: string, id: string): string => `${id}\n${key}`;
 export class SessionTable {
   private readonly byHandle = new Map<string, Entry>();
   private readonly byName = new Map<string, Entry>();
+  private readonly countByKey = new Map<string, number>();
   private readonly byShard = new Map<number, Set<Entry>>();
 
   /** `onEnd` must end the session's hold. */
@@ -42,6 +43,11 @@ export class SessionTable {
     return this.size >= MAX_SESSIONS;
   }
 
+  /** Alone, a key gets 8/9, as it does of subscriptions. */
+  hasItsShare(key: string): boolean {
+    return (this.countByKey.get(key) ?? 0) >= 8 * (MAX_SESSIONS - this.size);
+  }
+
   named(key: string, id: string): PinnedSession | undefined {
     return this.byName.get(nameOf(key, id));
   }
@@ -49,6 +55,7 @@ export class SessionTable {
   open(session: PinnedSession, nowMs: number): void {
     const entry = { ...session, openedAtMs: nowMs, lastCallAtMs: nowMs, calls: 0 };
     this.byHandle.set(entry.handle, entry);
+    this.countByKey.set(entry.key, (this.countByKey.get(entry.key) ?? 0) + 1);
     this.byName.set(nameOf(entry.key, entry.id), entry);
     this.byShard.set(entry.shard, (this.byShard.get(entry.shard) ?? new Set()).add(entry));
   }
@@ -70,6 +77,9 @@ export class SessionTable {
     if (!entry) return;
     this.byHandle.delete(handle);
     this.byName.delete(nameOf(entry.key, entry.id));
+    const left = (this.countByKey.get(entry.key) ?? 1) - 1;
+    if (left > 0) this.countByKey.set(entry.key, left);
+    else this.countByKey.delete(entry.key);
     const ofShard = this.byShard.get(entry.shard);
     if (ofShard?.delete(entry) && ofShard.size === 0) this.byShard.delete(entry.shard);
     this.onEnd(entry, reason);

@@ -2,9 +2,9 @@ import type { FastifyInstance } from 'fastify';
 import { HEADER } from '../../core/routing/headers.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { AssignmentCache } from '../assignment-cache.js';
+import type { PeerClient } from '../routing/peer-client.js';
 import type { PeerCredentials } from './credentials.js';
 import type { PeerAuth } from './peer-auth.js';
-import type { PeerClient } from './peer-client.js';
 
 const HELLO_PATH = '/v1/peer/hello';
 const TIMEOUT_MS = 2000;
@@ -41,9 +41,9 @@ export class Greeter {
         const { token } = this.credentials;
         if (signal.aborted || token === undefined) break;
         if (this.greeted.get(member.id) === token || member.state === 'Silent') continue;
-        const hello = { path: HELLO_PATH, headers: { [HEADER.peerToken]: token }, timeoutMs: TIMEOUT_MS };
-        const { statusCode } = (await this.peers.knock(set, member, hello)) ?? {};
-        if (statusCode === 204 || statusCode === 403) this.greeted.set(member.id, token);
+        const hello = { path: HELLO_PATH, headers: [HEADER.peerToken, token], timeoutMs: TIMEOUT_MS };
+        const { status } = (await this.peers.knock(set, member, hello)) ?? {};
+        if (status === 204 || status === 403) this.greeted.set(member.id, token);
       }
       if (set.current === seen) await set.changed.sleepUntil(monotonicMs() + RETRY_MS, signal);
     }

@@ -2,13 +2,13 @@ import type { FastifyInstance } from 'fastify';
 import { Problem } from '../../core/errors.js';
 import { podUidOf } from '../../core/member/record.js';
 import type { AssignedMember } from '../../core/resource/assignments.js';
-import { HEADER } from '../../core/routing/headers.js';
+import { HEADER, headerValue } from '../../core/routing/headers.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { AssignmentCache } from '../assignment-cache.js';
-import { shelter } from '../connections/port.js';
 import type { Membership } from '../membership.js';
+import type { PeerClient } from '../routing/peer-client.js';
+import { shelter } from '../transport/port.js';
 import type { MemberKey } from './member-key.js';
-import type { PeerClient } from './peer-client.js';
 
 const VOUCH_PATH = '/v1/peer/vouch';
 
@@ -26,10 +26,10 @@ export class Witnessing {
 
   async ask(witness: AssignedMember, timeoutMs: number): Promise<boolean> {
     const { podUid, set, key, peers } = this.parts;
-    const headers = { [HEADER.memberProof]: key.proofFor(podUidOf(witness.id)) };
+    const headers = [HEADER.memberProof, key.proofFor(podUidOf(witness.id))];
     const answer = await peers.knock(set, witness, { method: 'POST', path: VOUCH_PATH, headers, timeoutMs });
-    if (answer?.statusCode !== 204 || answer.headers[HEADER.witness] !== witness.id) return false;
-    const signer = key.signerOf(answer.headers[HEADER.memberProof], podUid, set.current);
+    if (answer?.status !== 204 || headerValue(answer.headers, HEADER.witness) !== witness.id) return false;
+    const signer = key.signerOf(headerValue(answer.headers, HEADER.memberProof), podUid, set.current);
     return signer !== undefined && signer === witness.keyHash;
   }
 

@@ -1,21 +1,21 @@
-import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Problem } from '../../core/errors.js';
-import { checkText, MAX_KEY_BYTES } from '../../core/limits.js';
+import { isGrpc } from '../../core/http/grpc.js';
+import { checkText, MAX_KEY_BYTES, MAX_PREFIX_BYTES } from '../../core/limits.js';
 import { Allowance } from '../../core/routing/allowance.js';
-import { HEADER } from '../../core/routing/headers.js';
+import { HEADER, headerValue, withoutHeader, type RawHeaders } from '../../core/routing/headers.js';
 import { percentDecoded, splitTarget } from '../../core/routing/paths.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { SidecarMetrics } from '../metrics.js';
-import type { PeerClient } from '../peers/peer-client.js';
 import type { Sets } from '../sets.js';
-import type { Answer } from './answer.js';
+import type { HttpResponse, IncomingRequest, RequestHandler } from '../transport/messages.js';
 import { broadcast } from './broadcast.js';
-import { Call, type CallLimits } from './call.js';
+import { OWN_APP, type Call } from './call.js';
 import type { Delivery } from './delivery.js';
-import type { Proxy } from './proxy-server.js';
-import type { Responder } from './respond.js';
+import type { PeerClient } from './peer-client.js';
+import { problemResponse, type Responder } from './responder.js';
 import type { Router } from './router.js';
 
+const API_PREFIX = '/v1/';
 const PROXIED = /^\/v1\/(?:(route|guarded|member)\/|(broadcast)(?=[/?]|$))/;
 
 export interface AppProxyOptions {
@@ -24,71 +24,110 @@ export interface AppProxyOptions {
   delivery: Delivery;
   peers: PeerClient;
   responder: Responder;
-  limits: CallLimits;
   callTimeoutMs: number;
   metrics: SidecarMetrics;
 }
 
-/** The proxied calls of the loopback port: route, member, guarded and broadcast. */
-export class AppProxy implements Proxy {
+interface Target {
+  kind: string;
+  /** The key, the pod or the guard, as the URL spells it. Absent if the key is in a header. */
+  segment: string | undefined;
+  path: string;
+  prefix: string | undefined;
+}
+
+function targetOf(url: string): Target {
+  const match = PROXIED.exec(url);
+  if (!match) return { kind: 'route', segment: undefined, path: url, prefix: undefined };
+  const { segment, path } = splitTarget(url.slice(match[0].length));
+  const kind = match[1] ?? 'broadcast';
+  const end = match[0].length + segment.length;
+  // A long key is in a header already, and a second copy could pass the app's limit on heads.
+  return {
+    kind,
+    segment,
+    path,
+    prefix: kind === 'broadcast' || end > MAX_PREFIX_BYTES ? undefined : url.slice(0, end),
+  };
+}
+
+function keyHeaderOf({ url, headers }: IncomingRequest): string {
+  const key = headerValue(headers, HEADER.key);
+  if (key === undefined)
+    throw new Problem('bad_request', 'a gRPC call needs its key in the metadata shardset-key');
+  if (key.includes(',') && withoutHeader(headers, HEADER.key).length < headers.length - 2)
+    throw new Problem('bad_request', 'Shardset-Key is given more than once');
+  if (!url.startsWith('/')) throw new Problem('bad_request', "the request's target must be a path");
+  return key;
+}
+
+/** Step 1. The calls of the loopback port: route, member, guarded and broadcast. */
+export class AppProxy implements RequestHandler {
+  readonly upgrades = /^websocket$/i;
   private readonly broadcastAnswers = new Allowance();
 
   constructor(private readonly options: AppProxyOptions) {}
 
-  handles(url: string): boolean {
-    return PROXIED.test(url);
+  handles(url: string, headers: RawHeaders): boolean {
+    return url.startsWith(API_PREFIX) ? PROXIED.test(url) : headerValue(headers, HEADER.key) !== undefined;
   }
 
-  handle(request: IncomingMessage, response: ServerResponse, isUpgrade: boolean): void {
-    const { responder, limits, metrics } = this.options;
-    const url = request.url ?? '';
-    const [prefix = '', addressed, toAll] = PROXIED.exec(url) ?? [];
-    const kind = addressed ?? toAll ?? '';
-    const { segment, path } = splitTarget(url.slice(prefix.length));
+  handle(request: IncomingRequest): void {
+    void this.serve(request, targetOf(request.url));
+  }
+
+  private async serve(request: IncomingRequest, target: Target): Promise<void> {
+    const { responder, metrics } = this.options;
     const startedAtMs = monotonicMs();
-
-    const produce = (): Promise<Answer> => {
+    let result = 'answered';
+    try {
       if (responder.isFinishing) throw new Problem('unavailable', 'this sidecar is shutting down');
-      const call = new Call(request, response, path, isUpgrade, limits);
-      call.admit();
-      if (kind === 'route') return this.route(segment, call);
-      if (kind === 'member') return this.toMember(segment, call);
-      return kind === 'guarded' ? this.guarded(segment, call) : this.broadcast(call);
-    };
-    void responder.respond(response, produce).then((result) => {
-      // A batch of messages counts as the routed call that it stands for.
-      const label = kind === 'member' ? 'route' : kind;
-      metrics.callSeconds.observe({ kind: label }, (monotonicMs() - startedAtMs) / 1000);
-      metrics.calls.inc({ kind: label, result });
-    });
+      const call = responder.open(
+        request,
+        target.path,
+        request.protocol === 'http2' && isGrpc(request.headers),
+      );
+      call.prefix = target.prefix;
+      responder.respond(call, await this.send(call, target));
+    } catch (error) {
+      const problem = responder.problemOf(error);
+      result = request.isClosed ? 'hung_up' : problem.code;
+      request.respond(problemResponse(problem));
+    }
+    // A batch of messages counts as the routed call that it stands for.
+    metrics.countCall(target.kind === 'member' ? 'route' : target.kind, result, monotonicMs() - startedAtMs);
   }
 
-  private route(encodedKey: string, call: Call): Promise<Answer> {
-    const key = percentDecoded('key', encodedKey);
-    checkText('key', key, MAX_KEY_BYTES);
-    return this.options.router.route(this.options.sets.named(call.header(HEADER.set)), key, call);
-  }
-
-  private toMember(encodedPod: string, call: Call): Promise<Answer> {
+  private send(call: Call, { kind, segment }: Target): Promise<HttpResponse> {
     const { router, sets } = this.options;
-    return router.toMember(sets.named(call.header(HEADER.set)), percentDecoded('pod', encodedPod), call);
+    if (kind === 'guarded') return this.guarded(percentDecoded("the guard's address", segment ?? ''), call);
+    if (kind === 'broadcast') return this.broadcast(call);
+    const setName = call.request.header(HEADER.set);
+    if (kind === 'member')
+      return router.toMember(sets.named(setName), percentDecoded('pod', segment ?? ''), call);
+    const key = percentDecoded('key', segment ?? keyHeaderOf(call.request));
+    checkText('key', key, MAX_KEY_BYTES);
+    return router.route(sets.named(setName), key, call);
   }
 
-  private async guarded(target: string, call: Call): Promise<Answer> {
+  private async guarded(address: string, call: Call): Promise<HttpResponse> {
+    const { delivery, peers } = this.options;
     call.requireGuard();
+    call.admit(address === 'local' ? OWN_APP : address, call.guarded?.machine);
     await call.holdBody();
-    if (target === 'local') return this.options.delivery.guarded(call);
-    return this.options.peers.toGuard(percentDecoded("the guard's address", target), call);
+    return address === 'local' ? delivery.guarded(call) : peers.toGuard(address, call);
   }
 
-  private broadcast(call: Call): Promise<Answer> {
+  private broadcast(call: Call): Promise<HttpResponse> {
     const { sets, router, delivery, peers, callTimeoutMs } = this.options;
-    const set = sets.named(call.header(HEADER.set));
+    const set = sets.named(call.request.header(HEADER.set));
+    const { members } = set.require();
+    call.admit('everyone');
     const share = this.broadcastAnswers.share();
-    return broadcast(set.require().members, call, callTimeoutMs, share, (member) =>
+    return broadcast(members, call, callTimeoutMs, share, (member) =>
       router.isSelf(set, member)
         ? delivery.broadcast(call)
         : peers.toMember(set, member, 'broadcast', call, []),
-    ).finally(() => share.release());
+    ).finally(share.release);
   }
 }

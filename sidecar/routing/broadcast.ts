@@ -1,13 +1,13 @@
 import { isUtf8 } from 'node:buffer';
 import { Problem, type ProblemBody } from '../../core/errors.js';
+import { BodyStream, readWhole } from '../../core/http/body-stream.js';
 import { MAX_BROADCAST_BYTES, MAX_HELD_BODY_BYTES } from '../../core/limits.js';
 import { podUidOf } from '../../core/member/record.js';
 import type { AssignedMember } from '../../core/resource/assignments.js';
 import type { Share } from '../../core/routing/allowance.js';
 import { headerValue } from '../../core/routing/headers.js';
-import { readUpTo } from '../../core/routing/read.js';
-import { streamOf, type Answer } from './answer.js';
-import { NotDelivered, type Call } from './call.js';
+import { NotDelivered, type HttpResponse } from '../transport/messages.js';
+import type { Call } from './call.js';
 
 const AT_ONCE = 64;
 
@@ -27,21 +27,19 @@ export async function broadcast(
   call: Call,
   timeoutMs: number,
   share: Share,
-  send: (member: AssignedMember) => Promise<Answer>,
-): Promise<Answer> {
-  if (call.guarded || call.isUpgrade)
+  send: (member: AssignedMember) => Promise<HttpResponse>,
+): Promise<HttpResponse> {
+  if (call.guarded || call.request.isUpgrade)
     throw new Problem('bad_request', 'a broadcast cannot be guarded or upgraded');
   await call.holdBody(true);
   let roomBytes = MAX_BROADCAST_BYTES;
 
-  const collect = async ({ status, headers, body: given }: Answer): Promise<Outcome> => {
-    const body = streamOf(given);
-    const timer = setTimeout(() => body.destroy(), timeoutMs);
-    const bytes = await readUpTo(body, Math.min(roomBytes, MAX_HELD_BODY_BYTES), share).finally(() =>
-      clearTimeout(timer),
-    );
+  const collect = async ({ status, headers, body: given }: HttpResponse): Promise<Outcome> => {
+    const body = given instanceof BodyStream ? given : BodyStream.of(given);
+    const timer = setTimeout(() => body.abort('it took too long'), timeoutMs);
+    const reading = readWhole(body, Math.min(roomBytes, MAX_HELD_BODY_BYTES), share.take);
+    const bytes = (await reading.finally(() => clearTimeout(timer)))?.body;
     if (!bytes || bytes.length > roomBytes) {
-      body.destroy();
       throw new Problem('answer_not_kept', `the app answered ${status}, with a body too long to collect`);
     }
     roomBytes -= bytes.length;
@@ -70,5 +68,5 @@ export async function broadcast(
 
   const json = Buffer.from(JSON.stringify({ answers: answers.sort((a, b) => (a.pod < b.pod ? -1 : 1)) }));
   const headers = ['Content-Type', 'application/json', 'Content-Length', `${json.length}`];
-  return { status: 200, statusMessage: undefined, headers, body: json };
+  return { status: 200, statusMessage: undefined, headers, body: json, trailers: undefined };
 }

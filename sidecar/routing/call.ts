@@ -1,6 +1,9 @@
 import { randomBytes } from 'node:crypto';
-import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Problem } from '../../core/errors.js';
+import { BodyStream, readWhole } from '../../core/http/body-stream.js';
+import { WebSocketFrames } from '../../core/http/boundaries.js';
+import { formatGrpcTimeout, grpcTimeoutMs } from '../../core/http/grpc.js';
+import type { ResponseHead } from '../../core/http/response-parser.js';
 import {
   ARRIVAL_TIMEOUT_MS,
   checkText,
@@ -10,29 +13,35 @@ import {
   SMALL_BODY_BYTES,
 } from '../../core/limits.js';
 import type { NestedCall } from '../../core/member/release-gate.js';
-import type { Budget } from '../../core/routing/budget.js';
-import { HEAD_BYTES_PER_CALL } from '../../core/routing/capacity.js';
+import type { Budget, Claimant } from '../../core/routing/budget.js';
+import { EVENT_STREAM_WEIGHT, HEAD_BYTES_PER_CALL } from '../../core/routing/capacity.js';
 import { checkDepth, isOutermost, parseChain, type Chain } from '../../core/routing/chain.js';
-import { readUpTo } from '../../core/routing/read.js';
-import { endToEnd, HEADER, type RawHeaders } from '../../core/routing/headers.js';
+import { endToEnd, HEADER, headerValue, withoutHeader, type RawHeaders } from '../../core/routing/headers.js';
 import { percentDecoded } from '../../core/routing/paths.js';
 import { Cancel } from '../../runtime/cancel.js';
 import { monotonicMs } from '../../runtime/clock.js';
-import { headBytes } from '../connections/connection.js';
-import { admitCaller } from '../connections/port.js';
+import {
+  headBytes,
+  NotDelivered,
+  type Caller,
+  type HttpResponse,
+  type IncomingRequest,
+  type OutgoingRequest,
+  type WholeBody,
+} from '../transport/messages.js';
+import { isEventStream, Subscription } from './responses.js';
 
-export const NO_BYTES = Buffer.alloc(0);
-const DROPPED = new Map([['content-length', false]]);
-const DROPPED_IF_HELD = new Map([...DROPPED, ['expect', false]]);
+/** The destination of the calls for this pod's own app. */
+export const OWN_APP = 'app';
+/** An app that knows nothing of 100 Continue gets the body after this long, as it would from curl. */
+const CONTINUE_TIMEOUT_MS = 1000;
+/** The caller and the app both act on a gRPC deadline, so the sidecar's own can come later. */
+const DEADLINE_MARGIN_MS = 1000;
+const WITHOUT_EXPECT = new Map([['expect', false]]);
+const USUALLY_BODILESS = /^(GET|HEAD|DELETE|OPTIONS|TRACE)$/;
 
 const ID_PREFIX = randomBytes(6).toString('base64url');
 let callCount = 0;
-
-/** The call did not reach an app, for certain, so it may be sent again. */
-export class NotDelivered extends Error {}
-
-/** The app itself turned the call down, or is not listening. */
-export class NotTakenByApp extends NotDelivered {}
 
 export interface CallLimits {
   /** How long a call may wait for an owner and for its turn. */
@@ -41,12 +50,22 @@ export interface CallLimits {
   heldBodies: Budget;
   /** Bounds all calls, with their heads and small bodies. */
   underWay: Budget;
+  /** Bounds WebSockets and event streams, which leave `underWay` once they are open. */
+  subscriptions: Budget;
 }
 
-/** One incoming call that is to be passed on, from an app or from a peer. */
-export class Call {
+export interface Hop {
+  path: string;
+  /** Added to the caller's own. */
+  headers: RawHeaders;
+  isPeer: boolean;
+  silenceMs: number;
+  cancels: readonly Cancel[];
+}
+
+/** One request that is to be passed on, from an app or from a peer, and the room that it takes. */
+export class Call implements Caller, Claimant {
   readonly id = `${ID_PREFIX}${(callCount++).toString(36)}`;
-  readonly method: string;
   readonly chain: Chain;
   /** Set if it has a chain. */
   readonly nested: NestedCall | undefined;
@@ -55,48 +74,48 @@ export class Call {
   /** That of the session which the call is part of. */
   readonly handle: string | undefined;
   readonly waitUntilMs: number;
-  /** Set once the whole body is in memory. Otherwise it is streamed, and can be sent only once. */
-  body: Buffer | undefined;
-  bodyIsSpent = false;
-  /** Fires if the caller goes away before it has its whole answer. */
+  /** Fires when the caller has gone. */
   readonly hangUp = new Cancel();
+  destination = OWN_APP;
+  key: string | undefined;
+  /** What the sidecar took off the front of the path. */
+  prefix: string | undefined;
+  /** Set once the whole body is in memory. Otherwise it is streamed, and can be sent only once. */
+  whole: WholeBody | undefined;
+  /** Set once the body is being streamed. */
+  upload: BodyStream | undefined;
+  subscription: Subscription | undefined;
+  private readonly deadlineMs: number | undefined;
   private releaseCall: (() => void) | undefined;
-  private releaseBody: (() => void) | undefined;
+  /** Of a held body or a subscription. No call has both. */
+  private releaseExtra: (() => void) | undefined;
   /** The response, and any work that goes on without it. The call's room is given back when all have ended. */
   private users = 1;
 
   constructor(
-    readonly request: IncomingMessage,
-    private readonly response: ServerResponse,
+    readonly request: IncomingRequest,
     /** The path and query that the app gets. */
     readonly path: string,
-    readonly isUpgrade: boolean,
+    readonly isGrpc: boolean,
     private readonly limits: CallLimits,
   ) {
-    this.method = request.method ?? 'GET';
-    this.waitUntilMs = monotonicMs() + limits.waitMs;
-    this.idempotencyKey = isUpgrade ? undefined : this.header(HEADER.idempotencyKey);
+    const nowMs = monotonicMs();
+    const timeoutMs = isGrpc ? grpcTimeoutMs(request.headers) : undefined;
+    this.deadlineMs = timeoutMs === undefined ? undefined : nowMs + timeoutMs;
+    this.waitUntilMs = nowMs + Math.min(limits.waitMs, timeoutMs ?? Infinity);
+    if (request.length === undefined && !/^chunked$/i.test(request.header('transfer-encoding') ?? 'chunked'))
+      throw new Problem('bad_request', 'the only transfer coding that can be passed on is chunked');
+    this.idempotencyKey = request.isUpgrade ? undefined : request.header(HEADER.idempotencyKey);
     if (this.idempotencyKey !== undefined)
       checkText('Idempotency-Key', this.idempotencyKey, MAX_IDEMPOTENCY_KEY_BYTES);
-    this.guarded = this.readGuard();
-    this.handle = this.header(HEADER.session);
-    const chain = (this.chain = parseChain(this.header(HEADER.chain)));
+    this.guarded = readGuard(request);
+    this.handle = request.header(HEADER.session);
+    const chain = (this.chain = parseChain(request.header(HEADER.chain)));
     checkDepth(chain);
-    const kind = this.header(HEADER.nested);
-    if (chain.length > 0)
+    if (chain.length > 0) {
+      const kind = request.header(HEADER.nested);
       this.nested = { chain, kind: kind === 'message' || kind === 'probe' ? kind : 'plain' };
-    response.on('close', () => {
-      if (!response.writableFinished) this.hangUp.abort();
-      this.endUse();
-    });
-  }
-
-  get hungUp(): AbortSignal {
-    return this.hangUp.signal;
-  }
-
-  get expectsContinue(): boolean {
-    return this.request.headers.expect !== undefined;
+    }
   }
 
   /** The SDK's mailboxes order its nested messages. A turn for each key, across types, could deadlock them. */
@@ -107,11 +126,12 @@ export class Call {
 
   /** What the call costs while it waits. */
   get bytes(): number {
-    return headBytes(this.request) + (this.body?.length ?? this.firstBodyBytes());
+    const { url, headers } = this.request;
+    return headBytes(url, headers) + (this.whole?.body.length ?? this.firstBodyBytes());
   }
 
-  header(name: string): string | undefined {
-    return this.request.headers[name] as string | undefined;
+  get hungUp(): AbortSignal {
+    return this.hangUp.signal;
   }
 
   requireGuard(): void {
@@ -120,20 +140,100 @@ export class Call {
   }
 
   /** Takes room for the call and its connection, or throws `overloaded`. Only for a caller with rights. */
-  admit(): void {
+  admit(destination: string, key?: string): void {
+    const { request, limits } = this;
     if (this.releaseCall) return;
     if (this.users === 0) throw new NotDelivered('the caller has left');
+    this.destination = destination;
+    this.key = key;
     try {
-      admitCaller(this.request.socket);
-      const head = headBytes(this.request);
-      this.releaseCall = this.limits.underWay.take(
-        head + this.firstBodyBytes(),
-        Math.max(1, head / HEAD_BYTES_PER_CALL),
-      );
+      request.admit();
+      if (request.isUpgrade) this.releaseExtra = limits.subscriptions.take(this, 0);
+      const head = headBytes(request.url, request.headers);
+      const weight = Math.max(1, Math.round(head / HEAD_BYTES_PER_CALL));
+      this.releaseCall = limits.underWay.take(this, head + this.firstBodyBytes(), weight);
     } catch (error) {
-      this.response.shouldKeepAlive = false;
+      request.dismiss();
       throw error;
     }
+  }
+
+  /** Reads the body now if it is small, or if the call cannot be made without all of it. */
+  holdBody(always = false): Promise<void> | undefined {
+    const { request } = this;
+    if ((this.whole ??= request.wholeBody())) return undefined;
+    const isNeeded = always || this.idempotencyKey !== undefined || this.guarded !== undefined;
+    const isSmall = request.length !== undefined && request.length <= SMALL_BODY_BYTES;
+    return isNeeded || (isSmall && request.header('expect') === undefined)
+      ? this.readBody(isSmall)
+      : undefined;
+  }
+
+  /** The request as the next hop is to get it. */
+  outgoing({ path, headers: added, isPeer, silenceMs, cancels }: Hop): OutgoingRequest {
+    const { request, deadlineMs, prefix } = this;
+    const { method, isUpgrade } = request;
+    const whole = (this.whole ??= request.wholeBody());
+    let headers = endToEnd(request.headers, whole && WITHOUT_EXPECT);
+    if (isUpgrade) {
+      headers = withoutHeader(headers, 'content-length');
+      headers.push('Connection', 'Upgrade', 'Upgrade', request.header('upgrade') ?? '');
+    } else if (
+      whole &&
+      !whole.trailers &&
+      !this.isGrpc &&
+      headerValue(headers, 'content-length') === undefined
+    ) {
+      const { length } = whole.body;
+      if (length > 0 || !USUALLY_BODILESS.test(method)) headers.push('Content-Length', `${length}`);
+    }
+    if (headerValue(headers, 'host') === undefined) headers.push('Host', 'localhost');
+    if (prefix !== undefined && headerValue(headers, 'x-forwarded-prefix') === undefined)
+      headers.push('X-Forwarded-Prefix', prefix);
+    if (deadlineMs !== undefined) {
+      const leftMs = deadlineMs - monotonicMs();
+      headers = withoutHeader(headers, 'grpc-timeout');
+      headers.push('grpc-timeout', formatGrpcTimeout(leftMs));
+      silenceMs = Math.max(silenceMs, leftMs + DEADLINE_MARGIN_MS);
+    }
+    for (const text of added) headers.push(text);
+    // A peer asks for a streamed body only when its app is there to take it, so a refused call can go elsewhere.
+    if (isPeer && !whole) headers.push(HEADER.awaitsContinue, 'true');
+    const continueMs = isPeer
+      ? Infinity
+      : whole || request.header('expect') === undefined
+        ? 0
+        : CONTINUE_TIMEOUT_MS;
+    return { method, path, headers, whole, isUpgrade, continueMs, caller: this, silenceMs, cancels };
+  }
+
+  openBody(): BodyStream {
+    const upload = (this.upload = this.request.openBody());
+    if (this.request.isUpgrade) upload.follow(new WebSocketFrames('client'));
+    return upload;
+  }
+
+  inform(interim: ResponseHead): void {
+    this.request.inform({ ...interim, headers: endToEnd(interim.headers) });
+  }
+
+  /** Before anyone reads the response. A WebSocket, or an event stream that a GET opened, becomes a subscription. */
+  noteResponse(response: HttpResponse): void {
+    const { request, limits } = this;
+    const { status, body } = response;
+    if (this.subscription || !(body instanceof BodyStream)) return;
+    if (status !== 101 && !(request.method === 'GET' && isEventStream(response))) return;
+    this.subscription = new Subscription(response, body, status === 101 ? this.upload : undefined);
+    if (this.users === 0) return;
+    try {
+      this.releaseExtra ??= limits.subscriptions.take(this, 0, EVENT_STREAM_WEIGHT);
+    } catch {
+      // The app has answered, so the stream stays in the room that it has.
+      return;
+    }
+    this.releaseCall?.();
+    this.releaseCall = undefined;
+    request.becomeSubscription();
   }
 
   /** Keeps the call's room taken during work that goes on when its caller hangs up. */
@@ -146,89 +246,61 @@ export class Call {
     return working;
   }
 
-  /** Admits the call. Reads its body now if that is small, or if the call cannot be made without all of it. */
-  holdBody(always = false): Promise<void> | undefined {
-    this.admit();
-    const declared = this.declaredLength();
-    const needed = always || this.idempotencyKey !== undefined || this.guarded !== undefined;
-    const isSmall = declared !== undefined && declared <= SMALL_BODY_BYTES;
-    if (declared === 0) this.body = NO_BYTES;
-    if (this.body || !(needed || (isSmall && !this.expectsContinue))) return undefined;
-    return this.readBody(declared, isSmall);
+  onClosed(): void {
+    this.hangUp.abort();
+    this.endUse();
   }
 
-  private async readBody(declared: number | undefined, isSmall: boolean): Promise<void> {
+  private async readBody(isSmall: boolean): Promise<void> {
+    const { request } = this;
     const tooLarge = (): Problem =>
       new Problem(
         'too_large',
         `an idempotent, guarded, member or broadcast call takes at most ${MAX_HELD_BODY_BYTES} bytes`,
       );
-    if ((declared ?? 0) > MAX_HELD_BODY_BYTES) throw tooLarge();
-    if (!isSmall) this.chargeBody(declared ?? MAX_HELD_BODY_BYTES);
-    const timer = setTimeout(() => this.request.destroy(), ARRIVAL_TIMEOUT_MS);
+    if ((request.length ?? 0) > MAX_HELD_BODY_BYTES) throw tooLarge();
+    if (!isSmall) this.chargeBody(request.length ?? MAX_HELD_BODY_BYTES);
+    const timer = setTimeout(() => request.destroy(), ARRIVAL_TIMEOUT_MS);
     try {
-      this.body = await readUpTo(this.openBody(), MAX_HELD_BODY_BYTES);
+      this.whole = await readWhole(request.openBody(), MAX_HELD_BODY_BYTES);
+    } catch {
+      throw new NotDelivered('the body was cut short');
     } finally {
       clearTimeout(timer);
     }
-    if (!this.body) throw tooLarge();
-    this.bodyIsSpent = false;
+    if (!this.whole) throw tooLarge();
     // A chunked body was charged at the limit, until its size was known.
-    if (declared === undefined) this.chargeBody(this.body.length);
-  }
-
-  /** Asks the caller for its body, if it is waiting to be asked. */
-  openBody(): IncomingMessage {
-    if (this.expectsContinue || this.header(HEADER.awaitsContinue)) this.response.writeContinue();
-    this.bodyIsSpent = true;
-    return this.request;
-  }
-
-  /** The caller's headers, framed for the next hop. */
-  outgoingHeaders(): RawHeaders {
-    const { body, request } = this;
-    const headers = endToEnd(request.rawHeaders, body ? DROPPED_IF_HELD : DROPPED);
-    const length = body?.length ?? this.declaredLength();
-    if (length === undefined) headers.push('Transfer-Encoding', 'chunked');
-    else if (length > 0 || !/^(GET|HEAD|DELETE|OPTIONS|TRACE)$/.test(this.method))
-      headers.push('Content-Length', `${length}`);
-    if (request.headers.host === undefined) headers.push('Host', 'localhost');
-    if (this.isUpgrade) headers.push('Connection', 'Upgrade', 'Upgrade', request.headers.upgrade ?? '');
-    return headers;
+    if (request.length === undefined) this.chargeBody(this.whole.body.length);
   }
 
   /** Replaces what the held body is charged. Once the call has ended, nothing would give room back. */
   private chargeBody(bytes: number): void {
-    this.releaseBody?.();
-    this.releaseBody = undefined;
-    if (this.users > 0) this.releaseBody = this.limits.heldBodies.take(bytes);
+    this.releaseExtra?.();
+    this.releaseExtra = undefined;
+    if (this.users > 0) this.releaseExtra = this.limits.heldBodies.take(this, bytes);
   }
 
   private endUse(): void {
     if (--this.users > 0) return;
     this.releaseCall?.();
-    this.releaseBody?.();
-    this.releaseBody = undefined;
+    this.releaseExtra?.();
+    this.releaseExtra = undefined;
   }
 
   /** All of a small body, and as much of a large one as is read ahead. */
   private firstBodyBytes(): number {
-    return Math.min(this.declaredLength() ?? 0, SMALL_BODY_BYTES);
+    const { request } = this;
+    return Math.min(request.length ?? request.wholeBody()?.body.length ?? 0, SMALL_BODY_BYTES);
   }
+}
 
-  private declaredLength(): number | undefined {
-    const { 'transfer-encoding': chunked, 'content-length': length = 0 } = this.request.headers;
-    if (this.isUpgrade) return 0;
-    return chunked === undefined ? Number(length) : undefined;
-  }
-
-  private readGuard(): Call['guarded'] {
-    const [encoded, token] = [this.header(HEADER.machine), this.header(HEADER.token)];
-    if (encoded === undefined) return undefined;
-    if (token === undefined) throw new Problem('bad_request', 'Shardset-Machine needs a Shardset-Token');
-    if (this.isUpgrade) throw new Problem('bad_request', 'a WebSocket cannot be guarded');
-    const machine = percentDecoded('Shardset-Machine', encoded);
-    checkText('Shardset-Machine', machine, MAX_MACHINE_BYTES);
-    return { machine, token };
-  }
+function readGuard(request: IncomingRequest): Call['guarded'] {
+  const encoded = request.header(HEADER.machine);
+  if (encoded === undefined) return undefined;
+  const token = request.header(HEADER.token);
+  if (token === undefined) throw new Problem('bad_request', 'Shardset-Machine needs a Shardset-Token');
+  if (request.isUpgrade) throw new Problem('bad_request', 'a WebSocket cannot be guarded');
+  const machine = percentDecoded('Shardset-Machine', encoded);
+  checkText('Shardset-Machine', machine, MAX_MACHINE_BYTES);
+  return { machine, token };
 }

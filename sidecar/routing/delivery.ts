@@ -2,50 +2,47 @@ import { Problem } from '../../core/errors.js';
 import { formatToken } from '../../core/fence/token.js';
 import { shardOfKey } from '../../core/resource/assignments.js';
 import { formatLink } from '../../core/routing/chain.js';
-import type { RawHeaders } from '../../core/routing/headers.js';
+import { HEADER, headerValue, type RawHeaders } from '../../core/routing/headers.js';
 import type { PinnedSession } from '../../core/sessions/table.js';
 import type { Cancel } from '../../runtime/cancel.js';
 import { monotonicMs } from '../../runtime/clock.js';
-import type { AppAddress } from '../app-probe.js';
 import type { AssignmentCache } from '../assignment-cache.js';
 import type { Guard } from '../guard.js';
 import type { Membership } from '../membership.js';
 import type { SidecarMetrics } from '../metrics.js';
 import type { Sessions } from '../sessions/sessions.js';
-import { discard, whenClosed, whenOver, type Answer } from './answer.js';
-import { NotDelivered, NotTakenByApp, type Call } from './call.js';
-import { exchange } from './exchange.js';
-import { isCancelled, Unreachable } from './hop.js';
+import type { AppClient } from '../transport/app-client.js';
+import { discard, NotDelivered, Unreachable, type HttpResponse } from '../transport/messages.js';
+import type { Call } from './call.js';
 import { Idempotency } from './idempotency.js';
-import type { ShardCalls } from './shard-calls.js';
-import type { Turns, Waiter } from './turns.js';
-import { Upstream } from './upstream.js';
+import type { InFlightCalls } from './in-flight.js';
+import type { KeyedMutex, Waiter } from './keyed-mutex.js';
+import { passOn, whenClosed, whenOver } from './responses.js';
 
-/** Below any common server's keep-alive, so that we never send on a connection that the app is closing. */
-const APP_IDLE_MS = 1000;
+/** The app itself turned the call down, or is not listening. */
+class NotTakenByApp extends NotDelivered {}
 
 export interface DeliveryOptions {
-  app: AppAddress | undefined;
+  appClient: AppClient | undefined;
   cache: AssignmentCache;
   membership: Membership;
-  shardCalls: ShardCalls;
+  inFlight: InFlightCalls;
   sessions: Sessions;
   guard: Guard;
-  keyTurns: Turns;
+  keyTurns: KeyedMutex;
   callTimeoutMs: number;
   metrics: SidecarMetrics;
   onAppUnreachable: () => void;
 }
 
-/** The last hop: hands calls to this pod's own app. */
+/** Step 5. Hands calls to this pod's own app. */
 export class Delivery {
-  private readonly upstream = new Upstream(APP_IDLE_MS);
   private readonly idempotency = new Idempotency();
 
   constructor(private readonly options: DeliveryOptions) {}
 
   /** Checks for itself that the key is this pod's, whatever the sender believed. */
-  routed(key: string, call: Call): Promise<Answer> {
+  routed(key: string, call: Call): Promise<HttpResponse> {
     const { cache, membership, keyTurns } = this.options;
     const assignments = cache.current;
     const shard = assignments ? shardOfKey(assignments, key) : -1;
@@ -62,16 +59,16 @@ export class Delivery {
       );
 
     if (!isOrdered && call.handle === undefined && call.idempotencyKey === undefined && !call.guarded)
-      return this.visit({ key, shard, session: undefined }, call, false);
+      return this.serve({ key, shard, session: undefined }, call, false);
     // The session is looked up inside, so that a repeat of its last call still gets that call's answer.
     return this.once(`key ${call.handle ?? ''} ${key}`, call, async () => {
       const endTurn = isOrdered ? await keyTurns.take(key, this.waiter(call)) : undefined;
       try {
-        const answer = await this.inSession(key, call, (session) =>
-          this.visit({ key, shard, session }, call, isOrdered),
+        const response = await this.inSession(key, call, (session) =>
+          this.serve({ key, shard, session }, call, isOrdered),
         );
-        if (endTurn) whenOver(answer, endTurn);
-        return answer;
+        if (endTurn) whenOver(response, endTurn);
+        return response;
       } catch (error) {
         endTurn?.();
         throw error;
@@ -79,51 +76,46 @@ export class Delivery {
     });
   }
 
-  async guarded(call: Call): Promise<Answer> {
+  async guarded(call: Call): Promise<HttpResponse> {
     call.requireGuard();
-    return this.once('guarded', call, () => this.send(call, chainHeader(call), []));
+    return this.once('guarded', call, () => this.send(call, chainHeader(call), []).then(passOn));
   }
 
-  broadcast(call: Call): Promise<Answer> {
-    return this.send(call, ['Shardset-Broadcast', 'true', ...chainHeader(call)], [call.hangUp]);
+  broadcast(call: Call): Promise<HttpResponse> {
+    return this.send(call, ['Shardset-Broadcast', 'true', ...chainHeader(call)], [call.hangUp]).then(passOn);
   }
 
   /** For a call that names no key. The app must check for itself which shards it holds. */
-  async toMember(call: Call): Promise<Answer> {
-    const { visit, onAnswered } = this.options.shardCalls.admitToMember(this.options.membership);
+  async toMember(call: Call): Promise<HttpResponse> {
+    const { inFlight, onAnswered } = this.options.inFlight.admitToMember(this.options.membership, call);
     try {
       const headers = ['Shardset-Member', 'true', ...chainHeader(call)];
-      const answer = await this.send(call, headers, [visit.cut, call.hangUp]);
-      visit.answered(answer);
-      whenClosed(answer.body, () => visit.end());
-      return answer;
+      const response = passOn(await this.send(call, headers, [inFlight.cut, call.hangUp]));
+      inFlight.onResponse(response);
+      return response;
     } catch (error) {
-      visit.end();
+      inFlight.end();
       throw error;
     } finally {
       onAnswered();
     }
   }
 
-  close(): void {
-    this.upstream.destroy();
-  }
-
   /** A session's call can go nowhere else, so a refusal is the end of the session. */
   private async inSession(
     key: string,
     call: Call,
-    run: (session?: PinnedSession) => Promise<Answer>,
-  ): Promise<Answer> {
+    run: (session?: PinnedSession) => Promise<HttpResponse>,
+  ): Promise<HttpResponse> {
     if (call.handle === undefined) return run();
     const { table } = this.options.sessions;
     const entered = table.enter(call.handle, key);
     if (!entered) throw new Problem('session_lost', 'no such session is open for this key');
     const leave = (): void => entered.leave(monotonicMs());
     try {
-      const answer = await run(entered.session);
-      whenClosed(answer.body, leave);
-      return answer;
+      const response = await run(entered.session);
+      whenClosed(response, leave);
+      return response;
     } catch (error) {
       leave();
       if (!(error instanceof NotTakenByApp)) throw error;
@@ -132,17 +124,17 @@ export class Delivery {
     }
   }
 
-  private async visit(
+  private async serve(
     target: { key: string; shard: number; session: PinnedSession | undefined },
     call: Call,
     isOrdered: boolean,
-  ): Promise<Answer> {
-    const { cache, membership, shardCalls, sessions, metrics } = this.options;
+  ): Promise<HttpResponse> {
+    const { cache, membership, sessions, metrics } = this.options;
     const { key, shard, session } = target;
-    const visit = shardCalls.admit(membership, shard, { key, call }, session !== undefined);
+    const inFlight = this.options.inFlight.admit(membership, shard, key, call, session !== undefined);
     try {
-      if (call.nested?.kind !== 'probe') metrics.delivered.inc();
-      const { stamp, epoch } = visit.admission;
+      if (call.nested?.kind !== 'probe') metrics.countDelivered(1);
+      const { stamp, epoch } = inFlight.admission;
       const identity = [
         'Shardset-Key',
         encodeURIComponent(key),
@@ -158,63 +150,58 @@ export class Delivery {
       if (session) identity.push('Shardset-Session', session.id);
       // Cancelling would let the next call in, or a repeat run, while the app may still be at work.
       const outlivesCaller = isOrdered || call.idempotencyKey !== undefined;
-      const cancels = outlivesCaller ? [visit.cut] : [visit.cut, call.hangUp];
-      const answer = sessions.settle(await this.send(call, identity, cancels), {
-        key,
-        shard,
-        session,
-        epoch,
-      });
-      visit.answered(answer);
-      whenClosed(answer.body, () => visit.end());
-      return answer;
+      const cancels = outlivesCaller ? [inFlight.cut] : [inFlight.cut, call.hangUp];
+      const fromApp = await this.send(call, identity, cancels);
+      const response = sessions.settle(passOn(fromApp), fromApp.headers, { key, shard, session, epoch });
+      inFlight.onResponse(response);
+      return response;
     } catch (error) {
-      visit.end();
+      inFlight.end();
       throw error;
     }
   }
 
-  private once(scope: string, call: Call, run: () => Promise<Answer>): Promise<Answer> {
+  private once(scope: string, call: Call, run: () => Promise<HttpResponse>): Promise<HttpResponse> {
     const key = call.idempotencyKey;
     return call.outlast(key === undefined ? run : () => this.idempotency.once(scope, key, call, run));
   }
 
   /** Repeats may have joined an idempotent call, so it keeps its place when its own caller leaves. */
-  private waiter({ waitUntilMs, bytes, hungUp, idempotencyKey, id, chain }: Call): Waiter {
-    return { waitUntilMs, bytes, id, chain, hungUp: idempotencyKey === undefined ? hungUp : undefined };
+  private waiter({ waitUntilMs, bytes, hungUp, idempotencyKey, id, chain, destination }: Call): Waiter {
+    return {
+      waitUntilMs,
+      bytes,
+      id,
+      chain,
+      destination,
+      hungUp: idempotencyKey === undefined ? hungUp : undefined,
+    };
   }
 
-  private send(call: Call, identity: RawHeaders, cancels: Cancel[]): Promise<Answer> {
-    const { app, callTimeoutMs } = this.options;
-    if (!app)
+  /** Resolves to the response as the app gave it. */
+  private send(call: Call, identity: RawHeaders, cancels: Cancel[]): Promise<HttpResponse> {
+    const { appClient, callTimeoutMs } = this.options;
+    if (!appClient)
       return Promise.reject(
         new Problem('not_found', 'the receiving sidecar has no app to call: it was given no --app-port'),
       );
-    if (call.guarded) return this.sendGuarded(app, call, call.guarded, identity, cancels);
-    return this.toApp(app, call, identity, callTimeoutMs, cancels);
+    if (call.guarded) return this.sendGuarded(appClient, call, call.guarded, identity, cancels);
+    return this.toApp(appClient, call, identity, callTimeoutMs, cancels);
   }
 
   private toApp(
-    address: AppAddress,
+    app: AppClient,
     call: Call,
     headers: RawHeaders,
     silenceMs: number,
     cancels: Cancel[],
-  ): Promise<Answer> {
-    const hop = {
-      upstream: this.upstream,
-      address,
-      path: call.path,
-      headers,
-      isPeer: false,
-      silenceMs,
-      cancels,
-    };
+  ): Promise<HttpResponse> {
+    const request = call.outgoing({ path: call.path, headers, isPeer: false, silenceMs, cancels });
     // A call that its caller's leaving ends has no room to keep.
     const answering = cancels.includes(call.hangUp)
-      ? exchange(call, hop)
-      : call.outlast(() => exchange(call, hop));
-    return answering.catch((error: unknown) => {
+      ? app.send(request, call.isGrpc)
+      : call.outlast(() => app.send(request, call.isGrpc));
+    return answering.then(checkTaken, (error: unknown) => {
       if (!(error instanceof Unreachable)) throw error;
       this.options.onAppUnreachable();
       throw new NotTakenByApp(`the app cannot be reached: ${error.message}`);
@@ -222,17 +209,17 @@ export class Delivery {
   }
 
   private async sendGuarded(
-    app: AppAddress,
+    app: AppClient,
     call: Call,
     { machine, token }: NonNullable<Call['guarded']>,
     identity: RawHeaders,
     cancels: Cancel[],
-  ): Promise<Answer> {
+  ): Promise<HttpResponse> {
     const { guard, callTimeoutMs } = this.options;
     const { openGate } = await guard.enter(token, machine, this.waiter(call));
     const spent = (reason: string): Problem =>
       new Problem('unavailable', `${reason}. The token is spent, so try again with a new one`);
-    if (isCancelled({ cancels })) {
+    if (cancels.some(({ aborted }) => aborted)) {
       openGate();
       throw spent('the shard was lost, or the caller left, while the call waited');
     }
@@ -241,14 +228,20 @@ export class Delivery {
       app,
       call,
       [...identity, 'Shardset-Machine', encodeURIComponent(machine), 'Shardset-Admitted-Token', token],
-      0,
+      Infinity,
       [],
     );
-    answering.then((answer) => whenOver(answer, openGate), openGate);
+    answering.then((response) => whenOver(response, openGate), openGate);
     return answerWithin(answering, callTimeoutMs).catch((error: unknown) => {
       throw error instanceof NotDelivered ? spent(error.message) : error;
     });
   }
+}
+
+function checkTaken(response: HttpResponse): HttpResponse {
+  if (headerValue(response.headers, HEADER.refused) === undefined) return response;
+  discard(response);
+  throw new NotTakenByApp('the app refused the call');
 }
 
 function chainHeader({ chain, id }: Call, target?: { shard: number; key: string }): RawHeaders {
@@ -257,7 +250,7 @@ function chainHeader({ chain, id }: Call, target?: { shard: number; key: string 
 }
 
 /** Stops waiting for an answer, without cancelling the call. */
-function answerWithin(answering: Promise<Answer>, timeoutMs: number): Promise<Answer> {
+function answerWithin(answering: Promise<HttpResponse>, timeoutMs: number): Promise<HttpResponse> {
   return new Promise((resolve, reject) => {
     const timer = setTimeout(() => {
       reject(new Problem('outcome_unknown', `the app did not answer within ${timeoutMs / 1000} s`));

@@ -1,17 +1,19 @@
 import { createHash } from 'node:crypto';
-import { PassThrough } from 'node:stream';
 import { ByteCollector } from '../../core/bytes.js';
 import { Problem } from '../../core/errors.js';
+import { BodyStream, NO_BYTES } from '../../core/http/body-stream.js';
 import { MAX_HELD_BODY_BYTES } from '../../core/limits.js';
 import { Allowance, type Share } from '../../core/routing/allowance.js';
 import { hasCall } from '../../core/routing/chain.js';
-import { isResult, Replays } from '../../core/routing/replays.js';
+import { endToEnd, headerValue } from '../../core/routing/headers.js';
+import { credentialsIn, isResult, REPLAY_LIMITS, Replays } from '../../core/routing/replays.js';
 import { monotonicMs } from '../../runtime/clock.js';
-import { isOpenEnded, streamOf, whenClosed, type Answer } from './answer.js';
-import { NO_BYTES, type Call } from './call.js';
+import type { HttpResponse } from '../transport/messages.js';
+import type { Call } from './call.js';
+import { isOpenEnded } from './responses.js';
 
-/** Without `bytes`, the answer was too large or too open-ended to keep. */
-type Recorded = Omit<Answer, 'body'> & { bytes: Buffer | undefined };
+/** Without a body, the response was too large or too open-ended to keep. */
+type Recorded = Omit<HttpResponse, 'body'> & { body: Buffer | undefined };
 
 function digest(...parts: (string | Buffer)[]): string {
   const hash = createHash('sha256');
@@ -19,80 +21,98 @@ function digest(...parts: (string | Buffer)[]): string {
   return hash.digest('base64');
 }
 
-/** Copies an answer as it goes to the first caller, and goes on copying if that caller hangs up. */
-function record({ body, ...head }: Answer, share: Share): { live: Answer; recorded: Promise<Recorded> } {
-  const source = streamOf(body);
-  const live = new PassThrough().on('error', () => undefined);
-  const recorded = new Promise<Recorded>((resolve, reject) => {
-    let copied = new ByteCollector(MAX_HELD_BODY_BYTES);
-    const giveUp = (): void => {
-      copied = new ByteCollector(0);
-      source.off('data', copy).pipe(live, { end: false });
-      whenClosed(live, () => source.destroy());
-      resolve({ ...head, bytes: undefined });
-    };
-    const copy = (chunk: Buffer): void => {
-      live.write(chunk);
-      if (!share.take(chunk.length) || !copied.add(chunk)) giveUp();
-    };
-    source.on('data', copy);
-    if (isOpenEnded({ ...head, body: source })) giveUp();
-    whenClosed(source, () => {
-      if (source.readableEnded) {
-        live.end();
-        // A copy, without the collector's spare room, since it is kept for long.
-        resolve({ ...head, bytes: Buffer.from(copied.bytes) });
-      } else {
-        live.destroy();
+/** Copies a response as it goes to the first caller, and goes on copying if that caller hangs up. */
+function record(response: HttpResponse, share: Share): { live: HttpResponse; recorded: Promise<Recorded> } {
+  const { body: source } = response;
+  if (!(source instanceof BodyStream) || isOpenEnded(response)) {
+    // A copy, without the spare room of what it was read into, since it is kept for long.
+    const body = source instanceof BodyStream ? undefined : Buffer.from(source);
+    return { live: response, recorded: Promise.resolve({ ...response, body }) };
+  }
+  let copied: ByteCollector | undefined = new ByteCollector(MAX_HELD_BODY_BYTES);
+  const live = new BodyStream({ resume: () => source.resume(), cancel: () => copied || source.cancel() });
+  const recorded = new Promise<Recorded>((resolve, reject) =>
+    source.pipeTo({
+      write(chunk) {
+        const isWanted = live.push(chunk);
+        if (!copied || (share.take(chunk.length) && copied.add(chunk)))
+          return isWanted || copied !== undefined;
+        copied = undefined;
+        resolve({ ...response, body: undefined });
+        if (live.isClosed) source.cancel();
+        return isWanted;
+      },
+      end(trailers) {
+        live.end(trailers);
+        resolve({ ...response, trailers, body: copied && Buffer.from(copied.bytes) });
+      },
+      fail(reason) {
+        live.fail(reason);
         reject(new Problem('outcome_unknown', 'the answer to the first call with this key broke off'));
-      }
-    });
-  });
-  return { live: { ...head, body: live }, recorded: recorded.finally(() => share.release()) };
+      },
+    }),
+  );
+  return { live: { ...response, body: live }, recorded: recorded.finally(share.release) };
 }
 
-function replay({ bytes, headers, ...head }: Recorded): Answer {
-  if (bytes) return { ...head, headers: [...headers, 'Shardset-Replayed', 'true'], body: bytes };
+function replay({ body, headers, ...rest }: Recorded): HttpResponse {
+  if (body) return { ...rest, headers: [...headers, 'Shardset-Replayed', 'true'], body };
   throw new Problem(
     'answer_not_kept',
-    `the first call was answered ${head.status}, with a body too long to keep`,
+    `the first call was answered ${rest.status}, with a body too long to keep`,
   );
 }
 
 /** Runs a call once for each Idempotency-Key. */
 export class Idempotency {
   private readonly copies = new Allowance();
-  private readonly replays = new Replays<Promise<Recorded>>();
+  /** The running calls are bounded by the room that each has among the calls under way. */
+  private readonly replays = new Replays<Promise<Recorded>>(REPLAY_LIMITS, Infinity);
   /** The id of each call that has not been answered yet. */
   private readonly running = new Map<string, string>();
 
   /** `scope` keeps apart the keys of calls that have nothing to do with each other. */
-  async once(scope: string, key: string, call: Call, run: () => Promise<Answer>): Promise<Answer> {
+  async once(
+    scope: string,
+    key: string,
+    call: Call,
+    run: () => Promise<HttpResponse>,
+  ): Promise<HttpResponse> {
+    const { method, headers } = call.request;
     const id = digest(scope, call.guarded?.machine ?? '', key);
-    const fingerprint = digest(call.method, call.path, call.body ?? NO_BYTES);
+    const fingerprint = digest(
+      method,
+      call.path,
+      call.whole?.body ?? NO_BYTES,
+      credentialsIn(endToEnd(headers)),
+    );
     const runningId = this.running.get(id);
     if (runningId !== undefined && hasCall(call.chain, runningId))
       throw new Problem('call_cycle', 'the call has the Idempotency-Key of one that is waiting for it');
     const first = this.replays.find(id, fingerprint, monotonicMs());
     if (first) return replay(await first);
 
-    // The call starts only after `begin` has found room for it.
-    let start = (): void => undefined;
-    const answered = new Promise<void>((resolve) => (start = resolve))
-      .then(run)
-      .then((answer) => record(answer, this.copies.share()));
-    const recorded = answered.then((answer) => answer.recorded);
+    const group = digest(call.key ?? '');
+    const answered = run().then((response) => record(response, this.copies.share(group)));
+    const recorded = answered.then((each) => each.recorded);
     this.replays.begin(id, fingerprint, recorded);
     this.running.set(id, call.id);
-    start();
     recorded.then(
-      ({ status, headers, bytes }) => {
-        if (isResult(status))
-          this.replays.finish(id, (bytes?.length ?? 0) + headers.join().length, monotonicMs());
-        else this.replays.abandon(id);
-      },
+      (kept) => this.keep(id, group, kept, call.isGrpc),
       () => this.replays.abandon(id),
     );
     return (await answered.finally(() => this.running.delete(id))).live;
+  }
+
+  private keep(
+    id: string,
+    group: string,
+    { status, headers, trailers = [], body }: Recorded,
+    isGrpc: boolean,
+  ): void {
+    const fields = [...headers, ...trailers];
+    if (!isResult(status, isGrpc ? headerValue(fields, 'grpc-status') : undefined))
+      return this.replays.abandon(id);
+    this.replays.finish(id, (body?.length ?? 0) + fields.join().length, monotonicMs(), group);
   }
 }

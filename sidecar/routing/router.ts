@@ -14,11 +14,12 @@ import { parseHandle } from '../../core/sessions/handle.js';
 import { backoffMs } from '../../core/time.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { AssignmentCache } from '../assignment-cache.js';
-import type { PeerClient } from '../peers/peer-client.js';
-import { whenOver, type Answer } from './answer.js';
-import { NotDelivered, type Call } from './call.js';
+import { NotDelivered, type HttpResponse } from '../transport/messages.js';
+import { OWN_APP, type Call } from './call.js';
 import type { Delivery } from './delivery.js';
-import type { Turns } from './turns.js';
+import type { KeyedMutex } from './keyed-mutex.js';
+import type { PeerClient } from './peer-client.js';
+import { whenOver } from './responses.js';
 
 const MAX_RETRY_DELAY_MS = 1000;
 /** A releasing shard may admit a nested call at any moment, with no change to the assignments. */
@@ -32,33 +33,43 @@ export interface RouterOptions {
   peers: PeerClient;
   /** The calls that wait for an owner. */
   buffer: Budget;
-  sendTurns: Turns;
+  sendTurns: KeyedMutex;
   onRetry: () => void;
 }
 
-/** The first hop: gets a call to its key's owner, through any handoff, and never sends it twice blindly. */
+/** Step 2. Gets a call to its key's owner, through any handoff, and never sends it twice blindly. */
 export class Router {
   private readonly spreader = new Spreader(Math.random);
 
   constructor(private readonly options: RouterOptions) {}
 
-  route(set: AssignmentCache, key: string, call: Call): Promise<Answer> {
+  route(set: AssignmentCache, key: string, call: Call): Promise<HttpResponse> {
+    const { current } = set;
+    call.admit(this.destinationOf(set, current?.owners[shardOfKey(current, key)]), key);
     // Order must also hold for calls that arrive before the spec does.
-    const ordered = set.current?.spec.routing.ordered ?? true;
+    const ordered = current?.spec.routing.ordered ?? true;
     // The call that has the key's turn here may be waiting for this one. The owner can tell.
     const takesTurn = ordered && call.takesTurns && !hasKey(call.chain, key);
     return takesTurn ? this.sendInOrder(set, key, call) : this.sendUntilTaken(set, key, call);
   }
 
   /** One try, since no other member could take the call. */
-  async toMember(set: AssignmentCache, pod: string, call: Call): Promise<Answer> {
-    if (call.guarded || call.isUpgrade || call.handle !== undefined || call.idempotencyKey !== undefined)
+  async toMember(set: AssignmentCache, pod: string, call: Call): Promise<HttpResponse> {
+    if (
+      call.guarded ||
+      call.request.isUpgrade ||
+      call.handle !== undefined ||
+      call.idempotencyKey !== undefined
+    )
       throw new Problem(
         'bad_request',
         'a call to a member takes no guard, upgrade, session or Idempotency-Key',
       );
+    const find = (): AssignedMember | undefined =>
+      set.require().members.findLast((each) => each.pod === pod && each.grants.size > 0);
+    call.admit(this.destinationOf(set, find()));
     await call.holdBody(true);
-    const member = set.require().members.findLast((each) => each.pod === pod && each.grants.size > 0);
+    const member = find();
     if (!member) throw new NotDelivered('no pod of that name has a shard');
     if (this.isSelf(set, member)) return this.options.delivery.toMember(call);
     // A sidecar that does not know the header refuses the call for its missing key.
@@ -69,23 +80,28 @@ export class Router {
     return set === this.options.ownSet && podUidOf(id) === this.options.podUid;
   }
 
-  private async sendInOrder(set: AssignmentCache, key: string, call: Call): Promise<Answer> {
+  /** A call keeps the share that it first had, wherever its shard then moves. */
+  private destinationOf(set: AssignmentCache, owner: AssignedMember | undefined): string {
+    return owner ? (this.isSelf(set, owner) ? OWN_APP : owner.id) : set.name;
+  }
+
+  private async sendInOrder(set: AssignmentCache, key: string, call: Call): Promise<HttpResponse> {
     // With one call under way for each key, a retry cannot be overtaken. A session has a queue of its own,
     // or it would stand behind a call that waits for the handoff that waits for the session. So do nested calls,
     // and those of each shard handler.
     const queue = call.handle ?? (isOutermost(call.chain) ? call.chain.join() : 'nested');
     const endTurn = await this.options.sendTurns.take(`${set.name} ${queue} ${key}`, call);
     try {
-      const answer = await this.sendUntilTaken(set, key, call);
-      whenOver(answer, endTurn);
-      return answer;
+      const response = await this.sendUntilTaken(set, key, call);
+      whenOver(response, endTurn);
+      return response;
     } catch (error) {
       endTurn();
       throw error;
     }
   }
 
-  private async sendUntilTaken(set: AssignmentCache, key: string, call: Call): Promise<Answer> {
+  private async sendUntilTaken(set: AssignmentCache, key: string, call: Call): Promise<HttpResponse> {
     const reading = call.holdBody();
     if (reading) await reading;
     let failed: ReadonlySet<string> = NOBODY;
@@ -101,12 +117,12 @@ export class Router {
           : await hostOf(set, tried, call.handle));
       try {
         if (member) {
-          const send = (): Promise<Answer> => this.sendOnce(set, member, shard, key, call);
+          const send = (): Promise<HttpResponse> => this.sendOnce(set, member, shard, key, call);
           return await (tried.spec.shareable ? this.counted(member, send) : send());
         }
       } catch (error) {
         if (!(error instanceof NotDelivered) || !member) throw error;
-        if (call.bodyIsSpent) throw new Problem('unavailable', error.message);
+        if (call.upload) throw new Problem('unavailable', error.message);
         whyNot = error.message;
         const isFirstFailure = !failed.has(member.id);
         failed = new Set([...failed, member.id]);
@@ -119,7 +135,7 @@ export class Router {
       }
       if (call.nested?.kind === 'probe') throw new Problem('no_owner', whyNot);
       if (set.current === tried) {
-        const leaveBuffer = this.options.buffer.take(call.bytes);
+        const leaveBuffer = this.options.buffer.take(call, call.bytes);
         await set.changed.sleepUntil(Math.min(retryAtMs, call.waitUntilMs), call.hungUp);
         leaveBuffer();
       }
@@ -147,7 +163,7 @@ export class Router {
     shard: number,
     key: string,
     call: Call,
-  ): Promise<Answer> {
+  ): Promise<HttpResponse> {
     const { delivery, peers } = this.options;
     if (this.isSelf(set, member)) return delivery.routed(key, call);
     const headers = [HEADER.key, encodeURIComponent(key), HEADER.epoch, `${member.grants.get(shard) ?? 0}`];
@@ -156,12 +172,12 @@ export class Router {
   }
 
   /** The holders of a shared shard are chosen by how many calls each has in flight. */
-  private async counted(member: AssignedMember, send: () => Promise<Answer>): Promise<Answer> {
+  private async counted(member: AssignedMember, send: () => Promise<HttpResponse>): Promise<HttpResponse> {
     const end = this.spreader.begin(member);
     try {
-      const answer = await send();
-      whenOver(answer, end);
-      return answer;
+      const response = await send();
+      whenOver(response, end);
+      return response;
     } catch (error) {
       end();
       throw error;

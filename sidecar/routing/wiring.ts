@@ -1,10 +1,9 @@
 import type { ObjectRef } from '../../core/names.js';
 import { Budget } from '../../core/routing/budget.js';
-import { roomUnderWay } from '../../core/routing/capacity.js';
+import { roomForSubscriptions, roomToWait, roomUnderWay } from '../../core/routing/capacity.js';
 import type { KubeClient } from '../../kube/client.js';
 import { reviewPeer } from '../../kube/reviews.js';
 import type { Logger } from '../../runtime/log.js';
-import type { AppAddress } from '../app-probe.js';
 import { Guard } from '../guard.js';
 import type { MarkStore } from '../mark-store.js';
 import type { Membership } from '../membership.js';
@@ -12,19 +11,21 @@ import type { SidecarMetrics } from '../metrics.js';
 import type { PeerCredentials } from '../peers/credentials.js';
 import type { MemberKey } from '../peers/member-key.js';
 import { PeerAuth } from '../peers/peer-auth.js';
-import { PeerClient } from '../peers/peer-client.js';
-import { PeerProxy } from '../peers/peer-proxy.js';
 import type { Sessions } from '../sessions/sessions.js';
 import type { Sets } from '../sets.js';
+import type { AppClient } from '../transport/app-client.js';
 import { AppProxy } from './app-proxy.js';
 import { Delivery } from './delivery.js';
-import { Responder } from './respond.js';
+import type { InFlightCalls } from './in-flight.js';
+import { KeyedMutex } from './keyed-mutex.js';
+import { PeerClient } from './peer-client.js';
+import { PeerProxy } from './peer-proxy.js';
+import { Responder } from './responder.js';
 import { Router } from './router.js';
-import type { ShardCalls } from './shard-calls.js';
-import { Turns } from './turns.js';
 
 export interface RoutingLimits {
   maxCalls: number;
+  maxSubscriptions: number;
   bufferCalls: number;
   bufferBytes: number;
   bufferSeconds: number;
@@ -34,12 +35,12 @@ export interface RoutingLimits {
 export interface RoutingParts {
   set: ObjectRef;
   podUid: string;
-  app: AppAddress | undefined;
+  appClient: AppClient | undefined;
   limits: RoutingLimits;
   client: KubeClient;
   sets: Sets;
   membership: Membership;
-  shardCalls: ShardCalls;
+  inFlight: InFlightCalls;
   sessions: Sessions;
   marks: MarkStore;
   credentials: PeerCredentials;
@@ -49,38 +50,38 @@ export interface RoutingParts {
   onAppUnreachable: () => void;
 }
 
-/** Puts the request path together: app → Router → PeerClient → PeerProxy → Delivery → app. */
+/** Puts the request path together: AppProxy → Router → PeerClient → PeerProxy → Delivery. */
 export class Routing {
   readonly buffer: Budget;
   readonly queued: Budget;
   readonly guard: Guard;
   readonly peers: PeerClient;
   readonly auth: PeerAuth;
-  readonly responder: Responder;
+  private readonly responder: Responder;
   readonly appProxy: AppProxy;
   readonly peerProxy: PeerProxy;
-  private readonly delivery: Delivery;
 
   constructor(parts: RoutingParts) {
     const { set, podUid, client, sets, membership, marks, credentials, key, metrics, log } = parts;
-    const room = { calls: parts.limits.bufferCalls, bytes: parts.limits.bufferBytes };
+    const room = roomToWait(parts.limits);
     const callTimeoutMs = parts.limits.callTimeoutSeconds * 1000;
     // Separate budgets, so that calls for a shard with no owner cannot crowd out those for healthy shards.
     const buffer = (this.buffer = new Budget('waiting for an owner', room));
     const queued = (this.queued = new Budget('waiting for their turn', room));
     const heldBodies = new Budget('with bodies held in memory', room);
     const underWay = new Budget('under way', roomUnderWay(parts.limits));
-    const limits = { waitMs: parts.limits.bufferSeconds * 1000, heldBodies, underWay };
+    const subscriptions = new Budget('open as subscriptions', roomForSubscriptions(parts.limits));
+    const limits = { waitMs: parts.limits.bufferSeconds * 1000, heldBodies, underWay, subscriptions };
 
-    const guard = (this.guard = new Guard(sets, marks, new Turns(queued, 'machine'), metrics));
-    const keyTurns = new Turns(queued, 'key');
-    const delivery = (this.delivery = new Delivery({
+    const guard = (this.guard = new Guard(sets, marks, new KeyedMutex(queued, 'machine'), metrics));
+    const keyTurns = new KeyedMutex(queued, 'key');
+    const delivery = new Delivery({
       ...parts,
       cache: sets.own,
       guard,
       keyTurns,
       callTimeoutMs,
-    }));
+    });
     const peers = (this.peers = new PeerClient({
       credentials,
       key,
@@ -90,10 +91,10 @@ export class Routing {
         if (ofSet === sets.own) membership.change((member, nowMs) => member.suspect(id, nowMs));
       },
     }));
-    const sendTurns = new Turns(queued, 'key');
+    const sendTurns = new KeyedMutex(queued, 'key');
     const onRetry = (): void => metrics.retries.inc();
     const router = new Router({ podUid, ownSet: sets.own, delivery, peers, buffer, sendTurns, onRetry });
-    const responder = (this.responder = new Responder(log));
+    const responder = (this.responder = new Responder(limits, log));
     const auth = (this.auth = new PeerAuth(
       (token) => reviewPeer(client, token, set),
       () => sets.own.isCutOff,
@@ -104,15 +105,15 @@ export class Routing {
       delivery,
       peers,
       responder,
-      limits,
       callTimeoutMs,
       metrics,
     });
-    this.peerProxy = new PeerProxy({ podUid, ownSet: sets.own, auth, key, delivery, responder, limits });
+    this.peerProxy = new PeerProxy({ podUid, ownSet: sets.own, auth, key, delivery, responder });
   }
 
-  close(): void {
-    this.peers.close();
-    this.delivery.close();
+  /** Lets the calls that are under way end. */
+  async finish(timeoutMs: number): Promise<void> {
+    await this.responder.finish(timeoutMs);
+    await this.peerProxy.closeLinks();
   }
 }

@@ -1,10 +1,10 @@
-import { Agent, request } from 'node:http';
 import { MAX_SESSIONS } from '../../core/limits.js';
 import { HEADER } from '../../core/routing/headers.js';
 import type { PinnedSession } from '../../core/sessions/table.js';
 import { sleep } from '../../runtime/bell.js';
 import type { Logger } from '../../runtime/log.js';
-import type { AppAddress } from '../app-probe.js';
+import type { AppClient } from '../transport/app-client.js';
+import { bodilessRequest, discard } from '../transport/messages.js';
 
 const AT_ONCE = 16;
 const TRIES = 3;
@@ -15,11 +15,14 @@ export type Ended = Pick<PinnedSession, 'id' | 'key' | 'shard'>;
 
 /** Tells the app of each session that the sidecar has ended. */
 export class Notifier {
-  private readonly agent = new Agent({ maxSockets: AT_ONCE });
+  private posting = 0;
+  /** Those that wait to post, first come first. */
+  private readonly queue: (() => void)[] = [];
+  private isClosed = false;
   private waiting = 0;
 
   constructor(
-    private readonly app: AppAddress | undefined,
+    private readonly app: AppClient | undefined,
     private readonly log: Logger,
   ) {}
 
@@ -37,32 +40,23 @@ export class Notifier {
   }
 
   close(): void {
-    this.agent.destroy();
+    this.isClosed = true;
   }
 
-  private post(path: string, { id, key, shard }: Ended, reason: string): Promise<boolean> {
-    const headers = {
-      [HEADER.session]: id,
-      [HEADER.sessionEnd]: reason,
-      [HEADER.key]: encodeURIComponent(key),
-      [HEADER.shard]: shard,
-      'content-length': 0,
-    };
-    const options = {
-      host: this.app?.host,
-      port: this.app?.port,
-      method: 'POST',
-      path,
-      headers,
-      agent: this.agent,
-    };
-    return new Promise((resolve) => {
-      const outgoing = request(options, (answer) => {
-        resolve((answer.statusCode ?? 500) < 300);
-        answer.destroy();
-      });
-      outgoing.setTimeout(TIMEOUT_MS, () => outgoing.destroy());
-      outgoing.on('error', () => resolve(false)).end();
-    });
+  private async post(path: string, { id, key, shard }: Ended, reason: string): Promise<boolean> {
+    if (this.posting < AT_ONCE) this.posting++;
+    else await new Promise<void>((resolve) => this.queue.push(resolve));
+    const headers = [
+      ...['Host', 'localhost', 'Content-Length', '0'],
+      ...[HEADER.session, id, HEADER.sessionEnd, reason],
+      ...[HEADER.key, encodeURIComponent(key), HEADER.shard, `${shard}`],
+    ];
+    const request = bodilessRequest({ method: 'POST', path, headers, silenceMs: TIMEOUT_MS });
+    const response = this.isClosed ? undefined : await this.app?.send(request).catch(() => undefined);
+    const next = this.queue.shift();
+    if (next) next();
+    else this.posting--;
+    if (response) discard(response);
+    return response !== undefined && response.status < 300;
   }
 }

@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { Problem } from '../../core/errors.js';
 import { MAX_SESSION_ID_BYTES, MAX_SESSIONS } from '../../core/limits.js';
 import { sessionLimits } from '../../core/resource/spec.js';
+import { HEADER, headerValue, type RawHeaders } from '../../core/routing/headers.js';
 import { formatHandle } from '../../core/sessions/handle.js';
 import { SessionTable, type PinnedSession, type SessionEnd } from '../../core/sessions/table.js';
 import { sleep } from '../../runtime/bell.js';
@@ -9,7 +10,8 @@ import { monotonicMs } from '../../runtime/clock.js';
 import type { AssignmentCache } from '../assignment-cache.js';
 import type { Membership } from '../membership.js';
 import type { SidecarMetrics } from '../metrics.js';
-import { discard, whenOver, type Answer } from '../routing/answer.js';
+import { whenOver } from '../routing/responses.js';
+import { discard, type HttpResponse } from '../transport/messages.js';
 import type { Ended, Notifier } from './notifier.js';
 
 const SWEEP_MS = 250;
@@ -37,10 +39,12 @@ export class Sessions {
 
   /** Acts on what the app's answer says of sessions, and returns the answer as the caller is to get it. */
   settle(
-    answer: Answer,
+    answer: HttpResponse,
+    appHeaders: RawHeaders,
     call: { key: string; shard: number; epoch: number; session?: PinnedSession },
-  ): Answer {
-    const { id, isOver } = answer.session ?? {};
+  ): HttpResponse {
+    const id = headerValue(appHeaders, HEADER.session);
+    const isOver = headerValue(appHeaders, HEADER.sessionEnd) !== undefined;
     if (id === undefined && !isOver) return answer;
     const known = id === undefined ? call.session : this.table.named(call.key, id);
     if (isOver) {
@@ -69,6 +73,7 @@ export class Sessions {
     if (id === '' || id.length > MAX_SESSION_ID_BYTES)
       throw refused(`the app's session id must be 1 to ${MAX_SESSION_ID_BYTES} bytes`);
     if (this.table.isFull) throw refused(`${MAX_SESSIONS} sessions are open`);
+    if (this.table.hasItsShare(key)) throw refused(`this key has its share of the ${MAX_SESSIONS} sessions`);
     const { member } = membership;
     const hold = member.hold(shard, monotonicMs(), 'session');
     if (hold?.epoch !== epoch || member.id === undefined) {

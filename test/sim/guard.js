@@ -1,6 +1,6 @@
 import { Process } from './kernel.js';
 import { Host } from './network.js';
-import { AssignmentCache, Budget, Guard, IGNORED, judgeMark, REFUSALS, Sets, Turns } from './product.js';
+import { AssignmentCache, Budget, Guard, IGNORED, judgeMark, KeyedMutex, REFUSALS, Sets } from './product.js';
 import { SET } from './sidecar.js';
 
 /** The product's guard in a proxy-only pod, on a disk that outlives its crashes. */
@@ -22,7 +22,10 @@ export class GuardPod {
         SET,
         world.logFor(process),
       );
-      const gates = new Turns(new Budget('waiting', { calls: 1000, bytes: 1e6 }), 'machine');
+      const gates = new KeyedMutex(
+        new Budget('waiting', { calls: 1000, bytes: 1e6, shareFactor: 4 }),
+        'machine',
+      );
       this.guard = new Guard(
         new Sets(cache, []),
         { admit: (...check) => this.#admit(...check) },

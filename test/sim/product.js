@@ -16,6 +16,8 @@ export const { RunService } = await load('sidecar/runs/run-service');
 export const { formatToken } = await load('core/fence/token');
 export const { judgeMark, REFUSALS } = await load('core/fence/admission');
 export const { parseSpec } = await load('core/resource/spec');
+export const { BodyStream } = await load('core/http/body-stream');
+export const { streamWait } = await load('core/routing/streams');
 export const { Budget } = await load('core/routing/budget');
 export const { KubeClient } = await load('kube/client');
 export const { ApiError } = await load('kube/transport');
@@ -25,7 +27,7 @@ export const { Drainer } = await load('sidecar/drain');
 export const { EventStreams } = await load('sidecar/event-streams');
 export const { Guard } = await load('sidecar/guard');
 export const { Membership } = await load('sidecar/membership');
-export const { Turns } = await load('sidecar/routing/turns');
+export const { KeyedMutex } = await load('sidecar/routing/keyed-mutex');
 export const { Sessions } = await load('sidecar/sessions/sessions');
 export const { Sets } = await load('sidecar/sets');
 

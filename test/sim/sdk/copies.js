@@ -41,9 +41,10 @@ export const copySdk = await copier('SDK', { modules: ['client/index'], isCopied
 
 export const copyRequestPath = await copier('request path', {
   modules: [
-    ...['wiring', 'shard-calls', 'answer', 'call', 'hop'].map((name) => `sidecar/routing/${name}`),
+    ...['wiring', 'in-flight'].map((name) => `sidecar/routing/${name}`),
+    ...['app-client', 'exchange', 'http1-server', 'messages'].map((name) => `sidecar/transport/${name}`),
     ...['map', 'ownership', 'load', 'fence'].map((name) => `sidecar/${name}-api`),
   ],
-  isCopied: /^(sidecar\/(routing\/|peers\/|\w+-api$|serve$)|runtime\/together$)/,
-  replaced: ['sidecar/routing/exchange', 'sidecar/routing/upstream'],
+  isCopied: /^(sidecar\/(routing\/|transport\/|peers\/|\w+-api$|serve$)|runtime\/together$)/,
+  replaced: ['sidecar/transport/http1-client'],
 });

@@ -1,56 +1,66 @@
-// Stands in for the sidecar's outgoing sockets: sidecar/routing/exchange.ts and upstream.ts.
+// Stands in for the sidecar's outgoing sockets: sidecar/transport/http1-client.ts. No link is granted here.
+import { BodyStream } from '../product.js';
 import { Connection, cutUntilMs, socketError } from './http.js';
 
-export class Upstream {
-  connections = new Set();
-
-  destroy() {
-    for (const connection of this.connections) connection.destroy(socketError('ECONNRESET'));
-  }
+function streamOf(message) {
+  const body = new BodyStream({ resume: () => undefined, cancel: () => message.destroy() });
+  message.on('data', (chunk) => body.push(chunk)).on('end', () => body.end());
+  message.on('close', () => body.fail('the answer broke off'));
+  return body;
 }
 
-export function exchange(sidecar, call, hop) {
+/** Returns the class for one sidecar. */
+export function clientFor(sidecar) {
   const { world, pod } = sidecar;
-  const { answerFrom, CONNECT_TIMEOUT_MS, failureOf, faultIn, isCancelled, NotDelivered, whyCancelled } =
-    sidecar.requestPath;
-  if (isCancelled(hop)) return Promise.reject(new NotDelivered('the call was cancelled'));
-  if (!call.body) world.kernel.end({ error: new Error('streamed request bodies are not simulated') });
-  const server = hop.isPeer
-    ? world.cluster.podAt(`${hop.address.host}:${hop.address.port}`).sidecar
-    : pod.app;
+  return class Http1Client {
+    #connections = new Set();
+    #exchanges;
 
-  return new Promise((resolve, reject) => {
-    const isSilent = world.nowMs < Math.max(server.pod.node.downUntilMs, cutUntilMs(sidecar, server));
-    // Otherwise the call goes on a connection that was kept open.
-    if (hop.isPeer && isSilent && world.random.chance(0.5))
-      return void setTimeout(
-        () => reject(failureOf(hop, false, 'the connection timed out')),
-        CONNECT_TIMEOUT_MS,
-      );
+    constructor({ host, port, tls }) {
+      // Only the clients of peers are asked about TLS.
+      this.peerAddress = tls && `${host}:${port}`;
+    }
 
-    const cancel = () => connection.destroy(new Error(whyCancelled(hop)));
-    const settle = () => hop.cancels.forEach((each) => each.stopListening(cancel));
-    const connection = new Connection(world, sidecar, server, {
-      method: call.method,
-      url: hop.path,
-      headers: [...call.outgoingHeaders(), ...hop.headers],
-      body: call.body,
-      silenceMs: hop.silenceMs,
-      onAnswer(message, chunks) {
-        settle();
-        connection.stopWatchingSilence();
-        const fault = faultIn(message, hop);
-        if (!fault) return resolve(answerFrom(message, hop.isPeer, chunks ? Buffer.concat(chunks) : message));
-        message.destroy();
-        reject(fault);
-      },
-      onError(error) {
-        settle();
-        reject(failureOf(hop, error.code !== 'ECONNREFUSED', error.message));
-      },
-    });
-    for (const each of hop.cancels) each.listen(cancel);
-    hop.upstream.connections.add(connection);
-    connection.onOver = () => hop.upstream.connections.delete(connection);
-  });
+    send(request) {
+      if (!request.whole) world.kernel.end({ error: new Error('streamed request bodies are not simulated') });
+      this.#exchanges ??= new sidecar.requestPath.Exchanges();
+      return this.#exchanges.begin(request, (exchange) => this.#start(exchange));
+    }
+
+    failUnanswered(reason) {
+      this.#exchanges?.failAll(reason);
+    }
+
+    destroy() {
+      for (const connection of this.#connections) connection.destroy(socketError('ECONNRESET'));
+    }
+
+    #start(exchange) {
+      const { CONNECT_TIMEOUT_MS, Unreachable } = sidecar.requestPath;
+      const { method, path, headers, whole } = exchange.request;
+      const unreachable = (reason) => exchange.fail(reason, new Unreachable(reason));
+      const server = this.peerAddress ? world.cluster.podAt(this.peerAddress).sidecar : pod.app;
+      const isSilent = world.nowMs < Math.max(server.pod.node.downUntilMs, cutUntilMs(sidecar, server));
+      // Otherwise the call goes on a connection that was kept open.
+      if (this.peerAddress && isSilent && world.random.chance(0.5))
+        return void setTimeout(() => unreachable('the connection timed out'), CONNECT_TIMEOUT_MS);
+
+      const connection = new Connection(world, sidecar, server, {
+        method,
+        url: path,
+        headers,
+        body: whole.body,
+        onAnswer(message, chunks) {
+          const body = chunks ? Buffer.concat(chunks) : streamOf(message);
+          exchange.answer({ status: message.statusCode, headers: message.rawHeaders, body });
+        },
+        onError: ({ code, message }) =>
+          code === 'ECONNREFUSED' ? unreachable(message) : exchange.fail(message),
+      });
+      exchange.isSent = true;
+      exchange.onAbort = { abort: (reason) => connection.destroy(new Error(reason)) };
+      this.#connections.add(connection);
+      connection.onOver = () => this.#connections.delete(connection);
+    }
+  };
 }

@@ -7,6 +7,16 @@ const toRaw = (headers) =>
 
 export const socketError = (code) => Object.assign(new Error(code), { code });
 
+/** Stands in for the socket of a request that is being served. */
+class Socket extends EventEmitter {
+  destroyed = false;
+  remoteAddress = '127.0.0.1';
+
+  destroy() {
+    this.response.destroy();
+  }
+}
+
 /** Stands in for IncomingMessage. */
 class Incoming extends Readable {
   headers = {};
@@ -47,6 +57,7 @@ class Response extends EventEmitter {
   constructor(request, pipe) {
     super();
     Object.assign(this, { req: request, socket: request.socket });
+    this.socket.response = this;
     this.#pipe = pipe;
   }
 
@@ -63,6 +74,7 @@ class Response extends EventEmitter {
 
   write(data, encoding) {
     if (this.destroyed) return false;
+    if (typeof encoding === 'function') return (process.nextTick(encoding), this.write(data));
     if (this.writableEnded) throw socketError('ERR_STREAM_WRITE_AFTER_END');
     const packet = this.#pipe.packet();
     packet.head ??= this.#head;
@@ -90,6 +102,7 @@ class Response extends EventEmitter {
   #close() {
     this.destroyed = true;
     this.emit('close');
+    if (this.socket.destroyed) this.socket.emit('close');
   }
 }
 
@@ -145,7 +158,7 @@ export class Connection {
         method,
         url,
         rawHeaders: toRaw(headers),
-        socket: { destroyed: false, remoteAddress: '127.0.0.1' },
+        socket: new Socket(),
       },
       chunks: body?.length ? [Buffer.from(body)] : [],
     });
@@ -174,10 +187,6 @@ export class Connection {
     const leftMs = this.#heardAtMs + silenceMs - performance.now();
     if (leftMs <= 0) this.destroy(new Error(`silent for ${silenceMs} ms`));
     else this.#timer = setTimeout(() => this.#watchSilence(silenceMs), leftMs);
-  }
-
-  stopWatchingSilence() {
-    clearTimeout(this.#timer);
   }
 
   #atServer({ head, chunks, error }) {
@@ -214,7 +223,7 @@ export class Connection {
 
   #finish() {
     this.#isOver = true;
-    this.stopWatchingSilence();
+    clearTimeout(this.#timer);
     this.client.connections.delete(this);
     this.onOver?.();
   }

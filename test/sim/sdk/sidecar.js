@@ -1,14 +1,14 @@
 import { sleep } from '../kernel.js';
-import { IGNORED, Sessions, Sets } from '../product.js';
+import { IGNORED, Sessions, Sets, streamWait } from '../product.js';
 import { SET, Sidecar } from '../sidecar.js';
 import { copyRequestPath } from './copies.js';
 import { Framework } from './framework.js';
-import { exchange, Upstream } from './hops.js';
-import { Connection } from './http.js';
+import { clientFor } from './hops.js';
 
 /** The sidecar's defaults. */
 const LIMITS = {
   maxCalls: 1000,
+  maxSubscriptions: 1000,
   bufferCalls: 500,
   bufferBytes: 2 ** 24,
   bufferSeconds: 40,
@@ -23,10 +23,9 @@ export class RoutingSidecar extends Sidecar {
 
   start() {
     const path = (this.requestPath = copyRequestPath({
-      'sidecar/routing/exchange': { exchange: (call, hop) => exchange(this, call, hop) },
-      'sidecar/routing/upstream': { Upstream },
+      'sidecar/transport/http1-client': { Http1Client: clientFor(this) },
     }));
-    const shardCalls = (this.shardCalls = new path.ShardCalls());
+    const inFlight = (this.inFlight = new path.InFlightCalls());
     super.start();
     const { world, pod, cache, membership } = this;
     // Only an error that the code did not expect is logged at this level.
@@ -35,11 +34,11 @@ export class RoutingSidecar extends Sidecar {
     const { peers, guard } = (this.routing = new path.Routing({
       set: SET,
       podUid: pod.uid,
-      app: { host: '127.0.0.1', port: 8080 },
+      appClient: new path.AppClient({ host: '127.0.0.1', hosts: ['127.0.0.1'], port: 8080 }),
       limits: LIMITS,
       sets,
       membership,
-      shardCalls,
+      inFlight,
       sessions: new Sessions({ cache, membership, metrics: IGNORED }),
       credentials: { requireToken: () => 'token' },
       key: { proofFor: () => 'proof', signerOf: () => 'member' },
@@ -47,7 +46,6 @@ export class RoutingSidecar extends Sidecar {
       log,
       onAppUnreachable: () => this.after(1, () => this.probe()),
     }));
-    peers.knock = (_set, { address }, { path: url, timeoutMs }) => this.#knock(address, url, timeoutMs);
 
     const api = (this.api = new Framework(log));
     path.serveMapApi(api, sets, membership, peers);
@@ -59,8 +57,8 @@ export class RoutingSidecar extends Sidecar {
 
   serve(request, response) {
     const { appProxy, peerProxy } = this.routing;
-    const proxy = [appProxy, peerProxy].find((each) => each.handles(request.url));
-    if (proxy) proxy.handle(request, response, false);
+    const proxy = [appProxy, peerProxy].find((each) => each.handles(request.url, request.rawHeaders));
+    if (proxy) proxy.handle(new this.requestPath.Http1Request(request, response, false, IGNORED));
     else if (request.url === '/healthz') response.writeHead(200).end();
     else void this.api.serve(request, response);
   }
@@ -71,11 +69,15 @@ export class RoutingSidecar extends Sidecar {
   }
 
   onClosing(shard) {
-    this.shardCalls.onClosing(shard);
+    const { handoff } = this.cache.current?.spec ?? {};
+    this.inFlight.onClosing(
+      shard,
+      streamWait(handoff, this.membership.member.app.attached, performance.now()),
+    );
   }
 
   onLost({ shard, reason }) {
-    this.shardCalls.onLost(shard, reason);
+    this.inFlight.onLost(shard, reason);
     this.world.note(`shard lost: ${reason}`, `${this.name} loses shard ${shard}: ${reason}`);
     if (reason === 'timeout') this.world.calls.handoffTimedOut(this.name, shard);
   }
@@ -85,7 +87,7 @@ export class RoutingSidecar extends Sidecar {
     app.after(0, () => app.terminate());
     while (app.alive) await sleep(50);
     await this.drainer.leave();
-    await this.routing.responder.finish(LAST_CALLS_MS);
+    await this.routing.finish(LAST_CALLS_MS);
     this.isListening = false;
     // Requests that are on their way find the port closed.
     await sleep(10);
@@ -95,20 +97,5 @@ export class RoutingSidecar extends Sidecar {
     if (this.alive) for (const connection of this.connections) connection.onDeath(this);
     this.isListening = false;
     super.kill();
-  }
-
-  #knock(address, url, silenceMs) {
-    const { world } = this;
-    return new Promise((resolve) => {
-      const request = {
-        method: 'GET',
-        url,
-        headers: [],
-        silenceMs,
-        onAnswer: resolve,
-        onError: () => resolve(),
-      };
-      new Connection(world, this, world.cluster.podAt(address).sidecar, request);
-    });
   }
 }

@@ -6,6 +6,8 @@ import { Bell } from '../../runtime/bell.js';
 export interface Waiter {
   waitUntilMs: number;
   bytes: number;
+  /** Whose share of the budget it takes, beside that of the name. */
+  destination?: string;
   hungUp?: AbortSignal;
   /** With these, a call that is made on behalf of the holder fails at once, since each would wait for the other. */
   id?: string;
@@ -18,7 +20,7 @@ interface Queue {
 }
 
 /** One holder at a time for each name, in order of arrival. */
-export class Turns {
+export class KeyedMutex {
   /** A name is present while it is held. */
   private readonly queues = new Map<string, Queue>();
 
@@ -31,18 +33,19 @@ export class Turns {
   /** Takes its place before it first yields. Returns the function that ends the turn. */
   async take(name: string, waiter: Waiter): Promise<() => void> {
     const queue = this.queues.get(name);
-    if (queue) await this.waitIn(queue, waiter);
+    if (queue) await this.waitIn(name, queue, waiter);
     else this.queues.set(name, { holderId: waiter.id, waiting: new Set() });
     return () => this.passOn(name);
   }
 
-  private async waitIn(queue: Queue, { waitUntilMs, bytes, hungUp, id, chain }: Waiter): Promise<void> {
+  private async waitIn(name: string, queue: Queue, waiter: Waiter): Promise<void> {
+    const { waitUntilMs, bytes, destination = this.subject, hungUp, id, chain } = waiter;
     if (chain && queue.holderId !== undefined && hasCall(chain, queue.holderId))
       throw new Problem(
         'call_cycle',
         `the call was made on behalf of the one that has this ${this.subject}'s turn`,
       );
-    const leave = this.budget.take(bytes);
+    const leave = this.budget.take({ destination, key: name }, bytes);
     const bell = new Bell();
     const wake = (): void => {
       queue.holderId = id;

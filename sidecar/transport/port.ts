@@ -1,39 +1,37 @@
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
-import type { Socket } from 'node:net';
+import type { AddressInfo, Socket } from 'node:net';
 import { Server as TlsServer } from 'node:tls';
 import { Problem } from '../../core/errors.js';
 import { MAX_PIPELINED_REQUESTS, type PortLimits } from '../../core/routing/capacity.js';
 import { Pool } from '../../core/routing/pool.js';
 import type { Logger } from '../../runtime/log.js';
 import { monotonicMs } from '../../runtime/clock.js';
-import { Connection } from './connection.js';
+import { Connection, type Holder } from './connection.js';
 
 /** Node does not tell when part of a head arrives, so the connections are weighed again and again. */
 const WEIGH_EVERY_MS = 100;
 const WARN_EVERY_MS = 10_000;
 
-const known = new WeakMap<Socket, { port: Port; connection: Connection }>();
+const known = new WeakMap<Socket, Connection>();
 
-/** Counts the connection among its port's callers, or throws `overloaded`. Only for a caller with rights. */
-export function admitCaller(socket: Socket): void {
-  const entry = known.get(socket);
-  entry?.port.admitCaller(entry.connection);
+export function connectionOf(socket: Socket): Connection | undefined {
+  return known.get(socket);
 }
 
-/** The same where there is room, for a request that must be answered even where there is none. */
+/** Counts the connection among its port's callers if there is room, for a request that must be answered either way. */
 export function shelter(socket: Socket): void {
   try {
-    admitCaller(socket);
+    known.get(socket)?.admit();
   } catch (error) {
     if (!(error instanceof Problem)) throw error;
   }
 }
 
-/** For a writer that can fill many connections before the next weighing. */
-export function weighNow(socket: Socket): void {
-  const entry = known.get(socket);
-  entry?.port.weigh(entry.connection);
+function onResponseClosed(this: ServerResponse): void {
+  known.get(this.req.socket)?.end(this);
 }
+
+export type Serve = (request: IncomingMessage, response: ServerResponse, connection: Connection) => void;
 
 function remoteEnd({ remoteAddress, remotePort }: Socket): string {
   return `${remoteAddress} ${remotePort}`;
@@ -44,13 +42,15 @@ function remoteEnd({ remoteAddress, remotePort }: Socket): string {
  * strangers never displace a peer, and calls never displace a probe or an event stream.
  */
 export class Port {
-  private readonly callers: Pool<Connection>;
+  /** Also the subscribers, and the requests that are weighed one by one. */
+  private readonly callers: Pool<Holder>;
+  private callerConnections = 0;
   private readonly others: Pool<Connection>;
   private readonly handshaking = new Map<string, Connection>();
   private warnedAtMs = -Infinity;
 
   constructor(
-    server: Server,
+    private readonly server: Server,
     limits: PortLimits,
     private readonly log: Logger,
   ) {
@@ -70,36 +70,53 @@ export class Port {
    * Handles one request of a connection at a time. Node would start all that are pipelined, and if the
    * connection then broke, it would never close their responses, which is what gives their room back.
    */
-  serve(request: IncomingMessage, response: ServerResponse, handle: () => void): void {
-    const connection = known.get(request.socket)?.connection;
+  serve(request: IncomingMessage, response: ServerResponse, handle: Serve): void {
+    const connection = known.get(request.socket);
     if (!connection || request.socket.destroyed) return void request.socket.destroy();
-    const begin = (): void => {
-      connection.pipelined.delete(request);
-      if (request.socket.destroyed) return;
-      // Only the others are ever closed for being idle.
-      if (!connection.isCaller) this.others.use(connection);
-      connection.begin(response);
-      response.on('prefinish', () => this.weigh(connection));
-      handle();
-      this.weigh(connection);
-    };
-    if (response.socket) return begin();
-    if (connection.pipelined.size >= MAX_PIPELINED_REQUESTS)
+    if (response.socket) return this.begin(connection, response, handle);
+    const pipelined = (connection.pipelined ??= new Set());
+    if (pipelined.size >= MAX_PIPELINED_REQUESTS)
       return this.close(connection, `over ${MAX_PIPELINED_REQUESTS} requests are pipelined`);
-    connection.pipelined.add(request);
-    response.once('socket', () => process.nextTick(begin));
+    pipelined.add(request);
+    response.once('socket', () =>
+      process.nextTick(() => {
+        pipelined.delete(request);
+        if (!request.socket.destroyed) this.begin(connection, response, handle);
+      }),
+    );
     this.weigh(connection);
   }
 
+  /** Only the others are ever closed for being idle. */
+  noteUse(connection: Connection): void {
+    if (connection.role === 'other' && !connection.socket.destroyed) this.others.use(connection);
+  }
+
   admitCaller(connection: Connection): void {
-    if (connection.isCaller) return;
+    const { connections } = this.callers.limits;
     if (connection.socket.destroyed) throw new Problem('overloaded', 'the connection was closed');
-    if (this.callers.isFull) {
-      throw new Problem('overloaded', `${this.callers.limits.connections} connections for calls are open`);
-    }
+    if (this.callerConnections >= connections)
+      throw new Problem('overloaded', `${connections} connections for calls are open`);
     this.others.remove(connection);
-    connection.isCaller = true;
     this.callers.use(connection);
+    this.countAsCaller(connection);
+  }
+
+  countAsCaller(connection: Connection): void {
+    if (connection.socket.destroyed) return;
+    connection.role = 'caller';
+    this.callerConnections++;
+  }
+
+  countAsSubscriber(connection: Connection): void {
+    if (connection.role !== 'caller') return;
+    connection.role = 'subscriber';
+    this.callerConnections--;
+  }
+
+  track(holder: Holder): () => void {
+    this.callers.use(holder);
+    return () => this.callers.remove(holder);
   }
 
   weigh(connection: Connection): void {
@@ -108,18 +125,33 @@ export class Port {
     if (pool.holdsTooMuch) this.shed(pool);
   }
 
-  private poolOf({ isCaller }: Connection): Pool<Connection> {
-    return isCaller ? this.callers : this.others;
+  /** Node's server knows only the connections that speak HTTP/1.1, and would wait for the others. */
+  closeAll(): void {
+    for (const holder of [...this.callers.members, ...this.others.members])
+      if (holder instanceof Connection) holder.socket.destroy();
+  }
+
+  private begin(connection: Connection, response: ServerResponse, handle: Serve): void {
+    this.noteUse(connection);
+    connection.begin(response);
+    response.on('close', onResponseClosed);
+    handle(response.req, response, connection);
+  }
+
+  private poolOf({ role }: Connection): Pool<Holder> {
+    return role === 'other' ? this.others : this.callers;
   }
 
   private accept(socket: Socket, isTls: boolean): void {
-    const connection = new Connection(socket, !isTls);
+    const connection = new Connection(this, socket, !isTls);
     const end = isTls ? remoteEnd(socket) : '';
     if (isTls) this.handshaking.set(end, connection);
-    else known.set(socket, { port: this, connection });
+    else known.set(socket, connection);
     socket.once('close', () => {
       if (this.handshaking.get(end) === connection) this.handshaking.delete(end);
       this.poolOf(connection).remove(connection);
+      if (connection.role === 'caller') this.callerConnections--;
+      connection.role = 'other';
     });
 
     const wasFull = this.others.isFull;
@@ -133,8 +165,8 @@ export class Port {
     if (!connection) return void socket.destroy();
     this.handshaking.delete(remoteEnd(socket));
     connection.socket = socket;
-    connection.speaksHttp = true;
-    known.set(socket, { port: this, connection });
+    connection.speaksHttp1 = true;
+    known.set(socket, connection);
   }
 
   /** A newcomer may be the kubelet, so it is the last to go. */
@@ -143,18 +175,19 @@ export class Port {
     if (connection) this.close(connection, `over ${this.others.limits.connections} connections are open`);
   }
 
-  private shed(pool: Pool<Connection>): void {
-    for (const connection of pool.members) pool.weigh(connection, connection.stalledBytes);
-    for (const connection of pool.toShed())
-      this.close(connection, `slow senders and readers hold over ${pool.limits.bytes} bytes`);
+  private shed(pool: Pool<Holder>): void {
+    for (const holder of pool.members) pool.weigh(holder, holder.stalledBytes);
+    for (const holder of pool.toShed())
+      this.close(holder, `slow senders and readers hold over ${pool.limits.bytes} bytes`);
   }
 
-  private close(connection: Connection, reason: string): void {
+  private close(holder: Holder, reason: string): void {
     if (monotonicMs() >= this.warnedAtMs + WARN_EVERY_MS) {
       this.warnedAtMs = monotonicMs();
-      this.log.warn({ port: connection.socket.localPort }, `closing connections: ${reason}`);
+      const { port } = (this.server.address() ?? {}) as Partial<AddressInfo>;
+      this.log.warn({ port }, `closing connections: ${reason}`);
     }
-    this.poolOf(connection).remove(connection);
-    connection.close(new Problem('overloaded', reason));
+    (holder instanceof Connection ? this.poolOf(holder) : this.callers).remove(holder);
+    holder.close(new Problem('overloaded', reason));
   }
 }

@@ -1,0 +1,30 @@
+import type { Spec } from '../resource/spec.js';
+
+/** A short answer of unknown length may come in two reads, and is no stream. */
+const LEAST_WAIT_MS = 250;
+/** An attached app is asked to let go only when its calls have ended, so streams leave it this much of the time. */
+const APP_SHARE = 0.1;
+
+/** How long a handoff waits for a body of unknown length. */
+export interface StreamWait {
+  streamMs: number;
+  latestMs: number;
+}
+
+export function streamWait(
+  handoff: Spec['handoff'] | undefined,
+  isAppAttached: boolean,
+  nowMs: number,
+): StreamWait {
+  const { timeoutSeconds = 0, streamSeconds = Infinity } = handoff ?? {};
+  return {
+    streamMs: Math.max(LEAST_WAIT_MS, streamSeconds * 1000),
+    // Otherwise the handoff's own timeout ends them.
+    latestMs: isAppAttached ? nowMs + timeoutSeconds * 1000 * (1 - APP_SHARE) : Infinity,
+  };
+}
+
+/** Counted from the start of the handoff or of the stream, whichever is later. */
+export function streamCutAtMs({ streamMs, latestMs }: StreamWait, sinceMs: number): number {
+  return Math.min(sinceMs + streamMs, Math.max(latestMs, sinceMs + LEAST_WAIT_MS));
+}

@@ -1,0 +1,294 @@
+import { Bag } from '../../core/bag.js';
+import { messageOf, Problem } from '../../core/errors.js';
+import { BodyStream } from '../../core/http/body-stream.js';
+import { podUidOf } from '../../core/member/record.js';
+import type { AssignedMember } from '../../core/resource/assignments.js';
+import { HEADER, headerValue, type RawHeaders } from '../../core/routing/headers.js';
+import { monotonicMs } from '../../runtime/clock.js';
+import type { AssignmentCache } from '../assignment-cache.js';
+import { PEER_SERVER_NAME, type PeerCredentials } from '../peers/credentials.js';
+import { GUARD_AUDIENCE, type MemberKey } from '../peers/member-key.js';
+import { CONNECT_TIMEOUT_MS } from '../transport/exchange.js';
+import { Http1Client } from '../transport/http1-client.js';
+import { LinkClient } from '../transport/link-client.js';
+import {
+  bodilessRequest,
+  discard,
+  NotDelivered,
+  Unreachable,
+  type HttpResponse,
+  type OutgoingRequest,
+} from '../transport/messages.js';
+import type { Call } from './call.js';
+import { passOn } from './responses.js';
+
+export const LINK_PATH = '/v1/peer/link';
+const IDLE_MS = 30_000;
+const PROBE_TIMEOUT_MS = 1000;
+/** How long calls go over HTTP/1.1 after a link was refused. */
+const LINK_RETRY_MS = 10_000;
+/** How long a member that has left the status may keep a reader waiting. */
+const LEFT_SILENCE_MS = 3000;
+/** Of our own headers, those that a peer's response keeps. */
+const FOR_THE_CALLER = new Map(
+  [HEADER.replayed, HEADER.error, HEADER.session, HEADER.sessionEnd].map((name) => [name, true]),
+);
+
+export interface PeerClientOptions {
+  credentials: PeerCredentials;
+  key: MemberKey;
+  /** Above all of a peer's own waits, so that its more exact error comes first. */
+  silenceMs: number;
+  onUnreachable: (set: AssignmentCache, member: AssignedMember) => void;
+}
+
+/** The connections to one member. */
+interface Peer {
+  address: string;
+  http: Http1Client;
+  link: LinkClient | undefined;
+  linking: Promise<void> | undefined;
+  noLinkUntilMs: number;
+  /** It is a sidecar of a release with neither links nor gRPC. */
+  isOld: boolean;
+  /** Who is calling whom. Made anew when the token changes. */
+  identity: { token: string; headers: RawHeaders } | undefined;
+  /** The responses that are still arriving. */
+  downloads: Bag<BodyStream>;
+}
+
+function parseAddress(address: string): { host: string; port: number } | undefined {
+  const [, ipv6, name, port] = /^(?:\[([\da-f:.]+)\]|([\w.-]+)):(\d{1,5})$/i.exec(address) ?? [];
+  const host = ipv6 ?? name;
+  return host === undefined || Number(port) > 65_535 ? undefined : { host, port: Number(port) };
+}
+
+const noGrpc = (): Problem => new Problem('unavailable', "the peer's sidecar is of a release with no gRPC");
+
+/** Throws unless a sidecar has taken the call. On a link, the upgrade has shown who answers. */
+function accepted(response: HttpResponse, call: Call, isOnLink: boolean): HttpResponse {
+  const { status, headers } = response;
+  const isFromSidecar = isOnLink || headerValue(headers, HEADER.podUid) !== undefined;
+  const refusal = headerValue(headers, HEADER.refused);
+  if (isFromSidecar && refusal === undefined) return passOn(response, FOR_THE_CALLER);
+  discard(response);
+  if (isFromSidecar) throw new NotDelivered(refusal);
+  if (call.isGrpc && headerValue(headers, HEADER.error) !== undefined) throw noGrpc();
+  const detail = `what answered ${status} at the peer's address is not a sidecar`;
+  // A service mesh answers 5xx for a peer that broke off, and the peer's app may have had the call by then.
+  throw status >= 500 ? new Problem('outcome_unknown', detail) : new Unreachable(detail);
+}
+
+/** Step 3. Sends calls to other sidecars: over a link where one can be had, and otherwise over HTTP/1.1. */
+export class PeerClient {
+  private readonly peers = new Map<AssignmentCache, Map<string, Peer>>();
+  /** Those that are no longer listed, and still have a response arriving. */
+  private readonly leaving = new Set<Peer>();
+  private readonly guards = new Map<string, Http1Client>();
+  private readonly probes = new Map<string, Promise<boolean>>();
+
+  constructor(private readonly options: PeerClientOptions) {}
+
+  async toMember(
+    set: AssignmentCache,
+    member: AssignedMember,
+    kind: 'route' | 'broadcast',
+    call: Call,
+    headers: RawHeaders,
+  ): Promise<HttpResponse> {
+    // A call sent to a frozen owner could never be repeated. One that waits can go to the next owner.
+    if (member.state === 'Silent' && !(await this.probe(set, member)))
+      throw new NotDelivered('the owner is silent');
+    try {
+      const peer = this.peerOf(set, member);
+      const identity = this.identityFor(peer, set, member);
+      if (!peer.link?.isUsable && monotonicMs() >= peer.noLinkUntilMs)
+        await (peer.linking ??= this.openLink(peer, identity).finally(() => (peer.linking = undefined)));
+      if (call.isGrpc && peer.isOld) throw noGrpc();
+      const { link } = peer;
+      link?.setDefaults(identity);
+      const request = this.requestFor(call, kind, link ? headers : headers.concat(identity));
+      const response = accepted(await (link ?? peer.http).send(request), call, link !== undefined);
+      const { body } = response;
+      if (body instanceof BodyStream) body.onClose(peer.downloads.add(body));
+      return response;
+    } catch (error) {
+      if (error instanceof Unreachable) this.options.onUnreachable(set, member);
+      throw error;
+    }
+  }
+
+  /** The address may be a Service's, with another pod behind each connection, so it gets no link. */
+  async toGuard(address: string, call: Call): Promise<HttpResponse> {
+    const { credentials, key } = this.options;
+    let guard = this.guards.get(address);
+    if (!guard) {
+      for (const [other, { isUnused }] of this.guards) if (isUnused) this.guards.delete(other);
+      guard = this.clientFor(address);
+      if (!guard) throw new Problem('bad_request', "the guard's address must be HOST:PORT, or local");
+      this.guards.set(address, guard);
+    }
+    const identity = [
+      HEADER.memberProof,
+      key.proofFor(GUARD_AUDIENCE),
+      HEADER.peerToken,
+      credentials.requireToken(),
+    ];
+    return accepted(await guard.send(this.requestFor(call, 'guarded', identity)), call, false);
+  }
+
+  /** A call without bodies. Resolves to the head of the response, or to nothing if none came in time. */
+  async knock(
+    set: AssignmentCache,
+    member: AssignedMember,
+    {
+      method = 'GET',
+      path,
+      headers = [],
+      timeoutMs,
+    }: { method?: string; path: string; headers?: RawHeaders; timeoutMs: number },
+  ): Promise<HttpResponse | undefined> {
+    try {
+      const { http, address } = this.peerOf(set, member);
+      const all = ['Host', address, ...(method === 'GET' ? [] : ['Content-Length', '0']), ...headers];
+      const response = await http.send(bodilessRequest({ method, path, headers: all, silenceMs: timeoutMs }));
+      discard(response);
+      return response;
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** Returns whether the member answers, and reports it if it does not. */
+  probe(set: AssignmentCache, member: AssignedMember): Promise<boolean> {
+    const probing =
+      this.probes.get(member.id) ??
+      this.knock(set, member, { path: '/healthz', timeoutMs: PROBE_TIMEOUT_MS }).then((response) => {
+        const reachable = response?.status === 200;
+        this.probes.delete(member.id);
+        if (!reachable) this.options.onUnreachable(set, member);
+        return reachable;
+      });
+    this.probes.set(member.id, probing);
+    return probing;
+  }
+
+  /** Gives up on the members that are no longer listed, as one that was frozen would never answer. */
+  prune(set: AssignmentCache): void {
+    const listed = new Set(set.current?.members.map(({ id }) => id));
+    const peers = this.peers.get(set);
+    for (const [id, peer] of peers ?? []) {
+      if (listed.has(id)) continue;
+      peers?.delete(id);
+      this.leaving.add(peer);
+      this.closeWhenSilent(peer, undefined);
+    }
+  }
+
+  close(): void {
+    const listed = [...this.peers.values()].flatMap((ofSet) => [...ofSet.values()]);
+    for (const { http } of [...listed, ...this.leaving]) http.destroy();
+    for (const guard of this.guards.values()) guard.destroy();
+  }
+
+  /** A response that is still coming, or that waits for its own reader, is left to finish. */
+  private closeWhenSilent(peer: Peer, before: Map<BodyStream, number> | undefined): void {
+    const reason = 'the owner has left, and is silent';
+    if (before) for (const transport of [peer.link, peer.http]) transport?.failUnanswered(reason);
+    const waitingAt = new Map<BodyStream, number>();
+    for (const body of peer.downloads.items) {
+      if (!body.isFlowing) continue;
+      if (before?.get(body) === body.receivedBytes) body.abort(reason);
+      else waitingAt.set(body, body.receivedBytes);
+    }
+    if (!before || peer.downloads.size > 0)
+      return void setTimeout(() => this.closeWhenSilent(peer, waitingAt), LEFT_SILENCE_MS).unref();
+    this.leaving.delete(peer);
+    peer.http.destroy();
+  }
+
+  private requestFor(call: Call, kind: string, headers: RawHeaders): OutgoingRequest {
+    const { nested, guarded, isGrpc, path, hangUp } = call;
+    if (nested) headers.push(HEADER.chain, call.chain.join(), HEADER.nested, nested.kind);
+    if (guarded)
+      headers.push(HEADER.machine, encodeURIComponent(guarded.machine), HEADER.token, guarded.token);
+    // In the path, so that a sidecar with no gRPC refuses it.
+    const peerPath = `${isGrpc ? '/v1/peer/grpc/' : '/v1/peer/'}${kind}${path}`;
+    return call.outgoing({
+      path: peerPath,
+      headers,
+      isPeer: true,
+      silenceMs: this.options.silenceMs,
+      cancels: [hangUp],
+    });
+  }
+
+  /** Leaves the peer with no link if it, or something on the way, will not have one. */
+  private async openLink(peer: Peer, identity: RawHeaders): Promise<void> {
+    const link = new LinkClient();
+    const startedAtMs = monotonicMs();
+    const response = await link
+      .open(peer.http, LINK_PATH, ['Host', peer.address, ...identity])
+      .catch((error: unknown) => {
+        // No call has left yet, so those for a peer that is down or frozen can all go to the next owner.
+        const isSilent = monotonicMs() >= startedAtMs + CONNECT_TIMEOUT_MS;
+        if (error instanceof Unreachable || isSilent)
+          throw new Unreachable(`no link could be opened: ${messageOf(error)}`);
+      });
+    const podUid = response && headerValue(response.headers, HEADER.podUid);
+    const isOpen = response?.status === 101 && podUid === headerValue(identity, HEADER.podUid);
+    peer.link = isOpen ? link : undefined;
+    peer.isOld =
+      !!response && podUid === undefined && headerValue(response.headers, HEADER.error) === 'not_found';
+    if (isOpen) return link.start(response, IDLE_MS);
+    peer.noLinkUntilMs = monotonicMs() + LINK_RETRY_MS;
+    if (response) discard(response);
+  }
+
+  private identityFor(peer: Peer, set: AssignmentCache, { id }: AssignedMember): RawHeaders {
+    const token = this.options.credentials.requireToken();
+    if (peer.identity?.token === token) return peer.identity.headers;
+    const podUid = podUidOf(id);
+    if (/[^!-~]/.test(podUid)) throw new Unreachable("the member's id is malformed");
+    const proof = this.options.key.proofFor(podUid);
+    const headers = [
+      HEADER.podUid,
+      podUid,
+      HEADER.set,
+      set.name,
+      HEADER.memberProof,
+      proof,
+      HEADER.peerToken,
+      token,
+    ];
+    peer.identity = { token, headers };
+    return headers;
+  }
+
+  private peerOf(set: AssignmentCache, { id, address }: AssignedMember): Peer {
+    const known = this.peers.get(set)?.get(id);
+    if (known) return known;
+    const http = this.clientFor(address);
+    if (!http) throw new Unreachable("the member's address is malformed");
+    const peer: Peer = {
+      address,
+      http,
+      link: undefined,
+      linking: undefined,
+      noLinkUntilMs: -Infinity,
+      isOld: false,
+      identity: undefined,
+      downloads: new Bag(),
+    };
+    this.peers.set(set, (this.peers.get(set) ?? new Map<string, Peer>()).set(id, peer));
+    return peer;
+  }
+
+  private clientFor(text: string): Http1Client | undefined {
+    const { credentials } = this.options;
+    const address = parseAddress(text);
+    const tls = (): { ca: string; servername: string } | undefined =>
+      credentials.tls && { ca: credentials.tls.ca, servername: PEER_SERVER_NAME };
+    return address && new Http1Client({ ...address, idleMs: IDLE_MS, tls });
+  }
+}

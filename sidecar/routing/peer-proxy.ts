@@ -1,0 +1,139 @@
+import { Problem } from '../../core/errors.js';
+import { NO_BYTES } from '../../core/http/body-stream.js';
+import { LINK_PROTOCOL } from '../../core/http/link-frames.js';
+import { HEADER } from '../../core/routing/headers.js';
+import { percentDecoded } from '../../core/routing/paths.js';
+import { Bell } from '../../runtime/bell.js';
+import type { AssignmentCache } from '../assignment-cache.js';
+import { GUARD_AUDIENCE, type MemberKey } from '../peers/member-key.js';
+import type { PeerAuth } from '../peers/peer-auth.js';
+import type { Link } from '../transport/link.js';
+import { acceptLink } from '../transport/link-server.js';
+import {
+  NotDelivered,
+  type HttpResponse,
+  type IncomingRequest,
+  type RequestHandler,
+} from '../transport/messages.js';
+import { OWN_APP, type Call } from './call.js';
+import type { Delivery } from './delivery.js';
+import { LINK_PATH } from './peer-client.js';
+import { problemResponse, type Responder } from './responder.js';
+
+const PEER_CALL = /^\/v1\/peer\/(grpc\/)?(route|broadcast|guarded)(?=\/)/;
+/** How long to wait for our own watch when the sender's is ahead of it. */
+const CATCH_UP_MS = 1000;
+/** A sender always reads its link, so it soon has our last frames, and closes. */
+const LINK_CLOSE_MS = 1000;
+
+export interface PeerProxyOptions {
+  podUid: string;
+  ownSet: AssignmentCache;
+  auth: PeerAuth;
+  key: MemberKey;
+  delivery: Delivery;
+  responder: Responder;
+}
+
+function refusal(reason: string): HttpResponse {
+  const headers = [HEADER.refused, reason.replace(/[^ -~]/g, '?'), 'Content-Length', '0'];
+  return { status: 421, statusMessage: undefined, headers, body: NO_BYTES, trailers: undefined };
+}
+
+/** Step 4. The calls that other sidecars pass on to this one. */
+export class PeerProxy implements RequestHandler {
+  readonly upgrades = new RegExp(`^(websocket|${LINK_PROTOCOL})$`, 'i');
+  private readonly links = new Set<Link>();
+  private readonly linkClosed = new Bell();
+
+  constructor(private readonly options: PeerProxyOptions) {}
+
+  handles(url: string): boolean {
+    return PEER_CALL.test(url) || url === LINK_PATH;
+  }
+
+  handle(request: IncomingRequest): void {
+    void this.serve(request);
+  }
+
+  /** Once their calls have ended. */
+  async closeLinks(): Promise<void> {
+    for (const link of this.links) link.finish();
+    await this.linkClosed.waitFor(() => this.links.size === 0, LINK_CLOSE_MS);
+  }
+
+  private async serve(request: IncomingRequest): Promise<void> {
+    const { responder } = this.options;
+    try {
+      const match = PEER_CALL.exec(request.url);
+      if (!match) return await this.openLink(request);
+      const call = responder.open(request, request.url.slice(match[0].length), match[1] !== undefined);
+      responder.respond(call, this.signed(request, await this.receive(match[2] ?? '', call)));
+    } catch (error) {
+      const response =
+        error instanceof NotDelivered ? refusal(error.message) : problemResponse(responder.problemOf(error));
+      request.respond(this.signed(request, response));
+    }
+  }
+
+  private async receive(kind: string, call: Call): Promise<HttpResponse> {
+    const { ownSet, delivery } = this.options;
+    const { request } = call;
+    const isRouted = kind === 'route' && request.header(HEADER.member) === undefined;
+    const key = isRouted ? percentDecoded('key', request.header(HEADER.key) ?? '') : call.guarded?.machine;
+    // A link has shown its rights before, and could otherwise pile calls up while a new token is reviewed.
+    if (request.protocol === 'link') call.admit(OWN_APP, key);
+    const checking = this.checkRights(request, kind === 'guarded');
+    if (checking) await checking;
+    call.admit(OWN_APP, key);
+    const reading = call.holdBody();
+    if (reading) await reading;
+    if (kind === 'guarded') return delivery.guarded(call);
+    if (kind === 'broadcast') return delivery.broadcast(call);
+    if (!isRouted) return delivery.toMember(call);
+
+    const epoch = Number(request.header(HEADER.epoch));
+    const isBehind = (): boolean => epoch > (ownSet.current?.lastEpoch ?? 0);
+    if (isBehind()) await ownSet.changed.waitFor(() => !isBehind(), CATCH_UP_MS, call.hungUp);
+    return await delivery.routed(key ?? '', call);
+  }
+
+  /** Each call on the link is checked again, since a member can leave and a token can expire. */
+  private async openLink(request: IncomingRequest): Promise<void> {
+    if (!request.isUpgrade || request.header('upgrade') !== LINK_PROTOCOL)
+      throw new Problem('bad_request', `this path takes only an upgrade to ${LINK_PROTOCOL}`);
+    await this.checkRights(request, false);
+    if (request.isClosed) return;
+    request.admit();
+    const link = acceptLink(request, [HEADER.podUid, this.options.podUid], this);
+    this.links.add(link);
+    request.onClose(() => {
+      this.links.delete(link);
+      this.linkClosed.ring();
+    });
+  }
+
+  /** Returns a promise only if the caller is no member, so that its token must be checked. */
+  private checkRights(request: IncomingRequest, isGuarded: boolean): Promise<void> | undefined {
+    const { podUid, ownSet, key, auth } = this.options;
+    const meant = request.header(HEADER.podUid);
+    // Before the token: a sender that has the wrong pod may well have no rights here, and should just retry.
+    if (!isGuarded && meant !== undefined && (meant !== podUid || request.header(HEADER.set) !== ownSet.name))
+      throw new NotDelivered("another pod has the member's address");
+    const checkNamed = (): undefined => {
+      if (!isGuarded && meant === undefined) throw new Problem('bad_request', 'the call names no pod');
+    };
+    const audience = isGuarded ? GUARD_AUDIENCE : podUid;
+    if (key.signerOf(request.header(HEADER.memberProof), audience, ownSet.current) !== undefined)
+      return checkNamed();
+    return auth.check(request.header(HEADER.peerToken)).then(checkNamed, (error: unknown) => {
+      throw error instanceof Problem && error.code !== 'forbidden' ? new NotDelivered(error.message) : error;
+    });
+  }
+
+  /** Off a link, the sender takes a response without this header for that of a stranger on a reused address. */
+  private signed(request: IncomingRequest, response: HttpResponse): HttpResponse {
+    if (request.protocol === 'link') return response;
+    return { ...response, headers: [...response.headers, HEADER.podUid, this.options.podUid] };
+  }
+}

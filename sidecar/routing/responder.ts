@@ -1,0 +1,66 @@
+import { Bag } from '../../core/bag.js';
+import { Problem } from '../../core/errors.js';
+import { Bell } from '../../runtime/bell.js';
+import { asProblem, PROBLEM_TYPE } from '../../runtime/http.js';
+import type { Logger } from '../../runtime/log.js';
+import { NotDelivered, type HttpResponse, type IncomingRequest } from '../transport/messages.js';
+import { Call, type CallLimits } from './call.js';
+
+export function problemResponse({ body }: Problem): HttpResponse {
+  const json = Buffer.from(JSON.stringify(body));
+  const headers = [
+    'Content-Type',
+    PROBLEM_TYPE,
+    'Content-Length',
+    `${json.length}`,
+    'Shardset-Error',
+    body.code,
+  ];
+  if (body.class === 'retryable') headers.push('Retry-After', '1');
+  return { status: body.status, statusMessage: undefined, headers, body: json, trailers: undefined };
+}
+
+/** Makes each proxied request a call, turns its outcome into a response, and knows which calls are open. */
+export class Responder {
+  /** Set once the sidecar is about to exit. */
+  isFinishing = false;
+  private readonly calls = new Bag<Call>();
+  private readonly idle = new Bell();
+
+  constructor(
+    private readonly limits: CallLimits,
+    private readonly log: Logger,
+  ) {}
+
+  /** Throws if the request's headers make no sense. */
+  open(request: IncomingRequest, path: string, isGrpc: boolean): Call {
+    const call = new Call(request, path, isGrpc, this.limits);
+    const leave = this.calls.add(call);
+    request.onClose(() => {
+      leave();
+      call.onClosed();
+      if (this.isFinishing) this.idle.ring();
+    });
+    return call;
+  }
+
+  respond(call: Call, response: HttpResponse): void {
+    call.noteResponse(response);
+    call.request.respond(response);
+    if (this.isFinishing) call.subscription?.close();
+  }
+
+  problemOf(error: unknown): Problem {
+    return error instanceof NotDelivered
+      ? new Problem('unavailable', error.message)
+      : asProblem(error, this.log);
+  }
+
+  /** Ends the subscriptions, and waits for the other calls. */
+  async finish(timeoutMs: number): Promise<void> {
+    this.isFinishing = true;
+    for (const { subscription } of this.calls.items) subscription?.close();
+    await this.idle.waitFor(() => this.calls.size === 0, timeoutMs);
+    for (const { request } of this.calls.items) request.destroy();
+  }
+}

@@ -1,0 +1,121 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
+import type { Problem } from '../../core/errors.js';
+import type { BodyStream } from '../../core/http/body-stream.js';
+import { MAX_FORWARDED_HEADER_BYTES, MAX_JSON_BODY_BYTES, SMALL_BODY_BYTES } from '../../core/limits.js';
+import { endWithProblem } from '../../runtime/http.js';
+import { headBytes } from './messages.js';
+import type { Port } from './port.js';
+
+/** The objects of a parsed request, apart from its text. */
+export const REQUEST_BYTES = 2048;
+export const KEEP_ALIVE_MS = 72_000;
+
+/** A connection, or one request among a connection's many, that can make the sidecar hold bytes. */
+export interface Holder {
+  /** What has arrived and cannot be passed on yet, and what was written and is not read yet. */
+  readonly stalledBytes: number;
+  close(problem: Problem): void;
+}
+
+const parsedBytes = ({ url = '', rawHeaders }: IncomingMessage): number => headBytes(url, rawHeaders);
+
+/** One incoming connection, and what it makes the sidecar hold. */
+export class Connection implements Holder {
+  /** A `caller` has carried an accepted proxied call. A `subscriber` is bounded by the budget of subscriptions. */
+  role: 'other' | 'caller' | 'subscriber' = 'other';
+  /** Requests that wait for the answer before theirs. */
+  pipelined: Set<IncomingMessage> | undefined;
+  /** The bodies of its HTTP/1.1 request, if they are streamed. */
+  upload: BodyStream | undefined;
+  download: BodyStream | undefined;
+  /** Open HTTP/2 streams. */
+  streams = 0;
+  private response: ServerResponse | undefined;
+  private readBeforeRequest = 0;
+
+  constructor(
+    private readonly port: Port,
+    public socket: Socket,
+    /** False until a TLS handshake is over, and after an upgrade. */
+    public speaksHttp1: boolean,
+  ) {}
+
+  /** Whether the sidecar owes the next move, and not the other end. */
+  get isBeingServed(): boolean {
+    const { response } = this;
+    return this.streams > 0 || (response !== undefined && response.req.complete && !response.writableEnded);
+  }
+
+  get stalledBytes(): number {
+    const { socket, upload, download } = this;
+    let bytes = socket.readableLength + socket.writableLength + (download?.queuedBytes ?? 0);
+    bytes += this.speaksHttp1 ? this.unfinishedBytes() : (upload?.stalledBytes ?? 0);
+    for (const request of this.pipelined ?? [])
+      bytes += REQUEST_BYTES + parsedBytes(request) + request.readableLength;
+    return bytes;
+  }
+
+  begin(response: ServerResponse): void {
+    this.response = response;
+    this.upload = this.download = undefined;
+  }
+
+  end(response: ServerResponse): void {
+    if (this.response !== response) return;
+    this.response = this.download = undefined;
+    this.readBeforeRequest = this.socket.bytesRead;
+    if (this.role === 'subscriber') this.port.countAsCaller(this);
+  }
+
+  onUpgraded(): void {
+    this.speaksHttp1 = false;
+    this.response = undefined;
+  }
+
+  onStreamOpened(): void {
+    this.streams++;
+    this.port.noteUse(this);
+  }
+
+  admit(): void {
+    if (this.role === 'other') this.port.admitCaller(this);
+  }
+
+  becomeSubscription(): void {
+    this.port.countAsSubscriber(this);
+  }
+
+  /** Has the port weigh one of its requests. Returns the function that ends that. */
+  track(holder: Holder): () => void {
+    return this.port.track(holder);
+  }
+
+  /** For a writer that can fill many connections before the next weighing. */
+  weigh(): void {
+    this.port.weigh(this);
+  }
+
+  /** Says why, unless that could be taken for the outcome of a request that was acted on. */
+  close(problem: Problem): void {
+    const { socket, response } = this;
+    const isUntouched =
+      !response || !(this.role !== 'other' || response.req.complete || response.headersSent);
+    if (this.speaksHttp1 && isUntouched) endWithProblem(socket, problem);
+    socket.destroy();
+  }
+
+  private unfinishedBytes(): number {
+    const { response, upload } = this;
+    if (response && this.role !== 'other') {
+      // The call's head, and the start of a body of known length, are charged to its budget.
+      const { headers, readableLength } = response.req;
+      const chargedBytes = headers['content-length'] === undefined ? 0 : SMALL_BODY_BYTES;
+      return Math.max(0, readableLength + (upload?.stalledBytes ?? 0) - chargedBytes);
+    }
+    // The rest of a refused body is read too, and dropped.
+    const mostKept = MAX_FORWARDED_HEADER_BYTES + (response ? MAX_JSON_BODY_BYTES : 0);
+    const unparsedBytes = Math.min(mostKept, this.socket.bytesRead - this.readBeforeRequest);
+    return (response ? parsedBytes(response.req) : 0) + unparsedBytes;
+  }
+}

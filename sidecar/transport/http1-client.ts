@@ -1,0 +1,354 @@
+import { connect, type Socket } from 'node:net';
+import { connect as connectTls } from 'node:tls';
+import { messageOf } from '../../core/errors.js';
+import { BodyStream, type BodySink, type BodySource } from '../../core/http/body-stream.js';
+import { ResponseParser, type ResponseHead } from '../../core/http/response-parser.js';
+import {
+  headerLines,
+  headerValue,
+  passedTrailers,
+  withoutHeader,
+  type RawHeaders,
+} from '../../core/routing/headers.js';
+import { monotonicMs } from '../../runtime/clock.js';
+import { together } from '../../runtime/together.js';
+import { CONNECT_TIMEOUT_MS, Exchanges, type Exchange } from './exchange.js';
+import {
+  Unreachable,
+  type Caller,
+  type HttpResponse,
+  type OutgoingRequest,
+  type Transport,
+} from './messages.js';
+import { LINGER_MS, SMALL_WRITE_BYTES } from './streams.js';
+
+const CHECK_EVERY_MS = 100;
+const MAX_IDLE_SOCKETS = 256;
+/** How long the rest of a request's body may pause once its response is complete. */
+const LATE_BODY_MS = 60_000;
+/** All sockets read into it, and the parser copies what it keeps. */
+const READ_BUFFER = Buffer.allocUnsafeSlow(64 * 1024);
+
+export interface Http1Options {
+  host: string;
+  port: number;
+  idleMs: number;
+  /** Read for each new connection, so that a rotated CA takes effect. */
+  tls?: () => { ca: string; servername: string } | undefined;
+}
+
+/** HTTP/1.1 to one address, on kept connections. */
+export class Http1Client implements Transport {
+  private readonly exchanges = new Exchanges();
+  private readonly sockets = new Set<PooledSocket>();
+  /** The most recently used last. */
+  private idle: PooledSocket[] = [];
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(readonly options: Http1Options) {}
+
+  get isUnused(): boolean {
+    return this.sockets.size === 0;
+  }
+
+  send(request: OutgoingRequest): Promise<HttpResponse> {
+    return this.exchanges.begin(request, (exchange) => new RoundTrip(exchange, this.take()).start());
+  }
+
+  failUnanswered(reason: string): void {
+    this.exchanges.failAll(reason);
+  }
+
+  destroy(): void {
+    for (const pooled of this.sockets) pooled.close('the connection was closed');
+  }
+
+  giveBack(pooled: PooledSocket): void {
+    pooled.roundTrip = undefined;
+    if (this.idle.length >= MAX_IDLE_SOCKETS) return void pooled.socket.destroy();
+    pooled.deadlineMs = monotonicMs() + this.options.idleMs;
+    this.idle.push(pooled);
+  }
+
+  forget(pooled: PooledSocket): void {
+    this.sockets.delete(pooled);
+    if (this.sockets.size > 0) return;
+    this.idle = [];
+    clearInterval(this.timer);
+    this.timer = undefined;
+  }
+
+  private take(): PooledSocket {
+    const nowMs = monotonicMs();
+    for (let pooled; (pooled = this.idle.pop());) {
+      const isFresh = nowMs < pooled.deadlineMs && !pooled.socket.destroyed;
+      pooled.deadlineMs = Infinity;
+      if (isFresh) return pooled;
+      pooled.socket.destroy();
+    }
+    const pooled = new PooledSocket(this, nowMs + CONNECT_TIMEOUT_MS);
+    this.sockets.add(pooled);
+    this.timer ??= setInterval(() => this.check(), CHECK_EVERY_MS).unref();
+    return pooled;
+  }
+
+  private check(): void {
+    const nowMs = monotonicMs();
+    for (const pooled of this.sockets)
+      if (nowMs >= pooled.deadlineMs) pooled.close('the connection timed out');
+    this.idle = this.idle.filter(({ socket }) => !socket.destroyed);
+  }
+}
+
+/** One connection, with none of a Node stream's cost for each read. */
+class PooledSocket {
+  readonly socket: Socket;
+  /** Absent while it is idle. */
+  roundTrip: RoundTrip | undefined;
+  isConnected = false;
+  private survivesWriteErrors = false;
+
+  constructor(
+    readonly client: Http1Client,
+    public deadlineMs: number,
+  ) {
+    const { host, port, tls } = client.options;
+    const callback = (length: number): boolean => {
+      // Nothing was asked, so whatever this is must never pass for an answer.
+      if (!this.roundTrip) this.socket.destroy();
+      this.roundTrip?.onData(length);
+      return true;
+    };
+    const options = { host, port, onread: { buffer: READ_BUFFER, callback } };
+    const secure = tls?.();
+    this.socket = (secure ? connectTls({ ...secure, ...options }) : connect(options))
+      .setNoDelay()
+      .setKeepAlive(true, 1000)
+      .once(secure ? 'secureConnect' : 'connect', () => {
+        this.isConnected = true;
+        this.deadlineMs = Infinity;
+        this.roundTrip?.start();
+      })
+      .on('drain', () => this.roundTrip?.onDrain())
+      .on('error', (error) => this.close(messageOf(error)))
+      .on('end', () => {
+        this.roundTrip?.onEnd();
+        this.close('the connection was closed');
+      })
+      .on('close', () => {
+        this.close('the connection was closed');
+        client.forget(this);
+      });
+  }
+
+  close(reason: string): void {
+    const { roundTrip } = this;
+    this.roundTrip = undefined;
+    this.socket.destroy();
+    roundTrip?.onClosed(reason);
+  }
+
+  /** An app may refuse a long body and close. Node would drop its unread answer along with the failed write. */
+  surviveWriteErrors(): void {
+    const { socket } = this;
+    if (this.survivesWriteErrors) return;
+    this.survivesWriteErrors = true;
+    const [write, writev] = [socket._write.bind(socket), socket._writev?.bind(socket)];
+    socket._write = (chunk, encoding, done) => write(chunk, encoding, () => done());
+    socket._writev = (chunks, done) => writev?.(chunks, () => done());
+  }
+}
+
+/** One request and its response on a socket. It reads the request's body, and writes the response's. */
+class RoundTrip implements BodySink, BodySource {
+  /** Until the response's head has come. */
+  private exchange: Exchange | undefined;
+  private readonly caller: Caller;
+  private readonly parser: ResponseParser;
+  private upload: BodyStream | undefined;
+  /** `waiting` is for 100 Continue or for a 101. */
+  private uploadState: 'unsent' | 'waiting' | 'open' | 'done' = 'unsent';
+  /** Unless the body is chunked or follows an upgrade. */
+  private owedBytes = Infinity;
+  private isChunked = false;
+  private isUpgraded = false;
+  private download: BodyStream | undefined;
+  private isPaused = false;
+  private continueTimer: NodeJS.Timeout | undefined;
+
+  constructor(
+    exchange: Exchange,
+    private readonly pooled: PooledSocket,
+  ) {
+    const { method, isUpgrade, caller } = exchange.request;
+    this.exchange = exchange;
+    this.caller = caller;
+    this.parser = new ResponseParser(method, isUpgrade, this);
+    exchange.onAbort = pooled.roundTrip = this;
+  }
+
+  start(): void {
+    if (this.pooled.isConnected) together(() => this.sendHead());
+  }
+
+  abort(reason: string): void {
+    if (this.pooled.roundTrip === this) this.pooled.close(reason);
+  }
+
+  private sendHead(): void {
+    const { exchange, pooled } = this;
+    if (!exchange?.isWaiting) return;
+    const { method, path, whole, isUpgrade, continueMs } = exchange.request;
+    let { headers } = exchange.request;
+    if (whole?.trailers) headers = withoutHeader(headers, 'content-length');
+    const length = headerValue(headers, 'content-length');
+    this.isChunked =
+      length === undefined && !isUpgrade && (!whole || whole.body.length > 0 || !!whole.trailers);
+    if (!this.isChunked) headers = withoutHeader(headers, 'trailer');
+    if (length !== undefined && !isUpgrade) this.owedBytes = Number(length);
+    const head = `${method} ${path} HTTP/1.1\r\n${headerLines(headers)}${this.isChunked ? 'Transfer-Encoding: chunked\r\n' : ''}\r\n`;
+    exchange.isSent = true;
+
+    const body = whole?.body;
+    if (body && !isUpgrade && !this.isChunked && body.length <= SMALL_WRITE_BYTES) {
+      if (body.length !== Number(length ?? 0)) return this.abort('the body is not as long as it says');
+      this.uploadState = 'done';
+      return void pooled.socket.write(body.length === 0 ? head : head + body.toString('latin1'), 'latin1');
+    }
+    this.uploadState = 'waiting';
+    if (!isUpgrade) pooled.surviveWriteErrors();
+    pooled.socket.cork();
+    pooled.socket.write(head, 'latin1');
+    if (isUpgrade) this.isChunked = false;
+    else if (whole) this.sendBody(BodyStream.of(whole.body, whole.trailers));
+    else if (continueMs === 0) this.sendBody();
+    else if (continueMs < Infinity) this.continueTimer = setTimeout(() => this.sendBody(), continueMs);
+    pooled.socket.uncork();
+  }
+
+  private sendBody(held?: BodyStream): void {
+    clearTimeout(this.continueTimer);
+    if (this.uploadState !== 'waiting') return;
+    this.uploadState = 'open';
+    (this.upload = held ?? this.caller.openBody()).pipeTo(this);
+  }
+
+  write(chunk: Buffer): boolean {
+    const { pooled } = this;
+    const { socket } = pooled;
+    // Bytes past the declared length would be read as another request.
+    if ((this.owedBytes -= chunk.length) < 0) return (this.abort('the body is longer than it says'), false);
+    this.exchange?.noteProgress();
+    if (this.parser.isDone) pooled.deadlineMs = monotonicMs() + LATE_BODY_MS;
+    if (!this.isChunked) return socket.write(chunk);
+    socket.cork();
+    socket.write(`${chunk.length.toString(16)}\r\n`, 'latin1');
+    socket.write(chunk);
+    socket.write('\r\n', 'latin1');
+    socket.uncork();
+    return !socket.writableNeedDrain;
+  }
+
+  onDrain(): void {
+    this.exchange?.noteProgress();
+    this.upload?.resume();
+  }
+
+  end(trailers: RawHeaders | undefined): void {
+    const { socket } = this.pooled;
+    if (this.owedBytes > 0 && this.owedBytes < Infinity)
+      return this.abort('the body is shorter than it says');
+    this.uploadState = 'done';
+    if (this.isUpgraded) return void socket.end();
+    if (this.isChunked) socket.write(`0\r\n${headerLines(trailers ?? [])}\r\n`, 'latin1');
+    if (this.parser.isDone) this.closeWhenSent();
+  }
+
+  fail(reason: string): void {
+    this.abort(reason);
+  }
+
+  onInterim(head: ResponseHead): void {
+    this.exchange?.noteProgress();
+    if (head.status !== 100) this.caller.inform(head);
+    else if (!this.exchange?.request.isUpgrade) this.sendBody();
+  }
+
+  onData(length: number): void {
+    const { parser } = this;
+    if (this.uploadState === 'unsent') return this.abort('the other end spoke before it was asked');
+    if (parser.isDone) return this.abort('the other end spoke after its answer');
+    const bytes = parser.feed(READ_BUFFER, length);
+    if (this.exchange && parser.head) this.answer(this.exchange, parser.head, bytes);
+    else if (this.download?.push(bytes) === false && !parser.isDone) this.pause();
+    if (parser.fault !== undefined) this.abort(parser.fault);
+    else if (parser.isDone) this.onAnswered();
+  }
+
+  onEnd(): void {
+    this.parser.feedEnd();
+    if (this.parser.isDone) this.download?.end();
+  }
+
+  onClosed(reason: string): void {
+    clearTimeout(this.continueTimer);
+    this.exchange?.fail(reason, this.pooled.isConnected ? undefined : new Unreachable(reason));
+    this.download?.fail(reason);
+    if (this.uploadState === 'open') this.upload?.cancel();
+    this.uploadState = 'done';
+  }
+
+  resume(): void {
+    if (this.isPaused) this.pooled.socket.resume();
+    this.isPaused = false;
+  }
+
+  cancel(): void {
+    if (!this.isUpgraded) return this.abort('the answer is not wanted');
+    // The caller's last frames may still be on their way to the app.
+    this.pooled.deadlineMs = monotonicMs() + LINGER_MS;
+    this.resume();
+  }
+
+  private pause(): void {
+    this.isPaused = true;
+    this.pooled.socket.pause();
+  }
+
+  private answer(exchange: Exchange, { status, statusMessage, headers }: ResponseHead, bytes: Buffer): void {
+    const { parser } = this;
+    this.exchange = undefined;
+    clearTimeout(this.continueTimer);
+    if (parser.isDone) {
+      const trailers = passedTrailers(parser.trailers);
+      return exchange.answer({ status, statusMessage, headers, body: bytes, trailers });
+    }
+    const body = (this.download = new BodyStream(this));
+    if (!body.push(bytes)) this.pause();
+    exchange.answer({ status, statusMessage, headers, body, trailers: undefined });
+    this.isUpgraded = status === 101;
+    if (!this.isUpgraded) return;
+    // An idle WebSocket should keep nothing of its handshake.
+    parser.head = undefined;
+    this.sendBody();
+  }
+
+  private onAnswered(): void {
+    const { pooled, parser } = this;
+    this.resume();
+    this.download?.end(passedTrailers(parser.trailers));
+    if (pooled.roundTrip !== this) return;
+    const isSent = this.uploadState === 'done' && pooled.socket.writableLength === 0;
+    if (isSent && parser.keepsAlive) pooled.client.giveBack(pooled);
+    else if (isSent || this.uploadState === 'waiting') pooled.close('the answer is complete');
+    else if (this.uploadState === 'done') this.closeWhenSent();
+    // The app has answered early, and may be reading on.
+    else pooled.deadlineMs = monotonicMs() + LATE_BODY_MS;
+  }
+
+  /** An app that answered early may have left the body unread, and would read it as the next request. */
+  private closeWhenSent(): void {
+    this.pooled.deadlineMs = monotonicMs() + LINGER_MS;
+    this.pooled.socket.end();
+  }
+}

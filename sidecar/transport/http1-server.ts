@@ -1,0 +1,215 @@
+import { IncomingMessage, ServerResponse } from 'node:http';
+import { Socket } from 'node:net';
+import { Writable } from 'node:stream';
+import { BodyStream, NO_BYTES } from '../../core/http/body-stream.js';
+import type { ResponseHead } from '../../core/http/response-parser.js';
+import {
+  HEADER,
+  headerLines,
+  headerValue,
+  passedTrailers,
+  withoutHeader,
+  type RawHeaders,
+} from '../../core/routing/headers.js';
+import { together } from '../../runtime/together.js';
+import type { Connection } from './connection.js';
+import { discard, IncomingRequest, NO_BODY, type HttpResponse, type WholeBody } from './messages.js';
+import { destroyLater, endAndLinger, readFrom, SMALL_WRITE_BYTES, writeTo } from './streams.js';
+
+const ABOVE_ASCII = /[\x80-\xff]/;
+const CALLER_LEFT = 'the caller has left';
+
+let decodesDisposition: boolean | undefined;
+
+/** Whether this Node reads a Content-Disposition that follows a Content-Length as UTF-8 before it writes it. */
+function checkDisposition(): boolean {
+  let written = '';
+  const wire = new Writable({
+    write(chunk: Buffer, _encoding, done) {
+      written += chunk.toString('latin1');
+      done();
+    },
+  });
+  const response = new ServerResponse(new IncomingMessage(new Socket()));
+  response.assignSocket(wire as Socket);
+  response.writeHead(200, ['Content-Length', '1', 'Content-Disposition', '\xc3\xa9']).end(Buffer.from('x'));
+  return !written.includes('\xc3\xa9');
+}
+
+/** Encodes such a header once more, so that its bytes come out as they came in. */
+function forNode(headers: RawHeaders): RawHeaders {
+  const disposition = headerValue(headers, 'content-disposition');
+  if (disposition === undefined || !ABOVE_ASCII.test(disposition)) return headers;
+  if (!(decodesDisposition ??= checkDisposition())) return headers;
+  // It is the length's value that Node looks at, so one of 0 does not count.
+  let followsLength = false;
+  return headers.map((text, index) => {
+    const name = index % 2 === 1 ? headers[index - 1]?.toLowerCase() : undefined;
+    if (name === 'content-length') followsLength = Number(text) > 0;
+    return name === 'content-disposition' && followsLength ? Buffer.from(text).toString('latin1') : text;
+  });
+}
+
+function pairsOf(raw: RawHeaders): [string, string][] {
+  return raw.flatMap((name, index) =>
+    index % 2 === 0 ? [[name, raw[index + 1] ?? ''] as [string, string]] : [],
+  );
+}
+
+function lengthOf({ headers }: IncomingMessage): number | undefined {
+  return headers['transfer-encoding'] === undefined ? Number(headers['content-length'] ?? 0) : undefined;
+}
+
+/** A request that Node's HTTP/1.1 server has read. */
+export class Http1Request extends IncomingRequest {
+  private readonly socket: Socket;
+  /** Until an upgrade. */
+  private node: { request: IncomingMessage; response: ServerResponse } | undefined;
+  private download: BodyStream | undefined;
+  private isAnswered = false;
+
+  constructor(
+    request: IncomingMessage,
+    response: ServerResponse,
+    isUpgrade: boolean,
+    connection: Connection,
+  ) {
+    const { method = 'GET', url = '', rawHeaders } = request;
+    super(method, url, rawHeaders, 'http1', isUpgrade, isUpgrade ? 0 : lengthOf(request), connection);
+    this.socket = request.socket;
+    this.node = { request, response };
+    (isUpgrade ? this.socket : response).on('close', this.onClosed.bind(this));
+  }
+
+  wholeBody(): WholeBody | undefined {
+    return this.length === 0 ? NO_BODY : undefined;
+  }
+
+  openBody(): BodyStream {
+    const { node, socket, isUpgrade } = this;
+    const readable = isUpgrade || !node ? socket : node.request;
+    const body = (this.connection.upload = readFrom(readable));
+    if (readable.destroyed || socket.destroyed) body.fail(CALLER_LEFT);
+    if (isUpgrade || !node) return watchSocket(socket, body);
+    const { request, response } = node;
+    const awaitsContinue = (request.headers.expect ?? request.headers[HEADER.awaitsContinue]) !== undefined;
+    if (awaitsContinue && !response.headersSent && request.httpVersion !== '1.0') response.writeContinue();
+    // Once the response has left, Node no longer tells the request that its connection has closed.
+    const onClose = (): void => body.fail(CALLER_LEFT);
+    socket.on('close', onClose);
+    request.on('end', () => {
+      socket.off('close', onClose);
+      body.end(passedTrailers(request.rawTrailers));
+    });
+    return body;
+  }
+
+  inform({ status, statusMessage = '', headers }: ResponseHead): void {
+    if (this.isAnswered || this.isClosed || this.node?.request.httpVersion !== '1.1') return;
+    // They are hints, and a caller that does not read must not make them pile up.
+    if (!this.socket.writableNeedDrain)
+      this.socket.write(`HTTP/1.1 ${status} ${statusMessage}\r\n${headerLines(headers)}\r\n`, 'latin1');
+  }
+
+  respond(response: HttpResponse): void {
+    this.isAnswered = true;
+    if (response.body instanceof BodyStream) this.write(response);
+    else together(() => this.write(response));
+  }
+
+  destroy(): void {
+    this.socket.destroy();
+  }
+
+  override dismiss(): void {
+    if (this.node) this.node.response.shouldKeepAlive = false;
+  }
+
+  override becomeSubscription(): void {
+    super.becomeSubscription();
+    this.connection.becomeSubscription();
+  }
+
+  private onClosed(): void {
+    this.download?.cancel();
+    this.close();
+  }
+
+  private write(answer: HttpResponse): void {
+    const { node, socket } = this;
+    if (!node || this.isClosed || socket.destroyed) return discard(answer);
+    const { request, response } = node;
+    const { status, statusMessage, body, trailers } = answer;
+    if (body instanceof BodyStream) this.connection.download = this.download = body;
+    if (status === 101 && body instanceof BodyStream) return this.upgrade(response, answer, body);
+
+    let headers = trailers ? withoutHeader(answer.headers, 'content-length') : answer.headers;
+    const hasLength = headerValue(headers, 'content-length') !== undefined;
+    const isBodiless = this.method === 'HEAD' || status === 204 || status === 304;
+    const endsByClosing = !hasLength && request.httpVersion === '1.0';
+    if (hasLength || isBodiless || endsByClosing) headers = withoutHeader(headers, 'trailer');
+    if (!request.complete) socket.destroySoon = () => endAndLinger(socket);
+    response.sendDate = false;
+    try {
+      response.writeHead(status, statusMessage, forNode(headers));
+    } catch {
+      // A peer of another release may send what this Node will not write.
+      discard(answer);
+      return void response.destroy();
+    }
+    if (body instanceof BodyStream) return streamTo(response, body, endsByClosing);
+    if (trailers) response.addTrailers(pairsOf(trailers));
+    if (body.length <= SMALL_WRITE_BYTES) response.end(body.toString('latin1'), 'latin1');
+    else {
+      response.end(body);
+      this.connection.weigh();
+    }
+  }
+
+  private upgrade(
+    response: ServerResponse,
+    { statusMessage, headers }: HttpResponse,
+    body: BodyStream,
+  ): void {
+    const { socket } = this;
+    // An idle WebSocket should keep nothing of its handshake.
+    response.detachSocket(socket);
+    this.node = undefined;
+    this.connection.onUpgraded();
+    socket.write(`HTTP/1.1 101 ${statusMessage ?? ''}\r\n${headerLines(headers)}\r\n`, 'latin1');
+    spliceTo(socket, body);
+  }
+}
+
+function watchSocket(socket: Socket, body: BodyStream): BodyStream {
+  socket.on('end', () => body.end()).on('close', () => body.fail(CALLER_LEFT));
+  return body;
+}
+
+function spliceTo(socket: Socket, body: BodyStream): void {
+  writeTo(socket, body, {
+    end: () => endAndLinger(socket),
+    fail() {
+      socket.destroySoon();
+      destroyLater(socket);
+    },
+  });
+}
+
+function streamTo(response: ServerResponse, body: BodyStream, endsByClosing: boolean): void {
+  const { socket } = response;
+  // Sends the head now, so that a stream's caller need not wait for its first byte.
+  if (body.queuedBytes === 0) response.write(NO_BYTES);
+  writeTo(response, body, {
+    end(trailers) {
+      if (trailers) response.addTrailers(pairsOf(trailers));
+      response.end();
+    },
+    fail() {
+      // What has come is still delivered, unless a plain close would pass for the end.
+      if (endsByClosing && socket && !('encrypted' in socket)) return void socket.resetAndDestroy();
+      response.write(NO_BYTES, () => response.destroy());
+      if (socket) destroyLater(socket);
+    },
+  });
+}

@@ -1,0 +1,287 @@
+import type { RequestListener } from 'node:http';
+import {
+  constants,
+  createServer,
+  Http2ServerRequest,
+  Http2ServerResponse,
+  type IncomingHttpHeaders,
+  type ServerHttp2Session,
+  type ServerHttp2Stream,
+} from 'node:http2';
+import { ERRORS, type ErrorCode, type ProblemBody } from '../../core/errors.js';
+import { BodyStream, NO_BYTES } from '../../core/http/body-stream.js';
+import { GRPC_STATUS, grpcError, grpcStatusOf, grpcTimeoutMs, isGrpc } from '../../core/http/grpc.js';
+import type { ResponseHead } from '../../core/http/response-parser.js';
+import { ARRIVAL_TIMEOUT_MS, MAX_HEADER_BYTES, MAX_JSON_BODY_BYTES } from '../../core/limits.js';
+import { HTTP2_RESETS, MAX_HTTP2_STREAMS } from '../../core/routing/capacity.js';
+import { HEADER, headerValue, passedTrailers, type RawHeaders } from '../../core/routing/headers.js';
+import { monotonicMs } from '../../runtime/clock.js';
+import { together } from '../../runtime/together.js';
+import { KEEP_ALIVE_MS, REQUEST_BYTES, type Connection } from './connection.js';
+import {
+  CONNECTION_WINDOW_BYTES,
+  fromHttp2,
+  MAX_HEADER_PAIRS,
+  MAX_SESSION_MEMORY,
+  withHttp2Headers,
+} from './http2-headers.js';
+import {
+  discard,
+  headBytes,
+  IncomingRequest,
+  type HttpResponse,
+  type RequestHandler,
+  type WholeBody,
+} from './messages.js';
+import { readFrom, writeTo } from './streams.js';
+
+/** Timers fire a little early, the app's among them. */
+const DEADLINE_SLACK_MS = 5;
+const ignore = (): void => undefined;
+
+/** Returns the function that serves a connection which has begun with HTTP/2's preface. */
+export function http2Acceptor(
+  handler: RequestHandler,
+  framework: RequestListener,
+): (connection: Connection) => void {
+  const options = {
+    settings: { maxConcurrentStreams: MAX_HTTP2_STREAMS, maxHeaderListSize: MAX_HEADER_BYTES },
+    maxHeaderListPairs: MAX_HEADER_PAIRS,
+    maxSessionMemory: MAX_SESSION_MEMORY,
+    streamResetBurst: HTTP2_RESETS.burst,
+    streamResetRate: HTTP2_RESETS.perSecond,
+  };
+  const server = createServer(options);
+
+  const serve = (session: ServerHttp2Session, connection: Connection): void => {
+    session.setLocalWindowSize(CONNECTION_WINDOW_BYTES);
+    session.setTimeout(KEEP_ALIVE_MS);
+    // Node would destroy it, idle streams and all.
+    session.removeAllListeners('timeout').on('timeout', () => connection.streams === 0 && session.close());
+    session.on(
+      'stream',
+      (stream: ServerHttp2Stream, fields: IncomingHttpHeaders, _flags: number, raw: RawHeaders = []) => {
+        const { ':method': method = '', ':path': url = '' } = fields;
+        const headers = fromHttp2(raw);
+        stream.on('error', ignore);
+        if (!handler.handles(url, headers) && !isGrpc(headers))
+          return serveApi(stream, fields, raw, connection, framework);
+        const request = new Http2Request(method, url, headers, stream, connection);
+        // By then a short body has come too, and the call can be sent whole.
+        together(() => request.isClosed || handler.handle(request));
+      },
+    );
+  };
+  return (connection) => {
+    connection.onUpgraded();
+    connection.socket.allowHalfOpen = false;
+    server.once('session', (session) => serve(session, connection));
+    server.emit('connection', connection.socket);
+  };
+}
+
+function serveApi(
+  stream: ServerHttp2Stream,
+  fields: IncomingHttpHeaders,
+  raw: RawHeaders,
+  connection: Connection,
+  framework: RequestListener,
+): void {
+  const heldBytes = REQUEST_BYTES + headBytes('', raw) + (stream.endAfterHeaders ? 0 : MAX_JSON_BODY_BYTES);
+  const untrack = connection.track({
+    get stalledBytes() {
+      return heldBytes + stream.writableLength;
+    },
+    close: () => stream.close(constants.NGHTTP2_ENHANCE_YOUR_CALM),
+  });
+  const timer = setTimeout(
+    () => stream.state.remoteClose === 1 || stream.close(constants.NGHTTP2_CANCEL),
+    ARRIVAL_TIMEOUT_MS,
+  );
+  connection.onStreamOpened();
+  stream.on('close', () => {
+    connection.streams--;
+    clearTimeout(timer);
+    untrack();
+  });
+  // The framework takes these in place of HTTP/1.1's, and looks for one of two headers before it reads a body.
+  const hasUnsizedBody = !stream.endAfterHeaders && fields['content-length'] === undefined;
+  const headers = hasUnsizedBody ? { ...fields, 'transfer-encoding': 'chunked' } : fields;
+  const pair = [new Http2ServerRequest(stream, headers, {}, raw), new Http2ServerResponse(stream)];
+  framework(...(pair as unknown as Parameters<RequestListener>));
+}
+
+function lengthOf(stream: ServerHttp2Stream, headers: RawHeaders): number | undefined {
+  const declared = headerValue(headers, 'content-length');
+  return stream.endAfterHeaders ? 0 : declared === undefined ? undefined : Number(declared);
+}
+
+function detailOf({ body }: HttpResponse, code: ErrorCode): string {
+  try {
+    return (JSON.parse(Buffer.isBuffer(body) ? body.toString() : '') as ProblemBody).detail;
+  } catch {
+    return ERRORS[code]?.title ?? code;
+  }
+}
+
+/** One stream of an HTTP/2 connection. */
+class Http2Request extends IncomingRequest {
+  private readonly isGrpc: boolean;
+  private readonly deadlineMs: number;
+  private readonly upload: BodyStream;
+  private download: BodyStream | undefined;
+  private isUploadWanted = false;
+  private isSent = false;
+  private untrack: (() => void) | undefined;
+
+  constructor(
+    method: string,
+    url: string,
+    headers: RawHeaders,
+    private readonly stream: ServerHttp2Stream,
+    connection: Connection,
+  ) {
+    super(method, url, headers, 'http2', false, lengthOf(stream, headers), connection);
+    this.isGrpc = isGrpc(headers);
+    this.deadlineMs = monotonicMs() + ((this.isGrpc ? grpcTimeoutMs(headers) : undefined) ?? Infinity);
+    connection.onStreamOpened();
+    stream.on('close', () => this.onClosed());
+    const upload = (this.upload = stream.endAfterHeaders
+      ? BodyStream.of(NO_BYTES)
+      : readFrom(stream, () => this.onUploadUnwanted()));
+    if (stream.endAfterHeaders) return;
+    let trailers: RawHeaders | undefined;
+    stream.on('trailers', (_fields, _flags, raw?: RawHeaders) => (trailers = passedTrailers(raw)));
+    // Node ends a stream that was reset just as one that is complete.
+    stream.on('end', () => (stream.aborted || stream.rstCode ? this.onClosed() : upload.end(trailers)));
+  }
+
+  wholeBody(): WholeBody | undefined {
+    const whole = this.upload.whole();
+    if (!whole) this.track();
+    return whole;
+  }
+
+  openBody(): BodyStream {
+    this.isUploadWanted = true;
+    if (this.header('expect') !== undefined)
+      this.inform({ status: 100, statusMessage: undefined, headers: [] });
+    return this.upload;
+  }
+
+  inform({ status, headers }: ResponseHead): void {
+    const { stream } = this;
+    if (stream.headersSent || stream.destroyed || stream.closed) return;
+    withHttp2Headers(headers, (fields) => stream.additionalHeaders({ ...fields, ':status': status }));
+  }
+
+  respond(response: HttpResponse): void {
+    const { stream } = this;
+    if (stream.destroyed || stream.closed) return discard(response);
+    const code = this.isGrpc
+      ? (headerValue(response.headers, HEADER.error) as ErrorCode | undefined)
+      : undefined;
+    try {
+      if (code === undefined) return this.write(response);
+      discard(response);
+      const status = this.grpcFailure(grpcStatusOf(code), code, detailOf(response, code));
+      const headers = ['content-type', 'application/grpc', ...status];
+      this.write({ status: 200, statusMessage: undefined, headers, body: NO_BYTES, trailers: undefined });
+    } catch {
+      // HTTP/1.1 has some answers that HTTP/2 has not, such as a status above 599.
+      discard(response);
+      stream.close(constants.NGHTTP2_INTERNAL_ERROR);
+    }
+  }
+
+  destroy(): void {
+    this.stream.close(constants.NGHTTP2_CANCEL);
+  }
+
+  private write(response: HttpResponse): void {
+    const { stream } = this;
+    const { status, headers, body, trailers } = response;
+    const isStream = body instanceof BodyStream;
+    // A gRPC status in the head must end the stream with it.
+    const endStream =
+      this.method === 'HEAD' ||
+      status === 204 ||
+      status === 205 ||
+      status === 304 ||
+      (this.isGrpc && headerValue(headers, 'grpc-status') !== undefined) ||
+      (!isStream && body.length === 0 && !trailers);
+    // While Node waits for trailers, a reset cannot be preceded by the flag that says "complete".
+    const options = { endStream, waitForTrailers: !endStream, sendDate: false };
+    withHttp2Headers(headers, (fields) => {
+      fields[':status'] = status;
+      stream.respond(fields, options);
+    });
+    if (endStream) {
+      discard(response);
+      return this.onSent();
+    }
+    if (!isStream) return this.end(body, trailers);
+    this.download = body;
+    this.track();
+    writeTo(stream, body, {
+      end: (last) => this.end(NO_BYTES, last),
+      fail: (reason) => {
+        if (!this.isGrpc) return stream.close(constants.NGHTTP2_INTERNAL_ERROR);
+        this.end(NO_BYTES, this.grpcFailure(GRPC_STATUS.unavailable, 'outcome_unknown', reason));
+      },
+    });
+  }
+
+  private end(last: Buffer, trailers: RawHeaders | undefined): void {
+    const { stream } = this;
+    stream.once('wantTrailers', () => {
+      withHttp2Headers(trailers ?? [], (fields) => stream.sendTrailers(fields));
+      this.onSent();
+    });
+    if (last.length > 0) stream.end(last);
+    else stream.end();
+    if (stream.writableNeedDrain || last.length > stream.writableHighWaterMark) this.track();
+  }
+
+  /** An app that gives up at the deadline may just reset its stream. */
+  private grpcFailure(status: number, code: ErrorCode, detail: string): RawHeaders {
+    const isLate = monotonicMs() >= this.deadlineMs - DEADLINE_SLACK_MS;
+    return grpcError(isLate ? GRPC_STATUS.deadlineExceeded : status, code, detail);
+  }
+
+  private onSent(): void {
+    this.isSent = true;
+    if (!this.isUploadWanted) this.onUploadUnwanted();
+  }
+
+  /** Tells a caller that is still sending to stop, once it has its answer. Node sends trailers a turn later. */
+  private onUploadUnwanted(): void {
+    const { stream } = this;
+    this.isUploadWanted = false;
+    if (!this.isSent || stream.endAfterHeaders || stream.readableEnded) return;
+    if (!this.upload.isClosed) return this.upload.cancel();
+    setImmediate(() => stream.close());
+  }
+
+  /** Only a stream that holds bytes for a while is worth weighing. */
+  private track(): void {
+    const { stream, upload } = this;
+    if (this.untrack || this.isClosed) return;
+    const queuedBytes = (): number => upload.stalledBytes + (this.download?.queuedBytes ?? 0);
+    this.untrack = this.connection.track({
+      get stalledBytes() {
+        return queuedBytes() + stream.readableLength + stream.writableLength;
+      },
+      close: () => stream.close(constants.NGHTTP2_ENHANCE_YOUR_CALM),
+    });
+  }
+
+  private onClosed(): void {
+    if (this.isClosed) return;
+    this.connection.streams--;
+    this.untrack?.();
+    this.upload.fail('the caller has left');
+    this.download?.cancel();
+    this.close();
+  }
+}

@@ -1,0 +1,135 @@
+import { BodyStream } from '../../core/http/body-stream.js';
+import { FRAME, LINK_PROTOCOL, MAX_STREAM_ID, type Frame } from '../../core/http/link-frames.js';
+import { MAX_STALLED_BYTES } from '../../core/routing/capacity.js';
+import type { RawHeaders } from '../../core/routing/headers.js';
+import { monotonicMs } from '../../runtime/clock.js';
+import { CONNECT_TIMEOUT_MS, Exchanges, type Exchange } from './exchange.js';
+import { Link, LinkStream, readHead, type LinkStreamListener } from './link.js';
+import {
+  bodilessRequest,
+  discard,
+  NotDelivered,
+  type HttpResponse,
+  type OutgoingRequest,
+  type Transport,
+} from './messages.js';
+
+const STATUS = /^[1-9]\d\d$/;
+
+/** The sending end of one link. */
+export class LinkClient implements Transport {
+  private readonly exchanges = new Exchanges();
+  private readonly link = new Link(() => {
+    throw new Error('a request came from the receiver');
+  });
+  private lastId = 0;
+  private defaults: RawHeaders | undefined;
+
+  /** Asks for the upgrade. Whoever accepts the response must hand it to `start`, and otherwise discard it. */
+  open(transport: Transport, path: string, headers: RawHeaders): Promise<HttpResponse> {
+    const request = bodilessRequest({
+      method: 'GET',
+      path,
+      headers: ['Connection', 'Upgrade', 'Upgrade', LINK_PROTOCOL, ...headers],
+      silenceMs: CONNECT_TIMEOUT_MS,
+    });
+    const caller = { openBody: () => this.link.output, inform: () => undefined };
+    return transport.send({ ...request, isUpgrade: true, caller });
+  }
+
+  start(response: HttpResponse, idleMs: number): void {
+    const { link } = this;
+    if (response.body instanceof BodyStream) link.read(response.body);
+    else discard(response);
+    // Only the sender closes an idle link, so no request can cross the close.
+    let [seenId, idleSinceMs] = [0, monotonicMs()];
+    const timer = setInterval(() => {
+      if (link.streams.size > 0 || seenId !== this.lastId)
+        [seenId, idleSinceMs] = [this.lastId, monotonicMs()];
+      else if (monotonicMs() >= idleSinceMs + idleMs) this.destroy();
+    }, idleMs / 4).unref();
+    link.output.onClose(() => clearInterval(timer));
+  }
+
+  /** Otherwise another link must take the new requests. */
+  get isUsable(): boolean {
+    return !this.link.isClosed && this.lastId < MAX_STREAM_ID;
+  }
+
+  /** Headers, with names in lower case, that count for all later requests. They are sent when the array is a new one. */
+  setDefaults(headers: RawHeaders): void {
+    if (headers !== this.defaults) this.link.send(FRAME.defaults, 0, (this.defaults = headers));
+  }
+
+  send(request: OutgoingRequest): Promise<HttpResponse> {
+    const { link } = this;
+    if (!this.isUsable) return Promise.reject(new NotDelivered('the connection was closed'));
+    if (link.output.queuedBytes > MAX_STALLED_BYTES / 8)
+      return Promise.reject(new NotDelivered('the peer is not reading'));
+    return this.exchanges.begin(request, (exchange) => void new RoundTrip(exchange, link, ++this.lastId));
+  }
+
+  failUnanswered(reason: string): void {
+    this.exchanges.failAll(reason);
+  }
+
+  destroy(): void {
+    this.link.close('the connection was closed');
+  }
+}
+
+class RoundTrip implements LinkStreamListener {
+  private readonly stream: LinkStream;
+  /** Until the response's head has come. */
+  private exchange: Exchange | undefined;
+  private readonly writesBefore: number;
+
+  constructor(
+    exchange: Exchange,
+    private readonly link: Link,
+    id: number,
+  ) {
+    const { method, path, headers, whole, isUpgrade } = exchange.request;
+    const stream = (this.stream = new LinkStream(link, id, this));
+    this.exchange = exchange;
+    this.writesBefore = link.writes;
+    exchange.isSent = true;
+    exchange.onAbort = stream;
+    if (link.sendHead(FRAME.request, id, [method, path], headers, isUpgrade ? undefined : whole))
+      stream.endSending();
+  }
+
+  onInvited(): void {
+    if (!this.exchange) return;
+    const { whole, isUpgrade, caller } = this.exchange.request;
+    const body = whole && !isUpgrade ? BodyStream.of(whole.body, whole.trailers) : caller.openBody();
+    this.stream.sendBody(body, 'request');
+  }
+
+  onProgress(): void {
+    this.exchange?.noteProgress();
+  }
+
+  onResponse(frame: Frame): void {
+    const { exchange, stream } = this;
+    const { first, second, headers, whole } = readHead(frame);
+    if (!exchange || !STATUS.test(first)) throw new Error('a response is malformed');
+    const [status, statusMessage] = [Number(first), second === '' ? undefined : second.slice(1)];
+    if (status < 200 && status !== 101) {
+      exchange.noteProgress();
+      return exchange.request.caller.inform({ status, statusMessage, headers });
+    }
+    this.exchange = undefined;
+    const body = whole?.body ?? stream.receiveBody('response');
+    if (!stream.isInvited) stream.endSending();
+    if (whole) stream.endReceiving();
+    exchange.answer({ status, statusMessage, headers, body, trailers: whole?.trailers });
+  }
+
+  onOver(reason = 'the peer gave the call up'): void {
+    const { exchange, link } = this;
+    if (!exchange) return;
+    if (link.isClosed && link.writes === this.writesBefore) exchange.isSent = false;
+    exchange.fail(reason);
+  }
+}

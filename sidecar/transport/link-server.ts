@@ -1,0 +1,145 @@
+import { BodyStream } from '../../core/http/body-stream.js';
+import { FRAME, LINK_PROTOCOL, type Frame } from '../../core/http/link-frames.js';
+import type { ResponseHead } from '../../core/http/response-parser.js';
+import { headerValue, type RawHeaders } from '../../core/routing/headers.js';
+import type { Connection } from './connection.js';
+import { headersIn, Link, LinkStream, readHead, type LinkStreamListener } from './link.js';
+import {
+  discard,
+  IncomingRequest,
+  NO_BODY,
+  type HttpResponse,
+  type RequestHandler,
+  type WholeBody,
+} from './messages.js';
+
+const METHOD = /^[\w!#$%&'*+.^`|~-]+$/;
+const PATH = /^\/[!-~\x80-\xff]*$/;
+
+/** Answers a request for an upgrade with a link, and hands on each request that comes over it. */
+export function acceptLink(
+  upgrade: IncomingRequest,
+  headers: RawHeaders,
+  handler: Pick<RequestHandler, 'handle'>,
+): Link {
+  let defaults = new Map<string, string>();
+  let lastId = 0;
+  const link: Link = new Link((frame) => {
+    if (frame.type === FRAME.defaults) {
+      const given = headersIn(frame.fields, 0);
+      defaults = new Map(given.flatMap((name, index) => (index % 2 ? [] : [[name, given[index + 1] ?? '']])));
+      return;
+    }
+    if (frame.id <= lastId) throw new Error('an id is used again');
+    lastId = frame.id;
+    handler.handle(new LinkRequest(link, frame, readHead(frame), defaults, upgrade.connection));
+  });
+  link.read(upgrade.openBody());
+  upgrade.respond({
+    status: 101,
+    statusMessage: 'Switching Protocols',
+    headers: ['Connection', 'Upgrade', 'Upgrade', LINK_PROTOCOL, ...headers],
+    body: link.output,
+    trailers: undefined,
+  });
+  return link;
+}
+
+class LinkRequest extends IncomingRequest implements LinkStreamListener {
+  private readonly id: number;
+  private readonly whole: WholeBody | undefined;
+  private readonly stream: LinkStream;
+  private isOpened = false;
+  private untrack: (() => void) | undefined;
+
+  constructor(
+    private readonly link: Link,
+    { id }: Frame,
+    { first: method, second: path, headers, whole }: ReturnType<typeof readHead>,
+    private readonly defaults: ReadonlyMap<string, string>,
+    connection: Connection,
+  ) {
+    const isUpgrade = headerValue(headers, 'upgrade') !== undefined;
+    const declared = headerValue(headers, 'content-length');
+    const length = isUpgrade
+      ? 0
+      : (whole?.body.length ?? (declared === undefined ? undefined : Number(declared)));
+    if (
+      !METHOD.test(method) ||
+      !PATH.test(path) ||
+      !(Number.isSafeInteger(length ?? 0) && (length ?? 0) >= 0)
+    )
+      throw new Error('a request is malformed');
+    super(method, path, headers, 'link', isUpgrade, length, connection);
+    this.id = id;
+    this.whole = whole;
+    this.stream = new LinkStream(link, id, this);
+    if (whole) this.stream.endReceiving();
+  }
+
+  override header(lowerCaseName: string): string | undefined {
+    return this.defaults.get(lowerCaseName) ?? super.header(lowerCaseName);
+  }
+
+  wholeBody(): WholeBody | undefined {
+    return this.isUpgrade ? NO_BODY : this.whole;
+  }
+
+  openBody(): BodyStream {
+    this.isOpened = true;
+    this.track();
+    return this.stream.receiveBody('request');
+  }
+
+  inform({ status, statusMessage = '', headers }: ResponseHead): void {
+    // They are hints, and a peer that does not read must not make them pile up.
+    if (!this.isClosed && !this.link.isCongested)
+      this.link.sendHead(FRAME.response, this.id, [`${status}`, ` ${statusMessage}`], headers);
+  }
+
+  respond(response: HttpResponse): void {
+    const { link, stream } = this;
+    if (this.isClosed) return discard(response);
+    const { status, statusMessage, headers, body, trailers } = response;
+    const whole = body instanceof BodyStream ? undefined : { body, trailers };
+    // A reason that the app did not give is left to the first hop's server.
+    const head: [string, string] = [`${status}`, statusMessage === undefined ? '' : ` ${statusMessage}`];
+    const isSent = link.sendHead(FRAME.response, this.id, head, headers, whole);
+    // The sender knows that a body which was not asked for by now never will be.
+    if (!this.isOpened) stream.endReceiving();
+    if (isSent) return stream.endSending();
+    this.track();
+    stream.sendBody(body instanceof BodyStream ? body : BodyStream.of(body, trailers), 'response');
+  }
+
+  destroy(): void {
+    this.stream.abort('the peer gave the call up');
+  }
+
+  onResponse(): void {
+    throw new Error('a response came from the sender');
+  }
+
+  onInvited(): void {
+    throw new Error('a credit came before the response');
+  }
+
+  onSendingOver(): void {
+    this.close();
+  }
+
+  onOver(): void {
+    this.untrack?.();
+  }
+
+  private track(): void {
+    const { stream } = this;
+    if (this.untrack || !this.link.streams.has(this.id)) return;
+    this.untrack = this.connection.track({
+      get stalledBytes() {
+        return stream.stalledBytes;
+      },
+      close: ({ message }) => stream.abort(message),
+    });
+  }
+}

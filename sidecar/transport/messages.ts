@@ -1,0 +1,151 @@
+import { Problem } from '../../core/errors.js';
+import { BodyStream, NO_BYTES } from '../../core/http/body-stream.js';
+import type { ResponseHead } from '../../core/http/response-parser.js';
+import { headerValue, type RawHeaders } from '../../core/routing/headers.js';
+import type { Cancel } from '../../runtime/cancel.js';
+import type { Connection } from './connection.js';
+
+/** What a header's name or value costs beyond its text. */
+const STRING_BYTES = 16;
+
+/** The call did not reach an app, for certain, so it may be sent again. */
+export class NotDelivered extends Error {}
+
+/** The other end could not be connected to. */
+export class Unreachable extends NotDelivered {}
+
+export interface WholeBody {
+  body: Buffer;
+  trailers: RawHeaders | undefined;
+}
+
+export const NO_BODY: WholeBody = { body: NO_BYTES, trailers: undefined };
+
+/** A response whose head has arrived. Whoever gets one must read its body or discard it. */
+export interface HttpResponse extends ResponseHead {
+  /** Bytes if it has all arrived. After a 101, what comes on the upgraded connection. */
+  body: Buffer | BodyStream;
+  /** Of a whole body. A stream ends with its own. */
+  trailers: RawHeaders | undefined;
+}
+
+export function discard({ body }: HttpResponse): void {
+  if (body instanceof BodyStream) body.cancel();
+}
+
+export function headBytes(url: string, headers: RawHeaders): number {
+  let bytes = url.length;
+  for (const text of headers) bytes += STRING_BYTES + text.length;
+  return bytes;
+}
+
+/** Where a request's body comes from, and where its interim responses go. */
+export interface Caller {
+  /** Once only. It asks the caller for the body, if that is waiting to be asked. */
+  openBody(): BodyStream;
+  inform(interim: ResponseHead): void;
+}
+
+/** A request from an app or a peer, over HTTP/1.1, HTTP/2 or a link. */
+export abstract class IncomingRequest implements Caller {
+  /** The response has left, or the caller has. */
+  isClosed = false;
+  private closeListeners: (() => void)[] = [];
+
+  constructor(
+    readonly method: string,
+    readonly url: string,
+    public headers: RawHeaders,
+    readonly protocol: 'http1' | 'http2' | 'link',
+    /** Then the body is what the caller sends after a 101. */
+    readonly isUpgrade: boolean,
+    /** Of the body, if it is known. */
+    readonly length: number | undefined,
+    readonly connection: Connection,
+  ) {}
+
+  header(lowerCaseName: string): string | undefined {
+    return headerValue(this.headers, lowerCaseName);
+  }
+
+  onClose(listener: () => void): void {
+    this.closeListeners.push(listener);
+  }
+
+  /** The body, if all of it is here without waiting. */
+  abstract wholeBody(): WholeBody | undefined;
+  abstract openBody(): BodyStream;
+  abstract inform(interim: ResponseHead): void;
+  /** A response that breaks off is never passed off as complete. */
+  abstract respond(response: HttpResponse): void;
+  abstract destroy(): void;
+
+  /** Counts its connection as a caller's, or throws `overloaded`. Only for a caller with rights. */
+  admit(): void {
+    this.connection.admit();
+  }
+
+  /** It was refused for lack of room, so a connection of its own should not stay open. */
+  dismiss(): void {}
+
+  /** It will stay open for long, in the budget of subscriptions. */
+  becomeSubscription(): void {
+    this.headers = [];
+  }
+
+  protected close(): void {
+    if (this.isClosed) return;
+    this.isClosed = true;
+    for (const listener of this.closeListeners) listener();
+    this.closeListeners = [];
+  }
+}
+
+/** What a server hands its proxied requests to. */
+export interface RequestHandler {
+  /** The values of `Upgrade` that it takes up. Any other offer is ignored. */
+  readonly upgrades: RegExp;
+  handles(url: string, headers: RawHeaders): boolean;
+  handle(request: IncomingRequest): void;
+}
+
+export interface OutgoingRequest {
+  method: string;
+  path: string;
+  /** With Content-Length if it is known, and with no other framing. */
+  headers: RawHeaders;
+  /** Without it, the body is streamed from the caller. */
+  whole: WholeBody | undefined;
+  /** Then the caller's body is opened by a 101. */
+  isUpgrade: boolean;
+  /** How long a streamed body waits for 100 Continue. */
+  continueMs: number;
+  caller: Caller;
+  /** The longest silence before the response's head. */
+  silenceMs: number;
+  /** Any of them ends the wait for that head. */
+  cancels: readonly Cancel[];
+}
+
+/** The way to one address. */
+export interface Transport {
+  /** Fails with NotDelivered only when that is certain, and with `outcome_unknown` once a byte may have left. */
+  send(request: OutgoingRequest): Promise<HttpResponse>;
+  /** Fails the requests whose response has not begun. */
+  failUnanswered(reason: string): void;
+  destroy(): void;
+}
+
+export function outcomeUnknown(reason: string): Problem {
+  return new Problem('outcome_unknown', `the call was sent, and then: ${reason}`);
+}
+
+/** The caller of a request that the sidecar makes for itself. */
+const NOBODY: Caller = { openBody: () => BodyStream.of(NO_BYTES), inform: () => undefined };
+
+/** A request of the sidecar's own, with no body. */
+export function bodilessRequest(
+  parts: Pick<OutgoingRequest, 'method' | 'path' | 'headers' | 'silenceMs'>,
+): OutgoingRequest {
+  return { ...parts, whole: NO_BODY, isUpgrade: false, continueMs: 0, caller: NOBODY, cancels: [] };
+}

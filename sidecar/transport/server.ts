@@ -1,0 +1,150 @@
+import { createServer, IncomingMessage, ServerResponse, type RequestListener, type Server } from 'node:http';
+import { createServer as createTlsServer, type ServerOptions } from 'node:https';
+import type { Socket } from 'node:net';
+import { ARRIVAL_TIMEOUT_MS } from '../../core/limits.js';
+import type { PortLimits } from '../../core/routing/capacity.js';
+import type { Logger } from '../../runtime/log.js';
+import { KEEP_ALIVE_MS, type Connection } from './connection.js';
+import { Http1Request } from './http1-server.js';
+import { http2Acceptor } from './http2-server.js';
+import type { RequestHandler } from './messages.js';
+import { connectionOf, Port, type Serve } from './port.js';
+import { destroyLater } from './streams.js';
+
+/** How often Node looks for heads that are overdue. */
+const HEAD_CHECK_MS = 5000;
+/** No HTTP/1.1 request begins like HTTP/2's preface. */
+const HTTP2_START = 'PRI * HTTP/2';
+const ignore = (): void => undefined;
+
+export interface ProxyServerOptions extends ServerOptions {
+  limits: PortLimits;
+  acceptsHttp2: boolean;
+  log: Logger;
+}
+
+/** Clients such as Java's offer `Upgrade: h2c` on plain calls. Those must stay plain calls, bodies and all. */
+function requestClassFor(handler: RequestHandler): typeof IncomingMessage {
+  const offersUpgrade = new WeakSet<IncomingMessage>();
+  return class extends IncomingMessage {
+    /** Node parses on to the end of what it has read, thousands of requests perhaps. Only an upgrade stops it. */
+    private readonly cameAfterClose = this.socket.destroyed;
+
+    get upgrade(): boolean {
+      if (this.cameAfterClose) return true;
+      return (
+        offersUpgrade.has(this) &&
+        handler.upgrades.test(this.headers.upgrade ?? '') &&
+        handler.handles(this.url ?? '', this.rawHeaders)
+      );
+    }
+
+    set upgrade(offered: boolean) {
+      if (offered) offersUpgrade.add(this);
+    }
+  };
+}
+
+/** Reads a connection's first bytes, puts them back, and says which protocol they are. */
+function detectProtocol(socket: Socket, onDetected: (isHttp2: boolean) => void): void {
+  let first: Buffer = Buffer.alloc(0);
+  const destroy = (): void => void socket.destroy();
+  const timer = setTimeout(destroy, ARRIVAL_TIMEOUT_MS);
+  const stopTimer = (): void => clearTimeout(timer);
+  const onData = (chunk: Buffer): void => {
+    first = first.length === 0 ? chunk : Buffer.concat([first, chunk]);
+    const isHttp2 = HTTP2_START.startsWith(first.toString('latin1', 0, HTTP2_START.length));
+    if (isHttp2 && first.length < HTTP2_START.length) return;
+    stopTimer();
+    socket.off('data', onData).off('end', destroy).off('close', stopTimer).pause().unshift(first);
+    onDetected(isHttp2);
+  };
+  socket.on('data', onData).on('end', destroy).on('close', stopTimer).on('error', ignore);
+}
+
+function acceptHttp2Too(
+  server: Server,
+  serveHttp1: (socket: Socket) => void,
+  make: () => (connection: Connection) => void,
+): void {
+  let serveHttp2: ((connection: Connection) => void) | undefined;
+  const serve = (socket: Socket, isHttp2: boolean): void => {
+    const connection = connectionOf(socket);
+    if (isHttp2 && connection) return (serveHttp2 ??= make())(connection);
+    serveHttp1.call(server, socket);
+    socket.resume();
+  };
+  server.off('connection', serveHttp1);
+  server.on('connection', (socket: Socket) => detectProtocol(socket, (isHttp2) => serve(socket, isHttp2)));
+}
+
+/** Before an upgrade, a caller that has sent its last byte has hung up. After one, the app gets a moment to close. */
+function onCallerEnded(this: Socket): void {
+  if (connectionOf(this)?.speaksHttp1) this.destroySoon();
+  else destroyLater(this);
+}
+
+/** A server that gives the handler its calls untouched, and everything else to the framework. */
+export function createProxyServer(
+  handler: RequestHandler,
+  framework: RequestListener,
+  { limits, acceptsHttp2, log, ...options }: ProxyServerOptions,
+): { server: Server; port: Port } {
+  // An upload may take any time while it moves, so the proxy sets its own deadlines.
+  const all = {
+    ...options,
+    IncomingMessage: requestClassFor(handler),
+    requestTimeout: 0,
+    // Node's own refusal would bypass the limit on pipelining.
+    requireHostHeader: false,
+    headersTimeout: ARRIVAL_TIMEOUT_MS,
+    handshakeTimeout: ARRIVAL_TIMEOUT_MS,
+    connectionsCheckingInterval: HEAD_CHECK_MS,
+  };
+  const server = options.cert ? createTlsServer(all) : createServer(all);
+  server.keepAliveTimeout = KEEP_ALIVE_MS;
+  // Node would drop those past its limit in silence, and their size is bounded anyway.
+  server.maxHeadersCount = 0;
+  const [serveHttp1] = server.listeners('connection') as [(socket: Socket) => void];
+  const port = new Port(server, limits, log);
+  if (acceptsHttp2) acceptHttp2Too(server, serveHttp1, () => http2Acceptor(handler, framework));
+
+  const serve: Serve = (request, response, connection) => {
+    if (handler.handles(request.url ?? '', request.rawHeaders))
+      return handler.handle(new Http1Request(request, response, false, connection));
+    if (request.headers.expect !== undefined) response.writeContinue();
+    if (request.method !== 'GET') {
+      const timer = setTimeout(() => request.complete || request.destroy(), ARRIVAL_TIMEOUT_MS);
+      response.once('close', () => clearTimeout(timer));
+    }
+    response.on('prefinish', () => connection.weigh());
+    framework(request, response);
+    connection.weigh();
+  };
+  const onRequest: RequestListener = (request, response) => port.serve(request, response, serve);
+  server.on('request', onRequest).on('checkContinue', onRequest);
+  server.on('checkExpectation', (request: IncomingMessage, response: ServerResponse) =>
+    port.serve(request, response, () => void response.writeHead(417).end()),
+  );
+
+  const serveUpgrade: Serve = (request, response, connection) =>
+    handler.handle(new Http1Request(request, response, true, connection));
+  server.on('upgrade', (request: IncomingMessage, socket: Socket, early: Buffer) => {
+    socket.on('error', ignore);
+    if (socket.destroyed) return;
+    socket.unshift(early);
+    // Until the app agrees to upgrade, this is a call like any other, and may get any answer.
+    const response = new ServerResponse(request);
+    response.shouldKeepAlive = false;
+    try {
+      response.assignSocket(socket);
+    } catch {
+      // It was pipelined behind a request that is not answered yet.
+      return void socket.destroy();
+    }
+    response.once('finish', () => socket.destroySoon());
+    socket.on('end', onCallerEnded);
+    port.serve(request, response, serveUpgrade);
+  });
+  return { server, port };
+}

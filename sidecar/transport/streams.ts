@@ -1,0 +1,37 @@
+import type { Socket } from 'node:net';
+import type { Readable, Writable } from 'node:stream';
+import { BodyStream, type BodySink } from '../../core/http/body-stream.js';
+
+/** A body up to this size is cheaper to copy behind its head, as text, than to write beside it. */
+export const SMALL_WRITE_BYTES = 4096;
+/** How long a connection that we have ended waits for the other end to close. */
+export const LINGER_MS = 5000;
+
+/** The caller ends or fails the body. Once it is cancelled, what comes is read and dropped. */
+export function readFrom(readable: Readable, onCancel?: () => void): BodyStream {
+  const body = new BodyStream({
+    resume: () => void readable.resume(),
+    cancel() {
+      readable.resume();
+      onCancel?.();
+    },
+  });
+  readable.on('data', (chunk: Buffer) => body.push(chunk) || readable.pause());
+  return body;
+}
+
+export function writeTo(writable: Writable, body: BodyStream, { end, fail }: Omit<BodySink, 'write'>): void {
+  writable.on('drain', () => body.resume());
+  body.pipeTo({ write: (chunk) => writable.write(chunk), end, fail });
+}
+
+export function destroyLater(socket: Socket): void {
+  if (socket.destroyed) return;
+  const timer = setTimeout(() => socket.destroy(), LINGER_MS);
+  socket.once('close', () => clearTimeout(timer));
+}
+
+/** Closing with bytes unread would reset the connection, and the other end could lose what we sent last. */
+export function endAndLinger(socket: Socket): void {
+  socket.end(() => destroyLater(socket));
+}
