@@ -1,0 +1,40 @@
+import { beforeAll } from 'vitest';
+import { shardOf } from '../../core/keys/hash.js';
+import { startEmbedded } from './embedded.js';
+import { call } from './http.js';
+import { useControlPlane } from './test-set.js';
+
+/** Nothing moves or ends by itself within a test. */
+export const PATIENT = { failover: { leaseSeconds: 300 }, handoff: { timeoutSeconds: 300 } };
+
+export const drain = (pod) => call(`${pod.url}/v1/drain`, '');
+export const undrain = (pod) => call(`${pod.url}/v1/drain`, undefined, { method: 'DELETE' });
+
+/** One operator for all the sets of a file. `setFor` takes a test's context, so it serves concurrent tests too. */
+export function useManySets() {
+  const context = useControlPlane(startEmbedded);
+  beforeAll(async () => {
+    const home = await context.sharedSet();
+    await home.startOperator([`--leader-namespace=${home.namespace}`, '--leader-lease-seconds=60']);
+  });
+  return Object.assign(context, {
+    async setFor({ onTestFailed, onTestFinished }) {
+      const set = await context.sharedSet();
+      onTestFailed(() => set.printLogs());
+      onTestFinished(() => set.scope.close());
+      return set;
+    },
+  });
+}
+
+/** Keys that the pod owns right now, which go round its shards. */
+export async function keysOn(pod, count) {
+  const [{ spec }, held] = [await pod.set.read(), await pod.heldShards()];
+  if (held.length === 0) throw new Error(`${pod.name} holds no shard`);
+  const keys = [];
+  for (let index = 0; keys.length < count; index++) {
+    const { shard } = held[keys.length % held.length];
+    if (shardOf(`key${index}`, spec.shards, spec.hash) === shard) keys.push(`key${index}`);
+  }
+  return keys;
+}
