@@ -89,9 +89,10 @@ describe('slow senders', () => {
   });
 
   test('small bodies are charged before they arrive, and give their room back', async () => {
-    const slow = await openMany(260, sender.url, head('POST /v1/route/k/', 'Content-Length: 65536'));
+    // More than the key's share, which is half of 16 MiB.
+    const slow = await openMany(140, sender.url, head('POST /v1/route/k/', 'Content-Length: 65536'));
     const post = () => route(sender, '/', { body: 'x'.repeat(65_536) });
-    await expect.poll(post).toMatchObject(overloaded('the calls under way would exceed'));
+    await expect.poll(post).toMatchObject(overloaded('bytes of calls that may be under way'));
     for (const { socket } of slow) socket.destroy();
     await expect.poll(async () => (await post()).body.length).toBe(65_536);
   });
@@ -165,7 +166,8 @@ describe('pipelined requests', () => {
 describe('past --max-calls', () => {
   test('calls are refused, though their callers have left, while the rest of the API answers', async () => {
     const served = [];
-    for (let index = 1; index <= 4; index++) {
+    // One key's share of 4 is 2.
+    for (let index = 1; index <= 2; index++) {
       const headers = { 'idempotency-key': `${index}` };
       const { outgoing } = rawRequest(owner.url, '/v1/route/k/hold/left', { headers });
       outgoing.end('body');
@@ -173,7 +175,7 @@ describe('past --max-calls', () => {
       outgoing.destroy();
     }
     for (const pod of [sender, owner])
-      expect(await route(pod)).toMatchObject(overloaded('4 calls are under way'));
+      expect(await route(pod)).toMatchObject(overloaded('its share of the 4 calls that may be under way'));
     expect(await owner.token(0)).toMatch(/^v1:/);
     for (const { response } of served) response.end();
     await expect.poll(async () => (await route(sender)).body.pod).toBe('owner');

@@ -33,23 +33,21 @@ async function routedSet(spec = {}, senderFlags = [], podFlags = []) {
 const drain = (pod) => call(`${pod.url}/v1/drain`, '');
 const undrain = (pod) => call(`${pod.url}/v1/drain`, undefined, { method: 'DELETE' });
 
-test('a handoff lets calls in flight end, closes streams, and holds new calls for the next owner', async () => {
+test('a handoff lets calls in flight end, closes subscriptions, and holds new calls for the next owner', async () => {
   const { app, a, sender, key, route, gauge } = await routedSet();
   new WebSocketServer({ server: a.server.server });
   const socket = new WebSocket(`${sender.url}/v1/route/${key}/`);
   await once(socket, 'open');
-  const streams = [];
-  for (const type of ['text/event-stream', 'text/plain']) {
-    const { outgoing, response } = rawRequest(sender.url, `/v1/route/${key}/hold/${type}`);
-    outgoing.end();
-    (await app.arrival(`/hold/${type}`)).response.writeHead(200, { 'content-type': type }).write('x');
-    streams.push(text(await response).catch(({ message }) => message));
-  }
+  const { outgoing, response } = rawRequest(sender.url, `/v1/route/${key}/hold/events`, { method: 'GET' });
+  outgoing.end();
+  const events = (await app.arrival('/hold/events')).response;
+  events.writeHead(200, { 'content-type': 'text/event-stream' }).write('data: x\n\n');
+  const received = text(await response);
   const inFlight = route('/hold');
   const served = await app.arrival('/hold');
 
   const [drained, closed] = [drain(a), once(socket, 'close')];
-  expect([await Promise.all(streams), (await closed)[0]]).toEqual([['aborted', 'aborted'], 1006]);
+  expect([await received, (await closed)[0]]).toEqual(['data: x\n\n', 1012]);
   const waiting = route('/next');
   await expect.poll(() => gauge('buffered_calls')).toBe(1);
   served.response.end('done');
@@ -69,8 +67,9 @@ test('a call that outlasts the handoff deadline is cut off with an unknown outco
 });
 
 test('the buffer is bounded in count, bytes and time', async () => {
+  // One key's share of 4 is 3.
   const { a, b, sender, key, route, gauge } = await routedSet({}, [
-    '--buffer-calls=3',
+    '--buffer-calls=4',
     '--buffer-bytes=50000',
     '--buffer-seconds=5',
   ]);
@@ -142,7 +141,7 @@ test('a 5xx from something between the sidecars is not taken for a refusal', asy
   let calls = 0;
   await serveHttp(
     set.scope,
-    (_request, response) => response.writeHead(503).end(`${++calls}`),
+    ({ url }, response) => response.writeHead(503).end(`${url === '/v1/peer/link' || ++calls}`),
     Number(new URL(a.peerUrl).port),
   );
   expect([(await route('/')).body.code, calls]).toEqual(['outcome_unknown', 1]);

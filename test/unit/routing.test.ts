@@ -20,6 +20,19 @@ describe('idempotent results', () => {
     ]);
   });
 
+  test('of a key that floods them displace only each other', () => {
+    const store = replays();
+    for (const [id, key] of [
+      ['a', 'quiet'],
+      ['b', 'hot'],
+      ['c', 'hot'],
+    ]) {
+      store.begin(id, 'f', id);
+      store.finish(id, 1, 0, key);
+    }
+    expect(kept(store)).toBe('ac');
+  });
+
   test('are never evicted while their call runs, so new calls are refused instead', () => {
     const store = replays();
     for (const id of 'ab') store.begin(id, 'f', id);

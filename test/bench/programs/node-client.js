@@ -1,0 +1,36 @@
+// Takes the place of dist/sidecar/transport/http1-client.js, for whole bodies only. Its writes are batched as ours are.
+import { Agent, request as httpRequest } from 'node:http';
+import { together } from '../../runtime/together.js';
+import { Exchanges } from './exchange.js';
+
+export class Http1Client {
+  exchanges = new Exchanges();
+  agent = new Agent({ keepAlive: true });
+
+  constructor({ host, port }) {
+    Object.assign(this, { host, port });
+  }
+
+  send(request) {
+    return this.exchanges.begin(request, (exchange) => together(() => this.start(exchange)));
+  }
+
+  start(exchange) {
+    const { agent, host, port } = this;
+    const { method, path, headers, whole } = exchange.request;
+    httpRequest({ agent, host, port, method, path, headers }, (message) => {
+      const { statusCode: status, statusMessage, rawHeaders } = message;
+      const chunks = [];
+      message.on('data', (chunk) => chunks.push(chunk));
+      message.on('end', () =>
+        exchange.answer({ status, statusMessage, headers: rawHeaders, body: Buffer.concat(chunks) }),
+      );
+    })
+      .on('error', ({ message }) => exchange.fail(message))
+      .end(whole.body);
+  }
+
+  destroy() {
+    this.agent.destroy();
+  }
+}

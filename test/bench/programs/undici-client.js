@@ -1,0 +1,41 @@
+// Takes the place of dist/sidecar/transport/http1-client.js, for whole bodies only. Its writes are batched as ours are.
+import { Pool } from 'undici';
+import { together } from '../../runtime/together.js';
+import { Exchanges } from './exchange.js';
+
+export class Http1Client {
+  exchanges = new Exchanges();
+
+  constructor({ host, port }) {
+    this.pool = new Pool(`http://${host}:${port}`, { headersTimeout: 0, bodyTimeout: 0 });
+  }
+
+  send(request) {
+    return this.exchanges.begin(request, (exchange) => together(() => this.start(exchange)));
+  }
+
+  start(exchange) {
+    const { method, path, headers, whole } = exchange.request;
+    const chunks = [];
+    let head;
+    // Of undici's two kinds of handler, this one gets the headers raw, which is the faster.
+    this.pool.dispatch(
+      { method, path, headers, body: whole.body.length > 0 ? whole.body : null },
+      {
+        onConnect: () => undefined,
+        onHeaders(status, raw, _resume, statusMessage) {
+          head = { status, statusMessage, headers: raw.map((bytes) => bytes.toString('latin1')) };
+          return true;
+        },
+        onData: (chunk) => chunks.push(chunk) > 0,
+        onComplete: () =>
+          exchange.answer({ ...head, body: chunks.length === 1 ? chunks[0] : Buffer.concat(chunks) }),
+        onError: ({ message }) => exchange.fail(message),
+      },
+    );
+  }
+
+  destroy() {
+    void this.pool.destroy();
+  }
+}
