@@ -168,7 +168,8 @@ spec:
                       minimum: 1
                       maximum: 3600
                       default: 30
-                      description: How long an app may take to let go of a shard before its sidecar cuts it off.
+                      description: How long calls in flight, and then the app, may take to let go of a shard before they are cut
+                        off.
                       type: integer
                     streamSeconds:
                       minimum: 0

@@ -41,6 +41,7 @@ export const ANNOTATED_FLAGS = [
   'buffer-bytes',
   'buffer-seconds',
   'max-calls',
+  'max-subscriptions',
   'max-marks',
   'call-timeout-seconds',
   'log-level',

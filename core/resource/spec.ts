@@ -65,7 +65,8 @@ const Handoff = Type.Object(
       minimum: 1,
       maximum: 3600,
       default: 30,
-      description: 'How long an app may take to let go of a shard before its sidecar cuts it off.',
+      description:
+        'How long calls in flight, and then the app, may take to let go of a shard before they are cut off.',
     }),
     streamSeconds: Type.Optional(
       Type.Integer({

@@ -30,6 +30,11 @@ const ROWS = {
     capacity.HEAD_BYTES_PER_CALL,
   ],
   'their heads': [capacity.SPARE_CALL_BYTES],
+  'open subscriptions': [
+    capacity.defaultMaxSubscriptions(UNITS.MiB),
+    capacity.defaultMaxSubscriptions(Infinity),
+    capacity.EVENT_STREAM_WEIGHT,
+  ],
   'calls waiting': [defaultOf('--buffer-bytes')],
   'wait for an owner': [defaultOf('--buffer-seconds')],
   'idempotency records': [REPLAY_LIMITS.entries, REPLAY_LIMITS.bytes, REPLAY_LIMITS.ageMs / 1000],
@@ -38,6 +43,8 @@ const ROWS = {
   'connections to the operator': [limits.MAX_PLAIN_CONNECTIONS],
   'bytes stalled': [capacity.MAX_STALLED_BYTES, capacity.STRANGER_LIMITS.bytes],
   pipelined: [capacity.MAX_PIPELINED_REQUESTS],
+  'streams of an': [capacity.MAX_HTTP2_STREAMS],
+  resets: [capacity.HTTP2_RESETS.burst, capacity.HTTP2_RESETS.perSecond],
   'open sessions': [limits.MAX_SESSIONS, limits.MAX_SESSION_ID_BYTES],
   'event streams': [limits.MAX_EVENT_STREAMS],
   'unread events': [limits.MAX_UNREAD_EVENT_BYTES],
@@ -86,6 +93,7 @@ test('the limits that the table gives in words follow their flags', () => {
   expect(capacity.roomUnderWay({ maxCalls: 7, bufferBytes: 10 })).toEqual({
     calls: 7,
     bytes: capacity.SPARE_CALL_BYTES + 20,
+    shareFactor: 2,
   });
   const appPort = (maxCalls, bufferBytes) => capacity.portLimits('app', { maxCalls, bufferBytes }).others;
   expect([appPort(10, 10), appPort(5000, 1e8)]).toEqual([
