@@ -6,6 +6,8 @@ const { Scope } = await import('../support/processes.js');
 
 const BENCHMARKS = {
   routing: () => import('./routing.js'),
+  grpc: () => import('./grpc.js'),
+  websockets: () => import('./websockets.js'),
   entities: () => import('./entities.js'),
   api: () => import('./api.js'),
   handoff: () => import('./handoff.js'),

@@ -7,6 +7,7 @@ import { reservePort } from '../../dev/ports.js';
 import { launchControlPlane, succeeds } from '../cluster/launch.js';
 import { builtPrograms, CONTROL_PLANE } from '../cluster/programs.js';
 import { SHARD_SETS } from '../../kube/resources.js';
+import { probeTcp } from '../../runtime/probes.js';
 import { statusOf, until } from '../support/http.js';
 import { ROOT, run, SHARDSET } from '../support/processes.js';
 import { TestSet } from '../support/test-set.js';
@@ -48,10 +49,21 @@ export async function startProgram(scope, name, env = {}) {
   return listening(scope.spawn([process.execPath, programPath(name)], { PORT: port, ...env }), port);
 }
 
-/** One worker. It answers by itself, or passes each call to `upstream` on kept connections. */
-export async function startNginx(scope, upstream) {
+/** For a server that does not speak HTTP/1.1. */
+export async function accepting(proc, port) {
+  await until(
+    () => `port ${port}: ${proc.stderr}`,
+    async () => (await probeTcp('127.0.0.1', port)) === 'ok',
+  );
+  return Object.assign(proc, { url: `http://127.0.0.1:${port}`, port });
+}
+
+/** One worker. It answers by itself, or passes each call to `upstream` on kept connections, as HTTP/1.1 or gRPC. */
+export async function startNginx(scope, upstream, { isGrpc = false } = {}) {
   const port = await reservePort();
-  const proxied = 'proxy_pass http://next; proxy_http_version 1.1; proxy_set_header Connection "";';
+  const proxied = isGrpc
+    ? 'grpc_pass grpc://next;'
+    : 'proxy_pass http://next; proxy_http_version 1.1; proxy_set_header Connection "";';
   // A folder of its own, since nginx gives it to another user.
   const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
     (kind) => `${kind}_temp_path ${scope.dir}/nginx;`,
@@ -63,10 +75,10 @@ export async function startNginx(scope, upstream) {
     http {
       access_log off; keepalive_requests 100000000; ${temporary.join(' ')}
       ${upstream ? `upstream next { server 127.0.0.1:${upstream.port}; keepalive 128; keepalive_requests 100000000; }` : ''}
-      server { listen 127.0.0.1:${port}; location / { ${upstream ? proxied : `return 200 '{"ok":true}';`} } }
+      server { listen 127.0.0.1:${port} ${isGrpc ? 'http2' : ''}; location / { ${upstream ? proxied : `return 200 '{"ok":true}';`} } }
     }`,
   );
-  return listening(scope.spawn(['nginx', '-e', 'stderr', '-c', file]), port);
+  return accepting(scope.spawn(['nginx', '-e', 'stderr', '-c', file]), port);
 }
 
 /** Calls a second over 64 connections. `lua` is a script for wrk. Any failed call is an error. */
@@ -89,8 +101,10 @@ export async function wrk(scope, url, { seconds = 2, lua } = {}) {
   return Number(rate);
 }
 
-export const rssMiB = ({ child }) =>
-  Number(/VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))[1]) / 1024;
+const statusMiB = ({ child }, field) =>
+  Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))[1]) / 1024;
+export const rssMiB = (proc) => statusMiB(proc, 'VmRSS');
+export const peakRssMiB = (proc) => statusMiB(proc, 'VmHWM');
 
 export function cpuSeconds({ child }) {
   const [user, system] = readFileSync(`/proc/${child.pid}/stat`, 'utf8')
