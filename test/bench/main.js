@@ -8,6 +8,7 @@ const BENCHMARKS = {
   routing: () => import('./routing.js'),
   grpc: () => import('./grpc.js'),
   websockets: () => import('./websockets.js'),
+  clients: () => import('./clients.js'),
   entities: () => import('./entities.js'),
   api: () => import('./api.js'),
   handoff: () => import('./handoff.js'),

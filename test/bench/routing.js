@@ -56,12 +56,12 @@ export async function measure(scope) {
   return [
     ratioRow('routed call, local key', rates.local, ['nginx', rates.nginx], '/s', { atLeast: 0.5 }),
     ratioRow('routed call, local key', rates.local, ['reply-from', rates.replyFrom], '/s', { atLeast: 2 }),
-    ratioRow("routed call, a peer's key", rates.peer, ['2 nginx', rates.twoHops], '/s', { atLeast: 0.5 }),
+    ratioRow("routed call, a peer's key", rates.peer, ['2 nginx', rates.twoHops], '/s', { atLeast: 0.6 }),
     limitRow(
       "added p50 for a peer's key",
       times.peer.map((each, round) => each - times.direct[round]),
       ' ms',
-      0.5,
+      0.4,
     ),
   ];
 }

@@ -23,10 +23,10 @@ function chartLimitMiB() {
   return parseInt(memory);
 }
 
-/** A sidecar holds two files for each socket, and has the same limit on them as this process. */
-function socketsThatFit() {
+/** A sidecar has the same limit on open files as this process. Over a link, it needs one for each socket and not two. */
+function socketsThatFit(isThroughPeer) {
   const [, files] = /Max open files +(\d+)/.exec(readFileSync('/proc/self/limits', 'utf8'));
-  return Math.floor((files - OTHER_FILES) / 2);
+  return Math.floor((files - OTHER_FILES) / (isThroughPeer ? 1 : 2));
 }
 
 /** Returns those that opened, and logs why the others did not. */
@@ -76,7 +76,7 @@ async function measureWay(scope, plane, isThroughPeer) {
   const pods = isThroughPeer ? [sender, owner] : [owner];
   const urlOf = (index) => `${pods[0].url}/v1/route/key${index}/`;
 
-  const tried = Math.min(TARGET, socketsThatFit());
+  const tried = Math.min(TARGET, socketsThatFit(isThroughPeer));
   const sockets = await openSockets(Array.from({ length: tried }, (_, index) => urlOf(index)));
   await pause(IDLE_SECONDS * 1000);
   const settled = pods.map(({ sidecar }) => rssMiB(sidecar));
