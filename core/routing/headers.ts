@@ -73,9 +73,11 @@ export function endToEnd(raw: RawHeaders, rulings?: ReadonlyMap<string, boolean>
     // Servers in the CGI tradition read an underscore as a hyphen.
     const isOurs = known.startsWith('shardset-') || known.startsWith('shardset_');
     const value = raw[index + 1] ?? '';
-    // Trailers do pass, and gRPC servers insist on hearing so.
-    const isForHop = known === 'te' ? value !== 'trailers' : HOP_BY_HOP.has(known) || named?.includes(known);
-    if (rulings?.get(known) ?? !(isOurs || isForHop)) kept.push(name, value);
+    if (known === 'te') {
+      // Trailers do pass, and gRPC servers insist on hearing so.
+      if (/\btrailers\b/i.test(value)) kept.push(name, 'trailers');
+    } else if (rulings?.get(known) ?? !(isOurs || HOP_BY_HOP.has(known) || named?.includes(known)))
+      kept.push(name, value);
   }
   return kept;
 }

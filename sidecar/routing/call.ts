@@ -185,7 +185,7 @@ export class Call implements Caller, Claimant {
       headerValue(headers, 'content-length') === undefined
     ) {
       const { length } = whole.body;
-      if (length > 0 || !USUALLY_BODILESS.test(method)) headers.push('Content-Length', `${length}`);
+      if (request.length !== 0 || !USUALLY_BODILESS.test(method)) headers.push('Content-Length', `${length}`);
     }
     if (headerValue(headers, 'host') === undefined) headers.push('Host', 'localhost');
     if (prefix !== undefined && headerValue(headers, 'x-forwarded-prefix') === undefined)

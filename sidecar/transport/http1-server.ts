@@ -105,9 +105,8 @@ export class Http1Request extends IncomingRequest {
   }
 
   inform({ status, statusMessage = '', headers }: ResponseHead): void {
-    if (this.isAnswered || this.isClosed || this.node?.request.httpVersion !== '1.1') return;
-    // They are hints, and a caller that does not read must not make them pile up.
-    if (!this.socket.writableNeedDrain)
+    if (this.isAnswered || this.node?.request.httpVersion !== '1.1') return;
+    if (this.mayInform(this.socket.writableNeedDrain))
       this.socket.write(`HTTP/1.1 ${status} ${statusMessage}\r\n${headerLines(headers)}\r\n`, 'latin1');
   }
 

@@ -172,6 +172,8 @@ class Http2Request extends IncomingRequest {
   inform({ status, headers }: ResponseHead): void {
     const { stream } = this;
     if (stream.headersSent || stream.destroyed || stream.closed) return;
+    // Node does not say whether earlier ones have been read.
+    if (status !== 100 && !this.mayInform(true)) return;
     withHttp2Headers(headers, (fields) => stream.additionalHeaders({ ...fields, ':status': status }));
   }
 

@@ -92,8 +92,7 @@ class LinkRequest extends IncomingRequest implements LinkStreamListener {
   }
 
   inform({ status, statusMessage = '', headers }: ResponseHead): void {
-    // They are hints, and a peer that does not read must not make them pile up.
-    if (!this.isClosed && !this.link.isCongested)
+    if (this.mayInform(this.link.isCongested))
       this.link.sendHead(FRAME.response, this.id, [`${status}`, ` ${statusMessage}`], headers);
   }
 

@@ -8,6 +8,9 @@ import type { Connection } from './connection.js';
 /** What a header's name or value costs beyond its text. */
 const STRING_BYTES = 16;
 
+/** Interim responses are hints, so past these a caller that is not reading gets no more. */
+const MAX_UNREAD_INTERIMS = 16;
+
 /** The call did not reach an app, for certain, so it may be sent again. */
 export class NotDelivered extends Error {}
 
@@ -50,6 +53,7 @@ export interface Caller {
 export abstract class IncomingRequest implements Caller {
   /** The response has left, or the caller has. */
   isClosed = false;
+  private unreadInterims = 0;
   private closeListeners: (() => void)[] = [];
 
   constructor(
@@ -91,6 +95,10 @@ export abstract class IncomingRequest implements Caller {
   /** It will stay open for long, in the budget of subscriptions. */
   becomeSubscription(): void {
     this.headers = [];
+  }
+
+  protected mayInform(isCongested: boolean): boolean {
+    return !this.isClosed && (!isCongested || ++this.unreadInterims <= MAX_UNREAD_INTERIMS);
   }
 
   protected close(): void {

@@ -68,9 +68,10 @@ function requests({ key, request }, way, direct, routed, idempotencyKey) {
     expectedHeaders = without(expectedHeaders, 'expect');
     const hasTrailers = without(request.trailers, 'shardset-.*').length > 0;
     if (direct.isChunked && !hasTrailers) added('content-length', [`${request.body.length}`]);
-    // Where there is no body, a length of 0 says the same as none.
-    if (request.framing === 'none' && routed.length === 0) added('content-length', ['0']);
   }
+  // As since the first release, for apps that read the length of every POST.
+  if (request.framing === 'none' && !/^(GET|HEAD|DELETE|OPTIONS|TRACE)$/.test(request.method))
+    added('content-length', ['0']);
   const pair = messages(direct, routed, expectedHeaders, headers);
   return [
     { ...pair[0], ...expected },
