@@ -64,6 +64,7 @@ function parseJson(text: string): unknown {
 
 /** The framework's own reader keeps a list of chunks, which a body sent bytewise makes huge. */
 async function readJson({ headers }: FastifyRequest, stream: IncomingMessage): Promise<unknown> {
+  if (stream.readableEnded) return undefined;
   const mayFit = Number(headers['content-length'] ?? 0) <= MAX_JSON_BODY_BYTES;
   const body =
     mayFit &&

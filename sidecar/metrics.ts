@@ -1,17 +1,8 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import { REFUSALS } from '../core/fence/admission.js';
 import { SESSION_ENDS } from '../core/sessions/table.js';
+import { CallMetrics } from './call-metrics.js';
 import { cpuCgroupReader, type CpuCgroup } from './cpu-cgroup.js';
-
-const ROUTE_RESULTS = [
-  'session_lost',
-  'answered',
-  'no_owner',
-  'outcome_unknown',
-  'overloaded',
-  'unavailable',
-  'forbidden',
-];
 
 export interface Readings {
   heldShards: number;
@@ -49,16 +40,7 @@ export class SidecarMetrics {
     buckets: [0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1],
     registers: [this.registry],
   });
-  private readonly calls = this.counter(
-    'calls_total',
-    "This pod's proxied calls: answered, or why not.",
-    'kind',
-    'result',
-  );
-  private readonly delivered = this.counter(
-    'delivered_calls_total',
-    "Routed calls handed to this pod's app.",
-  );
+  readonly calls = new CallMetrics(this.registry);
   readonly retries = this.counter('route_retries_total', 'Routed calls that were refused and sent again.');
   readonly sessionsEnded = this.counter(
     'sessions_ended_total',
@@ -71,13 +53,6 @@ export class SidecarMetrics {
     'call',
     'result',
   );
-  private readonly callSeconds = new Histogram({
-    name: 'shardset_sidecar_call_seconds',
-    help: "Time until the head of a proxied call's answer, waits included.",
-    labelNames: ['kind'],
-    buckets: [0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 5, 30],
-    registers: [this.registry],
-  });
 
   constructor(read: () => Readings) {
     // Prometheus sees no increase in a series whose first sample is already 1.
@@ -85,7 +60,6 @@ export class SidecarMetrics {
     for (const result of ['vouched', 'not_vouched']) this.asks.inc({ result }, 0);
     for (const result of ['admitted', 'storage_failed', 'too_many_marks', ...Object.keys(REFUSALS)])
       this.checks.inc({ result }, 0);
-    for (const result of ROUTE_RESULTS) this.calls.inc({ kind: 'route', result }, 0);
     for (const reason of SESSION_ENDS) this.sessionsEnded.inc({ reason }, 0);
     this.gauge('load', "The smoothed load of this pod's shards.", () => read().load);
     this.gauge(
@@ -104,15 +78,6 @@ export class SidecarMetrics {
     );
     this.gauge('app_up', '1 while the app passes its probe, or is not probed.', () => Number(read().appUp));
     this.addCpuMetrics(cpuCgroupReader());
-  }
-
-  countCall(kind: string, result: string, durationMs: number): void {
-    this.callSeconds.observe({ kind }, durationMs / 1000);
-    this.calls.inc({ kind, result });
-  }
-
-  countDelivered(calls: number): void {
-    this.delivered.inc(calls);
   }
 
   /** What cannot be read has no series, since a zero would say that all is well. */

@@ -223,7 +223,7 @@ export class Sidecar {
     });
     serveMapApi(server, sets, membership, routing.peers);
     serveOwnershipApi(server, membership, this.streams, this.drainer);
-    serveLoadApi(server, sets.own, membership, (calls) => this.metrics.countDelivered(calls));
+    serveLoadApi(server, sets.own, membership, (calls) => this.metrics.calls.countDelivered(calls));
     serveFenceApi(server, sets.own, membership, routing.guard, this.metrics);
     serveRunApi(server, this.runs);
     this.servePreStop(server);

@@ -47,6 +47,10 @@ export class FrameEncoder {
   length = 0;
   private frames: { type: number; id: number; text: string; bytes: Buffer }[] = [];
 
+  get count(): number {
+    return this.frames.length;
+  }
+
   add(type: number, id: number, fields: readonly string[], bytes: Buffer): void {
     const text = fields.length === 0 ? '' : `${fields.join('\n')}\n`;
     this.frames.push({ type, id, text, bytes });

@@ -48,11 +48,21 @@ const HOP_BY_HOP = new Set([
 /** Names and values in turn, as in Node's `rawHeaders`. */
 export type RawHeaders = string[];
 
+const LOWER_CASE_BIT = 0x20;
+
+/** Most names of the same length differ in their first letter, which is cheaper to see. */
+function isNamed(name: string, lowerCaseName: string): boolean {
+  return (
+    (name.charCodeAt(0) | LOWER_CASE_BIT) === lowerCaseName.charCodeAt(0) &&
+    name.toLowerCase() === lowerCaseName
+  );
+}
+
 export function headerValue(raw: RawHeaders, lowerCaseName: string): string | undefined {
   let value: string | undefined;
   for (let index = 0; index < raw.length; index += 2) {
     const name = raw[index];
-    if (name?.length !== lowerCaseName.length || name.toLowerCase() !== lowerCaseName) continue;
+    if (name?.length !== lowerCaseName.length || !isNamed(name, lowerCaseName)) continue;
     value = value === undefined ? raw[index + 1] : `${value}, ${raw[index + 1]}`;
   }
   return value;

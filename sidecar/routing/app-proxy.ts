@@ -95,7 +95,11 @@ export class AppProxy implements RequestHandler {
       request.respond(problemResponse(problem));
     }
     // A batch of messages counts as the routed call that it stands for.
-    metrics.countCall(target.kind === 'member' ? 'route' : target.kind, result, monotonicMs() - startedAtMs);
+    metrics.calls.count(
+      target.kind === 'member' ? 'route' : target.kind,
+      result,
+      monotonicMs() - startedAtMs,
+    );
   }
 
   private send(call: Call, { kind, segment }: Target): Promise<HttpResponse> {

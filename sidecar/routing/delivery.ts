@@ -133,7 +133,7 @@ export class Delivery {
     const { key, shard, session } = target;
     const inFlight = this.options.inFlight.admit(membership, shard, key, call, session !== undefined);
     try {
-      if (call.nested?.kind !== 'probe') metrics.countDelivered(1);
+      if (call.nested?.kind !== 'probe') metrics.calls.countDelivered(1);
       const { stamp, epoch } = inFlight.admission;
       const identity = [
         'Shardset-Key',

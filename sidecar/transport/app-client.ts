@@ -18,13 +18,11 @@ export class AppClient {
     this.transports = new Map(app.hosts.map((host) => [host, at(host)]));
   }
 
-  async send(request: OutgoingRequest, isGrpc = false): Promise<HttpResponse> {
+  send(request: OutgoingRequest, isGrpc = false): Promise<HttpResponse> {
     const { app } = this;
     const protocol = isGrpc || (app.protocol === 'h2c' && !request.isUpgrade) ? 'http2' : 'http1';
     const first = app.host;
-    try {
-      return await this.sendTo(first, protocol, request);
-    } catch (error) {
+    return this.sendTo(first, protocol, request).catch(async (error: unknown) => {
       for (const host of error instanceof Unreachable ? app.hosts : []) {
         if (host === first) continue;
         const response = await this.sendTo(host, protocol, request).catch((next: unknown) => {
@@ -35,7 +33,7 @@ export class AppClient {
         return response;
       }
       throw error;
-    }
+    });
   }
 
   destroy(): void {

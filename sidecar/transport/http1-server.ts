@@ -56,8 +56,10 @@ function pairsOf(raw: RawHeaders): [string, string][] {
   );
 }
 
-function lengthOf({ headers }: IncomingMessage): number | undefined {
-  return headers['transfer-encoding'] === undefined ? Number(headers['content-length'] ?? 0) : undefined;
+/** From the raw headers, since Node builds its object of them only when that is asked for. */
+function lengthOf(headers: RawHeaders): number | undefined {
+  if (headerValue(headers, 'transfer-encoding') !== undefined) return undefined;
+  return Number(headerValue(headers, 'content-length') ?? 0);
 }
 
 /** A request that Node's HTTP/1.1 server has read. */
@@ -75,7 +77,7 @@ export class Http1Request extends IncomingRequest {
     connection: Connection,
   ) {
     const { method = 'GET', url = '', rawHeaders } = request;
-    super(method, url, rawHeaders, 'http1', isUpgrade, isUpgrade ? 0 : lengthOf(request), connection);
+    super(method, url, rawHeaders, 'http1', isUpgrade, isUpgrade ? 0 : lengthOf(rawHeaders), connection);
     this.socket = request.socket;
     this.node = { request, response };
     (isUpgrade ? this.socket : response).on('close', this.onClosed.bind(this));
@@ -92,7 +94,7 @@ export class Http1Request extends IncomingRequest {
     if (readable.destroyed || socket.destroyed) body.fail(CALLER_LEFT);
     if (isUpgrade || !node) return watchSocket(socket, body);
     const { request, response } = node;
-    const awaitsContinue = (request.headers.expect ?? request.headers[HEADER.awaitsContinue]) !== undefined;
+    const awaitsContinue = (this.header('expect') ?? this.header(HEADER.awaitsContinue)) !== undefined;
     if (awaitsContinue && !response.headersSent && request.httpVersion !== '1.0') response.writeContinue();
     // Once the response has left, Node no longer tells the request that its connection has closed.
     const onClose = (): void => body.fail(CALLER_LEFT);

@@ -133,7 +133,7 @@ class LinkRequest extends IncomingRequest implements LinkStreamListener {
 
   private track(): void {
     const { stream } = this;
-    if (this.untrack || !this.link.streams.has(this.id)) return;
+    if (this.untrack || !this.link.streams.get(this.id)) return;
     this.untrack = this.connection.track({
       get stalledBytes() {
         return stream.stalledBytes;

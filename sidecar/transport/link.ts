@@ -8,6 +8,7 @@ import {
   NO_FIELDS,
   type Frame,
 } from '../../core/http/link-frames.js';
+import { IdTable } from '../../core/id-table.js';
 import type { RawHeaders } from '../../core/routing/headers.js';
 import { together } from '../../runtime/together.js';
 import type { WholeBody } from './messages.js';
@@ -15,6 +16,8 @@ import { SMALL_WRITE_BYTES } from './streams.js';
 
 /** Bodies add no more than this to one write, so a short answer is never far behind a long one. */
 const MAX_BATCH_BYTES = 256 * 1024;
+/** More would leave the peer idle while this sidecar reads on: a fifth fewer calls a second. */
+const MAX_BATCH_FRAMES = 24;
 /** How much of a body may be on its way or unread. A response has the first window without asking. */
 const FIRST_WINDOW_BYTES = 64 * 1024;
 const MAX_WINDOW_BYTES = 512 * 1024;
@@ -52,15 +55,15 @@ export function readHead({ fields, bytes }: Frame): {
 }
 
 /**
- * One connection between two sidecars, which carries many requests at once. All frames of one turn of the
- * event loop leave in one write. Both ends always read, and each body has a window of its own.
+ * One connection between two sidecars, which carries many requests at once. The frames of one turn of the
+ * event loop leave together. Both ends always read, and each body has a window of its own.
  */
 export class Link implements BodySink {
   readonly output = new BodyStream({
     resume: () => this.resumeBlocked(),
     cancel: () => this.close('the connection was closed'),
   });
-  readonly streams = new Map<number, LinkStream>();
+  readonly streams = new IdTable<LinkStream>();
   /** Those with bytes and credit that wait for their turn, in order. */
   readonly blocked = new Set<LinkStream>();
   isClosed = false;
@@ -70,9 +73,7 @@ export class Link implements BodySink {
   private readonly decoder = new FrameDecoder((frame) => this.onFrame(frame));
   private input: BodyStream | undefined;
   private readonly flush = (): void => {
-    if (this.isClosed || this.encoder.length === 0) return;
-    this.writes++;
-    this.output.push(this.encoder.take());
+    this.writeOut();
     this.resumeBlocked();
   };
 
@@ -107,6 +108,7 @@ export class Link implements BodySink {
     const trailers = (fits && whole.trailers) || NO_FIELDS;
     const fields = [fits ? `${trailers.length}` : STREAMED, head[0], head[1]].concat(headers, trailers);
     this.send(type, id, fields, fits ? whole.body : NO_BYTES);
+    if (this.encoder.count >= MAX_BATCH_FRAMES) this.writeOut();
     return fits;
   }
 
@@ -116,7 +118,7 @@ export class Link implements BodySink {
     this.isClosed = true;
     this.output.end();
     this.input?.cancel();
-    for (const stream of [...this.streams.values()]) stream.onLinkClosed(reason);
+    for (const stream of this.streams.items) stream.onLinkClosed(reason);
   }
 
   /** Sends what is gathered first. */
@@ -140,6 +142,12 @@ export class Link implements BodySink {
 
   fail(reason: string): void {
     this.close(reason);
+  }
+
+  private writeOut(): void {
+    if (this.isClosed || this.encoder.length === 0) return;
+    this.writes++;
+    this.output.push(this.encoder.take());
   }
 
   private onFrame(frame: Frame): void {
@@ -186,10 +194,10 @@ export class LinkStream implements BodySink, BodySource {
 
   constructor(
     private readonly link: Link,
-    private readonly id: number,
+    readonly id: number,
     private readonly listener: LinkStreamListener,
   ) {
-    link.streams.set(id, this);
+    link.streams.add(this);
   }
 
   get stalledBytes(): number {

@@ -95,6 +95,8 @@ export function createProxyServer(
     ...options,
     IncomingMessage: requestClassFor(handler),
     requestTimeout: 0,
+    // Since Node 24.12, a request with no body can skip its stream's events.
+    optimizeEmptyRequests: true,
     // Node's own refusal would bypass the limit on pipelining.
     requireHostHeader: false,
     headersTimeout: ARRIVAL_TIMEOUT_MS,

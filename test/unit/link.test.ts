@@ -79,16 +79,16 @@ test('any mix of calls, whole and streamed, echoed or given up at any turn, ends
   return fc.assert(property, { numRuns: numRuns / 10 });
 });
 
-test('requests of one turn leave in one write, and a body that nobody reads holds up only its own writer', async () => {
+test('requests of one turn leave together, and a body that nobody reads holds up only its own writer', async () => {
   const stalled = endless();
   const { client } = await linked((request) =>
     request.respond(ok(request.url === '/stalled' ? stalled : Buffer.from('x'))),
   );
   await client.send(post('/stalled'));
   const writesBefore = client.link.writes;
-  const responses = await Promise.all(Array.from({ length: 100 }, () => client.send(post('/'))));
+  const responses = await Promise.all(Array.from({ length: 20 }, () => client.send(post('/'))));
   expect([responses.map(({ body }) => body).join(''), client.link.writes - writesBefore]).toEqual([
-    'x'.repeat(100),
+    'x'.repeat(20),
     1,
   ]);
   expect(stalled.receivedBytes).toBeLessThan(100_000);
