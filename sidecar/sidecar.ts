@@ -1,4 +1,5 @@
 import type { Server as TlsServer } from 'node:https';
+import { setFlagsFromString } from 'node:v8';
 import type { FastifyInstance } from 'fastify';
 import type { ProbeResult } from '../core/member/app-link.js';
 import { leaseOwnersFrom } from '../core/member/lease-owners.js';
@@ -61,6 +62,15 @@ export interface SidecarOptions {
   dataDir: string;
   maxMarks: number;
   log: Logger;
+}
+
+/**
+ * A collection in the middle of a burst finds all its calls alive, and V8 would from then on make calls in the old
+ * heap, which nearly halves the throughput. NODE_OPTIONS does not take this flag, and set any earlier it would
+ * void the compiled code that Node starts from.
+ */
+function keepCallsInYoungHeap(): void {
+  setFlagsFromString('--no-allocation-site-pretenuring');
 }
 
 /** Puts a sidecar together. */
@@ -185,6 +195,7 @@ export class Sidecar {
       this.identity.address = hostPort(podIp, peerPort);
       const port = await listen(appServer, '127.0.0.1', this.options.port);
       log.info({ set: sets.own.name, pod: podName, port, peerPort, proxyOnly }, 'listening');
+      keepCallsInYoungHeap();
       await probe?.probe();
       const greeters = sets.all
         .filter((set) => proxyOnly || set !== sets.own)
