@@ -3,6 +3,7 @@ import { Socket } from 'node:net';
 import { Writable } from 'node:stream';
 import { BodyStream, NO_BYTES } from '../../core/http/body-stream.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
+import { SMALL_BODY_BYTES } from '../../core/limits.js';
 import {
   HEADER,
   headerLines,
@@ -67,6 +68,7 @@ export class Http1Request extends IncomingRequest {
   private readonly socket: Socket;
   /** Until an upgrade. */
   private node: { request: IncomingMessage; response: ServerResponse } | undefined;
+  private whole: WholeBody | undefined;
   private download: BodyStream | undefined;
   private isAnswered = false;
 
@@ -84,7 +86,13 @@ export class Http1Request extends IncomingRequest {
   }
 
   wholeBody(): WholeBody | undefined {
-    return this.length === 0 ? NO_BODY : undefined;
+    const { length, node } = this;
+    if (length === 0) return NO_BODY;
+    if (!this.whole && node && node.request.readableLength === length && length <= SMALL_BODY_BYTES) {
+      this.whole = { body: node.request.read() as Buffer, trailers: undefined };
+      node.request.resume();
+    }
+    return this.whole;
   }
 
   openBody(): BodyStream {

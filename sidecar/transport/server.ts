@@ -112,8 +112,13 @@ export function createProxyServer(
   if (acceptsHttp2) acceptHttp2Too(server, serveHttp1, () => http2Acceptor(handler, framework));
 
   const serve: Serve = (request, response, connection) => {
-    if (handler.handles(request.url ?? '', request.rawHeaders))
-      return handler.handle(new Http1Request(request, response, false, connection));
+    if (handler.handles(request.url ?? '', request.rawHeaders)) {
+      const incoming = new Http1Request(request, response, false, connection);
+      // By then Node has parsed a body that came with its head, and it can be taken with no stream.
+      return incoming.length
+        ? process.nextTick(() => incoming.isClosed || handler.handle(incoming))
+        : handler.handle(incoming);
+    }
     if (request.headers.expect !== undefined) response.writeContinue();
     if (request.method !== 'GET') {
       const timer = setTimeout(() => request.complete || request.destroy(), ARRIVAL_TIMEOUT_MS);
