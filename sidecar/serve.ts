@@ -2,7 +2,7 @@ import type { Static, TSchema } from '@sinclair/typebox';
 import type { FastifyInstance, FastifyReply } from 'fastify';
 import { percentDecoded } from '../core/routing/paths.js';
 import { validated } from '../core/validate.js';
-import { together } from '../runtime/together.js';
+import { batchWrite } from '../runtime/batch.js';
 import type { Operation } from './api-schema.js';
 
 type Part<O, Name extends string> = O extends Record<Name, infer S extends TSchema> ? Static<S> : undefined;
@@ -28,7 +28,7 @@ export function serve<O extends Operation>(
         body: body && validated(body, request.body ?? {}, 'body'),
       };
       const send = (answer: Answer<O>): void =>
-        void (answer === reply || together(() => void reply.send(answer)));
+        void (answer === reply || batchWrite(() => void reply.send(answer)));
       const answer = handle(input as Input<O>, reply);
       // The framework waits for a reply that is returned, and would take `undefined` for the answer.
       if (answer instanceof Promise) return answer.then((result: Answer<O>) => (send(result), reply));

@@ -11,7 +11,7 @@ import {
   type RawHeaders,
 } from '../../core/routing/headers.js';
 import { monotonicMs } from '../../runtime/clock.js';
-import { together } from '../../runtime/together.js';
+import { batchWrite } from '../../runtime/batch.js';
 import { CONNECT_TIMEOUT_MS, Exchanges, type Exchange } from './exchange.js';
 import {
   Unreachable,
@@ -188,7 +188,7 @@ class RoundTrip implements BodySink, BodySource {
   }
 
   start(): void {
-    if (this.pooled.isConnected) together(() => this.sendHead());
+    if (this.pooled.isConnected) batchWrite(() => this.sendHead());
   }
 
   abort(reason: string): void {

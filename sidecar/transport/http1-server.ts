@@ -12,7 +12,7 @@ import {
   withoutHeader,
   type RawHeaders,
 } from '../../core/routing/headers.js';
-import { together } from '../../runtime/together.js';
+import { batchWrite } from '../../runtime/batch.js';
 import type { Connection } from './connection.js';
 import { discard, IncomingRequest, NO_BODY, type HttpResponse, type WholeBody } from './messages.js';
 import { destroyLater, endAndLinger, readFrom, SMALL_WRITE_BYTES, writeTo } from './streams.js';
@@ -123,7 +123,7 @@ export class Http1Request extends IncomingRequest {
   respond(response: HttpResponse): void {
     this.isAnswered = true;
     if (response.body instanceof BodyStream) this.write(response);
-    else together(() => this.write(response));
+    else batchWrite(() => this.write(response));
   }
 
   destroy(): void {

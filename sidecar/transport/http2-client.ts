@@ -5,7 +5,7 @@ import { BodyStream, type BodySink } from '../../core/http/body-stream.js';
 import { MAX_FORWARDED_HEADER_BYTES, SMALL_BODY_BYTES } from '../../core/limits.js';
 import { passedTrailers, type RawHeaders } from '../../core/routing/headers.js';
 import { hostPort } from '../../runtime/net.js';
-import { together } from '../../runtime/together.js';
+import { afterReads } from '../../runtime/batch.js';
 import { CONNECT_TIMEOUT_MS, Exchanges, type Exchange } from './exchange.js';
 import {
   CONNECTION_WINDOW_BYTES,
@@ -240,7 +240,7 @@ class RoundTrip implements BodySink {
       if (stream.closed || !(this.upload ?? this.exchange.request.whole)) stream.destroy();
     });
     // By then a short body has come too, and the response can be passed on whole.
-    together(() => {
+    afterReads(() => {
       const rest = body.whole() ?? { body, trailers: undefined };
       this.exchange.answer({ status, statusMessage: undefined, headers: fromHttp2(raw), ...rest });
     });

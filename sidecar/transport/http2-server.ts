@@ -16,7 +16,7 @@ import { ARRIVAL_TIMEOUT_MS, MAX_HEADER_BYTES, MAX_JSON_BODY_BYTES } from '../..
 import { HTTP2_RESETS, MAX_HTTP2_STREAMS } from '../../core/routing/capacity.js';
 import { HEADER, headerValue, passedTrailers, type RawHeaders } from '../../core/routing/headers.js';
 import { monotonicMs } from '../../runtime/clock.js';
-import { together } from '../../runtime/together.js';
+import { afterReads } from '../../runtime/batch.js';
 import { KEEP_ALIVE_MS, REQUEST_BYTES, type Connection } from './connection.js';
 import {
   CONNECTION_WINDOW_BYTES,
@@ -68,7 +68,7 @@ export function http2Acceptor(
           return serveApi(stream, fields, raw, connection, framework);
         const request = new Http2Request(method, url, headers, stream, connection);
         // By then a short body has come too, and the call can be sent whole.
-        together(() => request.isClosed || handler.handle(request));
+        afterReads(() => request.isClosed || handler.handle(request));
       },
     );
   };

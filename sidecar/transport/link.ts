@@ -10,7 +10,7 @@ import {
 } from '../../core/http/link-frames.js';
 import { IdTable } from '../../core/id-table.js';
 import type { RawHeaders } from '../../core/routing/headers.js';
-import { together } from '../../runtime/together.js';
+import { batchWrite } from '../../runtime/batch.js';
 import type { WholeBody } from './messages.js';
 import { SMALL_WRITE_BYTES } from './streams.js';
 
@@ -90,7 +90,7 @@ export class Link implements BodySink {
 
   send(type: number, id: number, fields: readonly string[] = NO_FIELDS, bytes: Buffer = NO_BYTES): void {
     if (this.isClosed) return;
-    if (this.encoder.length === 0) together(this.flush);
+    if (this.encoder.length === 0) batchWrite(this.flush);
     this.encoder.add(type, id, fields, bytes);
   }
 

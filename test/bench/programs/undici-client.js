@@ -1,6 +1,6 @@
 // Takes the place of dist/sidecar/transport/http1-client.js, for whole bodies only. Its writes are batched as ours are.
 import { Pool } from 'undici';
-import { together } from '../../runtime/together.js';
+import { batchWrite } from '../../runtime/batch.js';
 import { Exchanges } from './exchange.js';
 
 export class Http1Client {
@@ -11,7 +11,7 @@ export class Http1Client {
   }
 
   send(request) {
-    return this.exchanges.begin(request, (exchange) => together(() => this.start(exchange)));
+    return this.exchanges.begin(request, (exchange) => batchWrite(() => this.start(exchange)));
   }
 
   start(exchange) {

@@ -45,6 +45,6 @@ export const copyRequestPath = await copier('request path', {
     ...['app-client', 'exchange', 'http1-server', 'messages'].map((name) => `sidecar/transport/${name}`),
     ...['map', 'ownership', 'load', 'fence'].map((name) => `sidecar/${name}-api`),
   ],
-  isCopied: /^(sidecar\/(routing\/|transport\/|peers\/|\w+-api$|serve$)|runtime\/together$)/,
+  isCopied: /^(sidecar\/(routing\/|transport\/|peers\/|\w+-api$|serve$)|runtime\/batch$)/,
   replaced: ['sidecar/transport/http1-client'],
 });
