@@ -1,13 +1,14 @@
 // Takes the place of dist/sidecar/transport/http1-client.js, for whole bodies only. Its writes are batched as ours are.
 import { Pool } from 'undici';
 import { batchWrite } from '../../runtime/batch.js';
+import { hostPort } from '../../runtime/net.js';
 import { Exchanges } from './exchange.js';
 
 export class Http1Client {
   exchanges = new Exchanges();
 
   constructor({ host, port }) {
-    this.pool = new Pool(`http://${host}:${port}`, { headersTimeout: 0, bodyTimeout: 0 });
+    this.pool = new Pool(`http://${hostPort(host, port)}`, { headersTimeout: 0, bodyTimeout: 0 });
   }
 
   send(request) {
