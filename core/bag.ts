@@ -1,6 +1,22 @@
+/** An item's place in a Bag. */
+export class Slot<T> {
+  constructor(
+    readonly item: T,
+    private readonly slots: Slot<T>[],
+    private index: number,
+  ) {}
+
+  /** Takes the item out. Another call does nothing. */
+  leave(): void {
+    const { slots } = this;
+    const last = slots[this.index] === this ? slots.pop() : undefined;
+    if (last && last !== this) slots[(last.index = this.index)] = last;
+  }
+}
+
 /** For members that come and go with each call. A Set would keep making tables that outlive the young heap. */
 export class Bag<T> {
-  private readonly slots: { item: T; index: number }[] = [];
+  private readonly slots: Slot<T>[] = [];
 
   get size(): number {
     return this.slots.length;
@@ -13,11 +29,14 @@ export class Bag<T> {
 
   /** Returns the function that takes it out again. */
   add(item: T): () => void {
-    const slot = { item, index: this.slots.length };
+    const slot = this.place(item);
+    return slot.leave.bind(slot);
+  }
+
+  /** The same with no function to keep, for items that are many and stay long. */
+  place(item: T): Slot<T> {
+    const slot = new Slot(item, this.slots, this.slots.length);
     this.slots.push(slot);
-    return () => {
-      const last = this.slots[slot.index] === slot ? this.slots.pop() : undefined;
-      if (last && last !== slot) this.slots[(last.index = slot.index)] = last;
-    };
+    return slot;
   }
 }

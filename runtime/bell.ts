@@ -5,7 +5,7 @@ export class Bell {
   private readonly sleepers = new Set<() => void>();
 
   ring(): void {
-    for (const wake of [...this.sleepers]) wake();
+    if (this.sleepers.size > 0) for (const wake of [...this.sleepers]) wake();
   }
 
   sleepUntil(deadlineMs: number, signal?: AbortSignal): Promise<void> {

@@ -52,14 +52,17 @@ export class AppTraffic {
 
   private readonly onSocket = (message: unknown): void => {
     const { socket } = message as { socket: Socket };
-    const openedAtMs = monotonicMs();
-    socket.once('connect', () => {
-      if (socket.remotePort !== this.app.port || !this.app.hosts.includes(socket.remoteAddress ?? '')) return;
-      this.sockets.set(socket, { openedAtMs, bytesRead: 0 });
-      socket.once('close', () => {
-        this.look(socket);
-        this.sockets.delete(socket);
-      });
-    });
+    socket.once('connect', this.onConnected.bind(this, socket, monotonicMs()));
   };
+
+  private onConnected(socket: Socket, openedAtMs: number): void {
+    if (socket.remotePort !== this.app.port || !this.app.hosts.includes(socket.remoteAddress ?? '')) return;
+    this.sockets.set(socket, { openedAtMs, bytesRead: 0 });
+    socket.on('close', this.onClosed.bind(this, socket));
+  }
+
+  private onClosed(socket: Socket): void {
+    this.look(socket);
+    this.sockets.delete(socket);
+  }
 }

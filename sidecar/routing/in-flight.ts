@@ -1,4 +1,4 @@
-import { Bag } from '../../core/bag.js';
+import { Bag, type Slot } from '../../core/bag.js';
 import { Problem } from '../../core/errors.js';
 import { BodyStream } from '../../core/http/body-stream.js';
 import type { LossReason } from '../../core/member/holdings.js';
@@ -22,7 +22,7 @@ export class InFlightCall {
   private state: 'unanswered' | 'sized' | 'streamed' = 'unanswered';
   private streamWait: StreamWait | undefined;
   private timer: NodeJS.Timeout | undefined;
-  private readonly leave: () => void;
+  private readonly slot: Slot<InFlightCall>;
 
   constructor(
     readonly call: Call,
@@ -30,7 +30,7 @@ export class InFlightCall {
     readonly admission: Admission,
     others: Bag<InFlightCall>,
   ) {
-    this.leave = others.add(this);
+    this.slot = others.place(this);
   }
 
   /** It stays in flight until the app has sent all of the response. */
@@ -68,7 +68,7 @@ export class InFlightCall {
 
   end(): void {
     clearTimeout(this.timer);
-    this.leave();
+    this.slot.leave();
     this.admission.end(monotonicMs());
   }
 }

@@ -107,10 +107,12 @@ export class PeerProxy implements RequestHandler {
     request.admit();
     const link = acceptLink(request, [HEADER.podUid, this.options.podUid], this);
     this.links.add(link);
-    request.onClose(() => {
-      this.links.delete(link);
-      this.linkClosed.ring();
-    });
+    request.listener = {
+      onClosed: () => {
+        this.links.delete(link);
+        this.linkClosed.ring();
+      },
+    };
   }
 
   /** Returns a promise only if the caller is no member, so that its token must be checked. */

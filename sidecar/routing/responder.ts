@@ -1,4 +1,4 @@
-import { Bag } from '../../core/bag.js';
+import { Bag, type Slot } from '../../core/bag.js';
 import { Problem } from '../../core/errors.js';
 import { Bell } from '../../runtime/bell.js';
 import { asProblem, PROBLEM_TYPE } from '../../runtime/http.js';
@@ -20,6 +20,19 @@ export function problemResponse({ body }: Problem): HttpResponse {
   return { status: body.status, statusMessage: undefined, headers, body: json, trailers: undefined };
 }
 
+class OpenCall {
+  constructor(
+    private readonly slot: Slot<Call>,
+    private readonly closed: Bell,
+  ) {}
+
+  onClosed(): void {
+    this.slot.leave();
+    this.slot.item.onClosed();
+    this.closed.ring();
+  }
+}
+
 /** Makes each proxied request a call, turns its outcome into a response, and knows which calls are open. */
 export class Responder {
   /** Set once the sidecar is about to exit. */
@@ -35,12 +48,7 @@ export class Responder {
   /** Throws if the request's headers make no sense. */
   open(request: IncomingRequest, path: string, isGrpc: boolean): Call {
     const call = new Call(request, path, isGrpc, this.limits);
-    const leave = this.calls.add(call);
-    request.onClose(() => {
-      leave();
-      call.onClosed();
-      if (this.isFinishing) this.idle.ring();
-    });
+    request.listener = new OpenCall(this.calls.place(call), this.idle);
     return call;
   }
 

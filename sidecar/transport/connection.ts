@@ -4,7 +4,7 @@ import type { Problem } from '../../core/errors.js';
 import type { BodyStream } from '../../core/http/body-stream.js';
 import { MAX_FORWARDED_HEADER_BYTES, MAX_JSON_BODY_BYTES, SMALL_BODY_BYTES } from '../../core/limits.js';
 import { endWithProblem } from '../../runtime/http.js';
-import { headBytes } from './messages.js';
+import { headBytes, type IncomingRequest } from './messages.js';
 import type { Port } from './port.js';
 
 /** The objects of a parsed request, apart from its text. */
@@ -26,7 +26,8 @@ export class Connection implements Holder {
   role: 'other' | 'caller' | 'subscriber' = 'other';
   /** Requests that wait for the answer before theirs. */
   pipelined: Set<IncomingMessage> | undefined;
-  /** The bodies of its HTTP/1.1 request, if they are streamed. */
+  /** Its proxied HTTP/1.1 request, and that one's bodies if they are streamed. */
+  request: IncomingRequest | undefined;
   upload: BodyStream | undefined;
   download: BodyStream | undefined;
   /** Open HTTP/2 streams. */
@@ -57,15 +58,23 @@ export class Connection implements Holder {
   }
 
   begin(response: ServerResponse): void {
+    // Node may begin a pipelined request before it has closed the last response.
+    if (this.response) this.end(this.response);
     this.response = response;
-    this.upload = this.download = undefined;
   }
 
   end(response: ServerResponse): void {
     if (this.response !== response) return;
-    this.response = this.download = undefined;
+    this.response = undefined;
+    this.closeRequest();
     this.readBeforeRequest = this.socket.bytesRead;
     if (this.role === 'subscriber') this.port.countAsCaller(this);
+  }
+
+  onClosed(): void {
+    this.port.forget(this);
+    this.upload?.fail('the caller has left');
+    this.closeRequest();
   }
 
   onUpgraded(): void {
@@ -103,6 +112,15 @@ export class Connection implements Holder {
       !response || !(this.role !== 'other' || response.req.complete || response.headersSent);
     if (this.speaksHttp1 && isUntouched) endWithProblem(socket, problem);
     socket.destroy();
+  }
+
+  /** An upload may go on after its response, and Node would not tell it if the connection closed then. */
+  private closeRequest(): void {
+    const { request, download } = this;
+    this.request = this.download = undefined;
+    if (this.upload?.isClosed) this.upload = undefined;
+    download?.cancel();
+    request?.close();
   }
 
   private unfinishedBytes(): number {

@@ -1,4 +1,4 @@
-import { Bag } from '../../core/bag.js';
+import { Bag, type Slot } from '../../core/bag.js';
 import { Problem } from '../../core/errors.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import { NotDelivered, outcomeUnknown, type HttpResponse, type OutgoingRequest } from './messages.js';
@@ -13,7 +13,7 @@ export class Exchange {
   isSent = false;
   private silentSinceMs = monotonicMs();
   private readonly cancel = (): void => this.onCancelled();
-  private readonly leave: () => void;
+  private readonly slot: Slot<Exchange>;
   private isSettled = false;
 
   constructor(
@@ -22,7 +22,7 @@ export class Exchange {
     private readonly reject: (error: Error) => void,
     waiting: Bag<Exchange>,
   ) {
-    this.leave = waiting.add(this);
+    this.slot = waiting.place(this);
     for (const each of request.cancels) each.listen(this.cancel);
   }
 
@@ -60,7 +60,7 @@ export class Exchange {
 
   private settle(): boolean {
     if (this.isSettled) return false;
-    this.leave();
+    this.slot.leave();
     for (const each of this.request.cancels) each.stopListening(this.cancel);
     return (this.isSettled = true);
   }

@@ -100,6 +100,36 @@ export class Http1Client implements Transport {
   }
 }
 
+/** Each WebSocket has a socket here, so they share their listeners. */
+const pooledSockets = new WeakMap<Socket, PooledSocket>();
+
+function onConnected(this: Socket): void {
+  const pooled = pooledSockets.get(this);
+  if (!pooled) return;
+  pooled.isConnected = true;
+  pooled.deadlineMs = Infinity;
+  pooled.roundTrip?.start();
+}
+
+function onDrain(this: Socket): void {
+  pooledSockets.get(this)?.roundTrip?.onDrain();
+}
+
+function onError(this: Socket, error: Error): void {
+  pooledSockets.get(this)?.close(messageOf(error));
+}
+
+function onEnd(this: Socket): void {
+  pooledSockets.get(this)?.roundTrip?.onEnd();
+  pooledSockets.get(this)?.close('the connection was closed');
+}
+
+function onClose(this: Socket): void {
+  const pooled = pooledSockets.get(this);
+  pooled?.close('the connection was closed');
+  pooled?.client.forget(pooled);
+}
+
 /** One connection, with none of a Node stream's cost for each read. */
 class PooledSocket {
   readonly socket: Socket;
@@ -113,32 +143,24 @@ class PooledSocket {
     public deadlineMs: number,
   ) {
     const { host, port, tls } = client.options;
-    const callback = (length: number): boolean => {
-      // Nothing was asked, so whatever this is must never pass for an answer.
-      if (!this.roundTrip) this.socket.destroy();
-      this.roundTrip?.onData(length);
-      return true;
-    };
-    const options = { host, port, onread: { buffer: READ_BUFFER, callback } };
+    const options = { host, port, onread: { buffer: READ_BUFFER, callback: this.onRead.bind(this) } };
     const secure = tls?.();
     this.socket = (secure ? connectTls({ ...secure, ...options }) : connect(options))
       .setNoDelay()
       .setKeepAlive(true, 1000)
-      .once(secure ? 'secureConnect' : 'connect', () => {
-        this.isConnected = true;
-        this.deadlineMs = Infinity;
-        this.roundTrip?.start();
-      })
-      .on('drain', () => this.roundTrip?.onDrain())
-      .on('error', (error) => this.close(messageOf(error)))
-      .on('end', () => {
-        this.roundTrip?.onEnd();
-        this.close('the connection was closed');
-      })
-      .on('close', () => {
-        this.close('the connection was closed');
-        client.forget(this);
-      });
+      .on(secure ? 'secureConnect' : 'connect', onConnected)
+      .on('drain', onDrain)
+      .on('error', onError)
+      .on('end', onEnd)
+      .on('close', onClose);
+    pooledSockets.set(this.socket, this);
+  }
+
+  private onRead(length: number): boolean {
+    // Nothing was asked, so whatever this is must never pass for an answer.
+    if (!this.roundTrip) this.socket.destroy();
+    this.roundTrip?.onData(length);
+    return true;
   }
 
   close(reason: string): void {

@@ -16,9 +16,9 @@ import { batchWrite } from '../../runtime/batch.js';
 import type { Connection } from './connection.js';
 import { discard, IncomingRequest, NO_BODY, type HttpResponse, type WholeBody } from './messages.js';
 import { destroyLater, endAndLinger, readFrom, SMALL_WRITE_BYTES, writeTo } from './streams.js';
+import { UpgradedSocket } from './upgraded-socket.js';
 
 const ABOVE_ASCII = /[\x80-\xff]/;
-const CALLER_LEFT = 'the caller has left';
 
 let decodesDisposition: boolean | undefined;
 
@@ -68,8 +68,8 @@ export class Http1Request extends IncomingRequest {
   private readonly socket: Socket;
   /** Until an upgrade. */
   private node: { request: IncomingMessage; response: ServerResponse } | undefined;
+  private readonly upgraded: UpgradedSocket | undefined;
   private whole: WholeBody | undefined;
-  private download: BodyStream | undefined;
   private isAnswered = false;
 
   constructor(
@@ -82,7 +82,8 @@ export class Http1Request extends IncomingRequest {
     super(method, url, rawHeaders, 'http1', isUpgrade, isUpgrade ? 0 : lengthOf(rawHeaders), connection);
     this.socket = request.socket;
     this.node = { request, response };
-    (isUpgrade ? this.socket : response).on('close', this.onClosed.bind(this));
+    if (isUpgrade) this.upgraded = new UpgradedSocket(connection);
+    connection.request = this;
   }
 
   wholeBody(): WholeBody | undefined {
@@ -96,21 +97,14 @@ export class Http1Request extends IncomingRequest {
   }
 
   openBody(): BodyStream {
-    const { node, socket, isUpgrade } = this;
-    const readable = isUpgrade || !node ? socket : node.request;
-    const body = (this.connection.upload = readFrom(readable));
-    if (readable.destroyed || socket.destroyed) body.fail(CALLER_LEFT);
-    if (isUpgrade || !node) return watchSocket(socket, body);
+    const { node, socket, upgraded } = this;
+    if (upgraded || !node) return upgraded?.read() ?? BodyStream.of(NO_BYTES);
     const { request, response } = node;
+    const body = (this.connection.upload = readFrom(request));
+    if (request.destroyed || socket.destroyed) body.fail('the caller has left');
     const awaitsContinue = (this.header('expect') ?? this.header(HEADER.awaitsContinue)) !== undefined;
     if (awaitsContinue && !response.headersSent && request.httpVersion !== '1.0') response.writeContinue();
-    // Once the response has left, Node no longer tells the request that its connection has closed.
-    const onClose = (): void => body.fail(CALLER_LEFT);
-    socket.on('close', onClose);
-    request.on('end', () => {
-      socket.off('close', onClose);
-      body.end(passedTrailers(request.rawTrailers));
-    });
+    request.on('end', () => body.end(passedTrailers(request.rawTrailers)));
     return body;
   }
 
@@ -139,18 +133,21 @@ export class Http1Request extends IncomingRequest {
     this.connection.becomeSubscription();
   }
 
-  private onClosed(): void {
-    this.download?.cancel();
-    this.close();
-  }
-
   private write(answer: HttpResponse): void {
     const { node, socket } = this;
     if (!node || this.isClosed || socket.destroyed) return discard(answer);
     const { request, response } = node;
     const { status, statusMessage, body, trailers } = answer;
-    if (body instanceof BodyStream) this.connection.download = this.download = body;
-    if (status === 101 && body instanceof BodyStream) return this.upgrade(response, answer, body);
+    if (body instanceof BodyStream) this.connection.download = body;
+    if (status === 101 && this.upgraded && body instanceof BodyStream) {
+      // An idle WebSocket should keep nothing of its handshake.
+      response.detachSocket(socket);
+      this.node = undefined;
+      return this.upgraded.send(
+        `HTTP/1.1 101 ${statusMessage ?? ''}\r\n${headerLines(answer.headers)}\r\n`,
+        body,
+      );
+    }
 
     let headers = trailers ? withoutHeader(answer.headers, 'content-length') : answer.headers;
     const hasLength = headerValue(headers, 'content-length') !== undefined;
@@ -174,35 +171,6 @@ export class Http1Request extends IncomingRequest {
       this.connection.weigh();
     }
   }
-
-  private upgrade(
-    response: ServerResponse,
-    { statusMessage, headers }: HttpResponse,
-    body: BodyStream,
-  ): void {
-    const { socket } = this;
-    // An idle WebSocket should keep nothing of its handshake.
-    response.detachSocket(socket);
-    this.node = undefined;
-    this.connection.onUpgraded();
-    socket.write(`HTTP/1.1 101 ${statusMessage ?? ''}\r\n${headerLines(headers)}\r\n`, 'latin1');
-    spliceTo(socket, body);
-  }
-}
-
-function watchSocket(socket: Socket, body: BodyStream): BodyStream {
-  socket.on('end', () => body.end()).on('close', () => body.fail(CALLER_LEFT));
-  return body;
-}
-
-function spliceTo(socket: Socket, body: BodyStream): void {
-  writeTo(socket, body, {
-    end: () => endAndLinger(socket),
-    fail() {
-      socket.destroySoon();
-      destroyLater(socket);
-    },
-  });
 }
 
 function streamTo(response: ServerResponse, body: BodyStream, endsByClosing: boolean): void {

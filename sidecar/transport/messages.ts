@@ -11,6 +11,8 @@ const STRING_BYTES = 16;
 /** Interim responses are hints, so past these a caller that is not reading gets no more. */
 const MAX_UNREAD_INTERIMS = 16;
 
+const NO_HEADERS: RawHeaders = [];
+
 /** The call did not reach an app, for certain, so it may be sent again. */
 export class NotDelivered extends Error {}
 
@@ -54,7 +56,8 @@ export abstract class IncomingRequest implements Caller {
   /** The response has left, or the caller has. */
   isClosed = false;
   private unreadInterims = 0;
-  private closeListeners: (() => void)[] = [];
+  /** Hears of the close. */
+  listener: { onClosed(): void } | undefined;
 
   constructor(
     readonly method: string,
@@ -70,10 +73,6 @@ export abstract class IncomingRequest implements Caller {
 
   header(lowerCaseName: string): string | undefined {
     return headerValue(this.headers, lowerCaseName);
-  }
-
-  onClose(listener: () => void): void {
-    this.closeListeners.push(listener);
   }
 
   /** The body, if all of it is here without waiting. */
@@ -94,18 +93,18 @@ export abstract class IncomingRequest implements Caller {
 
   /** It will stay open for long, in the budget of subscriptions. */
   becomeSubscription(): void {
-    this.headers = [];
+    this.headers = NO_HEADERS;
   }
 
   protected mayInform(isCongested: boolean): boolean {
     return !this.isClosed && (!isCongested || ++this.unreadInterims <= MAX_UNREAD_INTERIMS);
   }
 
-  protected close(): void {
+  /** For its transport. */
+  close(): void {
     if (this.isClosed) return;
     this.isClosed = true;
-    for (const listener of this.closeListeners) listener();
-    this.closeListeners = [];
+    this.listener?.onClosed();
   }
 }
 

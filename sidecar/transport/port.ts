@@ -31,6 +31,10 @@ function onResponseClosed(this: ServerResponse): void {
   known.get(this.req.socket)?.end(this);
 }
 
+function onSocketClosed(this: Socket): void {
+  known.get(this)?.onClosed();
+}
+
 export type Serve = (request: IncomingMessage, response: ServerResponse, connection: Connection) => void;
 
 function remoteEnd({ remoteAddress, remotePort }: Socket): string {
@@ -114,6 +118,12 @@ export class Port {
     this.callerConnections--;
   }
 
+  forget(connection: Connection): void {
+    this.poolOf(connection).remove(connection);
+    if (connection.role === 'caller') this.callerConnections--;
+    connection.role = 'other';
+  }
+
   track(holder: Holder): () => void {
     this.callers.use(holder);
     return () => this.callers.remove(holder);
@@ -144,19 +154,22 @@ export class Port {
 
   private accept(socket: Socket, isTls: boolean): void {
     const connection = new Connection(this, socket, !isTls);
-    const end = isTls ? remoteEnd(socket) : '';
-    if (isTls) this.handshaking.set(end, connection);
-    else known.set(socket, connection);
-    socket.once('close', () => {
-      if (this.handshaking.get(end) === connection) this.handshaking.delete(end);
-      this.poolOf(connection).remove(connection);
-      if (connection.role === 'caller') this.callerConnections--;
-      connection.role = 'other';
-    });
+    known.set(socket, connection);
+    socket.on('close', onSocketClosed);
+    if (isTls) this.awaitHandshake(connection);
 
     const wasFull = this.others.isFull;
     this.others.use(connection);
     if (wasFull) this.closeLongestIdle();
+  }
+
+  private awaitHandshake(connection: Connection): void {
+    const end = remoteEnd(connection.socket);
+    this.handshaking.set(end, connection);
+    connection.socket.on(
+      'close',
+      () => this.handshaking.get(end) === connection && this.handshaking.delete(end),
+    );
   }
 
   /** Node gives no link from a TLS socket to the one beneath it, but they share their remote end. */

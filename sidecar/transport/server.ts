@@ -9,7 +9,6 @@ import { Http1Request } from './http1-server.js';
 import { http2Acceptor } from './http2-server.js';
 import type { RequestHandler } from './messages.js';
 import { connectionOf, Port, type Serve } from './port.js';
-import { destroyLater } from './streams.js';
 
 /** How often Node looks for heads that are overdue. */
 const HEAD_CHECK_MS = 5000;
@@ -78,12 +77,6 @@ function acceptHttp2Too(
   server.on('connection', (socket: Socket) => detectProtocol(socket, (isHttp2) => serve(socket, isHttp2)));
 }
 
-/** Before an upgrade, a caller that has sent its last byte has hung up. After one, the app gets a moment to close. */
-function onCallerEnded(this: Socket): void {
-  if (connectionOf(this)?.speaksHttp1) this.destroySoon();
-  else destroyLater(this);
-}
-
 /** A server that gives the handler its calls untouched, and everything else to the framework. */
 export function createProxyServer(
   handler: RequestHandler,
@@ -137,7 +130,7 @@ export function createProxyServer(
   const serveUpgrade: Serve = (request, response, connection) =>
     handler.handle(new Http1Request(request, response, true, connection));
   server.on('upgrade', (request: IncomingMessage, socket: Socket, early: Buffer) => {
-    socket.on('error', ignore);
+    socket.off('error', ignore).on('error', ignore);
     if (socket.destroyed) return;
     socket.unshift(early);
     // Until the app agrees to upgrade, this is a call like any other, and may get any answer.
@@ -150,7 +143,6 @@ export function createProxyServer(
       return void socket.destroy();
     }
     response.once('finish', () => socket.destroySoon());
-    socket.on('end', onCallerEnded);
     port.serve(request, response, serveUpgrade);
   });
   return { server, port };

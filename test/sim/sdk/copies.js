@@ -42,7 +42,9 @@ export const copySdk = await copier('SDK', { modules: ['client/index'], isCopied
 export const copyRequestPath = await copier('request path', {
   modules: [
     ...['wiring', 'in-flight'].map((name) => `sidecar/routing/${name}`),
-    ...['app-client', 'exchange', 'http1-server', 'messages'].map((name) => `sidecar/transport/${name}`),
+    ...['app-client', 'connection', 'exchange', 'http1-server', 'messages'].map(
+      (name) => `sidecar/transport/${name}`,
+    ),
     ...['map', 'ownership', 'load', 'fence'].map((name) => `sidecar/${name}-api`),
   ],
   isCopied: /^(sidecar\/(routing\/|transport\/|peers\/|\w+-api$|serve$)|runtime\/batch$)/,

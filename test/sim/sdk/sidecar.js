@@ -58,9 +58,17 @@ export class RoutingSidecar extends Sidecar {
   serve(request, response) {
     const { appProxy, peerProxy } = this.routing;
     const proxy = [appProxy, peerProxy].find((each) => each.handles(request.url, request.rawHeaders));
-    if (proxy) proxy.handle(new this.requestPath.Http1Request(request, response, false, IGNORED));
+    if (proxy) proxy.handle(this.#incoming(request, response));
     else if (request.url === '/healthz') response.writeHead(200).end();
     else void this.api.serve(request, response);
+  }
+
+  #incoming(request, response) {
+    const { Connection, Http1Request } = this.requestPath;
+    const connection = new Connection(IGNORED, request.socket, true);
+    connection.begin(response);
+    response.on('close', () => connection.onClosed());
+    return new Http1Request(request, response, false, connection);
   }
 
   onAssignments() {
