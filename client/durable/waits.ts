@@ -4,7 +4,7 @@ import { errorOf, failureOf, isFinal, type FailureBody } from '../host/wire.js';
 /** Under the silence after which the SDK gives a connection up. */
 const PING_MS = 30_000;
 
-/** As an event stream, which the sidecar closes as soon as a handoff begins. It would wait for any other answer. */
+/** As an event stream, which on this path the sidecar ends as soon as a handoff begins. It would wait for any other answer. */
 export async function answerWait(
   exchange: Exchange,
   waitForJson: (gone: AbortSignal) => Promise<string>,

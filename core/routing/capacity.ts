@@ -20,7 +20,8 @@ export const MAX_PIPELINED_REQUESTS = 32;
 export const MAX_HTTP2_STREAMS = 1024;
 /** These are nghttp2's own, which Node 20 cannot change. */
 export const HTTP2_RESETS = { burst: 1000, perSecond: 33 };
-export const SUBSCRIPTIONS_PER_HEAP_MIB = 100;
+/** An idle WebSocket takes some 5 KiB of heap, so these fill about half of it. */
+export const SUBSCRIPTIONS_PER_HEAP_MIB = 95;
 export const MOST_DEFAULT_SUBSCRIPTIONS = 100_000;
 /** An event stream keeps its request and response objects, which a WebSocket lets go of. */
 export const EVENT_STREAM_WEIGHT = 3;

@@ -5,6 +5,14 @@ const LEAST_WAIT_MS = 250;
 /** An attached app is asked to let go only when its calls have ended, so streams leave it this much of the time. */
 const APP_SHARE = 0.1;
 
+/** The SDK's `wait` on a durable shard, which every release sends as a POST. */
+const SDK_WAIT = /^\/shards\/[^/?]+\?wait$/;
+
+/** Whether an event stream in answer to this request is a subscription, and not a result that comes in parts. */
+export function subscribes(method: string, path: string): boolean {
+  return method === 'GET' || SDK_WAIT.test(path);
+}
+
 /** How long a handoff waits for a body of unknown length. */
 export interface StreamWait {
   streamMs: number;

@@ -18,6 +18,7 @@ import { EVENT_STREAM_WEIGHT, HEAD_BYTES_PER_CALL } from '../../core/routing/cap
 import { checkDepth, isOutermost, parseChain, type Chain } from '../../core/routing/chain.js';
 import { endToEnd, HEADER, headerValue, withoutHeader, type RawHeaders } from '../../core/routing/headers.js';
 import { percentDecoded } from '../../core/routing/paths.js';
+import { subscribes } from '../../core/routing/streams.js';
 import { Cancel } from '../../runtime/cancel.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import {
@@ -222,7 +223,7 @@ export class Call implements Caller, Claimant {
     const { request, limits } = this;
     const { status, body } = response;
     if (this.subscription || !(body instanceof BodyStream)) return;
-    if (status !== 101 && !(request.method === 'GET' && isEventStream(response))) return;
+    if (status !== 101 && !(subscribes(request.method, this.path) && isEventStream(response))) return;
     this.subscription = new Subscription(response, body, status === 101 ? this.upload : undefined);
     if (this.users === 0) return;
     try {

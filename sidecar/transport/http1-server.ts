@@ -89,7 +89,9 @@ export class Http1Request extends IncomingRequest {
   wholeBody(): WholeBody | undefined {
     const { length, node } = this;
     if (length === 0) return NO_BODY;
-    if (!this.whole && node && node.request.readableLength === length && length <= SMALL_BODY_BYTES) {
+    const hasCome = node && node.request.readableLength === length && length <= SMALL_BODY_BYTES;
+    // An Expect is the app's to answer, even if the caller did not wait.
+    if (hasCome && !this.whole && this.header('expect') === undefined) {
       this.whole = { body: node.request.read() as Buffer, trailers: undefined };
       node.request.resume();
     }

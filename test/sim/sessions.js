@@ -2,7 +2,7 @@ import { sleep } from './kernel.js';
 import { IGNORED, Sessions } from './product.js';
 
 const STEP_MS = 700;
-const answerWith = (session) => ({ session, headers: [], body: { closed: true, destroy: () => undefined } });
+const ANSWER = { status: 200, headers: [], body: Buffer.alloc(0) };
 
 /** The product's sessions in one sidecar, with callers that begin, go on, finish and walk away. */
 export class SessionTraffic {
@@ -49,9 +49,9 @@ export class SessionTraffic {
   #begin(shard) {
     const admitted = this.sidecar.member.admit(shard, performance.now());
     if (!admitted || !this.sidecar.cache.current) return;
-    const answer = answerWith({ id: `session${++this.#opened}` });
+    const appHeaders = ['Shardset-Session', `session${++this.#opened}`];
     this.#handles.push(
-      this.sessions.settle(answer, { key: 'k', shard, epoch: admitted.epoch }).headers.at(-1),
+      this.sessions.settle(ANSWER, appHeaders, { key: 'k', shard, epoch: admitted.epoch }).headers.at(-1),
     );
     admitted.end(performance.now());
   }
@@ -68,7 +68,7 @@ export class SessionTraffic {
       world.checker.acts(sidecar.pod, session.shard, admitted.epoch);
       if (!sidecar.member.keeps(session.shard, performance.now()))
         world.note('session call in a handoff', `${session.id} goes on`);
-      this.sessions.settle(answerWith({ isOver: world.random.chance(0.15) }), {
+      this.sessions.settle(ANSWER, world.random.chance(0.15) ? ['Shardset-Session-End', 'true'] : [], {
         ...session,
         epoch: admitted.epoch,
         session,
