@@ -228,9 +228,10 @@ export class Call implements Caller, Claimant {
     if (this.users === 0) return;
     try {
       this.releaseExtra ??= limits.subscriptions.take(this, 0, EVENT_STREAM_WEIGHT);
-    } catch {
-      // The app has answered, so the stream stays in the room that it has.
-      return;
+    } catch (error) {
+      // Left among the calls, streams would crowd those out. Opening one is safe to repeat.
+      body.cancel();
+      throw error;
     }
     this.releaseCall?.();
     this.releaseCall = undefined;

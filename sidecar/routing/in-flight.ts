@@ -33,7 +33,7 @@ export class InFlightCall {
     this.slot = others.place(this);
   }
 
-  /** It stays in flight until the app has sent all of the response. */
+  /** It stays in flight until the app has sent all of the response. If this throws, the caller must end it. */
   onResponse(response: HttpResponse): void {
     const { call } = this;
     if (!(response.body instanceof BodyStream)) return this.end();

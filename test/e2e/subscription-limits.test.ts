@@ -124,6 +124,18 @@ describe.each(['its own pod', 'a peer'])('for keys of %s', (where) => {
     expect(await roomForCalls()).toBe(room);
   });
 
+  test('past --max-subscriptions an event stream is refused and closed, and takes no room from calls', async () => {
+    const room = await roomForCalls();
+    await fill([keys[0]]);
+    const { served, message } = await beginAnswer(app, from(), keys[0], {
+      headers: EVENT_STREAM,
+      first: ': hello\n\n',
+    });
+    expect([message.statusCode, message.headers['shardset-error']]).toEqual([503, 'overloaded']);
+    await expect.poll(() => served.closed).toBe(true);
+    expect(await roomForCalls()).toBe(room);
+  });
+
   test('an open event stream takes the room of three WebSockets, and none from calls', async () => {
     const room = await roomForCalls();
     const without = await fill([keys[0]]);
