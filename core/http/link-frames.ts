@@ -23,6 +23,8 @@ export const FRAME = {
   cancel: 6,
   /** How many more bytes of its body the other end may send. The first one asks for a request's body. */
   credit: 7,
+  /** The sender has heard nothing for a while. The receiver sends it back. */
+  ping: 8,
 } as const;
 
 export interface Frame {
@@ -101,8 +103,9 @@ export class FrameDecoder {
       let fields = NO_FIELDS;
       if (textLength > 0) {
         const text = bytes.toString('latin1', offset + PREFIX_BYTES, bodyStart);
-        if (!TEXT.test(text)) throw new Error("a frame's fields are malformed");
-        fields = text.slice(0, -1).split('\n');
+        // A request's text is its caller's. Left without fields, it is refused alone.
+        if (TEXT.test(text)) fields = text.slice(0, -1).split('\n');
+        else if (bytes[offset] !== FRAME.request) throw new Error("a frame's fields are malformed");
       }
       const body = bodyLength === 0 ? NO_BYTES : Buffer.allocUnsafe(bodyLength);
       if (bodyLength > 0) bytes.copy(body, 0, bodyStart, end);

@@ -7,12 +7,17 @@ import { percentDecoded, splitTarget } from '../../core/routing/paths.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { SidecarMetrics } from '../metrics.js';
 import type { Sets } from '../sets.js';
-import type { HttpResponse, IncomingRequest, RequestHandler } from '../transport/messages.js';
+import {
+  problemResponse,
+  type HttpResponse,
+  type IncomingRequest,
+  type RequestHandler,
+} from '../transport/messages.js';
 import { broadcast } from './broadcast.js';
 import { OWN_APP, type Call } from './call.js';
 import type { Delivery } from './delivery.js';
 import type { PeerClient } from './peer-client.js';
-import { problemResponse, type Responder } from './responder.js';
+import type { Responder } from './responder.js';
 import type { Router } from './router.js';
 
 const API_PREFIX = '/v1/';

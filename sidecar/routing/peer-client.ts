@@ -237,6 +237,7 @@ export class PeerClient {
       });
     const podUid = response && headerValue(response.headers, HEADER.podUid);
     const isOpen = response?.status === 101 && podUid === headerValue(identity, HEADER.podUid);
+    peer.link?.onReplaced();
     peer.link = isOpen ? link : undefined;
     peer.isOld =
       !!response && podUid === undefined && headerValue(response.headers, HEADER.error) === 'not_found';

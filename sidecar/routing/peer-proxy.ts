@@ -11,6 +11,7 @@ import type { Link } from '../transport/link.js';
 import { acceptLink } from '../transport/link-server.js';
 import {
   NotDelivered,
+  problemResponse,
   type HttpResponse,
   type IncomingRequest,
   type RequestHandler,
@@ -18,7 +19,7 @@ import {
 import { OWN_APP, type Call } from './call.js';
 import type { Delivery } from './delivery.js';
 import { LINK_PATH } from './peer-client.js';
-import { problemResponse, type Responder } from './responder.js';
+import type { Responder } from './responder.js';
 
 const PEER_CALL = /^\/v1\/peer\/(grpc\/)?(route|broadcast|guarded)(?=\/)/;
 /** How long to wait for our own watch when the sender's is ahead of it. */

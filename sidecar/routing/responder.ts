@@ -1,24 +1,10 @@
 import { Bag, type Slot } from '../../core/bag.js';
 import { Problem } from '../../core/errors.js';
 import { Bell } from '../../runtime/bell.js';
-import { asProblem, PROBLEM_TYPE } from '../../runtime/http.js';
+import { asProblem } from '../../runtime/http.js';
 import type { Logger } from '../../runtime/log.js';
 import { NotDelivered, type HttpResponse, type IncomingRequest } from '../transport/messages.js';
 import { Call, type CallLimits } from './call.js';
-
-export function problemResponse({ body }: Problem): HttpResponse {
-  const json = Buffer.from(JSON.stringify(body));
-  const headers = [
-    'Content-Type',
-    PROBLEM_TYPE,
-    'Content-Length',
-    `${json.length}`,
-    'Shardset-Error',
-    body.code,
-  ];
-  if (body.class === 'retryable') headers.push('Retry-After', '1');
-  return { status: body.status, statusMessage: undefined, headers, body: json, trailers: undefined };
-}
 
 class OpenCall {
   constructor(

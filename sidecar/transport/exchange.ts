@@ -71,6 +71,10 @@ export class Exchanges {
   private readonly waiting = new Bag<Exchange>();
   private timer: NodeJS.Timeout | undefined;
 
+  get size(): number {
+    return this.waiting.size;
+  }
+
   begin(request: OutgoingRequest, start: (exchange: Exchange) => void): Promise<HttpResponse> {
     for (const { aborted } of request.cancels)
       if (aborted) return Promise.reject(new NotDelivered('the call was cancelled'));

@@ -31,7 +31,8 @@ function objectOf(raw: RawHeaders, joinsRepeats: boolean): OutgoingHttpHeaders {
     const name = raw[index]?.toLowerCase() ?? '';
     const [earlier, value] = [headers[name], raw[index + 1] ?? ''];
     if (name === 'http2-settings') continue;
-    if (earlier === undefined) headers[name] = value;
+    // Node takes TE only as one `trailers`, which is all that is passed on of it.
+    if (earlier === undefined || name === 'te') headers[name] = value;
     else if (joinsRepeats && name !== 'set-cookie') headers[name] = [earlier, value].flat().join(', ');
     else headers[name] = [earlier, value].flat();
   }

@@ -64,6 +64,8 @@ export function http2Acceptor(
         const { ':method': method = '', ':path': url = '' } = fields;
         const headers = fromHttp2(raw);
         stream.on('error', ignore);
+        // A CONNECT has no path, which the framework cannot take.
+        if (url === '') return stream.respond({ ':status': 405 }, { endStream: true });
         if (!handler.handles(url, headers) && !isGrpc(headers))
           return serveApi(stream, fields, raw, connection, framework);
         const request = new Http2Request(method, url, headers, stream, connection);

@@ -14,15 +14,22 @@ import {
   type Transport,
 } from './messages.js';
 
+/** A link that is silent this long after a request is pinged, and takes no new ones while the ping is overdue. */
+const PING_AFTER_MS = 200;
+const PING_OVERDUE_MS = 800;
+/** A peer that was only stalled answers its new link and its old one at about the same time. */
+const REPLACED_SILENCE_MS = 3000;
 const STATUS = /^[1-9]\d\d$/;
 
 /** The sending end of one link. */
 export class LinkClient implements Transport {
   private readonly exchanges = new Exchanges();
-  private readonly link = new Link(() => {
-    throw new Error('a request came from the receiver');
+  private readonly link = new Link(({ type }) => {
+    if (type !== FRAME.ping) throw new Error('a request came from the receiver');
   });
   private lastId = 0;
+  private pingTimer: NodeJS.Timeout | undefined;
+  private ping: { reads: number; atMs: number } | undefined;
   private defaults: RawHeaders | undefined;
 
   /** Asks for the upgrade. Whoever accepts the response must hand it to `start`, and otherwise discard it. */
@@ -53,7 +60,21 @@ export class LinkClient implements Transport {
 
   /** Otherwise another link must take the new requests. */
   get isUsable(): boolean {
-    return !this.link.isClosed && this.lastId < MAX_STREAM_ID;
+    return !this.link.isClosed && this.lastId < MAX_STREAM_ID && !this.isSilent;
+  }
+
+  /** A request sent to a frozen peer, or into a connection that the network has dropped, could never be repeated. */
+  private get isSilent(): boolean {
+    const { ping } = this;
+    return ping?.reads === this.link.reads && monotonicMs() >= ping.atMs + PING_OVERDUE_MS;
+  }
+
+  /** Another link to the same peer has opened. If this one stays silent, TCP would take minutes to give it up. */
+  onReplaced(): void {
+    setTimeout(
+      () => this.isSilent && this.link.close('the connection has gone silent'),
+      REPLACED_SILENCE_MS,
+    ).unref();
   }
 
   /** Headers, with names in lower case, that count for all later requests. They are sent when the array is a new one. */
@@ -63,9 +84,10 @@ export class LinkClient implements Transport {
 
   send(request: OutgoingRequest): Promise<HttpResponse> {
     const { link } = this;
-    if (!this.isUsable) return Promise.reject(new NotDelivered('the connection was closed'));
+    if (!this.isUsable) return Promise.reject(new NotDelivered('the link is closed or silent'));
     if (link.output.queuedBytes > MAX_STALLED_BYTES / 8)
       return Promise.reject(new NotDelivered('the peer is not reading'));
+    this.pingIfSilent();
     return this.exchanges.begin(request, (exchange) => void new RoundTrip(exchange, link, ++this.lastId));
   }
 
@@ -75,6 +97,18 @@ export class LinkClient implements Transport {
 
   destroy(): void {
     this.link.close('the connection was closed');
+  }
+
+  private pingIfSilent(): void {
+    const { link } = this;
+    const { reads } = link;
+    if (this.pingTimer || this.ping?.reads === reads) return;
+    this.pingTimer = setTimeout(() => {
+      this.pingTimer = undefined;
+      if (link.reads !== reads) return void (this.exchanges.size > 0 && this.pingIfSilent());
+      this.ping = { reads, atMs: monotonicMs() };
+      link.send(FRAME.ping, 0);
+    }, PING_AFTER_MS).unref();
   }
 }
 

@@ -1,3 +1,4 @@
+import { messageOf, Problem } from '../../core/errors.js';
 import { BodyStream } from '../../core/http/body-stream.js';
 import { FRAME, LINK_PROTOCOL, type Frame } from '../../core/http/link-frames.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
@@ -8,6 +9,7 @@ import {
   discard,
   IncomingRequest,
   NO_BODY,
+  problemResponse,
   type HttpResponse,
   type RequestHandler,
   type WholeBody,
@@ -25,6 +27,8 @@ export function acceptLink(
   let defaults = new Map<string, string>();
   let lastId = 0;
   const link: Link = new Link((frame) => {
+    // A congested link has something else to say.
+    if (frame.type === FRAME.ping) return void (link.isCongested || link.send(FRAME.ping, 0));
     if (frame.type === FRAME.defaults) {
       const given = headersIn(frame.fields, 0);
       defaults = new Map(given.flatMap((name, index) => (index % 2 ? [] : [[name, given[index + 1] ?? '']])));
@@ -32,7 +36,18 @@ export function acceptLink(
     }
     if (frame.id <= lastId) throw new Error('an id is used again');
     lastId = frame.id;
-    handler.handle(new LinkRequest(link, frame, readHead(frame), defaults, upgrade.connection));
+    let request: LinkRequest;
+    try {
+      request = new LinkRequest(link, frame, readHead(frame), defaults, upgrade.connection);
+    } catch (error) {
+      // One caller's odd bytes must not cost the others their link.
+      const { status, headers, body } = problemResponse(new Problem('bad_request', messageOf(error)));
+      return void link.sendHead(FRAME.response, frame.id, [`${status}`, ''], headers, {
+        body,
+        trailers: undefined,
+      });
+    }
+    handler.handle(request);
   });
   link.read(upgrade.openBody());
   upgrade.respond({
@@ -69,7 +84,7 @@ class LinkRequest extends IncomingRequest implements LinkStreamListener {
       !PATH.test(path) ||
       !(Number.isSafeInteger(length ?? 0) && (length ?? 0) >= 0)
     )
-      throw new Error('a request is malformed');
+      throw new Error('the method, the URL or the length is malformed');
     super(method, path, headers, 'link', isUpgrade, length, connection);
     this.id = id;
     this.whole = whole;

@@ -67,8 +67,9 @@ export class Link implements BodySink {
   /** Those with bytes and credit that wait for their turn, in order. */
   readonly blocked = new Set<LinkStream>();
   isClosed = false;
-  /** How many writes have left. */
+  /** How many writes have left, and how many reads have come. */
   writes = 0;
+  reads = 0;
   private readonly encoder = new FrameEncoder();
   private readonly decoder = new FrameDecoder((frame) => this.onFrame(frame));
   private input: BodyStream | undefined;
@@ -128,6 +129,7 @@ export class Link implements BodySink {
   }
 
   write(chunk: Buffer): boolean {
+    this.reads++;
     try {
       this.decoder.feed(chunk);
     } catch (error) {
@@ -152,7 +154,8 @@ export class Link implements BodySink {
 
   private onFrame(frame: Frame): void {
     if (this.isClosed) return;
-    if (frame.type === FRAME.defaults || frame.type === FRAME.request) return this.onOpening(frame);
+    if (frame.type === FRAME.defaults || frame.type === FRAME.request || frame.type === FRAME.ping)
+      return this.onOpening(frame);
     // Its last frames may cross our word that it is over.
     this.streams.get(frame.id)?.onFrame(frame);
   }

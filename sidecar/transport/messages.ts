@@ -3,6 +3,7 @@ import { BodyStream, NO_BYTES } from '../../core/http/body-stream.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
 import { headerValue, type RawHeaders } from '../../core/routing/headers.js';
 import type { Cancel } from '../../runtime/cancel.js';
+import { PROBLEM_TYPE } from '../../runtime/http.js';
 import type { Connection } from './connection.js';
 
 /** What a header's name or value costs beyond its text. */
@@ -32,6 +33,20 @@ export interface HttpResponse extends ResponseHead {
   body: Buffer | BodyStream;
   /** Of a whole body. A stream ends with its own. */
   trailers: RawHeaders | undefined;
+}
+
+export function problemResponse({ body }: Problem): HttpResponse & { body: Buffer } {
+  const json = Buffer.from(JSON.stringify(body));
+  const headers = [
+    'Content-Type',
+    PROBLEM_TYPE,
+    'Content-Length',
+    `${json.length}`,
+    'Shardset-Error',
+    body.code,
+  ];
+  if (body.class === 'retryable') headers.push('Retry-After', '1');
+  return { status: body.status, statusMessage: undefined, headers, body: json, trailers: undefined };
 }
 
 export function discard({ body }: HttpResponse): void {

@@ -418,3 +418,24 @@ test('nothing above made a sidecar crash or warn through Node', () => {
   for (const { sidecar } of [sender, ...set.pods.values()])
     expect([sidecar.alive, sidecar.stderr]).toEqual([true, '']);
 });
+
+test('a CONNECT, which has no path, is refused and the connection goes on', async () => {
+  const session = connect(sender.url);
+  onTestFinished(() => session.destroy());
+  const statusOf = async (headers) => (await once(session.request(headers).end(), 'response'))[0][':status'];
+  expect(await statusOf({ ':method': 'CONNECT', ':authority': 'a:1' })).toBe(405);
+  expect(await statusOf({ ':path': '/v1/locate?key=k' })).toBe(200);
+});
+
+test('headers that HTTP/1.1 may repeat, and Node will not, reach an HTTP/2 app even as trailers', async () => {
+  const pod = pods['2.0'];
+  const repeated = ['te', 'te', 'etag', 'etag'].map((name) => [name, 'trailers']);
+  const { outgoing, response } = rawRequest(pod.url, `/v1/route/${await set.keyOn(pod)}/hold/repeats`);
+  outgoing.write('x');
+  outgoing.addTrailers(repeated);
+  outgoing.end();
+  const served = await app.arrival('/hold/repeats');
+  await text(served.request);
+  served.response.end(JSON.stringify(served.request.trailers));
+  expect(await json(await response)).toEqual({ te: 'trailers', etag: 'trailers, trailers' });
+});

@@ -1,5 +1,6 @@
 import { createHash, randomBytes, randomUUID } from 'node:crypto';
 import { once } from 'node:events';
+import { connect } from 'node:net';
 import { json, text } from 'node:stream/consumers';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
@@ -138,6 +139,41 @@ describe('between two sidecars', () => {
     expect(await text(await staying.response)).toBe('done');
     await expectEcho(sender);
     expect(connectionsWithCalls()).toBe(1);
+  });
+
+  test('a connection that goes silent is replaced, and the calls on it end', async () => {
+    const { relay, sender } = await relayedSender();
+    await expectEcho(sender);
+    relay.forget();
+    const outcomes = [];
+    const send = () =>
+      call(`${sender.url}/v1/route/k/`, '').then(({ body }) => outcomes.push(body.code ?? 'answered'));
+    const calls = [];
+    await expect.poll(() => (calls.push(send()), outcomes), { interval: 200 }).toContain('answered');
+    await Promise.all(calls);
+    expect(new Set(outcomes)).toEqual(new Set(['answered', 'outcome_unknown']));
+  });
+
+  test('no byte in a request, and no length, costs another call its connection', async () => {
+    const { sender } = await relayedSender();
+    const held = await holdCall(app, sender, 'k');
+    const bytes = Array.from({ length: 256 }, (_, code) => String.fromCharCode(code));
+    const heads = [
+      ...bytes.flatMap((byte) => [
+        `/a${byte}b HTTP/1.1`,
+        `/ HTTP/1.1\r\nA${byte}b: c`,
+        `/ HTTP/1.1\r\nA: b${byte}c`,
+      ]),
+      `/ HTTP/1.1\r\nContent-Length: ${'9'.repeat(19)}`,
+    ];
+    for (const head of heads) {
+      const socket = connect(Number(new URL(sender.url).port), '127.0.0.1').on('error', () => undefined);
+      socket.write(`POST /v1/route/k${head}\r\nHost: a\r\n\r\n`, 'latin1');
+      expect(`${(await once(socket, 'data'))[0]}`, JSON.stringify(head)).toMatch(/^HTTP\/1.1 [24]00 /);
+      socket.destroy();
+    }
+    held.served.response.end('done');
+    expect(await text(await held.response)).toBe('done');
   });
 
   test('when the connection is cut, calls in flight fail and are not repeated, and the next one works', async () => {

@@ -29,6 +29,11 @@ export async function startCountingRelay(scope, pod) {
     port: server.address().port,
     bytesByConnection: () => connections.map(({ socket }) => socket.bytesRead),
     cut,
+    /** As a firewall that has forgotten them: the open connections carry nothing more, and nobody is told. */
+    forget() {
+      for (const { socket, onward } of connections)
+        for (const each of [socket, onward]) each.unpipe().resume();
+    },
   };
 }
 

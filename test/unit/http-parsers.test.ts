@@ -7,7 +7,7 @@ import { Receiver, Sender } from 'ws';
 import { BodyStream, NO_SOURCE } from '../../core/http/body-stream.js';
 import { ServerSentEvents, WebSocketFrames } from '../../core/http/boundaries.js';
 import { formatGrpcTimeout, grpcError, grpcTimeoutMs } from '../../core/http/grpc.js';
-import { FrameDecoder, FrameEncoder } from '../../core/http/link-frames.js';
+import { FRAME, FrameDecoder, FrameEncoder } from '../../core/http/link-frames.js';
 import { ResponseParser } from '../../core/http/response-parser.js';
 import { endToEnd, headerLines } from '../../core/routing/headers.js';
 import { splitTarget } from '../../core/routing/paths.js';
@@ -206,7 +206,9 @@ describe("a link's frames", () => {
         } catch ({ message }) {
           expect(message).toMatch(/^a frame/);
         }
-        const again = encoded(read);
+        // A request with malformed fields is read without them.
+        const blanked = read.findIndex(({ type, fields }) => type === FRAME.request && fields.length === 0);
+        const again = encoded(blanked < 0 ? read : read.slice(0, blanked));
         expect(again).toEqual(bytes.subarray(0, again.length));
         expect(read.flatMap(({ fields }) => fields).join('')).not.toContain('\r');
       }),
