@@ -51,6 +51,22 @@ test.each([[[]], [['--app-health-path=/health']]])(
   },
 );
 
+test('a sidecar with no probe finds its app on ::1, and on 127.0.0.1 once it restarts there', async () => {
+  const { set, b, port, listen } = await awaitingApp();
+  const guard = await set.addProxy('guard', { flags: [`--app-port=${port}`] });
+  await set.converged([b]);
+  for (const host of ['::1', '127.0.0.1']) {
+    const crash = await listen(
+      createServer((_request, response) => response.setHeader('connection', 'close').end(host)),
+      host,
+    );
+    const [{ shard }] = await b.heldShards();
+    const headers = { 'shardset-machine': host, 'shardset-token': await b.token(shard) };
+    expect((await call(`${guard.url}/v1/guarded/local/`, '', { headers })).body).toBe(host);
+    crash();
+  }
+});
+
 test('--app-host is used alone', async () => {
   const { set, b, listen, route } = await awaitingApp(['--app-host=::1']);
   await listen(tellsItsAddress(), '127.0.0.1');

@@ -6,6 +6,9 @@ import { MAX_TOKEN_BYTES } from '../../core/limits.js';
 import { readLines } from '../../core/lines.js';
 import { packEpochs, unpackEpochs } from '../../core/resource/epochs.js';
 import { formatRanges, parseRanges } from '../../core/resource/ranges.js';
+import { formatLink, parseChain } from '../../core/routing/chain.js';
+import { percentDecoded } from '../../core/routing/paths.js';
+import { formatHandle, parseHandle } from '../../core/sessions/handle.js';
 
 const RUNS = { numRuns: 500 };
 const epoch = fc.oneof(
@@ -114,6 +117,62 @@ describe('tokens', () => {
     ]);
     expect(() => parseToken(`${formatToken(longest)}0`)).toThrow(`longer than ${MAX_TOKEN_BYTES} bytes`);
   });
+});
+
+const BAD_REQUEST = expect.objectContaining({ code: 'bad_request' });
+
+test('any text is either exactly the chain that it lists, or refused', () => {
+  const consistsOf = (text, characters, least, most) =>
+    text.length >= least && text.length <= most && [...text].every((each) => characters.test(each));
+  const isLink = (link) => {
+    const [shard, hash, id, ...rest] = link.split('.');
+    if (id === undefined || rest.length > 0) return false;
+    return (
+      consistsOf(shard, /[0-9]/, 0, 5) && consistsOf(hash, /[0-9a-z]/, 0, 7) && consistsOf(id, /[\w-]/, 1, 32)
+    );
+  };
+  const reference = (text) => {
+    const links = text === '' ? [] : text.split(',').map((link) => link.trim());
+    return links.every(isLink) ? links : undefined;
+  };
+  const link = fc
+    .record({ shard: fc.nat(65_535), key: fc.string() })
+    .map((target) => formatLink('id-1', target));
+  expectAgreement(mistyped(fc.array(link, { maxLength: 3 }).map(String)), parseChain, reference, BAD_REQUEST);
+});
+
+test('any text is either exactly the key that it encodes, or refused', () => {
+  const reference = (text) => {
+    if (/[^ -~]|%(?![\da-f]{2})/i.test(text)) return undefined;
+    const bytes = Buffer.from(
+      text.replace(/%(..)/g, (_, hex) => String.fromCharCode(parseInt(hex, 16))),
+      'latin1',
+    );
+    return Buffer.from(bytes.toString()).equals(bytes) ? [bytes.toString()] : undefined;
+  };
+  const valid = fc.string({ unit: 'binary' }).map(encodeURIComponent);
+  expectAgreement(mistyped(valid), (text) => [percentDecoded('key', text)], reference, BAD_REQUEST);
+});
+
+test('any text is either exactly the session handle that it spells, or none', () => {
+  const reference = (text) => {
+    const [version, member = '', epoch, secret = '', ...rest] = text.split('.');
+    const isWord =
+      /^[\w-]+$/.test(member + secret) && member !== '' && member.length <= 200 && secret.length === 22;
+    if (
+      version !== 'v1' ||
+      rest.length > 0 ||
+      !isWord ||
+      !/^(0|[1-9][0-9]*)$/.test(epoch) ||
+      epoch.length > 16
+    )
+      return undefined;
+    return { memberId: Buffer.from(member, 'base64url').toString(), epoch: +epoch, secret };
+  };
+  const valid = epoch.map((each) =>
+    formatHandle({ memberId: 'pod-uid.AbC_12-x', epoch: each, secret: 's'.repeat(22) }),
+  );
+  expectAgreement(mistyped(valid), (text) => parseHandle(text) ?? expect.fail('none'), reference, 'none');
 });
 
 test('any bytes, in any chunks, give exactly their lines up to the first fault', async () => {
