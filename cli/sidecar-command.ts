@@ -45,6 +45,7 @@ interface SidecarFlags extends ServiceFlags, Omit<RoutingLimits, 'bufferCalls'> 
   proxyOnly?: boolean;
   port: number;
   peerPort: number;
+  ingressPort: number;
   appHost?: string;
   appProtocol: AppProtocol;
   appPort?: number;
@@ -134,6 +135,11 @@ export function sidecarCommand(): Command {
     )
     .addOption(setting('--port <port>', "port of the app's API, on 127.0.0.1", port).default(7070))
     .addOption(setting('--peer-port <port>', 'port for peers, probes and metrics', port).default(7071))
+    .addOption(
+      setting('--ingress-port <port>', 'port of the front door, if the set has spec.ingress', port).default(
+        7073,
+      ),
+    )
     .addOption(
       setting(
         '--app-port <port>',

@@ -25,6 +25,9 @@ export const MAX_PLAIN_CONNECTIONS = 1024;
 /** A body that has to be held must arrive within this time, and so must a head. */
 export const ARRIVAL_TIMEOUT_MS = 30_000;
 
+export const MAX_INGRESS_RULES = 16;
+export const MAX_INGRESS_RULE_LENGTH = 256;
+
 /** How deep calls may be nested. */
 export const MAX_CHAIN_LINKS = 32;
 

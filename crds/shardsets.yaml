@@ -214,6 +214,79 @@ spec:
                       default: false
                       description: Runs the routed calls for one key one at a time, in the order that each sender sent them.
                       type: boolean
+                ingress:
+                  description: Opens each sidecar's front door, which routes unmodified requests by a key found in them.
+                  type: object
+                  properties:
+                    keyFrom:
+                      minItems: 1
+                      maxItems: 16
+                      description: Where a request's key is. The first rule that yields a key wins.
+                      type: array
+                      items:
+                        x-kubernetes-validations:
+                          - rule: "[has(self.path), has(self.query), has(self.header), has(self.cookie), has(self.host)].exists_one(given,
+                              given)"
+                            message: a rule has exactly one of path, query, header, cookie, host
+                        type: object
+                        properties:
+                          path:
+                            maxLength: 256
+                            description: Whole segments, matched as a prefix, such as /rooms/{key}. A * is any one segment.
+                            x-kubernetes-validations:
+                              - rule: self.matches('^(/([*]|[.]*[-A-Za-z0-9_~:@!$&()+,=][-A-Za-z0-9_~:@!$&()+,=.]*))*/[{]key[}](/([*]|[.]*[-A-Za-z0-9_~:@!$&()+,=][-A-Za-z0-9_~:@!$&()+,=.]*))*$')
+                                message: path must be whole segments, of which exactly one is {key}, such as /rooms/{key} or /*/{key}/ws
+                            type: string
+                          query:
+                            maxLength: 256
+                            description: The name of a query parameter.
+                            x-kubernetes-validations:
+                              - rule: self.matches('^[!$(-:<>-~]+$')
+                                message: "query must be the name of a parameter, in ASCII with no space, quote, #, %, &, ; or ="
+                            type: string
+                          header:
+                            maxLength: 256
+                            description: The name of a header, or of gRPC metadata.
+                            x-kubernetes-validations:
+                              - rule: self.matches('^[-A-Za-z0-9_.]+$')
+                                message: header must be the name of a header, such as X-Tenant
+                              - rule: "!self.matches('(?i)^(shardset[-_.].*|.*-bin|connection|keep-alive|proxy-authenticate|proxy-authorizati\
+                                  on|proxy-connection|te|transfer-encoding|upgrade)$')"
+                                message: header cannot be a Shardset- header, a hop-by-hop header or binary metadata
+                            type: string
+                          cookie:
+                            maxLength: 256
+                            description: The name of a cookie.
+                            x-kubernetes-validations:
+                              - rule: self.matches('^[-A-Za-z0-9_.!#$&*+^|~:]+$')
+                                message: cookie must be the name of a cookie, such as session
+                            type: string
+                          host:
+                            maxLength: 256
+                            description: Whole labels of the Host header, such as {key}.example.com. A * is any one label.
+                            x-kubernetes-validations:
+                              - rule: self.matches('^(([*]|[-A-Za-z0-9_]+)[.])*[{]key[}]([.]([*]|[-A-Za-z0-9_]+))+$')
+                                message: host must be whole labels with no port, of which one before the last is {key}, such as
+                                  {key}.example.com
+                            type: string
+                    withoutKey:
+                      default: Local
+                      description: "Local: the receiving pod's app answers a request that has no key. Refuse: it gets 400."
+                      type: string
+                      enum:
+                        - Local
+                        - Refuse
+                    drainSeconds:
+                      minimum: 0
+                      maximum: 3600
+                      description: The least time that a stopping sidecar goes on taking requests. Without it, 5.
+                      type: integer
+                    allowSdkPaths:
+                      description: Lets callers reach /entities/ and /shards/. Only for an app that has such routes of its own, and
+                        does not use the SDK.
+                      type: boolean
+                  required:
+                    - keyFrom
                 placement:
                   default: {}
                   description: Which pod gets which shard.

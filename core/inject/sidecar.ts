@@ -7,6 +7,7 @@ export const DEFAULT_RESOURCES = { requests: { cpu: '50m', memory: '96Mi' }, lim
 export const DEFAULT_HEAP_MIB = 96;
 export const DEFAULT_PORT = 7070;
 export const DEFAULT_PEER_PORT = 7071;
+export const DEFAULT_INGRESS_PORT = 7073;
 export const DATA_VOLUME = 'shardset-data';
 export const PRESTOP_PATH = '/v1/prestop';
 export const URL_VARIABLE = 'SHARDSET_URL';

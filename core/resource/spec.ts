@@ -4,6 +4,7 @@ import { FormatError } from '../errors.js';
 import { HASH_NAMES } from '../keys/hash.js';
 import { MAX_SHARDS } from '../limits.js';
 import { isValid, validated } from '../validate.js';
+import { checkIngress, Ingress } from './ingress-spec.js';
 import {
   DEFAULT_SMOOTHING_SECONDS,
   FanOut,
@@ -170,6 +171,7 @@ export const Spec = Type.Object(
     handoff: Handoff,
     rebalance: Rebalance,
     routing: Routing,
+    ingress: Type.Optional(Ingress),
     placement: Placement,
     load: Type.Optional(Load),
     rollout: Type.Optional(Rollout),
@@ -194,6 +196,7 @@ export function parseSpec(raw: unknown): Spec {
   // An API server has filled them in already.
   const spec = isValid(Spec, raw) ? raw : validated(Spec, Value.Default(Spec, structuredClone(raw)), 'spec');
   checkSelector(spec.selector);
+  if (spec.ingress) checkIngress(spec.ingress);
   if (spec.shareable && spec.routing.ordered) throw new FormatError(`spec: ${ORDERED_AND_SHAREABLE}`);
   return spec;
 }

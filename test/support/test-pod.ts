@@ -69,6 +69,9 @@ export class TestPod {
       this.peerOptions = { dispatcher: peerDispatcher };
       this.dataDir = join(this.set.scope.dir, this.uid);
       this.flags = [`--port=${port}`, `--peer-port=${peerPort}`, `--data-dir=${this.dataDir}`, ...flags];
+      // A released sidecar ignores the variable, and would refuse the flag.
+      this.ingressPort = await reservePort();
+      this.ingressUrl = `http://127.0.0.1:${this.ingressPort}`;
       if (handler) this.server = await serveHttp(this.set.scope, handler, await reservePort());
       this.appPort = this.server?.port ?? (command && (await reservePort()));
       if (this.appPort) this.flags.push(`--app-port=${this.appPort}`);
@@ -112,6 +115,7 @@ export class TestPod {
         SHARDSET_POD_NAME: this.name,
         SHARDSET_POD_UID: this.uid,
         SHARDSET_POD_IP: '127.0.0.1',
+        SHARDSET_INGRESS_PORT: this.ingressPort,
         SHARDSET_PEER_TOKEN_FILE: this.tokenFile ?? (await set.peerTokenFile()),
       },
     );
