@@ -41,9 +41,17 @@ test.each([
   'spec.failover',
   'spec.handoff',
   'spec.rebalance',
-  ...['placement', 'placement.pins', 'load', 'rollout', 'maintenance', 'fanOut', 'sessions'].map(
-    (field) => `spec.${field}`,
-  ),
+  ...[
+    'placement',
+    'placement.pins',
+    'load',
+    'rollout',
+    'maintenance',
+    'fanOut',
+    'sessions',
+    'ingress',
+    'ingress.keyFrom',
+  ].map((field) => `spec.${field}`),
   'status',
   'status.members',
 ])('explain describes every field of %s', async (path) => {
