@@ -13,6 +13,7 @@ export const ADDED_ANNOTATION = `${API_GROUP}/added-annotations`;
 
 /**
  * The peer port bypasses the mesh's proxy, since peers dial pod IPs and the kubelet has no mesh identity.
+ * The front door's port stays in the mesh, which authorizes and encrypts its callers as it does the app's.
  * The proxy must be a native sidecar, which starts before ours and stops after it.
  */
 export const MESHES = {

@@ -15,13 +15,19 @@ const Quantity = Type.Optional(
 const Amounts = optional({ cpu: Quantity, memory: Quantity });
 const Resources = optional({ requests: Amounts, limits: Amounts });
 const Named = Type.Object({ name: Type.String() });
+const Port = Type.Object({
+  containerPort: Type.Integer(),
+  name: Type.Optional(Type.Unknown()),
+  protocol: Type.Optional(Type.Unknown()),
+});
 
 const Container = Type.Object({
   name: Type.String(),
   image: Type.Optional(Type.Unknown()),
   command: Type.Optional(Type.Unknown()),
   args: Type.Optional(Type.Unknown()),
-  ports: Type.Optional(Type.Array(Type.Object({ containerPort: Type.Integer() }))),
+  restartPolicy: Type.Optional(Type.Unknown()),
+  ports: Type.Optional(Type.Array(Port)),
   env: Type.Optional(Type.Array(Type.Object({ name: Type.String(), value: Type.Optional(Type.Unknown()) }))),
   resources: Resources,
   volumeMounts: Type.Optional(Type.Array(Named)),

@@ -1,5 +1,6 @@
 import { ANNOTATION_PATCHES, ANNOTATION_VARIABLES } from './annotations.js';
 import { addPatch, celText, Expression, firstCase, orElse, patchesIf, toCel } from './cel.js';
+import { DOOR_PROBLEMS, DOOR_VARIABLES } from './door-port.js';
 import { limitRangePolicySpec } from './limit-range.js';
 import { PORT_PROBLEMS, PORT_VARIABLES } from './ports.js';
 import { OTHER_RESOURCES, RESOURCE_PROBLEMS, RESOURCE_VARIABLES, resourcePatches } from './resources.js';
@@ -21,7 +22,7 @@ const SIDECAR_PATH = '"/spec/initContainers/" + string(size(object.spec.?initCon
 const choice =
   (condition: string) =>
   (ifSo: unknown, otherwise: unknown): Expression =>
-    new Expression(`${condition} ? ${toCel(ifSo)} : ${toCel(otherwise)}`);
+    new Expression(`(${condition} ? ${toCel(ifSo)} : ${toCel(otherwise)})`);
 const portIn = (variable: string): { text: Expression; number: Expression } => ({
   text: new Expression(variable),
   number: new Expression(`int(${variable})`),
@@ -38,10 +39,12 @@ function patches(): string[] {
     nodeOptions: new Expression(celText(nodeOptionsFor, 'variables.heapMiB')),
     port: portIn('variables.port'),
     peerPort: portIn('variables.peerPort'),
+    ingressPort: portIn('variables.ingressPort'),
     appPort: new Expression('variables.appPort'),
     tlsSecret: new Expression('variables.tlsSecret'),
     ifTls: choice(HAS_TLS),
     ifHostNetwork: choice('object.spec.?hostNetwork.orValue(false)'),
+    ifDoorDeclared: choice('variables.isDoorDeclared'),
   });
   const addVolume = (volume: object): string => addPatch('"/spec/volumes/-"', volume);
   const addToApp = (field: string, value: object): string =>
@@ -76,9 +79,10 @@ export function injectionPolicySpec(): object {
     ...SETTING_VARIABLES,
     tlsSecret: `variables.annotations[?"${TLS_SECRET_ANNOTATION}"].orValue("")`,
     ...PORT_VARIABLES,
+    ...DOOR_VARIABLES,
     ...RESOURCE_VARIABLES,
     ...ANNOTATION_VARIABLES,
-    problem: firstCase([...SETTING_PROBLEMS, ...PORT_PROBLEMS, ...RESOURCE_PROBLEMS]),
+    problem: firstCase([...SETTING_PROBLEMS, ...PORT_PROBLEMS, ...DOOR_PROBLEMS, ...RESOURCE_PROBLEMS]),
   };
   const mutations = [
     // A mutation can refuse a pod only by failing, and the error for a missing key quotes the key.

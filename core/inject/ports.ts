@@ -1,7 +1,7 @@
 import { FormatError } from '../errors.js';
 import { celText, orElse, type Variables } from './cel.js';
 import type { Template } from './pod.js';
-import { annotationOf, asked, type Asked } from './settings.js';
+import { annotationOf, asked, type Asked, type SettingName } from './settings.js';
 import { APP_PORT_ANNOTATION, DEFAULT_PEER_PORT, DEFAULT_PORT } from './sidecar.js';
 
 export interface Ports {
@@ -16,9 +16,9 @@ const MAX_PORT = 65_535;
 
 const badAppPort = (text: string): string =>
   `the annotation ${APP_PORT_ANNOTATION} is "${text}", but must be a whole number from 1 to ${MAX_PORT}, or empty`;
-const sharedPort = (port: string): string =>
-  `${annotationOf('port')} and ${annotationOf('peer-port')} must differ, but both are ${port}`;
-const takenPort = (name: 'port' | 'peer-port', port: string): string =>
+export const sharedPort = (one: SettingName, other: SettingName, port: string): string =>
+  `${annotationOf(one)} and ${annotationOf(other)} must differ, but both are ${port}`;
+export const takenPort = (name: SettingName, port: string): string =>
   `the app and the sidecar both want port ${port}; choose another ${annotationOf(name)}`;
 
 export function portsFor({ metadata, spec }: Template, settings: Asked): Ports {
@@ -28,7 +28,7 @@ export function portsFor({ metadata, spec }: Template, settings: Asked): Ports {
   const appPort = annotated ?? `${spec.containers[0]?.ports?.[0]?.containerPort ?? ''}`;
   if (annotated && !(APP_PORT.test(annotated) && Number(annotated) <= MAX_PORT))
     throw new FormatError(badAppPort(annotated));
-  if (port === peerPort) throw new FormatError(sharedPort(port));
+  if (port === peerPort) throw new FormatError(sharedPort('port', 'peer-port', port));
   if (port === appPort) throw new FormatError(takenPort('port', port));
   // The default passes, since an app that listens only on loopback can share it.
   if (appPort && settings['peer-port'] === appPort) throw new FormatError(takenPort('peer-port', appPort));
@@ -52,7 +52,10 @@ export const PORT_PROBLEMS = [
     `${annotatedPort}.orValue("") != "" && !(variables.appPort.matches("${APP_PORT.source}") && int(variables.appPort) <= ${MAX_PORT})`,
     celText(badAppPort, 'variables.appPort'),
   ],
-  ['variables.port == variables.peerPort', celText(sharedPort, 'variables.port')],
+  [
+    'variables.port == variables.peerPort',
+    celText((port) => sharedPort('port', 'peer-port', port), 'variables.port'),
+  ],
   ['variables.port == variables.appPort', celText((port) => takenPort('port', port), 'variables.port')],
   [
     `variables.appPort != "" && ${asked('peer-port')} == variables.appPort`,

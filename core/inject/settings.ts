@@ -52,6 +52,7 @@ export const SETTINGS = {
   'heap-mib': { meaning: 'the cap on its heap, in MiB', ...wholeNumber(48, 65_536) },
   port: { meaning: "the port of the app's API, on 127.0.0.1", ...PORT },
   'peer-port': { meaning: 'the port for peers, probes and metrics', ...PORT },
+  'ingress-port': { meaning: 'the port of the front door, for a set with spec.ingress', ...PORT },
   mesh: {
     meaning: "the pod's service mesh: istio, linkerd or none",
     pattern: oneOf('istio', 'linkerd', NONE),

@@ -8,6 +8,7 @@ export const DEFAULT_HEAP_MIB = 96;
 export const DEFAULT_PORT = 7070;
 export const DEFAULT_PEER_PORT = 7071;
 export const DEFAULT_INGRESS_PORT = 7073;
+export const INGRESS_PORT_NAME = 'shardset-in';
 export const DATA_VOLUME = 'shardset-data';
 export const PRESTOP_PATH = '/v1/prestop';
 export const URL_VARIABLE = 'SHARDSET_URL';
@@ -60,11 +61,13 @@ export interface InjectionValues {
   /** As text, for the environment, and as a number. */
   port: { text: unknown; number: unknown };
   peerPort: { text: unknown; number: unknown };
+  ingressPort: { text: unknown; number: unknown };
   /** Empty for an app with no port. */
   appPort: unknown;
   tlsSecret: unknown;
   ifTls: (withTls: unknown, without: unknown) => unknown;
   ifHostNetwork: (onHost: unknown, otherwise: unknown) => unknown;
+  ifDoorDeclared: (declared: unknown, otherwise: unknown) => unknown;
 }
 
 type Volume = { name: string } & Record<string, unknown>;
@@ -115,10 +118,12 @@ export function injectionFor({
   nodeOptions,
   port,
   peerPort,
+  ingressPort,
   appPort,
   tlsSecret,
   ifTls,
   ifHostNetwork,
+  ifDoorDeclared,
 }: InjectionValues): Injection {
   const get = (path: string): object => ({
     httpGet: { path, port: peerPort.number, scheme: ifTls('HTTPS', 'HTTP') },
@@ -129,6 +134,9 @@ export function injectionFor({
     { name: 'shardset-peer', mountPath: `/var/run/secrets/${API_GROUP}`, readOnly: true },
   ];
   const peers = { name: 'shardset', containerPort: peerPort.number };
+  const api = { name: 'shardset-api', containerPort: port.number };
+  const door = { name: INGRESS_PORT_NAME, containerPort: ingressPort.number };
+  const withDoor = (...ports: object[]): unknown => ifDoorDeclared([...ports, door], ports);
   const container = {
     name: SIDECAR_NAME,
     image,
@@ -136,11 +144,12 @@ export function injectionFor({
     args: ['sidecar'],
     restartPolicy: 'Always',
     // On the host's network, the scheduler keeps apart the pods that declare the same port.
-    ports: ifHostNetwork([peers, { name: 'shardset-api', containerPort: port.number }], [peers]),
+    ports: ifHostNetwork(withDoor(peers, api), withDoor(peers)),
     env: [
       { name: 'NODE_OPTIONS', value: nodeOptions },
       { name: 'SHARDSET_PORT', value: port.text },
       { name: 'SHARDSET_PEER_PORT', value: peerPort.text },
+      { name: 'SHARDSET_INGRESS_PORT', value: ingressPort.text },
       { name: 'SHARDSET_APP_PORT', value: appPort },
       { name: 'SHARDSET_PEER_TLS_DIR', value: ifTls(TLS_DIR, '') },
       fromField('set', `metadata.labels['${SET_LABEL}']`),

@@ -1,5 +1,6 @@
 import { FormatError } from '../errors.js';
 import { meshOf, withAnnotations, withoutMeshAnnotations } from './annotations.js';
+import { doorPortFor } from './door-port.js';
 import { editsBetween } from './edits.js';
 import type { Container, Template } from './pod.js';
 import { portsFor } from './ports.js';
@@ -90,8 +91,11 @@ export function withSidecar(
   const annotations = withoutMeshAnnotations(metadata.annotations ?? {}, previousPeerPort);
 
   const settings = askedSettings(annotations, flags);
-  const { port, peerPort, appPort } = portsFor(template, settings);
-  const { resources, heapMiB } = resourcesFor({ ...spec, initContainers }, settings);
+  const ownSpec = { ...spec, initContainers };
+  const ports = portsFor({ metadata, spec: ownSpec }, settings);
+  const { port, peerPort, appPort } = ports;
+  const door = doorPortFor(ownSpec, ports, settings);
+  const { resources, heapMiB } = resourcesFor(ownSpec, settings);
   const mesh = meshOf(metadata, settings);
   const tlsSecret = annotations[TLS_SECRET_ANNOTATION];
   const { container, volumes, tlsVolume, preStop } = injectionFor({
@@ -105,10 +109,12 @@ export function withSidecar(
     nodeOptions: nodeOptionsFor(heapMiB),
     port: { text: port, number: Number(port) },
     peerPort: { text: peerPort, number: Number(peerPort) },
+    ingressPort: { text: door.port, number: Number(door.port) },
     appPort,
     tlsSecret,
     ifTls: (withTls, without) => (tlsSecret ? withTls : without),
     ifHostNetwork: (onHost, otherwise) => (spec.hostNetwork ? onHost : otherwise),
+    ifDoorDeclared: (declared, otherwise) => (door.isDeclared ? declared : otherwise),
   });
 
   const ourVolumes = [...volumes, ...(tlsSecret ? [tlsVolume] : [])];

@@ -173,6 +173,7 @@ describe('the admission policy and shardset inject make the same pod', () => {
       'heap-mib': '512',
       port: '7170',
       'peer-port': '7171',
+      'ingress-port': '7173',
       mesh: 'istio',
     };
     const flags = Object.entries(settings).map(([name, value]) => `--${name}=${value}`);
@@ -269,6 +270,59 @@ describe('the admission policy and shardset inject make the same pod', () => {
     );
     const { securityContext } = sidecarOf(pod);
     expect([securityContext.runAsUser, securityContext.runAsNonRoot]).toEqual([expected, true]);
+  });
+});
+
+describe("the front door's port", () => {
+  const withPort = (port) => ({ containers: [{ ...app, ports: [...app.ports, port] }] });
+  const other = (fields) => [{ ...app, name: 'other', ports: [{ containerPort: 7073 }], ...fields }];
+  const NAMED = withPort({ name: 'shardset-in', containerPort: 9000 });
+
+  test.each([
+    ['by default', {}, {}, 7073],
+    ['as it was asked for', { 'ingress-port': '7173' }, withPort({ containerPort: 7073 }), 7173],
+    ['beside a UDP port of that number', {}, withPort({ containerPort: 7073, protocol: 'UDP' }), 7073],
+    ['after an init container that has ended', {}, { initContainers: other() }, 7073],
+    ['for an app with no port', { 'app-port': '' }, {}, 7073],
+    ["on the host's network if it was asked for", { 'ingress-port': '7073' }, { hostNetwork: true }, 7073],
+  ])('is declared %s', async (_case, settings, spec, port) => {
+    const sidecar = sidecarOf(await byBoth({ annotations: ours(settings), spec }, 'privileged'));
+    expect(sidecar.ports.at(-1)).toMatchObject({ name: 'shardset-in', containerPort: port });
+    expect(variableOf(sidecar, 'SHARDSET_INGRESS_PORT')).toBe(`${port}`);
+  });
+
+  test.each([
+    ["the host's network", {}, { hostNetwork: true }],
+    ['an app that declares 7073', {}, withPort({ containerPort: 7073 })],
+    ['a second container that does', {}, { containers: [app, ...other()] }],
+    ['a native sidecar that does', {}, { initContainers: other({ restartPolicy: 'Always' }) }],
+    ['a port of its name', {}, NAMED],
+    ['7073 as app-port', { 'app-port': '07073' }, {}],
+    ['7073 as port', { port: '7073' }, {}],
+    ['7073 as peer-port', { 'peer-port': '7073' }, {}],
+  ])('is left out of a pod with %s, which is admitted', async (_case, settings, spec) => {
+    const { ports } = sidecarOf(await byBoth({ annotations: ours(settings), spec }, 'privileged'));
+    expect(ports.map(({ name }) => name)).toEqual([
+      'shardset',
+      ...(spec.hostNetwork ? ['shardset-api'] : []),
+    ]);
+  });
+
+  test.each([
+    ['7070', {}, 'shardset.dev/port and shardset.dev/ingress-port must differ, but both are 7070'],
+    ['7071', {}, 'shardset.dev/peer-port and shardset.dev/ingress-port must differ, but both are 7071'],
+    ['8080', {}, 'both want port 8080; choose another shardset.dev/ingress-port'],
+    [
+      '7073',
+      { containers: [app, ...other()] },
+      'both want port 7073; choose another shardset.dev/ingress-port',
+    ],
+    ['7173', NAMED, 'shardset.dev/ingress-port needs the port name shardset-in, which the pod has taken'],
+    ['443', {}, 'shardset.dev/ingress-port is "443", but must be a whole number from 1024 to 65535'],
+  ])('is refused by both if %s is asked for and cannot be had', async (port, spec, message) => {
+    const pod = podWith({ annotations: ours({ 'ingress-port': port }), spec });
+    expect(() => injected(pod)).toThrow(message);
+    await expect(admit('restricted', pod)).rejects.toThrow(message);
   });
 });
 
@@ -432,6 +486,11 @@ describe('in a mesh', () => {
     ["Istio's label", { labels: { 'sidecar.istio.io/inject': 'true' } }, istio('7071')],
     ["Istio's revision", { labels: { 'istio.io/rev': 'canary' } }, istio('7071')],
     ["Linkerd's annotation", { annotations: { 'linkerd.io/inject': 'enabled' } }, linkerd('7071')],
+    [
+      'a front door, which stays in the mesh,',
+      { annotations: ours({ mesh: 'linkerd', 'ingress-port': '7173' }) },
+      linkerd('7071'),
+    ],
     [
       'ports of its own',
       { annotations: { ...ours({ mesh: 'istio', 'peer-port': '7171' }), ...istio('9090', '7171,443') } },

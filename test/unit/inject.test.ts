@@ -152,8 +152,9 @@ describe('injecting again', () => {
     'heap-mib': ['200'],
     port: ['7170', '7270'],
     'peer-port': ['7171', '7271'],
+    'ingress-port': ['7173', '7273'],
     mesh: ['istio', 'linkerd', 'none'],
-    'app-port': ['', '9000'],
+    'app-port': ['', '9000', '7073'],
     'peer-tls-secret': ['peers', 'others'],
   };
   const choices = fc.record(
@@ -188,6 +189,15 @@ describe('injecting again', () => {
       { metadata, spec: { ...spec, topologySpreadConstraints: undefined } },
       [],
     ]);
+  });
+
+  test('declares the front door in what release 0.1.0 injected, and takes it back when the app wants the port', () => {
+    const portsOf = (result) => templateOf(result).spec.initContainers[0].ports;
+    const peers = { name: 'shardset', containerPort: 7071 };
+    const updated = inject(released);
+    expect(portsOf(updated)).toEqual([peers, { name: 'shardset-in', containerPort: 7073 }]);
+    const taken = edited(updated.yaml, ({ spec }) => spec.containers[0].ports.push({ containerPort: 7073 }));
+    expect(portsOf(inject(taken))).toEqual([peers]);
   });
 
   test('keeps comments, the order of init containers, and what a user added', () => {
