@@ -3,13 +3,15 @@ import type { KubeClient } from '../kube/client.js';
 import { FollowedSet } from '../kube/followed-set.js';
 import { PODS, SHARD_RUNS, SHARD_SETS } from '../kube/resources.js';
 import { createLogger } from '../runtime/log.js';
+import { probeTcp } from '../runtime/probes.js';
 import { LivePage } from '../ui/server.js';
+import { Balancer } from './balancer.js';
 import { startControlPlane } from './control-plane.js';
 import { controlsFor } from './controls.js';
 import { DevDeployment } from './deployment.js';
 import { labelsMatching, type SetManifest } from './manifest.js';
 import { DevPod, freePodPorts, POD_SPEC, type Node } from './pod.js';
-import { LOOPBACK } from './ports.js';
+import { doorPort, LOOPBACK } from './ports.js';
 import { DevPostgres } from './postgres.js';
 import { Supervisor } from './processes.js';
 
@@ -35,14 +37,20 @@ async function seesEveryShardOwned({ url }: DevPod): Promise<boolean> {
   return ((await body.json()) as { unassigned?: number[] }).unassigned?.length === 0;
 }
 
+async function doorListens({ ports }: DevPod): Promise<boolean> {
+  return (await probeTcp(LOOPBACK, ports.ingress)) === 'ok';
+}
+
 /** The embedded API server, the real operator, and pods with real sidecars, all as local processes. */
 export class DevCluster {
   set: FollowedSet | undefined;
   deployment: DevDeployment | undefined;
   pageUrl: string | undefined;
+  ingressUrl: string | undefined;
   kubeconfig: string | undefined;
   private guard: DevPod | undefined;
   private page: LivePage | undefined;
+  private readonly balancer = new Balancer(() => this.deployment?.endpoints ?? []);
   readonly supervisor = new Supervisor();
   private readonly running = new AbortController();
   private client: KubeClient | undefined;
@@ -55,11 +63,17 @@ export class DevCluster {
     return [...(this.deployment?.pods ?? []), this.guard].flatMap((pod) => pod?.waitNotice ?? []);
   }
 
-  /** Resolves once every shard is owned, with a description of all the processes. */
+  /** Whether the set has spec.ingress now. */
+  get hasDoors(): boolean {
+    return this.set?.current?.spec.ingress !== undefined;
+  }
+
+  /** Resolves once every shard is owned and any front doors listen, with a description of all the processes. */
   async start(stop: AbortSignal): Promise<object> {
     const { manifest, pods, port, appCommand, hasPort, database } = this.options;
     const { supervisor } = this;
     const labels = labelsMatching(manifest.spec.selector);
+    const needsDoors = manifest.spec.ingress !== undefined;
     const postgres = database && !process.env.DATABASE_URL ? await DevPostgres.plan(supervisor) : undefined;
     const appEnv: NodeJS.ProcessEnv = postgres ? { DATABASE_URL: postgres.url } : {};
     this.settingUp = postgres?.start();
@@ -77,6 +91,7 @@ export class DevCluster {
       { appCommand, appEnv, hasPort, proxyOnly: false },
       labels,
       port,
+      needsDoors,
     );
     this.deployment = deployment;
     await deployment.newRevision();
@@ -84,6 +99,7 @@ export class DevCluster {
     void deployment.watch();
     const set = (this.set = new FollowedSet(node.client, manifest.metadata, createLogger('dev', 'silent')));
     void set.run(node.signal);
+    this.ingressUrl = await this.balancer.listen(port > 2 ? await doorPort(port - 2, needsDoors) : 0);
     this.page = new LivePage(set, controlsFor(deployment));
     this.pageUrl = await this.page.listen(Math.max(0, port - 1));
     await this.settingUp;
@@ -98,11 +114,15 @@ export class DevCluster {
       set.current?.status?.counts.unassigned === 0 &&
       (await Promise.all(everyPod.map(seesEveryShardOwned))).every(Boolean);
     await supervisor.waitFor('every shard to be owned', allOwned, stop);
+    const doorsOpen = async (): Promise<boolean> =>
+      (await Promise.all(everyPod.map(doorListens))).every(Boolean) && everyPod.every(({ ready }) => ready);
+    if (needsDoors) await supervisor.waitFor('each front door to listen', doorsOpen, stop);
     for (const run of manifest.runs ?? []) await node.client.save(SHARD_RUNS, run);
     return {
       ...plane.description,
       pods: deployment.pods.map((pod) => pod.describe()),
       guard: guard?.describe(),
+      ingress: { url: this.ingressUrl },
       ui: { url: this.pageUrl },
       databaseUrl: postgres?.url,
     };
@@ -112,7 +132,7 @@ export class DevCluster {
     this.running.abort();
     await this.settingUp?.catch(() => undefined);
     await this.supervisor.close(STOP_GRACE_MS);
-    await Promise.all([this.page?.close(), this.client?.close()]);
+    await Promise.all([this.balancer.close(), this.page?.close(), this.client?.close()]);
   }
 
   /** A pod outside the set, whose proxy-only sidecar stands before another service. */

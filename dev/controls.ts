@@ -6,7 +6,7 @@ import type { DevDeployment } from './deployment.js';
 /** What the keys and the buttons do. Without a pod's name, an action picks one. */
 export function controlsFor(deployment: DevDeployment): Controls {
   return {
-    pods: () => deployment.running.map(({ name, frozen }) => ({ name, frozen })),
+    pods: () => deployment.running.map(({ name, frozen, ingressUrl }) => ({ name, frozen, ingressUrl })),
     trouble: () => deployment.fault,
     act(action, name) {
       const pods = deployment.running;

@@ -6,7 +6,7 @@ import { PODS, REPLICA_SETS } from '../kube/resources.js';
 import { sleep, pollUntil } from '../runtime/bell.js';
 import { createLogger } from '../runtime/log.js';
 import { DevPod, freePodPorts, POD_SPEC, type Node, type PodPorts, type PodTemplate } from './pod.js';
-import { isFree } from './ports.js';
+import { doorPort, requireFree } from './ports.js';
 import { RESTART_DELAY_MS } from './processes.js';
 
 export const MAX_PODS = 26;
@@ -34,6 +34,7 @@ export class DevDeployment {
     private readonly labels: Labels,
     /** 0 picks free ports. */
     private readonly basePort: number,
+    private readonly needsDoors: boolean,
   ) {}
 
   get pods(): DevPod[] {
@@ -42,6 +43,11 @@ export class DevDeployment {
 
   get running(): DevPod[] {
     return this.pods.filter(({ ending }) => !ending);
+  }
+
+  /** The front doors that a Service would list. */
+  get endpoints(): number[] {
+    return this.running.filter(({ ready }) => ready).map(({ ports }) => ports.ingress);
   }
 
   /** Runs a change in the background, and keeps its failure for the screen. */
@@ -138,11 +144,11 @@ export class DevDeployment {
   private async portsFor(slot: number): Promise<PodPorts> {
     if (this.basePort === 0) return freePodPorts();
     const sidecar = this.basePort + slot * PORTS_PER_POD;
-    const ports = { sidecar, peer: sidecar + 1, app: sidecar + 2 };
-    for (const port of Object.values(ports)) {
-      if (!(await isFree(port)))
-        throw new Error(`port ${port} is in use; choose another --port, or 0 for free ones`);
-    }
-    return ports;
+    return {
+      sidecar: await requireFree(sidecar),
+      peer: await requireFree(sidecar + 1),
+      app: await requireFree(sidecar + 2),
+      ingress: await doorPort(sidecar + 3, this.needsDoors),
+    };
   }
 }

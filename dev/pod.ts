@@ -19,10 +19,16 @@ export interface PodPorts {
   sidecar: number;
   peer: number;
   app: number;
+  ingress: number;
 }
 
 export async function freePodPorts(): Promise<PodPorts> {
-  return { sidecar: await reservePort(), peer: await reservePort(), app: await reservePort() };
+  return {
+    sidecar: await reservePort(),
+    peer: await reservePort(),
+    app: await reservePort(),
+    ingress: await reservePort(),
+  };
 }
 
 export const POD_SPEC = { nodeName: 'dev', containers: [{ name: 'app' }] };
@@ -45,6 +51,7 @@ export interface PodTemplate {
 export class DevPod {
   readonly name: string;
   readonly url: string;
+  readonly ingressUrl: string;
   readonly sidecar: Supervised;
   app: Supervised | undefined;
   ready = false;
@@ -64,6 +71,7 @@ export class DevPod {
     const { name, uid } = object.metadata;
     this.name = name;
     this.url = `http://${LOOPBACK}:${ports.sidecar}`;
+    this.ingressUrl = `http://${LOOPBACK}:${ports.ingress}`;
     this.sidecar = node.shardset(`${name}.sidecar`, [
       'sidecar',
       `--set=${node.set.name}`,
@@ -72,6 +80,7 @@ export class DevPod {
       `--pod-ip=${LOOPBACK}`,
       `--port=${ports.sidecar}`,
       `--peer-port=${ports.peer}`,
+      `--ingress-port=${ports.ingress}`,
       `--data-dir=${join(node.supervisor.dir, name)}`,
       `--peer-token-file=${node.peerTokenFile}`,
       `--proxy-only=${template.proxyOnly}`,
@@ -92,12 +101,13 @@ export class DevPod {
   }
 
   describe(): object {
-    const { name, url, appUrl, ports, sidecar, app } = this;
+    const { name, url, appUrl, ingressUrl, ports, sidecar, app } = this;
     return {
       name,
       url,
       appUrl,
       peerUrl: `http://${LOOPBACK}:${ports.peer}`,
+      ingressUrl,
       sidecarPid: sidecar.pid,
       appPid: app?.pid,
     };

@@ -12,6 +12,17 @@ export async function isFree(port: number): Promise<boolean> {
   );
 }
 
+export async function requireFree(port: number): Promise<number> {
+  if (await isFree(port)) return port;
+  throw new Error(`port ${port} is in use; choose another --port, or 0 for free ones`);
+}
+
+/** A set that has no front door yet must not fail for its port, so it gets another. */
+export async function doorPort(port: number, isNeeded: boolean): Promise<number> {
+  if (isNeeded) return requireFree(port);
+  return (await isFree(port)) ? port : reservePort();
+}
+
 async function listenError(port: number, host: string): Promise<string | undefined> {
   const server = createServer().listen(port, host);
   try {

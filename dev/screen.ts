@@ -6,7 +6,7 @@ import type { DevCluster } from './cluster.js';
 
 /** A pod keeps its letter for life, and is listed before it joins. */
 export function renderCluster(
-  { set, deployment, options: { manifest } }: DevCluster,
+  { set, deployment, hasDoors, options: { manifest } }: DevCluster,
   colour: boolean,
 ): string[] {
   const view = viewOf(refKey(manifest.metadata), set?.current ?? readAssignments(manifest), TEXT_MAP_CELLS);
@@ -27,6 +27,7 @@ export function renderCluster(
         revision,
         state + (pod.frozen ? ', frozen' : ''),
         pod.url,
+        ...(hasDoors ? [pod.ingressUrl] : []),
       ],
     ];
   });
@@ -35,6 +36,6 @@ export function renderCluster(
     '',
     ...mapLines(view, slots, colour),
     '',
-    ...tableLines(['POD', 'SHARDS', 'REV', 'STATE', 'SIDECAR'], rows),
+    ...tableLines(['POD', 'SHARDS', 'REV', 'STATE', 'SIDECAR', ...(hasDoors ? ['FRONT DOOR'] : [])], rows),
   ];
 }

@@ -16,6 +16,7 @@ function hints(cluster: DevCluster, deployment: DevDeployment | undefined, runsC
   const pod = deployment.running.find(({ ready }) => ready);
   if (!pod) return [];
   return [
+    ...(cluster.hasDoors ? [`Front door: ${cluster.ingressUrl}`] : []),
     `Live page: ${cluster.pageUrl}`,
     `  curl '${pod.url}/v1/locate?key=alice'`,
     `  curl -N '${pod.url}/v1/events?observe=true'`,

@@ -148,6 +148,8 @@ export class LivePage {
         message: message ?? '',
       }));
     const events = [...posted, ...moves].sort((a, b) => b.at.localeCompare(a.at)).slice(0, MAX_EVENTS);
-    return { view, events, trouble: set.trouble ?? controls?.trouble(), pods: controls?.pods() };
+    const hasDoors = set.current?.spec.ingress !== undefined;
+    const pods = controls?.pods().map((pod) => (hasDoors ? pod : { ...pod, ingressUrl: undefined }));
+    return { view, events, trouble: set.trouble ?? controls?.trouble(), pods };
   }
 }

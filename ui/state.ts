@@ -9,11 +9,18 @@ export interface PageEvent {
   message: string;
 }
 
+export interface PagePod {
+  name: string;
+  frozen: boolean;
+  /** Only while the set has spec.ingress. */
+  ingressUrl: string | undefined;
+}
+
 /** All that the page shows. The server sends it whole at each change. */
 export interface PageState {
   view: SetView | undefined;
   trouble: string | undefined;
   events: PageEvent[];
   /** Only under `shardset dev`: the pods that the buttons act on. */
-  pods: { name: string; frozen: boolean }[] | undefined;
+  pods: PagePod[] | undefined;
 }

@@ -1,11 +1,15 @@
+import { once } from 'node:events';
 import { existsSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:net';
 import { join } from 'node:path';
+import { Agent } from 'undici';
 import { afterEach, beforeEach, expect, test } from 'vitest';
+import { isFree, reservePort } from '../../dev/ports.js';
 import { resolveAccess } from '../../kube/access.js';
 import { KubeClient } from '../../kube/client.js';
 import { PODS, SHARD_SETS } from '../../kube/resources.js';
-import { startDev } from '../support/dev.js';
-import { call, statusOf } from '../support/http.js';
+import { act, startDev } from '../support/dev.js';
+import { call, statusOf, until } from '../support/http.js';
 import { sql } from '../support/postgres.js';
 import { isRunning, run, Scope, SHARDSET } from '../support/processes.js';
 
@@ -23,6 +27,8 @@ test('--json describes a running cluster, whose dead processes come back, and SI
   const { proc, cluster } = await startDev(scope, ['--pods=2', '--shards=8'], { DATABASE_URL: '' });
   const [first, second] = cluster.pods;
   expect(pidsIn(cluster).map(isRunning)).toEqual(Array(6).fill(true));
+  const doors = [first.ingressUrl, second.ingressUrl, cluster.ingress.url];
+  expect(new Set(doors.map((url) => new URL(url).port)).size).toBe(3);
   expect(await sql(cluster.databaseUrl, 'SELECT 1 AS up')).toEqual([{ up: 1 }]);
 
   const client = new KubeClient(await resolveAccess({ kubeconfig: cluster.kubeconfig }));
@@ -154,4 +160,109 @@ test('the terminal names a pod whose app has stopped listening', async () => {
     .poll(() => proc.stdout.slice(shownBefore))
     .toContain('Waiting for the app of counter-0 to listen on');
   expect(await proc.end('SIGTERM')).toBe(0);
+});
+
+const INGRESS = { keyFrom: [{ path: '/rooms/{key}' }], drainSeconds: 1 };
+const NAMING_APP = `require('http').createServer((_, r) => r.end(process.env.POD_NAME)).listen(process.env.PORT, '127.0.0.1')`;
+
+/** A set with a front door, in one file with its Service. */
+function doorManifest() {
+  const file = join(scope.dir, 'set.yaml');
+  const metadata = { name: 'web' };
+  const ports = [{ port: 80, targetPort: 'shardset-in' }];
+  const spec = { shards: 8, selector: { matchLabels: { app: 'web' } }, ingress: INGRESS };
+  const objects = [
+    { apiVersion: 'v1', kind: 'Service', metadata, spec: { selector: { app: 'web' }, ports } },
+    { apiVersion: 'shardset.dev/v1alpha1', kind: 'ShardSet', metadata, spec },
+  ];
+  writeFileSync(file, objects.map((object) => JSON.stringify(object)).join('\n---\n'));
+  return file;
+}
+
+test('ingress.url deals connections to the doors, and no request fails in a rollout, in scaling or after a kill', async () => {
+  const guard = `'${process.execPath}' -e "${NAMING_APP}"`;
+  const flags = ['--pods=2', '--no-database', '-f', doorManifest(), '--guard', guard];
+  const { cluster } = await startDev(scope, [...flags, '--', process.execPath, '-e', NAMING_APP]);
+  const answerOf = async (url) => (await call(url, undefined, { reset: true })).body;
+  // A request with no key is answered where it enters.
+  const entries = async () => {
+    const names = new Set();
+    for (let count = 0; count < 12; count++) names.add(await answerOf(cluster.ingress.url));
+    return [...names].sort();
+  };
+  expect(await entries()).toEqual(['web-0', 'web-1']);
+  const owner = (await call(`${cluster.guard.url}/v1/locate?key=a`)).body.owner.pod;
+  for (const { name, ingressUrl } of [...cluster.pods, cluster.guard])
+    expect([await answerOf(ingressUrl), await answerOf(`${ingressUrl}/rooms/a`)]).toEqual([name, owner]);
+
+  const dispatcher = new Agent();
+  scope.defer(() => dispatcher.destroy());
+  const [failures, answerers] = [[], new Set()];
+  let loading = true;
+  scope.defer(() => void (loading = false));
+  const load = async (options) => {
+    for (let count = 0; loading; count++) {
+      const path = count % 4 === 0 ? '/' : `/rooms/${count}`;
+      const answer = await call(cluster.ingress.url + path, 'text', options).catch((error) => ({ error }));
+      if (answer.status === 200) answerers.add(answer.body);
+      else failures.push({ path, ...answer });
+    }
+  };
+  // Connections that are kept alive, and one for each request.
+  const loads = [{ dispatcher }, { dispatcher }, { dispatcher }, { reset: true }].map(load);
+  const podsAre = (...names) =>
+    until(names.join(), async () => {
+      const { items } = (await call(`${cluster.api.url}/api/v1/namespaces/default/pods`)).body;
+      const running = items.map(({ metadata }) => metadata.name).filter((name) => name !== 'guard');
+      return running.sort().join() === names.join();
+    });
+  await act(cluster, 'roll');
+  await podsAre('web-2', 'web-3');
+  await act(cluster, 'add');
+  await until('web-4 to answer', () => answerers.has('web-4'));
+  await act(cluster, 'delete', 'web-2');
+  await podsAre('web-3', 'web-4');
+  loading = false;
+  await Promise.all(loads);
+  expect(failures.slice(0, 5)).toEqual([]);
+  expect([...answerers].sort()).toEqual(['web-0', 'web-1', 'web-2', 'web-3', 'web-4']);
+
+  expect(await entries()).toEqual(['web-3', 'web-4']);
+  await act(cluster, 'kill', 'web-3');
+  expect(await answerOf(cluster.ingress.url)).toBe('web-4');
+  expect(await answerOf(cluster.ingress.url)).toBe('web-4');
+});
+
+/** A --port around which two pods, the page and the balancer find room. */
+async function basePort() {
+  for (;;) {
+    const port = await reservePort();
+    const free = await Promise.all([-2, -1, 1, 2, 3, 10, 11, 12, 13].map((offset) => isFree(port + offset)));
+    if (free.every(Boolean)) return port;
+  }
+}
+
+test("spec.ingress can be added to a running set, and a door's port that is in use stops only a set that needs it", async () => {
+  const port = await basePort();
+  const stranger = createServer().listen(port + 3, '127.0.0.1');
+  scope.defer(() => stranger.close());
+  await once(stranger, 'listening');
+  const dev = [...SHARDSET, 'dev', `--port=${port}`, '--pods=2', '--shards=4', '--no-database'];
+  const refused = await run([...dev, '--json', '-f', doorManifest()], { env: { TMPDIR: scope.dir } });
+  expect([refused.code, refused.stderr]).toEqual([1, expect.stringContaining(`port ${port + 3} is in use`)]);
+
+  const proc = scope.spawn([...dev, '--', process.execPath, '-e', NAMING_APP], { TMPDIR: scope.dir });
+  const screen = () => proc.stdout.slice(proc.stdout.lastIndexOf('ShardSet default'));
+  await expect.poll(screen).toContain('--kubeconfig');
+  const url = `http://127.0.0.1:${port - 2}`;
+  expect([/front door/i.test(screen()), await statusOf(url)]).toEqual([false, 0]);
+
+  const client = new KubeClient(await resolveAccess({ kubeconfig: /--kubeconfig (.*)/.exec(screen())[1] }));
+  scope.defer(() => client.close());
+  await client.patch(SHARD_SETS, { namespace: 'default', name: 'counter' }, { spec: { ingress: INGRESS } });
+  await expect.poll(screen).toContain(`Front door: ${url}\n`);
+  const doors = [...screen().matchAll(/counter-\d .*http\S+ +(http\S+)/g)].map(([, door]) => door);
+  expect(doors).toEqual([expect.not.stringMatching(`:${port + 3}$`), `http://127.0.0.1:${port + 13}`]);
+  for (const base of [...doors, url]) await expect.poll(() => statusOf(`${base}/rooms/a`)).toBe(200);
+  expect([await proc.end('SIGTERM'), await isFree(port - 2)]).toEqual([0, true]);
 });

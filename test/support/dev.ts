@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { until } from './http.js';
+import { call, until } from './http.js';
 import { ROOT, SHARDSET } from './processes.js';
 
 /** Starts `shardset dev --json` on free ports, and returns what it printed. */
@@ -21,6 +21,12 @@ export async function startDev(scope, args, env = {}, command = [...SHARDSET, 'd
 /** As `npm run example:NAME` does, once it has built. */
 export const startExample = (scope, name, args, env) =>
   startDev(scope, args, env, [process.execPath, join(ROOT, 'scripts/example.js'), name]);
+
+/** Presses a button of the live page. */
+export async function act(cluster, action, pod) {
+  const { status, body } = await call(`${cluster.ui.url}/actions`, { action, pod });
+  if (status !== 200) throw new Error(`${action}: ${JSON.stringify(body)}`);
+}
 
 export const manifestOf = (example) => ['-f', join(ROOT, 'examples', example, 'shardset.yaml')];
 

@@ -1,5 +1,5 @@
 import type { MemberView, SetView } from '../../core/explain/set-view.js';
-import type { Action, PageState } from '../state.js';
+import type { Action, PagePod, PageState } from '../state.js';
 
 const PALETTE = [
   '#4e79a7',
@@ -75,11 +75,7 @@ function showMap({ map: { step, cells }, members }: SetView): void {
     `${scale}. Striped: being handed over. Faded: its owner is silent. Empty: no owner.`;
 }
 
-function podCard(
-  name: string,
-  member: MemberView | undefined,
-  dev: { frozen: boolean } | undefined,
-): HTMLElement {
+function podCard(name: string, member: MemberView | undefined, dev: PagePod | undefined): HTMLElement {
   const { count = 0, state = 'Not joined', revision, address } = member ?? {};
   const card = element(
     'article',
@@ -95,6 +91,7 @@ function podCard(
     element('div', 'detail', [revision && `revision ${revision}`, address].filter(Boolean).join(' · ')),
   );
   card.style.setProperty('--pod', colourOf(name));
+  if (dev?.ingressUrl) card.append(element('div', 'detail', `front door ${dev.ingressUrl}`));
   if (dev)
     card.append(
       button('Delete', 'delete', name),
