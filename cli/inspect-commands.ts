@@ -9,6 +9,20 @@ async function inspect(flags: SetFlags, use: (inspector: Inspector) => void | Pr
   await Inspector.use(flags, use);
 }
 
+const appended = (line: string, before: string[] = []): string[] => [...before, line];
+
+function locate(
+  key: string | undefined,
+  flags: SetFlags & { url?: string; header?: string[] },
+): Promise<void> {
+  const { url, header } = flags;
+  if (key !== undefined && url === undefined && !header)
+    return inspect(flags, (inspector) => inspector.locate(key));
+  if (key !== undefined || url === undefined)
+    throw new Error('give either a key, or --url with any --header');
+  return inspect(flags, (inspector) => inspector.locateRequest(url, header ?? []));
+}
+
 export function inspectCommands(): Command[] {
   return [
     printingCommand('status', 'show the shard map, the members, and anything that is wrong')
@@ -19,9 +33,11 @@ export function inspectCommands(): Command[] {
           flags.watch ? inspector.watch(stopSignal()) : inspector.status(),
         ),
       ),
-    printingCommand('locate', "find a key's shard and its owner")
-      .argument('<key>')
-      .action((key: string, flags: SetFlags) => inspect(flags, (inspector) => inspector.locate(key))),
+    printingCommand('locate', 'find the shard and the owner of a key, or of a request to the front door')
+      .argument('[key]')
+      .option('--url <url>', 'in place of a key: a whole URL, or a path')
+      .option('-H, --header <line>', "a header of that request, as 'Name: value'; repeatable", appended)
+      .action(locate),
     printingCommand('why', 'say who owns a shard, since when, why it last moved, and what blocks it')
       .argument('<shard>', 'its id', shardId)
       .action((shard: number, flags: SetFlags) => inspect(flags, (inspector) => inspector.why(shard))),

@@ -2,6 +2,9 @@ import { messageOf } from '../core/errors.js';
 import { viewOf } from '../core/explain/set-view.js';
 import { storyLines, storyOf } from '../core/explain/shard.js';
 import { printable, statusLines, TEXT_MAP_CELLS } from '../core/explain/text.js';
+import { IngressRules } from '../core/ingress/rules.js';
+import { strangersHeaders } from '../core/ingress/strangers.js';
+import { requestFor } from '../core/ingress/typed-request.js';
 import { refKey } from '../core/names.js';
 import { shardOfKey, type Assignments } from '../core/resource/assignments.js';
 import { FollowedSet } from '../kube/followed-set.js';
@@ -43,9 +46,29 @@ export class Inspector {
   }
 
   locate(key: string): void {
-    const { shard, owner, epoch } = storyOf(this.set.assignments, shardOfKey(this.set.assignments, key));
-    const where = owner ? `is owned by ${owner.pod} at ${owner.address}, epoch ${epoch}` : 'has no owner';
-    process.stdout.write(this.set.render({ shard, owner, epoch }, [printable(`Shard ${shard} ${where}.`)]));
+    const { found, line } = this.ownerOf(key);
+    process.stdout.write(this.set.render(found, [line]));
+  }
+
+  /** Throws if the front door would refuse it. */
+  locateRequest(url: string, headerLines: string[]): void {
+    const { spec } = this.set.assignments;
+    if (!spec.ingress) throw new Error(`ShardSet ${refKey(this.set.ref)} has no spec.ingress`);
+    const { target, headers } = requestFor(url, headerLines);
+    const rules = new IngressRules(spec.ingress, spec);
+    const verdict = rules.judge(target, strangersHeaders(headers, '127.0.0.1'));
+    if (verdict.refusal) {
+      const { status, detail } = verdict.refusal.body;
+      throw new Error(`the front door answers ${status}: ${detail}`);
+    }
+    const { rule, key } = verdict;
+    if (key === undefined) {
+      const line = `No key is in any of: ${rules.names.join(', ')}. The app of the pod that gets the request answers.`;
+      return void process.stdout.write(this.set.render({ rule: null, key: null }, [line]));
+    }
+    const { found, line } = this.ownerOf(key);
+    const lines = [printable(`The rule "${rule}" gives the key ${JSON.stringify(key)}.`), line];
+    process.stdout.write(this.set.render({ rule, key, ...found }, lines));
   }
 
   async why(shard: number): Promise<void> {
@@ -66,6 +89,12 @@ export class Inspector {
     } finally {
       await page.close();
     }
+  }
+
+  private ownerOf(key: string): { found: object; line: string } {
+    const { shard, owner, epoch } = storyOf(this.set.assignments, shardOfKey(this.set.assignments, key));
+    const where = owner ? `is owned by ${owner.pod} at ${owner.address}, epoch ${epoch}` : 'has no owner';
+    return { found: { shard, owner, epoch }, line: printable(`Shard ${shard} ${where}.`) };
   }
 
   private follow(): FollowedSet {

@@ -16,6 +16,7 @@ import {
   MAX_JSON_BODY_BYTES,
   MAX_PLAIN_CONNECTIONS,
 } from '../core/limits.js';
+import { headerLines, type RawHeaders } from '../core/routing/headers.js';
 import { readUpTo } from '../core/routing/read.js';
 import type { Logger } from './log.js';
 import { hostPort } from './net.js';
@@ -39,19 +40,35 @@ function sendProblem(reply: FastifyReply, { body }: Problem): void {
   void reply.header('shardset-error', body.code).code(body.status).type(PROBLEM_TYPE).send(body);
 }
 
-/** For a connection that has no response object, because its request is not parsed. */
-export function endWithProblem(socket: Socket, { body }: Problem): void {
-  const json = JSON.stringify(body);
-  const head = [
-    `HTTP/1.1 ${body.status} ${STATUS_CODES[body.status]}`,
-    `Content-Type: ${PROBLEM_TYPE}`,
-    `Content-Length: ${Buffer.byteLength(json)}`,
-    `Shardset-Error: ${body.code}`,
-    ...(body.class === 'retryable' ? ['Retry-After: 1'] : []),
-    'Connection: close',
+export function encodeProblem({ body }: Problem): { status: number; headers: RawHeaders; body: Buffer } {
+  const json = Buffer.from(JSON.stringify(body));
+  const headers = [
+    'Content-Type',
+    PROBLEM_TYPE,
+    'Content-Length',
+    `${json.length}`,
+    'Shardset-Error',
+    body.code,
   ];
-  if (socket.writable) socket.write(`${head.join('\r\n')}\r\n\r\n${json}`);
+  if (body.class === 'retryable') headers.push('Retry-After', '1');
+  return { status: body.status, headers, body: json };
+}
+
+/** For a connection that has no response object, because its request is not parsed. */
+export function endWithProblem(socket: Socket, problem: Problem): void {
+  const { status, headers, body } = encodeProblem(problem);
+  const head = `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\n${headerLines(headers)}Connection: close\r\n\r\n`;
+  if (socket.writable) socket.write(head + body.toString());
   socket.destroySoon();
+}
+
+export function refuseUnparsed({ code }: { code?: string }, socket: Socket): void {
+  endWithProblem(
+    socket,
+    code === 'HPE_HEADER_OVERFLOW'
+      ? new Problem('too_large', `the URL and headers are over ${MAX_HEADER_BYTES} bytes`)
+      : new Problem('bad_request', `the request is not complete, valid HTTP (${code})`),
+  );
 }
 
 function parseJson(text: string): unknown {
@@ -98,13 +115,7 @@ export function createServer(log: Logger, serverFactory = plainServer): FastifyI
     exposeHeadRoutes: false,
     schemaController: { compilersFactory: { buildValidator: noCompiler, buildSerializer: noCompiler } },
     frameworkErrors: (error, _request, reply) => sendProblem(reply, asProblem(error, log)),
-    clientErrorHandler: ({ code }, socket) =>
-      endWithProblem(
-        socket,
-        code === 'HPE_HEADER_OVERFLOW'
-          ? new Problem('too_large', `the URL and headers are over ${MAX_HEADER_BYTES} bytes`)
-          : new Problem('bad_request', `the request is not complete, valid HTTP (${code})`),
-      ),
+    clientErrorHandler: refuseUnparsed,
   });
   // Bodies are JSON whatever their declared type, so that `curl -d` works as typed.
   server.removeAllContentTypeParsers();
@@ -134,14 +145,18 @@ export function serveProbes(
   );
 }
 
+export function listenFailure(host: string, port: number, error: unknown): Error {
+  const isTaken = (error as NodeJS.ErrnoException).code === 'EADDRINUSE';
+  const cause = isTaken ? 'the port is in use. See --help for how to choose another' : messageOf(error);
+  return new Error(`cannot listen on ${hostPort(host, port)}: ${cause}`, { cause: error });
+}
+
 /** Returns the port, which the system picks if it is given as 0. */
 export async function listen(server: FastifyInstance, host: string, port: number): Promise<number> {
   try {
     await server.listen({ host, port });
   } catch (error) {
-    const isTaken = (error as NodeJS.ErrnoException).code === 'EADDRINUSE';
-    const cause = isTaken ? 'the port is in use. See --help for how to choose another' : messageOf(error);
-    throw new Error(`cannot listen on ${hostPort(host, port)}: ${cause}`, { cause: error });
+    throw listenFailure(host, port, error);
   }
   return (server.server.address() as AddressInfo).port;
 }

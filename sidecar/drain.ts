@@ -46,15 +46,18 @@ export class Drainer {
   /**
    * The app's hook. The kubelet's call has no credentials, so only the API server's word can start a drain here.
    * An eviction by the kubelet and a node's shutdown leave no such word. Then the sidecar's own hook, which runs
-   * inside the pod, starts the drain, and this one waits for it.
+   * inside the pod, starts the drain, and this one waits for it. `finishOtherCalls` is for those that hold no shard.
    */
-  async preStop(): Promise<boolean> {
+  async preStop(finishOtherCalls?: () => Promise<void>): Promise<boolean> {
     const { member, bell } = this.membership;
-    if (member.isDraining) return this.drained();
-    this.drainIfDeleted().catch((error: unknown) => {
-      this.log.warn(`cannot tell whether this pod is being deleted: ${messageOf(error)}`);
-    });
-    return (await bell.waitFor(() => member.isDraining, OTHER_HOOK_MS)) && this.drained();
+    if (!member.isDraining) {
+      this.drainIfDeleted().catch((error: unknown) => {
+        this.log.warn(`cannot tell whether this pod is being deleted: ${messageOf(error)}`);
+      });
+      if (!(await bell.waitFor(() => member.isDraining, OTHER_HOOK_MS))) return false;
+    }
+    const [drained] = await Promise.all([this.drained(), finishOtherCalls?.()]);
+    return drained;
   }
 
   async leave(): Promise<void> {

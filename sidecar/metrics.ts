@@ -3,6 +3,7 @@ import { REFUSALS } from '../core/fence/admission.js';
 import { SESSION_ENDS } from '../core/sessions/table.js';
 import { CallMetrics } from './call-metrics.js';
 import { cpuCgroupReader, type CpuCgroup } from './cpu-cgroup.js';
+import { IngressMetrics } from './ingress/ingress-metrics.js';
 
 export interface Readings {
   heldShards: number;
@@ -15,6 +16,8 @@ export interface Readings {
   saturatedShards: number;
   sessions: number;
   heldRanges: number;
+  subscriptions: number;
+  frontDoor: { isOpen: boolean; connections: number } | undefined;
 }
 
 /** No label ever holds a key, a machine or a token. */
@@ -41,6 +44,7 @@ export class SidecarMetrics {
     registers: [this.registry],
   });
   readonly calls = new CallMetrics(this.registry);
+  readonly ingress = new IngressMetrics(this.registry);
   readonly retries = this.counter('route_retries_total', 'Routed calls that were refused and sent again.');
   readonly sessionsEnded = this.counter(
     'sessions_ended_total',
@@ -77,6 +81,20 @@ export class SidecarMetrics {
       Number(read().leaseValid),
     );
     this.gauge('app_up', '1 while the app passes its probe, or is not probed.', () => Number(read().appUp));
+    this.gauge(
+      'subscriptions',
+      'Open WebSockets, and event streams, which count as 3.',
+      () => read().subscriptions,
+    );
+    this.gauge('ingress_open', '1 while the front door listens, and 0 if it cannot.', () => {
+      const { frontDoor } = read();
+      return frontDoor && Number(frontDoor.isOpen);
+    });
+    this.gauge(
+      'ingress_connections',
+      'Open connections to the front door.',
+      () => read().frontDoor?.connections,
+    );
     this.addCpuMetrics(cpuCgroupReader());
   }
 
@@ -104,12 +122,17 @@ export class SidecarMetrics {
     return new Counter({ name: `shardset_sidecar_${name}`, help, labelNames, registers: [this.registry] });
   }
 
-  private gauge(name: string, help: string, value: () => number): void {
+  /** With no value there is no series. */
+  private gauge(name: string, help: string, read: () => number | undefined): void {
     const gauge: Gauge = new Gauge({
       name: `shardset_sidecar_${name}`,
       help,
       registers: [this.registry],
-      collect: () => gauge.set(value()),
+      collect() {
+        const value = read();
+        if (value === undefined) gauge.remove({});
+        else gauge.set(value);
+      },
     });
   }
 }

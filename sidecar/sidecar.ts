@@ -20,6 +20,7 @@ import { AssignmentCache } from './assignment-cache.js';
 import { Drainer } from './drain.js';
 import { EventStreams } from './event-streams.js';
 import { serveFenceApi } from './fence-api.js';
+import { FrontDoor } from './ingress/front-door.js';
 import { serveLoadApi } from './load-api.js';
 import { serveMapApi } from './map-api.js';
 import { MarkStore } from './mark-store.js';
@@ -55,6 +56,7 @@ export interface SidecarOptions {
   proxyOnly: boolean;
   port: number;
   peerPort: number;
+  ingressPort: number;
   peerTokenFile: string;
   peerTlsDir: string | undefined;
   app: AppAddress | undefined;
@@ -88,6 +90,7 @@ export class Sidecar {
   private readonly sessions: Sessions;
   private readonly runs: RunService;
   private readonly routing: Routing;
+  private readonly frontDoor: FrontDoor;
   private readonly witnessing: Witnessing;
   private readonly appClient: AppClient | undefined;
   private readonly ports: Port[] = [];
@@ -141,7 +144,10 @@ export class Sidecar {
     }));
     const follow = (ref: ObjectRef): AssignmentCache => {
       const cache: AssignmentCache = new AssignmentCache(client, ref, log, () => {
-        if (cache === sets.own) membership.change((member, nowMs) => member.observe(cache.current, nowMs));
+        if (cache === sets.own) {
+          membership.change((member, nowMs) => member.observe(cache.current, nowMs));
+          this.frontDoor.onSetChanged();
+        }
         this.routing.peers.prune(cache);
         marks.noteEpochs(cache.name, cache.current);
       });
@@ -180,13 +186,23 @@ export class Sidecar {
       metrics,
       onAppUnreachable,
     });
+    this.frontDoor = new FrontDoor({
+      set: sets.own,
+      host: options.podIp,
+      port: options.ingressPort,
+      limits: portLimits('ingress', options.limits),
+      router: this.routing.router,
+      responder: this.routing.ingressResponder,
+      metrics,
+      log,
+    });
     this.witnessing = new Witnessing({ podUid, set: sets.own, key, peers: this.routing.peers, membership });
   }
 
   /** Runs until the signal fires, and then gives its shards up and finishes its calls before it returns. */
   async run(stop: AbortSignal): Promise<void> {
     const { podName, podIp, proxyOnly, log } = this.options;
-    const { sets, membership, streams, credentials, probe, routing } = this;
+    const { sets, membership, streams, credentials, probe, routing, frontDoor } = this;
     const [appServer, peerServer] = [this.createAppServer(), this.createPeerServer()];
     const running = new AbortController();
     try {
@@ -207,22 +223,27 @@ export class Sidecar {
         streams,
         this.sessions,
         credentials,
+        frontDoor,
         ...(probe ? [probe] : []),
       ];
       const leaving = sleep(Infinity, stop).then(async () => {
-        await this.drainer.leave();
-        const handoffMs = (sets.own.current?.spec.handoff.timeoutSeconds ?? 0) * 1000;
-        await routing.finish(Math.max(LAST_CALLS_MS, handoffMs));
+        await Promise.all([this.drainer.leave(), frontDoor.leave()]);
+        await routing.finish(this.lastCallsMs);
       });
       await Promise.race([Promise.all(tasks.map((task) => task.run(running.signal))), leaving]);
     } finally {
       running.abort();
       routing.peers.close();
       this.appClient?.destroy();
+      frontDoor.destroy();
       for (const port of this.ports) port.closeAll();
       await Promise.all([appServer.close(), peerServer.close(), this.client.close()]);
       await this.marks.close();
     }
+  }
+
+  private get lastCallsMs(): number {
+    return Math.max(LAST_CALLS_MS, (this.sets.own.current?.spec.handoff.timeoutSeconds ?? 0) * 1000);
   }
 
   private createAppServer(): FastifyInstance {
@@ -268,12 +289,19 @@ export class Sidecar {
 
   /** On both ports: on the host's network, the kubelet can call only the loopback. */
   private servePreStop(server: FastifyInstance): void {
-    server.get('/v1/prestop', async () => ({ drained: await this.drainer.preStop() }));
+    const finishKeyless = async (): Promise<void> => {
+      // The members run another app, so a proxy's own must answer until the Service has let go.
+      if (this.options.proxyOnly && this.appClient) await sleep(this.frontDoor.drainMs);
+      await this.routing.keyless.finish(this.lastCallsMs);
+    };
+    server.get('/v1/prestop', async () => ({ drained: await this.drainer.preStop(finishKeyless) }));
   }
 
   /** Readiness never waits for shards, the app or the ShardSet, and an outage does not take it back. */
   private unreadyReason(): string | undefined {
-    const { sets, membership } = this;
+    const { sets, membership, frontDoor } = this;
+    const door = frontDoor.unreadyReason;
+    if (door !== undefined && (!this.wasReady || frontDoor.isLeaving)) return door;
     const loading = sets.all.find(({ hasLoaded }) => !hasLoaded);
     this.wasReady ||=
       !loading && (this.options.proxyOnly || !sets.own.current || membership.member.hasJoined);
@@ -295,6 +323,8 @@ export class Sidecar {
       saturatedShards: member.meter.saturatedShards(nowMs).length,
       sessions: this.sessions.table.size,
       heldRanges: this.runs.heldRanges,
+      subscriptions: this.routing.subscriptions.calls,
+      frontDoor: this.frontDoor.readings,
     };
   }
 }

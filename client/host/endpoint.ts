@@ -1,3 +1,5 @@
+import { Problem } from '../../core/errors.js';
+import { HEADER } from '../../core/routing/headers.js';
 import {
   FetchExchange,
   NodeExchange,
@@ -43,6 +45,12 @@ export abstract class Endpoint {
   protected abstract serve(exchange: Exchange): Promise<void>;
 
   private answer(exchange: Exchange): void {
+    // The front door refuses our paths, but an app may rewrite another into one of them.
+    if (exchange.header(HEADER.ingress) !== undefined)
+      return writeFailure(
+        exchange,
+        new Problem('not_found', 'this path takes no requests from the front door'),
+      );
     this.serve(exchange).catch((error: unknown) => writeFailure(exchange, error));
   }
 }

@@ -5,6 +5,8 @@ export interface Claimant {
   /** Where the call is going: a member, a guard, or this pod's own app. */
   destination: string;
   key: string | undefined;
+  /** It came in by a front door. */
+  isFromStranger?: boolean;
 }
 
 export interface BudgetLimits {
@@ -12,6 +14,8 @@ export interface BudgetLimits {
   bytes: number;
   /** What a destination and a key hold, added together, stays under this many times what is free. */
   shareFactor: number;
+  /** The part that strangers' calls may take, all together. */
+  forStrangers: number;
 }
 
 interface Usage {
@@ -20,6 +24,7 @@ interface Usage {
 }
 
 const MAX_UNUSED_NAMES = 256;
+const STRANGERS: Claimant = { destination: 'front door', key: undefined };
 
 /** Unused names are dropped in bulk, since deleting one for each call would fill the old heap with tables. */
 class UsageByName {
@@ -49,6 +54,7 @@ export class Budget {
   bytes = 0;
   private readonly destinations = new UsageByName();
   private readonly keys = new UsageByName();
+  private strangers: Budget | undefined;
 
   constructor(
     private readonly place: string,
@@ -57,6 +63,26 @@ export class Budget {
 
   /** Returns the function that gives the room back. A costly call may count as more than one, in whole numbers. */
   take(claimant: Claimant, bytes: number, calls = 1): () => void {
+    if (!claimant.isFromStranger) return this.takeShare(claimant, bytes, calls);
+    // Strangers share a budget of their own, and count here as one destination, so they use up nobody else's share.
+    const releaseOwn = (this.strangers ??= this.forStrangers()).takeShare(claimant, bytes, calls);
+    try {
+      const release = this.takeShare(STRANGERS, bytes, calls);
+      return () => (release(), releaseOwn());
+    } catch (error) {
+      releaseOwn();
+      throw error;
+    }
+  }
+
+  private forStrangers(): Budget {
+    const { limits } = this;
+    const [calls, bytes] = [limits.calls * limits.forStrangers, limits.bytes * limits.forStrangers];
+    const own = { ...limits, calls: Math.ceil(calls), bytes: Math.ceil(bytes) };
+    return new Budget(`${this.place} from front doors`, own);
+  }
+
+  private takeShare(claimant: Claimant, bytes: number, calls: number): () => void {
     const { place, limits } = this;
     if (this.calls >= limits.calls) throw new Problem('overloaded', `${limits.calls} calls are ${place}`);
     const freeBytes = limits.bytes - this.bytes - bytes;

@@ -25,6 +25,9 @@ export const SUBSCRIPTIONS_PER_HEAP_MIB = 95;
 export const MOST_DEFAULT_SUBSCRIPTIONS = 100_000;
 /** An event stream keeps its request and response objects, which a WebSocket lets go of. */
 export const EVENT_STREAM_WEIGHT = 3;
+/** The parts of the budgets that requests from front doors may take. */
+export const STRANGERS_CALLS = 1 / 2;
+export const STRANGERS_SUBSCRIPTIONS = 3 / 4;
 
 interface CallFlags {
   maxCalls: number;
@@ -35,6 +38,8 @@ export interface PortLimits {
   /** The connections that have carried an accepted proxied call. */
   callers: PoolLimits;
   others: PoolLimits;
+  /** Otherwise anyone could fill the callers' pool with connections that do nothing. */
+  closesIdleCallers?: boolean;
 }
 
 export function defaultMaxCalls(heapBytes: number): number {
@@ -52,22 +57,44 @@ export function defaultMaxSubscriptions(heapBytes: number): number {
 
 /** Alone, a destination gets 2/3 and a key 1/2. */
 export function roomUnderWay(limits: CallFlags): BudgetLimits {
-  return { calls: limits.maxCalls, bytes: 2 * limits.bufferBytes + SPARE_CALL_BYTES, shareFactor: 2 };
+  return {
+    calls: limits.maxCalls,
+    bytes: 2 * limits.bufferBytes + SPARE_CALL_BYTES,
+    shareFactor: 2,
+    forStrangers: STRANGERS_CALLS,
+  };
 }
 
 /** Alone, a destination gets 4/5 and a key 2/3. */
 export function roomToWait(limits: { bufferCalls: number; bufferBytes: number }): BudgetLimits {
-  return { calls: limits.bufferCalls, bytes: limits.bufferBytes, shareFactor: 4 };
+  return {
+    calls: limits.bufferCalls,
+    bytes: limits.bufferBytes,
+    shareFactor: 4,
+    forStrangers: STRANGERS_CALLS,
+  };
 }
 
 /** Alone, a destination gets 16/17 and a key 8/9: a crowd in one room is no fault. */
 export function roomForSubscriptions(limits: { maxSubscriptions: number }): BudgetLimits {
-  return { calls: limits.maxSubscriptions, bytes: Number.MAX_SAFE_INTEGER, shareFactor: 16 };
+  return {
+    calls: limits.maxSubscriptions,
+    bytes: Number.MAX_SAFE_INTEGER,
+    shareFactor: 16,
+    forStrangers: STRANGERS_SUBSCRIPTIONS,
+  };
 }
 
-export function portLimits(port: 'app' | 'peer', { maxCalls, bufferBytes }: CallFlags): PortLimits {
+export function portLimits(
+  port: 'app' | 'peer' | 'ingress',
+  { maxCalls, bufferBytes }: CallFlags,
+): PortLimits {
   const bytes = Math.max(MAX_STALLED_BYTES, 2 * bufferBytes);
   const callers = { connections: CONNECTIONS_PER_CALL * maxCalls, bytes };
+  if (port === 'ingress') {
+    const connections = Math.ceil(callers.connections * STRANGERS_CALLS);
+    return { callers: { connections, bytes }, others: STRANGER_LIMITS, closesIdleCallers: true };
+  }
   // However few calls are allowed, the app needs connections for its events and checks.
   const connections = Math.max(maxCalls, STRANGER_LIMITS.connections);
   return { callers, others: port === 'peer' ? STRANGER_LIMITS : { connections, bytes } };

@@ -23,6 +23,8 @@ export const HEADER = {
   nested: 'shardset-nested',
   /** On a call that is addressed to a member, and not to a key. */
   member: 'shardset-member',
+  /** On a call that came in by a front door. */
+  ingress: 'shardset-ingress',
   idempotencyKey: 'idempotency-key',
   // The rest pass only between sidecars.
   peerToken: 'shardset-peer-token',

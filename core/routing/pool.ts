@@ -57,13 +57,16 @@ export class Pool<T> {
     this.held.delete(connection);
   }
 
-  /** The connections to close, those that hold most first. */
-  toShed(): T[] {
+  /** The connections to close: first those that `goesFirst` names, and of each kind those that hold most. */
+  toShed(goesFirst: (connection: T) => boolean = () => false): T[] {
     if (!this.holdsTooMuch) return [];
     let excess = this.bytes - this.limits.bytes * SHED_TO_SHARE;
     const shed: T[] = [];
-    const largestFirst = [...this.held].sort(([, a], [, b]) => b.bytes - a.bytes || a.lastUse - b.lastUse);
-    for (const [connection, { bytes }] of largestFirst) {
+    const inOrder = [...this.held]
+      .filter(([, { bytes }]) => bytes > 0)
+      .map(([connection, entry]) => ({ connection, ...entry, rank: Number(goesFirst(connection)) }))
+      .sort((a, b) => b.rank - a.rank || b.bytes - a.bytes || a.lastUse - b.lastUse);
+    for (const { connection, bytes } of inOrder) {
       if (excess <= 0) break;
       shed.push(connection);
       excess -= bytes;

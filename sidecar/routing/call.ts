@@ -64,7 +64,7 @@ export interface Hop {
   cancels: readonly Cancel[];
 }
 
-/** One request that is to be passed on, from an app or from a peer, and the room that it takes. */
+/** One request that is to be passed on, from an app, a peer or a stranger, and the room that it takes. */
 export class Call implements Caller, Claimant {
   readonly id = `${ID_PREFIX}${(callCount++).toString(36)}`;
   readonly chain: Chain;
@@ -106,7 +106,9 @@ export class Call implements Caller, Claimant {
     this.waitUntilMs = nowMs + Math.min(limits.waitMs, timeoutMs ?? Infinity);
     if (request.length === undefined && !/^chunked$/i.test(request.header('transfer-encoding') ?? 'chunked'))
       throw new Problem('bad_request', 'the only transfer coding that can be passed on is chunked');
-    this.idempotencyKey = request.isUpgrade ? undefined : request.header(HEADER.idempotencyKey);
+    // A stranger could otherwise be given the answer that another got.
+    this.idempotencyKey =
+      request.isUpgrade || request.isFromStranger ? undefined : request.header(HEADER.idempotencyKey);
     if (this.idempotencyKey !== undefined)
       checkText('Idempotency-Key', this.idempotencyKey, MAX_IDEMPOTENCY_KEY_BYTES);
     this.guarded = readGuard(request);
@@ -123,6 +125,10 @@ export class Call implements Caller, Claimant {
   get takesTurns(): boolean {
     const { nested } = this;
     return !nested || nested.kind === 'plain' || (nested.kind === 'message' && isOutermost(nested.chain));
+  }
+
+  get isFromStranger(): boolean {
+    return this.request.isFromStranger;
   }
 
   /** What the call costs while it waits. */
@@ -151,7 +157,7 @@ export class Call implements Caller, Claimant {
       request.admit();
       if (request.isUpgrade) this.releaseExtra = limits.subscriptions.take(this, 0);
       const head = headBytes(request.url, request.headers);
-      const weight = Math.max(1, Math.round(head / HEAD_BYTES_PER_CALL));
+      const weight = Math.ceil(head / HEAD_BYTES_PER_CALL);
       this.releaseCall = limits.underWay.take(this, head + this.firstBodyBytes(), weight);
     } catch (error) {
       request.dismiss();
@@ -218,7 +224,7 @@ export class Call implements Caller, Claimant {
     this.request.inform({ ...interim, headers: endToEnd(interim.headers) });
   }
 
-  /** Before anyone reads the response. A WebSocket, or an event stream that a GET opened, becomes a subscription. */
+  /** Before anyone reads the response. A WebSocket, or an event stream that `subscribes`, becomes a subscription. */
   noteResponse(response: HttpResponse): void {
     const { request, limits } = this;
     const { status, body } = response;

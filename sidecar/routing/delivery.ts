@@ -17,6 +17,7 @@ import type { Call } from './call.js';
 import { Idempotency } from './idempotency.js';
 import type { InFlightCalls } from './in-flight.js';
 import type { KeyedMutex, Waiter } from './keyed-mutex.js';
+import type { KeylessCalls } from './keyless.js';
 import { passOn, whenClosed, whenOver } from './responses.js';
 
 /** The app itself turned the call down, or is not listening. */
@@ -30,6 +31,7 @@ export interface DeliveryOptions {
   sessions: Sessions;
   guard: Guard;
   keyTurns: KeyedMutex;
+  keyless: KeylessCalls;
   callTimeoutMs: number;
   metrics: SidecarMetrics;
   onAppUnreachable: () => void;
@@ -101,6 +103,14 @@ export class Delivery {
     }
   }
 
+  /** For a stranger's request that has no key. An app that is stopping takes it only if nobody else would. */
+  async withoutKey(call: Call, isLastResort = false): Promise<HttpResponse> {
+    const { appClient, keyless } = this.options;
+    if (!appClient) throw new NotDelivered('the sidecar has no app');
+    const send = (): Promise<HttpResponse> => this.send(call, chainHeader(call), [call.hangUp]).then(passOn);
+    return keyless.serve(call, send, isLastResort);
+  }
+
   /** A session's call can go nowhere else, so a refusal is the end of the session. */
   private async inSession(
     key: string,
@@ -152,7 +162,13 @@ export class Delivery {
       const outlivesCaller = isOrdered || call.idempotencyKey !== undefined;
       const cancels = outlivesCaller ? [inFlight.cut] : [inFlight.cut, call.hangUp];
       const fromApp = await this.send(call, identity, cancels);
-      const response = sessions.settle(passOn(fromApp), fromApp.headers, { key, shard, session, epoch });
+      const response = sessions.settle(passOn(fromApp), fromApp.headers, {
+        key,
+        shard,
+        session,
+        epoch,
+        isFromStranger: call.isFromStranger,
+      });
       inFlight.onResponse(response);
       return response;
     } catch (error) {
@@ -167,13 +183,15 @@ export class Delivery {
   }
 
   /** Repeats may have joined an idempotent call, so it keeps its place when its own caller leaves. */
-  private waiter({ waitUntilMs, bytes, hungUp, idempotencyKey, id, chain, destination }: Call): Waiter {
+  private waiter(call: Call): Waiter {
+    const { waitUntilMs, bytes, hungUp, idempotencyKey, id, chain, destination, isFromStranger } = call;
     return {
       waitUntilMs,
       bytes,
       id,
       chain,
       destination,
+      isFromStranger,
       hungUp: idempotencyKey === undefined ? hungUp : undefined,
     };
   }
@@ -185,6 +203,7 @@ export class Delivery {
       return Promise.reject(
         new Problem('not_found', 'the receiving sidecar has no app to call: it was given no --app-port'),
       );
+    if (call.isFromStranger) identity.push('Shardset-Ingress', 'true');
     if (call.guarded) return this.sendGuarded(appClient, call, call.guarded, identity, cancels);
     return this.toApp(appClient, call, identity, callTimeoutMs, cancels);
   }

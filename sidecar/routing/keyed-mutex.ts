@@ -8,6 +8,7 @@ export interface Waiter {
   bytes: number;
   /** Whose share of the budget it takes, beside that of the name. */
   destination?: string;
+  isFromStranger?: boolean;
   hungUp?: AbortSignal;
   /** With these, a call that is made on behalf of the holder fails at once, since each would wait for the other. */
   id?: string;
@@ -45,7 +46,7 @@ export class KeyedMutex {
         'call_cycle',
         `the call was made on behalf of the one that has this ${this.subject}'s turn`,
       );
-    const leave = this.budget.take({ destination, key: name }, bytes);
+    const leave = this.budget.take({ destination, key: name, isFromStranger: waiter.isFromStranger }, bytes);
     const bell = new Bell();
     const wake = (): void => {
       queue.holderId = id;

@@ -42,6 +42,9 @@ export interface PeerClientOptions {
   onUnreachable: (set: AssignmentCache, member: AssignedMember) => void;
 }
 
+/** `ingress` and `keyless` are a stranger's, with a key and without. */
+type PeerCallKind = 'route' | 'broadcast' | 'ingress' | 'keyless';
+
 /** The connections to one member. */
 interface Peer {
   address: string;
@@ -49,7 +52,7 @@ interface Peer {
   link: LinkClient | undefined;
   linking: Promise<void> | undefined;
   noLinkUntilMs: number;
-  /** It is a sidecar of a release with neither links nor gRPC. */
+  /** It is a sidecar of a release with no links, gRPC or front door. */
   isOld: boolean;
   /** Who is calling whom. Made anew when the token changes. */
   identity: { token: string; headers: RawHeaders } | undefined;
@@ -64,6 +67,24 @@ function parseAddress(address: string): { host: string; port: number } | undefin
 }
 
 const noGrpc = (): Problem => new Problem('unavailable', "the peer's sidecar is of a release with no gRPC");
+
+function isUnknownPath({ headers }: HttpResponse): boolean {
+  return (
+    headerValue(headers, HEADER.podUid) === undefined && headerValue(headers, HEADER.error) === 'not_found'
+  );
+}
+
+/** A sidecar of 0.1.0 takes a stranger's request as an app's call, so it gets only those for which that is safe. */
+function kindForOldPeer(kind: PeerCallKind, call: Call): PeerCallKind {
+  if (kind === 'keyless') throw new NotDelivered("the peer's sidecar is of a release with no front door");
+  if (call.isGrpc) throw noGrpc();
+  if (kind !== 'ingress') return kind;
+  if (call.request.header(HEADER.idempotencyKey) === undefined) return 'route';
+  throw new Problem(
+    'unavailable',
+    "the peer's sidecar is of a release that would replay a stranger's request",
+  );
+}
 
 /** Throws unless a sidecar has taken the call. On a link, the upgrade has shown who answers. */
 function accepted(response: HttpResponse, call: Call, isOnLink: boolean): HttpResponse {
@@ -92,7 +113,7 @@ export class PeerClient {
   async toMember(
     set: AssignmentCache,
     member: AssignedMember,
-    kind: 'route' | 'broadcast',
+    kind: PeerCallKind,
     call: Call,
     headers: RawHeaders,
   ): Promise<HttpResponse> {
@@ -104,11 +125,18 @@ export class PeerClient {
       const identity = this.identityFor(peer, set, member);
       if (!peer.link?.isUsable && monotonicMs() >= peer.noLinkUntilMs)
         await (peer.linking ??= this.openLink(peer, identity).finally(() => (peer.linking = undefined)));
-      if (call.isGrpc && peer.isOld) throw noGrpc();
+      if (peer.isOld) kind = kindForOldPeer(kind, call);
       const { link } = peer;
       link?.setDefaults(identity);
       const request = this.requestFor(call, kind, link ? headers : headers.concat(identity));
-      const response = accepted(await (link ?? peer.http).send(request), call, link !== undefined);
+      const answer = await (link ?? peer.http).send(request);
+      // Something on the way refused the link, so the peer's age shows only now.
+      if (!link && call.isFromStranger && !peer.isOld && isUnknownPath(answer)) {
+        peer.isOld = true;
+        discard(answer);
+        throw new NotDelivered("the peer's sidecar is of a release with no front door");
+      }
+      const response = accepted(answer, call, link !== undefined);
       const { body } = response;
       if (body instanceof BodyStream) body.onClose(peer.downloads.add(body));
       return response;
@@ -239,8 +267,7 @@ export class PeerClient {
     const isOpen = response?.status === 101 && podUid === headerValue(identity, HEADER.podUid);
     peer.link?.onReplaced();
     peer.link = isOpen ? link : undefined;
-    peer.isOld =
-      !!response && podUid === undefined && headerValue(response.headers, HEADER.error) === 'not_found';
+    peer.isOld = response !== undefined && isUnknownPath(response);
     if (isOpen) return link.start(response, IDLE_MS);
     peer.noLinkUntilMs = monotonicMs() + LINK_RETRY_MS;
     if (response) discard(response);

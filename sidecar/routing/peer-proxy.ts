@@ -21,7 +21,7 @@ import type { Delivery } from './delivery.js';
 import { LINK_PATH } from './peer-client.js';
 import type { Responder } from './responder.js';
 
-const PEER_CALL = /^\/v1\/peer\/(grpc\/)?(route|broadcast|guarded)(?=\/)/;
+const PEER_CALL = /^\/v1\/peer\/(grpc\/)?(route|broadcast|guarded|ingress|keyless)(?=\/)/;
 /** How long to wait for our own watch when the sender's is ahead of it. */
 const CATCH_UP_MS = 1000;
 /** A sender always reads its link, so it soon has our last frames, and closes. */
@@ -68,6 +68,7 @@ export class PeerProxy implements RequestHandler {
     try {
       const match = PEER_CALL.exec(request.url);
       if (!match) return await this.openLink(request);
+      request.isFromStranger = match[2] === 'ingress' || match[2] === 'keyless';
       const call = responder.open(request, request.url.slice(match[0].length), match[1] !== undefined);
       responder.respond(call, this.signed(request, await this.receive(match[2] ?? '', call)));
     } catch (error) {
@@ -80,7 +81,7 @@ export class PeerProxy implements RequestHandler {
   private async receive(kind: string, call: Call): Promise<HttpResponse> {
     const { ownSet, delivery } = this.options;
     const { request } = call;
-    const isRouted = kind === 'route' && request.header(HEADER.member) === undefined;
+    const isRouted = kind === 'ingress' || (kind === 'route' && request.header(HEADER.member) === undefined);
     const key = isRouted ? percentDecoded('key', request.header(HEADER.key) ?? '') : call.guarded?.machine;
     // A link has shown its rights before, and could otherwise pile calls up while a new token is reviewed.
     if (request.protocol === 'link') call.admit(OWN_APP, key);
@@ -91,6 +92,7 @@ export class PeerProxy implements RequestHandler {
     if (reading) await reading;
     if (kind === 'guarded') return delivery.guarded(call);
     if (kind === 'broadcast') return delivery.broadcast(call);
+    if (kind === 'keyless') return delivery.withoutKey(call);
     if (!isRouted) return delivery.toMember(call);
 
     const epoch = Number(request.header(HEADER.epoch));

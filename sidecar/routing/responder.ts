@@ -21,7 +21,7 @@ class OpenCall {
 
 /** Makes each proxied request a call, turns its outcome into a response, and knows which calls are open. */
 export class Responder {
-  /** Set once the sidecar is about to exit. */
+  /** Set once the sidecar is about to exit, or the port to close. */
   isFinishing = false;
   private readonly calls = new Bag<Call>();
   private readonly idle = new Bell();
@@ -50,10 +50,15 @@ export class Responder {
       : asProblem(error, this.log);
   }
 
-  /** Ends the subscriptions, and waits for the other calls. */
-  async finish(timeoutMs: number): Promise<void> {
+  /** Also those that open from now on. */
+  endSubscriptions(): void {
     this.isFinishing = true;
     for (const { subscription } of this.calls.items) subscription?.close();
+  }
+
+  /** Ends the subscriptions, and waits for the other calls. */
+  async finish(timeoutMs: number): Promise<void> {
+    this.endSubscriptions();
     await this.idle.waitFor(() => this.calls.size === 0, timeoutMs);
     for (const { request } of this.calls.items) request.destroy();
   }

@@ -41,7 +41,7 @@ export function whenOver(response: HttpResponse, callback: () => void): void {
   else whenClosed(response, callback);
 }
 
-/** A WebSocket, or an event stream that a GET opened. Its client expects to connect again when it ends. */
+/** A WebSocket, an event stream that a GET opened, or the SDK's `wait`. Its client expects to connect again when it ends. */
 export class Subscription {
   constructor(
     { status, headers }: HttpResponse,

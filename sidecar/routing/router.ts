@@ -24,6 +24,8 @@ import { whenOver } from './responses.js';
 const MAX_RETRY_DELAY_MS = 1000;
 /** A releasing shard may admit a nested call at any moment, with no change to the assignments. */
 const MAX_NESTED_RETRY_DELAY_MS = 100;
+/** How many other members are asked to answer a request with no key. */
+const MAX_STAND_INS = 4;
 const NOBODY = new Set<string>();
 
 export interface RouterOptions {
@@ -76,8 +78,31 @@ export class Router {
     return this.options.peers.toMember(set, member, 'route', call, [HEADER.member, 'true']);
   }
 
+  /** This pod's app answers. While it cannot, as when the Service still sends to a stopping pod, another member's does. */
+  async withoutKey(set: AssignmentCache, call: Call): Promise<HttpResponse> {
+    call.admit(OWN_APP);
+    await call.holdBody();
+    for (const send of this.waysWithoutKey(set, call)) {
+      try {
+        return await send();
+      } catch (error) {
+        if (!(error instanceof NotDelivered) || call.upload || call.hangUp.aborted) throw error;
+      }
+    }
+    return this.options.delivery.withoutKey(call, true);
+  }
+
   isSelf(set: AssignmentCache, { id }: AssignedMember): boolean {
     return set === this.options.ownSet && podUidOf(id) === this.options.podUid;
+  }
+
+  private *waysWithoutKey(set: AssignmentCache, call: Call): Generator<() => Promise<HttpResponse>> {
+    const { delivery, peers } = this.options;
+    yield () => delivery.withoutKey(call);
+    const others = set.current?.members.filter((member) => !member.state && !this.isSelf(set, member)) ?? [];
+    const first = Math.floor(Math.random() * others.length);
+    for (const member of [...others.slice(first), ...others.slice(0, first)].slice(0, MAX_STAND_INS))
+      yield () => peers.toMember(set, member, 'keyless', call, []);
   }
 
   /** A call keeps the share that it first had, wherever its shard then moves. */
@@ -168,7 +193,7 @@ export class Router {
     if (this.isSelf(set, member)) return delivery.routed(key, call);
     const headers = [HEADER.key, encodeURIComponent(key), HEADER.epoch, `${member.grants.get(shard) ?? 0}`];
     if (call.handle !== undefined) headers.push(HEADER.session, call.handle);
-    return peers.toMember(set, member, 'route', call, headers);
+    return peers.toMember(set, member, call.isFromStranger ? 'ingress' : 'route', call, headers);
   }
 
   /** The holders of a shared shard are chosen by how many calls each has in flight. */

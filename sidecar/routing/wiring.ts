@@ -18,6 +18,7 @@ import { AppProxy } from './app-proxy.js';
 import { Delivery } from './delivery.js';
 import type { InFlightCalls } from './in-flight.js';
 import { KeyedMutex } from './keyed-mutex.js';
+import { KeylessCalls } from './keyless.js';
 import { PeerClient } from './peer-client.js';
 import { PeerProxy } from './peer-proxy.js';
 import { Responder } from './responder.js';
@@ -54,10 +55,15 @@ export interface RoutingParts {
 export class Routing {
   readonly buffer: Budget;
   readonly queued: Budget;
+  readonly subscriptions: Budget;
   readonly guard: Guard;
+  readonly router: Router;
+  readonly keyless: KeylessCalls;
   readonly peers: PeerClient;
   readonly auth: PeerAuth;
   private readonly responder: Responder;
+  /** The front door's own, since that port closes by itself. */
+  readonly ingressResponder: Responder;
   readonly appProxy: AppProxy;
   readonly peerProxy: PeerProxy;
 
@@ -70,16 +76,21 @@ export class Routing {
     const queued = (this.queued = new Budget('waiting for their turn', room));
     const heldBodies = new Budget('with bodies held in memory', room);
     const underWay = new Budget('under way', roomUnderWay(parts.limits));
-    const subscriptions = new Budget('open as subscriptions', roomForSubscriptions(parts.limits));
+    const subscriptions = (this.subscriptions = new Budget(
+      'open as subscriptions',
+      roomForSubscriptions(parts.limits),
+    ));
     const limits = { waitMs: parts.limits.bufferSeconds * 1000, heldBodies, underWay, subscriptions };
 
     const guard = (this.guard = new Guard(sets, marks, new KeyedMutex(queued, 'machine'), metrics));
     const keyTurns = new KeyedMutex(queued, 'key');
+    const keyless = (this.keyless = new KeylessCalls(membership.member));
     const delivery = new Delivery({
       ...parts,
       cache: sets.own,
       guard,
       keyTurns,
+      keyless,
       callTimeoutMs,
     });
     const peers = (this.peers = new PeerClient({
@@ -93,8 +104,17 @@ export class Routing {
     }));
     const sendTurns = new KeyedMutex(queued, 'key');
     const onRetry = (): void => metrics.retries.inc();
-    const router = new Router({ podUid, ownSet: sets.own, delivery, peers, buffer, sendTurns, onRetry });
+    const router = (this.router = new Router({
+      podUid,
+      ownSet: sets.own,
+      delivery,
+      peers,
+      buffer,
+      sendTurns,
+      onRetry,
+    }));
     const responder = (this.responder = new Responder(limits, log));
+    this.ingressResponder = new Responder(limits, log);
     const auth = (this.auth = new PeerAuth(
       (token) => reviewPeer(client, token, set),
       () => sets.own.isCutOff,
@@ -113,7 +133,7 @@ export class Routing {
 
   /** Lets the calls that are under way end. */
   async finish(timeoutMs: number): Promise<void> {
-    await this.responder.finish(timeoutMs);
+    await Promise.all([this.responder.finish(timeoutMs), this.ingressResponder.finish(timeoutMs)]);
     await this.peerProxy.closeLinks();
   }
 }

@@ -23,6 +23,14 @@ export interface SessionsOptions {
   metrics: SidecarMetrics;
 }
 
+interface AnsweredCall {
+  key: string;
+  shard: number;
+  epoch: number;
+  session?: PinnedSession;
+  isFromStranger?: boolean;
+}
+
 /** The sessions that this pod's app has opened. */
 export class Sessions {
   readonly table = new SessionTable((session, reason) => void this.onEnd(session, reason));
@@ -38,11 +46,7 @@ export class Sessions {
   }
 
   /** Acts on what the app's answer says of sessions, and returns the answer as the caller is to get it. */
-  settle(
-    answer: HttpResponse,
-    appHeaders: RawHeaders,
-    call: { key: string; shard: number; epoch: number; session?: PinnedSession },
-  ): HttpResponse {
+  settle(answer: HttpResponse, appHeaders: RawHeaders, call: AnsweredCall): HttpResponse {
     const id = headerValue(appHeaders, HEADER.session);
     const isOver = headerValue(appHeaders, HEADER.sessionEnd) !== undefined;
     if (id === undefined && !isOver) return answer;
@@ -66,10 +70,12 @@ export class Sessions {
     }
   }
 
-  private open(id: string, { key, shard, epoch }: { key: string; shard: number; epoch: number }): string {
+  private open(id: string, { key, shard, epoch, isFromStranger }: AnsweredCall): string {
     const { cache, membership } = this.options;
     const refused = (why: string): Problem => new Problem('session_refused', why);
     if (!cache.current?.spec.sessions) throw refused(`ShardSet ${cache.name} has no spec.sessions`);
+    // Nobody could continue it, and it would hold up handoffs.
+    if (isFromStranger) throw refused('a caller of the front door cannot have a session');
     if (id === '' || id.length > MAX_SESSION_ID_BYTES)
       throw refused(`the app's session id must be 1 to ${MAX_SESSION_ID_BYTES} bytes`);
     if (this.table.isFull) throw refused(`${MAX_SESSIONS} sessions are open`);

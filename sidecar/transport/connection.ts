@@ -15,6 +15,8 @@ export const KEEP_ALIVE_MS = 72_000;
 export interface Holder {
   /** What has arrived and cannot be passed on yet, and what was written and is not read yet. */
   readonly stalledBytes: number;
+  /** Then it is closed before any of the apps' own. */
+  readonly isFromStranger?: boolean;
   close(problem: Problem): void;
 }
 
@@ -32,6 +34,8 @@ export class Connection implements Holder {
   download: BodyStream | undefined;
   /** Open HTTP/2 streams. */
   streams = 0;
+  /** Set if it speaks HTTP/2. */
+  session: { close(): void } | undefined;
   private response: ServerResponse | undefined;
   private readBeforeRequest = 0;
 
@@ -46,6 +50,14 @@ export class Connection implements Holder {
   get isBeingServed(): boolean {
     const { response } = this;
     return this.streams > 0 || (response !== undefined && response.req.complete && !response.writableEnded);
+  }
+
+  get isIdle(): boolean {
+    return this.streams === 0 && !this.response && !this.request;
+  }
+
+  get isFromStranger(): boolean {
+    return this.request?.isFromStranger === true;
   }
 
   get stalledBytes(): number {
@@ -69,6 +81,11 @@ export class Connection implements Holder {
     this.closeRequest();
     this.readBeforeRequest = this.socket.bytesRead;
     if (this.role === 'subscriber') this.port.countAsCaller(this);
+  }
+
+  /** Tells an HTTP/1.1 caller, in the response that it is waiting for, to send no more. */
+  stopKeepAlive(): void {
+    if (this.response && !this.response.headersSent) this.response.shouldKeepAlive = false;
   }
 
   onClosed(): void {

@@ -12,6 +12,7 @@ import { ERRORS, type ErrorCode, type ProblemBody } from '../../core/errors.js';
 import { BodyStream, NO_BYTES } from '../../core/http/body-stream.js';
 import { GRPC_STATUS, grpcError, grpcStatusOf, grpcTimeoutMs, isGrpc } from '../../core/http/grpc.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
+import { publicProblem } from '../../core/ingress/strangers.js';
 import { ARRIVAL_TIMEOUT_MS, MAX_HEADER_BYTES, MAX_JSON_BODY_BYTES } from '../../core/limits.js';
 import { HTTP2_RESETS, MAX_HTTP2_STREAMS } from '../../core/routing/capacity.js';
 import { HEADER, headerValue, passedTrailers, type RawHeaders } from '../../core/routing/headers.js';
@@ -54,6 +55,7 @@ export function http2Acceptor(
   const server = createServer(options);
 
   const serve = (session: ServerHttp2Session, connection: Connection): void => {
+    connection.session = session;
     session.setLocalWindowSize(CONNECTION_WINDOW_BYTES);
     session.setTimeout(KEEP_ALIVE_MS);
     // Node would destroy it, idle streams and all.
@@ -231,7 +233,8 @@ class Http2Request extends IncomingRequest {
       end: (last) => this.end(NO_BYTES, last),
       fail: (reason) => {
         if (!this.isGrpc) return stream.close(constants.NGHTTP2_INTERNAL_ERROR);
-        this.end(NO_BYTES, this.grpcFailure(GRPC_STATUS.unavailable, 'outcome_unknown', reason));
+        const detail = this.isFromStranger ? publicProblem('outcome_unknown').message : reason;
+        this.end(NO_BYTES, this.grpcFailure(GRPC_STATUS.unavailable, 'outcome_unknown', detail));
       },
     });
   }

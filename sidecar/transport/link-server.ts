@@ -153,6 +153,7 @@ class LinkRequest extends IncomingRequest implements LinkStreamListener {
       get stalledBytes() {
         return stream.stalledBytes;
       },
+      isFromStranger: this.isFromStranger,
       close: ({ message }) => stream.abort(message),
     });
   }

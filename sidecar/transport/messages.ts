@@ -3,7 +3,7 @@ import { BodyStream, NO_BYTES } from '../../core/http/body-stream.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
 import { headerValue, type RawHeaders } from '../../core/routing/headers.js';
 import type { Cancel } from '../../runtime/cancel.js';
-import { PROBLEM_TYPE } from '../../runtime/http.js';
+import { encodeProblem } from '../../runtime/http.js';
 import type { Connection } from './connection.js';
 
 /** What a header's name or value costs beyond its text. */
@@ -35,18 +35,9 @@ export interface HttpResponse extends ResponseHead {
   trailers: RawHeaders | undefined;
 }
 
-export function problemResponse({ body }: Problem): HttpResponse & { body: Buffer } {
-  const json = Buffer.from(JSON.stringify(body));
-  const headers = [
-    'Content-Type',
-    PROBLEM_TYPE,
-    'Content-Length',
-    `${json.length}`,
-    'Shardset-Error',
-    body.code,
-  ];
-  if (body.class === 'retryable') headers.push('Retry-After', '1');
-  return { status: body.status, statusMessage: undefined, headers, body: json, trailers: undefined };
+export function problemResponse(problem: Problem): HttpResponse & { body: Buffer } {
+  const { status, headers, body } = encodeProblem(problem);
+  return { status, statusMessage: undefined, headers, body, trailers: undefined };
 }
 
 export function discard({ body }: HttpResponse): void {
@@ -66,10 +57,12 @@ export interface Caller {
   inform(interim: ResponseHead): void;
 }
 
-/** A request from an app or a peer, over HTTP/1.1, HTTP/2 or a link. */
+/** A request from an app, a peer or a stranger, over HTTP/1.1, HTTP/2 or a link. */
 export abstract class IncomingRequest implements Caller {
   /** The response has left, or the caller has. */
   isClosed = false;
+  /** It came in by a front door: this sidecar's, or that of the peer that sent it. */
+  isFromStranger = false;
   private unreadInterims = 0;
   /** Hears of the close. */
   listener: { onClosed(): void } | undefined;

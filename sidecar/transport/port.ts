@@ -52,10 +52,11 @@ export class Port {
   private readonly others: Pool<Connection>;
   private readonly handshaking = new Map<string, Connection>();
   private warnedAtMs = -Infinity;
+  private keepsAlive = true;
 
   constructor(
     private readonly server: Server,
-    limits: PortLimits,
+    private readonly limits: PortLimits,
     private readonly log: Logger,
   ) {
     this.callers = new Pool(limits.callers);
@@ -91,14 +92,20 @@ export class Port {
     this.weigh(connection);
   }
 
-  /** Only the others are ever closed for being idle. */
+  get connections(): Connection[] {
+    return [...this.callers.members, ...this.others.members].filter((holder) => holder instanceof Connection);
+  }
+
+  /** Only of those that can be closed for being idle. */
   noteUse(connection: Connection): void {
-    if (connection.role === 'other' && !connection.socket.destroyed) this.others.use(connection);
+    if ((connection.role === 'other' || this.limits.closesIdleCallers) && !connection.socket.destroyed)
+      this.poolOf(connection).use(connection);
   }
 
   admitCaller(connection: Connection): void {
     const { connections } = this.callers.limits;
     if (connection.socket.destroyed) throw new Problem('overloaded', 'the connection was closed');
+    if (this.callerConnections >= connections && this.limits.closesIdleCallers) this.closeIdleCaller();
     if (this.callerConnections >= connections)
       throw new Problem('overloaded', `${connections} connections for calls are open`);
     this.others.remove(connection);
@@ -137,13 +144,28 @@ export class Port {
 
   /** Node's server knows only the connections that speak HTTP/1.1, and would wait for the others. */
   closeAll(): void {
-    for (const holder of [...this.callers.members, ...this.others.members])
-      if (holder instanceof Connection) holder.socket.destroy();
+    for (const { socket } of this.connections) socket.destroy();
+  }
+
+  /** From now on, each HTTP/1.1 response ends its connection. */
+  stopKeepAlive(): void {
+    this.keepsAlive = false;
+    for (const connection of this.connections) connection.stopKeepAlive();
+  }
+
+  /** Tells HTTP/2 callers to start no more streams on their connections. */
+  sendGoAway(): void {
+    for (const { session } of this.connections) session?.close();
+  }
+
+  closeIdle(): void {
+    for (const { isIdle, session, socket } of this.connections) if (isIdle && !session) socket.destroySoon();
   }
 
   private begin(connection: Connection, response: ServerResponse, handle: Serve): void {
     this.noteUse(connection);
     connection.begin(response);
+    if (!this.keepsAlive) connection.stopKeepAlive();
     response.on('close', onResponseClosed);
     handle(response.req, response, connection);
   }
@@ -188,9 +210,17 @@ export class Port {
     if (connection) this.close(connection, `over ${this.others.limits.connections} connections are open`);
   }
 
+  /** With no answer, which its caller would take for that of its next request. */
+  private closeIdleCaller(): void {
+    const idle = this.callers.leastRecentlyUsed((holder) => holder instanceof Connection && holder.isIdle);
+    if (!(idle instanceof Connection)) return;
+    this.forget(idle);
+    idle.socket.destroy();
+  }
+
   private shed(pool: Pool<Holder>): void {
     for (const holder of pool.members) pool.weigh(holder, holder.stalledBytes);
-    for (const holder of pool.toShed())
+    for (const holder of pool.toShed(({ isFromStranger }) => isFromStranger === true))
       this.close(holder, `slow senders and readers hold over ${pool.limits.bytes} bytes`);
   }
 

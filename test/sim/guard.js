@@ -23,7 +23,7 @@ export class GuardPod {
         world.logFor(process),
       );
       const gates = new KeyedMutex(
-        new Budget('waiting', { calls: 1000, bytes: 1e6, shareFactor: 4 }),
+        new Budget('waiting', { calls: 1000, bytes: 1e6, shareFactor: 4, forStrangers: 0.5 }),
         'machine',
       );
       this.guard = new Guard(

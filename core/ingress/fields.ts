@@ -1,0 +1,117 @@
+// Keys in a request's named values: its query, headers and cookies.
+import { Problem } from '../errors.js';
+import { percentDecoded } from '../routing/paths.js';
+import {
+  agreed,
+  ambiguous,
+  asciiDecoded,
+  headerValues,
+  looseName,
+  type Found,
+  type KeyReader,
+} from './reader.js';
+
+/** Node and PHP read no more than these. */
+const MAX_PARAMETERS = 1000;
+
+function splitPair(pair: string): [name: string, value: string] {
+  const cut = pair.indexOf('=');
+  return cut < 0 ? [pair, ''] : [pair.slice(0, cut), pair.slice(cut + 1)];
+}
+
+/** Returns the test of how a name in a request relates to the one that a rule gives. */
+function nameMatcher(name: string): (given: string) => 'exact' | 'loose' | 'nested' | undefined {
+  const loose = looseName(name);
+  return (given) => {
+    if (given === name) return 'exact';
+    if (given.length < name.length) return undefined;
+    const trimmed = given.trimStart();
+    // Express, PHP and Rails read `name[]` and `name[a]` as a list or an object under the name, and `[name]` as it.
+    const bare = trimmed.replace(/^\[([^\]]*)\]/, '$1');
+    if (bare[name.length] === '[' && looseName(bare.slice(0, name.length)) === loose) return 'nested';
+    return looseName(trimmed) === loose || looseName(bare) === loose ? 'loose' : undefined;
+  };
+}
+
+export function queryReader(name: string): KeyReader {
+  const subject = `the query parameter ${name}`;
+  const match = nameMatcher(name);
+  const matchEncoded = (given: string): ReturnType<typeof match> =>
+    match(asciiDecoded(given.replaceAll('+', ' ')));
+  return ({ query }) => {
+    if (query === '') return undefined;
+    const values: Found[] = [];
+    for (const [index, pair] of query.split('&').entries()) {
+      // Older servers split at semicolons too.
+      if (pair.includes(';') && pair.split(';').some((part) => matchEncoded(splitPair(part)[0])))
+        throw ambiguous(`${subject} is next to a semicolon`);
+      const [given, value] = splitPair(pair);
+      const relation = matchEncoded(given);
+      if (!relation) continue;
+      if (relation === 'nested') throw ambiguous(`${subject} is given as a list or an object`);
+      if (index >= MAX_PARAMETERS) throw ambiguous(`${subject} comes after ${MAX_PARAMETERS} others`);
+      values.push({
+        key: percentDecoded(subject, value.replaceAll('+', ' ')),
+        isExact: relation === 'exact',
+      });
+    }
+    return agreed(subject, values);
+  };
+}
+
+export function headerReader(name: string): KeyReader {
+  const subject = `the header ${name}`;
+  const [exact, loose] = [name.toLowerCase(), looseName(name)];
+  const isOurs = (given: string): boolean => given.length === loose.length && looseName(given) === loose;
+  return (request) => {
+    const { headers } = request;
+    // A proxy may have joined two lines with a comma.
+    const items = headerValues(headers, loose).flatMap((value) => value.split(','));
+    if (items.length === 0) return undefined;
+    if (items.some((item) => /[^\t -~]/.test(item)))
+      throw new Problem('bad_request', `${subject} must be ASCII, since other bytes have no agreed encoding`);
+    const spelled = headers.find((text, index) => index % 2 === 0 && text.toLowerCase() === exact);
+    const found = agreed(
+      subject,
+      items.map((item) => ({ key: item.trim(), isExact: spelled !== undefined })),
+    );
+    // Some apps would read `a, a` where others read `a`.
+    if (items.length > 1) {
+      request.headers = headers.filter((_, index) => !isOurs(headers[index - (index % 2)] ?? ''));
+      request.headers.push(spelled ?? name, found?.key ?? '');
+    }
+    return found;
+  };
+}
+
+export function cookieReader(name: string): KeyReader {
+  const subject = `the cookie ${name}`;
+  const match = nameMatcher(name);
+  const matchPair = (pair: string): ReturnType<typeof match> => {
+    const given = splitPair(pair)[0].trim();
+    return match(given) ?? (match(asciiDecoded(given)) && 'loose');
+  };
+  return ({ headers }) => {
+    const values: Found[] = [];
+    for (const pair of headerValues(headers, 'cookie').flatMap((line) => line.split(';'))) {
+      // Older parsers split at spaces and commas too.
+      const laterParts = pair
+        .trim()
+        .split(/[\s,]+/)
+        .slice(1);
+      if (laterParts.some((part) => part.includes('=') && matchPair(part)))
+        throw ambiguous(`${subject} is inside another cookie`);
+      const relation = pair.includes('=') ? matchPair(pair) : undefined;
+      if (!relation) continue;
+      if (relation === 'nested') throw ambiguous(`${subject} is given as a list or an object`);
+      const written = splitPair(pair)[1]
+        .replace(/^[ \t]+/, '')
+        .trimEnd();
+      const [, quoted] = /^"([^"\\]*)"$/.exec(written) ?? [];
+      if (quoted === undefined && /["\\\s,]/.test(written))
+        throw ambiguous(`${subject} has a backslash, a stray quote, or a space or comma outside quotes`);
+      values.push({ key: percentDecoded(subject, quoted ?? written), isExact: relation === 'exact' });
+    }
+    return agreed(subject, values);
+  };
+}

@@ -1,0 +1,76 @@
+import { Problem } from '../errors.js';
+import { KEY_PLACEHOLDER } from '../resource/ingress-spec.js';
+import { percentDecoded } from '../routing/paths.js';
+import { ambiguous, asciiDecoded, type KeyReader } from './reader.js';
+
+const BROKEN_ESCAPE = /%(?![0-9a-f]{2})/i;
+const DOT_SEGMENT = /[/\\]\.\.?(?:[/\\;]|$)/;
+/** Where some servers end a segment and others do not: Python's decode first, URL parsers take `\`, Java's cut at `;`. */
+const DISPUTED_END = /[;\\]|%2f/i;
+const IRREGULAR = /[%;\\]|\/\//;
+/** What `new URL(path, base)` takes for a host. */
+const AUTHORITY = /^[/\\]{2,}[^/\\]*/;
+const PARAMETERS = /;[^/\\]*/g;
+
+const SDK_FOLDERS = ['entities', 'shards'];
+/** Under it are the default paths of the sidecar's own calls to its app. */
+const HOOK_FOLDER = 'shardset';
+
+/** Throws for a path that apps resolve in different ways, whatever the rules are. */
+export function checkPath(path: string): void {
+  if (!path.startsWith('/')) throw new Problem('bad_request', "the request's target must be a path");
+  if (BROKEN_ESCAPE.test(path)) throw ambiguous('its path has a broken escape');
+  if (DOT_SEGMENT.test(asciiDecoded(path))) throw ambiguous('its path has a dot segment');
+}
+
+export function pathReader(pattern: string): KeyReader {
+  const expected = pattern.split('/').slice(1);
+  return ({ path }) => {
+    const segments = path.slice(1).split('/', expected.length);
+    let key = '';
+    let isExact = true;
+    let end = 0;
+    for (const [index, wanted] of expected.entries()) {
+      const segment = segments[index] ?? '';
+      if (segment === '' && !/[^/]/.test(path.slice(end))) return undefined;
+      end += 1 + segment.length;
+      const cut = segment.search(DISPUTED_END);
+      const text = cut < 0 ? segment : segment.slice(0, cut);
+      if (text === '' && cut < 0) throw ambiguous('its path has an empty segment');
+      if (wanted === KEY_PLACEHOLDER) key = text;
+      else if (wanted !== '*' && text !== '' && asciiDecoded(text) !== wanted) {
+        // Express and ASP.NET ignore case.
+        if (asciiDecoded(text).toLowerCase() !== wanted.toLowerCase()) return undefined;
+        isExact = false;
+      }
+      if (cut >= 0) throw ambiguous('a segment of its path has a semicolon, a backslash or an encoded slash');
+    }
+    return { key: percentDecoded("the path's key", key), isExact };
+  };
+}
+
+function segmentsOf(path: string): string[] {
+  return path.toLowerCase().split(/[/\\]/).filter(Boolean);
+}
+
+/** The segments that the most lenient servers would see. A proxy behind the sidecar may decode once more. */
+function readingsOf(path: string): string[][] {
+  if (!IRREGULAR.test(path)) return [segmentsOf(path)];
+  return [path, path.replace(AUTHORITY, '')]
+    .flatMap((text) => [text, text.replace(PARAMETERS, '')])
+    .map((text) => segmentsOf(asciiDecoded(asciiDecoded(text)).replace(PARAMETERS, '')));
+}
+
+/** Returns the test for the paths at which an app trusts its caller to be the sidecar or the SDK. */
+export function reservedPaths(hookPaths: string[], allowSdkPaths: boolean): (path: string) => boolean {
+  const folders = allowSdkPaths ? [HOOK_FOLDER] : [HOOK_FOLDER, ...SDK_FOLDERS];
+  const hooks = hookPaths.flatMap((hook) => readingsOf(hook.replace(/[?#].*/, '')));
+  return (path) =>
+    readingsOf(path).some(
+      (segments) =>
+        (segments.length > 1 && folders.includes(segments[0] ?? '')) ||
+        hooks.some(
+          (hook) => hook.length === segments.length && hook.every((text, at) => text === segments[at]),
+        ),
+    );
+}

@@ -1,0 +1,82 @@
+import { Problem } from '../errors.js';
+import { checkText, MAX_KEY_BYTES } from '../limits.js';
+import { KEY_SOURCES, type Ingress, type KeySource } from '../resource/ingress-spec.js';
+import { sessionLimits, type Spec } from '../resource/spec.js';
+import type { RawHeaders } from '../routing/headers.js';
+import { cookieReader, headerReader, queryReader } from './fields.js';
+import { checkHost, hostReader } from './hosts.js';
+import { checkPath, pathReader, reservedPaths } from './paths.js';
+import { ambiguous, type KeyReader, type RequestParts } from './reader.js';
+
+const READERS: Record<KeySource, (text: string) => KeyReader> = {
+  path: pathReader,
+  query: queryReader,
+  header: headerReader,
+  cookie: cookieReader,
+  host: hostReader,
+};
+
+/** What becomes of a request. `rule` is the name of the one that gave the key, or that found the fault. */
+export type Verdict =
+  | { refusal: Problem; rule: string | undefined }
+  | { refusal?: never; rule: string | undefined; key: string | undefined; headers: RawHeaders };
+
+/** A set's `spec.ingress`, ready to be applied to requests. */
+export class IngressRules {
+  /** Such as `path /rooms/{key}`, in order. */
+  readonly names: string[];
+  private readonly rules: { name: string; read: KeyReader }[];
+  private readonly isReserved: (path: string) => boolean;
+
+  constructor(
+    readonly ingress: Ingress,
+    spec: Spec,
+  ) {
+    this.rules = ingress.keyFrom.flatMap((rule) =>
+      KEY_SOURCES.flatMap((source) => {
+        const text = rule[source];
+        return text === undefined ? [] : { name: `${source} ${text}`, read: READERS[source](text) };
+      }),
+    );
+    this.names = this.rules.map(({ name }) => name);
+    this.isReserved = reservedPaths([sessionLimits(spec).endPath], ingress.allowSdkPaths === true);
+  }
+
+  /** `headers` must be those that the app will get, or a caller could show the key to one of the two only. */
+  judge(url: string, headers: RawHeaders): Verdict {
+    let rule: string | undefined;
+    try {
+      const request = this.partsOf(url, headers);
+      let first: { key: string; rule: string } | undefined;
+      for (const { name, read } of this.rules) {
+        rule = name;
+        const found = read(request);
+        if (!found) continue;
+        checkText('the key', found.key, MAX_KEY_BYTES);
+        // An app that does not read the first spelling goes on to this one.
+        if (first && first.key !== found.key)
+          throw ambiguous(`${first.rule} and ${name} give different keys`);
+        first ??= { key: found.key, rule: name };
+        if (found.isExact) break;
+      }
+      rule = first?.rule;
+      if (!first && this.ingress.withoutKey === 'Refuse')
+        throw new Problem('bad_request', `the request has no key in any of: ${this.names.join(', ')}`);
+      return { rule, key: first?.key, headers: request.headers };
+    } catch (error) {
+      if (!(error instanceof Problem)) throw error;
+      return { refusal: error, rule };
+    }
+  }
+
+  private partsOf(url: string, headers: RawHeaders): RequestParts {
+    if (url.includes('#')) throw ambiguous('its URL has a fragment');
+    const cut = url.indexOf('?');
+    const path = cut < 0 ? url : url.slice(0, cut);
+    checkPath(path);
+    checkHost(headers);
+    if (this.isReserved(path))
+      throw new Problem('not_found', "this path is reserved for ShardSet's own calls to the app");
+    return { path, query: cut < 0 ? '' : url.slice(cut + 1), headers };
+  }
+}

@@ -1,0 +1,150 @@
+import { once } from 'node:events';
+import type { Server } from 'node:http';
+import type { Socket } from 'node:net';
+import { messageOf } from '../../core/errors.js';
+import { closesAtMs } from '../../core/ingress/leaving.js';
+import { IngressRules } from '../../core/ingress/rules.js';
+import { MAX_HEADER_BYTES } from '../../core/limits.js';
+import { DEFAULT_DRAIN_SECONDS } from '../../core/resource/ingress-spec.js';
+import type { PortLimits } from '../../core/routing/capacity.js';
+import { sleep } from '../../runtime/bell.js';
+import { monotonicMs } from '../../runtime/clock.js';
+import { listenFailure, refuseUnparsed } from '../../runtime/http.js';
+import type { Port } from '../transport/port.js';
+import { createProxyServer } from '../transport/server.js';
+import { IngressProxy, type IngressProxyOptions } from './ingress-proxy.js';
+
+const LISTEN_RETRY_MS = 1000;
+
+export interface FrontDoorOptions extends IngressProxyOptions {
+  host: string;
+  port: number;
+  limits: PortLimits;
+}
+
+interface Listener {
+  server: Server;
+  port: Port;
+}
+
+/** The port for strangers. It is open while the set has `spec.ingress`, and until the Service has let go of the pod. */
+export class FrontDoor {
+  private readonly proxy: IngressProxy;
+  /** Each opening has its own. */
+  private listener: Listener | undefined;
+  /** Also those that have closed, and still have a request in flight. */
+  private readonly ports = new Set<Port>();
+  private fault: string | undefined;
+  private state: 'serving' | 'leaving' | 'left' = 'serving';
+
+  constructor(private readonly options: FrontDoorOptions) {
+    this.proxy = new IngressProxy(options);
+  }
+
+  /** Why a Service should send nothing here. */
+  get unreadyReason(): string | undefined {
+    if (!this.options.set.current?.spec.ingress) return undefined;
+    if (this.state !== 'serving') return 'this sidecar is shutting down';
+    return this.isOpen ? undefined : (this.fault ?? 'the front door is opening');
+  }
+
+  get isLeaving(): boolean {
+    return this.state !== 'serving';
+  }
+
+  /** Nothing for a set with no front door. */
+  get readings(): { isOpen: boolean; connections: number } | undefined {
+    if (!this.proxy.rules || this.state === 'left') return undefined;
+    return { isOpen: this.isOpen, connections: this.listener?.port.connections.length ?? 0 };
+  }
+
+  /** The least time for which a stopping pod must go on answering. */
+  get drainMs(): number {
+    return this.isOpen ? (this.proxy.rules?.ingress.drainSeconds ?? DEFAULT_DRAIN_SECONDS) * 1000 : 0;
+  }
+
+  private get isOpen(): boolean {
+    return this.listener?.server.listening === true;
+  }
+
+  /** For each change of the set, so that no request meets rules older than the assignments. */
+  onSetChanged(): void {
+    const { set, metrics } = this.options;
+    const spec = set.current?.spec;
+    this.proxy.rules = spec?.ingress && new IngressRules(spec.ingress, spec);
+    metrics.ingress.setRules(this.proxy.rules?.names);
+  }
+
+  async run(signal: AbortSignal): Promise<void> {
+    const { set } = this.options;
+    const isWanted = (): boolean => this.proxy.rules !== undefined && this.state !== 'left';
+    while (!signal.aborted) {
+      if (isWanted() && !this.isOpen && !(await this.open())) await sleep(LISTEN_RETRY_MS, signal);
+      else if (!isWanted() && this.isOpen) this.close();
+      else await set.changed.sleepUntil(Infinity, signal);
+    }
+  }
+
+  /** No balancer says when it has dropped a pod, so this waits for a set time, and then for the requests to stop. */
+  async leave(): Promise<void> {
+    this.state = 'leaving';
+    const { listener, proxy } = this;
+    if (listener && this.isOpen) {
+      listener.port.stopKeepAlive();
+      await sleep(this.drainMs);
+      listener.port.sendGoAway();
+      const waitedUntilMs = monotonicMs();
+      for (let leftMs; (leftMs = closesAtMs(waitedUntilMs, proxy.lastRequestAtMs) - monotonicMs()) > 0;)
+        await sleep(leftMs);
+    }
+    this.state = 'left';
+    if (this.isOpen) this.close();
+  }
+
+  destroy(): void {
+    this.listener?.server.close();
+    for (const port of this.ports) port.closeAll();
+  }
+
+  private async open(): Promise<boolean> {
+    const { host, port, log, responder } = this.options;
+    const listener = (this.listener ??= this.createListener());
+    try {
+      await once(listener.server.listen(port, host), 'listening');
+    } catch (error) {
+      const { message } = listenFailure(host, port, error);
+      if (message !== this.fault) log.error(`the front door is closed: ${message}`);
+      this.fault = message;
+      return false;
+    }
+    this.fault = undefined;
+    responder.isFinishing = false;
+    log.info({ ingressPort: port }, 'the front door is open');
+    return true;
+  }
+
+  /** Requests in flight go on to their end. */
+  private close(): void {
+    const { listener, options } = this;
+    if (!listener) return;
+    this.listener = undefined;
+    listener.port.stopKeepAlive();
+    listener.port.sendGoAway();
+    listener.port.closeIdle();
+    listener.server.close();
+    options.responder.endSubscriptions();
+    options.log.info('the front door is closed');
+  }
+
+  private createListener(): Listener {
+    const { limits, log } = this.options;
+    const options = { limits, log, maxHeaderSize: MAX_HEADER_BYTES, acceptsHttp2: true };
+    const listener = createProxyServer(this.proxy, (request) => request.destroy(), options);
+    const { server, port } = listener;
+    this.ports.add(port);
+    server.on('close', () => this.ports.delete(port));
+    server.on('clientError', (error: NodeJS.ErrnoException, socket: Socket) => refuseUnparsed(error, socket));
+    server.on('error', (error) => server.listening && log.warn(`the front door: ${messageOf(error)}`));
+    return listener;
+  }
+}
