@@ -34,21 +34,24 @@ async function listenError(port: number, host: string): Promise<string | undefin
   }
 }
 
-/**
- * A port that stays free while its process restarts. It lies below the range that the system hands out,
- * and a UDP socket on the same number keeps other callers of this function off it until we exit.
- */
+/** If the port is free, a UDP socket on the same number keeps other callers of this function off it until we exit. */
+export async function tryToReserve(port: number): Promise<boolean> {
+  const marker = createSocket('udp4').unref();
+  const bound = once(marker, 'listening').then(
+    () => true,
+    () => false,
+  );
+  marker.bind(port, LOOPBACK);
+  if ((await bound) && (await isFree(port))) return true;
+  marker.close();
+  return false;
+}
+
+/** A port that stays free while its process restarts. It lies below the range that the system hands out. */
 export async function reservePort(): Promise<number> {
   for (let attempt = 0; attempt < 200; attempt++) {
     const port = randomInt(11_000, 32_000);
-    const marker = createSocket('udp4').unref();
-    const bound = once(marker, 'listening').then(
-      () => true,
-      () => false,
-    );
-    marker.bind(port, LOOPBACK);
-    if ((await bound) && (await isFree(port))) return port;
-    marker.close();
+    if (await tryToReserve(port)) return port;
   }
   throw new Error('found no free port');
 }

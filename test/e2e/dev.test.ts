@@ -4,7 +4,7 @@ import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { Agent } from 'undici';
 import { afterEach, beforeEach, expect, test } from 'vitest';
-import { isFree, reservePort } from '../../dev/ports.js';
+import { isFree, reservePort, tryToReserve } from '../../dev/ports.js';
 import { resolveAccess } from '../../kube/access.js';
 import { KubeClient } from '../../kube/client.js';
 import { PODS, SHARD_SETS } from '../../kube/resources.js';
@@ -237,7 +237,9 @@ test('ingress.url deals connections to the doors, and no request fails in a roll
 async function basePort() {
   for (;;) {
     const port = await reservePort();
-    const free = await Promise.all([-2, -1, 1, 2, 3, 10, 11, 12, 13].map((offset) => isFree(port + offset)));
+    const free = await Promise.all(
+      [-2, -1, 1, 2, 3, 10, 11, 12, 13].map((offset) => tryToReserve(port + offset)),
+    );
     if (free.every(Boolean)) return port;
   }
 }
