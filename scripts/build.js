@@ -11,9 +11,9 @@ const { include } = JSON.parse(readFileSync('tsconfig.json', 'utf8'));
 const sources = include
   .filter((dir) => existsSync(dir))
   .flatMap((dir) => readdirSync(dir, { recursive: true }).map((file) => join(dir, file)))
-  .filter((file) => file.endsWith('.ts'));
+  .filter((file) => /\.(ts|html|css)$/.test(file));
 const hash = createHash('sha256');
-// The sidecar's bundle holds code of its dependencies.
+// The bundles hold code of their dependencies.
 const settings = ['tsconfig.json', 'package-lock.json', 'scripts/bundle.js'];
 for (const file of [...settings, ...sources.sort()]) hash.update(file).update(readFileSync(file));
 const digest = hash.digest('hex');
@@ -24,7 +24,8 @@ if (!existsSync(STAMP) || readFileSync(STAMP, 'utf8') !== digest) {
   // The page is compiled apart, since only it may see the browser's globals.
   for (const project of ['ui/page', '.'])
     execFileSync(process.execPath, [tsc, '--noCheck', '-p', project], { stdio: ['ignore', 2, 2] });
-  await (await import('./bundle.js')).bundleSidecar('dist');
+  const { bundleRooms, bundleSidecar } = await import('./bundle.js');
+  await Promise.all([bundleSidecar('dist'), bundleRooms('dist')]);
   chmodSync('dist/cli/main.js', 0o755);
   writeFileSync(STAMP, digest);
 }

@@ -1,3 +1,4 @@
+import { copyFileSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { build } from 'rolldown';
 
@@ -8,6 +9,8 @@ const LEFT_OUT = [
   '@fastify/fast-json-stringify-compiler',
   'light-my-request',
 ];
+
+const COMMENTS = { legal: true, annotation: false, jsdoc: false };
 
 /**
  * Every pod runs a sidecar, so it is made one file, which loads sooner and in less memory than hundreds. It is
@@ -21,7 +24,38 @@ export async function bundleSidecar(dist) {
     output: {
       file: join(dist, 'sidecar/start.cjs'),
       format: 'cjs',
-      comments: { legal: true, annotation: false, jsdoc: false },
+      comments: COMMENTS,
     },
   });
+}
+
+/** The licence of each package that is in these bundles. */
+function licencesIn(bundles) {
+  const modules = bundles.flatMap(({ output }) => output[0].moduleIds);
+  const folders = modules.flatMap((id) => /^.*node_modules[/\\](@[^/\\]+[/\\])?[^/\\]+/.exec(id)?.[0] ?? []);
+  return [...new Set(folders)].sort().map((folder) => {
+    const { name, version } = JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'));
+    const file = readdirSync(folder).find((each) => /^licen[cs]e/i.test(each));
+    return `${name} ${version}\n\n${readFileSync(join(folder, file), 'utf8')}`;
+  });
+}
+
+/** Yjs is a dev dependency, which neither the image nor the installed package has, so the example carries its own. */
+export async function bundleRooms(dist) {
+  const [source, target] = ['examples/rooms', join(dist, 'examples/rooms')];
+  const server = await build({
+    input: join(source, 'main.ts'),
+    platform: 'node',
+    // Native modules that are loaded only if asked for, or if present.
+    external: ['y-leveldb', 'bufferutil', 'utf-8-validate'],
+    output: { file: join(target, 'main.js'), comments: COMMENTS },
+  });
+  const editor = await build({
+    input: join(source, 'page/editor.ts'),
+    platform: 'browser',
+    output: { file: join(target, 'page/editor.js'), minify: true, comments: COMMENTS },
+  });
+  writeFileSync(join(target, 'LICENSES.txt'), licencesIn([server, editor]).join('\n\n'));
+  for (const file of ['page/index.html', 'page/style.css'])
+    copyFileSync(join(source, file), join(target, file));
 }

@@ -1,9 +1,13 @@
+import { once } from 'node:events';
 import { join } from 'node:path';
 import { afterEach, beforeEach, expect, test } from 'vitest';
-import { logOf, manifestOf, startDev } from '../support/dev.js';
+import { WebSocket } from 'ws';
+import { WebsocketProvider } from 'y-websocket';
+import { Doc } from 'yjs';
+import { logOf, manifestOf, startDev, startExample } from '../support/dev.js';
 import { call } from '../support/http.js';
 import { startPostgres } from '../support/postgres.js';
-import { ROOT, Scope } from '../support/processes.js';
+import { isRunning, ROOT, Scope } from '../support/processes.js';
 
 let scope;
 beforeEach(() => void (scope = new Scope()));
@@ -60,4 +64,29 @@ test('fleet: a controller that was paused past its lease changes no machine', as
       .slice(changesBefore)
       .filter((change) => change.controller !== survivor.name),
   ).toEqual([]);
+});
+
+test('rooms: clients of different doors share a document, and a bad client harms nobody', async () => {
+  const { cluster } = await startExample(scope, 'rooms', ['--pods=2', '--no-database']);
+  const socketUrl = (url) => url.replace('http', 'ws');
+  const [first, second] = cluster.pods.map(({ ingressUrl }) => {
+    const doc = new Doc();
+    const options = { WebSocketPolyfill: WebSocket, disableBc: true };
+    const provider = new WebsocketProvider(`${socketUrl(ingressUrl)}/rooms`, 'plans', doc, options);
+    scope.defer(() => (provider.destroy(), doc.destroy()));
+    return doc.getText('text');
+  });
+  first.insert(0, 'one');
+  await expect.poll(() => second.toJSON()).toBe('one');
+
+  const keyless = new WebSocket(`${socketUrl(cluster.ingress.url)}/plans`);
+  await expect(once(keyless, 'open')).rejects.toThrow('404');
+  const garbled = new WebSocket(`${socketUrl(cluster.ingress.url)}/rooms/plans`);
+  await once(garbled, 'open');
+  garbled.send(Buffer.from([0xff]), { binary: false });
+  expect((await once(garbled, 'close'))[0]).toBe(1007);
+
+  second.insert(3, ' two');
+  await expect.poll(() => first.toJSON()).toBe('one two');
+  expect(cluster.pods.map(({ appPid }) => isRunning(appPid))).toEqual([true, true]);
 });

@@ -1,7 +1,8 @@
 import { cpSync, existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { call, until } from '../support/http.js';
+import { reservePort } from '../../dev/ports.js';
+import { call, statusOf, until } from '../support/http.js';
 import { nodeBinDir } from '../support/node-versions.js';
 import { ROOT, run, Scope } from '../support/processes.js';
 
@@ -86,6 +87,17 @@ describe.each([20, 24])('on Node %d', (major) => {
         if (dev.alive) process.kill(pid, 'SIGTERM');
       }
       expect(await dev.exited).toBe(0);
+
+      // Yjs is not installed here, as it is not in the image.
+      expect(existsSync(join(dir, 'node_modules/yjs'))).toBe(false);
+      const PORT = await reservePort();
+      const rooms = scope.spawn(
+        ['node', 'node_modules/shardset/dist/examples/rooms/main.js'],
+        { ...env, PORT },
+        dir,
+      );
+      await expect.poll(async () => rooms.stderr || statusOf(`http://127.0.0.1:${PORT}/editor.js`)).toBe(200);
+      expect(await rooms.end('SIGTERM')).toBe(0);
     },
   );
 });

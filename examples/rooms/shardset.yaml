@@ -1,0 +1,15 @@
+apiVersion: shardset.dev/v1alpha1
+kind: ShardSet
+metadata:
+  name: rooms
+spec:
+  shards: 64
+  selector:
+    matchLabels:
+      app: rooms
+  rebalance:
+    intervalSeconds: 1 # so that a new pod has its rooms in seconds
+  ingress:
+    keyFrom:
+      - path: /rooms/{key}
+    withoutKey: Local # any pod serves the page
