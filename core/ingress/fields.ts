@@ -19,17 +19,23 @@ function splitPair(pair: string): [name: string, value: string] {
   return cut < 0 ? [pair, ''] : [pair.slice(0, cut), pair.slice(cut + 1)];
 }
 
+/** Not `trim`, which would take the byte 0xA0 for a space. */
+function unpadded(text: string): string {
+  return /[^ \t](?:.*[^ \t])?/s.exec(text)?.[0] ?? '';
+}
+
 /** Returns the test of how a name in a request relates to the one that a rule gives. */
 function nameMatcher(name: string): (given: string) => 'exact' | 'loose' | 'nested' | undefined {
   const loose = looseName(name);
   return (given) => {
     if (given === name) return 'exact';
     if (given.length < name.length) return undefined;
-    const trimmed = given.trimStart();
+    if (looseName(given.trimStart()) === loose) return 'loose';
     // Express, PHP and Rails read `name[]` and `name[a]` as a list or an object under the name, and `[name]` as it.
-    const bare = trimmed.replace(/^\[([^\]]*)\]/, '$1');
-    if (bare[name.length] === '[' && looseName(bare.slice(0, name.length)) === loose) return 'nested';
-    return looseName(trimmed) === loose || looseName(bare) === loose ? 'loose' : undefined;
+    const bare = given.trimStart().replace(/^[[\]]+/, '');
+    const isBracketed =
+      /[[\]]/.test(bare[name.length] ?? '') || (bare !== given && bare.length === name.length);
+    return isBracketed && looseName(bare.slice(0, name.length)) === loose ? 'nested' : undefined;
   };
 }
 
@@ -95,18 +101,15 @@ export function cookieReader(name: string): KeyReader {
     const values: Found[] = [];
     for (const pair of headerValues(headers, 'cookie').flatMap((line) => line.split(';'))) {
       // Older parsers split at spaces and commas too.
-      const laterParts = pair
-        .trim()
-        .split(/[\s,]+/)
-        .slice(1);
-      if (laterParts.some((part) => part.includes('=') && matchPair(part)))
+      const words = pair.trim().split(/[\s,]+/);
+      const hasValue = (word: string, at: number): boolean =>
+        word.includes('=') || words[at + 1]?.[0] === '=';
+      if (words.some((word, at) => at > 0 && hasValue(word, at) && matchPair(word)))
         throw ambiguous(`${subject} is inside another cookie`);
       const relation = pair.includes('=') ? matchPair(pair) : undefined;
       if (!relation) continue;
       if (relation === 'nested') throw ambiguous(`${subject} is given as a list or an object`);
-      const written = splitPair(pair)[1]
-        .replace(/^[ \t]+/, '')
-        .trimEnd();
+      const written = unpadded(splitPair(pair)[1]);
       const [, quoted] = /^"([^"\\]*)"$/.exec(written) ?? [];
       if (quoted === undefined && /["\\\s,]/.test(written))
         throw ambiguous(`${subject} has a backslash, a stray quote, or a space or comma outside quotes`);

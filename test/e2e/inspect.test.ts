@@ -43,6 +43,35 @@ test('status shows the map and the members, and locate agrees with the sidecars'
   expect(JSON.parse((await shardset('locate zoë -o json')).stdout)).toMatchObject({ shard, owner, epoch });
 });
 
+test('locate --url gives the rule, the key and the pod of a request, or why the door refuses it', async () => {
+  const locate = (...flags) => set.scope.spawn([...SHARDSET, 'locate', ...flags], env);
+  const ended = async (...flags) => {
+    const command = locate(...flags);
+    return { code: await command.exited, text: command.stdout + command.stderr };
+  };
+  expect(await ended('--url=/rooms/a')).toEqual({
+    code: 1,
+    text: expect.stringContaining('has no spec.ingress'),
+  });
+  await set.edit({ ingress: { keyFrom: [{ path: '/rooms/{key}' }, { cookie: 'id' }] } });
+  const [byPath, byCookie, keyless, refused, both] = await Promise.all([
+    ended('--url=https://docs.test/rooms/zoë/text', '-o', 'json'),
+    ended('--url=/', '-H', 'Accept: */*', '-H', 'Cookie: id=zo%C3%AB'),
+    ended('--url=/index.html'),
+    ended('--url=/rooms/a/../b'),
+    ended('a', '--url=/'),
+  ]);
+  await set.edit({ ingress: null });
+  const { shard, owner } = (await call(`${a.url}/v1/locate?key=zo%C3%AB`)).body;
+  expect(JSON.parse(byPath.text)).toMatchObject({ rule: 'path /rooms/{key}', key: 'zoë', shard, owner });
+  expect(byCookie.text).toContain(
+    `"cookie id" gives the key "zoë".\nShard ${shard} is owned by ${owner.pod}`,
+  );
+  expect(keyless).toEqual({ code: 0, text: expect.stringContaining('No key is in any of: path') });
+  expect(refused).toEqual({ code: 1, text: expect.stringMatching(/answers 400: .*dot segment/) });
+  expect(both).toEqual({ code: 1, text: expect.stringContaining('either a key, or --url') });
+});
+
 test('why and --watch follow a handoff from what blocks it to why it happened', async () => {
   const watch = set.scope.spawn([...SHARDSET, 'status', '--watch', '-o', 'json'], env);
   await expect.poll(() => watch.logs).toHaveLength(1);

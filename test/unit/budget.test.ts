@@ -102,3 +102,29 @@ test.each([
   (handoff, isAttached, sinceMs, atMs) =>
     expect(streamCutAtMs(streamWait(handoff, isAttached, 0), sinceMs)).toBe(atMs),
 );
+
+test.each([
+  ['calls under way', roomUnderWay({ maxCalls: 1200, bufferBytes: 0 }), 1 / 2],
+  ['waiting calls', roomToWait({ bufferCalls: 1200, bufferBytes: 1 }), 1 / 2],
+  ['subscriptions', roomForSubscriptions({ maxSubscriptions: 1200 }), 3 / 4],
+])("of %s, strangers get their part, and none of the app's own shares", (_what, limits, part) => {
+  const budget = new Budget('here', limits);
+  const taken = fill(budget, (count) => ({
+    destination: `${count}`,
+    key: 'hot' + count,
+    isFromStranger: true,
+  }));
+  expect(taken).toBe(1200 * part);
+  expect(fill(budget, () => ({ destination: '0', key: 'hot0' }))).toBeGreaterThanOrEqual((1200 - taken) / 2);
+});
+
+test('strangers leave room even in a budget that a slow pod has nearly filled, and give back all that they took', () => {
+  const budget = new Budget('here', roomUnderWay({ maxCalls: 1200, bufferBytes: 0 }));
+  const stranger = (count) => ({ destination: `to ${count}`, key: undefined, isFromStranger: true });
+  const slow = Array.from({ length: 790 }, (_, count) => budget.take(oneDestination(count), 0));
+  const taken = fill(budget, stranger);
+  expect(1200 - budget.calls).toBeGreaterThan(100);
+  // The refusals above must have left nothing behind in the strangers' own budget.
+  for (const release of slow) release();
+  expect(taken + fill(budget, (count) => stranger(count + 1200))).toBe(600);
+});

@@ -46,6 +46,7 @@ const ROWS = {
   'streams of an': [capacity.MAX_HTTP2_STREAMS],
   resets: [capacity.HTTP2_RESETS.burst, capacity.HTTP2_RESETS.perSecond],
   'open sessions': [limits.MAX_SESSIONS, limits.MAX_SESSION_ID_BYTES],
+  'rules of a': [limits.MAX_INGRESS_RULES, limits.MAX_INGRESS_RULE_LENGTH],
   'event streams': [limits.MAX_EVENT_STREAMS],
   'unread events': [limits.MAX_UNREAD_EVENT_BYTES],
   'fence marks': [defaultOf('--max-marks')],
@@ -94,6 +95,7 @@ test('the limits that the table gives in words follow their flags', () => {
     calls: 7,
     bytes: capacity.SPARE_CALL_BYTES + 20,
     shareFactor: 2,
+    forStrangers: 1 / 2,
   });
   const appPort = (maxCalls, bufferBytes) => capacity.portLimits('app', { maxCalls, bufferBytes }).others;
   expect([appPort(10, 10), appPort(5000, 1e8)]).toEqual([

@@ -2,6 +2,20 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Pool } from '../../core/routing/pool.js';
 
+test('a pool sheds those that go first before any other, but none that holds nothing', () => {
+  const pool = new Pool({ connections: 9, bytes: 800 });
+  for (const [name, bytes] of Object.entries({
+    own: 600,
+    stranger: 100,
+    'stranger 2': 200,
+    'stranger idle': 0,
+  })) {
+    pool.use(name);
+    pool.weigh(name, bytes);
+  }
+  expect(pool.toShed((name) => name.startsWith('stranger'))).toEqual(['stranger 2']);
+});
+
 test('a pool sheds only when over its limit, the largest first, until the rest fits', () => {
   const step = fc.tuple(fc.nat(9), fc.option(fc.nat(400)));
   fc.assert(
