@@ -125,4 +125,33 @@ export const CONFIGURATIONS = [
     name: 'fence, with the marks of old epochs dropped',
     sizes: { EPOCHS: 3, SEQUENCES: 3, FLOOR: 1 },
   },
+  {
+    model: 'transfer',
+    name: 'transfer, between 2 members',
+    sizes: { MEMBERS: 2, GRANTS: 4, OLD_SIDECARS: 0, FAILOVERS: 1 },
+    reaches: ['warm_past_unused_grant', 'warm_on_same_member', 'cold_over_stale_state', 'cold_after_cut'],
+    bugs: {
+      ENTRY_SURVIVES_FAILOVER: 'fresh_state',
+      OLD_OPERATOR_KEEPS_ENTRY: 'fresh_state',
+      NO_OFFER_MEANS_UNUSED: 'fresh_state',
+      UNUSED_AFTER_LAPSE: 'fresh_state',
+      OLD_OFFER_BEATS_UNUSED: 'fresh_state',
+      OFFER_OUTLIVES_DELETE: 'fresh_state',
+      NO_DELETE_AT_COLD_START: 'fresh_state',
+      CUT_SHORT_AS_WHOLE: 'fresh_state',
+      CALL_BEFORE_PUT: 'start_before_call',
+      OWED_DELETE_KEPT: 'later_state_kept',
+      APP_REORDERS: 'later_state_kept',
+    },
+  },
+  {
+    model: 'transfer',
+    name: 'transfer, among 3 members',
+    sizes: { MEMBERS: 3, GRANTS: 3, OLD_SIDECARS: 0, FAILOVERS: 1 },
+  },
+  {
+    model: 'transfer',
+    name: 'transfer, beside a sidecar of 0.1.0',
+    sizes: { MEMBERS: 3, GRANTS: 3, OLD_SIDECARS: 1, FAILOVERS: 1 },
+  },
 ];
