@@ -2,6 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { LEASES, SHARD_RANGES, SHARD_RUNS, SHARD_SETS } from '../../kube/resources.js';
 import { commandFor } from '../support/command.js';
 import { call } from '../support/http.js';
+import { ScriptedApp } from '../support/scripted-app.js';
 import { hex, TestRun } from '../support/test-run.js';
 import { useControlPlane } from '../support/test-set.js';
 import { RELEASES, TODAY } from './builds.js';
@@ -190,5 +191,40 @@ describe.each(RELEASES)('what $name stored in Kubernetes and on disk', (release)
       expect((await guard.check(older, 'a machine with no mark')).status).toBe(200);
       expect((await guard.check(await owner.token(shard), machine)).status).toBe(200);
     }
+  });
+});
+
+describe.each(RELEASES)('the operator and sidecars of $name', (release) => {
+  test('leave spec.ingress as it is, and hand shards over as ever', async () => {
+    const set = await context.newSet();
+    await applyCrds(context.plane, TODAY);
+    const app = new ScriptedApp();
+    const add = (name, { shardset }) => set.addPod(name, { shardset, handler: app.handlerFor(name) });
+    const [operator, released, door] = await Promise.all([
+      startOperator(set, release),
+      add('released', release),
+      add('door', TODAY),
+    ]);
+    const ingress = { keyFrom: [{ path: '/rooms/{key}' }], withoutKey: 'Refuse', drainSeconds: 0 };
+    await set.create();
+    await set.converged();
+    // Both have warned while the set was starting.
+    const complaints = () => [operator, released.sidecar].map(complaintsOf);
+    const complaintsBefore = complaints();
+    // The API server takes a moment to use a changed CRD, and drops the field until then.
+    await expect.poll(async () => (await set.edit({ ingress })).spec.ingress).toEqual(ingress);
+    const key = await set.keyOn(released);
+    const servedBy = async (path) => (await call(`${door.ingressUrl}${path}`)).body.pod;
+    await expect.poll(() => servedBy(`/rooms/${key}`)).toBe('released');
+
+    const { members } = await set.status();
+    ingress.keyFrom = [{ query: 'room' }];
+    const { generation } = (await set.edit({ ingress })).metadata;
+    await expect.poll(() => set.status()).toMatchObject({ observedGeneration: generation, members });
+    expect(await released.terminate()).toEqual({ drained: true, code: 0 });
+    await set.converged();
+    expect(await servedBy(`/?room=${key}`)).toBe('door');
+    expect((await set.read()).spec.ingress).toEqual(ingress);
+    expect(complaints()).toEqual(complaintsBefore);
   });
 });
