@@ -21,6 +21,8 @@ function testContext(dir) {
   for (const file of ['pods/Dockerfile', 'pods/load-server.js', 'support/counter-load.js']) {
     cpSync(join('test', file), join(context, file.split('/')[1]));
   }
+  cpSync('test/pods/front-door', join(context, 'front-door'), { recursive: true });
+  cpSync('node_modules/ws', join(context, 'front-door/node_modules/ws'), { recursive: true });
   return context;
 }
 

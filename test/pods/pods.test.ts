@@ -3,7 +3,8 @@ import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, describe, expect, inject, test } from 'vitest';
 import { readAssignments } from '../../core/resource/assignments.js';
 import { run, Scope, SHARDSET } from '../support/processes.js';
-import { hostPod, loadPod, postgresPod, shardSet, workload } from './workloads.js';
+import { report } from '../support/report.js';
+import { frontDoor, hostPod, loadPod, postgresPod, shardSet, visitors, workload } from './workloads.js';
 
 const scope = new Scope();
 const env = { KUBECONFIG: inject('kubeconfig'), KUBECACHEDIR: join(scope.dir, 'cache') };
@@ -192,6 +193,70 @@ describe('in a restricted namespace', () => {
     await kubectl('delete leases,pods -l shardset.dev/set=forced --force --grace-period=0');
     await converged('forced', 3);
     await kubectl('delete deployment/forced shardset/forced --wait=false');
+  });
+
+  describe('the front door of an unmodified app, behind balancers that follow its Service', () => {
+    const ask = async (action) =>
+      JSON.parse(await kubectl(`get --raw /api/v1/namespaces/shop/pods/visitors:8080/proxy/${action}`));
+    const scale = (replicas) =>
+      kubectl(`scale deployment/rooms --replicas=${replicas}`).then(() => served(replicas));
+
+    /** The balancers know the door of each of exactly these many pods, which share the shards. */
+    async function served(replicas) {
+      await converged('rooms', replicas);
+      const doors = (await podsOf('rooms')).map(({ status }) => `${status.podIP}:7073`).sort();
+      const known = async () => (await ask('progress')).endpoints.map(({ host, port }) => `${host}:${port}`);
+      await expect.poll(async () => (await known()).sort(), { interval: 300 }).toEqual(doors);
+    }
+
+    async function goesOn() {
+      const { keyed } = await ask('progress');
+      await expect
+        .poll(async () => (await ask('progress')).keyed, { interval: 300 })
+        .toBeGreaterThan(keyed + 300);
+    }
+
+    beforeAll(async () => {
+      await send('apply', ...visitors('shop', 'rooms'), ...frontDoor('rooms'));
+      await kubectl('wait --for=condition=Ready pod/visitors --timeout=120s');
+    });
+    afterAll(() => kubectl('delete pod/visitors deployment/rooms service/rooms shardset/rooms --wait=false'));
+
+    test.each([
+      [
+        'scaling from 3 to 5 to 2',
+        3,
+        5,
+        () =>
+          scale(5)
+            .then(goesOn)
+            .then(() => scale(2)),
+      ],
+      [
+        'a rollout',
+        2,
+        4,
+        async () => {
+          await kubectl('rollout restart deployment/rooms');
+          await kubectl('rollout status deployment/rooms');
+          await served(2);
+        },
+      ],
+    ])('%s fails no request, and splits no key', async (name, replicas, podsInAll, change) => {
+      await scale(replicas);
+      await ask('start');
+      const changed = await goesOn()
+        .then(change)
+        .then(goesOn)
+        .catch((error) => error);
+      const { firstFailures, ...figures } = await ask('finish');
+      report(`the front door, ${name}`, figures);
+      expect({ changed, firstFailures }).toEqual({ changed: undefined, firstFailures: [] });
+      expect(figures).toMatchObject({ failed: 0, splitKeys: 0, pods: podsInAll });
+      // Keyless requests do run on several pods at once, which shows that the count of split keys would see it.
+      for (const figure of ['keylessOverlaps', 'staleChoices', 'movedKeys', 'slow', 'messages', 'reconnects'])
+        expect(figures[figure], figure).toBeGreaterThan(0);
+    });
   });
 
   test('a Deployment with only the label owns every shard, with a Node 24 sidecar that is not root', async () => {

@@ -50,6 +50,49 @@ export function loadPod(set) {
   return testPod('load', metadata, { command: ['node', 'load-server.js'], ports: [{ containerPort: 8080 }] });
 }
 
+/** An app with no SDK and no readiness probe, its set, and an ordinary Service for their front door. */
+export function frontDoor(name) {
+  const deployment = workload('Deployment', name);
+  deployment.spec.template = template(name, {
+    image: TEST_IMAGE,
+    command: ['node', 'front-door/app.js'],
+    resources: { requests: { cpu: '50m' } },
+  });
+  const set = shardSet(name);
+  set.spec.ingress = { keyFrom: [{ path: '/rooms/{key}' }] };
+  const spec = { selector: { app: name }, ports: [{ port: 80, targetPort: 'shardset-in' }] };
+  return [deployment, set, { apiVersion: 'v1', kind: 'Service', metadata: { name }, spec }];
+}
+
+/** A pod with balancers for the Service and callers of them, and its right to read EndpointSlices. */
+export function visitors(namespace, service) {
+  const name = 'visitors';
+  const [metadata, apiGroup] = [{ name }, 'rbac.authorization.k8s.io'];
+  const container = {
+    command: ['node', 'front-door/visitors.js', namespace, service],
+    // With no request it would get next to no processor while other pods start and stop.
+    resources: { requests: { cpu: '200m' } },
+    ports: [{ containerPort: 8080 }],
+  };
+  return [
+    { apiVersion: 'v1', kind: 'ServiceAccount', metadata },
+    {
+      apiVersion: `${apiGroup}/v1`,
+      kind: 'Role',
+      metadata,
+      rules: [{ apiGroups: ['discovery.k8s.io'], resources: ['endpointslices'], verbs: ['list'] }],
+    },
+    {
+      apiVersion: `${apiGroup}/v1`,
+      kind: 'RoleBinding',
+      metadata,
+      roleRef: { apiGroup, kind: 'Role', name },
+      subjects: [{ kind: 'ServiceAccount', namespace, name }],
+    },
+    testPod(name, {}, container, { serviceAccountName: name }),
+  ];
+}
+
 /** A Guaranteed pod that runs as root on its node's network, with ports that no other pod of the tests has. */
 export function hostPod(name) {
   const container = {

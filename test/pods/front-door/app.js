@@ -1,0 +1,25 @@
+// An app that knows nothing of ShardSet. It says when it worked on each request, by its node's monotonic clock.
+import { createServer } from 'node:http';
+import { hostname } from 'node:os';
+import { text } from 'node:stream/consumers';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { WebSocketServer } from 'ws';
+
+const pod = hostname();
+const nowMs = () => Number(process.hrtime.bigint()) / 1e6;
+
+const server = createServer(async (request, response) => {
+  const fromMs = nowMs();
+  const body = await text(request).catch(() => undefined);
+  await sleep(Number(new URL(request.url, 'http://app').searchParams.get('ms')));
+  response.end(JSON.stringify({ pod, fromMs, toMs: nowMs(), url: request.url, body }));
+}).listen(8080);
+
+new WebSocketServer({ server }).on('connection', (socket) => {
+  const fromMs = nowMs();
+  socket.on('error', () => socket.terminate());
+  socket.on('message', () => socket.send(JSON.stringify({ pod, fromMs, toMs: nowMs() })));
+});
+
+// It dies at once, as it would with no handler if it were not PID 1.
+process.on('SIGTERM', () => process.exit(143));
