@@ -4,11 +4,10 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { Client, credentials } from '@grpc/grpc-js';
 import { reservePort } from '../../dev/ports.js';
-import { startEmbedded } from '../support/embedded.js';
 import { metadataOf } from '../support/grpc.js';
 import { ROOT, run } from '../support/processes.js';
 import { interleaved, ratioRow, SERVER_WARM_UPS } from './measure.js';
-import { accepting, newSet, startNginx } from './tools.js';
+import { accepting, startNginx, startTwoPods } from './tools.js';
 
 const METHOD = '/grpc.health.v1.Health/Check';
 /** The answer `status: SERVING`, in protobuf. The request is empty. */
@@ -68,15 +67,7 @@ function contender(scope, url, key) {
 export async function measure(scope) {
   const app = await startApp(scope);
   const twoHops = await startNginx(scope, await startNginx(scope, app, { isGrpc: true }), { isGrpc: true });
-  const set = await newSet(scope, await startEmbedded(scope));
-  const flags = [`--app-port=${app.port}`];
-  const [a, b] = await Promise.all([
-    set.addPod('a', { flags }),
-    set.addPod('b', { flags }),
-    set.startOperator(),
-  ]);
-  await set.create({ shards: 256 });
-  await set.converged();
+  const { set, a, b } = await startTwoPods(scope, app);
   const key = await set.keyOn(b);
 
   const rates = await interleaved(

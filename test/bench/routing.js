@@ -2,9 +2,8 @@
 import { once } from 'node:events';
 import { connect } from 'node:net';
 import { setTimeout as pause } from 'node:timers/promises';
-import { startEmbedded } from '../support/embedded.js';
 import { interleaved, limitRow, median, ratioRow, SERVER_WARM_UPS } from './measure.js';
-import { newSet, startNginx, startProgram, wrk } from './tools.js';
+import { startNginx, startProgram, startTwoPods, wrk } from './tools.js';
 
 /** The median time of a POST of 1 KB, on one connection, with a call due each millisecond. */
 async function latencyMs(url) {
@@ -32,15 +31,7 @@ export async function measure(scope) {
     await startNginx(scope, oneHop),
     await startProgram(scope, 'reply-from', { UPSTREAM: app.url }),
   ];
-  const set = await newSet(scope, await startEmbedded(scope));
-  const flags = [`--app-port=${app.port}`];
-  const [a, b] = await Promise.all([
-    set.addPod('a', { flags }),
-    set.addPod('b', { flags }),
-    set.startOperator(),
-  ]);
-  await set.create({ shards: 256 });
-  await set.converged();
+  const { set, a, b } = await startTwoPods(scope, app);
   const [local, peer] = [
     `${a.url}/v1/route/${await set.keyOn(a)}/`,
     `${a.url}/v1/route/${await set.keyOn(b)}/`,

@@ -8,7 +8,9 @@ import { launchControlPlane, succeeds } from '../cluster/launch.js';
 import { builtPrograms, CONTROL_PLANE } from '../cluster/programs.js';
 import { SHARD_SETS } from '../../kube/resources.js';
 import { probeTcp } from '../../runtime/probes.js';
+import { startEmbedded } from '../support/embedded.js';
 import { statusOf, until } from '../support/http.js';
+import { Nginx, PASS_GRPC } from '../support/nginx.js';
 import { ROOT, run, SHARDSET } from '../support/processes.js';
 import { TestSet } from '../support/test-set.js';
 
@@ -23,6 +25,20 @@ export async function newSet(scope, plane) {
   set.command = [process.execPath, ...SIDECAR_FLAGS, SHARDSET[1]];
   scope.defer(() => set.scope.close());
   return set;
+}
+
+/** The pods `a` and `b` share the shards, and one app. */
+export async function startTwoPods(scope, app, spec = {}) {
+  const set = await newSet(scope, await startEmbedded(scope));
+  await set.create({ shards: 256, ...spec });
+  const flags = [`--app-port=${app.port}`];
+  const [a, b] = await Promise.all([
+    set.addPod('a', { flags }),
+    set.addPod('b', { flags }),
+    set.startOperator(),
+  ]);
+  await set.converged();
+  return { set, a, b };
 }
 
 export async function startRealPlane(scope) {
@@ -59,46 +75,42 @@ export async function accepting(proc, port) {
 }
 
 /** One worker. It answers by itself, or passes each call to `upstream` on kept connections, as HTTP/1.1 or gRPC. */
-export async function startNginx(scope, upstream, { isGrpc = false } = {}) {
-  const port = await reservePort();
+export function startNginx(scope, upstream, { isGrpc = false } = {}) {
   const proxied = isGrpc
-    ? 'grpc_pass grpc://next;'
+    ? PASS_GRPC
     : 'proxy_pass http://next; proxy_http_version 1.1; proxy_set_header Connection "";';
-  // A folder of its own, since nginx gives it to another user.
-  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
-    (kind) => `${kind}_temp_path ${scope.dir}/nginx;`,
-  );
-  const file = join(scope.dir, `nginx-${port}.conf`);
-  writeFileSync(
-    file,
-    `daemon off; master_process off; pid ${file}.pid; events { worker_connections 4096; }
-    http {
-      access_log off; keepalive_requests 100000000; ${temporary.join(' ')}
-      ${upstream ? `upstream next { server 127.0.0.1:${upstream.port}; keepalive 128; keepalive_requests 100000000; }` : ''}
-      server { listen 127.0.0.1:${port} ${isGrpc ? 'http2' : ''}; location / { ${upstream ? proxied : `return 200 '{"ok":true}';`} } }
-    }`,
-  );
-  return accepting(scope.spawn(['nginx', '-e', 'stderr', '-c', file]), port);
+  const location = upstream ? proxied : `return 200 '{"ok":true}';`;
+  return new Nginx(scope, { location, isHttp2: isGrpc }).start(upstream && [upstream.port]);
 }
 
-/** Calls a second over 64 connections. `lua` is a script for wrk. Any failed call is an error. */
-export async function wrk(scope, url, { seconds = 2, lua } = {}) {
+/** Load on 64 connections. `lua` is a script for wrk. */
+export function wrkCommand(scope, url, { seconds, lua }) {
   const script = join(scope.dir, 'wrk.lua');
   if (lua) writeFileSync(script, lua);
-  const command = [
-    'wrk',
-    '-t1',
-    '-c64',
-    `-d${seconds}s`,
-    '--timeout=10s',
-    ...(lua ? ['-s', script] : []),
-    url,
-  ];
-  const { stdout, stderr } = await run(command, { timeoutMs: (seconds + 30) * 1000 });
+  return ['wrk', '-t1', '-c64', `-d${seconds}s`, '--timeout=10s', ...(lua ? ['-s', script] : []), url];
+}
+
+export function readWrk({ stdout, stderr }) {
   const [, rate] = /Requests\/sec: +([\d.]+)/.exec(stdout) ?? [];
-  if (!rate || /Non-2xx|Socket errors/.test(stdout))
-    throw new Error(`wrk failed on ${url}:\n${stdout}${stderr}`);
-  return Number(rate);
+  if (!rate) throw new Error(`wrk failed:\n${stdout}${stderr}`);
+  const sumAfter = (label) =>
+    (new RegExp(`${label}:(.*)`).exec(stdout)?.[1].match(/\d+/g) ?? []).reduce(
+      (sum, n) => sum + Number(n),
+      0,
+    );
+  return {
+    rate: Number(rate),
+    errorAnswers: sumAfter('3xx responses'),
+    socketErrors: sumAfter('Socket errors'),
+  };
+}
+
+/** Calls a second. Any failed call is an error. */
+export async function wrk(scope, url, { seconds = 2, lua } = {}) {
+  const output = await run(wrkCommand(scope, url, { seconds, lua }), { timeoutMs: (seconds + 30) * 1000 });
+  const { rate, errorAnswers, socketErrors } = readWrk(output);
+  if (errorAnswers + socketErrors > 0) throw new Error(`wrk failed on ${url}:\n${output.stdout}`);
+  return rate;
 }
 
 const statusMiB = ({ child }, field) =>
