@@ -57,6 +57,8 @@ spec:
               x-kubernetes-validations:
                 - rule: "!(self.shareable && self.routing.ordered)"
                   message: routing.ordered needs one owner for each key, so the set cannot be shareable
+                - rule: "!(self.shareable && has(self.handoff.transfer))"
+                  message: handoff.transfer needs one owner for each shard, so the set cannot be shareable
               type: object
               properties:
                 shards:
@@ -176,6 +178,23 @@ spec:
                       maximum: 3600
                       description: How long a handoff waits for a body of unknown length. Without it, up to timeoutSeconds.
                       type: integer
+                    transfer:
+                      description: In a planned move, carries a shard's state from the old owner's app to the new one's.
+                      type: object
+                      properties:
+                        path:
+                          pattern: ^(/[.]*[-A-Za-z0-9_~][-A-Za-z0-9_~.]*)+$
+                          maxLength: 256
+                          default: /shardset/state
+                          description: The app gets GET, PUT and DELETE on this path, a slash and the shard's number.
+                          type: string
+                        maxBytes:
+                          default: 256Mi
+                          description: The most state of one shard that is moved. With more, the shard starts cold.
+                          x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                            - rule: "type(self) == int ? self >= 1 : self.matches('^[1-9][0-9]{0,14}([.][0-9]{1,3})?([KMGT]i|[kMGT])?$')"
+                              message: maxBytes must be a number of bytes, or a quantity such as 256Mi
                 rebalance:
                   default: {}
                   description: How shards are evened out over the pods.
@@ -746,6 +765,38 @@ spec:
                   maxLength: 64
                   description: Changes before a failover, to make every witness renew at once.
                   type: string
+                transfers:
+                  description: Shards whose last owner still has state or idempotency records for the next one.
+                  x-kubernetes-list-type: atomic
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      from:
+                        description: The id of the last member that acted for these shards.
+                        type: string
+                      shards:
+                        description: As ranges.
+                        type: string
+                    required:
+                      - from
+                      - shards
+                starts:
+                  description: With handoff.transfer, whether each present grant began warm or cold.
+                  x-kubernetes-list-type: atomic
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      result:
+                        description: warm, or in one word why they started cold.
+                        type: string
+                      shards:
+                        description: As ranges.
+                        type: string
+                    required:
+                      - result
+                      - shards
                 moves:
                   description: The latest moves, newest first. No decision reads them.
                   x-kubernetes-list-type: atomic

@@ -1,5 +1,6 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import { REFUSALS } from '../core/fence/admission.js';
+import { START_RESULTS } from '../core/resource/transfers.js';
 import { SESSION_ENDS } from '../core/sessions/table.js';
 import { CallMetrics } from './call-metrics.js';
 import { cpuCgroupReader, type CpuCgroup } from './cpu-cgroup.js';
@@ -16,6 +17,7 @@ export interface Readings {
   saturatedShards: number;
   sessions: number;
   heldRanges: number;
+  offeredShards: number;
   subscriptions: number;
   frontDoor: { isOpen: boolean; connections: number } | undefined;
 }
@@ -35,6 +37,18 @@ export class SidecarMetrics {
     'event',
     'reason',
   );
+  readonly starts = this.counter('shard_starts_total', 'Grants that began warm, or why cold.', 'result');
+  readonly transferBytes = this.counter(
+    'transfer_bytes_total',
+    "Shards' state received and sent.",
+    'direction',
+  );
+  readonly transferSeconds = new Histogram({
+    name: 'shardset_sidecar_transfer_seconds',
+    help: "Time from a grant until the app has the shard's state, or has forgotten its own.",
+    buckets: [0.01, 0.025, 0.1, 0.25, 1, 2.5, 10, 30],
+    registers: [this.registry],
+  });
   readonly tokens = this.counter('fence_tokens_total', 'Tokens stamped.');
   readonly checks = this.counter('fence_checks_total', 'Tokens checked: admitted, or why not.', 'result');
   readonly commitSeconds = new Histogram({
@@ -64,6 +78,8 @@ export class SidecarMetrics {
     for (const result of ['vouched', 'not_vouched']) this.asks.inc({ result }, 0);
     for (const result of ['admitted', 'storage_failed', 'too_many_marks', ...Object.keys(REFUSALS)])
       this.checks.inc({ result }, 0);
+    for (const result of Object.keys(START_RESULTS)) this.starts.inc({ result }, 0);
+    for (const direction of ['in', 'out']) this.transferBytes.inc({ direction }, 0);
     for (const reason of SESSION_ENDS) this.sessionsEnded.inc({ reason }, 0);
     this.gauge('load', "The smoothed load of this pod's shards.", () => read().load);
     this.gauge(
@@ -72,6 +88,11 @@ export class SidecarMetrics {
       () => read().saturatedShards,
     );
     this.gauge('held_ranges', "Ranges on which this pod's workers have a lease.", () => read().heldRanges);
+    this.gauge(
+      'offered_shards',
+      'Released shards whose state or records wait to be taken.',
+      () => read().offeredShards,
+    );
     this.gauge('sessions', 'Open sessions.', () => read().sessions);
     this.gauge('buffered_calls', 'Calls waiting for an owner.', () => read().bufferedCalls);
     this.gauge('queued_calls', "Calls waiting for their key's or machine's turn.", () => read().queuedCalls);

@@ -128,11 +128,13 @@ export class Sidecar {
       log,
       probesApp: app !== undefined && !proxyOnly,
       askWitness: (witness, timeoutMs) => this.witnessing.ask(witness, timeoutMs),
-      onClosing: (shard) =>
-        inFlight.onClosing(
-          shard,
-          streamWait(sets.own.current?.spec.handoff, membership.member.app.attached, monotonicMs()),
-        ),
+      transferHooks: () => this.routing.starter,
+      onClosing: (shard, timeoutMs) => {
+        // A shard that has waited for its turn has less time left.
+        const handoff = { ...sets.own.current?.spec.handoff, timeoutSeconds: timeoutMs / 1000 };
+        const needsTime = membership.member.app.attached || handoff.transfer !== undefined;
+        inFlight.onClosing(shard, streamWait(handoff, needsTime, monotonicMs()));
+      },
       onShardEvent: (event) => {
         if (event.type !== 'closing')
           metrics.shardEvents.inc({ event: event.type, reason: event.type === 'lost' ? event.reason : '' });
@@ -323,6 +325,7 @@ export class Sidecar {
       saturatedShards: member.meter.saturatedShards(nowMs).length,
       sessions: this.sessions.table.size,
       heldRanges: this.runs.heldRanges,
+      offeredShards: member.transfers.offerCount,
       subscriptions: this.routing.subscriptions.calls,
       frontDoor: this.frontDoor.readings,
     };

@@ -3,6 +3,7 @@ import { Pools, type Pool } from '../placement/pools.js';
 import { unmetPinsIn } from '../placement/unmet.js';
 import { holdersOf, type AssignedMember, type Assignments } from '../resource/assignments.js';
 import { shardsOf } from '../resource/moves.js';
+import { explainStart, unpackStarts } from '../resource/transfers.js';
 import { explainMove } from './set-view.js';
 import { figure, printable } from './text.js';
 
@@ -23,6 +24,8 @@ export interface ShardStory {
   load: number | null;
   /** Null if it has never moved, or not within the status's log. */
   lastMove: { at: string; from: string; reason: string; explanation: string } | null;
+  /** How the present grant began. Only a set with `handoff.transfer` has it, and not while the start is under way. */
+  start?: { result: string; explanation: string };
   blockedBy: string | null;
 }
 
@@ -80,6 +83,9 @@ function blockerOf(assignments: Assignments, shard: number, pool: Pool | undefin
       ? `${owner.pod} is not renewing its Lease. The shard moves once it has been silent for ${spec.failover.leaseSeconds} s.`
       : `${owner.pod} is not renewing its Lease. Under Confirmed, the shard stays until that pod is gone or has ended, or its node is off.`;
   }
+  const source = assignments.members.find(({ id }) => id === assignments.transfers.get(shard));
+  if (source && spec.handoff.transfer)
+    return `${owner.pod} is waiting for the shard's state from ${source.pod}.`;
   if (!owner.releasing.has(shard)) return constraintOn(assignments, shard, owner, pool);
   const awaited = spec.sessions ? 'its calls, its sessions' : 'its calls';
   return `${owner.pod} has not let go yet. It waits up to ${spec.handoff.timeoutSeconds} s for ${awaited} and its app.`;
@@ -91,6 +97,7 @@ export function storyOf(assignments: Assignments, shard: number, load = NaN): Sh
   const epoch = owner?.grants.get(shard) ?? null;
   const releasing = owner?.releasing.has(shard) ?? false;
   const move = assignments.status?.moves?.find((each) => shardsOf(each).includes(shard));
+  const result = unpackStarts(assignments.status?.starts).get(shard);
   return {
     shard,
     owner: owner ? { pod: owner.pod, address: owner.address, state: owner.state ?? 'Active' } : null,
@@ -105,6 +112,7 @@ export function storyOf(assignments: Assignments, shard: number, load = NaN): Sh
     lastMove: move
       ? { at: move.at, from: move.from, reason: move.reason, explanation: explainMove(move) }
       : null,
+    ...(result !== undefined && { start: { result, explanation: explainStart(result) } }),
     blockedBy: blockerOf(assignments, shard, pool),
   };
 }
@@ -119,6 +127,7 @@ export function storyLines({
   placedBy,
   load,
   lastMove,
+  start,
   blockedBy,
 }: ShardStory): string[] {
   return [
@@ -129,6 +138,7 @@ export function storyLines({
     ...(load === null ? [] : [`Load:        ${figure(load)}`]),
     `Placed by:   ${placedBy}`,
     `Last move:   ${lastMove ? `${lastMove.at}, from ${lastMove.from}: ${lastMove.explanation}` : 'none on record'}`,
+    ...(start ? [`Started:     ${start.explanation}`] : []),
     `Blocked by:  ${blockedBy ?? 'nothing'}`,
   ].map(printable);
 }

@@ -61,16 +61,24 @@ function readingsOf(path: string): string[][] {
     .map((text) => segmentsOf(asciiDecoded(asciiDecoded(text)).replace(PARAMETERS, '')));
 }
 
+function startsWith(segments: string[], prefix: string[]): boolean {
+  return prefix.every((text, at) => text === segments[at]);
+}
+
 /** Returns the test for the paths at which an app trusts its caller to be the sidecar or the SDK. */
-export function reservedPaths(hookPaths: string[], allowSdkPaths: boolean): (path: string) => boolean {
-  const folders = allowSdkPaths ? [HOOK_FOLDER] : [HOOK_FOLDER, ...SDK_FOLDERS];
-  const hooks = hookPaths.flatMap((hook) => readingsOf(hook.replace(/[?#].*/, '')));
+export function reservedPaths(hooks: {
+  endPath: string;
+  statePath: string | undefined;
+  allowSdkPaths: boolean | undefined;
+}): (path: string) => boolean {
+  const ends = readingsOf(hooks.endPath.replace(/[?#].*/, ''));
+  const folders = [HOOK_FOLDER, ...(hooks.allowSdkPaths ? [] : SDK_FOLDERS), hooks.statePath ?? []]
+    .flat()
+    .map(segmentsOf);
   return (path) =>
     readingsOf(path).some(
       (segments) =>
-        (segments.length > 1 && folders.includes(segments[0] ?? '')) ||
-        hooks.some(
-          (hook) => hook.length === segments.length && hook.every((text, at) => text === segments[at]),
-        ),
+        folders.some((folder) => segments.length > folder.length && startsWith(segments, folder)) ||
+        ends.some((end) => segments.length === end.length && startsWith(segments, end)),
     );
 }

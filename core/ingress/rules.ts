@@ -39,7 +39,11 @@ export class IngressRules {
       }),
     );
     this.names = this.rules.map(({ name }) => name);
-    this.isReserved = reservedPaths([sessionLimits(spec).endPath], ingress.allowSdkPaths === true);
+    this.isReserved = reservedPaths({
+      endPath: sessionLimits(spec).endPath,
+      statePath: spec.handoff.transfer?.path,
+      allowSdkPaths: ingress.allowSdkPaths,
+    });
   }
 
   /** `headers` must be those that the app will get, or a caller could show the key to one of the two only. */

@@ -4,6 +4,8 @@ import { formatRanges } from '../resource/ranges.js';
 import { Deadlines } from '../time.js';
 import type { AppLink } from './app-link.js';
 import { ReleaseGate, type NestedCall } from './release-gate.js';
+import { SLOW_RELEASE_MS } from './release-queue.js';
+import { MAX_OFFERS_PER_WRITE, type Transfers } from './transfers.js';
 
 /** Keeps the Lease under the 256 KiB limit on annotations. The rest follow once these have moved. */
 const MAX_RELEASED_PER_WRITE = 16_384;
@@ -17,7 +19,7 @@ export interface Grant {
 
 export type ShardEvent =
   | ({ type: 'acquired' } & Grant)
-  | ({ type: 'closing' | 'releasing'; timeoutMs: number } & Grant)
+  | ({ type: 'closing' | 'releasing'; timeoutMs: number; transfer?: true } & Grant)
   | ({ type: 'lost'; reason: LossReason } & Grant);
 
 /** Holds up the release of one grant. `end` must be called once. */
@@ -27,6 +29,7 @@ export interface Hold {
 }
 
 interface Release {
+  begunAtMs: number;
   /** The app was promised the shard until then, before the release began. */
   promisedUntilMs: number;
   /** When the app is cut off. */
@@ -42,6 +45,8 @@ interface Release {
 
 interface Holding extends Grant {
   sequence: number;
+  /** It waits for its last owner's state, or for the app to forget its own. Nothing has been done for it. */
+  isStarting: boolean;
   /** Whether the app has been told `acquired`, and not yet `lost`. */
   announced: boolean;
   /** Routed calls in flight, and open sessions. */
@@ -53,21 +58,24 @@ function msLeft({ deadlineMs }: Release, nowMs: number): number {
   return Math.max(0, Math.floor(deadlineMs - nowMs));
 }
 
-/** The handoff state machine: each grant is held, then releasing, then released, and never goes back. */
+/** The handoff state machine: each grant is starting, then held, then releasing, then released, and never goes back. */
 export class Holdings {
   private readonly active = new Map<number, Holding>();
   private readonly releasing = new Set<Holding>();
   /** The epochs let go, until the status stops listing them. */
   private readonly released = new Map<number, number>();
+  /** Those of them that were never acted for, and have an earlier owner's offer to pass on. */
+  private readonly unused = new Set<number>();
   private valid = false;
   /** The last look at the releases. It stands until it is due, or something that it rests on changes. */
   private scan: { dueAtMs: number; version: number; streamedUntilMs: number } | undefined;
 
   constructor(
     private readonly app: AppLink,
+    private readonly transfers: Transfers,
     private readonly emit: (event: ShardEvent) => void,
     /** The shard has stopped admitting calls. */
-    private readonly onClosing: (shard: number) => void,
+    private readonly onClosing: (shard: number, timeoutMs: number) => void,
     /** Whether the status has any member releasing the shard. */
     private readonly isMoving: (shard: number) => boolean,
   ) {}
@@ -76,10 +84,20 @@ export class Holdings {
     return this.active.size === 0;
   }
 
-  acknowledgement(): { released: string; releasedAsOf: number } {
-    const listed = [...this.released].slice(0, MAX_RELEASED_PER_WRITE);
+  /** The `withheld` shards are left for a later write. */
+  acknowledgement(withheld: ReadonlySet<number>): {
+    released: string;
+    releasedAsOf: number;
+    unused?: string;
+  } {
+    const sharesRoom = this.transfers.offerCount + this.unused.size > 0;
+    const listed = [...this.released]
+      .filter(([shard]) => !withheld.has(shard))
+      .slice(0, sharesRoom ? MAX_OFFERS_PER_WRITE : MAX_RELEASED_PER_WRITE);
+    const shards = listed.map(([shard]) => shard);
     return {
-      released: formatRanges(listed.map(([shard]) => shard)),
+      released: formatRanges(shards),
+      unused: formatRanges(shards.filter((shard) => this.unused.has(shard))) || undefined,
       releasedAsOf: listed.reduce((highest, [, epoch]) => Math.max(highest, epoch), 0),
     };
   }
@@ -87,19 +105,33 @@ export class Holdings {
   /** Follows the member's row. A grant that arrives while not `accepting` is released unused. */
   follow(row: AssignedMember | undefined, accepting: boolean, timeoutMs: number, nowMs: number): void {
     for (const holding of this.active.values()) {
-      if (row?.grants.get(holding.shard) !== holding.epoch) this.remove(holding, 'revoked');
+      if (row?.grants.get(holding.shard) !== holding.epoch) this.revoke(holding);
     }
     for (const [shard, epoch] of this.released) {
-      if (row?.grants.get(shard) !== epoch) this.released.delete(shard);
+      if (row?.grants.get(shard) === epoch) continue;
+      this.released.delete(shard);
+      this.unused.delete(shard);
     }
     for (const [shard, epoch] of row?.grants ?? []) {
       if (this.released.has(shard)) continue;
       const keep = accepting && !row?.releasing.has(shard);
       const holding = this.active.get(shard);
-      if (holding && !keep) this.beginRelease(holding, timeoutMs, nowMs);
-      else if (!holding && keep) this.acquire({ shard, epoch, sequence: 0, calls: 0, announced: false });
-      else if (!holding) this.released.set(shard, epoch);
+      if (!holding && keep) this.acquire({ shard, epoch }, nowMs);
+      else if (!holding) this.releaseUnused({ shard, epoch });
+      else if (keep) this.transfers.queue.delete(shard);
+      else if (holding.isStarting) this.finish(holding, 'released', nowMs);
+      else if (!holding.release && !(holding.announced && this.transfers.defer(shard, nowMs)))
+        this.beginRelease(holding, timeoutMs, nowMs);
     }
+  }
+
+  /** Returns false if the grant has ended meanwhile. */
+  started({ shard, epoch }: Grant): boolean {
+    const holding = this.active.get(shard);
+    if (holding?.epoch !== epoch || !holding.isStarting || holding.release) return false;
+    holding.isStarting = false;
+    if (this.valid) this.announce(holding);
+    return true;
   }
 
   /** A lapse suspends the grants. They resume only if the same Lease is renewed after all. */
@@ -109,7 +141,7 @@ export class Holdings {
     this.scan = undefined;
     for (const holding of this.active.values()) {
       if (!valid) this.withdraw(holding, 'lease_expired');
-      else if (!holding.release) this.announce(holding);
+      else if (!holding.release && !holding.isStarting) this.announce(holding);
     }
   }
 
@@ -120,8 +152,29 @@ export class Holdings {
     }
   }
 
-  /** Completes the releases that are due, and returns when the next one will be. */
+  /** Begins and completes the releases that are due, and returns when the next one will be. */
   advance(nowMs: number): number {
+    const { queue } = this.transfers;
+    if (queue.isEmpty) return this.completeReleases(nowMs);
+    for (const { shard, deadlineMs } of queue.takeDue(this.moving(nowMs).count, nowMs)) {
+      const holding = this.active.get(shard);
+      if (holding) this.beginRelease(holding, Math.max(0, deadlineMs - nowMs), nowMs);
+    }
+    const dueAtMs = this.completeReleases(nowMs);
+    const { count, untilMs } = this.moving(nowMs);
+    return Math.min(dueAtMs, untilMs, queue.dueAtMs(count, nowMs));
+  }
+
+  /** The shards whose state is on its way or about to be, and when time alone can lower their number. */
+  private moving(nowMs: number): { count: number; untilMs: number } {
+    const deadlines = new Deadlines(nowMs);
+    let count = this.transfers.movingCount;
+    for (const { release } of this.releasing)
+      if (!deadlines.reached((release?.begunAtMs ?? 0) + SLOW_RELEASE_MS)) count++;
+    return { count, untilMs: deadlines.nextMs };
+  }
+
+  private completeReleases(nowMs: number): number {
     const { scan } = this;
     const { version, streamedUntilMs } = this.app;
     // This runs for every call and every acknowledgement, and thousands of shards can be releasing.
@@ -132,18 +185,19 @@ export class Holdings {
     for (const holding of this.releasing) {
       this.askAppWhenIdle(holding, nowMs);
       if (this.hasLetGo(holding) && deadlines.reached(this.app.detachedUntilMs)) {
-        this.finish(holding, 'released');
+        this.finish(holding, 'released', nowMs);
         continue;
       }
       const { promisedUntilMs = 0, deadlineMs = 0, gate } = holding.release ?? {};
       const isWaitedFor = holding.announced && (this.app.attached || holding.calls > 0);
       const doneMs = Math.min(deadlineMs, isWaitedFor ? Infinity : this.app.streamedUntilMs);
       if (!deadlines.reached(Math.max(promisedUntilMs, doneMs))) continue;
-      if (gate?.isAppAsked || !holding.announced) this.finish(holding, isWaitedFor ? 'timeout' : 'released');
+      if (gate?.isAppAsked || !holding.announced)
+        this.finish(holding, isWaitedFor ? 'timeout' : 'released', nowMs);
       else {
         // Calls outlasted the deadline, and the app was never warned: its heartbeats must run out too.
         this.cutOffOne(holding, 'timeout', nowMs);
-        if (deadlines.reached(this.app.streamedUntilMs)) this.finish(holding, 'timeout');
+        if (deadlines.reached(this.app.streamedUntilMs)) this.finish(holding, 'timeout', nowMs);
       }
     }
     this.scan = { dueAtMs: deadlines.nextMs, version, streamedUntilMs };
@@ -206,6 +260,14 @@ export class Holdings {
     return this.active.get(shard)?.announced === true;
   }
 
+  has(shard: number): boolean {
+    return this.active.has(shard);
+  }
+
+  isStarting(shard: number): boolean {
+    return this.active.get(shard)?.isStarting === true;
+  }
+
   anyKept(): number | undefined {
     for (const shard of this.active.keys()) if (this.keeps(shard)) return shard;
     return undefined;
@@ -216,20 +278,26 @@ export class Holdings {
     return holding?.announced === true && !holding.release;
   }
 
-  list(nowMs: number): { shards: Grant[]; releasing: (Grant & { timeoutMs: number })[] } {
+  list(nowMs: number): { shards: Grant[]; releasing: (Grant & { timeoutMs: number; transfer?: true })[] } {
     const announced = [...this.active.values()].filter((holding) => holding.announced);
     announced.sort((a, b) => a.shard - b.shard);
     return {
       shards: announced.filter(({ release }) => !release).map(({ shard, epoch }) => ({ shard, epoch })),
       releasing: announced.flatMap(({ shard, epoch, release }) =>
-        release?.gate.isAppAsked ? [{ shard, epoch, timeoutMs: msLeft(release, nowMs) }] : [],
+        release?.gate.isAppAsked ? [{ shard, epoch, ...this.termsOf(release, nowMs) }] : [],
       ),
     };
   }
 
-  private acquire(holding: Holding): void {
-    this.active.set(holding.shard, holding);
-    if (this.valid) this.announce(holding);
+  private termsOf(release: Release, nowMs: number): { timeoutMs: number; transfer?: true } {
+    return { timeoutMs: msLeft(release, nowMs), ...(this.transfers.settings && { transfer: true }) };
+  }
+
+  private acquire(grant: Grant, nowMs: number): void {
+    const isStarting = this.transfers.begin(grant, nowMs);
+    const holding = { ...grant, sequence: 0, calls: 0, announced: false, isStarting };
+    this.active.set(grant.shard, holding);
+    if (this.valid && !isStarting) this.announce(holding);
   }
 
   private announce(holding: Holding): void {
@@ -252,6 +320,7 @@ export class Holdings {
   private beginRelease(holding: Holding, timeoutMs: number, nowMs: number): void {
     if (holding.release) return;
     holding.release = {
+      begunAtMs: nowMs,
       promisedUntilMs: this.app.polledUntilMs,
       deadlineMs: Math.max(nowMs + timeoutMs, this.app.streamedUntilMs),
       gate: new ReleaseGate(holding.shard, nowMs, timeoutMs),
@@ -261,7 +330,7 @@ export class Holdings {
     };
     this.releasing.add(holding);
     this.scan = undefined;
-    this.onClosing(holding.shard);
+    this.onClosing(holding.shard, timeoutMs);
     this.tellClosing(holding, holding.release, nowMs);
     this.askAppWhenIdle(holding, nowMs);
   }
@@ -282,7 +351,7 @@ export class Holdings {
     this.scan = undefined;
     release.gate.onAppAsked();
     release.deadlineMs = Math.max(release.deadlineMs, this.app.streamedUntilMs);
-    this.emit({ type: 'releasing', shard, epoch, timeoutMs: msLeft(release, nowMs) });
+    this.emit({ type: 'releasing', shard, epoch, ...this.termsOf(release, nowMs) });
   }
 
   private busyClients({ busyClients }: Release): number {
@@ -300,7 +369,7 @@ export class Holdings {
 
   private finishIfLetGo(holding: Holding, nowMs: number): void {
     if (!this.hasLetGo(holding) || !this.releasing.has(holding)) return;
-    if (nowMs >= this.app.detachedUntilMs) this.finish(holding, 'released');
+    if (nowMs >= this.app.detachedUntilMs) this.finish(holding, 'released', nowMs);
     else this.scan = undefined;
   }
 
@@ -314,9 +383,26 @@ export class Holdings {
     return !gate.isAppAsked && gate.isStalled(calls + this.busyClients(release), nowMs);
   }
 
-  private finish(holding: Holding, reason: LossReason): void {
+  private finish(holding: Holding, reason: LossReason, nowMs: number): void {
+    const isInOrder = reason === 'released' && holding.announced;
     this.remove(holding, reason);
+    if (holding.isStarting) {
+      this.transfers.onUnused(holding);
+      return this.releaseUnused(holding);
+    }
+    this.transfers.onReleased(holding, isInOrder ? holding.release?.deadlineMs : undefined, nowMs);
     this.released.set(holding.shard, holding.epoch);
+  }
+
+  private releaseUnused({ shard, epoch }: Grant): void {
+    this.released.set(shard, epoch);
+    if (this.transfers.hasSource(shard)) this.unused.add(shard);
+  }
+
+  private revoke(holding: Holding): void {
+    this.remove(holding, 'revoked');
+    if (holding.isStarting) this.transfers.onUnused(holding);
+    else this.transfers.onRevoked(holding);
   }
 
   private remove(holding: Holding, reason: LossReason): void {

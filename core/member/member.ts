@@ -3,6 +3,7 @@ import { LoadMeter } from '../load/meter.js';
 import type { Lease } from '../objects.js';
 import type { AssignedMember, Assignments } from '../resource/assignments.js';
 import { loadSettings } from '../resource/spec.js';
+import type { StartResult } from '../resource/transfers.js';
 import { leaseSecondsCovering, MAX_PROMISE_MS, usableMs, type Instant } from '../time.js';
 import { AppLink, type ProbeResult } from './app-link.js';
 import { Holdings, type Grant, type Hold, type ShardEvent } from './holdings.js';
@@ -17,6 +18,7 @@ import { MAX_LISTED_MEMBERS, type MemberRecord } from './record.js';
 import type { NestedCall } from './release-gate.js';
 import { RideThrough } from './ride-through.js';
 import type { PodIdentity, Terms } from './session.js';
+import { Transfers, type TransferHooks } from './transfers.js';
 
 export interface MemberOptions {
   identity: PodIdentity;
@@ -25,7 +27,9 @@ export interface MemberOptions {
   random: Randomness;
   onShardEvent: (event: ShardEvent) => void;
   /** The shard has stopped admitting routed calls. Like `onShardEvent`, it must not change the member. */
-  onClosing: (shard: number) => void;
+  onClosing: (shard: number, timeoutMs: number) => void;
+  /** Asked for when first needed, since they are made after the member. */
+  transferHooks?: () => TransferHooks;
   onSessionEnd(reason: SessionEnd): void;
 }
 
@@ -51,6 +55,7 @@ function isRewound(previous: Assignments, next: Assignments): boolean {
 export class Member {
   readonly app: AppLink;
   readonly rideThrough: RideThrough;
+  readonly transfers: Transfers;
   readonly meter = new LoadMeter();
   private readonly holdings: Holdings;
   private readonly keeper: LeaseKeeper;
@@ -63,8 +68,10 @@ export class Member {
 
   constructor(private readonly options: MemberOptions) {
     this.app = new AppLink(options.probesApp);
+    this.transfers = new Transfers(this.app, options.transferHooks);
     this.holdings = new Holdings(
       this.app,
+      this.transfers,
       options.onShardEvent,
       options.onClosing,
       (shard) => this.assignments?.owners[shard]?.releasing.has(shard) === true,
@@ -105,7 +112,7 @@ export class Member {
   }
 
   get isDrained(): boolean {
-    return this.isDraining && this.holdings.isEmpty;
+    return this.isDraining && this.holdings.isEmpty && this.transfers.isIdle;
   }
 
   /** Whether the process can exit with nothing left to tell the operator. */
@@ -171,7 +178,13 @@ export class Member {
     const validUntilMs = this.validUntilMs();
     const valid = nowMs < validUntilMs;
     this.holdings.setValid(valid);
-    return Math.min(this.holdings.advance(nowMs), valid ? validUntilMs : Infinity);
+    // An offer that ends makes room for a release, and a release that ends makes an offer.
+    this.transfers.advance(nowMs);
+    return Math.min(
+      this.holdings.advance(nowMs),
+      this.transfers.advance(nowMs),
+      valid ? validUntilMs : Infinity,
+    );
   }
 
   nextLeaseStep(time: Instant): LeaseStep {
@@ -184,12 +197,14 @@ export class Member {
       return { kind: 'wait', untilMs: Infinity };
     }
     const { leaseSeconds, untimed } = this.terms;
+    const offers = this.transfers.report();
     const report = {
       // A lease that was shortened must still cover what the app was promised under the longer one.
       leaseSeconds: Math.max(leaseSeconds, leaseSecondsCovering(this.app.promisedUntilMs - time.nowMs)),
       untimed,
       state: this.state(),
-      ...this.holdings.acknowledgement(),
+      ...this.holdings.acknowledgement(offers.unlisted),
+      ...offers.fields,
       ...this.rideThrough.report(),
       ...this.meter.report(time.nowMs),
       highestEpoch: this.highestEpoch,
@@ -244,6 +259,21 @@ export class Member {
     return this.holdings.holds(shard);
   }
 
+  /** In any state, even one in which it may not act. */
+  hasGrant(shard: number): boolean {
+    return this.holdings.has(shard);
+  }
+
+  isStarting(shard: number): boolean {
+    return this.holdings.isStarting(shard);
+  }
+
+  /** The app has the last owner's state, or has forgotten its own. A set with no `transfer` has no result. */
+  started(grant: Grant, result: StartResult | undefined, nowMs: number): void {
+    this.advance(nowMs);
+    if (this.holdings.started(grant)) this.transfers.onStarted(grant.shard, result);
+  }
+
   keeps(shard: number, nowMs: number): boolean {
     this.advance(nowMs);
     return this.holdings.keeps(shard);
@@ -286,7 +316,7 @@ export class Member {
 
   private state(): MemberRecord['state'] {
     if (this.options.proxyOnly) return 'Proxy';
-    if (this.drains.has('exiting') && this.holdings.isEmpty) return 'Left';
+    if (this.drains.has('exiting') && this.holdings.isEmpty && this.transfers.offerCount === 0) return 'Left';
     if (this.isDraining) return 'Draining';
     return this.app.health === 'up' ? 'Active' : 'AppDown';
   }
@@ -297,6 +327,7 @@ export class Member {
     if (this.row) this.holdings.setValid(nowMs < this.validUntilMs());
     const timeoutMs = (this.assignments?.spec.handoff.timeoutSeconds ?? 0) * 1000;
     this.meter.follow(this.row?.grants, this.assignments && loadSettings(this.assignments.spec), nowMs);
+    this.transfers.follow(this.assignments, this.row, nowMs);
     this.holdings.follow(this.row, this.state() === 'Active', timeoutMs, nowMs);
     this.advance(nowMs);
   }

@@ -8,6 +8,7 @@ import type { Lease } from '../objects.js';
 import { parseRanges } from '../resource/ranges.js';
 import { Choice } from '../resource/schema-parts.js';
 import { MAX_LEASE_SECONDS } from '../resource/spec.js';
+import { Starts } from '../resource/transfers.js';
 import { validated } from '../validate.js';
 import { isOwnedBy } from './lease-owners.js';
 
@@ -52,6 +53,13 @@ const MemberRecord = Type.Object({
   limitsRideThrough: Type.Optional(Type.Boolean()),
   /** The Node was among the owners of this Lease when the member wrote it. */
   ownedByNode: Type.Optional(Type.Boolean()),
+  /** It takes what a shard's last owner offers. A sidecar of 0.1.0 does not. */
+  takesState: Type.Optional(Type.Boolean()),
+  /** The shards that it has released, and still has state or idempotency records for. As ranges. */
+  offered: Type.Optional(Type.String()),
+  /** Those of `released` that it never acted for, so that their earlier owner's offer still holds. */
+  unused: Type.Optional(Type.String()),
+  starts: Type.Optional(Type.Array(Starts, { maxItems: 32 })),
   load: Type.Optional(LoadReport),
   /** The shards that its app has lately called saturated, as ranges. */
   saturated: Type.Optional(Type.String({ maxLength: 6 * MAX_SATURATED_SHARDS })),
@@ -67,6 +75,8 @@ export interface MemberLease extends MemberRecord {
   /** Since the last renewal, the garbage collector has struck the Node off the owners. */
   isNodeDeleted: boolean;
   releasedShards: number[];
+  offeredShards: ReadonlySet<number>;
+  unusedShards: ReadonlySet<number>;
   saturatedShards: number[];
   loadOf: LoadOfGrant;
   object: Lease;
@@ -113,6 +123,8 @@ export function readMemberLease(object: Lease): MemberLease | FormatError {
       isNodeDeleted:
         record.ownedByNode === true && isOwnedBy('ServiceAccount', owners) && !isOwnedBy('Node', owners),
       releasedShards: parseRanges(record.released, MAX_SHARDS),
+      offeredShards: new Set(parseRanges(record.offered ?? '', MAX_SHARDS)),
+      unusedShards: new Set(parseRanges(record.unused ?? '', MAX_SHARDS)),
       saturatedShards: parseRanges(record.saturated ?? '', MAX_SHARDS),
       loadOf: unpackLoads(record.load),
       object,

@@ -32,6 +32,8 @@ export function currentBookings(
   const bookings = new Map(pass.memory.intentions.bookings);
   for (const { from, reason, shards } of freed) {
     if (graceMs === 0 || !MAY_BE_A_RESTART.includes(reason) || !mayReturn(from, spec, fleet)) continue;
+    // The pod waits for its state to be taken, so its shards cannot wait for the pod.
+    if (reason === 'drain' && spec.handoff.transfer) continue;
     for (const shard of shards) bookings.set(shard, { pod: from, waitUntilMs: pass.nowMs + graceMs });
   }
   for (const [shard, { pod = '', waitUntilMs }] of bookings) {

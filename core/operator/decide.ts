@@ -18,6 +18,7 @@ import type { WorkloadFacts } from './revisions.js';
 import { RollCall } from './roll-call.js';
 import { takeRoster, type LiveMember, type Roster } from './roster.js';
 import { nodeOf, stopSignOf } from './stop-signs.js';
+import { coldStartNotices, recordTransfers } from './transfers.js';
 import { nextWitnesses } from './witness-choice.js';
 
 const SIDECAR_START_MS = 5000;
@@ -146,6 +147,7 @@ export function decide(
   const settling = isSettling(set, live, staying, pass) || isTooSoonAfterTakeover(set, pass);
   const isOnHold = predecessors.length > 0 || settling;
   const placement = place({ set, live, fleet, freed, isOnHold, newEpoch }, pass);
+  const { transfers, starts } = recordTransfers(set, live, freed, pass);
 
   const { lists: witnessLists, isOldListFragile } = nextWitnesses(
     set,
@@ -194,11 +196,17 @@ export function decide(
       members: live.map(({ row }) => packMember(row)),
       witnessLists: witnessLists.length > 0 ? witnessLists : undefined,
       rollCall: rollCall.id,
+      transfers,
+      starts,
       moves: logMoves(set.status?.moves, freed, pass.wallMs),
     },
     members: live.map(({ row }) => row),
     reports,
-    notices: [...failoverNotices(roster), ...noticesOf(conditions, before)],
+    notices: [
+      ...failoverNotices(roster),
+      ...coldStartNotices(starts, set.status?.starts),
+      ...noticesOf(conditions, before),
+    ],
     granted: placement.granted + returned,
     freed,
     intentions: placement.intentions,

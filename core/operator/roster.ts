@@ -123,7 +123,8 @@ export function takeRoster(
     member.role = roleOf(member, set.spec, pass);
     if (row.state === 'NotSelected') roster.unselectedPods.push(row.pod);
     if (pod && !listed.has(row.id) && roster.live.length >= MAX_MEMBERS) roster.excessPods.push(row.pod);
-    else if (pod || row.grants.size > 0 || rollCall.isWitness(row.id)) roster.live.push(member);
+    else if (pod || row.grants.size > 0 || lease?.offered || rollCall.isWitness(row.id))
+      roster.live.push(member);
   }
   // A sidecar that is about to get its predecessor's shards only looks empty, so it is given no others.
   const silentPods = new Set(

@@ -8,6 +8,7 @@ import { packEpochs, unpackEpochs } from './epochs.js';
 import { ascending, formatRanges, parseRanges } from './ranges.js';
 import { parseSpec, type Spec } from './spec.js';
 import { Status, STATUS_FORMAT_VERSION, type MemberRow, type WitnessList } from './status.js';
+import { unpackTransfers } from './transfers.js';
 import { checkWitnessLists } from './witnesses.js';
 
 /** A row of the status, unpacked. */
@@ -31,6 +32,8 @@ export interface Assignments {
   /** Every holder of each shard that has several, the owner first. Only a shareable set has any. */
   sharers: Map<number, AssignedMember[]>;
   witnessLists: WitnessList[];
+  /** By shard: the last member that acted for it, while that one has something to hand on. */
+  transfers: Map<number, string>;
   /** Member ids. */
   declaredStopped: Set<string>;
 }
@@ -102,7 +105,8 @@ export function readAssignments(set: ShardSetObject): Assignments {
   checkWitnessLists(witnessLists);
   const { uid = '', annotations } = set.metadata;
   const declaredStopped = new Set(annotations?.[STOPPED_ANNOTATION]?.match(/[^\s,]+/g));
-  return { uid, spec, status, lastEpoch, members, owners, sharers, witnessLists, declaredStopped };
+  const transfers = unpackTransfers(status?.transfers);
+  return { uid, spec, status, lastEpoch, members, owners, sharers, witnessLists, transfers, declaredStopped };
 }
 
 export function holdersOf({ owners, sharers }: Assignments, shard: number): AssignedMember[] {

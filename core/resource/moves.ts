@@ -45,7 +45,7 @@ const MAX_RANGE_CHARACTERS = 8192;
 const MERGE_WITHIN_MS = 30_000;
 
 /** The log only explains, so a garbled entry is passed over and stops nothing. */
-export function shardsOf({ shards }: Move): number[] {
+export function shardsOf({ shards }: Pick<Move, 'shards'>): number[] {
   try {
     return parseRanges(shards, MAX_SHARDS);
   } catch (error) {

@@ -15,6 +15,7 @@ import {
 } from './placement-spec.js';
 import { Choice, rules } from './schema-parts.js';
 import { checkSelector, Selector } from './selector.js';
+import { Transfer } from './transfers.js';
 
 export const FAILOVER_POLICIES = ['Lease', 'Confirmed'] as const;
 export type FailoverPolicy = (typeof FAILOVER_POLICIES)[number];
@@ -26,6 +27,8 @@ const IMMUTABLE_FIELDS = {
   shareable: 'shareable cannot change: running apps rely on it. Create a new ShardSet instead',
 } as const;
 const ORDERED_AND_SHAREABLE = 'routing.ordered needs one owner for each key, so the set cannot be shareable';
+const TRANSFER_AND_SHAREABLE =
+  'handoff.transfer needs one owner for each shard, so the set cannot be shareable';
 
 const Failover = Type.Object(
   {
@@ -77,6 +80,7 @@ const Handoff = Type.Object(
           'How long a handoff waits for a body of unknown length. Without it, up to timeoutSeconds.',
       }),
     ),
+    transfer: Type.Optional(Transfer),
   },
   { default: {}, description: 'How a shard passes from one live pod to another.' },
 );
@@ -186,7 +190,10 @@ export const Spec = Type.Object(
   },
   {
     description: 'The shards, the pods that own them, and how they move.',
-    ...rules({ rule: '!(self.shareable && self.routing.ordered)', message: ORDERED_AND_SHAREABLE }),
+    ...rules(
+      { rule: '!(self.shareable && self.routing.ordered)', message: ORDERED_AND_SHAREABLE },
+      { rule: '!(self.shareable && has(self.handoff.transfer))', message: TRANSFER_AND_SHAREABLE },
+    ),
   },
 );
 export type Spec = Static<typeof Spec>;
@@ -198,6 +205,7 @@ export function parseSpec(raw: unknown): Spec {
   checkSelector(spec.selector);
   if (spec.ingress) checkIngress(spec.ingress);
   if (spec.shareable && spec.routing.ordered) throw new FormatError(`spec: ${ORDERED_AND_SHAREABLE}`);
+  if (spec.shareable && spec.handoff.transfer) throw new FormatError(`spec: ${TRANSFER_AND_SHAREABLE}`);
   return spec;
 }
 

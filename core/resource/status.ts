@@ -1,5 +1,6 @@
 import { Type, type Static, type TBoolean, type TOptional, type TString } from '@sinclair/typebox';
 import { Choice, Count } from './schema-parts.js';
+import { PendingTransfer, Starts } from './transfers.js';
 
 export const STATUS_FORMAT_VERSION = 1;
 export const MAX_WITNESSES = 5;
@@ -137,6 +138,18 @@ export const Status = Type.Object(
       Type.String({
         maxLength: 64,
         description: 'Changes before a failover, to make every witness renew at once.',
+      }),
+    ),
+    transfers: Type.Optional(
+      Type.Array(PendingTransfer, {
+        description: 'Shards whose last owner still has state or idempotency records for the next one.',
+        'x-kubernetes-list-type': 'atomic',
+      }),
+    ),
+    starts: Type.Optional(
+      Type.Array(Starts, {
+        description: 'With handoff.transfer, whether each present grant began warm or cold.',
+        'x-kubernetes-list-type': 'atomic',
       }),
     ),
     moves: Type.Optional(

@@ -33,6 +33,10 @@ export const HEADER = {
   witness: 'shardset-witness',
   podUid: 'shardset-pod-uid',
   epoch: 'shardset-epoch',
+  /** On the answer with a shard's records: for how long its state is on offer too. */
+  stateMs: 'shardset-state-ms',
+  /** On the refusal of a shard's state: why the shard starts cold. */
+  startResult: 'shardset-start-result',
   /** The body follows only after the receiver's 100 Continue, so that a refused call can be sent again. */
   awaitsContinue: 'shardset-awaits-continue',
 } as const;

@@ -34,6 +34,7 @@ export function credentialsIn(headers: RawHeaders): string {
 interface Entry<T> {
   fingerprint: string;
   value: T;
+  shard: number | undefined;
 }
 
 interface Finished<T> extends Entry<T> {
@@ -57,6 +58,8 @@ export class Replays<T> {
   private readonly running = new Map<string, Entry<T>>();
   private readonly finished = new Map<string, Finished<T>>();
   private readonly groups = new Map<string, Group>();
+  /** By shard: how many calls, running or finished. */
+  private readonly counts = new Map<number, number>();
   private bytes = 0;
 
   constructor(
@@ -66,6 +69,8 @@ export class Replays<T> {
 
   find(id: string, fingerprint: string, nowMs: number): T | undefined {
     this.evict(nowMs);
+    // One that moved in may be older than those before it.
+    if (nowMs >= (this.finished.get(id)?.atMs ?? Infinity) + this.limits.ageMs) this.drop(id);
     const entry = this.running.get(id) ?? this.finished.get(id);
     if (entry && entry.fingerprint !== fingerprint) {
       throw new Problem(
@@ -76,10 +81,35 @@ export class Replays<T> {
     return entry?.value;
   }
 
-  begin(id: string, fingerprint: string, value: T): void {
+  /** With a `shard`, the record can move along with it. */
+  begin(id: string, fingerprint: string, value: T, shard?: number): void {
     if (this.running.size >= this.maxRunning)
       throw new Problem('overloaded', `${this.maxRunning} idempotent calls are running`);
-    this.running.set(id, { fingerprint, value });
+    this.abandon(id);
+    this.drop(id);
+    this.running.set(id, { fingerprint, value, shard });
+    this.count(shard, 1);
+  }
+
+  knows(id: string): boolean {
+    return this.running.has(id) || this.finished.has(id);
+  }
+
+  has(shard: number): boolean {
+    return this.counts.has(shard);
+  }
+
+  /** The shard's finished calls, in the order in which they were recorded. */
+  entriesOf(
+    shard: number,
+    nowMs: number,
+  ): { id: string; fingerprint: string; value: T; ageMs: number; group?: string }[] {
+    if (!this.has(shard)) return [];
+    const entries = [];
+    for (const [id, { fingerprint, value, atMs, group, shard: of }] of this.finished)
+      if (of === shard && nowMs < atMs + this.limits.ageMs)
+        entries.push({ id, fingerprint, value, ageMs: nowMs - atMs, group: group?.name });
+    return entries;
   }
 
   finish(id: string, bytes: number, nowMs: number, groupName?: string): void {
@@ -94,7 +124,15 @@ export class Replays<T> {
   }
 
   abandon(id: string): void {
+    this.count(this.running.get(id)?.shard, -1);
     this.running.delete(id);
+  }
+
+  private count(shard: number | undefined, change: number): void {
+    if (shard === undefined) return;
+    const count = (this.counts.get(shard) ?? 0) + change;
+    if (count > 0) this.counts.set(shard, count);
+    else this.counts.delete(shard);
   }
 
   private get isOverfull(): boolean {
@@ -125,7 +163,8 @@ export class Replays<T> {
   }
 
   private drop(id: string): void {
-    const { bytes = 0, group } = this.finished.get(id) ?? {};
+    const { bytes = 0, group, shard } = this.finished.get(id) ?? {};
+    this.count(shard, -1);
     this.finished.delete(id);
     this.bytes -= bytes;
     if (!group) return;

@@ -2,7 +2,7 @@ import type { Spec } from '../resource/spec.js';
 
 /** A short answer of unknown length may come in two reads, and is no stream. */
 const LEAST_WAIT_MS = 250;
-/** An attached app is asked to let go only when its calls have ended, so streams leave it this much of the time. */
+/** An app is asked to let go, or for its state, only when its calls have ended, so streams leave it this much of the time. */
 const APP_SHARE = 0.1;
 
 /** The SDK's `wait` on a durable shard, which every release sends as a POST. */
@@ -21,14 +21,14 @@ export interface StreamWait {
 
 export function streamWait(
   handoff: Spec['handoff'] | undefined,
-  isAppAttached: boolean,
+  appNeedsTime: boolean,
   nowMs: number,
 ): StreamWait {
   const { timeoutSeconds = 0, streamSeconds = Infinity } = handoff ?? {};
   return {
     streamMs: Math.max(LEAST_WAIT_MS, streamSeconds * 1000),
     // Otherwise the handoff's own timeout ends them.
-    latestMs: isAppAttached ? nowMs + timeoutSeconds * 1000 * (1 - APP_SHARE) : Infinity,
+    latestMs: appNeedsTime ? nowMs + timeoutSeconds * 1000 * (1 - APP_SHARE) : Infinity,
   };
 }
 

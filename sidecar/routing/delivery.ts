@@ -14,11 +14,14 @@ import type { Sessions } from '../sessions/sessions.js';
 import type { AppClient } from '../transport/app-client.js';
 import { discard, NotDelivered, Unreachable, type HttpResponse } from '../transport/messages.js';
 import type { Call } from './call.js';
-import { Idempotency } from './idempotency.js';
+import type { Idempotency } from './idempotency.js';
 import type { InFlightCalls } from './in-flight.js';
 import type { KeyedMutex, Waiter } from './keyed-mutex.js';
 import type { KeylessCalls } from './keyless.js';
 import { passOn, whenClosed, whenOver } from './responses.js';
+
+/** A call that waits here has an unknown outcome if this pod dies, so a longer wait is left to its sender. */
+const START_WAIT_MS = 2000;
 
 /** The app itself turned the call down, or is not listening. */
 class NotTakenByApp extends NotDelivered {}
@@ -30,6 +33,7 @@ export interface DeliveryOptions {
   inFlight: InFlightCalls;
   sessions: Sessions;
   guard: Guard;
+  idempotency: Idempotency;
   keyTurns: KeyedMutex;
   keyless: KeylessCalls;
   callTimeoutMs: number;
@@ -39,8 +43,6 @@ export interface DeliveryOptions {
 
 /** Step 5. Hands calls to this pod's own app. */
 export class Delivery {
-  private readonly idempotency = new Idempotency();
-
   constructor(private readonly options: DeliveryOptions) {}
 
   /** Checks for itself that the key is this pod's, whatever the sender believed. */
@@ -50,8 +52,11 @@ export class Delivery {
     const shard = assignments ? shardOfKey(assignments, key) : -1;
     const { member } = membership;
     const mayEnter = call.nested ? member.holds(shard, monotonicMs()) : member.keeps(shard, monotonicMs());
-    if (!assignments || (call.handle === undefined && !mayEnter))
+    if (!assignments || (call.handle === undefined && !mayEnter)) {
+      if (member.isStarting(shard) && call.nested?.kind !== 'probe')
+        return this.onceStarted(shard, key, call);
       throw new NotDelivered('the shard is not held here');
+    }
     const { routing, shareable } = assignments.spec;
     const isOrdered = routing.ordered && call.takesTurns;
     if (shareable && call.guarded)
@@ -63,24 +68,29 @@ export class Delivery {
     if (!isOrdered && call.handle === undefined && call.idempotencyKey === undefined && !call.guarded)
       return this.serve({ key, shard, session: undefined }, call, false);
     // The session is looked up inside, so that a repeat of its last call still gets that call's answer.
-    return this.once(`key ${call.handle ?? ''} ${key}`, call, async () => {
-      const endTurn = isOrdered ? await keyTurns.take(key, this.waiter(call)) : undefined;
-      try {
-        const response = await this.inSession(key, call, (session) =>
-          this.serve({ key, shard, session }, call, isOrdered),
-        );
-        if (endTurn) whenOver(response, endTurn);
-        return response;
-      } catch (error) {
-        endTurn?.();
-        throw error;
-      }
-    });
+    return this.once(
+      `key ${call.handle ?? ''} ${key}`,
+      call.handle === undefined ? shard : undefined,
+      call,
+      async () => {
+        const endTurn = isOrdered ? await keyTurns.take(key, this.waiter(call)) : undefined;
+        try {
+          const response = await this.inSession(key, call, (session) =>
+            this.serve({ key, shard, session }, call, isOrdered),
+          );
+          if (endTurn) whenOver(response, endTurn);
+          return response;
+        } catch (error) {
+          endTurn?.();
+          throw error;
+        }
+      },
+    );
   }
 
   async guarded(call: Call): Promise<HttpResponse> {
     call.requireGuard();
-    return this.once('guarded', call, () => this.send(call, chainHeader(call), []).then(passOn));
+    return this.once('guarded', undefined, call, () => this.send(call, chainHeader(call), []).then(passOn));
   }
 
   broadcast(call: Call): Promise<HttpResponse> {
@@ -109,6 +119,15 @@ export class Delivery {
     if (!appClient) throw new NotDelivered('the sidecar has no app');
     const send = (): Promise<HttpResponse> => this.send(call, chainHeader(call), [call.hangUp]).then(passOn);
     return keyless.serve(call, send, isLastResort);
+  }
+
+  /** The status does not change when a start ends, so the sender would not know when to try again. */
+  private async onceStarted(shard: number, key: string, call: Call): Promise<HttpResponse> {
+    const { member, bell } = this.options.membership;
+    const waitMs = Math.min(START_WAIT_MS, call.waitUntilMs - monotonicMs());
+    if (await bell.waitFor(() => !member.isStarting(shard), waitMs, call.hungUp))
+      return this.routed(key, call);
+    throw new NotDelivered("the shard's new owner is waiting for its state, or for its app to take a DELETE");
   }
 
   /** A session's call can go nowhere else, so a refusal is the end of the session. */
@@ -177,9 +196,16 @@ export class Delivery {
     }
   }
 
-  private once(scope: string, call: Call, run: () => Promise<HttpResponse>): Promise<HttpResponse> {
+  private once(
+    scope: string,
+    shard: number | undefined,
+    call: Call,
+    run: () => Promise<HttpResponse>,
+  ): Promise<HttpResponse> {
     const key = call.idempotencyKey;
-    return call.outlast(key === undefined ? run : () => this.idempotency.once(scope, key, call, run));
+    return call.outlast(
+      key === undefined ? run : () => this.options.idempotency.once(scope, key, call, run, shard),
+    );
   }
 
   /** Repeats may have joined an idempotent call, so it keeps its place when its own caller leaves. */

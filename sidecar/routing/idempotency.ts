@@ -10,10 +10,14 @@ import { credentialsIn, isResult, REPLAY_LIMITS, Replays } from '../../core/rout
 import { monotonicMs } from '../../runtime/clock.js';
 import type { HttpResponse } from '../transport/messages.js';
 import type { Call } from './call.js';
+import { decodeRecords, encodeRecords, type Recorded } from './record-format.js';
 import { isOpenEnded } from './responses.js';
 
-/** Without a body, the response was too large or too open-ended to keep. */
-type Recorded = Omit<HttpResponse, 'body'> & { body: Buffer | undefined };
+/** `kept` is set once the call has finished. */
+interface Outcome {
+  recorded: Promise<Recorded>;
+  kept?: Recorded;
+}
 
 function digest(...parts: (string | Buffer)[]): string {
   const hash = createHash('sha256');
@@ -55,6 +59,10 @@ function record(response: HttpResponse, share: Share): { live: HttpResponse; rec
   return { live: { ...response, body: live }, recorded: recorded.finally(share.release) };
 }
 
+function sizeOf({ headers, trailers = [], body }: Recorded): number {
+  return (body?.length ?? 0) + [...headers, ...trailers].join().length;
+}
+
 function replay({ body, headers, ...rest }: Recorded): HttpResponse {
   if (body) return { ...rest, headers: [...headers, 'Shardset-Replayed', 'true'], body };
   throw new Problem(
@@ -67,16 +75,17 @@ function replay({ body, headers, ...rest }: Recorded): HttpResponse {
 export class Idempotency {
   private readonly copies = new Allowance();
   /** The running calls are bounded by the room that each has among the calls under way. */
-  private readonly replays = new Replays<Promise<Recorded>>(REPLAY_LIMITS, Infinity);
+  private readonly replays = new Replays<Outcome>(REPLAY_LIMITS, Infinity);
   /** The id of each call that has not been answered yet. */
   private readonly running = new Map<string, string>();
 
-  /** `scope` keeps apart the keys of calls that have nothing to do with each other. */
+  /** `scope` keeps apart the keys of calls that have nothing to do with each other. The record follows its `shard`. */
   async once(
     scope: string,
     key: string,
     call: Call,
     run: () => Promise<HttpResponse>,
+    shard?: number,
   ): Promise<HttpResponse> {
     const { method, headers } = call.request;
     const id = digest(scope, call.guarded?.machine ?? '', key);
@@ -90,29 +99,46 @@ export class Idempotency {
     if (runningId !== undefined && hasCall(call.chain, runningId))
       throw new Problem('call_cycle', 'the call has the Idempotency-Key of one that is waiting for it');
     const first = this.replays.find(id, fingerprint, monotonicMs());
-    if (first) return replay(await first);
+    if (first) return replay(await first.recorded);
 
     const group = digest(call.key ?? '');
     const answered = run().then((response) => record(response, this.copies.share(group)));
     const recorded = answered.then((each) => each.recorded);
-    this.replays.begin(id, fingerprint, recorded);
+    const outcome: Outcome = { recorded };
+    this.replays.begin(id, fingerprint, outcome, shard);
     this.running.set(id, call.id);
     recorded.then(
-      (kept) => this.keep(id, group, kept, call.isGrpc),
+      (kept) => this.keep(id, group, (outcome.kept = kept), call.isGrpc),
       () => this.replays.abandon(id),
     );
     return (await answered.finally(() => this.running.delete(id))).live;
   }
 
-  private keep(
-    id: string,
-    group: string,
-    { status, headers, trailers = [], body }: Recorded,
-    isGrpc: boolean,
-  ): void {
+  hasRecords(shard: number): boolean {
+    return this.replays.has(shard);
+  }
+
+  exportRecords(shard: number): Buffer {
+    const entries = this.replays.entriesOf(shard, monotonicMs());
+    return encodeRecords(
+      entries.flatMap(({ value: { kept }, ...entry }) => (kept ? { ...entry, kept } : [])),
+    );
+  }
+
+  /** Throws a FormatError, and then keeps those that came before the fault. */
+  importRecords(shard: number, bytes: Buffer): void {
+    for (const { id, fingerprint, ageMs, group, kept } of decodeRecords(bytes)) {
+      if (this.replays.knows(id)) continue;
+      this.replays.begin(id, fingerprint, { recorded: Promise.resolve(kept), kept }, shard);
+      this.replays.finish(id, sizeOf(kept), monotonicMs() - ageMs, group);
+    }
+  }
+
+  private keep(id: string, group: string, kept: Recorded, isGrpc: boolean): void {
+    const { status, headers, trailers = [] } = kept;
     const fields = [...headers, ...trailers];
     if (!isResult(status, isGrpc ? headerValue(fields, 'grpc-status') : undefined))
       return this.replays.abandon(id);
-    this.replays.finish(id, (body?.length ?? 0) + fields.join().length, monotonicMs(), group);
+    this.replays.finish(id, sizeOf(kept), monotonicMs(), group);
   }
 }

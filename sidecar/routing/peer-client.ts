@@ -187,6 +187,20 @@ export class PeerClient {
     }
   }
 
+  /** A call of the sidecar's own, with its proof. It has a connection to itself, so a long answer holds up no routed call. */
+  async ask(
+    set: AssignmentCache,
+    member: AssignedMember,
+    request: Pick<OutgoingRequest, 'method' | 'path' | 'headers' | 'silenceMs' | 'cancels'>,
+  ): Promise<HttpResponse> {
+    const peer = this.peerOf(set, member);
+    const headers = ['Host', peer.address, ...request.headers, ...this.identityFor(peer, set, member)];
+    const response = await peer.http.send({ ...bodilessRequest(request), headers, cancels: request.cancels });
+    if (headerValue(response.headers, HEADER.podUid) === podUidOf(member.id)) return response;
+    discard(response);
+    throw new NotDelivered("another process has the member's address");
+  }
+
   /** Returns whether the member answers, and reports it if it does not. */
   probe(set: AssignmentCache, member: AssignedMember): Promise<boolean> {
     const probing =

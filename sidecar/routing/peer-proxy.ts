@@ -7,6 +7,7 @@ import { Bell } from '../../runtime/bell.js';
 import type { AssignmentCache } from '../assignment-cache.js';
 import { GUARD_AUDIENCE, type MemberKey } from '../peers/member-key.js';
 import type { PeerAuth } from '../peers/peer-auth.js';
+import { OFFER_PATH, type OfferServer } from '../transfer/offer-server.js';
 import type { Link } from '../transport/link.js';
 import { acceptLink } from '../transport/link-server.js';
 import {
@@ -33,6 +34,7 @@ export interface PeerProxyOptions {
   auth: PeerAuth;
   key: MemberKey;
   delivery: Delivery;
+  offers: OfferServer;
   responder: Responder;
 }
 
@@ -50,7 +52,7 @@ export class PeerProxy implements RequestHandler {
   constructor(private readonly options: PeerProxyOptions) {}
 
   handles(url: string): boolean {
-    return PEER_CALL.test(url) || url === LINK_PATH;
+    return PEER_CALL.test(url) || url === LINK_PATH || url.startsWith(OFFER_PATH);
   }
 
   handle(request: IncomingRequest): void {
@@ -64,9 +66,11 @@ export class PeerProxy implements RequestHandler {
   }
 
   private async serve(request: IncomingRequest): Promise<void> {
-    const { responder } = this.options;
+    const { responder, offers } = this.options;
     try {
       const match = PEER_CALL.exec(request.url);
+      if (request.url.startsWith(OFFER_PATH))
+        return request.respond(this.signed(request, await offers.serve(request)));
       if (!match) return await this.openLink(request);
       request.isFromStranger = match[2] === 'ingress' || match[2] === 'keyless';
       const call = responder.open(request, request.url.slice(match[0].length), match[1] !== undefined);

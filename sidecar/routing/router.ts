@@ -178,8 +178,9 @@ export class Router {
     const { strategy } = assignments.spec.placement;
     const holders = holdersOf(assignments, shard);
     const serving = this.spreader.choose(holders, strategy, { shard, idempotencyKey, failed });
-    // The handoff may be waiting for this very call, which only the releasing owner knows.
-    return serving ?? (nested && (holders.find(({ id }) => !failed.has(id)) ?? holders[0]));
+    // Only a releasing owner knows whether its handoff waits for this very call, or the shard still for its turn to move.
+    if (serving || !(nested ?? assignments.spec.handoff.transfer)) return serving;
+    return holders.find(({ id }) => !failed.has(id)) ?? holders[0];
   }
 
   private sendOnce(

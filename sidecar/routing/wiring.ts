@@ -13,9 +13,12 @@ import type { MemberKey } from '../peers/member-key.js';
 import { PeerAuth } from '../peers/peer-auth.js';
 import type { Sessions } from '../sessions/sessions.js';
 import type { Sets } from '../sets.js';
+import { AppState } from '../transfer/app-state.js';
+import { Starter } from '../transfer/starter.js';
 import type { AppClient } from '../transport/app-client.js';
 import { AppProxy } from './app-proxy.js';
 import { Delivery } from './delivery.js';
+import { Idempotency } from './idempotency.js';
 import type { InFlightCalls } from './in-flight.js';
 import { KeyedMutex } from './keyed-mutex.js';
 import { KeylessCalls } from './keyless.js';
@@ -61,6 +64,7 @@ export class Routing {
   readonly keyless: KeylessCalls;
   readonly peers: PeerClient;
   readonly auth: PeerAuth;
+  readonly starter: Starter;
   private readonly responder: Responder;
   /** The front door's own, since that port closes by itself. */
   readonly ingressResponder: Responder;
@@ -85,10 +89,12 @@ export class Routing {
     const guard = (this.guard = new Guard(sets, marks, new KeyedMutex(queued, 'machine'), metrics));
     const keyTurns = new KeyedMutex(queued, 'key');
     const keyless = (this.keyless = new KeylessCalls(membership.member));
+    const idempotency = new Idempotency();
     const delivery = new Delivery({
       ...parts,
       cache: sets.own,
       guard,
+      idempotency,
       keyTurns,
       keyless,
       callTimeoutMs,
@@ -128,7 +134,15 @@ export class Routing {
       callTimeoutMs,
       metrics,
     });
-    this.peerProxy = new PeerProxy({ podUid, ownSet: sets.own, auth, key, delivery, responder });
+    const appState = new AppState(parts.appClient);
+    const { offers } = (this.starter = new Starter({
+      ...parts,
+      cache: sets.own,
+      peers,
+      idempotency,
+      appState,
+    }));
+    this.peerProxy = new PeerProxy({ podUid, ownSet: sets.own, auth, key, delivery, offers, responder });
   }
 
   /** Lets the calls that are under way end. */

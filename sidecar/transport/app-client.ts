@@ -18,6 +18,10 @@ export class AppClient {
     this.transports = new Map(app.hosts.map((host) => [host, at(host)]));
   }
 
+  get speaksHttp2(): boolean {
+    return this.app.protocol === 'h2c';
+  }
+
   send(request: OutgoingRequest, isGrpc = false): Promise<HttpResponse> {
     const { app } = this;
     const protocol = isGrpc || (app.protocol === 'h2c' && !request.isUpgrade) ? 'http2' : 'http1';

@@ -19,6 +19,7 @@ import {
   type HttpResponse,
   type OutgoingRequest,
   type Transport,
+  type WholeBody,
 } from './messages.js';
 import { LINGER_MS, SMALL_WRITE_BYTES } from './streams.js';
 
@@ -241,11 +242,14 @@ class RoundTrip implements BodySink, BodySource {
     if (!isUpgrade) pooled.surviveWriteErrors();
     pooled.socket.cork();
     pooled.socket.write(head, 'latin1');
-    if (isUpgrade) this.isChunked = false;
-    else if (whole) this.sendBody(BodyStream.of(whole.body, whole.trailers));
+    if (!isUpgrade) this.beginBody(whole, continueMs);
+    pooled.socket.uncork();
+  }
+
+  private beginBody(whole: WholeBody | undefined, continueMs: number): void {
+    if (whole) this.sendBody(BodyStream.of(whole.body, whole.trailers));
     else if (continueMs === 0) this.sendBody();
     else if (continueMs < Infinity) this.continueTimer = setTimeout(() => this.sendBody(), continueMs);
-    pooled.socket.uncork();
   }
 
   private sendBody(held?: BodyStream): void {

@@ -1,0 +1,245 @@
+import type { AssignedMember, Assignments } from '../resource/assignments.js';
+import { ENDINGS, shardsOf } from '../resource/moves.js';
+import { formatRanges } from '../resource/ranges.js';
+import { packStarts, type StartResult, type Starts, type Transfer } from '../resource/transfers.js';
+import type { AppLink } from './app-link.js';
+import type { Grant } from './holdings.js';
+import { ReleaseQueue } from './release-queue.js';
+
+/** The next owner is chosen in the write that frees a shard, so records alone are not kept on offer for long. */
+const RECORDS_OFFER_MS = 5000;
+/** Keeps the Lease under the 256 KiB limit on annotations. */
+export const MAX_OFFERS_PER_WRITE = 8192;
+
+/** What must happen between a grant and its `acquired`. */
+export interface Start extends Grant {
+  /** The member that last acted for the shard, if it offers what it had. Otherwise, why there is none. */
+  source: AssignedMember | StartResult;
+  /** Absent if only the idempotency records move. */
+  transfer: Transfer | undefined;
+  timeoutMs: number;
+  deadlineMs: number;
+}
+
+/** What a grant that has ended leaves to the next one: its idempotency records, and perhaps the app's state. */
+export interface Offer extends Grant {
+  memberId: string | undefined;
+  untilMs: number;
+  /** Where the app has the state. Absent if only the records are on offer. */
+  state: Transfer | undefined;
+}
+
+/** None of these may change the member before it returns. */
+export interface TransferHooks {
+  hasRecords(shard: number): boolean;
+  /** The shard is announced once `Member.started` is called. */
+  onStart(start: Start): void;
+  /** The grant has ended before that. */
+  onStartCancelled(shard: number): void;
+  onOfferEnded(shard: number): void;
+  /** The app's state of the grant is needed no more. A drain waits until `Transfers.forgotten` is called. */
+  onForget(grant: Grant, transfer: Transfer, timeoutMs: number): void;
+}
+
+/** A member's part in moving state: how its grants begin, what they leave behind, and how many leave at once. */
+export class Transfers {
+  readonly queue = new ReleaseQueue();
+  /** The last that was seen, so that the grants of a set that is deleted are forgotten too. */
+  settings: Transfer | undefined;
+  private timeoutMs = 0;
+  private assignments: Assignments | undefined;
+  private memberId: string | undefined;
+  private readonly offers = new Map<number, Offer>();
+  private offersDueAtMs = Infinity;
+  private offeredStates = 0;
+  private forgetting = 0;
+  private readonly results = new Map<number, StartResult>();
+  private reportedStarts: Starts[] | undefined | null = null;
+  /** By shard: the reason of its last move. */
+  private lastMoves: Map<number, string> | undefined;
+
+  /** Without hooks the member neither takes nor offers anything, as one of 0.1.0. */
+  constructor(
+    private readonly app: AppLink,
+    private readonly hooks: (() => TransferHooks) | undefined,
+  ) {}
+
+  get offerCount(): number {
+    return this.offers.size;
+  }
+
+  /** The shards whose state has yet to leave. */
+  get movingCount(): number {
+    return this.offeredStates;
+  }
+
+  get isIdle(): boolean {
+    return this.offers.size === 0 && this.forgetting === 0;
+  }
+
+  /** Comes before the holdings follow the same assignments. */
+  follow(assignments: Assignments | undefined, row: AssignedMember | undefined, nowMs: number): void {
+    if (assignments !== this.assignments) this.lastMoves = undefined;
+    this.assignments = assignments;
+    this.memberId = row?.id;
+    if (assignments && this.hooks) this.settings = assignments.spec.handoff.transfer;
+    if (assignments) this.timeoutMs = assignments.spec.handoff.timeoutSeconds * 1000;
+    for (const offer of this.offers.values()) {
+      const { shard, epoch, memberId } = offer;
+      const isAwaited = row?.grants.get(shard) === epoch || assignments?.transfers.get(shard) === memberId;
+      if (!isAwaited || memberId !== row?.id) this.withdraw(shard);
+      else if (this.app.health !== 'up' && offer.state) this.keepOnlyRecords(offer, nowMs);
+    }
+  }
+
+  /** Whether the status names a member that has something for the shard's next grant. */
+  hasSource(shard: number): boolean {
+    return this.hooks !== undefined && this.assignments?.transfers.has(shard) === true;
+  }
+
+  /** Returns whether the grant must wait for `Member.started`. */
+  begin({ shard, epoch }: Grant, nowMs: number): boolean {
+    const { assignments, settings: transfer, timeoutMs } = this;
+    if (!transfer && !this.hasSource(shard)) return false;
+    const sourceId = assignments?.transfers.get(shard);
+    const member =
+      sourceId === undefined ? undefined : assignments?.members.find(({ id }) => id === sourceId);
+    const source = member ?? this.whyNoSource(shard);
+    this.hooks?.().onStart({ shard, epoch, source, transfer, timeoutMs, deadlineMs: nowMs + timeoutMs });
+    return true;
+  }
+
+  onStarted(shard: number, result: StartResult | undefined): void {
+    // The app's state is the new grant's now.
+    this.take(shard);
+    if (result === undefined) return;
+    this.results.set(shard, result);
+    this.reportedStarts = null;
+  }
+
+  /** Returns whether the release is to wait in the queue. */
+  defer(shard: number, nowMs: number): boolean {
+    if (!this.settings || this.app.health !== 'up') return false;
+    this.queue.add(shard, this.timeoutMs, nowMs);
+    return true;
+  }
+
+  /** The grant has ended before its start did. */
+  onUnused(grant: Grant): void {
+    this.hooks?.().onStartCancelled(grant.shard);
+    if (!this.offers.get(grant.shard)?.state) this.forget(grant, this.settings);
+  }
+
+  /** The grant has ended with no release, so no other member will ask for what it leaves. */
+  onRevoked(grant: Grant): void {
+    this.onEnded(grant.shard);
+    this.forget(grant, this.settings);
+  }
+
+  /** `untilMs` is the handoff's deadline. It is given if every call has ended, and the app has let go. */
+  onReleased({ shard, epoch }: Grant, untilMs: number | undefined, nowMs: number): void {
+    const { settings: state, memberId } = this;
+    this.onEnded(shard);
+    if (state && untilMs !== undefined && untilMs > nowMs && this.app.health === 'up')
+      return this.offer({ shard, epoch, memberId, untilMs, state });
+    this.forget({ shard, epoch }, state);
+    this.offerRecords({ shard, epoch }, nowMs);
+  }
+
+  /** The member that may have the shard's offer: the status must show that its grant directly follows ours. */
+  takerOf({ shard, epoch }: Grant): AssignedMember | undefined {
+    const owner = this.assignments?.owners[shard];
+    return owner?.grants.get(shard) === epoch ? owner : undefined;
+  }
+
+  offerFor(grant: Grant): Offer | undefined {
+    const offer = this.offers.get(grant.shard);
+    const isNamed = offer && this.assignments?.transfers.get(grant.shard) === offer.memberId;
+    return isNamed && this.takerOf(grant) && grant.epoch > offer.epoch ? offer : undefined;
+  }
+
+  /** Ends the offer and leaves the app's state alone, for a shard that has come back to this member. */
+  take(shard: number): Offer | undefined {
+    const offer = this.offers.get(shard);
+    if (!offer) return undefined;
+    this.offers.delete(shard);
+    if (offer.state) this.offeredStates--;
+    this.hooks?.().onOfferEnded(shard);
+    return offer;
+  }
+
+  withdraw(shard: number): void {
+    const offer = this.take(shard);
+    if (offer) this.forget({ shard, epoch: offer.epoch }, offer.state);
+  }
+
+  forgotten(): void {
+    this.forgetting--;
+  }
+
+  /** Ends the offers that are overdue, and returns when the next one will be. */
+  advance(nowMs: number): number {
+    if (nowMs < this.offersDueAtMs) return this.offersDueAtMs;
+    this.offersDueAtMs = Infinity;
+    for (const { shard, untilMs } of this.offers.values()) {
+      if (nowMs >= untilMs) this.withdraw(shard);
+      else this.offersDueAtMs = Math.min(this.offersDueAtMs, untilMs);
+    }
+    return this.offersDueAtMs;
+  }
+
+  /** `unlisted` are the offers that do not fit. Their acknowledgements must wait, or the operator would miss them. */
+  report(): { fields: { takesState?: boolean; offered?: string; starts?: Starts[] }; unlisted: Set<number> } {
+    if (this.reportedStarts === null) this.reportedStarts = packStarts(this.results);
+    const shards = [...this.offers.keys()];
+    const offered = formatRanges(shards.slice(0, MAX_OFFERS_PER_WRITE)) || undefined;
+    return {
+      fields: { takesState: this.hooks && true, offered, starts: this.reportedStarts },
+      unlisted: new Set(shards.slice(MAX_OFFERS_PER_WRITE)),
+    };
+  }
+
+  private keepOnlyRecords(offer: Offer, nowMs: number): void {
+    this.take(offer.shard);
+    this.offerRecords(offer, nowMs);
+  }
+
+  private offerRecords({ shard, epoch }: Grant, nowMs: number): void {
+    const { assignments, memberId } = this;
+    const hasTaker = assignments && !assignments.spec.shareable && assignments.members.length > 1;
+    if (hasTaker && this.hooks?.().hasRecords(shard))
+      this.offer({ shard, epoch, memberId, untilMs: nowMs + RECORDS_OFFER_MS, state: undefined });
+  }
+
+  private offer(offer: Offer): void {
+    this.offers.set(offer.shard, offer);
+    if (offer.state) this.offeredStates++;
+    this.offersDueAtMs = Math.min(this.offersDueAtMs, offer.untilMs);
+  }
+
+  private onEnded(shard: number): void {
+    this.queue.delete(shard);
+    if (this.results.delete(shard)) this.reportedStarts = null;
+  }
+
+  private forget({ shard, epoch }: Grant, transfer: Transfer | undefined): void {
+    // An app that is down has no memory, or would not answer. Its next grant begins with a DELETE anyway.
+    if (!transfer || this.app.health !== 'up') return;
+    this.forgetting++;
+    this.hooks?.().onForget({ shard, epoch }, transfer, this.timeoutMs);
+  }
+
+  private whyNoSource(shard: number): StartResult {
+    this.lastMoves ??= new Map(
+      this.assignments?.status?.moves?.flatMap((move) =>
+        shardsOf(move).map((each) => [each, move.reason] as const),
+      ),
+    );
+    const reason = this.lastMoves.get(shard);
+    return reason === undefined
+      ? 'first'
+      : reason !== 'left' && reason in ENDINGS
+        ? 'failover'
+        : 'not_offered';
+  }
+}

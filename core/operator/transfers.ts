@@ -1,0 +1,86 @@
+// The operator alone sees every grant, so it alone can say that nobody has acted for a shard since a member did.
+import type { MemberLease } from '../member/record.js';
+import type { Assignments } from '../resource/assignments.js';
+import { shardsOf, type Freed } from '../resource/moves.js';
+import { formatRanges } from '../resource/ranges.js';
+import type { Status } from '../resource/status.js';
+import {
+  explainStart,
+  isStartResult,
+  ORDINARY_STARTS,
+  packStarts,
+  packTransfers,
+  unpackStarts,
+  type Starts,
+} from '../resource/transfers.js';
+import type { Notice, Pass } from './pass.js';
+import type { LiveMember } from './roster.js';
+
+const MAX_NOTICE_RANGE_CHARACTERS = 200;
+
+/** A member that has left never acts again, so a grant that it had not seen by then is unused too. */
+function wasUnused(lease: MemberLease, shard: number, epoch: number): boolean {
+  if (lease.state === 'Left' && epoch > lease.highestEpoch) return true;
+  return lease.unusedShards.has(shard) && epoch <= lease.releasedAsOf;
+}
+
+/** By shard: the member whose state the next grant may get, now that these grants have ended. */
+function sourcesAfter(set: Assignments, freed: readonly Freed[], pass: Pass): Map<number, string> {
+  const sources = new Map(set.transfers);
+  for (const shard of freed.flatMap(({ shards }) => shards)) {
+    const owner = set.owners[shard];
+    const lease = owner && pass.memory.sightings.get(owner.id)?.lease;
+    if (lease && wasUnused(lease, shard, owner.grants.get(shard) ?? 0)) continue;
+    if (lease?.offeredShards.has(shard)) sources.set(shard, lease.id);
+    else sources.delete(shard);
+  }
+  return sources;
+}
+
+/** By shard: how its present grant began. `isNew` shards were granted in this pass, so no Lease speaks of them yet. */
+function startsOf(live: readonly LiveMember[], isNew: ReadonlySet<number>): Map<number, string> {
+  const results = new Map<number, string>();
+  for (const { row, lease } of live) {
+    if (lease && !lease.takesState) for (const shard of row.grants.keys()) results.set(shard, 'old_sidecar');
+    for (const [shard, result] of unpackStarts(lease?.starts))
+      if (row.grants.has(shard) && !isNew.has(shard) && isStartResult(result)) results.set(shard, result);
+  }
+  return results;
+}
+
+/** For the status, once the pass has freed and granted all that it will. */
+export function recordTransfers(
+  set: Assignments,
+  live: readonly LiveMember[],
+  freed: readonly Freed[],
+  pass: Pass,
+): Pick<Status, 'transfers' | 'starts'> {
+  const sources = sourcesAfter(set, freed, pass);
+  const starts = set.spec.handoff.transfer
+    ? startsOf(live, new Set(freed.flatMap(({ shards }) => shards)))
+    : new Map<number, string>();
+  const members = new Map(sources.size > 0 ? live.map((member) => [member.row.id, member]) : []);
+  for (const [shard, id] of sources) {
+    const source = members.get(id);
+    if (!source || source.lease?.offeredShards.has(shard) === false || starts.has(shard))
+      sources.delete(shard);
+  }
+  // Its source would wait in vain for a sidecar of 0.1.0.
+  for (const { row, lease } of members.values())
+    if (lease && !lease.takesState) for (const shard of row.grants.keys()) sources.delete(shard);
+  return { transfers: packTransfers(sources), starts: packStarts(starts) };
+}
+
+export function coldStartNotices(starts: Starts[] = [], before: Starts[] = []): Notice[] {
+  const cold = starts.filter(({ result }) => !ORDINARY_STARTS.includes(result));
+  const known = unpackStarts(cold.length > 0 ? before : []);
+  return cold.flatMap((entry): Notice[] => {
+    const shards = shardsOf(entry).filter((shard) => known.get(shard) !== entry.result);
+    if (shards.length === 0) return [];
+    const ranges = formatRanges(shards);
+    const named =
+      ranges.length > MAX_NOTICE_RANGE_CHARACTERS ? `of ${shards.length} shards` : `of shard ${ranges}`;
+    const message = `The start ${named} was ${explainStart(entry.result)} (${entry.result}).`;
+    return [{ type: 'Warning', reason: 'ColdStart', message }];
+  });
+}

@@ -1,0 +1,126 @@
+// State that moves with its shard: the settings, and what the status and the Leases say of it.
+import { Type, type Static } from '@sinclair/typebox';
+import { amountOf } from '../inject/quantity.js';
+import { shardsOf } from './moves.js';
+import { formatRanges } from './ranges.js';
+import { rules } from './schema-parts.js';
+
+const QUANTITY = '^[1-9][0-9]{0,14}([.][0-9]{1,3})?([KMGT]i|[kMGT])?$';
+
+export const Transfer = Type.Object(
+  {
+    path: Type.String({
+      pattern: '^(/[.]*[-A-Za-z0-9_~][-A-Za-z0-9_~.]*)+$',
+      maxLength: 256,
+      default: '/shardset/state',
+      description: "The app gets GET, PUT and DELETE on this path, a slash and the shard's number.",
+    }),
+    maxBytes: Type.Union([Type.Integer({ minimum: 1 }), Type.String({ pattern: QUANTITY })], {
+      default: '256Mi',
+      description: 'The most state of one shard that is moved. With more, the shard starts cold.',
+      errorMessage: 'expected a number of bytes, or a quantity such as 256Mi',
+      'x-kubernetes-int-or-string': true,
+      ...rules({
+        rule: `type(self) == int ? self >= 1 : self.matches('${QUANTITY}')`,
+        message: 'maxBytes must be a number of bytes, or a quantity such as 256Mi',
+      }),
+    }),
+  },
+  { description: "In a planned move, carries a shard's state from the old owner's app to the new one's." },
+);
+export type Transfer = Static<typeof Transfer>;
+
+export function maxBytesOf({ maxBytes }: Transfer): number {
+  return amountOf(maxBytes);
+}
+
+/** How a grant began. All but the first are cold. */
+export const START_RESULTS = {
+  warm: "with its last owner's state",
+  first: 'it had no earlier owner',
+  none: "its last owner's app had no state for it",
+  failover: 'its last owner did not hand it over',
+  not_offered:
+    'its last owner offered no state: the release timed out, the app was down, no pod took the shard in time, or a part is of release 0.1.0',
+  old_sidecar: "its owner's sidecar is of release 0.1.0, which takes no state",
+  unreachable: "its last owner's sidecar did not answer",
+  get_failed: "its last owner's app failed the GET, or sent neither a Content-Length nor chunks",
+  too_large: 'its state was over handoff.transfer.maxBytes',
+  cut_short: 'its state broke off on the way',
+  late: 'its state had not arrived within handoff.timeoutSeconds',
+  refused: "its owner's app did not take the PUT",
+} as const;
+export type StartResult = keyof typeof START_RESULTS;
+
+/** No state was lost in these. */
+export const ORDINARY_STARTS: readonly string[] = ['warm', 'first', 'none'];
+
+export function isStartResult(text: string | undefined): text is StartResult {
+  return text !== undefined && Object.hasOwn(START_RESULTS, text);
+}
+
+export function explainStart(result: string): string {
+  if (!isStartResult(result)) return result;
+  return result === 'warm' ? `warm, ${START_RESULTS.warm}` : `cold, because ${START_RESULTS[result]}`;
+}
+
+export const PendingTransfer = Type.Object({
+  from: Type.String({ description: 'The id of the last member that acted for these shards.' }),
+  shards: Type.String({ description: 'As ranges.' }),
+});
+export type PendingTransfer = Static<typeof PendingTransfer>;
+
+export const Starts = Type.Object({
+  result: Type.String({ description: 'warm, or in one word why they started cold.' }),
+  shards: Type.String({ description: 'As ranges.' }),
+});
+export type Starts = Static<typeof Starts>;
+
+/** Keeps the status and the Leases within what the API server stores. */
+const MAX_TRANSFER_CHARACTERS = 64 * 1024;
+const MAX_START_CHARACTERS = 8192;
+/** What an entry takes beside its ranges. */
+const ENTRY_CHARACTERS = 100;
+
+/** Groups the shards by their value. Those that do not fit are left out, the last values first. */
+function pack(
+  values: Iterable<[number, string]>,
+  room: number,
+  order?: readonly string[],
+): [string, string][] {
+  const groups = new Map<string, number[]>(order?.map((value) => [value, []]));
+  for (const [shard, value] of values) {
+    if (!groups.has(value)) groups.set(value, []);
+    groups.get(value)?.push(shard);
+  }
+  const entries = order ? [...groups] : [...groups].sort(([a], [b]) => (a < b ? -1 : 1));
+  return entries.flatMap(([value, shards]): [string, string][] => {
+    const all = formatRanges(shards);
+    const ranges = all.length <= room ? all : all.slice(0, Math.max(0, all.lastIndexOf(',', room)));
+    if (ranges === '') return [];
+    room -= ranges.length + ENTRY_CHARACTERS;
+    return [[value, ranges]];
+  });
+}
+
+/** A shard that is left out starts cold. */
+export function packTransfers(sources: ReadonlyMap<number, string>): PendingTransfer[] | undefined {
+  if (sources.size === 0) return undefined;
+  return pack(sources, MAX_TRANSFER_CHARACTERS).map(([from, shards]) => ({ from, shards }));
+}
+
+/** By shard. A garbled entry is passed over, which is safe: its shards start cold. */
+export function unpackTransfers(transfers: readonly PendingTransfer[] = []): Map<number, string> {
+  return new Map(transfers.flatMap((entry) => shardsOf(entry).map((shard) => [shard, entry.from] as const)));
+}
+
+const WORST_FIRST = Object.keys(START_RESULTS).reverse();
+
+export function packStarts(results: ReadonlyMap<number, string>): Starts[] | undefined {
+  if (results.size === 0) return undefined;
+  return pack(results, MAX_START_CHARACTERS, WORST_FIRST).map(([result, shards]) => ({ result, shards }));
+}
+
+export function unpackStarts(starts: readonly Starts[] = []): Map<number, string> {
+  return new Map(starts.flatMap((entry) => shardsOf(entry).map((shard) => [shard, entry.result] as const)));
+}

@@ -1,0 +1,162 @@
+import { messageOf } from '../../core/errors.js';
+import { BodyStream, readWhole, type BodySink } from '../../core/http/body-stream.js';
+import type { Grant } from '../../core/member/holdings.js';
+import { maxBytesOf, type StartResult, type Transfer } from '../../core/resource/transfers.js';
+import { headerValue, type RawHeaders } from '../../core/routing/headers.js';
+import type { Cancel } from '../../runtime/cancel.js';
+import { Semaphore } from '../../runtime/semaphore.js';
+import type { AppClient } from '../transport/app-client.js';
+import { bodilessRequest, discard, type HttpResponse, type OutgoingRequest } from '../transport/messages.js';
+
+/** An app with no such route, or nothing under it, answers one of these. */
+const NO_STATE = [404, 405, 410, 501];
+const MAX_REPLY_BYTES = 64 * 1024;
+const DELETES_AT_ONCE = 4;
+/** A DELETE that takes longer gives its turn up, so that it holds up no other shard. */
+const SLOW_DELETE_MS = 500;
+
+/** The shard starts cold. */
+export class TransferFailed extends Error {
+  constructor(
+    readonly result: StartResult,
+    detail: string,
+  ) {
+    super(detail);
+  }
+}
+
+/** A shard's state on its way. */
+export interface State {
+  headers: RawHeaders;
+  body: BodyStream;
+}
+
+const isSuccess = (status: number): boolean => status >= 200 && status < 300;
+
+export function stateIn({ headers, body }: HttpResponse): State {
+  const pick = (name: string): RawHeaders => {
+    const value = headerValue(headers, name.toLowerCase());
+    return value === undefined ? [] : [name, value];
+  };
+  const label = [...pick('Content-Type'), ...pick('Content-Encoding')];
+  return body instanceof BodyStream
+    ? { headers: [...label, ...pick('Content-Length')], body }
+    : { headers: [...label, 'Content-Length', `${body.length}`], body: BodyStream.of(body) };
+}
+
+/** The app's three routes for a shard's state. */
+export class AppState {
+  private readonly deletes = new Semaphore(DELETES_AT_ONCE);
+
+  constructor(private readonly app: AppClient | undefined) {}
+
+  /** Throws TransferFailed. `cancel` must fire at the deadline. */
+  async read(grant: Grant, transfer: Transfer, cancel: Cancel): Promise<State> {
+    const { app } = this;
+    if (!app) throw new TransferFailed('none', 'the sidecar has no app');
+    const response = await app.send(this.request('GET', grant, transfer, cancel)).catch((error: unknown) => {
+      throw new TransferFailed('get_failed', `the GET failed: ${messageOf(error)}`);
+    });
+    const { status, headers, body } = response;
+    // Where only the connection's end marks the body's, a crash would pass for it.
+    const isFramed =
+      !(body instanceof BodyStream) ||
+      app.speaksHttp2 ||
+      ['content-length', 'transfer-encoding'].some((name) => headerValue(headers, name) !== undefined);
+    if (isSuccess(status) && status !== 206 && isFramed) return stateIn(response);
+    discard(response);
+    const detail = `the GET was answered ${status}${isFramed ? '' : ', with neither a Content-Length nor chunks'}`;
+    throw new TransferFailed(NO_STATE.includes(status) ? 'none' : 'get_failed', detail);
+  }
+
+  /** Resolves once the app has been sent all of it, and has said yes. Otherwise the app sees the body break off. */
+  async write(grant: Grant, transfer: Transfer, state: State, cancel: Cancel): Promise<void> {
+    const { app } = this;
+    const maxBytes = maxBytesOf(transfer);
+    const tooLarge = (): TransferFailed =>
+      new TransferFailed('too_large', `the state is over ${maxBytes} bytes`);
+    let failure: TransferFailed | undefined;
+    let reply: BodyStream | undefined;
+    let onSent = (): void => undefined;
+    const sent = new Promise<void>((resolve) => (onSent = resolve));
+    const fail = (error: TransferFailed): false => {
+      failure ??= error;
+      upload.abort(error.message);
+      reply?.abort(error.message);
+      state.body.cancel();
+      onSent();
+      return false;
+    };
+    const refuse = (detail: string): false => fail(new TransferFailed('refused', detail));
+    const upload: BodyStream = new BodyStream({
+      resume: () => state.body.resume(),
+      cancel: () => failure ?? refuse('the app stopped reading the PUT'),
+    });
+    const sink: BodySink = {
+      write: (chunk) => (state.body.receivedBytes > maxBytes ? fail(tooLarge()) : upload.push(chunk)),
+      end() {
+        upload.end();
+        onSent();
+      },
+      fail: (reason) => fail(new TransferFailed('cut_short', `the state broke off: ${reason}`)),
+    };
+    const giveUp = (): void => void fail(new TransferFailed('late', 'the PUT did not end in time'));
+    cancel.listen(giveUp);
+    try {
+      if (Number(headerValue(state.headers, 'content-length')) > maxBytes) throw tooLarge();
+      if (!app) throw new Error('the sidecar has no app');
+      const caller = { inform: () => undefined, openBody: () => (state.body.pipeTo(sink), upload) };
+      const request = this.request('PUT', grant, transfer, cancel, state.headers);
+      const response = await app.send({ ...request, whole: undefined, caller });
+      if (!isSuccess(response.status)) refuse(`the PUT was answered ${response.status}`);
+      else {
+        // An app may begin its answer before it has read everything.
+        if (response.body instanceof BodyStream) await readWhole((reply = response.body), MAX_REPLY_BYTES);
+        await sent;
+      }
+      discard(response);
+    } catch (error) {
+      if (error instanceof TransferFailed) fail(error);
+      else refuse(`the PUT failed: ${messageOf(error)}`);
+    } finally {
+      cancel.stopListening(giveUp);
+    }
+    if (failure) throw failure;
+  }
+
+  /** Throws unless the app has no state for the shard now. `isWanted` is asked when its turn has come. */
+  async delete(grant: Grant, transfer: Transfer, timeoutMs: number, isWanted: () => boolean): Promise<void> {
+    if (!this.app) return;
+    const endTurn = await this.deletes.take();
+    const timer = setTimeout(endTurn, SLOW_DELETE_MS);
+    try {
+      if (!isWanted()) return;
+      // Nothing cancels it: it could still land, and after the next grant's PUT.
+      const response = await this.app.send({
+        ...this.request('DELETE', grant, transfer),
+        silenceMs: timeoutMs,
+      });
+      discard(response);
+      const { status } = response;
+      if (!isSuccess(status) && !NO_STATE.includes(status)) throw new Error(`it was answered ${status}`);
+    } finally {
+      clearTimeout(timer);
+      endTurn();
+    }
+  }
+
+  private request(
+    method: string,
+    { shard, epoch }: Grant,
+    { path }: Transfer,
+    cancel?: Cancel,
+    more: RawHeaders = [],
+  ): OutgoingRequest {
+    const headers = [
+      ...['Host', 'localhost', 'Shardset-Transfer', 'true'],
+      ...['Shardset-Shard', `${shard}`, 'Shardset-Epoch', `${epoch}`, ...more],
+    ];
+    const request = bodilessRequest({ method, path: `${path}/${shard}`, headers, silenceMs: Infinity });
+    return { ...request, cancels: cancel ? [cancel] : [] };
+  }
+}

@@ -1,0 +1,102 @@
+import { Problem } from '../../core/errors.js';
+import { NO_BYTES } from '../../core/http/body-stream.js';
+import type { Offer } from '../../core/member/transfers.js';
+import type { StartResult } from '../../core/resource/transfers.js';
+import { HEADER, type RawHeaders } from '../../core/routing/headers.js';
+import { Cancel } from '../../runtime/cancel.js';
+import { monotonicMs } from '../../runtime/clock.js';
+import type { Logger } from '../../runtime/log.js';
+import type { AssignmentCache } from '../assignment-cache.js';
+import type { Membership } from '../membership.js';
+import type { SidecarMetrics } from '../metrics.js';
+import type { MemberKey } from '../peers/member-key.js';
+import type { Idempotency } from '../routing/idempotency.js';
+import type { HttpResponse, IncomingRequest } from '../transport/messages.js';
+import { TransferFailed, type AppState } from './app-state.js';
+
+/** GET `SHARD/records`, then GET `SHARD/state`, then DELETE `SHARD/offer`. The version is that of the records' format too. */
+export const OFFER_PATH = '/v1/peer/transfer/';
+const OFFER_CALL = /^(GET (\d{1,5})\/(records|state)|DELETE (\d{1,5})\/offer)$/;
+/** How long to wait for our own watch to show the taker's grant. */
+const CATCH_UP_MS = 1000;
+
+export interface OfferServerOptions {
+  podUid: string;
+  cache: AssignmentCache;
+  membership: Membership;
+  key: MemberKey;
+  idempotency: Idempotency;
+  appState: AppState;
+  metrics: SidecarMetrics;
+  log: Logger;
+}
+
+function answer(status: number, headers: RawHeaders, body: Buffer = NO_BYTES): HttpResponse {
+  const all = [...headers, 'Content-Length', `${body.length}`];
+  return { status, statusMessage: undefined, headers: all, body, trailers: undefined };
+}
+
+const cold = (result: StartResult): HttpResponse => answer(410, [HEADER.startResult, result]);
+
+/** The old owner's side of a transfer. It answers only the member that the shard has gone to. */
+export class OfferServer {
+  /** By shard: stops the GET that is under way. */
+  private readonly reads = new Map<number, Cancel>();
+
+  constructor(private readonly options: OfferServerOptions) {}
+
+  async serve(request: IncomingRequest): Promise<HttpResponse> {
+    const { podUid, cache, membership, key, idempotency } = this.options;
+    const match = OFFER_CALL.exec(`${request.method} ${request.url.slice(OFFER_PATH.length)}`);
+    if (!match) throw new Problem('not_found', 'a transfer has no such call');
+    const grant = { shard: Number(match[2] ?? match[4]), epoch: Number(request.header(HEADER.epoch)) };
+    const isKnown = (): boolean => grant.epoch <= (cache.current?.lastEpoch ?? 0);
+    if (!(await cache.changed.waitFor(isKnown, CATCH_UP_MS)))
+      throw new Problem('not_ready', 'this sidecar has not seen the grant yet');
+    const { transfers } = membership.member;
+    const signer = key.signerOf(request.header(HEADER.memberProof), podUid, cache.current);
+    if (signer === undefined || signer !== transfers.takerOf(grant)?.keyHash)
+      throw new Problem('forbidden', "only the shard's owner may take its state");
+    request.admit();
+
+    const nowMs = monotonicMs();
+    membership.member.advance(nowMs);
+    const offer = transfers.offerFor(grant);
+    if (!offer) return cold('late');
+    if (match[3] === 'state') return this.sendState(offer, request);
+    if (match[3] === 'records') {
+      const headers = offer.state ? [HEADER.stateMs, `${Math.floor(offer.untilMs - nowMs)}`] : [];
+      return answer(200, headers, idempotency.exportRecords(grant.shard));
+    }
+    membership.change(() => transfers.withdraw(grant.shard));
+    return answer(200, []);
+  }
+
+  /** The app is about to be told to forget the shard, or to start it anew. */
+  stopReading(shard: number): void {
+    this.reads.get(shard)?.abort();
+    this.reads.delete(shard);
+  }
+
+  private async sendState(offer: Offer, request: IncomingRequest): Promise<HttpResponse> {
+    const { appState, metrics, log } = this.options;
+    const { shard } = offer;
+    if (!offer.state) return cold('not_offered');
+    this.stopReading(shard);
+    const cancel = new Cancel();
+    this.reads.set(shard, cancel);
+    request.listener = { onClosed: () => cancel.abort() };
+    try {
+      const { headers, body } = await appState.read(offer, offer.state, cancel);
+      body.onClose(() => metrics.transferBytes.inc({ direction: 'out' }, body.receivedBytes));
+      if (cancel.aborted) body.abort('the offer has ended');
+      else cancel.listen(() => body.abort('the offer has ended'));
+      return { status: 200, statusMessage: undefined, headers, body, trailers: undefined };
+    } catch (error) {
+      if (!(error instanceof TransferFailed)) throw error;
+      if (cancel.aborted) return cold('late');
+      if (error.result !== 'none') log.warn({ shard }, `the app gave no state: ${error.message}`);
+      return cold(error.result);
+    }
+  }
+}
