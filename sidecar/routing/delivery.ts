@@ -117,7 +117,12 @@ export class Delivery {
   async withoutKey(call: Call, isLastResort = false): Promise<HttpResponse> {
     const { appClient, keyless } = this.options;
     if (!appClient) throw new NotDelivered('the sidecar has no app');
-    const send = (): Promise<HttpResponse> => this.send(call, chainHeader(call), [call.hangUp]).then(passOn);
+    const send = async (): Promise<HttpResponse> => {
+      const response = await this.send(call, chainHeader(call), [call.hangUp]);
+      if (headerValue(response.headers, HEADER.session) === undefined) return passOn(response);
+      discard(response);
+      throw new Problem('session_refused', 'a session needs a key');
+    };
     return keyless.serve(call, send, isLastResort);
   }
 
