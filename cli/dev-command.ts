@@ -29,9 +29,9 @@ async function run(givenApp: string[], flags: DevFlags): Promise<void> {
       import('../dev/manifest.js'),
       import('../dev/terminal.js'),
     ]);
-  const manifest = flags.file === undefined ? defaultManifest() : readManifest(flags.file);
-  manifest.spec.shards = flags.shards ?? manifest.spec.shards;
   const runsCounter = givenApp.length === 0;
+  const manifest = flags.file === undefined ? defaultManifest(runsCounter) : readManifest(flags.file);
+  manifest.spec.shards = flags.shards ?? manifest.spec.shards;
   const cluster = new DevCluster({
     manifest,
     pods: flags.pods,

@@ -81,12 +81,14 @@ export function readManifest(file: string): SetManifest {
   });
 }
 
-export function defaultManifest(): SetManifest {
+/** Only the counter is known to have the routes of a transfer. */
+export function defaultManifest(runsCounter = false): SetManifest {
   // Rounds of a second, so that a person can watch a rebalance to its end.
   const spec = {
     shards: 256,
     selector: { matchLabels: { app: 'counter' } },
     rebalance: { intervalSeconds: 1 },
+    handoff: runsCounter ? { transfer: {} } : {},
   };
   return { metadata: { name: 'counter', namespace: 'default' }, spec: parseSpec(spec) };
 }

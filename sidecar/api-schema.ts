@@ -80,7 +80,14 @@ export const OPERATIONS = {
     summary: 'What this pod may act for right now.',
     answer: Type.Object({
       shards: Type.Array(Type.Object({ shard: Shard, epoch: Epoch })),
-      releasing: Type.Array(Type.Object({ shard: Shard, epoch: Epoch, timeoutMs: Type.Integer() })),
+      releasing: Type.Array(
+        Type.Object({
+          shard: Shard,
+          epoch: Epoch,
+          timeoutMs: Type.Integer(),
+          transfer: Type.Optional(Type.Boolean({ description: 'A GET for its state may follow.' })),
+        }),
+      ),
       validForMs: Type.Integer({
         description: 'How long `shards` holds, counted from when the request was sent.',
       }),

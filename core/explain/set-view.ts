@@ -1,7 +1,8 @@
 import type { Assignments } from '../resource/assignments.js';
-import { MOVE_REASONS, type MoveReason } from '../resource/moves.js';
+import { MOVE_REASONS, shardsOf, type MoveReason } from '../resource/moves.js';
 import { formatRanges } from '../resource/ranges.js';
 import type { Condition, Move, Status } from '../resource/status.js';
+import { explainStart, ORDINARY_STARTS, unpackStarts } from '../resource/transfers.js';
 
 const MAX_CELLS = 1024;
 
@@ -26,8 +27,17 @@ export interface SetView {
   conditions: Condition[];
   members: MemberView[];
   moves: (Move & { explanation: string })[];
+  /** With `handoff.transfer`: how many of the present grants began in each way. */
+  starts?: { result: string; explanation: string; count: number }[];
   /** A cell for every `step`th shard. `member` is an index into `members`, or -1 for no owner. */
-  map: { step: number; cells: { member: number; releasing: boolean }[] };
+  map: { step: number; cells: Cell[] };
+}
+
+export interface Cell {
+  member: number;
+  releasing: boolean;
+  /** With `handoff.transfer`: its state is on its way, has arrived, or was lost. */
+  state?: 'moving' | 'warm' | 'lost';
 }
 
 export function explainMove({ reason }: Move): string {
@@ -36,16 +46,23 @@ export function explainMove({ reason }: Move): string {
 
 export function viewOf(
   name: string,
-  { spec, status, members, owners }: Assignments,
+  { spec, status, members, owners, transfers }: Assignments,
   maxCells = MAX_CELLS,
 ): SetView {
   const step = Math.ceil(spec.shards / maxCells);
   const indexes = new Map(members.map((member, index) => [member, index]));
-  const cells = Array.from({ length: Math.ceil(spec.shards / step) }, (_, cell) => {
+  const starts = unpackStarts(status?.starts);
+  const stateOf = (shard: number): Cell['state'] => {
+    const result = starts.get(shard);
+    if (result === undefined) return transfers.has(shard) ? 'moving' : undefined;
+    return result === 'warm' ? result : ORDINARY_STARTS.includes(result) ? undefined : 'lost';
+  };
+  const cells = Array.from({ length: Math.ceil(spec.shards / step) }, (_, cell): Cell => {
     const owner = owners[cell * step];
     return {
       member: owner ? (indexes.get(owner) ?? -1) : -1,
       releasing: owner?.releasing.has(cell * step) ?? false,
+      ...(spec.handoff.transfer && { state: stateOf(cell * step) }),
     };
   });
   return {
@@ -65,6 +82,13 @@ export function viewOf(
       releasing: formatRanges(releasing),
     })),
     moves: (status?.moves ?? []).map((move) => ({ ...move, explanation: explainMove(move) })),
+    ...(spec.handoff.transfer && {
+      starts: (status?.starts ?? []).map((entry) => ({
+        result: entry.result,
+        explanation: explainStart(entry.result),
+        count: shardsOf(entry).length,
+      })),
+    }),
     map: { step, cells },
   };
 }

@@ -1,5 +1,6 @@
 // Keys in a request's named values: its query, headers and cookies.
 import { Problem } from '../errors.js';
+import { withoutHeader } from '../routing/headers.js';
 import { percentDecoded } from '../routing/paths.js';
 import {
   agreed,
@@ -97,9 +98,13 @@ export function cookieReader(name: string): KeyReader {
     const given = splitPair(pair)[0].trim();
     return match(given) ?? (match(asciiDecoded(given)) && 'loose');
   };
-  return ({ headers }) => {
+  return (request) => {
+    const lines = headerValues(request.headers, 'cookie');
+    // A WSGI server would join them with a comma, which makes the next cookie part of this one.
+    if (lines.length > 1)
+      request.headers = [...withoutHeader(request.headers, 'cookie'), 'Cookie', lines.join('; ')];
     const values: Found[] = [];
-    for (const pair of headerValues(headers, 'cookie').flatMap((line) => line.split(';'))) {
+    for (const pair of lines.flatMap((line) => line.split(';'))) {
       // Older parsers split at spaces and commas too.
       const words = pair.trim().split(/[\s,]+/);
       const hasValue = (word: string, at: number): boolean =>

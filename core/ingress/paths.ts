@@ -38,8 +38,8 @@ export function pathReader(pattern: string): KeyReader {
       const text = cut < 0 ? segment : segment.slice(0, cut);
       if (text === '' && cut < 0) throw ambiguous('its path has an empty segment');
       if (wanted === KEY_PLACEHOLDER) key = text;
-      else if (wanted !== '*' && text !== '' && asciiDecoded(text) !== wanted) {
-        // Express and ASP.NET ignore case.
+      else if (wanted !== '*' && text !== '' && text !== wanted) {
+        // Some ignore case, as Express does, and some decode first, as Express does not.
         if (asciiDecoded(text).toLowerCase() !== wanted.toLowerCase()) return undefined;
         isExact = false;
       }

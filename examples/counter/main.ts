@@ -7,11 +7,16 @@ import { FencedStore } from 'shardset/client/postgres';
 const { PORT = '8080', POD_NAME = hostname(), DATABASE_URL } = process.env;
 const client = new ShardSetClient();
 const store = DATABASE_URL ? new FencedStore() : undefined;
-if (!store) console.warn('DATABASE_URL is not set, so a count starts again when its entity stops or moves.');
+if (!store)
+  console.warn(
+    'DATABASE_URL is not set, so the counts are in memory: they move with their shards, and a crash loses them.',
+  );
 
 const counters = new Entities(client, {
   type: 'counter',
   store,
+  // With no store, an entity that stops loses its count.
+  idleMs: store ? undefined : 2 ** 31 - 1,
   initial: () => ({ count: 0 }),
   receive({ state }, message: { add: number }) {
     if (!Number.isSafeInteger(message.add)) throw new TypeError('add must be a whole number');

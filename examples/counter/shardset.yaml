@@ -7,3 +7,6 @@ spec:
   selector:
     matchLabels:
       app: counter
+  # With no database, the counts move with their shards.
+  handoff:
+    transfer: {}

@@ -10,3 +10,6 @@ spec:
   # One call at a time for each key, so a key's bucket needs no lock.
   routing:
     ordered: true
+  # The buckets move with their shards.
+  handoff:
+    transfer: {}

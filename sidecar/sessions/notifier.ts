@@ -3,6 +3,7 @@ import { HEADER } from '../../core/routing/headers.js';
 import type { PinnedSession } from '../../core/sessions/table.js';
 import { sleep } from '../../runtime/bell.js';
 import type { Logger } from '../../runtime/log.js';
+import { Semaphore } from '../../runtime/semaphore.js';
 import type { AppClient } from '../transport/app-client.js';
 import { bodilessRequest, discard } from '../transport/messages.js';
 
@@ -15,9 +16,7 @@ export type Ended = Pick<PinnedSession, 'id' | 'key' | 'shard'>;
 
 /** Tells the app of each session that the sidecar has ended. */
 export class Notifier {
-  private posting = 0;
-  /** Those that wait to post, first come first. */
-  private readonly queue: (() => void)[] = [];
+  private readonly turns = new Semaphore(AT_ONCE);
   private isClosed = false;
   private waiting = 0;
 
@@ -44,8 +43,7 @@ export class Notifier {
   }
 
   private async post(path: string, { id, key, shard }: Ended, reason: string): Promise<boolean> {
-    if (this.posting < AT_ONCE) this.posting++;
-    else await new Promise<void>((resolve) => this.queue.push(resolve));
+    const endTurn = await this.turns.take();
     const headers = [
       ...['Host', 'localhost', 'Content-Length', '0'],
       ...[HEADER.session, id, HEADER.sessionEnd, reason],
@@ -53,9 +51,7 @@ export class Notifier {
     ];
     const request = bodilessRequest({ method: 'POST', path, headers, silenceMs: TIMEOUT_MS });
     const response = this.isClosed ? undefined : await this.app?.send(request).catch(() => undefined);
-    const next = this.queue.shift();
-    if (next) next();
-    else this.posting--;
+    endTurn();
     if (response) discard(response);
     return response !== undefined && response.status < 300;
   }

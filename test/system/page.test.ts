@@ -65,8 +65,13 @@ test('the map is coloured by pod, and the buttons add, freeze, kill and roll pod
     .poll(() => page.locator('#events').innerText())
     .toMatch(/counter-2 lost \d+ shards: its containers have ended/);
   await expect.poll(async () => (await loads())['counter-4']).toBe(64);
+  await expect
+    .poll(() => page.locator('#events').innerText())
+    .toContain('was cold, because its last owner did not hand it over');
   await press('Roll all pods');
   await expect.poll(loads).toEqual({ 'counter-5': 64, 'counter-6': 64, 'counter-7': 64, 'counter-8': 64 });
+  await expect.poll(() => page.locator('.cell[data-state=warm]').count()).toBe(256);
+  expect(await page.locator('#starts').innerText()).toBe("256 started warm, with its last owner's state.");
 });
 
 test("shardset ui has no buttons, shows the cluster's text as text, and says when it is out of date", async () => {

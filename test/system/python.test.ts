@@ -8,7 +8,7 @@ let scope;
 beforeEach(() => void (scope = new Scope()));
 afterEach(() => scope.close());
 
-test('one limit for a key through every pod, and a release that the app acknowledges', async () => {
+test('one limit for a key through every pod, which moves with its shard after a release that the app acknowledges', async () => {
   const limiter = join(ROOT, 'examples/python/limiter.py');
   const { cluster } = await startDev(scope, [
     ...manifestOf('python'),
@@ -35,5 +35,8 @@ test('one limit for a key through every pod, and a release that the app acknowle
       .map(({ keys }) => keys)
       .sort(),
   ).toEqual([...Array(15).fill(0), 1]);
-  expect((await hit(owner)).body).toMatchObject({ remaining: 4, pod: expect.not.stringMatching(owner.name) });
+  expect(await hit(owner)).toMatchObject({
+    status: 429,
+    body: { pod: expect.not.stringMatching(owner.name) },
+  });
 });

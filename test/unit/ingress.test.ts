@@ -159,6 +159,7 @@ describe('of several rules', () => {
   test('a spelling that only some apps read must agree with the rule that the others would use', () => {
     expect(judge(keyFrom, '/Rooms/a?room=a')).toMatchObject({ rule: 'path /rooms/{key}', key: 'a' });
     expectVerdict(judge(keyFrom, '/Rooms/a?room=b'), /give different keys/);
+    expectVerdict(judge(keyFrom, '/%72ooms/a?room=b'), /give different keys/);
   });
 
   test('a refusal is laid to the rule that found it', () => {

@@ -12,6 +12,8 @@ const PALETTE = [
   '#9c755f',
   '#ff9da7',
 ];
+const STATE_WORDS = { moving: 'its state is on its way', warm: 'started warm', lost: 'started cold' };
+const STATE_LEGEND = ' Ring: its state is on its way. Dot: it started warm. Bar: its state was lost.';
 /** A pod keeps its colour for as long as it is shown. */
 const slots = new Map<string, number>();
 
@@ -55,24 +57,29 @@ function button(label: string, action: Action, pod?: string): HTMLElement {
   return created;
 }
 
-function showMap({ map: { step, cells }, members }: SetView): void {
+function showMap({ map: { step, cells }, members, starts }: SetView): void {
   const map = byId('map');
   map.style.setProperty('--columns', `${cells.length > 128 ? 64 : 32}`);
   if (map.children.length !== cells.length) map.replaceChildren(...cells.map(() => element('div', 'cell')));
-  cells.forEach(({ member, releasing }, index) => {
+  cells.forEach(({ member, releasing, state: carried }, index) => {
     const cell = map.children[index] as HTMLElement;
     const { pod = '', state } = members[member] ?? {};
     if (cell.dataset.pod !== undefined && cell.dataset.pod !== pod) cell.classList.add('moved');
     cell.onanimationend = (): void => cell.classList.remove('moved');
     cell.dataset.pod = pod;
-    cell.title = `Shard ${index * step}: ${pod || 'no owner'}${releasing ? ', releasing' : ''}`;
+    cell.title = `Shard ${index * step}: ${pod || 'no owner'}${releasing ? ', releasing' : ''}${carried ? `, ${STATE_WORDS[carried]}` : ''}`;
+    cell.dataset.state = carried ?? '';
     cell.style.setProperty('--pod', pod && colourOf(pod));
     cell.classList.toggle('releasing', releasing);
     cell.classList.toggle('silent', state === 'Silent');
   });
   const scale = step === 1 ? 'A square per shard' : `A square for one shard in ${step}`;
   byId('legend').textContent =
-    `${scale}. Striped: being handed over. Faded: its owner is silent. Empty: no owner.`;
+    `${scale}. Striped: being handed over. Faded: its owner is silent. Empty: no owner.${starts ? STATE_LEGEND : ''}`;
+  show(
+    'starts',
+    (starts ?? []).map(({ count, explanation }) => element('li', '', `${count} started ${explanation}.`)),
+  );
 }
 
 function podCard(name: string, member: MemberView | undefined, dev: PagePod | undefined): HTMLElement {
