@@ -101,6 +101,12 @@ networkPolicy:
   # The peer port is opened by its name, and as 7071. If your network plugin finds no named port on a native
   # sidecar, list the other numbers that pods choose.
   extraPeerPorts: []
+  # NetworkPolicy peers that may reach the front door in sidecarNamespaces, such as your ingress controller.
+  # Empty opens it to nobody.
+  ingressFrom: []
+  # The door is opened by its name, and as these numbers, for plugins that find no named port on a native sidecar.
+  # A number is opened in every labelled pod, so leave out one that some app uses.
+  ingressPorts: [7073]
   egress:
     # Limits the operator to the API server and DNS.
     operator: false

@@ -16,3 +16,6 @@
 {{- if and (or $egress.operator $egress.sidecarNamespaces) (not .Values.networkPolicy.enabled) }}
 {{- fail "networkPolicy.egress needs networkPolicy.enabled=true" }}
 {{- end }}
+{{- if and .Values.networkPolicy.ingressFrom (not (and .Values.networkPolicy.enabled .Values.networkPolicy.sidecarNamespaces)) }}
+{{- fail "networkPolicy.ingressFrom needs networkPolicy.enabled=true, and the namespaces in networkPolicy.sidecarNamespaces" }}
+{{- end }}

@@ -69,6 +69,14 @@ spec:
         {{- range $scrapers }}
         - {{ toJson . }}
         {{- end }}
+    {{- with $.Values.networkPolicy.ingressFrom }}
+    - from: {{ toJson . }}
+      ports:
+        - { port: shardset-in, protocol: TCP }
+        {{- range dig "ingressPorts" (list 7073) $.Values.networkPolicy }}
+        - { port: {{ int . }}, protocol: TCP }
+        {{- end }}
+    {{- end }}
 {{- end }}
 {{- range $egress.sidecarNamespaces }}
 ---

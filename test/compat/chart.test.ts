@@ -123,12 +123,13 @@ describe.each(RELEASES)("today's chart, for a user of $name", (release) => {
     expectKept(rightsIn(released), rightsIn(today), 'ClusterRole shardset-sidecar: update leases');
   });
 
-  test("keeps the operator's selector, and limits no egress", async () => {
+  test("keeps the operator's selector, limits no egress, and opens no front door", async () => {
     const [released, today] = [await render(release, ALL_PARTS), await render(TODAY, ALL_PARTS)];
     const selectorIn = (objects) => parse(objects.get('Deployment ops shardset-operator')).spec.selector;
     expect(selectorIn(today)).toEqual(selectorIn(released));
     const policies = [...today].filter(([name]) => name.startsWith('NetworkPolicy'));
     expect(policies.map(([, text]) => parse(text).spec.policyTypes)).toEqual([['Ingress'], ['Ingress']]);
+    expect(policies.join()).not.toMatch(/shardset-in|7073/);
   });
 
   // With --reuse-values, Helm leaves out the defaults of values that were added since.
@@ -157,8 +158,9 @@ describe.each(RELEASES)("today's chart, for a user of $name", (release) => {
       );
     await asInstalled(values);
     const egress = { operator: true, sidecarNamespaces: ['shop'] };
-    await helm(['upgrade', 'shardset', chartOf(TODAY), '--reuse-values'], { networkPolicy: { egress } });
-    await asInstalled(withValue(values, ['networkPolicy', 'egress'], egress));
+    const added = { egress, ingressFrom: [{ namespaceSelector: {} }] };
+    await helm(['upgrade', 'shardset', chartOf(TODAY), '--reuse-values'], { networkPolicy: added });
+    await asInstalled({ ...values, networkPolicy: { ...values.networkPolicy, ...added } });
 
     await helm(['rollback', 'shardset', '1']);
     expect(await operator()).toEqual(installed);

@@ -31,6 +31,8 @@ test.for([
   ['fullnameOverride=Shop', 'fullnameOverride'],
   ['prometheusRule.runbookUrl=wiki/runbook', 'runbookUrl'],
   ['networkPolicy.egress.operator=true', 'needs networkPolicy.enabled'],
+  ['networkPolicy.enabled=true,networkPolicy.ingressFrom[0].ipBlock.cidr=10.0.0.0/8', 'sidecarNamespaces'],
+  ['networkPolicy.ingressPorts={0}', 'ingressPorts'],
   ['global.imageRegistry=a"b', 'global.imageRegistry must be a host'],
   ['global.imageRegistry=https://mirror.example', 'global.imageRegistry must have no scheme'],
   ['enabled=false', 'condition: shardset.enabled'],
@@ -179,6 +181,20 @@ describe('the network policies', () => {
     const specs = await policies({ sidecarNamespaces: ['shop'] });
     expect(Object.values(specs).map(({ policyTypes }) => policyTypes)).toEqual([['Ingress'], ['Ingress']]);
     expect(specs['shop/shardset-sidecars'].ingress.map(portsOf)).toEqual(['shardset/TCP 7071/TCP']);
+  });
+
+  test.for([
+    [{}, 'shardset-in/TCP 7073/TCP'],
+    // As under --reuse-values, which leaves out the default.
+    [{ ingressPorts: null }, 'shardset-in/TCP 7073/TCP'],
+    [{ ingressPorts: [7173] }, 'shardset-in/TCP 7173/TCP'],
+    [{ ingressPorts: [] }, 'shardset-in/TCP'],
+  ])('with %j, give the callers of the front door %s and no other port', async ([values, ports]) => {
+    const ingressFrom = [{ namespaceSelector: { matchLabels: { team: 'edge' } } }];
+    const specs = await policies({ sidecarNamespaces: ['shop'], ingressFrom, ...values });
+    const [peers, ...others] = specs['shop/shardset-sidecars'].ingress;
+    expect([portsOf(peers), peers.from.length]).toEqual(['shardset/TCP 7071/TCP', 1]);
+    expect(others.map((rule) => [portsOf(rule), rule.from])).toEqual([[ports, ingressFrom]]);
   });
 
   test('let the operator out to the API server and DNS, and sidecars to their peers too', async () => {

@@ -67,6 +67,7 @@ beforeAll(async () => {
       metricsFrom: [scraper],
       sidecarNamespaces: [served],
       extraPeerPorts: [7171],
+      ingressFrom: [{ ipBlock: { cidr: '10.0.0.0/8' } }],
       egress: { operator: true, sidecarNamespaces: [served], dns: { to: [{ namespaceSelector: {} }] } },
     },
     flowSchema: { enabled: true },
