@@ -6,6 +6,7 @@ import * as stateTimeline from '@grafana/grafana-foundation-sdk/statetimeline';
 import * as timeSeries from '@grafana/grafana-foundation-sdk/timeseries';
 
 const DATASOURCE = { type: 'prometheus', uid: '${datasource}' };
+const CALLERS_FAULTS = 'bad_request|not_found|too_large|hung_up';
 
 const of = (metric, matcher) =>
   `shardset_${metric}{namespace="$namespace", set="$set"${matcher ? `, ${matcher}` : ''}}`;
@@ -192,10 +193,12 @@ const ROWS = {
       rateBy('kind', 'sidecar_calls_total'),
       '{{kind}}',
     ]),
-    graph('Routing errors', 'Calls that got no answer from an app.', 'reqps', [
-      rateBy('result', 'sidecar_calls_total', 'result!="answered"'),
-      '{{result}}',
-    ]),
+    graph(
+      'Routing errors',
+      'Calls that got no answer from an app. The front door has its own row.',
+      'reqps',
+      [rateBy('result', 'sidecar_calls_total', 'kind!="ingress", result!="answered"'), '{{result}}'],
+    ),
     graph(
       'Routed latency',
       'Until the answer begins, waits included.',
@@ -213,6 +216,42 @@ const ROWS = {
       increaseBy('result', 'sidecar_fence_checks_total', 'result!="admitted"'),
       '{{result}}',
     ]).span(12),
+  ],
+  'Front door': () => [
+    graph(
+      'Requests by rule',
+      'By the rule that found the key, or its fault. Empty unless the set has spec.ingress.',
+      'reqps',
+      [rateBy('rule', 'sidecar_ingress_requests_total'), '{{rule}}'],
+    ),
+    graph('Bad requests', 'Refused for their own fault, or given up by their callers.', 'reqps', [
+      rateBy('result', 'sidecar_ingress_requests_total', `result=~"${CALLERS_FAULTS}"`),
+      '{{result}}',
+    ]),
+    graph('Failed requests', 'Good requests that got no answer from an app.', 'reqps', [
+      rateBy('result', 'sidecar_ingress_requests_total', `result!~"answered|${CALLERS_FAULTS}"`),
+      '{{result}}',
+    ]),
+    graph(
+      'Door latency',
+      'Until the answer begins, waits included. Refusals count too, and are quick.',
+      's',
+      ...quantiles('sidecar_call_seconds', 'kind="ingress"'),
+    ),
+    stacked(
+      'Doors',
+      'A sidecar that cannot listen logs why.',
+      'short',
+      [`sum(${of('sidecar_ingress_open')})`, 'open'],
+      [`sum(1 - ${of('sidecar_ingress_open')})`, 'cannot listen'],
+    ),
+    graph(
+      'Door connections',
+      "Subscriptions are all WebSockets and event streams, the apps' own included.",
+      'short',
+      [`sum(${of('sidecar_ingress_connections')})`, 'connections'],
+      [`sum(${of('sidecar_subscriptions')})`, 'subscriptions'],
+    ),
   ],
   'Sidecar CPU': () => [
     graph(

@@ -35,16 +35,36 @@ groups:
           summary: '{{ $labels.namespace }}/{{ $labels.pod }} fails over 20% of its Lease renewals.'
           runbook: docs/runbook.md#shardsetleaserenewalsfailing
           runbook_url: docs/runbook.md#shardsetleaserenewalsfailing
+      # Strangers could fire it with a flood, or silence it with bad requests, so the front door is left out.
       - alert: ShardSetCallsFailing
         expr: >-
-          sum by (namespace, set) (rate(shardset_sidecar_calls_total{result=~"no_owner|outcome_unknown|overloaded|unavailable|forbidden|internal"}[5m]))
-          / sum by (namespace, set) (rate(shardset_sidecar_calls_total[5m])) > 0.01
+          sum by (namespace, set) (rate(shardset_sidecar_calls_total{kind!="ingress", result=~"no_owner|outcome_unknown|overloaded|unavailable|forbidden|internal"}[5m]))
+          / sum by (namespace, set) (rate(shardset_sidecar_calls_total{kind!="ingress"}[5m])) > 0.01
         for: 5m
         labels: { severity: critical }
         annotations:
           summary: Over 1% of the calls sent from {{ $labels.namespace }}/{{ $labels.set }} get no answer from an app.
           runbook: docs/runbook.md#shardsetcallsfailing
           runbook_url: docs/runbook.md#shardsetcallsfailing
+      - alert: ShardSetDoorCannotListen
+        expr: min by (namespace, set, pod) (shardset_sidecar_ingress_open) == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ $labels.namespace }}/{{ $labels.pod }} cannot open its front door.'
+          runbook: docs/runbook.md#shardsetdoorcannotlisten
+          runbook_url: docs/runbook.md#shardsetdoorcannotlisten
+      # It leaves out the results that a caller can bring about, such as overloaded and outcome_unknown.
+      - alert: ShardSetDoorRequestsFailing
+        expr: >-
+          sum by (namespace, set) (rate(shardset_sidecar_ingress_requests_total{result=~"no_owner|unavailable|forbidden|internal"}[5m]))
+          / sum by (namespace, set) (rate(shardset_sidecar_ingress_requests_total{result=~"answered|no_owner|unavailable|forbidden|internal"}[5m])) > 0.01
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: Over 1% of the good requests at the front door of {{ $labels.namespace }}/{{ $labels.set }} reach no app.
+          runbook: docs/runbook.md#shardsetdoorrequestsfailing
+          runbook_url: docs/runbook.md#shardsetdoorrequestsfailing
       - alert: ShardSetFenceStorageFailing
         expr: sum by (namespace, set, pod) (increase(shardset_sidecar_fence_checks_total{result=~"storage_failed|too_many_marks"}[5m])) > 0
         labels: { severity: critical }

@@ -16,15 +16,15 @@ tests:
           values: '0+1x20 30+10x20',
         }
       - {
-          series: 'shardset_sidecar_calls_total{namespace="n",set="s",result="answered"}',
+          series: 'shardset_sidecar_calls_total{namespace="n",set="s",kind="route",result="answered"}',
           values: '0+1000x41',
         }
       - {
-          series: 'shardset_sidecar_calls_total{namespace="n",set="s",result="stale_token"}',
+          series: 'shardset_sidecar_calls_total{namespace="n",set="s",kind="route",result="stale_token"}',
           values: '0+500x41',
         }
       - {
-          series: 'shardset_sidecar_calls_total{namespace="n",set="s",result="no_owner"}',
+          series: 'shardset_sidecar_calls_total{namespace="n",set="s",kind="route",result="no_owner"}',
           values: '0+1x20 70+50x20',
         }
       - {
@@ -34,6 +34,56 @@ tests:
       - {
           series: 'shardset_placement_fault{namespace="n",set="s",reason="PinUnmet"}',
           values: '1x3 stale _x16 1x20',
+        }
+      - { series: 'shardset_sidecar_ingress_open{namespace="n",set="s",pod="p"}', values: '1x5 0 1x13 0x20' }
+      - {
+          series: 'shardset_sidecar_calls_total{namespace="n",set="s",kind="ingress",result="answered"}',
+          values: '0+1000x41',
+        }
+      - {
+          series: 'shardset_sidecar_ingress_requests_total{namespace="n",set="s",rule="none",result="answered"}',
+          values: '0+1000x41',
+        }
+      - {
+          series: 'shardset_sidecar_calls_total{namespace="n",set="s",kind="ingress",result="no_owner"}',
+          values: '0+1x20 70+50x20',
+        }
+      - {
+          series: 'shardset_sidecar_ingress_requests_total{namespace="n",set="s",rule="none",result="no_owner"}',
+          values: '0+1x20 70+50x20',
+        }
+      # Strangers neither fire an alert nor silence one.
+      - {
+          series: 'shardset_sidecar_calls_total{namespace="n",set="s",kind="ingress",result="bad_request"}',
+          values: '0+100000x41',
+        }
+      - {
+          series: 'shardset_sidecar_ingress_requests_total{namespace="n",set="s",rule="none",result="bad_request"}',
+          values: '0+100000x41',
+        }
+      - {
+          series: 'shardset_sidecar_calls_total{namespace="n",set="s",kind="ingress",result="overloaded"}',
+          values: '0+5000x20 100000x20',
+        }
+      - {
+          series: 'shardset_sidecar_ingress_requests_total{namespace="n",set="s",rule="none",result="overloaded"}',
+          values: '0+5000x41',
+        }
+      - {
+          series: 'shardset_sidecar_ingress_requests_total{namespace="n",set="s",rule="none",result="not_found"}',
+          values: '0+5000x41',
+        }
+      - {
+          series: 'shardset_sidecar_ingress_requests_total{namespace="n",set="s",rule="none",result="too_large"}',
+          values: '0+5000x41',
+        }
+      - {
+          series: 'shardset_sidecar_ingress_requests_total{namespace="n",set="s",rule="none",result="hung_up"}',
+          values: '0+5000x41',
+        }
+      - {
+          series: 'shardset_sidecar_ingress_requests_total{namespace="n",set="s",rule="none",result="outcome_unknown"}',
+          values: '0+5000x41',
         }
     promql_expr_test:
       - { eval_time: 7m, expr: 'ALERTS{alertstate="firing"}', exp_samples: [] }
@@ -46,6 +96,8 @@ tests:
           - { value: 1, labels: '{alertname="ShardSetFrequentFailovers",set="s"}' }
           - { value: 1, labels: '{alertname="ShardSetLeaseRenewalsFailing",set="s"}' }
           - { value: 1, labels: '{alertname="ShardSetCallsFailing",set="s"}' }
+          - { value: 1, labels: '{alertname="ShardSetDoorCannotListen",set="s"}' }
+          - { value: 1, labels: '{alertname="ShardSetDoorRequestsFailing",set="s"}' }
           - { value: 1, labels: '{alertname="ShardSetFenceStorageFailing",set="s"}' }
           - { value: 1, labels: '{alertname="ShardSetPlacementFault",set="s"}' }
   - interval: 1m

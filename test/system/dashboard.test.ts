@@ -5,6 +5,7 @@ import { parseAllDocuments } from 'yaml';
 import { reservePort } from '../../dev/ports.js';
 import { ChildCgroups } from '../pods/cgroups.js';
 import { startEmbedded } from '../support/embedded.js';
+import { serveHttp } from '../support/fault-proxy.js';
 import { call, statusOf, until } from '../support/http.js';
 import { ROOT, run } from '../support/processes.js';
 import { ScriptedApp } from '../support/scripted-app.js';
@@ -140,8 +141,26 @@ beforeAll(async () => {
   await shows('Lease health', 'failed renewals');
   await context.plane.startApiServer();
   await set.converged([b1]);
+  await tellDoorStory(b1, gateway, app);
   await tellPooledStory(ports);
 });
+
+/** One door opens and the other's port is taken. Requests are answered, refused, and cut off by the app. */
+async function tellDoorStory(member, gateway, app) {
+  await serveHttp(set.scope, (_request, response) => response.end(), gateway.ingressPort);
+  await set.edit({ ingress: { keyFrom: [{ query: 'room' }] } });
+  await until('the door', async () => (await statusOf(member.ingressUrl)) === 200);
+  await until('its panels', async () => {
+    for (const path of ['/?room=a', '/?room=a&room=b', '/shardset/x'])
+      await statusOf(member.ingressUrl + path);
+    const path = `/hold?room=${app.calls.length}`;
+    const cutOff = call(member.ingressUrl + path, '');
+    (await app.arrival(path)).response.destroy();
+    await cutOff;
+    const shown = await Promise.all(['Bad requests', 'Failed requests', 'Door connections'].map(panel));
+    return shown.flatMap(risen).length >= 4;
+  });
+}
 
 /** In a second set, x carries a saturated shard and loses a session, y shares that shard, and then y is drained. */
 async function tellPooledStory(ports) {
@@ -258,11 +277,18 @@ const EXPECTED = {
       4,
       1,
     ]),
-  'Routed calls': (series) => expect(risen(series)).toEqual(['route']),
+  'Routed calls': (series) => expect(risen(series)).toEqual(['ingress', 'route']),
   'Routing errors': (series) => expect(risen(series)).toEqual(['outcome_unknown']),
   'Routed latency': (series) =>
     expect([risen(series), peaks(series).p99 > 1]).toEqual([['p50', 'p99'], true]),
   'Buffer depth': (series) => expect(peaks(series)).toEqual({ 'for an owner': 1, 'for their turn': 1 }),
+  'Requests by rule': (series) => expect(risen(series)).toEqual(['none', 'query room']),
+  'Bad requests': (series) => expect(risen(series)).toEqual(['bad_request', 'not_found']),
+  'Failed requests': (series) => expect(risen(series)).toEqual(['outcome_unknown']),
+  'Door latency': (series) => expect(risen(series)).toEqual(['p50', 'p99']),
+  Doors: (series) => expect([series.open.at(-1), series['cannot listen'].at(-1)]).toEqual([1, 1]),
+  'Door connections': (series) =>
+    expect([risen(series), series.subscriptions.at(-1)]).toEqual([['connections'], 0]),
   'Fence refusals': (series) => expect(risen(series)).toEqual(['behind_mark']),
 };
 
