@@ -1,11 +1,22 @@
 import type { Cluster } from '../../core/doctor/cluster.js';
+import { specOf } from '../../core/doctor/doors.js';
 import type { Controller, Template } from '../../core/doctor/objects.js';
 import { isLive, relevanceTo, trimPod } from '../../core/doctor/relevance.js';
-import { controllerOf, type KubeObject } from '../../core/objects.js';
+import { controllerOf, type KubeObject, type ShardSetObject } from '../../core/objects.js';
 import { SHARD_SETS } from '../../kube/resources.js';
 import { readMissingRunCrds, readOperators, readPolicies } from './read-install.js';
 import { unless, withRetries, type Reader } from './reader.js';
-import { BUDGETS, CONTROLLERS, EVENTS, LIMIT_RANGES, NAMESPACES, PODS, QUOTAS } from './resources.js';
+import {
+  BUDGETS,
+  CONTROLLERS,
+  EVENTS,
+  LIMIT_RANGES,
+  NAMESPACES,
+  NETWORK_POLICIES,
+  PODS,
+  QUOTAS,
+  SERVICES,
+} from './resources.js';
 
 async function readNamespace(reader: Reader, name: string): Promise<KubeObject | undefined> {
   const object = await reader.attempt("the namespace's settings for a mesh and for OpenShift", () =>
@@ -37,6 +48,25 @@ async function readControllers(
   return { controllers: lists.flatMap((list) => list ?? []), hasAllControllers: !lists.includes(undefined) };
 }
 
+async function readNetwork(
+  reader: Reader,
+  namespace: string,
+  sets: readonly ShardSetObject[],
+): Promise<Pick<Cluster, 'services' | 'networkPolicies'>> {
+  if (sets.length === 0) return {};
+  const [services, networkPolicies] = await Promise.all([
+    reader.attempt('whether Services reach, miss or bypass a front door', () =>
+      reader.list(SERVICES, { namespace }),
+    ),
+    sets.some((set) => specOf(set)?.ingress)
+      ? reader.attempt('whether a NetworkPolicy blocks a front door', () =>
+          reader.list(NETWORK_POLICIES, { namespace }),
+        )
+      : undefined,
+  ]);
+  return { services, networkPolicies };
+}
+
 export async function readCluster(
   reader: Reader,
   namespace: string,
@@ -53,7 +83,7 @@ export async function readCluster(
     }),
   ]);
   const isRelevant = relevanceTo(sets ?? []);
-  const [controllers, pods, missingRunCrds, operators, policies, limitRanges, quotas, budgets] =
+  const [controllers, pods, missingRunCrds, operators, policies, limitRanges, quotas, budgets, network] =
     await Promise.all([
       readControllers(reader, namespace, isRelevant),
       reader.attempt('the pods: their sidecars, nodes and versions', () =>
@@ -67,6 +97,7 @@ export async function readCluster(
       ),
       reader.attempt('whether a ResourceQuota rejects the sidecar', () => reader.list(QUOTAS, scope)),
       reader.attempt('whether the pods have a PodDisruptionBudget', () => reader.list(BUDGETS, scope)),
+      readNetwork(reader, namespace, sets ?? []),
     ]);
   const uids = new Set(
     controllers.controllers
@@ -96,5 +127,6 @@ export async function readCluster(
     limitRanges,
     quotas,
     budgets,
+    ...network,
   };
 }

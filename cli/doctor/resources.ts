@@ -5,8 +5,10 @@ import type {
   DisruptionBudget,
   FailureEvent,
   LimitRange,
+  NetworkPolicy,
   PodObject,
   ResourceQuota,
+  Service,
 } from '../../core/doctor/objects.js';
 import type { KubeObject } from '../../core/objects.js';
 import type { Resource } from '../../kube/resources.js';
@@ -21,6 +23,12 @@ export const EVENTS = resource<FailureEvent>('v1', 'Event');
 export const LIMIT_RANGES = resource<LimitRange>('v1', 'LimitRange');
 export const QUOTAS = resource<ResourceQuota>('v1', 'ResourceQuota');
 export const BUDGETS = resource<DisruptionBudget>('policy/v1', 'PodDisruptionBudget');
+export const SERVICES = resource<Service>('v1', 'Service');
+export const NETWORK_POLICIES = resource<NetworkPolicy>(
+  'networking.k8s.io/v1',
+  'NetworkPolicy',
+  'networkpolicies',
+);
 export const DEPLOYMENTS = resource<Controller>('apps/v1', 'Deployment');
 export const CONTROLLERS = [
   DEPLOYMENTS,

@@ -5,8 +5,10 @@ import type {
   DisruptionBudget,
   FailureEvent,
   LimitRange,
+  NetworkPolicy,
   PodObject,
   ResourceQuota,
+  Service,
 } from './objects.js';
 import type { Operator } from './operators.js';
 
@@ -34,4 +36,8 @@ export interface Cluster {
   limitRanges?: LimitRange[];
   quotas?: ResourceQuota[];
   budgets?: DisruptionBudget[];
+  /** Not read in a namespace with no set. */
+  services?: Service[];
+  /** Read only if some set has a front door. */
+  networkPolicies?: NetworkPolicy[];
 }

@@ -56,3 +56,8 @@ export function heapMiBOf({ env }: Container): number | undefined {
   const options = env?.findLast(({ name }) => name === 'NODE_OPTIONS')?.value ?? '';
   return Number(/--max-old-space-size=(\d+)/.exec(options)?.[1]) || undefined;
 }
+
+/** A mirror changes an image's repository, and not its release. */
+export function releaseOf(image: string): string {
+  return /:([^:/]+)$/.exec(image.replace(/@.*/, ''))?.[1] ?? image;
+}

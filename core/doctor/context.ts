@@ -1,4 +1,5 @@
 import type { ShardSetObject } from '../objects.js';
+import type { Ingress } from '../resource/ingress-spec.js';
 import type { Cluster } from './cluster.js';
 import type { NextPod } from './next-pod.js';
 import type { Template } from './objects.js';
@@ -10,11 +11,13 @@ export interface Context {
   workload: Workload;
   /** The set that it names, if that exists. */
   set: ShardSetObject | undefined;
+  /** That set's front door. */
+  ingress: Ingress | undefined;
   next: NextPod | undefined;
   /** Why injection would refuse its next pod. */
   refusal: string | undefined;
   /** The namespace's workloads, this one included. */
   all: readonly Workload[];
   /** A pod of each workload that runs the sidecar on its node's network. */
-  onHostNetwork: readonly { workload: Workload; pod: Template }[];
+  onHostNetwork: readonly { workload: Workload; pod: Template; hasDoor: boolean }[];
 }

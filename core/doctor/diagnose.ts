@@ -3,11 +3,14 @@ import { nameSome } from '../names.js';
 import type { Cluster } from './cluster.js';
 import { sidecarOf } from './containers.js';
 import type { Context } from './context.js';
+import { doorProblems } from './door-pod-rules.js';
+import { specOf } from './doors.js';
 import type { Finding, Problem } from './finding.js';
 import { installFindings } from './install-rules.js';
+import { keyRuleFindings } from './key-rules.js';
 import { membershipProblems, missingSetFindings } from './membership-rules.js';
 import { replacePods } from './mends.js';
-import { meshProblems } from './mesh-rules.js';
+import { doorOutsideMesh, meshProblems } from './mesh-rules.js';
 import { nextPodOf } from './next-pod.js';
 import type { Template } from './objects.js';
 import { fixedUser, podProblems } from './pod-rules.js';
@@ -15,6 +18,7 @@ import { policyFindings } from './policy.js';
 import { portProblems } from './port-rules.js';
 import { capProblems, rejectionProblems } from './resource-rules.js';
 import { rightsFindings, type Denial } from './rights.js';
+import { serviceFindings } from './service-rules.js';
 import { setFindings } from './set-rules.js';
 import { spreadFindings, workloadProblems } from './workload-rules.js';
 import { isSelected, membersOf, setNamedBy, type Workload } from './workloads.js';
@@ -29,7 +33,9 @@ export function workloadsInScope({ only, sets }: Cluster, all: readonly Workload
 
 /** The rules that hold for a running pod as well as for one that is yet to be created. */
 function problemsIn(pod: Template, context: Context): Problem[] {
-  return [podProblems, portProblems, meshProblems, capProblems].flatMap((rule) => rule(pod, context));
+  return [podProblems, portProblems, meshProblems, capProblems, doorProblems, doorOutsideMesh].flatMap(
+    (rule) => rule(pod, context),
+  );
 }
 
 function nextPodProblems(context: Context): Problem[] {
@@ -83,43 +89,41 @@ function workloadFindings(context: Context): Finding[] {
 function contextsOf(cluster: Cluster, all: readonly Workload[]): Context[] {
   const predicted = all.map((workload) => {
     const outcome = nextPodOf(workload, cluster);
+    const name = setNamedBy(workload);
+    const set = cluster.sets?.find(({ metadata }) => metadata.name === name);
+    const known = { workload, set, ingress: specOf(set)?.ingress };
     return outcome instanceof FormatError
-      ? { workload, next: undefined, refusal: outcome.message }
-      : { workload, next: outcome, refusal: undefined };
+      ? { ...known, next: undefined, refusal: outcome.message }
+      : { ...known, next: outcome, refusal: undefined };
   });
-  const onHostNetwork = predicted.flatMap(({ workload, next }) => {
+  const onHostNetwork = predicted.flatMap(({ workload, next, ingress }) => {
     const pod = next?.pod ?? workload.pods.find(sidecarOf);
-    return pod?.spec.hostNetwork ? [{ workload, pod }] : [];
+    return pod?.spec.hostNetwork ? [{ workload, pod, hasDoor: ingress !== undefined }] : [];
   });
-  return predicted.map((each) => {
-    const name = setNamedBy(each.workload);
-    return {
-      ...each,
-      cluster,
-      all,
-      onHostNetwork,
-      set: cluster.sets?.find(({ metadata }) => metadata.name === name),
-    };
-  });
+  return predicted.map((each) => ({ ...each, cluster, all, onHostNetwork }));
 }
 
 /** Causes come before their effects: the install, then rights, workloads, and the sets' own conditions. */
 export function diagnose(cluster: Cluster, all: readonly Workload[], denials: readonly Denial[]): Finding[] {
   const { only, sets = [] } = cluster;
   const workloads = workloadsInScope(cluster, all);
+  const contexts = contextsOf(cluster, all);
   return [
     ...installFindings(cluster),
     ...policyFindings(cluster),
     ...missingSetFindings(cluster, workloads),
     ...rightsFindings(denials, cluster, all),
-    ...contextsOf(cluster, all)
-      .filter(({ workload }) => workloads.includes(workload))
-      .flatMap(workloadFindings),
+    ...contexts.filter(({ workload }) => workloads.includes(workload)).flatMap(workloadFindings),
     ...sets
       .filter(({ metadata }) => only === undefined || metadata.name === only)
       .flatMap((set) => {
         const members = membersOf(set, all);
-        return [...setFindings(set, cluster, all, members), ...spreadFindings(set, members)];
+        return [
+          ...setFindings(set, cluster, all, members),
+          ...spreadFindings(set, members),
+          ...keyRuleFindings(set),
+          ...serviceFindings(set, cluster, contexts),
+        ];
       }),
   ];
 }

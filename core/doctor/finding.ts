@@ -39,6 +39,18 @@ export const FINDING_CODES = [
   'CpuCapped',
   'MemoryTight',
   'NotGuaranteed',
+  'DoorMissing',
+  'DoorPortClash',
+  'DoorHasNoApp',
+  'DoorBlocked',
+  'DoorOutsideMesh',
+  'DoorClosed',
+  'DoorBypassed',
+  'NoDoorService',
+  'ServiceMissesDoor',
+  'ServiceIgnoresReadiness',
+  'ServiceMixesSets',
+  'RuleUnreachable',
 ] as const;
 export type FindingCode = (typeof FINDING_CODES)[number];
 

@@ -4,6 +4,7 @@ import type { Labels } from '../objects.js';
 import type { Cluster } from './cluster.js';
 import { allContainers, portsOf, sidecarFlag } from './containers.js';
 import type { Context } from './context.js';
+import { doorPortOf } from './doors.js';
 import type { Problem } from './finding.js';
 import { patchTemplate } from './mends.js';
 import type { Container, Template } from './objects.js';
@@ -58,23 +59,51 @@ function lists(ports: string | undefined, port: number): boolean {
   });
 }
 
-export function meshProblems(pod: Template, { cluster, workload, next }: Context): Problem[] {
-  const isNext = pod === next?.pod;
-  // A mesh may inject everywhere with no mark, and then only the pods that run can show it.
-  const witnesses = isNext ? workload.pods : [pod];
-  const mesh = MESH_NAMES.find((each) => {
-    const isSeen = witnesses.some(({ spec }) => hasProxy(allContainers(spec), each));
-    return isNext ? (asksFor(each, pod, cluster) ?? isSeen) : isSeen;
-  });
+/** A mesh may inject everywhere with no mark, and then only the pods that run can show it. */
+function witnessesFor(pod: Template, { workload, next }: Context): Template[] {
+  return pod === next?.pod ? workload.pods : [pod];
+}
+
+function meshAround(pod: Template, context: Context): Mesh | undefined {
   // Neither mesh adds its proxy to a pod on the host's network.
-  if (!mesh || pod.spec.hostNetwork) return [];
+  if (pod.spec.hostNetwork) return undefined;
+  return MESH_NAMES.find((each) => {
+    const isSeen = witnessesFor(pod, context).some(({ spec }) => hasProxy(allContainers(spec), each));
+    return pod === context.next?.pod ? (asksFor(each, pod, context.cluster) ?? isSeen) : isSeen;
+  });
+}
+
+export function doorOutsideMesh(pod: Template, context: Context): Problem[] {
+  const mesh = context.ingress && meshAround(pod, context);
+  if (!mesh) return [];
+  const door = doorPortOf(pod);
+  const list = MESHES[mesh].portLists.find((name) => /inbound/i.test(name)) ?? '';
+  // The peer port belongs in that list, and a door that shares it has a finding of its own.
+  if (door === portsOf(pod).peerPort || !lists(annotationIn(pod, context.cluster, list), door)) return [];
+  return [
+    {
+      severity: 'warning',
+      code: 'DoorOutsideMesh',
+      problem: `The front door's port, ${door}, bypasses ${TITLES[mesh]}.`,
+      consequence:
+        'The mesh authorizes none of its callers, and one that sends mutual TLS cannot be understood.',
+      mend: { advice: `Take the port out of the annotation ${list}.` },
+    },
+  ];
+}
+
+export function meshProblems(pod: Template, context: Context): Problem[] {
+  const { cluster, workload, next } = context;
+  const mesh = meshAround(pod, context);
+  if (!mesh) return [];
+  const isNext = pod === next?.pod;
 
   const { peerPort } = portsOf(pod);
   const { portLists, nativeProxy } = MESHES[mesh];
   const valueOf = (name: string): string | undefined => annotationIn(pod, cluster, name);
   const lacking = portLists.filter((name) => !lists(valueOf(name), peerPort));
   const chosen = nativeProxy.flatMap((name) => valueOf(name) ?? []);
-  const wasLate = witnesses.some(({ spec }) => hasProxy(spec.containers, mesh));
+  const wasLate = witnessesFor(pod, context).some(({ spec }) => hasProxy(spec.containers, mesh));
   const isLate = isNext && chosen.length > 0 ? !chosen.includes('true') : wasLate;
   const annotations: Labels = Object.fromEntries([
     ...lacking.map((name): [string, string] => [name, [valueOf(name), peerPort].filter(Boolean).join()]),

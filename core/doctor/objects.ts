@@ -9,13 +9,19 @@ export interface Resources {
   limits?: Quantities;
 }
 
+export interface ContainerPort {
+  name?: string;
+  containerPort: number;
+  protocol?: string;
+}
+
 export interface Container {
   name: string;
   image?: string;
   command?: string[];
   args?: string[];
   env?: { name: string; value?: string; valueFrom?: { fieldRef?: { fieldPath: string } } }[];
-  ports?: { containerPort: number; protocol?: string }[];
+  ports?: ContainerPort[];
   resources?: Resources;
   restartPolicy?: string;
   lifecycle?: { preStop?: { exec?: { command?: string[] }; sleep?: object; httpGet?: object } };
@@ -73,6 +79,7 @@ export interface Controller extends KubeObject {
     replicas?: number;
     selector: Selector;
     template: Template;
+    serviceName?: string;
     strategy?: { rollingUpdate?: { maxSurge?: number | string } };
     updateStrategy?: { type?: string };
   };
@@ -116,6 +123,32 @@ export interface ResourceQuota extends KubeObject {
 
 export interface DisruptionBudget extends KubeObject {
   spec?: { selector?: Selector };
+}
+
+export interface ServicePort {
+  port: number;
+  targetPort?: string | number;
+  protocol?: string;
+}
+
+export interface Service extends KubeObject {
+  spec?: {
+    type?: string;
+    clusterIP?: string;
+    selector?: Labels;
+    ports?: ServicePort[];
+    publishNotReadyAddresses?: boolean;
+  };
+}
+
+export interface PolicyPort {
+  port?: string | number;
+  endPort?: number;
+  protocol?: string;
+}
+
+export interface NetworkPolicy extends KubeObject {
+  spec?: { podSelector?: Selector; policyTypes?: string[]; ingress?: { ports?: PolicyPort[] }[] };
 }
 
 export interface AdmissionPolicy extends KubeObject {

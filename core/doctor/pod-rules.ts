@@ -2,6 +2,7 @@ import { Type } from '@sinclair/typebox';
 import { EVICTABLE_VOLUMES_ANNOTATION } from '../inject/annotations.js';
 import { DATA_VOLUME, hookOnHostNetwork, PRESTOP_PATH, SIDECAR_NAME } from '../inject/sidecar.js';
 import { nameSome } from '../names.js';
+import { DEFAULT_DRAIN_SECONDS } from '../resource/ingress-spec.js';
 import { DEFAULT_GRACE_SECONDS } from '../resource/status.js';
 import { isValid } from '../validate.js';
 import { isProxyOnly, portsOf, sidecarFlag, sidecarOf } from './containers.js';
@@ -16,22 +17,32 @@ const SAFE_TO_EVICT = 'cluster-autoscaler.kubernetes.io/safe-to-evict';
 const UID_RANGE = 'openshift.io/sa.scc.uid-range';
 const WithTimeout = Type.Object({ handoff: Type.Object({ timeoutSeconds: Type.Integer() }) });
 
-function graceTooShort(pod: Template, { set, workload }: Context): Problem[] {
+function graceTooShort(pod: Template, { set, ingress, workload }: Context): Problem[] {
   const spec = set?.spec;
-  if (!isValid(WithTimeout, spec) || isProxyOnly(pod)) return [];
+  if (!isValid(WithTimeout, spec)) return [];
   const grace = pod.spec.terminationGracePeriodSeconds ?? DEFAULT_GRACE_SECONDS;
-  const { timeoutSeconds } = spec.handoff;
-  if (grace >= timeoutSeconds) return [];
+  const handoff = isProxyOnly(pod) ? 0 : spec.handoff.timeoutSeconds;
+  // The door's wait starts at the sidecar's SIGTERM, which follows the handoff and the app's exit.
+  const drain = ingress ? (ingress.drainSeconds ?? DEFAULT_DRAIN_SECONDS) : 0;
+  if (grace >= handoff + drain) return [];
+  const waits = [
+    { seconds: handoff, what: 'a handoff', field: 'handoff.timeoutSeconds' },
+    { seconds: drain, what: "its front door's drain", field: 'ingress.drainSeconds' },
+  ].filter(({ seconds }) => seconds > 0);
   return [
     {
-      severity: 'fault',
+      severity: grace < Math.max(handoff, drain) ? 'fault' : 'warning',
       code: 'GraceTooShort',
-      problem: `The grace period is ${grace} s, and the set allows a handoff ${timeoutSeconds} s.`,
+      problem: `The grace period is ${grace} s, and the set allows ${waits.map(({ what, seconds }) => `${what} ${seconds} s`).join(', and then ')}.`,
       consequence:
-        'The kubelet kills a pod in the middle of a slow handoff, so its calls fail and its unsaved state is lost.',
-      mend: patchTemplate(workload, "Raise the grace period, or lower the set's handoff.timeoutSeconds.", {
-        spec: { terminationGracePeriodSeconds: timeoutSeconds + EXIT_SECONDS },
-      }),
+        grace < handoff
+          ? 'The kubelet kills a pod in the middle of a slow handoff, so its calls fail and its unsaved state is lost.'
+          : 'The kubelet may kill the sidecar while its front door still takes requests, and those fail.',
+      mend: patchTemplate(
+        workload,
+        `Raise the grace period, or lower the set's ${waits.map(({ field }) => field).join(' or ')}.`,
+        { spec: { terminationGracePeriodSeconds: handoff + drain + EXIT_SECONDS } },
+      ),
     },
   ];
 }

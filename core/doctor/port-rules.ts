@@ -15,12 +15,12 @@ function declaredBy(containers: readonly Container[]): number[] {
     .flatMap(({ containerPort, protocol = 'TCP' }) => (protocol === 'TCP' ? containerPort : []));
 }
 
-function sidecarPorts(pod: Template): number[] {
+export function sidecarPorts(pod: Template): number[] {
   return Object.values(portsOf(pod));
 }
 
 /** The ports by which the scheduler keeps pods of the host's network apart. */
-function declaredIn({ spec }: Template): number[] {
+export function declaredIn({ spec }: Template): number[] {
   return declaredBy(runningContainers(spec));
 }
 

@@ -2,7 +2,7 @@ import { annotationOf } from '../inject/settings.js';
 import { SIDECAR_NAME } from '../inject/sidecar.js';
 import { nameSome, refKey, SET_LABEL } from '../names.js';
 import type { ShardSetObject } from '../objects.js';
-import { sidecarOf } from './containers.js';
+import { releaseOf, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
 import { kubectl, type Finding, type Mend, type Problem } from './finding.js';
 import { hasOwnSidecar, patchTemplate, replacePods, sidecarPatch } from './mends.js';
@@ -122,11 +122,6 @@ function noBudget({ cluster: { budgets, namespace }, workload }: Context): Probl
       },
     },
   ];
-}
-
-/** A mirror changes an image's repository, and not its release. */
-function releaseOf(image: string): string {
-  return /:([^:/]+)$/.exec(image.replace(/@.*/, ''))?.[1] ?? image;
 }
 
 function imagesIn({ pods }: Workload): string[] {

@@ -85,6 +85,15 @@ const shardSet = (spec) =>
   });
 const quota = (hard) => object('v1', 'ResourceQuota', 'quota', { hard });
 const limitRange = (...limits) => object('v1', 'LimitRange', 'range', { limits });
+const INGRESS = { keyFrom: [{ query: 'room' }] };
+const service = (port, spec) =>
+  object('v1', 'Service', 'counter', {
+    selector: { app: 'counter' },
+    ports: [{ port: 80, ...port }],
+    ...spec,
+  });
+const doorOf = ({ spec }) =>
+  spec.initContainers[0].ports.find(({ name }) => name === 'shardset-in').containerPort;
 
 function workload({
   kind = 'Deployment',
@@ -192,6 +201,26 @@ const CASES = {
   'no-label': {
     objects: [shardSet(), workload({ labels: { 'shardset.dev/set': undefined } })],
     found: ['NotLabelled'],
+  },
+  'door-bypassed': {
+    before: [service({ targetPort: 8080 })],
+    objects: [shardSet({ ingress: { ...INGRESS, drainSeconds: 60 } }), injectedBefore()],
+    found: ['BlocksAutoscaler', 'DoorBypassed', 'DoorMissing', 'GraceTooShort'],
+    check: ([pod]) => expect(doorOf(pod)).toBe(7073),
+  },
+  'door-clash': {
+    objects: [
+      shardSet({ ingress: INGRESS }),
+      workload({ containers: [{ ...APP, ports: [{ containerPort: 7073 }] }] }),
+    ],
+    found: ['DoorPortClash', 'GraceTooShort', 'NoDoorService'],
+    check: ([pod]) => expect(doorOf(pod)).toBe(7180),
+  },
+  'door-on-host': {
+    before: [service({ targetPort: 'shardset-in' }, { publishNotReadyAddresses: true })],
+    objects: [shardSet({ ingress: INGRESS }), workload({ hostNetwork: true })],
+    found: ['DoorMissing', 'GraceTooShort', 'ServiceIgnoresReadiness'],
+    check: ([pod]) => expect(doorOf(pod)).toBe(7073),
   },
   'one-node': {
     before: [object('policy/v1', 'PodDisruptionBudget', 'all', { selector: {}, maxUnavailable: 1 })],
@@ -347,6 +376,35 @@ describe.concurrent('the printed mends clear what was found', () => {
     await poll(() => podsIn(namespace)).toHaveLength(desired);
     check?.(await podsIn(namespace));
   });
+});
+
+test("the chart's NetworkPolicy blocks the door until it names callers, which a viewer can check", async () => {
+  const namespace = 'door-clash';
+  const applyPolicy = (flags) =>
+    shell(
+      `helm template shardset ${CHART} -n ops --show-only=templates/network-policy.yaml --set networkPolicy.enabled=true ` +
+        `--set 'networkPolicy.sidecarNamespaces={${namespace}}' ${flags} | kubectl --kubeconfig=${context.plane.kubeconfig} apply -f -`,
+    );
+  await kubectl(`create serviceaccount viewer -n ${namespace}`);
+  const viewer = await kubeconfigOf(namespace, 'viewer');
+  const bindRole = (name, role) =>
+    kubectl(`create rolebinding ${name} -n ${namespace} ${role} --serviceaccount=${namespace}:viewer`);
+  const asViewer = async () => {
+    const { exitCode, report } = await examine({ namespace, kubeconfig: viewer });
+    return {
+      isComplete: exitCode !== 2,
+      found: codesOf(ofWorkloads(report.findings)),
+      unchecked: report.unchecked.filter(({ what }) => what.includes('front door')).length,
+    };
+  };
+  await applyPolicy('');
+  await kubectl(`create role few -n ${namespace} --verb=list --resource=pods,shardsets,deployments`);
+  await bindRole('few', '--role=few');
+  await poll(asViewer).toEqual({ isComplete: true, found: [], unchecked: 2 });
+  await bindRole('view', '--clusterrole=view');
+  await poll(asViewer).toEqual({ isComplete: true, found: ['DoorBlocked'], unchecked: 0 });
+  await applyPolicy("--set 'networkPolicy.ingressFrom[0].ipBlock.cidr=10.0.0.0/8'");
+  expect(await asViewer()).toEqual({ isComplete: true, found: [], unchecked: 0 });
 });
 
 test("a StatefulSet's refusal is read from its Events, and a label that names no set is a fault", async () => {

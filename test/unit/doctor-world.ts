@@ -99,6 +99,8 @@ export function cluster(changes = {}) {
     limitRanges: [],
     quotas: [],
     budgets: [named('all', { spec: { selector: {} } })],
+    services: [],
+    networkPolicies: [],
     ...changes,
   };
 }
