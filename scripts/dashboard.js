@@ -228,7 +228,7 @@ const ROWS = {
       rateBy('result', 'sidecar_ingress_requests_total', `result=~"${CALLERS_FAULTS}"`),
       '{{result}}',
     ]),
-    graph('Failed requests', 'Good requests that got no answer from an app.', 'reqps', [
+    graph('Failed requests', 'Requests that the door took, and that got no answer from an app.', 'reqps', [
       rateBy('result', 'sidecar_ingress_requests_total', `result!~"answered|${CALLERS_FAULTS}"`),
       '{{result}}',
     ]),

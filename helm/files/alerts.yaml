@@ -54,11 +54,11 @@ groups:
           summary: '{{ $labels.namespace }}/{{ $labels.pod }} cannot open its front door.'
           runbook: docs/runbook.md#shardsetdoorcannotlisten
           runbook_url: docs/runbook.md#shardsetdoorcannotlisten
-      # It leaves out the results that a caller can bring about, such as overloaded and outcome_unknown.
+      # It leaves out the results that a caller can bring about, such as overloaded, outcome_unknown and unavailable.
       - alert: ShardSetDoorRequestsFailing
         expr: >-
-          sum by (namespace, set) (rate(shardset_sidecar_ingress_requests_total{result=~"no_owner|unavailable|forbidden|internal"}[5m]))
-          / sum by (namespace, set) (rate(shardset_sidecar_ingress_requests_total{result=~"answered|no_owner|unavailable|forbidden|internal"}[5m])) > 0.01
+          sum by (namespace, set) (rate(shardset_sidecar_ingress_requests_total{result=~"no_owner|forbidden|internal"}[5m]))
+          / sum by (namespace, set) (rate(shardset_sidecar_ingress_requests_total{result=~"answered|no_owner|forbidden|internal"}[5m])) > 0.01
         for: 5m
         labels: { severity: critical }
         annotations:

@@ -85,6 +85,10 @@ tests:
           series: 'shardset_sidecar_ingress_requests_total{namespace="n",set="s",rule="none",result="outcome_unknown"}',
           values: '0+5000x41',
         }
+      - {
+          series: 'shardset_sidecar_ingress_requests_total{namespace="n",set="s",rule="none",result="unavailable"}',
+          values: '0+5000x41',
+        }
     promql_expr_test:
       - { eval_time: 7m, expr: 'ALERTS{alertstate="firing"}', exp_samples: [] }
       - { eval_time: 20m, expr: 'ALERTS{alertstate="firing"}', exp_samples: [] }
