@@ -62,7 +62,7 @@ test('the documented metrics are the exported ones', () => {
   const registries = [new OperatorMetrics().registry, new SidecarMetrics(() => ({})).registry];
   const exported = registries.flatMap((registry) => registry.getMetricsAsArray().map(({ name }) => name));
   expect(
-    /## Metrics[^#]*/
+    /## Metrics[^]*?\n## /
       .exec(read('docs/operations.md'))[0]
       .match(/shardset_\w+/g)
       .sort(),
