@@ -147,7 +147,7 @@ export function decide(
   const settling = isSettling(set, live, staying, pass) || isTooSoonAfterTakeover(set, pass);
   const isOnHold = predecessors.length > 0 || settling;
   const placement = place({ set, live, fleet, freed, isOnHold, newEpoch }, pass);
-  const { transfers, starts } = recordTransfers(set, live, freed, pass);
+  const { transfers, starts } = recordTransfers(set, live, freed, fleet, pass);
 
   const { lists: witnessLists, isOldListFragile } = nextWitnesses(
     set,

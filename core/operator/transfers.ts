@@ -13,10 +13,18 @@ import {
   unpackStarts,
   type Starts,
 } from '../resource/transfers.js';
+import type { Fleet } from './fleet.js';
 import type { Notice, Pass } from './pass.js';
 import type { LiveMember } from './roster.js';
 
 const MAX_NOTICE_RANGE_CHARACTERS = 200;
+/** A ReplicaSet replaces a deleted pod well within this. */
+const SUCCESSOR_WAIT_MS = 3000;
+
+/** As when a workload is deleted, or replaces its only pod after that one has gone. Its pods would wait in vain. */
+function hasNoSuccessor({ staying }: Fleet, { memory, deadlines, nowMs }: Pass): boolean {
+  return staying.length === 0 && deadlines.reached(memory.since('no successor', nowMs) + SUCCESSOR_WAIT_MS);
+}
 
 /** A member that has left never acts again, so a grant that it had not seen by then is unused too. */
 function wasUnused(lease: MemberLease, shard: number, epoch: number): boolean {
@@ -53,9 +61,11 @@ export function recordTransfers(
   set: Assignments,
   live: readonly LiveMember[],
   freed: readonly Freed[],
+  fleet: Fleet,
   pass: Pass,
 ): Pick<Status, 'transfers' | 'starts'> {
   const sources = sourcesAfter(set, freed, pass);
+  if (set.spec.handoff.transfer && live.length > 0 && hasNoSuccessor(fleet, pass)) sources.clear();
   const starts = set.spec.handoff.transfer
     ? startsOf(live, new Set(freed.flatMap(({ shards }) => shards)))
     : new Map<number, string>();

@@ -307,6 +307,30 @@ test("counts stay exact while pods come and leave together, and a crash makes on
     .toBe('failover');
 });
 
+test('the last pod waits for a successor that is starting, and not for one that does not exist', async () => {
+  const set = await context.newSet();
+  const spec = {
+    shards: 8,
+    handoff: { timeoutSeconds: 3600, transfer: {} },
+    placement: { restartGraceSeconds: 600 },
+  };
+  const { app, pods } = await start(set, ['a'], spec);
+  await set.converged();
+  await countOf(pods[0], 'k');
+  const b = await set.addPod('b', { handler: app.handlerFor('b') });
+  await set.converged();
+  await pods[0].terminate();
+  expect(await countOf(b, 'k')).toBe(2);
+
+  const c = await set.addPod('c', { handler: app.handlerFor('c'), isReady: false });
+  const leaving = b.terminate();
+  await expect.poll(async () => (await set.status()).counts.unassigned).toBe(4);
+  await c.report({ conditions: [{ type: 'Ready', status: 'True' }] });
+  expect(await leaving).toEqual({ drained: true, code: 0 });
+  expect(await countOf(c, 'k')).toBe(3);
+  expect(await c.terminate()).toEqual({ drained: true, code: 0 });
+});
+
 test('without transfer, idempotency records still follow a planned move, and the app gets no new calls', async () => {
   const set = await context.newSet();
   const { app, pods } = await start(set, ['a', 'b'], { shards: 4 });

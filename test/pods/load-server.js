@@ -2,12 +2,15 @@
 import { createServer } from 'node:http';
 import { CounterLoad } from './counter-load.js';
 
-const CALLERS = 16;
 let load;
 
 createServer(async ({ url }, response) => {
-  const [, action, name, mode] = url.split('/');
+  const [, action, name, mode, callers = 16] = url.split('/');
   if (action === 'start')
-    load = new CounterLoad('http://127.0.0.1:7070', name, CALLERS, mode === 'repeating');
-  response.end(JSON.stringify(action === 'finish' ? await load.finish() : { calls: load?.calls }));
+    load = new CounterLoad('http://127.0.0.1:7070', name, Number(callers), mode === 'repeating');
+  response.end(
+    JSON.stringify(
+      action === 'finish' || action === 'recount' ? await load[action]() : { calls: load?.calls },
+    ),
+  );
 }).listen(8080);

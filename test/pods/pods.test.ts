@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, describe, expect, inject, test } from 'vitest';
-import { readAssignments } from '../../core/resource/assignments.js';
+import { readAssignments, shardOfKey } from '../../core/resource/assignments.js';
 import { run, Scope, SHARDSET } from '../support/processes.js';
 import { report } from '../support/report.js';
 import { frontDoor, hostPod, loadPod, postgresPod, shardSet, visitors, workload } from './workloads.js';
@@ -310,11 +310,11 @@ describe('in a restricted namespace', () => {
     const revisions = async () => [
       ...new Set((await read('shardset/counter')).status.members.map(({ revision }) => revision)),
     ];
-    const roll = async (verb) => {
+    const roll = async (verb, replicas = 3) => {
       const before = await revisions();
       await kubectl(`rollout ${verb} deployment/counter`);
       await kubectl('rollout status deployment/counter');
-      await converged('counter', 3);
+      await converged('counter', replicas);
       expect(await revisions()).not.toEqual(before);
     };
     const replaceOne = async (remove) => {
@@ -440,22 +440,54 @@ describe('in a restricted namespace', () => {
         replaceOne((name) => kubectl(`delete pod ${name} --force --grace-period=0`)),
       ));
 
+    async function killApp(pod) {
+      const kill = `for (const pid of fs.readdirSync('/proc').filter(Number)) {
+        if (fs.readFileSync('/proc/' + pid + '/cmdline', 'utf8').startsWith('node\\0dist/examples')) process.kill(pid, 'SIGKILL'); }`;
+      // The container may take this very process down with it.
+      await inPod(pod, kill).catch(() => undefined);
+      await expect
+        .poll(async () => (await read(`pod/${pod.metadata.name}`)).status.containerStatuses[0])
+        .toMatchObject({ restartCount: 1, ready: true });
+      await converged('counter', (await podsOf('counter')).length);
+    }
+
     test('an app killed inside its pod loses no acknowledged write', () =>
-      underLoad('kill', 'repeating', async () => {
-        const [pod] = await podsOf('counter');
-        const kill = `for (const pid of fs.readdirSync('/proc').filter(Number)) {
-          if (fs.readFileSync('/proc/' + pid + '/cmdline', 'utf8').startsWith('node\\0dist/examples')) process.kill(pid, 'SIGKILL'); }`;
-        // The container may take this very process down with it.
-        await inPod(pod, kill).catch(() => undefined);
-        await expect
-          .poll(async () => (await read(`pod/${pod.metadata.name}`)).status.containerStatuses[0])
-          .toMatchObject({ restartCount: 1, ready: true });
-        await converged('counter', 3);
-      }));
+      underLoad('kill', 'repeating', async () => killApp((await podsOf('counter'))[0])));
+
+    test('with no database, transfer keeps every count exact through scaling and two rollouts', async () => {
+      await patch('shardset/counter', { handoff: { transfer: {} } });
+      await surge('25%', '25%');
+      await kubectl('set env deployment/counter DATABASE_URL-');
+      await kubectl('rollout status deployment/counter');
+      await converged('counter', 3);
+      expect(await inPod((await podsOf('counter'))[0], "console.log('DATABASE_URL' in process.env)")).toBe(
+        'false\n',
+      );
+      await underLoad('memory', 'once/64', async () => {
+        await scale(5);
+        await scale(2);
+        await roll('restart', 2);
+        await roll('restart', 2);
+      });
+    });
+
+    test("after kill -9, only that pod's keys start cold", async () => {
+      const [pod] = await podsOf('counter');
+      const assignments = readAssignments(await read('shardset/counter'));
+      await killApp(pod);
+      const { counted, cold, changed } = await load('recount');
+      const itsKeys = counted.filter(
+        (key) => assignments.owners[shardOfKey(assignments, key)].pod === pod.metadata.name,
+      );
+      console.log(`after kill -9, ${cold.length} of ${counted.length} keys started cold`);
+      expect({ cold, changed }).toEqual({ cold: itsKeys, changed: [] });
+      expect(cold.length).toBeGreaterThan(0);
+      expect(cold.length).toBeLessThan(counted.length);
+    });
 
     test('no sidecar has been restarted, and the busiest is inside its memory limit', async () => {
       const { items } = await read('pods -l shardset.dev/set=counter');
-      expect(items.map(({ status }) => status.initContainerStatuses[0].restartCount)).toEqual([0, 0, 0, 0]);
+      expect(items.map(({ status }) => status.initContainerStatuses[0].restartCount)).toEqual([0, 0, 0]);
       const residentMiB =
         /^process_resident_memory_bytes.* (\d+)$/m.exec(await viaProxy('load:7071/proxy/metrics'))[1] /
         2 ** 20;

@@ -35,6 +35,17 @@ export class CounterLoad {
     return { summary, failures: failures.slice(0, 5), inexact, repeats };
   }
 
+  /** After `finish`: the keys that have lost their counts. Any other count that differs is `changed`. */
+  async recount() {
+    const [cold, changed] = [[], []];
+    for (const [key, { length }] of this.counts.entries()) {
+      const { count } = await this.add(key, 0, {});
+      if (count !== length) (count === 0 ? cold : changed).push(`${this.name}-${key}`);
+    }
+    const counted = this.counts.flatMap(({ length }, key) => (length > 0 ? `${this.name}-${key}` : []));
+    return { counted, cold, changed };
+  }
+
   async call() {
     while (performance.now() < this.endsAtMs && this.calls < MAX_CALLS) {
       const [key, startMs] = [randomInt(KEYS), performance.now()];

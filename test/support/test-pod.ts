@@ -39,6 +39,7 @@ export class TestPod {
     peerPort,
     graceSeconds,
     hasOwnToken = false,
+    isReady = true,
   }) {
     const ownerReferences = owner && [
       {
@@ -80,7 +81,10 @@ export class TestPod {
     Object.assign(this, { command, env });
     if (command) await this.startApp();
     if (app) void APPS[app](this, this.set.history, this.appStop.signal);
-    await this.report({ phase: 'Running', conditions: [{ type: 'Ready', status: 'True' }] });
+    await this.report({
+      phase: 'Running',
+      conditions: [{ type: 'Ready', status: isReady ? 'True' : 'False' }],
+    });
     return this;
   }
 
