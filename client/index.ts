@@ -9,7 +9,15 @@ export type {
   StampedToken,
 } from './client.js';
 export { Entities } from './entities/entities.js';
-export type { Entity, EntityDefinition, EntityStore, StopReason } from './entities/definition.js';
+export type {
+  AlarmIndex,
+  AlarmOccurrence,
+  Entity,
+  EntityDefinition,
+  EntityStore,
+  StopReason,
+} from './entities/definition.js';
+export type { AlarmTime } from '../core/alarms/timing.js';
 export { EntityError, ShardSetError } from './error.js';
 export type { ErrorClass, ErrorCode } from '../core/errors.js';
 export type { StrategyInput } from '../core/placement/custom.js';

@@ -70,6 +70,17 @@ export const LOST_HANDLER_GRACE_MS = 5000;
 export const MAX_SHARD_MESSAGE_BYTES = 16 * 1024 * 1024;
 export const MAX_ROW_KEY_BYTES = 2048;
 
+/** Of one entity. They are stored together, so each change writes them all. */
+export const MAX_ALARMS = 1000;
+export const MAX_ALARM_BYTES = 1024 * 1024;
+/** Of a cron pattern and a time zone too. */
+export const MAX_ALARM_NAME_BYTES = 256;
+export const MAX_ALARM_RETRY_MS = 300_000;
+/** These three count the entities of one type in one pod. */
+export const MAX_ALARMS_UNDER_WAY = 10_000;
+export const MAX_ALARMS_IN_MEMORY = 20_000;
+export const MAX_STORELESS_WITH_ALARMS = 100_000;
+
 export const MAX_WATCH_EVENT_BYTES = 8 * 1024 * 1024;
 export const MAX_API_ANSWER_BYTES = 256 * 1024 * 1024;
 export const CREDENTIAL_PLUGIN_TIMEOUT_MS = 120_000;

@@ -1,7 +1,17 @@
+import type { AlarmTime } from '../../core/alarms/timing.js';
 import type { StateCodec } from '../host/state-format.js';
 
 /** After `lost` and `crashed`, changes to the state are not stored. */
 export type StopReason = 'released' | 'lost' | 'idle' | 'evicted' | 'passivated' | 'deleted' | 'crashed';
+
+/** The occurrence of an alarm that `receive` is handling. */
+export interface AlarmOccurrence {
+  readonly name: string;
+  /** When it was due, in milliseconds since 1970. It stays the same through retries. */
+  readonly dueAt: number;
+  /** 1, and one more after each failure. */
+  readonly attempt: number;
+}
 
 export interface Entity<State, Message> {
   readonly key: string;
@@ -15,8 +25,16 @@ export interface Entity<State, Message> {
   tell(message: Message): void;
   /** Stops the entity after the present message, and forgets it if it is remembered. */
   passivate(): void;
-  /** Deletes the stored state along with the present message's commit, and stops the entity. */
+  /** Deletes the stored state and the alarms along with the present message's commit, and stops the entity. */
   delete(): void;
+  /** Has `receive` get the message at that time, wherever the entity then lives. Call it in a hook: it commits with the state. */
+  schedule(name: string, time: AlarmTime, message: Message): void;
+  /** Removes the alarm of that name, if there is one. */
+  unschedule(name: string): void;
+  /** When the alarm of that name is next due, in milliseconds since 1970. */
+  scheduledAt(name: string): number | undefined;
+  /** Set while `receive` handles the message of an alarm. */
+  readonly alarm: AlarmOccurrence | undefined;
 }
 
 export interface EntityDefinition<State, Message, Reply> {
@@ -74,6 +92,8 @@ export interface Change {
   /** Deletes the state, in place of storing `stateJson`. */
   deleted?: boolean;
   remembered?: boolean;
+  /** Replaces all of the key's alarms, of which the first is due at `dueMs`. `null` removes them, and so does `deleted`. */
+  alarms?: { json: string; dueMs: number } | null;
   reply?: StoredReply & { idempotencyKey: string };
 }
 
@@ -84,8 +104,33 @@ export interface ClaimedShard {
   save(key: string, change: Change): Promise<void>;
   /** Also lists the keys that were remembered under another layout, whatever their shard. */
   remembered(): Promise<string[]>;
+  /** The `json` of the key's alarms. A store that keeps alarms has this and `alarmIndex`. */
+  loadAlarms?(key: string): Promise<string | undefined>;
+}
+
+/** A key, and when the first of its alarms is due. */
+export interface DueAlarm {
+  key: string;
+  dueMs: number;
+}
+
+export interface DueQuery extends Required<Pick<Claim, 'set' | 'scope' | 'layout'>> {
+  shards: readonly number[];
+  /** From now. */
+  withinMs: number;
+  /** The last of the page before. */
+  after: DueAlarm | undefined;
+  limit: number;
+}
+
+export interface AlarmIndex {
+  /** The store's time, in whole milliseconds. It must be right once `loadAlarms` or `due` has resolved. */
+  now(): number;
+  /** Earliest first, and with no claim. Also lists the keys whose alarms were saved under another layout, whatever their shard. */
+  due(query: DueQuery): Promise<DueAlarm[]>;
 }
 
 export interface EntityStore {
   claim(claim: Claim): Promise<ClaimedShard>;
+  readonly alarmIndex?: AlarmIndex;
 }

@@ -1,10 +1,11 @@
 import { MAX_HELD_BODY_BYTES } from '../../core/limits.js';
 import { HEADER } from '../../core/routing/headers.js';
+import { TypeAlarms } from '../alarms/type-alarms.js';
 import { contextFor } from '../call-context.js';
 import type { SendOptions, ShardSetClient } from '../client.js';
 import { Endpoint } from '../host/endpoint.js';
 import type { Exchange } from '../host/exchange.js';
-import { answerProbe, isProbe, noteAsk } from '../host/probes.js';
+import { answerProbe, callHost, isProbe, noteAsk } from '../host/probes.js';
 import { checkDefinition, ShardHost } from '../host/shard-host.js';
 import { readMessage, writeReply } from '../host/wire.js';
 import { untilKnown } from '../repeat.js';
@@ -19,6 +20,7 @@ export class Entities<State, Message, Reply> extends Endpoint {
   private readonly host: ShardHost<EntityShard<State, Message, Reply>>;
   private readonly sender: Sender<Message>;
   private readonly batches: BatchServer<Message>;
+  private readonly alarms: TypeAlarms;
   /**
    * Whether the sidecar's calls reach this very object. One that only asks, as in a script beside the app, must
    * not host the pod's entities a second time.
@@ -37,10 +39,19 @@ export class Entities<State, Message, Reply> extends Endpoint {
       throw new RangeError('idleMs must be from 1 to 2^31 - 1, and maxActive at least 1');
 
     const { hosting } = client;
+    const alarms = (this.alarms = new TypeAlarms(store, {
+      ring: (key, onLoaded) => this.takingUnrouted(key)?.ring(key, onLoaded),
+      shards: () => this.host.open.map(({ shard }) => shard).filter(({ run }) => !run.isClosing),
+      isOwn: (key) => this.takingUnrouted(key) !== undefined,
+      isHost: (key) => this.isHost(key),
+      onError: hosting.onError,
+    }));
     const type: EntityType<State, Message, Reply> = {
       definition,
       timeoutMs,
       replays: new MessageReplays(!store),
+      alarms,
+      withAlarms: 0,
       active: new Set(),
       stopping: new Map(),
     };
@@ -50,6 +61,7 @@ export class Entities<State, Message, Reply> extends Endpoint {
       async serve(shard, open) {
         const entities = new EntityShard(shard, type);
         open(entities);
+        alarms.scanSoon();
         await entities.serve();
       },
     });
@@ -85,6 +97,7 @@ export class Entities<State, Message, Reply> extends Endpoint {
 
   protected async serve(exchange: Exchange): Promise<void> {
     const { host } = this;
+    if (!this.isServed) this.alarms.scanSoon();
     this.isServed = true;
     if (exchange.path !== this.path) return this.batches.answerWhole(exchange);
     if (exchange.header(HEADER.member) !== undefined) return this.batches.answer(exchange);
@@ -96,6 +109,14 @@ export class Entities<State, Message, Reply> extends Endpoint {
     const entities = await host.whenOpen(shard, epoch);
     const reply = entities.deliver(key, envelope, () => exchange.hasHungUp);
     writeReply(exchange, await entities.shard.trackRouted(reply));
+  }
+
+  /** An alarm may come before any call has shown that. */
+  private async isHost(key: string): Promise<boolean> {
+    if (this.isServed || this.definition.direct) return true;
+    const shard = this.host.serverOf(key)?.shard.run.shard;
+    if (shard !== undefined) await callHost({ hosting: this.client.hosting, path: this.path, key }, shard);
+    return this.isServed;
   }
 
   /** Once a handoff has begun, every message goes through the sidecar, which knows which ones it still needs. */

@@ -1,5 +1,6 @@
 import { shardOf } from '../../core/keys/hash.js';
-import { LOST_HANDLER_GRACE_MS } from '../../core/limits.js';
+import { LOST_HANDLER_GRACE_MS, MAX_STORELESS_WITH_ALARMS } from '../../core/limits.js';
+import type { TypeAlarms } from '../alarms/type-alarms.js';
 import type { CallContext } from '../call-context.js';
 import { ShardSetError } from '../error.js';
 import type { HostedShard } from '../host/hosted-shard.js';
@@ -11,11 +12,12 @@ import { Rejected } from './activation.js';
 import type { ClaimedShard, EntityDefinition } from './definition.js';
 import { Mailbox } from './mailbox.js';
 import type { MessageReplays } from './replays.js';
+import { ShardMemory, type MemoryType } from './shard-memory.js';
 
 const DEFAULT_MAX_ACTIVE = 100_000;
 
 /** What all of a pod's shards of one type share. */
-export interface EntityType<State, Message, Reply> {
+export interface EntityType<State, Message, Reply> extends MemoryType {
   definition: EntityDefinition<State, Message, Reply>;
   timeoutMs: number;
   replays: MessageReplays;
@@ -30,6 +32,9 @@ export class EntityShard<State, Message, Reply> implements ShardServer {
   readonly definition: EntityDefinition<State, Message, Reply>;
   readonly timeoutMs: number;
   readonly replays: MessageReplays;
+  readonly alarms: TypeAlarms;
+  /** Only without a store. */
+  readonly memory: ShardMemory | undefined;
   private readonly mailboxes = new Map<string, Mailbox<State, Message, Reply>>();
   private claiming: Promise<ClaimedShard> | undefined;
   private claimed: ClaimedShard | undefined;
@@ -40,6 +45,8 @@ export class EntityShard<State, Message, Reply> implements ShardServer {
     private readonly type: EntityType<State, Message, Reply>,
   ) {
     ({ definition: this.definition, timeoutMs: this.timeoutMs, replays: this.replays } = type);
+    this.alarms = type.alarms;
+    this.memory = type.definition.store ? undefined : new ShardMemory(type);
   }
 
   /** While it releases, it stays open for the nested messages that the sidecar still lets through. */
@@ -55,6 +62,25 @@ export class EntityShard<State, Message, Reply> implements ShardServer {
     const reply = mailbox.deliver(envelope, hasHungUp);
     if (!this.definition.remember) this.touch(mailbox);
     return reply;
+  }
+
+  /** Delivers the key's first alarm that is due, if it has one. */
+  ring(key: string, onLoaded: () => void): Promise<string> {
+    const mailbox = this.mailboxOf(key);
+    const rung = this.shard.track(mailbox.ring(onLoaded));
+    if (!this.definition.remember) this.touch(mailbox);
+    return rung;
+  }
+
+  /** Why an entity that has no alarm cannot be given one. */
+  alarmObstacle(claimed: ClaimedShard | undefined): string | undefined {
+    const { store, maxActive = 0 } = this.definition;
+    if (store)
+      return store.alarmIndex && claimed?.loadAlarms
+        ? undefined
+        : 'this store keeps no alarms: it needs alarmIndex and loadAlarms';
+    const max = Math.max(MAX_STORELESS_WITH_ALARMS, maxActive);
+    return this.type.withAlarms < max ? undefined : `${max} entities with no store have alarms in this pod`;
   }
 
   runningFor(key: string): CallContext | undefined {
@@ -147,6 +173,7 @@ export class EntityShard<State, Message, Reply> implements ShardServer {
   /** If the shard comes back, each key waits for its own entity to stop, and for no other's. */
   private onLost(): void {
     const { stopping } = this.type;
+    this.memory?.end();
     const allStopped = new AbortController();
     const graceOver = pause(LOST_HANDLER_GRACE_MS, allStopped.signal);
     const stops = Array.from(this.mailboxes, async ([key, mailbox]) => {

@@ -1,3 +1,4 @@
+import type { Alarm } from '../../core/alarms/alarms.js';
 import { MAX_MAILBOX_MESSAGES, MAX_MESSAGE_WAIT_MS } from '../../core/limits.js';
 import { NO_CHAIN, type Chain } from '../../core/routing/chain.js';
 import { CallContext, newId } from '../call-context.js';
@@ -10,10 +11,18 @@ import { Activation, Rejected } from './activation.js';
 import type { StopReason } from './definition.js';
 import type { EntityShard } from './entity-shard.js';
 import { RestartPause } from './restart-pause.js';
+import { postponeAlarm } from './storage.js';
 
 const DEFAULT_IDLE_MS = 120_000;
 const FIRST_PROBE_MS = 50;
 const MAX_PROBE_DELAY_MS = 500;
+
+/** Stands in the queue for whichever alarm is due when its turn comes. */
+interface Ring {
+  onLoaded(): void;
+  /** The occurrence that a failure counts against. */
+  due?: Alarm;
+}
 
 interface Queued<Message> {
   envelope: Envelope<Message>;
@@ -22,6 +31,7 @@ interface Queued<Message> {
   hasHungUp: (() => boolean) | undefined;
   /** For a `tell`: the run of a hook that made it. */
   toldIn: CallContext | undefined;
+  ring?: Ring;
   resolve: (json: string) => void;
   reject: (error: unknown) => void;
 }
@@ -40,8 +50,9 @@ export class Mailbox<State, Message, Reply> {
   private startWanted = false;
   private working: Promise<void> | undefined;
   private idleTimer: NodeJS.Timeout | undefined;
+  private idleSinceMs = 0;
   private isProbing = false;
-  /** Whether the running hook handles a message that has a sender. */
+  /** Whether the running hook handles a message that has a sender, or an alarm. */
   private isAnswering = false;
   private restartPause: RestartPause | undefined;
 
@@ -62,6 +73,25 @@ export class Mailbox<State, Message, Reply> {
       this.queue.push({ envelope, queuedAtMs: performance.now(), hasHungUp, toldIn, resolve, reject });
       if (waits && callers.length > 0 && !this.isProbing) void this.probe();
       if (hasHungUp) this.restartPause?.end();
+      void this.wake();
+    });
+  }
+
+  /** There is one at a time for each key, so a full queue takes it too. */
+  ring(onLoaded: () => void): Promise<string> {
+    return new Promise((resolve, reject) => {
+      const envelope = { message: undefined as Message, callers: NO_CHAIN };
+      const unasked = { hasHungUp: undefined, toldIn: undefined };
+      this.queue.push({
+        envelope,
+        queuedAtMs: performance.now(),
+        ...unasked,
+        ring: { onLoaded },
+        resolve,
+        reject,
+      });
+      if (this.working || this.activation) onLoaded();
+      this.restartPause?.end();
       void this.wake();
     });
   }
@@ -130,9 +160,14 @@ export class Mailbox<State, Message, Reply> {
     const context = new CallContext(this.withoutEarlierRuns(callers), link);
     const progress = { hasStarted: false };
     this.running = context;
-    this.isAnswering = next?.hasHungUp !== undefined;
+    this.isAnswering = next?.hasHungUp !== undefined || next?.ring !== undefined;
     try {
-      const json = await owner.shard.within(owner.timeoutMs, this.handle(next?.envelope, context, progress));
+      const handling = next?.ring
+        ? this.handleAlarm(next.ring, context)
+        : this.handle(next?.envelope, context, progress);
+      // Abandoning a write would end the claim, and with it the last changes of the shard's other entities.
+      const givesWay = next?.ring && ((): boolean => !this.activation?.isSaving);
+      const json = await owner.shard.within(owner.timeoutMs, handling, { givesWay });
       if (next && json !== undefined) {
         owner.replays.keep(key, next.envelope, json);
         next.resolve(json);
@@ -142,14 +177,15 @@ export class Mailbox<State, Message, Reply> {
       await this.fail(error, next, context, progress.hasStarted);
     } finally {
       this.isAnswering = false;
+      this.idleSinceMs = performance.now();
       context.end();
     }
   }
 
   /** Settles a message that is not to be handled, and returns false for it. */
-  private isDue({ envelope, queuedAtMs, hasHungUp, resolve, reject }: Queued<Message>): boolean {
-    // A repeat may be waiting for the outcome of an idempotent message.
-    const isUnwanted = !envelope.repeat && hasHungUp?.();
+  private isDue({ envelope, queuedAtMs, hasHungUp, ring, resolve, reject }: Queued<Message>): boolean {
+    // A repeat may be waiting for the outcome of an idempotent message. An alarm can wait for the next owner.
+    const isUnwanted = ring ? this.owner.shard.run.isClosing : !envelope.repeat && hasHungUp?.();
     // A tell has no sender who could try again.
     const isLate = hasHungUp !== undefined && performance.now() - queuedAtMs > MAX_MESSAGE_WAIT_MS;
     const first = isUnwanted || isLate ? undefined : this.owner.replays.find(this.key, envelope);
@@ -173,13 +209,38 @@ export class Mailbox<State, Message, Reply> {
     if (!context.isRunning) throw new Refused();
     let { activation } = this;
     if (!activation) {
-      this.stopWanted = undefined;
-      activation = this.activation = new Activation(this.key, this.owner, this);
-      await activation.start(context);
+      activation = this.activate();
+      await activation.start(await activation.load(), context);
     }
     if (activation === this.activation) this.startWanted = false;
     progress.hasStarted = true;
     return envelope && activation.receive(envelope, context);
+  }
+
+  /** The entity's own alarms say what is due, so one that was moved or removed since the wake was planned never rings. */
+  private async handleAlarm(ring: Ring, context: CallContext): Promise<string> {
+    let { activation } = this;
+    if (!activation) {
+      activation = this.activate();
+      const loaded = await activation.load();
+      ring.onLoaded();
+      if (!context.isRunning) throw new Refused();
+      ring.due = activation.dueAlarm();
+      if (!ring.due) {
+        this.activation = undefined;
+        return 'null';
+      }
+      await activation.start(loaded, context);
+      if (!context.isRunning) throw new Refused();
+      this.startWanted = false;
+    }
+    ring.due = activation.dueAlarm();
+    return ring.due ? activation.receiveAlarm(ring.due, context) : 'null';
+  }
+
+  private activate(): Activation<State, Message, Reply> {
+    this.stopWanted = undefined;
+    return (this.activation = new Activation(this.key, this.owner, this));
   }
 
   private async fail(
@@ -194,9 +255,13 @@ export class Mailbox<State, Message, Reply> {
       // What the message set in motion is taken back with its changes.
       for (const { reject } of this.take(({ toldIn }) => toldIn === context)) reject(new Refused());
       if (!this.activation?.isDeleted && this.stopWanted === 'deleted') this.stopWanted = undefined;
-      return failed?.reject(reason);
+      if (!failed?.ring) return failed?.reject(reason);
+      // The occurrence is over, and has no sender to tell.
+      this.owner.shard.hosting.onError(reason);
+      return failed.resolve('null');
     }
     if (error instanceof Abandoned) this.activation?.abandon();
+    if (failed?.ring) return this.failAlarm(error, failed);
     // The entity has not seen the message, so its new owner can.
     const isRefused =
       error instanceof Refused ||
@@ -206,15 +271,29 @@ export class Mailbox<State, Message, Reply> {
     await this.crash(error);
   }
 
+  /** An alarm has a backoff of its own, so a remembered entity makes no pause after it. */
+  private async failAlarm(error: unknown, { ring, resolve, reject }: Queued<Message>): Promise<void> {
+    const { owner, key } = this;
+    const { run } = owner.shard;
+    await this.stopAfter(error);
+    if (!ring?.due || run.isClosing || !run.grant.held()) return reject(error);
+    await postponeAlarm(owner, key, ring.due).then(() => resolve('null'), reject);
+  }
+
   /** What is in memory may differ from what is stored, so the entity always starts afresh. */
-  private async crash(error: unknown): Promise<void> {
+  private async stopAfter(error: unknown): Promise<void> {
     const { definition, shard } = this.owner;
     if (!(error instanceof Refused)) shard.hosting.onError(error);
     await this.stop(shard.run.grant.held() ? 'crashed' : 'lost');
+    if (definition.remember) this.startWanted = true;
+  }
+
+  private async crash(error: unknown): Promise<void> {
+    const { definition, shard } = this.owner;
+    await this.stopAfter(error);
     if (!definition.remember) return;
-    this.startWanted = true;
-    // A sender sets its own pace, and may be holding up other entities or a handoff.
-    if (this.queue.some(({ hasHungUp }) => hasHungUp !== undefined)) return;
+    // A sender sets its own pace, and may be holding up other entities or a handoff. So does an alarm.
+    if (this.queue.some(({ hasHungUp, ring }) => hasHungUp !== undefined || ring)) return;
     await (this.restartPause ??= new RestartPause()).afterCrash(shard.run.signal);
   }
 
@@ -232,6 +311,7 @@ export class Mailbox<State, Message, Reply> {
       owner.shard.hosting.onError(error);
     }
     context.end();
+    activation?.leave(reason, this.idleSinceMs);
     this.activation = this.stopWanted = this.running = undefined;
   }
 

@@ -9,6 +9,9 @@ import type { Hosting } from './hosting.js';
 import { stamp } from './layouts.js';
 import type { Layout } from './owner-map.js';
 
+/** Work that gives way to a handoff has at least this long to end, and holds it up for no longer. */
+const GIVE_WAY_MS = 1000;
+
 /** A handler ran for too long. It cannot be stopped, so nobody waits for it any more. */
 export class Abandoned extends ShardSetError {
   constructor(why: string) {
@@ -65,11 +68,19 @@ export class HostedShard {
     return message;
   }
 
-  /** Rejects with `Abandoned` at the timeout, and sooner if the work would hold up a handoff or outlive a loss. */
-  within<T>(timeoutMs: number, work: Promise<T>, { isStopping = false } = {}): Promise<T> {
+  /**
+   * Rejects with `Abandoned` at the timeout, and sooner if the work would hold up a handoff or outlive a loss. `givesWay` is
+   * for work that the next owner can do as well, and says whether it can be abandoned just now.
+   */
+  within<T>(
+    timeoutMs: number,
+    work: Promise<T>,
+    { isStopping = false, givesWay }: { isStopping?: boolean; givesWay?: () => boolean } = {},
+  ): Promise<T> {
     return new Promise((resolve, reject) => {
       const end = (): void => {
         clearTimeout(timer);
+        clearInterval(watch);
         leave?.();
       };
       const abandon = (why: string): void => {
@@ -77,6 +88,9 @@ export class HostedShard {
         reject(new Abandoned(why));
       };
       const timer = setTimeout(() => abandon(`did not end within ${timeoutMs} ms`), timeoutMs).unref();
+      const giveWay = (): void =>
+        void (this.run.isClosing && givesWay?.() && abandon('gave way to a handoff'));
+      const watch = givesWay && setInterval(giveWay, GIVE_WAY_MS).unref();
       // The end of a handoff's time is kept for just this.
       const leave = isStopping ? undefined : this.running.add(abandon);
       work.then(

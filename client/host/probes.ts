@@ -2,9 +2,9 @@
 // message waits follows its running handler's asks, from entity to entity. That finds the deadlocks of two
 // separate calls, and on its way tells each releasing shard which calls its handoff is waiting for.
 import { MAX_CHAIN_LINKS } from '../../core/limits.js';
-import { isShardHandler, NO_CHAIN, parseLink, type Chain } from '../../core/routing/chain.js';
+import { formatLink, isShardHandler, NO_CHAIN, parseLink, type Chain } from '../../core/routing/chain.js';
 import { HEADER } from '../../core/routing/headers.js';
-import type { CallContext, PendingAsk } from '../call-context.js';
+import { newId, type CallContext, type PendingAsk } from '../call-context.js';
 import { encoded } from '../http.js';
 import type { Exchange } from './exchange.js';
 import type { Hosting } from './hosting.js';
@@ -15,31 +15,40 @@ const PROBE_SILENCE_MS = 2000;
 const MAX_ASKS_FOLLOWED = 64;
 const MAX_LINKS_FOUND = 1024;
 
+interface Target {
+  hosting: Hosting;
+  path: string;
+  key: string;
+}
+
+async function sendProbe({ hosting, path, key }: Target, chain: Chain, probeId: string): Promise<Chain> {
+  try {
+    // With no body, so that no release can take it for a message.
+    const answer = await hosting.http.call({
+      method: 'POST',
+      path: `/v1/route/${encoded('key', key)}${path}?${PROBE_QUERY}${probeId}`,
+      headers: { [HEADER.chain]: chain.join(), [HEADER.nested]: 'probe' },
+      body: '',
+      silenceMs: PROBE_SILENCE_MS,
+    });
+    return answer.ok ? [...answer.json<string[]>()] : NO_CHAIN;
+  } catch {
+    // The next probe follows soon.
+    return NO_CHAIN;
+  }
+}
+
+/** Has the sidecar call whichever object serves the key, without a message and without waiting for the key's turn. */
+export async function callHost(target: Target, shard: number): Promise<void> {
+  await sendProbe(target, [formatLink(newId(), { shard, key: target.key })], newId());
+}
+
 /** Notes, until it has settled, that the handler waits for this ask. */
-export function noteAsk<T>(
-  context: CallContext | undefined,
-  { hosting, path, key }: { hosting: Hosting; path: string; key: string },
-  asking: Promise<T>,
-): Promise<T> {
+export function noteAsk<T>(context: CallContext | undefined, target: Target, asking: Promise<T>): Promise<T> {
   if (!context) return asking;
   const ask: PendingAsk = {
-    async probe(chain, probeId) {
-      if (!hosting.owners.allowsUnrouted) return NO_CHAIN;
-      try {
-        // With no body, so that no release can take it for a message.
-        const answer = await hosting.http.call({
-          method: 'POST',
-          path: `/v1/route/${encoded('key', key)}${path}?${PROBE_QUERY}${probeId}`,
-          headers: { [HEADER.chain]: chain.join(), [HEADER.nested]: 'probe' },
-          body: '',
-          silenceMs: PROBE_SILENCE_MS,
-        });
-        return answer.ok ? [...answer.json<string[]>()] : NO_CHAIN;
-      } catch {
-        // The next probe follows soon.
-        return NO_CHAIN;
-      }
-    },
+    probe: async (chain, probeId) =>
+      target.hosting.owners.allowsUnrouted ? sendProbe(target, chain, probeId) : NO_CHAIN,
   };
   const asks = (context.asks ??= new Set()).add(ask);
   return asking.finally(() => asks.delete(ask));

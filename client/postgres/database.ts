@@ -5,6 +5,8 @@ import { CONNECT_TIMEOUT_MS, openPool, type PoolOptions } from './pool.js';
 
 export type Queryable = <Row = Record<string, unknown>>(sql: string, values?: unknown[]) => Promise<Row[]>;
 
+export const NOW_MS = '(extract(epoch FROM clock_timestamp()) * 1000)::float8';
+
 const QUERY_TIMEOUT_MS = 15_000;
 
 /**

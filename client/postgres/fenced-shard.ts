@@ -1,6 +1,7 @@
+import type { SharedClock } from '../../core/shared-clock.js';
 import type { Change, Claim, ClaimedShard, StoredReply } from '../entities/definition.js';
 import { ShardSetError } from '../error.js';
-import { isMissing, type Database, type Queryable } from './database.js';
+import { isMissing, NOW_MS, type Database, type Queryable } from './database.js';
 import { claimEnded, type StateWriter } from './state-writer.js';
 
 const OF_KEY = 'set_name = $1 AND scope = $2 AND key_hash = sha256($3)';
@@ -9,11 +10,14 @@ const OF_KEY = 'set_name = $1 AND scope = $2 AND key_hash = sha256($3)';
 export class FencedShard implements ClaimedShard {
   /** Transactions whose commit was sent and not answered. The server may still be carrying them out. */
   private readonly inDoubt = new Set<string>();
+  /** Under a claim, only its own writes can give the shard an alarm. So a type with none asks once, and not for each entity. */
+  private mayHaveAlarms: Promise<boolean> | undefined;
 
   constructor(
     private readonly database: Database,
     private readonly claim: Claim,
     private readonly writer: StateWriter,
+    private readonly clock: SharedClock,
   ) {}
 
   /**
@@ -45,6 +49,16 @@ export class FencedShard implements ClaimedShard {
     return (await this.read<{ state: string }>(sql, this.about(key)))[0]?.state;
   }
 
+  async loadAlarms(key: string): Promise<string | undefined> {
+    const asking = (this.mayHaveAlarms ??= this.findAnyAlarm());
+    const mayHave = await asking.catch((error: unknown) => {
+      if (this.mayHaveAlarms === asking) this.mayHaveAlarms = undefined;
+      throw error;
+    });
+    const sql = `SELECT alarms FROM shardset_alarms WHERE ${OF_KEY}`;
+    return mayHave ? (await this.read<{ alarms: string }>(sql, this.about(key)))[0]?.alarms : undefined;
+  }
+
   async recall(key: string, idempotencyKey: string): Promise<StoredReply | undefined> {
     const sql = `SELECT fingerprint, reply::text AS json FROM shardset_replies WHERE ${OF_KEY} AND idempotency_key = $4`;
     return (await this.read<StoredReply>(sql, this.about(key, idempotencyKey)))[0];
@@ -61,9 +75,21 @@ export class FencedShard implements ClaimedShard {
   }
 
   save(key: string, change: Change): Promise<void> {
+    if (change.alarms) this.mayHaveAlarms = Promise.resolve(true);
     return this.writer
       .write({ claim: this.claim, key, change, onDoubt: (id) => void this.inDoubt.add(id) })
       .catch((error: unknown) => this.rethrow(error));
+  }
+
+  /** It reads the database's clock too, before any hook can schedule by it. */
+  private async findAnyAlarm(): Promise<boolean> {
+    const sentAtMs = performance.now();
+    const [row] = await this.read<{ now: number; has_any: boolean }>(
+      `SELECT ${NOW_MS} AS now, EXISTS (SELECT FROM shardset_alarms WHERE set_name = $1 AND scope = $2) AS has_any`,
+      [this.claim.set, this.claim.scope],
+    );
+    if (row) this.clock.observe(row.now, sentAtMs, performance.now());
+    return row?.has_any ?? true;
   }
 
   /** State read before a doubtful commit lands would later overwrite it, and keep its idempotency record. */

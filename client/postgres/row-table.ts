@@ -1,10 +1,9 @@
 import type { SharedClock } from '../../core/shared-clock.js';
 import type { RowTable, ShardWrite } from '../durable/definition.js';
 import type { Claim } from '../entities/definition.js';
-import type { Database } from './database.js';
+import { NOW_MS, type Database } from './database.js';
 
 const PAGE_ROWS = 10_000;
-const NOW_MS = '(extract(epoch FROM clock_timestamp()) * 1000)::float8';
 
 const STARTED_AT = 'extract(epoch FROM pg_postmaster_start_time())::text';
 

@@ -148,6 +148,48 @@ const GUARD_CODECS = `
   END $$;
   CREATE TRIGGER shardset_guard_codecs BEFORE INSERT ON shardset_fences FOR EACH ROW EXECUTE FUNCTION shardset_guard_codecs();`;
 
+// One row has all the alarms of a key. A release that does not know the table leaves it alone, and they wait.
+const ALARM_TABLE = `
+  CREATE TABLE shardset_alarms (
+    set_name text, scope text, key_hash bytea, key bytea NOT NULL, layout text NOT NULL, shard integer NOT NULL,
+    due_ms bigint NOT NULL, alarms text NOT NULL, PRIMARY KEY (set_name, scope, key_hash));
+  CREATE INDEX ON shardset_alarms (set_name, scope, due_ms, key_hash);`;
+
+/** Takes the changes that `shardset_write_states` has listed, in its transaction, so their fences are still locked. */
+const WRITE_ALARMS = `
+  CREATE FUNCTION shardset_write_alarms(changes json, held text) RETURNS void LANGUAGE plpgsql ${BY_KEY} AS $$
+  DECLARE
+    numbers bigint[] := translate(held, '[]', '{}')::bigint[];
+    given record;
+  BEGIN
+    FOR given IN SELECT *, decode(key, 'base64') AS bytes FROM ROWS FROM (json_to_recordset(changes) AS (
+        set_name text, scope text, shard integer, layout text, key text, alarms text, due_ms bigint, drops_alarms boolean))
+      WITH ORDINALITY WHERE ordinality = ANY (numbers)
+    LOOP
+      IF given.drops_alarms THEN
+        DELETE FROM shardset_alarms WHERE (set_name, scope, key_hash) = (given.set_name, given.scope, sha256(given.bytes));
+      ELSIF given.alarms IS NOT NULL THEN
+        INSERT INTO shardset_alarms VALUES (
+          given.set_name, given.scope, sha256(given.bytes), given.bytes, given.layout, given.shard, given.due_ms, given.alarms)
+        ON CONFLICT (set_name, scope, key_hash)
+        DO UPDATE SET layout = excluded.layout, shard = excluded.shard, due_ms = excluded.due_ms, alarms = excluded.alarms;
+      END IF;
+    END LOOP;
+  END $$;`;
+
+/** Walks the index from a page's end, so it never meets the alarms that are due later. `shards` is a bitmap. */
+const DUE_ALARMS = `
+  CREATE FUNCTION shardset_due_alarms(
+    of_set text, of_scope text, of_layout text, shards bytea, until_ms bigint, after_ms bigint, after_hash bytea, page integer
+  ) RETURNS TABLE (key bytea, due_ms bigint) LANGUAGE plpgsql ${BY_KEY} SET enable_sort = off AS $$
+  BEGIN
+    RETURN QUERY SELECT stored.key, stored.due_ms FROM shardset_alarms AS stored
+    WHERE set_name = of_set AND scope = of_scope AND (stored.due_ms, key_hash) > (after_ms, after_hash)
+      AND stored.due_ms <= until_ms
+      AND CASE WHEN layout <> of_layout THEN true WHEN shard < 8 * length(shards) THEN get_bit(shards, shard) = 1 END
+    ORDER BY stored.due_ms, key_hash LIMIT page;
+  END $$;`;
+
 /** Creates the tables, or checks their version. It runs in a transaction, and pods may race to it. */
 export async function prepareSchema(query: Queryable): Promise<void> {
   await query('SELECT pg_advisory_xact_lock($1)', [MIGRATION_LOCK]);
@@ -162,4 +204,5 @@ export async function prepareSchema(query: Queryable): Promise<void> {
     throw new Error(`the tables have format ${version}, which this release does not know`);
   if (await lacks('shardset_rows')) await query(ROW_TABLES + WRITE_ROWS);
   if (await lacks('shardset_claims')) await query(CLAIM_TABLES + HOLD_FENCE + WRITE_STATES + GUARD_CODECS);
+  if (await lacks('shardset_alarms')) await query(ALARM_TABLE + WRITE_ALARMS + DUE_ALARMS);
 }

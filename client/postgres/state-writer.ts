@@ -11,6 +11,9 @@ const MAX_GROUP_LENGTH = 1024 * 1024;
 const GROUP_LOCK_TIMEOUT = '100ms';
 const LOCK_NOT_AVAILABLE = '55P03';
 
+const WRITE = 'SELECT shardset_write_states($1, $2, $3) AS held, pg_current_xact_id()::xid::text AS id';
+const WRITE_WITH_ALARMS = `WITH written AS MATERIALIZED (${WRITE}) SELECT held, id, shardset_write_alarms($1, held) FROM written`;
+
 export interface StateWrite {
   claim: Claim;
   key: string;
@@ -46,7 +49,7 @@ export class StateWriter {
 
   write(write: StateWrite): Promise<void> {
     const { set, scope, shard, epoch, sequence, layout = '' } = write.claim;
-    const { stateJson, deleted, remembered, reply } = write.change;
+    const { stateJson, deleted, remembered, reply, alarms } = write.change;
     const json = JSON.stringify({
       set_name: set,
       scope,
@@ -58,6 +61,9 @@ export class StateWriter {
       state: stateJson,
       deleted,
       remembered,
+      alarms: alarms?.json,
+      due_ms: alarms?.dueMs,
+      drops_alarms: deleted || alarms === null || undefined,
       idempotency_key: reply?.idempotencyKey,
       fingerprint: reply?.fingerprint,
       reply: reply?.json,
@@ -115,12 +121,14 @@ export class StateWriter {
 
   private async commit(group: Pending[], lockTimeout: string): Promise<void> {
     let result: { held: string; id: string } | undefined;
+    const hasAlarms = group.some(({ change }) => change.deleted || change.alarms !== undefined);
     try {
       await this.database.transaction(async (query) => {
-        [result] = await query<{ held: string; id: string }>(
-          'SELECT shardset_write_states($1, $2, $3) AS held, pg_current_xact_id()::xid::text AS id',
-          [`[${group.map(({ json }) => json).join()}]`, this.keepRepliesSeconds, lockTimeout],
-        );
+        [result] = await query<{ held: string; id: string }>(hasAlarms ? WRITE_WITH_ALARMS : WRITE, [
+          `[${group.map(({ json }) => json).join()}]`,
+          this.keepRepliesSeconds,
+          lockTimeout,
+        ]);
       });
     } catch (error) {
       if (result) for (const write of group) write.onDoubt(result.id);

@@ -1,7 +1,8 @@
 import type pg from 'pg';
 import { SharedClock } from '../../core/shared-clock.js';
 import type { RowStore, RowTable } from '../durable/definition.js';
-import type { Claim, EntityStore } from '../entities/definition.js';
+import type { AlarmIndex, Claim, EntityStore } from '../entities/definition.js';
+import { PostgresAlarmIndex } from './alarm-index.js';
 import { claimShard } from './claims.js';
 import { Database, isMissing } from './database.js';
 import { FencedShard } from './fenced-shard.js';
@@ -20,6 +21,7 @@ export interface FencedStoreOptions extends PoolOptions {
 
 /** The state of entities and of durable shards in PostgreSQL, writable only by a shard's latest owner. */
 export class FencedStore implements EntityStore, RowStore {
+  readonly alarmIndex: AlarmIndex;
   private readonly clock = new SharedClock(Date.now() - performance.now());
   private readonly database: Database;
   private readonly writer: StateWriter;
@@ -33,6 +35,7 @@ export class FencedStore implements EntityStore, RowStore {
       : options;
     this.database = new Database(poolOptions);
     this.writer = new StateWriter(this.database, keepRepliesSeconds);
+    this.alarmIndex = new PostgresAlarmIndex(this.database, this.clock, () => this.prepare());
     // A sweep that fails leaves records for the next one.
     this.sweeper = setInterval(() => void this.sweep().catch(() => undefined), SWEEP_EVERY_MS).unref();
   }
@@ -50,7 +53,7 @@ export class FencedStore implements EntityStore, RowStore {
       if (isMissing(error)) this.prepared = undefined;
       throw error;
     });
-    return new FencedShard(this.database, claim, this.writer);
+    return new FencedShard(this.database, claim, this.writer, this.clock);
   }
 
   async rows(scope: Parameters<RowStore['rows']>[0]): Promise<RowTable> {
@@ -58,7 +61,7 @@ export class FencedStore implements EntityStore, RowStore {
     return PostgresRowTable.open(this.database, this.clock, scope);
   }
 
-  /** The database's time, once rows have been opened. */
+  /** The database's time, once rows have been opened or an entity has started. */
   now(): number {
     return this.clock.at(performance.now());
   }

@@ -1,0 +1,111 @@
+import { AsyncResource } from 'node:async_hooks';
+import { Agenda, type Wake } from '../../core/alarms/agenda.js';
+import { MAX_ALARMS_UNDER_WAY } from '../../core/limits.js';
+
+/** So many entities are read from the store at once, which leaves its connections to messages too. */
+const MAX_LOADING = 32;
+/** A load that takes longer, such as behind a claim that waits, makes way for the next. */
+const LOADING_TURN_MS = 250;
+/** The clock may be set meanwhile. */
+const MAX_SLEEP_MS = 1000;
+const RETRY_MS = 1000;
+
+export interface DispatcherOptions {
+  now(): number;
+  /**
+   * Has the key's entity handle its first alarm that is due, if any, and `note` its next. It calls `onLoaded` once it has
+   * no more to read, and rejects if it could not tell when to come again. It returns nothing if the key is not served here.
+   */
+  ring(key: string, onLoaded: () => void): Promise<unknown> | undefined;
+  /** Whether a key that is dropped is found again. */
+  isScanned: boolean;
+}
+
+/**
+ * Wakes the entities of one type when their alarms are due. A time here is only a hint: the entity's own alarms decide,
+ * in its mailbox. So a wake too many does no harm.
+ */
+export class Dispatcher {
+  readonly agenda = new Agenda();
+  /** By key: the time that was noted meanwhile. */
+  private readonly underWay = new Map<string, number | undefined>();
+  private loading = 0;
+  private timer: NodeJS.Timeout | undefined;
+  private timerDueMs = Infinity;
+  private isScheduled = false;
+  /** A timer that a hook has caused must not keep that hook's context. */
+  private readonly dispatch = AsyncResource.bind(() => this.dispatchDue());
+
+  constructor(private readonly options: DispatcherOptions) {}
+
+  /** What the entity has just committed or read. */
+  note(key: string, dueMs: number | undefined): void {
+    if (this.underWay.has(key)) return void this.underWay.set(key, dueMs);
+    if (dueMs === undefined) return this.agenda.delete(key);
+    this.agenda.set(key, dueMs);
+    this.arm();
+  }
+
+  /** What a scan has read, which may be out of date. */
+  suggest({ key, dueMs }: Wake): void {
+    if (!this.underWay.has(key) && dueMs < (this.agenda.dueMsOf(key) ?? Infinity)) this.note(key, dueMs);
+  }
+
+  private get hasRoom(): boolean {
+    return this.loading < MAX_LOADING && this.underWay.size < MAX_ALARMS_UNDER_WAY;
+  }
+
+  private arm(): void {
+    const { first } = this.agenda;
+    if (!first || this.isScheduled || !this.hasRoom) return;
+    const leftMs = first.dueMs - this.options.now();
+    if (leftMs <= 0) {
+      this.isScheduled = true;
+      // A few in each turn, so that the sidecar's heartbeats are read in between.
+      setImmediate(this.dispatch);
+    } else if (first.dueMs < this.timerDueMs) {
+      clearTimeout(this.timer);
+      this.timerDueMs = first.dueMs;
+      this.timer = setTimeout(this.dispatch, Math.min(leftMs, MAX_SLEEP_MS)).unref();
+    }
+  }
+
+  private dispatchDue(): void {
+    clearTimeout(this.timer);
+    [this.isScheduled, this.timerDueMs] = [false, Infinity];
+    const nowMs = this.options.now();
+    for (let count = 0; count < MAX_LOADING && this.hasRoom; count++) {
+      const { first } = this.agenda;
+      if (!first || first.dueMs > nowMs) break;
+      this.agenda.delete(first.key);
+      void this.ring(first.key);
+    }
+    this.arm();
+  }
+
+  private async ring(key: string): Promise<void> {
+    const { options, underWay } = this;
+    let isLoading = true;
+    const onLoaded = (): void => {
+      if (!isLoading) return;
+      isLoading = false;
+      clearTimeout(turn);
+      this.loading--;
+      this.arm();
+    };
+    const turn = setTimeout(onLoaded, LOADING_TURN_MS).unref();
+    this.loading++;
+    underWay.set(key, undefined);
+    try {
+      await options.ring(key, onLoaded);
+    } catch {
+      // While the store is down scans fail too, so leaving it to them keeps every alarm from failing over and over.
+      underWay.set(key, options.isScanned ? undefined : options.now() + RETRY_MS);
+    }
+    const dueMs = underWay.get(key);
+    underWay.delete(key);
+    this.note(key, dueMs);
+    onLoaded();
+    this.arm();
+  }
+}

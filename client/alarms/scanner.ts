@@ -1,0 +1,106 @@
+import { MAX_ALARMS_IN_MEMORY } from '../../core/limits.js';
+import type { AlarmIndex, DueAlarm } from '../entities/definition.js';
+import type { HostedShard } from '../host/hosted-shard.js';
+import type { Dispatcher } from './dispatcher.js';
+
+const SCAN_EVERY_MS = 5000;
+/** Further than the next scan, so that an alarm is in memory before it is due. */
+const LOOK_AHEAD_MS = 2 * SCAN_EVERY_MS;
+/** Shards that arrive together share a scan. */
+const GATHERING_MS = 50;
+const PAGE_ROWS = 1000;
+/** A scan waits while so many are in memory. The rest of the room is for alarms that are being scheduled. */
+const READ_AHEAD = MAX_ALARMS_IN_MEMORY / 4;
+const ROOM_CHECK_MS = 20;
+/** Messages report a database that is down. This is for an app that gets none. */
+const FAILURES_UNTIL_REPORT = 3;
+
+export interface ScannerOptions {
+  index: AlarmIndex;
+  dispatcher: Dispatcher;
+  shards(): HostedShard[];
+  isOwn(key: string): boolean;
+  /** Resolves to whether this pod's calls for the key reach the object that scans. */
+  isHost(key: string): Promise<boolean>;
+  onError(error: unknown): void;
+}
+
+/**
+ * Finds the stored alarms of one type that are due soon, with one query for all of the pod's shards. It claims nothing, so
+ * a former owner may still add one afterwards. The next scan finds that.
+ */
+export class Scanner {
+  private timer: NodeJS.Timeout | undefined;
+  private isWanted = false;
+  private isScanning = false;
+  private failures = 0;
+
+  constructor(private readonly options: ScannerOptions) {}
+
+  /** What an entity has just committed or read. A later time is left to a later scan. */
+  note(key: string, dueMs: number | undefined): void {
+    const { dispatcher, index } = this.options;
+    dispatcher.note(key, dueMs !== undefined && dueMs <= index.now() + LOOK_AHEAD_MS ? dueMs : undefined);
+    this.keepBound();
+  }
+
+  scanSoon(): void {
+    if (this.isWanted) return;
+    this.isWanted = true;
+    if (!this.isScanning) this.scanAfter(GATHERING_MS);
+  }
+
+  private keepBound(): void {
+    const { agenda } = this.options.dispatcher;
+    if (agenda.size <= MAX_ALARMS_IN_MEMORY) return;
+    agenda.trim(READ_AHEAD);
+    this.scanSoon();
+  }
+
+  private scanAfter(delayMs: number): void {
+    clearTimeout(this.timer);
+    this.timer = setTimeout(() => void this.scanAndRepeat(), delayMs).unref();
+  }
+
+  private async scanAndRepeat(): Promise<void> {
+    const shards = this.options.shards();
+    this.isWanted = false;
+    if (shards.length === 0) return;
+    const startedAtMs = performance.now();
+    this.isScanning = true;
+    try {
+      await this.scan(shards);
+      this.failures = 0;
+    } catch (error) {
+      if (++this.failures === FAILURES_UNTIL_REPORT) this.options.onError(error);
+    }
+    this.isScanning = false;
+    const leftMs = startedAtMs + SCAN_EVERY_MS - performance.now();
+    this.scanAfter(this.isWanted ? GATHERING_MS : Math.max(GATHERING_MS, leftMs));
+  }
+
+  /** It gives way to a scan that is wanted, which begins with the earliest again. */
+  private async scan(hosted: HostedShard[]): Promise<void> {
+    const { options } = this;
+    const { index, dispatcher } = options;
+    const scope = hosted.at(-1)?.scope;
+    if (!scope) return;
+    const query = { ...scope, shards: hosted.map(({ run }) => run.shard), withinMs: LOOK_AHEAD_MS };
+    let after: DueAlarm | undefined;
+    do {
+      const page = await index.due({ ...query, after, limit: PAGE_ROWS });
+      const own = page.filter(({ key }) => options.isOwn(key));
+      if (own[0] && !(await options.isHost(own[0].key))) return;
+      for (const due of own) dispatcher.suggest(due);
+      this.keepBound();
+      after = page.length === PAGE_ROWS ? page.at(-1) : undefined;
+      while (after && !this.isWanted && this.hasEnoughBefore(after))
+        await new Promise((resolve) => setTimeout(resolve, ROOM_CHECK_MS).unref());
+    } while (after && !this.isWanted);
+  }
+
+  private hasEnoughBefore({ dueMs }: DueAlarm): boolean {
+    const { size, first } = this.options.dispatcher.agenda;
+    return size >= READ_AHEAD && first !== undefined && first.dueMs <= dueMs;
+  }
+}

@@ -1,0 +1,36 @@
+import type { SharedClock } from '../../core/shared-clock.js';
+import type { AlarmIndex, DueAlarm, DueQuery } from '../entities/definition.js';
+import { NOW_MS, type Database } from './database.js';
+
+/** Bit N, as PostgreSQL's `get_bit` counts, is set for shard N. */
+function bitmapOf(shards: readonly number[]): Buffer {
+  const bitmap = Buffer.alloc((shards.reduce((highest, shard) => Math.max(highest, shard), 0) >> 3) + 1);
+  for (const shard of shards) bitmap[shard >> 3] = (bitmap[shard >> 3] ?? 0) | (1 << (shard & 7));
+  return bitmap;
+}
+
+export class PostgresAlarmIndex implements AlarmIndex {
+  constructor(
+    private readonly database: Database,
+    private readonly clock: SharedClock,
+    private readonly prepare: () => Promise<void>,
+  ) {}
+
+  now(): number {
+    return this.clock.at(performance.now());
+  }
+
+  async due({ set, scope, layout, shards, withinMs, after, limit }: DueQuery): Promise<DueAlarm[]> {
+    await this.prepare();
+    const from = [after?.dueMs ?? -1, Buffer.from(after?.key ?? '')];
+    const sentAtMs = performance.now();
+    const rows = await this.database.query<{ now: number; key: Buffer | null; due_ms: number }>(
+      `SELECT now, key, due_ms::float8 FROM (SELECT ${NOW_MS} AS now) AS clock
+       LEFT JOIN LATERAL shardset_due_alarms($1, $2, $3, $4, (now + $5)::bigint, $6, sha256($7), $8)
+         WITH ORDINALITY AS due ON true ORDER BY ordinality`,
+      [set, scope, layout, bitmapOf(shards), withinMs, ...from, limit],
+    );
+    if (rows[0]) this.clock.observe(rows[0].now, sentAtMs, performance.now());
+    return rows.flatMap(({ key, due_ms: dueMs }) => (key ? { key: key.toString(), dueMs } : []));
+  }
+}
