@@ -13,6 +13,7 @@ spec:
         app: rooms
         shardset.dev/set: rooms # adds the sidecar
     spec:
+      terminationGracePeriodSeconds: 50 # for the handoff, and then the door's wait for the Service
       topologySpreadConstraints:
         - topologyKey: kubernetes.io/hostname
           maxSkew: 1

@@ -602,6 +602,7 @@ test.each([
   'counter/deployment.yaml',
   'locks/deployment.yaml',
   'queue/deployment.yaml',
+  'rooms/deployment.yaml',
   'scanner/kubernetes.yaml',
   'tenant-pool/deployment.yaml',
 ])(
