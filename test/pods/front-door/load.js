@@ -8,6 +8,7 @@ import { WebSocket } from 'ws';
 const ROOMS = 24;
 const SOCKETS = 6;
 const PATIENCE_MS = 60_000;
+const NEWCOMER_EVERY_MS = 50;
 const SERVICE_RESTART = 1012;
 /** The callers of each balancer, with the time that the app spends on each of their requests. */
 const CALLERS = [
@@ -16,6 +17,8 @@ const CALLERS = [
   ...Array(2).fill({ kind: 'keyless', ms: 40 }),
   { kind: 'keyless', ms: 2000 },
 ];
+
+const connectTo = (url) => new Client(url, { headersTimeout: PATIENCE_MS });
 
 /** The spans that began while another pod's was open. */
 function overlapsIn(spans) {
@@ -41,6 +44,7 @@ export class DoorLoad {
   constructor({ requests, connections }) {
     this.#running = Promise.all([
       ...[requests, connections].flatMap((url) => CALLERS.map((caller) => this.#call(url, caller))),
+      this.#sendNewcomers(connections),
       ...Array.from({ length: SOCKETS }, (_, room) => this.#subscribe(connections, room)),
     ]);
   }
@@ -62,32 +66,46 @@ export class DoorLoad {
     };
   }
 
-  async #call(url, { kind, ms }) {
-    const connection = new Client(url, { headersTimeout: PATIENCE_MS });
-    while (!this.#isDone) {
-      const [room, startMs] = [randomInt(ROOMS), performance.now()];
-      // Undici would send a GET again if its connection closed.
-      const request =
-        kind === 'keyed'
-          ? { method: 'POST', path: `/rooms/${room}?ms=${ms}`, body: randomUUID() }
-          : { method: 'GET', path: `/lobby?ms=${ms}`, idempotent: false };
-      try {
-        const { statusCode, body } = await connection.request(request);
-        const text = await body.text();
-        const answer = statusCode === 200 && JSON.parse(text);
-        if (answer.url !== request.path || answer.body !== (request.body ?? ''))
-          throw new Error(`${statusCode} ${text}`);
-        const { pod, fromMs, toMs } = answer;
-        (kind === 'keyed' ? this.#roomSpans[room] : this.#keylessSpans).push({ pod, fromMs, toMs });
-      } catch (error) {
-        await this.#fail(`${request.method} ${url}${request.path}`, error);
-      }
-      this.counts[kind]++;
-      if (ms >= 1000) this.counts.slow++;
-      const waitMs = Math.round(performance.now() - startMs - ms);
-      this.#longestWaitMs[kind] = Math.max(this.#longestWaitMs[kind], waitMs);
-    }
+  async #call(url, caller) {
+    const connection = connectTo(url);
+    while (!this.#isDone) await this.#request(connection, caller);
     await connection.close();
+  }
+
+  /** Newcomers do not wait for each other, so they still come while a handoff holds up all the other callers. */
+  async #sendNewcomers(url) {
+    const visits = [];
+    while (!this.#isDone) {
+      const connection = connectTo(url);
+      const kind = visits.length % 2 === 0 ? 'keyed' : 'keyless';
+      visits.push(this.#request(connection, { kind, ms: 0 }).then(() => connection.close()));
+      await sleep(NEWCOMER_EVERY_MS);
+    }
+    await Promise.all(visits);
+  }
+
+  async #request(connection, { kind, ms }) {
+    const [room, startMs] = [randomInt(ROOMS), performance.now()];
+    // Undici would send a GET again if its connection closed.
+    const request =
+      kind === 'keyed'
+        ? { method: 'POST', path: `/rooms/${room}?ms=${ms}`, body: randomUUID() }
+        : { method: 'GET', path: `/lobby?ms=${ms}`, idempotent: false };
+    try {
+      const { statusCode, body } = await connection.request(request);
+      const text = await body.text();
+      const answer = statusCode === 200 && JSON.parse(text);
+      if (answer.url !== request.path || answer.body !== (request.body ?? ''))
+        throw new Error(`${statusCode} ${text}`);
+      const { pod, fromMs, toMs } = answer;
+      (kind === 'keyed' ? this.#roomSpans[room] : this.#keylessSpans).push({ pod, fromMs, toMs });
+    } catch (error) {
+      await this.#fail(`${request.method} ${request.path}`, error);
+    }
+    this.counts[kind]++;
+    if (ms >= 1000) this.counts.slow++;
+    const waitMs = Math.round(performance.now() - startMs - ms);
+    this.#longestWaitMs[kind] = Math.max(this.#longestWaitMs[kind], waitMs);
   }
 
   async #subscribe(url, room) {
