@@ -9,7 +9,7 @@ import { ShardSetError } from './error.js';
 import { nextTurn } from './pause.js';
 
 const ID_PREFIX = randomBytes(6).toString('base64url');
-const LOOPBACK = /^(::1$|(::ffff:)?127\.)/;
+export const LOOPBACK = /^(::1$|(::ffff:)?127\.)/;
 const storage = new AsyncLocalStorage<CallContext>();
 let idCount = 0;
 let isFollowing = false;

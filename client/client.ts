@@ -9,6 +9,7 @@ import { encoded, SidecarHttp, type Answer, type Request } from './http.js';
 import { RunApi } from './runs/api.js';
 import type { ShardHandler } from './shard-run.js';
 import { ShardWatcher } from './shard-watcher.js';
+import { MovingStates } from './transfer/moving-states.js';
 
 export interface ClientOptions {
   /** The sidecar. The default is SHARDSET_URL, or else http://127.0.0.1:7070. */
@@ -109,8 +110,9 @@ export class ShardSetClient {
   }: ClientOptions = {}) {
     this.onError = onError;
     this.http = new SidecarHttp(url);
-    this.watcher = new ShardWatcher(this.http, onError);
-    this.hosting = new Hosting(this.http, this.watcher, onError);
+    const moving = MovingStates.of(url);
+    this.watcher = new ShardWatcher(this.http, onError, (grant) => moving.noteBegun(grant));
+    this.hosting = new Hosting(this.http, this.watcher, moving, onError);
     followRoutedRequests();
   }
 

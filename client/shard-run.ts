@@ -43,6 +43,8 @@ export class ShardRun {
   readonly grant: ShardGrant;
   /** Set when a handoff has begun. From then on, only the sidecar knows which calls may still get in. */
   isClosing = false;
+  /** Set in a release after which the sidecar may ask for the shard's state, to the handoff's deadline. */
+  transferByMs: number | undefined;
   /** The messages in flight that the sidecar has not routed, and so cannot wait for by itself. */
   readonly unrouted = new InFlight();
   /** Those that it has routed. It stops waiting for one whose caller leaves, and the handler goes on. */
@@ -90,8 +92,9 @@ export class ShardRun {
     );
   }
 
-  release(byMs: number): void {
+  release(byMs: number, transfers = false): void {
     if (this.signal.aborted) return;
+    if (transfers) this.transferByMs = byMs;
     this.isClosing = true;
     this.mandate.expireAt(byMs);
     this.mandate.windDown(new ShardEnded('released'));

@@ -12,7 +12,7 @@ const STREAM_SILENCE_MS = 5000;
 const IDLE_SHARDS_PER_CALL = 1000;
 const CLOSE_TIMEOUT_MS = 30_000;
 
-type Releasing = Grant & { timeoutMs: number };
+type Releasing = Grant & { timeoutMs: number; transfer?: boolean };
 type EventData = Releasing & {
   elapsedMs: number;
   validForMs?: number;
@@ -38,6 +38,7 @@ export class ShardWatcher {
   constructor(
     private readonly http: SidecarHttp,
     private readonly onError: (error: unknown) => void,
+    private readonly onAcquired: (grant: Grant) => void,
   ) {}
 
   add(handler: RunHandler): void {
@@ -123,6 +124,7 @@ export class ShardWatcher {
   }
 
   private acquire({ shard, epoch }: Grant): void {
+    this.onAcquired({ shard, epoch });
     if (this.closing) return;
     this.lose(shard, 'lost');
     const lastRuns = this.lastRuns.get(shard) ?? (new Map() as LastRuns);
@@ -153,9 +155,9 @@ export class ShardWatcher {
     await this.http.call({ method: 'POST', path, body, isBrief: true }).catch(() => undefined);
   }
 
-  private release({ shard, epoch, timeoutMs }: Releasing, sentAtMs: number): void {
+  private release({ shard, epoch, timeoutMs, transfer }: Releasing, sentAtMs: number): void {
     const run = this.runs.get(shard);
-    run?.release(sentAtMs + timeoutMs);
+    run?.release(sentAtMs + timeoutMs, transfer);
     const path = `/v1/shards/${shard}/released?client=${this.name}`;
     const handlers = run ? [run.ended()] : [...(this.lastRuns.get(shard)?.values() ?? [])];
     void Promise.all(handlers).then(() => {

@@ -80,6 +80,9 @@ export const MAX_ALARM_RETRY_MS = 300_000;
 export const MAX_ALARMS_UNDER_WAY = 10_000;
 export const MAX_ALARMS_IN_MEMORY = 20_000;
 export const MAX_STORELESS_WITH_ALARMS = 100_000;
+/** Of entities with no store, on their way to another pod. */
+export const MAX_MOVED_ENTITY_BYTES = 64 * 1024 * 1024;
+export const MAX_MOVED_SHARD_BYTES = 1024 * 1024 * 1024;
 
 export const MAX_WATCH_EVENT_BYTES = 8 * 1024 * 1024;
 export const MAX_API_ANSWER_BYTES = 256 * 1024 * 1024;

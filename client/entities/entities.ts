@@ -9,11 +9,14 @@ import { answerProbe, callHost, isProbe, noteAsk } from '../host/probes.js';
 import { checkDefinition, ShardHost } from '../host/shard-host.js';
 import { readMessage, writeReply } from '../host/wire.js';
 import { untilKnown } from '../repeat.js';
+import { answerTransfer, isTransfer } from '../transfer/routes.js';
 import { BatchServer, type DeliverUnrouted } from './batch-server.js';
 import type { EntityDefinition } from './definition.js';
 import { EntityShard, type EntityType } from './entity-shard.js';
 import { MessageReplays } from './replays.js';
 import { Sender } from './sender.js';
+
+const DEFAULT_IDLE_MS = 120_000;
 
 /** Hosts the entities of one type whose keys this pod owns, and sends messages to any of them. */
 export class Entities<State, Message, Reply> extends Endpoint {
@@ -32,13 +35,14 @@ export class Entities<State, Message, Reply> extends Endpoint {
     private readonly definition: EntityDefinition<State, Message, Reply>,
   ) {
     super(`/entities/${definition.type}`);
-    const { remember, store, codec, direct = false, idleMs = 1, maxActive = 1 } = definition;
+    const { remember, store, codec, direct = false, idleMs = DEFAULT_IDLE_MS, maxActive = 1 } = definition;
     const timeoutMs = checkDefinition(definition);
     if (remember && !store) throw new TypeError('remembered entities need a store');
     if (!(idleMs > 0 && idleMs < 2 ** 31 && maxActive >= 1))
       throw new RangeError('idleMs must be from 1 to 2^31 - 1, and maxActive at least 1');
 
     const { hosting } = client;
+    if (!store) hosting.moving.hasTypes = true;
     const alarms = (this.alarms = new TypeAlarms(store, {
       ring: (key, onLoaded) => this.takingUnrouted(key)?.ring(key, onLoaded),
       shards: () => this.host.open.map(({ shard }) => shard).filter(({ run }) => !run.isClosing),
@@ -51,7 +55,9 @@ export class Entities<State, Message, Reply> extends Endpoint {
       timeoutMs,
       replays: new MessageReplays(!store),
       alarms,
+      idleMs,
       withAlarms: 0,
+      isHost: (key) => this.isHost(key),
       active: new Set(),
       stopping: new Map(),
     };
@@ -91,7 +97,9 @@ export class Entities<State, Message, Reply> extends Endpoint {
     return (await noteAsk(context, target, isRepeatable ? untilKnown(once, signal) : once())) as Reply;
   }
 
-  protected override accepts(path: string): boolean {
+  protected override accepts(exchange: Exchange): boolean {
+    if (isTransfer(exchange)) return this.client.hosting.moving.hasTypes;
+    const { path } = exchange;
     return path === this.path || path === `${this.path}/batch`;
   }
 
@@ -99,6 +107,7 @@ export class Entities<State, Message, Reply> extends Endpoint {
     const { host } = this;
     if (!this.isServed) this.alarms.scanSoon();
     this.isServed = true;
+    if (isTransfer(exchange)) return answerTransfer(exchange, this.client.hosting);
     if (exchange.path !== this.path) return this.batches.answerWhole(exchange);
     if (exchange.header(HEADER.member) !== undefined) return this.batches.answer(exchange);
     if (isProbe(exchange))

@@ -8,6 +8,7 @@ import type { ShardServer } from '../host/shard-host.js';
 import { Refused, type Envelope, type Repeat } from '../host/wire.js';
 import { whenWorkHasEnded } from '../last-work.js';
 import { backOff, pause, whenAborted } from '../pause.js';
+import { ShardMover, type MovedType } from '../transfer/shard-mover.js';
 import { Rejected } from './activation.js';
 import type { ClaimedShard, EntityDefinition } from './definition.js';
 import { Mailbox } from './mailbox.js';
@@ -17,10 +18,9 @@ import { ShardMemory, type MemoryType } from './shard-memory.js';
 const DEFAULT_MAX_ACTIVE = 100_000;
 
 /** What all of a pod's shards of one type share. */
-export interface EntityType<State, Message, Reply> extends MemoryType {
+export interface EntityType<State, Message, Reply> extends MemoryType, MovedType {
   definition: EntityDefinition<State, Message, Reply>;
   timeoutMs: number;
-  replays: MessageReplays;
   /** Least recently used first. */
   active: Set<Mailbox<State, Message, Reply>>;
   /** By key: the entities of lost shards that have not stopped yet. */
@@ -33,8 +33,10 @@ export class EntityShard<State, Message, Reply> implements ShardServer {
   readonly timeoutMs: number;
   readonly replays: MessageReplays;
   readonly alarms: TypeAlarms;
+  readonly idleMs: number;
   /** Only without a store. */
   readonly memory: ShardMemory | undefined;
+  private readonly mover: ShardMover | undefined;
   private readonly mailboxes = new Map<string, Mailbox<State, Message, Reply>>();
   private claiming: Promise<ClaimedShard> | undefined;
   private claimed: ClaimedShard | undefined;
@@ -45,8 +47,9 @@ export class EntityShard<State, Message, Reply> implements ShardServer {
     private readonly type: EntityType<State, Message, Reply>,
   ) {
     ({ definition: this.definition, timeoutMs: this.timeoutMs, replays: this.replays } = type);
-    this.alarms = type.alarms;
+    ({ alarms: this.alarms, idleMs: this.idleMs } = type);
     this.memory = type.definition.store ? undefined : new ShardMemory(type);
+    this.mover = this.memory && new ShardMover(shard, this.memory, type);
   }
 
   /** While it releases, it stays open for the nested messages that the sidecar still lets through. */
@@ -93,10 +96,12 @@ export class EntityShard<State, Message, Reply> implements ShardServer {
     overdue.addEventListener('abort', () => this.mailboxes.forEach((mailbox) => mailbox.refuseQueued()));
     grant.lost.addEventListener('abort', () => this.onLost());
     if (this.definition.remember) void this.startRemembered();
+    void this.mover?.unpackUnasked();
     await whenAborted(signal);
     for (const mailbox of this.mailboxes.values()) void mailbox.wake();
     await whenWorkHasEnded(this.shard.run);
     this.hasEnded = true;
+    await this.mover?.pack();
   }
 
   /** Comes before the first read, so that what is read can no longer be changed by an earlier owner. */
@@ -155,6 +160,7 @@ export class EntityShard<State, Message, Reply> implements ShardServer {
   }
 
   private mailboxOf(key: string): Mailbox<State, Message, Reply> {
+    this.mover?.unpack();
     let mailbox = this.mailboxes.get(key);
     if (!mailbox) this.mailboxes.set(key, (mailbox = new Mailbox(key, this, this.type.stopping.get(key))));
     return mailbox;

@@ -13,7 +13,6 @@ import type { EntityShard } from './entity-shard.js';
 import { RestartPause } from './restart-pause.js';
 import { postponeAlarm } from './storage.js';
 
-const DEFAULT_IDLE_MS = 120_000;
 const FIRST_PROBE_MS = 50;
 const MAX_PROBE_DELAY_MS = 500;
 
@@ -147,8 +146,7 @@ export class Mailbox<State, Message, Reply> {
     if (owner.definition.remember) return;
     // A timer that fires during a message has not seen the entity idle.
     const onIdle = (): void => void (this.working || this.requestStop('idle'));
-    this.idleTimer =
-      this.idleTimer?.refresh() ?? setTimeout(onIdle, owner.definition.idleMs ?? DEFAULT_IDLE_MS).unref();
+    this.idleTimer = this.idleTimer?.refresh() ?? setTimeout(onIdle, owner.idleMs).unref();
   }
 
   private async step(): Promise<void> {
@@ -169,7 +167,7 @@ export class Mailbox<State, Message, Reply> {
       const givesWay = next?.ring && ((): boolean => !this.activation?.isSaving);
       const json = await owner.shard.within(owner.timeoutMs, handling, { givesWay });
       if (next && json !== undefined) {
-        owner.replays.keep(key, next.envelope, json);
+        owner.replays.keep(owner.shard.run.shard, key, next.envelope, json);
         next.resolve(json);
       }
     } catch (error) {
@@ -250,7 +248,7 @@ export class Mailbox<State, Message, Reply> {
     hasStarted: boolean,
   ): Promise<void> {
     const reason = error instanceof Rejected ? error.reason : error;
-    if (failed) this.owner.replays.keep(this.key, failed.envelope, reason);
+    if (failed) this.owner.replays.keep(this.owner.shard.run.shard, this.key, failed.envelope, reason);
     if (error instanceof Rejected) {
       // What the message set in motion is taken back with its changes.
       for (const { reject } of this.take(({ toldIn }) => toldIn === context)) reject(new Refused());

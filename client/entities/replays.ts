@@ -2,6 +2,14 @@ import { Problem } from '../../core/errors.js';
 import { Replays } from '../../core/routing/replays.js';
 import { isFinal, type Envelope } from '../host/wire.js';
 
+/** The reply as JSON or the error, and when it was recorded, by the monotonic clock. */
+export interface KeptOutcome {
+  id: string;
+  fingerprint: string;
+  outcome: string | Error;
+  atMs: number;
+}
+
 /** What a sidecar keeps for the calls that it routes, for all messages of one type: the first outcome of each. */
 export class MessageReplays {
   private readonly outcomes = new Replays<string | Error>();
@@ -19,15 +27,31 @@ export class MessageReplays {
     }
   }
 
-  keep(key: string, { repeat }: Envelope<unknown>, outcome: unknown): void {
+  keep(shard: number, key: string, { repeat }: Envelope<unknown>, outcome: unknown): void {
     if (!repeat) return;
     if (!isFinal(outcome) && !(typeof outcome === 'string' && this.keepsReplies)) return;
-    const [id, kept] = [idOf(key, repeat), outcome as string | Error];
-    this.outcomes.begin(id, repeat.fingerprint, kept);
+    const [id, { fingerprint }] = [idOf(key, repeat), repeat];
+    this.record(shard, { id, fingerprint, outcome, atMs: performance.now() });
+  }
+
+  /** To move with the shard. The sidecar moves its own records, but has none of a message that it has not routed. */
+  of(shard: number): KeptOutcome[] {
+    const nowMs = performance.now();
+    return this.outcomes
+      .entriesOf(shard, nowMs)
+      .map(({ id, fingerprint, value, ageMs }) => ({ id, fingerprint, outcome: value, atMs: nowMs - ageMs }));
+  }
+
+  adopt(shard: number, outcomes: readonly KeptOutcome[]): void {
+    for (const kept of outcomes) this.record(shard, kept);
+  }
+
+  private record(shard: number, { id, fingerprint, outcome, atMs }: KeptOutcome): void {
+    this.outcomes.begin(id, fingerprint, outcome, shard);
     this.outcomes.finish(
       id,
-      id.length + (typeof kept === 'string' ? kept : kept.message).length,
-      performance.now(),
+      id.length + (typeof outcome === 'string' ? outcome : outcome.message).length,
+      atMs,
     );
   }
 }

@@ -2,7 +2,9 @@
 import { afterFailure, formatAlarms, nextWakeMs, NO_ALARMS, parseAlarms } from '../../core/alarms/alarms.js';
 import type { Alarm, Alarms } from '../../core/alarms/alarms.js';
 import { Abandoned } from '../host/hosted-shard.js';
+import { fromStored } from '../host/state-format.js';
 import { Refused } from '../host/wire.js';
+import { startsCold } from '../transfer/shard-mover.js';
 import type { Change, ClaimedShard } from './definition.js';
 import type { EntityShard } from './entity-shard.js';
 import type { Kept } from './shard-memory.js';
@@ -12,12 +14,28 @@ export function alarmsChange(alarms: Alarms): Change {
   return { alarms: dueMs === undefined ? null : { json: formatAlarms(alarms), dueMs } };
 }
 
+/** A state that came from another release of the app may not open here. It would fail every message, so it is dropped. */
+function loadFromMemory<State, Message, Reply>(
+  { memory, definition, shard }: EntityShard<State, Message, Reply>,
+  key: string,
+): Kept {
+  const { state, alarms = NO_ALARMS } = memory?.get(key) ?? {};
+  if (!state || 'value' in state) return { state, alarms };
+  try {
+    return { state: { value: fromStored(JSON.parse(state.json), definition.codec) }, alarms };
+  } catch (error) {
+    shard.hosting.onError(startsCold(definition.type, key, error));
+    memory?.put(key, { alarms: NO_ALARMS });
+    return { alarms: NO_ALARMS };
+  }
+}
+
 export async function loadEntity<State, Message, Reply>(
   owner: EntityShard<State, Message, Reply>,
   store: ClaimedShard | undefined,
   key: string,
 ): Promise<Kept> {
-  if (!store) return owner.memory?.get(key) ?? { alarms: NO_ALARMS };
+  if (!store) return loadFromMemory(owner, key);
   const [json, alarms] = await Promise.all([
     owner.using(store, store.load(key)),
     owner.using(store, store.loadAlarms?.(key)),

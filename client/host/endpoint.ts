@@ -21,7 +21,7 @@ export abstract class Endpoint {
   /** For Node's server, Express and Fastify. Answers the request if it is for this type, and returns whether it was. */
   handle(request: NodeRequest, response: NodeResponse): boolean {
     const exchange = new NodeExchange(request, response);
-    if (!this.accepts(exchange.path)) return false;
+    if (!this.accepts(exchange)) return false;
     exchange.takeOver();
     this.answer(exchange);
     return true;
@@ -33,12 +33,12 @@ export abstract class Endpoint {
    */
   async fetch(request: Request, body?: unknown): Promise<Response | undefined> {
     const exchange = new FetchExchange(request, body);
-    if (!this.accepts(exchange.path)) return undefined;
+    if (!this.accepts(exchange)) return undefined;
     this.answer(exchange);
     return exchange.response;
   }
 
-  protected accepts(path: string): boolean {
+  protected accepts({ path }: Exchange): boolean {
     return path === this.path;
   }
 

@@ -2,6 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { ByteCollector } from '../../core/bytes.js';
 import { Problem } from '../../core/errors.js';
 import { readUpTo } from '../../core/routing/read.js';
+import { LOOPBACK } from '../call-context.js';
 
 type Fields = Record<string, string>;
 
@@ -16,15 +17,21 @@ export interface Exchange {
   /** Without the `?`. */
   readonly query: string;
   readonly hasHungUp: boolean;
+  /** Whether the connection is from another host. A fetch-style server does not say. */
+  readonly isRemote?: boolean;
   header(name: string): string | undefined;
   /** Resolves to nothing if the body is longer. */
   read(maxBytes: number): Promise<Buffer | undefined>;
+  /** The body of text, piece by piece. It throws if that breaks off. */
+  chunks(): AsyncIterable<Buffer>;
   onHangUp(listener: () => void): void;
   /** A whole response. */
   respond(status: number, headers: Fields, text: string): void;
   /** A 200 whose body follows in pieces. */
   begin(contentType: string): void;
   write(text: string): void;
+  /** Resolves once the reader has caught up, or has left. */
+  drained(): Promise<void>;
   end(text: string): void;
 }
 
@@ -45,6 +52,16 @@ function restoreBody(exchange: Exchange, body: unknown, maxBytes: number): Buffe
       "the app's server read the body first, and kept no JSON of it: handle messages before that, or pass the body on",
     );
   return bytes.length > maxBytes ? undefined : bytes;
+}
+
+/** A parser that takes every type has kept the bytes or the text. */
+function* restoreChunks(body: unknown): Generator<Buffer, void> {
+  if (typeof body !== 'string' && !(body instanceof Uint8Array) && !(body instanceof ArrayBuffer))
+    throw new Problem(
+      'bad_request',
+      "the app's server read the body first, and kept neither its bytes nor its text",
+    );
+  yield typeof body === 'string' ? Buffer.from(body) : Buffer.from(new Uint8Array(body));
 }
 
 /** Keeps compressing middleware from holding the pieces back. */
@@ -77,6 +94,11 @@ export class NodeExchange implements Exchange {
     return this.response.destroyed;
   }
 
+  get isRemote(): boolean {
+    const { remoteAddress = '', localAddress = '' } = this.request.socket;
+    return remoteAddress !== localAddress && !LOOPBACK.test(remoteAddress);
+  }
+
   /** Tells Fastify that the response is no longer its own. */
   takeOver(): void {
     if ('hijack' in this.reply) this.reply.hijack();
@@ -93,6 +115,18 @@ export class NodeExchange implements Exchange {
     const reading = readUpTo(request, maxBytes);
     request.resume();
     return reading;
+  }
+
+  async *chunks(): AsyncGenerator<Buffer> {
+    const { request } = this;
+    if (request.readableDidRead || request.readableEnded)
+      return yield* restoreChunks((this.given as { body?: unknown }).body);
+    try {
+      // A reader that stops early still has an answer to give.
+      yield* request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>;
+    } finally {
+      request.resume();
+    }
   }
 
   onHangUp(listener: () => void): void {
@@ -113,6 +147,18 @@ export class NodeExchange implements Exchange {
     if (!this.response.writableEnded) this.response.write(text);
   }
 
+  async drained(): Promise<void> {
+    const { response } = this;
+    if (!response.writableNeedDrain || response.destroyed) return;
+    await new Promise<void>((resolve) => {
+      const end = (): void => {
+        response.off('drain', end).off('close', end);
+        resolve();
+      };
+      response.on('drain', end).on('close', end);
+    });
+  }
+
   end(text: string): void {
     if (!this.response.writableEnded) this.response.end(text);
   }
@@ -126,6 +172,7 @@ export class FetchExchange implements Exchange {
   private resolve: (response: Response) => void = () => undefined;
   private stream: ReadableStreamDefaultController<Uint8Array> | undefined;
   private readonly cancelled = new AbortController();
+  private onDrain: (() => void) | undefined;
 
   constructor(
     private readonly request: Request,
@@ -153,6 +200,13 @@ export class FetchExchange implements Exchange {
     return collected.bytes;
   }
 
+  async *chunks(): AsyncGenerator<Buffer> {
+    if (this.body !== undefined || this.request.bodyUsed) return yield* restoreChunks(this.body);
+    const reader = this.request.body?.getReader() as ReadableStreamDefaultReader<Uint8Array> | undefined;
+    for (let chunk; (chunk = (await reader?.read())?.value);)
+      yield Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length);
+  }
+
   onHangUp(listener: () => void): void {
     for (const { signal } of [this.request, this.cancelled]) signal.addEventListener('abort', listener);
   }
@@ -164,6 +218,7 @@ export class FetchExchange implements Exchange {
   begin(contentType: string): void {
     const body = new ReadableStream<Uint8Array>({
       start: (stream) => void (this.stream = stream),
+      pull: () => this.onDrain?.(),
       cancel: () => this.cancelled.abort(),
     });
     this.resolve(new Response(body, { headers: streamHeaders(contentType) }));
@@ -171,6 +226,12 @@ export class FetchExchange implements Exchange {
 
   write(text: string): void {
     if (text !== '' && !this.cancelled.signal.aborted) this.stream?.enqueue(Buffer.from(text));
+  }
+
+  async drained(): Promise<void> {
+    if (this.hasHungUp || (this.stream?.desiredSize ?? 1) > 0) return;
+    if (!this.onDrain) this.onHangUp(() => this.onDrain?.());
+    await new Promise<void>((resolve) => (this.onDrain = resolve));
   }
 
   end(text: string): void {

@@ -1,5 +1,6 @@
 import type { SidecarHttp } from '../http.js';
 import type { ShardWatcher } from '../shard-watcher.js';
+import type { MovingStates } from '../transfer/moving-states.js';
 import { CallCounter } from './call-counter.js';
 import { Layouts } from './layouts.js';
 import { OwnerMap } from './owner-map.js';
@@ -13,6 +14,7 @@ export class Hosting {
   constructor(
     readonly http: SidecarHttp,
     readonly watcher: ShardWatcher,
+    readonly moving: MovingStates,
     readonly onError: (error: unknown) => void,
   ) {
     this.owners = new OwnerMap(http);

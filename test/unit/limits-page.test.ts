@@ -72,6 +72,7 @@ const ROWS = {
   'alarms being handled': [limits.MAX_ALARMS_UNDER_WAY],
   'stored alarms': [limits.MAX_ALARMS_IN_MEMORY],
   'entities with alarms': [limits.MAX_STORELESS_WITH_ALARMS],
+  'state of entities': [limits.MAX_MOVED_ENTITY_BYTES, limits.MAX_MOVED_SHARD_BYTES],
   'message to a durable': [limits.MAX_SHARD_MESSAGE_BYTES, limits.MAX_ROW_KEY_BYTES],
   'answer from the API server': [limits.MAX_API_ANSWER_BYTES, limits.MAX_WATCH_EVENT_BYTES],
   duration: [limits.MIN_LEADER_LEASE_SECONDS, limits.MAX_LEADER_LEASE_SECONDS],

@@ -1,0 +1,300 @@
+import { text } from 'node:stream/consumers';
+import { getRequestListener } from '@hono/node-server';
+import express from 'express';
+import Fastify from 'fastify';
+import { Hono } from 'hono';
+import { afterEach, beforeAll, describe, expect, test, vi } from 'vitest';
+import { richCodec } from '../../client/codec/index.js';
+import { Entities, EntityError } from '../../client/index.js';
+import { startEmbedded } from '../support/embedded.js';
+import { EntityPods, gate, never, outcomeOf } from '../support/entity-pods.js';
+import { call, metric, until } from '../support/http.js';
+import { useControlPlane } from '../support/test-set.js';
+
+const LABEL = 'application/vnd.shardset.entities.v1';
+const HANDOFF = { timeoutSeconds: 600, transfer: {} };
+const context = useControlPlane(startEmbedded);
+/** The set has one shard, which `owner` holds. */
+let pods, owner, next;
+const running = (action) => pods.running(action);
+const stateOf = (type, key) =>
+  type[owner.name].ask(
+    key,
+    running(({ state }) => state),
+  );
+const errorsOf = (pod) => pod.errors.splice(0).map(({ message }) => message);
+
+async function move() {
+  await call(`${next.url}/v1/drain`, undefined, { method: 'DELETE' });
+  await owner.client.drain();
+  await until('the shard to arrive', async () => (await next.heldShards()).length === 1);
+  [owner, next] = [next, owner];
+}
+
+/** A call to the pod's SDK, as its sidecar makes them. */
+function transferCall(entities, method, epoch, body, headers = {}) {
+  const own = {
+    'shardset-transfer': 'true',
+    'shardset-shard': '0',
+    'shardset-epoch': `${epoch}`,
+    'content-type': LABEL,
+  };
+  return entities.fetch(
+    new Request('http://localhost/any', { method, body, headers: { ...own, ...headers } }),
+  );
+}
+
+/** Takes the sidecar's PUT in the SDK's place. `answer` gets its epoch and its body, and gives the status. */
+function interceptPut(pod, answer) {
+  pod.endpoints.unshift({
+    handle(request, response) {
+      if (request.method !== 'PUT') return false;
+      void text(request).then(async (body) =>
+        response.writeHead(await answer(Number(request.headers['shardset-epoch']), body)).end(),
+      );
+      return true;
+    },
+  });
+}
+
+beforeAll(async () => {
+  pods = await EntityPods.start(await context.sharedSet(), { shards: 1, handoff: HANDOFF });
+  [owner, next] = (await pods.a.heldShards()).length === 1 ? pods.all : pods.all.reverse();
+});
+
+afterEach(() => pods.all.forEach((pod) => [pod.endpoints, pod.errors].forEach((list) => list.splice(0))));
+
+test('state moves as its stop hook left it, for every type and client, and starts with its next message', async () => {
+  const starts = vi.fn();
+  const plain = pods.define({ start: starts, stop: ({ state }) => void (state.count *= 10) });
+  const rich = pods.define({ codec: richCodec, initial: () => ({ seen: new Set() }) }, (pod) =>
+    pods.newClient(pod),
+  );
+  const seeing = (name) => running(({ state }) => [...state.seen.add(name)]);
+  const key = 'a\n"🙂\0';
+  await Promise.all([plain.a.ask(key, 4), plain.a.ask('gone', 4), rich.a.ask(key, seeing('x'))]);
+  await plain.a.ask(
+    'gone',
+    running((entity) => entity.delete()),
+  );
+  await move();
+  // It moves on with no message in between.
+  await move();
+  expect(starts).toHaveBeenCalledTimes(2);
+  expect(
+    await Promise.all([plain.a.ask(key, 1), plain.a.ask('gone', 0), rich.b.ask(key, seeing('y'))]),
+  ).toEqual([41, 0, ['x', 'y']]);
+  expect(pods.all.flatMap(errorsOf)).toEqual([]);
+});
+
+test('an entity whose state cannot be written or read starts cold alone, and is reported', async () => {
+  const decode = (json) => (json.includes('13') ? JSON.parse('unreadable') : JSON.parse(json));
+  const [type, coded] = [
+    pods.define(),
+    pods.define({ codec: { name: 'picky', encode: JSON.stringify, decode } }),
+  ];
+  const spoiling = running(({ state }) => void Object.assign(state, { count: 5, ids: new Map() }));
+  await Promise.all([
+    type.a.ask('bad', spoiling),
+    type.a.ask('good', 5),
+    coded.a.ask('bad', 13),
+    coded.a.ask('good', 5),
+  ]);
+  await move();
+  const counts = [type, coded].flatMap((each) => ['bad', 'good'].map((key) => each.a.ask(key, 0)));
+  expect(await Promise.all(counts)).toEqual([0, 5, 0, 5]);
+  expect(errorsOf(next)).toEqual([
+    expect.stringContaining(`${type.type} "bad" starts cold: state.ids is an instance of Map`),
+  ]);
+  expect(errorsOf(owner)).toEqual([expect.stringContaining(`${coded.type} "bad" starts cold`)]);
+});
+
+test('a repeat across a move gets the first outcome, though no sidecar has routed it', async () => {
+  const type = pods.define();
+  const refusing = vi.fn(() => Promise.reject(new EntityError('no', 'turned down')));
+  const refused = running(refusing);
+  const ask = (pod, idempotencyKey, message) =>
+    outcomeOf(type[pod.name].ask('k', message, { idempotencyKey }));
+  await ask(owner, undefined, 0);
+  const routed = () => metric(owner.peerUrl, 'shardset_sidecar_calls_total{kind="route"}');
+  const before = await routed();
+  expect([await ask(owner, 'one', 1), await ask(owner, 'two', refused), await routed()]).toEqual([
+    1,
+    'no',
+    before,
+  ]);
+  await move();
+  const repeats = [ask(next, 'one', 1), ask(owner, 'two', refused), ask(owner, 'one', 2)];
+  expect(await Promise.all(repeats)).toEqual([1, 'no', 'idempotency_mismatch']);
+  expect([await stateOf(type, 'k'), refusing.mock.calls.length]).toEqual([{ count: 1 }, 1]);
+});
+
+test('alarms ring on the new owner with no message, from the state before a handler that gave way', async () => {
+  const [type, hung, rung, from] = [pods.define({ idleMs: 1 }), gate(), gate(), owner];
+  const asksOnly = vi.fn();
+  new Entities(pods.newClient(next), { type: type.type, initial: () => ({}), receive: asksOnly });
+  const ringing = running(({ state, scheduledAt }, pod) => {
+    state.count++;
+    return pod === from ? (hung.open(), never()) : rung.open([state.count, scheduledAt('later')]);
+  });
+  const laterMs = Date.now() + 3_600_000;
+  const scheduling = (name, time) =>
+    running((entity) => (entity.schedule(name, time, ringing), (entity.state.count += 10)));
+  await type.a.ask('idle', scheduling('later', { at: laterMs }));
+  await type.a.ask('k', scheduling('later', { at: laterMs }));
+  await type.a.ask('k', scheduling('now', { afterMs: 0 }));
+  await hung;
+  await move();
+  expect(await rung).toEqual([21, laterMs]);
+  expect([await stateOf(type, 'idle'), asksOnly.mock.calls]).toEqual([{ count: 10 }, []]);
+});
+
+test('the idle time of an entity runs on through a move', async () => {
+  const type = pods.define({ idleMs: 600_000 });
+  await Promise.all([type.a.ask('old', 1), type.a.ask('young', 1)]);
+  let ageMs;
+  interceptPut(next, async (epoch, body) => {
+    const aged = body.replace(
+      /("key":"old".*"ageMs":)(\d+)/,
+      (_all, start, age) => `${start}${600_000 + (ageMs = Number(age))}`,
+    );
+    return (await transferCall(type[next.name], 'PUT', epoch, aged)).status;
+  });
+  await move();
+  expect([await type.a.ask('old', 0), await type.a.ask('young', 0), ageMs > 0]).toEqual([0, 1, true]);
+});
+
+describe('state is not used', () => {
+  const withoutLine = (body, index) => body.split('\n').toSpliced(index, 1).join('\n');
+
+  test.each([
+    ['with no end marker', 400, (put, body) => put(withoutLine(body, -2))],
+    ['with a line missing', 400, (put, body) => put(withoutLine(body, -3))],
+    ['under an unknown label', 415, (put, body) => put(body, { 'content-type': `${LABEL}0` })],
+    ['from a proxy', 404, (put, body) => put(body, { 'x-forwarded-for': '192.0.2.1' })],
+    ['by a later grant', 200, (put, body, epoch) => put(body, { 'shardset-epoch': `${epoch - 1}` })],
+    ['after a DELETE', 409, async (put, body, _epoch, forget) => (await forget(), put(body))],
+    ['before a DELETE', 200, (put, body, _epoch, forget) => put(body).finally(forget)],
+  ])('%s', async (_name, expected, deliver) => {
+    const type = pods.define();
+    await type.a.ask('k', 1);
+    let status;
+    interceptPut(next, async (epoch, whole) => {
+      const put = (body, headers) => transferCall(type[next.name], 'PUT', epoch, body, headers);
+      ({ status } = await deliver(put, whole, epoch, () => transferCall(type[next.name], 'DELETE', epoch)));
+      // So that the sidecar sends no DELETE of its own.
+      return 200;
+    });
+    await move();
+    expect([status, await type.a.ask('k', 0)]).toEqual([expected, 0]);
+  });
+
+  test('once the grant has begun', async () => {
+    const [type, arrived] = [pods.define(), gate()];
+    await type.a.ask('k', 1);
+    interceptPut(next, (...put) => (arrived.open(put), 200));
+    await move();
+    await type.a.ask('other', 0);
+    const { status } = await transferCall(type[owner.name], 'PUT', ...(await arrived));
+    expect([status, await type.a.ask('k', 0)]).toEqual([409, 0]);
+  });
+
+  test('twice, when a grant is lost and resumes', async () => {
+    const stopped = gate();
+    const type = pods.define({ stop: (_entity, reason) => reason === 'lost' && stopped.open() });
+    await type.a.ask('k', 1);
+    await move();
+    expect(await type.a.ask('k', 1)).toBe(2);
+    owner.client.hosting.watcher.stream.abort();
+    await stopped;
+    expect(await type.a.ask('k', 0)).toBe(0);
+  });
+});
+
+test('the old owner keeps the state for more than one GET, until the DELETE', async () => {
+  const type = pods.define();
+  const [from, epoch] = [
+    type[owner.name],
+    await type.a.ask(
+      'k',
+      running((entity) => entity.epoch),
+    ),
+  ];
+  const get = async (of) => (await transferCall(from, 'GET', of)).status;
+  let statuses;
+  interceptPut(next, async () => ((statuses = [await get(epoch), await get(epoch - 1)]), 200));
+  await move();
+  expect(statuses).toEqual([200, 404]);
+  await until('the DELETE', async () => (await get(epoch)) === 404);
+});
+
+describe('a large state passes both ways through', () => {
+  const expressWith = (parser) => (entities) =>
+    express().use(parser, (request, response, skip) => entities.handle(request, response) || skip());
+  const honoWith = (bodyOf) => (entities) => {
+    const app = new Hono().use(
+      async (c, skip) => (await entities.fetch(c.req.raw, await bodyOf(c))) ?? skip(),
+    );
+    return getRequestListener(app.fetch, { overrideGlobalObjects: false });
+  };
+  const fastify = async (entities) => {
+    const app = Fastify().addHook(
+      'onRequest',
+      (request, reply, done) => void (entities.handle(request, reply) || done()),
+    );
+    return (await app.ready()).routing;
+  };
+
+  test.each([
+    ['Express, behind express.json()', expressWith(express.json())],
+    ['Express, behind express.text()', expressWith(express.text({ type: '*/*', limit: '9mb' }))],
+    ['Express, behind express.raw()', expressWith(express.raw({ type: '*/*', limit: '9mb' }))],
+    ['Fastify', fastify],
+    ['Hono', honoWith(() => undefined)],
+    ['Hono, after the body was read', honoWith((c) => c.req.text())],
+  ])('%s', async (_name, listenerFor) => {
+    const type = pods.define();
+    for (const pod of pods.all) {
+      const listener = await listenerFor(type[pod.name]);
+      pod.endpoints.unshift({ handle: (request, response) => (listener(request, response), true) });
+    }
+    const keys = Array.from({ length: 8 }, (_, index) => `k${index}`);
+    const filled = (key) => `${key}🙂`.repeat(70_000);
+    await Promise.all(
+      keys.map((key) =>
+        type.a.ask(
+          key,
+          running(({ state }) => void (state.text = filled(key))),
+        ),
+      ),
+    );
+    await move();
+    // Or it would move in the later tests too, and pass their parsers' limits.
+    const isWhole = running((entity) => (entity.delete(), entity.state.text === filled(entity.key)));
+    expect(await Promise.all(keys.map((key) => type.a.ask(key, isWhole)))).toEqual(keys.map(() => true));
+  });
+});
+
+test("an app's own routes get the calls until it has a type with no store, whose counts then stay exact under load", async () => {
+  const own = await EntityPods.start(await context.newSet(), { shards: 8, handoff: HANDOFF });
+  const methods = new Set();
+  own.define({ store: { claim: never } });
+  for (const pod of own.all)
+    pod.plain = (request, response) => (methods.add(request.method), request.resume(), response.end('own'));
+  await own.a.client.drain();
+  expect([...methods].sort()).toEqual(['DELETE', 'GET', 'PUT']);
+
+  methods.clear();
+  const type = own.define();
+  let isMoving = true;
+  const callers = Array.from({ length: 32 }, async (_, index) => {
+    for (let count = 1; isMoving; count++)
+      expect(await type[index % 2 ? 'a' : 'b'].ask(`k${index}`, 1)).toBe(count);
+  });
+  const moves = async () => {
+    await own.undrain(own.a);
+    await own.b.client.drain();
+  };
+  await Promise.all([...callers, moves().finally(() => (isMoving = false))]);
+  expect([...methods, ...own.all.flatMap(errorsOf)]).toEqual([]);
+});
