@@ -13,6 +13,7 @@ const BENCHMARKS = {
   entities: () => import('./entities.js'),
   api: () => import('./api.js'),
   handoff: () => import('./handoff.js'),
+  transfer: () => import('./transfer.js'),
   planner: () => import('./planner.js'),
   start: () => import('./start.js'),
   memory: () => import('./memory.js'),
