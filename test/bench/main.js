@@ -11,6 +11,7 @@ const BENCHMARKS = {
   websockets: () => import('./websockets.js'),
   clients: () => import('./clients.js'),
   entities: () => import('./entities.js'),
+  alarms: () => import('./alarms.js'),
   api: () => import('./api.js'),
   handoff: () => import('./handoff.js'),
   transfer: () => import('./transfer.js'),
