@@ -1,0 +1,76 @@
+import { expect, test } from 'vitest';
+import { ALARM_APP, sendFrom, statesOnceRung } from '../support/alarm-pods.js';
+import { sql, startPostgres } from '../support/postgres.js';
+import { useControlPlane } from '../support/test-set.js';
+import { startControlPlane } from './control-plane.js';
+
+const context = useControlPlane(startControlPlane);
+
+const KEYS = Array.from({ length: 2500 }, (_, index) => `key${index}`);
+const APART_MS = 2;
+
+test('10,000 alarms that fall due through a rollout and a kill -9 each take effect once', async () => {
+  const DATABASE_URL = await (await startPostgres(context.scope)).newUrl();
+  const set = await context.newSet();
+  const add = (version, index) =>
+    set.addPod(`v${version}-${index}`, {
+      labels: { app: set.name, 'shardset.dev/version': `${version}` },
+      command: ALARM_APP,
+      env: { DATABASE_URL },
+    });
+  const [oldPods] = await Promise.all([
+    Promise.all([0, 1, 2].map((index) => add(1, index))),
+    set.startOperator(),
+  ]);
+  await set.create({ shards: 64, failover: { leaseSeconds: 10 } });
+  await set.converged();
+
+  /** Gives each entity an alarm that is named after the pod, and removes the pod once it has begun to ring them. */
+  const removals = [];
+  async function removeWhileDue(pod, sender, remove) {
+    const { name } = pod;
+    // Each counts from its own scheduling, so the last ones are still to come however slow the machine is.
+    const messages = KEYS.map((key, index) => [key, { name, time: { afterMs: index * APART_MS } }]);
+    await sendFrom(sender, messages.splice(0, 250));
+    const ring = JSON.stringify({ rung: [{ name, pod: name }] });
+    await expect
+      .poll(() => sql(DATABASE_URL, 'SELECT FROM shardset_states WHERE state::jsonb @> $1 LIMIT 1', [ring]))
+      .toHaveLength(1);
+    await sendFrom(sender, messages);
+    const fromMs = Date.now();
+    await remove();
+    removals.push({ name, fromMs, toMs: Date.now() });
+  }
+
+  for (const [index, old] of oldPods.entries())
+    await removeWhileDue(old, await add(2, index), async () =>
+      expect(await old.terminate()).toEqual({ drained: true, code: 0 }),
+    );
+  await set.converged();
+  const [victim, ...others] = set.pods.values();
+  await removeWhileDue(victim, others[0], async () => {
+    await Promise.all([victim.app.end(), victim.sidecar.end()]);
+    await set.converged(others);
+  });
+
+  const states = await statesOnceRung(DATABASE_URL, 'key');
+  const names = removals.map(({ name }) => name).sort();
+  const namesIn = (list = []) => list.map(({ name }) => name).sort();
+  const wrong = KEYS.filter((key) => `${namesIn(states.get(key)?.rung)}` !== `${names}`);
+  expect(wrong.map((key) => [key, states.get(key)])).toEqual([]);
+
+  const alarms = [...states.values()].flatMap((state) =>
+    state.rung.map((ring) => ({ ...ring, setOn: state.set.find(({ name }) => name === ring.name).pod })),
+  );
+  expect(alarms).toHaveLength(10_000);
+  for (const { name, fromMs, toMs } of removals) {
+    const dueMeanwhile = alarms.filter(({ dueAt }) => dueAt >= fromMs && dueAt <= toMs);
+    const ofPod = dueMeanwhile.filter(({ setOn }) => setOn === name);
+    const takenOver = ofPod.filter(({ pod }) => pod !== name);
+    console.log(
+      `${dueMeanwhile.length} fell due in the ${toMs - fromMs} ms of removing ${name}. ` +
+        `It had set ${ofPod.length} of them, and other pods rang ${takenOver.length} of those.`,
+    );
+    expect(takenOver.length, name).toBeGreaterThan(0);
+  }
+});
