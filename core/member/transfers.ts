@@ -53,6 +53,8 @@ export class Transfers {
   private offersDueAtMs = Infinity;
   private offeredStates = 0;
   private forgetting = 0;
+  /** By shard: what an unhealthy app is to forget once it answers again. */
+  private readonly unforgotten = new Map<number, { epoch: number; transfer: Transfer }>();
   private readonly results = new Map<number, StartResult>();
   private reportedStarts: Starts[] | undefined | null = null;
   /** By shard: the reason of its last move. */
@@ -90,6 +92,9 @@ export class Transfers {
       if (!isAwaited || memberId !== row?.id) this.withdraw(shard);
       else if (this.app.health !== 'up' && offer.state) this.keepOnlyRecords(offer, nowMs);
     }
+    if (this.app.health === 'unhealthy') return;
+    for (const [shard, { epoch, transfer }] of this.unforgotten) this.forget({ shard, epoch }, transfer);
+    this.unforgotten.clear();
   }
 
   /** Whether the status names a member that has something for the shard's next grant. */
@@ -200,7 +205,7 @@ export class Transfers {
   }
 
   private keepOnlyRecords(offer: Offer, nowMs: number): void {
-    this.take(offer.shard);
+    this.withdraw(offer.shard);
     this.offerRecords(offer, nowMs);
   }
 
@@ -223,8 +228,9 @@ export class Transfers {
   }
 
   private forget({ shard, epoch }: Grant, transfer: Transfer | undefined): void {
-    // An app that is down has no memory, or would not answer. Its next grant begins with a DELETE anyway.
-    if (!transfer || this.app.health !== 'up') return;
+    // An app that has stopped listening has no memory. Its next grant begins with a DELETE anyway.
+    if (!transfer || this.app.health === 'closed') return;
+    if (this.app.health === 'unhealthy') return void this.unforgotten.set(shard, { epoch, transfer });
     this.forgetting++;
     this.hooks?.().onForget({ shard, epoch }, transfer, this.timeoutMs);
   }

@@ -64,7 +64,7 @@ export class Starter implements TransferHooks {
     const { appState, membership, log } = this.options;
     const { member } = membership;
     // A later grant begins with a PUT or a DELETE of its own, which this one must not follow.
-    const isWanted = (): boolean => !member.hasGrant(grant.shard) && member.app.health === 'up';
+    const isWanted = (): boolean => !member.hasGrant(grant.shard) && member.app.health !== 'closed';
     const done = new AbortController();
     void this.inTurn(grant.shard, () =>
       appState
