@@ -119,8 +119,10 @@ export class Holdings {
       if (!holding && keep) this.acquire({ shard, epoch }, nowMs);
       else if (!holding) this.releaseUnused({ shard, epoch });
       else if (keep) this.transfers.queue.delete(shard);
-      else if (holding.isStarting) this.finish(holding, 'released', nowMs);
-      else if (!holding.release && !(holding.announced && this.transfers.defer(shard, nowMs)))
+      else if (holding.isStarting) {
+        if (holding.release || !this.transfers.defer(shard, nowMs, true))
+          this.finish(holding, 'released', nowMs);
+      } else if (!holding.release && !(holding.announced && this.transfers.defer(shard, nowMs)))
         this.beginRelease(holding, timeoutMs, nowMs);
     }
   }
@@ -158,7 +160,8 @@ export class Holdings {
     if (queue.isEmpty) return this.completeReleases(nowMs);
     for (const { shard, deadlineMs } of queue.takeDue(this.moving(nowMs).count, nowMs)) {
       const holding = this.active.get(shard);
-      if (holding) this.beginRelease(holding, Math.max(0, deadlineMs - nowMs), nowMs);
+      if (holding?.isStarting) this.finish(holding, 'released', nowMs);
+      else if (holding) this.beginRelease(holding, Math.max(0, deadlineMs - nowMs), nowMs);
     }
     const dueAtMs = this.completeReleases(nowMs);
     const { count, untilMs } = this.moving(nowMs);

@@ -8,6 +8,8 @@ export const SLOW_RELEASE_MS = 1000;
 export class ReleaseQueue {
   /** Oldest first. */
   private readonly waiting = new Map<number, { beginByMs: number; deadlineMs: number }>();
+  /** Those of them whose start must end first. */
+  private readonly starting = new Set<number>();
   private atOnce = MIN_AT_ONCE;
 
   get isEmpty(): boolean {
@@ -15,14 +17,20 @@ export class ReleaseQueue {
   }
 
   /** The wait is part of the handoff's time, and takes at most half of it. */
-  add(shard: number, timeoutMs: number, nowMs: number): void {
+  add(shard: number, timeoutMs: number, nowMs: number, isStarting = false): void {
     if (this.waiting.has(shard)) return;
+    if (isStarting) this.starting.add(shard);
     if (this.isEmpty) this.atOnce = MIN_AT_ONCE;
     this.waiting.set(shard, { beginByMs: nowMs + timeoutMs / 2, deadlineMs: nowMs + timeoutMs });
     this.atOnce = Math.max(this.atOnce, Math.ceil(this.waiting.size / MAX_ROUNDS));
   }
 
+  onStarted(shard: number): void {
+    this.starting.delete(shard);
+  }
+
   delete(shard: number): void {
+    this.starting.delete(shard);
     this.waiting.delete(shard);
   }
 
@@ -31,7 +39,8 @@ export class ReleaseQueue {
     const due = [];
     for (const [shard, { beginByMs, deadlineMs }] of this.waiting) {
       if (moving + due.length >= this.atOnce && nowMs < beginByMs) break;
-      this.waiting.delete(shard);
+      if (this.starting.has(shard) && nowMs < beginByMs) continue;
+      this.delete(shard);
       due.push({ shard, deadlineMs });
     }
     return due;
@@ -39,6 +48,7 @@ export class ReleaseQueue {
 
   dueAtMs(moving: number, nowMs: number): number {
     const [first] = this.waiting.values();
-    return !first ? Infinity : moving < this.atOnce ? nowMs : first.beginByMs;
+    const mayBegin = moving < this.atOnce && this.waiting.size > this.starting.size;
+    return !first ? Infinity : mayBegin ? nowMs : first.beginByMs;
   }
 }

@@ -50,6 +50,8 @@ export class Transfers {
   private assignments: Assignments | undefined;
   private memberId: string | undefined;
   private readonly offers = new Map<number, Offer>();
+  /** The starting shards that have come back to this member, and whose state no other offer holds. */
+  private readonly returning = new Set<number>();
   private offersDueAtMs = Infinity;
   private offeredStates = 0;
   private forgetting = 0;
@@ -110,6 +112,7 @@ export class Transfers {
     const member =
       sourceId === undefined ? undefined : assignments?.members.find(({ id }) => id === sourceId);
     const source = member ?? this.whyNoSource(shard);
+    if (member && member.id === this.memberId) this.returning.add(shard);
     this.hooks?.().onStart({ shard, epoch, source, transfer, timeoutMs, deadlineMs: nowMs + timeoutMs });
     return true;
   }
@@ -117,20 +120,25 @@ export class Transfers {
   onStarted(shard: number, result: StartResult | undefined): void {
     // The app's state is the new grant's now.
     this.take(shard);
+    this.returning.delete(shard);
+    this.queue.onStarted(shard);
     if (result === undefined) return;
     this.results.set(shard, result);
     this.reportedStarts = null;
   }
 
-  /** Returns whether the release is to wait in the queue. */
-  defer(shard: number, nowMs: number): boolean {
-    if (!this.settings || this.app.health !== 'up') return false;
-    this.queue.add(shard, this.timeoutMs, nowMs);
+  /** Returns whether the release is to wait in the queue. A start is waited for only if its end would lose the state. */
+  defer(shard: number, nowMs: number, isStarting = false): boolean {
+    if (!this.settings || this.app.health !== 'up' || (isStarting && !this.returning.has(shard)))
+      return false;
+    this.queue.add(shard, this.timeoutMs, nowMs, isStarting);
     return true;
   }
 
   /** The grant has ended before its start did. */
   onUnused(grant: Grant): void {
+    this.returning.delete(grant.shard);
+    this.queue.delete(grant.shard);
     this.hooks?.().onStartCancelled(grant.shard);
     if (!this.offers.get(grant.shard)?.state) this.forget(grant, this.settings);
   }
