@@ -11,10 +11,10 @@ function positive(text) {
 
 const { scenario, seeds, from, seed, jobs, maxFailures } = new Command('npm run sim --')
   .addOption(
-    new Option('--scenario <name>', 'run only this one; without it, each seed picks any but sdk').choices([
-      ...SCENARIO_NAMES,
-      'sdk',
-    ]),
+    new Option(
+      '--scenario <name>',
+      'run only this one; without it, each seed picks any but sdk and transfer',
+    ).choices([...SCENARIO_NAMES, 'sdk', 'transfer']),
   )
   .option('--seeds <count>', 'how many seeds to run', positive, 1000)
   .option('--from <seed>', 'the first of them', positive, 1)

@@ -7,8 +7,9 @@ const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 /** Without this, the product's own check stops the bad write before the simulator can see it. */
 const NO_INVARIANTS = ['kube/run-store', 'checkWrite(range, result.next);', ''];
 
-/** For the scenario `sdk`: the promise that breaks, and the edits. */
+/** For the scenarios `sdk` and `transfer`: the promise that breaks, and the edits. */
 const inSdk = (breaks, ...edits) => ({ scenario: 'sdk', breaks, edits });
+const inTransfer = (breaks, ...edits) => ({ scenario: 'transfer', breaks, edits });
 
 /** Each is a list of edits to the built product, and the promise that the simulator must find broken. */
 export const PLANTED_BUGS = {
@@ -286,6 +287,42 @@ export const PLANTED_BUGS = {
     'client/entities/sender',
     'queue.waiting.unshift(',
     'queue.waiting.push(',
+  ]),
+  'an offer that outlives the next grant': inTransfer(
+    'no stale state',
+    ['core/operator/transfers', /if \(lease && wasUnused\(.*/, 'if (sources.has(shard))'],
+    ['core/operator/transfers', ' || starts.has(shard)', ''],
+    ['sidecar/transfer/starter', 'void client?.finish();', ''],
+  ),
+  'a call before the PUT': inTransfer('start', [
+    'sidecar/transfer/starter',
+    'await appState.write(start, transfer, state, cancel);',
+    'appState.write(start, transfer, state, cancel).catch(() => undefined);',
+  ]),
+  'a transfer that is cut short and taken as whole': inTransfer('whole state', [
+    'sidecar/transfer/app-state',
+    /fail: \(reason\) => .*/,
+    'fail: () => sink.end(),',
+  ]),
+  'an unused grant that ends the offer': inTransfer('warm', [
+    'core/member/holdings',
+    'this.unused.add(shard)',
+    '',
+  ]),
+  'idempotency records that stay behind': inTransfer('applied once', [
+    'sidecar/transfer/starter',
+    'this.options.idempotency.importRecords(shard, bytes);',
+    '',
+  ]),
+  'an offer that ends with no DELETE': inTransfer('forgetting', [
+    'core/member/transfers',
+    'this.forget({ shard, epoch: offer.epoch }, offer.state)',
+    '',
+  ]),
+  'a PUT with no deadline': inTransfer('in time', [
+    'sidecar/transfer/starter',
+    'callAt(Math.min(start.deadlineMs, untilMs), stop)',
+    'undefined',
   ]),
 };
 

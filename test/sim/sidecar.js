@@ -28,7 +28,7 @@ export class Sidecar extends Process {
       podName: pod.name,
       podUid: pod.uid,
       address: pod.address,
-      keyHash: '',
+      keyHash: pod.uid,
       leaseOwners,
     };
     const membership = (this.membership = new Membership({
@@ -39,9 +39,11 @@ export class Sidecar extends Process {
       probesApp: true,
       metrics: IGNORED,
       askWitness: (witness, timeoutMs) => this.#ask(witness, timeoutMs),
-      onClosing: (shard) => this.onClosing(shard),
+      transferHooks: this.transferHooks(),
+      onClosing: (shard, timeoutMs) => this.onClosing(shard, timeoutMs),
       onShardEvent: (event) => {
         this.streams.publish(event);
+        if (event.type === 'acquired') this.onAcquired(event);
         if (event.type === 'lost') this.onLost(event);
       },
     }));
@@ -64,6 +66,11 @@ export class Sidecar extends Process {
   onAssignments() {
     this.membership.change((member, nowMs) => member.observe(this.cache.current, nowMs));
   }
+
+  /** Without any, it takes and offers nothing, as a sidecar of 0.1.0. */
+  transferHooks() {}
+
+  onAcquired() {}
 
   onClosing() {}
 

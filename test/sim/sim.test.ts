@@ -1,9 +1,12 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { START_RESULTS } from '../../core/resource/transfers.js';
 import { FAULTS } from './faults.js';
 import { JOB_FAULTS } from './job.js';
 import { describeFailure, runSeeds } from './runner.js';
 import { PLANNED_CHANGES, SDK_FAULTS } from './sdk/changes.js';
+import { HANDLER_FAULTS } from './transfer/app.js';
+import * as transfer from './transfer/changes.js';
 import { WISH_FAULTS } from './wishes.js';
 
 test('500 seeds keep every promise, and meet every fault', async () => {
@@ -53,16 +56,35 @@ test('400 seeds of the SDK keep every promise, and meet every fault', async () =
   expect(reached.filter((kind) => !counts[kind])).toEqual([]);
 });
 
-test.each([undefined, 'sdk'])('a seed tells the same story whatever ran before it (%s)', async (scenario) => {
-  const traceOfLast = async (from, count) => {
-    let last;
-    await runSeeds({ scenario, from, count, traces: true, onResult: ({ trace }) => (last = trace) });
-    return last;
-  };
-  const alone = await traceOfLast(4, 1);
-  expect(await traceOfLast(1, 4)).toEqual(alone);
-  expect(alone.join('\n')).toContain('FAULT');
+test('120 seeds of state transfer keep every promise, and meet every fault', async () => {
+  const { seeds, failures, counts } = await runSeeds({ scenario: 'transfer', count: 120 });
+  expect(failures.map((failure) => describeFailure(failure)).join('\n')).toBe('');
+  expect(seeds).toBe(120);
+  const reached = [
+    ...Object.keys(transfer.PLANNED_CHANGES),
+    ...Object.keys(transfer.TRANSFER_FAULTS),
+    ...Object.entries(HANDLER_FAULTS).flatMap(([method, faults]) =>
+      faults.map((fault) => `${fault} ${method}`),
+    ),
+    ...Object.keys(START_RESULTS).map((result) => `result: ${result}`),
+    ...['warm start', 'cold start', 'repeat', 'sidecar of 0.1.0'],
+  ];
+  expect(reached.filter((kind) => !counts[kind])).toEqual([]);
 });
+
+test.each([undefined, 'sdk', 'transfer'])(
+  'a seed tells the same story whatever ran before it (%s)',
+  async (scenario) => {
+    const traceOfLast = async (from, count) => {
+      let last;
+      await runSeeds({ scenario, from, count, traces: true, onResult: ({ trace }) => (last = trace) });
+      return last;
+    };
+    const alone = await traceOfLast(4, 1);
+    expect(await traceOfLast(1, 4)).toEqual(alone);
+    expect(alone.join('\n')).toContain('FAULT');
+  },
+);
 
 test.each([
   'checker.js',
@@ -70,6 +92,9 @@ test.each([
   'run-checker.js',
   'sdk/call-checker.js',
   'sdk/state-checker.js',
+  'transfer/call-checker.js',
+  'transfer/state-checker.js',
+  'transfer/time-checker.js',
 ])('%s shares no code with the product', (file) => {
   expect(readFileSync(new URL(file, import.meta.url), 'utf8')).not.toMatch(/^import\b|\bimport\(/m);
 });

@@ -3,7 +3,8 @@ import { takeOverGlobals } from './kernel.js';
 import { World } from './world.js';
 
 const [scenario] = process.argv.slice(2);
-const { play } = await import(scenario === 'sdk' ? './sdk/scenario.js' : './scenarios.js');
+const hasOwnFolder = scenario === 'sdk' || scenario === 'transfer';
+const { play } = await import(hasOwnFolder ? `./${scenario}/scenario.js` : './scenarios.js');
 
 async function simulate(seed, lines) {
   // Most errors are expected ones, and their stacks are the larger part of their cost.

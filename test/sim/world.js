@@ -14,7 +14,15 @@ import { SET, Sidecar } from './sidecar.js';
 const [SLOWEST, FASTEST] = [0.954, 1.049];
 const MAX_WALL_SKEW_MS = 400;
 
-function describeStatus({ leader, members, witnessLists = [], rollCall = 'none', conditions }) {
+function describeStatus({
+  leader,
+  members,
+  witnessLists = [],
+  rollCall = 'none',
+  conditions,
+  transfers = [],
+  starts = [],
+}) {
   const rows = members.map(({ id, state, stopSign, shards = '', releasing, epochs = '' }) =>
     [id, state, stopSign, `[${shards}]`, releasing && `releasing [${releasing}]`, epochs]
       .filter(Boolean)
@@ -24,6 +32,8 @@ function describeStatus({ leader, members, witnessLists = [], rollCall = 'none',
   return [
     `by ${leader.identity}, ${conditions[0].reason}, roll call ${rollCall}`,
     ...rows,
+    ...transfers.map(({ from, shards }) => `[${shards}] on offer from ${from}`),
+    ...starts.map(({ result, shards }) => `[${shards}] started: ${result}`),
     `witnesses ${lists.join(' ')}`,
   ].join('\n              ');
 }
@@ -117,7 +127,7 @@ export class World {
 
   note(kind, text) {
     this.counts[kind] = (this.counts[kind] ?? 0) + 1;
-    this.trace?.(text);
+    if (text) this.trace?.(text);
   }
 
   sleep(durationMs) {

@@ -1,15 +1,11 @@
 import { AsyncLocalStorage, AsyncResource } from 'node:async_hooks';
-import { Process, sleep } from '../kernel.js';
+import { sleep } from '../kernel.js';
 import { copySdk } from './copies.js';
 import { Handlers } from './handlers.js';
-import { Connection, socketError } from './http.js';
-
-const SILENCE_MS = 120_000;
+import { HttpApp } from './http-app.js';
 
 /** An app on the product's SDK, with only its sockets and its store replaced. */
-export class SdkApp extends Process {
-  connections = new Set();
-  isListening = false;
+export class SdkApp extends HttpApp {
   /** By type: its Entities or DurableShards, and the client under it. */
   types = new Map();
   /** Call one to have it ask an entity. */
@@ -23,8 +19,7 @@ export class SdkApp extends Process {
   #requestListeners = [];
 
   constructor(world, pod) {
-    super(`${pod.label}/app`, pod.clock);
-    Object.assign(this, { world, pod });
+    super(world, pod);
     this.after(0, () => this.#start());
   }
 
@@ -37,11 +32,6 @@ export class SdkApp extends Process {
   bind(action) {
     const resource = new AsyncResource('Timeout');
     return () => resource.runInAsyncScope(action);
-  }
-
-  connect() {
-    const { sidecar } = this.pod;
-    sidecar?.after(0.2, () => sidecar.probe());
   }
 
   serve(request, response) {
@@ -62,16 +52,7 @@ export class SdkApp extends Process {
     this.exit();
   }
 
-  exit() {
-    this.kill();
-    const { sidecar } = this.pod;
-    sidecar.after(this.world.random.between(0, 500), () => sidecar.probe());
-  }
-
   kill() {
-    if (this.alive) for (const connection of this.connections) connection.onDeath(this);
-    this.isListening = false;
-    this.world.calls.senderEnded(this);
     this.dropContexts();
     super.kill();
   }
@@ -79,11 +60,6 @@ export class SdkApp extends Process {
   /** Node keeps each AsyncLocalStorage for good, and visits it for every promise. */
   dropContexts() {
     for (const storage of this.#contexts) storage.disable();
-  }
-
-  /** A call to the sidecar that the SDK has no method for. */
-  callSidecar(method, path) {
-    return this.#open({ method, path });
   }
 
   #start() {
@@ -125,7 +101,7 @@ export class SdkApp extends Process {
       world.trace?.(`${name}: ${error.message}`);
     };
     const client = new this.sdk.ShardSetClient({ url: 'http://sidecar.invalid', onError });
-    client.http.open = (request) => this.#open(request);
+    client.http.open = (request) => this.open(request);
     client.onShard(async (shard, signal, grant) => {
       if (index === 0) this.#follow(shard, grant);
       await this.#askUntil(signal, `${name} in shard ${shard} at ${grant.epoch}`);
@@ -156,21 +132,5 @@ export class SdkApp extends Process {
     this.#epochs.set(shard, epoch);
     lost.addEventListener('abort', () => this.#epochs.get(shard) === epoch && this.#epochs.delete(shard));
     this.world.checker.acts(this.pod, shard, epoch);
-  }
-
-  #open({ method, path, headers, body, signal, silenceMs = SILENCE_MS }) {
-    return new Promise((onAnswer, onError) => {
-      if (signal?.aborted) throw socketError('ABORT_ERR');
-      const length = body === undefined ? {} : { 'content-length': Buffer.byteLength(body) };
-      const request = { method, url: path, headers: { ...headers, ...length }, body, silenceMs };
-      const connection = new Connection(this.world, this, this.pod.sidecar, {
-        ...request,
-        onAnswer,
-        onError,
-      });
-      const abort = () => connection.destroy(socketError('ABORT_ERR'));
-      signal?.addEventListener('abort', abort);
-      connection.onOver = () => signal?.removeEventListener('abort', abort);
-    });
   }
 }

@@ -7,8 +7,8 @@ export const PLANNED_CHANGES = {
   ...shared('eviction', 'rollout'),
   scaling: ({ cluster, random }) => (cluster.replicas = random.integer(1, 3)),
   /** The pods stay, so shards can come back to the process that they left. */
-  drain(world, durationMs) {
-    const apps = world.random.some(world.cluster.running).map(({ app }) => app);
+  drain(world, durationMs, pods = world.random.some(world.cluster.running)) {
+    const apps = pods.map(({ app }) => app);
     for (const app of apps) {
       const call = (method) => void app.callSidecar(method, '/v1/drain').catch(() => undefined);
       app.after(0, () => {

@@ -47,6 +47,6 @@ export const copyRequestPath = await copier('request path', {
     ),
     ...['map', 'ownership', 'load', 'fence'].map((name) => `sidecar/${name}-api`),
   ],
-  isCopied: /^(sidecar\/(routing\/|transport\/|peers\/|\w+-api$|serve$)|runtime\/batch$)/,
+  isCopied: /^(sidecar\/(routing\/|transfer\/|transport\/|peers\/|\w+-api$|serve$)|runtime\/batch$)/,
   replaced: ['sidecar/transport/http1-client'],
 });

@@ -140,12 +140,23 @@ export const cutUntilMs = (from, to) => from.pod.host.peersCutUntilMs.get(to.pod
 export class Connection {
   #answer;
   #response;
+  #request;
   #isOver = false;
+  #isSent;
   #heardAtMs = performance.now();
   #timer;
 
-  /** `onAnswer` gets the answer once its head has come, and with it the body if all of that has. */
-  constructor(world, client, server, { method, url, headers, body, silenceMs, onAnswer, onError }) {
+  /**
+   * `onAnswer` gets the answer once its head has come, and with it the body if all of that has.
+   * A request that `isStreamed` gets its body by `write` and `end`.
+   */
+  constructor(
+    world,
+    client,
+    server,
+    { method, url, headers, body, isStreamed, silenceMs, onAnswer, onError },
+  ) {
+    this.#isSent = !isStreamed;
     Object.assign(this, { world, client, server, onAnswer, onError });
     this.up = new Pipe(world, client, server, (packet) => this.#atServer(packet));
     this.down = new Pipe(world, server, client, (packet) => this.#atClient(packet));
@@ -161,14 +172,24 @@ export class Connection {
         socket: new Socket(),
       },
       chunks: body?.length ? [Buffer.from(body)] : [],
+      isLast: !isStreamed,
     });
+  }
+
+  write(chunk) {
+    if (!this.#isSent) this.up.packet().chunks.push(chunk);
+  }
+
+  end() {
+    if (!this.#isSent) this.up.packet().isLast = this.#isSent = true;
   }
 
   /** The client hangs up. */
   destroy(error) {
-    if (this.#isOver) return;
+    if (this.#isOver && this.#isSent) return;
     this.up.packet().error = error;
-    this.#fail(error);
+    this.#isSent = true;
+    if (!this.#isOver) this.#fail(error);
   }
 
   /** The kernel closes a dead process's sockets. */
@@ -189,19 +210,21 @@ export class Connection {
     else this.#timer = setTimeout(() => this.#watchSilence(silenceMs), leftMs);
   }
 
-  #atServer({ head, chunks, error }) {
+  #atServer({ head, chunks, isLast, error }) {
     const { server } = this;
     if (head && !server.isListening) {
       server.connections.delete(this);
       return this.#breakOff(server, 'ECONNREFUSED');
     }
     if (head) {
-      const request = new Incoming(head);
-      request.receive(chunks, true);
+      const request = (this.#request = new Incoming(head, () => this.#response.destroy()));
+      request.receive(chunks, isLast);
       this.#response = new Response(request, this.down).on('close', () => server.connections.delete(this));
       server.serve(request, this.#response);
-    }
-    if (error) this.#response?.destroy();
+    } else if (this.#request?.complete === false) this.#request.receive(chunks, isLast);
+    if (!error) return;
+    this.#response?.destroy();
+    if (this.#request?.complete === false) this.#request.destroy(error);
   }
 
   #atClient({ head, chunks, isLast, error }) {
@@ -216,6 +239,7 @@ export class Connection {
   }
 
   #fail(error) {
+    this.#isSent = true;
     this.#finish();
     if (this.#answer) this.#answer.destroy(error);
     else this.onError(error);

@@ -1,5 +1,4 @@
 // Apps on the real SDK call each other, through the real request path, while their shards move.
-import { declareDeadWitnesses } from '../administrator.js';
 import { Violation } from '../checker.js';
 import { sleep } from '../kernel.js';
 import { untilCalm } from '../scenarios.js';
@@ -12,9 +11,8 @@ import { RoutingSidecar } from './sidecar.js';
 import { StateChecker } from './state-checker.js';
 import { Store } from './store.js';
 import { Traffic } from './traffic.js';
+import { LOOK_EVERY_MS, until, untilServed } from './waiting.js';
 
-const LOOK_EVERY_MS = 250;
-const SETTLE_WITHIN_MS = 150_000;
 /** The first tries may be what finds a dead connection or a forgotten claim. */
 const PROBE_TRIES = 3;
 const RECOVER_WITHIN_MS = 15_000;
@@ -47,30 +45,9 @@ function setUp(world) {
   world.start(layout, { operators: ['operatorA'], hasGuard: false });
 }
 
-async function until(world, isDone) {
-  while (!isDone()) await world.sleep(LOOK_EVERY_MS);
-}
-
 function watchCalls(world) {
   world.calls.checkTimes();
   world.process.after(LOOK_EVERY_MS, () => watchCalls(world));
-}
-
-async function untilServed(world) {
-  const { cluster } = world;
-  const deadlineMs = world.nowMs + SETTLE_WITHIN_MS;
-  const isServed = (_, shard) => cluster.running.some(({ app }) => app.epochFor(shard));
-  await until(world, () => {
-    if (world.nowMs > deadlineMs) throw new Violation('convergence', 'the shards are not all served');
-    if (!world.set) return false;
-    declareDeadWitnesses(world);
-    const isMoving = world.set.status?.members.some(({ releasing }) => releasing) ?? true;
-    // A sidecar that has not read the set yet is not ready, which the simulated kubelet cannot tell.
-    const haveJoined = cluster.running.every(({ sidecar }) => sidecar.membership?.member.hasJoined);
-    return (
-      cluster.isSettled && haveJoined && !isMoving && Array.from({ length: world.shards }).every(isServed)
-    );
-  });
 }
 
 /** A few graphs from one sender, some of them for one entity, so that their order can be told. */

@@ -16,7 +16,7 @@ const LIMITS = {
 };
 const LAST_CALLS_MS = 5000;
 
-/** A sidecar with the product's request path and API. Every peer is taken for a member. */
+/** A sidecar with the product's request path and API. A peer's proof is its pod's UID, and is believed. */
 export class RoutingSidecar extends Sidecar {
   connections = new Set();
   isListening = false;
@@ -41,7 +41,7 @@ export class RoutingSidecar extends Sidecar {
       inFlight,
       sessions: new Sessions({ cache, membership, metrics: IGNORED }),
       credentials: { requireToken: () => 'token' },
-      key: { proofFor: () => 'proof', signerOf: () => 'member' },
+      key: { proofFor: () => pod.uid, signerOf: (proof) => proof },
       metrics: IGNORED,
       log,
       onAppUnreachable: () => this.after(1, () => this.probe()),
@@ -76,12 +76,14 @@ export class RoutingSidecar extends Sidecar {
     this.routing.peers.prune(this.cache);
   }
 
-  onClosing(shard) {
-    const { handoff } = this.cache.current?.spec ?? {};
-    this.inFlight.onClosing(
-      shard,
-      streamWait(handoff, this.membership.member.app.attached, performance.now()),
-    );
+  transferHooks() {
+    return () => this.routing.starter;
+  }
+
+  onClosing(shard, timeoutMs) {
+    const handoff = { ...this.cache.current?.spec.handoff, timeoutSeconds: timeoutMs / 1000 };
+    const needsTime = this.member.app.attached || handoff.transfer !== undefined;
+    this.inFlight.onClosing(shard, streamWait(handoff, needsTime, performance.now()));
   }
 
   onLost({ shard, reason }) {

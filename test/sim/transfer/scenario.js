@@ -1,0 +1,123 @@
+// Plain apps keep counters in memory, while the real sidecars move them with their shards.
+import { grantsIn, Violation } from '../checker.js';
+import { untilCalm } from '../scenarios.js';
+import { LOOK_EVERY_MS, until, untilServed } from '../sdk/waiting.js';
+import { MAX_BYTES, MemoryApp } from './app.js';
+import { CallChecker } from './call-checker.js';
+import { PLANNED_CHANGES, TRANSFER_FAULTS } from './changes.js';
+import { drawMix } from './mix.js';
+import { TransferSidecar } from './sidecar.js';
+import { StateChecker } from './state-checker.js';
+import { TimeChecker } from './time-checker.js';
+import { Traffic } from './traffic.js';
+
+const RECOVER_WITHIN_MS = 30_000;
+
+const holds = ({ sidecar }, shard) => sidecar.alive && sidecar.held.has(shard);
+
+function setUp(world) {
+  const { random } = world;
+  const mix = (world.mix = drawMix(random));
+  const fail = (promise, detail) => world.kernel.end({ error: new Violation(promise, detail) });
+  const now = () => world.nowMs;
+  const isExact = mix.isHealthy && mix.hasTransfer;
+  // A shard is not served until its app has taken the DELETE.
+  const isPrompt = !mix.hasFaults && mix.handlerFaults.DELETE.length === 0;
+  world.states = new StateChecker({ fail, note: (kind) => world.note(kind), mustBeWarm: isExact });
+  world.calls = new CallChecker({ fail, now, noneFails: isPrompt, runsOnce: mix.isHealthy, isExact });
+  if (isPrompt) world.times = new TimeChecker({ fail, now, timeoutMs: mix.handoffMs });
+  world.traffic = new Traffic(world);
+  world.containers = { App: MemoryApp, Sidecar: TransferSidecar };
+  world.handlersFailUntilMs = 0;
+
+  // With 12, a pod has more shards than it releases at a time.
+  world.shards = random.pick([1, 2, 4, 6, 12]);
+  world.leaseMs = mix.hasFaults ? 4000 : 15_000;
+  world.failover.leaseSeconds = world.leaseMs / 1000;
+  world.leaderLeaseSeconds = mix.hasFaults ? 4 : 30;
+  world.wishes = {
+    hash: 'murmur2',
+    routing: { ordered: mix.ordered },
+    handoff: {
+      timeoutSeconds: mix.handoffMs / 1000,
+      ...(mix.hasTransfer && { transfer: { maxBytes: MAX_BYTES } }),
+    },
+  };
+  world.onStatus = (status) => {
+    world.times?.statusCommitted(grantsIn(status));
+    for (const { result } of status.starts ?? []) world.note(`result: ${result}`);
+    world.onMove?.();
+  };
+  world.note('scenario transfer', `SCENARIO transfer ${JSON.stringify(mix)}`);
+  const layout = { nodes: 3, zones: 1, replicas: random.pick([1, 2, 2, 3, 3, 4]) };
+  world.start(layout, { operators: ['operatorA'], hasGuard: false });
+}
+
+function watchTimes(world) {
+  world.calls.checkTimes();
+  world.times?.check();
+  world.process.after(LOOK_EVERY_MS, () => watchTimes(world));
+}
+
+const allShards = (world) => Array.from({ length: world.shards }, (_, shard) => shard);
+
+async function countOnEveryShard(world) {
+  const deadlineMs = world.nowMs + RECOVER_WITHIN_MS;
+  const silent = new Set(allShards(world));
+  while (silent.size > 0) {
+    if (world.nowMs > deadlineMs) throw new Violation('recovery', `shards ${[...silent]} do not answer`);
+    world.traffic.send([...silent], (shard) => silent.delete(shard));
+    await world.sleep(LOOK_EVERY_MS);
+    await until(world, () => world.calls.open.size === 0);
+  }
+}
+
+function change(world, kind) {
+  if (world.cluster.running.length === 0) return;
+  const durationMs = world.random.between(0.1, 2) * 4000;
+  const detail = (PLANNED_CHANGES[kind] ?? TRANSFER_FAULTS[kind])(world, durationMs) ?? '';
+  world.note(kind, `FAULT ${kind}, ${(durationMs / 1000).toFixed(1)} s: ${detail}`);
+}
+
+async function disturb(world) {
+  const { random, mix } = world;
+  const burst = () => world.traffic.send(random.some(allShards(world)).slice(-4));
+  const faults = mix.changes.filter((kind) => kind in TRANSFER_FAULTS);
+  let bursts = random.integer(3, 8);
+  // A status write is when shards begin to leave and arrive, so calls and faults come just after one.
+  world.onMove = () => {
+    if (random.chance(0.5) && bursts-- > 0) world.later(random.between(0, 30), burst);
+    const fault = random.chance(0.25) && faults.pop();
+    if (fault) world.later(random.between(0, 30 + mix.slowMs), () => change(world, fault));
+  };
+  world.handlersFailUntilMs = Infinity;
+  for (let rounds = random.integer(2, 4); rounds > 0; rounds--) {
+    burst();
+    await world.sleep(random.between(0, 100));
+    change(world, random.pick(mix.changes));
+    await world.sleep(random.fraction() ** 2 * 3000);
+  }
+  world.handlersFailUntilMs = world.until(random.between(1000, 6000));
+  await untilCalm(world);
+}
+
+async function untilForgotten(world) {
+  const deadlineMs = world.nowMs + 2 * world.mix.handoffMs + RECOVER_WITHIN_MS;
+  await until(world, () => !world.states.unforgotten(holds) || world.nowMs > deadlineMs);
+  const amiss = world.states.unforgotten(holds);
+  if (amiss) throw new Violation('forgetting', amiss);
+}
+
+export async function play(world) {
+  setUp(world);
+  watchTimes(world);
+  await untilServed(world, holds);
+  await countOnEveryShard(world);
+  await disturb(world);
+  await untilServed(world, holds);
+  world.onMove = undefined;
+  await untilCalm(world);
+  await untilServed(world, holds);
+  await countOnEveryShard(world);
+  await untilForgotten(world);
+}
