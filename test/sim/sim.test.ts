@@ -51,7 +51,7 @@ test('400 seeds of the SDK keep every promise, and meet every fault', async () =
     ...prefixed('cycle:', 'a ring, a mutual wait, too deep'),
     ...prefixed('commit in doubt that', 'lands, is lost'),
     ...prefixed('store refuses:', 'not_owner, storage_failed'),
-    ...['stuck handler', 'overdue handler', 'flush', 'repeat', 'first layout again'],
+    ...['stuck handler', 'overdue handler', 'flush', 'repeat', 'first layout again', 'result: warm'],
   ];
   expect(reached.filter((kind) => !counts[kind])).toEqual([]);
 });

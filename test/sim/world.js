@@ -165,6 +165,7 @@ export class World {
     else if (object.status && object.status !== this.lastStatus) {
       this.trace?.(`status ${describeStatus(object.status)}`);
       this.checker.statusCommitted((this.lastStatus = object.status), object.spec);
+      for (const { result } of object.status.starts ?? []) this.note(`result: ${result}`);
       this.onStatus?.(object.status);
     }
   }

@@ -55,6 +55,8 @@ export function drawMix(random) {
     signalShare: random.pick([0, 0.1, 0.3]),
     tellShare: random.pick([0, 0, 0.1, 0.4]),
     slowMs: hasStuck ? 100 : random.pick([20, 200, 600]),
+    /** Entities in memory then move with their shard. */
+    hasTransfer: random.chance(0.25),
     timeoutMs: timeoutMs ?? DEFAULT_TIMEOUT_MS,
     handoffSeconds,
     /** How long a call may take that no fault touches. With changes, that is less than a handoff may take. */

@@ -38,7 +38,7 @@ function setUp(world) {
   world.wishes = {
     hash: 'murmur2',
     routing: { ordered: mix.ordered },
-    handoff: { timeoutSeconds: mix.handoffSeconds },
+    handoff: { timeoutSeconds: mix.handoffSeconds, ...(mix.hasTransfer && { transfer: {} }) },
   };
   world.note('scenario sdk', `SCENARIO sdk ${JSON.stringify(mix)}`);
   const layout = { nodes: 3, zones: 1, replicas: random.pick([1, 2, 2, 2, 3, 3]) };

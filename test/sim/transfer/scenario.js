@@ -45,7 +45,6 @@ function setUp(world) {
   };
   world.onStatus = (status) => {
     world.times?.statusCommitted(grantsIn(status));
-    for (const { result } of status.starts ?? []) world.note(`result: ${result}`);
     world.onMove?.();
   };
   world.note('scenario transfer', `SCENARIO transfer ${JSON.stringify(mix)}`);
