@@ -42,7 +42,7 @@ const storedRows = (url) =>
 async function seed(url, withPod, dueMsAt) {
   const messages = range(0, SAMPLE).map((index) => [
     keyOf(index),
-    { name: NAME, time: { at: dueMsAt(index) } },
+    { times: { [NAME]: { at: dueMsAt(index) } } },
   ]);
   await withPod(url, (pod) => sendFrom(pod, messages));
   const bySdk = await storedRows(url);
@@ -78,7 +78,7 @@ async function latenessOf(url, pod) {
   const firstMs = Date.now() + leadMs;
   await sendFrom(
     pod,
-    range(0, count).map((index) => [`due${index}`, { name: 'due', time: { at: firstMs + index * everyMs } }]),
+    range(0, count).map((index) => [`due${index}`, { times: { due: { at: firstMs + index * everyMs } } }]),
   );
   // Looking for the end reads the whole table, and the database is to be at rest until then.
   await pause(firstMs + count * everyMs + 1000 - Date.now());

@@ -6,8 +6,11 @@ import { startControlPlane } from './control-plane.js';
 
 const context = useControlPlane(startControlPlane);
 
-const KEYS = Array.from({ length: 2500 }, (_, index) => `key${index}`);
+const KEYS = Array.from({ length: 500 }, (_, index) => `key${index}`);
 const APART_MS = 2;
+
+/** The alarms that each entity gets for the removal of a pod. */
+const namesFor = ({ name }) => [0, 1, 2, 3, 4].map((turn) => `${name}/${turn}`);
 
 test('10,000 alarms that fall due through a rollout and a kill -9 each take effect once', async () => {
   const DATABASE_URL = await (await startPostgres(context.scope)).newUrl();
@@ -25,14 +28,16 @@ test('10,000 alarms that fall due through a rollout and a kill -9 each take effe
   await set.create({ shards: 64, failover: { leaseSeconds: 10 } });
   await set.converged();
 
-  /** Gives each entity an alarm that is named after the pod, and removes the pod once it has begun to ring them. */
   const removals = [];
+  /** Sets 2,500 alarms, and removes the pod once it has begun to ring them. */
   async function removeWhileDue(pod, sender, remove) {
     const { name } = pod;
     // Each counts from its own scheduling, so the last ones are still to come however slow the machine is.
-    const messages = KEYS.map((key, index) => [key, { name, time: { afterMs: index * APART_MS } }]);
-    await sendFrom(sender, messages.splice(0, 250));
-    const ring = JSON.stringify({ rung: [{ name, pod: name }] });
+    const timesAt = (index) =>
+      namesFor(pod).map((each, turn) => [each, { afterMs: (turn * KEYS.length + index) * APART_MS }]);
+    const messages = KEYS.map((key, index) => [key, { times: Object.fromEntries(timesAt(index)) }]);
+    await sendFrom(sender, messages.splice(0, 64));
+    const ring = JSON.stringify({ rung: [{ name: namesFor(pod)[0], pod: name }] });
     await expect
       .poll(() => sql(DATABASE_URL, 'SELECT FROM shardset_states WHERE state::jsonb @> $1 LIMIT 1', [ring]))
       .toHaveLength(1);
@@ -54,7 +59,7 @@ test('10,000 alarms that fall due through a rollout and a kill -9 each take effe
   });
 
   const states = await statesOnceRung(DATABASE_URL, 'key');
-  const names = removals.map(({ name }) => name).sort();
+  const names = removals.flatMap(namesFor).sort();
   const namesIn = (list = []) => list.map(({ name }) => name).sort();
   const wrong = KEYS.filter((key) => `${namesIn(states.get(key)?.rung)}` !== `${names}`);
   expect(wrong.map((key) => [key, states.get(key)])).toEqual([]);

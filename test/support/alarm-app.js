@@ -12,12 +12,13 @@ const entities = new Entities(new ShardSetClient(), {
   store: new FencedStore(),
   idleMs: 500,
   initial: () => ({ set: [], rung: [] }),
-  receive(entity, { name, time }) {
+  /** `times` sets alarms, by name. `name` asks when one is due. */
+  receive(entity, { name, times = {} }) {
     const { state, alarm } = entity;
     if (alarm) return void state.rung.push({ name, pod, dueAt: alarm.dueAt, rungAt: Date.now() });
-    if (time) {
-      entity.schedule(name, time, { name });
-      state.set.push({ name, pod });
+    for (const [each, time] of Object.entries(times)) {
+      entity.schedule(each, time, { name: each });
+      state.set.push({ name: each, pod });
     }
     return entity.scheduledAt(name) ?? null;
   },
@@ -29,7 +30,7 @@ async function sendAll(messages, atOnce) {
   const sender = async () => {
     for (const [index, [key, message]] of pending) {
       const sentAtMs = performance.now();
-      const reply = await entities.ask(key, message, { idempotencyKey: message.time && message.name });
+      const reply = await entities.ask(key, message, { idempotencyKey: Object.keys(message.times ?? {})[0] });
       results[index] = { reply, ms: performance.now() - sentAtMs };
     }
   };
