@@ -7,7 +7,6 @@ const BROKEN_ESCAPE = /%(?![0-9a-f]{2})/i;
 const DOT_SEGMENT = /[/\\]\.\.?(?:[/\\;]|$)/;
 /** Where some servers end a segment and others do not: Python's decode first, URL parsers take `\`, Java's cut at `;`. */
 const DISPUTED_END = /[;\\]|%2f/i;
-const IRREGULAR = /[%;\\]|\/\//;
 /** What `new URL(path, base)` takes for a host. */
 const AUTHORITY = /^[/\\]{2,}[^/\\]*/;
 const PARAMETERS = /;[^/\\]*/g;
@@ -49,16 +48,30 @@ export function pathReader(pattern: string): KeyReader {
   };
 }
 
-function segmentsOf(path: string): string[] {
-  return path.toLowerCase().split(/[/\\]/).filter(Boolean);
+/** A proxy behind the sidecar may decode a path before the app does, and URL parsers drop tabs and line breaks. */
+function flattened(path: string): string {
+  return asciiDecoded(asciiDecoded(path))
+    .replace(/[\t\n\r]/g, '')
+    .toLowerCase();
 }
 
-/** The segments that the most lenient servers would see. A proxy behind the sidecar may decode once more. */
+function segmentsOf(path: string): string[] {
+  const segments: string[] = [];
+  for (const text of flattened(path).replace(PARAMETERS, '').split(/[/\\]/)) {
+    const segment = text.replace(/[^!-\xff]/g, ' ').trim();
+    if (segment === '..') segments.pop();
+    else if (segment !== '' && segment !== '.') segments.push(segment);
+  }
+  return segments;
+}
+
+/** The segments that lenient servers could see, whichever of their steps come before the decoding. */
 function readingsOf(path: string): string[][] {
-  if (!IRREGULAR.test(path)) return [segmentsOf(path)];
-  return [path, path.replace(AUTHORITY, '')]
-    .flatMap((text) => [text, text.replace(PARAMETERS, '')])
-    .map((text) => segmentsOf(asciiDecoded(asciiDecoded(text)).replace(PARAMETERS, '')));
+  const texts = [path, asciiDecoded(path).replace(/[\t\n\r]/g, ''), flattened(path)]
+    .flatMap((text) => [text, text.replace(/[?#].*/s, '')])
+    .flatMap((text) => [text, text.replace(AUTHORITY, '')])
+    .flatMap((text) => [text, text.replace(PARAMETERS, '')]);
+  return [...new Set(texts)].map(segmentsOf);
 }
 
 function startsWith(segments: string[], prefix: string[]): boolean {
@@ -71,14 +84,17 @@ export function reservedPaths(hooks: {
   statePath: string | undefined;
   allowSdkPaths: boolean | undefined;
 }): (path: string) => boolean {
-  const ends = readingsOf(hooks.endPath.replace(/[?#].*/, ''));
+  const end = segmentsOf(hooks.endPath.replace(/[?#].*/, ''));
   const folders = [HOOK_FOLDER, ...(hooks.allowSdkPaths ? [] : SDK_FOLDERS), hooks.statePath ?? []]
     .flat()
     .map(segmentsOf);
-  return (path) =>
-    readingsOf(path).some(
-      (segments) =>
-        folders.some((folder) => segments.length > folder.length && startsWith(segments, folder)) ||
-        ends.some((end) => segments.length === end.length && startsWith(segments, end)),
-    );
+  const firstSegments = [end, ...folders].map(([first = '']) => first);
+  const isReserved = (segments: string[]): boolean =>
+    folders.some((folder) => segments.length > folder.length && startsWith(segments, folder)) ||
+    (segments.length === end.length && startsWith(segments, end));
+  return (path) => {
+    // Nearly every path is cleared by this alone.
+    const text = flattened(path);
+    return firstSegments.some((first) => text.includes(first)) && readingsOf(path).some(isReserved);
+  };
 }

@@ -12,6 +12,7 @@ import { HEADER } from '../../core/routing/headers.js';
 import { Spreader } from '../../core/routing/spread.js';
 import { parseHandle } from '../../core/sessions/handle.js';
 import { backoffMs } from '../../core/time.js';
+import { sleep } from '../../runtime/bell.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { AssignmentCache } from '../assignment-cache.js';
 import { NotDelivered, type HttpResponse } from '../transport/messages.js';
@@ -24,8 +25,9 @@ import { whenOver } from './responses.js';
 const MAX_RETRY_DELAY_MS = 1000;
 /** A releasing shard may admit a nested call at any moment, with no change to the assignments. */
 const MAX_NESTED_RETRY_DELAY_MS = 100;
-/** How many other members are asked to answer a request with no key. */
-const MAX_STAND_INS = 4;
+/** A request with no key waits for no handoff, only for a member that answers. */
+const MAX_KEYLESS_WAIT_MS = 5000;
+const MAX_KEYLESS_RETRY_DELAY_MS = 200;
 const NOBODY = new Set<string>();
 
 export interface RouterOptions {
@@ -42,6 +44,7 @@ export interface RouterOptions {
 /** Step 2. Gets a call to its key's owner, through any handoff, and never sends it twice blindly. */
 export class Router {
   private readonly spreader = new Spreader(Math.random);
+  private standInTurn = 0;
 
   constructor(private readonly options: RouterOptions) {}
 
@@ -82,27 +85,30 @@ export class Router {
   async withoutKey(set: AssignmentCache, call: Call): Promise<HttpResponse> {
     call.admit(OWN_APP);
     await call.holdBody();
-    for (const send of this.waysWithoutKey(set, call)) {
-      try {
-        return await send();
-      } catch (error) {
+    const { delivery, peers, buffer } = this.options;
+    const untilMs = Math.min(call.waitUntilMs, monotonicMs() + MAX_KEYLESS_WAIT_MS);
+    const unlessRefused = (sending: Promise<HttpResponse>): Promise<HttpResponse | undefined> =>
+      sending.catch((error: unknown) => {
         if (!(error instanceof NotDelivered) || call.upload || call.hangUp.aborted) throw error;
-      }
+        return undefined;
+      });
+    for (let tries = 1; ; tries++) {
+      const local = await unlessRefused(delivery.withoutKey(call));
+      if (local) return local;
+      const others =
+        set.current?.members.filter((member) => !member.state && !this.isSelf(set, member)) ?? [];
+      const standIn = others[this.standInTurn++ % others.length];
+      if (!standIn || monotonicMs() >= untilMs) return delivery.withoutKey(call, true);
+      const answer = await unlessRefused(peers.toMember(set, standIn, 'keyless', call, []));
+      if (answer) return answer;
+      const leaveBuffer = buffer.take(call, call.bytes);
+      await sleep(backoffMs(tries, MAX_KEYLESS_RETRY_DELAY_MS, Math.random()), call.hungUp);
+      leaveBuffer();
     }
-    return this.options.delivery.withoutKey(call, true);
   }
 
   isSelf(set: AssignmentCache, { id }: AssignedMember): boolean {
     return set === this.options.ownSet && podUidOf(id) === this.options.podUid;
-  }
-
-  private *waysWithoutKey(set: AssignmentCache, call: Call): Generator<() => Promise<HttpResponse>> {
-    const { delivery, peers } = this.options;
-    yield () => delivery.withoutKey(call);
-    const others = set.current?.members.filter((member) => !member.state && !this.isSelf(set, member)) ?? [];
-    const first = Math.floor(Math.random() * others.length);
-    for (const member of [...others.slice(first), ...others.slice(0, first)].slice(0, MAX_STAND_INS))
-      yield () => peers.toMember(set, member, 'keyless', call, []);
   }
 
   /** A call keeps the share that it first had, wherever its shard then moves. */

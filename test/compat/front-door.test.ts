@@ -145,11 +145,10 @@ describe.each(RELEASES)("from today's front door to an owner whose sidecar is $n
     expect((await enter('/')).body.pod).toBe('owner');
   });
 
-  test('a request with no key reaches its app, if no other member has one', async () => {
+  test('a request with no key is not sent to it, since it takes none but a broadcast or a key's', async () => {
     await door.terminate();
     await set.converged();
     const { status, body } = await call(`${proxy.ingressUrl}/lobby?a=b`);
-    expect({ status, body }).toMatchObject({ status: 200, body: { pod: 'owner', url: '/lobby?a=b' } });
-    expect(body.headers).not.toHaveProperty('shardset-key');
+    expect([status, body.code, app.callsTo('/lobby?a=b')]).toEqual([503, 'unavailable', []]);
   });
 });

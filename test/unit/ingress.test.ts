@@ -192,7 +192,16 @@ describe('trusted paths', () => {
       '//entities//counter',
     ],
     ...['/entities\\counter', '/entities;a/counter', '/;a%2Fb/entities/counter', '//host/entities/counter'],
-    ...['/\\a%2Fb@host/shards/locks', '/hooks/ended', '/hooks//Ended/?x'],
+    ...[
+      '/\\a%2Fb@host/shards/locks',
+      '/hooks/ended',
+      '/hooks//Ended/?x',
+      '/a/%252e%252e/entities/a',
+      '/%2Fhost/entities/a',
+      '/en%09tities/a',
+      '/hooks/ended%3Fa',
+      '/hooks/ended%20',
+    ],
   ])('%s is reserved', (url) => expect(codeOf(url)).toBe('not_found'));
 
   test.each([
