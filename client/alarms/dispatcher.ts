@@ -3,7 +3,7 @@ import { Agenda, type Wake } from '../../core/alarms/agenda.js';
 import { MAX_ALARMS_UNDER_WAY } from '../../core/limits.js';
 
 /** So many entities are read from the store at once, which leaves its connections to messages too. */
-const MAX_LOADING = 32;
+const MAX_LOADING = 128;
 /** A load that takes longer, such as behind a claim that waits, makes way for the next. */
 const LOADING_TURN_MS = 250;
 /** The clock may be set meanwhile. */

@@ -2,6 +2,7 @@ import type { SharedClock } from '../../core/shared-clock.js';
 import type { Change, Claim, ClaimedShard, StoredReply } from '../entities/definition.js';
 import { ShardSetError } from '../error.js';
 import { isMissing, NOW_MS, type Database, type Queryable } from './database.js';
+import type { Part, StateReader } from './state-reader.js';
 import { claimEnded, type StateWriter } from './state-writer.js';
 
 const OF_KEY = 'set_name = $1 AND scope = $2 AND key_hash = sha256($3)';
@@ -17,6 +18,7 @@ export class FencedShard implements ClaimedShard {
     private readonly database: Database,
     private readonly claim: Claim,
     private readonly writer: StateWriter,
+    private readonly reader: StateReader,
     private readonly clock: SharedClock,
   ) {}
 
@@ -44,9 +46,8 @@ export class FencedShard implements ClaimedShard {
     }
   }
 
-  async load(key: string): Promise<string | undefined> {
-    const sql = `SELECT state::text FROM shardset_states WHERE ${OF_KEY}`;
-    return (await this.read<{ state: string }>(sql, this.about(key)))[0]?.state;
+  load(key: string): Promise<string | undefined> {
+    return this.readPart(key, 'state');
   }
 
   async loadAlarms(key: string): Promise<string | undefined> {
@@ -55,8 +56,7 @@ export class FencedShard implements ClaimedShard {
       if (this.mayHaveAlarms === asking) this.mayHaveAlarms = undefined;
       throw error;
     });
-    const sql = `SELECT alarms FROM shardset_alarms WHERE ${OF_KEY}`;
-    return mayHave ? (await this.read<{ alarms: string }>(sql, this.about(key)))[0]?.alarms : undefined;
+    return mayHave ? this.readPart(key, 'alarms') : undefined;
   }
 
   async recall(key: string, idempotencyKey: string): Promise<StoredReply | undefined> {
@@ -92,8 +92,18 @@ export class FencedShard implements ClaimedShard {
     return row?.has_any ?? true;
   }
 
-  /** State read before a doubtful commit lands would later overwrite it, and keep its idempotency record. */
   private async read<Row>(sql: string, values: unknown[]): Promise<Row[]> {
+    await this.checkDoubts();
+    return this.database.query<Row>(sql, values).catch((error: unknown) => this.rethrow(error));
+  }
+
+  private async readPart(key: string, part: Part): Promise<string | undefined> {
+    await this.checkDoubts();
+    return this.reader.read(this.claim, key, part).catch((error: unknown) => this.rethrow(error));
+  }
+
+  /** State read before a doubtful commit lands would later overwrite it, and keep its idempotency record. */
+  private async checkDoubts(): Promise<void> {
     const ids = [...this.inDoubt];
     const running =
       "SELECT 1 FROM pg_locks WHERE locktype = 'transactionid' AND transactionid::text = ANY ($1)";
@@ -101,7 +111,6 @@ export class FencedShard implements ClaimedShard {
       throw new ShardSetError('storage_failed', 'an earlier commit is still in doubt');
     }
     for (const id of ids) this.inDoubt.delete(id);
-    return this.database.query<Row>(sql, values).catch((error: unknown) => this.rethrow(error));
   }
 
   /** A replica that lacks the tables lacks the claim too. */

@@ -149,11 +149,12 @@ const GUARD_CODECS = `
   CREATE TRIGGER shardset_guard_codecs BEFORE INSERT ON shardset_fences FOR EACH ROW EXECUTE FUNCTION shardset_guard_codecs();`;
 
 // One row has all the alarms of a key. A release that does not know the table leaves it alone, and they wait.
+// Every row meets the index's condition. It keeps a plan made for an empty table from finding a key by that index.
 const ALARM_TABLE = `
   CREATE TABLE shardset_alarms (
     set_name text, scope text, key_hash bytea, key bytea NOT NULL, layout text NOT NULL, shard integer NOT NULL,
     due_ms bigint NOT NULL, alarms text NOT NULL, PRIMARY KEY (set_name, scope, key_hash));
-  CREATE INDEX ON shardset_alarms (set_name, scope, due_ms, key_hash);`;
+  CREATE INDEX ON shardset_alarms (set_name, scope, due_ms, key_hash) WHERE due_ms >= 0;`;
 
 /** Takes the changes that `shardset_write_states` has listed, in its transaction, so their fences are still locked. */
 const WRITE_ALARMS = `
@@ -185,7 +186,7 @@ const DUE_ALARMS = `
   BEGIN
     RETURN QUERY SELECT stored.key, stored.due_ms FROM shardset_alarms AS stored
     WHERE set_name = of_set AND scope = of_scope AND (stored.due_ms, key_hash) > (after_ms, after_hash)
-      AND stored.due_ms <= until_ms
+      AND stored.due_ms BETWEEN 0 AND until_ms
       AND CASE WHEN layout <> of_layout THEN true WHEN shard < 8 * length(shards) THEN get_bit(shards, shard) = 1 END
     ORDER BY stored.due_ms, key_hash LIMIT page;
   END $$;`;

@@ -9,6 +9,7 @@ import { FencedShard } from './fenced-shard.js';
 import { isPool, type PoolOptions } from './pool.js';
 import { PostgresRowTable } from './row-table.js';
 import { prepareSchema } from './schema.js';
+import { StateReader } from './state-reader.js';
 import { StateWriter } from './state-writer.js';
 
 const SWEEP_EVERY_MS = 60_000;
@@ -25,6 +26,7 @@ export class FencedStore implements EntityStore, RowStore {
   private readonly clock = new SharedClock(Date.now() - performance.now());
   private readonly database: Database;
   private readonly writer: StateWriter;
+  private readonly reader: StateReader;
   private readonly sweeper: NodeJS.Timeout;
   private prepared: Promise<void> | undefined;
 
@@ -35,6 +37,7 @@ export class FencedStore implements EntityStore, RowStore {
       : options;
     this.database = new Database(poolOptions);
     this.writer = new StateWriter(this.database, keepRepliesSeconds);
+    this.reader = new StateReader(this.database);
     this.alarmIndex = new PostgresAlarmIndex(this.database, this.clock, () => this.prepare());
     // A sweep that fails leaves records for the next one.
     this.sweeper = setInterval(() => void this.sweep().catch(() => undefined), SWEEP_EVERY_MS).unref();
@@ -53,7 +56,7 @@ export class FencedStore implements EntityStore, RowStore {
       if (isMissing(error)) this.prepared = undefined;
       throw error;
     });
-    return new FencedShard(this.database, claim, this.writer, this.clock);
+    return new FencedShard(this.database, claim, this.writer, this.reader, this.clock);
   }
 
   async rows(scope: Parameters<RowStore['rows']>[0]): Promise<RowTable> {
