@@ -195,7 +195,12 @@ export class PeerClient {
   ): Promise<HttpResponse> {
     const peer = this.peerOf(set, member);
     const headers = ['Host', peer.address, ...request.headers, ...this.identityFor(peer, set, member)];
-    const response = await peer.http.send({ ...bodilessRequest(request), headers, cancels: request.cancels });
+    const response = await peer.http.send({
+      ...bodilessRequest(request),
+      headers,
+      cancels: request.cancels,
+      isBulk: true,
+    });
     if (headerValue(response.headers, HEADER.podUid) === podUidOf(member.id)) return response;
     discard(response);
     throw new NotDelivered("another process has the member's address");

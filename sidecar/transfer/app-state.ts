@@ -157,6 +157,6 @@ export class AppState {
       ...['Shardset-Shard', `${shard}`, 'Shardset-Epoch', `${epoch}`, ...more],
     ];
     const request = bodilessRequest({ method, path: `${path}/${shard}`, headers, silenceMs: Infinity });
-    return { ...request, cancels: cancel ? [cancel] : [] };
+    return { ...request, cancels: cancel ? [cancel] : [], isBulk: true };
   }
 }

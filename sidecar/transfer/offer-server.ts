@@ -6,6 +6,7 @@ import { HEADER, type RawHeaders } from '../../core/routing/headers.js';
 import { Cancel } from '../../runtime/cancel.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { Logger } from '../../runtime/log.js';
+import { Semaphore } from '../../runtime/semaphore.js';
 import type { AssignmentCache } from '../assignment-cache.js';
 import type { Membership } from '../membership.js';
 import type { SidecarMetrics } from '../metrics.js';
@@ -19,6 +20,8 @@ export const OFFER_PATH = '/v1/peer/transfer/';
 const OFFER_CALL = /^(GET (\d{1,5})\/(records|state)|DELETE (\d{1,5})\/offer)$/;
 /** How long to wait for our own watch to show the taker's grant. */
 const CATCH_UP_MS = 1000;
+/** Each can hold 1 MiB for a slow taker, and the peer port closes connections that hold too much together. */
+const READS_AT_ONCE = 16;
 
 export interface OfferServerOptions {
   podUid: string;
@@ -42,6 +45,7 @@ const cold = (result: StartResult): HttpResponse => answer(410, [HEADER.startRes
 export class OfferServer {
   /** By shard: stops the GET that is under way. */
   private readonly reads = new Map<number, Cancel>();
+  private readonly turns = new Semaphore(READS_AT_ONCE);
 
   constructor(private readonly options: OfferServerOptions) {}
 
@@ -86,6 +90,11 @@ export class OfferServer {
     const cancel = new Cancel();
     this.reads.set(shard, cancel);
     request.listener = { onClosed: () => cancel.abort() };
+    if (request.isClosed) cancel.abort();
+    const endTurn = await this.turns.take(cancel.signal);
+    // The end of the response fires it too.
+    if (cancel.aborted) endTurn();
+    else cancel.listen(endTurn);
     try {
       const { headers, body } = await appState.read(offer, offer.state, cancel);
       body.onClose(() => metrics.transferBytes.inc({ direction: 'out' }, body.receivedBytes));

@@ -13,7 +13,7 @@ import { TransferFailed, type State } from './app-state.js';
 import { OfferClient } from './offer-client.js';
 import { OfferServer, type OfferServerOptions } from './offer-server.js';
 
-/** Each holds a few hundred KiB. No one source may take all the turns, since it may be frozen. */
+/** Each holds up to 1 MiB. No one source may take all the turns, since it may be frozen. */
 const AT_ONCE = 32;
 const AT_ONCE_FROM_ONE_SOURCE = 8;
 const MAX_DELETE_DELAY_MS = 2000;

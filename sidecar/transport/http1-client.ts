@@ -29,6 +29,8 @@ const MAX_IDLE_SOCKETS = 256;
 const LATE_BODY_MS = 60_000;
 /** All sockets read into it, and the parser copies what it keeps. */
 const READ_BUFFER = Buffer.allocUnsafeSlow(64 * 1024);
+/** Its pages take no memory until a bulk answer is read. */
+const BULK_READ_BUFFER = Buffer.allocUnsafeSlow(512 * 1024);
 
 export interface Http1Options {
   host: string;
@@ -144,7 +146,8 @@ class PooledSocket {
     public deadlineMs: number,
   ) {
     const { host, port, tls } = client.options;
-    const options = { host, port, onread: { buffer: READ_BUFFER, callback: this.onRead.bind(this) } };
+    const onread = { buffer: this.nextBuffer.bind(this), callback: this.onRead.bind(this) };
+    const options = { host, port, onread };
     const secure = tls?.();
     this.socket = (secure ? connectTls({ ...secure, ...options }) : connect(options))
       .setNoDelay()
@@ -157,10 +160,14 @@ class PooledSocket {
     pooledSockets.set(this.socket, this);
   }
 
-  private onRead(length: number): boolean {
+  private nextBuffer(): Buffer {
+    return this.roundTrip?.isBulk ? BULK_READ_BUFFER : READ_BUFFER;
+  }
+
+  private onRead(length: number, buffer: Uint8Array): boolean {
     // Nothing was asked, so whatever this is must never pass for an answer.
     if (!this.roundTrip) this.socket.destroy();
-    this.roundTrip?.onData(length);
+    this.roundTrip?.onData(buffer as Buffer, length);
     return true;
   }
 
@@ -186,6 +193,7 @@ class PooledSocket {
 class RoundTrip implements BodySink, BodySource {
   /** Until the response's head has come. */
   private exchange: Exchange | undefined;
+  readonly isBulk: boolean;
   private readonly caller: Caller;
   private readonly parser: ResponseParser;
   private upload: BodyStream | undefined;
@@ -206,6 +214,7 @@ class RoundTrip implements BodySink, BodySource {
     const { method, isUpgrade, caller } = exchange.request;
     this.exchange = exchange;
     this.caller = caller;
+    this.isBulk = exchange.request.isBulk === true;
     this.parser = new ResponseParser(method, isUpgrade, this);
     exchange.onAbort = pooled.roundTrip = this;
   }
@@ -300,11 +309,11 @@ class RoundTrip implements BodySink, BodySource {
     else if (!this.exchange?.request.isUpgrade) this.sendBody();
   }
 
-  onData(length: number): void {
+  onData(buffer: Buffer, length: number): void {
     const { parser } = this;
     if (this.uploadState === 'unsent') return this.abort('the other end spoke before it was asked');
     if (parser.isDone) return this.abort('the other end spoke after its answer');
-    const bytes = parser.feed(READ_BUFFER, length);
+    const bytes = parser.feed(buffer, length);
     if (this.exchange && parser.head) this.answer(this.exchange, parser.head, bytes);
     else if (this.download?.push(bytes) === false && !parser.isDone) this.pause();
     if (parser.fault !== undefined) this.abort(parser.fault);

@@ -140,6 +140,8 @@ export interface OutgoingRequest {
   silenceMs: number;
   /** Any of them ends the wait for that head. */
   cancels: readonly Cancel[];
+  /** Its answer is read in larger pieces, which is faster and holds more when its reader stalls. */
+  isBulk?: boolean;
 }
 
 /** The way to one address. */
