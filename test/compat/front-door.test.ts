@@ -145,7 +145,7 @@ describe.each(RELEASES)("from today's front door to an owner whose sidecar is $n
     expect((await enter('/')).body.pod).toBe('owner');
   });
 
-  test('a request with no key is not sent to it, since it takes none but a broadcast or a key's', async () => {
+  test('a request with no key is not sent to it, since it has no way to take one', async () => {
     await door.terminate();
     await set.converged();
     const { status, body } = await call(`${proxy.ingressUrl}/lobby?a=b`);
