@@ -12,7 +12,8 @@ let pods, a, b;
 
 beforeAll(async () => {
   pods = await EntityPods.start(await context.sharedSet(), {
-    placement: { strategy: 'LeastLoaded' },
+    // Measured, but not balanced by: the tests wait for even counts.
+    load: {},
     rebalance: { intervalSeconds: 1, maxMoves: '100%' },
   });
   ({ a, b } = pods);
