@@ -5,6 +5,7 @@ import { publicProblem, strangersHeaders } from '../../core/ingress/strangers.js
 import { HEADER, headerValue, withoutHeader } from '../../core/routing/headers.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { Logger } from '../../runtime/log.js';
+import { throttledWarning, type Warn } from '../../runtime/throttle.js';
 import type { AssignmentCache } from '../assignment-cache.js';
 import type { SidecarMetrics } from '../metrics.js';
 import type { Responder } from '../routing/responder.js';
@@ -16,8 +17,6 @@ import {
   type IncomingRequest,
   type RequestHandler,
 } from '../transport/messages.js';
-
-const WARN_EVERY_MS = 10_000;
 
 export interface IngressProxyOptions {
   set: AssignmentCache;
@@ -39,9 +38,11 @@ export class IngressProxy implements RequestHandler {
   /** Absent while the set has no front door. */
   rules: IngressRules | undefined;
   lastRequestAtMs = -Infinity;
-  private warnedAtMs = -Infinity;
+  private readonly warn: Warn;
 
-  constructor(private readonly options: IngressProxyOptions) {}
+  constructor(private readonly options: IngressProxyOptions) {
+    this.warn = throttledWarning(options.log);
+  }
 
   handles(): boolean {
     return true;
@@ -93,13 +94,8 @@ export class IngressProxy implements RequestHandler {
 
   /** The operator finds in the log what the caller is not told. */
   private hideCause(problem: Problem, request: IncomingRequest): Problem {
-    if (!request.isClosed && monotonicMs() >= this.warnedAtMs + WARN_EVERY_MS) {
-      this.warnedAtMs = monotonicMs();
-      this.options.log.warn(
-        { code: problem.code },
-        `a request at the front door failed: ${messageOf(problem)}`,
-      );
-    }
+    if (!request.isClosed)
+      this.warn({ code: problem.code }, `a request at the front door failed: ${messageOf(problem)}`);
     return publicProblem(problem.code);
   }
 }

@@ -8,6 +8,7 @@ import { sleep } from '../../runtime/bell.js';
 import { Cancel } from '../../runtime/cancel.js';
 import { callAt, monotonicMs } from '../../runtime/clock.js';
 import { Semaphore } from '../../runtime/semaphore.js';
+import { throttledWarning, type Warn } from '../../runtime/throttle.js';
 import type { PeerClient } from '../routing/peer-client.js';
 import { TransferFailed, type State } from './app-state.js';
 import { OfferClient } from './offer-client.js';
@@ -19,7 +20,6 @@ const AT_ONCE_FROM_ONE_SOURCE = 8;
 const MAX_DELETE_DELAY_MS = 2000;
 /** How long a drain waits for the app to forget a shard. */
 const FORGET_WAIT_MS = 2000;
-const WARN_EVERY_MS = 10_000;
 
 export interface StarterOptions extends OfferServerOptions {
   peers: PeerClient;
@@ -33,10 +33,11 @@ export class Starter implements TransferHooks {
   private readonly starts = new Map<number, Cancel>();
   private readonly turns = new Semaphore(AT_ONCE);
   private readonly turnsBySource = new Map<string, Semaphore>();
-  private warnedAtMs = -Infinity;
+  private readonly warn: Warn;
 
   constructor(private readonly options: StarterOptions) {
     this.offers = new OfferServer(options);
+    this.warn = throttledWarning(options.log);
   }
 
   hasRecords(shard: number): boolean {
@@ -173,19 +174,16 @@ export class Starter implements TransferHooks {
 
   /** Until the app has forgotten what it had, serving the shard could serve stale state. */
   private async startCold(start: Start, transfer: Transfer, cancelled: Cancel): Promise<void> {
-    const { appState, log } = this.options;
+    const { appState } = this.options;
     for (let failures = 1; !cancelled.aborted; failures++) {
       try {
         return await appState.delete(start, transfer, start.timeoutMs, () => !cancelled.aborted);
       } catch (error) {
-        if (monotonicMs() >= this.warnedAtMs + WARN_EVERY_MS) {
-          this.warnedAtMs = monotonicMs();
-          const call = `DELETE ${transfer.path}/${start.shard}`;
-          log.warn(
-            { shard: start.shard },
-            `a shard is not served until the app takes ${call}: ${messageOf(error)}`,
-          );
-        }
+        const call = `DELETE ${transfer.path}/${start.shard}`;
+        this.warn(
+          { shard: start.shard },
+          `a shard is not served until the app takes ${call}: ${messageOf(error)}`,
+        );
         await sleep(backoffMs(failures, MAX_DELETE_DELAY_MS, Math.random()), cancelled.signal);
       }
     }

@@ -5,12 +5,11 @@ import { Problem } from '../../core/errors.js';
 import { MAX_PIPELINED_REQUESTS, type PortLimits } from '../../core/routing/capacity.js';
 import { Pool } from '../../core/routing/pool.js';
 import type { Logger } from '../../runtime/log.js';
-import { monotonicMs } from '../../runtime/clock.js';
+import { throttledWarning, type Warn } from '../../runtime/throttle.js';
 import { Connection, type Holder } from './connection.js';
 
 /** Node does not tell when part of a head arrives, so the connections are weighed again and again. */
 const WEIGH_EVERY_MS = 100;
-const WARN_EVERY_MS = 10_000;
 
 const known = new WeakMap<Socket, Connection>();
 
@@ -51,14 +50,15 @@ export class Port {
   private callerConnections = 0;
   private readonly others: Pool<Connection>;
   private readonly handshaking = new Map<string, Connection>();
-  private warnedAtMs = -Infinity;
+  private readonly warn: Warn;
   private keepsAlive = true;
 
   constructor(
     private readonly server: Server,
     private readonly limits: PortLimits,
-    private readonly log: Logger,
+    log: Logger,
   ) {
+    this.warn = throttledWarning(log);
     this.callers = new Pool(limits.callers);
     this.others = new Pool(limits.others);
     server.on('connection', (socket: Socket) => this.accept(socket, server instanceof TlsServer));
@@ -225,11 +225,8 @@ export class Port {
   }
 
   private close(holder: Holder, reason: string): void {
-    if (monotonicMs() >= this.warnedAtMs + WARN_EVERY_MS) {
-      this.warnedAtMs = monotonicMs();
-      const { port } = (this.server.address() ?? {}) as Partial<AddressInfo>;
-      this.log.warn({ port }, `closing connections: ${reason}`);
-    }
+    const { port } = (this.server.address() ?? {}) as Partial<AddressInfo>;
+    this.warn({ port }, `closing connections: ${reason}`);
     (holder instanceof Connection ? this.poolOf(holder) : this.callers).remove(holder);
     holder.close(new Problem('overloaded', reason));
   }

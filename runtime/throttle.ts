@@ -1,0 +1,16 @@
+import { monotonicMs } from './clock.js';
+import type { Logger } from './log.js';
+
+const WARN_EVERY_MS = 10_000;
+
+export type Warn = (fields: object, message: string) => void;
+
+/** For a fault that can come with every call. It logs the first, and then one in each period. */
+export function throttledWarning(log: Logger): Warn {
+  let warnedAtMs = -Infinity;
+  return (fields, message) => {
+    if (monotonicMs() < warnedAtMs + WARN_EVERY_MS) return;
+    warnedAtMs = monotonicMs();
+    log.warn(fields, message);
+  };
+}
