@@ -18,6 +18,12 @@ export class Cancel {
     else this.listener = listener;
   }
 
+  /** The same, and at once if it has fired already. */
+  whenAborted(listener: () => void): void {
+    if (this.aborted) listener();
+    else this.listen(listener);
+  }
+
   stopListening(listener: () => void): void {
     if (this.listener === listener) this.listener = undefined;
     else this.controller?.signal.removeEventListener('abort', listener);

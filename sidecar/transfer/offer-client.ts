@@ -37,8 +37,7 @@ export class OfferClient {
     const cancel = new Cancel();
     const stop = (): void => cancel.abort();
     const timer = callAt(monotonicMs() + Math.min(MAX_FIRST_ANSWER_MS, timeoutMs / 2), stop);
-    outer.listen(stop);
-    if (outer.aborted) stop();
+    outer.whenAborted(stop);
     try {
       for (;;) {
         const askedAtMs = monotonicMs();

@@ -15,7 +15,7 @@ import type { Idempotency } from '../routing/idempotency.js';
 import type { HttpResponse, IncomingRequest } from '../transport/messages.js';
 import { TransferFailed, type AppState } from './app-state.js';
 
-/** GET `SHARD/records`, then GET `SHARD/state`, then DELETE `SHARD/offer`. The version is that of the records' format too. */
+/** GET `SHARD/records`, then GET `SHARD/state`, then DELETE `SHARD/offer`. */
 export const OFFER_PATH = '/v1/peer/transfer/';
 const OFFER_CALL = /^(GET (\d{1,5})\/(records|state)|DELETE (\d{1,5})\/offer)$/;
 /** How long to wait for our own watch to show the taker's grant. */
@@ -93,13 +93,11 @@ export class OfferServer {
     if (request.isClosed) cancel.abort();
     const endTurn = await this.turns.take(cancel.signal);
     // The end of the response fires it too.
-    if (cancel.aborted) endTurn();
-    else cancel.listen(endTurn);
+    cancel.whenAborted(endTurn);
     try {
       const { headers, body } = await appState.read(offer, offer.state, cancel);
       body.onClose(() => metrics.transferBytes.inc({ direction: 'out' }, body.receivedBytes));
-      if (cancel.aborted) body.abort('the offer has ended');
-      else cancel.listen(() => body.abort('the offer has ended'));
+      cancel.whenAborted(() => body.abort('the offer has ended'));
       return { status: 200, statusMessage: undefined, headers, body, trailers: undefined };
     } catch (error) {
       if (!(error instanceof TransferFailed)) throw error;
