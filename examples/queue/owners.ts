@@ -37,11 +37,11 @@ export class Owners {
     private readonly store: FencedStore,
     onDeadLetter: (queue: Queue) => void,
   ) {
-    const around = { owners: this, budget: { bytes: CACHE_BYTES }, onError: client.onError, onDeadLetter };
+    const services = { owners: this, budget: { bytes: CACHE_BYTES }, onError: client.onError, onDeadLetter };
     this.shards = new DurableShards(client, {
       type: 'queue',
       store,
-      open: (shard, rows) => QueueShard.load(shard, rows, around),
+      open: (shard, rows) => QueueShard.load(shard, rows, services),
       async receive(state, call: Call, context): Promise<Reply> {
         try {
           return { value: await state.handle(call, context) };

@@ -1,62 +1,15 @@
 import fc from 'fast-check';
-import { afterEach, beforeEach, expect, test, vi } from 'vitest';
+import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
 import { SharedClock } from '../../core/shared-clock.js';
 import { Heap } from '../../examples/queue/owner/heap.js';
 import { ascending } from '../../examples/queue/owner/loading.js';
-import { QueueShard } from '../../examples/queue/owner/queue-shard.js';
 import { retryDelayMs } from '../../examples/queue/owner/tasks.js';
 import { Watchers } from '../../examples/queue/owner/watchers.js';
-import { defaultSettings } from '../../examples/queue/settings.js';
 import { violationsIn } from '../support/queue-history.js';
+import { partitionWith, POLICY } from '../support/queue-partition.js';
 
 beforeEach(() => void vi.useFakeTimers());
 afterEach(() => void vi.useRealTimers());
-
-const POLICY = {
-  RedrivePolicy: { deadLetterTargetArn: 'arn:aws:sqs:r:000000000000:dead', maxReceiveCount: 9 },
-};
-
-/** One partition on rows in memory, under a virtual clock. `reload` is a move to another owner. */
-async function partitionWith(settings) {
-  const [values, payloads] = [new Map(), new Map()];
-  let [state, life, ids] = [undefined, undefined, 0];
-  const queue = {
-    format: 1,
-    id: 'q',
-    name: 'q',
-    version: 1,
-    settings: { ...defaultSettings(), ...settings },
-  };
-  const handle = (call) => state.handle(call, { key: 'q.0' });
-  const partition = {
-    values,
-    call: (method, ...args) => handle({ to: 'partition', method, args }),
-    configure: (fields) => handle({ to: 'configure', queue: { ...queue, ...fields } }),
-    send: (body, more) =>
-      partition.call('send', [{ id: `id${++ids}`, bytes: 1, content: { body }, ...more }])[0],
-    bodies: async (seconds = 0) =>
-      (await partition.call('receive', 10, seconds)).map(({ content }) => content.body),
-    async reload() {
-      life?.abort();
-      life = new AbortController();
-      const shard = {
-        signal: life.signal,
-        now: () => Date.now(),
-        commit: async () => undefined,
-        put: (key, value, payload) => (values.set(key, value), payload && payloads.set(key, payload)),
-        delete: (key) => (values.delete(key), payloads.delete(key)),
-        payloads: async (keys) => keys.map((key) => payloads.get(key)),
-      };
-      state = await QueueShard.load(shard, new Map(JSON.parse(JSON.stringify([...values]))), {
-        budget: { bytes: 300 },
-        onDeadLetter: () => undefined,
-      });
-    },
-  };
-  await partition.reload();
-  partition.configure();
-  return partition;
-}
 
 test('the heap gives the lowest rank first, through any changes', () => {
   const steps = fc.array(fc.tuple(fc.nat(12), fc.option(fc.nat(5))), { maxLength: 60, size: 'max' });
@@ -145,6 +98,108 @@ test('a purge holds though its owner dies before the rows are gone, and a late c
   expect(() => partition.send('late')).toThrow('does not exist');
   vi.advanceTimersByTime(3_700_000);
   expect(partition.values.size).toBe(0);
+});
+
+describe.each([
+  ['under one owner', () => undefined],
+  ['with a move at each step', (partition) => partition.reload()],
+])('%s', (_, step) => {
+  const FIFO = { FifoQueue: true, ContentBasedDeduplication: true };
+  const PURGE = { version: 2, purged: { by: 'x' } };
+  const take = async (partition, most, seconds) =>
+    (await partition.call('receive', most, seconds)).map(({ message }) => ({
+      id: message.id,
+      secret: message.receipt.secret,
+    }));
+  const extend = (partition, receipt, seconds) =>
+    partition.call('changeVisibility', [{ ...receipt, seconds }])[0].error?.name ?? 'accepted';
+
+  test.each(['waiting', 'deleted'])('a purge forgets the deduplication id of a %s message', async (state) => {
+    const partition = await partitionWith(FIFO);
+    for (const body of ['z', 'a']) partition.send(body, { group: 'g' });
+    if (state === 'deleted') partition.call('remove', await take(partition, 10, 30));
+    await step(partition);
+    partition.configure(PURGE);
+    await step(partition);
+    const { id } = partition.send('a', { group: 'g' });
+    await step(partition);
+    expect(partition.send('a', { group: 'g' }).id).toBe(id);
+    expect(await partition.bodies()).toEqual(['a']);
+  });
+
+  test("a purge forgets tasks' keys and request ids, and keeps the status of those that finished", async () => {
+    const partition = await partitionWith(POLICY);
+    const submit = (id, key) => partition.send(id, { id, task: { priority: 0, key } });
+    submit('finished');
+    partition.call('complete', [{ ...(await take(partition, 1, 30))[0], result: 'old' }]);
+    submit('waiting');
+    submit('keyed', 'k');
+    await step(partition);
+    partition.configure(PURGE);
+    await step(partition);
+    expect(await partition.call('status', 'finished')).toMatchObject({ result: 'old' });
+    for (const [id, key] of [['finished'], ['waiting'], ['same key', 'k']]) submit(id, key);
+    vi.advanceTimersByTime(1000);
+    await step(partition);
+    expect(await partition.bodies()).toEqual(['finished', 'waiting', 'same key']);
+    partition.call('complete', await take(partition, 1, 30));
+    expect((await partition.call('status', 'finished')).result).toBeUndefined();
+  });
+
+  test('a purged dead letter does not come back when its arrival is repeated', async () => {
+    const partition = await partitionWith();
+    const message = { id: 'a', bytes: 1, since: Date.now(), move: { kind: 'dead', id: 'move' } };
+    partition.call('adopt', 'source', [{ message, content: { body: 'a' } }]);
+    partition.configure(PURGE);
+    await step(partition);
+    partition.call('adopt', 'source', [{ message, content: { body: 'a' } }]);
+    expect(await partition.bodies()).toEqual([]);
+  });
+
+  test('visibility can be changed after the timeout, until the next delivery and within 12 hours', async () => {
+    const partition = await partitionWith();
+    partition.send('m');
+    const [receipt] = await take(partition, 1, 1);
+    vi.advanceTimersByTime(2000);
+    await step(partition);
+    expect(extend(partition, receipt, 43_199)).toBe('InvalidParameterValue');
+    expect(extend(partition, receipt, 10)).toBe('accepted');
+    vi.advanceTimersByTime(9999);
+    expect(await partition.bodies()).toEqual([]);
+    vi.advanceTimersByTime(1);
+    expect(await partition.bodies()).toEqual(['m']);
+    expect(extend(partition, receipt, 10)).toBe('MessageNotInflight');
+  });
+
+  test('a late change closes a FIFO group again, unless another consumer has had the group', async () => {
+    const partition = await partitionWith(FIFO);
+    for (const body of '123') partition.send(body, { group: 'g' });
+    const [, second] = await take(partition, 2, 1);
+    vi.advanceTimersByTime(1000);
+    await step(partition);
+    expect(extend(partition, second, 5)).toBe('accepted');
+    expect(await partition.bodies()).toEqual([]);
+    vi.advanceTimersByTime(5000);
+    const first = await take(partition, 1, 30);
+    await step(partition);
+    expect(extend(partition, second, 5)).toBe('MessageNotInflight');
+    partition.call('remove', first);
+    expect(await partition.bodies()).toEqual(['2', '3']);
+  });
+
+  test('a late change keeps a message from the dead-letter queue, but does not call it back', async () => {
+    const partition = await partitionWith({ RedrivePolicy: { ...POLICY.RedrivePolicy, maxReceiveCount: 1 } });
+    partition.send('m');
+    const [receipt] = await take(partition, 1, 1);
+    vi.advanceTimersByTime(1000);
+    await step(partition);
+    expect(extend(partition, receipt, 5)).toBe('accepted');
+    await partition.bodies();
+    expect(partition.values.get('message/q.0/id1').move).toBeUndefined();
+    vi.advanceTimersByTime(5000);
+    await partition.bodies();
+    expect(extend(partition, receipt, 5)).toBe('MessageNotInflight');
+  });
 });
 
 test('a send or an arrival that is repeated adds nothing, and a full queue takes the first that fit', async () => {

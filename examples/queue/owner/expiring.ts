@@ -45,13 +45,16 @@ export class ExpiringRows<T extends object> {
     this.shard.put(this.prefix + id, row, payload);
   }
 
+  delete(id: string): void {
+    if (this.rows.delete(id)) this.shard.delete(this.prefix + id);
+  }
+
   /** Drops up to `most` that have expired, or that are more than `maxRows`. */
   sweep(most: number, maxRows = Infinity): void {
     const oldestKept = this.shard.now() - this.keepMs();
     for (const [id, { at }] of this.rows) {
       if (most-- === 0 || (at > oldestKept && this.rows.size <= maxRows)) return;
-      this.rows.delete(id);
-      this.shard.delete(this.prefix + id);
+      this.delete(id);
     }
   }
 }

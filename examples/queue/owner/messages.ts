@@ -1,7 +1,7 @@
 import type { DurableShard } from 'shardset/client';
 import type { Content, Delivery, Message } from '../model.js';
 import { Heap } from './heap.js';
-import type { Lineup } from './lineups.js';
+import type { DeliveryOrder } from './delivery-order.js';
 
 /** Shared by a pod's partitions. Contents that do not fit are read back from the store when they are delivered. */
 export interface CacheBudget {
@@ -11,7 +11,7 @@ export interface CacheBudget {
 const CACHED_OVERHEAD_BYTES = 200;
 const costOf = ({ bytes }: Message): number => 2 * bytes + CACHED_OVERHEAD_BYTES;
 
-/** A partition's messages and their indexes. Each is in one place: the lineup, `hidden` or `moving`. */
+/** A partition's messages and their indexes. Each is in one place: `order`, `hidden` or `moving`. */
 export class Messages {
   readonly hidden = new Heap<Message>();
   readonly byAge = new Heap<Message>();
@@ -25,7 +25,7 @@ export class Messages {
   constructor(
     private readonly shard: DurableShard,
     private readonly prefix: string,
-    readonly lineup: Lineup,
+    readonly order: DeliveryOrder,
     private readonly budget: CacheBudget,
   ) {}
 
@@ -50,8 +50,8 @@ export class Messages {
     const isHidden = !message.move && message.visibleAt > this.shard.now();
     if (isHidden) this.hidden.set(message, message.visibleAt);
     else this.hidden.delete(message);
-    if (isHidden || message.move) this.lineup.hide(message);
-    else this.lineup.show(message);
+    if (isHidden || message.move) this.order.hide(message);
+    else this.order.show(message);
   }
 
   /** Call it after any change of a message, and with the content for a new one. */
@@ -69,7 +69,7 @@ export class Messages {
     this.byAge.delete(message);
     this.hidden.delete(message);
     this.moving.delete(message);
-    this.lineup.remove(message);
+    this.order.remove(message);
     this.forgetKey(message);
     this.uncache(message);
   }
@@ -77,7 +77,7 @@ export class Messages {
   /** Takes every message out of memory, and returns their ids. Their rows stay. */
   clear(): string[] {
     const ids = [...this.byId.keys()];
-    for (const index of [this.byId, this.byAge, this.hidden, this.moving, this.lineup, this.waitingByKey])
+    for (const index of [this.byId, this.byAge, this.hidden, this.moving, this.order, this.waitingByKey])
       index.clear();
     this.releaseCache();
     return ids;

@@ -25,7 +25,7 @@ export interface RedriveStep {
 export function redrive(partition: Partition, most: number, to?: string | null): RedriveStep {
   const { messages } = partition;
   let marked = 0;
-  for (const message of most > 0 && !partition.redriveFault ? messages.lineup.next(most) : []) {
+  for (const message of most > 0 && !partition.redriveFault ? messages.order.next(most) : []) {
     const destination = to ?? message.source;
     if (destination === undefined) partition.redriveFault = 'CouldNotDetermineMessageSource';
     // After a fault the rest stay too, or a FIFO group would leave out of order.

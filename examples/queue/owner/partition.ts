@@ -1,7 +1,7 @@
 import type { DurableShard } from 'shardset/client';
 import type { Message, Queue, Settings } from '../model.js';
 import { ExpiringRows, type Dated } from './expiring.js';
-import { FairLineup, FifoLineup } from './lineups.js';
+import { FairOrder, FifoOrder } from './delivery-order.js';
 import { ascending, forEachYielding } from './loading.js';
 import { Messages, type CacheBudget } from './messages.js';
 import { Watchers } from './watchers.js';
@@ -29,6 +29,8 @@ export interface Outcome {
   error?: string;
   /** Of the delivery that ended it. */
   secret?: string;
+  /** The task's. Rows of 0.1.0 lack it. */
+  sequence?: number;
 }
 
 export type Seen = Pick<Message, 'id' | 'sequence'>;
@@ -53,7 +55,7 @@ export class Partition {
   /** Deduplication ids, and moves that have arrived. */
   readonly seen: ExpiringRows<Seen>;
   readonly outcomes: ExpiringRows<Outcome>;
-  readonly watchers = new Watchers(() => this.messages.lineup.size);
+  readonly watchers = new Watchers(() => this.messages.order.size);
   /** Why the last redrive put a message back. */
   redriveFault: string | undefined;
   /** The ids of purged messages whose rows are still to be deleted. */
@@ -68,11 +70,11 @@ export class Partition {
     private readonly row: PartitionRow,
     readonly hooks: PartitionHooks,
   ) {
-    const lineup = this.settings.FifoQueue
-      ? new FifoLineup()
-      : new FairLineup(() => this.settings.AgeingSeconds * 1000);
+    const order = this.settings.FifoQueue
+      ? new FifoOrder()
+      : new FairOrder(() => this.settings.AgeingSeconds * 1000);
     const unlessDeleted = (keepMs: () => number) => (): number => (this.queue.deleted ? 0 : keepMs());
-    this.messages = new Messages(shard, `message/${key}/`, lineup, hooks.budget);
+    this.messages = new Messages(shard, `message/${key}/`, order, hooks.budget);
     this.seen = new ExpiringRows(
       shard,
       `seen/${key}/`,
@@ -89,6 +91,11 @@ export class Partition {
   async load({ messages, seen, outcomes }: StoredPartition): Promise<void> {
     await this.seen.load(seen);
     await this.outcomes.load(outcomes);
+    // A purge must also cover the messages that are gone and still remembered.
+    for (const rows of [seen, outcomes])
+      await forEachYielding<[string, { sequence?: number }]>(rows, ([, { sequence = 0 }]) => {
+        this.lastSequence = Math.max(this.lastSequence, sequence);
+      });
     await forEachYielding(
       ascending(messages, ({ sequence }) => sequence),
       (message) => {
@@ -112,6 +119,11 @@ export class Partition {
     return (this.lastSequence = Math.max(this.lastSequence + 1, this.shard.now() * 1000));
   }
 
+  /** Whether a remembered id is from before the latest purge, and so must not hold back a new message. */
+  isPurged({ sequence, at }: Dated<{ sequence?: number }>): boolean {
+    return sequence === undefined ? at <= (this.queue.purged?.at ?? 0) : sequence <= this.row.purgedThrough;
+  }
+
   configure(queue: Queue): void {
     const { row } = this;
     if (queue.version < row.queue.version) return;
@@ -130,13 +142,14 @@ export class Partition {
   }
 
   recordOutcome(
-    { id, task, receives, receipt, source }: Message,
+    { id, sequence, task, receives, receipt, source }: Message,
     state: Outcome['state'],
     result?: string,
   ): void {
     // A dead letter's status stays with the queue that it came from.
     if (!task || source !== undefined) return;
-    this.outcomes.set(id, { state, attempts: receives, error: task.error, secret: receipt?.secret }, result);
+    const outcome = { state, attempts: receives, error: task.error, secret: receipt?.secret, sequence };
+    this.outcomes.set(id, outcome, result);
     this.outcomes.sweep(1, MAX_OUTCOMES);
   }
 
@@ -150,7 +163,7 @@ export class Partition {
       count++
     ) {
       messages.hidden.delete(due);
-      messages.lineup.show(due);
+      messages.order.show(due);
     }
     const oldestKept = now - this.settings.MessageRetentionPeriod * 1000;
     for (

@@ -12,7 +12,7 @@ import { stepRedrive } from './redrives.js';
 
 const RETRY_MS = 1000;
 
-export interface Surroundings extends Pick<PartitionHooks, 'budget' | 'onDeadLetter'> {
+export interface ShardServices extends Pick<PartitionHooks, 'budget' | 'onDeadLetter'> {
   owners: Owners;
   onError(error: unknown): void;
 }
@@ -28,27 +28,27 @@ export class QueueShard {
   private constructor(
     private readonly shard: DurableShard,
     catalog: Map<string, CatalogRow>,
-    private readonly around: Surroundings,
+    private readonly services: ShardServices,
   ) {
     this.hooks = {
-      ...around,
+      ...services,
       onMoving: (partition) => void this.loop(partition, () => this.stepMoves(partition)),
       onGone: ({ key }) => this.partitions.delete(key),
     };
-    this.catalog = new Catalog(shard, catalog, (row) => this.tend(row));
+    this.catalog = new Catalog(shard, catalog, (row) => this.startCatalogLoop(row));
     shard.signal.addEventListener('abort', () => this.partitions.forEach((partition) => partition.close()));
   }
 
   static async load(
     shard: DurableShard,
     rows: Map<string, unknown>,
-    around: Surroundings,
+    services: ShardServices,
   ): Promise<QueueShard> {
     const { catalog, partitions } = await sortRows(rows);
-    const loaded = new QueueShard(shard, catalog, around);
+    const loaded = new QueueShard(shard, catalog, services);
     for (const [key, stored] of partitions) await loaded.open(key, stored.row).load(stored);
     for (const partition of loaded.partitions.values()) partition.follow();
-    for (const row of catalog.values()) loaded.tend(row);
+    for (const row of catalog.values()) loaded.startCatalogLoop(row);
     return loaded;
   }
 
@@ -68,7 +68,7 @@ export class QueueShard {
     }
   }
 
-  private tend(row: CatalogRow): void {
+  private startCatalogLoop(row: CatalogRow): void {
     void this.loop(row, () => this.stepCatalog(row));
   }
 
@@ -85,13 +85,13 @@ export class QueueShard {
   }
 
   private async stepMoves(partition: Partition): Promise<number> {
-    const hasLeft = await moveBatch(partition, this.around.owners);
+    const hasLeft = await moveBatch(partition, this.services.owners);
     partition.follow();
     return hasLeft ? 0 : RETRY_MS;
   }
 
   private async stepCatalog(row: CatalogRow): Promise<number> {
-    const { catalog, shard, around } = this;
+    const { catalog, shard, services } = this;
     const {
       queue,
       redrives: [redrive],
@@ -99,14 +99,14 @@ export class QueueShard {
     // Nothing may be told to a partition that the catalog could still forget.
     await shard.commit();
     if (row.spreadVersion < queue.version) {
-      await around.owners.spread(queue);
+      await services.owners.spread(queue);
       row.spreadVersion = queue.version;
       catalog.save(row);
     } else if (queue.deleted) {
       const leftMs = queue.deleted.at + COOLDOWN_MS - shard.now();
       if (leftMs > 0) return leftMs;
       catalog.forget(row);
-    } else if (redrive?.status === 'RUNNING') return stepRedrive(catalog, row, redrive, around.owners);
+    } else if (redrive?.status === 'RUNNING') return stepRedrive(catalog, row, redrive, services.owners);
     return 0;
   }
 
@@ -124,7 +124,7 @@ export class QueueShard {
     this.busy.add(subject);
     while (!signal.aborted && this.hasWork(subject)) {
       const pauseMs = await step().catch((error: unknown) => {
-        if (!signal.aborted) this.around.onError(error);
+        if (!signal.aborted) this.services.onError(error);
         return RETRY_MS;
       });
       if (pauseMs > 0 && this.hasWork(subject))

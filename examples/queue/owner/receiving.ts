@@ -12,7 +12,7 @@ export function isExhausted({ settings: { RedrivePolicy } }: Partition, { receiv
 }
 
 /** The queue must have a RedrivePolicy. */
-export function bury(partition: Partition, message: Message): void {
+export function deadLetter(partition: Partition, message: Message): void {
   const to = nameInArn(partition.settings.RedrivePolicy?.deadLetterTargetArn ?? '') ?? '';
   partition.recordOutcome(message, 'dead');
   Object.assign(message, { move: { kind: 'dead', to, id: randomUUID() }, receipt: undefined });
@@ -30,17 +30,19 @@ export function receive(
   let taken: Message[] = [];
   for (
     let dead = 0;
-    taken.length === 0 && messages.lineup.size > 0 && dead < MAX_DEAD_PER_RECEIVE;
+    taken.length === 0 && messages.order.size > 0 && dead < MAX_DEAD_PER_RECEIVE;
     dead += most
   ) {
-    const next = messages.lineup.next(most);
+    const next = messages.order.next(most);
     taken = next.filter((message) => !isExhausted(partition, message));
-    for (const message of next) if (!taken.includes(message)) bury(partition, message);
+    for (const message of next) if (!taken.includes(message)) deadLetter(partition, message);
   }
+  // One secret for all, which tells later that they went to the same consumer.
+  const secret = randomUUID();
   for (const message of taken) {
     message.receives++;
     message.firstReceivedAt ??= now;
-    message.receipt = { secret: randomUUID(), at: now };
+    message.receipt = { secret, at: now };
     message.visibleAt = now + (visibilitySeconds ?? settings.VisibilityTimeout) * 1000;
     messages.save(message);
   }
@@ -62,6 +64,14 @@ export function remove(partition: Partition, receipts: Receipt[]): Result<object
   });
 }
 
+/** Whether an earlier message of its FIFO group has since been delivered without it. */
+function hasLostGroup({ messages }: Partition, message: Message): boolean {
+  return messages.order
+    .predecessors(message)
+    .some(({ receipt, move }) => !move && receipt?.secret !== message.receipt?.secret);
+}
+
+/** As in SQS, a receipt outlasts its timeout, until the message is delivered again or dead-lettered. */
 export function changeVisibility(
   partition: Partition,
   changes: (Receipt & { seconds: number })[],
@@ -70,9 +80,10 @@ export function changeVisibility(
   return changes.map((change) =>
     resultOf(() => {
       const message = heldBy(partition, change);
-      // A change to 0 leaves the message visible, so its repeat must not fail for that.
-      if (!message?.receipt || (message.visibleAt <= now && change.seconds > 0))
+      if (!message?.receipt)
         throw new SqsError('MessageNotInflight', 'The message is not in flight under this receipt handle.');
+      if (message.visibleAt <= now && change.seconds > 0 && hasLostGroup(partition, message))
+        throw new SqsError('MessageNotInflight', "The message's group has gone to another consumer.");
       const visibleAt = now + change.seconds * 1000;
       if (visibleAt > message.receipt.at + MAX_VISIBILITY_SECONDS * 1000)
         throw invalid(

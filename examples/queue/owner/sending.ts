@@ -34,15 +34,15 @@ function seenKey({ settings }: Partition, group: string | undefined, deduplicati
 }
 
 /** The message that already stands for this draft, if any. */
-function twinOf(partition: Partition, draft: Draft): Accepted | undefined {
+function duplicateOf(partition: Partition, draft: Draft): Accepted | undefined {
   const { messages, outcomes, seen } = partition;
   const deduplicationId = deduplicationIdOf(partition, draft);
-  const twin =
-    deduplicationId === undefined
-      ? messages.get(draft.id)
-      : seen.get(seenKey(partition, draft.group, deduplicationId));
-  if (twin) return { id: twin.id, sequence: twin.sequence };
-  if (draft.task && outcomes.get(draft.id)) return { id: draft.id };
+  const sent =
+    deduplicationId === undefined ? undefined : seen.get(seenKey(partition, draft.group, deduplicationId));
+  const duplicate = sent && !partition.isPurged(sent) ? sent : messages.get(draft.id);
+  if (duplicate) return { id: duplicate.id, sequence: duplicate.sequence };
+  const outcome = draft.task && outcomes.get(draft.id);
+  if (outcome && !partition.isPurged(outcome)) return { id: draft.id };
   const waiting = draft.task?.key === undefined ? undefined : messages.waitingByKey.get(draft.task.key);
   return waiting && { id: waiting.id, coalesced: true };
 }
@@ -73,9 +73,11 @@ function accept(partition: Partition, draft: Draft): Accepted {
     sentAt,
     draft.runAt ?? sentAt + (draft.delaySeconds ?? settings.DelaySeconds) * 1000,
   );
-  const twin = twinOf(partition, draft);
-  if (twin?.coalesced && task) promote(partition, twin.id, task.priority, visibleAt);
-  if (twin) return twin;
+  const duplicate = duplicateOf(partition, draft);
+  if (duplicate?.coalesced && task) promote(partition, duplicate.id, task.priority, visibleAt);
+  if (duplicate) return duplicate;
+  // An earlier task with this id must not lend this one its status or result.
+  if (task) partition.outcomes.delete(id);
   const sequence = partition.nextSequence();
   const since = task ? visibleAt : sentAt;
   messages.save(
@@ -87,7 +89,7 @@ function accept(partition: Partition, draft: Draft): Accepted {
 }
 
 export function send(partition: Partition, drafts: Draft[]): Result<Accepted>[] {
-  checkRoom(partition, drafts.filter((draft) => !twinOf(partition, draft)).length);
+  checkRoom(partition, drafts.filter((draft) => !duplicateOf(partition, draft)).length);
   return drafts.map((draft) => resultOf(() => accept(partition, draft)));
 }
 

@@ -2,7 +2,7 @@
 import { resultOf, SqsError, type Result } from '../errors.js';
 import type { Message, Receipt, Settings } from '../model.js';
 import type { Outcome, Partition } from './partition.js';
-import { bury, heldBy, isExhausted } from './receiving.js';
+import { deadLetter, heldBy, isExhausted } from './receiving.js';
 
 export interface TaskStatus {
   state: 'scheduled' | 'queued' | 'running' | 'retrying' | Outcome['state'];
@@ -56,7 +56,7 @@ export function fail(
     ending(partition, entry, 'dead', (message) => {
       if (message.task) message.task = { ...message.task, error: entry.error };
       if (settings.RedrivePolicy && (entry.isPermanent || isExhausted(partition, message)))
-        return bury(partition, message);
+        return deadLetter(partition, message);
       message.visibleAt = shard.now() + retryDelayMs(settings, message.receives, Math.random());
       message.receipt = undefined;
       messages.save(message);

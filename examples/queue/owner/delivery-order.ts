@@ -3,19 +3,21 @@ import type { Message } from '../model.js';
 import { Heap } from './heap.js';
 
 /** Each message is first shown or hidden in the order of its sequence. */
-export interface Lineup {
+export interface DeliveryOrder {
   /** At least this many can be delivered now, and none if it is 0. */
   readonly size: number;
   show(message: Message): void;
   hide(message: Message): void;
   remove(message: Message): void;
   clear(): void;
+  /** The messages that must be done with before this one. */
+  predecessors(message: Message): Message[];
   /** The caller must hide, remove or show each of them before it asks again. */
   next(most: number): Message[];
 }
 
 /** For standard queues: tenants take turns, and each one's lowest rank goes first. */
-export class FairLineup implements Lineup {
+export class FairOrder implements DeliveryOrder {
   size = 0;
   /** The tenant whose turn it is comes first. */
   private readonly tenants = new Map<string | undefined, Heap<Message>>();
@@ -47,6 +49,10 @@ export class FairLineup implements Lineup {
     this.size = 0;
   }
 
+  predecessors(): Message[] {
+    return [];
+  }
+
   next(most: number): Message[] {
     const taken: Message[] = [];
     // A Map's iterator also visits the tenants that go to its back meanwhile.
@@ -68,7 +74,7 @@ interface Group {
 }
 
 /** For FIFO queues: groups take turns, and each gives its messages in order to one consumer at a time. */
-export class FifoLineup implements Lineup {
+export class FifoOrder implements DeliveryOrder {
   private readonly groups = new Map<string | undefined, Group>();
   private readonly open = new Set<Group>();
 
@@ -102,6 +108,15 @@ export class FifoLineup implements Lineup {
       }
     }
     return taken;
+  }
+
+  predecessors(message: Message): Message[] {
+    const earlier: Message[] = [];
+    for (const each of this.groups.get(message.group)?.messages.keys() ?? []) {
+      if (each === message) break;
+      earlier.push(each);
+    }
+    return earlier;
   }
 
   private update(message: Message, isVisible: boolean | undefined): void {

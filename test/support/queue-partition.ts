@@ -1,0 +1,50 @@
+import { QueueShard } from '../../examples/queue/owner/queue-shard.js';
+import { defaultSettings } from '../../examples/queue/settings.js';
+
+export const POLICY = {
+  RedrivePolicy: { deadLetterTargetArn: 'arn:aws:sqs:r:000000000000:dead', maxReceiveCount: 9 },
+};
+
+/** One partition on rows in memory, under a virtual clock. `reload` is a move to another owner. */
+export async function partitionWith(settings) {
+  const [values, payloads] = [new Map(), new Map()];
+  let [state, life, ids] = [undefined, undefined, 0];
+  const queue = {
+    format: 1,
+    id: 'q',
+    name: 'q',
+    version: 1,
+    settings: { ...defaultSettings(), ...settings },
+  };
+  const handle = (call) => state.handle(call, { key: 'q.0' });
+  const partition = {
+    values,
+    call: (method, ...args) => handle({ to: 'partition', method, args }),
+    configure: (fields) => handle({ to: 'configure', queue: { ...queue, ...fields } }),
+    send: (body, more) =>
+      partition.call('send', [{ id: `id${++ids}`, bytes: 1, content: { body }, ...more }])[0],
+    bodies: async (seconds = 0) =>
+      (await partition.call('receive', 10, seconds)).map(({ content }) => content.body),
+    async reload() {
+      life?.abort();
+      life = new AbortController();
+      const shard = {
+        signal: life.signal,
+        now: () => Date.now(),
+        commit: async () => undefined,
+        put: (key, value, payload) => (values.set(key, value), payload && payloads.set(key, payload)),
+        delete: (key) => (values.delete(key), payloads.delete(key)),
+        payloads: async (keys) => keys.map((key) => payloads.get(key)),
+      };
+      state = await QueueShard.load(shard, new Map(JSON.parse(JSON.stringify([...values]))), {
+        budget: { bytes: 300 },
+        onDeadLetter: () => undefined,
+        // No dead-letter queue answers, so a dead letter stays on its way.
+        owners: { catalog: () => new Promise(() => undefined) },
+      });
+    },
+  };
+  await partition.reload();
+  partition.configure();
+  return partition;
+}
