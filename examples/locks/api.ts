@@ -9,43 +9,43 @@ import type { LockService } from './service.js';
 const DEFAULT_TTL_SECONDS = 30;
 const DEFAULT_WATCH_SECONDS = 30;
 
-type Handler = (request: FastifyRequest, gone: AbortSignal) => Promise<object>;
+type Handler = (request: FastifyRequest, callSignal: AbortSignal) => Promise<object>;
 
 function routesOf(service: LockService): Record<string, Handler> {
   return {
-    async 'POST /sessions'(request, gone) {
+    async 'POST /sessions'(request, callSignal) {
       const { ttlSeconds = DEFAULT_TTL_SECONDS } = bodyOf(Open, request);
-      const opened = await service.open(ttlSeconds * 1000, gone);
+      const opened = await service.open(ttlSeconds * 1000, callSignal);
       return isFailure(opened) ? opened : { ...opened, ttlSeconds };
     },
-    async 'POST /session/heartbeat'(request, gone) {
-      const beat = await service.heartbeat(sessionIn(request), gone);
-      return isFailure(beat) ? beat : { ttlSeconds: beat.ttlMs / 1000 };
+    async 'POST /session/heartbeat'(request, callSignal) {
+      const heartbeat = await service.heartbeat(sessionIn(request), callSignal);
+      return isFailure(heartbeat) ? heartbeat : { ttlSeconds: heartbeat.ttlMs / 1000 };
     },
-    'DELETE /session': (request, gone) => service.close(sessionIn(request), gone),
-    'POST /locks/:lock/acquire'(request, gone) {
+    'DELETE /session': (request, callSignal) => service.close(sessionIn(request), callSignal),
+    'POST /locks/:lock/acquire'(request, callSignal) {
       const { attempt, owner = '', waitSeconds = 0 } = bodyOf(Acquire, request);
       const options = { attempt, owner, waitMs: waitSeconds * 1000 };
-      return service.acquire(sessionIn(request), lockIn(request), options, gone);
+      return service.acquire(sessionIn(request), lockIn(request), options, callSignal);
     },
-    'POST /locks/:lock/cancel': (request, gone) =>
+    'POST /locks/:lock/cancel': (request, callSignal) =>
       service.cancel(
         { session: sessionIn(request), lock: lockIn(request), ...bodyOf(Cancel, request) },
-        gone,
+        callSignal,
       ),
-    'POST /locks/:lock/renew': (request, gone) =>
-      service.renew(sessionIn(request), lockIn(request), bodyOf(Held, request).token, gone),
-    'POST /locks/:lock/release': (request, gone) =>
-      service.release(sessionIn(request), lockIn(request), bodyOf(Held, request).token, gone),
-    'GET /locks/:lock': (request, gone) => service.read(lockIn(request), gone),
-    'GET /locks/:lock/watch'(request, gone) {
+    'POST /locks/:lock/renew': (request, callSignal) =>
+      service.renew(sessionIn(request), lockIn(request), bodyOf(Held, request).token, callSignal),
+    'POST /locks/:lock/release': (request, callSignal) =>
+      service.release(sessionIn(request), lockIn(request), bodyOf(Held, request).token, callSignal),
+    'GET /locks/:lock': (request, callSignal) => service.read(lockIn(request), callSignal),
+    'GET /locks/:lock/watch'(request, callSignal) {
       const { after, waitSeconds = DEFAULT_WATCH_SECONDS } = queryOf(Watch, request);
-      return service.watch(lockIn(request), after, waitSeconds * 1000, gone);
+      return service.watch(lockIn(request), after, waitSeconds * 1000, callSignal);
     },
   };
 }
 
-function answer(reply: FastifyReply, body: object): void {
+function respond(reply: FastifyReply, body: object): void {
   void reply
     .code(isFailure(body) ? STATUS_OF[body.code] : 200)
     .headers({ 'content-type': 'application/json', 'cache-control': 'no-store' })
@@ -71,14 +71,14 @@ export async function publicApi(service: LockService): Promise<PublicApi> {
     bodyLimit: MAX_BODY_BYTES,
     // As long as a request's head can be, so that a long name is told apart from a wrong path.
     routerOptions: { maxParamLength: 16_384 },
-    frameworkErrors: (error, _, reply) => answer(reply, failureOf(error)),
+    frameworkErrors: (error, _, reply) => respond(reply, failureOf(error)),
   });
   // Every body is JSON, whatever type `curl -d` gives it.
   app.removeAllContentTypeParsers();
   app.addContentTypeParser('*', { parseAs: 'string' }, (_, text, done) => done(null, text));
-  app.setErrorHandler((error, _, reply) => answer(reply, failureOf(error)));
+  app.setErrorHandler((error, _, reply) => respond(reply, failureOf(error)));
   app.setNotFoundHandler((_, reply) =>
-    answer(reply, failure('not_found', 'try POST /sessions, or GET /locks/NAME with NAME percent-encoded')),
+    respond(reply, failure('not_found', 'try POST /sessions, or GET /locks/NAME with NAME percent-encoded')),
   );
 
   for (const [route, handler] of Object.entries(routesOf(service))) {
@@ -87,15 +87,15 @@ export async function publicApi(service: LockService): Promise<PublicApi> {
       method,
       url,
       handler(request, reply) {
-        if (stopping) return answer(reply.header('connection', 'close'), failureOf(stopping));
+        if (stopping) return respond(reply.header('connection', 'close'), failureOf(stopping));
         if (calls.size >= MAX_CALLS_PER_POD)
-          return answer(reply, failure('full', `a pod serves at most ${MAX_CALLS_PER_POD} calls at once`));
-        const gone = new AbortController();
-        reply.raw.once('close', () => gone.abort());
-        const outcome = handler(request, gone.signal).catch(failureOf);
+          return respond(reply, failure('full', `a pod serves at most ${MAX_CALLS_PER_POD} calls at once`));
+        const controller = new AbortController();
+        reply.raw.once('close', () => controller.abort());
+        const outcome = handler(request, controller.signal).catch(failureOf);
         calls.set(
-          gone,
-          outcome.then((body) => answer(reply, body)).finally(() => calls.delete(gone)),
+          controller,
+          outcome.then((body) => respond(reply, body)).finally(() => calls.delete(controller)),
         );
       },
     });
@@ -105,7 +105,7 @@ export async function publicApi(service: LockService): Promise<PublicApi> {
     listener: (request, response) => app.routing(request, response),
     async stop() {
       stopping = new Error('this pod is stopping: repeat the call on another');
-      for (const gone of calls.keys()) gone.abort(stopping);
+      for (const controller of calls.keys()) controller.abort(stopping);
       await Promise.all(calls.values());
     },
   };

@@ -1,4 +1,4 @@
-import { EVENTS_KEPT_PER_SHARD, MAX_EVENTS_PER_ANSWER } from './limits.js';
+import { EVENTS_KEPT_PER_SHARD, MAX_EVENTS_PER_RESPONSE } from './limits.js';
 import { failure, type LockEvent, type ReplyTo } from './protocol.js';
 import { Rows, type RowWriter } from './rows.js';
 
@@ -38,7 +38,7 @@ export class History {
         `changes up to version ${forgotten} are forgotten: read the lock, and watch from its version`,
       );
     const events = this.events.slice(after - forgotten).filter((event) => event.lock === lock);
-    const [firstLeftOut] = events.splice(MAX_EVENTS_PER_ANSWER);
+    const [firstLeftOut] = events.splice(MAX_EVENTS_PER_RESPONSE);
     return { events, version: firstLeftOut ? firstLeftOut.version - 1 : this.version };
   }
 }

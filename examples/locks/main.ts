@@ -6,7 +6,7 @@ import { publicApi } from './api.js';
 import { MAX_CALLS_PER_POD } from './limits.js';
 import { LockService } from './service.js';
 
-const ARRIVAL_MS = 30_000;
+const REQUEST_TIMEOUT_MS = 30_000;
 
 const { PORT = '8080', PUBLIC_PORT } = process.env;
 const store = new FencedStore();
@@ -15,21 +15,21 @@ const service = new LockService(client, store);
 const api = await publicApi(service);
 
 // Messages for shards are trusted, so only the sidecar may bring them: on loopback.
-const inside = createServer((request, response) => {
+const internalServer = createServer((request, response) => {
   if (request.url === '/healthz') response.end('ok');
   else if (!service.shards.handle(request, response)) api.listener(request, response);
 }).listen(Number(PORT), '127.0.0.1');
 
-const outside = createServer({ requestTimeout: ARRIVAL_MS, headersTimeout: ARRIVAL_MS }, api.listener);
-outside.maxConnections = 2 * MAX_CALLS_PER_POD;
-if (PUBLIC_PORT) outside.listen(Number(PUBLIC_PORT));
+const publicServer = createServer({ requestTimeout: REQUEST_TIMEOUT_MS, headersTimeout: REQUEST_TIMEOUT_MS }, api.listener);
+publicServer.maxConnections = 2 * MAX_CALLS_PER_POD;
+if (PUBLIC_PORT) publicServer.listen(Number(PUBLIC_PORT));
 
 async function stop(): Promise<void> {
-  outside.close();
+  publicServer.close();
   await api.stop();
   await client.close();
-  inside.close();
-  for (const server of [inside, outside]) server.closeAllConnections();
+  internalServer.close();
+  for (const server of [internalServer, publicServer]) server.closeAllConnections();
   await store.close();
 }
 

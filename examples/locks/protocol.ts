@@ -1,4 +1,4 @@
-// What pods say to shards. A `session` here is always the public id, never the secret.
+// The messages from pods to shards. A `session` here is always the public id, never the secret.
 
 export const STATUS_OF = {
   bad_request: 400,
@@ -79,7 +79,7 @@ interface Operations {
   release: [{ session: string; lock: string; token: number }, object];
   read: [{ lock: string }, LockView];
   watch: [{ lock: string; after: number; waitMs: number }, Changes];
-  /** Only for one who has seen the session's own shard say so. */
+  /** Sent only after the session's own shard has confirmed it. */
   ended: [{ session: string }, object];
 }
 

@@ -1,4 +1,4 @@
-import type { Guests } from './guests.js';
+import type { RegisteredSessions } from './registered-sessions.js';
 import { MAX_SESSIONS_PER_SHARD } from './limits.js';
 import type { Locks } from './locks.js';
 import { failure, isFailure, SESSION_ENDED, type Contact, type Failure, type ReplyTo } from './protocol.js';
@@ -6,69 +6,69 @@ import { failure, isFailure, SESSION_ENDED, type Contact, type Failure, type Rep
 const MAX_CHECKS_AT_ONCE = 256;
 const RETRY_MS = 1000;
 
-/** Asks the session's own shard. It rejects if that gives no answer. */
+/** Asks the session's own shard. It rejects if that does not respond. */
 export type Verify = (session: string, contact?: Contact) => Promise<ReplyTo<'verify'>>;
 
 /** How a shard with locks learns whether their sessions live. It frees nothing on a deadline alone. */
 export class SessionChecks {
-  private readonly admissions = new Map<string, Promise<Failure | undefined>>();
-  /** Admissions whose answer, "alive", has been overtaken by the news that the session has ended. */
-  private readonly overtaken = new Set<string>();
+  private readonly pending = new Map<string, Promise<Failure | undefined>>();
+  /** Sessions that ended during their registration, which may still get an older response that says otherwise. */
+  private readonly endedWhileRegistering = new Set<string>();
   private readonly checking = new Set<string>();
 
   constructor(
-    private readonly guests: Guests,
+    private readonly registered: RegisteredSessions,
     private readonly locks: Locks,
     private readonly verify: Verify,
     private readonly now: () => number,
   ) {}
 
   /**
-   * Makes the session a guest, or says why not. A shard forgets a session's attempts when it ends, so it must
-   * ask for itself: the caller's word may be from before that.
+   * Registers the session on this shard, or says why not. A shard forgets a session's attempts when it ends, so it must
+   * ask for itself: the caller may have checked before that.
    */
-  async admit(session: string, contact: Contact): Promise<Failure | undefined> {
-    if (this.guests.has(session)) return undefined;
-    let admission = this.admissions.get(session);
-    if (!admission) {
-      if (this.guests.size + this.admissions.size >= MAX_SESSIONS_PER_SHARD)
+  async register(session: string, contact: Contact): Promise<Failure | undefined> {
+    if (this.registered.has(session)) return undefined;
+    let registration = this.pending.get(session);
+    if (!registration) {
+      if (this.registered.size + this.pending.size >= MAX_SESSIONS_PER_SHARD)
         return failure('full', `a shard's locks serve at most ${MAX_SESSIONS_PER_SHARD} sessions`);
-      this.admissions.set(session, (admission = this.askToAdmit(session, contact)));
+      this.pending.set(session, (registration = this.verifyAndRegister(session, contact)));
     }
-    return admission;
+    return registration;
   }
 
   end(session: string): void {
-    if (this.admissions.has(session)) this.overtaken.add(session);
+    if (this.pending.has(session)) this.endedWhileRegistering.add(session);
     this.locks.endSession(session);
   }
 
   checkDue(): void {
-    for (const session of this.guests.due(this.now())) {
+    for (const session of this.registered.due(this.now())) {
       if (this.checking.size >= MAX_CHECKS_AT_ONCE) return;
       if (!this.checking.has(session)) void this.check(session);
     }
   }
 
-  private async askToAdmit(session: string, contact: Contact): Promise<Failure | undefined> {
-    const verdict = await this.verdictOn(session, contact);
-    this.admissions.delete(session);
-    if (this.overtaken.delete(session)) return SESSION_ENDED;
-    if (isFailure(verdict)) return verdict;
-    this.guests.admit(session, this.now() + verdict.remainingMs);
+  private async verifyAndRegister(session: string, contact: Contact): Promise<Failure | undefined> {
+    const status = await this.statusOf(session, contact);
+    this.pending.delete(session);
+    if (this.endedWhileRegistering.delete(session)) return SESSION_ENDED;
+    if (isFailure(status)) return status;
+    this.registered.add(session, this.now() + status.remainingMs);
     return undefined;
   }
 
   private async check(session: string): Promise<void> {
     this.checking.add(session);
-    const verdict = await this.verdictOn(session);
+    const status = await this.statusOf(session);
     this.checking.delete(session);
-    if (!isFailure(verdict)) this.guests.postpone(session, this.now() + verdict.remainingMs);
-    else if (verdict.code === 'session_ended') this.end(session);
-    else this.guests.postpone(session, this.now() + RETRY_MS);
+    if (!isFailure(status)) this.registered.postpone(session, this.now() + status.remainingMs);
+    else if (status.code === 'session_ended') this.end(session);
+    else this.registered.postpone(session, this.now() + RETRY_MS);
   }
 
-  private verdictOn(session: string, contact?: Contact): Promise<ReplyTo<'verify'>> {
+  private statusOf(session: string, contact?: Contact): Promise<ReplyTo<'verify'>> {
     return this.verify(session, contact).catch(() =>
       failure('outcome_unknown', "the session's shard did not answer"),
     );

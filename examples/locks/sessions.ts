@@ -15,7 +15,7 @@ interface Session {
 }
 
 /**
- * The sessions that live on one shard. Deleting the row is the verdict that a session has ended, and an id is
+ * The sessions that live on one shard. Deleting the row is what ends a session, and an id is
  * never opened twice. No deadline is stored: a load gives each a whole TTL, which covers any earlier promise.
  */
 export class Sessions {
@@ -37,7 +37,7 @@ export class Sessions {
   }
 
   heartbeat(id: string, nowMs: number): ReplyTo<'heartbeat'> {
-    const session = this.living(id, nowMs);
+    const session = this.findUnexpired(id, nowMs);
     if (!session) return SESSION_ENDED;
     session.expiresAtMs = nowMs + session.row.ttlMs;
     return { ttlMs: session.row.ttlMs };
@@ -48,7 +48,7 @@ export class Sessions {
    * one that a client also chose would make two acquires one, and both its holder.
    */
   number(id: string, given: number | undefined, nowMs: number): ReplyTo<'number'> {
-    const row = this.living(id, nowMs)?.row;
+    const row = this.findUnexpired(id, nowMs)?.row;
     if (!row) return SESSION_ENDED;
     const attempt = given ?? Math.ceil(row.lastAttempt) + 0.5;
     if (attempt > row.lastAttempt) {
@@ -59,7 +59,7 @@ export class Sessions {
   }
 
   verify(id: string, contact: Contact | undefined, nowMs: number): ReplyTo<'verify'> {
-    const session = this.living(id, nowMs);
+    const session = this.findUnexpired(id, nowMs);
     if (!session) return SESSION_ENDED;
     if (contact) {
       session.row.contacts[contact.shard] = contact.key;
@@ -78,7 +78,7 @@ export class Sessions {
     for (const [id, { expiresAtMs }] of this.sessions) if (expiresAtMs <= nowMs) this.close(id);
   }
 
-  private living(id: string, nowMs: number): Session | undefined {
+  private findUnexpired(id: string, nowMs: number): Session | undefined {
     const session = this.sessions.get(id);
     if (session && session.expiresAtMs <= nowMs) this.close(id);
     return this.sessions.get(id);

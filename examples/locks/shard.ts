@@ -1,23 +1,23 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { DurableCall, DurableShard } from 'shardset/client';
 import { ServingClock } from './clock.js';
-import { Guests } from './guests.js';
+import { RegisteredSessions } from './registered-sessions.js';
 import { History } from './history.js';
-import { ABSENCE_MS } from './limits.js';
+import { WAITER_TIMEOUT_MS } from './limits.js';
 import { Locks } from './locks.js';
-import { Parking } from './parking.js';
+import { WaitingCalls } from './waiting-calls.js';
 import { failure, isFailure, type Failure, type Message, type Op, type ReplyTo } from './protocol.js';
 import { SessionChecks, type Verify } from './session-checks.js';
 import { Sessions } from './sessions.js';
 
 const TICK_MS = 100;
-const CUT_OFF = failure('outcome_unknown', 'the call was cut off');
-const CROWDED = failure('full', "too many calls are waiting on this lock's shard");
+const ABORTED = failure('outcome_unknown', 'the call was cut off');
+const TOO_MANY_WAITING = failure('full', "too many calls are waiting on this lock's shard");
 
 /** One shard in its owner's memory: the sessions and the locks whose keys fall on it. */
 export class LockShard {
   private readonly clock = new ServingClock(performance.now());
-  private readonly parking = new Parking();
+  private readonly waitingCalls = new WaitingCalls();
   private readonly sessions: Sessions;
   private readonly history: History;
   private readonly locks: Locks;
@@ -28,12 +28,12 @@ export class LockShard {
     stored: ReadonlyMap<string, unknown>,
     verify: Verify,
   ) {
-    const guests = new Guests(shard, stored);
+    const registered = new RegisteredSessions(shard, stored);
     this.sessions = new Sessions(shard, stored);
     this.history = new History(shard, stored);
-    this.locks = new Locks(shard, stored, guests, this.history, (lock) => this.parking.wake(lock));
-    this.checks = new SessionChecks(guests, this.locks, verify, () => this.now());
-    void this.keepTime();
+    this.locks = new Locks(shard, stored, registered, this.history, (lock) => this.waitingCalls.wake(lock));
+    this.checks = new SessionChecks(registered, this.locks, verify, () => this.now());
+    void this.runTimers();
   }
 
   async receive(message: Message, call: DurableCall): Promise<ReplyTo<Op>> {
@@ -50,9 +50,9 @@ export class LockShard {
       case 'close':
         return sessions.close(message.session);
       case 'acquire':
-        return (await this.admit(message.session, call)) ?? this.acquire(message, call.signal);
+        return (await this.register(message.session, call)) ?? this.acquire(message, call.signal);
       case 'cancel': {
-        const refusal = await this.admit(message.session, call);
+        const refusal = await this.register(message.session, call);
         if (!refusal) locks.cancel(message);
         return refusal ?? {};
       }
@@ -76,24 +76,24 @@ export class LockShard {
     return this.clock.at(performance.now());
   }
 
-  private admit(session: string, { key }: DurableCall): Promise<Failure | undefined> {
-    return this.checks.admit(session, { shard: this.shard.shard, key });
+  private register(session: string, { key }: DurableCall): Promise<Failure | undefined> {
+    return this.checks.register(session, { shard: this.shard.shard, key });
   }
 
   private async acquire(
     request: Extract<Message, { op: 'acquire' }>,
     signal: AbortSignal,
   ): Promise<ReplyTo<'acquire'>> {
-    // A caller that has gone must not be counted as told.
+    // A caller that has gone must not be counted as knowing of its grant.
     while (!signal.aborted) {
       const reply = this.locks.acquire(request, request.owner, request.waits, this.now());
       if (reply !== 'waiting') return reply;
       // Its claim stands, so this is no refusal.
-      if (this.parking.isFull) return failure('outcome_unknown', CROWDED.error);
-      // Each round shows that the waiter is still there.
-      await this.parking.park(request.lock, ABSENCE_MS / 4, signal);
+      if (this.waitingCalls.isFull) return failure('outcome_unknown', TOO_MANY_WAITING.error);
+      // Each pass shows that the waiter is still there.
+      await this.waitingCalls.wait(request.lock, WAITER_TIMEOUT_MS / 4, signal);
     }
-    return CUT_OFF;
+    return ABORTED;
   }
 
   private async watch(
@@ -102,22 +102,22 @@ export class LockShard {
   ): Promise<ReplyTo<'watch'>> {
     const changes = this.history.since(lock, after);
     if (isFailure(changes) || changes.events.length > 0 || waitMs <= 0) return changes;
-    if (this.parking.isFull) return CROWDED;
-    await this.parking.park(lock, waitMs, signal);
+    if (this.waitingCalls.isFull) return TOO_MANY_WAITING;
+    await this.waitingCalls.wait(lock, waitMs, signal);
     return this.history.since(lock, changes.version);
   }
 
-  private async keepTime(): Promise<void> {
+  private async runTimers(): Promise<void> {
     const { shard } = this;
     for (;;) {
       // Waiting for the commit is what stops the clock while the database stalls.
       await sleep(TICK_MS, undefined, { signal: shard.signal })
         .then(() => shard.commit())
-        .catch(() => undefined); // Both fail only when this life of the shard is over.
+        .catch(() => undefined); // Both fail only when the shard is closed or must be loaded again.
       if (shard.signal.aborted) return;
       this.clock.tick(performance.now());
       this.sessions.expire(this.now());
-      this.locks.dropAbsent(this.now());
+      this.locks.dropAbandoned(this.now());
       this.checks.checkDue();
     }
   }

@@ -59,38 +59,38 @@ export class LocksLoad {
   /** Repeats a call on any pod until its outcome is known. A try that is given up on may still land later. */
   private async known(send) {
     const start = nowUs();
-    for (let patienceMs = 1500; !this.isOver && nowUs() - start < 120e6; patienceMs *= 1.25) {
-      const signal = AbortSignal.timeout(Math.round(Math.min(patienceMs, 30_000)));
-      const answer = await send(pick(this.pods), { signal }).catch(() => undefined);
-      if (answer && answer.status !== 503) return { ...answer, start, end: nowUs() };
+    for (let timeoutMs = 1500; !this.isOver && nowUs() - start < 120e6; timeoutMs *= 1.25) {
+      const signal = AbortSignal.timeout(Math.round(Math.min(timeoutMs, 30_000)));
+      const response = await send(pick(this.pods), { signal }).catch(() => undefined);
+      if (response && response.status !== 503) return { ...response, start, end: nowUs() };
       this.repeats++;
       await sleep(50);
     }
     throw new Error(`no outcome for ${send}`);
   }
 
-  private record(kind, lock, session, token, answer, refusal) {
-    if (answer.status !== 200 && (!refusal || answer.code !== refusal))
-      throw new Error(`${kind}: ${JSON.stringify(answer)}`);
-    const { start, end } = answer;
-    this.calls.push({ kind, lock, session, token, ok: answer.status === 200, start, end });
+  private record(kind, lock, session, token, response, refusal) {
+    if (response.status !== 200 && (!refusal || response.code !== refusal))
+      throw new Error(`${kind}: ${JSON.stringify(response)}`);
+    const { start, end } = response;
+    this.calls.push({ kind, lock, session, token, ok: response.status === 200, start, end });
   }
 
   private async contend() {
     const me = await this.known((pod, options) => pod.open(3600, options));
     const use = async (verb, lock, token) => {
-      const answer = await this.known((pod, options) => pod[verb](me, lock, { token }, options));
-      this.record(verb, lock, me.session, token, answer, 'not_holder');
+      const response = await this.known((pod, options) => pod[verb](me, lock, { token }, options));
+      this.record(verb, lock, me.session, token, response, 'not_holder');
     };
     for (let attempt = 1; !this.isStopping; attempt++) {
       const lock = pick(LOCKS);
       const body = { attempt, owner: `${me.session}/${attempt}`, waitSeconds: pick([0, 0.5]) };
-      const answer = await this.known((pod, options) => pod.acquire(me, lock, body, options));
-      const { token, start, end } = answer;
-      if (answer.code === 'attempt_over') {
+      const response = await this.known((pod, options) => pod.acquire(me, lock, body, options));
+      const { token, start, end } = response;
+      if (response.code === 'attempt_over') {
         const call = { kind: 'acquire', lock, session: me.session, start, end };
         this.unsettled.push({ ...call, owner: body.owner, expiresFrom: start });
-      } else this.record('acquire', lock, me.session, token, answer, 'busy');
+      } else this.record('acquire', lock, me.session, token, response, 'busy');
       await sleep(Math.random() * 40);
       if (!token) continue;
       await use(
@@ -110,33 +110,33 @@ export class LocksLoad {
       const me = await this.known((pod, options) => pod.open(SHORT_TTL_SECONDS, options));
       const [lock, { session }] = [pick(LOCKS), me];
       const body = { attempt: 1, owner: session };
-      const answer = await this.known((pod, options) => pod.acquire(me, lock, body, options));
+      const response = await this.known((pod, options) => pod.acquire(me, lock, body, options));
       const expiresFrom = me.start + SHORT_TTL_SECONDS * 1e6;
       const open = { lock, session, end: Number.MAX_SAFE_INTEGER };
-      if (answer.code === 'session_ended')
-        this.unsettled.push({ ...open, kind: 'acquire', start: answer.start, owner: session, expiresFrom });
-      else this.record('acquire', lock, session, answer.token, answer, 'busy');
-      if (answer.token)
-        this.calls.push({ ...open, kind: 'expire', token: answer.token, ok: true, start: expiresFrom });
-      await sleep(answer.token ? 1000 : 50);
+      if (response.code === 'session_ended')
+        this.unsettled.push({ ...open, kind: 'acquire', start: response.start, owner: session, expiresFrom });
+      else this.record('acquire', lock, session, response.token, response, 'busy');
+      if (response.token)
+        this.calls.push({ ...open, kind: 'expire', token: response.token, ok: true, start: expiresFrom });
+      await sleep(response.token ? 1000 : 50);
     }
   }
 
   private async read() {
     while (!this.isStopping) {
       const lock = pick(LOCKS);
-      const answer = await this.known((pod, options) => pod.read(lock, options));
-      this.record('read', lock, answer.holder?.session, answer.holder?.token, answer);
+      const response = await this.known((pod, options) => pod.read(lock, options));
+      this.record('read', lock, response.holder?.session, response.holder?.token, response);
       await sleep(20);
     }
   }
 
   private async watch(lock) {
     for (let after = 0; !(after >= this.finalVersions?.[lock]); await sleep(100)) {
-      const answer = await this.known((pod, options) => pod.watch(lock, after, 0.5, options));
-      if (answer.status !== 200) throw new Error(`watch: ${JSON.stringify(answer)}`);
-      this.events[lock].push(...answer.events);
-      after = answer.version;
+      const response = await this.known((pod, options) => pod.watch(lock, after, 0.5, options));
+      if (response.status !== 200) throw new Error(`watch: ${JSON.stringify(response)}`);
+      this.events[lock].push(...response.events);
+      after = response.version;
     }
   }
 }

@@ -35,32 +35,32 @@ async function verdictOn(history) {
   return stdout.trim();
 }
 
-const movesOff = (victim) => service.takenOverBy(service.pods.filter((pod) => pod !== victim));
+const movesOff = (target) => service.takenOverBy(service.pods.filter((pod) => pod !== target));
 const drain = (pod, method) => call(`${pod.url}/v1/drain`, undefined, { method });
 
 const FAULTS = {
-  async 'a handoff'(victim) {
-    await drain(victim, 'POST');
-    await movesOff(victim);
-    await drain(victim, 'DELETE');
+  async 'a handoff'(target) {
+    await drain(target, 'POST');
+    await movesOff(target);
+    await drain(target, 'DELETE');
   },
-  async 'SIGKILL of a pod'(victim) {
-    await Promise.all([victim.sidecar.end(), victim.app.end()]);
-    await movesOff(victim);
-    await victim.startSidecar();
-    await victim.startApp();
+  async 'SIGKILL of a pod'(target) {
+    await Promise.all([target.sidecar.end(), target.app.end()]);
+    await movesOff(target);
+    await target.startSidecar();
+    await target.startApp();
   },
-  async 'SIGSTOP of a pod, past its lease'(victim) {
-    for (const each of [victim.sidecar, victim.app]) each.signal('SIGSTOP');
-    await movesOff(victim);
-    for (const each of [victim.app, victim.sidecar]) each.signal('SIGCONT');
+  async 'SIGSTOP of a pod, past its lease'(target) {
+    for (const each of [target.sidecar, target.app]) each.signal('SIGSTOP');
+    await movesOff(target);
+    for (const each of [target.app, target.sidecar]) each.signal('SIGCONT');
   },
-  async 'SIGSTOP of an app, past a handoff'(victim) {
-    victim.app.signal('SIGSTOP');
-    await drain(victim, 'POST');
-    await movesOff(victim);
-    victim.app.signal('SIGCONT');
-    await drain(victim, 'DELETE');
+  async 'SIGSTOP of an app, past a handoff'(target) {
+    target.app.signal('SIGSTOP');
+    await drain(target, 'POST');
+    await movesOff(target);
+    target.app.signal('SIGCONT');
+    await drain(target, 'DELETE');
   },
   async 'all connections to the database cut'() {
     const cut = await sql(
@@ -77,7 +77,7 @@ const FAULTS = {
 };
 
 /** Each changes the real history in one way that a broken service might. */
-function doctored(history) {
+function corrupted(history) {
   const own = history.filter(({ lock }) => lock === history[0].lock);
   const [hold, later] = own
     .filter(({ kind, ok }) => kind === 'release' && ok)
@@ -98,7 +98,7 @@ function doctored(history) {
   };
 }
 
-test('a history recorded under faults is linearizable, and doctored ones are not', async () => {
+test('a history recorded under faults is linearizable, and corrupted ones are not', async () => {
   onTestFailed(() => service.set.printLogs());
   const startedAtMs = performance.now();
   const load = new LocksLoad(service.pods.map(({ appPort }) => `http://127.0.0.1:${appPort}`));
@@ -134,7 +134,7 @@ test('a history recorded under faults is linearizable, and doctored ones are not
     const actual = seen.map(({ type, token }) => (type === 'acquired' ? token : -token));
     expect(actual).toEqual(actual.length % 2 === 0 ? expected : expected.slice(0, -1));
   }
-  for (const [name, broken] of Object.entries(doctored(history)))
+  for (const [name, broken] of Object.entries(corrupted(history)))
     expect(await verdictOn(broken), name).toBe('Illegal');
 });
 

@@ -1,10 +1,10 @@
 import { call } from '../support/http.js';
 
-/** The lock service's API on one pod. Each call resolves to the answer's fields, and its `status`. */
+/** The lock service's API on one pod. Each call resolves to the response's fields, and its `status`. */
 export function locksAt(url) {
   const send = async (path, body, options) => {
-    const answer = await call(url + path, body, options);
-    return { status: answer.status, ...answer.body };
+    const response = await call(url + path, body, options);
+    return { status: response.status, ...response.body };
   };
   const as = ({ secret }, options) => ({ headers: { authorization: `Bearer ${secret}` }, ...options });
   const pathOf = (lock) => `/locks/${encodeURIComponent(lock)}`;

@@ -28,20 +28,20 @@ afterAll(() => scope.close());
 const waitersOf = (lock) => expect.poll(async () => (await a.read(lock)).waiters);
 const ownerOf = async (key) => (await call(`${cluster.pods[0].url}/v1/locate?key=${key}`)).body.owner?.pod;
 
-/** Each joins once the one before it is in line. `granted` is its answer. */
-async function lineUp(lock, pods) {
-  const line = [];
+/** Each joins once the one before it is in the queue. `granted` is its response. */
+async function enqueue(lock, pods) {
+  const queue = [];
   for (const pod of pods) {
     const session = await a.open();
     const granted = pod.acquire(session, lock, { attempt: 1, waitSeconds: 300 }, { signal: undefined });
-    line.push({ ...session, granted });
-    await waitersOf(lock).toBe(line.length);
+    queue.push({ ...session, granted });
+    await waitersOf(lock).toBe(queue.length);
   }
-  return line;
+  return queue;
 }
 
-async function expectServedInOrder(lock, holder, token, line) {
-  for (const next of line) {
+async function expectServedInOrder(lock, holder, token, queue) {
+  for (const next of queue) {
     expect((await a.release(holder, lock, { token })).status).toBe(200);
     expect((await a.read(lock)).holder.session).toBe(next.session);
     const grant = await next.granted;
@@ -92,76 +92,76 @@ test('a repeated acquire gets the same grant, and a late copy takes nothing', as
   expect((await a.acquire(session, 'repeat', { attempt: 4 })).code).toBe('busy');
 });
 
-test('a waiter leaves the line when it times out, hangs up, cancels or closes its session', async () => {
+test('a waiter leaves the queue when it times out, hangs up, cancels or closes its session', async () => {
   const [holder, session] = [await a.open(), await a.open()];
-  await a.acquire(holder, 'line');
-  expect((await b.acquire(session, 'line', { waitSeconds: 0.2 })).code).toBe('busy');
+  await a.acquire(holder, 'queue');
+  expect((await b.acquire(session, 'queue', { waitSeconds: 0.2 })).code).toBe('busy');
   const hangUp = new AbortController();
   const ways = [
     [{}, { signal: hangUp.signal }, () => hangUp.abort(), 'AbortError'],
-    [{ attempt: 10 }, {}, () => a.cancel(session, 'line', { attempt: 10 }), 'attempt_over'],
+    [{ attempt: 10 }, {}, () => a.cancel(session, 'queue', { attempt: 10 }), 'attempt_over'],
     [{}, {}, () => a.close(session), 'session_ended'],
   ];
   for (const [body, options, leave, outcome] of ways) {
-    await waitersOf('line').toBe(0);
-    const answer = b.acquire(session, 'line', { ...body, waitSeconds: 300 }, options).then(
+    await waitersOf('queue').toBe(0);
+    const response = b.acquire(session, 'queue', { ...body, waitSeconds: 300 }, options).then(
       ({ code }) => code,
       ({ name }) => name,
     );
-    await waitersOf('line').toBe(1);
+    await waitersOf('queue').toBe(1);
     await leave();
-    expect(await answer).toBe(outcome);
+    expect(await response).toBe(outcome);
   }
   await a.close(holder);
-  await expect.poll(() => a.read('line')).toMatchObject({ holder: null, waiters: 0 });
+  await expect.poll(() => a.read('queue')).toMatchObject({ holder: null, waiters: 0 });
 });
 
 test('a lock passes over a waiter that never comes back, to one that has waited as long', async () => {
-  const [holder, gone, patient] = [await a.open(), await a.open(), await a.open()];
+  const [holder, gone, present] = [await a.open(), await a.open(), await a.open()];
   const { token } = await a.acquire(holder, 'absent');
   const hangUp = new AbortController();
   const body = { attempt: 1, waitSeconds: 300 };
   const given = b.acquire(gone, 'absent', body, { signal: hangUp.signal }).catch(({ name }) => name);
   await waitersOf('absent').toBe(1);
-  const granted = a.acquire(patient, 'absent', body);
+  const granted = a.acquire(present, 'absent', body);
   await waitersOf('absent').toBe(2);
   hangUp.abort();
   expect(await given).toBe('AbortError');
   await waitersOf('absent').toBe(1);
-  await expectServedInOrder('absent', holder, token, [{ ...patient, granted }]);
+  await expectServedInOrder('absent', holder, token, [{ ...present, granted }]);
   expect((await b.acquire(gone, 'absent', body)).code).toBe('attempt_over');
 });
 
-/** Heartbeats for longer than the TTL. If the machine is too slow to beat in time, it tries a longer one. */
+/** Heartbeats for longer than the TTL. If the machine is too slow to send them in time, it tries a longer one. */
 async function outliveTtl(ttlMs) {
-  let lastBeatMs = performance.now();
+  let lastHeartbeatMs = performance.now();
   const session = await a.open(ttlMs / 1000);
   const locks = Array.from({ length: 12 }, (_, index) => `many-${ttlMs}-${index}`);
   const acquired = Promise.all(locks.map((lock) => b.acquire(session, lock)));
   let untilMs = Infinity;
   void acquired.then(() => (untilMs = performance.now() + 1.5 * ttlMs));
-  while (lastBeatMs < untilMs) {
+  while (lastHeartbeatMs < untilMs) {
     const sentAtMs = performance.now();
     if ((await b.heartbeat(session)).status !== 200) {
-      expect(performance.now() - lastBeatMs).toBeGreaterThanOrEqual(ttlMs);
+      expect(performance.now() - lastHeartbeatMs).toBeGreaterThanOrEqual(ttlMs);
       return outliveTtl(2 * ttlMs);
     }
-    lastBeatMs = sentAtMs;
+    lastHeartbeatMs = sentAtMs;
     await sleep(ttlMs / 10);
   }
-  return { session, locks, acquired, lastBeatMs, ttlMs };
+  return { session, locks, acquired, lastHeartbeatMs, ttlMs };
 }
 
 test('one heartbeat keeps all the locks of a session past its TTL, and silence frees them', async () => {
-  const { session, locks, acquired, lastBeatMs, ttlMs } = await outliveTtl(1500);
+  const { session, locks, acquired, lastHeartbeatMs, ttlMs } = await outliveTtl(1500);
   await Promise.all(
     (await acquired).map(async ({ lock, token }) => {
       expect((await a.watch(lock, token)).events).toMatchObject([{ type: 'session_ended', token }]);
-      expect(performance.now() - lastBeatMs).toBeGreaterThanOrEqual(ttlMs);
+      expect(performance.now() - lastHeartbeatMs).toBeGreaterThanOrEqual(ttlMs);
     }),
   );
-  for (const answer of [await a.heartbeat(session), await a.acquire(session, locks[0])])
-    expect(answer).toMatchObject({ status: 410, code: 'session_ended' });
+  for (const response of [await a.heartbeat(session), await a.acquire(session, locks[0])])
+    expect(response).toMatchObject({ status: 410, code: 'session_ended' });
 });
 
 test('a watch waits for a change, and resumes from a version', async () => {
@@ -198,36 +198,36 @@ test.each([
   });
 });
 
-test('a lock, its line and its watch outlive a handoff and a crash of its owner', async () => {
-  const victim = cluster.pods[2];
-  const keyOnVictim = async (next) => {
+test('a lock, its queue and its watch outlive a handoff and a crash of its owner', async () => {
+  const target = cluster.pods[2];
+  const keyOnTarget = async (next) => {
     for (let index = 0; index < 500; index++) {
       const [key, value] = await next(index);
-      if ((await ownerOf(key)) === victim.name) return value;
+      if ((await ownerOf(key)) === target.name) return value;
     }
-    throw new Error(`${victim.name} owns no key`);
+    throw new Error(`${target.name} owns no key`);
   };
-  const drain = (method) => call(`${victim.url}/v1/drain`, undefined, { method });
+  const drain = (method) => call(`${target.url}/v1/drain`, undefined, { method });
   const faults = {
     handoff: () => drain('POST'),
-    crash: () => process.kill(victim.appPid, 'SIGKILL'),
+    crash: () => process.kill(target.appPid, 'SIGKILL'),
   };
   for (const [name, fault] of Object.entries(faults)) {
-    await until('the victim to own shards', async () => {
+    await until('the target to own shards', async () => {
       const { members } = (await call(`${cluster.pods[0].url}/v1/assignments`)).body;
-      return members.some(({ pod, shards }) => pod === victim.name && shards?.length > 0);
+      return members.some(({ pod, shards }) => pod === target.name && shards?.length > 0);
     });
-    const lock = await keyOnVictim((index) => [`lock:${name}-${index}`, `${name}-${index}`]);
-    const holder = await keyOnVictim(() => a.open().then((each) => [`session:${each.session}`, each]));
+    const lock = await keyOnTarget((index) => [`lock:${name}-${index}`, `${name}-${index}`]);
+    const holder = await keyOnTarget(() => a.open().then((each) => [`session:${each.session}`, each]));
     const { token } = await a.acquire(holder, lock);
-    const line = await lineUp(lock, [b, a, b, a]);
+    const queue = await enqueue(lock, [b, a, b, a]);
     const watching = b.watch(lock, token);
 
     await fault();
-    if (name === 'handoff') await expect.poll(() => ownerOf(`lock:${lock}`)).not.toBe(victim.name);
-    else await expect.poll(() => isRunning(victim.appPid)).toBe(false);
+    if (name === 'handoff') await expect.poll(() => ownerOf(`lock:${lock}`)).not.toBe(target.name);
+    else await expect.poll(() => isRunning(target.appPid)).toBe(false);
     expect((await a.renew(holder, lock, { token })).status).toBe(200);
-    await expectServedInOrder(lock, holder, token, line);
+    await expectServedInOrder(lock, holder, token, queue);
     expect((await watching).events[0]).toMatchObject({ type: 'released', token });
     await drain('DELETE');
   }
@@ -236,7 +236,7 @@ test('a lock, its line and its watch outlive a handoff and a crash of its owner'
 test('SIGTERM sends a waiter to another pod, where it still has its place', async () => {
   const holder = await a.open();
   const { token } = await a.acquire(holder, 'stopping');
-  const [first, second] = await lineUp('stopping', [b, a]);
+  const [first, second] = await enqueue('stopping', [b, a]);
   process.kill(cluster.pods[1].appPid, 'SIGTERM');
   expect(await first.granted).toMatchObject({ status: 503, error: expect.stringContaining('stopping') });
   first.granted = a.acquire(first, 'stopping', { attempt: 1, waitSeconds: 300 });

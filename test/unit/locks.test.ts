@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { ServingClock } from '../../examples/locks/clock.js';
-import { Guests } from '../../examples/locks/guests.js';
+import { RegisteredSessions } from '../../examples/locks/registered-sessions.js';
 import { History } from '../../examples/locks/history.js';
 import * as limits from '../../examples/locks/limits.js';
 import { Locks } from '../../examples/locks/locks.js';
@@ -14,20 +14,20 @@ const settled = () => new Promise(setImmediate);
 const attemptOf = (session, attempt = 1, lock = 'x') => ({ session, lock, attempt });
 
 /** A shard's rules over rows in a map. `reload()` is what a new owner would have. */
-function load(admitted = [], rows = new Map()) {
+function load(sessionIds = [], rows = new Map()) {
   const writer = {
     put: (key, value) => rows.set(key, JSON.stringify(value)),
     delete: (key) => rows.delete(key),
   };
   const stored = new Map([...rows.keys()].sort().map((key) => [key, JSON.parse(rows.get(key))]));
-  const [sessions, guests, history] = [Sessions, Guests, History].map((Part) => new Part(writer, stored));
-  const locks = new Locks(writer, stored, guests, history, () => undefined);
-  for (const session of admitted) guests.admit(session, 1000);
+  const [sessions, registered, history] = [Sessions, RegisteredSessions, History].map((Part) => new Part(writer, stored));
+  const locks = new Locks(writer, stored, registered, history, () => undefined);
+  for (const session of sessionIds) registered.add(session, 1000);
   const asked = [];
-  const shard = { rows, sessions, guests, history, locks, asked, nowMs: 0, reload: () => load([], rows) };
+  const shard = { rows, sessions, registered, history, locks, asked, nowMs: 0, reload: () => load([], rows) };
   const verify = () => new Promise((resolve, reject) => asked.push({ resolve, reject }));
   return Object.assign(shard, {
-    checks: new SessionChecks(guests, locks, verify, () => shard.nowMs),
+    checks: new SessionChecks(registered, locks, verify, () => shard.nowMs),
     try: (...attempt) => locks.acquire(attemptOf(...attempt), '', false, shard.nowMs),
     wait: (...attempt) => locks.acquire(attemptOf(...attempt), '', true, shard.nowMs),
     holder: () => locks.read('x').holder?.session,
@@ -58,27 +58,27 @@ test('a stall does not use up TTLs', () => {
 test("at its deadline a lock stays held, until the session's shard says that it has ended", async () => {
   const shard = load(['s', 'next']);
   shard.try('s');
-  const answers = [
+  const responses = [
     ({ reject }) => reject(new Error('down')),
     ({ resolve }) => resolve({ remainingMs: 1000 }),
   ];
-  for (const answer of [...answers, ({ resolve }) => resolve(SESSION_ENDED)]) {
+  for (const response of [...responses, ({ resolve }) => resolve(SESSION_ENDED)]) {
     shard.nowMs += 1000;
     shard.checks.checkDue();
     shard.checks.checkDue();
     expect([shard.holder(), shard.asked.length]).toEqual(['s', 1]);
-    answer(shard.asked.pop());
+    response(shard.asked.pop());
     await settled();
   }
   expect(shard.holder()).toBeUndefined();
 });
 
-test('a session that ends while it is being admitted gets no lock', async () => {
+test('a session that ends while it is being registered gets no lock', async () => {
   const shard = load();
-  const admissions = [shard.checks.admit('s', CONTACT), shard.checks.admit('s', CONTACT)];
+  const registrations = [shard.checks.register('s', CONTACT), shard.checks.register('s', CONTACT)];
   shard.checks.end('s');
   for (const { resolve } of shard.asked) resolve({ remainingMs: 1000 });
-  expect([...(await Promise.all(admissions)), shard.try('s')]).toEqual(Array(3).fill(SESSION_ENDED));
+  expect([...(await Promise.all(registrations)), shard.try('s')]).toEqual(Array(3).fill(SESSION_ENDED));
 });
 
 test('a lock is taken back from a waiter that never came for it, and never from one that did', () => {
@@ -88,13 +88,13 @@ test('a lock is taken back from a waiter that never came for it, and never from 
   shard.nowMs = 1;
   shard.wait('here');
   shard.locks.release('first', 'x', token);
-  shard.locks.dropAbsent(limits.ABSENCE_MS - 1);
+  shard.locks.dropAbandoned(limits.WAITER_TIMEOUT_MS - 1);
   expect(shard.holder()).toBe('gone');
-  shard.locks.dropAbsent(limits.ABSENCE_MS);
+  shard.locks.dropAbandoned(limits.WAITER_TIMEOUT_MS);
   expect([shard.holder(), shard.wait('gone').code]).toEqual(['here', 'attempt_over']);
   shard.wait('here');
   const next = shard.reload();
-  next.locks.dropAbsent(Infinity);
+  next.locks.dropAbandoned(Infinity);
   expect(next.holder()).toBe('here');
 });
 
@@ -111,11 +111,11 @@ test('history and attempts are bounded, and say so when asked for what is forgot
   });
   expect(shard.history.since('x', oldest - 1).code).toBe('history_gone');
   const page = shard.history.since('x', oldest);
-  expect([page.events[0].version, page.events.length]).toEqual([oldest + 1, limits.MAX_EVENTS_PER_ANSWER]);
+  expect([page.events[0].version, page.events.length]).toEqual([oldest + 1, limits.MAX_EVENTS_PER_RESPONSE]);
   expect(shard.history.since('x', page.version).events[0].version).toBe(page.events.at(-1).version + 1);
 });
 
-test('a full line turns the next waiter away', () => {
+test('a full queue refuses the next waiter', () => {
   const shard = load(['s']);
   for (let attempt = 0; attempt <= limits.MAX_WAITERS_PER_LOCK; attempt++) shard.wait('s', attempt + 1);
   expect([shard.wait('s', 9999).code, shard.locks.read('x').waiters]).toEqual([
@@ -144,7 +144,7 @@ test('in any order of calls, copies and reloads, no attempt is granted twice and
         if (action === 'reload') shard = shard.reload();
         else if (action === 'release') locks.release(session, 'x', locks.read('x').holder?.token);
         else if (action === 'cancel') locks.cancel(request);
-        else if (action === 'absence') locks.dropAbsent(limits.ABSENCE_MS);
+        else if (action === 'absence') locks.dropAbandoned(limits.WAITER_TIMEOUT_MS);
         else if (action === 'end') locks.endSession(session);
         else locks.acquire(request, `${session}${attempt}`, action === 'wait', 0);
         expect(shard.reload().locks.read('x')).toEqual(shard.locks.read('x'));
