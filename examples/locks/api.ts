@@ -2,14 +2,16 @@ import type { RequestListener } from 'node:http';
 import Fastify, { type FastifyError, type FastifyReply, type FastifyRequest } from 'fastify';
 import { MAX_BODY_BYTES, MAX_CALLS_PER_POD } from './limits.js';
 import { failure, isFailure, STATUS_OF, type Failure } from './protocol.js';
-import { Acquire, BadRequest, bodyOf, Cancel, Held, lockIn, Open, queryOf } from './requests.js';
-import { sessionIn, Watch } from './requests.js';
+import { Acquire, BadRequest, bodyOf, Cancel, lockIn, Open, queryOf } from './requests.js';
+import { Release, Renew, sessionIn, Watch } from './requests.js';
 import type { LockService } from './service.js';
 
 const DEFAULT_TTL_SECONDS = 30;
 const DEFAULT_WATCH_SECONDS = 30;
 
 type Handler = (request: FastifyRequest, callSignal: AbortSignal) => Promise<object>;
+
+const toMs = (seconds: number | undefined): number | undefined => seconds && seconds * 1000;
 
 function routesOf(service: LockService): Record<string, Handler> {
   return {
@@ -18,14 +20,11 @@ function routesOf(service: LockService): Record<string, Handler> {
       const opened = await service.open(ttlSeconds * 1000, callSignal);
       return isFailure(opened) ? opened : { ...opened, ttlSeconds };
     },
-    async 'POST /session/heartbeat'(request, callSignal) {
-      const heartbeat = await service.heartbeat(sessionIn(request), callSignal);
-      return isFailure(heartbeat) ? heartbeat : { ttlSeconds: heartbeat.ttlMs / 1000 };
-    },
+    'POST /session/heartbeat': (request, callSignal) => service.heartbeat(sessionIn(request), callSignal),
     'DELETE /session': (request, callSignal) => service.close(sessionIn(request), callSignal),
     'POST /locks/:lock/acquire'(request, callSignal) {
-      const { attempt, owner = '', waitSeconds = 0 } = bodyOf(Acquire, request);
-      const options = { attempt, owner, waitMs: waitSeconds * 1000 };
+      const { attempt, owner = '', ttlSeconds, waitSeconds = 0 } = bodyOf(Acquire, request);
+      const options = { attempt, owner, ttlMs: toMs(ttlSeconds), waitMs: waitSeconds * 1000 };
       return service.acquire(sessionIn(request), lockIn(request), options, callSignal);
     },
     'POST /locks/:lock/cancel': (request, callSignal) =>
@@ -33,10 +32,13 @@ function routesOf(service: LockService): Record<string, Handler> {
         { session: sessionIn(request), lock: lockIn(request), ...bodyOf(Cancel, request) },
         callSignal,
       ),
-    'POST /locks/:lock/renew': (request, callSignal) =>
-      service.renew(sessionIn(request), lockIn(request), bodyOf(Held, request).token, callSignal),
+    'POST /locks/:lock/renew'(request, callSignal) {
+      const [session, lock] = [sessionIn(request), lockIn(request)];
+      const { token, ttlSeconds } = bodyOf(Renew, request);
+      return service.renew({ session, lock, token }, toMs(ttlSeconds), callSignal);
+    },
     'POST /locks/:lock/release': (request, callSignal) =>
-      service.release(sessionIn(request), lockIn(request), bodyOf(Held, request).token, callSignal),
+      service.release(sessionIn(request), lockIn(request), bodyOf(Release, request).token, callSignal),
     'GET /locks/:lock': (request, callSignal) => service.read(lockIn(request), callSignal),
     'GET /locks/:lock/watch'(request, callSignal) {
       const { after, waitSeconds = DEFAULT_WATCH_SECONDS } = queryOf(Watch, request);

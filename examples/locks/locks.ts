@@ -4,6 +4,7 @@ import { WAITER_TIMEOUT_MS, MAX_CLAIMS_PER_SHARD, MAX_WAITERS_PER_LOCK } from '.
 import { failure, SESSION_ENDED } from './protocol.js';
 import type { Attempt, EndOfHold, Grant, LockView, ReplyTo } from './protocol.js';
 import { Rows, type RowWriter } from './rows.js';
+import type { TtlClock } from './ttl-clock.js';
 
 interface Claim extends Attempt {
   owner: string;
@@ -11,8 +12,22 @@ interface Claim extends Attempt {
   token: number;
   /** Whether its session may know that it holds the lock. Until then, the lock can safely be taken back. */
   isTold: boolean;
+  /** The lock's own TTL, which starts at the grant. Without one, it lasts as long as its session. */
+  ttlMs?: number;
+  /** On the `TtlClock`. Only a holder with a TTL has it. */
+  expiresAtMs?: number;
 }
 
+export interface ClaimOptions {
+  owner: string;
+  waits: boolean;
+  ttlMs?: number;
+}
+
+const NO_TTL = failure(
+  'bad_request',
+  'ttlSeconds: this lock was acquired without a TTL, and lasts as long as its session',
+);
 const NOT_HOLDER = failure('not_holder', 'the lock is not held by this session with this token');
 
 /** The locks of one shard. Each is a queue of claims in arrival order, of which the first holds it. */
@@ -20,6 +35,7 @@ export class Locks {
   private readonly queues = new Map<string, Claim[]>();
   /** When a call last waited for each claim whose grant has not been delivered. */
   private readonly lastSeenMs = new Map<Claim, number>();
+  private readonly holdersWithTtl = new Set<Claim>();
   private readonly rows: Rows<Claim[]>;
   private claimCount = 0;
 
@@ -28,12 +44,15 @@ export class Locks {
     stored: ReadonlyMap<string, unknown>,
     private readonly registered: RegisteredSessions,
     private readonly history: History,
+    private readonly clock: TtlClock,
     private readonly onChange: (lock: string) => void,
   ) {
     this.rows = new Rows(writer, 'lock');
     for (const [lock, queue] of this.rows.from(stored)) {
       this.queues.set(lock, queue);
       for (const claim of queue) this.index(claim, 0);
+      // A 0.1.0 owner keeps a waiter's TTL, but does not start it at the grant.
+      if (queue[0]) this.startTtl(queue[0]);
     }
   }
 
@@ -43,8 +62,27 @@ export class Locks {
     return { lock, holder, waiters: waiters.length, version: this.history.version };
   }
 
+  /** For how long the holder is sure to keep the lock if its session lasts, or `null` if there is no limit. */
+  timeLeft(lock: string, nowMs: number): number | null {
+    const [holder] = this.queueOf(lock);
+    if (!holder) return null;
+    const leftMs = Math.min(
+      (holder.expiresAtMs ?? Infinity) - this.clock.now(),
+      (this.lastSeenMs.get(holder) ?? Infinity) + WAITER_TIMEOUT_MS - nowMs,
+    );
+    return leftMs === Infinity ? null : Math.max(0, leftMs);
+  }
+
+  isNew(request: Attempt): boolean {
+    return !this.find(request) && !this.registered.refusalOf(request);
+  }
+
   /** A repeat finds its claim where it was. One that no longer `waits` takes the lock if it can, or else leaves. */
-  acquire(request: Attempt, owner: string, waits: boolean, nowMs: number): ReplyTo<'acquire'> | 'waiting' {
+  acquire(
+    request: Attempt,
+    { owner, waits, ttlMs }: ClaimOptions,
+    nowMs: number,
+  ): ReplyTo<'acquire'> | 'waiting' {
     const { session, lock, attempt } = request;
     if (!this.registered.has(session)) return SESSION_ENDED;
     let claim = this.find(request);
@@ -60,7 +98,7 @@ export class Locks {
           `a lock takes ${MAX_WAITERS_PER_LOCK} waiters, and a shard ${MAX_CLAIMS_PER_SHARD} holders and waiters`,
         );
       }
-      claim = { session, lock, attempt, owner, token: 0, isTold: false };
+      claim = { session, lock, attempt, owner, token: 0, isTold: false, ttlMs };
       this.index(claim, nowMs);
       this.save(lock, [...queue, claim]);
     }
@@ -82,6 +120,16 @@ export class Locks {
     return claim ? this.deliver(claim) : NOT_HOLDER;
   }
 
+  /** Never brings an expiry forward, so that a late copy cannot take back time that was promised. */
+  extend(session: string, lock: string, token: number, ttlMs: number): ReplyTo<'extend'> {
+    const claim = this.holding(session, lock, token);
+    if (!claim) return NOT_HOLDER;
+    if (claim.expiresAtMs === undefined) return NO_TTL;
+    claim.expiresAtMs = Math.max(claim.expiresAtMs, this.clock.deadlineIn(ttlMs));
+    this.rows.put(lock, this.queueOf(lock));
+    return this.deliver(claim);
+  }
+
   release(session: string, lock: string, token: number): ReplyTo<'release'> {
     const claim = this.holding(session, lock, token);
     if (claim) this.remove(claim, 'released');
@@ -98,6 +146,21 @@ export class Locks {
   dropAbandoned(nowMs: number): void {
     const absent = [...this.lastSeenMs].filter(([, seenMs]) => seenMs + WAITER_TIMEOUT_MS <= nowMs);
     for (const [claim] of absent.reverse()) this.remove(claim, 'abandoned');
+  }
+
+  expire(): void {
+    const nowMs = this.clock.now();
+    const expired = [...this.holdersWithTtl].filter(({ expiresAtMs = Infinity }) => expiresAtMs <= nowMs);
+    for (const claim of expired) this.remove(claim, 'expired');
+    if (this.holdersWithTtl.size > 0) this.clock.saveIfDue();
+  }
+
+  private startTtl(holder: Claim): void {
+    if (holder.ttlMs === undefined) return;
+    this.holdersWithTtl.add(holder);
+    if (holder.expiresAtMs !== undefined) return;
+    holder.expiresAtMs = this.clock.deadlineIn(holder.ttlMs);
+    this.rows.put(holder.lock, this.queueOf(holder.lock));
   }
 
   private queueOf(lock: string): Claim[] {
@@ -147,6 +210,7 @@ export class Locks {
     const { session, lock } = claim;
     const queue = this.queueOf(lock).filter((other) => other !== claim);
     this.claimCount--;
+    this.holdersWithTtl.delete(claim);
     this.lastSeenMs.delete(claim);
     if (!queue.some((other) => other.session === session)) this.registered.locksOf(session)?.delete(lock);
     this.save(lock, queue);
@@ -162,6 +226,7 @@ export class Locks {
     if (first) {
       this.queues.set(lock, queue);
       this.rows.put(lock, queue);
+      this.startTtl(first);
     } else {
       this.queues.delete(lock);
       this.rows.delete(lock);

@@ -20,7 +20,10 @@ const internalServer = createServer((request, response) => {
   else if (!service.shards.handle(request, response)) api.listener(request, response);
 }).listen(Number(PORT), '127.0.0.1');
 
-const publicServer = createServer({ requestTimeout: REQUEST_TIMEOUT_MS, headersTimeout: REQUEST_TIMEOUT_MS }, api.listener);
+const publicServer = createServer(
+  { requestTimeout: REQUEST_TIMEOUT_MS, headersTimeout: REQUEST_TIMEOUT_MS },
+  api.listener,
+);
 publicServer.maxConnections = 2 * MAX_CALLS_PER_POD;
 if (PUBLIC_PORT) publicServer.listen(Number(PUBLIC_PORT));
 

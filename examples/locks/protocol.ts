@@ -20,6 +20,17 @@ export interface Failure {
 
 export const failure = (code: Failure['code'], error: string): Failure => ({ code, error });
 export const isFailure = (reply: object): reply is Failure => 'code' in reply;
+export const OWNER_TOO_OLD = failure(
+  'outcome_unknown',
+  "a lock's own TTL needs a shard whose pod still runs an older release: repeat the call as the rollout goes on",
+);
+export const ttlTooLong = (ttlMs: number, sessionTtlMs: number): Failure =>
+  failure(
+    'bad_request',
+    `ttlSeconds: a lock's TTL (${ttlMs / 1000} s) cannot be longer than its session's (${sessionTtlMs / 1000} s)`,
+  );
+/** The text is that of 0.1.0, and is how its pods are recognized. */
+export const UNKNOWN_OPERATION = failure('bad_request', "the shard's owner does not know this operation");
 export const SESSION_ENDED = failure('session_ended', 'the session has expired, was closed, or never began');
 
 /** One acquire, however often it is sent. */
@@ -47,7 +58,7 @@ export interface LockView {
   version: number;
 }
 
-export type EndOfHold = 'released' | 'cancelled' | 'abandoned' | 'session_ended';
+export type EndOfHold = 'released' | 'cancelled' | 'abandoned' | 'expired' | 'session_ended';
 
 export interface LockEvent extends Holder {
   version: number;
@@ -66,18 +77,37 @@ export interface Contact {
   key: string;
 }
 
+/** A 0.1.0 pod passes a reply on to its client as it is, so `leftMs` is sent only to a pod that asks. */
+export interface WantsTimeLeft {
+  wantsTimeLeft?: true;
+}
+
+/** For how long the lock's shard keeps the hold if its session lasts. `null` is no limit, and 0.1.0 does not say. */
+export interface HoldLimit {
+  leftMs?: number | null;
+}
+
+type AcquireRequest = Attempt & WantsTimeLeft & { owner: string; waits: boolean };
+type RenewRequest = WantsTimeLeft & { session: string; lock: string; token: number };
+
+/**
+ * 0.1.0 leaves out a reply's optional fields, and ignores fields that it does not know. So what it must refuse
+ * and not ignore, a lock's TTL, has operations of its own.
+ */
 interface Operations {
   open: [{ session: string; ttlMs: number }, { ttlMs: number }];
   heartbeat: [{ session: string }, { ttlMs: number }];
-  number: [{ session: string; attempt?: number }, { attempt: number }];
-  verify: [{ session: string; contact?: Contact }, { remainingMs: number }];
+  number: [{ session: string; attempt?: number }, { attempt: number; remainingMs?: number }];
+  verify: [{ session: string; contact?: Contact }, { remainingMs: number; ttlMs?: number }];
   close: [{ session: string }, { contacts: string[] }];
 
-  acquire: [Attempt & { owner: string; waits: boolean }, Grant];
+  acquire: [AcquireRequest, Grant & HoldLimit];
+  acquireWithTtl: [AcquireRequest & { ttlMs: number }, Grant & HoldLimit];
   cancel: [Attempt, object];
-  renew: [{ session: string; lock: string; token: number }, Grant];
+  renew: [RenewRequest, Grant & HoldLimit];
+  extend: [RenewRequest & { ttlMs: number }, Grant & HoldLimit];
   release: [{ session: string; lock: string; token: number }, object];
-  read: [{ lock: string }, LockView];
+  read: [WantsTimeLeft & { lock: string }, LockView & HoldLimit];
   watch: [{ lock: string; after: number; waitMs: number }, Changes];
   /** Sent only after the session's own shard has confirmed it. */
   ended: [{ session: string }, object];

@@ -84,6 +84,8 @@ export class RegisteredSessions {
     const row = this.registrations.get(session)?.row;
     const how = row?.finished.find((each) => each.lock === lock && each.attempt === attempt)?.how;
     if (how === 'busy') return failure('busy', 'the lock was held when this attempt ended');
+    if (how === 'expired')
+      return failure('attempt_over', "this attempt got the lock, and the lock's TTL ran out");
     if (how) return failure('attempt_over', `this attempt was ${how}: use a higher number`);
     if (row && attempt <= row.forgotten)
       return failure('attempt_over', `this attempt is too old: use a number above ${row.forgotten}`);

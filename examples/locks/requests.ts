@@ -8,6 +8,7 @@ import {
   MAX_OWNER_LENGTH,
   MAX_TTL_SECONDS,
   MAX_WAIT_SECONDS,
+  MIN_LOCK_TTL_SECONDS,
 } from './limits.js';
 import type { Failure } from './protocol.js';
 import { sessionOf } from './service.js';
@@ -25,6 +26,10 @@ const only = <Fields extends TProperties>(fields: Fields): TObject<Fields> =>
   Type.Object(fields, { additionalProperties: false });
 const attempt = Type.Integer({ minimum: 1, maximum: MAX_ATTEMPT });
 const waitSeconds = Type.Optional(Type.Number({ minimum: 0, maximum: MAX_WAIT_SECONDS }));
+const token = Type.Integer({ minimum: 1, maximum: Number.MAX_SAFE_INTEGER });
+const lockTtlSeconds = Type.Optional(
+  Type.Number({ minimum: MIN_LOCK_TTL_SECONDS, maximum: MAX_TTL_SECONDS }),
+);
 
 export const Open = only({
   ttlSeconds: Type.Optional(Type.Number({ minimum: 1, maximum: MAX_TTL_SECONDS })),
@@ -32,10 +37,12 @@ export const Open = only({
 export const Acquire = only({
   attempt: Type.Optional(attempt),
   owner: Type.Optional(Type.String({ maxLength: MAX_OWNER_LENGTH })),
+  ttlSeconds: lockTtlSeconds,
   waitSeconds,
 });
 export const Cancel = only({ attempt });
-export const Held = only({ token: Type.Integer({ minimum: 1, maximum: Number.MAX_SAFE_INTEGER }) });
+export const Renew = only({ token, ttlSeconds: lockTtlSeconds });
+export const Release = only({ token });
 export const Watch = only({ after: Type.Integer({ minimum: 0 }), waitSeconds });
 
 function checked<Schema extends TObject>(schema: Schema, value: unknown): Static<Schema> {

@@ -1,7 +1,8 @@
 import type { RegisteredSessions } from './registered-sessions.js';
 import { MAX_SESSIONS_PER_SHARD } from './limits.js';
 import type { Locks } from './locks.js';
-import { failure, isFailure, SESSION_ENDED, type Contact, type Failure, type ReplyTo } from './protocol.js';
+import { failure, isFailure, OWNER_TOO_OLD, SESSION_ENDED, ttlTooLong } from './protocol.js';
+import type { Contact, Failure, ReplyTo } from './protocol.js';
 
 const MAX_CHECKS_AT_ONCE = 256;
 const RETRY_MS = 1000;
@@ -36,6 +37,15 @@ export class SessionChecks {
       this.pending.set(session, (registration = this.verifyAndRegister(session, contact)));
     }
     return registration;
+  }
+
+  /** Says why a lock of this session cannot have this TTL, if it cannot. */
+  async checkLockTtl(session: string, ttlMs: number): Promise<Failure | undefined> {
+    const status = await this.statusOf(session);
+    if (isFailure(status)) return status;
+    // 0.1.0 gives only the time left, and the session's TTL is at least that.
+    if (ttlMs <= (status.ttlMs ?? status.remainingMs)) return undefined;
+    return status.ttlMs === undefined ? OWNER_TOO_OLD : ttlTooLong(ttlMs, status.ttlMs);
   }
 
   end(session: string): void {

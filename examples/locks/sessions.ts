@@ -48,14 +48,15 @@ export class Sessions {
    * one that a client also chose would make two acquires one, and both its holder.
    */
   number(id: string, given: number | undefined, nowMs: number): ReplyTo<'number'> {
-    const row = this.findUnexpired(id, nowMs)?.row;
-    if (!row) return SESSION_ENDED;
+    const session = this.findUnexpired(id, nowMs);
+    if (!session) return SESSION_ENDED;
+    const { row, expiresAtMs } = session;
     const attempt = given ?? Math.ceil(row.lastAttempt) + 0.5;
     if (attempt > row.lastAttempt) {
       row.lastAttempt = attempt;
       this.rows.put(id, row);
     }
-    return { attempt };
+    return { attempt, remainingMs: expiresAtMs - nowMs };
   }
 
   verify(id: string, contact: Contact | undefined, nowMs: number): ReplyTo<'verify'> {
@@ -65,7 +66,7 @@ export class Sessions {
       session.row.contacts[contact.shard] = contact.key;
       this.rows.put(id, session.row);
     }
-    return { remainingMs: session.expiresAtMs - nowMs };
+    return { remainingMs: session.expiresAtMs - nowMs, ttlMs: session.row.ttlMs };
   }
 
   close(id: string): ReplyTo<'close'> {

@@ -1,14 +1,16 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { DurableCall, DurableShard } from 'shardset/client';
 import { ServingClock } from './clock.js';
-import { RegisteredSessions } from './registered-sessions.js';
 import { History } from './history.js';
 import { WAITER_TIMEOUT_MS } from './limits.js';
 import { Locks } from './locks.js';
-import { WaitingCalls } from './waiting-calls.js';
-import { failure, isFailure, type Failure, type Message, type Op, type ReplyTo } from './protocol.js';
+import { failure, isFailure, UNKNOWN_OPERATION } from './protocol.js';
+import type { Failure, HoldLimit, Message, Op, ReplyTo, WantsTimeLeft } from './protocol.js';
+import { RegisteredSessions } from './registered-sessions.js';
 import { SessionChecks, type Verify } from './session-checks.js';
 import { Sessions } from './sessions.js';
+import { TtlClock } from './ttl-clock.js';
+import { WaitingCalls } from './waiting-calls.js';
 
 const TICK_MS = 100;
 const ABORTED = failure('outcome_unknown', 'the call was cut off');
@@ -31,7 +33,10 @@ export class LockShard {
     const registered = new RegisteredSessions(shard, stored);
     this.sessions = new Sessions(shard, stored);
     this.history = new History(shard, stored);
-    this.locks = new Locks(shard, stored, registered, this.history, (lock) => this.waitingCalls.wake(lock));
+    const ttlClock = new TtlClock(shard, stored, () => this.now());
+    this.locks = new Locks(shard, stored, registered, this.history, ttlClock, (lock) =>
+      this.waitingCalls.wake(lock),
+    );
     this.checks = new SessionChecks(registered, this.locks, verify, () => this.now());
     void this.runTimers();
   }
@@ -51,24 +56,37 @@ export class LockShard {
         return sessions.close(message.session);
       case 'acquire':
         return (await this.register(message.session, call)) ?? this.acquire(message, call.signal);
+      case 'acquireWithTtl': {
+        const { session, ttlMs } = message;
+        // A repeat is not checked again, so a waiter gets back to its place even if its session's shard is down.
+        const refusal =
+          (await this.register(session, call)) ??
+          (locks.isNew(message) ? await this.checks.checkLockTtl(session, ttlMs) : undefined);
+        return refusal ?? this.acquire(message, call.signal);
+      }
       case 'cancel': {
         const refusal = await this.register(message.session, call);
         if (!refusal) locks.cancel(message);
         return refusal ?? {};
       }
       case 'renew':
-        return locks.renew(message.session, message.lock, message.token);
+        return this.withTimeLeft(message, locks.renew(message.session, message.lock, message.token));
+      case 'extend':
+        return this.withTimeLeft(
+          message,
+          locks.extend(message.session, message.lock, message.token, message.ttlMs),
+        );
       case 'release':
         return locks.release(message.session, message.lock, message.token);
       case 'read':
-        return locks.read(message.lock);
+        return this.withTimeLeft(message, locks.read(message.lock));
       case 'watch':
         return this.watch(message, call.signal);
       case 'ended':
         this.checks.end(message.session);
         return {};
       default:
-        return failure('bad_request', "the shard's owner does not know this operation");
+        return UNKNOWN_OPERATION;
     }
   }
 
@@ -76,18 +94,26 @@ export class LockShard {
     return this.clock.at(performance.now());
   }
 
+  private withTimeLeft<Reply extends object>(
+    { lock, wantsTimeLeft }: WantsTimeLeft & { lock: string },
+    reply: Reply,
+  ): Reply & HoldLimit {
+    if (!wantsTimeLeft || isFailure(reply)) return reply;
+    return { ...reply, leftMs: this.locks.timeLeft(lock, this.now()) };
+  }
+
   private register(session: string, { key }: DurableCall): Promise<Failure | undefined> {
     return this.checks.register(session, { shard: this.shard.shard, key });
   }
 
   private async acquire(
-    request: Extract<Message, { op: 'acquire' }>,
+    request: Extract<Message, { op: 'acquire' | 'acquireWithTtl' }>,
     signal: AbortSignal,
   ): Promise<ReplyTo<'acquire'>> {
     // A caller that has gone must not be counted as knowing of its grant.
     while (!signal.aborted) {
-      const reply = this.locks.acquire(request, request.owner, request.waits, this.now());
-      if (reply !== 'waiting') return reply;
+      const reply = this.locks.acquire(request, request, this.now());
+      if (reply !== 'waiting') return this.withTimeLeft(request, reply);
       // Its claim stands, so this is no refusal.
       if (this.waitingCalls.isFull) return failure('outcome_unknown', TOO_MANY_WAITING.error);
       // Each pass shows that the waiter is still there.
@@ -117,6 +143,7 @@ export class LockShard {
       if (shard.signal.aborted) return;
       this.clock.tick(performance.now());
       this.sessions.expire(this.now());
+      this.locks.expire();
       this.locks.dropAbandoned(this.now());
       this.checks.checkDue();
     }

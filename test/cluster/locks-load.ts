@@ -3,6 +3,7 @@ import { locksAt } from '../e2e/locks-client.js';
 
 const LOCKS = ['a', 'b', 'c', 'd', 'e', 'f'];
 const SHORT_TTL_SECONDS = 1;
+const LOCK_TTL_SECONDS = 0.4;
 const pick = (items) => items[Math.floor(Math.random() * items.length)];
 const nowUs = () => Math.round(performance.now() * 1000);
 
@@ -24,6 +25,7 @@ export class LocksLoad {
     this.clients = [
       ...Array.from({ length: 8 }, () => this.contend()),
       ...Array.from({ length: 2 }, () => this.abandon()),
+      this.holdUntilExpiry(),
       ...Array.from({ length: 2 }, () => this.read()),
     ].map(run);
     this.watchers = LOCKS.map((lock) => run(this.watch(lock)));
@@ -119,6 +121,58 @@ export class LocksLoad {
       if (response.token)
         this.calls.push({ ...open, kind: 'expire', token: response.token, ok: true, start: expiresFrom });
       await sleep(response.token ? 1000 : 50);
+    }
+  }
+
+  /** Takes a lock with a TTL of its own, and may extend it. It may be freed after the time left that was given. */
+  private async holdUntilExpiry() {
+    const me = await this.known((pod, options) => pod.open(3600, options));
+    const { session } = me;
+    const ttlSeconds = LOCK_TTL_SECONDS;
+    const promisedUntil = ({ start, waitedSeconds = 0, expiresInSeconds }) =>
+      start + Math.floor((waitedSeconds + expiresInSeconds) * 1e6);
+    for (let attempt = 1; !this.isStopping; attempt++) {
+      const lock = pick(LOCKS);
+      const body = { attempt, owner: `${session}/${attempt}`, ttlSeconds, waitSeconds: pick([0, 1]) };
+      const response = await this.known((pod, options) => pod.acquire(me, lock, body, options));
+      const { token, start, end } = response;
+      if (response.code === 'attempt_over')
+        this.unsettled.push({
+          kind: 'acquire',
+          lock,
+          session,
+          start,
+          end,
+          owner: body.owner,
+          expiresFrom: start,
+        });
+      else this.record('acquire', lock, session, token, response, 'busy');
+      if (!token) continue;
+      let expiresFrom = Math.max(start + ttlSeconds * 1e6, promisedUntil(response));
+      if (Math.random() < 0.5) {
+        await sleep(Math.random() * ttlSeconds * 1500);
+        const renewal = await this.known((pod, options) =>
+          pod.renew(me, lock, { token, ttlSeconds }, options),
+        );
+        this.record('renew', lock, session, token, renewal, 'not_holder');
+        if (renewal.token)
+          expiresFrom = Math.max(expiresFrom, renewal.start + ttlSeconds * 1e6, promisedUntil(renewal));
+      }
+      let watched = { events: [], version: token };
+      while (watched.events.length === 0) {
+        const after = watched.version;
+        watched = await this.known((pod, options) => pod.watch(lock, after, 0.5, options));
+      }
+      if (watched.end < expiresFrom) throw new Error(`${lock} expired ${expiresFrom - watched.end} µs early`);
+      this.calls.push({
+        kind: 'expire',
+        lock,
+        session,
+        token,
+        ok: true,
+        start: expiresFrom,
+        end: watched.end,
+      });
     }
   }
 

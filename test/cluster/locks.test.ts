@@ -114,18 +114,20 @@ test('a history recorded under faults is linearizable, and corrupted ones are no
   const verdict = await verdictOn(history);
   const events = Object.values(load.events).flat();
   const expiries = events.filter(({ type }) => type === 'session_ended').length;
+  const lockExpiries = events.filter(({ type }) => type === 'expired').length;
   report('locks under faults', {
     verdict,
     faults: Object.keys(FAULTS).length,
     calls: history.length,
     grants: load.grants,
     expiries,
+    lockExpiries,
     repeats: load.repeats,
     events: events.length,
     seconds: (performance.now() - startedAtMs) / 1000,
   });
   expect(verdict).toBe('Ok');
-  expect(Math.min(load.repeats, expiries)).toBeGreaterThan(0);
+  expect(Math.min(load.repeats, expiries, lockExpiries)).toBeGreaterThan(0);
 
   // Each watcher saw every grant once and in order, and the end of each before the next.
   for (const [lock, seen] of Object.entries(load.events)) {

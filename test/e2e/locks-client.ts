@@ -12,6 +12,14 @@ export function locksAt(url) {
     (verb) =>
     (session, lock, body = {}, options = {}) =>
       send(`${pathOf(lock)}/${verb}`, body, as(session, options));
+  // The time left differs from call to call, so it is left out where two responses are compared as state.
+  const stateOf = (response) => {
+    delete response.expiresInSeconds;
+    return response;
+  };
+  const readWithTimeLeft = (lock, options) => send(pathOf(lock), undefined, options);
+  const watchWithTimeLeft = (lock, after, waitSeconds = 50, options = {}) =>
+    send(`${pathOf(lock)}/watch?after=${after}&waitSeconds=${waitSeconds}`, undefined, options);
   return {
     open: (ttlSeconds = 3600, options = {}) => send('/sessions', { ttlSeconds }, options),
     heartbeat: (session) => send('/session/heartbeat', '', as(session)),
@@ -20,8 +28,9 @@ export function locksAt(url) {
     cancel: onLock('cancel'),
     renew: onLock('renew'),
     release: onLock('release'),
-    read: (lock, options) => send(pathOf(lock), undefined, options),
-    watch: (lock, after, waitSeconds = 50, options = {}) =>
-      send(`${pathOf(lock)}/watch?after=${after}&waitSeconds=${waitSeconds}`, undefined, options),
+    read: (...args) => readWithTimeLeft(...args).then(stateOf),
+    watch: (...args) => watchWithTimeLeft(...args).then(stateOf),
+    readWithTimeLeft,
+    watchWithTimeLeft,
   };
 }

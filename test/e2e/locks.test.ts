@@ -82,7 +82,11 @@ test('one holder at a time, which alone may renew and release, and only with its
 test('a repeated acquire gets the same grant, and a late copy takes nothing', async () => {
   const session = await a.open();
   const grant = await a.acquire(session, 'repeat', { attempt: 1 });
-  expect(await b.acquire(session, 'repeat', { attempt: 1 })).toEqual(grant);
+  expect(await b.acquire(session, 'repeat', { attempt: 1 })).toMatchObject({
+    status: 200,
+    lock: 'repeat',
+    token: grant.token,
+  });
   expect((await a.acquire(session, 'repeat', { attempt: 2 })).code).toBe('busy');
   await a.release(session, 'repeat', { token: grant.token });
   await a.cancel(session, 'repeat', { attempt: 3 });
@@ -164,6 +168,69 @@ test('one heartbeat keeps all the locks of a session past its TTL, and silence f
     expect(response).toMatchObject({ status: 410, code: 'session_ended' });
 });
 
+test('each response about a session or a hold gives its time left, which is the shorter of the two TTLs', async () => {
+  const startedAtMs = performance.now();
+  const expectLeftOf = (ttlSeconds, { expiresInSeconds }) => {
+    expect(expiresInSeconds).toBeLessThan(ttlSeconds);
+    expect(expiresInSeconds).toBeGreaterThan(ttlSeconds - (performance.now() - startedAtMs + 1) / 1000);
+  };
+  const session = await a.open(3000);
+  expectLeftOf(3000, session);
+  expectLeftOf(3000, await b.heartbeat(session));
+  for (const ttlSeconds of [undefined, 1000]) {
+    const lock = `left-${ttlSeconds}`;
+    const grant = await a.acquire(session, lock, { ttlSeconds, attempt: 1 });
+    for (const response of [
+      grant,
+      await b.acquire(session, lock, { ttlSeconds, attempt: 1, waitSeconds: 5 }),
+      await b.acquire(session, lock, { attempt: 2 }),
+      await b.renew(session, lock, { token: grant.token }),
+      await b.readWithTimeLeft(lock),
+      await b.watchWithTimeLeft(lock, grant.token - 1),
+    ])
+      expectLeftOf(ttlSeconds ?? 3000, response);
+  }
+  // This session has used up a part of its TTL, so it ends before a lock with the same TTL.
+  const older = await a.open(3000);
+  const openedByMs = performance.now();
+  await expect.poll(() => performance.now() - openedByMs).toBeGreaterThan(700);
+  expect((await a.acquire(older, 'left-late', { ttlSeconds: 3000 })).expiresInSeconds).toBeLessThan(2999.6);
+  expect(await a.readWithTimeLeft('left-free')).not.toHaveProperty('expiresInSeconds');
+});
+
+test('a lock with a TTL passes to a waiter, whose own TTL starts then, while both sessions last', async () => {
+  const [first, second, third] = [await a.open(), await a.open(), await a.open()];
+  const held = await a.acquire(first, 'short', { ttlSeconds: 3 });
+  const sentAtMs = performance.now();
+  const grant = await b.acquire(second, 'short', { ttlSeconds: 2, waitSeconds: 50 });
+  expect(grant.token).toBeGreaterThan(held.token);
+  expect(grant.expiresInSeconds).toBeGreaterThan(0);
+  expect(grant.expiresInSeconds).toBeLessThan(2);
+  const promisedSeconds = grant.waitedSeconds + grant.expiresInSeconds;
+  expect(promisedSeconds).toBeGreaterThan(2);
+  expect((await a.acquire(third, 'short', { waitSeconds: 50 })).token).toBeGreaterThan(grant.token);
+  expect(performance.now() - sentAtMs).toBeGreaterThanOrEqual(promisedSeconds * 1000);
+  expect((await a.watch('short', held.token)).events[0]).toMatchObject({
+    type: 'expired',
+    token: held.token,
+  });
+  expect((await a.renew(first, 'short', { token: held.token, ttlSeconds: 3 })).code).toBe('not_holder');
+  expect((await a.heartbeat(first)).status).toBe(200);
+});
+
+test("a lock's TTL is extended and never shortened, and cannot be longer than its session's", async () => {
+  const session = await a.open(600);
+  const tooLong = { status: 400, error: expect.stringMatching(/601 s.*longer than its session's \(600 s/) };
+  for (const body of [{}, { attempt: 5, waitSeconds: 5 }])
+    expect(await a.acquire(session, 'extended', { ...body, ttlSeconds: 601 })).toMatchObject(tooLong);
+  for (const ttlSeconds of [0, '5', null])
+    expect((await a.acquire(session, 'extended', { ttlSeconds })).error).toContain('ttlSeconds');
+  const { token } = await a.acquire(session, 'extended', { ttlSeconds: 100 });
+  expect(await b.renew(session, 'extended', { token, ttlSeconds: 601 })).toMatchObject(tooLong);
+  for (const ttlSeconds of [600, 1])
+    expect((await b.renew(session, 'extended', { token, ttlSeconds })).expiresInSeconds).toBeGreaterThan(500);
+});
+
 test('a watch waits for a change, and resumes from a version', async () => {
   const session = await a.open();
   const { version } = await a.read('watched');
@@ -222,6 +289,12 @@ test('a lock, its queue and its watch outlive a handoff and a crash of its owner
     const { token } = await a.acquire(holder, lock);
     const queue = await enqueue(lock, [b, a, b, a]);
     const watching = b.watch(lock, token);
+    const short = await keyOnTarget((index) => [`lock:${name}-ttl-${index}`, `${name}-ttl-${index}`]);
+    const sentAtMs = performance.now();
+    const shortGrant = await a.acquire(holder, short, { ttlSeconds: 3 });
+    const passedOn = b
+      .acquire(await a.open(), short, { attempt: 1, waitSeconds: 300 }, { signal: undefined })
+      .then((grant) => ({ ...grant, afterMs: performance.now() - sentAtMs }));
 
     await fault();
     if (name === 'handoff') await expect.poll(() => ownerOf(`lock:${lock}`)).not.toBe(target.name);
@@ -229,6 +302,8 @@ test('a lock, its queue and its watch outlive a handoff and a crash of its owner
     expect((await a.renew(holder, lock, { token })).status).toBe(200);
     await expectServedInOrder(lock, holder, token, queue);
     expect((await watching).events[0]).toMatchObject({ type: 'released', token });
+    expect((await passedOn).token).toBeGreaterThan(shortGrant.token);
+    expect((await passedOn).afterMs).toBeGreaterThanOrEqual(3000);
     await drain('DELETE');
   }
 });
