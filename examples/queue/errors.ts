@@ -1,6 +1,6 @@
 const LEGACY = 'AWS.SimpleQueueService.';
 
-/** The status, and the code that the older Query protocol had if it differs. SDKs read both. */
+/** The status, and the code that the Query protocol has if it differs. SDKs read both. */
 const ERRORS = {
   BatchEntryIdsNotDistinct: [400, `${LEGACY}BatchEntryIdsNotDistinct`],
   BatchRequestTooLong: [400, `${LEGACY}BatchRequestTooLong`],
@@ -15,6 +15,7 @@ const ERRORS = {
   InvalidParameterValue: [400],
   InvalidSecurity: [403],
   MessageNotInflight: [400, `${LEGACY}MessageNotInflight`],
+  MissingAction: [400],
   MissingParameter: [400],
   OverLimit: [403],
   PurgeQueueInProgress: [403, `${LEGACY}PurgeQueueInProgress`],
@@ -53,6 +54,11 @@ export class SqsError extends Error {
     return ERRORS[this.name][0];
   }
 
+  /** Whose fault it is. */
+  get side(): 'Sender' | 'Receiver' {
+    return this.status < 500 ? 'Sender' : 'Receiver';
+  }
+
   get queryCode(): string {
     const [, code = this.name]: [number, string?] = ERRORS[this.name];
     return code;
@@ -67,6 +73,10 @@ export function invalid(message: string): SqsError {
   return new SqsError('InvalidParameterValue', message);
 }
 
+export function missing(name: string): SqsError {
+  return new SqsError('MissingParameter', `The request must contain the parameter ${name}.`);
+}
+
 export function noSuchQueue(): SqsError {
   return new SqsError('QueueDoesNotExist', 'The specified queue does not exist.');
 }
@@ -75,7 +85,7 @@ export function isNamed(error: unknown, name: ErrorName): boolean {
   return error instanceof SqsError && error.name === name;
 }
 
-/** One entry's part of the answer to a batch. */
+/** One entry's part of the response to a batch. */
 export type Result<T> = (T & { error?: undefined }) | { error: Fault };
 
 export function resultOf<T extends object>(attempt: () => T): Result<T> {

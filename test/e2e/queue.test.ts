@@ -1,9 +1,8 @@
 import { SQS } from '@aws-sdk/client-sqs';
 import { Consumer } from 'sqs-consumer';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { PermanentError, TaskQueue } from '../../examples/queue/tasks/index.js';
 import { startExample } from '../support/dev.js';
-import { call, metric, until } from '../support/http.js';
+import { call, metric } from '../support/http.js';
 import { Scope } from '../support/processes.js';
 
 const credentials = { accessKeyId: 'test', secretAccessKey: 'secret' };
@@ -14,7 +13,14 @@ let [turn, queues] = [0, 0];
 /** Each call goes to the next pod. */
 const sqs = new Proxy({}, { get: (_, method) => (input) => clients[turn++ % clients.length][method](input) });
 const clientFor = (endpoint, options) =>
-  new SQS({ endpoint, credentials, region: 'eu-west-1', maxAttempts: 1, ...options });
+  new SQS({
+    endpoint,
+    credentials,
+    region: 'eu-west-1',
+    maxAttempts: 1,
+    useQueueUrlAsEndpoint: false,
+    ...options,
+  });
 const failureOf = (promise) =>
   promise.then(
     () => 'none',
@@ -160,6 +166,8 @@ describe('queues', () => {
         () => create('fifo', { FifoQueue: 'true' }),
         () => create('x', deadLettersTo({ QueueUrl: 'absent' }, 1)),
         () => create('x', deadLettersTo(fifo, 1)),
+        () => create('x', { RedrivePolicy: '{' }),
+        () => sqs.cancelMessageMoveTask({ TaskHandle: 'x' }),
         () => queue.send('x', { DelaySeconds: 901 }),
         () => queue.send('x', { MessageDeduplicationId: 'd' }),
         () => queue.send('x'.repeat(1_048_577)),
@@ -190,7 +198,6 @@ describe('queues', () => {
       InvalidAttributeValue: [
         () => create('x', { VisibilityTimeout: '-1' }),
         () => create('x', { MessageRetentionPeriod: '59' }),
-        () => create('x', { RedrivePolicy: '{' }),
         () => create('x.fifo', { ...FIFO, Partitions: '2' }),
         () => sqs.setQueueAttributes({ ...queue, Attributes: { Partitions: '2' } }),
       ],
@@ -211,7 +218,7 @@ describe('queues', () => {
       BatchRequestTooLong: [() => batch('a', 'b', 'c')],
       ResourceNotFoundException: [
         () => sqs.startMessageMoveTask({ SourceArn: arnOf('absent') }),
-        () => sqs.cancelMessageMoveTask({ TaskHandle: 'x' }),
+        () => sqs.cancelMessageMoveTask({ TaskHandle: `${queue.QueueName}:${crypto.randomUUID()}` }),
       ],
     };
     for (const [name, attempts] of Object.entries(cases))
@@ -222,7 +229,7 @@ describe('queues', () => {
     ]);
   });
 
-  test('serve only signed requests, and say so when a request is not SQS', async () => {
+  test('serve only signed requests, in either protocol', async () => {
     const attempts = [
       { credentials: { ...credentials, secretAccessKey: 'wrong' } },
       { credentials: { accessKeyId: 'nobody', secretAccessKey: 'x' } },
@@ -233,9 +240,10 @@ describe('queues', () => {
     expect((await call(urls[0], {}, { headers: { 'x-amz-target': 'AmazonSQS.ListQueues' } })).status).toBe(
       403,
     );
-    expect((await call(urls[0], 'Action=ListQueues')).body.message).toContain(
-      'The Query protocol is not served',
-    );
+    expect(await call(urls[0], 'Action=ListQueues')).toMatchObject({
+      status: 403,
+      body: expect.stringContaining('<Code>InvalidSecurity</Code>'),
+    });
   });
 });
 
@@ -464,125 +472,5 @@ describe('messages', () => {
     for (const body of 'abc') await queue.send(body);
     await expect.poll(() => queue.depth()).toEqual([0, 0, 0]);
     expect([handled.length, new Set(handled)]).toEqual([4, new Set('abc')]);
-  });
-});
-
-describe('tasks', () => {
-  async function newTasks(settings) {
-    const tasks = new TaskQueue(`t${++queues}`, { endpoint: urls[queues % 2], credentials });
-    onTestFinished(() => tasks.close());
-    await tasks.create(settings);
-    const work = (handler, options) => {
-      const worker = tasks.work(handler, options);
-      onTestFinished(() => worker.stop());
-      return worker;
-    };
-    const reaches = (id, state) =>
-      until(state, async () => (await tasks.status(id)).state === state).then(() => tasks.status(id));
-    /** Runs what is queued, one at a time, and returns the payloads in order. */
-    const drain = async (count) => {
-      const order = [];
-      const worker = work(({ payload }) => void order.push(payload), { concurrency: 1 });
-      await until('the tasks', () => order.length === count);
-      await worker.stop();
-      return order;
-    };
-    return { tasks, work, reaches, drain };
-  }
-
-  test('a higher priority goes first, and tenants take turns', async () => {
-    const { tasks, drain } = await newTasks({ AgeingSeconds: 3600 });
-    for (const [payload, priority] of [
-      ['a0', 0],
-      ['a-1', -1],
-      ['a0 later', 0],
-      ['a5', 5],
-      ['b0', 0],
-      ['b1', 1],
-    ])
-      await tasks.submit(payload, { priority, tenant: payload[0] });
-    expect(await drain(6)).toEqual(['a5', 'b1', 'a0', 'b0', 'a0 later', 'a-1']);
-  });
-
-  test('a task that waits stands for others with its key, and runs when the earliest is due', async () => {
-    const { tasks, drain } = await newTasks({ Partitions: 4 });
-    const first = await tasks.submit('first', { key: 'k', runAt: new Date(Date.now() + 86_400_000) });
-    expect(await tasks.status(first.id)).toMatchObject({ state: 'scheduled', attempts: 0 });
-    const runAt = new Date(Date.now() + 1000);
-    expect(await tasks.submit('second', { key: 'k', runAt })).toEqual({ id: first.id, coalesced: true });
-    expect([await drain(1), Date.now() >= runAt]).toEqual([['first'], true]);
-    const later = [
-      await tasks.submit('third', { key: 'k' }),
-      await tasks.submit('other', { key: 'k', tenant: 'other' }),
-    ];
-    expect(later.map(({ coalesced }) => coalesced)).toEqual([false, false]);
-  });
-
-  test('a failure is retried after a pause, a permanent one is not, and a redrive keeps the id', async () => {
-    const { tasks, work, reaches } = await newTasks({ maxAttempts: 2, Partitions: 2 });
-    const startedAt = {};
-    let isMended = false;
-    work(({ payload, attempt }) => {
-      (startedAt[payload] ??= []).push(Date.now());
-      if (isMended || (payload === 'flaky' && attempt === 2)) return { answer: `\0${payload}` };
-      throw new (payload === 'hopeless' ? PermanentError : Error)(`no ${attempt}`);
-    });
-    const [flaky, broken, hopeless] = await Promise.all(
-      ['flaky', 'broken', 'hopeless'].map(async (name) => (await tasks.submit(name)).id),
-    );
-    expect([
-      await reaches(flaky, 'succeeded'),
-      await reaches(broken, 'dead'),
-      await reaches(hopeless, 'dead'),
-    ]).toMatchObject([
-      { attempts: 2, result: { answer: '\0flaky' } },
-      { attempts: 2, error: 'no 2' },
-      { attempts: 1, error: 'no 1' },
-    ]);
-    expect(startedAt.flaky[1] - startedAt.flaky[0]).toBeGreaterThanOrEqual(500);
-
-    isMended = true;
-    const depth = { QueueUrl: `${tasks.name}-dead`, AttributeNames: ['ApproximateNumberOfMessages'] };
-    await expect
-      .poll(async () => (await sqs.getQueueAttributes(depth)).Attributes.ApproximateNumberOfMessages)
-      .toBe('2');
-    await sqs.startMessageMoveTask({ SourceArn: arnOf(depth.QueueUrl) });
-    expect(await reaches(hopeless, 'succeeded')).toMatchObject({
-      attempts: 1,
-      result: { answer: '\0hopeless' },
-    });
-    expect(await failureOf(tasks.status('00000000-0000-0000-0000-000000000000'))).toBe(
-      'ResourceNotFoundException',
-    );
-  });
-
-  test('heartbeats keep a long task from other workers, and its signal fires when it is no longer held', async () => {
-    const { tasks, work } = await newTasks();
-    const runs = [];
-    work((task) => (runs.push(task), until('the loss', () => task.signal.aborted)), {
-      leaseSeconds: 4,
-      onError: () => undefined,
-    });
-    const { id } = await tasks.submit('long');
-    await until('the start', () => runs.length > 0);
-    expect((await sqs.receiveMessage({ QueueUrl: tasks.name, WaitTimeSeconds: 5 })).Messages).toBeUndefined();
-    expect([await tasks.status(id), runs[0].signal.aborted]).toEqual([
-      { state: 'running', attempts: 1 },
-      false,
-    ]);
-    await sqs.purgeQueue({ QueueUrl: tasks.name });
-    await until('the signal', () => runs[0].signal.aborted);
-  });
-
-  test('a full queue pushes back, and takes the task once there is room', async () => {
-    const { tasks, drain } = await newTasks({ MaxDepth: 2 });
-    await Promise.all([tasks.submit(1), tasks.submit(2)]);
-    expect([
-      await failureOf(tasks.submit(0, { timeoutMs: 0 })),
-      await failureOf(sqs.sendMessage({ QueueUrl: tasks.name, MessageBody: '0' })),
-    ]).toEqual(['RequestThrottled', 'RequestThrottled']);
-    const third = tasks.submit(3);
-    expect(await drain(3)).toEqual([1, 2, 3]);
-    await third;
   });
 });

@@ -2,7 +2,7 @@ import { SqsError, resultOf, type Result } from '../errors.js';
 import { nameInUrl, type Directory } from './directory.js';
 import { Input } from './input.js';
 import type { QueueGate } from './queue-gate.js';
-import type { Wish } from './receiver.js';
+import type { ReceiveOptions } from './receiver.js';
 
 const MAX_BATCH_ENTRIES = 10;
 
@@ -11,30 +11,39 @@ export interface Request {
   directory: Directory;
   /** The scheme, host and port by which the caller reached this pod. */
   origin: string;
-  gone: Wish['gone'];
+  /** X-Amzn-Trace-Id. */
+  traceHeader?: string;
+  gone: ReceiveOptions['gone'];
 }
 
 export type Action = (request: Request) => Promise<object>;
 
+/** One entry of a batch: what was read from it, or why it fails. */
+export type BatchEntry<Entry> =
+  { id: string; entry: Entry; error?: undefined } | { id: string; error: SqsError };
+
 /** An action on messages, which has a form for one entry and a form for a batch. */
-export interface EntryAction<Entry, Answer> {
+export interface EntryAction<Entry, Output> {
   /** Throws for an entry that is wrong. */
-  read(input: Input, gate: QueueGate): Entry;
+  read(input: Input, gate: QueueGate, request: Request): Entry;
+  /** Throws to refuse the whole batch. */
   checkBatch?(entries: Entry[]): void;
-  run(entries: Entry[], gate: QueueGate): Promise<Result<Answer>[]>;
-  describe?(answer: Answer, entry: Entry, gate: QueueGate): object;
+  /** Likewise, and sees the entries that could not be read too. */
+  checkEntries?(batch: BatchEntry<Entry>[], gate: QueueGate, request: Request): Promise<void>;
+  run(entries: Entry[], gate: QueueGate): Promise<Result<Output>[]>;
+  describe?(output: Output, entry: Entry, gate: QueueGate): object;
 }
 
 export function onQueue(action: (gate: QueueGate, request: Request) => Promise<object>): Action {
   return (request) => request.directory.use(nameInUrl(request.input), (gate) => action(gate, request));
 }
 
-export function single<Entry, Answer>(action: EntryAction<Entry, Answer>): Action {
-  return onQueue(async (gate, { input }) => {
-    const entry = action.read(input, gate);
+export function single<Entry, Output>(action: EntryAction<Entry, Output>): Action {
+  return onQueue(async (gate, request) => {
+    const entry = action.read(request.input, gate, request);
     const [result] = await action.run([entry], gate);
     if (result?.error) throw SqsError.from(result.error);
-    return action.describe?.(result as Answer, entry, gate) ?? {};
+    return action.describe?.(result as Output, entry, gate) ?? {};
   });
 }
 
@@ -49,7 +58,7 @@ function entriesOf(input: Input): { id: string; input: Input }[] {
     );
   const entries = list
     .map((raw) => new Input(raw, 'An entry'))
-    .map((entry) => ({ id: entry.optionalText('Id') ?? '', input: entry }));
+    .map((entry) => ({ id: entry.optionalText('Id') ?? entry.lacks('Id'), input: entry }));
   if (entries.some(({ id }) => !/^[\w-]{1,80}$/.test(id)))
     throw new SqsError(
       'InvalidBatchEntryId',
@@ -60,23 +69,32 @@ function entriesOf(input: Input): { id: string; input: Input }[] {
   return entries;
 }
 
-export function batch<Entry, Answer>(action: EntryAction<Entry, Answer>): Action {
+export function batch<Entry, Output>(action: EntryAction<Entry, Output>): Action {
   return onQueue(async (gate, request) => {
     const Failed: object[] = [];
     const refuse = (Id: string, error: SqsError): number =>
-      Failed.push({ Id, SenderFault: error.status < 500, Code: error.queryCode, Message: error.message });
-    const good = entriesOf(request.input).flatMap(({ id, input }) => {
-      const read = resultOf(() => ({ entry: action.read(input, gate) }));
-      if (read.error) refuse(id, SqsError.from(read.error));
-      return read.error ? [] : [{ id, entry: read.entry }];
+      Failed.push({
+        Id,
+        SenderFault: error.side === 'Sender',
+        Code: error.queryCode,
+        Message: error.message,
+      });
+    const read = entriesOf(request.input).map(({ id, input }): BatchEntry<Entry> => {
+      const result = resultOf(() => ({ entry: action.read(input, gate, request) }));
+      return result.error ? { id, error: SqsError.from(result.error) } : { id, entry: result.entry };
+    });
+    const good = read.flatMap((each) => {
+      if (each.error) refuse(each.id, each.error);
+      return each.error ? [] : [each];
     });
     const entries = good.map(({ entry }) => entry);
     action.checkBatch?.(entries);
+    await action.checkEntries?.(read, gate, request);
     const results = entries.length > 0 ? await action.run(entries, gate) : [];
     const Successful = good.flatMap(({ id, entry }, index) => {
       const result = results[index];
       if (result?.error) refuse(id, SqsError.from(result.error));
-      return result?.error ? [] : [{ Id: id, ...action.describe?.(result as Answer, entry, gate) }];
+      return result?.error ? [] : [{ Id: id, ...action.describe?.(result as Output, entry, gate) }];
     });
     return { Successful, Failed };
   });

@@ -2,15 +2,18 @@
 import { createHash } from 'node:crypto';
 import { invalid, SqsError } from '../errors.js';
 import type { AttributeValue, Content } from '../model.js';
+import { isLongerThan, OUTSIDE_XML } from '../text.js';
 import { Input } from './input.js';
 
 const MAX_ATTRIBUTES = 10;
 const MAX_TRACE_LENGTH = 1024;
-// eslint-disable-next-line no-control-regex
-const OUTSIDE_XML = /[^\x09\x0a\x0d\x20-\ud7ff\ue000-\ufffd\u{10000}-\u{10ffff}]/u;
-const ATTRIBUTE_NAME = /^(?!aws\.|amazon\.)(?=.{1,256}$)[\w-]+(\.[\w-]+)*$/i;
-const DATA_TYPE = /^(?=.{1,256}$)(String|Number|Binary)(\..+)?$/;
-const NUMBER = /^[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?$/i;
+const ATTRIBUTE_NAME = /^(?!aws\.|amazon\.)(?=.{1,256}$)[\p{L}\p{Nd}_-]+(\.[\p{L}\p{Nd}_-]+)*$/iu;
+const DATA_TYPE = /^(?=.{1,256}$)(String|Number|Binary)(\..+)?$/su;
+const NUMBER = /^[-+]?(?=\.?\d)(\d*)(?:\.(\d*))?(?:e([-+]?\d+))?$/i;
+const BAD_CHARACTER =
+  'has a character outside #x9, #xA, #xD, #x20-#xD7FF, #xE000-#xFFFD and #x10000-#x10FFFF.';
+const MAX_DIGITS = 38;
+const [MIN_EXPONENT, MAX_EXPONENT] = [-128, 126];
 
 export function md5Of(body: string): string {
   return createHash('md5').update(body).digest('hex');
@@ -39,12 +42,16 @@ export function md5OfAttributes(attributes: Record<string, AttributeValue> = {})
   return hash.digest('hex');
 }
 
-function checkCharacters(what: string, text: string): string {
-  if (!OUTSIDE_XML.test(text)) return text;
-  throw new SqsError(
-    'InvalidMessageContents',
-    `${what} has a character outside #x9, #xA, #xD, #x20-#xD7FF, #xE000-#xFFFD and #x10000-#x10FFFF.`,
-  );
+/** Judged as text, since a double has fewer digits than SQS allows. */
+function isAllowedNumber(text: string): boolean {
+  const [matched, whole = '', fraction = '', power = '0'] = NUMBER.exec(text) ?? [];
+  if (matched === undefined) return false;
+  const digits = whole + fraction;
+  const first = digits.search(/[1-9]/);
+  if (first < 0) return true;
+  const exponent = Number(power) + whole.length - first - 1;
+  if (/[1-9]/.test(digits.slice(first + MAX_DIGITS)) || exponent < MIN_EXPONENT) return false;
+  return exponent < MAX_EXPONENT || (exponent === MAX_EXPONENT && /^10*$/.test(digits.slice(first)));
 }
 
 function readAttribute(name: string, raw: unknown): AttributeValue {
@@ -53,17 +60,30 @@ function readAttribute(name: string, raw: unknown): AttributeValue {
       'A message attribute is named with up to 256 letters, digits, _ and -, with single periods between, and not AWS. or Amazon. first.',
     );
   const input = new Input(raw, `The attribute ${name}`);
-  const DataType = checkCharacters('A DataType', input.optionalText('DataType') ?? '');
+  if (input.list('StringListValues').length + input.list('BinaryListValues').length > 0)
+    throw new SqsError(
+      'UnsupportedOperation',
+      `The attribute ${name} has a list, which SQS does not support.`,
+    );
+  const DataType = input.optionalText('DataType') ?? '';
   if (!DATA_TYPE.test(DataType))
-    throw invalid(`The attribute ${name} must have the DataType String, Number or Binary.`);
+    throw invalid(
+      `The attribute ${name} must have the DataType String, Number or Binary, of up to 256 characters with its label.`,
+    );
   const field = DataType.startsWith('Binary') ? 'BinaryValue' : 'StringValue';
   const value = input.optionalText(field);
   if (!value) throw invalid(`The attribute ${name} must have a ${field} that is not empty.`);
+  if (input.optionalText(field === 'BinaryValue' ? 'StringValue' : 'BinaryValue'))
+    throw invalid(`The attribute ${name} must not have both a StringValue and a BinaryValue.`);
+  if (OUTSIDE_XML.test(DataType) || OUTSIDE_XML.test(value))
+    throw invalid(`The attribute ${name} ${BAD_CHARACTER}`);
   if (field === 'BinaryValue' && Buffer.from(value, 'base64').toString('base64') !== value)
     throw invalid(`The attribute ${name} is not base64.`);
-  if (DataType.startsWith('Number') && !NUMBER.test(value))
-    throw invalid(`The attribute ${name} is not a number.`);
-  return { DataType, [field]: checkCharacters(`The attribute ${name}`, value) };
+  if (DataType.startsWith('Number') && !isAllowedNumber(value))
+    throw invalid(
+      `The attribute ${name} must be a number of up to ${MAX_DIGITS} digits, from 1e${MIN_EXPONENT} to 1e${MAX_EXPONENT} in size, or 0.`,
+    );
+  return { DataType, [field]: value };
 }
 
 function readTrace(input: Input): string | undefined {
@@ -74,7 +94,7 @@ function readTrace(input: Input): string | undefined {
     name === 'AWSTraceHeader' &&
     others.length === 0 &&
     DataType === 'String' &&
-    StringValue.length <= MAX_TRACE_LENGTH
+    !isLongerThan(StringValue, MAX_TRACE_LENGTH)
   )
     return StringValue;
   throw invalid(
@@ -83,7 +103,9 @@ function readTrace(input: Input): string | undefined {
 }
 
 export function readContent(input: Input): { content: Content; bytes: number } {
-  const body = checkCharacters('The message body', input.text('MessageBody'));
+  const body = input.text('MessageBody');
+  if (OUTSIDE_XML.test(body))
+    throw new SqsError('InvalidMessageContents', `The message body ${BAD_CHARACTER}`);
   const given = input.entries('MessageAttributes');
   if (given.length > MAX_ATTRIBUTES)
     throw invalid(`A message can have at most ${MAX_ATTRIBUTES} attributes.`);
@@ -96,11 +118,19 @@ export function readContent(input: Input): { content: Content; bytes: number } {
   return { content: { body, attributes, trace: readTrace(input) }, bytes };
 }
 
+/** The attribute wins over the header. A proxy may have set the header, so a bad one is dropped and fails no send. */
+export function withTraceHeader(content: Content, header: string | undefined): Content {
+  const isUsable = header && !isLongerThan(header, MAX_TRACE_LENGTH) && !OUTSIDE_XML.test(header);
+  return isUsable && content.trace === undefined ? { ...content, trace: header } : content;
+}
+
 /** `wanted` holds names, prefixes such as `bar.*`, or `All`. */
 export function selectAttributes({ attributes }: Content, wanted: readonly string[]): Content['attributes'] {
   if (!attributes) return undefined;
-  const matches = (name: string, wish: string): boolean =>
-    ['All', '*', name].includes(wish) || (wish.endsWith('.*') && name.startsWith(wish.slice(0, -2)));
-  const entries = Object.entries(attributes).filter(([name]) => wanted.some((wish) => matches(name, wish)));
+  const matches = (name: string, pattern: string): boolean =>
+    ['All', '*', name].includes(pattern) || (pattern.endsWith('.*') && name.startsWith(pattern.slice(0, -2)));
+  const entries = Object.entries(attributes).filter(([name]) =>
+    wanted.some((pattern) => matches(name, pattern)),
+  );
   return entries.length > 0 ? Object.fromEntries(entries) : undefined;
 }

@@ -1,4 +1,4 @@
-import { invalid, SqsError } from '../errors.js';
+import { invalid, missing } from '../errors.js';
 
 const isObject = (value: unknown): value is Record<string, unknown> =>
   typeof value === 'object' && value !== null && !Array.isArray(value);
@@ -74,6 +74,6 @@ export class Input {
   }
 }
 
-function missing(name: string): SqsError {
-  return new SqsError('MissingParameter', `The request must contain the parameter ${name}.`);
+export function readToken(input: Input, name: string): string | undefined {
+  return input.optionalText(name, /^[!-~]{1,128}$/, '1 to 128 letters, digits and punctuation marks');
 }

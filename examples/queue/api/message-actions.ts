@@ -11,14 +11,13 @@ import {
 } from '../model.js';
 import type { Accepted } from '../owner/sending.js';
 import { batch, onQueue, single, type Action, type EntryAction } from './action.js';
-import { md5Of, md5OfAttributes, readContent, selectAttributes } from './content.js';
-import type { Input } from './input.js';
+import { md5Of, md5OfAttributes, readContent, selectAttributes, withTraceHeader } from './content.js';
+import { checkFifoBatch } from './fifo-batch.js';
+import { readToken, type Input } from './input.js';
 import type { Placed, QueueGate } from './queue-gate.js';
 import { receiptOf } from './receiver.js';
 
-export function readToken(input: Input, name: string): string | undefined {
-  return input.optionalText(name, /^[!-~]{1,128}$/, '1 to 128 letters, digits and punctuation marks');
-}
+export { readToken };
 
 export function checkBatchSize(drafts: Draft[]): void {
   const bytes = drafts.reduce((sum, draft) => sum + draft.bytes, 0);
@@ -35,8 +34,9 @@ export function sendPlaced(drafts: Placed<Draft>[], gate: QueueGate): ReturnType
   );
 }
 
-const sending: EntryAction<Draft, Accepted> = {
-  read(input, { queue }) {
+/** `traceMd5` covers only a trace header that was given as an attribute, since SDKs compare it with their own. */
+const sending: EntryAction<Draft & { traceMd5?: string }, Accepted> = {
+  read(input, { queue }, { traceHeader }) {
     const [group, deduplicationId] = [
       readToken(input, 'MessageGroupId'),
       readToken(input, 'MessageDeduplicationId'),
@@ -48,15 +48,23 @@ const sending: EntryAction<Draft, Accepted> = {
       throw invalid('DelaySeconds is not valid for a message of a FIFO queue. Set it on the queue.');
     if (!isFifo && deduplicationId !== undefined)
       throw invalid('MessageDeduplicationId is valid only for FIFO queues.');
+    const { content, bytes } = readContent(input);
     return {
       id: randomUUID(),
-      ...readContent(input),
+      content: withTraceHeader(content, traceHeader),
+      bytes,
+      traceMd5:
+        content.trace &&
+        md5OfAttributes({ AWSTraceHeader: { DataType: 'String', StringValue: content.trace } }),
       group,
       deduplicationId,
       delaySeconds: isFifo ? undefined : delaySeconds,
     };
   },
   checkBatch: checkBatchSize,
+  async checkEntries(entries, { queue }, { directory }) {
+    if (queue.settings.FifoQueue) await checkFifoBatch(entries, queue, directory);
+  },
   run(drafts, gate) {
     if (!gate.queue.settings.FifoQueue) return gate.sendAnywhere(drafts);
     return sendPlaced(
@@ -64,12 +72,11 @@ const sending: EntryAction<Draft, Accepted> = {
       gate,
     );
   },
-  describe: ({ id, sequence }, { content: { body, attributes, trace } }, { queue }) => ({
+  describe: ({ id, sequence }, { content: { body, attributes }, traceMd5 }, { queue }) => ({
     MessageId: id,
     MD5OfMessageBody: md5Of(body),
     MD5OfMessageAttributes: md5OfAttributes(attributes),
-    MD5OfMessageSystemAttributes:
-      trace && md5OfAttributes({ AWSTraceHeader: { DataType: 'String', StringValue: trace } }),
+    MD5OfMessageSystemAttributes: traceMd5,
     SequenceNumber: queue.settings.FifoQueue ? `${sequence}` : undefined,
   }),
 };
@@ -123,6 +130,7 @@ function systemAttributes(
 const ReceiveMessage = onQueue(async (gate, { input, gone }) => {
   const { settings } = gate.queue;
   const system = [...input.texts('AttributeNames'), ...input.texts('MessageSystemAttributeNames')];
+  if (settings.FifoQueue) readToken(input, 'ReceiveRequestAttemptId');
   const own = input.texts('MessageAttributeNames');
   const deliveries = await gate.receiver.receive({
     most: input.whole('MaxNumberOfMessages', 1, 10) ?? 1,

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { invalid, isNamed, SqsError } from '../errors.js';
+import { invalid, isNamed, missing, SqsError } from '../errors.js';
 import { arnOf, nameInArn, type Queue } from '../model.js';
 import type { Owners } from '../owners.js';
 import { isAttributeName, parseSettings, settingTexts } from '../settings.js';
@@ -8,6 +8,7 @@ import { nameInUrl } from './directory.js';
 import type { Input } from './input.js';
 
 const QUEUE_NAME = /^(?=.{1,80}$)[\w-]+(\.fifo)?$/;
+const TASK_HANDLE = /^([\w.-]{1,80}):[0-9a-f-]{36}$/;
 const MAX_PAGE = 1000;
 const DEPTH_ATTRIBUTES = {
   ApproximateNumberOfMessages: 'visible',
@@ -111,11 +112,15 @@ export const QUEUE_ACTIONS: Record<string, Action> = {
   PurgeQueue: changing((owners, name) => owners.catalog('purge', name, randomUUID())),
   DeleteQueue: changing((owners, name) => owners.catalog('delete', name, randomUUID())),
   async TagQueue({ input, directory }) {
-    await directory.owners.catalog('retag', nameInUrl(input), input.textEntries('Tags'), []);
+    const [name, tags] = [nameInUrl(input), input.textEntries('Tags')];
+    if (tags.length === 0) throw missing('Tags');
+    await directory.owners.catalog('retag', name, tags, []);
     return {};
   },
   async UntagQueue({ input, directory }) {
-    await directory.owners.catalog('retag', nameInUrl(input), [], input.texts('TagKeys'));
+    const [name, keys] = [nameInUrl(input), input.texts('TagKeys')];
+    if (keys.length === 0) throw invalid('TagKeys must have at least one key.');
+    await directory.owners.catalog('retag', name, [], keys);
     return {};
   },
   async ListQueueTags({ input, directory }) {
@@ -152,12 +157,10 @@ export const REDRIVE_ACTIONS: Record<string, Action> = {
   }),
   CancelMessageMoveTask: byArn(async ({ input, directory }) => {
     const handle = input.text('TaskHandle');
+    const [, from] = TASK_HANDLE.exec(handle) ?? [];
+    if (from === undefined) throw invalid('Value for parameter TaskHandle is invalid.');
     return {
-      ApproximateNumberOfMessagesMoved: await directory.owners.catalog(
-        'cancelRedrive',
-        handle.split(':')[0] ?? '',
-        handle,
-      ),
+      ApproximateNumberOfMessagesMoved: await directory.owners.catalog('cancelRedrive', from, handle),
     };
   }),
   ListMessageMoveTasks: byArn(async ({ input, directory }) => {

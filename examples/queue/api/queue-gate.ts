@@ -6,12 +6,12 @@ import type { Owners } from '../owners.js';
 import { Receiver } from './receiver.js';
 
 /** One call in this many starts at any partition, so that none starves or stays empty for lack of local callers. */
-const WANDER_EVERY = 8;
+const RANDOM_START_EVERY = 8;
 const HANDLE = /^1\.([0-9a-f]{8})\.(\d{1,2})\.([0-9a-f-]{36})\.([0-9a-f-]{36})$/;
 
 export type Placed<T> = T & { partition: number };
 
-/** This pod's way into one queue. */
+/** This pod's client of one queue's partitions. */
 export class QueueGate {
   readonly receiver: Receiver;
 
@@ -29,7 +29,7 @@ export class QueueGate {
     if (all.length === 1) return all;
     const start = Math.floor(Math.random() * all.length);
     const rotated = [...all.slice(start), ...all.slice(0, start)];
-    if (Math.random() * WANDER_EVERY < 1) return rotated;
+    if (Math.random() * RANDOM_START_EVERY < 1) return rotated;
     const local = rotated.filter((partition) => this.owners.isLocal(this.queue, partition));
     return [...local, ...rotated.filter((partition) => !local.includes(partition))];
   }
@@ -66,19 +66,19 @@ export class QueueGate {
   ): Promise<Result<R>[]> {
     const partitions = [...new Set(entries.map(({ partition }) => partition))];
     const parts = partitions.map((partition) => entries.filter((entry) => entry.partition === partition));
-    const answers = await Promise.allSettled(
+    const outcomes = await Promise.allSettled(
       partitions.map((partition, index) => call(partition, parts[index] ?? [])),
     );
-    const [first] = answers;
-    if (first?.status === 'rejected' && answers.every(({ status }) => status === 'rejected'))
+    const [first] = outcomes;
+    if (first?.status === 'rejected' && outcomes.every(({ status }) => status === 'rejected'))
       throw first.reason;
     return entries.map((entry): Result<R> => {
       const index = partitions.indexOf(entry.partition);
-      const answer = answers[index];
+      const outcome = outcomes[index];
       const result =
-        answer?.status === 'fulfilled' ? answer.value[parts[index]?.indexOf(entry) ?? 0] : undefined;
+        outcome?.status === 'fulfilled' ? outcome.value[parts[index]?.indexOf(entry) ?? 0] : undefined;
       if (result) return result;
-      const reason: unknown = answer?.status === 'rejected' && answer.reason;
+      const reason: unknown = outcome?.status === 'rejected' && outcome.reason;
       return {
         error:
           reason instanceof SqsError

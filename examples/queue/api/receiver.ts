@@ -5,11 +5,11 @@ import { partitionsOf, type Delivery, type Receipt } from '../model.js';
 import type { Placed, QueueGate } from './queue-gate.js';
 
 /** After this long, a partition whose owner is away no longer holds up a receive that others can serve. */
-const PATIENCE_MS = 2000;
+const SLOW_PARTITION_MS = 2000;
 const WATCH_TIMEOUT_MS = 30_000;
 const RETRY_MS = 200;
 
-export interface Wish {
+export interface ReceiveOptions {
   most: number;
   visibilitySeconds: number | undefined;
   waitMs: number;
@@ -46,17 +46,17 @@ export class Receiver {
     private readonly onError: (error: unknown) => void,
   ) {}
 
-  async receive(wish: Wish): Promise<Taken[]> {
-    const untilMs = performance.now() + wish.waitMs;
-    let found = wish.waitMs === 0 || this.waiters.size === 0 ? await this.sweep(wish) : [];
-    while (found.length === 0 && performance.now() < untilMs && !wish.gone.happened && !this.isClosed)
-      found = await this.takeTurn(wish, untilMs);
+  async receive(options: ReceiveOptions): Promise<Taken[]> {
+    const untilMs = performance.now() + options.waitMs;
+    let found = options.waitMs === 0 || this.waiters.size === 0 ? await this.pollPartitions(options) : [];
+    while (found.length === 0 && performance.now() < untilMs && !options.gone.happened && !this.isClosed)
+      found = await this.waitForMessages(options, untilMs);
     // After a freeze of this pod, a delivery may be so old that another consumer has the message.
     const isLapsed = ({ message: { visibleAt, receipt }, askedAtMs }: Taken): boolean => {
       const hiddenForMs = visibleAt - (receipt?.at ?? visibleAt);
       return hiddenForMs > 0 && performance.now() >= askedAtMs + hiddenForMs;
     };
-    if (!wish.gone.happened && !found.some(isLapsed)) return found;
+    if (!options.gone.happened && !found.some(isLapsed)) return found;
     this.giveBack(found);
     return [];
   }
@@ -66,19 +66,23 @@ export class Receiver {
     for (const waiter of this.waiters) void waiter.wake();
   }
 
-  private async sweep(wish: Wish): Promise<Taken[]> {
+  private async pollPartitions(options: ReceiveOptions): Promise<Taken[]> {
     const found: Taken[] = [];
     for (const partition of this.gate.order()) {
       // A long poll spares the hops: it takes the first that it finds, and leaves a watched partition to its watch.
-      const isLong = wish.waitMs > 0;
-      if (found.length >= (isLong ? 1 : wish.most)) break;
+      const isLong = options.waitMs > 0;
+      if (found.length >= (isLong ? 1 : options.most)) break;
       if (!this.slow.has(partition) && !(isLong && this.watched.has(partition)))
-        found.push(...(await this.take(partition, wish.most - found.length, wish)));
+        found.push(...(await this.take(partition, options.most - found.length, options)));
     }
     return found;
   }
 
-  private async take(partition: number, most: number, { visibilitySeconds }: Wish): Promise<Taken[]> {
+  private async take(
+    partition: number,
+    most: number,
+    { visibilitySeconds }: ReceiveOptions,
+  ): Promise<Taken[]> {
     const { owners, queue } = this.gate;
     const askedAtMs = performance.now();
     const taking = owners.partition(queue, partition, 'receive', most, visibilitySeconds).then(
@@ -92,7 +96,7 @@ export class Receiver {
     if (queue.settings.Partitions === 1) return taking;
     let timer: NodeJS.Timeout | undefined;
     const overdue = new Promise<undefined>(
-      (resolve) => (timer = setTimeout(() => resolve(undefined), PATIENCE_MS)),
+      (resolve) => (timer = setTimeout(() => resolve(undefined), SLOW_PARTITION_MS)),
     );
     const found = await Promise.race([taking, overdue]).finally(() => clearTimeout(timer));
     if (found) return found;
@@ -109,18 +113,19 @@ export class Receiver {
     }
   }
 
-  private takeTurn(wish: Wish, untilMs: number): Promise<Taken[]> {
+  private waitForMessages(options: ReceiveOptions, untilMs: number): Promise<Taken[]> {
     return new Promise((resolve) => {
       const wake: Waiter['wake'] = (partition) => {
         if (!this.waiters.delete(waiter)) return Promise.resolve();
         clearTimeout(timer);
-        const found = partition === undefined ? Promise.resolve([]) : this.take(partition, wish.most, wish);
+        const found =
+          partition === undefined ? Promise.resolve([]) : this.take(partition, options.most, options);
         resolve(found);
         return found.catch(() => undefined);
       };
-      const waiter = { most: wish.most, wake };
+      const waiter = { most: options.most, wake };
       const timer = setTimeout(() => void wake(), Math.ceil(untilMs - performance.now()));
-      wish.gone.listen(() => void wake());
+      options.gone.listen(() => void wake());
       this.waiters.add(waiter);
       for (const partition of partitionsOf(this.gate.queue))
         if (!this.watched.has(partition)) void this.watch(partition);

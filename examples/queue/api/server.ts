@@ -1,16 +1,15 @@
-// The AWS JSON 1.0 protocol: a POST whose X-Amz-Target names the action.
-import { isUtf8 } from 'node:buffer';
+// Reads a request in either protocol, checks its signature, and runs its action.
 import { randomUUID } from 'node:crypto';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { ShardSetError } from 'shardset/client';
 import { invalid, SqsError } from '../errors.js';
-import { verify } from '../signature.js';
-import type { Action } from './action.js';
+import { parseForm } from '../form.js';
+import { verify, type HttpRequest } from '../signature.js';
+import type { Request } from './action.js';
 import type { Directory } from './directory.js';
-import { Input } from './input.js';
-import { MESSAGE_ACTIONS } from './message-actions.js';
-import { QUEUE_ACTIONS, REDRIVE_ACTIONS } from './queue-actions.js';
-import { TASK_ACTIONS } from './task-actions.js';
+import { JSON_PROTOCOL } from './json-protocol.js';
+import type { Protocol } from './protocol.js';
+import { QUERY_PROTOCOL } from './query-protocol.js';
 
 /** A message of 1 MiB, with every character escaped. */
 const MAX_REQUEST_BYTES = 7 * 1024 * 1024;
@@ -18,27 +17,27 @@ const MAX_BYTES_UNDER_WAY = 128 * 1024 * 1024;
 /** What a request costs besides its body, and each chunk besides its bytes. This also bounds the long polls. */
 const [REQUEST_BYTES, CHUNK_BYTES] = [4096, 256];
 
-const unsupported: Action = () =>
-  Promise.reject(new SqsError('UnsupportedOperation', 'Queues have no policies here.'));
-const SQS_ACTIONS = {
-  ...QUEUE_ACTIONS,
-  ...MESSAGE_ACTIONS,
-  ...REDRIVE_ACTIONS,
-  AddPermission: unsupported,
-  RemovePermission: unsupported,
-};
-const ACTIONS = new Map<string, Action>([
-  ...Object.entries(SQS_ACTIONS).map(([name, action]) => [`AmazonSQS.${name}`, action] as const),
-  ...Object.entries(TASK_ACTIONS).map(([name, action]) => [`ShardSetTasks.${name}`, action] as const),
-]);
+function protocolOf({ headers }: IncomingMessage): Protocol {
+  const isJson = 'x-amz-target' in headers || headers['content-type']?.includes('json');
+  return isJson ? JSON_PROTOCOL : QUERY_PROTOCOL;
+}
 
-function parse(body: Buffer): Input {
-  try {
-    if (isUtf8(body)) return new Input(body.length === 0 ? {} : JSON.parse(body.toString()));
-  } catch (error) {
-    if (error instanceof SqsError) throw error;
-  }
-  throw invalid('The request is not JSON in UTF-8.');
+function httpRequestOf({ method = '', url = '/', headers }: IncomingMessage, body: Buffer): HttpRequest {
+  const [path = '/'] = url.split('?', 1);
+  return { method, path, query: parseForm(url.slice(path.length + 1)), headers, body };
+}
+
+function disconnectOf(response: ServerResponse): Request['gone'] {
+  let listener: (() => void) | undefined;
+  return {
+    get happened(): boolean {
+      return response.destroyed;
+    },
+    listen(next: () => void): void {
+      if (!listener) response.once('close', () => listener?.());
+      listener = next;
+    },
+  };
 }
 
 export class SqsServer {
@@ -54,51 +53,47 @@ export class SqsServer {
 
   async serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
     const cost = { bytes: 0 };
+    const [protocol, requestId] = [protocolOf(request), randomUUID()];
     const headers: Record<string, string | number> = {
-      'content-type': 'application/x-amz-json-1.0',
-      'x-amzn-requestid': randomUUID(),
+      'content-type': protocol.contentType,
+      'x-amzn-requestid': requestId,
     };
     let status = 200;
-    let json: string;
+    let text: string;
     try {
-      json = JSON.stringify(await this.answer(request, response, await this.readBody(request, cost)));
-    } catch (error) {
-      const { name, message, queryCode, status: failed } = this.asSqsError(error);
-      headers['x-amzn-query-error'] = `${queryCode};${failed < 500 ? 'Sender' : 'Receiver'}`;
-      [status, json] = [failed, JSON.stringify({ __type: `com.amazonaws.sqs#${name}`, message })];
+      const received = httpRequestOf(request, await this.readBody(request, cost));
+      this.authenticate(received);
+      const decoded = protocol.decode(received);
+      const output = await decoded.action({
+        input: decoded.input,
+        directory: this.directory,
+        origin: `${request.headers['x-forwarded-proto'] === 'https' ? 'https' : 'http'}://${request.headers.host}`,
+        traceHeader: request.headers['x-amzn-trace-id']?.toString(),
+        gone: disconnectOf(response),
+      });
+      text = decoded.encodeOutput(output, requestId);
+    } catch (thrown) {
+      const error = this.asSqsError(thrown);
+      headers['x-amzn-query-error'] = `${error.queryCode};${error.side}`;
+      [status, text] = [error.status, protocol.encodeError(error, requestId)];
     }
     this.bytesUnderWay -= cost.bytes;
     if (this.isClosing) headers.connection = 'close';
-    response.writeHead(status, { ...headers, 'content-length': Buffer.byteLength(json) }).end(json);
+    response.writeHead(status, { ...headers, 'content-length': Buffer.byteLength(text) }).end(text);
   }
 
-  /** Answers the long polls, and sends callers elsewhere for their next request. */
+  /** Ends the long polls, and sends callers elsewhere for their next request. */
   close(): void {
     this.isClosing = true;
     this.directory.close();
   }
 
-  private answer(request: IncomingMessage, response: ServerResponse, body: Buffer): Promise<object> {
-    const { headers, method, url: path = '/' } = request;
-    const action = method === 'POST' ? ACTIONS.get(String(headers['x-amz-target'])) : undefined;
-    if (!action)
-      throw new SqsError(
-        'InvalidAction',
-        'Send a POST whose X-Amz-Target is an action of the SQS JSON protocol. The Query protocol is not served.',
-      );
-    if (this.secrets) verify({ path, headers, body }, this.secrets, Date.now());
-    let listener: (() => void) | undefined;
-    const gone = {
-      get happened(): boolean {
-        return response.destroyed;
-      },
-      listen(next: () => void): void {
-        if (!listener) response.once('close', () => listener?.());
-        listener = next;
-      },
-    };
-    const origin = `${headers['x-forwarded-proto'] === 'https' ? 'https' : 'http'}://${headers.host}`;
-    return action({ input: parse(body), directory: this.directory, origin, gone });
+  private authenticate(request: HttpRequest): void {
+    if (this.secrets) return verify(request, this.secrets, Date.now());
+    // Any web page can make a browser send a GET or a form to loopback, and that is all a Query request is.
+    const site = request.headers['sec-fetch-site'];
+    if (site === 'cross-site' || site === 'same-site')
+      throw new SqsError('InvalidSecurity', 'Without ACCESS_KEYS, requests from web pages are refused.');
   }
 
   /** What is refused is still read to its end and dropped, so that the caller gets the error and not a reset. */

@@ -2,7 +2,8 @@ import { isDeepStrictEqual } from 'node:util';
 import type { DurableShard } from 'shardset/client';
 import { invalid, noSuchQueue, SqsError } from '../errors.js';
 import { FORMAT, nameInArn, type Queue, type Settings } from '../model.js';
-import { checkSettings, defaultSettings } from '../settings.js';
+import { allowsSource, checkSettings, defaultSettings } from '../settings.js';
+import { isLongerThan, OUTSIDE_XML } from '../text.js';
 import type { Redrive } from './redrives.js';
 
 const MAX_QUEUES = 10_000;
@@ -67,9 +68,10 @@ export class Catalog {
         'You must wait 60 seconds after deleting a queue before you can create another with the same name.',
       );
     if (existing) {
+      const current = { ...defaultSettings(), ...existing.settings };
       const [differing] =
         Object.entries(given).find(
-          ([key, value]) => !isDeepStrictEqual(value, existing.settings[key as keyof Settings]),
+          ([key, value]) => !isDeepStrictEqual(value, current[key as keyof Settings]),
         ) ?? [];
       if (differing === undefined) return existing;
       throw new SqsError(
@@ -83,7 +85,7 @@ export class Catalog {
     this.check(name, settings, given);
     const now = this.shard.now();
     const queue = { format: FORMAT, id, name, version: 1, settings, createdAt: now, modifiedAt: now };
-    this.save({ queue, spreadVersion: 0, tags: checkedTags(tags), redrives: [] });
+    this.save({ queue, spreadVersion: 0, tags: withTags([], tags), redrives: [] });
     return queue;
   }
 
@@ -91,6 +93,8 @@ export class Catalog {
     const row = this.row(name);
     const { settings: before } = row.queue;
     const settings = { ...before, ...given };
+    if (given.FifoQueue && !before.FifoQueue)
+      throw new SqsError('InvalidAttributeName', 'Unknown Attribute FifoQueue.');
     const fixed = (['FifoQueue', 'Partitions'] as const).find((key) => settings[key] !== before[key]);
     if (fixed)
       throw new SqsError('InvalidAttributeValue', `${fixed} can be set only when a queue is created.`);
@@ -121,7 +125,7 @@ export class Catalog {
   retag(name: string, added: [string, string][], removed: string[]): [string, string][] {
     const row = this.row(name);
     if (added.length + removed.length === 0) return row.tags;
-    row.tags = checkedTags([...new Map([...row.tags, ...added])].filter(([key]) => !removed.includes(key)));
+    row.tags = withTags(row.tags, added).filter(([key]) => !removed.includes(key));
     this.save(row);
     return row.tags;
   }
@@ -144,12 +148,22 @@ export class Catalog {
       throw invalid(
         'RedrivePolicy is invalid: the dead-letter queue must be the same type of queue as the source.',
       );
+    if (!allowsSource(target.settings, name))
+      throw invalid(
+        `RedrivePolicy is invalid: the RedriveAllowPolicy of ${target.name} does not allow ${name}.`,
+      );
   }
 }
 
-function checkedTags(tags: [string, string][]): [string, string][] {
+function withTags(present: [string, string][], added: [string, string][]): [string, string][] {
+  for (const [key, value] of added) {
+    if (key === '' || isLongerThan(key, 128) || isLongerThan(value, 256))
+      throw invalid('A tag has a key of 1 to 128 characters, and a value of up to 256.');
+    if (/^aws:/i.test(key)) throw invalid('The key of a tag cannot begin with aws:.');
+    if (OUTSIDE_XML.test(key) || OUTSIDE_XML.test(value))
+      throw invalid('A tag has a character that a message body could not have.');
+  }
+  const tags = [...new Map([...present, ...added])];
   if (tags.length > MAX_TAGS) throw invalid(`A queue can have at most ${MAX_TAGS} tags.`);
-  if (tags.some(([key, value]) => key === '' || key.length > 128 || value.length > 256))
-    throw invalid('A tag has a key of 1 to 128 characters, and a value of up to 256.');
   return tags;
 }
