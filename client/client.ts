@@ -5,7 +5,7 @@ import { HEADER } from '../core/routing/headers.js';
 import { CallContext, followRoutedRequests, outgoingChain } from './call-context.js';
 import { ShardSetError } from './error.js';
 import { Hosting } from './host/hosting.js';
-import { encoded, SidecarHttp, type Answer, type Request } from './http.js';
+import { encoded, SidecarHttp, USER_AGENT, type Answer, type Request } from './http.js';
 import { RunApi } from './runs/api.js';
 import type { ShardHandler } from './shard-run.js';
 import { ShardWatcher } from './shard-watcher.js';
@@ -126,7 +126,7 @@ export class ShardSetClient {
   }
 
   assignments({ set }: Pick<SendOptions, 'set'> = {}): Promise<ShardMap> {
-    return this.ask('GET', '/v1/assignments', { set });
+    return this.ask('GET', '/v1/assignments', { set, headers: USER_AGENT });
   }
 
   /** Calls `path` on the app that owns the key. It resolves with that app's answer, whatever its status. */

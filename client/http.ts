@@ -42,6 +42,9 @@ export class Answer {
   }
 }
 
+/** Sent with reads of the shard map, where a sidecar must tell this SDK from that of 0.1.0. */
+export const USER_AGENT = { 'user-agent': 'shardset-sdk' };
+
 export interface Request {
   method: string;
   /** Sent as it is. `fetch` would resolve a key such as `..` away. */

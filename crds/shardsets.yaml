@@ -120,7 +120,7 @@ spec:
                 hash:
                   default: murmur2
                   description: "How keys map to shards: murmur2 as Kafka's default partitioner does, shardcake and pekko as
-                    those libraries do. Immutable."
+                    those libraries do. Under explicit, a key is SHARD or SHARD/anything. Immutable."
                   x-kubernetes-validations:
                     - rule: self == oldSelf
                       message: "hash cannot change: nearly every key would land in another shard. Create a new ShardSet instead"
@@ -129,6 +129,7 @@ spec:
                     - murmur2
                     - shardcake
                     - pekko
+                    - explicit
                 failover:
                   default: {}
                   description: What happens when an owner goes silent.

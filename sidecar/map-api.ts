@@ -1,7 +1,8 @@
 import { createHash } from 'node:crypto';
 import type { Static } from '@sinclair/typebox';
-import type { FastifyInstance, FastifyReply } from 'fastify';
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import { Problem } from '../core/errors.js';
+import type { HashName } from '../core/keys/hash.js';
 import {
   epochOf,
   holdersOf,
@@ -39,6 +40,16 @@ function render(set: string, { spec, members, owners }: Assignments): { json: Bu
   return { json, etag: `"${createHash('sha256').update(json).digest('base64url').slice(0, 22)}"` };
 }
 
+/** The SDK of 0.1.0 takes any hash that it does not know for Shardcake's. It sends only what Node adds by itself. */
+function checkReaderKnows(hash: HashName, { raw }: FastifyRequest): void {
+  const names = raw.rawHeaders.filter((_, index) => index % 2 === 0);
+  if (hash === 'explicit' && names.every((name) => name === 'Host' || name === 'Connection'))
+    throw new Problem(
+      'bad_request',
+      'the SDK of 0.1.0 would misread hash: explicit. Upgrade it, or from another client send a User-Agent',
+    );
+}
+
 /** The calls about who owns what, across the set. */
 export function serveMapApi(
   server: FastifyInstance,
@@ -69,6 +80,7 @@ export function serveMapApi(
   serve(server, OPERATIONS.assignments, (_input, reply) => {
     const cache = setOf(reply);
     const assignments = cache.require();
+    checkReaderKnows(assignments.spec.hash, reply.request);
     const { json, etag } = rendered.get(assignments) ?? render(cache.name, assignments);
     rendered.set(assignments, { json, etag });
     void reply.header('etag', etag);

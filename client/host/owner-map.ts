@@ -1,6 +1,6 @@
 import { shardOf } from '../../core/keys/hash.js';
 import type { ShardMap } from '../client.js';
-import type { SidecarHttp } from '../http.js';
+import { USER_AGENT, type SidecarHttp } from '../http.js';
 
 const REFRESH_AFTER_MS = 500;
 /** An older copy could send messages past a `routing.ordered` that was turned on meanwhile. */
@@ -53,7 +53,8 @@ export class OwnerMap {
   /** The pod to send the key's messages to in a batch, if there is one. */
   podOf(key: string): string | undefined {
     const { copy } = this;
-    const pod = copy && this.allowsUnrouted ? copy.pods[shardOf(key, copy.shards, copy.hash)] : undefined;
+    const shard = copy && this.allowsUnrouted ? shardOf(key, copy.shards, copy.hash) : undefined;
+    const pod = shard === undefined ? undefined : copy?.pods[shard];
     return pod !== undefined && this.noBatchesUntilMs.has(pod) ? undefined : pod;
   }
 
@@ -71,7 +72,7 @@ export class OwnerMap {
   }
 
   private async fetch(): Promise<Layout> {
-    const headers = this.copy?.etag === undefined ? undefined : { 'if-none-match': this.copy.etag };
+    const headers = { ...USER_AGENT, ...(this.copy?.etag && { 'if-none-match': this.copy.etag }) };
     try {
       const answer = await this.http.call({ method: 'GET', path: '/v1/assignments', headers }, true);
       if (answer.status !== 304 || !this.copy)

@@ -74,7 +74,8 @@ export class ShardHost<Server extends ShardServer> {
   /** For a message that no sidecar has routed. */
   serverOf(key: string): Server | undefined {
     const { layout } = this;
-    const server = layout && this.servers.get(shardOf(key, layout.shards, layout.hash));
+    const shard = layout && shardOf(key, layout.shards, layout.hash);
+    const server = shard === undefined ? undefined : this.servers.get(shard);
     return server?.isOpen ? server : undefined;
   }
 

@@ -1,4 +1,5 @@
 import { Problem } from '../errors.js';
+import type { HashName } from '../keys/hash.js';
 import { KEY_PLACEHOLDER } from '../resource/ingress-spec.js';
 import { percentDecoded } from '../routing/paths.js';
 import { ambiguous, asciiDecoded, type KeyReader } from './reader.js';
@@ -7,6 +8,7 @@ const BROKEN_ESCAPE = /%(?![0-9a-f]{2})/i;
 const DOT_SEGMENT = /[/\\]\.\.?(?:[/\\;]|$)/;
 /** Where some servers end a segment and others do not: Python's decode first, URL parsers take `\`, Java's cut at `;`. */
 const DISPUTED_END = /[;\\]|%2f/i;
+const DISPUTED_END_BUT_SLASH = /[;\\]/;
 /** What `new URL(path, base)` takes for a host. */
 const AUTHORITY = /^[/\\]{2,}[^/\\]*/;
 const PARAMETERS = /;[^/\\]*/g;
@@ -22,8 +24,10 @@ export function checkPath(path: string): void {
   if (DOT_SEGMENT.test(asciiDecoded(path))) throw ambiguous('its path has a dot segment');
 }
 
-export function pathReader(pattern: string): KeyReader {
+export function pathReader(pattern: string, hash: HashName): KeyReader {
   const expected = pattern.split('/').slice(1);
+  // An app that ends the key at the slash of 7%2Fa still matches this rule, and reads a key of the same shard.
+  const slashAt = hash === 'explicit' && expected.at(-1) === KEY_PLACEHOLDER ? expected.length - 1 : -1;
   return ({ path }) => {
     const segments = path.slice(1).split('/', expected.length);
     let key = '';
@@ -33,7 +37,7 @@ export function pathReader(pattern: string): KeyReader {
       const segment = segments[index] ?? '';
       if (segment === '' && !/[^/]/.test(path.slice(end))) return undefined;
       end += 1 + segment.length;
-      const cut = segment.search(DISPUTED_END);
+      const cut = segment.search(index === slashAt ? DISPUTED_END_BUT_SLASH : DISPUTED_END);
       const text = cut < 0 ? segment : segment.slice(0, cut);
       if (text === '' && cut < 0) throw ambiguous('its path has an empty segment');
       if (wanted === KEY_PLACEHOLDER) key = text;

@@ -1,5 +1,7 @@
 import { Problem } from '../errors.js';
+import type { HashName } from '../keys/hash.js';
 import { checkText, MAX_KEY_BYTES } from '../limits.js';
+import { shardOfKey } from '../resource/assignments.js';
 import { KEY_SOURCES, type Ingress, type KeySource } from '../resource/ingress-spec.js';
 import { sessionLimits, type Spec } from '../resource/spec.js';
 import type { RawHeaders } from '../routing/headers.js';
@@ -8,7 +10,7 @@ import { checkHost, hostReader } from './hosts.js';
 import { checkPath, pathReader, reservedPaths } from './paths.js';
 import { ambiguous, type KeyReader, type RequestParts } from './reader.js';
 
-const READERS: Record<KeySource, (text: string) => KeyReader> = {
+const READERS: Record<KeySource, (text: string, hash: HashName) => KeyReader> = {
   path: pathReader,
   query: queryReader,
   header: headerReader,
@@ -30,12 +32,14 @@ export class IngressRules {
 
   constructor(
     readonly ingress: Ingress,
-    spec: Spec,
+    private readonly spec: Spec,
   ) {
     this.rules = ingress.keyFrom.flatMap((rule) =>
       KEY_SOURCES.flatMap((source) => {
         const text = rule[source];
-        return text === undefined ? [] : { name: `${source} ${text}`, read: READERS[source](text) };
+        return text === undefined
+          ? []
+          : { name: `${source} ${text}`, read: READERS[source](text, spec.hash) };
       }),
     );
     this.names = this.rules.map(({ name }) => name);
@@ -66,6 +70,8 @@ export class IngressRules {
       rule = first?.rule;
       if (!first && this.ingress.withoutKey === 'Refuse')
         throw new Problem('bad_request', `the request has no key in any of: ${this.names.join(', ')}`);
+      // Here, so that the caller is told what is wrong with its key.
+      if (first && this.spec.hash === 'explicit') shardOfKey({ spec: this.spec }, first.key);
       return { rule, key: first?.key, headers: request.headers };
     } catch (error) {
       if (!(error instanceof Problem)) throw error;

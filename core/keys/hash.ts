@@ -1,9 +1,11 @@
-export const HASH_NAMES = ['murmur2', 'shardcake', 'pekko'] as const;
+export const HASH_NAMES = ['murmur2', 'shardcake', 'pekko', 'explicit'] as const;
 export type HashName = (typeof HASH_NAMES)[number];
 
 const KAFKA_SEED = 0x9747b28c;
 const MURMUR_MULTIPLIER = 0x5bd1e995;
 const ABOVE_ASCII = /[\u0080-\uffff]/;
+/** One spelling for each number, since apps disagree on what 010 or 1e1 is. */
+const LEADING_SHARD = /^(0|[1-9][0-9]{0,4})(?:\/|$)/;
 
 function littleEndian(bytes: string, start: number, length: number): number {
   let word = 0;
@@ -34,8 +36,20 @@ export function javaHashCode(key: string): number {
   return hash;
 }
 
-export function shardOf(key: string, shards: number, hash: HashName): number {
-  if (hash === 'murmur2') return (murmur2(key) & 0x7fffffff) % shards;
-  // Pekko differs from Shardcake only at -2^31, where it yields a negative shard. We drop that sign.
-  return Math.abs(javaHashCode(key) % shards);
+/** Returns nothing for a key that names no shard of the set, and for a hash of a later release. */
+export function shardOf(key: string, shards: number, hash: HashName): number | undefined {
+  switch (hash) {
+    case 'murmur2':
+      return (murmur2(key) & 0x7fffffff) % shards;
+    case 'shardcake':
+    case 'pekko':
+      // Pekko differs from Shardcake only at -2^31, where it yields a negative shard. We drop that sign.
+      return Math.abs(javaHashCode(key) % shards);
+    case 'explicit': {
+      const shard = Number(LEADING_SHARD.exec(key)?.[1]);
+      return shard < shards ? shard : undefined;
+    }
+    default:
+      return undefined;
+  }
 }

@@ -19,10 +19,6 @@ export function hasLabels(labels: Labels, wanted: Labels): boolean {
   return Object.entries(wanted).every(([key, value]) => Object.hasOwn(labels, key) && labels[key] === value);
 }
 
-export function shardsOfPin({ keys = [], shards = [] }: Pin, spec: Spec): Set<number> {
-  return new Set([...shards, ...keys.map((key) => shardOf(key, spec.shards, spec.hash))]);
-}
-
 /** Turns pins and manual moves into each shard's choices. Shards with the same choices share one array. */
 export class Pools {
   /** The pins' pools, and then the general one. */
@@ -65,11 +61,19 @@ export class Pools {
     };
     const choices = pin.strict ? [pool] : [pool, this.general];
     this.balanced.push(pool);
-    for (const shard of shardsOfPin(pin, this.spec)) {
+    for (const shard of new Set([...(pin.shards ?? []), ...this.shardsOfKeys(pin)])) {
       const earlier = this.named.get(shard)?.[0];
       if (this.isFree(shard, `pin ${pin.name}`, earlier && `pin ${earlier.name}`))
         this.named.set(shard, choices);
     }
+  }
+
+  private shardsOfKeys({ name, keys = [] }: Pin): number[] {
+    return keys.flatMap((key, index) => {
+      const shard = shardOf(key, this.spec.shards, this.spec.hash);
+      if (shard === undefined) this.faults.push(`keys.${index} of pin ${name} names no shard of the set`);
+      return shard ?? [];
+    });
   }
 
   private isFree(shard: number, claimant: string, rival: string | undefined): boolean {

@@ -1,4 +1,4 @@
-import { FormatError } from '../errors.js';
+import { FormatError, Problem } from '../errors.js';
 import { shardOf } from '../keys/hash.js';
 import { checkText, MAX_KEY_BYTES } from '../limits.js';
 import { STOPPED_ANNOTATION } from '../names.js';
@@ -127,7 +127,12 @@ export function epochOf({ owners }: Assignments, shard: number): number | undefi
   return owners[shard]?.grants.get(shard);
 }
 
-export function shardOfKey({ spec }: Assignments, key: string): number {
+export function shardOfKey({ spec }: Pick<Assignments, 'spec'>, key: string): number {
   checkText('key', key, MAX_KEY_BYTES);
-  return shardOf(key, spec.shards, spec.hash);
+  const shard = shardOf(key, spec.shards, spec.hash);
+  if (shard !== undefined) return shard;
+  throw new Problem(
+    'bad_request',
+    `the key must be SHARD or SHARD/anything, where SHARD is 0 to ${spec.shards - 1} with no leading zero`,
+  );
 }

@@ -168,7 +168,7 @@ export const Spec = Type.Object(
       default: 'murmur2',
       description:
         "How keys map to shards: murmur2 as Kafka's default partitioner does, shardcake and pekko as " +
-        'those libraries do. Immutable.',
+        'those libraries do. Under explicit, a key is SHARD or SHARD/anything. Immutable.',
       ...rules({ rule: 'self == oldSelf', message: IMMUTABLE_FIELDS.hash }),
     }),
     failover: Failover,

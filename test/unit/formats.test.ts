@@ -107,7 +107,7 @@ describe('the spec', () => {
 
   test.each([
     [{ shards: 0 }, 'spec.shards: expected integer to be greater or equal to 1'],
-    [{ hash: 'md5' }, 'spec.hash: expected one of murmur2, shardcake, pekko'],
+    [{ hash: 'md5' }, 'spec.hash: expected one of murmur2, shardcake, pekko, explicit'],
     [{ selector: { matchLabels: {} } }, 'must not be empty'],
     [{ selector: { matchExpressions: [{ key: 'a', operator: 'In' }] } }, 'In and NotIn need values'],
     [{ shareable: true, routing: { ordered: true } }, 'cannot be shareable'],

@@ -26,3 +26,45 @@ test("a key that Pekko puts in a negative shard goes to Shardcake's", () => {
   expect(shardOf(minimum.key, 1000, 'shardcake')).toBe(648);
   expect(shardOf(minimum.key, 256, 'pekko')).toBe(0);
 });
+
+test.each([
+  ['0', 0],
+  ['15', 15],
+  ['7/', 7],
+  ['7/alice', 7],
+  ['7/8/\n/é', 7],
+])('under explicit, %j is in shard %i', (key, shard) => {
+  expect(shardOf(key, 16, 'explicit')).toBe(shard);
+});
+
+test.each([
+  '16',
+  '16/a',
+  '07',
+  '00',
+  '-0',
+  '+7',
+  ' 7',
+  '7 ',
+  '7\n',
+  '7.0',
+  '1e1',
+  '0x7',
+  '7a',
+  '/7',
+  'a/7',
+  '٧',
+  '7\\a',
+])('under explicit, %j is in no shard', (key) => {
+  expect(shardOf(key, 16, 'explicit')).toBeUndefined();
+});
+
+test('explicit reaches the last shard of the largest set, and no further', () => {
+  expect(shardOf('65535/a', 65_536, 'explicit')).toBe(65_535);
+  expect(shardOf('65536', 65_536, 'explicit')).toBeUndefined();
+  expect(shardOf('4294967297', 65_536, 'explicit')).toBeUndefined();
+});
+
+test('a hash of a later release is not guessed at', () => {
+  expect(shardOf('7', 16, 'later')).toBeUndefined();
+});

@@ -269,3 +269,17 @@ test('a typed URL becomes the request that a client would send, with its dot seg
   expect(() => requestFor('rooms/a', [])).toThrow(/must start with/);
   expect(() => requestFor('/a', ['no colon'])).toThrow(/Name: value/);
 });
+
+test.each([
+  ['/rooms/{key}', '/rooms/3/a', '3'],
+  ['/rooms/{key}', '/rooms/3%2Fa%2fb/c', '3/a/b'],
+  ['/rooms/{key}', '/rooms/4%2Fa', /SHARD is 0 to 3/],
+  ['/rooms/{key}', '/rooms/%2F3', /SHARD is 0 to 3/],
+  ['/rooms/{key}', '/rooms/lobby', /SHARD is 0 to 3/],
+  ['/rooms/{key}', '/rooms/3%2F..%2F2', /dot segment/],
+  ['/rooms/{key}', '/rooms/3%2Fa;b', /semicolon/],
+  ['/*/{key}', '/x%2F2/3', /encoded slash/],
+  ['/rooms/{key}/ws', '/rooms/3%2Fa/ws', /encoded slash/],
+])('under hash: explicit, %s finds in %s: %s', (path, url, expected) => {
+  expectVerdict(judge([{ path }], url, [], {}, { hash: 'explicit' }), expected);
+});
