@@ -3,9 +3,11 @@ import { progressLine, rangeLines, rangeRows, troubleLines } from '../core/expla
 import { printable } from '../core/explain/text.js';
 import { refKey } from '../core/names.js';
 import type { CustomObject } from '../core/objects.js';
+import { addRanges, seal } from '../core/runs/additions.js';
+import { hasHexKeys } from '../core/runs/manifest.js';
 import type { Range } from '../core/runs/range.js';
 import { readRangeIfSound } from '../core/runs/range-object.js';
-import type { RunSpec } from '../core/runs/spec.js';
+import { partOf, type ManifestRange, type RunSpec } from '../core/runs/spec.js';
 import { isFinal, readRun, summaryOf, type Run, type RunSummary } from '../core/runs/status.js';
 import { unpark } from '../core/runs/upkeep.js';
 import type { KubeClient } from '../kube/client.js';
@@ -77,6 +79,19 @@ export class RunAdmin {
     process.stdout.write(rendered(this.isJson, { ranges: rows }, rangeLines(rows)));
   }
 
+  async add(range: ManifestRange): Promise<void> {
+    const part = partOf(this.run.spec, range);
+    if (!hasHexKeys(part))
+      throw new Error("the run's keyEncoding is Hex: give keys as lower-case hex of whole bytes");
+    const { spec } = await this.updateRun((run) => addRanges(run, [part]));
+    process.stdout.write(`Run ${this.run.name} has the range, and ${spec.openRanges?.length} in all.\n`);
+  }
+
+  async seal(): Promise<void> {
+    await this.updateRun(seal);
+    process.stdout.write(`Run ${this.run.name} is sealed.\n`);
+  }
+
   /** Returns once no range can change any more. */
   async stop(phase: NonNullable<RunSpec['stop']>): Promise<void> {
     const { name, uid, spec, status } = this.run;
@@ -114,6 +129,13 @@ export class RunAdmin {
     }
     // So that a `status --watch` right after this does not take the run for stalled.
     await this.follow(AbortSignal.timeout(3000), ({ stalled }) => !stalled);
+  }
+
+  private updateRun(rule: (run: Run) => RunSpec | undefined): Promise<Run> {
+    return this.store.updateRun(this.run.name, (stored) => {
+      if (stored.metadata.uid !== this.run.uid) throw new Error(`ShardRun ${refKey(this.run)} was deleted`);
+      return rule(readRun(stored));
+    });
   }
 
   private async readRanges(): Promise<Range[]> {

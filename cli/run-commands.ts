@@ -1,5 +1,6 @@
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { SET_NAME } from '../core/names.js';
+import type { ManifestRange } from '../core/runs/spec.js';
 import { clusterCommand, matching, outputOption } from './options.js';
 import type { RunAdmin, RunFlags } from './run-admin.js';
 import { stopSignal } from './signals.js';
@@ -43,6 +44,17 @@ export function runCommand(): Command {
       .action((name: string | undefined, flags: RunFlags & { state?: string }) =>
         administer(name, flags, (admin) => admin.ranges(flags.state)),
       ),
+    changing('add', 'add a range to a run with openRanges')
+      .option('--start <key>', "its first key, in the run's keyEncoding (default: unbounded)")
+      .option('--end <key>', 'the first key past it (default: unbounded)')
+      .option('--metadata <text>', 'any text, for the worker that claims it')
+      .action((name: string, flags: RunFlags & Partial<ManifestRange>) => {
+        const { start = '', end = '', metadata } = flags;
+        return administer(name, flags, (admin) => admin.add({ start, end, metadata }));
+      }),
+    changing('seal', 'say that no more ranges will be added, so that the run can be Done').action(
+      (name: string, flags: RunFlags) => administer(name, flags, (admin) => admin.seal()),
+    ),
     changing('cancel', 'end a run as Cancelled').action((name: string, flags: RunFlags) =>
       administer(name, flags, (admin) => admin.stop('Cancelled')),
     ),

@@ -37,7 +37,9 @@ export const ERRORS = {
   operation_conflict: { status: 409, class: 'permanent', title: 'The id was used for another operation' },
   bad_cursor: { status: 422, class: 'permanent', title: 'The cursor goes back, or leaves the range' },
   bad_split: { status: 422, class: 'permanent', title: 'The split does not cover the range exactly' },
-  too_many_ranges: { status: 422, class: 'permanent', title: 'The split would pass a cap on ranges' },
+  too_many_ranges: { status: 422, class: 'permanent', title: 'The call would pass a cap on ranges' },
+  run_sealed: { status: 409, class: 'permanent', title: 'The run takes no more ranges' },
+  ranges_overlap: { status: 409, class: 'permanent', title: 'The range overlaps another of the run' },
   range_corrupt: { status: 500, class: 'permanent', title: 'The range breaks its format or an invariant' },
 } as const satisfies Record<string, { status: number; class: ErrorClass; title: string }>;
 

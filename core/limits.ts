@@ -49,6 +49,8 @@ export const MAX_OPAQUE_LENGTH = 4096;
 export const MAX_NOTE_LENGTH = 256;
 export const MAX_MANIFEST_RANGES = 4096;
 export const MAX_MANIFEST_KEY_LENGTH = 1024;
+/** Of the ranges of an open run, as JSON. They are in one object, and etcd stores up to 1.5 MiB. */
+export const MAX_OPEN_RANGES_BYTES = 768 * 1024;
 export const DEFAULT_RANGES_PER_RUN = 4096;
 export const MAX_RANGES_PER_RUN = 16_384;
 export const DEFAULT_RANGES_PER_NAMESPACE = 65_536;

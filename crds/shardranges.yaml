@@ -77,7 +77,7 @@ spec:
                   type: string
                 id:
                   pattern: ^(0|[1-9][0-9]{0,3}|[0-9a-f]{16})$
-                  description: The manifest's index, or a child's hash.
+                  description: An index in the spec's ranges, or a hash.
                   type: string
                 start:
                   pattern: ^([0-9a-f]{2})*$
@@ -182,7 +182,7 @@ spec:
                     properties:
                       id:
                         pattern: ^(0|[1-9][0-9]{0,3}|[0-9a-f]{16})$
-                        description: The manifest's index, or a child's hash.
+                        description: An index in the spec's ranges, or a hash.
                         type: string
                       start:
                         pattern: ^([0-9a-f]{2})*$

@@ -55,9 +55,10 @@ spec:
             spec:
               description: The work, and who does it.
               x-kubernetes-validations:
-                - rule: has(self.ranges) != has(self.evenRanges)
-                  message: give either ranges or evenRanges
-                - rule: "(has(self.ranges) ? size(self.ranges) : has(self.evenRanges) ? self.evenRanges : 0) <= self.maxRanges"
+                - rule: "[has(self.ranges), has(self.evenRanges), has(self.openRanges)].exists_one(given, given)"
+                  message: give either ranges or evenRanges, or openRanges for a run that takes more as it goes
+                - rule: "(has(self.ranges) ? size(self.ranges) : has(self.evenRanges) ? self.evenRanges : has(self.openRanges) ?
+                    size(self.openRanges) : 0) <= self.maxRanges"
                   message: there are more ranges than maxRanges
                 - rule: "(has(self.set) ? has(oldSelf.set) && self.set == oldSelf.set : !has(oldSelf.set)) && (has(self.ranges)
                     ? has(oldSelf.ranges) && self.ranges == oldSelf.ranges : !has(oldSelf.ranges)) &&
@@ -74,6 +75,14 @@ spec:
                     && (!has(oldSelf.stop) || (has(self.stop) ? has(oldSelf.stop) && self.stop == oldSelf.stop
                     : !has(oldSelf.stop)))"
                   message: only stop can be added to a ShardRun, and only once. Create a new one instead
+                - rule: "!has(oldSelf.openRanges) || has(self.openRanges) && (has(oldSelf.sealed) && oldSelf.sealed ||
+                    has(oldSelf.stop) ? self.openRanges == oldSelf.openRanges : self.openRanges +
+                    oldSelf.openRanges == self.openRanges)"
+                  message: openRanges can only be added to, until the run is sealed or stopped
+                - rule: "!has(self.sealed) || has(self.openRanges)"
+                  message: sealed is for a run with openRanges, and cannot be undone
+                - rule: "!(has(oldSelf.sealed) && oldSelf.sealed) || has(self.sealed) && self.sealed"
+                  message: sealed is for a run with openRanges, and cannot be undone
               type: object
               properties:
                 set:
@@ -151,6 +160,36 @@ spec:
                   default: 4096
                   description: The most ranges that splits may lead to. It counts against the namespace's cap.
                   type: integer
+                openRanges:
+                  maxItems: 4096
+                  description: "In place of ranges: a list that may start empty, and grow until the run is sealed."
+                  x-kubernetes-list-type: map
+                  x-kubernetes-list-map-keys:
+                    - start
+                  type: array
+                  items:
+                    x-kubernetes-validations:
+                      - rule: self.end == '' || self.start < self.end
+                        message: "a range is empty: its end must be above its start, or absent"
+                    type: object
+                    properties:
+                      start:
+                        default: ""
+                        maxLength: 1024
+                        description: Its first key.
+                        type: string
+                      end:
+                        default: ""
+                        maxLength: 1024
+                        description: The first key past it. Empty is unbounded.
+                        type: string
+                      metadata:
+                        maxLength: 4096
+                        description: Any text, for the worker that claims it.
+                        type: string
+                sealed:
+                  description: Says that openRanges is complete, so that the run can be Done.
+                  type: boolean
                 stop:
                   description: Ends the run in this phase. It cannot be undone.
                   type: string
@@ -230,6 +269,23 @@ spec:
                 admitted:
                   description: Whether the run has its share of the namespace's cap on ranges.
                   type: boolean
+                openRanges:
+                  description: What has become of spec.openRanges. Neither count ever falls.
+                  type: object
+                  properties:
+                    created:
+                      minimum: 0
+                      maximum: 9007199254740991
+                      description: How many of them have been given an object. It tells a deleted one from a new one.
+                      type: integer
+                    children:
+                      minimum: 0
+                      maximum: 9007199254740991
+                      description: How many ranges their splits have made.
+                      type: integer
+                  required:
+                    - created
+                    - children
                 reservations:
                   description: Room under maxRanges that sidecars have taken for splits which are not counted yet.
                   x-kubernetes-list-type: atomic
@@ -311,3 +367,9 @@ spec:
           x-kubernetes-validations:
             - rule: size(self.metadata.name) <= 63
               message: the name must be at most 63 characters, because it is used as a label value
+            - rule: "!has(self.spec.openRanges) || !has(self.status) || !has(self.status.openRanges) ||
+                (has(oldSelf.spec.openRanges) && size(self.spec.openRanges) <= size(oldSelf.spec.openRanges))
+                || size(self.spec.openRanges) + self.status.openRanges.children +
+                (has(self.status.reservations) ? self.status.reservations.map(each, each.count).sum() : 0) <=
+                self.spec.maxRanges"
+              message: with those that splits have made, there are more ranges than maxRanges

@@ -5,7 +5,9 @@ import { DNS_LABEL, GROUP_VERSION, refKey, SET_NAME, type ObjectRef } from '../c
 import type { CustomObject, Labels } from '../core/objects.js';
 import { meetsAll, requirementsOf, type Selector } from '../core/resource/selector.js';
 import { parseSpec, Spec } from '../core/resource/spec.js';
-import { manifestOf, parseRunSpec, RunSpec } from '../core/runs/spec.js';
+import { manifestOf } from '../core/runs/manifest.js';
+import { parseRunSpec, RunSpec } from '../core/runs/spec.js';
+import { digest } from '../runtime/digest.js';
 import { withManifest, type ManifestObject } from '../runtime/manifest-file.js';
 
 export interface SetManifest {
@@ -60,7 +62,8 @@ function runsIn(objects: readonly ManifestObject[], set: ObjectRef): CustomObjec
         throw new FormatError(`it is not for this file's ShardSet, ${refKey(set)}`);
       if (names.has(name)) throw new FormatError('metadata.name: an earlier ShardRun has it');
       names.add(name);
-      manifestOf(spec);
+      const [fault] = manifestOf(spec, digest).faults.values();
+      if (fault) throw new FormatError(fault);
       return { metadata: { name, namespace }, spec };
     } catch (error) {
       throw new FormatError(`ShardRun ${index + 1}: ${messageOf(error)}`, { cause: error });

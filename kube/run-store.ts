@@ -3,9 +3,11 @@ import type { CustomObject } from '../core/objects.js';
 import { reserve } from '../core/runs/caps.js';
 import { noSuchRange } from '../core/runs/changes.js';
 import { checkWrite } from '../core/runs/invariants.js';
+import { withRenewalTime } from '../core/runs/lease-hint.js';
 import type { Range } from '../core/runs/range.js';
 import { rangeName, rangeObject, readRange, RUN_LABEL } from '../core/runs/range-object.js';
-import { readRun, type Reservation } from '../core/runs/status.js';
+import type { RunSpec } from '../core/runs/spec.js';
+import { readRun, type Reservation, type Run } from '../core/runs/status.js';
 import { backoffMs } from '../core/time.js';
 import { sleep } from '../runtime/bell.js';
 import type { KubeClient } from './client.js';
@@ -85,7 +87,9 @@ export class RunStore {
       const result = await rule(range);
       if (!result?.next) return { range, result };
       checkWrite(range, result.next);
-      await this.save(rangeObject(this.namespace, result.next, stored));
+      const object = rangeObject(this.namespace, result.next, stored);
+      const isRenewal = result.next.renewals > range.renewals;
+      await this.save(isRenewal ? withRenewalTime(object, result.next, Date.now()) : object);
       return { range: result.next, result };
     });
   }
@@ -101,13 +105,23 @@ export class RunStore {
     }
   }
 
+  /** Writes the spec that `rule` returns, if any. As for `update`, the rule may run more than once. */
+  updateRun(name: string, rule: (stored: CustomObject) => RunSpec | undefined): Promise<Run> {
+    return untilSettled(async () => {
+      const stored = await this.getRun(name);
+      if (!stored) throw noSuchRange();
+      const spec = rule(stored);
+      return readRun(spec ? await this.client.save(SHARD_RUNS, { ...stored, spec }) : stored);
+    });
+  }
+
   reserve({ run, runUid }: Range, wanted: Reservation): Promise<void> {
     return untilSettled(async () => {
       const stored = await this.getRun(run);
       if (stored?.metadata.uid !== runUid) throw noSuchRange();
       const { spec, status: before } = readRun(stored);
       if (!before) throw noSuchRange();
-      const status = reserve(spec.maxRanges, before, wanted);
+      const status = reserve(spec, before, wanted);
       if (status) await this.client.saveStatus(SHARD_RUNS, { ...stored, status });
     });
   }

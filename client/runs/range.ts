@@ -1,22 +1,11 @@
-import { MAX_KEY_BYTES, MAX_OPAQUE_LENGTH, MAX_UNFINISHED_ITEMS } from '../../core/limits.js';
+import { MAX_OPAQUE_LENGTH, MAX_UNFINISHED_ITEMS } from '../../core/limits.js';
 import { contains } from '../../core/runs/bounds.js';
 import type { ClaimedRange } from '../../core/runs/calls.js';
 import { FinishedPrefix } from '../../core/runs/prefix.js';
 import type { Cursor } from '../../core/runs/range.js';
 import { ShardSetError } from '../error.js';
+import { hex, type RangeKey } from './keys.js';
 import type { RangeLease } from './lease.js';
-
-/** Text stands for its UTF-8. */
-export type RangeKey = string | Uint8Array;
-
-function hex(key: RangeKey): string {
-  const bytes = Buffer.from(key);
-  if (typeof key === 'string' && bytes.toString() !== key)
-    throw new ShardSetError('bad_request', 'a key is not valid Unicode');
-  if (bytes.length > MAX_KEY_BYTES)
-    throw new ShardSetError('too_large', `a key is over ${MAX_KEY_BYTES} bytes`);
-  return bytes.toString('hex');
-}
 
 const bytesOf = (key: string): Buffer => Buffer.from(key, 'hex');
 

@@ -69,7 +69,7 @@ export function rangeLines(rows: readonly RangeRow[]): string[] {
   );
 }
 
-export function progressLine({ run, phase, ranges }: RunSummary): string {
+export function progressLine({ run, phase, ranges, sealed }: RunSummary): string {
   const { total, split, done, working, available, parked } = ranges;
   const columnsFor = (count: number): number =>
     Math.floor((BAR_COLUMNS * count) / Math.max(1, total - split));
@@ -77,12 +77,12 @@ export function progressLine({ run, phase, ranges }: RunSummary): string {
   const rest = Object.entries({ working, available, parked }).flatMap(([name, count]) =>
     count > 0 ? `, ${count} ${name}` : [],
   );
-  return `${run} [${bar}] ${phase}: ${done}/${total - split} ranges done${rest.join('')}`;
+  return `${run} [${bar}] ${phase}: ${done}/${total - split} ranges done${rest.join('')}${sealed === false ? ', not sealed' : ''}`;
 }
 
 /** Nothing while all is well. */
 export function troubleLines({ reason, message }: RunSummary): string[] {
-  return ['Working', 'CreatingRanges', 'AllRangesDone'].includes(reason)
+  return ['Working', 'CreatingRanges', 'AwaitingRanges', 'AllRangesDone'].includes(reason)
     ? []
     : [printable(`${reason}: ${message}`)];
 }

@@ -1,5 +1,6 @@
 import type { TSchema } from '@sinclair/typebox';
 import { API_GROUP, API_VERSION } from '../names.js';
+import { ROOM_RULE } from '../runs/caps.js';
 import { Range } from '../runs/range.js';
 import { RunSpec } from '../runs/spec.js';
 import { RunStatus } from '../runs/status.js';
@@ -18,6 +19,8 @@ interface Definition {
   spec: TSchema;
   status?: TSchema;
   columns: Columns;
+  /** A CEL rule that reads both the spec and the status. */
+  rule?: { rule: string; message: string };
 }
 
 /** Rewrites a TypeBox schema in the subset of OpenAPI that Kubernetes calls structural. */
@@ -50,13 +53,13 @@ function structural(schema: TSchema): JsonSchema {
   return result;
 }
 
-function crd({ kind, description, spec, status, columns }: Definition): JsonSchema {
+function crd({ kind, description, spec, status, columns, rule }: Definition): JsonSchema {
   const singular = kind.toLowerCase();
   const printed = Object.entries(columns).map(([name, [type, jsonPath]]) => ({ name, type, jsonPath }));
-  const shortName = rules({
+  const shortName = {
     rule: 'size(self.metadata.name) <= 63',
     message: 'the name must be at most 63 characters, because it is used as a label value',
-  });
+  };
   return {
     apiVersion: 'apiextensions.k8s.io/v1',
     kind: 'CustomResourceDefinition',
@@ -87,7 +90,7 @@ function crd({ kind, description, spec, status, columns }: Definition): JsonSche
                 spec: structural(spec),
                 ...(status && { status: structural(status) }),
               },
-              ...(status && shortName),
+              ...(status && rules(shortName, ...(rule ? [rule] : []))),
             },
           },
         },
@@ -118,6 +121,7 @@ export function crds(): Record<string, JsonSchema> {
       description: 'A ShardRun is finite work over ranges of keys, done by the pods of a ShardSet.',
       spec: RunSpec,
       status: RunStatus,
+      rule: ROOM_RULE,
       columns: {
         Set: ['string', '.spec.set'],
         Phase: ['string', '.status.phase'],

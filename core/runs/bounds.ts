@@ -22,6 +22,17 @@ export function byStart(a: Bounds, b: Bounds): number {
   return a.start < b.start ? -1 : Number(a.start > b.start);
 }
 
+/** Every part that shares a key with another is in at least one of these pairs. */
+export function overlapping<T extends Bounds>(parts: readonly T[]): { earlier: T; later: T }[] {
+  const pairs: { earlier: T; later: T }[] = [];
+  let farthest: T | undefined;
+  for (const part of parts.toSorted(byStart)) {
+    if (farthest && isBelowEnd(part.start, farthest.end)) pairs.push({ earlier: farthest, later: part });
+    if (!farthest || (farthest.end !== '' && isBelowEnd(farthest.end, part.end))) farthest = part;
+  }
+  return pairs;
+}
+
 /** The whole key space in equal parts, cut at keys of up to four bytes. */
 export function evenBounds(count: number): Bounds[] {
   const cut = (index: number): string =>

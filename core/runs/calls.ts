@@ -33,6 +33,19 @@ export const ClaimCall = Type.Object(
 );
 export type ClaimCall = Static<typeof ClaimCall>;
 
+export const AddRangesCall = Type.Object(
+  {
+    ranges: Type.Array(
+      Type.Object(
+        { start: Type.Optional(BOUNDS.start), end: Type.Optional(BOUNDS.end), metadata: Metadata },
+        strict,
+      ),
+    ),
+  },
+  strict,
+);
+export type AddRangesCall = Static<typeof AddRangesCall>;
+
 export const CHANGE_CALLS = {
   renew: Type.Object(FENCED, strict),
   checkpoint: Type.Object({ ...FENCED, cursor: GivenCursor }, strict),
@@ -89,6 +102,12 @@ export type ClaimedRange = Static<typeof ClaimedRange>;
 export const ClaimAnswer = Type.Object({
   range: Type.Union([ClaimedRange, Type.Null()], { description: 'Null if there is none to have right now.' }),
   lease: Lease,
+  nextLeaseEndsInMs: Type.Optional(
+    Type.Integer({
+      description:
+        'With no range: a hint of when the first of the leases that are held ends, unless it is renewed.',
+    }),
+  ),
   run: Type.Object(RunSummary.properties, {
     description: 'A hint of what is left. It lags by a second or so.',
   }),

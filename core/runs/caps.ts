@@ -1,12 +1,32 @@
 import { Problem } from '../errors.js';
 import type { RangeFacts } from './facts.js';
+import type { RunSpec } from './spec.js';
 import { isFinal, type Reservation, type Run, type RunStatus } from './status.js';
+
+/** `checkRoom` for an edit that adds to `openRanges`. It needs the status, so it is a rule on the whole object. */
+export const ROOM_RULE = {
+  rule:
+    '!has(self.spec.openRanges) || !has(self.status) || !has(self.status.openRanges) || ' +
+    '(has(oldSelf.spec.openRanges) && size(self.spec.openRanges) <= size(oldSelf.spec.openRanges)) || ' +
+    'size(self.spec.openRanges) + self.status.openRanges.children + ' +
+    '(has(self.status.reservations) ? self.status.reservations.map(each, each.count).sum() : 0) <= self.spec.maxRanges',
+  message: 'with those that splits have made, there are more ranges than maxRanges',
+};
+
+/** Spec and status are one object, so an addition and a split cannot both take the last room. */
+export function checkRoom({ openRanges, maxRanges }: RunSpec, status: RunStatus | undefined): void {
+  const made = openRanges
+    ? openRanges.length + (status?.openRanges?.children ?? 0)
+    : (status?.ranges.total ?? 0);
+  if ((status?.reservations ?? []).reduce((sum, { count }) => sum + count, made) > maxRanges)
+    throw new Problem('too_many_ranges', `the run may have ${maxRanges} ranges (spec.maxRanges)`);
+}
 
 /**
  * Takes room under the run's cap before a split is written, so that splits at the same time cannot pass it
  * together. Returns nothing if the room is taken already.
  */
-export function reserve(maxRanges: number, status: RunStatus, wanted: Reservation): RunStatus | undefined {
+export function reserve(spec: RunSpec, status: RunStatus, wanted: Reservation): RunStatus | undefined {
   // At most one split can follow a given number of children, so rival attempts share one reservation.
   const isRival = ({ range, after }: Reservation): boolean =>
     range === wanted.range && after === wanted.after;
@@ -18,8 +38,7 @@ export function reserve(maxRanges: number, status: RunStatus, wanted: Reservatio
     count: Math.max(wanted.count, rival?.count ?? 0),
   };
   const reservations = [...(status.reservations ?? []).filter((each) => !isRival(each)), merged];
-  if (reservations.reduce((sum, { count }) => sum + count, status.ranges.total) > maxRanges)
-    throw new Problem('too_many_ranges', `the run may have ${maxRanges} ranges (spec.maxRanges)`);
+  checkRoom(spec, { ...status, reservations });
   return { ...status, reservations };
 }
 

@@ -6,16 +6,9 @@ import { Deadlines, type Instant } from '../time.js';
 import { isOutstanding } from './caps.js';
 import { isCovered, takeCensus, type Census } from './census.js';
 import type { RangeFacts } from './facts.js';
-import { newRange, PARK_REASONS, type Range } from './range.js';
-import { manifestOf, type Part } from './spec.js';
-import {
-  NO_RANGES,
-  RUN_FORMAT_VERSION,
-  type Phase,
-  type RangeCounts,
-  type Run,
-  type RunStatus,
-} from './status.js';
+import { hasHexKeys, manifestOf, type Manifest, type Root } from './manifest.js';
+import { newRange, PARK_REASONS, type Digest, type Range } from './range.js';
+import { NO_RANGES, RUN_FORMAT_VERSION, type Phase, type Run, type RunStatus } from './status.js';
 import { canHalt, type Expiry } from './upkeep.js';
 
 export interface RunView extends Instant {
@@ -30,6 +23,7 @@ export interface RunView extends Instant {
   room: number;
   /** The election, or the end of this leader's last outage. */
   watchingSinceMs: number;
+  digest: Digest;
 }
 
 export type Chore =
@@ -51,13 +45,26 @@ interface Verdict {
   isStalled?: boolean;
 }
 
-function statusOf(
-  run: Run,
-  view: RunView,
-  verdict: Verdict,
-  ranges: RangeCounts,
-  admitted: boolean,
-): RunStatus {
+type Counts = Pick<RunStatus, 'ranges' | 'openRanges'>;
+
+/** Sidecars reserve room against these, so not even an ex-leader with an old view may lower them. */
+function countsOf({ spec, status }: Run, { counts, presentRoots, children }: Census): Counts {
+  if (!spec.openRanges)
+    return { ranges: { ...counts, total: Math.max(counts.total, status?.ranges.total ?? 0) } };
+  const openRanges = {
+    created: Math.max(presentRoots, status?.openRanges?.created ?? 0),
+    children: Math.max(children, status?.openRanges?.children ?? 0),
+  };
+  return { ranges: counts, openRanges };
+}
+
+/** In an open run, a root that is absent is usually just new. */
+function hasLostRoots({ spec, status }: Run, { absentRoots, presentRoots }: Census): boolean {
+  return spec.openRanges ? presentRoots < (status?.openRanges?.created ?? 0) : absentRoots.length > 0;
+}
+
+function statusOf(run: Run, view: RunView, verdict: Verdict, counts: Counts, admitted: boolean): RunStatus {
+  const { ranges } = counts;
   const { phase, reason, message, isStalled = false } = verdict;
   const truths = {
     Complete: phase === 'Done',
@@ -79,10 +86,10 @@ function statusOf(
     reason,
     message,
     progress: `${ranges.done}/${ranges.total - ranges.split}`,
-    ranges,
+    ...counts,
     admitted,
     reservations: reservations?.length ? reservations : undefined,
-    conditions: stampConditions(verdicts, run.status?.conditions ?? [], run.spec.stop ? 2 : 1, view.wallMs),
+    conditions: stampConditions(verdicts, run.status?.conditions ?? [], run.generation, view.wallMs),
   };
 }
 
@@ -106,8 +113,8 @@ function parkedVerdict({ name }: Run, { ranges }: RunView): Verdict {
   return { phase: 'Active', reason: 'RangesParked', message, isStalled: true };
 }
 
-function activeVerdict(run: Run, view: RunView, manifest: Part[], census: Census): Verdict {
-  const { counts, absentRoots, absentChildren } = census;
+function activeVerdict(run: Run, view: RunView, manifest: Manifest, census: Census): Verdict {
+  const { counts, refusedRoots, absentChildren } = census;
   const damaged = (fault: string): Verdict => ({
     phase: 'Active',
     reason: 'RangesDamaged',
@@ -115,7 +122,12 @@ function activeVerdict(run: Run, view: RunView, manifest: Part[], census: Census
     isStalled: true,
   });
   if (view.unreadable.length > 0) return damaged(`Ranges are unreadable (${nameSome(view.unreadable)})`);
-  if (absentRoots.length + absentChildren > 0) return damaged('ShardRange objects have been deleted');
+  if (hasLostRoots(run, census) || absentChildren > 0) return damaged('ShardRange objects have been deleted');
+  if (refusedRoots.length > 0) {
+    const faults = nameSome(refusedRoots.map(({ id }) => manifest.faults.get(id) ?? id));
+    const message = `${faults}. The other ranges go on, but the run cannot be Done. Fail it when they have ended.`;
+    return { phase: 'Active', reason: 'RangesRefused', message, isStalled: true };
+  }
   if (counts.available + counts.working > 0)
     return view.hasSet
       ? {
@@ -124,26 +136,27 @@ function activeVerdict(run: Run, view: RunView, manifest: Part[], census: Census
           message: `The pods of ShardSet ${run.spec.set} may claim ranges.`,
         }
       : { phase: 'Active', reason: 'NoShardSet', message: `ShardSet ${run.spec.set} does not exist.` };
+  if (run.spec.openRanges && !run.spec.sealed)
+    return { phase: 'Active', reason: 'AwaitingRanges', message: 'Add more ranges, or seal the run.' };
   if (counts.parked > 0) return parkedVerdict(run, view);
   if (!isCovered(manifest, view.ranges)) return damaged('The ranges do not cover the manifest');
   return { phase: 'Done', reason: 'AllRangesDone', message: 'Every range is done.' };
 }
 
-function rootsOf({ name, uid, spec }: Run, manifest: Part[], { absentRoots }: Census): Chore[] {
+function creations({ name, uid, spec }: Run, roots: readonly Root[]): Chore[] {
   const origin = { run: name, runUid: uid, set: spec.set, leaseSeconds: spec.leaseSeconds, epoch: 0 };
-  return absentRoots.flatMap((index): Chore[] => {
-    const part = manifest[index];
-    return part
-      ? [{ kind: 'create', range: newRange(origin, { ...part, id: `${index}`, state: 'Active' }) }]
-      : [];
-  });
+  const halted = spec.stop && { halted: true };
+  return roots.map((root) => ({
+    kind: 'create',
+    range: { ...newRange(origin, { ...root, state: 'Active' }), ...halted },
+  }));
 }
 
 /** For a run that has not ended. */
 export function decideRun(run: Run, view: RunView): RunDecision {
   const { spec, status } = run;
   const deadlines = new Deadlines(view.nowMs);
-  let counts = NO_RANGES;
+  let counts: Counts = { ranges: NO_RANGES };
   let admitted = status?.admitted ?? false;
   const decided = (verdict: Verdict, chores: Chore[] = []): RunDecision => ({
     status: statusOf(run, view, verdict, counts, admitted),
@@ -151,18 +164,17 @@ export function decideRun(run: Run, view: RunView): RunDecision {
     wakeAtMs: deadlines.nextMs,
   });
 
-  let manifest: Part[];
+  let manifest: Manifest;
   try {
-    manifest = manifestOf(spec);
+    manifest = manifestOf(spec, view.digest);
   } catch (error) {
     if (!(error instanceof FormatError)) throw error;
     return decided({ phase: 'Failed', reason: 'InvalidManifest', message: `${error.message}.` });
   }
   const census = takeCensus(manifest, view.ranges);
   const isActive = status?.phase === 'Active';
-  // Sidecars reserve room against the total, so not even an ex-leader with an old view may lower it.
-  if (admitted)
-    counts = { ...census.counts, total: Math.max(census.counts.total, status?.ranges.total ?? 0) };
+  if (admitted) counts = countsOf(run, census);
+  const takesRoots = isActive && !hasLostRoots(run, census) && view.unreadable.length === 0;
   const ranges = [...view.ranges.values()];
   const publications = ranges.flatMap(({ id, unpublished }): Chore[] =>
     unpublished.length > 0 ? [{ kind: 'publish', id }] : [],
@@ -175,7 +187,13 @@ export function decideRun(run: Run, view: RunView): RunDecision {
     const halts = ranges
       .filter(canHalt)
       .sort((a, b) => Number(b.standing === 'Working') - Number(a.standing === 'Working'));
-    const chores = [...halts.map(({ id }): Chore => ({ kind: 'halt', id })), ...publications];
+    // A root of an earlier pass may exist and be held, though the watch has yet to show it.
+    const unseen = takesRoots ? [...census.absentRoots, ...census.refusedRoots.filter(hasHexKeys)] : [];
+    const chores = [
+      ...halts.map(({ id }): Chore => ({ kind: 'halt', id })),
+      ...publications,
+      ...creations(run, unseen),
+    ];
     if (chores.length === 0)
       return decided({ phase: spec.stop, reason: 'Stopped', message: 'spec.stop was set.' });
     return decided(
@@ -184,7 +202,8 @@ export function decideRun(run: Run, view: RunView): RunDecision {
     );
   }
   if (verdict) {
-    const chores = [...expiries(run, view, deadlines), ...publications];
+    const newRoots = creations(run, takesRoots ? census.absentRoots : []);
+    const chores = [...expiries(run, view, deadlines), ...publications, ...newRoots];
     return decided(verdict.phase === 'Done' ? { ...verdict, phase: 'Active' } : verdict, chores);
   }
 
@@ -201,6 +220,8 @@ export function decideRun(run: Run, view: RunView): RunDecision {
     return decided(admitted ? creating : { phase: 'Initializing', reason: 'NamespaceFull', message });
   }
   if (view.hasLeftovers) return decided(creating);
-  if (census.absentRoots.length > 0) return decided(creating, rootsOf(run, manifest, census));
+  // An open run starts at once, since its list may never stop growing.
+  if (census.absentRoots.length > 0 && !spec.openRanges)
+    return decided(creating, creations(run, census.absentRoots));
   return decided(activeVerdict(run, view, manifest, census));
 }

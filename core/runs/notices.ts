@@ -2,7 +2,7 @@ import type { Notice } from '../operator/pass.js';
 import type { RangeEvent, RangeFacts } from './facts.js';
 import type { RunStatus } from './status.js';
 
-const ROUTINE_REASONS = new Set(['CreatingRanges', 'Working', 'AllRangesDone', 'Stopping']);
+const ROUTINE_REASONS = new Set(['CreatingRanges', 'Working', 'AwaitingRanges', 'AllRangesDone', 'Stopping']);
 
 /** One Event for each new reason. */
 export function runNotice(

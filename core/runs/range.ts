@@ -57,7 +57,10 @@ const Holder = Type.Object(
 export type Holder = Static<typeof Holder>;
 
 const State = Choice(RANGE_STATES, { description: 'All but Active are final, though Parked can be undone.' });
-const Id = Type.String({ pattern: RANGE_ID.source, description: "The manifest's index, or a child's hash." });
+const Id = Type.String({
+  pattern: RANGE_ID.source,
+  description: "An index in the spec's ranges, or a hash.",
+});
 
 const Child = Type.Object({
   id: Id,

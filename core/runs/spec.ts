@@ -13,16 +13,18 @@ import { SET_NAME } from '../names.js';
 import { Choice, rules } from '../resource/schema-parts.js';
 import { MAX_LEASE_SECONDS } from '../resource/spec.js';
 import { isValid, validated } from '../validate.js';
-import { byStart, evenBounds, HEX_PATTERN, isBelowEnd, isEmpty, type Bounds } from './bounds.js';
+import { isEmpty, type Bounds } from './bounds.js';
 
 export const CURSOR_MEANINGS = ['Completed', 'Dispatched'] as const;
 export const STOPS = ['Cancelled', 'Failed'] as const;
 
 const FAULTS = {
-  oneManifest: 'give either ranges or evenRanges',
+  oneManifest: 'give either ranges or evenRanges, or openRanges for a run that takes more as it goes',
   empty: 'a range is empty: its end must be above its start, or absent',
   tooMany: 'there are more ranges than maxRanges',
   immutable: 'only stop can be added to a ShardRun, and only once. Create a new one instead',
+  onlyAdded: 'openRanges can only be added to, until the run is sealed or stopped',
+  sealed: 'sealed is for a run with openRanges, and cannot be undone',
 };
 
 const ManifestRange = Type.Object(
@@ -39,6 +41,9 @@ const ManifestRange = Type.Object(
   },
   rules({ rule: "self.end == '' || self.start < self.end", message: FAULTS.empty }),
 );
+export type ManifestRange = Static<typeof ManifestRange>;
+
+const BY_START = { 'x-kubernetes-list-type': 'map', 'x-kubernetes-list-map-keys': ['start'] };
 
 const FIXED_FIELDS = {
   set: Type.String({
@@ -51,8 +56,7 @@ const FIXED_FIELDS = {
       minItems: 1,
       maxItems: MAX_MANIFEST_RANGES,
       description: 'Half-open ranges of keys, in any order. They may leave gaps, and must not overlap.',
-      'x-kubernetes-list-type': 'map',
-      'x-kubernetes-list-map-keys': ['start'],
+      ...BY_START,
     }),
   ),
   evenRanges: Type.Optional(
@@ -100,17 +104,33 @@ const FIXED_FIELDS = {
 const unchanged = (field: string): string =>
   `(has(self.${field}) ? has(oldSelf.${field}) && self.${field} == oldSelf.${field} : !has(oldSelf.${field}))`;
 
+const isSealed = (spec: string): string => `has(${spec}.sealed) && ${spec}.sealed`;
+
 export const RunSpec = Type.Object(
   {
     ...FIXED_FIELDS,
+    // A field of its own, so that 0.1.0 refuses the run. It would call it Done as soon as it had nothing to do.
+    openRanges: Type.Optional(
+      Type.Array(ManifestRange, {
+        maxItems: MAX_MANIFEST_RANGES,
+        description: 'In place of ranges: a list that may start empty, and grow until the run is sealed.',
+        ...BY_START,
+      }),
+    ),
+    sealed: Type.Optional(
+      Type.Boolean({ description: 'Says that openRanges is complete, so that the run can be Done.' }),
+    ),
     stop: Type.Optional(Choice(STOPS, { description: 'Ends the run in this phase. It cannot be undone.' })),
   },
   {
     description: 'The work, and who does it.',
     ...rules(
-      { rule: 'has(self.ranges) != has(self.evenRanges)', message: FAULTS.oneManifest },
       {
-        rule: '(has(self.ranges) ? size(self.ranges) : has(self.evenRanges) ? self.evenRanges : 0) <= self.maxRanges',
+        rule: '[has(self.ranges), has(self.evenRanges), has(self.openRanges)].exists_one(given, given)',
+        message: FAULTS.oneManifest,
+      },
+      {
+        rule: '(has(self.ranges) ? size(self.ranges) : has(self.evenRanges) ? self.evenRanges : has(self.openRanges) ? size(self.openRanges) : 0) <= self.maxRanges',
         message: FAULTS.tooMany,
       },
       {
@@ -120,6 +140,16 @@ export const RunSpec = Type.Object(
         ].join(' && '),
         message: FAULTS.immutable,
       },
+      {
+        // On lists with keys, + is a merge in which the right side wins, and == ignores order.
+        rule:
+          '!has(oldSelf.openRanges) || has(self.openRanges) && ' +
+          `(${isSealed('oldSelf')} || has(oldSelf.stop) ? self.openRanges == oldSelf.openRanges : ` +
+          'self.openRanges + oldSelf.openRanges == self.openRanges)',
+        message: FAULTS.onlyAdded,
+      },
+      { rule: '!has(self.sealed) || has(self.openRanges)', message: FAULTS.sealed },
+      { rule: `!(${isSealed('oldSelf')}) || ${isSealed('self')}`, message: FAULTS.sealed },
     ),
   },
 );
@@ -129,16 +159,10 @@ export interface Part extends Bounds {
   metadata?: string;
 }
 
-function keyOf({ keyEncoding }: RunSpec, text: string): string {
-  return keyEncoding === 'Hex' ? text : Buffer.from(text).toString('hex');
-}
-
-function listedParts(spec: RunSpec): Part[] {
-  return (spec.ranges ?? []).map((part) => ({
-    ...part,
-    start: keyOf(spec, part.start),
-    end: keyOf(spec, part.end),
-  }));
+/** With its keys in hex. */
+export function partOf({ keyEncoding }: RunSpec, range: ManifestRange): Part {
+  const keyOf = (text: string): string => (keyEncoding === 'Hex' ? text : Buffer.from(text).toString('hex'));
+  return { ...range, start: keyOf(range.start), end: keyOf(range.end) };
 }
 
 /** Checks what the API server does. */
@@ -146,36 +170,30 @@ export function parseRunSpec(raw: unknown): RunSpec {
   const spec = isValid(RunSpec, raw)
     ? raw
     : validated(RunSpec, Value.Default(RunSpec, structuredClone(raw)), 'spec');
-  if (!spec.ranges === !spec.evenRanges) throw new FormatError(`spec: ${FAULTS.oneManifest}`);
-  if ((spec.ranges?.length ?? spec.evenRanges ?? 0) > spec.maxRanges)
+  if ([spec.ranges, spec.evenRanges, spec.openRanges].filter(Boolean).length !== 1)
+    throw new FormatError(`spec: ${FAULTS.oneManifest}`);
+  if (spec.sealed !== undefined && !spec.openRanges) throw new FormatError(`spec: ${FAULTS.sealed}`);
+  const field = spec.openRanges ? 'openRanges' : 'ranges';
+  if ((spec[field]?.length ?? spec.evenRanges ?? 0) > spec.maxRanges)
     throw new FormatError(`spec: ${FAULTS.tooMany}`);
   const starts = new Set<string>();
-  for (const [index, part] of listedParts(spec).entries()) {
-    if (isEmpty(part)) throw new FormatError(`spec.ranges.${index}: ${FAULTS.empty}`);
-    if (starts.has(part.start)) throw new FormatError(`spec.ranges.${index}: Duplicate value of start`);
-    starts.add(part.start);
+  for (const [index, range] of (spec[field] ?? []).entries()) {
+    if (isEmpty(partOf(spec, range))) throw new FormatError(`spec.${field}.${index}: ${FAULTS.empty}`);
+    if (starts.has(range.start)) throw new FormatError(`spec.${field}.${index}: Duplicate value of start`);
+    starts.add(range.start);
   }
   return spec;
 }
 
-/** The CEL rule on `oldSelf`, for a change that does not go through a real API server. */
+/** The CEL rules on `oldSelf`, for a change that does not go through a real API server. */
 export function checkRunChange(before: RunSpec, after: RunSpec): void {
-  if (!isSameJson({ stop: after.stop, ...before }, after)) throw new FormatError(FAULTS.immutable);
-}
-
-/** The first ranges, whose ids are their indexes. It checks what is too costly for the API server's rules. */
-export function manifestOf(spec: RunSpec): Part[] {
-  if (spec.evenRanges) return evenBounds(spec.evenRanges);
-  const parts = listedParts(spec);
-  const hex = new RegExp(HEX_PATTERN);
-  const malformed = parts.findIndex(({ start, end }) => !hex.test(start) || !hex.test(end));
-  if (malformed >= 0)
-    throw new FormatError(`spec.ranges.${malformed}: a key is not lower-case hex of whole bytes`);
-  parts.toSorted(byStart).reduce((previous, part) => {
-    if (!isBelowEnd(part.start, previous.end)) return part;
-    throw new FormatError(
-      `spec.ranges.${parts.indexOf(part)} overlaps spec.ranges.${parts.indexOf(previous)}`,
-    );
-  });
-  return parts;
+  const { openRanges, sealed, stop } = after;
+  if (!isSameJson({ stop, ...before, openRanges, sealed }, after)) throw new FormatError(FAULTS.immutable);
+  if (before.sealed && !sealed) throw new FormatError(FAULTS.sealed);
+  if (!before.openRanges) return;
+  const byStart = new Map(openRanges?.map((range) => [range.start, range]));
+  const keepsAll = before.openRanges.every((range) => isSameJson(range, byStart.get(range.start)));
+  const isClosed = before.sealed === true || before.stop !== undefined;
+  if (!keepsAll || (isClosed && byStart.size > before.openRanges.length))
+    throw new FormatError(FAULTS.onlyAdded);
 }

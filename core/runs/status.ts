@@ -43,6 +43,17 @@ export const RunStatus = Type.Object(
     admitted: Type.Boolean({
       description: "Whether the run has its share of the namespace's cap on ranges.",
     }),
+    openRanges: Type.Optional(
+      Type.Object(
+        {
+          created: Count(
+            'How many of them have been given an object. It tells a deleted one from a new one.',
+          ),
+          children: Count('How many ranges their splits have made.'),
+        },
+        { description: 'What has become of spec.openRanges. Neither count ever falls.' },
+      ),
+    ),
     reservations: Type.Optional(
       Type.Array(Reservation, {
         description: 'Room under maxRanges that sidecars have taken for splits which are not counted yet.',
@@ -66,11 +77,13 @@ export interface Run {
   name: string;
   namespace: string;
   uid: string;
+  generation: number;
   spec: RunSpec;
   status: RunStatus | undefined;
 }
 
-export function readRun({ metadata: { name, namespace, uid = '' }, spec, status }: CustomObject): Run {
+export function readRun({ metadata, spec, status }: CustomObject): Run {
+  const { name, namespace, uid = '', generation = 1 } = metadata;
   const version = (status as Partial<RunStatus> | undefined)?.formatVersion;
   if (status && version !== RUN_FORMAT_VERSION)
     throw new FormatError(`its status has format ${version}, which this release does not know`);
@@ -78,6 +91,7 @@ export function readRun({ metadata: { name, namespace, uid = '' }, spec, status 
     name,
     namespace,
     uid,
+    generation,
     spec: parseRunSpec(spec),
     status: status ? validated(RunStatus, status, 'status') : undefined,
   };
@@ -95,12 +109,23 @@ export const RunSummary = Type.Object({
   message: Type.String(),
   stalled: Type.Boolean({ description: 'It is Active, and cannot go on without an administrator.' }),
   ranges: RangeCounts,
+  sealed: Type.Optional(
+    Type.Boolean({ description: 'Only for a run with `openRanges`: whether its list is complete.' }),
+  ),
 });
 export type RunSummary = Static<typeof RunSummary>;
 
-export function summaryOf({ name, status }: Run): RunSummary {
+export function summaryOf({ name, spec, status }: Run): RunSummary {
   const { phase = 'Initializing', reason = 'Unseen', ranges = NO_RANGES, conditions = [] } = status ?? {};
   const message = status?.message ?? 'The operator has not seen this run yet.';
   const stalled = conditions.some((each) => each.type === 'Stalled' && each.status === 'True');
-  return { run: name, phase, reason, message, stalled, ranges };
+  return {
+    run: name,
+    phase,
+    reason,
+    message,
+    stalled,
+    ranges,
+    sealed: spec.openRanges && spec.sealed === true,
+  };
 }

@@ -1,8 +1,10 @@
-import { FormatError } from '../../core/errors.js';
+import { FormatError, Problem } from '../../core/errors.js';
 import { DNS_SUBDOMAIN, SET_NAME } from '../../core/names.js';
 import type { Lease } from '../../core/objects.js';
 import { checkImmutable, parseSpec, type Spec } from '../../core/resource/spec.js';
+import { checkRoom } from '../../core/runs/caps.js';
 import { checkRunChange, parseRunSpec, type RunSpec } from '../../core/runs/spec.js';
+import type { RunStatus } from '../../core/runs/status.js';
 import { LEASES, SHARD_RUNS, SHARD_SETS, type Resource } from '../../kube/resources.js';
 import { StatusError } from './errors.js';
 import type { Stored } from './store.js';
@@ -15,7 +17,11 @@ function admitShardSet(object: Stored, previous: Stored | undefined): Stored {
 
 function admitShardRun(object: Stored, previous: Stored | undefined): Stored {
   const spec = parseRunSpec(object.spec);
-  if (previous) checkRunChange(previous.spec as RunSpec, spec);
+  if (!previous) return { ...object, spec };
+  const before = previous.spec as RunSpec;
+  checkRunChange(before, spec);
+  if (spec.openRanges?.length !== before.openRanges?.length)
+    checkRoom(spec, previous.status as RunStatus | undefined);
   return { ...object, spec };
 }
 
@@ -37,7 +43,7 @@ export function admit(resource: Resource, object: Stored, previous: Stored | und
     if (!SET_NAME.test(object.metadata.name)) throw new FormatError('the name must be at most 63 characters');
     return (resource === SHARD_SETS ? admitShardSet : admitShardRun)(object, previous);
   } catch (error) {
-    if (!(error instanceof FormatError)) throw error;
+    if (!(error instanceof FormatError || error instanceof Problem)) throw error;
     throw new StatusError(422, 'Invalid', `${resource.kind} is invalid: ${error.message}`);
   }
 }

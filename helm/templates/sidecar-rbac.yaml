@@ -11,7 +11,7 @@ metadata:
 rules:
   - { apiGroups: [shardset.dev], resources: [shardsets], verbs: [get, list, watch] }
   - { apiGroups: [shardset.dev], resources: [shardsets/route], verbs: [create] }
-  - { apiGroups: [shardset.dev], resources: [shardruns], verbs: [get, list] }
+  - { apiGroups: [shardset.dev], resources: [shardruns], verbs: [get, list, update] }
   - { apiGroups: [shardset.dev], resources: [shardruns/status], verbs: [update] }
   - { apiGroups: [shardset.dev], resources: [shardranges], verbs: [get, list, update] }
   - { apiGroups: [""], resources: [pods], verbs: [get] }

@@ -12,6 +12,7 @@ import { SHARD_RANGES, SHARD_RUNS } from '../../kube/resources.js';
 import { RunStore } from '../../kube/run-store.js';
 import { hasStatus, retryAfterMs } from '../../kube/transport.js';
 import { instant, monotonicMs } from '../../runtime/clock.js';
+import { digest } from '../../runtime/digest.js';
 import type { ReconcilerOptions } from '../reconciler.js';
 import { WorkQueue } from '../work-queue.js';
 import { doChore, forEachInParallel } from './chores.js';
@@ -122,6 +123,7 @@ export class RunReconciler {
       hasSet: this.options.hasSet({ namespace, name: spec.set }),
       room: status?.admitted ? 0 : this.roomFor(run),
       watchingSinceMs: Math.max(this.observer.watchingSinceMs, this.options.elector.lastFailureAtMs),
+      digest,
     };
   }
 

@@ -2,10 +2,19 @@ import { FormatError, messageOf, Problem } from '../../core/errors.js';
 import { checkUnicode } from '../../core/limits.js';
 import type { WorkStanding } from '../../core/member/member.js';
 import type { PodIdentity } from '../../core/member/session.js';
-import type { Change, ChangeAnswer, ClaimAnswer, ClaimCall, Lease } from '../../core/runs/calls.js';
+import { addRanges, seal } from '../../core/runs/additions.js';
+import type {
+  AddRangesCall,
+  Change,
+  ChangeAnswer,
+  ClaimAnswer,
+  ClaimCall,
+  Lease,
+} from '../../core/runs/calls.js';
 import { change, childrenBefore, noSuchRange, type Caller } from '../../core/runs/changes.js';
 import { RangeLeases } from '../../core/runs/leases.js';
 import { childCount, childIds, type Range } from '../../core/runs/range.js';
+import type { RunSpec } from '../../core/runs/spec.js';
 import { readRun, summaryOf, type Run, type RunSummary } from '../../core/runs/status.js';
 import type { KubeClient } from '../../kube/client.js';
 import { RunStore } from '../../kube/run-store.js';
@@ -14,6 +23,7 @@ import { monotonicMs } from '../../runtime/clock.js';
 import { digest } from '../../runtime/digest.js';
 import type { SidecarMetrics } from '../metrics.js';
 import { Claims, holds, type Claimed } from './claims.js';
+import { LeaseEnds } from './lease-ends.js';
 
 export interface RunServiceOptions {
   client: KubeClient;
@@ -27,10 +37,12 @@ export class RunService {
   private readonly store: RunStore;
   private readonly leases = new RangeLeases();
   private readonly claims: Claims;
+  private readonly leaseEnds: LeaseEnds;
 
   constructor(private readonly options: RunServiceOptions) {
     this.store = new RunStore(options.client, options.identity.set.namespace);
     this.claims = new Claims(this.store, this.leases, () => options.standing() === 'welcome');
+    this.leaseEnds = new LeaseEnds(this.store);
   }
 
   get heldRanges(): number {
@@ -61,12 +73,28 @@ export class RunService {
     return this.counted('get', async () => summaryOf(await this.readRun(name)));
   }
 
+  addRanges(name: string, call: AddRangesCall): Promise<RunSummary> {
+    return this.counted('add', () => {
+      checkUnicode('body', call);
+      const parts = call.ranges.map((range) => ({ start: '', end: '', ...range }));
+      return this.updateRun(name, (run) => addRanges(run, parts));
+    });
+  }
+
+  seal(name: string): Promise<RunSummary> {
+    return this.counted('seal', () => this.updateRun(name, seal));
+  }
+
   claim(name: string, call: ClaimCall): Promise<ClaimAnswer> {
     return this.counted('claim', async () => {
       const caller = this.callerOf(call);
       const run = await this.readRun(name);
       const claimed = await this.claims.claim(run, call, caller);
-      if (!claimed) return { range: null, lease: this.leaseOf(caller), run: summaryOf(run) };
+      if (!claimed) {
+        const isLive = run.status?.phase === 'Active' && !run.spec.stop;
+        const nextLeaseEndsInMs = isLive ? await this.leaseEnds.nextInMs(run) : undefined;
+        return { range: null, lease: this.leaseOf(caller), nextLeaseEndsInMs, run: summaryOf(run) };
+      }
       const { range, operation } = claimed;
       const { id, start, end, metadata, leaseSeconds } = range;
       const ofRun = { runMetadata: run.spec.metadata, cursorMeans: run.spec.cursor, leaseSeconds };
@@ -107,6 +135,14 @@ export class RunService {
     const object = await this.store.getRun(name);
     if (!object || !this.isOurs(object.spec)) throw noSuchRange();
     return readRun(object);
+  }
+
+  private async updateRun(name: string, rule: (run: Run) => RunSpec | undefined): Promise<RunSummary> {
+    const run = await this.store.updateRun(name, (stored) => {
+      if (!this.isOurs(stored.spec)) throw noSuchRange();
+      return rule(readRun(stored));
+    });
+    return summaryOf(run);
   }
 
   private isOurs(spec: unknown): boolean {

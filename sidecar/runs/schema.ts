@@ -2,6 +2,7 @@ import { Type, type TObject, type TString } from '@sinclair/typebox';
 import type { ErrorCode } from '../../core/errors.js';
 import { SET_NAME } from '../../core/names.js';
 import {
+  AddRangesCall,
   CHANGE_CALLS,
   ChangeAnswer,
   ClaimAnswer,
@@ -99,6 +100,23 @@ export const RUN_OPERATIONS = {
     body: ClaimCall,
     answer: ClaimAnswer,
     errors: [...ERRORS, 'overloaded'],
+  },
+  addRanges: {
+    method: 'POST',
+    path: '/v1/runs/{run}/ranges',
+    summary: 'Add ranges to a run with `openRanges`: all or none. Those that it has already are passed over.',
+    params: Type.Object({ run }),
+    body: AddRangesCall,
+    answer: RunSummary,
+    errors: [...ERRORS, 'run_sealed', 'run_ended', 'ranges_overlap', 'too_many_ranges', 'too_large'],
+  },
+  sealRun: {
+    method: 'POST',
+    path: '/v1/runs/{run}/seal',
+    summary: 'Say that no more ranges will be added, so that the run can be Done.',
+    params: Type.Object({ run }),
+    answer: RunSummary,
+    errors: [...ERRORS, 'run_ended'],
   },
   ...CHANGE_OPERATIONS,
 } as const;

@@ -22,7 +22,7 @@ metadata: { name: shardset-sidecar }
 rules:
   - { apiGroups: [shardset.dev], resources: [shardsets], verbs: [get, list, watch] }
   - { apiGroups: [shardset.dev], resources: [shardsets/route], verbs: [create] }
-  - { apiGroups: [shardset.dev], resources: [shardruns], verbs: [get, list] }
+  - { apiGroups: [shardset.dev], resources: [shardruns], verbs: [get, list, update] }
   - { apiGroups: [shardset.dev], resources: [shardruns/status], verbs: [update] }
   - { apiGroups: [shardset.dev], resources: [shardranges], verbs: [get, list, update] }
   - { apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create] }

@@ -3,11 +3,14 @@ import { sleep } from './kernel.js';
 import { Violation } from './checker.js';
 import { Host } from './network.js';
 import {
+  addRanges,
   digest,
   parseRunSpec,
   PermanentFailure,
+  readRun,
   RunStore,
   RunWorker,
+  seal,
   ShardSetError,
   unpark,
 } from './product.js';
@@ -49,15 +52,36 @@ export class Job {
     const { api, random, leaseMs } = this.world;
     const cuts = ['', ...['20', '50', '51', '90'].filter(() => random.chance(0.5)), ''];
     const ranges = cuts.slice(1).map((end, index) => ({ start: cuts[index], end }));
+    const wanted = random.chance(0.7) ? ranges : random.some(ranges);
+    const isOpen = random.chance(0.4);
     const spec = parseRunSpec({
       set: 'set',
       keyEncoding: 'Hex',
-      ranges: random.chance(0.7) ? ranges : random.some(ranges),
+      ...(isOpen ? { openRanges: [] } : { ranges: wanted }),
       leaseSeconds: leaseMs / 1000,
       maxRetries: random.integer(0, 3),
       maxRanges: random.pick([6, 9, 14, 40]),
     });
     api.put('shardruns', { metadata: RUN, spec });
+    if (isOpen) void this.#list(wanted);
+  }
+
+  /** Adds the ranges one by one while the workers are at work, and then seals the run. */
+  async #list(ranges) {
+    const { world } = this;
+    const store = new RunStore(world.network.clientFor(new Host(), world.process), RUN.namespace);
+    const edits = [...ranges.toReversed().map((range) => (run) => addRanges(run, [range])), seal];
+    while (edits.length > 0) {
+      await world.sleep(world.random.fraction() * 4 * world.leaseMs);
+      const result = await store
+        .updateRun(RUN.name, (stored) => edits[0](readRun(stored)))
+        .then(
+          () => 'stored',
+          ({ code }) => (['too_many_ranges', 'run_ended'].includes(code) ? code : undefined),
+        );
+      if (result)
+        world.note(`${edits.shift() === seal ? 'seal' : 'addition'} ${result}`, `the lister: ${result}`);
+    }
   }
 
   onCommit({ plural, object }) {

@@ -196,6 +196,16 @@ export const PLANTED_BUGS = {
     breaks: 'one worker',
     edits: [['core/runs/decide', 'spec.leaseSeconds * 1000', 'spec.leaseSeconds * 500']],
   },
+  'an open run that is Done before it is sealed': {
+    scenario: 'run',
+    breaks: 'coverage',
+    edits: [['core/runs/decide', 'run.spec.openRanges && !run.spec.sealed', 'false']],
+  },
+  'additions that take no room': {
+    scenario: 'run',
+    breaks: 'caps',
+    edits: [['core/runs/additions', 'checkRoom({ ...spec, openRanges }, status);', '']],
+  },
   'splits that reserve no room': {
     scenario: 'run',
     breaks: 'caps',

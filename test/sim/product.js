@@ -8,6 +8,8 @@ export const load = (file) => import(pathToFileURL(join(build, `${file}.js`)));
 export const { ShardSetError } = await load('client/error');
 export const { PermanentFailure } = await load('client/runs/attempts');
 export const { RunWorker } = await load('client/runs/worker');
+export const { addRanges, seal } = await load('core/runs/additions');
+export const { readRun } = await load('core/runs/status');
 export const { parseRunSpec } = await load('core/runs/spec');
 export const { unpark } = await load('core/runs/upkeep');
 export const { RunStore } = await load('kube/run-store');

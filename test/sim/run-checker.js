@@ -25,6 +25,8 @@ export class RunChecker {
       this.fail('finality', `the run was ${before}, and is ${phase}`);
     const left = phase === 'Done' && this.#leaves().find(({ state }) => state !== 'Done');
     if (left) this.fail('coverage', `the run is Done, and range ${left.id} is ${left.state}`);
+    if (phase === 'Done' && run.spec.openRanges && !run.spec.sealed)
+      this.fail('coverage', 'the run is Done, and not sealed');
     if (phase === 'Active' || phase === 'Done') this.#checkCoverage();
   }
 
@@ -42,6 +44,14 @@ export class RunChecker {
         this.fail('finality', `${id} changed, though ${before.state}`);
       if (FINAL_PHASES.includes(phase)) this.fail('finality', `${id} changed, though the run is ${phase}`);
     }
+    if (
+      !before &&
+      FINAL_PHASES.includes(phase) &&
+      !range.halted &&
+      this.#run.spec.openRanges &&
+      !range.parent
+    )
+      this.fail('finality', `${id} was created, though the run is ${phase}`);
     if (phase === 'Active') this.#checkCoverage();
   }
 
@@ -68,8 +78,14 @@ export class RunChecker {
   }
 
   #checkCoverage() {
-    const { ranges: manifest, maxRanges } = this.#run.spec;
-    if (this.#all().length > maxRanges) this.fail('caps', `the run has over ${maxRanges} ranges`);
+    const { ranges, openRanges, maxRanges } = this.#run.spec;
+    // An added range waits a while for its object.
+    const starts = new Set(this.#all().map(({ start }) => start));
+    const waiting = openRanges?.filter(({ start }) => !starts.has(start)) ?? [];
+    const isDone = this.#run.status.phase === 'Done';
+    const manifest = ranges ?? openRanges.filter((range) => isDone || !waiting.includes(range));
+    if (this.#all().length + waiting.length > maxRanges)
+      this.fail('caps', `the run has over ${maxRanges} ranges`);
     const leaves = this.#leaves();
     for (const key of this.keys) {
       const covering = leaves.filter((range) => holds(range, key));

@@ -22,6 +22,7 @@ test('500 seeds keep every promise, and meet every fault', async () => {
     ...Object.keys(JOB_FAULTS),
     ...['split-replace', 'split-residual', 'unpark', 'run Done', 'run Cancelled', 'range Poisoned'],
     'refused: too_many_ranges',
+    ...['addition stored', 'addition too_many_ranges', 'seal stored'],
     'restore',
     'vouch',
     'revocation',

@@ -68,6 +68,128 @@ export function runsSuite(context) {
     });
   });
 
+  describe('an open run', () => {
+    const [AB, CD] = [
+      { start: 'a', end: 'b' },
+      { start: 'c', end: 'd' },
+    ];
+    const post = async (run, action, body = '') => {
+      const { body: answer } = await call(`${a.url}/v1/runs/${run.name}/${action}`, body);
+      return answer.code ?? answer;
+    };
+    const add = (run, ...ranges) => post(run, 'ranges', { ranges });
+
+    test('takes ranges while it is Active, and is Done only once it is sealed', async () => {
+      const run = await create({ openRanges: [] });
+      expect(await run.reaches('AwaitingRanges')).toMatchObject({ phase: 'Active' });
+      expect(await add(run, span('a', 'b', 'first'))).toMatchObject({ sealed: false });
+      const first = await run.claim(b);
+      expect(first).toMatchObject(span('a', 'b', 'first'));
+      await first.send('complete');
+      await expect.poll(() => run.status()).toMatchObject({ reason: 'AwaitingRanges', progress: '1/1' });
+
+      expect(await add(run, span('x', 'y'), span('aa', 'c'))).toBe('ranges_overlap');
+      expect(await add(run, span('a', 'b', 'other'))).toBe('ranges_overlap');
+      expect(await shardset(`run add ${run.name} --start m`)).toContain('and 2 in all');
+      expect(await shardset(`run seal ${run.name}`)).toContain('is sealed');
+      expect(await add(run, span('c', 'd'))).toBe('run_sealed');
+      expect(await add(run, span('a', 'b', 'first'))).toMatchObject({ sealed: true });
+      await (await run.claim(a)).send('complete');
+      expect(await run.reaches('AllRangesDone')).toMatchObject({ phase: 'Done', progress: '2/2' });
+      expect(await post(run, 'seal')).toMatchObject({ phase: 'Done' });
+    });
+
+    test('can be added to by an edit, in any order, and changed in no other way', async () => {
+      const run = await create({ openRanges: [AB] });
+      const patch = (spec) => set.client.patch(SHARD_RUNS, run.ref, { spec });
+      const edits = [[], [CD], [{ ...AB, end: 'c' }], [{ ...AB, metadata: 'new' }, CD]];
+      for (const openRanges of edits) await expect(patch({ openRanges })).rejects.toThrow('only be added to');
+      await expect(patch({ openRanges: null, ranges: [AB] })).rejects.toThrow('only stop can be added');
+      await patch({ openRanges: [CD, AB], sealed: true });
+      await expect(patch({ openRanges: [CD, AB, { start: 'x' }] })).rejects.toThrow('only be added to');
+      for (const sealed of [false, null]) await expect(patch({ sealed })).rejects.toThrow('cannot be undone');
+      await expect.poll(async () => (await run.ranges()).length).toBe(2);
+      await expect(create({ evenRanges: 1, sealed: true })).rejects.toThrow('sealed is for a run with');
+      expect(await add(await oneRange(), span('y', 'z'))).toBe('run_sealed');
+    });
+
+    test('with an overlap from an edit goes on with its other ranges, and says what is wrong', async () => {
+      const run = await create({ openRanges: [AB] });
+      const held = await run.claim(a);
+      const openRanges = [AB, { start: 'aa', end: 'bb' }, CD];
+      await set.client.patch(SHARD_RUNS, run.ref, { spec: { openRanges } });
+      expect((await run.reaches('RangesRefused')).message).toContain(
+        'spec.openRanges.1 overlaps spec.openRanges.0',
+      );
+      expect(await held.send('complete')).toMatchObject({ state: 'Done' });
+      expect(await run.claim(b)).toMatchObject({ start: hex('c') });
+      expect(await shardset(`run fail ${run.name}`)).toContain('is Failed');
+      expect(await add(run, span('x', 'y'))).toBe('run_ended');
+    });
+
+    test('counts its splits and its additions against one cap', async () => {
+      const run = await create({ openRanges: [AB], maxRanges: 2 });
+      await (await run.claim(a)).send('split-residual', { at: hex('am') });
+      expect(await add(run, span('c', 'd'))).toBe('too_many_ranges');
+      const edit = set.client.patch(SHARD_RUNS, run.ref, { spec: { openRanges: [AB, CD] } });
+      await expect(edit).rejects.toThrow('maxRanges');
+    });
+
+    test('of the greatest length is still within the cost of the rules that check an edit', async () => {
+      const all = Array.from({ length: 4096 }, (_, index) => ({
+        start: `${10_000 + index}/`,
+        end: `${10_000 + index}0`,
+      }));
+      // Too large for this namespace, so that no range is created.
+      const run = await create({ openRanges: all.slice(1), maxRanges: 4096 });
+      expect(await add(run, span(all[0].start, all[0].end))).toMatchObject({ sealed: false });
+      expect(await add(run, span('x', 'y'))).toBe('too_many_ranges');
+      expect(await post(run, 'seal')).toMatchObject({ sealed: true });
+    });
+
+    test('is listed by one of its own workers, who fails halfway and repeats a page', async () => {
+      const run = await create({ openRanges: [{ start: '!list', end: '!list0' }] });
+      const client = new ShardSetClient({ url: a.url, onError: () => undefined });
+      onTestFinished(() => client.close());
+      const pages = [['a', 'b'], ['zoë'], ['c', 'd']];
+      const [scanned, listed] = [[], []];
+      async function work(range) {
+        if (!range.contains('!list')) return void scanned.push(range.start.toString());
+        for (let page = Number(range.cursor?.token ?? 0); page < pages.length; page++) {
+          const ranges = pages[page].map((name) => ({ start: `${name}/`, end: `${name}0` }));
+          await client.runs.add(run.name, ranges);
+          if (listed.push(page) === 2) throw new Error('the source failed');
+          range.advance('!list', `${page + 1}`);
+        }
+        await client.runs.seal(run.name);
+      }
+      const worker = new RunWorker(client, { run: run.name, concurrency: 2, work });
+      expect(await worker.finished).toMatchObject({ phase: 'Done', ranges: { done: 6 } });
+      expect(listed).toEqual([0, 1, 1, 2]);
+      expect(scanned.sort()).toEqual(['a/', 'b/', 'c/', 'd/', 'zoë/']);
+    });
+  });
+
+  test('an empty-handed claim says when the next lease ends, counted from its last renewal', async () => {
+    const run = await oneRange();
+    const hint = async () => (await run.tryClaim(b)).body.nextLeaseEndsInMs;
+    const held = await run.claim(a);
+    expect(held.answer).not.toHaveProperty('nextLeaseEndsInMs');
+    // The API server has the time of the renewal, so it can be put back without waiting.
+    const { renewals } = await run.range('0');
+    const annotations = { 'shardset.dev/renewed': `${renewals}/${Date.now() - 400_000}` };
+    const ref = { namespace: set.namespace, name: `${run.name}.0` };
+    expect((await run.store.getRange(run.name, '0')).metadata.annotations).toEqual({
+      'shardset.dev/renewed': expect.stringMatching(`^${renewals}/\\d{13}$`),
+    });
+    await set.client.patch(SHARD_RANGES, ref, { metadata: { annotations } });
+    expect(await hint()).toSatisfy((leftMs) => leftMs > 100_000 && leftMs <= 200_000);
+    await held.send('renew');
+    await expect.poll(hint).toSatisfy((leftMs) => leftMs > 500_000 && leftMs <= 600_000);
+    await held.send('park', { reason: 'Other' });
+    await expect.poll(hint).toBeUndefined();
+  });
+
   test('a run is Done when its ranges are, and checkpoints rewrite neither it nor the set', async () => {
     const run = await create({ evenRanges: 2, metadata: 'job', cursor: 'Dispatched' });
     const [first, second] = [await run.claim(a), await run.claim(b)].sort((x, y) => x.id - y.id);

@@ -55,6 +55,7 @@ const ROWS = {
   shards: [limits.MAX_SHARDS],
   members: [MAX_MEMBERS],
   manifest: [limits.MAX_MANIFEST_RANGES, limits.MAX_MANIFEST_KEY_LENGTH],
+  'open ranges': [limits.MAX_MANIFEST_RANGES, limits.MAX_OPEN_RANGES_BYTES, limits.MAX_JSON_BODY_BYTES],
   'bound or cursor': [limits.MAX_KEY_BYTES, limits.MAX_OPAQUE_LENGTH],
   'operation id': [limits.MAX_NOTE_LENGTH],
   children: [limits.MAX_SPLIT_CHILDREN, limits.MAX_CHILDREN_PER_RANGE],

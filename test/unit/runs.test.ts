@@ -166,9 +166,11 @@ describe('a split', () => {
 
   test('keeps its room until the operator has counted it, or it can no longer be written', () => {
     const wanted = { range: '0', epoch: 5, after: 0, count: 2 };
-    const status = reserve(5, { ranges: { total: 2 } }, wanted);
-    expect(reserve(5, status, wanted)).toBeUndefined();
-    expect(codeOf(() => reserve(5, status, { ...wanted, range: '1' }))).toBe('too_many_ranges');
+    const status = reserve({ maxRanges: 5 }, { ranges: { total: 2 } }, wanted);
+    expect(reserve({ maxRanges: 5 }, status, wanted)).toBeUndefined();
+    expect(codeOf(() => reserve({ maxRanges: 5 }, status, { ...wanted, range: '1' }))).toBe(
+      'too_many_ranges',
+    );
     const views = [
       [4, 'Available', 0],
       [5, 'Working', 0],
