@@ -1,40 +1,30 @@
-import { createHash, randomUUID } from 'node:crypto';
-import { mkdir, open, readdir, readFile, rename } from 'node:fs/promises';
+import { createHash } from 'node:crypto';
+import { readdir, readFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
+import { writeDurably } from './durable.js';
+import type { Outcome } from './match.js';
 
-interface Stored {
+interface Stored extends Outcome {
   format: 1;
   key: string;
-  lines: number[];
-}
-
-async function synced(path: string, flags: string, text?: string): Promise<void> {
-  const file = await open(path, flags);
-  try {
-    if (text !== undefined) await file.writeFile(text);
-    await file.sync();
-  } finally {
-    await file.close();
-  }
 }
 
 /** Durable when it resolves. The name depends on the key alone, so a replay or a zombie adds nothing. */
-export async function saveFindings(folder: string, key: Buffer, lines: number[]): Promise<void> {
-  const stored: Stored = { format: 1, key: key.toString('hex'), lines };
-  const draft = join(folder, `${randomUUID()}.tmp`);
-  await mkdir(folder, { recursive: true });
-  await synced(draft, 'wx', JSON.stringify(stored));
-  await rename(draft, join(folder, `${createHash('sha256').update(key).digest('hex')}.json`));
-  await synced(folder, 'r');
+export async function saveOutcome(folder: string, key: Buffer, outcome: Outcome): Promise<void> {
+  const path = join(folder, `${createHash('sha256').update(key).digest('hex')}.json`);
+  // An earlier attempt may have failed where this one did not.
+  if (outcome.lines.length === 0 && !outcome.skip) return rm(path, { force: true });
+  const stored: Stored = { format: 1, key: key.toString('hex'), ...outcome };
+  await writeDurably(path, JSON.stringify(stored));
 }
 
-/** In key order. */
-export async function readFindings(folder: string): Promise<{ key: Buffer; lines: number[] }[]> {
+/** Of the items that matched or were left out, in key order. */
+export async function readFindings(folder: string): Promise<(Outcome & { key: Buffer })[]> {
   const findings = [];
   for (const name of await readdir(folder)) {
     if (!name.endsWith('.json')) continue;
-    const { key, lines } = JSON.parse(await readFile(join(folder, name), 'utf8')) as Stored;
-    findings.push({ key: Buffer.from(key, 'hex'), lines });
+    const { key, lines, skip } = JSON.parse(await readFile(join(folder, name), 'utf8')) as Stored;
+    findings.push({ key: Buffer.from(key, 'hex'), lines, skip });
   }
   return findings.sort((a, b) => a.key.compare(b.key));
 }

@@ -30,6 +30,8 @@ spec:
         - name: app
           image: shardset:0.1.0
           command: [node, dist/examples/scanner/worker.js]
+          env:
+            - { name: NODE_OPTIONS, value: --max-old-space-size=2048 } # the image's own heap is too small for long lines
           volumeMounts: [{ name: data, mountPath: /data }]
           securityContext:
             allowPrivilegeEscalation: false

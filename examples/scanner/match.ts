@@ -1,52 +1,185 @@
-import { StringDecoder } from 'node:string_decoder';
-import { createContext, Script } from 'node:vm';
+import { TextDecoder } from 'node:util';
+import { namesNonAscii, patternForPiece } from './pattern.js';
+import { GAVE_UP, MATCH, testInThread, UNTESTED } from './regex-thread.js';
+import type { Skip } from './skipped.js';
 
 /** As git does, a zero byte this early marks a file as binary. */
 const SNIFFED_BYTES = 8000;
-const MAX_LINE_LENGTH = 16 * 1024 * 1024;
-const MATCH_TIMEOUT_MS = 2000;
+const MEBI = 1024 * 1024;
+const MAX_NAMED_LINES = 10;
 
-// In a script, because only there can a pattern that backtracks for ever be stopped.
-const MATCH = new Script('lines.map(RegExp.prototype.test, pattern)');
-const context = createContext();
+export const MATCH_LIMITS = {
+  /** In characters. A longer line is tested in pieces. */
+  lineLength: 64 * MEBI,
+  /** How much of the line a piece sees on each side of the places where its matches may start. */
+  context: 64 * 1024,
+  /** Processor time for a line and for a file. Each grows with the text. */
+  lineMs: 2000,
+  lineMsPerMebi: 100,
+  fileMs: 10_000,
+  fileMsPerMebi: 1000,
+};
+type Limits = typeof MATCH_LIMITS;
 
-function encodingOf(head: Buffer): 'utf8' | 'utf16le' | undefined {
-  if (head[0] === 0xff && head[1] === 0xfe) return 'utf16le';
-  return head.subarray(0, SNIFFED_BYTES).includes(0) ? undefined : 'utf8';
+export interface Outcome {
+  /** The numbers of the lines that match. */
+  lines: number[];
+  /** Set if the file, or a part of it, was left out. */
+  skip?: Skip;
 }
 
-/** The numbers of the lines that match, and none for a binary file. An overlong line is tested piece by piece. */
-export async function matchingLines(chunks: AsyncIterable<Buffer>, pattern: RegExp): Promise<number[]> {
-  const found: number[] = [];
-  let [decoder, rest, number]: [StringDecoder | undefined, string, number] = [undefined, '', 1];
-  const test = (pieces: string[]): void => {
-    const lines = pieces.map((line, index) =>
-      (number + index === 1 ? line.replace(/^\ufeff/, '') : line).replace(/\r$/, ''),
-    );
-    const matches = MATCH.runInContext(Object.assign(context, { lines, pattern }), {
-      timeout: MATCH_TIMEOUT_MS,
-    }) as boolean[];
-    matches.forEach(
-      (isMatch, index) => isMatch && found.at(-1) !== number + index && found.push(number + index),
-    );
-  };
+function encodingOf(head: Buffer): string | undefined {
+  const mark = head.toString('hex', 0, 4);
+  // UTF-32LE's mark begins like UTF-16LE's.
+  if (mark.startsWith('fffe') && mark !== 'fffe0000') return 'utf-16le';
+  if (mark.startsWith('feff')) return 'utf-16be';
+  return head.subarray(0, SNIFFED_BYTES).includes(0) ? undefined : 'utf-8';
+}
+
+/** The same bytes, with enough in the first chunk to tell the encoding. */
+async function* withWholeHead(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  let head: Buffer | undefined = Buffer.alloc(0);
   for await (const chunk of chunks) {
+    if (!head) yield chunk;
+    else if ((head = Buffer.concat([head, chunk])).length >= SNIFFED_BYTES) {
+      yield head;
+      head = undefined;
+    }
+  }
+  if (head) yield head;
+}
+
+function decodes(strict: TextDecoder, chunk?: Buffer): boolean {
+  try {
+    strict.decode(chunk, { stream: chunk !== undefined });
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+const withoutReturn = (line: string): string => (line.endsWith('\r') ? line.slice(0, -1) : line);
+
+/** Tests the text of one file, as it arrives. */
+class LineMatcher {
+  private readonly found: number[] = [];
+  private readonly unsure: { reason: 'slow' | 'long'; line: number }[] = [];
+  /** The number of the line that `rest` belongs to. */
+  private number = 1;
+  private rest = '';
+  /** Whether the start of that line has been tested and dropped. */
+  private isCut = false;
+  private msLeft: number;
+  private stoppedAt: number | undefined;
+
+  constructor(
+    private readonly pattern: RegExp,
+    private readonly limits: Limits,
+  ) {
+    this.msLeft = limits.fileMs;
+  }
+
+  get isOutOfTime(): boolean {
+    return this.stoppedAt !== undefined;
+  }
+
+  async write(text: string): Promise<void> {
+    this.msLeft += (text.length / MEBI) * this.limits.fileMsPerMebi;
+    const [first = '', ...others] = text.split('\n');
+    const lines = [this.rest + first, ...others];
+    this.rest = lines.pop() ?? '';
+    await this.testLines(lines);
+    if (this.rest.length <= this.limits.lineLength) return;
+    await this.testPiece(this.rest, true);
+    this.rest = this.rest.slice(-2 * this.limits.context);
+    this.isCut = true;
+  }
+
+  async end(): Promise<Outcome> {
+    if (this.rest !== '') await this.testLines([this.rest]);
+    const named = this.unsure.slice(0, MAX_NAMED_LINES).map(({ line }) => `line ${line}`);
+    if (this.unsure.length > named.length) named.push('more');
+    if (this.stoppedAt !== undefined) named.push(`all from line ${this.stoppedAt}`);
+    if (named.length === 0) return { lines: this.found };
+    return {
+      lines: this.found,
+      skip: { reason: this.unsure[0]?.reason ?? 'slow', detail: named.join(', ') },
+    };
+  }
+
+  private async testLines(endedLines: string[]): Promise<void> {
+    let lines = endedLines.map(withoutReturn);
+    if (this.isCut && lines.length > 0) {
+      await this.testPiece(lines.shift() ?? '', false);
+      // A match that is longer than the context may lie across a cut.
+      if (this.found.at(-1) !== this.number) this.doubt('long');
+      this.isCut = false;
+      this.number++;
+    }
+    while (lines.length > 0 && !this.isOutOfTime) {
+      const outcomes = await this.test(this.pattern, lines, 0, Infinity);
+      for (const outcome of outcomes) {
+        this.record(outcome);
+        this.number++;
+      }
+      lines = lines.slice(outcomes.length);
+    }
+  }
+
+  private async testPiece(piece: string, isCutAfter: boolean): Promise<void> {
+    if (this.found.at(-1) === this.number) return;
+    const { context } = this.limits;
+    const pattern = patternForPiece(this.pattern, { before: this.isCut, after: isCutAfter });
+    const [from, to] = [this.isCut ? context : 0, isCutAfter ? piece.length - context : Infinity];
+    for (const outcome of await this.test(pattern, [piece], from, to)) this.record(outcome);
+  }
+
+  /** The outcomes of as many texts as there was time for. */
+  private async test(pattern: RegExp, texts: string[], from: number, to: number): Promise<Uint8Array> {
+    if (this.msLeft <= 0) this.stoppedAt ??= this.number;
+    if (this.isOutOfTime) return new Uint8Array();
+    const longest = texts.reduce((most, { length }) => Math.max(most, length), 0);
+    const msForEach = this.limits.lineMs + (longest / MEBI) * this.limits.lineMsPerMebi;
+    const request = { pattern, texts, from, to, msForEach, msInAll: this.msLeft };
+    const { outcomes, spentMs } = await testInThread(request);
+    this.msLeft -= spentMs;
+    return outcomes.includes(UNTESTED) ? outcomes.subarray(0, outcomes.indexOf(UNTESTED)) : outcomes;
+  }
+
+  private record(outcome: number): void {
+    if (outcome === MATCH) this.found.push(this.number);
+    else if (outcome === GAVE_UP) this.doubt('slow');
+  }
+
+  private doubt(reason: 'slow' | 'long'): void {
+    if (this.unsure.at(-1)?.line !== this.number && this.unsure.length <= MAX_NAMED_LINES)
+      this.unsure.push({ reason, line: this.number });
+  }
+}
+
+/** Rejects only if the chunks do, or if the thread that runs patterns fails. */
+export async function matchFile(
+  chunks: AsyncIterable<Buffer>,
+  pattern: RegExp,
+  limits = MATCH_LIMITS,
+): Promise<Outcome> {
+  const matcher = new LineMatcher(pattern, limits);
+  let decoder: TextDecoder | undefined, strict: TextDecoder | undefined;
+  let isValid = true;
+  for await (const chunk of withWholeHead(chunks)) {
     if (!decoder) {
       const encoding = encodingOf(chunk);
-      if (!encoding) return [];
-      decoder = new StringDecoder(encoding);
+      if (!encoding) return { lines: [], skip: { reason: 'binary' } };
+      decoder = new TextDecoder(encoding);
+      // In Latin-1 and its like, ASCII is found all the same, but nothing else is.
+      if (encoding === 'utf-8' && namesNonAscii(pattern)) strict = new TextDecoder(encoding, { fatal: true });
     }
-    const [first = '', ...others] = decoder.write(chunk).split('\n');
-    const lines = [rest + first, ...others];
-    rest = lines.pop() ?? '';
-    if (lines.length > 0) test(lines);
-    number += lines.length;
-    if (rest.length <= MAX_LINE_LENGTH) continue;
-    test([rest]);
-    // The overlap keeps a short match whole.
-    rest = rest.slice(-SNIFFED_BYTES);
+    if (strict) isValid &&= decodes(strict, chunk);
+    await matcher.write(decoder.decode(chunk, { stream: true }));
+    if (matcher.isOutOfTime) break;
   }
-  rest += decoder?.end() ?? '';
-  if (rest !== '') test([rest]);
-  return found;
+  await matcher.write(decoder?.decode() ?? '');
+  const outcome = await matcher.end();
+  if (strict && !(isValid && decodes(strict))) outcome.skip ??= { reason: 'encoding' };
+  return outcome;
 }

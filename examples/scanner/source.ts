@@ -1,8 +1,12 @@
-/** A file to scan. Its key is its relative path with 0 for each slash, so that keys sort as a walk meets them. */
+import type { Skip } from './skipped.js';
+
+/** A file to scan. In a tree, its key is its relative path with 0 for each slash, so that keys sort as a walk meets them. */
 export interface Item {
   key: Buffer;
   /** The unreadable folder that it stands for, if its key is inside that folder. */
   folder?: Buffer;
+  /** Set if it is not to be opened. */
+  skip?: Skip;
   /** Rejects if the file, or the folder that has this key, cannot be read. */
   open(): AsyncIterable<Buffer>;
   /** A key about halfway through what is left below `end`, if there is enough to share. */

@@ -1,13 +1,16 @@
 import { createReadStream, type Dirent } from 'node:fs';
 import { readdir } from 'node:fs/promises';
+import type { Skip } from './skipped.js';
 import { childKey, isAhead, keyPast, middleOf, pathOf, type Item, type Span } from './source.js';
 
-/** Names are bytes, since they need not be UTF-8. Links, pipes and devices are left out. */
+/** Names are bytes, since they need not be UTF-8. */
 export async function entriesOf(folder: Buffer | string): Promise<Dirent<Buffer>[]> {
   const entries = await readdir(folder, { withFileTypes: true, encoding: 'buffer' });
-  return entries
-    .filter((entry) => entry.isFile() || entry.isDirectory())
-    .sort((a, b) => a.name.compare(b.name));
+  return entries.sort((a, b) => a.name.compare(b.name));
+}
+
+function skipOf(entry: Dirent<Buffer>): Skip | undefined {
+  return entry.isFile() ? undefined : { reason: entry.isSymbolicLink() ? 'link' : 'special' };
 }
 
 /** The files of a folder and all below it, in key order. It opens no folder that lies wholly behind the span. */
@@ -29,11 +32,13 @@ export function walkTree(root: string, span: Span): AsyncGenerator<Item> {
       return;
     }
     const keys = entries.map(({ name }) => childKey(folder, name));
-    for (const [index, key] of keys.entries()) {
+    for (const [index, entry] of entries.entries()) {
+      const key = childKey(folder, entry.name);
       // The higher up a cut is, the more it gives away.
       const middle: Item['middle'] = (end) => middleAbove(end) ?? middleOf(keys.slice(index + 1), end);
-      if (!entries[index]?.isDirectory()) {
-        if (isAhead(key, span)) yield { key, open: () => createReadStream(locate(key)), middle };
+      if (!entry.isDirectory()) {
+        if (isAhead(key, span))
+          yield { key, skip: skipOf(entry), open: () => createReadStream(locate(key)), middle };
       } else if (keyPast(key).compare(span.after ?? span.start) > 0) yield* walk(key, middle);
     }
   }

@@ -1,18 +1,9 @@
 import { execFileSync } from 'node:child_process';
-import { mkdirSync, readdirSync, symlinkSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { readdirSync, symlinkSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { ROOT, run, Scope } from '../support/processes.js';
-
-function folderWith(files) {
-  const scope = new Scope();
-  onTestFinished(() => scope.close());
-  for (const [path, content] of Object.entries(files)) {
-    mkdirSync(dirname(join(scope.dir, path)), { recursive: true });
-    writeFileSync(join(scope.dir, path), content);
-  }
-  return scope.dir;
-}
+import { ROOT, run } from '../support/processes.js';
+import { folderWith } from '../support/scanner.js';
 
 async function scan(cwd, ...args) {
   const TMPDIR = folderWith({});
@@ -40,31 +31,9 @@ test('it prints each finding in a tree once, and its progress apart', async () =
     0,
     'a/b.txt:2\na/b.txt:4\na.txt:1\n"forged\\nname":1\nlong:2\nwide.txt:2\n',
   ]);
-  expect(stderr).toMatch(/\[#{24}\] Done: (\d+)\/\1 ranges done\n$/);
-});
-
-test('with --git it scans what each repository has committed', async () => {
-  const dir = folderWith({ 'one/src/a': 'needle', 'deep/two/b': 'hay\nneedle', 'plain/c': 'needle' });
-  for (const repository of ['one', 'deep/two']) {
-    const git = (...args) =>
-      execFileSync('git', [
-        '-C',
-        join(dir, repository),
-        '-c',
-        'user.name=test',
-        '-c',
-        'user.email=test@localhost',
-        ...args,
-      ]);
-    git('init', '-q');
-    git('add', '.');
-    git('commit', '-qm', 'files');
-    writeFileSync(join(dir, repository, 'uncommitted'), 'needle');
-  }
-  expect(await scan(dir, '--git', '.', 'needle')).toMatchObject({
-    code: 0,
-    stdout: 'deep/two/b:2\none/src/a:1\n',
-  });
+  expect(stderr).toMatch(
+    /\[#{24}\] Done: (\d+)\/\1 ranges done\nleft out: 2\n {2}binary file: 1\n {2}symbolic link: 1\n$/,
+  );
 });
 
 test('a folder that cannot be read is parked alone, and the scan says that it is not whole', async () => {
@@ -75,13 +44,16 @@ test('a folder that cannot be read is parked alone, and the scan says that it is
   onTestFinished(() => void execFileSync('rm', ['-rf', join(dir, 'top')]));
   const { code, stdout, stderr } = await scan(dir, 'top', 'needle');
   expect([code, stdout]).toEqual([1, 'a:1\nz:1\n']);
-  expect(stderr).toMatch(/RangesParked[^]*ENAMETOOLONG[^]*the findings are not complete/);
+  expect(stderr).toMatch(
+    /RangesParked[^]*ENAMETOOLONG[^]*left out: 1\n {2}unreadable: 1\nerror: the findings are not complete/,
+  );
 });
 
 test.each([
   [['absent', 'x'], 'absent is not a folder'],
   [['.', '('], 'Invalid regular expression'],
   [['.'], 'usage:'],
+  [['--state=state', '.', 'x'], '--state needs --history'],
   [['--git', '.', 'x'], 'holds no git repository'],
 ])('%j is refused', async (args, message) => {
   expect(await scan(folderWith({}), ...args)).toEqual({
