@@ -1,4 +1,5 @@
 const LEGACY = 'AWS.SimpleQueueService.';
+export const MAX_QUOTED_LENGTH = 1024;
 
 /** The status, and the code that the Query protocol has if it differs. SDKs read both. */
 const ERRORS = {
@@ -71,6 +72,12 @@ export class SqsError extends Error {
 
 export function invalid(message: string): SqsError {
   return new SqsError('InvalidParameterValue', message);
+}
+
+/** In the words of SQS, since some clients match on them. */
+export function invalidValue(name: string, value: unknown, reason: string): SqsError {
+  const shown = (typeof value === 'string' ? value : JSON.stringify(value)).slice(0, MAX_QUOTED_LENGTH);
+  return invalid(`Value ${shown} for parameter ${name} is invalid. Reason: ${reason}`);
 }
 
 export function missing(name: string): SqsError {

@@ -194,6 +194,18 @@ test('limits count characters, and numbers keep to their precision and range', a
   );
 });
 
+test('common errors have the words of SQS', async () => {
+  const { QueueUrl } = await newQueue();
+  const Entries = [...'abba'].map((Id) => ({ Id, MessageBody: 'x' }));
+  await expect(sqs.sendMessageBatch({ QueueUrl, Entries })).rejects.toThrow('Id b repeated.');
+  await expect(sqs.deleteMessageBatch({ QueueUrl, Entries: [] })).rejects.toThrow(
+    'one DeleteMessageBatchRequestEntry in',
+  );
+  await expect(sqs.receiveMessage({ QueueUrl, MaxNumberOfMessages: 11 })).rejects.toThrow(
+    'Value 11 for parameter MaxNumberOfMessages is invalid. Reason: Must be between 1 and 10, if provided.',
+  );
+});
+
 test('X-Amzn-Trace-Id comes back as AWSTraceHeader, unless the message has its own', async () => {
   const { QueueUrl, receive } = await newQueue();
   const post = async (action, input, trace = 'Root=header') => {

@@ -161,6 +161,7 @@ describe('queues', () => {
     const cases = {
       InvalidParameterValue: [
         () => create('a b'),
+        () => create(''),
         () => create('x'.repeat(81)),
         () => create('plain.fifo'),
         () => create('fifo', { FifoQueue: 'true' }),

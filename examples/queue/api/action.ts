@@ -47,10 +47,10 @@ export function single<Entry, Output>(action: EntryAction<Entry, Output>): Actio
   });
 }
 
-function entriesOf(input: Input): { id: string; input: Input }[] {
+function entriesOf(input: Input, entryName: string): { id: string; input: Input }[] {
   const list = input.list('Entries');
   if (list.length === 0)
-    throw new SqsError('EmptyBatchRequest', 'There should be at least one entry in the request.');
+    throw new SqsError('EmptyBatchRequest', `There should be at least one ${entryName} in the request.`);
   if (list.length > MAX_BATCH_ENTRIES)
     throw new SqsError(
       'TooManyEntriesInBatchRequest',
@@ -62,14 +62,14 @@ function entriesOf(input: Input): { id: string; input: Input }[] {
   if (entries.some(({ id }) => !/^[\w-]{1,80}$/.test(id)))
     throw new SqsError(
       'InvalidBatchEntryId',
-      'The Id of an entry has 1 to 80 letters, digits, hyphens and underscores.',
+      'A batch entry id can only contain alphanumeric characters, hyphens and underscores. It can be at most 80 letters long.',
     );
-  if (new Set(entries.map(({ id }) => id)).size < entries.length)
-    throw new SqsError('BatchEntryIdsNotDistinct', 'Two entries have the same Id.');
+  const repeated = entries.find(({ id }, index) => entries.findIndex((other) => other.id === id) < index);
+  if (repeated) throw new SqsError('BatchEntryIdsNotDistinct', `Id ${repeated.id} repeated.`);
   return entries;
 }
 
-export function batch<Entry, Output>(action: EntryAction<Entry, Output>): Action {
+export function batch<Entry, Output>(action: EntryAction<Entry, Output>, entryName = 'entry'): Action {
   return onQueue(async (gate, request) => {
     const Failed: object[] = [];
     const refuse = (Id: string, error: SqsError): number =>
@@ -79,7 +79,7 @@ export function batch<Entry, Output>(action: EntryAction<Entry, Output>): Action
         Code: error.queryCode,
         Message: error.message,
       });
-    const read = entriesOf(request.input).map(({ id, input }): BatchEntry<Entry> => {
+    const read = entriesOf(request.input, entryName).map(({ id, input }): BatchEntry<Entry> => {
       const result = resultOf(() => ({ entry: action.read(input, gate, request) }));
       return result.error ? { id, error: SqsError.from(result.error) } : { id, entry: result.entry };
     });

@@ -72,7 +72,8 @@ function readAttribute(name: string, raw: unknown): AttributeValue {
     );
   const field = DataType.startsWith('Binary') ? 'BinaryValue' : 'StringValue';
   const value = input.optionalText(field);
-  if (!value) throw invalid(`The attribute ${name} must have a ${field} that is not empty.`);
+  if (!value)
+    throw invalid(`Message (user) attribute '${name}' must contain a non-empty value of type '${DataType}'.`);
   if (input.optionalText(field === 'BinaryValue' ? 'StringValue' : 'BinaryValue'))
     throw invalid(`The attribute ${name} must not have both a StringValue and a BinaryValue.`);
   if (OUTSIDE_XML.test(DataType) || OUTSIDE_XML.test(value))

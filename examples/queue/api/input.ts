@@ -1,4 +1,4 @@
-import { invalid, missing } from '../errors.js';
+import { invalid, invalidValue, missing } from '../errors.js';
 
 const isObject = (value: unknown): value is Record<string, unknown> =>
   typeof value === 'object' && value !== null && !Array.isArray(value);
@@ -27,13 +27,14 @@ export class Input {
     return this.optionalText(name, pattern, expected) ?? this.lacks(name);
   }
 
-  whole(name: string, least: number, most: number): number | undefined {
+  whole(name: string, least: number, most: number, reason?: string): number | undefined {
     const value = this.read(name);
     if (
       value === undefined ||
       (typeof value === 'number' && Number.isInteger(value) && value >= least && value <= most)
     )
       return value;
+    if (reason) throw invalidValue(name, value, reason);
     throw invalid(`${name} must be a whole number from ${least} to ${most}.`);
   }
 
@@ -75,5 +76,11 @@ export class Input {
 }
 
 export function readToken(input: Input, name: string): string | undefined {
-  return input.optionalText(name, /^[!-~]{1,128}$/, '1 to 128 letters, digits and punctuation marks');
+  const token = input.optionalText(name);
+  if (token === undefined || /^[!-~]{1,128}$/.test(token)) return token;
+  throw invalidValue(
+    name,
+    token,
+    `${name} can only include alphanumeric and punctuation characters. 1 to 128 in length.`,
+  );
 }

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { invalid, SqsError } from '../errors.js';
+import { invalidValue, SqsError } from '../errors.js';
 import {
   arnOf,
   MAX_MESSAGE_BYTES,
@@ -18,6 +18,9 @@ import type { Placed, QueueGate } from './queue-gate.js';
 import { receiptOf } from './receiver.js';
 
 export { readToken };
+
+/** As SQS spells it. */
+const WRONG_QUEUE_TYPE = 'The request include parameter that is not valid for this queue type.';
 
 export function checkBatchSize(drafts: Draft[]): void {
   const bytes = drafts.reduce((sum, draft) => sum + draft.bytes, 0);
@@ -41,13 +44,12 @@ const sending: EntryAction<Draft & { traceMd5?: string }, Accepted> = {
       readToken(input, 'MessageGroupId'),
       readToken(input, 'MessageDeduplicationId'),
     ];
-    const delaySeconds = input.whole('DelaySeconds', 0, 900);
+    const delaySeconds = input.whole('DelaySeconds', 0, 900, 'DelaySeconds must be >= 0 and <= 900.');
     const isFifo = queue.settings.FifoQueue;
     if (isFifo && group === undefined) input.lacks('MessageGroupId');
-    if (isFifo && delaySeconds)
-      throw invalid('DelaySeconds is not valid for a message of a FIFO queue. Set it on the queue.');
+    if (isFifo && delaySeconds) throw invalidValue('DelaySeconds', delaySeconds, WRONG_QUEUE_TYPE);
     if (!isFifo && deduplicationId !== undefined)
-      throw invalid('MessageDeduplicationId is valid only for FIFO queues.');
+      throw invalidValue('MessageDeduplicationId', deduplicationId, WRONG_QUEUE_TYPE);
     const { content, bytes } = readContent(input);
     return {
       id: randomUUID(),
@@ -133,9 +135,11 @@ const ReceiveMessage = onQueue(async (gate, { input, gone }) => {
   if (settings.FifoQueue) readToken(input, 'ReceiveRequestAttemptId');
   const own = input.texts('MessageAttributeNames');
   const deliveries = await gate.receiver.receive({
-    most: input.whole('MaxNumberOfMessages', 1, 10) ?? 1,
+    most: input.whole('MaxNumberOfMessages', 1, 10, 'Must be between 1 and 10, if provided.') ?? 1,
     visibilitySeconds: input.whole('VisibilityTimeout', 0, MAX_VISIBILITY_SECONDS),
-    waitMs: (input.whole('WaitTimeSeconds', 0, 20) ?? settings.ReceiveMessageWaitTimeSeconds) * 1000,
+    waitMs:
+      (input.whole('WaitTimeSeconds', 0, 20, 'Must be >= 0 and <= 20, if provided.') ??
+        settings.ReceiveMessageWaitTimeSeconds) * 1000,
     gone,
   });
   const Messages = deliveries.map((delivery) => {
@@ -155,10 +159,10 @@ const ReceiveMessage = onQueue(async (gate, { input, gone }) => {
 
 export const MESSAGE_ACTIONS: Record<string, Action> = {
   SendMessage: single(sending),
-  SendMessageBatch: batch(sending),
+  SendMessageBatch: batch(sending, 'SendMessageBatchRequestEntry'),
   ReceiveMessage,
   DeleteMessage: single(deleting),
-  DeleteMessageBatch: batch(deleting),
+  DeleteMessageBatch: batch(deleting, 'DeleteMessageBatchRequestEntry'),
   ChangeMessageVisibility: single(changing),
-  ChangeMessageVisibilityBatch: batch(changing),
+  ChangeMessageVisibilityBatch: batch(changing, 'ChangeMessageVisibilityBatchRequestEntry'),
 };

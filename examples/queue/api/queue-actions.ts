@@ -71,11 +71,9 @@ const GetQueueAttributes: Action = async ({ input, directory }) => {
 export const QUEUE_ACTIONS: Record<string, Action> = {
   async CreateQueue(request) {
     const { input, directory } = request;
-    const name = input.text(
-      'QueueName',
-      QUEUE_NAME,
-      '1 to 80 letters, digits, hyphens and underscores, and .fifo for a FIFO queue',
-    );
+    const name = input.optionalText('QueueName') ?? input.lacks('QueueName');
+    if (!QUEUE_NAME.test(name))
+      throw invalid('Can only include alphanumeric characters, hyphens, or underscores. 1 to 80 in length');
     const settings = parseSettings(input.textEntries('Attributes'));
     await directory.publish(
       await directory.owners.catalog('create', randomUUID(), name, settings, input.textEntries('tags')),
@@ -119,7 +117,7 @@ export const QUEUE_ACTIONS: Record<string, Action> = {
   },
   async UntagQueue({ input, directory }) {
     const [name, keys] = [nameInUrl(input), input.texts('TagKeys')];
-    if (keys.length === 0) throw invalid('TagKeys must have at least one key.');
+    if (keys.length === 0) throw invalid('Tag keys must be between 1 and 128 characters in length.');
     await directory.owners.catalog('retag', name, [], keys);
     return {};
   },

@@ -1,4 +1,4 @@
-import { isNamed, SqsError, type Result } from '../errors.js';
+import { isNamed, MAX_QUOTED_LENGTH, SqsError, type Result } from '../errors.js';
 import { partitionsOf, type Draft, type Queue, type Receipt } from '../model.js';
 import type { Depth } from '../owner/receiving.js';
 import type { Accepted } from '../owner/sending.js';
@@ -42,7 +42,10 @@ export class QueueGate {
     const [, queue, partition, id = '', secret = ''] = HANDLE.exec(handle) ?? [];
     if (queue === this.queue.id.slice(0, 8) && Number(partition) < this.queue.settings.Partitions)
       return { partition: Number(partition), id, secret };
-    throw new SqsError('ReceiptHandleIsInvalid', 'The receipt handle is not one of this queue.');
+    throw new SqsError(
+      'ReceiptHandleIsInvalid',
+      `The input receipt handle "${handle.slice(0, MAX_QUOTED_LENGTH)}" is not a valid receipt handle.`,
+    );
   }
 
   /** For messages that may go anywhere. A full partition is passed over. */
