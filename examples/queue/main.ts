@@ -16,7 +16,7 @@ if (PUBLIC_PORT && !ACCESS_KEYS)
 const client = new ShardSetClient();
 const store = new FencedStore();
 const metrics = new QueueMetrics();
-const owners = new Owners(client, store, ({ name }) => metrics.deadLetters.inc({ queue: name }));
+const owners = new Owners(client, store, metrics);
 const sqs = new SqsServer(
   new Directory(owners, client.onError),
   ACCESS_KEYS ? parseAccessKeys(ACCESS_KEYS) : undefined,
@@ -48,6 +48,7 @@ const servers = [
 
 await once(process, 'SIGTERM');
 sqs.close();
+owners.endWaits();
 await client.drain().catch(client.onError);
 await Promise.all(servers.map((server) => once(server.close(), 'close')));
 await client.close();

@@ -5,6 +5,17 @@ import { createHash } from 'node:crypto';
 export const FORMAT = 1;
 export const MAX_MESSAGE_BYTES = 1024 * 1024;
 export const MAX_VISIBILITY_SECONDS = 43_200;
+/** How far ahead a task or its retry can be due. */
+export const MAX_AHEAD_SECONDS = 366 * 86_400;
+/** It holds a queue's schedules, and their tasks. */
+export const SCHEDULE_PARTITION = 0;
+/** What a worker needs to know of a task travels as message attributes, which every release passes on. */
+export const TASK_ATTRIBUTES = {
+  name: 'shardset.task.name',
+  timeLimitSeconds: 'shardset.task.timeLimitSeconds',
+  schedule: 'shardset.task.schedule',
+  scheduledFor: 'shardset.task.scheduledFor',
+} as const;
 
 /** A queue's attributes, under their names in the API. */
 export interface Settings {
@@ -55,6 +66,18 @@ export interface Content {
   trace?: string;
 }
 
+export interface TaskFields {
+  priority: number;
+  key?: string;
+  error?: string;
+  /** A hash of the request's body and options. */
+  fingerprint?: string;
+  /** Its first sequence. It tells this task from a later one with the same id, in any queue. */
+  serial?: number;
+  /** When a worker first had no handler for it. */
+  unhandledAt?: number;
+}
+
 export interface Message {
   id: string;
   /** Rises within a partition. */
@@ -72,7 +95,7 @@ export interface Message {
   deduplicationId?: string;
   /** The name of the queue from which it came as a dead letter. */
   source?: string;
-  task?: { priority: number; key?: string; error?: string };
+  task?: TaskFields;
   /** It is on its way to another queue, and is not delivered. `id` makes that safe to repeat. */
   move?: { kind: 'dead' | 'redrive'; to: string; id: string };
 }
@@ -81,6 +104,8 @@ export interface Draft extends Pick<Message, 'id' | 'bytes' | 'group' | 'dedupli
   content: Content;
   delaySeconds?: number;
   runAt?: number;
+  /** If it is coalesced, its content takes the place of the waiting task's. */
+  replaces?: boolean;
 }
 
 export interface Delivery {
@@ -91,6 +116,20 @@ export interface Delivery {
 export interface Receipt {
   id: string;
   secret: string;
+}
+
+export function withTaskAttributes(
+  { content, bytes }: Pick<Draft, 'content' | 'bytes'>,
+  values: { [Field in keyof typeof TASK_ATTRIBUTES]?: string | number },
+): Pick<Draft, 'content' | 'bytes'> {
+  for (const [field, value] of Object.entries<string | number | undefined>(values)) {
+    if (value === undefined) continue;
+    const name = TASK_ATTRIBUTES[field as keyof typeof values];
+    const [DataType, StringValue] = [typeof value === 'number' ? 'Number' : 'String', `${value}`];
+    content = { ...content, attributes: { ...content.attributes, [name]: { DataType, StringValue } } };
+    bytes += Buffer.byteLength(name + DataType + StringValue);
+  }
+  return { content, bytes };
 }
 
 export function hashOf(text: string): string {

@@ -1,3 +1,4 @@
+import { QueueMetrics } from '../../examples/queue/metrics.js';
 import { QueueShard } from '../../examples/queue/owner/queue-shard.js';
 import { defaultSettings } from '../../examples/queue/settings.js';
 
@@ -16,9 +17,18 @@ export async function partitionWith(settings) {
     version: 1,
     settings: { ...defaultSettings(), ...settings },
   };
+  const metrics = new QueueMetrics();
   const handle = (call) => state.handle(call, { key: 'q.0' });
   const partition = {
     values,
+    /** The pod's series without their labels. With `isOwner` false, as after the partition has left. */
+    async metrics(isOwner = true) {
+      const text = await metrics.render(isOwner ? [...state.partitions.values()] : []);
+      const series = text.matchAll(/^(\w+)\{queue="q"\} (.*)$/gm);
+      return Object.fromEntries([...series].map(([, name, value]) => [name, Number(value)]));
+    },
+    /** The owner stops, and until `reload` there is none. */
+    stop: () => life.abort(),
     call: (method, ...args) => handle({ to: 'partition', method, args }),
     configure: (fields) => handle({ to: 'configure', queue: { ...queue, ...fields } }),
     send: (body, more) =>
@@ -38,7 +48,7 @@ export async function partitionWith(settings) {
       };
       state = await QueueShard.load(shard, new Map(JSON.parse(JSON.stringify([...values]))), {
         budget: { bytes: 300 },
-        onDeadLetter: () => undefined,
+        observer: metrics,
         // No dead-letter queue answers, so a dead letter stays on its way.
         owners: { catalog: () => new Promise(() => undefined) },
       });

@@ -1,40 +1,21 @@
 // The task layer's own actions. A worker receives, and sends heartbeats, with those of SQS.
-import { randomUUID } from 'node:crypto';
 import { invalid } from '../errors.js';
 import {
+  MAX_AHEAD_SECONDS,
   MAX_MESSAGE_BYTES,
-  partitionFor,
   partitionOfTask,
-  taskId,
-  type Draft,
+  partitionsOf,
   type Receipt,
 } from '../model.js';
-import type { Accepted } from '../owner/sending.js';
+import type { Failure } from '../owner/tasks.js';
 import { batch, onQueue, type Action, type EntryAction } from './action.js';
-import { readContent } from './content.js';
-import { checkBatchSize, readReceipt, readToken, sendPlaced } from './message-actions.js';
+import { readReceipt, readToken } from './message-actions.js';
 import type { Placed } from './queue-gate.js';
+import { SCHEDULE_ACTIONS } from './task-schedules.js';
+import { checkStandard, submitting, UUID } from './task-submission.js';
 
-const UUID = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/;
 const MAX_ERROR_LENGTH = 1024;
-const MAX_AHEAD_MS = 366 * 86_400_000;
-
-const submitting: EntryAction<Placed<Draft>, Accepted> = {
-  read(input, { queue, owners }) {
-    if (queue.settings.FifoQueue) throw invalid('Tasks need a standard queue.');
-    const uuid = input.optionalText('RequestId', UUID, 'a UUID in lower case') ?? randomUUID();
-    const key = input.optionalText('Key', /^.{1,256}$/su, '1 to 256 characters');
-    const group = readToken(input, 'Tenant');
-    // One tenant's task must never stand in for another's.
-    const task = { priority: input.whole('Priority', -100, 100) ?? 0, key: key && `${group ?? ''} ${key}` };
-    const partition = partitionFor(queue, task.key ?? uuid);
-    const runAt = input.whole('RunAt', 0, owners.now() + MAX_AHEAD_MS);
-    return { id: taskId(partition, uuid), ...readContent(input), group, task, runAt, partition };
-  },
-  checkBatch: checkBatchSize,
-  run: sendPlaced,
-  describe: ({ id, coalesced = false }) => ({ TaskId: id, Coalesced: coalesced }),
-};
+const MAX_WEIGHT = 100;
 
 const completing: EntryAction<Placed<Receipt & { result?: string }>, object> = {
   read(input, gate) {
@@ -49,22 +30,41 @@ const completing: EntryAction<Placed<Receipt & { result?: string }>, object> = {
     ),
 };
 
-const failing: EntryAction<Placed<Receipt & { error: string; isPermanent: boolean }>, object> = {
+const failing: EntryAction<Placed<Failure>, object> = {
   read: (input, gate) => ({
     ...readReceipt(input, gate),
     error: (input.optionalText('Error') ?? '').slice(0, MAX_ERROR_LENGTH),
     isPermanent: input.flag('Permanent'),
+    isUnhandled: input.flag('Unhandled'),
+    retryAfterMs: input.whole('RetryAfterMs', 0, MAX_AHEAD_SECONDS * 1000),
   }),
   run: (entries, gate) =>
     gate.scatter(entries, (partition, part) => gate.owners.partition(gate.queue, partition, 'fail', part)),
 };
 
 export const TASK_ACTIONS: Record<string, Action> = {
-  SubmitTasks: batch(submitting),
+  SubmitTasks: batch(submitting(1)),
+  // The same, under a name that a pod of 0.1.0 refuses. It would ignore the fields that it does not know.
+  SubmitTasksV2: batch(submitting(2)),
   CompleteTasks: batch(completing),
   FailTasks: batch(failing),
   GetTask: onQueue(({ queue, owners }, { input }) => {
     const id = input.text('TaskId', UUID, 'the id of a task');
     return owners.partition(queue, partitionOfTask(queue, id), 'status', id);
   }),
+  // It takes nothing, so a worker can wait on more queues than it has room for tasks.
+  WaitForTasks: onQueue(async ({ queue, owners }) => ({ Ready: await owners.waitForMessages(queue) })),
+  SetTenantWeight: onQueue(async ({ queue, owners }, { input }) => {
+    checkStandard(queue);
+    const tenant = readToken(input, 'Tenant') ?? input.lacks('Tenant');
+    const weight = input.whole('Weight', 1, MAX_WEIGHT) ?? input.lacks('Weight');
+    await Promise.all(
+      partitionsOf(queue).map((partition) => owners.partition(queue, partition, 'setWeight', tenant, weight)),
+    );
+    return {};
+  }),
+  ListTenantWeights: onQueue(async ({ queue, owners }) => ({
+    Weights: (await owners.partition(queue, 0, 'weights')).map(([Tenant, Weight]) => ({ Tenant, Weight })),
+  })),
+  ...SCHEDULE_ACTIONS,
 };

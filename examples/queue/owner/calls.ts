@@ -2,8 +2,11 @@
 import type { Queue, Settings } from '../model.js';
 import type { Catalog } from './catalog.js';
 import { redrive } from './moving.js';
+import type { Partition } from './partition.js';
 import { changeVisibility, depth, giveBack, receive, remove } from './receiving.js';
 import { cancelRedrive, startRedrive } from './redrives.js';
+import { releaseRequests, reserveRequests } from './requests.js';
+import type { ScheduleDefinition } from './schedules.js';
 import { adopt, send } from './sending.js';
 import { complete, fail, status } from './tasks.js';
 
@@ -25,6 +28,19 @@ export const CATALOG_CALLS = {
   cancelRedrive,
 };
 
+/** Those that an owner of 0.1.0 lacks. */
+const ADDED_CALLS = {
+  /** That owner's `send` neither replaces a payload nor refuses a request id that is used again. */
+  submit: send,
+  reserveRequests,
+  releaseRequests,
+  setWeight: (partition: Partition, tenant: string, weight: number) => partition.setWeight(tenant, weight),
+  weights: ({ weights }: Partition) => [...weights],
+  setSchedule: ({ schedules }: Partition, definition: ScheduleDefinition) => schedules.set(definition),
+  deleteSchedule: ({ schedules }: Partition, name: string) => schedules.delete(name),
+  listSchedules: ({ schedules }: Partition, after: string) => schedules.list(after),
+};
+
 export const PARTITION_CALLS = {
   send,
   adopt,
@@ -37,10 +53,33 @@ export const PARTITION_CALLS = {
   fail,
   status,
   redrive,
+  ...ADDED_CALLS,
 };
+
+export interface PartitionCall {
+  method: keyof typeof PARTITION_CALLS;
+  args: unknown[];
+}
+
+/**
+ * An owner of 0.1.0 reloads its whole shard at a method that it lacks. So an added call travels inside one that
+ * does nothing there, and the reply says whether it was understood.
+ */
+export function partitionCall(call: PartitionCall): Call {
+  return Object.hasOwn(ADDED_CALLS, call.method)
+    ? { to: 'partition', method: 'giveBack', args: [[]], added: call }
+    : { to: 'partition', ...call };
+}
+
+/** The added call inside this one, if this release knows it. */
+export function addedCallIn(call: Call): PartitionCall | undefined {
+  return call.to === 'partition' && call.added && Object.hasOwn(ADDED_CALLS, call.added.method)
+    ? call.added
+    : undefined;
+}
 
 export type Call =
   | { to: 'catalog'; method: keyof typeof CATALOG_CALLS; args: unknown[] }
-  | { to: 'partition'; method: keyof typeof PARTITION_CALLS; args: unknown[] }
+  | ({ to: 'partition'; added?: PartitionCall } & PartitionCall)
   | { to: 'configure'; queue: Queue }
   | { to: 'watch' };

@@ -16,13 +16,19 @@ export interface DeliveryOrder {
   next(most: number): Message[];
 }
 
-/** For standard queues: tenants take turns, and each one's lowest rank goes first. */
+/** For standard queues: tenants take turns of as many messages as their weight, lowest rank first. */
 export class FairOrder implements DeliveryOrder {
   size = 0;
   /** The tenant whose turn it is comes first. */
   private readonly tenants = new Map<string | undefined, Heap<Message>>();
 
-  constructor(private readonly ageingMs: () => number) {}
+  /** The turn under way, which may span several calls. */
+  private turn: { heap: Heap<Message>; taken: number } | undefined;
+
+  constructor(
+    private readonly ageingMs: () => number,
+    private readonly weights: ReadonlyMap<string | undefined, number>,
+  ) {}
 
   /** A step of priority counts as that much waiting, so a low one is put off for a bounded time. */
   show(message: Message): void {
@@ -46,6 +52,7 @@ export class FairOrder implements DeliveryOrder {
 
   clear(): void {
     this.tenants.clear();
+    this.turn = undefined;
     this.size = 0;
   }
 
@@ -57,9 +64,17 @@ export class FairOrder implements DeliveryOrder {
     const taken: Message[] = [];
     // A Map's iterator also visits the tenants that go to its back meanwhile.
     for (const [tenant, heap] of this.tenants) {
-      if (taken.length === most || !heap.first) break;
-      taken.push(heap.first);
-      this.hide(heap.first);
+      if (this.turn?.heap !== heap) this.turn = { heap, taken: 0 };
+      for (
+        const weight = this.weights.get(tenant) ?? 1;
+        heap.first && this.turn.taken < weight;
+        this.turn.taken++
+      ) {
+        if (taken.length === most) return taken;
+        taken.push(heap.first);
+        this.hide(heap.first);
+      }
+      this.turn = undefined;
       if (this.tenants.delete(tenant)) this.tenants.set(tenant, heap);
     }
     return taken;

@@ -9,6 +9,8 @@ const ITEMS_PER_TURN = 10_000;
 export interface StoredShard {
   catalog: Map<string, CatalogRow>;
   partitions: Map<string, StoredPartition>;
+  /** Rows that an owner of 0.1.0 did not know of when it dropped their partition. */
+  orphans: string[];
 }
 
 /** A deep queue takes seconds to load, and a pod that is silent for that long loses all its shards. */
@@ -21,7 +23,11 @@ export async function forEachYielding<T>(items: Iterable<T>, visit: (item: T) =>
 }
 
 export async function sortRows(rows: Map<string, unknown>): Promise<StoredShard> {
-  const { catalog, partitions }: StoredShard = { catalog: new Map(), partitions: new Map() };
+  const { catalog, partitions, orphans }: StoredShard = {
+    catalog: new Map(),
+    partitions: new Map(),
+    orphans: [],
+  };
   await forEachYielding(rows, ([key, value]) => {
     if (!key.startsWith('queue/') && !key.startsWith('partition/')) return;
     const [kind, name = ''] = key.split('/');
@@ -29,7 +35,15 @@ export async function sortRows(rows: Map<string, unknown>): Promise<StoredShard>
     if (format !== FORMAT)
       throw new Error(`a queue is stored in format ${format}, which this release does not know`);
     if (kind === 'queue') catalog.set(name, value as CatalogRow);
-    else partitions.set(name, { row: value as PartitionRow, messages: [], seen: [], outcomes: [] });
+    else
+      partitions.set(name, {
+        row: value as PartitionRow,
+        messages: [],
+        seen: [],
+        outcomes: [],
+        requests: [],
+        schedules: [],
+      });
   });
   await forEachYielding(rows, ([key, value]) => {
     const [kind, name = '', id = ''] = key.split('/');
@@ -37,8 +51,11 @@ export async function sortRows(rows: Map<string, unknown>): Promise<StoredShard>
     if (kind === 'message') stored?.messages.push(value as Message);
     if (kind === 'seen') stored?.seen.push([id, value] as StoredPartition['seen'][0]);
     if (kind === 'outcome') stored?.outcomes.push([id, value] as StoredPartition['outcomes'][0]);
+    if (kind === 'request') stored?.requests.push([id, value] as StoredPartition['requests'][0]);
+    if (kind === 'schedule') stored?.schedules.push(value as StoredPartition['schedules'][0]);
+    if (!stored && (kind === 'request' || kind === 'schedule')) orphans.push(key);
   });
-  return { catalog, partitions };
+  return { catalog, partitions, orphans };
 }
 
 /** In rising order, sorted a bucket at a time, since one sort of it all could not yield. */

@@ -19,6 +19,8 @@ export class Messages {
   readonly moving = new Set<Message>();
   /** Tasks that have never run, by their key. */
   readonly waitingByKey = new Map<string, Message>();
+  /** How many came from another queue as dead letters. */
+  deadLetters = 0;
   private readonly byId = new Map<string, Message>();
   private readonly contents = new Map<Message, Content>();
 
@@ -39,11 +41,14 @@ export class Messages {
 
   /** For a message that is stored already. */
   index(message: Message): void {
+    if (message.source !== undefined && !this.byId.has(message.id)) this.deadLetters++;
     this.byId.set(message.id, message);
     this.byAge.set(message, message.since);
     const key = message.task?.key;
-    if (key !== undefined && message.receives === 0 && !message.move) this.waitingByKey.set(key, message);
-    else this.forgetKey(message);
+    if (key === undefined || message.receives > 0 || message.move) this.forgetKey(message);
+    // A task that was put back must not take the key from a later one, whose payload would then run last.
+    else if (message.sequence >= (this.waitingByKey.get(key)?.sequence ?? 0))
+      this.waitingByKey.set(key, message);
     if (message.move) this.moving.add(message);
     else this.moving.delete(message);
 
@@ -63,9 +68,15 @@ export class Messages {
     this.contents.set(message, content);
   }
 
+  replaceContent(message: Message, content: Content, bytes: number): void {
+    this.uncache(message);
+    message.bytes = bytes;
+    this.save(message, content);
+  }
+
   delete(message: Message): void {
     this.shard.delete(this.prefix + message.id);
-    this.byId.delete(message.id);
+    if (this.byId.delete(message.id) && message.source !== undefined) this.deadLetters--;
     this.byAge.delete(message);
     this.hidden.delete(message);
     this.moving.delete(message);
@@ -79,6 +90,7 @@ export class Messages {
     const ids = [...this.byId.keys()];
     for (const index of [this.byId, this.byAge, this.hidden, this.moving, this.order, this.waitingByKey])
       index.clear();
+    this.deadLetters = 0;
     this.releaseCache();
     return ids;
   }

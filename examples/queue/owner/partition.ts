@@ -1,15 +1,19 @@
 import type { DurableShard } from 'shardset/client';
+import { SqsError } from '../errors.js';
 import type { Message, Queue, Settings } from '../model.js';
 import { ExpiringRows, type Dated } from './expiring.js';
 import { FairOrder, FifoOrder } from './delivery-order.js';
 import { ascending, forEachYielding } from './loading.js';
 import { Messages, type CacheBudget } from './messages.js';
+import type { RequestRow } from './requests.js';
+import { Schedules, type Schedule } from './schedules.js';
 import { Watchers } from './watchers.js';
 
 const DEDUPLICATION_MS = 300_000;
 /** A deleted queue's partition stays this long, so that a late copy of the queue cannot bring it back. */
 const TOMBSTONE_MS = 3_600_000;
 const MAX_OUTCOMES = 200_000;
+const MAX_WEIGHTS = 1000;
 /** So that a mass expiry or a purge is many small commits. */
 const ROWS_PER_SWEEP = 1000;
 const SHOWN_PER_TURN = 10_000;
@@ -20,6 +24,8 @@ export interface PartitionRow {
   queue: Queue;
   /** Messages up to this sequence were purged, though some of their rows may be left. */
   purgedThrough: number;
+  /** Of the tenants whose weight is not 1. */
+  weights?: [string, number][];
 }
 
 /** What became of a task. Its payload is the result. */
@@ -29,8 +35,9 @@ export interface Outcome {
   error?: string;
   /** Of the delivery that ended it. */
   secret?: string;
-  /** The task's. Rows of 0.1.0 lack it. */
+  /** These two are the task's. Rows of 0.1.0 lack them. */
   sequence?: number;
+  fingerprint?: string;
 }
 
 export type Seen = Pick<Message, 'id' | 'sequence'>;
@@ -40,12 +47,23 @@ export interface StoredPartition {
   messages: Message[];
   seen: [string, Dated<Seen>][];
   outcomes: [string, Dated<Outcome>][];
+  requests: [string, Dated<RequestRow>][];
+  schedules: Schedule[];
+}
+
+export type QueueEvent =
+  'sent' | 'coalesced' | 'received' | 'completed' | 'failed' | 'expired' | 'deadLettered';
+
+export interface QueueObserver {
+  count(queue: string, event: QueueEvent): void;
+  /** For a first delivery. */
+  started(queue: string, waitedSeconds: number): void;
 }
 
 export interface PartitionHooks {
   budget: CacheBudget;
+  observer: QueueObserver;
   onMoving(partition: Partition): void;
-  onDeadLetter(queue: Queue): void;
   onGone(partition: Partition): void;
 }
 
@@ -55,6 +73,9 @@ export class Partition {
   /** Deduplication ids, and moves that have arrived. */
   readonly seen: ExpiringRows<Seen>;
   readonly outcomes: ExpiringRows<Outcome>;
+  readonly requests: ExpiringRows<RequestRow>;
+  readonly schedules = new Schedules(this);
+  readonly weights: Map<string, number>;
   readonly watchers = new Watchers(() => this.messages.order.size);
   /** Why the last redrive put a message back. */
   redriveFault: string | undefined;
@@ -70,9 +91,10 @@ export class Partition {
     private readonly row: PartitionRow,
     readonly hooks: PartitionHooks,
   ) {
+    this.weights = new Map(row.weights);
     const order = this.settings.FifoQueue
       ? new FifoOrder()
-      : new FairOrder(() => this.settings.AgeingSeconds * 1000);
+      : new FairOrder(() => this.settings.AgeingSeconds * 1000, this.weights);
     const unlessDeleted = (keepMs: () => number) => (): number => (this.queue.deleted ? 0 : keepMs());
     this.messages = new Messages(shard, `message/${key}/`, order, hooks.budget);
     this.seen = new ExpiringRows(
@@ -80,19 +102,21 @@ export class Partition {
       `seen/${key}/`,
       unlessDeleted(() => DEDUPLICATION_MS),
     );
-    this.outcomes = new ExpiringRows(
-      shard,
-      `outcome/${key}/`,
-      unlessDeleted(() => this.settings.ResultRetentionSeconds * 1000),
-    );
+    const resultsKeptMs = unlessDeleted(() => this.settings.ResultRetentionSeconds * 1000);
+    this.outcomes = new ExpiringRows(shard, `outcome/${key}/`, resultsKeptMs);
+    this.requests = new ExpiringRows(shard, `request/${key}/`, resultsKeptMs);
     this.lastSequence = row.purgedThrough;
   }
 
-  async load({ messages, seen, outcomes }: StoredPartition): Promise<void> {
+  async load({ messages, seen, outcomes, requests, schedules }: StoredPartition): Promise<void> {
     await this.seen.load(seen);
     await this.outcomes.load(outcomes);
+    await this.requests.load(requests);
+    this.schedules.load(schedules);
+    // An owner of 0.1.0 leaves a deleted queue's schedules behind.
+    if (this.queue.deleted) this.schedules.clear();
     // A purge must also cover the messages that are gone and still remembered.
-    for (const rows of [seen, outcomes])
+    for (const rows of [seen, outcomes, requests])
       await forEachYielding<[string, { sequence?: number }]>(rows, ([, { sequence = 0 }]) => {
         this.lastSequence = Math.max(this.lastSequence, sequence);
       });
@@ -131,13 +155,28 @@ export class Partition {
       row.purgedThrough = this.lastSequence;
       this.purged = this.purged.concat(this.messages.clear());
     }
+    if (queue.deleted) this.schedules.clear();
     row.queue = queue;
     this.shard.put(`partition/${this.key}`, row);
   }
 
+  setWeight(tenant: string, weight: number): void {
+    const { weights, row } = this;
+    if (weight === 1) weights.delete(tenant);
+    else if (weights.has(tenant) || weights.size < MAX_WEIGHTS) weights.set(tenant, weight);
+    else throw new SqsError('OverLimit', `At most ${MAX_WEIGHTS} tenants can have a weight other than 1.`);
+    row.weights = [...weights];
+    this.shard.put(`partition/${this.key}`, row);
+  }
+
+  count(event: QueueEvent): void {
+    this.hooks.observer.count(this.queue.name, event);
+  }
+
   /** Removes the message, and keeps a task's outcome. */
-  finish(message: Message, state: Outcome['state'], result?: string): void {
+  finish(message: Message, state: 'succeeded' | 'expired', result?: string): void {
     this.messages.delete(message);
+    this.count(state === 'succeeded' ? 'completed' : state);
     this.recordOutcome(message, state, result);
   }
 
@@ -148,7 +187,8 @@ export class Partition {
   ): void {
     // A dead letter's status stays with the queue that it came from.
     if (!task || source !== undefined) return;
-    const outcome = { state, attempts: receives, error: task.error, secret: receipt?.secret, sequence };
+    const { error, fingerprint } = task;
+    const outcome = { state, attempts: receives, error, secret: receipt?.secret, sequence, fingerprint };
     this.outcomes.set(id, outcome, result);
     this.outcomes.sweep(1, MAX_OUTCOMES);
   }
@@ -172,6 +212,7 @@ export class Partition {
       count++
     )
       this.finish(old, 'expired');
+    this.schedules.fire();
   }
 
   /** After each change. */
@@ -186,10 +227,14 @@ export class Partition {
       this.purged.length > 0 ? now : Infinity,
       messages.byAge.firstRank + this.settings.MessageRetentionPeriod * 1000,
       // Late, so that one sweep takes many.
-      Math.min(this.seen.nextExpiry, this.outcomes.nextExpiry) + 1000,
+      Math.min(this.seen.nextExpiry, this.outcomes.nextExpiry, this.requests.nextExpiry) + 1000,
       (queue.deleted?.at ?? Infinity) + TOMBSTONE_MS,
     );
-    const at = Math.min(messages.hidden.firstRank, Math.max(sweepAt, now + SWEEP_PAUSE_MS));
+    const at = Math.min(
+      messages.hidden.firstRank,
+      this.schedules.dueAt,
+      Math.max(sweepAt, now + SWEEP_PAUSE_MS),
+    );
     if (at >= this.timerAt) return;
     clearTimeout(this.timer);
     this.timerAt = at;
@@ -203,13 +248,13 @@ export class Partition {
   }
 
   private tick(): void {
-    const { shard, key, queue, purged, seen, outcomes } = this;
+    const { shard, key, queue, purged, seen, outcomes, requests } = this;
     this.timerAt = Infinity;
     this.catchUp();
     for (const id of purged.splice(-ROWS_PER_SWEEP))
       if (!this.messages.get(id)) shard.delete(`message/${key}/${id}`);
-    for (const rows of [seen, outcomes]) rows.sweep(ROWS_PER_SWEEP);
-    const isEmpty = purged.length + seen.size + outcomes.size === 0;
+    for (const rows of [seen, outcomes, requests]) rows.sweep(ROWS_PER_SWEEP);
+    const isEmpty = purged.length + seen.size + outcomes.size + requests.size === 0;
     if (!queue.deleted || !isEmpty || shard.now() < queue.deleted.at + TOMBSTONE_MS) return this.follow();
     shard.delete(`partition/${key}`);
     this.hooks.onGone(this);

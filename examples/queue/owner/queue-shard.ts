@@ -3,16 +3,16 @@ import type { DurableCall, DurableShard } from 'shardset/client';
 import { noSuchQueue } from '../errors.js';
 import type { Queue } from '../model.js';
 import type { Owners } from '../owners.js';
-import { CATALOG_CALLS, PARTITION_CALLS, type Call } from './calls.js';
+import { addedCallIn, CATALOG_CALLS, PARTITION_CALLS, type Call } from './calls.js';
 import { Catalog, COOLDOWN_MS, type CatalogRow } from './catalog.js';
-import { sortRows } from './loading.js';
+import { forEachYielding, sortRows } from './loading.js';
 import { moveBatch } from './moving.js';
 import { Partition, type PartitionHooks, type PartitionRow } from './partition.js';
 import { stepRedrive } from './redrives.js';
 
 const RETRY_MS = 1000;
 
-export interface ShardServices extends Pick<PartitionHooks, 'budget' | 'onDeadLetter'> {
+export interface ShardServices extends Pick<PartitionHooks, 'budget' | 'observer'> {
   owners: Owners;
   onError(error: unknown): void;
 }
@@ -44,7 +44,8 @@ export class QueueShard {
     rows: Map<string, unknown>,
     services: ShardServices,
   ): Promise<QueueShard> {
-    const { catalog, partitions } = await sortRows(rows);
+    const { catalog, partitions, orphans } = await sortRows(rows);
+    await forEachYielding(orphans, (key) => shard.delete(key));
     const loaded = new QueueShard(shard, catalog, services);
     for (const [key, stored] of partitions) await loaded.open(key, stored.row).load(stored);
     for (const partition of loaded.partitions.values()) partition.follow();
@@ -60,9 +61,9 @@ export class QueueShard {
     if (!partition || partition.queue.deleted) throw noSuchQueue();
     try {
       partition.catchUp();
-      return call.to === 'watch'
-        ? partition.watchers.wait(signal, false)
-        : Reflect.apply(PARTITION_CALLS[call.method], undefined, [partition, ...call.args]);
+      if (call.to === 'watch') return partition.watchers.wait(signal, false);
+      const { method, args } = addedCallIn(call) ?? call;
+      return Reflect.apply(PARTITION_CALLS[method], undefined, [partition, ...args]);
     } finally {
       partition.follow();
     }

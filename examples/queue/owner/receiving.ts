@@ -17,7 +17,7 @@ export function deadLetter(partition: Partition, message: Message): void {
   partition.recordOutcome(message, 'dead');
   Object.assign(message, { move: { kind: 'dead', to, id: randomUUID() }, receipt: undefined });
   partition.messages.save(message);
-  partition.hooks.onDeadLetter(partition.queue);
+  partition.count('deadLettered');
 }
 
 export function receive(
@@ -40,6 +40,9 @@ export function receive(
   // One secret for all, which tells later that they went to the same consumer.
   const secret = randomUUID();
   for (const message of taken) {
+    partition.count('received');
+    if (message.firstReceivedAt === undefined)
+      partition.hooks.observer.started(partition.queue.name, Math.max(0, now - message.visibleAt) / 1000);
     message.receives++;
     message.firstReceivedAt ??= now;
     message.receipt = { secret, at: now };

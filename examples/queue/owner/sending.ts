@@ -2,6 +2,7 @@
 import { invalid, resultOf, SqsError, type Result } from '../errors.js';
 import { hashOf, type Delivery, type Draft, type Message } from '../model.js';
 import type { Partition } from './partition.js';
+import { checkSameRequest, earlierRequest, recordRequest } from './requests.js';
 
 const MAX_SEEN = 1_000_000;
 
@@ -33,63 +34,94 @@ function seenKey({ settings }: Partition, group: string | undefined, deduplicati
   return hashOf(`${scope} ${deduplicationId}`).slice(0, 32);
 }
 
-/** The message that already stands for this draft, if any. */
-function duplicateOf(partition: Partition, draft: Draft): Accepted | undefined {
-  const { messages, outcomes, seen } = partition;
+/** The answer that this draft got before, if it is a repeat. */
+function earlierAnswer(
+  partition: Partition,
+  draft: Draft,
+): (Accepted & { fingerprint?: string }) | undefined {
+  if (draft.task) {
+    const earlier = earlierRequest(partition, draft.id);
+    const { coalescedWith, fingerprint } = earlier ?? {};
+    return earlier && { id: coalescedWith ?? draft.id, coalesced: coalescedWith !== undefined, fingerprint };
+  }
   const deduplicationId = deduplicationIdOf(partition, draft);
   const sent =
-    deduplicationId === undefined ? undefined : seen.get(seenKey(partition, draft.group, deduplicationId));
-  const duplicate = sent && !partition.isPurged(sent) ? sent : messages.get(draft.id);
-  if (duplicate) return { id: duplicate.id, sequence: duplicate.sequence };
-  const outcome = draft.task && outcomes.get(draft.id);
-  if (outcome && !partition.isPurged(outcome)) return { id: draft.id };
-  const waiting = draft.task?.key === undefined ? undefined : messages.waitingByKey.get(draft.task.key);
-  return waiting && { id: waiting.id, coalesced: true };
+    deduplicationId === undefined
+      ? undefined
+      : partition.seen.get(seenKey(partition, draft.group, deduplicationId));
+  const duplicate = sent && !partition.isPurged(sent) ? sent : partition.messages.get(draft.id);
+  return duplicate && { id: duplicate.id, sequence: duplicate.sequence };
+}
+
+function waitingWithKey({ messages }: Partition, { task }: Draft): Message | undefined {
+  return task?.key === undefined ? undefined : messages.waitingByKey.get(task.key);
 }
 
 /** The task that waits runs as soon and as urgently as any that it stands for. */
-function promote({ messages }: Partition, id: string, priority: number, dueAt: number): void {
-  const message = messages.get(id);
-  if (!message?.task || (priority <= message.task.priority && dueAt >= message.visibleAt)) return;
-  message.task = { ...message.task, priority: Math.max(priority, message.task.priority) };
-  message.since = message.visibleAt = Math.min(dueAt, message.visibleAt);
-  messages.save(message);
+function coalesce(partition: Partition, waiting: Message, draft: Draft, dueAt: number): Accepted {
+  const { id, task, content, bytes, replaces } = draft;
+  if (task && waiting.task && task.priority > waiting.task.priority)
+    waiting.task = { ...waiting.task, priority: task.priority };
+  waiting.visibleAt = Math.min(dueAt, waiting.visibleAt);
+  waiting.since = Math.min(dueAt, waiting.since);
+  if (replaces) partition.messages.replaceContent(waiting, content, bytes);
+  else partition.messages.save(waiting);
+  // Else a late repeat would run as a task of its own, or undo a later payload.
+  recordRequest(partition, { id, fingerprint: task?.fingerprint }, waiting.id);
+  partition.count('coalesced');
+  return { id: waiting.id, coalesced: true };
+}
+
+export function checkAcceptable(
+  { settings }: Partition,
+  { bytes, task }: Pick<Draft, 'bytes' | 'task'>,
+): void {
+  if (bytes > settings.MaximumMessageSize)
+    throw invalid(`Message must be shorter than ${settings.MaximumMessageSize} bytes.`);
+  if (task && !settings.RedrivePolicy) throw invalid('A queue needs a RedrivePolicy to take tasks.');
 }
 
 function accept(partition: Partition, draft: Draft): Accepted {
   const { settings, messages, seen, shard } = partition;
-  const { id, bytes, group, task, content } = draft;
-  if (bytes > settings.MaximumMessageSize)
-    throw invalid(`Message must be shorter than ${settings.MaximumMessageSize} bytes.`);
-  if (task && !settings.RedrivePolicy) throw invalid('A queue needs a RedrivePolicy to take tasks.');
+  const { id, bytes, group, content } = draft;
+  checkAcceptable(partition, draft);
   const deduplicationId = deduplicationIdOf(partition, draft);
   if (settings.FifoQueue && deduplicationId === undefined)
     throw invalid(
       'The queue should either have ContentBasedDeduplication enabled or MessageDeduplicationId provided explicitly.',
     );
+  const earlier = earlierAnswer(partition, draft);
+  if (earlier) {
+    checkSameRequest(earlier, draft.task?.fingerprint);
+    return earlier;
+  }
 
   const sentAt = shard.now();
   const visibleAt = Math.max(
     sentAt,
     draft.runAt ?? sentAt + (draft.delaySeconds ?? settings.DelaySeconds) * 1000,
   );
-  const duplicate = duplicateOf(partition, draft);
-  if (duplicate?.coalesced && task) promote(partition, duplicate.id, task.priority, visibleAt);
-  if (duplicate) return duplicate;
   // An earlier task with this id must not lend this one its status or result.
-  if (task) partition.outcomes.delete(id);
+  if (draft.task) partition.outcomes.delete(id);
+  const waiting = waitingWithKey(partition, draft);
+  if (waiting) return coalesce(partition, waiting, draft, visibleAt);
   const sequence = partition.nextSequence();
+  const task = draft.task && { ...draft.task, serial: sequence };
   const since = task ? visibleAt : sentAt;
   messages.save(
     { id, sequence, bytes, sentAt, since, visibleAt, receives: 0, group, deduplicationId, task },
     content,
   );
   if (deduplicationId !== undefined) seen.set(seenKey(partition, group, deduplicationId), { id, sequence });
+  partition.count('sent');
   return { id, sequence };
 }
 
 export function send(partition: Partition, drafts: Draft[]): Result<Accepted>[] {
-  checkRoom(partition, drafts.filter((draft) => !duplicateOf(partition, draft)).length);
+  const added = drafts.filter(
+    (draft) => !earlierAnswer(partition, draft) && !waitingWithKey(partition, draft),
+  );
+  checkRoom(partition, added.length);
   return drafts.map((draft) => resultOf(() => accept(partition, draft)));
 }
 
@@ -101,7 +133,17 @@ function arrived(partition: Partition, from: string, { move, ...message }: Messa
   if (move?.kind === 'dead')
     return { ...message, ...fresh, ...(partition.settings.FifoQueue && born), source: from };
   const id = message.task || !move ? message.id : move.id;
-  return { ...message, ...fresh, ...born, id, receives: 0, firstReceivedAt: undefined, source: undefined };
+  const task = message.task && { ...message.task, unhandledAt: undefined };
+  return {
+    ...message,
+    ...fresh,
+    ...born,
+    id,
+    task,
+    receives: 0,
+    firstReceivedAt: undefined,
+    source: undefined,
+  };
 }
 
 /** Takes in as many as there is room for, in order, and returns how many that was. */
@@ -110,6 +152,10 @@ export function adopt(partition: Partition, from: string, deliveries: Delivery[]
   for (const [index, { message, content }] of deliveries.entries()) {
     const moveId = message.move?.id ?? message.id;
     const adopted = arrived(partition, from, message);
+    // Callers choose request ids, so two tasks that meet here may have the same id. The newcomer gets another.
+    const holder = messages.get(adopted.id);
+    if (holder && holder.task?.serial !== adopted.task?.serial)
+      adopted.id = adopted.id.slice(0, 2) + moveId.slice(2);
     const present = messages.get(adopted.id);
     if (seen.get(moveId) || (present && !present.move)) continue;
     if (resultOf(() => (checkRoom(partition, 1), {})).error) return index;

@@ -4,6 +4,10 @@ import type { Message, Receipt, Settings } from '../model.js';
 import type { Outcome, Partition } from './partition.js';
 import { deadLetter, heldBy, isExhausted } from './receiving.js';
 
+/** How long a task waits for a worker that knows its name, as one may during a rollout. */
+const UNHANDLED_GRACE_MS = 15 * 60_000;
+const UNHANDLED_PAUSE_MS = 1000;
+
 export interface TaskStatus {
   state: 'scheduled' | 'queued' | 'running' | 'retrying' | Outcome['state'];
   attempts: number;
@@ -47,17 +51,48 @@ export function complete(partition: Partition, entries: (Receipt & { result?: st
   );
 }
 
-export function fail(
-  partition: Partition,
-  entries: (Receipt & { error: string; isPermanent: boolean })[],
-): Result<object>[] {
+export interface Failure extends Receipt {
+  error: string;
+  isPermanent: boolean;
+  /** The worker has no handler for the task's name. */
+  isUnhandled?: boolean;
+  /** In place of the queue's backoff. */
+  retryAfterMs?: number;
+}
+
+/** Offers the task again at no cost in attempts, unless its time for that is over. Returns whether it did. */
+function deferUnhandled({ settings, shard, messages }: Partition, message: Message): boolean {
+  const now = shard.now();
+  const unhandledAt = message.task?.unhandledAt ?? now;
+  // It must have the time to become a dead letter before it expires.
+  const until = Math.min(
+    unhandledAt + UNHANDLED_GRACE_MS,
+    message.since + settings.MessageRetentionPeriod * 500,
+  );
+  if (!message.task || now >= until) return false;
+  const pauseMs = Math.max(UNHANDLED_PAUSE_MS, (now - unhandledAt) / 10);
+  message.task = { ...message.task, unhandledAt };
+  message.visibleAt = now + Math.round(pauseMs * (0.5 + Math.random() / 2));
+  message.receipt = undefined;
+  message.receives--;
+  messages.save(message);
+  return true;
+}
+
+export function fail(partition: Partition, entries: Failure[]): Result<object>[] {
   const { settings, shard, messages } = partition;
-  return entries.map((entry) =>
-    ending(partition, entry, 'dead', (message) => {
-      if (message.task) message.task = { ...message.task, error: entry.error };
-      if (settings.RedrivePolicy && (entry.isPermanent || isExhausted(partition, message)))
+  return entries.map(({ error, isPermanent, isUnhandled, retryAfterMs, ...receipt }) =>
+    ending(partition, receipt, 'dead', (message) => {
+      if (message.task) message.task = { ...message.task, error };
+      if (isUnhandled && deferUnhandled(partition, message)) return;
+      if (message.task) message.task.unhandledAt = undefined;
+      partition.count('failed');
+      if (settings.RedrivePolicy && (isPermanent || isUnhandled || isExhausted(partition, message)))
         return deadLetter(partition, message);
-      message.visibleAt = shard.now() + retryDelayMs(settings, message.receives, Math.random());
+      message.visibleAt =
+        shard.now() + (retryAfterMs ?? retryDelayMs(settings, message.receives, Math.random()));
+      // As with `runAt`, its age counts from then, so that it does not expire while it waits.
+      if (retryAfterMs !== undefined && message.task) message.since = message.visibleAt;
       message.receipt = undefined;
       messages.save(message);
     }),
@@ -70,7 +105,8 @@ export async function status({ messages, outcomes }: Partition, id: string): Pro
     const known = { attempts: message.receives, error: message.task.error };
     if (!messages.hidden.has(message)) return { state: 'queued', ...known };
     if (message.receipt) return { state: 'running', ...known };
-    return { state: message.receives > 0 ? 'retrying' : 'scheduled', runAt: message.visibleAt, ...known };
+    const hasBeenTried = message.receives > 0 || message.task.unhandledAt !== undefined;
+    return { state: hasBeenTried ? 'retrying' : 'scheduled', runAt: message.visibleAt, ...known };
   }
   const outcome = outcomes.get(id);
   if (!outcome)

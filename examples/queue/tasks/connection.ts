@@ -1,5 +1,6 @@
 import { Agent as HttpAgent, request as httpRequest, type IncomingMessage } from 'node:http';
 import { Agent as HttpsAgent, request as httpsRequest } from 'node:https';
+import type { Socket } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
 import { sign, type Credentials } from '../signature.js';
 
@@ -56,11 +57,13 @@ export class Connection {
     const headers = { host: url.host, 'x-amz-target': target, 'content-type': 'application/x-amz-json-1.0' };
     if (options.credentials)
       Object.assign(headers, sign({ path: url.pathname, headers, body }, options.credentials, Date.now()));
+    let socket: Socket | undefined;
     const [response, text] = await new Promise<[IncomingMessage, string]>((resolve, reject) => {
       const request = (url.protocol === 'https:' ? httpsRequest : httpRequest)(
         url,
         { method: 'POST', headers, agent, signal },
         (answer) => {
+          ({ socket } = answer);
           let received = '';
           answer.setEncoding('utf8').on('data', (chunk: string) => (received += chunk));
           answer.on('end', () => resolve([answer, received])).on('error', reject);
@@ -74,6 +77,11 @@ export class Connection {
     if (response.statusCode === 200) return JSON.parse(text) as Answer;
     const { __type = '', message = '' } = JSON.parse(text) as Record<string, string>;
     const name = __type.slice(__type.indexOf('#') + 1);
+    if (name === 'InvalidAction') {
+      // It may be a pod of an older release. A new connection through the Service may reach another.
+      socket?.destroy();
+      throw new QueueError(name, `${url.host} lacks ${target}. It may run an older release.`, true);
+    }
     throw new QueueError(name, message, (response.statusCode ?? 500) >= 500 || name === 'RequestThrottled');
   }
 

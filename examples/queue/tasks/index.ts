@@ -1,9 +1,11 @@
 export { QueueError } from './connection.js';
-export { TaskQueue, type SubmitOptions } from './queue.js';
+export { PermanentError, RetryError, TimeLimitError, UnknownTaskError } from './errors.js';
 export {
-  PermanentError,
-  type Task,
-  type TaskHandler,
-  type TaskWorker,
-  type WorkerOptions,
-} from './worker.js';
+  TaskQueue,
+  type ScheduleOptions,
+  type ScheduleStatus,
+  type SubmitOptions,
+  type TaskOptions,
+} from './queue.js';
+export type { Task, TaskHandler, TaskHandlers } from './runner.js';
+export { startWorker, type TaskWorker, type WorkerOptions } from './worker.js';

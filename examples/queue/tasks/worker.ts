@@ -1,179 +1,159 @@
 import { setMaxListeners } from 'node:events';
 import { setTimeout as pause } from 'node:timers/promises';
-import { MAX_MESSAGE_BYTES } from '../model.js';
-import { Batcher } from './batcher.js';
-import { QueueError, retrying, type Connection } from './connection.js';
+import { MAX_VISIBILITY_SECONDS, TASK_ATTRIBUTES } from '../model.js';
+import { Connection, QueueError, type ConnectionOptions } from './connection.js';
+import { isDuration, TaskRunner, type Received, type RunOptions, type TaskHandlers } from './runner.js';
+import { Slots } from './slots.js';
 
 const MAX_RECEIVED = 10;
-/** The visibility began before the answer came, so the worker counts on less than all of it. */
-const USABLE_SHARE = 0.85;
+const LONG_POLL_SECONDS = 20;
 
-/** Throw it from a handler to send the task straight to the dead-letter queue. */
-export class PermanentError extends Error {
-  override readonly name = 'PermanentError';
-}
-
-export interface Task<Payload> {
-  id: string;
-  payload: Payload;
-  /** From 1. */
-  attempt: number;
-  tenant: string | undefined;
-  /** Fires when heartbeats have failed, so that another worker may have the task. */
-  readonly signal: AbortSignal;
-}
-
-export type TaskHandler<Payload, Result> = (task: Task<Payload>) => Result | Promise<Result>;
-
-export interface WorkerOptions {
-  /** Tasks at a time. The default is 10. */
+export interface WorkerOptions extends Partial<RunOptions> {
+  /** Tasks at a time, of all its queues together. The default is 10. */
   concurrency?: number;
-  /** How soon a dead worker's task runs again. Heartbeats come three times as often. The default is 30. */
-  leaseSeconds?: number;
-  onError?: (error: unknown) => void;
 }
 
-interface Received {
-  MessageId: string;
-  ReceiptHandle: string;
-  Body: string;
-  Attributes: { ApproximateReceiveCount: string; MessageGroupId?: string };
+/** Starts one worker for several queues. It has a connection of its own, which `stop` closes. */
+export function startWorker<Payload = unknown, Result = unknown>(
+  queues: readonly string[],
+  handlers: TaskHandlers<Payload, Result>,
+  options: ConnectionOptions & WorkerOptions,
+): TaskWorker<Payload, Result> {
+  const connection = new Connection(options);
+  return new TaskWorker(connection, queues, handlers, options, () => connection.close());
 }
 
-/** Runs a queue's tasks, from its construction until `stop`. */
+function checkArguments(queues: readonly string[], handlers: unknown): void {
+  const isName = (queue: unknown): boolean => typeof queue === 'string' && queue !== '';
+  if (!Array.isArray(queues) || queues.length === 0 || !queues.every(isName))
+    throw new TypeError('queues must be a list of one or more queue names');
+  const all = typeof handlers === 'object' && handlers ? Object.values(handlers) : [handlers];
+  if (all.length === 0 || all.some((handler) => typeof handler !== 'function'))
+    throw new TypeError('handlers must be a function, or an object with a function for each task name');
+}
+
+/** Runs its queues' tasks, from its construction until `stop`. It takes only as many as it can start at once. */
 export class TaskWorker<Payload, Result> {
   private readonly stopping = new AbortController();
   private readonly loops: Promise<void>[];
-  private readonly batchers: Record<'complete' | 'fail' | 'heartbeat', Batcher>;
-  private readonly leaseSeconds: number;
-  private readonly onError: (error: unknown) => void;
+  private readonly running = new Set<Promise<void>>();
+  private readonly slots: Slots;
+  private readonly options: RunOptions;
+  /** A long poll holds its slots while it waits, which with several queues would starve the others. */
+  private readonly longPolls: boolean;
 
   constructor(
     private readonly connection: Connection,
-    private readonly queue: string,
-    private readonly handler: TaskHandler<Payload, Result>,
-    { concurrency = 10, leaseSeconds = 30, onError = console.error }: WorkerOptions,
+    queues: readonly string[],
+    handlers: TaskHandlers<Payload, Result>,
+    {
+      concurrency = 10,
+      leaseSeconds = 30,
+      timeLimitSeconds = MAX_VISIBILITY_SECONDS,
+      onError = console.error,
+    }: WorkerOptions,
+    private readonly onStopped?: () => void,
   ) {
-    if (![concurrency, leaseSeconds].every((value) => Number.isInteger(value) && value >= 1))
-      throw new RangeError('concurrency and leaseSeconds must be whole numbers from 1');
-    [this.leaseSeconds, this.onError] = [leaseSeconds, onError];
-    this.batchers = {
-      complete: new Batcher(connection, 'ShardSetTasks.CompleteTasks', queue),
-      fail: new Batcher(connection, 'ShardSetTasks.FailTasks', queue),
-      heartbeat: new Batcher(connection, 'AmazonSQS.ChangeMessageVisibilityBatch', queue),
-    };
+    checkArguments(queues, handlers);
+    if (!Number.isInteger(concurrency) || concurrency < 1)
+      throw new RangeError('concurrency must be a whole number from 1');
+    for (const [name, seconds] of Object.entries({ leaseSeconds, timeLimitSeconds }))
+      if (!isDuration(seconds))
+        throw new RangeError(`${name} must be a whole number from 1 to ${MAX_VISIBILITY_SECONDS}`);
+    this.options = { leaseSeconds, timeLimitSeconds, onError };
+    this.slots = new Slots(concurrency);
     setMaxListeners(0, this.stopping.signal);
-    this.loops = Array.from({ length: Math.ceil(concurrency / MAX_RECEIVED) }, (_, index) =>
-      this.loop(Math.min(MAX_RECEIVED, concurrency - index * MAX_RECEIVED)),
-    );
+    const names = [...new Set(queues)];
+    this.longPolls = names.length === 1;
+    // A receive that hangs, as in a failover, then holds only its own queue's share of the slots.
+    const share = Math.ceil(concurrency / names.length);
+    this.loops = names.flatMap((queue) => {
+      const runner = new TaskRunner(connection, queue, handlers, this.options);
+      return Array.from({ length: Math.ceil(share / MAX_RECEIVED) }, (_, index) =>
+        this.loop(runner, Math.min(MAX_RECEIVED, share - index * MAX_RECEIVED)),
+      );
+    });
   }
 
-  /** Takes no more tasks, and resolves when those under way have ended. */
+  /** Takes no more tasks, and resolves when those under way have ended or run out of time. */
   async stop(): Promise<void> {
     this.stopping.abort();
     await Promise.all(this.loops);
+    await Promise.all(this.running);
+    this.onStopped?.();
   }
 
-  /** Asks only for as many as it can start at once. */
-  private async loop(slots: number): Promise<void> {
+  private async loop(runner: TaskRunner<Payload, Result>, most: number): Promise<void> {
     const { signal } = this.stopping;
-    const running = new Set<Promise<void>>();
-    let onSlotFree = (): void => undefined;
+    let mayHaveTasks = false;
     while (!signal.aborted) {
-      // Tasks that end together free their slots together.
-      if (running.size === slots)
-        await new Promise<void>((resolve) => (onSlotFree = () => void setImmediate(resolve)));
-      onSlotFree = () => undefined;
-      for (const message of await this.receive(slots - running.size)) {
-        const task: Promise<void> = this.run(message).then(() => (running.delete(task), onSlotFree()));
-        running.add(task);
+      try {
+        mayHaveTasks =
+          this.longPolls || mayHaveTasks
+            ? await this.startTasks(runner, most)
+            : await this.waitForTasks(runner.queue);
+      } catch (error) {
+        mayHaveTasks = false;
+        if (!signal.aborted) this.options.onError(error);
+        await this.backOff();
       }
     }
-    await Promise.all(running);
   }
 
-  private async receive(most: number): Promise<Received[]> {
+  private async waitForTasks(QueueUrl: string): Promise<boolean> {
     const { signal } = this.stopping;
+    try {
+      const target = 'ShardSetTasks.WaitForTasks';
+      return (await this.connection.call<{ Ready: boolean }>(target, { QueueUrl }, signal)).Ready;
+    } catch (error) {
+      if (!(error instanceof QueueError && error.name === 'InvalidAction')) throw error;
+      // A pod of 0.1.0 can only be polled.
+      await this.backOff();
+      return true;
+    }
+  }
+
+  /** Resolves to whether there were any. */
+  private async startTasks(runner: TaskRunner<Payload, Result>, most: number): Promise<boolean> {
+    const { slots, running } = this;
+    const held = await slots.acquire(most);
+    let messages: Received[] = [];
+    try {
+      if (!this.stopping.signal.aborted) messages = await this.receive(runner.queue, held);
+    } finally {
+      slots.release(held - messages.length);
+    }
+    for (const message of messages) {
+      const task: Promise<void> = runner.run(message).finally(() => {
+        running.delete(task);
+        slots.release(1);
+      });
+      running.add(task);
+    }
+    return messages.length > 0;
+  }
+
+  private async receive(QueueUrl: string, most: number): Promise<Received[]> {
     const input = {
-      QueueUrl: this.queue,
+      QueueUrl,
       MaxNumberOfMessages: most,
-      WaitTimeSeconds: 20,
-      VisibilityTimeout: this.leaseSeconds,
+      WaitTimeSeconds: this.longPolls ? LONG_POLL_SECONDS : 0,
+      VisibilityTimeout: this.options.leaseSeconds,
       MessageSystemAttributeNames: ['ApproximateReceiveCount', 'MessageGroupId'],
+      MessageAttributeNames: Object.values(TASK_ATTRIBUTES),
     };
-    try {
-      return (
-        (await this.connection.call<{ Messages?: Received[] }>('AmazonSQS.ReceiveMessage', input, signal))
-          .Messages ?? []
-      );
-    } catch (error) {
-      if (!signal.aborted) this.onError(error);
-      await pause(500 * (1 + Math.random()), undefined, { signal }).catch(() => undefined);
-      return [];
-    }
+    // A short receive is left to finish, since the tasks of a lost response would wait out their lease.
+    const signal = this.longPolls ? this.stopping.signal : undefined;
+    const { Messages = [] } = await this.connection.call<{ Messages?: Received[] }>(
+      'AmazonSQS.ReceiveMessage',
+      input,
+      signal,
+    );
+    return Messages;
   }
 
-  private async run({ MessageId: id, ReceiptHandle, Body, Attributes }: Received): Promise<void> {
-    const lost = new AbortController();
-    const stopHeartbeats = this.startHeartbeats(ReceiptHandle, lost);
-    const [attempt, tenant] = [Number(Attributes.ApproximateReceiveCount), Attributes.MessageGroupId];
-    let report: () => Promise<unknown>;
-    try {
-      const task = {
-        ...{ id, payload: payloadIn<Payload>(Body), attempt, tenant },
-        get signal(): AbortSignal {
-          return lost.signal;
-        },
-      };
-      const Result = JSON.stringify(await this.handler(task)) as string | undefined;
-      const bytes = Buffer.byteLength(Result ?? '');
-      if (bytes > MAX_MESSAGE_BYTES)
-        throw new PermanentError(`the result is over ${MAX_MESSAGE_BYTES} bytes`);
-      report = () => this.batchers.complete.add({ ReceiptHandle, Result }, bytes);
-    } catch (error) {
-      const failure = { ReceiptHandle, Error: describe(error), Permanent: error instanceof PermanentError };
-      report = () => this.batchers.fail.add(failure);
-    }
-    // Even after a loss: the receipt is fenced, so the report counts only if nobody else has had the task.
-    await retrying(report, this.leaseSeconds * 1000).catch(this.onError);
-    stopHeartbeats();
+  private backOff(): Promise<void> {
+    const { signal } = this.stopping;
+    return pause(500 * (1 + Math.random()), undefined, { signal }).catch(() => undefined);
   }
-
-  private startHeartbeats(ReceiptHandle: string, lost: AbortController): () => void {
-    const leaseMs = this.leaseSeconds * 1000;
-    const lose = (reason: unknown): void => (stop(), lost.abort(reason));
-    const expireFrom = (atMs: number): NodeJS.Timeout =>
-      setTimeout(
-        () => lose(new Error('the lease on the task ran out')),
-        atMs + leaseMs * USABLE_SHARE - performance.now(),
-      );
-    let expiry: NodeJS.Timeout | undefined = expireFrom(performance.now());
-    const beats = setInterval(() => {
-      const sentAtMs = performance.now();
-      this.batchers.heartbeat.add({ ReceiptHandle, VisibilityTimeout: this.leaseSeconds }).then(
-        () => expiry && (clearTimeout(expiry), (expiry = expireFrom(sentAtMs))),
-        (error: unknown) => expiry && error instanceof QueueError && !error.isRetryable && lose(error),
-      );
-    }, leaseMs / 3);
-    const stop = (): void => {
-      clearInterval(beats);
-      clearTimeout(expiry);
-      expiry = undefined;
-    };
-    return stop;
-  }
-}
-
-function payloadIn<Payload>(body: string): Payload {
-  try {
-    return JSON.parse(body) as Payload;
-  } catch {
-    throw new PermanentError('the payload is not JSON');
-  }
-}
-
-function describe(error: unknown): string {
-  return (
-    error instanceof Error ? error.message : typeof error === 'string' ? error : 'the handler threw'
-  ).slice(0, 1024);
 }
