@@ -165,7 +165,7 @@ export async function matchFile(
 ): Promise<Outcome> {
   const matcher = new LineMatcher(pattern, limits);
   let decoder: TextDecoder | undefined, strict: TextDecoder | undefined;
-  let isValid = true;
+  let [isValid, hasNewline, hasLoneReturn] = [true, false, false];
   for await (const chunk of withWholeHead(chunks)) {
     if (!decoder) {
       const encoding = encodingOf(chunk);
@@ -175,11 +175,16 @@ export async function matchFile(
       if (encoding === 'utf-8' && namesNonAscii(pattern)) strict = new TextDecoder(encoding, { fatal: true });
     }
     if (strict) isValid &&= decodes(strict, chunk);
-    await matcher.write(decoder.decode(chunk, { stream: true }));
+    const text = decoder.decode(chunk, { stream: true });
+    hasNewline ||= text.includes('\n');
+    hasLoneReturn ||= !hasNewline && /\r./.test(text);
+    await matcher.write(text);
     if (matcher.isOutOfTime) break;
   }
   await matcher.write(decoder?.decode() ?? '');
   const outcome = await matcher.end();
   if (strict && !(isValid && decodes(strict))) outcome.skip ??= { reason: 'encoding' };
+  // As for grep, only a newline ends a line.
+  if (hasLoneReturn && !hasNewline) outcome.skip ??= { reason: 'returns' };
   return outcome;
 }

@@ -5,6 +5,7 @@ export const SKIP_REASONS = {
   special: { isFailure: false, text: 'device, pipe or socket' },
   deleted: { isFailure: false, text: 'deleted during the scan' },
   encoding: { isFailure: false, text: 'bytes that are not UTF-8, in a file that was otherwise scanned' },
+  returns: { isFailure: false, text: 'line ends of CR alone, in a file that was scanned as one line' },
   submodule: { isFailure: false, text: 'submodule that is not checked out' },
   empty: { isFailure: false, text: 'repository without a commit' },
   shallow: { isFailure: false, text: 'history that a shallow clone lacks' },

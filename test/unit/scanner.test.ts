@@ -58,6 +58,11 @@ describe('encodings', () => {
     expect(await match(content, 'n')).toEqual({ lines: [], skip: { reason: 'binary' } });
   });
 
+  test('line ends of CR alone are counted, since anchors miss them', async () => {
+    expect(await match('hay\rkey\r', '^key')).toEqual({ lines: [], skip: { reason: 'returns' } });
+    expect(await match('50%\r100%\nkey', '^key')).toEqual({ lines: [2] });
+  });
+
   test('Latin-1 is counted only where it could hide a match', async () => {
     const bytes = Buffer.from('clé\nkey', 'latin1');
     expect(await match(bytes, 'key')).toEqual({ lines: [2] });
