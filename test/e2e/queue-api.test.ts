@@ -88,6 +88,17 @@ describe('a FIFO batch', () => {
     expect((await queue.receive()).map(({ Body }) => Body)).toEqual(['a', 'b', 'c']);
   });
 
+  test.each([
+    [{ ContentBasedDeduplication: 'false' }, { MessageDeduplicationId: undefined }],
+    [{ MaximumMessageSize: '1024' }, { MessageBody: 'x'.repeat(1025) }],
+  ])('is refused whole by a pod that has not yet heard of %j', async (change, middle) => {
+    const queue = await newQueue({ FifoQueue: 'true', ContentBasedDeduplication: 'true' });
+    await otherPod.getQueueUrl({ QueueName: queue.name });
+    await queue.set(change);
+    expect(await outcomeOf(send(otherPod, queue, middle))).toBe('InvalidParameterValue');
+    expect(await queue.receive()).toEqual([]);
+  });
+
   test('is not refused for a setting that another pod has just changed', async () => {
     const queue = await newQueue({ FifoQueue: 'true' });
     const withoutId = { MessageDeduplicationId: undefined };

@@ -446,7 +446,7 @@ describe('messages', () => {
       .toBe('CouldNotDetermineMessageSource');
     const slowly = { SourceArn, DestinationArn: arnOf(elsewhere.QueueUrl), MaxNumberOfMessagesPerSecond: 1 };
     const { TaskHandle } = await sqs.startMessageMoveTask(slowly);
-    expect(await failureOf(sqs.startMessageMoveTask(slowly))).toBe('UnsupportedOperation');
+    expect(await failureOf(sqs.startMessageMoveTask(slowly))).toBe('InvalidParameterValue');
     await elsewhere.receive({ VisibilityTimeout: 0, ...WAIT });
     await sqs.cancelMessageMoveTask({ TaskHandle });
     await expect.poll(async () => (await dead.depth())[0] + (await elsewhere.depth())[0]).toBe(100);

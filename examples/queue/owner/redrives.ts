@@ -35,10 +35,7 @@ export function startRedrive(
   )
     throw invalid('The destination must be the same type of queue as the source.');
   if (row.redrives[0]?.status === 'RUNNING')
-    throw new SqsError(
-      'UnsupportedOperation',
-      'There is already a task running. Only one active task is allowed for a source queue.',
-    );
+    throw invalid('There is already a task running. Only one active task is allowed for a source queue.');
   const redrive: Redrive = { ...wanted, status: 'RUNNING', moved: 0, startedAt: catalog.shard.now() };
   row.redrives = [redrive, ...row.redrives].slice(0, KEPT_REDRIVES);
   catalog.save(row);

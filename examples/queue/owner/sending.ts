@@ -77,19 +77,25 @@ export function checkAcceptable(
   { bytes, task }: Pick<Draft, 'bytes' | 'task'>,
 ): void {
   if (bytes > settings.MaximumMessageSize)
-    throw invalid(`Message must be shorter than ${settings.MaximumMessageSize} bytes.`);
+    throw invalid(
+      `One or more parameters are invalid. Reason: Message must be shorter than ${settings.MaximumMessageSize} bytes.`,
+    );
   if (task && !settings.RedrivePolicy) throw invalid('A queue needs a RedrivePolicy to take tasks.');
+}
+
+function checkDraft(partition: Partition, draft: Draft): void {
+  checkAcceptable(partition, draft);
+  if (partition.settings.FifoQueue && deduplicationIdOf(partition, draft) === undefined)
+    throw invalid(
+      'The queue should either have ContentBasedDeduplication enabled or MessageDeduplicationId provided explicitly',
+    );
 }
 
 function accept(partition: Partition, draft: Draft): Accepted {
   const { settings, messages, seen, shard } = partition;
   const { id, bytes, group, content } = draft;
-  checkAcceptable(partition, draft);
+  checkDraft(partition, draft);
   const deduplicationId = deduplicationIdOf(partition, draft);
-  if (settings.FifoQueue && deduplicationId === undefined)
-    throw invalid(
-      'The queue should either have ContentBasedDeduplication enabled or MessageDeduplicationId provided explicitly.',
-    );
   const earlier = earlierAnswer(partition, draft);
   if (earlier) {
     checkSameRequest(earlier, draft.task?.fingerprint);
@@ -118,6 +124,8 @@ function accept(partition: Partition, draft: Draft): Accepted {
 }
 
 export function send(partition: Partition, drafts: Draft[]): Result<Accepted>[] {
+  // The sending pod checked a FIFO batch too, but by a copy of the settings that may be old.
+  if (partition.settings.FifoQueue) for (const draft of drafts) checkDraft(partition, draft);
   const added = drafts.filter(
     (draft) => !earlierAnswer(partition, draft) && !waitingWithKey(partition, draft),
   );
