@@ -1,5 +1,5 @@
 import { FormatError } from '../core/errors.js';
-import { LoadBook } from '../core/load/book.js';
+import { KnownLoads } from '../core/load/book.js';
 import { readMemberLease } from '../core/member/record.js';
 import { nameSome, refKey, SET_LABEL, type ObjectRef } from '../core/names.js';
 import type { KubeObject } from '../core/objects.js';
@@ -57,13 +57,13 @@ export class ChosenSet {
     const reports = new Map(
       leases.flatMap((lease) => (lease instanceof FormatError ? [] : [[lease.id, lease.loadOf]])),
     );
-    const book = new LoadBook();
-    book.update(
+    const knownLoads = new KnownLoads();
+    knownLoads.update(
       uid,
       spec.shards,
       members.map((row) => ({ row, loadOf: reports.get(row.id) })),
     );
-    return book.loads;
+    return knownLoads.loads;
   }
 
   render(json: object, lines: string[], indent?: number): string {

@@ -1,9 +1,9 @@
 import { messageOf } from '../core/errors.js';
 import { viewOf } from '../core/explain/set-view.js';
-import { storyLines, storyOf } from '../core/explain/shard.js';
+import { explanationLines, explainShard } from '../core/explain/shard.js';
 import { printable, statusLines, TEXT_MAP_CELLS } from '../core/explain/text.js';
 import { IngressRules } from '../core/ingress/rules.js';
-import { strangersHeaders } from '../core/ingress/strangers.js';
+import { ingressHeaders } from '../core/ingress/strangers.js';
 import { requestFor } from '../core/ingress/typed-request.js';
 import { refKey } from '../core/names.js';
 import { shardOfKey, type Assignments } from '../core/resource/assignments.js';
@@ -56,7 +56,7 @@ export class Inspector {
     if (!spec.ingress) throw new Error(`ShardSet ${refKey(this.set.ref)} has no spec.ingress`);
     const { target, headers } = requestFor(url, headerLines);
     const rules = new IngressRules(spec.ingress, spec);
-    const verdict = rules.judge(target, strangersHeaders(headers, '127.0.0.1'));
+    const verdict = rules.evaluate(target, ingressHeaders(headers, '127.0.0.1'));
     if (verdict.refusal) {
       const { status, detail } = verdict.refusal.body;
       throw new Error(`the front door answers ${status}: ${detail}`);
@@ -77,8 +77,8 @@ export class Inspector {
     const loads = await this.set.readLoads().catch((error: unknown) => {
       process.stderr.write(`warning: the load is unknown: ${printable(messageOf(error))}\n`);
     });
-    const story = storyOf(assignments, shard, loads?.[shard]);
-    process.stdout.write(this.set.render(story, storyLines(story)));
+    const explanation = explainShard(assignments, shard, loads?.[shard]);
+    process.stdout.write(this.set.render(explanation, explanationLines(explanation)));
   }
 
   async servePage(port: number, stop: AbortSignal): Promise<void> {
@@ -92,7 +92,7 @@ export class Inspector {
   }
 
   private ownerOf(key: string): { found: object; line: string } {
-    const { shard, owner, epoch } = storyOf(this.set.assignments, shardOfKey(this.set.assignments, key));
+    const { shard, owner, epoch } = explainShard(this.set.assignments, shardOfKey(this.set.assignments, key));
     const where = owner ? `is owned by ${owner.pod} at ${owner.address}, epoch ${epoch}` : 'has no owner';
     return { found: { shard, owner, epoch }, line: printable(`Shard ${shard} ${where}.`) };
   }

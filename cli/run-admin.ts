@@ -14,7 +14,7 @@ import type { KubeClient } from '../kube/client.js';
 import { Informer } from '../kube/informer.js';
 import { SHARD_RUNS } from '../kube/resources.js';
 import { RunStore } from '../kube/run-store.js';
-import { Bell } from '../runtime/bell.js';
+import { ConditionVariable } from '../runtime/bell.js';
 import { digest } from '../runtime/digest.js';
 import { createLogger } from '../runtime/log.js';
 import { rendered, withChosen, type ClusterFlags } from './chosen.js';
@@ -63,9 +63,9 @@ export class RunAdmin {
         process.stdout.write(
           redraws ? `\r${line.slice(0, (process.stdout.columns || Infinity) - 1)}\x1b[K` : `${line}\n`,
         );
-      const news = trouble === told ? '' : trouble;
-      if (redraws && (news || isOver)) process.stdout.write('\n');
-      if (news) process.stdout.write(`${news}\n`);
+      const newTrouble = trouble === told ? '' : trouble;
+      if (redraws && (newTrouble || isOver)) process.stdout.write('\n');
+      if (newTrouble) process.stdout.write(`${newTrouble}\n`);
       [shown, told] = [line, trouble];
       return isOver;
     });
@@ -95,10 +95,11 @@ export class RunAdmin {
   /** Returns once no range can change any more. */
   async stop(phase: NonNullable<RunSpec['stop']>): Promise<void> {
     const { name, uid, spec, status } = this.run;
-    const fate = isFinal(status?.phase) ? status?.phase : spec.stop;
-    if (fate !== undefined && fate !== phase) throw new Error(`run ${name} is ${fate} already`);
+    const finalPhase = isFinal(status?.phase) ? status?.phase : spec.stop;
+    if (finalPhase !== undefined && finalPhase !== phase)
+      throw new Error(`run ${name} is ${finalPhase} already`);
     // The UID makes the patch miss a run that has since been created again.
-    if (fate === undefined)
+    if (finalPhase === undefined)
       await this.client.patch(SHARD_RUNS, this.run, { metadata: { uid }, spec: { stop: phase } });
     const last = await this.follow(AbortSignal.timeout(STOP_TIMEOUT_MS), (summary) => isFinal(summary.phase));
     if (!last)
@@ -111,8 +112,8 @@ export class RunAdmin {
   /** Without ids, it takes every parked range. It checks them all before it changes one. */
   async unpark(ids: readonly string[] | undefined): Promise<void> {
     const { name, spec, status } = this.run;
-    const fate = isFinal(status?.phase) ? status?.phase : spec.stop;
-    if (fate) throw new Error(`run ${name} is ${fate}, so its ranges stay as they are`);
+    const finalPhase = isFinal(status?.phase) ? status?.phase : spec.stop;
+    if (finalPhase) throw new Error(`run ${name} is ${finalPhase}, so its ranges stay as they are`);
     const ranges = await this.readRanges();
     const chosen = [...new Set(ids)].map((id) => {
       const range = ranges.find((each) => each.id === id);
@@ -152,17 +153,17 @@ export class RunAdmin {
     isEnough: (summary: RunSummary) => boolean,
   ): Promise<RunSummary | undefined> {
     const { client, run } = this;
-    const [changed, closed] = [new Bell(), new AbortController()];
-    const ring = (): void => changed.ring();
+    const [changed, closed] = [new ConditionVariable(), new AbortController()];
+    const notifyAll = (): void => changed.notifyAll();
     const informer = new Informer({
       client,
       log: createLogger('cli', 'silent'),
       resource: SHARD_RUNS,
       scope: { namespace: run.namespace, fieldSelector: `metadata.name=${run.name}` },
       keep: (object: CustomObject) => object,
-      onChange: ring,
-      onSynced: ring,
-      onBroken: ring,
+      onChange: notifyAll,
+      onSynced: notifyAll,
+      onBroken: notifyAll,
     });
     void informer.run(closed.signal);
     try {

@@ -89,12 +89,12 @@ async function run(flags: SidecarFlags): Promise<void> {
   if (/^(0\.0\.0\.0|::)$/.test(podIp))
     throw new Error("--pod-ip must be this pod's own address, which peers dial");
   const stop = stopSignal();
-  const [{ resolveAccess }, { rehearseMarks }] = await Promise.all([
+  const [{ resolveAccess }, { checkMarksIntegrity }] = await Promise.all([
     import('../kube/access.js'),
     import('../sidecar/marks/rehearsal.js'),
   ]);
   const { runSidecar } = createRequire(import.meta.url)('../sidecar/start.cjs') as typeof Bundle;
-  rehearseMarks(flags.dataDir);
+  checkMarksIntegrity(flags.dataDir);
   const access = await resolveAccess(flags);
   const set = { namespace: flags.namespace ?? access.namespace, name: flags.set };
   const app = appAddress(flags);

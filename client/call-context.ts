@@ -9,7 +9,7 @@ import { ShardSetError } from './error.js';
 import { nextTurn } from './pause.js';
 
 const ID_PREFIX = randomBytes(6).toString('base64url');
-export const LOOPBACK = /^(::1$|(::ffff:)?127\.)/;
+export const LOOPBACK_PATTERN = /^(::1$|(::ffff:)?127\.)/;
 const storage = new AsyncLocalStorage<CallContext>();
 let idCount = 0;
 let isFollowing = false;
@@ -29,7 +29,7 @@ export class CallContext {
   /** Set by a durable shard, which cannot take a change back. */
   hasWritten = false;
   asks: Set<PendingAsk> | undefined;
-  /** The probes that are passing through, so that none goes round in a circle. */
+  /** The probes that are passing through, so that none loops. */
   probes: Set<string> | undefined;
   private hasEnded = false;
 
@@ -93,7 +93,7 @@ export function followRoutedRequests(): void {
     const { request, response } = event as { request: IncomingMessage; response: ServerResponse };
     const header = request.headers[HEADER.chain] as string | undefined;
     // The app may have a public port too.
-    if (!header || !LOOPBACK.test(request.socket.remoteAddress ?? '')) return;
+    if (!header || !LOOPBACK_PATTERN.test(request.socket.remoteAddress ?? '')) return;
     try {
       const chain = parseChain(header);
       const isOver = (): boolean => response.writableEnded || response.destroyed;

@@ -129,7 +129,7 @@ export class ShardSetClient {
     return this.ask('GET', '/v1/assignments', { set, headers: USER_AGENT });
   }
 
-  /** Calls `path` on the app that owns the key. It resolves with that app's answer, whatever its status. */
+  /** Calls `path` on the app that owns the key. It resolves with that app's response, whatever its status. */
   async send(key: string, path: string, options: SendOptions = {}): Promise<Answer> {
     return this.proxy(`/v1/route/${encoded('key', key)}`, path, options);
   }

@@ -4,7 +4,7 @@ import { HEADER } from '../core/routing/headers.js';
 import { readUpTo } from '../core/routing/read.js';
 import { errorFrom, ShardSetError } from './error.js';
 
-export const MAX_ANSWER_BYTES = 64 * 1024 * 1024;
+export const MAX_RESPONSE_BYTES = 64 * 1024 * 1024;
 /** Above the sidecar's own default waits, so that its more exact error comes first. */
 const SILENCE_MS = 120_000;
 
@@ -82,19 +82,19 @@ export class SidecarHttp {
 
   /** Throws if the sidecar answers with an error of its own. `repeatable` calls cannot have an unknown outcome. */
   async call(call: Request, repeatable = false): Promise<Answer> {
-    let answer: Answer;
+    let response: Answer;
     try {
       const message = await this.open(call);
-      const body = await readUpTo(message, MAX_ANSWER_BYTES);
+      const body = await readUpTo(message, MAX_RESPONSE_BYTES);
       if (!body) message.destroy();
-      if (!body) throw new ShardSetError('answer_not_kept', `the answer is over ${MAX_ANSWER_BYTES} bytes`);
-      answer = new Answer(message.statusCode ?? 0, message.headers, body);
+      if (!body) throw new ShardSetError('answer_not_kept', `the answer is over ${MAX_RESPONSE_BYTES} bytes`);
+      response = new Answer(message.statusCode ?? 0, message.headers, body);
     } catch (error) {
       call.signal?.throwIfAborted();
       throw this.failureOf(error, repeatable);
     }
-    if (answer.headers[HEADER.error] !== undefined) throw errorFrom(answer.json<ProblemBody>());
-    return answer;
+    if (response.headers[HEADER.error] !== undefined) throw errorFrom(response.json<ProblemBody>());
+    return response;
   }
 
   /** Says whether a call that broke off may have been acted on. */

@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events';
 
 /** The right to work on a shard or a range: a signal to wind down, one to stop at once, and a deadline. */
-export class Mandate {
+export class LeaseSignals {
   private readonly stopping = new AbortController();
   private readonly loss = new AbortController();
   readonly signal: AbortSignal = this.stopping.signal;

@@ -2,7 +2,7 @@ import { setMaxListeners } from 'node:events';
 import { Bag } from '../core/bag.js';
 import { DEFAULT_HANDLER_TIMEOUT_MS } from '../core/limits.js';
 import { InFlight } from './in-flight.js';
-import { Mandate } from './mandate.js';
+import { LeaseSignals } from './mandate.js';
 import { backOff, whenAborted } from './pause.js';
 
 const MAX_RESTART_DELAY_MS = 10_000;
@@ -31,15 +31,15 @@ export interface ShardGrant {
 /** A release waits for the returned promise. If it rejects before the signal has fired, it is run again. */
 export type ShardHandler = (shard: number, signal: AbortSignal, grant: ShardGrant) => void | Promise<void>;
 
-export type RunHandler = (run: ShardRun) => void | Promise<void>;
+export type GrantHandler = (handlers: GrantHandlers) => void | Promise<void>;
 
 /** By handler: a promise that ends when its last run for a shard has. */
-export type LastRuns = Map<RunHandler, Promise<void>>;
+export type LastRuns = Map<GrantHandler, Promise<void>>;
 
 /** One grant of one shard, and the handlers that run for it. */
-export class ShardRun {
-  private readonly mandate = new Mandate(() => new ShardEnded('expired'), Infinity);
-  readonly signal: AbortSignal = this.mandate.signal;
+export class GrantHandlers {
+  private readonly signals = new LeaseSignals(() => new ShardEnded('expired'), Infinity);
+  readonly signal: AbortSignal = this.signals.signal;
   readonly grant: ShardGrant;
   /** Set when a handoff has begun. From then on, only the sidecar knows which calls may still get in. */
   isClosing = false;
@@ -64,12 +64,12 @@ export class ShardRun {
     private readonly checkClock: () => void,
     private readonly onError: (error: unknown) => void,
   ) {
-    this.grant = { epoch, lost: this.mandate.lost, held: () => this.isHeld() };
+    this.grant = { epoch, lost: this.signals.lost, held: () => this.isHeld() };
     setMaxListeners(0, this.overdue);
   }
 
   /** A handler waits for its own run under an earlier grant, and for no other handler's. */
-  start(handler: RunHandler): void {
+  start(handler: GrantHandler): void {
     const previous = this.lastRuns.get(handler);
     const task = Promise.race([previous, whenAborted(this.signal)]).then(() => this.supervise(handler));
     this.tasks.push(task);
@@ -96,16 +96,16 @@ export class ShardRun {
     if (this.signal.aborted) return;
     if (transfers) this.transferByMs = byMs;
     this.isClosing = true;
-    this.mandate.expireAt(byMs);
-    this.mandate.windDown(new ShardEnded('released'));
+    this.signals.expireAt(byMs);
+    this.signals.windDown(new ShardEnded('released'));
   }
 
   lose(why: 'lost' | 'expired'): void {
     clearTimeout(this.overdueTimer);
-    this.mandate.end(new ShardEnded(why));
+    this.signals.end(new ShardEnded(why));
   }
 
-  private async supervise(handler: RunHandler): Promise<void> {
+  private async supervise(handler: GrantHandler): Promise<void> {
     const { signal } = this;
     for (let failures = 1; !signal.aborted; failures++) {
       try {
@@ -141,6 +141,6 @@ export class ShardRun {
 
   private isHeld(): boolean {
     this.checkClock();
-    return this.mandate.isHeld();
+    return this.signals.isHeld();
   }
 }

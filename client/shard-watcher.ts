@@ -4,7 +4,7 @@ import type { Grant } from '../core/member/holdings.js';
 import type { SidecarHttp } from './http.js';
 import { noteClosing } from './last-work.js';
 import { backOff, nextTurn, whenAborted } from './pause.js';
-import { ShardRun, type LastRuns, type RunHandler } from './shard-run.js';
+import { GrantHandlers, type LastRuns, type GrantHandler } from './shard-run.js';
 
 const MAX_EVENT_BYTES = 16 * 1024 * 1024;
 const STREAM_SILENCE_MS = 5000;
@@ -22,8 +22,8 @@ type EventData = Releasing & {
 
 /** Follows `/v1/events`, runs the handlers for each shard, and acknowledges a release when they have ended. */
 export class ShardWatcher {
-  private readonly handlers: RunHandler[] = [];
-  private readonly runs = new Map<number, ShardRun>();
+  private readonly handlers: GrantHandler[] = [];
+  private readonly runs = new Map<number, GrantHandlers>();
   private readonly lastRuns = new Map<number, LastRuns>();
   /** The open stream's name. The sidecar waits for each named stream, so no other client can answer for this one. */
   private name = '';
@@ -41,16 +41,16 @@ export class ShardWatcher {
     private readonly onAcquired: (grant: Grant) => void,
   ) {}
 
-  add(handler: RunHandler): void {
+  add(handler: GrantHandler): void {
     if (this.handlers.push(handler) === 1) void this.follow();
-    for (const run of this.runs.values()) run.start(handler);
+    for (const handlers of this.runs.values()) handlers.start(handler);
   }
 
   /** The stream stays open meanwhile, so that the handlers can flush under a valid promise. */
   async close(): Promise<void> {
     this.closing = true;
     const runs = [...this.runs.values()];
-    for (const run of runs) run.release(performance.now() + CLOSE_TIMEOUT_MS);
+    for (const handlers of runs) handlers.release(performance.now() + CLOSE_TIMEOUT_MS);
     const timeout = AbortSignal.timeout(CLOSE_TIMEOUT_MS);
     await Promise.race([
       Promise.all([...this.lastRuns.values()].flatMap((ofShard) => [...ofShard.values()])),
@@ -83,7 +83,7 @@ export class ShardWatcher {
           failures = 1;
         }
       } catch {
-        // The sidecar is starting, restarting or frozen. Holding nothing is the whole answer to that.
+        // The sidecar is starting, restarting or frozen. It is enough to hold nothing meanwhile.
       }
       this.loseAll('lost');
       await backOff(failures, 1000, this.closed.signal);
@@ -129,19 +129,19 @@ export class ShardWatcher {
     this.lose(shard, 'lost');
     const lastRuns = this.lastRuns.get(shard) ?? (new Map() as LastRuns);
     this.lastRuns.set(shard, lastRuns);
-    const run = new ShardRun(shard, epoch, lastRuns, () => this.checkClock(), this.onError);
-    this.runs.set(shard, run);
-    if (this.checkClock()) for (const handler of this.handlers) run.start(handler);
+    const handlers = new GrantHandlers(shard, epoch, lastRuns, () => this.checkClock(), this.onError);
+    this.runs.set(shard, handlers);
+    if (this.checkClock()) for (const handler of this.handlers) handlers.start(handler);
   }
 
   private async closeShard({ shard, epoch, timeoutMs }: Releasing, sentAtMs: number): Promise<void> {
-    const run = this.runs.get(shard);
-    run?.close(sentAtMs + timeoutMs);
-    if (run) noteClosing(run);
+    const handlers = this.runs.get(shard);
+    handlers?.close(sentAtMs + timeoutMs);
+    if (handlers) noteClosing(handlers);
     const client = this.name;
     // Routed messages come first, since their handlers may tell more.
-    await Promise.allSettled(run?.routed.items ?? []);
-    await run?.unrouted.none();
+    await Promise.allSettled(handlers?.routed.items ?? []);
+    await handlers?.unrouted.none();
     if (client !== this.name || this.idle.push({ shard, epoch }) > 1) return;
     await nextTurn();
     while (this.idle.length > 0) {
@@ -156,21 +156,21 @@ export class ShardWatcher {
   }
 
   private release({ shard, epoch, timeoutMs, transfer }: Releasing, sentAtMs: number): void {
-    const run = this.runs.get(shard);
-    run?.release(sentAtMs + timeoutMs, transfer);
+    const handlers = this.runs.get(shard);
+    handlers?.release(sentAtMs + timeoutMs, transfer);
     const path = `/v1/shards/${shard}/released?client=${this.name}`;
-    const handlers = run ? [run.ended()] : [...(this.lastRuns.get(shard)?.values() ?? [])];
-    void Promise.all(handlers).then(() => {
+    const running = handlers ? [handlers.ended()] : [...(this.lastRuns.get(shard)?.values() ?? [])];
+    void Promise.all(running).then(() => {
       // After this call another pod may own the shard at any moment.
-      if (run && this.runs.get(shard) === run) this.lose(shard, 'lost');
+      if (handlers && this.runs.get(shard) === handlers) this.lose(shard, 'lost');
       return this.tell(path, JSON.stringify({ epoch }));
     });
   }
 
   private lose(shard: number, why: 'lost' | 'expired'): void {
-    const run = this.runs.get(shard);
+    const handlers = this.runs.get(shard);
     this.runs.delete(shard);
-    run?.lose(why);
+    handlers?.lose(why);
   }
 
   private loseAll(why: 'lost' | 'expired'): void {

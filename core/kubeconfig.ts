@@ -12,7 +12,7 @@ const flag = Type.Union([Type.Boolean(), Type.RegExp(/^(y|yes|on|n|no|off)$/i)],
   errorMessage: 'expected true or false',
 });
 
-const Cluster = optionalFields({
+const KubeconfigCluster = optionalFields({
   server: text,
   'tls-server-name': text,
   'insecure-skip-tls-verify': flag,
@@ -21,7 +21,7 @@ const Cluster = optionalFields({
   'proxy-url': text,
   extensions: Type.Array(optionalFields({ name: text, extension: Type.Unknown() })),
 });
-export type Cluster = Static<typeof Cluster>;
+export type KubeconfigCluster = Static<typeof KubeconfigCluster>;
 
 const Exec = optionalFields({
   apiVersion: text,
@@ -60,7 +60,7 @@ const Kubeconfig = optionalFields({
   apiVersion: Type.Literal('v1'),
   kind: Type.Literal('Config'),
   'current-context': text,
-  clusters: Type.Array(optionalFields({ name: text, cluster: Cluster })),
+  clusters: Type.Array(optionalFields({ name: text, cluster: KubeconfigCluster })),
   users: Type.Array(optionalFields({ name: text, user: User })),
   contexts: Type.Array(optionalFields({ name: text, context: Context })),
 });
@@ -73,7 +73,7 @@ export interface KubeconfigFile {
 /** The cluster and the user may each come from another file, to which their paths are relative. */
 export interface ChosenContext {
   namespace: string | undefined;
-  cluster: Cluster;
+  cluster: KubeconfigCluster;
   clusterFile: string;
   /** A URL with no credentials in it. */
   server: string;

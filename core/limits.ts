@@ -18,8 +18,8 @@ export const MAX_IDEMPOTENCY_KEY_BYTES = 256;
 /** The longest text that has the form of a token. */
 export const MAX_TOKEN_BYTES = 170;
 export const MAX_BROADCAST_BYTES = 16 * 1024 * 1024;
-export const MAX_COPIED_ANSWER_BYTES = 32 * 1024 * 1024;
-export const SMALL_ANSWER_BYTES = 4096;
+export const MAX_COPIED_RESPONSE_BYTES = 32 * 1024 * 1024;
+export const SMALL_RESPONSE_BYTES = 4096;
 /** On the operator's port and the live page's. */
 export const MAX_PLAIN_CONNECTIONS = 1024;
 /** A body that has to be held must arrive within this time, and so must a head. */
@@ -87,7 +87,7 @@ export const MAX_MOVED_ENTITY_BYTES = 64 * 1024 * 1024;
 export const MAX_MOVED_SHARD_BYTES = 1024 * 1024 * 1024;
 
 export const MAX_WATCH_EVENT_BYTES = 8 * 1024 * 1024;
-export const MAX_API_ANSWER_BYTES = 256 * 1024 * 1024;
+export const MAX_API_RESPONSE_BYTES = 256 * 1024 * 1024;
 export const CREDENTIAL_PLUGIN_TIMEOUT_MS = 120_000;
 export const MAX_CREDENTIAL_BYTES = 1024 * 1024;
 export const MIN_LEADER_LEASE_SECONDS = 2;

@@ -1,23 +1,28 @@
 /** Which proxy leads to the API server, by the rules of Go's net/http, which kubectl follows. */
 import { FormatError } from './errors.js';
 
-type Variables = Readonly<Record<string, string | undefined>>;
+type ProxyVariables = Readonly<Record<string, string | undefined>>;
 
-const DEFAULT_PORTS: Variables = { 'http:': '80', 'https:': '443', 'socks5:': '1080', 'socks5h:': '1080' };
+const DEFAULT_PORTS: ProxyVariables = {
+  'http:': '80',
+  'https:': '443',
+  'socks5:': '1080',
+  'socks5h:': '1080',
+};
 const IPV4_IN_IPV6 = '0'.repeat(80) + '1'.repeat(16);
 
-export interface Endpoint {
+export interface HostAndPort {
   /** An IPv6 address has no brackets. */
   host: string;
   port: number;
 }
 
-export interface ProxyServer extends Endpoint {
+export interface ProxyServer extends HostAndPort {
   protocol: 'http' | 'https' | 'socks5';
   login?: { username: string; password: string };
 }
 
-export function endpointOf({ hostname, port, protocol }: URL): Endpoint {
+export function endpointOf({ hostname, port, protocol }: URL): HostAndPort {
   return { host: hostname.replace(/^\[|\]$/g, ''), port: Number(port || DEFAULT_PORTS[protocol]) };
 }
 
@@ -61,7 +66,7 @@ function networkHas(address: string, prefixLength: number, hostBits: string): bo
 }
 
 /** Whether one entry of NO_PROXY covers the server. An entry that cannot be read covers nothing. */
-function covers(entry: string, { host, port }: Endpoint, hostBits: string | undefined): boolean {
+function covers(entry: string, { host, port }: HostAndPort, hostBits: string | undefined): boolean {
   if (entry === '*') return true;
   const [, network, prefixLength] = /^(.+)\/(\d+)$/.exec(entry) ?? [];
   if (network) return hostBits !== undefined && networkHas(network, Number(prefixLength), hostBits);
@@ -75,7 +80,7 @@ function covers(entry: string, { host, port }: Endpoint, hostBits: string | unde
 }
 
 /** The proxy that HTTPS_PROXY, HTTP_PROXY and NO_PROXY give for a server. Loopback never has one. */
-export function proxyFromVariables(server: URL, variables: Variables): ProxyServer | undefined {
+export function proxyFromVariables(server: URL, variables: ProxyVariables): ProxyServer | undefined {
   const spellingInUse = (name: string): string => (variables[name] ? name : name.toLowerCase());
   const source = spellingInUse(server.protocol === 'https:' ? 'HTTPS_PROXY' : 'HTTP_PROXY');
   const proxy = variables[source];

@@ -11,7 +11,7 @@ export class SharedClock {
   }
 
   /** The other clock read `remoteMs` at some moment between the two monotonic times. */
-  observe(remoteMs: number, sentAtMs: number, answeredAtMs: number): void {
-    this.offsetMs = Math.min(remoteMs - sentAtMs, Math.max(remoteMs - answeredAtMs, this.offsetMs));
+  observe(remoteMs: number, sentAtMs: number, respondedAtMs: number): void {
+    this.offsetMs = Math.min(remoteMs - sentAtMs, Math.max(remoteMs - respondedAtMs, this.offsetMs));
   }
 }

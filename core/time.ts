@@ -39,7 +39,7 @@ export function renewTimeoutMs(leaseSeconds: number): number {
 }
 
 /** A request that is unanswered for this long counts as an outage, before it has timed out. */
-export function slowAnswerMs(leaseSeconds: number): number {
+export function slowResponseMs(leaseSeconds: number): number {
   return renewEveryMs(leaseSeconds) / 2;
 }
 
@@ -52,17 +52,4 @@ export function silentAfterMs(leaseSeconds: number): number {
 export function backoffMs(failures: number, maxMs: number, random: number): number {
   const windowMs = Math.min(maxMs, 50 * 2 ** Math.min(failures - 1, 20));
   return (windowMs * (1 + random)) / 2;
-}
-
-/** Answers "is it time yet?", and remembers the earliest time at which a "no" turns into a "yes". */
-export class Deadlines {
-  nextMs = Infinity;
-
-  constructor(private readonly nowMs: number) {}
-
-  reached(atMs: number): boolean {
-    if (this.nowMs >= atMs) return true;
-    this.nextMs = Math.min(this.nextMs, atMs);
-    return false;
-  }
 }

@@ -19,7 +19,7 @@ function relay(from: Socket, to: Socket): void {
   from.pipe(to);
 }
 
-/** A Service's part: deals each TCP connection to the next of some ports on loopback. */
+/** A Service's part: forwards each TCP connection to the next of some ports on loopback. */
 export class Balancer {
   private readonly server: Server = createServer({ allowHalfOpen: true, pauseOnConnect: true });
   private readonly sockets = new Set<Socket>();
@@ -31,7 +31,7 @@ export class Balancer {
     maxConnections = MAX_CONNECTIONS,
   ) {
     this.server.maxConnections = maxConnections;
-    this.server.on('connection', (caller) => void this.deal(this.tracked(caller)));
+    this.server.on('connection', (caller) => void this.forward(this.tracked(caller)));
   }
 
   /** Returns the URL. */
@@ -48,7 +48,7 @@ export class Balancer {
     await closed;
   }
 
-  private async deal(caller: Socket): Promise<void> {
+  private async forward(caller: Socket): Promise<void> {
     const ports = this.endpoints();
     const first = this.turn++ % ports.length;
     for (const port of [...ports.slice(first), ...ports.slice(0, first)]) {

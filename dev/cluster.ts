@@ -10,7 +10,7 @@ import { startControlPlane } from './control-plane.js';
 import { controlsFor } from './controls.js';
 import { DevDeployment } from './deployment.js';
 import { labelsMatching, type SetManifest } from './manifest.js';
-import { DevPod, freePodPorts, POD_SPEC, type Node } from './pod.js';
+import { DevPod, freePodPorts, POD_SPEC, type DevNode } from './pod.js';
 import { doorPort, LOOPBACK } from './ports.js';
 import { DevPostgres } from './postgres.js';
 import { Supervisor } from './processes.js';
@@ -136,7 +136,7 @@ export class DevCluster {
   }
 
   /** A pod outside the set, whose proxy-only sidecar stands before another service. */
-  private async startGuard(node: Node, appEnv: NodeJS.ProcessEnv): Promise<DevPod | undefined> {
+  private async startGuard(node: DevNode, appEnv: NodeJS.ProcessEnv): Promise<DevPod | undefined> {
     const { guardCommand } = this.options;
     if (guardCommand === undefined) return undefined;
     const object = await node.client.save(PODS, {

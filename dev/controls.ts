@@ -1,10 +1,10 @@
 import { randomInt } from 'node:crypto';
 import { Problem } from '../core/errors.js';
-import type { Controls } from '../ui/server.js';
+import type { PageControls } from '../ui/server.js';
 import type { DevDeployment } from './deployment.js';
 
 /** What the keys and the buttons do. Without a pod's name, an action picks one. */
-export function controlsFor(deployment: DevDeployment): Controls {
+export function controlsFor(deployment: DevDeployment): PageControls {
   return {
     pods: () => deployment.running.map(({ name, frozen, ingressUrl }) => ({ name, frozen, ingressUrl })),
     trouble: () => deployment.fault,

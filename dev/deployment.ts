@@ -5,7 +5,7 @@ import { Informer } from '../kube/informer.js';
 import { PODS, REPLICA_SETS } from '../kube/resources.js';
 import { sleep, pollUntil } from '../runtime/bell.js';
 import { createLogger } from '../runtime/log.js';
-import { DevPod, freePodPorts, POD_SPEC, type Node, type PodPorts, type PodTemplate } from './pod.js';
+import { DevPod, freePodPorts, POD_SPEC, type DevNode, type PodPorts, type PodTemplate } from './pod.js';
 import { doorPort, requireFree } from './ports.js';
 import { RESTART_DELAY_MS } from './processes.js';
 
@@ -29,7 +29,7 @@ export class DevDeployment {
   private podsCreated = 0;
 
   constructor(
-    private readonly node: Node,
+    private readonly node: DevNode,
     private readonly template: PodTemplate,
     private readonly labels: Labels,
     /** 0 picks free ports. */
@@ -114,11 +114,11 @@ export class DevDeployment {
   }
 
   remove(pod: DevPod): Promise<void> {
-    return pod.terminate().finally(() => this.vacate(pod));
+    return pod.terminate().finally(() => this.freeSlot(pod));
   }
 
   async kill(pod: DevPod): Promise<void> {
-    await pod.kill().finally(() => this.vacate(pod));
+    await pod.kill().finally(() => this.freeSlot(pod));
     await sleep(RESTART_DELAY_MS, this.node.signal);
     if (!this.node.signal.aborted) await this.add();
   }
@@ -137,7 +137,7 @@ export class DevDeployment {
     }
   }
 
-  private vacate(pod: DevPod): void {
+  private freeSlot(pod: DevPod): void {
     for (const [slot, occupant] of this.slots) if (occupant === pod) this.slots.delete(slot);
   }
 

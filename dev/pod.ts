@@ -33,7 +33,7 @@ export async function freePodPorts(): Promise<PodPorts> {
 
 export const POD_SPEC = { nodeName: 'dev', containers: [{ name: 'app' }] };
 
-export interface Node extends ControlPlane {
+export interface DevNode extends ControlPlane {
   supervisor: Supervisor;
   set: ObjectRef;
   signal: AbortSignal;
@@ -66,7 +66,7 @@ export class DevPod {
     readonly object: Pod,
     readonly ports: PodPorts,
     private readonly template: PodTemplate,
-    private readonly node: Node,
+    private readonly node: DevNode,
   ) {
     const { name, uid } = object.metadata;
     this.name = name;

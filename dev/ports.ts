@@ -5,7 +5,7 @@ import { createServer } from 'node:net';
 
 export const LOOPBACK = '127.0.0.1';
 
-/** On both loopbacks, or a sidecar could take a stranger on ::1 for its app. */
+/** On both loopbacks, or a sidecar could take another program on ::1 for its app. */
 export async function isFree(port: number): Promise<boolean> {
   return (
     (await listenError(port, LOOPBACK)) === undefined && (await listenError(port, '::1')) !== 'EADDRINUSE'

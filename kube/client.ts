@@ -12,7 +12,7 @@ import {
   type WatchEvent,
 } from './answers.js';
 import { pathOf, type Resource } from './resources.js';
-import { ApiError, hasStatus, Transport, type Call } from './transport.js';
+import { ApiError, hasStatus, ApiTransport, type ApiRequest } from './transport.js';
 
 const CALL_TIMEOUT_MS = 5000;
 const LIST_TIMEOUT_MS = 30_000;
@@ -31,7 +31,7 @@ interface WatchOptions {
   onOpen?: () => void;
 }
 
-type CallOptions = Partial<Pick<Call, 'timeoutMs' | 'signal'>>;
+type RequestOptions = Partial<Pick<ApiRequest, 'timeoutMs' | 'signal'>>;
 
 function withQuery(path: string, parameters: Record<string, string | number | undefined>): string {
   const given = Object.entries(parameters).filter(([, value]) => value !== undefined && value !== '');
@@ -40,16 +40,16 @@ function withQuery(path: string, parameters: Record<string, string | number | un
 
 /** Every read is consistent: none asks for `resourceVersion=0`, which may go back in time. */
 export class KubeClient {
-  private readonly transport: Transport;
+  private readonly transport: ApiTransport;
 
   constructor(access: Access) {
-    this.transport = new Transport(access);
+    this.transport = new ApiTransport(access);
   }
 
   async get<T extends KubeObject>(
     resource: Resource<T>,
     ref: ObjectRef,
-    options?: CallOptions,
+    options?: RequestOptions,
   ): Promise<T | null> {
     try {
       return await this.object<T>({
@@ -96,7 +96,7 @@ export class KubeClient {
   }
 
   /** Creates an object that has no resourceVersion. Otherwise the write is conditional on that version. */
-  save<T extends KubeObject>(resource: Resource<T>, object: T, options?: CallOptions): Promise<T> {
+  save<T extends KubeObject>(resource: Resource<T>, object: T, options?: RequestOptions): Promise<T> {
     const { namespace, name, resourceVersion } = object.metadata;
     const body = { apiVersion: resource.apiVersion, kind: resource.kind, ...object };
     return resourceVersion === undefined
@@ -107,7 +107,7 @@ export class KubeClient {
   async saveStatus<T extends KubeObject>(
     resource: Resource<T>,
     object: T,
-    options?: CallOptions,
+    options?: RequestOptions,
   ): Promise<T> {
     const { namespace, name, resourceVersion } = object.metadata;
     if (resourceVersion === undefined) throw new Error('a status write must be conditional');
@@ -148,20 +148,22 @@ export class KubeClient {
   }
 
   /** Rejects unless the API server says that it is ready. */
-  async checkReady(options?: CallOptions): Promise<void> {
-    const answer = await this.text({ method: 'GET', path: '/readyz', ...options });
-    if (answer.trim() !== 'ok') throw new Error('the API server did not answer "ok" on /readyz');
+  async checkReady(options?: RequestOptions): Promise<void> {
+    const response = await this.text({ method: 'GET', path: '/readyz', ...options });
+    if (response.trim() !== 'ok') throw new Error('the API server did not answer "ok" on /readyz');
   }
 
   close(): Promise<void> {
     return this.transport.close();
   }
 
-  private text(call: Omit<Call, 'timeoutMs'> & CallOptions): Promise<string> {
+  private text(call: Omit<ApiRequest, 'timeoutMs'> & RequestOptions): Promise<string> {
     return this.transport.call({ timeoutMs: CALL_TIMEOUT_MS, ...call }, (body) => body.text());
   }
 
-  private async object<T extends KubeObject>(call: Omit<Call, 'timeoutMs'> & CallOptions): Promise<T> {
+  private async object<T extends KubeObject>(
+    call: Omit<ApiRequest, 'timeoutMs'> & RequestOptions,
+  ): Promise<T> {
     return parseObject(await this.text(call));
   }
 }

@@ -1,9 +1,9 @@
 import { messageOf } from '../core/errors.js';
 import type { ObjectRef } from '../core/names.js';
 import type { Lease } from '../core/objects.js';
-import { Election, faultInLeaderLease, type Tenure } from '../core/operator/election.js';
+import { Election, faultInLeaderLease, type LeaderTerm } from '../core/operator/election.js';
 import { backoffMs, renewEveryMs, renewTimeoutMs } from '../core/time.js';
-import { Bell, sleep } from '../runtime/bell.js';
+import { ConditionVariable, sleep } from '../runtime/bell.js';
 import { instant, monotonicMs } from '../runtime/clock.js';
 import type { Logger } from '../runtime/log.js';
 import type { KubeClient } from './client.js';
@@ -18,7 +18,7 @@ export interface ElectorOptions {
   leaseSeconds: number;
   log: Logger;
   /** Starts the leader's work, which must stop when the signal fires. */
-  lead(tenure: Tenure, signal: AbortSignal): void;
+  lead(leaderTerm: LeaderTerm, signal: AbortSignal): void;
 }
 
 /** Stands for election. It watches the Lease, so that it takes over the moment the leader resigns. */
@@ -27,7 +27,7 @@ export class Elector {
   lastFailureAtMs = -Infinity;
   private readonly election: Election;
   private readonly informer: Informer<Lease>;
-  private readonly bell = new Bell();
+  private readonly changed = new ConditionVariable();
   private leading: { term: number; controller: AbortController } | undefined;
   private reread = false;
   private writeError: string | undefined;
@@ -46,9 +46,9 @@ export class Elector {
         if (fault) log.warn(`the leader Lease was edited: ${fault}`);
         this.election.observe(deleted ? undefined : object, monotonicMs());
         this.settle();
-        this.bell.ring();
+        this.changed.notifyAll();
       },
-      onSynced: () => this.bell.ring(),
+      onSynced: () => this.changed.notifyAll(),
     });
   }
 
@@ -58,23 +58,23 @@ export class Elector {
 
   /** Checks the clock, so it is right even just after a pause. */
   leads(term: number): boolean {
-    return this.election.tenure(monotonicMs())?.term === term;
+    return this.election.leaderTerm(monotonicMs())?.term === term;
   }
 
   sawLaterTerm(term: number): void {
     this.election.exceed(term);
     this.settle();
-    this.bell.ring();
+    this.changed.notifyAll();
   }
 
   async run(signal: AbortSignal): Promise<void> {
     const watching = this.informer.run(signal);
-    await this.bell.waitFor(() => this.informer.synced, Infinity, signal);
+    await this.changed.waitFor(() => this.informer.synced, Infinity, signal);
     let failures = 0;
     while (!signal.aborted) {
       this.settle();
       const dueAtMs = this.election.nextWriteAtMs();
-      if (monotonicMs() < dueAtMs) await this.bell.sleepUntil(dueAtMs, signal);
+      if (monotonicMs() < dueAtMs) await this.changed.sleepUntil(dueAtMs, signal);
       else if (await this.claim()) failures = 0;
       else
         await sleep(
@@ -123,15 +123,15 @@ export class Elector {
 
   /** Starts or stops the leader's work to match the election. */
   private settle(): void {
-    const tenure = this.election.tenure(monotonicMs());
-    if (tenure?.term === this.leading?.term) return;
+    const leaderTerm = this.election.leaderTerm(monotonicMs());
+    if (leaderTerm?.term === this.leading?.term) return;
     if (this.leading) {
       this.options.log.info({ term: this.leading.term }, 'stopped leading');
       this.leading.controller.abort();
     }
-    this.leading = tenure && { term: tenure.term, controller: new AbortController() };
-    if (!tenure || !this.leading) return;
-    this.options.log.info({ term: tenure.term }, 'leading');
-    this.options.lead(tenure, this.leading.controller.signal);
+    this.leading = leaderTerm && { term: leaderTerm.term, controller: new AbortController() };
+    if (!leaderTerm || !this.leading) return;
+    this.options.log.info({ term: leaderTerm.term }, 'leading');
+    this.options.lead(leaderTerm, this.leading.controller.signal);
   }
 }

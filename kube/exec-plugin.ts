@@ -20,10 +20,10 @@ export type Issued = Static<typeof ExecCredential>['status'];
 
 function issuedIn(output: string): Issued | undefined {
   try {
-    const answer: unknown = JSON.parse(output);
-    if (!isValid(ExecCredential, answer)) return undefined;
-    const { token, clientCertificateData, clientKeyData } = answer.status;
-    return token || (clientCertificateData && clientKeyData) ? answer.status : undefined;
+    const response: unknown = JSON.parse(output);
+    if (!isValid(ExecCredential, response)) return undefined;
+    const { token, clientCertificateData, clientKeyData } = response.status;
+    return token || (clientCertificateData && clientKeyData) ? response.status : undefined;
   } catch {
     return undefined; // The parser's message would quote the output.
   }

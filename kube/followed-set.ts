@@ -2,7 +2,7 @@ import { FormatError } from '../core/errors.js';
 import { refKey, type ObjectRef } from '../core/names.js';
 import type { ShardSetObject } from '../core/objects.js';
 import { readAssignments, type Assignments } from '../core/resource/assignments.js';
-import { Bell } from '../runtime/bell.js';
+import { ConditionVariable } from '../runtime/bell.js';
 import type { Logger } from '../runtime/log.js';
 import type { KubeClient } from './client.js';
 import { Informer } from './informer.js';
@@ -13,8 +13,8 @@ export class FollowedSet {
   /** `namespace/name` */
   readonly name: string;
   current: Assignments | undefined;
-  /** Rings at each change, and when the watch breaks or recovers. */
-  readonly changed = new Bell();
+  /** Notified at each change, and when the watch breaks or recovers. */
+  readonly changed = new ConditionVariable();
   private fault: string | undefined;
   private readonly informer: Informer<ShardSetObject>;
 
@@ -32,8 +32,8 @@ export class FollowedSet {
       scope: { namespace: ref.namespace, fieldSelector: `metadata.name=${ref.name}` },
       keep: (object: ShardSetObject) => object,
       onChange: ({ object, deleted }) => this.update(deleted ? undefined : object),
-      onSynced: () => (this.informer.get(ref) ? this.changed.ring() : this.update(undefined)),
-      onBroken: () => this.changed.ring(),
+      onSynced: () => (this.informer.get(ref) ? this.changed.notifyAll() : this.update(undefined)),
+      onBroken: () => this.changed.notifyAll(),
     });
   }
 
@@ -71,6 +71,6 @@ export class FollowedSet {
     if (fault !== undefined && fault !== this.fault) this.log.warn(fault);
     this.fault = fault;
     this.onChange();
-    this.changed.ring();
+    this.changed.notifyAll();
   }
 }

@@ -13,7 +13,7 @@ import { ApiError, hasStatus, retryAfterMs } from './transport.js';
 const PAGE_SIZE = 500;
 const MAX_BACKOFF_MS = 2000;
 
-export interface Change<T> {
+export interface ObjectChange<T> {
   /** For a deletion, the object's last state. */
   object: T;
   previous: T | undefined;
@@ -29,7 +29,7 @@ export interface InformerOptions<Raw extends KubeObject, T extends KubeObject> {
   log: Logger;
   /** Reduces an object to what is worth keeping. */
   keep(raw: Raw): T;
-  onChange(change: Change<T>): void;
+  onChange(change: ObjectChange<T>): void;
   /** Called after each full list, the first included. */
   onSynced?(): void;
   /** Called when a fault has left the cache stale. */
@@ -64,7 +64,7 @@ export class Informer<Raw extends KubeObject, T extends KubeObject = Raw> {
     return [...this.namespaces.keys()].flatMap((namespace) => this.in(namespace));
   }
 
-  /** Takes the answer to a direct read or write ahead of the watch. It never brings back a deleted object. */
+  /** Takes the response to a direct read or write ahead of the watch. It never brings back a deleted object. */
   offer(raw: Raw): void {
     if (this.get(raw.metadata)?.metadata.uid === raw.metadata.uid) this.advance(this.options.keep(raw));
   }

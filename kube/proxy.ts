@@ -3,7 +3,7 @@ import { request, type IncomingMessage } from 'node:http';
 import { connect, isIP, type Socket } from 'node:net';
 import { connect as connectTls } from 'node:tls';
 import { messageOf } from '../core/errors.js';
-import { endpointOf, type Endpoint, type ProxyServer } from '../core/proxy-choice.js';
+import { endpointOf, type HostAndPort, type ProxyServer } from '../core/proxy-choice.js';
 import { hostPort } from '../runtime/net.js';
 import type { Credentials, ProxyRoute } from './access.js';
 
@@ -20,7 +20,7 @@ async function startTls(socket: Socket, host: string, tls: Credentials['tls']): 
   return secured;
 }
 
-async function askHttpProxy(socket: Socket, proxy: ProxyServer, { host, port }: Endpoint): Promise<void> {
+async function askHttpProxy(socket: Socket, proxy: ProxyServer, { host, port }: HostAndPort): Promise<void> {
   const path = hostPort(host, port);
   const headers = { host: path, connection: 'keep-alive', ...loginHeaders(proxy) };
   const outgoing = request({ method: 'CONNECT', path, headers, createConnection: () => socket }).end();
@@ -29,7 +29,7 @@ async function askHttpProxy(socket: Socket, proxy: ProxyServer, { host, port }: 
   if (statusCode !== 200) throw new Error(`it answered ${statusCode}`);
 }
 
-async function askSocksProxy(socket: Socket, proxy: ProxyServer, destination: Endpoint): Promise<void> {
+async function askSocksProxy(socket: Socket, proxy: ProxyServer, destination: HostAndPort): Promise<void> {
   const { SocksClient } = await import('socks');
   const { host, port, login } = proxy;
   await SocksClient.createConnection({

@@ -1,7 +1,7 @@
 import { Agent, request, type IncomingMessage } from 'node:http';
 import { Agent as TlsAgent, request as tlsRequest } from 'node:https';
 import type { Socket } from 'node:net';
-import { MAX_API_ANSWER_BYTES } from '../core/limits.js';
+import { MAX_API_RESPONSE_BYTES } from '../core/limits.js';
 import { readUpTo } from '../core/routing/read.js';
 import { monotonicMs } from '../runtime/clock.js';
 import type { Access, Credentials } from './access.js';
@@ -31,11 +31,11 @@ export function retryAfterMs(error: unknown): number {
   return error instanceof ApiError ? error.retryAfterMs : 0;
 }
 
-export interface Call {
+export interface ApiRequest {
   method: 'GET' | 'POST' | 'PUT' | 'PATCH' | 'DELETE';
   path: string;
   body?: unknown;
-  /** Covers the whole call, from loading credentials to the answer's last byte. */
+  /** Covers the whole call, from loading credentials to the response's last byte. */
   timeoutMs: number;
   signal?: AbortSignal;
 }
@@ -51,16 +51,16 @@ interface Body extends AsyncIterable<Buffer> {
   text(): Promise<string>;
 }
 
-function bodyOf(answer: IncomingMessage): Body {
+function bodyOf(response: IncomingMessage): Body {
   const text = async (): Promise<string> => {
-    const bytes = await readUpTo(answer, MAX_API_ANSWER_BYTES);
+    const bytes = await readUpTo(response, MAX_API_RESPONSE_BYTES);
     if (bytes) return bytes.toString();
-    answer.destroy();
-    throw new Error(`the answer from the API server is over ${MAX_API_ANSWER_BYTES} bytes`);
+    response.destroy();
+    throw new Error(`the answer from the API server is over ${MAX_API_RESPONSE_BYTES} bytes`);
   };
   // A reader learns of a fault from the early close.
   return Object.assign(
-    answer.on('error', () => undefined),
+    response.on('error', () => undefined),
     { text },
   );
 }
@@ -69,7 +69,7 @@ function statusIn(text: string): { message?: unknown; reason?: string; details?:
   try {
     return { ...(JSON.parse(text) as object) };
   } catch {
-    return {}; // A 429, or a proxy's answer, is plain text.
+    return {}; // A 429, or a proxy's response, is plain text.
   }
 }
 
@@ -77,7 +77,7 @@ function statusIn(text: string): { message?: unknown; reason?: string; details?:
  * Authenticated HTTP to the API server on pooled connections, with a deadline on every call.
  * It is on Node's own client, since undici would cost each sidecar some 20 MiB.
  */
-export class Transport {
+export class ApiTransport {
   private readonly server: URL;
   private connection: Connection | undefined;
 
@@ -85,7 +85,7 @@ export class Transport {
     this.server = new URL(access.server);
   }
 
-  async call<T>(call: Call, read: (body: Body) => Promise<T>): Promise<T> {
+  async call<T>(call: ApiRequest, read: (body: Body) => Promise<T>): Promise<T> {
     call.signal?.throwIfAborted();
     const controller = new AbortController();
     const cancel = (): void => controller.abort(call.signal?.reason);
@@ -110,7 +110,7 @@ export class Transport {
     return Promise.resolve(this.connection?.agent.destroy());
   }
 
-  private async send({ method, path, body }: Call, signal: AbortSignal): Promise<Body> {
+  private async send({ method, path, body }: ApiRequest, signal: AbortSignal): Promise<Body> {
     const connection = await this.connect();
     const json = JSON.stringify(body) ?? '';
     const { agent, credentials } = connection;
@@ -131,7 +131,7 @@ export class Transport {
       signal,
     };
     signal.throwIfAborted();
-    const answer = await new Promise<IncomingMessage>((resolve, reject) => {
+    const response = await new Promise<IncomingMessage>((resolve, reject) => {
       const outgoing = (agent instanceof TlsAgent ? tlsRequest : request)(
         this.server.origin,
         options,
@@ -149,11 +149,11 @@ export class Transport {
           socket.once(event, () => clearTimeout(timer));
       });
     });
-    const { statusCode = 500 } = answer;
-    if (statusCode < 300) return bodyOf(answer);
+    const { statusCode = 500 } = response;
+    if (statusCode < 300) return bodyOf(response);
     if (statusCode === 401) connection.wasRefused = true;
-    const retryAfterSeconds = Math.min(30, Number(answer.headers['retry-after']) || 0);
-    const text = await bodyOf(answer).text();
+    const retryAfterSeconds = Math.min(30, Number(response.headers['retry-after']) || 0);
+    const text = await bodyOf(response).text();
     const { message: given, reason, details } = statusIn(text);
     const message = typeof given === 'string' ? given : text.trim();
     const objectMissing = statusCode === 404 && reason === 'NotFound' && details?.name !== undefined;

@@ -87,11 +87,11 @@ export class Checker {
     const pod = await client.get(PODS, { namespace: set.namespace, name }, { signal });
     // Another pod may have taken the name.
     if (pod?.metadata.uid !== uid) {
-      const { podFates } = observer.memoryOf(set);
-      if (!podFates.has(uid)) podFates.set(uid, 'gone');
+      const { podEnds } = observer.memoryOf(set);
+      if (!podEnds.has(uid)) podEnds.set(uid, 'gone');
       return;
     }
-    if (podFacts(pod).ended) observer.memoryOf(set).podFates.set(uid, 'ended');
+    if (podFacts(pod).ended) observer.memoryOf(set).podEnds.set(uid, 'ended');
     observer.pods.offer(pod);
   }
 

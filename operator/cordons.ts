@@ -38,8 +38,8 @@ export class Cordons {
   loadingUntilMs(): number {
     if (this.startedAtMs === undefined) void this.informer.run(this.signal);
     this.startedAtMs ??= monotonicMs();
-    const hasAnswered = this.informer.synced || this.informer.lastError !== undefined;
-    return hasAnswered ? -Infinity : this.startedAtMs + FIRST_LIST_MS;
+    const hasResponded = this.informer.synced || this.informer.lastError !== undefined;
+    return hasResponded ? -Infinity : this.startedAtMs + FIRST_LIST_MS;
   }
 
   read(): Nodes {

@@ -8,7 +8,7 @@ import { workloadFacts, type WorkloadFacts } from '../core/operator/revisions.js
 import { meetsAll, requirementsOf, type Requirement } from '../core/resource/selector.js';
 import { parseSpec } from '../core/resource/spec.js';
 import type { KubeClient } from '../kube/client.js';
-import { Informer, type Change } from '../kube/informer.js';
+import { Informer, type ObjectChange } from '../kube/informer.js';
 import { LEASES, PODS, REPLICA_SETS, SHARD_SETS, STATEFUL_SETS, type Resource } from '../kube/resources.js';
 import { monotonicMs } from '../runtime/clock.js';
 import type { Logger } from '../runtime/log.js';
@@ -36,7 +36,7 @@ export class Observer {
   private readonly informers: Pick<Informer<KubeObject>, 'run' | 'synced' | 'lastError'>[] = [];
   private readonly memories = new Map<string, SetMemory>();
   private readonly selectors = new WeakMap<ShardSetObject, Requirement[] | undefined>();
-  private blind = true;
+  private isUnsynced = true;
 
   constructor(private readonly options: ObserverOptions) {
     const whole = <T>(object: T): T => object;
@@ -79,7 +79,7 @@ export class Observer {
   private inform<Raw extends KubeObject, T extends KubeObject>(
     resource: Resource<Raw>,
     keep: (raw: Raw) => T,
-    onChange: (change: Change<T>) => void,
+    onChange: (change: ObjectChange<T>) => void,
     labelSelector?: string,
   ): Informer<Raw, T> {
     const { client, namespace, log } = this.options;
@@ -91,21 +91,21 @@ export class Observer {
       keep,
       onChange,
       onSynced: () => this.onSynced(),
-      onBroken: () => (this.blind = true),
+      onBroken: () => (this.isUnsynced = true),
     });
     this.informers.push(informer);
     return informer;
   }
 
   private onSynced(): void {
-    if (!this.blind || this.unreadyReason !== undefined) return;
-    this.blind = false;
+    if (!this.isUnsynced || this.unreadyReason !== undefined) return;
+    this.isUnsynced = false;
     this.watchingSinceMs = monotonicMs();
     this.enqueueSets();
     for (const key of this.memories.keys()) this.options.enqueue(key);
   }
 
-  private onLease({ object, previous, deleted, asItHappened }: Change<Lease>): void {
+  private onLease({ object, previous, deleted, asItHappened }: ObjectChange<Lease>): void {
     const { namespace, name } = object.metadata;
     const lease = deleted ? undefined : readMemberLease(object);
     if (lease instanceof FormatError) {
@@ -123,7 +123,7 @@ export class Observer {
     if (this.memoryOf(set).sawLease(readable, monotonicMs(), asItHappened)) this.options.enqueue(refKey(set));
   }
 
-  private onPod(change: Change<PodFacts>): void {
+  private onPod(change: ObjectChange<PodFacts>): void {
     const { object: pod, previous, deleted } = change;
     if (!deleted && withoutVersion(pod) === withoutVersion(previous)) return;
     const { namespace } = pod.metadata;
@@ -137,13 +137,13 @@ export class Observer {
     for (const name of joined === undefined ? concerned : [...concerned, joined]) {
       const memory = this.memoryOf({ namespace, name });
       // The kubelet's last word would otherwise vanish with the pod.
-      if (pod.ended) memory.podFates.set(pod.uid, 'ended');
+      if (pod.ended) memory.podEnds.set(pod.uid, 'ended');
       memory.evidence.sawPod(change, monotonicMs());
       this.options.enqueue(refKey({ namespace, name }));
     }
   }
 
-  private onWorkload({ object, previous, deleted }: Change<WorkloadFacts>): void {
+  private onWorkload({ object, previous, deleted }: ObjectChange<WorkloadFacts>): void {
     if (!deleted && withoutVersion(object) === withoutVersion(previous)) return;
     for (const set of this.sets.in(object.metadata.namespace)) this.options.enqueue(refKey(set.metadata));
   }

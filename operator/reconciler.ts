@@ -3,7 +3,7 @@ import { isSameJson } from '../core/json.js';
 import { parseRefKey, type ObjectRef } from '../core/names.js';
 import type { ShardSetObject } from '../core/objects.js';
 import { decide, decideWithoutSet, type FollowUp, type Observed } from '../core/operator/decide.js';
-import { isPlausibleTerm, type Tenure } from '../core/operator/election.js';
+import { isPlausibleTerm, type LeaderTerm } from '../core/operator/election.js';
 import { pauseAfterWriteMs } from '../core/operator/pacing.js';
 import { unreadableNotice, unreadableStatus } from '../core/operator/unreadable.js';
 import { readAssignments, type Assignments } from '../core/resource/assignments.js';
@@ -32,7 +32,7 @@ export interface ReconcilerOptions {
   log: Logger;
   identity: string;
   namespace: string | undefined;
-  tenure: Tenure;
+  leaderTerm: LeaderTerm;
   runModule: Observed['runModule'];
   signal: AbortSignal;
 }
@@ -48,10 +48,10 @@ export class Reconciler {
   private readonly reportedUnreadable = new WeakSet<ShardSetObject>();
 
   constructor(private readonly options: ReconcilerOptions) {
-    const { client, log, namespace, signal, identity, tenure } = options;
+    const { client, log, namespace, signal, identity, leaderTerm } = options;
     const enqueue = (key: string): void => this.queue.add(key);
-    this.leader = { identity, term: tenure.term };
-    this.tookOverAtMs = tenure.tookOver ? monotonicMs() : -Infinity;
+    this.leader = { identity, term: leaderTerm.term };
+    this.tookOverAtMs = leaderTerm.tookOver ? monotonicMs() : -Infinity;
     this.observer = new Observer({ client, namespace, log, enqueue });
     this.checker = new Checker({
       client,
@@ -108,7 +108,7 @@ export class Reconciler {
     const wakeAtMs = this.followUp(ref, decision);
     for (const report of decision.reports) events.record(object, report);
     if (await this.commit(object, decision.status)) {
-      observed.memory.intentions = decision.intentions;
+      observed.memory.plannedMoves = decision.plannedMoves;
       observed.memory.pausedUntilMs =
         monotonicMs() + pauseAfterWriteMs(JSON.stringify(decision.status).length, decision.members.length);
       metrics.committed(ref, decision);
@@ -123,7 +123,7 @@ export class Reconciler {
     const observed = this.observe(ref);
     const wakeAtMs = this.followUp(ref, decideWithoutSet(observed));
     this.options.metrics.forget(ref);
-    if (observed.memory.sightings.size === 0) this.observer.forget(ref);
+    if (observed.memory.observedLeases.size === 0) this.observer.forget(ref);
     return wakeAtMs;
   }
 

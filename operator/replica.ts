@@ -44,13 +44,13 @@ export class Replica {
       log,
       lease: leaderLease,
       leaseSeconds: leaderLeaseSeconds,
-      lead: (tenure, signal) => {
+      lead: (leaderTerm, signal) => {
         const cordons = new Cordons(client, log, signal, () =>
           this.reconcilers.forEach(({ observer }) => observer.enqueueSets()),
         );
         // One for each namespace, so that one which cannot be read holds up no other.
         this.reconcilers = (namespaces.length > 0 ? namespaces : [undefined]).map((namespace) => {
-          const common = { client, elector, metrics, log, namespace, tenure, signal };
+          const common = { client, elector, metrics, log, namespace, leaderTerm, signal };
           const sets = new Reconciler({ ...common, events, cordons, identity, runModule });
           const hasSet = (ref: ObjectRef): boolean =>
             !sets.observer.sets.synced || !!sets.observer.sets.get(ref);

@@ -9,7 +9,7 @@ import { monotonicMs } from '../runtime/clock.js';
 const HEARTBEAT_NAMESPACE = 'kube-node-lease';
 const MAX_HISTORY_TRIES = 4;
 
-/** Rights on nodes and on their Leases are optional, so a refusal is an answer. */
+/** Rights on nodes and on their Leases are optional, so a refusal is no error. */
 function unlessForbidden(error: unknown): null {
   if (hasStatus(error, 403)) return null;
   throw error;

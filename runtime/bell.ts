@@ -1,11 +1,11 @@
 import { callAt, monotonicMs } from './clock.js';
 
 /** Lets tasks sleep until something has changed, a deadline has come, or they are cancelled. */
-export class Bell {
-  private readonly sleepers = new Set<() => void>();
+export class ConditionVariable {
+  private readonly waiters = new Set<() => void>();
 
-  ring(): void {
-    if (this.sleepers.size > 0) for (const wake of [...this.sleepers]) wake();
+  notifyAll(): void {
+    if (this.waiters.size > 0) for (const wake of [...this.waiters]) wake();
   }
 
   sleepUntil(deadlineMs: number, signal?: AbortSignal): Promise<void> {
@@ -14,16 +14,16 @@ export class Bell {
       const wake = (): void => {
         clearTimeout(timer);
         signal?.removeEventListener('abort', wake);
-        this.sleepers.delete(wake);
+        this.waiters.delete(wake);
         resolve();
       };
       const timer = callAt(deadlineMs, wake);
       signal?.addEventListener('abort', wake);
-      this.sleepers.add(wake);
+      this.waiters.add(wake);
     });
   }
 
-  /** Checks the condition at each ring. Returns whether it came to hold in time. */
+  /** Checks the condition at each notification. Returns whether it came to hold in time. */
   async waitFor(condition: () => boolean, timeoutMs: number, signal?: AbortSignal): Promise<boolean> {
     const deadlineMs = monotonicMs() + timeoutMs;
     while (!condition()) {
@@ -36,10 +36,10 @@ export class Bell {
 
 /** Ends early, without an error, when the signal fires. */
 export function sleep(durationMs: number, signal?: AbortSignal): Promise<void> {
-  return new Bell().sleepUntil(monotonicMs() + durationMs, signal);
+  return new ConditionVariable().sleepUntil(monotonicMs() + durationMs, signal);
 }
 
-/** For conditions that ring no bell. Returns whether the condition came to hold in time. */
+/** For conditions that notify nobody. Returns whether the condition came to hold in time. */
 export async function pollUntil(
   condition: () => boolean | Promise<boolean>,
   timeoutMs: number,

@@ -8,7 +8,7 @@ export const PROBE_TIMEOUT_MS = 1000;
 /** `dropped`: there was no reply in time, which is how a listener with a full backlog behaves. */
 export type Dialed = Socket | 'refused' | 'dropped' | 'failed';
 
-export interface HealthAnswer {
+export interface HealthResponse {
   passed: boolean;
   /** The server would not keep the connection alive, though it was asked to. */
   closes: boolean;
@@ -22,7 +22,7 @@ export function dial(host: string, port: number, timeoutMs: number): Promise<Dia
       socket.destroy();
       resolve('dropped');
     };
-    // After a pause of our own, timers run before the news that the connection was made.
+    // After a pause of our own, timers run before the event that says that the connection was made.
     const timer = setTimeout(() => setImmediate(giveUp), timeoutMs);
     const finish = (result: Dialed): void => {
       clearTimeout(timer);
@@ -37,15 +37,15 @@ export function dial(host: string, port: number, timeoutMs: number): Promise<Dia
 
 const passes = (status: number | undefined): boolean => status !== undefined && status < 400;
 
-/** Resolves to nothing if the connection ends before the whole answer. The caller's deadline is to end it. */
-export function getHttp1(socket: Socket, host: string, path: string): Promise<HealthAnswer | undefined> {
+/** Resolves to nothing if the connection ends before the whole response. The caller's deadline is to end it. */
+export function getHttp1(socket: Socket, host: string, path: string): Promise<HealthResponse | undefined> {
   return new Promise((resolve) => {
     const options = { createConnection: () => socket, path, headers: { host, connection: 'keep-alive' } };
-    const outgoing = request(options, (answer) => {
-      const { connection = answer.httpVersion === '1.0' ? 'close' : '' } = answer.headers;
-      answer
+    const outgoing = request(options, (response) => {
+      const { connection = response.httpVersion === '1.0' ? 'close' : '' } = response.headers;
+      response
         .on('error', () => resolve(undefined))
-        .on('end', () => resolve({ passed: passes(answer.statusCode), closes: /close/i.test(connection) }))
+        .on('end', () => resolve({ passed: passes(response.statusCode), closes: /close/i.test(connection) }))
         .resume();
     });
     outgoing.on('error', () => resolve(undefined)).end();
@@ -53,7 +53,7 @@ export function getHttp1(socket: Socket, host: string, path: string): Promise<He
 }
 
 /** The same in HTTP/2, whose module few sidecars need. */
-export function getH2c(socket: Socket, host: string, path: string): Promise<HealthAnswer | undefined> {
+export function getH2c(socket: Socket, host: string, path: string): Promise<HealthResponse | undefined> {
   const http2 = process.getBuiltinModule('node:http2');
   return new Promise((resolve) => {
     const session = http2.connect(`http://${host}`, { createConnection: () => socket });
@@ -83,8 +83,8 @@ export async function probeHttp(host: string, port: number, path: string): Promi
   const socket = await dial(host, port, PROBE_TIMEOUT_MS);
   if (typeof socket === 'string') return socket === 'refused' ? socket : 'failed';
   const timer = setTimeout(() => socket.destroy(), PROBE_TIMEOUT_MS);
-  const answer = await getHttp1(socket, hostPort(host, port), path);
+  const response = await getHttp1(socket, hostPort(host, port), path);
   clearTimeout(timer);
   socket.destroy();
-  return answer?.passed ? 'ok' : 'failed';
+  return response?.passed ? 'ok' : 'failed';
 }

@@ -6,7 +6,7 @@ import { MAX_LOAD } from '../core/load/report.js';
 import { Choice } from '../core/resource/schema-parts.js';
 import { RUN_OPERATIONS } from './runs/schema.js';
 
-export interface Operation {
+export interface ApiOperation {
   method: 'GET' | 'POST' | 'DELETE';
   path: string;
   summary: string;
@@ -14,7 +14,7 @@ export interface Operation {
   query?: TSchema;
   body?: TSchema;
   /** Absent for the event stream. */
-  answer?: TSchema;
+  response?: TSchema;
   errors: readonly ErrorCode[];
 }
 
@@ -40,7 +40,7 @@ export const OPERATIONS = {
     path: '/v1/locate',
     summary: "Find a key's shard and its owner.",
     query: Type.Object({ key: Type.String() }),
-    answer: Type.Object({
+    response: Type.Object({
       shard: Shard,
       owner: Type.Union([Peer, Type.Null()]),
       servedBy: Type.Optional(
@@ -55,7 +55,7 @@ export const OPERATIONS = {
     method: 'GET',
     path: '/v1/assignments',
     summary: 'The whole shard map. It has an ETag, and If-None-Match gives 304.',
-    answer: Type.Object({
+    response: Type.Object({
       set: Type.String(),
       shards: Type.Integer(),
       hash: Choice(HASH_NAMES),
@@ -78,7 +78,7 @@ export const OPERATIONS = {
     method: 'GET',
     path: '/v1/shards',
     summary: 'What this pod may act for right now.',
-    answer: Type.Object({
+    response: Type.Object({
       shards: Type.Array(Type.Object({ shard: Shard, epoch: Epoch })),
       releasing: Type.Array(
         Type.Object({
@@ -112,7 +112,7 @@ export const OPERATIONS = {
       { client: Client, shards: Type.Array(Type.Object({ shard: Shard, epoch: Epoch }, strict)) },
       strict,
     ),
-    answer: Type.Object({}),
+    response: Type.Object({}),
     errors: ['bad_request', 'too_large'],
   },
   released: {
@@ -124,7 +124,7 @@ export const OPERATIONS = {
     }),
     query: Type.Object({ client: Type.Optional(Client) }),
     body: Type.Object({ epoch: Type.Optional(Epoch) }, strict),
-    answer: Type.Object({ shard: Shard }),
+    response: Type.Object({ shard: Shard }),
     errors: ['bad_request', 'not_releasing'],
   },
   token: {
@@ -132,7 +132,7 @@ export const OPERATIONS = {
     path: '/v1/fence/token',
     summary: 'Stamp a token for a key or a shard that this pod owns.',
     body: Type.Object({ key: Type.Optional(Type.String()), shard: Type.Optional(Shard) }, strict),
-    answer: Type.Object({ token: Type.String(), ...Stamped }),
+    response: Type.Object({ token: Type.String(), ...Stamped }),
     errors: ['bad_request', 'too_large', 'not_owner', 'shard_shared', 'not_ready'],
   },
   check: {
@@ -140,7 +140,7 @@ export const OPERATIONS = {
     path: '/v1/fence/check',
     summary: "Admit a token for a machine, and raise that machine's mark.",
     body: Type.Object({ token: Type.String(), machine: Type.String() }, strict),
-    answer: Type.Object(Stamped),
+    response: Type.Object(Stamped),
     errors: [
       'bad_request',
       'bad_token',
@@ -180,7 +180,7 @@ export const OPERATIONS = {
       },
       strict,
     ),
-    answer: Type.Object({
+    response: Type.Object({
       ignored: Type.Array(Shard, { description: 'The shards that this pod does not keep.' }),
     }),
     errors: ['bad_request', 'too_large', 'not_ready'],
@@ -190,24 +190,24 @@ export const OPERATIONS = {
     path: '/v1/unreachable',
     summary: 'Try a peer, and if it does not answer, have the operator check its pod at once.',
     body: Type.Object({ pod: Type.String({ maxLength: 253 }) }, strict),
-    answer: Type.Object({ reported: Type.Boolean() }),
+    response: Type.Object({ reported: Type.Boolean() }),
     errors: ['bad_request', 'not_found', 'not_ready'],
   },
   drain: {
     method: 'POST',
     path: '/v1/drain',
     summary: 'Give up every shard, and answer when that is done.',
-    answer: Drained,
+    response: Drained,
     errors: [],
   },
   undrain: {
     method: 'DELETE',
     path: '/v1/drain',
     summary: 'Withdraw a drain request, so that the pod can receive shards again.',
-    answer: Type.Object({
+    response: Type.Object({
       draining: Type.Boolean({ description: 'True if the pod is draining for another reason.' }),
     }),
     errors: [],
   },
   ...RUN_OPERATIONS,
-} as const satisfies Record<string, Operation>;
+} as const satisfies Record<string, ApiOperation>;

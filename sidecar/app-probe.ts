@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import { FAILURES_TO_UNHEALTHY, type ProbeResult } from '../core/member/app-link.js';
-import { Bell } from '../runtime/bell.js';
+import { ConditionVariable } from '../runtime/bell.js';
 import { monotonicMs } from '../runtime/clock.js';
 import type { Logger } from '../runtime/log.js';
 import { anyOf, hostPort } from '../runtime/net.js';
@@ -11,7 +11,7 @@ const INTERVAL_MS = 500;
 const STARTUP_INTERVAL_MS = 100;
 /** The other hosts are loopbacks, which reply at once unless a firewall drops the attempt. */
 const OTHER_HOST_TIMEOUT_MS = 50;
-const LATE_ANSWER_MS = { least: 10_000, most: 60_000 };
+const LATE_RESPONSE_MS = { least: 10_000, most: 60_000 };
 
 export type AppProtocol = 'http1' | 'h2c';
 
@@ -31,7 +31,7 @@ export interface AppAddress {
 interface Silence {
   sinceMs: number;
   /** The app may be at work on a call. Once false, it stays so. */
-  isExcused: boolean;
+  wasBusy: boolean;
   timeouts: number;
 }
 
@@ -41,7 +41,7 @@ interface Silence {
  * because the kernel resets the connections that wait at a listener which closes.
  */
 export class AppProbe {
-  private readonly bell = new Bell();
+  private readonly changed = new ConditionVariable();
   private readonly traffic: AppTraffic;
   /** The latest probe, until the app has dealt with it. */
   private pending: Socket | undefined;
@@ -51,7 +51,7 @@ export class AppProbe {
   private wasDropped = false;
   /** The app has shown that it closes a probe when it gets to it. */
   private closesProbes = false;
-  /** A server that takes one call at a time cannot keep connections alive, and says so in its answers. */
+  /** A server that takes one call at a time cannot keep connections alive, and says so in its responses. */
   private mayBeSerial = false;
   private last: ProbeResult | undefined;
 
@@ -78,24 +78,24 @@ export class AppProbe {
     }
     this.pending = dialed === 'dropped' ? undefined : dialed;
     this.traffic.noteProbe(this.pending);
-    this.silence ??= { sinceMs: monotonicMs(), isExcused: this.mayBeBusy, timeouts: 0 };
+    this.silence ??= { sinceMs: monotonicMs(), wasBusy: this.mayBeBusy, timeouts: 0 };
     if (dialed === 'dropped') {
       if (this.isBusy()) this.nextAtMs = 0;
       else this.report('failed');
-    } else if (this.app.healthPath === undefined) this.knock(dialed);
+    } else if (this.app.healthPath === undefined) this.ping(dialed);
     else await this.askHealth(dialed, this.app.healthPath, signal);
   }
 
   /** For a hint that the app has died, such as its event stream closing. */
   probeSoon(): void {
     this.isHinted = true;
-    this.bell.ring();
+    this.changed.notifyAll();
   }
 
   async run(signal: AbortSignal): Promise<void> {
     this.traffic.start();
     while (!signal.aborted) {
-      await this.bell.waitFor(() => this.isHinted, this.nextAtMs - monotonicMs(), signal);
+      await this.changed.waitFor(() => this.isHinted, this.nextAtMs - monotonicMs(), signal);
       await this.awaitPending(signal);
       if (!signal.aborted) await this.probe(signal);
     }
@@ -106,8 +106,8 @@ export class AppProbe {
   private async connect(): Promise<Dialed> {
     const { host, hosts, port } = this.app;
     // A dropped attempt would notice a crash only when the kernel repeats it, a whole second later.
-    const isExcused = this.silence?.isExcused ?? this.mayBeBusy;
-    const dialed = await dial(host, port, isExcused ? INTERVAL_MS : PROBE_TIMEOUT_MS);
+    const wasBusy = this.silence?.wasBusy ?? this.mayBeBusy;
+    const dialed = await dial(host, port, wasBusy ? INTERVAL_MS : PROBE_TIMEOUT_MS);
     if (dialed !== 'refused' && dialed !== 'failed') return dialed;
     for (const other of hosts.filter((each) => each !== host)) {
       const found = await dial(other, port, OTHER_HOST_TIMEOUT_MS);
@@ -121,7 +121,7 @@ export class AppProbe {
   }
 
   /** Our half is closed at once, so that the app never waits for a request. */
-  private knock(socket: Socket): void {
+  private ping(socket: Socket): void {
     socket.on('close', (hadError) => {
       if (this.settle(socket) && !hadError) this.closesProbes = true;
     });
@@ -132,13 +132,13 @@ export class AppProbe {
   private async askHealth(socket: Socket, path: string, signal: AbortSignal | undefined): Promise<void> {
     const { host, port, protocol } = this.app;
     let result: ProbeResult = 'failed';
-    void (protocol === 'h2c' ? getH2c : getHttp1)(socket, hostPort(host, port), path).then((answer) => {
-      if (!this.settle(socket) || !answer) return;
-      this.mayBeSerial = answer.closes;
-      if (answer.passed) result = 'ok';
+    void (protocol === 'h2c' ? getH2c : getHttp1)(socket, hostPort(host, port), path).then((response) => {
+      if (!this.settle(socket) || !response) return;
+      this.mayBeSerial = response.closes;
+      if (response.passed) result = 'ok';
     });
     const isOver = (): boolean => !this.pending;
-    if (!(await this.bell.waitFor(isOver, PROBE_TIMEOUT_MS, signal)))
+    if (!(await this.changed.waitFor(isOver, PROBE_TIMEOUT_MS, signal)))
       await this.waitWhileBusy(isOver, signal);
     if (signal?.aborted) return;
     if (this.pending && this.silence) {
@@ -153,16 +153,16 @@ export class AppProbe {
       // An app that never closes a probe may hold this one though it has closed its port.
       await this.waitWhileBusy(() => !this.pending || (this.isHinted && !this.closesProbes), signal);
     } else if (this.silence && this.silence.timeouts >= FAILURES_TO_UNHEALTHY) {
-      // The verdict is in, and more probes would only fill the backlog. A late answer prompts the next.
+      // The verdict is in, and more probes would only fill the backlog. A late response prompts the next.
       const silentMs = monotonicMs() - this.silence.sinceMs;
-      const waitMs = Math.min(Math.max(silentMs, LATE_ANSWER_MS.least), LATE_ANSWER_MS.most);
-      await this.bell.waitFor(() => !this.pending, waitMs, signal);
+      const waitMs = Math.min(Math.max(silentMs, LATE_RESPONSE_MS.least), LATE_RESPONSE_MS.most);
+      await this.changed.waitFor(() => !this.pending, waitMs, signal);
     }
   }
 
   private async waitWhileBusy(isOver: () => boolean, signal: AbortSignal | undefined): Promise<void> {
     while (!isOver() && !signal?.aborted && this.isBusy())
-      await this.bell.waitFor(isOver, INTERVAL_MS, signal);
+      await this.changed.waitFor(isOver, INTERVAL_MS, signal);
   }
 
   /** A health path is there to catch a frozen app quickly, so only a call ahead of it in line excuses it. */
@@ -173,9 +173,9 @@ export class AppProbe {
 
   private isBusy(): boolean {
     const { silence } = this;
-    if (!silence?.isExcused) return false;
+    if (!silence?.wasBusy) return false;
     const quietSinceMs = Math.max(silence.sinceMs, this.traffic.lastHeardMs());
-    return (silence.isExcused = monotonicMs() < quietSinceMs + this.app.busyMs);
+    return (silence.wasBusy = monotonicMs() < quietSinceMs + this.app.busyMs);
   }
 
   /** The app has answered, closed or reset this probe. Returns false for one that we had given up. */
@@ -183,7 +183,7 @@ export class AppProbe {
     if (socket !== this.pending) return false;
     this.abandon();
     this.silence = undefined;
-    this.bell.ring();
+    this.changed.notifyAll();
     return true;
   }
 

@@ -49,29 +49,29 @@ export class Drainer {
    * inside the pod, starts the drain, and this one waits for it. `finishOtherCalls` is for those that hold no shard.
    */
   async preStop(finishOtherCalls?: () => Promise<void>): Promise<boolean> {
-    const { member, bell } = this.membership;
+    const { member, changed } = this.membership;
     if (!member.isDraining) {
       this.drainIfDeleted().catch((error: unknown) => {
         this.log.warn(`cannot tell whether this pod is being deleted: ${messageOf(error)}`);
       });
-      if (!(await bell.waitFor(() => member.isDraining, OTHER_HOOK_MS))) return false;
+      if (!(await changed.waitFor(() => member.isDraining, OTHER_HOOK_MS))) return false;
     }
     const [drained] = await Promise.all([this.drained(), finishOtherCalls?.()]);
     return drained;
   }
 
   async leave(): Promise<void> {
-    const { member, bell } = this.membership;
+    const { member, changed } = this.membership;
     const isListed = (): boolean => this.cache.current?.members.some(({ id }) => id === member.id) === true;
     const wasListed = isListed();
     await this.drain('exiting');
-    if (!(await bell.waitFor(() => member.hasLeft, LAST_WRITE_MS))) {
+    if (!(await changed.waitFor(() => member.hasLeft, LAST_WRITE_MS))) {
       this.log.warn('cannot tell the operator that this member has left; its shards move by failover');
     }
     // A refusal is retried, and a connection that closes under a call is not. So the port stays open
     // until the status has dropped this member, and peers have had a moment to see that.
     if (!wasListed) return;
-    await bell.waitFor(() => !isListed(), LAST_WRITE_MS);
+    await changed.waitFor(() => !isListed(), LAST_WRITE_MS);
     await sleep(PEER_LAG_MS);
   }
 
@@ -86,10 +86,10 @@ export class Drainer {
   }
 
   private async drained(withRanges = true): Promise<boolean> {
-    const { member, bell } = this.membership;
+    const { member, changed } = this.membership;
     const handoffMs = (this.cache.current?.spec.handoff.timeoutSeconds ?? 0) * 1000;
     const timeoutMs = handoffMs + 2 * MAX_PROMISE_MS;
     const ranges = withRanges ? this.runs.givenBack(timeoutMs) : true;
-    return (await bell.waitFor(() => member.isDrained, timeoutMs)) && ranges;
+    return (await changed.waitFor(() => member.isDrained, timeoutMs)) && ranges;
   }
 }

@@ -1,5 +1,5 @@
 import { Problem } from '../core/errors.js';
-import { judgeEpoch, REFUSALS, type Refusal } from '../core/fence/admission.js';
+import { epochRefusal, REFUSALS, type Refusal } from '../core/fence/admission.js';
 import { parseToken, type Token } from '../core/fence/token.js';
 import { checkText, MAX_MACHINE_BYTES } from '../core/limits.js';
 import { monotonicMs } from '../runtime/clock.js';
@@ -32,9 +32,9 @@ export class Guard {
     let refusal: Refusal | undefined;
     try {
       const set = this.sets.named(token.set);
-      refusal = judgeEpoch(token, set.require());
+      refusal = epochRefusal(token, set.require());
       // The new owner's watch may simply be ahead of ours.
-      if (refusal === 'never_granted') refusal = judgeEpoch(token, await set.readFresh());
+      if (refusal === 'never_granted') refusal = epochRefusal(token, await set.readFresh());
       if (!refusal) {
         const startedAtMs = monotonicMs();
         refusal = await this.marks.admit(token, machine);

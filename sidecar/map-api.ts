@@ -20,7 +20,7 @@ import { serve } from './serve.js';
 import type { Sets } from './sets.js';
 
 function render(set: string, { spec, members, owners }: Assignments): { json: Buffer; etag: string } {
-  const map: Static<typeof OPERATIONS.assignments.answer> = {
+  const map: Static<typeof OPERATIONS.assignments.response> = {
     set,
     shards: spec.shards,
     hash: spec.hash,

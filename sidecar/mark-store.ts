@@ -1,5 +1,5 @@
 import { FormatError, messageOf, Problem } from '../core/errors.js';
-import { judgeMark, type Refusal } from '../core/fence/admission.js';
+import { markRefusal, type Refusal } from '../core/fence/admission.js';
 import { floorKey, markKey } from '../core/fence/mark-keys.js';
 import type { Token } from '../core/fence/token.js';
 import { DEFAULT_MAX_MARKS, MARK_COMMIT_TIMEOUT_MS, MAX_WAITING_MARKS } from '../core/limits.js';
@@ -90,7 +90,7 @@ export class MarkStore {
     const floor = floorKey(token);
     const mark = markKey(floor, token.epoch, machine);
     const [floorEpoch = 0, markSequence] = [file.get(floor), file.get(mark)];
-    const refusal = judgeMark(token, floorEpoch, markSequence ?? 0);
+    const refusal = markRefusal(token, floorEpoch, markSequence ?? 0);
     if (refusal) return refusal;
     if (token.epoch > floorEpoch) {
       file.set(floor, token.epoch);

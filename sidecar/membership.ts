@@ -10,12 +10,12 @@ import { renewEveryMs, renewTimeoutMs } from '../core/time.js';
 import type { KubeClient } from '../kube/client.js';
 import { LEASES } from '../kube/resources.js';
 import { hasStatus, retryAfterMs } from '../kube/transport.js';
-import { Bell, sleep } from '../runtime/bell.js';
+import { ConditionVariable, sleep } from '../runtime/bell.js';
 import { instant, monotonicMs } from '../runtime/clock.js';
 import type { Logger } from '../runtime/log.js';
 import type { SidecarMetrics } from './metrics.js';
 
-export interface MembershipOptions extends Omit<MemberOptions, 'random' | 'onSessionEnd'> {
+export interface MembershipOptions extends Omit<MemberOptions, 'random' | 'onLeaseHoldEnd'> {
   client: KubeClient;
   metrics: SidecarMetrics;
   log: Logger;
@@ -26,8 +26,8 @@ export interface MembershipOptions extends Omit<MemberOptions, 'random' | 'onSes
 /** Connects a Member to the clock, the API server and the witnesses. */
 export class Membership {
   readonly member: Member;
-  /** Rings whenever the member may have changed. */
-  readonly bell = new Bell();
+  /** Notified whenever the member may have changed. */
+  readonly changed = new ConditionVariable();
   lastError: string | undefined;
 
   constructor(private readonly options: MembershipOptions) {
@@ -36,9 +36,9 @@ export class Membership {
       random: { id: () => randomBytes(6).toString('base64url'), fraction: Math.random },
       onShardEvent: (event) => {
         options.onShardEvent(event);
-        this.bell.ring();
+        this.changed.notifyAll();
       },
-      onSessionEnd: (reason) => {
+      onLeaseHoldEnd: (reason) => {
         if (reason !== 'unconfirmed')
           options.log.warn({ reason }, 'membership ended; this pod holds no shards');
       },
@@ -48,7 +48,7 @@ export class Membership {
   /** Every change from outside goes through here, so that the timers and the Lease follow it at once. */
   change<T>(apply: (member: Member, nowMs: number) => T): T {
     const result = apply(this.member, monotonicMs());
-    this.bell.ring();
+    this.changed.notifyAll();
     return result;
   }
 
@@ -65,14 +65,14 @@ export class Membership {
 
   /** Apart from the Lease loop, so that a request which hangs cannot postpone self-fencing. */
   private async keepTime(signal: AbortSignal): Promise<void> {
-    while (!signal.aborted) await this.bell.sleepUntil(this.member.advance(monotonicMs()), signal);
+    while (!signal.aborted) await this.changed.sleepUntil(this.member.advance(monotonicMs()), signal);
   }
 
   private async keepAsking(signal: AbortSignal): Promise<void> {
     while (!signal.aborted) {
       const { asks, againAtMs } = this.member.rideThrough.nextAsks(monotonicMs());
       for (const ask of asks) void this.ask(ask);
-      await this.bell.sleepUntil(againAtMs, signal);
+      await this.changed.sleepUntil(againAtMs, signal);
     }
   }
 
@@ -88,7 +88,7 @@ export class Membership {
     while (!signal.aborted) {
       const step = this.member.nextLeaseStep(instant());
       if (step.kind === 'wait') {
-        await this.bell.sleepUntil(step.untilMs, signal);
+        await this.changed.sleepUntil(step.untilMs, signal);
         continue;
       }
       try {

@@ -1,7 +1,7 @@
 import type { TSchema } from '@sinclair/typebox';
 import { ERRORS } from '../core/errors.js';
 import { PROBLEM_TYPE } from '../runtime/http.js';
-import { OPERATIONS, type Operation } from './api-schema.js';
+import { OPERATIONS, type ApiOperation } from './api-schema.js';
 
 const PROBLEM_SCHEMA = {
   type: 'object',
@@ -54,8 +54,11 @@ function parameters(location: string, object: TSchema | undefined): object[] {
   }));
 }
 
-function describe(operationId: string, { summary, params, query, body, answer, errors }: Operation): object {
-  const content = answer ? { 'application/json': { schema: answer } } : { 'text/event-stream': {} };
+function describe(
+  operationId: string,
+  { summary, params, query, body, response, errors }: ApiOperation,
+): object {
+  const content = response ? { 'application/json': { schema: response } } : { 'text/event-stream': {} };
   const responses: Record<number, object> = { 200: { description: 'Success.', content } };
   for (const status of new Set(errors.map((code) => ERRORS[code].status))) {
     responses[status] = {

@@ -3,17 +3,17 @@ import type { FastifyInstance, FastifyReply } from 'fastify';
 import { percentDecoded } from '../core/routing/paths.js';
 import { validated } from '../core/validate.js';
 import { batchWrite } from '../runtime/batch.js';
-import type { Operation } from './api-schema.js';
+import type { ApiOperation } from './api-schema.js';
 
 type Part<O, Name extends string> = O extends Record<Name, infer S extends TSchema> ? Static<S> : undefined;
-type Answer<O> = Part<O, 'answer'> | FastifyReply;
+type HandlerResult<O> = Part<O, 'response'> | FastifyReply;
 type Input<O> = { [Name in 'params' | 'query' | 'body']: Part<O, Name> };
 
 /** Serves an operation, with its input validated and never coerced. */
-export function serve<O extends Operation>(
+export function serve<O extends ApiOperation>(
   server: FastifyInstance,
   operation: O,
-  handle: (input: Input<O>, reply: FastifyReply) => Answer<O> | Promise<Answer<O>>,
+  handle: (input: Input<O>, reply: FastifyReply) => HandlerResult<O> | Promise<HandlerResult<O>>,
 ): void {
   const { method, path, params, query, body } = operation;
   server.route({
@@ -27,12 +27,13 @@ export function serve<O extends Operation>(
         query: query && validated(query, request.query, 'query'),
         body: body && validated(body, request.body ?? {}, 'body'),
       };
-      const send = (answer: Answer<O>): void =>
-        void (answer === reply || batchWrite(() => void reply.send(answer)));
-      const answer = handle(input as Input<O>, reply);
-      // The framework waits for a reply that is returned, and would take `undefined` for the answer.
-      if (answer instanceof Promise) return answer.then((result: Answer<O>) => (send(result), reply));
-      return send(answer);
+      const send = (response: HandlerResult<O>): void =>
+        void (response === reply || batchWrite(() => void reply.send(response)));
+      const response = handle(input as Input<O>, reply);
+      // The framework waits for a reply that is returned, and would take `undefined` for the response.
+      if (response instanceof Promise)
+        return response.then((result: HandlerResult<O>) => (send(result), reply));
+      return send(response);
     },
   });
 }

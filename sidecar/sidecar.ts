@@ -28,7 +28,7 @@ import { Membership } from './membership.js';
 import { SidecarMetrics, type Readings } from './metrics.js';
 import { serveOwnershipApi } from './ownership-api.js';
 import { PeerCredentials } from './peers/credentials.js';
-import { Greeter, serveGreetings } from './peers/greeter.js';
+import { TokenPresenter, serveTokenChecks } from './peers/greeter.js';
 import { MemberKey } from './peers/member-key.js';
 import { Witnessing } from './peers/witnessing.js';
 import { InFlightCalls } from './routing/in-flight.js';
@@ -172,7 +172,12 @@ export class Sidecar {
     this.probe = app && !proxyOnly ? new AppProbe(app, log, onProbe) : undefined;
     const onAppUnreachable = (): void => this.probe?.probeSoon();
     this.streams = new EventStreams(membership, onAppUnreachable);
-    this.runs = new RunService({ client, identity, metrics, standing: () => membership.member.workStanding });
+    this.runs = new RunService({
+      client,
+      identity,
+      metrics,
+      admission: () => membership.member.workAdmission,
+    });
     this.drainer = new Drainer(membership, sets.own, this.runs, client, identity, log);
     this.routing = new Routing({
       ...options,
@@ -215,12 +220,12 @@ export class Sidecar {
       log.info({ set: sets.own.name, pod: podName, port, peerPort, proxyOnly }, 'listening');
       keepCallsInYoungHeap();
       await probe?.probe();
-      const greeters = sets.all
+      const presenters = sets.all
         .filter((set) => proxyOnly || set !== sets.own)
-        .map((set) => new Greeter(set, routing.peers, credentials));
+        .map((set) => new TokenPresenter(set, routing.peers, credentials));
       const tasks = [
         ...sets.all,
-        ...greeters,
+        ...presenters,
         membership,
         streams,
         this.sessions,
@@ -274,7 +279,7 @@ export class Sidecar {
     });
     credentials.onTlsChange = (tls) => (server.server as TlsServer).setSecureContext(tls);
     this.witnessing.serve(server);
-    serveGreetings(server, routing.auth);
+    serveTokenChecks(server, routing.auth);
     this.servePreStop(server);
     serveProbes(server, this.metrics.registry, () => this.unreadyReason());
     return server;

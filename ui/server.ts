@@ -19,7 +19,7 @@ import { ACTIONS, type Action, type PageEvent, type PageState } from './state.js
 const MAX_VIEWERS = 32;
 const MAX_EVENTS = 30;
 const FRAME_MS = 30;
-/** Events and dev's pods ring no bell, so they are looked at this often. */
+/** Events and dev's pods notify nobody, so they are looked at this often. */
 const POLL_MS = 250;
 const FILES = {
   '/': ['../../ui/page/index.html', 'text/html'],
@@ -30,7 +30,7 @@ const ActionBody = Type.Object({ action: Choice(ACTIONS), pod: Type.Optional(Typ
 
 type KubeEvent = KubeObject & { type?: string; message?: string; lastTimestamp?: string };
 
-export interface Controls {
+export interface PageControls {
   pods(): NonNullable<PageState['pods']>;
   trouble(): string | undefined;
   act(action: Action, pod: string | undefined): void;
@@ -54,7 +54,7 @@ export class LivePage {
 
   constructor(
     private readonly set: FollowedSet,
-    private readonly controls?: Controls,
+    private readonly controls?: PageControls,
   ) {
     const { server, log } = this;
     const scope = {

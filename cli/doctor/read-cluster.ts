@@ -1,6 +1,6 @@
-import type { Cluster } from '../../core/doctor/cluster.js';
+import type { ClusterSnapshot } from '../../core/doctor/cluster.js';
 import { specOf } from '../../core/doctor/doors.js';
-import type { Controller, Template } from '../../core/doctor/objects.js';
+import type { Controller, ObservedTemplate } from '../../core/doctor/objects.js';
 import { isLive, relevanceTo, trimPod } from '../../core/doctor/relevance.js';
 import { controllerOf, type KubeObject, type ShardSetObject } from '../../core/objects.js';
 import { SHARD_SETS } from '../../kube/resources.js';
@@ -9,11 +9,11 @@ import { unless, withRetries, type Reader } from './reader.js';
 import {
   BUDGETS,
   CONTROLLERS,
-  EVENTS,
+  OBSERVED_EVENTS,
   LIMIT_RANGES,
   NAMESPACES,
   NETWORK_POLICIES,
-  PODS,
+  OBSERVED_PODS,
   QUOTAS,
   SERVICES,
 } from './resources.js';
@@ -29,8 +29,8 @@ async function readNamespace(reader: Reader, name: string): Promise<KubeObject |
 async function readControllers(
   reader: Reader,
   namespace: string,
-  isRelevant: (pod: Template) => boolean,
-): Promise<Pick<Cluster, 'controllers' | 'hasAllControllers'>> {
+  isRelevant: (pod: ObservedTemplate) => boolean,
+): Promise<Pick<ClusterSnapshot, 'controllers' | 'hasAllControllers'>> {
   const lists = await Promise.all(
     CONTROLLERS.map((resource) => {
       const { kind } = resource;
@@ -52,7 +52,7 @@ async function readNetwork(
   reader: Reader,
   namespace: string,
   sets: readonly ShardSetObject[],
-): Promise<Pick<Cluster, 'services' | 'networkPolicies'>> {
+): Promise<Pick<ClusterSnapshot, 'services' | 'networkPolicies'>> {
   if (sets.length === 0) return {};
   const [services, networkPolicies] = await Promise.all([
     reader.attempt('whether Services reach, miss or bypass a front door', () =>
@@ -71,7 +71,7 @@ export async function readCluster(
   reader: Reader,
   namespace: string,
   only: string | undefined,
-): Promise<Cluster> {
+): Promise<ClusterSnapshot> {
   const scope = { namespace };
   const missingCrds: string[] = [];
   const [namespaceObject, sets] = await Promise.all([
@@ -87,7 +87,9 @@ export async function readCluster(
     await Promise.all([
       readControllers(reader, namespace, isRelevant),
       reader.attempt('the pods: their sidecars, nodes and versions', () =>
-        reader.list(PODS, scope, (pod) => (isLive(pod) && isRelevant(pod) ? trimPod(pod) : undefined)),
+        reader.list(OBSERVED_PODS, scope, (pod) =>
+          isLive(pod) && isRelevant(pod) ? trimPod(pod) : undefined,
+        ),
       ),
       readMissingRunCrds(reader, namespace),
       readOperators(reader, namespace),
@@ -108,7 +110,7 @@ export async function readCluster(
     uids.size === 0
       ? []
       : await reader.attempt('whether StatefulSets and DaemonSets fail to create pods', () =>
-          reader.list(EVENTS, { namespace, fieldSelector: 'reason=FailedCreate' }, (event) =>
+          reader.list(OBSERVED_EVENTS, { namespace, fieldSelector: 'reason=FailedCreate' }, (event) =>
             uids.has(event.involvedObject.uid) ? event : undefined,
           ),
         );

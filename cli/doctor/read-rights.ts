@@ -30,8 +30,8 @@ async function isAllowed({ client }: Reader, need: Need, right: Right, within?: 
 
 async function deniedOf(reader: Reader, need: Need, ownNamespace: string): Promise<Right[]> {
   const ask = async (within?: string): Promise<Right[]> => {
-    const answers = await Promise.all(need.rights.map((right) => isAllowed(reader, need, right, within)));
-    return need.rights.filter((_, index) => !answers[index]);
+    const allowed = await Promise.all(need.rights.map((right) => isAllowed(reader, need, right, within)));
+    return need.rights.filter((_, index) => !allowed[index]);
   };
   try {
     return await ask();

@@ -1,14 +1,14 @@
 import { messageOf } from '../../core/errors.js';
 import { printable } from '../../core/explain/text.js';
 import type { Access } from '../../kube/access.js';
-import { hasStatus, Transport } from '../../kube/transport.js';
+import { hasStatus, ApiTransport } from '../../kube/transport.js';
 import { withRetries, type Reader } from './reader.js';
 
 /** It covers a credential plugin's first run too. */
 const TIMEOUT_MS = 30_000;
 
 async function askVersion(access: Access): Promise<string> {
-  const transport = new Transport(access);
+  const transport = new ApiTransport(access);
   try {
     const text = await withRetries(() =>
       transport.call({ method: 'GET', path: '/version', timeoutMs: TIMEOUT_MS }, (body) => body.text()),

@@ -18,8 +18,8 @@ function resource<T extends KubeObject>(apiVersion: string, kind: string, plural
 }
 
 export const NAMESPACES: Resource = { ...resource('v1', 'Namespace'), isClusterScoped: true };
-export const PODS = resource<PodObject>('v1', 'Pod');
-export const EVENTS = resource<FailureEvent>('v1', 'Event');
+export const OBSERVED_PODS = resource<PodObject>('v1', 'Pod');
+export const OBSERVED_EVENTS = resource<FailureEvent>('v1', 'Event');
 export const LIMIT_RANGES = resource<LimitRange>('v1', 'LimitRange');
 export const QUOTAS = resource<ResourceQuota>('v1', 'ResourceQuota');
 export const BUDGETS = resource<DisruptionBudget>('policy/v1', 'PodDisruptionBudget');

@@ -1,5 +1,5 @@
 import { diagnose, workloadsInScope } from '../../core/doctor/diagnose.js';
-import { reportLines, reportOf, type Report } from '../../core/doctor/report.js';
+import { reportLines, reportOf, type DoctorReport } from '../../core/doctor/report.js';
 import { needsOf } from '../../core/doctor/rights.js';
 import { workloadsOf } from '../../core/doctor/workloads.js';
 import { resolveAccess } from '../../kube/access.js';
@@ -11,7 +11,7 @@ import { readDenials } from './read-rights.js';
 import { readVersion } from './read-version.js';
 import { Reader } from './reader.js';
 
-export async function examine(flags: SetFlags): Promise<{ report: Report; exitCode: number }> {
+export async function examine(flags: SetFlags): Promise<{ report: DoctorReport; exitCode: number }> {
   const access = await resolveAccess(flags);
   const namespace = flags.namespace ?? access.namespace;
   const reader = new Reader(new KubeClient(access));

@@ -1,11 +1,11 @@
 import { AsyncResource } from 'node:async_hooks';
-import { Agenda, type Wake } from '../../core/alarms/agenda.js';
+import { TimerHeap, type Wake } from '../../core/alarms/agenda.js';
 import { MAX_ALARMS_UNDER_WAY } from '../../core/limits.js';
 
 /** So many entities are read from the store at once, which leaves its connections to messages too. */
 const MAX_LOADING = 128;
 /** A load that takes longer, such as behind a claim that waits, makes way for the next. */
-const LOADING_TURN_MS = 250;
+const SLOW_LOAD_MS = 250;
 /** The clock may be set meanwhile. */
 const MAX_SLEEP_MS = 1000;
 const RETRY_MS = 1000;
@@ -16,7 +16,7 @@ export interface DispatcherOptions {
    * Has the key's entity handle its first alarm that is due, if any, and `note` its next. It calls `onLoaded` once it has
    * no more to read, and rejects if it could not tell when to come again. It returns nothing if the key is not served here.
    */
-  ring(key: string, onLoaded: () => void): Promise<unknown> | undefined;
+  fire(key: string, onLoaded: () => void): Promise<unknown> | undefined;
   /** Whether a key that is dropped is found again. */
   isScanned: boolean;
 }
@@ -26,7 +26,7 @@ export interface DispatcherOptions {
  * in its mailbox. So a wake too many does no harm.
  */
 export class Dispatcher {
-  readonly agenda = new Agenda();
+  readonly timers = new TimerHeap();
   /** By key: the time that was noted meanwhile. */
   private readonly underWay = new Map<string, number | undefined>();
   private loading = 0;
@@ -41,14 +41,14 @@ export class Dispatcher {
   /** What the entity has just committed or read. */
   note(key: string, dueMs: number | undefined): void {
     if (this.underWay.has(key)) return void this.underWay.set(key, dueMs);
-    if (dueMs === undefined) return this.agenda.delete(key);
-    this.agenda.set(key, dueMs);
+    if (dueMs === undefined) return this.timers.delete(key);
+    this.timers.set(key, dueMs);
     this.arm();
   }
 
   /** What a scan has read, which may be out of date. */
   suggest({ key, dueMs }: Wake): void {
-    if (!this.underWay.has(key) && dueMs < (this.agenda.dueMsOf(key) ?? Infinity)) this.note(key, dueMs);
+    if (!this.underWay.has(key) && dueMs < (this.timers.dueMsOf(key) ?? Infinity)) this.note(key, dueMs);
   }
 
   private get hasRoom(): boolean {
@@ -56,7 +56,7 @@ export class Dispatcher {
   }
 
   private arm(): void {
-    const { first } = this.agenda;
+    const { first } = this.timers;
     if (!first || this.isScheduled || !this.hasRoom) return;
     const leftMs = first.dueMs - this.options.now();
     if (leftMs <= 0) {
@@ -75,15 +75,15 @@ export class Dispatcher {
     [this.isScheduled, this.timerDueMs] = [false, Infinity];
     const nowMs = this.options.now();
     for (let count = 0; count < MAX_LOADING && this.hasRoom; count++) {
-      const { first } = this.agenda;
+      const { first } = this.timers;
       if (!first || first.dueMs > nowMs) break;
-      this.agenda.delete(first.key);
-      void this.ring(first.key);
+      this.timers.delete(first.key);
+      void this.fire(first.key);
     }
     this.arm();
   }
 
-  private async ring(key: string): Promise<void> {
+  private async fire(key: string): Promise<void> {
     const { options, underWay } = this;
     let isLoading = true;
     const onLoaded = (): void => {
@@ -93,11 +93,11 @@ export class Dispatcher {
       this.loading--;
       this.arm();
     };
-    const turn = setTimeout(onLoaded, LOADING_TURN_MS).unref();
+    const turn = setTimeout(onLoaded, SLOW_LOAD_MS).unref();
     this.loading++;
     underWay.set(key, undefined);
     try {
-      await options.ring(key, onLoaded);
+      await options.fire(key, onLoaded);
     } catch {
       // While the store is down scans fail too, so leaving it to them keeps every alarm from failing over and over.
       underWay.set(key, options.isScanned ? undefined : options.now() + RETRY_MS);

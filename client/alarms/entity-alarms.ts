@@ -16,10 +16,10 @@ export class EntityAlarms {
     return this.current !== this.committed;
   }
 
-  /** `obstacle` says why this entity can have no alarm now. */
-  schedule(name: string, time: AlarmTime, message: unknown, obstacle: string | undefined): void {
+  /** `refusal` says why this entity can have no alarm now. */
+  schedule(name: string, time: AlarmTime, message: unknown, refusal: string | undefined): void {
     try {
-      if (obstacle) throw new Problem('bad_request', obstacle);
+      if (refusal) throw new Problem('bad_request', refusal);
       this.current = schedule(this.current, { name, time, message }, this.now(), nextCronTime);
     } catch (error) {
       if (!(error instanceof Problem)) throw error;

@@ -51,9 +51,9 @@ export class Scanner {
   }
 
   private keepBound(): void {
-    const { agenda } = this.options.dispatcher;
-    if (agenda.size <= MAX_ALARMS_IN_MEMORY) return;
-    agenda.trim(READ_AHEAD);
+    const { timers } = this.options.dispatcher;
+    if (timers.size <= MAX_ALARMS_IN_MEMORY) return;
+    timers.trim(READ_AHEAD);
     this.scanSoon();
   }
 
@@ -85,7 +85,7 @@ export class Scanner {
     const { index, dispatcher } = options;
     const scope = hosted.at(-1)?.scope;
     if (!scope) return;
-    const query = { ...scope, shards: hosted.map(({ run }) => run.shard), withinMs: LOOK_AHEAD_MS };
+    const query = { ...scope, shards: hosted.map(({ handlers }) => handlers.shard), withinMs: LOOK_AHEAD_MS };
     let after: DueAlarm | undefined;
     do {
       const page = await index.due({ ...query, after, limit: PAGE_ROWS });
@@ -100,7 +100,7 @@ export class Scanner {
   }
 
   private hasEnoughBefore({ dueMs }: DueAlarm): boolean {
-    const { size, first } = this.options.dispatcher.agenda;
+    const { size, first } = this.options.dispatcher.timers;
     return size >= READ_AHEAD && first !== undefined && first.dueMs <= dueMs;
   }
 }

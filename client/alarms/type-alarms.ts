@@ -2,7 +2,7 @@ import type { EntityStore } from '../entities/definition.js';
 import { Dispatcher, type DispatcherOptions } from './dispatcher.js';
 import { Scanner, type ScannerOptions } from './scanner.js';
 
-type Host = Pick<DispatcherOptions, 'ring'> & Omit<ScannerOptions, 'index' | 'dispatcher'>;
+type Host = Pick<DispatcherOptions, 'fire'> & Omit<ScannerOptions, 'index' | 'dispatcher'>;
 
 /** The clock and the wakes of one entity type's alarms. Without a store, all of them are in memory. */
 export class TypeAlarms {
@@ -10,10 +10,10 @@ export class TypeAlarms {
   private readonly dispatcher: Dispatcher;
   private readonly scanner: Scanner | undefined;
 
-  constructor(store: EntityStore | undefined, { ring, ...host }: Host) {
+  constructor(store: EntityStore | undefined, { fire, ...host }: Host) {
     const index = store?.alarmIndex;
     this.now = () => (index ?? Date).now();
-    this.dispatcher = new Dispatcher({ now: this.now, ring, isScanned: index !== undefined });
+    this.dispatcher = new Dispatcher({ now: this.now, fire, isScanned: index !== undefined });
     this.scanner = index && new Scanner({ ...host, index, dispatcher: this.dispatcher });
   }
 

@@ -1,21 +1,21 @@
 import { messageOf } from '../../core/errors.js';
 import { ShardSetError } from '../error.js';
 import type { RowTable, ShardWrite } from './definition.js';
-import type { ShardLife } from './life.js';
+import type { WriteBuffer } from './life.js';
 
 /**
  * Commits the due batches of all this pod's shards together, each under its own fence. While one write is
  * under way the next grows, so the busier a pod is, the less each change costs.
  */
 export class Committer {
-  /** By shard. A life that is replaced here has failed, and has nothing left to write. */
-  private readonly due = new Map<number, ShardLife>();
+  /** By shard. A buffer that is replaced here has failed, and has nothing left to write. */
+  private readonly due = new Map<number, WriteBuffer>();
   private isBusy = false;
 
   constructor(readonly table: RowTable) {}
 
-  add(life: ShardLife): void {
-    this.due.set(life.shard, life);
+  add(buffer: WriteBuffer): void {
+    this.due.set(buffer.shard, buffer);
     this.schedule();
   }
 
@@ -32,28 +32,28 @@ export class Committer {
   }
 
   private async write(): Promise<void> {
-    const writes: (ShardWrite & { life: ShardLife })[] = [];
-    for (const life of this.due.values()) {
+    const writes: (ShardWrite & { buffer: WriteBuffer })[] = [];
+    for (const buffer of this.due.values()) {
       try {
-        if (!life.failure) writes.push({ life, claim: life.claim, changes: life.take() });
+        if (!buffer.failure) writes.push({ buffer, claim: buffer.claim, changes: buffer.take() });
       } catch (cause) {
-        life.settle(cause as Error);
+        buffer.settle(cause as Error);
       }
     }
     this.due.clear();
     if (writes.length === 0) return;
     try {
       const held = await this.table.write(writes);
-      for (const { life } of writes)
-        life.settle(
-          held.has(life.shard)
+      for (const { buffer } of writes)
+        buffer.settle(
+          held.has(buffer.shard)
             ? undefined
-            : new ShardSetError('not_owner', `the claim on shard ${life.shard} has ended`),
+            : new ShardSetError('not_owner', `the claim on shard ${buffer.shard} has ended`),
         );
     } catch (cause) {
       const reason = messageOf((cause as Error).cause ?? cause);
-      for (const { life } of writes)
-        life.settle(new ShardSetError('outcome_unknown', `the commit is in doubt: ${reason}`, { cause }));
+      for (const { buffer } of writes)
+        buffer.settle(new ShardSetError('outcome_unknown', `the commit is in doubt: ${reason}`, { cause }));
     }
   }
 }

@@ -1,11 +1,11 @@
 import type { Claim } from '../entities/definition.js';
 import type { StateCodec } from '../host/state-format.js';
 
-/** One life of a shard on this pod: from loading its rows to a release, a loss, or a commit that fails. */
+/** One activation of a shard on this pod: from loading its rows to a release, a loss, or a commit that fails. */
 export interface DurableShard {
   readonly shard: number;
   readonly epoch: number;
-  /** Fires when this life is ending. Stop the state's timers and loops on it. */
+  /** Fires when this activation is ending. Stop the state's timers and loops on it. */
   readonly signal: AbortSignal;
   /**
    * Marks a row for the next commit, which follows by itself. All changes made without an `await` between them
@@ -16,7 +16,7 @@ export interface DurableShard {
   delete(key: string): void;
   /** Reads payloads from the store, in the order of the keys. A row that is gone gives `undefined`. */
   payloads<Payload>(keys: readonly string[]): Promise<(Payload | undefined)[]>;
-  /** Resolves once all that was changed so far is durable. If it rejects, this life is over. */
+  /** Resolves once all that was changed so far is durable. If it rejects, this activation is over. */
   commit(): Promise<void>;
   /** The database's time, in Unix milliseconds. All pods agree on it, whatever their own clocks say. */
   now(): number;
@@ -24,7 +24,7 @@ export interface DurableShard {
 
 export interface DurableCall {
   key: string;
-  /** Fires when the caller has gone, or the shard's life is ending. A `receive` that waits must return then. */
+  /** Fires when the caller has gone, or the shard's activation is ending. A `receive` that waits must return then. */
   signal: AbortSignal;
 }
 

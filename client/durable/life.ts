@@ -32,7 +32,7 @@ function storedKey(key: string): string {
 }
 
 /** Gathers one shard's changes into batches, of which one at a time is with the store. */
-export class ShardLife implements DurableShard {
+export class WriteBuffer implements DurableShard {
   readonly shard: number;
   readonly epoch: number;
   /** Why nothing more can be committed. Memory may be ahead of the store, so it must be thrown away. */
@@ -47,7 +47,7 @@ export class ShardLife implements DurableShard {
     private readonly definition: { store: Pick<RowStore, 'now'>; codec?: StateCodec },
     private readonly table: RowTable,
     /** Called when a batch is ready to be taken. */
-    private readonly onDue: (life: ShardLife) => void,
+    private readonly onDue: (buffer: WriteBuffer) => void,
   ) {
     ({ shard: this.shard, epoch: this.epoch } = claim);
     setMaxListeners(0, this.signal);

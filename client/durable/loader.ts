@@ -5,7 +5,7 @@ import { whenWorkHasEnded } from '../last-work.js';
 import { backOff } from '../pause.js';
 import { Committer } from './committer.js';
 import type { DurableDefinition } from './definition.js';
-import { ShardLife } from './life.js';
+import { WriteBuffer } from './life.js';
 import { DurableServer } from './server.js';
 
 const MAX_TIMEOUT_MS = 2 ** 31 - 1;
@@ -23,12 +23,12 @@ export class ShardLoader<State, Message, Reply> {
     this.openTimeoutMs = timeoutMs;
   }
 
-  /** A life that failed is followed by another at once. Only a failure to load one rejects, and so backs off. */
+  /** An activation that failed is followed by another at once. Only a failure to load one rejects, and so backs off. */
   async serve(
     shard: HostedShard,
     open: (server: DurableServer<State, Message, Reply>) => void,
   ): Promise<void> {
-    const { signal } = shard.run;
+    const { signal } = shard.handlers;
     while (!signal.aborted) {
       await this.live(shard, open);
       await backOff(1, Infinity, signal);
@@ -41,25 +41,25 @@ export class ShardLoader<State, Message, Reply> {
   ): Promise<void> {
     const { definition } = this;
     const { store, codec } = definition;
-    const { signal, grant } = shard.run;
+    const { signal, grant } = shard.handlers;
     const committer = await this.committerFor(shard);
     const claim = await shard.nextClaim();
     // The claim waits for any commit that is in doubt, and stops any later one. So the rows are then final.
     await store.claim(claim);
     if (signal.aborted) return;
 
-    const life = new ShardLife(claim, definition, committer.table, (due) => committer.add(due));
-    const close = (): void => void whenWorkHasEnded(shard.run).then(() => life.close());
-    const lose = (): void => life.fail(new ShardSetError('not_owner', `shard ${claim.shard} was lost`));
+    const buffer = new WriteBuffer(claim, definition, committer.table, (due) => committer.add(due));
+    const close = (): void => void whenWorkHasEnded(shard.handlers).then(() => buffer.close());
+    const lose = (): void => buffer.fail(new ShardSetError('not_owner', `shard ${claim.shard} was lost`));
     signal.addEventListener('abort', close);
     grant.lost.addEventListener('abort', lose);
     try {
       const rows = await committer.table.load(claim.shard);
       // A state that opened after its signal would never stop its timers.
-      if (life.signal.aborted) return;
+      if (buffer.signal.aborted) return;
       for (const [key, value] of rows) if (typeof value === 'string') rows.set(key, fromStored(value, codec));
-      const state = await shard.within(this.openTimeoutMs, Promise.resolve(definition.open(life, rows)));
-      const server = new DurableServer(definition, this.timeoutMs, shard, life, state);
+      const state = await shard.within(this.openTimeoutMs, Promise.resolve(definition.open(buffer, rows)));
+      const server = new DurableServer(definition, this.timeoutMs, shard, buffer, state);
       open(server);
       await server.serve().catch((error: unknown) => grant.lost.aborted || shard.hosting.onError(error));
     } catch (error) {

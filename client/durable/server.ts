@@ -8,9 +8,9 @@ import { isRejection, Refused, type Envelope } from '../host/wire.js';
 import { InFlight } from '../in-flight.js';
 import { nextTurn, whenAborted } from '../pause.js';
 import type { DurableDefinition } from './definition.js';
-import type { ShardLife } from './life.js';
+import type { WriteBuffer } from './life.js';
 
-/** Serves the calls of one life of a shard. No reply leaves before what it saw is durable. */
+/** Serves the calls of one activation of a shard. No reply leaves before what it saw is durable. */
 export class DurableServer<State, Message, Reply> implements ShardServer {
   private readonly calls = new InFlight();
   private readonly running = new Bag<CallContext>();
@@ -19,22 +19,22 @@ export class DurableServer<State, Message, Reply> implements ShardServer {
     private readonly definition: DurableDefinition<State, Message, Reply>,
     private readonly timeoutMs: number,
     readonly shard: HostedShard,
-    private readonly life: ShardLife,
+    private readonly buffer: WriteBuffer,
     readonly state: State,
   ) {}
 
   get isOpen(): boolean {
-    const { grant, overdue } = this.shard.run;
-    return grant.held() && !this.life.signal.aborted && !overdue.aborted;
+    const { grant, overdue } = this.shard.handlers;
+    return grant.held() && !this.buffer.signal.aborted && !overdue.aborted;
   }
 
-  /** Resolves to the reply as JSON. Only a call with `gone` may wait: it is `Refused` if the life ends first. */
+  /** Resolves to the reply as JSON. Only a call with `gone` may wait: it is `Refused` if the activation ends first. */
   call(key: string, envelope: Envelope<Message>, gone?: AbortSignal): Promise<string> {
     if (!this.isOpen) return Promise.reject(new Refused());
     const { shard, calls } = this;
-    const context = new CallContext(envelope.callers, envelope.link ?? { shard: shard.run.shard, key });
-    const answer = this.answer(key, envelope.message, context, gone);
-    const call = gone ? answer : shard.within(this.timeoutMs, answer);
+    const context = new CallContext(envelope.callers, envelope.link ?? { shard: shard.handlers.shard, key });
+    const response = this.reply(key, envelope.message, context, gone);
+    const call = gone ? response : shard.within(this.timeoutMs, response);
     const leave = this.running.add(context);
     const end = (error?: unknown): void => {
       if (error instanceof Abandoned) shard.hosting.onError(error);
@@ -52,35 +52,39 @@ export class DurableServer<State, Message, Reply> implements ShardServer {
     return this.running.items.filter(({ callers }) => callers.at(-1) === caller);
   }
 
-  /** Resolves after a release, once all is committed. It rejects if the life failed. */
+  /** Resolves after a release, once all is committed. It rejects if the activation failed. */
   async serve(): Promise<void> {
-    const { life } = this;
-    await whenAborted(life.signal);
-    // A life that has failed can write nothing more, so the next one need not wait for its calls.
-    await Promise.race([this.calls.none(), whenAborted(life.failed), whenAborted(this.shard.run.overdue)]);
-    await life.commit();
+    const { buffer } = this;
+    await whenAborted(buffer.signal);
+    // An activation that has failed can write nothing more, so the next one need not wait for its calls.
+    await Promise.race([
+      this.calls.none(),
+      whenAborted(buffer.failed),
+      whenAborted(this.shard.handlers.overdue),
+    ]);
+    await buffer.commit();
   }
 
-  private async answer(
+  private async reply(
     key: string,
     message: Message,
     context: CallContext,
     gone: AbortSignal | undefined,
   ): Promise<string> {
-    const { definition, life } = this;
+    const { definition, buffer } = this;
     const waiting = gone && new AbortController();
     const stopWaiting = (): void => waiting?.abort();
-    const signals = gone ? [gone, life.signal] : [];
+    const signals = gone ? [gone, buffer.signal] : [];
     for (const signal of signals) signal.addEventListener('abort', stopWaiting);
     if (gone?.aborted) stopWaiting();
     let outcome: string | Error;
     try {
-      const call = { key, signal: (waiting ?? life).signal };
+      const call = { key, signal: (waiting ?? buffer).signal };
       outcome = JSON.stringify(
         (await context.run(() => definition.receive(this.state, message, call))) ?? null,
       );
     } catch (error) {
-      if (life.failure) throw life.failure;
+      if (buffer.failure) throw buffer.failure;
       if (!isRejection(error) || context.hasWritten) throw this.reload(error);
       outcome = error;
     } finally {
@@ -89,9 +93,9 @@ export class DurableServer<State, Message, Reply> implements ShardServer {
     }
     if (waiting?.signal.aborted) throw new Refused();
     // A caller in this process that only reads would otherwise never let the sidecar's heartbeats in.
-    if (life.isClean && !definition.fenceReads) await nextTurn();
-    const mustConfirm = definition.fenceReads || (life.isClean && !this.shard.run.grant.held());
-    await (mustConfirm ? life.confirm() : life.commit());
+    if (buffer.isClean && !definition.fenceReads) await nextTurn();
+    const mustConfirm = definition.fenceReads || (buffer.isClean && !this.shard.handlers.grant.held());
+    await (mustConfirm ? buffer.confirm() : buffer.commit());
     if (typeof outcome !== 'string') throw outcome;
     return outcome;
   }
@@ -101,7 +105,7 @@ export class DurableServer<State, Message, Reply> implements ShardServer {
     this.shard.hosting.onError(error);
     // Others' changes go with this one's, and they may try again.
     const reloading = new ShardSetError('outcome_unknown', 'the shard is being loaded afresh');
-    this.life.fail(reloading);
+    this.buffer.fail(reloading);
     if (error instanceof Unstorable || isRejection(error)) return error;
     return error instanceof ShardSetError && error.code === 'storage_failed'
       ? reloading

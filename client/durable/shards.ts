@@ -7,7 +7,7 @@ import { ShardSetError } from '../error.js';
 import { Endpoint } from '../host/endpoint.js';
 import type { Exchange } from '../host/exchange.js';
 import type { Hosting } from '../host/hosting.js';
-import { answerProbe, isProbe, noteAsk } from '../host/probes.js';
+import { serveProbe, isProbe, noteAsk } from '../host/probes.js';
 import { checkDefinition, OPENING_WAIT_MS, ShardHost } from '../host/shard-host.js';
 import { errorOf, failureOf, readMessage, Refused, replyOf, route, writeReply } from '../host/wire.js';
 import { backOff, pause } from '../pause.js';
@@ -15,11 +15,11 @@ import { untilKnown } from '../repeat.js';
 import type { DurableDefinition } from './definition.js';
 import { ShardLoader } from './loader.js';
 import type { DurableServer } from './server.js';
-import { answerWait, replyToWait } from './waits.js';
+import { serveWait, replyToWait } from './waits.js';
 
 const WAIT_QUERY = 'wait';
 /** A handoff that takes longer may be waiting for a caller whose chain was lost. */
-const HANDOFF_PATIENCE_MS = 1000;
+const HANDOFF_WAIT_MS = 1000;
 
 export interface AskOptions extends Pick<SendOptions, 'chain'> {
   /** The message is safe to handle twice, so it is sent again for up to 60 s until its outcome is known. */
@@ -74,12 +74,12 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
     const [json, context] = [JSON.stringify(message) ?? 'null', contextFor(options.chain)];
     const once = async (): Promise<Reply> => {
       const chain = context ? await outgoingChain(context) : [];
-      const run = this.host.serverOf(key)?.shard.run;
+      const handlers = this.host.serverOf(key)?.shard.handlers;
       // Once a handoff has begun, the sidecar knows which nested calls it still needs. Others wait for it to end.
-      if (run?.isClosing && chain.length === 0) await pause(HANDOFF_PATIENCE_MS, run.signal);
-      const mustRoute = run?.isClosing && (chain.length > 0 || run.signal.aborted);
-      const answered = mustRoute ? undefined : await this.askLocally(key, json, chain);
-      if (answered) return answered.reply;
+      if (handlers?.isClosing && chain.length === 0) await pause(HANDOFF_WAIT_MS, handlers.signal);
+      const mustRoute = handlers?.isClosing && (chain.length > 0 || handlers.signal.aborted);
+      const local = mustRoute ? undefined : await this.askLocally(key, json, chain);
+      if (local) return local.reply;
       return replyOf<Reply>(await route(hosting.http, path, { key, json, chain, signal }), path);
     };
     return noteAsk(context, { hosting, path, key }, repeatable ? untilKnown(once, signal) : once());
@@ -96,10 +96,10 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
       const startedAtMs = performance.now();
       try {
         const chain = context ? await outgoingChain(context) : [];
-        const answered =
+        const local =
           (await this.askLocally(key, json, chain, signal)) ??
           (await this.waitRemotely(key, json, chain, signal));
-        if (answered) return answered.reply;
+        if (local) return local.reply;
       } catch (error) {
         if (
           !(error instanceof ShardSetError) ||
@@ -115,7 +115,7 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
   protected async serve(exchange: Exchange): Promise<void> {
     const { host } = this;
     if (isProbe(exchange))
-      return answerProbe(
+      return serveProbe(
         exchange,
         ({ shard, epoch }, asker) => host.serverAt(shard, epoch)?.runningFor(asker) ?? [],
       );
@@ -124,7 +124,7 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
     const server = await host.whenOpen(shard, epoch);
     if (exchange.query !== WAIT_QUERY)
       return writeReply(exchange, await server.shard.trackRouted(server.call(key, envelope)));
-    await answerWait(exchange, (gone) => server.call(key, envelope, gone));
+    await serveWait(exchange, (gone) => server.call(key, envelope, gone));
   }
 
   /** Through JSON, so that neither side can tell a local call from a routed one. */
@@ -153,7 +153,12 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
     chain: Chain,
     signal: AbortSignal,
   ): Promise<{ reply: Reply } | undefined> {
-    const answer = await route(this.hosting.http, `${this.path}?${WAIT_QUERY}`, { key, json, chain, signal });
-    return answer.ok ? replyToWait<Reply>(answer.text()) : { reply: replyOf<Reply>(answer, this.path) };
+    const response = await route(this.hosting.http, `${this.path}?${WAIT_QUERY}`, {
+      key,
+      json,
+      chain,
+      signal,
+    });
+    return response.ok ? replyToWait<Reply>(response.text()) : { reply: replyOf<Reply>(response, this.path) };
   }
 }

@@ -1,11 +1,11 @@
 import type { Exchange } from '../host/exchange.js';
-import { errorOf, failureOf, isFinal, type FailureBody } from '../host/wire.js';
+import { errorOf, failureOf, isFinalFailure, type FailureBody } from '../host/wire.js';
 
 /** Under the silence after which the SDK gives a connection up. */
 const PING_MS = 30_000;
 
 /** As an event stream, which on this path the sidecar ends as soon as a handoff begins. It would wait for any other answer. */
-export async function answerWait(
+export async function serveWait(
   exchange: Exchange,
   waitForJson: (gone: AbortSignal) => Promise<string>,
 ): Promise<void> {
@@ -17,7 +17,9 @@ export async function answerWait(
   try {
     exchange.end(`event: reply\ndata: ${await waitForJson(gone.signal)}\n\n`);
   } catch (error) {
-    exchange.end(isFinal(error) ? `event: failure\ndata: ${JSON.stringify(failureOf(error))}\n\n` : '');
+    exchange.end(
+      isFinalFailure(error) ? `event: failure\ndata: ${JSON.stringify(failureOf(error))}\n\n` : '',
+    );
   } finally {
     clearInterval(ping);
   }

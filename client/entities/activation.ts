@@ -5,14 +5,14 @@ import { EntityError, ShardSetError } from '../error.js';
 import { fromStored, toStored, Unstorable } from '../host/state-format.js';
 import { isRejection, Refused, type Envelope } from '../host/wire.js';
 import { pause } from '../pause.js';
-import type { AlarmOccurrence, Change, ClaimedShard, Entity, StopReason } from './definition.js';
+import type { AlarmOccurrence, EntityChange, ClaimedShard, Entity, StopReason } from './definition.js';
 import type { EntityShard } from './entity-shard.js';
 import type { Kept } from './shard-memory.js';
 import { snapshot } from './snapshot.js';
 import { alarmsChange, loadEntity } from './storage.js';
 
 /** What a hook can ask of the entity's mailbox. */
-export interface Controls<Message> {
+export interface EntityControls<Message> {
   tell(message: Message): void;
   requestStop(reason: StopReason): void;
 }
@@ -36,12 +36,12 @@ export class Rejected extends Error {
   }
 }
 
-/** One life of an entity, from its start to its stop. The mailbox calls one method at a time. */
+/** One activation of an entity, from its start to its stop. The mailbox calls one method at a time. */
 export class Activation<State, Message, Reply> {
   /** The claim under which its state was read. */
   store: ClaimedShard | undefined;
   isSaving = false;
-  private readonly life = new AbortController();
+  private readonly stopping = new AbortController();
   private readonly alarms: EntityAlarms;
   private entity: (Entity<State, Message> & { alarm: AlarmOccurrence | undefined }) | undefined;
   private before: Before<State> | undefined;
@@ -56,7 +56,7 @@ export class Activation<State, Message, Reply> {
   constructor(
     private readonly key: string,
     private readonly owner: EntityShard<State, Message, Reply>,
-    private readonly controls: Controls<Message>,
+    private readonly controls: EntityControls<Message>,
   ) {
     this.alarms = new EntityAlarms(owner.alarms.now);
   }
@@ -84,7 +84,7 @@ export class Activation<State, Message, Reply> {
   async start(loaded: Kept['state'], context: CallContext): Promise<void> {
     const { key, owner, controls, store, alarms } = this;
     const { definition } = owner;
-    const { shard, epoch, grant } = owner.shard.run;
+    const { shard, epoch, grant } = owner.shard.handlers;
     const state = loaded
       ? (('json' in loaded ? fromStored(JSON.parse(loaded.json), definition.codec) : loaded.value) as State)
       : await runHook(context, () => definition.initial(key));
@@ -92,14 +92,14 @@ export class Activation<State, Message, Reply> {
     if (store) this.storedJson = toStored(state, 'state', definition.codec);
     if (definition.remember) await this.save({ remembered: true });
     if (!grant.held() || this.isAbandoned) throw new Refused();
-    const { signal } = this.life;
+    const { signal } = this.stopping;
     const entity: typeof this.entity = (this.entity = {
       key,
       shard,
       epoch,
       state,
       signal,
-      // A timer left over from this life must not reach the next one.
+      // A timer left over from this activation must not reach the next one.
       tell: (message: Message) => void (signal.aborted || controls.tell(message)),
       passivate: () => void (signal.aborted || controls.requestStop('passivated')),
       delete: () => {
@@ -109,8 +109,8 @@ export class Activation<State, Message, Reply> {
         if (!signal.aborted) controls.requestStop('deleted');
       },
       schedule: (name, time, message) => {
-        const obstacle = alarms.committed.length === 0 ? owner.alarmObstacle(store) : undefined;
-        if (this.takesAlarms()) alarms.schedule(name, time, message, obstacle);
+        const refusal = alarms.committed.length === 0 ? owner.whyNoAlarms(store) : undefined;
+        if (this.takesAlarms()) alarms.schedule(name, time, message, refusal);
       },
       unschedule: (name) => void (this.takesAlarms() && alarms.unschedule(name)),
       scheduledAt: (name) => alarms.current.find((alarm) => alarm.name === name)?.dueMs,
@@ -139,7 +139,7 @@ export class Activation<State, Message, Reply> {
   ): Promise<string> {
     const { entity, owner, store, alarms } = this;
     const { definition } = owner;
-    const { grant } = owner.shard.run;
+    const { grant } = owner.shard.handlers;
     if (!entity || !grant.held() || this.isAbandoned) throw new Refused();
 
     const { deletion } = this;
@@ -175,13 +175,13 @@ export class Activation<State, Message, Reply> {
 
   /** Tells the entity at once, even in the middle of a message. */
   abort(): void {
-    this.life.abort();
+    this.stopping.abort();
   }
 
   /** Whatever a hook that is still running does from now on is never stored. */
   abandon(): void {
     this.isAbandoned = true;
-    // Only a new claim can make sure that this write does not land after the next life has read the state.
+    // Only a new claim can make sure that this write does not land after the next activation has read the state.
     if (this.isSaving) this.owner.dropClaim(this.store);
   }
 
@@ -201,7 +201,7 @@ export class Activation<State, Message, Reply> {
       await this.commit(entity, forgets ? { remembered: false } : {});
   }
 
-  /** The last call. With no store, it leaves the state to the next life, if there is to be one. */
+  /** The last call. With no store, it leaves the state to the next activation, if there is to be one. */
   leave(reason: StopReason, idleSinceMs: number): void {
     const { entity, key } = this;
     const { memory } = this.owner;
@@ -257,9 +257,9 @@ export class Activation<State, Message, Reply> {
     [entity.state, this.before] = [state, undefined];
   }
 
-  /** Outside a hook no commit follows. A timer that is left over from a life that has ended is ignored, as by `tell`. */
+  /** Outside a hook no commit follows. A timer that is left over from an activation that has ended is ignored, as by `tell`. */
   private takesAlarms(): boolean {
-    if (this.openHooks > 0 || this.life.signal.aborted) return this.openHooks > 0;
+    if (this.openHooks > 0 || this.stopping.signal.aborted) return this.openHooks > 0;
     throw new TypeError('alarms can be changed only in a hook: from a timer, use entity.tell');
   }
 
@@ -272,7 +272,7 @@ export class Activation<State, Message, Reply> {
     return false;
   }
 
-  private async commit({ state }: Entity<State, Message>, change: Change): Promise<boolean> {
+  private async commit({ state }: Entity<State, Message>, change: EntityChange): Promise<boolean> {
     const { definition } = this.owner;
     if (!this.store) return this.commitToMemory();
     if (this.deletion === 'done') return false;
@@ -295,7 +295,7 @@ export class Activation<State, Message, Reply> {
     return true;
   }
 
-  /** An entity that is only read leaves no row, unless its next life would begin with another id or time. */
+  /** An entity that is only read leaves no row, unless its next activation would begin with another id or time. */
   private async comesAgain(unstored: Unstored): Promise<boolean> {
     const { definition } = this.owner;
     // At the stop, a clock that counts in seconds or days may have moved too.
@@ -305,7 +305,7 @@ export class Activation<State, Message, Reply> {
     return toStored(definition.initial(this.key), 'state', definition.codec) === this.storedJson;
   }
 
-  private async save(change: Change): Promise<void> {
+  private async save(change: EntityChange): Promise<void> {
     if (this.isAbandoned) throw new Refused();
     this.isSaving = true;
     await this.owner

@@ -6,7 +6,7 @@ import { newId } from '../call-context.js';
 import { ShardSetError } from '../error.js';
 import type { Hosting } from '../host/hosting.js';
 import { errorOf, JSON_TYPE, Refused, type RoutedMessage } from '../host/wire.js';
-import { MAX_ANSWER_BYTES, type Request } from '../http.js';
+import { MAX_RESPONSE_BYTES, type Request } from '../http.js';
 import { MAX_BATCH_MESSAGES, type Receipt } from './batch-server.js';
 
 /** Within what a sidecar takes as a small body, and so within the default limit of `express.json()`. */
@@ -55,9 +55,9 @@ export class Batch {
     if (this.items.length === 0) return;
     let failure: Error | undefined;
     try {
-      const answer = await http.open(this.request(`"messages":[${this.texts.join()}]`));
-      if (answer.statusCode === 200) await this.readReceipts(answer);
-      else failure = this.whyNotTaken(answer);
+      const response = await http.open(this.request(`"messages":[${this.texts.join()}]`));
+      if (response.statusCode === 200) await this.readReceipts(response);
+      else failure = this.whyNotTaken(response);
     } catch (error) {
       failure = http.failureOf(error);
     }
@@ -77,8 +77,8 @@ export class Batch {
     };
   }
 
-  private async readReceipts(answer: IncomingMessage): Promise<void> {
-    for await (const line of readLines(answer, MAX_ANSWER_BYTES)) {
+  private async readReceipts(response: IncomingMessage): Promise<void> {
+    for await (const line of readLines(response, MAX_RESPONSE_BYTES)) {
       const receipt = JSON.parse(line) as Receipt;
       const item = this.items[receipt.index];
       if (!item) continue;
@@ -89,9 +89,9 @@ export class Batch {
   }
 
   /** An app that takes a batch answers 200, so only the sidecar can be in doubt. */
-  private whyNotTaken(answer: IncomingMessage): Error {
-    answer.on('error', () => undefined).resume();
-    const code = answer.headers[HEADER.error];
+  private whyNotTaken(response: IncomingMessage): Error {
+    response.on('error', () => undefined).resume();
+    const code = response.headers[HEADER.error];
     if (code === 'outcome_unknown' || code === 'internal')
       return new ShardSetError('outcome_unknown', 'the call that carried the message broke off');
     // An SDK or a sidecar of 0.1.0, or a server that lets only some requests through.

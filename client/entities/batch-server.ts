@@ -17,10 +17,10 @@ export const MAX_BATCH_MESSAGES = 256;
 const RECEIPTS_TYPE = 'application/x-ndjson';
 /** Under the silence after which the SDK gives a connection up. */
 const PING_MS = 30_000;
-/** The sidecar holds up a drain until the answer begins, so it does by then even with no receipt. */
+/** The sidecar holds up a drain until the response begins, so it does by then even with no receipt. */
 const BEGIN_WITHIN_MS = 100;
 
-/** One line of the answer. With neither a reply nor a failure, the message was not handled. */
+/** One line of the response. With neither a reply nor a failure, the message was not handled. */
 export type Receipt =
   { index: number } | { index: number; reply: unknown } | { index: number; failure: FailureBody };
 
@@ -45,7 +45,7 @@ export class BatchServer<Message> {
 
   constructor(private readonly deliver: DeliverUnrouted<Message>) {}
 
-  async answer(exchange: Exchange): Promise<void> {
+  async serve(exchange: Exchange): Promise<void> {
     if (exchange.method !== 'POST') throw new Problem('bad_request', 'a batch must be a POST');
     const { value } = await readJson<BatchBody | null>(exchange, MAX_HELD_BODY_BYTES);
     if (typeof value?.cancel === 'number') {
@@ -72,7 +72,7 @@ export class BatchServer<Message> {
   }
 
   /** The batch of an SDK of 0.1.0 with `direct`: `[key, message]` pairs, routed by the first, and answered together. */
-  async answerWhole(exchange: Exchange): Promise<void> {
+  async serveWhole(exchange: Exchange): Promise<void> {
     const { message: pairs } = (await readMessage<[string, Message][]>(exchange, MAX_HELD_BODY_BYTES))
       .envelope;
     if (!Array.isArray(pairs) || !pairs.every((pair) => Array.isArray(pair) && typeof pair[0] === 'string'))
@@ -117,7 +117,7 @@ function readBatch<Message>(body: BatchBody | null): { key: string; envelope: En
   );
 }
 
-/** Writes the receipts of each turn of the event loop together. If the first are all, they make a whole answer, which is cheaper. */
+/** Writes the receipts of each turn of the event loop together. If the first are all, they make a whole response, which is cheaper. */
 class Receipts {
   private unsent = '';
   private isScheduled = false;

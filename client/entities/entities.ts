@@ -5,11 +5,11 @@ import { contextFor } from '../call-context.js';
 import type { SendOptions, ShardSetClient } from '../client.js';
 import { Endpoint } from '../host/endpoint.js';
 import type { Exchange } from '../host/exchange.js';
-import { answerProbe, callHost, isProbe, noteAsk } from '../host/probes.js';
+import { serveProbe, callHost, isProbe, noteAsk } from '../host/probes.js';
 import { checkDefinition, ShardHost } from '../host/shard-host.js';
 import { readMessage, writeReply } from '../host/wire.js';
 import { untilKnown } from '../repeat.js';
-import { answerTransfer, isTransfer } from '../transfer/routes.js';
+import { serveTransfer, isTransfer } from '../transfer/routes.js';
 import { BatchServer, type DeliverUnrouted } from './batch-server.js';
 import type { EntityDefinition } from './definition.js';
 import { EntityShard, type EntityType } from './entity-shard.js';
@@ -44,8 +44,8 @@ export class Entities<State, Message, Reply> extends Endpoint {
     const { hosting } = client;
     if (!store) hosting.moving.hasTypes = true;
     const alarms = (this.alarms = new TypeAlarms(store, {
-      ring: (key, onLoaded) => this.takingUnrouted(key)?.ring(key, onLoaded),
-      shards: () => this.host.open.map(({ shard }) => shard).filter(({ run }) => !run.isClosing),
+      fire: (key, onLoaded) => this.takingUnrouted(key)?.fire(key, onLoaded),
+      shards: () => this.host.open.map(({ shard }) => shard).filter(({ handlers }) => !handlers.isClosing),
       isOwn: (key) => this.takingUnrouted(key) !== undefined,
       isHost: (key) => this.isHost(key),
       onError: hosting.onError,
@@ -107,11 +107,11 @@ export class Entities<State, Message, Reply> extends Endpoint {
     const { host } = this;
     if (!this.isServed) this.alarms.scanSoon();
     this.isServed = true;
-    if (isTransfer(exchange)) return answerTransfer(exchange, this.client.hosting);
-    if (exchange.path !== this.path) return this.batches.answerWhole(exchange);
-    if (exchange.header(HEADER.member) !== undefined) return this.batches.answer(exchange);
+    if (isTransfer(exchange)) return serveTransfer(exchange, this.client.hosting);
+    if (exchange.path !== this.path) return this.batches.serveWhole(exchange);
+    if (exchange.header(HEADER.member) !== undefined) return this.batches.serve(exchange);
     if (isProbe(exchange))
-      return answerProbe(exchange, ({ key, shard, epoch }) =>
+      return serveProbe(exchange, ({ key, shard, epoch }) =>
         [host.serverAt(shard, epoch)?.runningFor(key) ?? []].flat(),
       );
     const { key, shard, epoch, envelope } = await readMessage<Message>(exchange, MAX_HELD_BODY_BYTES);
@@ -123,7 +123,7 @@ export class Entities<State, Message, Reply> extends Endpoint {
   /** An alarm may come before any call has shown that. */
   private async isHost(key: string): Promise<boolean> {
     if (this.isServed || this.definition.direct) return true;
-    const shard = this.host.serverOf(key)?.shard.run.shard;
+    const shard = this.host.serverOf(key)?.shard.handlers.shard;
     if (shard !== undefined) await callHost({ hosting: this.client.hosting, path: this.path, key }, shard);
     return this.isServed;
   }
@@ -131,6 +131,6 @@ export class Entities<State, Message, Reply> extends Endpoint {
   /** Once a handoff has begun, every message goes through the sidecar, which knows which ones it still needs. */
   private takingUnrouted(key: string): EntityShard<State, Message, Reply> | undefined {
     const entities = this.host.serverOf(key);
-    return entities?.shard.run.isClosing ? undefined : entities;
+    return entities?.shard.handlers.isClosing ? undefined : entities;
   }
 }

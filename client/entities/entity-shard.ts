@@ -54,7 +54,7 @@ export class EntityShard<State, Message, Reply> implements ShardServer {
 
   /** While it releases, it stays open for the nested messages that the sidecar still lets through. */
   get isOpen(): boolean {
-    const { grant, overdue } = this.shard.run;
+    const { grant, overdue } = this.shard.handlers;
     return !this.hasEnded && !grant.lost.aborted && !overdue.aborted;
   }
 
@@ -68,15 +68,15 @@ export class EntityShard<State, Message, Reply> implements ShardServer {
   }
 
   /** Delivers the key's first alarm that is due, if it has one. */
-  ring(key: string, onLoaded: () => void): Promise<string> {
+  fire(key: string, onLoaded: () => void): Promise<string> {
     const mailbox = this.mailboxOf(key);
-    const rung = this.shard.track(mailbox.ring(onLoaded));
+    const fired = this.shard.track(mailbox.fire(onLoaded));
     if (!this.definition.remember) this.touch(mailbox);
-    return rung;
+    return fired;
   }
 
   /** Why an entity that has no alarm cannot be given one. */
-  alarmObstacle(claimed: ClaimedShard | undefined): string | undefined {
+  whyNoAlarms(claimed: ClaimedShard | undefined): string | undefined {
     const { store, maxActive = 0 } = this.definition;
     if (store)
       return store.alarmIndex && claimed?.loadAlarms
@@ -92,14 +92,14 @@ export class EntityShard<State, Message, Reply> implements ShardServer {
 
   /** Resolves once the shard is released and every entity has stopped, or at once when it is lost. */
   async serve(): Promise<void> {
-    const { signal, grant, overdue } = this.shard.run;
+    const { signal, grant, overdue } = this.shard.handlers;
     overdue.addEventListener('abort', () => this.mailboxes.forEach((mailbox) => mailbox.refuseQueued()));
     grant.lost.addEventListener('abort', () => this.onLost());
     if (this.definition.remember) void this.startRemembered();
     void this.mover?.unpackUnasked();
     await whenAborted(signal);
     for (const mailbox of this.mailboxes.values()) void mailbox.wake();
-    await whenWorkHasEnded(this.shard.run);
+    await whenWorkHasEnded(this.shard.handlers);
     this.hasEnded = true;
     await this.mover?.pack();
   }
@@ -194,12 +194,12 @@ export class EntityShard<State, Message, Reply> implements ShardServer {
   }
 
   private async startRemembered(): Promise<void> {
-    const { run, layout, hosting } = this.shard;
-    const { signal } = run;
+    const { handlers, layout, hosting } = this.shard;
+    const { signal } = handlers;
     for (let failures = 1; !signal.aborted; failures++) {
       try {
         for (const key of (await (await this.claim())?.remembered()) ?? [])
-          if (!signal.aborted && shardOf(key, layout.shards, layout.hash) === run.shard)
+          if (!signal.aborted && shardOf(key, layout.shards, layout.hash) === handlers.shard)
             this.mailboxOf(key).startUnasked();
         return;
       } catch (error) {

@@ -17,7 +17,7 @@ const FIRST_PROBE_MS = 50;
 const MAX_PROBE_DELAY_MS = 500;
 
 /** Stands in the queue for whichever alarm is due when its turn comes. */
-interface Ring {
+interface Firing {
   onLoaded(): void;
   /** The occurrence that a failure counts against. */
   due?: Alarm;
@@ -30,7 +30,7 @@ interface Queued<Message> {
   hasHungUp: (() => boolean) | undefined;
   /** For a `tell`: the run of a hook that made it. */
   toldIn: CallContext | undefined;
-  ring?: Ring;
+  fire?: Firing;
   resolve: (json: string) => void;
   reject: (error: unknown) => void;
 }
@@ -52,7 +52,7 @@ export class Mailbox<State, Message, Reply> {
   private idleSinceMs = 0;
   private isProbing = false;
   /** Whether the running hook handles a message that has a sender, or an alarm. */
-  private isAnswering = false;
+  private isResponding = false;
   private restartPause: RestartPause | undefined;
 
   constructor(
@@ -77,7 +77,7 @@ export class Mailbox<State, Message, Reply> {
   }
 
   /** There is one at a time for each key, so a full queue takes it too. */
-  ring(onLoaded: () => void): Promise<string> {
+  fire(onLoaded: () => void): Promise<string> {
     return new Promise((resolve, reject) => {
       const envelope = { message: undefined as Message, callers: NO_CHAIN };
       const unasked = { hasHungUp: undefined, toldIn: undefined };
@@ -85,7 +85,7 @@ export class Mailbox<State, Message, Reply> {
         envelope,
         queuedAtMs: performance.now(),
         ...unasked,
-        ring: { onLoaded },
+        fire: { onLoaded },
         resolve,
         reject,
       });
@@ -117,14 +117,14 @@ export class Mailbox<State, Message, Reply> {
   /** Resolves when there is nothing left to do. Once the shard is releasing, that includes the stop hook. */
   wake(): Promise<void> {
     if (this.working) return this.working;
-    const { busy } = this.owner.shard.run;
+    const { busy } = this.owner.shard.handlers;
     busy.begin();
     return (this.working = Promise.resolve(this.previous).then(() => this.work().finally(busy.end)));
   }
 
   private async work(): Promise<void> {
     const { owner } = this;
-    const { grant, signal } = owner.shard.run;
+    const { grant, signal } = owner.shard.handlers;
     this.previous = undefined;
     for (;;) {
       const isHeld = grant.held();
@@ -153,37 +153,37 @@ export class Mailbox<State, Message, Reply> {
     const { key, owner } = this;
     const next = this.queue.shift();
     if (next && !this.isDue(next)) return;
-    const { callers = owner.shard.unasked, link = { shard: owner.shard.run.shard, key } } =
+    const { callers = owner.shard.unasked, link = { shard: owner.shard.handlers.shard, key } } =
       next?.envelope ?? {};
     const context = new CallContext(this.withoutEarlierRuns(callers), link);
     const progress = { hasStarted: false };
     this.running = context;
-    this.isAnswering = next?.hasHungUp !== undefined || next?.ring !== undefined;
+    this.isResponding = next?.hasHungUp !== undefined || next?.fire !== undefined;
     try {
-      const handling = next?.ring
-        ? this.handleAlarm(next.ring, context)
+      const handling = next?.fire
+        ? this.handleAlarm(next.fire, context)
         : this.handle(next?.envelope, context, progress);
       // Abandoning a write would end the claim, and with it the last changes of the shard's other entities.
-      const givesWay = next?.ring && ((): boolean => !this.activation?.isSaving);
+      const givesWay = next?.fire && ((): boolean => !this.activation?.isSaving);
       const json = await owner.shard.within(owner.timeoutMs, handling, { givesWay });
       if (next && json !== undefined) {
-        owner.replays.keep(owner.shard.run.shard, key, next.envelope, json);
+        owner.replays.keep(owner.shard.handlers.shard, key, next.envelope, json);
         next.resolve(json);
       }
     } catch (error) {
       context.end();
       await this.fail(error, next, context, progress.hasStarted);
     } finally {
-      this.isAnswering = false;
+      this.isResponding = false;
       this.idleSinceMs = performance.now();
       context.end();
     }
   }
 
   /** Settles a message that is not to be handled, and returns false for it. */
-  private isDue({ envelope, queuedAtMs, hasHungUp, ring, resolve, reject }: Queued<Message>): boolean {
+  private isDue({ envelope, queuedAtMs, hasHungUp, fire, resolve, reject }: Queued<Message>): boolean {
     // A repeat may be waiting for the outcome of an idempotent message. An alarm can wait for the next owner.
-    const isUnwanted = ring ? this.owner.shard.run.isClosing : !envelope.repeat && hasHungUp?.();
+    const isUnwanted = fire ? this.owner.shard.handlers.isClosing : !envelope.repeat && hasHungUp?.();
     // A tell has no sender who could try again.
     const isLate = hasHungUp !== undefined && performance.now() - queuedAtMs > MAX_MESSAGE_WAIT_MS;
     const first = isUnwanted || isLate ? undefined : this.owner.replays.find(this.key, envelope);
@@ -215,16 +215,16 @@ export class Mailbox<State, Message, Reply> {
     return envelope && activation.receive(envelope, context);
   }
 
-  /** The entity's own alarms say what is due, so one that was moved or removed since the wake was planned never rings. */
-  private async handleAlarm(ring: Ring, context: CallContext): Promise<string> {
+  /** The entity's own alarms say what is due, so one that was moved or removed since the wake was planned never fires. */
+  private async handleAlarm(fire: Firing, context: CallContext): Promise<string> {
     let { activation } = this;
     if (!activation) {
       activation = this.activate();
       const loaded = await activation.load();
-      ring.onLoaded();
+      fire.onLoaded();
       if (!context.isRunning) throw new Refused();
-      ring.due = activation.dueAlarm();
-      if (!ring.due) {
+      fire.due = activation.dueAlarm();
+      if (!fire.due) {
         this.activation = undefined;
         return 'null';
       }
@@ -232,8 +232,8 @@ export class Mailbox<State, Message, Reply> {
       if (!context.isRunning) throw new Refused();
       this.startWanted = false;
     }
-    ring.due = activation.dueAlarm();
-    return ring.due ? activation.receiveAlarm(ring.due, context) : 'null';
+    fire.due = activation.dueAlarm();
+    return fire.due ? activation.receiveAlarm(fire.due, context) : 'null';
   }
 
   private activate(): Activation<State, Message, Reply> {
@@ -248,18 +248,18 @@ export class Mailbox<State, Message, Reply> {
     hasStarted: boolean,
   ): Promise<void> {
     const reason = error instanceof Rejected ? error.reason : error;
-    if (failed) this.owner.replays.keep(this.owner.shard.run.shard, this.key, failed.envelope, reason);
+    if (failed) this.owner.replays.keep(this.owner.shard.handlers.shard, this.key, failed.envelope, reason);
     if (error instanceof Rejected) {
       // What the message set in motion is taken back with its changes.
       for (const { reject } of this.take(({ toldIn }) => toldIn === context)) reject(new Refused());
       if (!this.activation?.isDeleted && this.stopWanted === 'deleted') this.stopWanted = undefined;
-      if (!failed?.ring) return failed?.reject(reason);
+      if (!failed?.fire) return failed?.reject(reason);
       // The occurrence is over, and has no sender to tell.
       this.owner.shard.hosting.onError(reason);
       return failed.resolve('null');
     }
     if (error instanceof Abandoned) this.activation?.abandon();
-    if (failed?.ring) return this.failAlarm(error, failed);
+    if (failed?.fire) return this.failAlarm(error, failed);
     // The entity has not seen the message, so its new owner can.
     const isRefused =
       error instanceof Refused ||
@@ -270,19 +270,19 @@ export class Mailbox<State, Message, Reply> {
   }
 
   /** An alarm has a backoff of its own, so a remembered entity makes no pause after it. */
-  private async failAlarm(error: unknown, { ring, resolve, reject }: Queued<Message>): Promise<void> {
+  private async failAlarm(error: unknown, { fire, resolve, reject }: Queued<Message>): Promise<void> {
     const { owner, key } = this;
-    const { run } = owner.shard;
+    const { handlers } = owner.shard;
     await this.stopAfter(error);
-    if (!ring?.due || run.isClosing || !run.grant.held()) return reject(error);
-    await postponeAlarm(owner, key, ring.due).then(() => resolve('null'), reject);
+    if (!fire?.due || handlers.isClosing || !handlers.grant.held()) return reject(error);
+    await postponeAlarm(owner, key, fire.due).then(() => resolve('null'), reject);
   }
 
   /** What is in memory may differ from what is stored, so the entity always starts afresh. */
   private async stopAfter(error: unknown): Promise<void> {
     const { definition, shard } = this.owner;
     if (!(error instanceof Refused)) shard.hosting.onError(error);
-    await this.stop(shard.run.grant.held() ? 'crashed' : 'lost');
+    await this.stop(shard.handlers.grant.held() ? 'crashed' : 'lost');
     if (definition.remember) this.startWanted = true;
   }
 
@@ -291,14 +291,14 @@ export class Mailbox<State, Message, Reply> {
     await this.stopAfter(error);
     if (!definition.remember) return;
     // A sender sets its own pace, and may be holding up other entities or a handoff. So does an alarm.
-    if (this.queue.some(({ hasHungUp, ring }) => hasHungUp !== undefined || ring)) return;
-    await (this.restartPause ??= new RestartPause()).afterCrash(shard.run.signal);
+    if (this.queue.some(({ hasHungUp, fire }) => hasHungUp !== undefined || fire)) return;
+    await (this.restartPause ??= new RestartPause()).afterCrash(shard.handlers.signal);
   }
 
   private async stop(reason: StopReason): Promise<void> {
     const { activation, key, owner } = this;
     const context = (this.running = new CallContext(owner.shard.unasked, {
-      shard: owner.shard.run.shard,
+      shard: owner.shard.handlers.shard,
       key,
     }));
     try {
@@ -314,16 +314,16 @@ export class Mailbox<State, Message, Reply> {
   }
 
   tell(message: Message): void {
-    const { run, hosting, unasked } = this.owner.shard;
+    const { handlers, hosting, unasked } = this.owner.shard;
     // Timers and tells could go on for ever. What a sender's message tells is part of the work in flight.
-    const isOfMessage = this.isAnswering && CallContext.current === this.running;
-    if (run.overdue.aborted || (isOfMessage ? run.grant.lost : run.signal).aborted) return;
-    const holds = !run.isClosing || isOfMessage;
-    if (holds) run.unrouted.begin();
+    const isOfMessage = this.isResponding && CallContext.current === this.running;
+    if (handlers.overdue.aborted || (isOfMessage ? handlers.grant.lost : handlers.signal).aborted) return;
+    const holds = !handlers.isClosing || isOfMessage;
+    if (holds) handlers.unrouted.begin();
     this.deliver({ message, callers: holds ? NO_CHAIN : unasked }, undefined, CallContext.current)
-      // What the entity throws is reported by the crash, so only a full mailbox is news here.
+      // What the entity throws is reported by the crash, so only a full mailbox is reported here.
       .catch((error: ShardSetError) => error.code === 'overloaded' && hosting.onError(error))
-      .finally(() => holds && run.unrouted.end())
+      .finally(() => holds && handlers.unrouted.end())
       .catch(() => undefined);
   }
 

@@ -7,7 +7,7 @@ import type { BatchItem } from './batch-client.js';
 /** What a header carries unchanged. Any other is routed, so that it means the same, or gets the same error. */
 const PLAIN_IDEMPOTENCY_KEY = /^[!-~]([ -~]{0,254}[!-~])?$/;
 
-export interface AskOptions {
+export interface OutgoingOptions {
   idempotencyKey?: string;
   signal?: AbortSignal;
   context: CallContext | undefined;
@@ -29,7 +29,7 @@ export class Outgoing implements BatchItem {
   constructor(
     readonly key: string,
     readonly json: string,
-    options: AskOptions,
+    options: OutgoingOptions,
     private readonly resolve: (reply: unknown) => void,
     private readonly reject: (error: unknown) => void,
   ) {

@@ -1,6 +1,6 @@
 import { Problem } from '../../core/errors.js';
 import { Replays } from '../../core/routing/replays.js';
-import { isFinal, type Envelope } from '../host/wire.js';
+import { isFinalFailure, type Envelope } from '../host/wire.js';
 
 /** The reply as JSON or the error, and when it was recorded, by the monotonic clock. */
 export interface KeptOutcome {
@@ -29,7 +29,7 @@ export class MessageReplays {
 
   keep(shard: number, key: string, { repeat }: Envelope<unknown>, outcome: unknown): void {
     if (!repeat) return;
-    if (!isFinal(outcome) && !(typeof outcome === 'string' && this.keepsReplies)) return;
+    if (!isFinalFailure(outcome) && !(typeof outcome === 'string' && this.keepsReplies)) return;
     const [id, { fingerprint }] = [idOf(key, repeat), repeat];
     this.record(shard, { id, fingerprint, outcome, atMs: performance.now() });
   }

@@ -5,7 +5,7 @@ import type { Hosting } from '../host/hosting.js';
 import { errorOf, failureOf, Refused, repeatOf, replyOf, route } from '../host/wire.js';
 import { Batch } from './batch-client.js';
 import { MAX_BATCH_MESSAGES, type DeliverUnrouted } from './batch-server.js';
-import { Outgoing, type AskOptions } from './outgoing.js';
+import { Outgoing, type OutgoingOptions } from './outgoing.js';
 
 const SWEEP_EVERY_MS = 1000;
 
@@ -44,7 +44,7 @@ export class Sender<Message> {
 
   constructor(private readonly options: SenderOptions<Message>) {}
 
-  ask(key: string, json: string, options: AskOptions): Promise<unknown> {
+  ask(key: string, json: string, options: OutgoingOptions): Promise<unknown> {
     return new Promise((resolve, reject) => {
       options.signal?.throwIfAborted();
       if (this.unsent >= MAX_UNSENT_MESSAGES)
@@ -117,8 +117,8 @@ export class Sender<Message> {
     const { hosting, direct, path, isLocal } = this.options;
     const { owners } = hosting;
     // In an ordered set, a key's calls take turns in the sidecar, and that includes those that are no messages.
-    const takesTurn = owners.isOrdered && isOutermost(chain);
-    if (!direct && (takesTurn || !owners.allowsUnrouted)) return 0;
+    const isSerialized = owners.isOrdered && isOutermost(chain);
+    if (!direct && (isSerialized || !owners.allowsUnrouted)) return 0;
     const sendWhile = (send: (message: Outgoing) => boolean): number => {
       let count = 0;
       for (const message of waiting) {

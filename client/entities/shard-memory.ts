@@ -66,7 +66,7 @@ export class ShardMemory {
     if (had || has) this.type.alarms.note(key, nextWakeMs(after));
   }
 
-  /** A move does not prolong an entity's life. */
+  /** A move does not put off an entity's expiry. */
   private hasExpired({ alarms, idleSinceMs = Infinity }: Kept): boolean {
     return alarms.length === 0 && performance.now() - idleSinceMs >= this.type.idleMs;
   }

@@ -5,11 +5,11 @@ import { Abandoned } from '../host/hosted-shard.js';
 import { fromStored } from '../host/state-format.js';
 import { Refused } from '../host/wire.js';
 import { startsCold } from '../transfer/shard-mover.js';
-import type { Change, ClaimedShard } from './definition.js';
+import type { EntityChange, ClaimedShard } from './definition.js';
 import type { EntityShard } from './entity-shard.js';
 import type { Kept } from './shard-memory.js';
 
-export function alarmsChange(alarms: Alarms): Change {
+export function alarmsChange(alarms: Alarms): EntityChange {
   const dueMs = nextWakeMs(alarms);
   return { alarms: dueMs === undefined ? null : { json: formatAlarms(alarms), dueMs } };
 }
@@ -72,7 +72,7 @@ export async function postponeAlarm<State, Message, Reply>(
     await shard.within(owner.timeoutMs, write(), { givesWay: () => !savingUnder });
   } catch (error) {
     isAbandoned = true;
-    // Only a new claim can make sure that the write does not land after the next life has read its alarms.
+    // Only a new claim can make sure that the write does not land after the next activation has read its alarms.
     if (error instanceof Abandoned) owner.dropClaim(savingUnder);
     throw error;
   }

@@ -23,7 +23,7 @@ export abstract class Endpoint {
     const exchange = new NodeExchange(request, response);
     if (!this.accepts(exchange)) return false;
     exchange.takeOver();
-    this.answer(exchange);
+    this.respond(exchange);
     return true;
   }
 
@@ -34,7 +34,7 @@ export abstract class Endpoint {
   async fetch(request: Request, body?: unknown): Promise<Response | undefined> {
     const exchange = new FetchExchange(request, body);
     if (!this.accepts(exchange)) return undefined;
-    this.answer(exchange);
+    this.respond(exchange);
     return exchange.response;
   }
 
@@ -44,7 +44,7 @@ export abstract class Endpoint {
 
   protected abstract serve(exchange: Exchange): Promise<void>;
 
-  private answer(exchange: Exchange): void {
+  private respond(exchange: Exchange): void {
     // The front door refuses our paths, but an app may rewrite another into one of them.
     if (exchange.header(HEADER.ingress) !== undefined)
       return writeFailure(

@@ -2,7 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { ByteCollector } from '../../core/bytes.js';
 import { Problem } from '../../core/errors.js';
 import { readUpTo } from '../../core/routing/read.js';
-import { LOOPBACK } from '../call-context.js';
+import { LOOPBACK_PATTERN } from '../call-context.js';
 
 type Fields = Record<string, string>;
 
@@ -96,7 +96,7 @@ export class NodeExchange implements Exchange {
 
   get isRemote(): boolean {
     const { remoteAddress = '', localAddress = '' } = this.request.socket;
-    return remoteAddress !== localAddress && !LOOPBACK.test(remoteAddress);
+    return remoteAddress !== localAddress && !LOOPBACK_PATTERN.test(remoteAddress);
   }
 
   /** Tells Fastify that the response is no longer its own. */
@@ -122,7 +122,7 @@ export class NodeExchange implements Exchange {
     if (request.readableDidRead || request.readableEnded)
       return yield* restoreChunks((this.given as { body?: unknown }).body);
     try {
-      // A reader that stops early still has an answer to give.
+      // A reader that stops early still has a response to give.
       yield* request.iterator({ destroyOnReturn: false }) as AsyncIterable<Buffer>;
     } finally {
       request.resume();

@@ -4,7 +4,7 @@ import { formatLink, type Chain } from '../../core/routing/chain.js';
 import { newId } from '../call-context.js';
 import type { Claim } from '../entities/definition.js';
 import { ShardSetError } from '../error.js';
-import type { ShardRun } from '../shard-run.js';
+import type { GrantHandlers } from '../shard-run.js';
 import type { Hosting } from './hosting.js';
 import { stamp } from './layouts.js';
 import type { Layout } from './owner-map.js';
@@ -29,13 +29,13 @@ export class HostedShard {
 
   constructor(
     readonly hosting: Hosting,
-    readonly run: ShardRun,
+    readonly handlers: GrantHandlers,
     readonly layout: Layout,
     private readonly claimed: Pick<Claim, 'scope' | 'codec'>,
   ) {
-    this.unasked = [formatLink(newId(), { shard: run.shard })];
-    run.overdue.addEventListener('abort', () => this.abandonAll('did not end in time for the handoff'));
-    run.grant.lost.addEventListener('abort', () => {
+    this.unasked = [formatLink(newId(), { shard: handlers.shard })];
+    handlers.overdue.addEventListener('abort', () => this.abandonAll('did not end in time for the handoff'));
+    handlers.grant.lost.addEventListener('abort', () => {
       if (this.running.size > 0)
         setTimeout(() => this.abandonAll('ran on after its shard was lost'), LOST_HANDLER_GRACE_MS).unref();
     });
@@ -48,13 +48,13 @@ export class HostedShard {
 
   /** Each is later than the one before, so the store ends that one for it. */
   async nextClaim(): Promise<Claim> {
-    const { shard, epoch, sequence } = await stamp(this.hosting.http, this.run);
+    const { shard, epoch, sequence } = await stamp(this.hosting.http, this.handlers);
     return { ...this.claimed, ...this.scope, shard, epoch, sequence };
   }
 
   /** For a message that no sidecar has routed: counts it as load, and holds up a handoff until it has ended. */
   track<T>(message: Promise<T>): Promise<T> {
-    const { unrouted, shard } = this.run;
+    const { unrouted, shard } = this.handlers;
     this.hosting.calls.count(shard);
     unrouted.begin();
     message.then(unrouted.end, unrouted.end);
@@ -63,7 +63,7 @@ export class HostedShard {
 
   /** For a routed message: holds up a handoff until it has ended, even if its caller leaves. */
   trackRouted<T>(message: Promise<T>): Promise<T> {
-    const leave = this.run.routed.add(message);
+    const leave = this.handlers.routed.add(message);
     message.then(leave, leave);
     return message;
   }
@@ -89,7 +89,7 @@ export class HostedShard {
       };
       const timer = setTimeout(() => abandon(`did not end within ${timeoutMs} ms`), timeoutMs).unref();
       const giveWay = (): void =>
-        void (this.run.isClosing && givesWay?.() && abandon('gave way to a handoff'));
+        void (this.handlers.isClosing && givesWay?.() && abandon('gave way to a handoff'));
       const watch = givesWay && setInterval(giveWay, GIVE_WAY_MS).unref();
       // The end of a handoff's time is kept for just this.
       const leave = isStopping ? undefined : this.running.add(abandon);

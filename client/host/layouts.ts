@@ -2,11 +2,11 @@ import type { StampedToken } from '../client.js';
 import { ShardSetError } from '../error.js';
 import type { SidecarHttp } from '../http.js';
 import { backOff } from '../pause.js';
-import type { ShardRun } from '../shard-run.js';
+import type { GrantHandlers } from '../shard-run.js';
 import type { Layout, OwnerMap } from './owner-map.js';
 
 /** Throws `not_owner` unless the sidecar still holds this very grant. */
-export async function stamp(http: SidecarHttp, { shard, epoch }: ShardRun): Promise<StampedToken> {
+export async function stamp(http: SidecarHttp, { shard, epoch }: GrantHandlers): Promise<StampedToken> {
   const request = { method: 'POST', path: '/v1/fence/token', body: JSON.stringify({ shard }), isBrief: true };
   const token = (await http.call(request, true)).json<StampedToken>();
   if (token.epoch !== epoch) throw new ShardSetError('not_owner', 'the shard was granted again');
@@ -25,11 +25,11 @@ export class Layouts {
   ) {}
 
   /** Resolves to nothing if the grant is lost first, or is of a shareable set, where no key has one owner. */
-  async of(run: ShardRun): Promise<Layout | undefined> {
-    const { lost } = run.grant;
-    for (let failures = 1; !run.signal.aborted; failures++) {
-      const known = this.latest && run.epoch <= this.latest.epoch ? this.latest : undefined;
-      const entry = known ?? (this.latest = { epoch: run.epoch, layout: this.read(run) });
+  async of(handlers: GrantHandlers): Promise<Layout | undefined> {
+    const { lost } = handlers.grant;
+    for (let failures = 1; !handlers.signal.aborted; failures++) {
+      const known = this.latest && handlers.epoch <= this.latest.epoch ? this.latest : undefined;
+      const entry = known ?? (this.latest = { epoch: handlers.epoch, layout: this.read(handlers) });
       try {
         const layout = await entry.layout;
         return lost.aborted ? undefined : layout;
@@ -38,17 +38,17 @@ export class Layouts {
         const code = error instanceof ShardSetError ? error.code : undefined;
         if (code === 'shard_shared') return undefined;
         // The first failure is usually a loss whose event is on its way.
-        if (!known && failures > 1 && !run.signal.aborted) this.onError(error);
-        await backOff(failures, 1000, run.signal);
+        if (!known && failures > 1 && !handlers.signal.aborted) this.onError(error);
+        await backOff(failures, 1000, handlers.signal);
       }
     }
     return undefined;
   }
 
   /** The grant was held before the read and after it, so the map was that of its set. */
-  private async read(run: ShardRun): Promise<Layout> {
+  private async read(handlers: GrantHandlers): Promise<Layout> {
     const layout = await this.owners.readLayout();
-    await stamp(this.http, run);
+    await stamp(this.http, handlers);
     return layout;
   }
 }

@@ -74,9 +74,9 @@ export class OwnerMap {
   private async fetch(): Promise<Layout> {
     const headers = { ...USER_AGENT, ...(this.copy?.etag && { 'if-none-match': this.copy.etag }) };
     try {
-      const answer = await this.http.call({ method: 'GET', path: '/v1/assignments', headers }, true);
-      if (answer.status !== 304 || !this.copy)
-        this.copy = copyOf(answer.json<ShardMap>(), answer.headers.etag);
+      const response = await this.http.call({ method: 'GET', path: '/v1/assignments', headers }, true);
+      if (response.status !== 304 || !this.copy)
+        this.copy = copyOf(response.json<ShardMap>(), response.headers.etag);
     } catch (error) {
       this.isReadable = false;
       throw error;

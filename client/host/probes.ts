@@ -24,14 +24,14 @@ interface Target {
 async function sendProbe({ hosting, path, key }: Target, chain: Chain, probeId: string): Promise<Chain> {
   try {
     // With no body, so that no release can take it for a message.
-    const answer = await hosting.http.call({
+    const response = await hosting.http.call({
       method: 'POST',
       path: `/v1/route/${encoded('key', key)}${path}?${PROBE_QUERY}${probeId}`,
       headers: { [HEADER.chain]: chain.join(), [HEADER.nested]: 'probe' },
       body: '',
       silenceMs: PROBE_SILENCE_MS,
     });
-    return answer.ok ? [...answer.json<string[]>()] : NO_CHAIN;
+    return response.ok ? [...response.json<string[]>()] : NO_CHAIN;
   } catch {
     // The next probe follows soon.
     return NO_CHAIN;
@@ -77,7 +77,7 @@ export function isProbe({ query }: Exchange): boolean {
 }
 
 /** `blocking` gives the running handlers that a message of the asker's for this key would be waiting for. */
-export async function answerProbe(
+export async function serveProbe(
   exchange: Exchange,
   blocking: (target: { key: string; shard: number; epoch: number }, asker: string) => CallContext[],
 ): Promise<void> {

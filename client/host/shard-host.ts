@@ -46,23 +46,24 @@ export class ShardHost<Server extends ShardServer> {
   private layout: Layout | undefined;
 
   constructor(hosting: Hosting, { scope, codec, serve }: HostOptions<Server>) {
-    hosting.watcher.add(async (run) => {
+    hosting.watcher.add(async (handlers) => {
       try {
-        const layout = await hosting.layouts.of(run);
+        const layout = await hosting.layouts.of(handlers);
         if (!layout) return;
         this.layout = layout;
         await serve(
-          new HostedShard(hosting, run, layout, { scope, ...(codec && { codec: codec.name }) }),
+          new HostedShard(hosting, handlers, layout, { scope, ...(codec && { codec: codec.name }) }),
           (server) => {
-            this.servers.set(run.shard, server);
-            this.wake(run.shard);
+            this.servers.set(handlers.shard, server);
+            this.wake(handlers.shard);
           },
         );
       } finally {
-        if (this.servers.get(run.shard)?.shard.run === run) this.servers.delete(run.shard);
-        if ((run.signal.reason as ShardEnded | undefined)?.why === 'released')
-          this.releasedEpochs.set(run.shard, run.epoch);
-        this.wake(run.shard);
+        if (this.servers.get(handlers.shard)?.shard.handlers === handlers)
+          this.servers.delete(handlers.shard);
+        if ((handlers.signal.reason as ShardEnded | undefined)?.why === 'released')
+          this.releasedEpochs.set(handlers.shard, handlers.epoch);
+        this.wake(handlers.shard);
       }
     });
   }
@@ -81,7 +82,7 @@ export class ShardHost<Server extends ShardServer> {
 
   serverAt(shard: number, epoch: number): Server | undefined {
     const server = this.servers.get(shard);
-    return server?.shard.run.epoch === epoch && server.isOpen ? server : undefined;
+    return server?.shard.handlers.epoch === epoch && server.isOpen ? server : undefined;
   }
 
   /** A routed call can overtake the event that announces its shard, or come while the shard is loading. */

@@ -118,7 +118,7 @@ export function isRejection(error: unknown): error is EntityError | ShardSetErro
 }
 
 /** An outcome that sending the message again would not change. */
-export function isFinal(error: unknown): error is EntityError | ShardSetError {
+export function isFinalFailure(error: unknown): error is EntityError | ShardSetError {
   return isRejection(error) || (error instanceof ShardSetError && error.code === 'entity_failed');
 }
 
@@ -128,12 +128,12 @@ export function writeFailure(exchange: Exchange, error: unknown): void {
   exchange.respond(body.status, { 'content-type': PROBLEM_TYPE }, JSON.stringify(body));
 }
 
-export function replyOf<Reply>(answer: Answer, path: string): Reply {
-  if (answer.ok) return answer.json<Reply>();
-  if (answer.headers['content-type']?.startsWith(PROBLEM_TYPE)) throw errorOf(answer.json<FailureBody>());
+export function replyOf<Reply>(response: Answer, path: string): Reply {
+  if (response.ok) return response.json<Reply>();
+  if (response.headers['content-type']?.startsWith(PROBLEM_TYPE)) throw errorOf(response.json<FailureBody>());
   throw new ShardSetError(
     'not_found',
-    `the owner answered ${answer.status}: does its server call handle() for ${path}?`,
+    `the owner answered ${response.status}: does its server call handle() for ${path}?`,
   );
 }
 
@@ -160,7 +160,7 @@ export async function route(http: SidecarHttp, path: string, message: RoutedMess
       signal,
     });
   if (/^[[{]/.test(body) && Buffer.byteLength(body) <= SMALL_BODY_BYTES) return send(JSON_TYPE);
-  const answer = await send(OPAQUE_TYPE);
+  const response = await send(OPAQUE_TYPE);
   // Fastify's routes refuse a type for which they have no parser.
-  return answer.status === 415 ? send(JSON_TYPE) : answer;
+  return response.status === 415 ? send(JSON_TYPE) : response;
 }

@@ -1,7 +1,7 @@
 import type pg from 'pg';
 import { messageOf } from '../../core/errors.js';
 import { ShardSetError } from '../error.js';
-import { CONNECT_TIMEOUT_MS, openPool, type PoolOptions } from './pool.js';
+import { DATABASE_CONNECT_TIMEOUT_MS, openPool, type PoolOptions } from './pool.js';
 
 export type Queryable = <Row = Record<string, unknown>>(sql: string, values?: unknown[]) => Promise<Row[]>;
 
@@ -101,9 +101,9 @@ export class Database {
       let isLate = false;
       const giveUp = (): void => {
         isLate = true;
-        reject(storageFailed(`the pool had no connection within ${CONNECT_TIMEOUT_MS / 1000} s`));
+        reject(storageFailed(`the pool had no connection within ${DATABASE_CONNECT_TIMEOUT_MS / 1000} s`));
       };
-      const timer = this.isOwn ? undefined : setTimeout(giveUp, CONNECT_TIMEOUT_MS);
+      const timer = this.isOwn ? undefined : setTimeout(giveUp, DATABASE_CONNECT_TIMEOUT_MS);
       this.pool.connect().then(
         (client) => (clearTimeout(timer), isLate ? client.release() : resolve(client)),
         (error: unknown) => (clearTimeout(timer), reject(storageFailed(error))),

@@ -1,8 +1,8 @@
 import type { SharedClock } from '../../core/shared-clock.js';
-import type { Change, Claim, ClaimedShard, StoredReply } from '../entities/definition.js';
+import type { EntityChange, Claim, ClaimedShard, StoredReply } from '../entities/definition.js';
 import { ShardSetError } from '../error.js';
 import { isMissing, NOW_MS, type Database, type Queryable } from './database.js';
-import type { Part, StateReader } from './state-reader.js';
+import type { StatePart, StateReader } from './state-reader.js';
 import { claimEnded, type StateWriter } from './state-writer.js';
 
 const OF_KEY = 'set_name = $1 AND scope = $2 AND key_hash = sha256($3)';
@@ -74,7 +74,7 @@ export class FencedShard implements ClaimedShard {
     return rows.map(({ key }) => key.toString());
   }
 
-  save(key: string, change: Change): Promise<void> {
+  save(key: string, change: EntityChange): Promise<void> {
     if (change.alarms) this.mayHaveAlarms = Promise.resolve(true);
     return this.writer
       .write({ claim: this.claim, key, change, onDoubt: (id) => void this.inDoubt.add(id) })
@@ -97,7 +97,7 @@ export class FencedShard implements ClaimedShard {
     return this.database.query<Row>(sql, values).catch((error: unknown) => this.rethrow(error));
   }
 
-  private async readPart(key: string, part: Part): Promise<string | undefined> {
+  private async readPart(key: string, part: StatePart): Promise<string | undefined> {
     await this.checkDoubts();
     return this.reader.read(this.claim, key, part).catch((error: unknown) => this.rethrow(error));
   }

@@ -1,7 +1,7 @@
 import pg from 'pg';
 import { parseIntoClientConfig } from 'pg-connection-string';
 
-export const CONNECT_TIMEOUT_MS = 10_000;
+export const DATABASE_CONNECT_TIMEOUT_MS = 10_000;
 
 export interface PoolOptions extends pg.PoolConfig {
   /** The default is DATABASE_URL, unless other options say where the database is. */
@@ -31,7 +31,7 @@ export function openPool({ url, maxConnections, pool = {}, ...rest }: PoolOption
   const located =
     text && Object.keys(stated).length > 0 ? parseIntoClientConfig(text) : { connectionString: text };
   const config = {
-    connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
+    connectionTimeoutMillis: DATABASE_CONNECT_TIMEOUT_MS,
     max: maxConnections ?? 10,
     ...located,
     ...stated,

@@ -9,10 +9,10 @@ const READ = `
   FROM unnest($1::text[], $2::text[], $3::bytea[], $4::text[]) WITH ORDINALITY AS given (set_name, scope, key, part)
   ORDER BY ordinality`;
 
-export type Part = 'state' | 'alarms';
+export type StatePart = 'state' | 'alarms';
 
 interface Pending {
-  values: [set: string, scope: string, key: Buffer, part: Part];
+  values: [set: string, scope: string, key: Buffer, part: StatePart];
   resolve(json: string | undefined): void;
   reject(error: unknown): void;
 }
@@ -23,7 +23,7 @@ export class StateReader {
 
   constructor(private readonly database: Database) {}
 
-  read({ set, scope }: Claim, key: string, part: Part): Promise<string | undefined> {
+  read({ set, scope }: Claim, key: string, part: StatePart): Promise<string | undefined> {
     return new Promise((resolve, reject) => {
       const count = this.pending.push({ values: [set, scope, Buffer.from(key), part], resolve, reject });
       if (count === 1) setImmediate(() => this.flush());

@@ -1,4 +1,10 @@
-import type { ChangeAnswer, ChangeCall, ChangeKind, ClaimAnswer, ClaimCall } from '../../core/runs/calls.js';
+import type {
+  ChangeResponse,
+  ChangeCall,
+  ChangeKind,
+  ClaimResponse,
+  ClaimCall,
+} from '../../core/runs/calls.js';
 import type { RunSummary } from '../../core/runs/status.js';
 import { hex, type RangeKey } from './keys.js';
 
@@ -40,7 +46,7 @@ export class RunApi {
     return this.ask('POST', `${pathOf(run)}/seal`);
   }
 
-  claim(run: string, call: ClaimCall): Promise<ClaimAnswer> {
+  claim(run: string, call: ClaimCall): Promise<ClaimResponse> {
     return this.ask('POST', `${pathOf(run)}/claim`, call);
   }
 
@@ -50,7 +56,7 @@ export class RunApi {
     kind: Kind,
     call: ChangeCall<Kind>,
     signal?: AbortSignal,
-  ): Promise<ChangeAnswer> {
+  ): Promise<ChangeResponse> {
     return this.ask('POST', `${pathOf(run)}/ranges/${encodeURIComponent(id)}/${kind}`, call, signal);
   }
 }

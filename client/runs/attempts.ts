@@ -8,7 +8,7 @@ import { RangeEnded, type RangeLease } from './lease.js';
 import { HeldRange, storeProgress, type Progress } from './range.js';
 
 const MAX_RETRY_DELAY_MS = 10_000;
-/** A drain or a wish to split is heard in the answer to a call, so even a long lease is renewed this often. */
+/** A drain or a request to split comes in the response to a call, so even a long lease is renewed this often. */
 const LONGEST_SILENCE_MS = 4000;
 
 /** Throw it to park the range at once. The detail is stored with the range, and is in no log or Event. */

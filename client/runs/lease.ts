@@ -1,8 +1,14 @@
 import { randomBytes } from 'node:crypto';
-import type { ChangeAnswer, ChangeCall, ChangeKind, ClaimedRange, Lease } from '../../core/runs/calls.js';
+import type {
+  ChangeResponse,
+  ChangeCall,
+  ChangeKind,
+  ClaimedRange,
+  RangeLeaseState,
+} from '../../core/runs/calls.js';
 import { ShardSetError } from '../error.js';
 import { backOff } from '../pause.js';
-import { Mandate } from '../mandate.js';
+import { LeaseSignals } from '../mandate.js';
 import type { RunApi } from './api.js';
 
 const MAX_RETRY_DELAY_MS = 1000;
@@ -28,9 +34,9 @@ export class RangeLease {
   splitWanted = false;
   /** When the last call that extended the lease was sent. */
   extendedAtMs = -Infinity;
-  private readonly mandate = new Mandate(() => new RangeEnded('lost'), -Infinity);
-  readonly signal: AbortSignal = this.mandate.signal;
-  readonly lost: AbortSignal = this.mandate.lost;
+  private readonly signals = new LeaseSignals(() => new RangeEnded('lost'), -Infinity);
+  readonly signal: AbortSignal = this.signals.signal;
+  readonly lost: AbortSignal = this.signals.lost;
   private lastCall: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -41,42 +47,42 @@ export class RangeLease {
   ) {}
 
   held(): boolean {
-    return this.mandate.isHeld();
+    return this.signals.isHeld();
   }
 
-  follow({ validForMs, draining, splitWanted }: Lease, sentAtMs: number): void {
+  follow({ validForMs, draining, splitWanted }: RangeLeaseState, sentAtMs: number): void {
     if (this.lost.aborted) return;
     this.extendedAtMs = sentAtMs;
     this.splitWanted = splitWanted;
-    this.mandate.expireAt(sentAtMs + validForMs);
+    this.signals.expireAt(sentAtMs + validForMs);
     if (this.held() && draining) this.drain();
   }
 
   drain(): void {
-    this.mandate.windDown(new RangeEnded('draining'));
+    this.signals.windDown(new RangeEnded('draining'));
   }
 
   end(why: 'lost' | 'ended'): void {
-    this.mandate.end(new RangeEnded(why));
+    this.signals.end(new RangeEnded(why));
   }
 
   /** Repeats the call until it is answered or the lease is over. `payload` is read when its turn has come. */
-  call<Kind extends ChangeKind>(kind: Kind, payload: () => Payload<Kind>): Promise<ChangeAnswer> {
-    const answer = this.lastCall.then(() => this.send(kind, payload()));
-    this.lastCall = answer.catch(() => undefined);
-    return answer;
+  call<Kind extends ChangeKind>(kind: Kind, payload: () => Payload<Kind>): Promise<ChangeResponse> {
+    const response = this.lastCall.then(() => this.send(kind, payload()));
+    this.lastCall = response.catch(() => undefined);
+    return response;
   }
 
-  private async send<Kind extends ChangeKind>(kind: Kind, payload: Payload<Kind>): Promise<ChangeAnswer> {
+  private async send<Kind extends ChangeKind>(kind: Kind, payload: Payload<Kind>): Promise<ChangeResponse> {
     const { id, epoch } = this.claimed;
     const call = { ...payload, epoch, worker: this.worker, operation: newOperationId() } as ChangeCall<Kind>;
     for (let failures = 1; this.held(); failures++) {
       const sentAtMs = performance.now();
       try {
-        const answer = await this.api.change(this.run, id, kind, call, this.lost);
-        if (answer.state !== 'Active' || kind === 'release') this.end('ended');
-        else this.follow(answer.lease, sentAtMs);
-        return answer;
+        const response = await this.api.change(this.run, id, kind, call, this.lost);
+        if (response.state !== 'Active' || kind === 'release') this.end('ended');
+        else this.follow(response.lease, sentAtMs);
+        return response;
       } catch (error) {
         if (this.lost.aborted) break;
         if (!(error instanceof ShardSetError)) throw error;

@@ -153,8 +153,11 @@ export class HeldRange {
       end: hex(end),
       metadata,
     }));
-    const answer = await this.lease.call('split-replace', () => ({ children, cursor: this.progress.cursor }));
-    return answer.children ?? [];
+    const response = await this.lease.call('split-replace', () => ({
+      children,
+      cursor: this.progress.cursor,
+    }));
+    return response.children ?? [];
   }
 
   private keeps(key: string): boolean {

@@ -1,4 +1,4 @@
-import type { ClaimAnswer } from '../../core/runs/calls.js';
+import type { ClaimResponse } from '../../core/runs/calls.js';
 import type { RunSummary } from '../../core/runs/status.js';
 import type { ShardSetClient } from '../client.js';
 import { ShardSetError } from '../error.js';
@@ -99,7 +99,7 @@ export class RunWorker {
     return runs.filter(({ phase }) => phase === 'Active').map(({ run }) => run);
   }
 
-  /** Keeps to one operation id until it is answered, so that a lost answer strands no range. */
+  /** Keeps to one operation id until it is answered, so that a lost response strands no range. */
   private async claim(run: string, worker: string, askToSplit: boolean): Promise<RangeLease | undefined> {
     const { signal } = this.stopping;
     const call = { operation: newOperationId(), worker, askToSplit };
@@ -119,17 +119,17 @@ export class RunWorker {
   private leaseFrom(
     run: string,
     worker: string,
-    answer: ClaimAnswer,
+    response: ClaimResponse,
     sentAtMs: number,
   ): RangeLease | undefined {
     this.lastError = undefined;
-    if (run === this.options.run && !['Initializing', 'Active'].includes(answer.run.phase)) {
-      this.ending = answer.run;
+    if (run === this.options.run && !['Initializing', 'Active'].includes(response.run.phase)) {
+      this.ending = response.run;
       this.stopping.abort();
     }
-    if (!answer.range) return undefined;
-    const lease = new RangeLease(this.client.runs, run, answer.range, worker);
-    lease.follow(answer.lease, sentAtMs);
+    if (!response.range) return undefined;
+    const lease = new RangeLease(this.client.runs, run, response.range, worker);
+    lease.follow(response.lease, sentAtMs);
     return lease;
   }
 

@@ -75,7 +75,7 @@ async function receive(exchange: Exchange, grant: Grant, { moving, onError }: Ho
   else respond(exchange, 409, 'the grant has begun without them');
 }
 
-export async function answerTransfer(exchange: Exchange, hosting: Hosting): Promise<void> {
+export async function serveTransfer(exchange: Exchange, hosting: Hosting): Promise<void> {
   if (!isFromSidecar(exchange)) throw new Problem('not_found', "only the pod's sidecar moves state");
   const grant = grantOf(exchange);
   if (exchange.method === 'GET') return send(exchange, hosting.moving.offered(grant));

@@ -35,29 +35,29 @@ export class ShardMover {
   unpack(): void {
     if (this.isUnpacked) return;
     this.isUnpacked = true;
-    const { hosting, run } = this.shard;
-    const state = hosting.moving.take(run, this.type.definition.type);
+    const { hosting, handlers } = this.shard;
+    const state = hosting.moving.take(handlers, this.type.definition.type);
     if (!state) return;
     this.memory.fill(state.entities);
-    this.type.replays.adopt(run.shard, state.outcomes);
+    this.type.replays.adopt(handlers.shard, state.outcomes);
   }
 
   /** Alarms and idle times must run even if no message comes. */
   async unpackUnasked(): Promise<void> {
-    const { hosting, run } = this.shard;
-    for (let failures = 1; !this.isUnpacked && !run.signal.aborted; failures++) {
-      const [key] = hosting.moving.peek(run, this.type.definition.type)?.entities.keys() ?? [];
+    const { hosting, handlers } = this.shard;
+    for (let failures = 1; !this.isUnpacked && !handlers.signal.aborted; failures++) {
+      const [key] = hosting.moving.peek(handlers, this.type.definition.type)?.entities.keys() ?? [];
       if (key === undefined) return;
-      if (!(await this.type.isHost(key))) await backOff(failures, MAX_HOST_CHECK_DELAY_MS, run.signal);
-      else if (!run.signal.aborted) this.unpack();
+      if (!(await this.type.isHost(key))) await backOff(failures, MAX_HOST_CHECK_DELAY_MS, handlers.signal);
+      else if (!handlers.signal.aborted) this.unpack();
     }
   }
 
   /** Comes when the last entity has stopped, and keeps them all for the sidecar's GET if one may follow. */
   async pack(): Promise<void> {
-    const { hosting, run } = this.shard;
+    const { hosting, handlers } = this.shard;
     const { type } = this.type.definition;
-    if (run.transferByMs === undefined || !run.grant.held()) return;
+    if (handlers.transferByMs === undefined || !handlers.grant.held()) return;
     const entities = new Map<string, MovedEntity>();
     let busySinceMs = performance.now();
     for (const [key, { state, alarms, idleSinceMs = 0 }] of this.memory.end()) {
@@ -68,13 +68,13 @@ export class ShardMover {
       }
       if (performance.now() - busySinceMs < MAX_BUSY_MS) continue;
       await nextTurn();
-      if (!run.grant.held()) return;
+      if (!handlers.grant.held()) return;
       busySinceMs = performance.now();
     }
     hosting.moving.leave(
-      run,
-      { type, entities, outcomes: this.type.replays.of(run.shard) },
-      run.transferByMs,
+      handlers,
+      { type, entities, outcomes: this.type.replays.of(handlers.shard) },
+      handlers.transferByMs,
     );
   }
 

@@ -10,7 +10,7 @@ interface Entry {
 }
 
 /** One time for each key, earliest first. It is a binary heap whose entries know their place. */
-export class Agenda {
+export class TimerHeap {
   private readonly heap: Entry[] = [];
   private readonly entries = new Map<string, Entry>();
 

@@ -13,7 +13,7 @@ import type {
 import type { Operator } from './operators.js';
 
 /** What was read for one namespace. A field that is absent could not be read, so no rule may take it for empty. */
-export interface Cluster {
+export interface ClusterSnapshot {
   namespace: string;
   /** The one set to examine, if the user named one. */
   only?: string;

@@ -1,13 +1,13 @@
 import type { ShardSetObject } from '../objects.js';
 import type { Ingress } from '../resource/ingress-spec.js';
-import type { Cluster } from './cluster.js';
+import type { ClusterSnapshot } from './cluster.js';
 import type { NextPod } from './next-pod.js';
-import type { Template } from './objects.js';
+import type { ObservedTemplate } from './objects.js';
 import type { Workload } from './workloads.js';
 
 /** What a rule about one workload may look at. */
 export interface Context {
-  cluster: Cluster;
+  cluster: ClusterSnapshot;
   workload: Workload;
   /** The set that it names, if that exists. */
   set: ShardSetObject | undefined;
@@ -19,5 +19,5 @@ export interface Context {
   /** The namespace's workloads, this one included. */
   all: readonly Workload[];
   /** A pod of each workload that runs the sidecar on its node's network. */
-  onHostNetwork: readonly { workload: Workload; pod: Template; hasDoor: boolean }[];
+  onHostNetwork: readonly { workload: Workload; pod: ObservedTemplate; hasDoor: boolean }[];
 }

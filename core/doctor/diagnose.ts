@@ -1,18 +1,18 @@
 import { FormatError } from '../errors.js';
 import { nameSome } from '../names.js';
-import type { Cluster } from './cluster.js';
+import type { ClusterSnapshot } from './cluster.js';
 import { sidecarOf } from './containers.js';
 import type { Context } from './context.js';
 import { doorProblems } from './door-pod-rules.js';
 import { specOf } from './doors.js';
-import type { Finding, Problem } from './finding.js';
+import type { Finding, PodFinding } from './finding.js';
 import { installFindings } from './install-rules.js';
 import { keyRuleFindings } from './key-rules.js';
 import { membershipProblems, missingSetFindings } from './membership-rules.js';
 import { replacePods } from './mends.js';
 import { doorOutsideMesh, meshProblems } from './mesh-rules.js';
 import { nextPodOf } from './next-pod.js';
-import type { Template } from './objects.js';
+import type { ObservedTemplate } from './objects.js';
 import { fixedUser, podProblems } from './pod-rules.js';
 import { policyFindings } from './policy.js';
 import { portProblems } from './port-rules.js';
@@ -24,7 +24,7 @@ import { spreadFindings, workloadProblems } from './workload-rules.js';
 import { isSelected, membersOf, setNamedBy, type Workload } from './workloads.js';
 
 /** With a set's name, the workloads that name it or that it selects. */
-export function workloadsInScope({ only, sets }: Cluster, all: readonly Workload[]): Workload[] {
+export function workloadsInScope({ only, sets }: ClusterSnapshot, all: readonly Workload[]): Workload[] {
   const set = sets?.find(({ metadata }) => metadata.name === only);
   return all.filter(
     (workload) => only === undefined || setNamedBy(workload) === only || (set && isSelected(set, workload)),
@@ -32,20 +32,20 @@ export function workloadsInScope({ only, sets }: Cluster, all: readonly Workload
 }
 
 /** The rules that hold for a running pod as well as for one that is yet to be created. */
-function problemsIn(pod: Template, context: Context): Problem[] {
+function problemsIn(pod: ObservedTemplate, context: Context): PodFinding[] {
   return [podProblems, portProblems, meshProblems, capProblems, doorProblems, doorOutsideMesh].flatMap(
     (rule) => rule(pod, context),
   );
 }
 
-function nextPodProblems(context: Context): Problem[] {
+function nextPodProblems(context: Context): PodFinding[] {
   const { next, workload } = context;
   if (!next) return [];
   const rejections = [...rejectionProblems(next.pod, context), ...fixedUser(next.pod, context)];
   // A refusal that rests on assumed values is certain only if the controller has met one.
   const isDoubtful = next.isAssumed && workload.failure === undefined;
   return [
-    ...rejections.map((each): Problem =>
+    ...rejections.map((each): PodFinding =>
       isDoubtful
         ? { ...each, severity: 'warning', problem: `If the chart has its default values: ${each.problem}` }
         : each,
@@ -55,9 +55,9 @@ function nextPodProblems(context: Context): Problem[] {
 }
 
 /** One for each problem that running pods have, and that the next pod would not. */
-function runningPodProblems(context: Context, told: readonly Problem[]): Problem[] {
+function runningPodProblems(context: Context, told: readonly PodFinding[]): PodFinding[] {
   const { workload, next } = context;
-  const groups = new Map<string, { problem: Problem; pods: string[] }>();
+  const groups = new Map<string, { problem: PodFinding; pods: string[] }>();
   for (const pod of workload.pods.filter(sidecarOf)) {
     for (const problem of problemsIn(pod, context)) {
       if (told.some(({ code }) => code === problem.code)) continue;
@@ -86,7 +86,7 @@ function workloadFindings(context: Context): Finding[] {
   ].map((problem) => ({ ...problem, object: context.workload.object }));
 }
 
-function contextsOf(cluster: Cluster, all: readonly Workload[]): Context[] {
+function contextsOf(cluster: ClusterSnapshot, all: readonly Workload[]): Context[] {
   const predicted = all.map((workload) => {
     const outcome = nextPodOf(workload, cluster);
     const name = setNamedBy(workload);
@@ -104,7 +104,11 @@ function contextsOf(cluster: Cluster, all: readonly Workload[]): Context[] {
 }
 
 /** Causes come before their effects: the install, then rights, workloads, and the sets' own conditions. */
-export function diagnose(cluster: Cluster, all: readonly Workload[], denials: readonly Denial[]): Finding[] {
+export function diagnose(
+  cluster: ClusterSnapshot,
+  all: readonly Workload[],
+  denials: readonly Denial[],
+): Finding[] {
   const { only, sets = [] } = cluster;
   const workloads = workloadsInScope(cluster, all);
   const contexts = contextsOf(cluster, all);

@@ -14,9 +14,9 @@ import {
   portIn,
   portsBesideSidecar,
 } from './doors.js';
-import type { Mend, Problem } from './finding.js';
+import type { Mend, PodFinding } from './finding.js';
 import { hasOwnSidecar, injection, patchTemplate, replacePods } from './mends.js';
-import type { NetworkPolicy, PolicyPort, Template } from './objects.js';
+import type { NetworkPolicy, PolicyPort, ObservedTemplate } from './objects.js';
 import { nearestInstall } from './operators.js';
 import { declaredIn, sidecarPorts } from './port-rules.js';
 import { selects } from './workloads.js';
@@ -28,7 +28,7 @@ function operatorImage({ cluster }: Context): string | undefined {
   return nearestInstall(cluster.operators, cluster.namespace)?.image;
 }
 
-function freePort(pod: Template, { workload, onHostNetwork }: Context): number {
+function freePort(pod: ObservedTemplate, { workload, onHostNetwork }: Context): number {
   const taken = [pod, ...onHostNetwork.map((each) => each.pod)].flatMap((each) => [
     ...declaredIn(each),
     ...sidecarPorts(each),
@@ -45,7 +45,7 @@ function freePort(pod: Template, { workload, onHostNetwork }: Context): number {
   return port;
 }
 
-function askForPort(port: number, advice: string, pod: Template, { workload }: Context): Mend {
+function askForPort(port: number, advice: string, pod: ObservedTemplate, { workload }: Context): Mend {
   const annotations = { [annotationOf('ingress-port')]: `${port}` };
   if (!hasOwnSidecar(workload)) return patchTemplate(workload, advice, { metadata: { annotations } });
   return {
@@ -54,7 +54,7 @@ function askForPort(port: number, advice: string, pod: Template, { workload }: C
   };
 }
 
-function tooOld(pod: Template, context: Context): Problem | undefined {
+function tooOld(pod: ObservedTemplate, context: Context): PodFinding | undefined {
   const [image = '', wanted] = [sidecarOf(pod)?.image, operatorImage(context)];
   // A build from source has the last release's number too, and then so has its operator.
   if (!RELEASE_WITHOUT_DOOR.test(releaseOf(image)) || !wanted || releaseOf(wanted) === releaseOf(image))
@@ -74,9 +74,9 @@ function tooOld(pod: Template, context: Context): Problem | undefined {
   };
 }
 
-function clash(pod: Template, context: Context): Problem | undefined {
+function clash(pod: ObservedTemplate, context: Context): PodFinding | undefined {
   const door = doorPortOf(pod);
-  const told = (severity: Problem['severity'], user: string, consequence: string): Problem => ({
+  const told = (severity: PodFinding['severity'], user: string, consequence: string): PodFinding => ({
     severity,
     code: 'DoorPortClash',
     problem: `The front door wants port ${door}, and so does ${user}.`,
@@ -108,7 +108,7 @@ function clash(pod: Template, context: Context): Problem | undefined {
     : told('fault', user, 'On a node with both, one cannot listen, and the other gets its requests.');
 }
 
-function declareDoor(pod: Template, context: Context): Mend {
+function declareDoor(pod: ObservedTemplate, context: Context): Mend {
   const { workload } = context;
   if (portsBesideSidecar(pod).some(({ name }) => name === INGRESS_PORT_NAME))
     return { advice: `Rename the app's own port ${INGRESS_PORT_NAME}, so that injection can use that name.` };
@@ -128,7 +128,7 @@ function declareDoor(pod: Template, context: Context): Mend {
   };
 }
 
-function undeclared(pod: Template, context: Context): Problem | undefined {
+function undeclared(pod: ObservedTemplate, context: Context): PodFinding | undefined {
   const door = declaredDoor(pod);
   const isCalledByName = isCalledByDoorName(pod, context.cluster);
   if (door && (door.name === INGRESS_PORT_NAME || !isCalledByName)) return undefined;
@@ -141,7 +141,7 @@ function undeclared(pod: Template, context: Context): Problem | undefined {
   };
 }
 
-function noApp(pod: Template): Problem | undefined {
+function noApp(pod: ObservedTemplate): PodFinding | undefined {
   if (isProxyOnly(pod) || appPortOf(pod) !== undefined) return undefined;
   return {
     severity: 'fault',
@@ -154,7 +154,7 @@ function noApp(pod: Template): Problem | undefined {
   };
 }
 
-function allowsDoor({ spec }: NetworkPolicy, pod: Template): boolean {
+function allowsDoor({ spec }: NetworkPolicy, pod: ObservedTemplate): boolean {
   const door = doorPortOf(pod);
   const covers = ({ port, endPort }: PolicyPort): boolean => {
     if (port === undefined) return true;
@@ -167,7 +167,10 @@ function allowsDoor({ spec }: NetworkPolicy, pod: Template): boolean {
   );
 }
 
-function blocked(pod: Template, { cluster: { networkPolicies = [] } }: Context): Problem | undefined {
+function blocked(
+  pod: ObservedTemplate,
+  { cluster: { networkPolicies = [] } }: Context,
+): PodFinding | undefined {
   const isolating = networkPolicies.filter(
     ({ spec }) => spec?.policyTypes?.includes('Ingress') && selects(spec.podSelector ?? {}, pod),
   );
@@ -185,7 +188,7 @@ function blocked(pod: Template, { cluster: { networkPolicies = [] } }: Context):
   };
 }
 
-export function doorProblems(pod: Template, context: Context): Problem[] {
+export function doorProblems(pod: ObservedTemplate, context: Context): PodFinding[] {
   if (!context.ingress) return [];
   // Each of the first three would cause the next.
   const ofPort = tooOld(pod, context) ?? clash(pod, context) ?? undeclared(pod, context);

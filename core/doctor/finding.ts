@@ -78,7 +78,7 @@ export interface Finding {
 }
 
 /** A finding whose object the caller knows. */
-export type Problem = Omit<Finding, 'object'>;
+export type PodFinding = Omit<Finding, 'object'>;
 
 export interface Unchecked {
   what: string;

@@ -1,14 +1,14 @@
 /** One choice of the sidecar's resources that meets every bound at once, so that no mend undoes another. */
-import { OFF_HEAP_MIB as USUAL_OFF_HEAP_MIB } from '../inject/resources.js';
+import { OFF_HEAP_MIB } from '../inject/resources.js';
 import { annotationOf } from '../inject/settings.js';
 import { DEFAULT_HEAP_MIB, DEFAULT_RESOURCES, nodeOptionsFor, SIDECAR_NAME } from '../inject/sidecar.js';
 import type { Labels } from '../objects.js';
-import type { Cluster } from './cluster.js';
+import type { ClusterSnapshot } from './cluster.js';
 import { allContainers, heapMiBOf, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
 import { kubectl, type Mend, type Pipeline } from './finding.js';
 import { patchTemplate, sidecarPatch } from './mends.js';
-import type { Container, LimitRangeItem, PodSpec, Template } from './objects.js';
+import type { ObservedContainer, LimitRangeItem, PodSpec, ObservedTemplate } from './objects.js';
 import {
   amountIn,
   hasPodLevel,
@@ -25,7 +25,7 @@ import { templatesOf } from './workloads.js';
 /** The least limits under which a sidecar works well. */
 export const LEAST_LIMITS = { cpu: 500, memory: 192 * MIB };
 /** What the process should have besides its heap, and the least that it can do with. */
-export const OFF_HEAP_MIB = { usual: USUAL_OFF_HEAP_MIB, least: 100 };
+export const OFF_HEAP_RANGE_MIB = { usual: OFF_HEAP_MIB, least: 100 };
 const LEAST_HEAP_MIB = 48;
 
 export interface Bound {
@@ -35,7 +35,7 @@ export interface Bound {
   item: LimitRangeItem;
 }
 
-export function boundsOn(type: 'Container' | 'Pod', { limitRanges = [] }: Cluster): Bound[] {
+export function boundsOn(type: 'Container' | 'Pod', { limitRanges = [] }: ClusterSnapshot): Bound[] {
   return limitRanges
     .flatMap(({ metadata, spec }) =>
       (spec?.limits ?? []).map((item, index) => ({ range: metadata.name, index, item })),
@@ -67,7 +67,12 @@ interface Amounts {
   limit: number | undefined;
 }
 
-function fitAmounts(name: ResourceName, spec: PodSpec, sidecar: Container, context: Context): Amounts {
+function fitAmounts(
+  name: ResourceName,
+  spec: PodSpec,
+  sidecar: ObservedContainer,
+  context: Context,
+): Amounts {
   const items = boundsOn('Container', context.cluster).map(({ item }) => item);
   const min = Math.max(0, ...items.flatMap((item) => unitsOf(name, item.min?.[name]) ?? []));
   const max = Math.min(...items.flatMap((item) => unitsOf(name, item.max?.[name]) ?? []));
@@ -81,7 +86,7 @@ function fitAmounts(name: ResourceName, spec: PodSpec, sidecar: Container, conte
   const [least, usual] =
     name === 'cpu'
       ? [LEAST_LIMITS.cpu, LEAST_LIMITS.cpu]
-      : [(heapMiB + OFF_HEAP_MIB.least) * MIB, (heapMiB + OFF_HEAP_MIB.usual) * MIB];
+      : [(heapMiB + OFF_HEAP_RANGE_MIB.least) * MIB, (heapMiB + OFF_HEAP_RANGE_MIB.usual) * MIB];
   let [request, limit] = [amountIn(sidecar, 'requests', name), amountIn(sidecar, 'limits', name)];
   const needsLimit =
     isGuaranteed || Math.min(max, ratioPerMille) < Infinity || demanded.some(({ kind }) => kind === 'limits');
@@ -103,8 +108,8 @@ function fitAmounts(name: ResourceName, spec: PodSpec, sidecar: Container, conte
 }
 
 /** The pod once `fittedMend` has been applied. */
-export function fitted(pod: Template, context: Context): Template {
-  const fit = (container: Container): Container => {
+export function fitted(pod: ObservedTemplate, context: Context): ObservedTemplate {
+  const fit = (container: ObservedContainer): ObservedContainer => {
     if (container.name !== SIDECAR_NAME) return container;
     const resources = {
       requests: { ...container.resources?.requests },
@@ -124,7 +129,7 @@ export function fitted(pod: Template, context: Context): Template {
   };
 }
 
-export function fittedMend(pod: Template, context: Context): Mend {
+export function fittedMend(pod: ObservedTemplate, context: Context): Mend {
   const { cluster, workload } = context;
   const [before = { name: '' }, after = before] = [sidecarOf(pod), sidecarOf(fitted(pod, context))];
   const annotations: Labels = {};
@@ -141,8 +146,8 @@ export function fittedMend(pod: Template, context: Context): Mend {
     if (limits?.[name]) annotations[annotationOf(`${name}-limit`)] = limits[name];
   }
   const memoryMiB = Math.floor((amountIn(after, 'limits', 'memory') ?? Infinity) / MIB);
-  const isHeapTooLarge = memoryMiB - (heapMiBOf(before) ?? DEFAULT_HEAP_MIB) < OFF_HEAP_MIB.least;
-  const heapMiB = Math.max(LEAST_HEAP_MIB, memoryMiB - OFF_HEAP_MIB.usual);
+  const isHeapTooLarge = memoryMiB - (heapMiBOf(before) ?? DEFAULT_HEAP_MIB) < OFF_HEAP_RANGE_MIB.least;
+  const heapMiB = Math.max(LEAST_HEAP_MIB, memoryMiB - OFF_HEAP_RANGE_MIB.usual);
   if (isHeapTooLarge) annotations[annotationOf('heap-mib')] = `${heapMiB}`;
   const env = isHeapTooLarge ? [{ name: 'NODE_OPTIONS', value: nodeOptionsFor(heapMiB) }] : undefined;
 

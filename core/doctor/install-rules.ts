@@ -1,5 +1,5 @@
 import { API_GROUP, refKey } from '../names.js';
-import type { Cluster } from './cluster.js';
+import type { ClusterSnapshot } from './cluster.js';
 import { kubectl, type Finding } from './finding.js';
 import { upgradeChart } from './mends.js';
 import { installsServing, type Operator } from './operators.js';
@@ -9,11 +9,11 @@ const NOTHING_MOVES = 'No shard is granted or moved: those of a pod that stops s
 const INSTALL = 'Install the chart, as docs/install.md shows.';
 
 /** The minor number of the Kubernetes version. */
-export function minorOf({ version }: Cluster): number | undefined {
+export function minorOf({ version }: ClusterSnapshot): number | undefined {
   return Number(/^v1\.(\d+)/.exec(version ?? '')?.[1]) || undefined;
 }
 
-function clusterTooOld(cluster: Cluster): Finding[] {
+function clusterTooOld(cluster: ClusterSnapshot): Finding[] {
   if ((minorOf(cluster) ?? Infinity) >= OLDEST_MINOR) return [];
   return [
     {
@@ -27,7 +27,7 @@ function clusterTooOld(cluster: Cluster): Finding[] {
   ];
 }
 
-function crdsMissing({ missingCrds, operators }: Cluster): Finding[] {
+function crdsMissing({ missingCrds, operators }: ClusterSnapshot): Finding[] {
   if (missingCrds.length === 0) return [];
   const install = operators?.find((operator) => operator.install)?.install;
   const hasSets = !missingCrds.includes('shardsets');
@@ -76,7 +76,7 @@ function notLeading({ lease, install }: Operator): Finding {
   };
 }
 
-function operatorFindings({ namespace, operators }: Cluster): Finding[] {
+function operatorFindings({ namespace, operators }: ClusterSnapshot): Finding[] {
   if (!operators) return [];
   const serving = installsServing(operators, namespace);
   const candidates = operators.filter(({ install }) =>
@@ -129,6 +129,6 @@ function operatorFindings({ namespace, operators }: Cluster): Finding[] {
   ];
 }
 
-export function installFindings(cluster: Cluster): Finding[] {
+export function installFindings(cluster: ClusterSnapshot): Finding[] {
   return [...clusterTooOld(cluster), ...crdsMissing(cluster), ...operatorFindings(cluster)];
 }

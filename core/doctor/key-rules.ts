@@ -17,7 +17,7 @@ export function keyRuleFindings(set: ShardSetObject): Finding[] {
   return spec.ingress.keyFrom.flatMap(({ path }, index): Finding[] => {
     if (path === undefined) return [];
     const name = rules.names[index];
-    const { refusal, rule } = rules.judge(
+    const { refusal, rule } = rules.evaluate(
       path.replace(KEY_PLACEHOLDER, '*').replaceAll('*', ANY_SEGMENT),
       [],
     );

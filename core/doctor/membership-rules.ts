@@ -1,9 +1,9 @@
 /** Whether the pods that should join a set can: its name, its selector, their label and their sidecar must agree. */
 import { nameSome, SET_LABEL } from '../names.js';
-import type { Cluster } from './cluster.js';
+import type { ClusterSnapshot } from './cluster.js';
 import { sidecarOf } from './containers.js';
 import type { Context } from './context.js';
-import type { Finding, Mend, Problem } from './finding.js';
+import type { Finding, Mend, PodFinding } from './finding.js';
 import { minorOf } from './install-rules.js';
 import { hasOwnSidecar, injection, patchTemplate, replacePods } from './mends.js';
 import { nearestInstall } from './operators.js';
@@ -14,7 +14,7 @@ import { isMember, isSelected, membersOf, podNames, setNamedBy, type Workload } 
 const FIRST_MINOR_WITH_POLICIES = 36;
 
 export function missingSetFindings(
-  { namespace, only, sets }: Cluster,
+  { namespace, only, sets }: ClusterSnapshot,
   workloads: readonly Workload[],
 ): Finding[] {
   if (!sets) return [];
@@ -40,7 +40,7 @@ export function missingSetFindings(
     });
 }
 
-function notSelected({ set, workload, all }: Context): Problem[] {
+function notSelected({ set, workload, all }: Context): PodFinding[] {
   if (!set || !isMember(workload) || isSelected(set, workload)) return [];
   // A selector that matches nothing at all has a finding of its own.
   if (!all.some((other) => isSelected(set, other))) return [];
@@ -59,7 +59,7 @@ function notSelected({ set, workload, all }: Context): Problem[] {
   ];
 }
 
-function notLabelled({ cluster, workload, all }: Context): Problem[] {
+function notLabelled({ cluster, workload, all }: Context): PodFinding[] {
   const named = setNamedBy(workload);
   if (named !== undefined && !isMember(workload)) return [];
   return (cluster.sets ?? [])
@@ -85,7 +85,7 @@ function notLabelled({ cluster, workload, all }: Context): Problem[] {
     });
 }
 
-function notInjected({ cluster, workload, next }: Context): Problem[] {
+function notInjected({ cluster, workload, next }: Context): PodFinding[] {
   if (setNamedBy(workload) === undefined) return [];
   const common = {
     code: 'NotInjected',
@@ -117,7 +117,7 @@ function notInjected({ cluster, workload, next }: Context): Problem[] {
   return [{ ...common, severity: 'fault', problem: `There is no sidecar in ${podNames(without)}.`, mend }];
 }
 
-function injectionRefused({ refusal }: Context): Problem[] {
+function injectionRefused({ refusal }: Context): PodFinding[] {
   if (refusal === undefined) return [];
   return [
     {
@@ -130,6 +130,6 @@ function injectionRefused({ refusal }: Context): Problem[] {
   ];
 }
 
-export function membershipProblems(context: Context): Problem[] {
+export function membershipProblems(context: Context): PodFinding[] {
   return [notSelected, notLabelled, notInjected, injectionRefused].flatMap((rule) => rule(context));
 }

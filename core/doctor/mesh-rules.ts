@@ -1,13 +1,13 @@
 import { MESHES, type Mesh } from '../inject/annotations.js';
 import { annotationOf, NONE } from '../inject/settings.js';
 import type { Labels } from '../objects.js';
-import type { Cluster } from './cluster.js';
+import type { ClusterSnapshot } from './cluster.js';
 import { allContainers, portsOf, sidecarFlag } from './containers.js';
 import type { Context } from './context.js';
 import { doorPortOf } from './doors.js';
-import type { Problem } from './finding.js';
+import type { PodFinding } from './finding.js';
 import { patchTemplate } from './mends.js';
-import type { Container, Template } from './objects.js';
+import type { ObservedContainer, ObservedTemplate } from './objects.js';
 
 const TITLES = { istio: 'Istio', linkerd: 'Linkerd' };
 const ISTIO_INJECT = 'sidecar.istio.io/inject';
@@ -16,8 +16,8 @@ const LINKERD_INJECT = 'linkerd.io/inject';
 
 /** Linkerd takes from the namespace each annotation that the pod lacks. */
 function annotationIn(
-  { metadata }: Template,
-  { namespaceObject }: Cluster,
+  { metadata }: ObservedTemplate,
+  { namespaceObject }: ClusterSnapshot,
   name: string,
 ): string | undefined {
   return (
@@ -27,7 +27,7 @@ function annotationIn(
 }
 
 /** Nothing where neither the pod nor its namespace says. */
-function asksFor(mesh: Mesh, pod: Template, cluster: Cluster): boolean | undefined {
+function asksFor(mesh: Mesh, pod: ObservedTemplate, cluster: ClusterSnapshot): boolean | undefined {
   if (mesh === 'linkerd') {
     const mode = annotationIn(pod, cluster, LINKERD_INJECT);
     return mode === undefined ? undefined : mode === 'enabled' || mode === 'ingress';
@@ -43,11 +43,11 @@ function asksFor(mesh: Mesh, pod: Template, cluster: Cluster): boolean | undefin
 const MESH_NAMES = Object.keys(MESHES) as Mesh[];
 
 /** The mesh that the pod or its namespace asks for. */
-export function declaredMesh(pod: Template, cluster: Cluster): Mesh | undefined {
+export function declaredMesh(pod: ObservedTemplate, cluster: ClusterSnapshot): Mesh | undefined {
   return MESH_NAMES.find((mesh) => asksFor(mesh, pod, cluster));
 }
 
-function hasProxy(containers: readonly Container[] = [], mesh: Mesh): boolean {
+function hasProxy(containers: readonly ObservedContainer[] = [], mesh: Mesh): boolean {
   return containers.some(({ name }) => name === `${mesh}-proxy`);
 }
 
@@ -60,11 +60,11 @@ function lists(ports: string | undefined, port: number): boolean {
 }
 
 /** A mesh may inject everywhere with no mark, and then only the pods that run can show it. */
-function witnessesFor(pod: Template, { workload, next }: Context): Template[] {
+function witnessesFor(pod: ObservedTemplate, { workload, next }: Context): ObservedTemplate[] {
   return pod === next?.pod ? workload.pods : [pod];
 }
 
-function meshAround(pod: Template, context: Context): Mesh | undefined {
+function meshAround(pod: ObservedTemplate, context: Context): Mesh | undefined {
   // Neither mesh adds its proxy to a pod on the host's network.
   if (pod.spec.hostNetwork) return undefined;
   return MESH_NAMES.find((each) => {
@@ -73,7 +73,7 @@ function meshAround(pod: Template, context: Context): Mesh | undefined {
   });
 }
 
-export function doorOutsideMesh(pod: Template, context: Context): Problem[] {
+export function doorOutsideMesh(pod: ObservedTemplate, context: Context): PodFinding[] {
   const mesh = context.ingress && meshAround(pod, context);
   if (!mesh) return [];
   const door = doorPortOf(pod);
@@ -92,7 +92,7 @@ export function doorOutsideMesh(pod: Template, context: Context): Problem[] {
   ];
 }
 
-export function meshProblems(pod: Template, context: Context): Problem[] {
+export function meshProblems(pod: ObservedTemplate, context: Context): PodFinding[] {
   const { cluster, workload, next } = context;
   const mesh = meshAround(pod, context);
   if (!mesh) return [];

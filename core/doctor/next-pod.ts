@@ -5,29 +5,29 @@ import type { Asked } from '../inject/settings.js';
 import { DEFAULT_HEAP_MIB, DEFAULT_RESOURCES, SIDECAR_NAME } from '../inject/sidecar.js';
 import { withSidecar } from '../inject/template.js';
 import { SET_LABEL } from '../names.js';
-import type { Cluster } from './cluster.js';
+import type { ClusterSnapshot } from './cluster.js';
 import { allContainers, sidecarOf } from './containers.js';
 import { declaredMesh } from './mesh-rules.js';
-import type { Container, LimitRangeItem, Resources, Template } from './objects.js';
+import type { ObservedContainer, LimitRangeItem, Resources, ObservedTemplate } from './objects.js';
 import { chartValuesOf, isInjectionOff, policyIn, type ChartValues } from './policy.js';
 import { hasPodLevel, requestTheirLimits, RESOURCE_NAMES } from './quantity.js';
 import type { Workload } from './workloads.js';
 
 /** The pod that a workload would create now, with its sidecar and its defaults, worked out and never sent. */
 export interface NextPod {
-  pod: Template;
+  pod: ObservedTemplate;
   /** The policy could not be read, so the chart's defaults stand in for its values. */
   isAssumed: boolean;
 }
 
-function containerBounds({ limitRanges = [] }: Cluster): LimitRangeItem[] {
+function containerBounds({ limitRanges = [] }: ClusterSnapshot): LimitRangeItem[] {
   return limitRanges.flatMap(({ spec }) => spec?.limits ?? []).filter(({ type }) => type === 'Container');
 }
 
 /** A missing request is the limit. Only what is still missing comes from a LimitRange. */
-function withDefaults(pod: Template, cluster: Cluster): Template {
+function withDefaults(pod: ObservedTemplate, cluster: ClusterSnapshot): ObservedTemplate {
   const items = containerBounds(cluster);
-  const complete = (container: Container): Container => {
+  const complete = (container: ObservedContainer): ObservedContainer => {
     const { requests, limits } = container.resources ?? {};
     const resources = items.reduce<Resources>(
       (own, item) => ({
@@ -50,7 +50,7 @@ function withDefaults(pod: Template, cluster: Cluster): Template {
 }
 
 /** What the chart's second policy does, which it has unless its values set a CPU limit. */
-function withAllowedCpu(pod: Template, cluster: Cluster): Template {
+function withAllowedCpu(pod: ObservedTemplate, cluster: ClusterSnapshot): ObservedTemplate {
   const values = chartValuesOf(policyIn(cluster));
   const sidecar = sidecarOf(pod);
   const { requests, limits } = sidecar?.resources ?? {};
@@ -69,7 +69,7 @@ function withAllowedCpu(pod: Template, cluster: Cluster): Template {
 }
 
 /** The flags with which `shardset inject` does what the policy does with these values. */
-function flagsFor({ heapMiB, resources }: ChartValues, { spec }: Template): Partial<Asked> {
+function flagsFor({ heapMiB, resources }: ChartValues, { spec }: ObservedTemplate): Partial<Asked> {
   const flags: Partial<Asked> = Number(heapMiB) === DEFAULT_HEAP_MIB ? {} : { 'heap-mib': `${heapMiB}` };
   const isGuaranteed = requestTheirLimits(allContainers(spec));
   for (const name of RESOURCE_NAMES.filter((each) => !hasPodLevel(spec, each))) {
@@ -83,13 +83,17 @@ function flagsFor({ heapMiB, resources }: ChartValues, { spec }: Template): Part
   return flags;
 }
 
-function injected(template: Template, values: ChartValues | undefined, cluster: Cluster): Template {
+function injected(
+  template: ObservedTemplate,
+  values: ChartValues | undefined,
+  cluster: ClusterSnapshot,
+): ObservedTemplate {
   const mesh = declaredMesh(template, cluster);
-  const inject = (flags: Partial<Asked>): Template =>
+  const inject = (flags: Partial<Asked>): ObservedTemplate =>
     withSidecar(template, {
       defaultImage: values?.image ?? '',
       flags: { ...flags, mesh },
-    }).template as Template;
+    }).template as ObservedTemplate;
   // First without the chart's values: an error must be one of the pod's own.
   let pod = inject({});
   try {
@@ -108,7 +112,10 @@ function injected(template: Template, values: ChartValues | undefined, cluster: 
 }
 
 /** Nothing if the pod would have no sidecar, or if that cannot be told. An error if injection would refuse it. */
-export function nextPodOf({ controller }: Workload, cluster: Cluster): NextPod | FormatError | undefined {
+export function nextPodOf(
+  { controller }: Workload,
+  cluster: ClusterSnapshot,
+): NextPod | FormatError | undefined {
   if (!controller) return undefined;
   const template = withDefaults(controller.spec.template, cluster);
   if (sidecarOf(template)) return { pod: withAllowedCpu(template, cluster), isAssumed: false };

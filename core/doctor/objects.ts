@@ -15,7 +15,7 @@ export interface ContainerPort {
   protocol?: string;
 }
 
-export interface Container {
+export interface ObservedContainer {
   name: string;
   image?: string;
   command?: string[];
@@ -29,8 +29,8 @@ export interface Container {
 }
 
 export interface PodSpec {
-  containers: Container[];
-  initContainers?: Container[];
+  containers: ObservedContainer[];
+  initContainers?: ObservedContainer[];
   volumes?: { name: string; emptyDir?: { medium?: string } }[];
   resources?: Resources;
   securityContext?: { runAsUser?: number };
@@ -44,7 +44,7 @@ export interface PodSpec {
 }
 
 /** A pod, or the template of one. */
-export interface Template {
+export interface ObservedTemplate {
   metadata: { labels?: Labels; annotations?: Labels };
   spec: PodSpec;
 }
@@ -56,7 +56,7 @@ export interface ObjectCondition {
   message?: string;
 }
 
-export interface ContainerStatus {
+export interface ObservedContainerStatus {
   name: string;
   state?: { waiting?: { reason?: string; message?: string } };
   lastState?: { terminated?: { reason?: string } };
@@ -67,8 +67,8 @@ export interface PodObject extends KubeObject {
   status?: {
     phase?: string;
     conditions?: ObjectCondition[];
-    containerStatuses?: ContainerStatus[];
-    initContainerStatuses?: ContainerStatus[];
+    containerStatuses?: ObservedContainerStatus[];
+    initContainerStatuses?: ObservedContainerStatus[];
   };
 }
 
@@ -78,7 +78,7 @@ export interface Controller extends KubeObject {
   spec: {
     replicas?: number;
     selector: Selector;
-    template: Template;
+    template: ObservedTemplate;
     serviceName?: string;
     strategy?: { rollingUpdate?: { maxSurge?: number | string } };
     updateStrategy?: { type?: string };

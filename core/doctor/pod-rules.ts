@@ -7,9 +7,9 @@ import { DEFAULT_GRACE_SECONDS } from '../resource/status.js';
 import { isValid } from '../validate.js';
 import { isProxyOnly, portsOf, sidecarFlag, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
-import type { Problem } from './finding.js';
+import type { PodFinding } from './finding.js';
 import { hasOwnSidecar, patchTemplate, sidecarPatch } from './mends.js';
-import type { Container, Template } from './objects.js';
+import type { ObservedContainer, ObservedTemplate } from './objects.js';
 
 /** For the app's own exit, and the sidecar's last writes. */
 const EXIT_SECONDS = 15;
@@ -17,7 +17,7 @@ const SAFE_TO_EVICT = 'cluster-autoscaler.kubernetes.io/safe-to-evict';
 const UID_RANGE = 'openshift.io/sa.scc.uid-range';
 const WithTimeout = Type.Object({ handoff: Type.Object({ timeoutSeconds: Type.Integer() }) });
 
-function graceTooShort(pod: Template, { set, ingress, workload }: Context): Problem[] {
+function graceTooShort(pod: ObservedTemplate, { set, ingress, workload }: Context): PodFinding[] {
   const spec = set?.spec;
   if (!isValid(WithTimeout, spec)) return [];
   const grace = pod.spec.terminationGracePeriodSeconds ?? DEFAULT_GRACE_SECONDS;
@@ -48,19 +48,19 @@ function graceTooShort(pod: Template, { set, ingress, workload }: Context): Prob
 }
 
 /** Whether nothing is lost if another hook takes its place. */
-function onlyWaits({ lifecycle }: Container): boolean {
+function onlyWaits({ lifecycle }: ObservedContainer): boolean {
   const hook = lifecycle?.preStop;
   if (!hook || hook.sleep) return true;
   return /^(\S*sh -c )?(\S*\/)?sleep \d+s?$/.test(hook.exec?.command?.join(' ') ?? '');
 }
 
 /** On the host's network, the kubelet fails every HTTP hook that names no host. */
-function cannotRun({ lifecycle }: Container, { spec }: Template): boolean {
+function cannotRun({ lifecycle }: ObservedContainer, { spec }: ObservedTemplate): boolean {
   const httpGet = lifecycle?.preStop?.httpGet;
   return spec.hostNetwork === true && httpGet !== undefined && !('host' in httpGet);
 }
 
-function noDrainHook(pod: Template, { workload }: Context): Problem[] {
+function noDrainHook(pod: ObservedTemplate, { workload }: Context): PodFinding[] {
   const { port, peerPort } = portsOf(pod);
   // A container that is not in the template was added after our hooks, by a mesh or another injector.
   const own = workload.controller?.spec.template.spec.containers.map(({ name }) => name);
@@ -94,9 +94,9 @@ function noDrainHook(pod: Template, { workload }: Context): Problem[] {
 }
 
 function blocksAutoscaler(
-  { metadata: { annotations = {} }, spec }: Template,
+  { metadata: { annotations = {} }, spec }: ObservedTemplate,
   { workload }: Context,
-): Problem[] {
+): PodFinding[] {
   const emptyDir = spec.volumes?.find(({ name }) => name === DATA_VOLUME)?.emptyDir;
   const listed = annotations[EVICTABLE_VOLUMES_ANNOTATION]?.split(',') ?? [];
   // Either value of safe-to-evict settles the matter, whatever the volumes are.
@@ -118,12 +118,12 @@ function blocksAutoscaler(
   ];
 }
 
-function userOf(pod: Template): number | undefined {
+function userOf(pod: ObservedTemplate): number | undefined {
   return sidecarOf(pod)?.securityContext?.runAsUser ?? pod.spec.securityContext?.runAsUser;
 }
 
 /** Only for a pod that is yet to be created: one that exists has been admitted. */
-export function fixedUser(pod: Template, { cluster, workload }: Context): Problem[] {
+export function fixedUser(pod: ObservedTemplate, { cluster, workload }: Context): PodFinding[] {
   const range = cluster.namespaceObject?.metadata.annotations?.[UID_RANGE] ?? '';
   const [, first, separator, second] = /^(\d+)([-/])(\d+)$/.exec(range) ?? [];
   const user = userOf(pod);
@@ -150,6 +150,6 @@ export function fixedUser(pod: Template, { cluster, workload }: Context): Proble
   ];
 }
 
-export function podProblems(pod: Template, context: Context): Problem[] {
+export function podProblems(pod: ObservedTemplate, context: Context): PodFinding[] {
   return [graceTooShort, noDrainHook, blocksAutoscaler].flatMap((rule) => rule(pod, context));
 }

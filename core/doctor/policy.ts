@@ -2,7 +2,7 @@ import { Type, type Static } from '@sinclair/typebox';
 import { SET_LABEL } from '../names.js';
 import { meetsAll, requirementsOf } from '../resource/selector.js';
 import { isValid } from '../validate.js';
-import type { Cluster } from './cluster.js';
+import type { ClusterSnapshot } from './cluster.js';
 import type { Finding } from './finding.js';
 import type { AdmissionPolicy } from './objects.js';
 
@@ -23,14 +23,18 @@ export function isInjectionPolicy({ spec }: AdmissionPolicy): boolean {
 }
 
 /** The policy that adds sidecars in the namespace. */
-export function policyIn({ policies, namespace, namespaceObject }: Cluster): AdmissionPolicy | undefined {
+export function policyIn({
+  policies,
+  namespace,
+  namespaceObject,
+}: ClusterSnapshot): AdmissionPolicy | undefined {
   const labels = { ...namespaceObject?.metadata.labels, 'kubernetes.io/metadata.name': namespace };
   return policies?.find(({ spec }) =>
     meetsAll(requirementsOf(spec?.matchConstraints?.namespaceSelector ?? {}), labels),
   );
 }
 
-export function isInjectionOff(cluster: Cluster): boolean {
+export function isInjectionOff(cluster: ClusterSnapshot): boolean {
   return cluster.policies !== undefined && !policyIn(cluster);
 }
 
@@ -45,7 +49,7 @@ export function chartValuesOf(policy: AdmissionPolicy | undefined): ChartValues 
   }
 }
 
-export function policyFindings(cluster: Cluster): Finding[] {
+export function policyFindings(cluster: ClusterSnapshot): Finding[] {
   const policy = policyIn(cluster);
   if (!policy || chartValuesOf(policy)) return [];
   return [

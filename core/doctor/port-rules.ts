@@ -3,28 +3,28 @@ import { SIDECAR_NAME } from '../inject/sidecar.js';
 import { nameSome } from '../names.js';
 import { portsOf, runningContainers, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
-import type { Mend, Problem } from './finding.js';
+import type { Mend, PodFinding } from './finding.js';
 import { hasOwnSidecar, injection, patchTemplate } from './mends.js';
-import type { Container, Template } from './objects.js';
+import type { ObservedContainer, ObservedTemplate } from './objects.js';
 
 const FIRST_OTHER_PORT = 7080;
 
-function declaredBy(containers: readonly Container[]): number[] {
+function declaredBy(containers: readonly ObservedContainer[]): number[] {
   return containers
     .flatMap(({ ports = [] }) => ports)
     .flatMap(({ containerPort, protocol = 'TCP' }) => (protocol === 'TCP' ? containerPort : []));
 }
 
-export function sidecarPorts(pod: Template): number[] {
+export function sidecarPorts(pod: ObservedTemplate): number[] {
   return Object.values(portsOf(pod));
 }
 
 /** The ports by which the scheduler keeps pods of the host's network apart. */
-export function declaredIn({ spec }: Template): number[] {
+export function declaredIn({ spec }: ObservedTemplate): number[] {
   return declaredBy(runningContainers(spec));
 }
 
-function otherPorts(pod: Template, { workload, onHostNetwork }: Context): Mend {
+function otherPorts(pod: ObservedTemplate, { workload, onHostNetwork }: Context): Mend {
   const taken = new Set(
     [pod, ...onHostNetwork.map((each) => each.pod)].flatMap((each) => [
       ...declaredIn(each),
@@ -47,7 +47,7 @@ function otherPorts(pod: Template, { workload, onHostNetwork }: Context): Mend {
   };
 }
 
-function clashInPod(pod: Template, context: Context): Problem[] {
+function clashInPod(pod: ObservedTemplate, context: Context): PodFinding[] {
   const ofApps = declaredBy(runningContainers(pod.spec).filter(({ name }) => name !== SIDECAR_NAME));
   const shared = sidecarPorts(pod).filter((port) => ofApps.includes(port));
   if (shared.length === 0) return [];
@@ -64,7 +64,7 @@ function clashInPod(pod: Template, context: Context): Problem[] {
   ];
 }
 
-function clashOnNode(pod: Template, context: Context): Problem[] {
+function clashOnNode(pod: ObservedTemplate, context: Context): PodFinding[] {
   if (!pod.spec.hostNetwork) return [];
   const [ours, declared] = [sidecarPorts(pod), declaredIn(pod)];
   const rivals = context.onHostNetwork.filter(
@@ -87,6 +87,6 @@ function clashOnNode(pod: Template, context: Context): Problem[] {
   ];
 }
 
-export function portProblems(pod: Template, context: Context): Problem[] {
+export function portProblems(pod: ObservedTemplate, context: Context): PodFinding[] {
   return [...clashInPod(pod, context), ...clashOnNode(pod, context)];
 }

@@ -1,5 +1,5 @@
 import { amountOf } from '../inject/quantity.js';
-import type { Container, PodSpec, Resources } from './objects.js';
+import type { ObservedContainer, PodSpec, Resources } from './objects.js';
 
 export const RESOURCE_NAMES = ['cpu', 'memory'] as const;
 export type ResourceName = (typeof RESOURCE_NAMES)[number];
@@ -17,7 +17,7 @@ export function quantityOf(name: ResourceName, units: number): string {
 }
 
 export function amountIn(
-  { resources }: Pick<Container, 'resources'>,
+  { resources }: Pick<ObservedContainer, 'resources'>,
   kind: keyof Resources,
   name: ResourceName,
 ): number | undefined {
@@ -47,7 +47,7 @@ export function hasPodLevel(spec: PodSpec, name: ResourceName): boolean {
 }
 
 /** Whether each requests just its limits, which a pod of the class Guaranteed needs. */
-export function requestTheirLimits(containers: readonly Container[]): boolean {
+export function requestTheirLimits(containers: readonly ObservedContainer[]): boolean {
   return containers.every((each) =>
     RESOURCE_NAMES.every((name) => {
       const limit = amountIn(each, 'limits', name);

@@ -1,4 +1,4 @@
-import type { Cluster } from './cluster.js';
+import type { ClusterSnapshot } from './cluster.js';
 import { allContainers } from './containers.js';
 import type { PodSpec, QuotaScope, ResourceQuota, Resources } from './objects.js';
 import { amountIn, RESOURCE_NAMES, type ResourceName } from './quantity.js';
@@ -32,7 +32,7 @@ function isInScope({ scopeName, operator, values = [] }: QuotaScope, spec: PodSp
   }
 }
 
-export function quotaEntriesFor(spec: PodSpec, { quotas = [] }: Cluster): QuotaEntry[] {
+export function quotaEntriesFor(spec: PodSpec, { quotas = [] }: ClusterSnapshot): QuotaEntry[] {
   return quotas.flatMap((quota) => {
     const { hard = {}, scopes = [], scopeSelector } = quota.spec ?? {};
     const all = [
@@ -49,7 +49,7 @@ export function quotaEntriesFor(spec: PodSpec, { quotas = [] }: Cluster): QuotaE
 }
 
 /** The amounts that every container must state. A pod with resources of its own is spared. */
-export function demandedOf(spec: PodSpec, cluster: Cluster): QuotaEntry[] {
+export function demandedOf(spec: PodSpec, cluster: ClusterSnapshot): QuotaEntry[] {
   const hasOwn = Object.keys({ ...spec.resources?.requests, ...spec.resources?.limits }).length > 0;
   return hasOwn ? [] : quotaEntriesFor(spec, cluster);
 }

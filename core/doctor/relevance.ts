@@ -2,13 +2,13 @@
 import { SIDECAR_NAME } from '../inject/sidecar.js';
 import type { ShardSetObject } from '../objects.js';
 import { setNameOf } from './containers.js';
-import type { Container, PodObject, Template } from './objects.js';
+import type { ObservedContainer, PodObject, ObservedTemplate } from './objects.js';
 import { selectorOf, selects } from './workloads.js';
 
 const MAX_ANNOTATION_LENGTH = 1024;
 
 /** Tells whether a pod names a set, or is selected by one. */
-export function relevanceTo(sets: readonly ShardSetObject[]): (pod: Template) => boolean {
+export function relevanceTo(sets: readonly ShardSetObject[]): (pod: ObservedTemplate) => boolean {
   const selectors = sets.map(selectorOf);
   return (pod) => setNameOf(pod) !== undefined || selectors.some((selector) => selects(selector, pod));
 }
@@ -19,7 +19,7 @@ export function isLive({ metadata, status }: PodObject): boolean {
   );
 }
 
-function trimContainer(container: Container): Container {
+function trimContainer(container: ObservedContainer): ObservedContainer {
   const { name, image, ports, resources, restartPolicy, lifecycle, command, args, env } = container;
   const securityContext = { runAsUser: container.securityContext?.runAsUser };
   const common = { name, ports, resources, restartPolicy, lifecycle };

@@ -16,7 +16,7 @@ export interface PrintedFinding extends Omit<Finding, 'mend'> {
 }
 
 /** What `-o json` prints. */
-export interface Report {
+export interface DoctorReport {
   namespace: string;
   sets: string[];
   faults: number;
@@ -53,11 +53,11 @@ function commandLine(pipeline: Pipeline, choice: ClusterChoice): string {
 }
 
 export function reportOf(
-  subject: Pick<Report, 'namespace' | 'sets'>,
+  subject: Pick<DoctorReport, 'namespace' | 'sets'>,
   found: readonly Finding[],
   unchecked: readonly Unchecked[],
   choice: ClusterChoice,
-): Report {
+): DoctorReport {
   const printed = found.map(({ severity, code, object, problem, consequence, mend }) => ({
     severity,
     code,
@@ -82,7 +82,14 @@ function counted(count: number, noun: string): string {
   return `${count === 0 ? 'no' : count} ${noun}${count === 1 ? '' : 's'}`;
 }
 
-export function reportLines({ namespace, sets, faults, warnings, findings, unchecked }: Report): string[] {
+export function reportLines({
+  namespace,
+  sets,
+  faults,
+  warnings,
+  findings,
+  unchecked,
+}: DoctorReport): string[] {
   const subject =
     sets.length === 1
       ? `ShardSet ${namespace}/${sets.join()}`

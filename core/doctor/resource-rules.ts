@@ -1,18 +1,18 @@
 import { DEFAULT_HEAP_MIB, SIDECAR_NAME } from '../inject/sidecar.js';
 import { heapMiBOf, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
-import { kubectl, type Problem } from './finding.js';
+import { kubectl, type PodFinding } from './finding.js';
 import {
   boundsOn,
   fitted,
   fittedMend,
   LEAST_LIMITS,
-  OFF_HEAP_MIB,
+  OFF_HEAP_RANGE_MIB,
   raiseMax,
   wantsGuaranteed,
 } from './fit.js';
 import { patchTemplate } from './mends.js';
-import type { Container, LimitRangeItem, Quantities, Template } from './objects.js';
+import type { ObservedContainer, LimitRangeItem, Quantities, ObservedTemplate } from './objects.js';
 import {
   amountIn,
   containerTotal,
@@ -31,7 +31,7 @@ const REFUSED = {
   consequence: 'The API server refuses the pod, so none can be added or replaced.',
 } as const;
 
-function quotaRejects(pod: Template, sidecar: Container, context: Context): Problem[] {
+function quotaRejects(pod: ObservedTemplate, sidecar: ObservedContainer, context: Context): PodFinding[] {
   const unmet = demandedOf(pod.spec, context.cluster).filter(
     ({ kind, name }) => amountIn(sidecar, kind, name) === undefined,
   );
@@ -43,7 +43,7 @@ function quotaRejects(pod: Template, sidecar: Container, context: Context): Prob
 
 function breachOf(
   { min, max, maxLimitRequestRatio }: LimitRangeItem,
-  sidecar: Container,
+  sidecar: ObservedContainer,
   name: ResourceName,
 ): string[] {
   const [request = 0, limit = Infinity] = [
@@ -64,8 +64,12 @@ function breachOf(
     : [];
 }
 
-function limitRangeRejects(pod: Template, sidecar: Container, context: Context): Problem[] {
-  return boundsOn('Container', context.cluster).flatMap(({ range, item }): Problem[] => {
+function limitRangeRejects(
+  pod: ObservedTemplate,
+  sidecar: ObservedContainer,
+  context: Context,
+): PodFinding[] {
+  return boundsOn('Container', context.cluster).flatMap(({ range, item }): PodFinding[] => {
     const breaches = RESOURCE_NAMES.flatMap((name) => breachOf(item, sidecar, name));
     if (breaches.length === 0) return [];
     const problem = `The sidecar breaks LimitRange ${range}: ${breaches.join('; ')}.`;
@@ -75,9 +79,9 @@ function limitRangeRejects(pod: Template, sidecar: Container, context: Context):
 
 // The rules on totals judge the pod as the other mends leave it, so that one round of mends is enough.
 
-function podMaximumRejects({ spec }: Template, { cluster }: Context): Problem[] {
+function podMaximumRejects({ spec }: ObservedTemplate, { cluster }: Context): PodFinding[] {
   return boundsOn('Pod', cluster).flatMap((bound) =>
-    RESOURCE_NAMES.flatMap((name): Problem[] => {
+    RESOURCE_NAMES.flatMap((name): PodFinding[] => {
       const total = Math.max(podTotal(spec, 'limits', name), podTotal(spec, 'requests', name));
       const max = bound.item.max?.[name];
       if (total <= (unitsOf(name, max) ?? Infinity)) return [];
@@ -91,7 +95,7 @@ function podMaximumRejects({ spec }: Template, { cluster }: Context): Problem[] 
   );
 }
 
-function podResourcesReject({ spec }: Template, { workload }: Context): Problem[] {
+function podResourcesReject({ spec }: ObservedTemplate, { workload }: Context): PodFinding[] {
   const resources: { requests: Quantities; limits: Quantities } = { requests: {}, limits: {} };
   const shortfalls = RESOURCE_NAMES.flatMap((name) =>
     (['requests', 'limits'] as const).flatMap((kind) => {
@@ -125,13 +129,13 @@ function surgeOf({ workload: { controller, desired } }: Context): number {
   return typeof maxSurge === 'number' ? maxSurge : Math.ceil((desired * parseInt(maxSurge, 10)) / 100);
 }
 
-function quotaFull({ spec }: Template, context: Context): Problem[] {
+function quotaFull({ spec }: ObservedTemplate, context: Context): PodFinding[] {
   const { cluster, workload } = context;
   // Without the pods, their part of what is used is not known.
   if (!cluster.pods) return [];
   // A rollout goes on as long as one more pod fits.
   const spare = Math.min(1, surgeOf(context));
-  return quotaEntriesFor(spec, cluster).flatMap(({ quota, key, kind, name }): Problem[] => {
+  return quotaEntriesFor(spec, cluster).flatMap(({ quota, key, kind, name }): PodFinding[] => {
     const [each, hard] = [podTotal(spec, kind, name), quota.spec?.hard?.[key]];
     const ours = workload.pods.reduce((sum, pod) => sum + podTotal(pod.spec, kind, name), 0);
     const steady =
@@ -162,7 +166,7 @@ function quotaFull({ spec }: Template, context: Context): Problem[] {
 }
 
 /** Only for a pod that is yet to be created: one that exists has been admitted. */
-export function rejectionProblems(pod: Template, context: Context): Problem[] {
+export function rejectionProblems(pod: ObservedTemplate, context: Context): PodFinding[] {
   const sidecar = sidecarOf(pod);
   if (!sidecar) return [];
   const rejections = [...quotaRejects(pod, sidecar, context), ...limitRangeRejects(pod, sidecar, context)];
@@ -173,7 +177,7 @@ export function rejectionProblems(pod: Template, context: Context): Problem[] {
   ];
 }
 
-export function capProblems(pod: Template, context: Context): Problem[] {
+export function capProblems(pod: ObservedTemplate, context: Context): PodFinding[] {
   const sidecar = sidecarOf(pod);
   if (!sidecar) return [];
   const [cpu = Infinity, memory = Infinity] = RESOURCE_NAMES.map(
@@ -181,7 +185,7 @@ export function capProblems(pod: Template, context: Context): Problem[] {
   );
   const podCpu = amountIn(pod.spec, 'limits', 'cpu') || Infinity;
   const heapMiB = heapMiBOf(sidecar) ?? DEFAULT_HEAP_MIB;
-  const found: Omit<Problem, 'severity'>[] = [];
+  const found: Omit<PodFinding, 'severity'>[] = [];
   const consequence =
     'Under load it is throttled: calls slow down, and a late Lease renewal costs the pod its shards.';
   if (cpu < LEAST_LIMITS.cpu) {
@@ -203,7 +207,7 @@ export function capProblems(pod: Template, context: Context): Problem[] {
       mend,
     });
   }
-  if (memory < (heapMiB + OFF_HEAP_MIB.least) * MIB) {
+  if (memory < (heapMiB + OFF_HEAP_RANGE_MIB.least) * MIB) {
     found.push({
       code: 'MemoryTight',
       problem: `The sidecar's memory limit is ${quantityOf('memory', memory)}, and its heap alone may take ${heapMiB}Mi.`,

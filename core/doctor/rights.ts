@@ -1,8 +1,8 @@
 import { API_GROUP, DNS_LABEL, nameSome, refKey, type ObjectRef } from '../names.js';
-import type { Cluster } from './cluster.js';
+import type { ClusterSnapshot } from './cluster.js';
 import { isProxyOnly, setNameOf, sidecarFlag } from './containers.js';
 import { kubectl, type Finding } from './finding.js';
-import type { Template } from './objects.js';
+import type { ObservedTemplate } from './objects.js';
 import { installsServing, nearestInstall } from './operators.js';
 import { templatesOf, type Workload } from './workloads.js';
 
@@ -53,7 +53,7 @@ const OPERATOR_RIGHTS = [
   ...rightsOn('coordination.k8s.io', 'leases', 'watch', 'update'),
 ];
 
-function otherSetsOf(pod: Template, ownNamespace: string): ObjectRef[] {
+function otherSetsOf(pod: ObservedTemplate, ownNamespace: string): ObjectRef[] {
   return (sidecarFlag(pod, 'other-sets') ?? '')
     .split(',')
     .filter(Boolean)
@@ -64,7 +64,7 @@ function otherSetsOf(pod: Template, ownNamespace: string): ObjectRef[] {
     .filter(({ namespace }) => DNS_LABEL.test(namespace));
 }
 
-function sidecarNeeds(pod: Template, namespace: string): Need[] {
+function sidecarNeeds(pod: ObservedTemplate, namespace: string): Need[] {
   const set = setNameOf(pod);
   if (set === undefined) return [];
   const account = { namespace, name: pod.spec.serviceAccountName || 'default' };
@@ -84,7 +84,7 @@ function sidecarNeeds(pod: Template, namespace: string): Need[] {
 }
 
 /** What to ask the API server about, with no repeats. */
-export function needsOf({ namespace, operators }: Cluster, workloads: readonly Workload[]): Need[] {
+export function needsOf({ namespace, operators }: ClusterSnapshot, workloads: readonly Workload[]): Need[] {
   const all = [
     ...installsServing(operators, namespace).map((install): Need => ({
       role: 'operator',
@@ -100,17 +100,17 @@ export function needsOf({ namespace, operators }: Cluster, workloads: readonly W
 
 /** Members know each other by their keys, so only a sender from outside a set needs a review. */
 function outsideSenders(
-  { namespace }: Cluster,
+  { namespace }: ClusterSnapshot,
   workloads: readonly Workload[],
   set: string | undefined,
 ): string[] {
-  const sends = (pod: Template): boolean =>
+  const sends = (pod: ObservedTemplate): boolean =>
     (isProxyOnly(pod) && setNameOf(pod) === set) ||
     otherSetsOf(pod, namespace).some((other) => other.namespace === namespace && other.name === set);
   return workloads.filter((workload) => templatesOf(workload).some(sends)).map(({ object }) => object);
 }
 
-function findingOf(denial: Denial, cluster: Cluster, workloads: readonly Workload[]): Finding {
+function findingOf(denial: Denial, cluster: ClusterSnapshot, workloads: readonly Workload[]): Finding {
   const { role, account, namespace, set, denied } = denial;
   const prefix = nearestInstall(cluster.operators, cluster.namespace)?.name.replace(/-operator$/, '');
   const clusterRole = `${prefix ?? 'shardset'}-${role === 'reviews' ? 'sidecar-reviews' : role}`;
@@ -146,7 +146,7 @@ function findingOf(denial: Denial, cluster: Cluster, workloads: readonly Workloa
         : `Its sidecars cannot reach the sets in ${namespace} that other-sets names.`;
     return { ...common, severity: 'fault', code: 'RoleMissing', consequence };
   }
-  const isMember = (pod: Template): boolean =>
+  const isMember = (pod: ObservedTemplate): boolean =>
     !isProxyOnly(pod) &&
     setNameOf(pod) === set &&
     (pod.spec.serviceAccountName || 'default') === account.name;
@@ -165,7 +165,7 @@ function findingOf(denial: Denial, cluster: Cluster, workloads: readonly Workloa
 
 export function rightsFindings(
   denials: readonly Denial[],
-  cluster: Cluster,
+  cluster: ClusterSnapshot,
   workloads: readonly Workload[],
 ): Finding[] {
   // An account that serves several sets needs one binding.

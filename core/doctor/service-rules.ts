@@ -2,13 +2,13 @@
 import { DEFAULT_INGRESS_PORT, INGRESS_PORT_NAME } from '../inject/sidecar.js';
 import { nameSome, refKey, SET_LABEL } from '../names.js';
 import type { ShardSetObject } from '../objects.js';
-import type { Cluster } from './cluster.js';
+import type { ClusterSnapshot } from './cluster.js';
 import { portsOf, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
 import { aimsAtDoor, appPortOf, doorPortOf, isAppsPort, portIn, portsTo, specOf, targetOf } from './doors.js';
-import { kubectl, type Finding, type Mend, type Problem } from './finding.js';
+import { kubectl, type Finding, type Mend, type PodFinding } from './finding.js';
 import { minorOf } from './install-rules.js';
-import type { Service, ServicePort, Template } from './objects.js';
+import type { Service, ServicePort, ObservedTemplate } from './objects.js';
 
 /** Before it, an EndpointSlice lacks the named ports of native sidecars. */
 const FIRST_MINOR_WITH_SIDECAR_NAMES = 33;
@@ -17,13 +17,13 @@ const SERVICE_NAME = /^[a-z][-a-z0-9]{0,62}$/;
 /** One port of a Service, as it leads to one pod. */
 interface Route {
   port: ServicePort;
-  pod: Template;
+  pod: ObservedTemplate;
   context: Context;
 }
 
 /** One Service, and what it does for one set. */
 interface Subject {
-  cluster: Cluster;
+  cluster: ClusterSnapshot;
   set: ShardSetObject;
   service: Service;
   /** To the set's pods. */
@@ -33,14 +33,14 @@ interface Subject {
   toOtherDoors: Route[];
 }
 
-function podsOf({ workload, next }: Context): Template[] {
+function podsOf({ workload, next }: Context): ObservedTemplate[] {
   return [...(next ? [next.pod] : []), ...workload.pods.filter(sidecarOf)];
 }
 
 function subjectOf(
   service: Service,
   set: ShardSetObject,
-  cluster: Cluster,
+  cluster: ClusterSnapshot,
   all: readonly Context[],
 ): Subject {
   const every = all.flatMap((context) =>
@@ -56,11 +56,11 @@ function subjectOf(
   return { cluster, set, service, routes: every.filter(isOurs), toDoor, toOtherDoors };
 }
 
-function findsSidecarNames(cluster: Cluster): boolean {
+function findsSidecarNames(cluster: ClusterSnapshot): boolean {
   return (minorOf(cluster) ?? Infinity) >= FIRST_MINOR_WITH_SIDECAR_NAMES;
 }
 
-function doorTarget(pod: Template, cluster: Cluster): string | number {
+function doorTarget(pod: ObservedTemplate, cluster: ClusterSnapshot): string | number {
   return findsSidecarNames(cluster) ? INGRESS_PORT_NAME : doorPortOf(pod);
 }
 
@@ -82,7 +82,7 @@ function portsText(routes: readonly Route[]): string {
   return nameSome([...new Set(routes.map(({ port }) => `${port.port}`))]);
 }
 
-function doorClosed({ set, toDoor }: Subject): Problem[] {
+function doorClosed({ set, toDoor }: Subject): PodFinding[] {
   if (toDoor.length === 0) return [];
   // An app may listen on the door's number without declaring it.
   const isCertain = toDoor.some(({ port }) => typeof targetOf(port) === 'string');
@@ -100,7 +100,7 @@ function doorClosed({ set, toDoor }: Subject): Problem[] {
   ];
 }
 
-function bypassed(subject: Subject): Problem[] {
+function bypassed(subject: Subject): PodFinding[] {
   const { service, routes } = subject;
   // A StatefulSet's own Service is there to give each pod a name.
   const namesPods = ({ context }: Route): boolean =>
@@ -127,7 +127,7 @@ function bypassed(subject: Subject): Problem[] {
   ];
 }
 
-function missesDoor(subject: Subject): Problem[] {
+function missesDoor(subject: Subject): PodFinding[] {
   const { cluster, routes, toDoor } = subject;
   const common = { severity: 'fault', code: 'ServiceMissesDoor' } as const;
   const byName = toDoor.filter(({ port }) => typeof targetOf(port) === 'string');
@@ -137,24 +137,24 @@ function missesDoor(subject: Subject): Problem[] {
     return [{ ...common, problem, consequence: 'It has no endpoints.', mend }];
   }
   const meant = new Set([DEFAULT_INGRESS_PORT, ...toDoor.map(({ port }) => targetOf(port))]);
-  const astray = routes.filter(({ port, pod }) => {
+  const misrouted = routes.filter(({ port, pod }) => {
     const target = targetOf(port);
     if (typeof target !== 'number' || !meant.has(target)) return false;
     return target !== doorPortOf(pod) && !isAppsPort(pod, target) && target !== portsOf(pod).peerPort;
   });
-  if (!astray[0]) return [];
-  const { port, pod, context } = astray[0];
+  if (!misrouted[0]) return [];
+  const { port, pod, context } = misrouted[0];
   return [
     {
       ...common,
       problem: `It targets port ${targetOf(port)}, and the front door of ${context.workload.object} is on ${doorPortOf(pod)}.`,
       consequence: 'The connections that it sends to those pods are refused.',
-      mend: pointAtDoor(subject, 'Target the door. A number must be the same in all its pods.', astray),
+      mend: pointAtDoor(subject, 'Target the door. A number must be the same in all its pods.', misrouted),
     },
   ];
 }
 
-function publishesUnready({ service, toDoor }: Subject): Problem[] {
+function publishesUnready({ service, toDoor }: Subject): PodFinding[] {
   if (toDoor.length === 0 || !service.spec?.publishNotReadyAddresses) return [];
   return [
     {
@@ -173,7 +173,7 @@ function publishesUnready({ service, toDoor }: Subject): Problem[] {
   ];
 }
 
-function mixesSets({ set, toOtherDoors }: Subject): Problem[] {
+function mixesSets({ set, toOtherDoors }: Subject): PodFinding[] {
   const others = new Set(toOtherDoors.flatMap(({ context }) => context.set?.metadata.name ?? []));
   if (others.size === 0) return [];
   return [
@@ -187,7 +187,7 @@ function mixesSets({ set, toOtherDoors }: Subject): Problem[] {
   ];
 }
 
-function noService(set: ShardSetObject, cluster: Cluster, all: readonly Context[]): Finding[] {
+function noService(set: ShardSetObject, cluster: ClusterSnapshot, all: readonly Context[]): Finding[] {
   const { namespace, name } = set.metadata;
   const own = all.filter((context) => context.set === set);
   const pods = own.flatMap(podsOf);
@@ -220,7 +220,11 @@ function noService(set: ShardSetObject, cluster: Cluster, all: readonly Context[
   ];
 }
 
-export function serviceFindings(set: ShardSetObject, cluster: Cluster, all: readonly Context[]): Finding[] {
+export function serviceFindings(
+  set: ShardSetObject,
+  cluster: ClusterSnapshot,
+  all: readonly Context[],
+): Finding[] {
   const spec = specOf(set);
   if (!spec || !cluster.services) return [];
   const subjects = cluster.services.map((service) => subjectOf(service, set, cluster, all));

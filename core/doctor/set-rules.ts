@@ -4,8 +4,8 @@ import type { ShardSetObject } from '../objects.js';
 import { readAssignments } from '../resource/assignments.js';
 import { requirementsOf, type Selector } from '../resource/selector.js';
 import type { Condition, Status } from '../resource/status.js';
-import type { Cluster } from './cluster.js';
-import { kubectl, type Finding, type Mend, type Problem } from './finding.js';
+import type { ClusterSnapshot } from './cluster.js';
+import { kubectl, type Finding, type Mend, type PodFinding } from './finding.js';
 import { isSelected, membersOf, selectorOf, templatesOf, type Workload } from './workloads.js';
 
 /** How long an operator may take to write a new set's first status. */
@@ -75,7 +75,7 @@ function matchesNothing(
   set: ShardSetObject,
   all: readonly Workload[],
   members: readonly Workload[],
-): Problem[] {
+): PodFinding[] {
   const selector = selectorOf(set);
   if (!selector || all.some((workload) => isSelected(set, workload))) return [];
   const meant = members.length > 0 ? ` ${nameSome(members.map(({ object }) => object))} names this set.` : '';
@@ -93,7 +93,11 @@ function matchesNothing(
   ];
 }
 
-function staleStatus({ metadata }: ShardSetObject, status: Status | undefined, nowWallMs: number): Problem[] {
+function staleStatus(
+  { metadata }: ShardSetObject,
+  status: Status | undefined,
+  nowWallMs: number,
+): PodFinding[] {
   if (status && status.observedGeneration >= (metadata.generation ?? 0)) return [];
   const isOverdue = !status && nowWallMs - Date.parse(metadata.creationTimestamp ?? '') > FIRST_STATUS_MS;
   return [
@@ -109,9 +113,9 @@ function staleStatus({ metadata }: ShardSetObject, status: Status | undefined, n
   ];
 }
 
-function conditionProblems(conditions: readonly Condition[], toldReasons: readonly string[]): Problem[] {
+function conditionProblems(conditions: readonly Condition[], toldReasons: readonly string[]): PodFinding[] {
   const told = new Set(['ShardsUnassigned', ...toldReasons]);
-  return conditions.flatMap(({ type, status, reason, message }): Problem[] => {
+  return conditions.flatMap(({ type, status, reason, message }): PodFinding[] => {
     if (status === 'True' || told.has(reason)) return [];
     told.add(reason);
     const isFault = (ESSENTIAL.has(type) && !PASSING.has(reason)) || reason === 'WitnessesLost';
@@ -131,7 +135,11 @@ function conditionProblems(conditions: readonly Condition[], toldReasons: readon
   });
 }
 
-function statusProblems(set: ShardSetObject, nowWallMs: number, toldReasons: readonly string[]): Problem[] {
+function statusProblems(
+  set: ShardSetObject,
+  nowWallMs: number,
+  toldReasons: readonly string[],
+): PodFinding[] {
   try {
     const { status } = readAssignments(set);
     return [
@@ -159,7 +167,7 @@ function statusProblems(set: ShardSetObject, nowWallMs: number, toldReasons: rea
 /** `members` are the workloads that name the set and are not proxy-only. */
 export function setFindings(
   set: ShardSetObject,
-  cluster: Cluster,
+  cluster: ClusterSnapshot,
   all: readonly Workload[],
   members: readonly Workload[],
 ): Finding[] {

@@ -4,7 +4,7 @@ import { nameSome, refKey, SET_LABEL } from '../names.js';
 import type { ShardSetObject } from '../objects.js';
 import { releaseOf, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
-import { kubectl, type Finding, type Mend, type Problem } from './finding.js';
+import { kubectl, type Finding, type Mend, type PodFinding } from './finding.js';
 import { hasOwnSidecar, patchTemplate, replacePods, sidecarPatch } from './mends.js';
 import type { PodObject } from './objects.js';
 import { nearestInstall } from './operators.js';
@@ -14,7 +14,7 @@ import { isMember, podNames, selects, setNamedBy, templatesOf, type Workload } f
 const HOSTNAME_LABEL = 'kubernetes.io/hostname';
 const STARTING = new Set(['ContainerCreating', 'PodInitializing']);
 
-function notCreated({ workload }: Context): Problem[] {
+function notCreated({ workload }: Context): PodFinding[] {
   if (workload.failure === undefined || setNamedBy(workload) === undefined) return [];
   return [
     {
@@ -30,7 +30,7 @@ function notCreated({ workload }: Context): Problem[] {
   ];
 }
 
-function notScheduled({ workload }: Context): Problem[] {
+function notScheduled({ workload }: Context): PodFinding[] {
   const whyOf = ({ status }: PodObject): string | undefined =>
     status?.conditions?.find(({ reason }) => reason === 'Unschedulable')?.message;
   const waiting = workload.pods.filter((pod) => sidecarOf(pod) && whyOf(pod) !== undefined);
@@ -48,7 +48,7 @@ function notScheduled({ workload }: Context): Problem[] {
   ];
 }
 
-function sidecarFailing({ workload }: Context): Problem[] {
+function sidecarFailing({ workload }: Context): PodFinding[] {
   const failing = workload.pods.flatMap((pod) => {
     const { state, lastState } =
       pod.status?.containerStatuses?.find(({ name }) => name === SIDECAR_NAME) ?? {};
@@ -83,7 +83,7 @@ function sidecarFailing({ workload }: Context): Problem[] {
   ];
 }
 
-function noBudget({ cluster: { budgets, namespace }, workload }: Context): Problem[] {
+function noBudget({ cluster: { budgets, namespace }, workload }: Context): PodFinding[] {
   const { controller } = workload;
   // A drain leaves a DaemonSet's pods alone, and no budget can keep a lone pod without blocking the drain.
   if (
@@ -133,7 +133,7 @@ function newestImageIn(set: string | undefined, all: readonly Workload[]): strin
   return [...images].sort((a, b) => releaseOf(a).localeCompare(releaseOf(b), 'en', { numeric: true })).at(-1);
 }
 
-function mixedVersions({ cluster, workload, all, next }: Context): Problem[] {
+function mixedVersions({ cluster, workload, all, next }: Context): PodFinding[] {
   const nextImage = next && !next.isAssumed ? sidecarOf(next.pod)?.image : undefined;
   const operatorImage = nearestInstall(cluster.operators, cluster.namespace)?.image;
   const wanted = operatorImage ?? newestImageIn(setNamedBy(workload), all);
@@ -166,7 +166,7 @@ function mixedVersions({ cluster, workload, all, next }: Context): Problem[] {
   ];
 }
 
-export function workloadProblems(context: Context): Problem[] {
+export function workloadProblems(context: Context): PodFinding[] {
   return [notCreated, notScheduled, sidecarFailing, noBudget, mixedVersions].flatMap((rule) => rule(context));
 }
 

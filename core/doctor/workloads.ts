@@ -2,9 +2,9 @@ import { nameSome } from '../names.js';
 import { controllerOf, type KubeObject, type ShardSetObject } from '../objects.js';
 import { meetsAll, requirementsOf, Selector } from '../resource/selector.js';
 import { isValid } from '../validate.js';
-import type { Cluster } from './cluster.js';
+import type { ClusterSnapshot } from './cluster.js';
 import { isProxyOnly, setNameOf } from './containers.js';
-import type { Controller, FailureEvent, PodObject, Template } from './objects.js';
+import type { Controller, FailureEvent, PodObject, ObservedTemplate } from './objects.js';
 
 /** Pods that share their causes and their mends, so that a finding is told once for all of them. */
 export interface Workload {
@@ -22,7 +22,7 @@ export interface Workload {
   failure?: string;
 }
 
-export function selects(selector: Selector | undefined, { metadata }: Template): boolean {
+export function selects(selector: Selector | undefined, { metadata }: ObservedTemplate): boolean {
   return selector !== undefined && meetsAll(requirementsOf(selector), metadata.labels);
 }
 
@@ -32,7 +32,7 @@ export function selectorOf({ spec }: ShardSetObject): Selector | undefined {
 }
 
 /** The template, or the pods if there is none. */
-export function templatesOf({ controller, pods }: Workload): Template[] {
+export function templatesOf({ controller, pods }: Workload): ObservedTemplate[] {
   return controller ? [controller.spec.template] : pods;
 }
 
@@ -83,7 +83,7 @@ function ownerKey(object: KubeObject): string | undefined {
   return owner && `${owner.kind}/${owner.name}`;
 }
 
-function fromControllers({ namespace, controllers, failureEvents }: Cluster): Map<string, Workload> {
+function fromControllers({ namespace, controllers, failureEvents }: ClusterSnapshot): Map<string, Workload> {
   const workloads = new Map<string, Workload>();
   const isOwnedReplicaSet = (each: Controller): boolean => each.kind === 'ReplicaSet' && !!controllerOf(each);
   for (const controller of controllers.filter((each) => !isOwnedReplicaSet(each))) {
@@ -125,7 +125,7 @@ function looseWorkload(namespace: string, pods: PodObject[]): Workload {
   return { object: `${owners[0]?.kind} ${namespace}/${names}`, namespace, pods, desired: pods.length };
 }
 
-export function workloadsOf(cluster: Cluster): Workload[] {
+export function workloadsOf(cluster: ClusterSnapshot): Workload[] {
   const workloads = fromControllers(cluster);
   const replicaSetOwners = new Map(
     cluster.controllers
@@ -143,14 +143,14 @@ export function workloadsOf(cluster: Cluster): Workload[] {
       workload.pods.push(pod);
       continue;
     }
-    const likeness = [
+    const groupKey = [
       controllerOf(pod)?.kind,
       setNameOf(pod),
       isProxyOnly(pod),
       selectors.map((each) => selects(each, pod)),
     ];
-    const alike = loose.get(likeness.join()) ?? [];
-    loose.set(likeness.join(), alike);
+    const alike = loose.get(groupKey.join()) ?? [];
+    loose.set(groupKey.join(), alike);
     alike.push(pod);
   }
   return [

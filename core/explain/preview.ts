@@ -1,15 +1,15 @@
 import { FormatError } from '../errors.js';
 import { memberLoads } from '../load/members.js';
 import { podUidOf } from '../member/record.js';
-import { fleetOf, planMember, type Fleet } from '../operator/fleet.js';
+import { selectPods, planMember, type SelectedPods } from '../operator/fleet.js';
 import { evacuationReason } from '../operator/handoff.js';
 import type { Nodes } from '../operator/pass.js';
 import type { PodFacts } from '../operator/pods.js';
 import type { WorkloadFacts } from '../operator/revisions.js';
-import { roleIn, standingOf } from '../operator/roster.js';
-import type { Booking, Finding, Plan, PlanInput } from '../placement/plan.js';
+import { roleIn, stateWhileUp } from '../operator/roster.js';
+import type { PendingMove, PlanNote, Plan, PlanInput } from '../placement/plan.js';
 import { plan } from '../placement/planner.js';
-import { Pools } from '../placement/pools.js';
+import { MemberPools } from '../placement/pools.js';
 import { holdersOf, type AssignedMember, type Assignments } from '../resource/assignments.js';
 import type { MoveReason } from '../resource/moves.js';
 import { formatRanges } from '../resource/ranges.js';
@@ -44,13 +44,13 @@ export interface Preview {
   /** How many rebalance intervals the moves are spread over. */
   intervals: number;
   pods: { pod: string; before: number; after: number; loadBefore?: number; loadAfter?: number }[];
-  notes: Finding[];
+  notes: PlanNote[];
 }
 
 function addedPods({ spec, pods, workloads, added }: PreviewInput): PodFacts[] {
   if (added === 0) return [];
-  const { staying, outdated } = fleetOf(spec, pods, workloads);
-  const { general } = new Pools(spec);
+  const { staying, outdated } = selectPods(spec, pods, workloads);
+  const { general } = new MemberPools(spec);
   const candidates = staying.filter(({ name, labels }) => general.admits({ pod: name, labels }));
   const model = candidates.find(({ uid }) => !outdated.has(uid)) ?? candidates[0];
   if (!model) throw new FormatError('there is no pod for the added ones to be copies of');
@@ -62,34 +62,34 @@ function addedPods({ spec, pods, workloads, added }: PreviewInput): PodFacts[] {
 
 function stateUnder(
   input: PreviewInput,
-  fleet: Fleet,
+  selection: SelectedPods,
   { id, pod, state }: AssignedMember,
 ): MemberState | undefined {
   if (input.without.includes(pod)) return 'Terminating';
   if (state === 'Silent' || (evacuationReason(state) && state !== 'NotSelected')) return state;
-  const facts = fleet.selected.get(podUidOf(id));
-  return facts ? standingOf(pod, facts, input.spec, input.nodes) : 'NotSelected';
+  const facts = selection.selected.get(podUidOf(id));
+  return facts ? stateWhileUp(pod, facts, input.spec, input.nodes) : 'NotSelected';
 }
 
 /** Runs the operator's own planner until it rests, with every handoff instant. */
 function settle(
   input: PreviewInput,
   rows: AssignedMember[],
-  fleet: Fleet,
+  selection: SelectedPods,
   reasons: Map<number, MoveReason>,
 ): Plan & { spent: number } {
-  let bookings = new Map<number, Booking>();
+  let pendingMoves = new Map<number, PendingMove>();
   for (let round = 1, spent = 0; ; round++) {
     const members = rows.map((row) =>
-      planMember({ row, role: roleIn(row.state), podUid: podUidOf(row.id) }, fleet),
+      planMember({ row, role: roleIn(row.state), podUid: podUidOf(row.id) }, selection),
     );
     const planned = plan({
       ...input,
       members,
-      newPods: fleet.newPods,
-      isNewestStable: fleet.isNewestStable,
+      newPods: selection.newPods,
+      isNewestStable: selection.isNewestStable,
       isRebalancing: round > 1,
-      bookings,
+      pendingMoves,
       saturated: [],
       budget: Infinity,
     });
@@ -97,9 +97,9 @@ function settle(
       for (const shard of planned.releases.get(id) ?? []) grants.delete(shard);
       for (const shard of planned.grants.get(id) ?? []) grants.set(shard, 0);
     }
-    bookings = planned.bookings;
+    pendingMoves = planned.pendingMoves;
     spent += planned.budgetSpent;
-    for (const [shard, { reason }] of bookings) if (reason) reasons.set(shard, reason);
+    for (const [shard, { reason }] of pendingMoves) if (reason) reasons.set(shard, reason);
     if (planned.releases.size + planned.grants.size === 0 || round === MAX_ROUNDS)
       return { ...planned, spent };
   }
@@ -133,14 +133,14 @@ function netMoves(
   }));
 }
 
-function notesOn({ unmet, strategyFault, resting, releases }: Plan, spec: Spec): Finding[] {
+function notesOn({ unmet, strategyFault, notBalancing, releases }: Plan, spec: Spec): PlanNote[] {
   const notes: [applies: boolean, reason: string, message: string][] = [
     [spec.rebalance.paused, 'Paused', 'Only drains and manual moves happen before shardset resume.'],
     [releases.size > 0, 'Restless', `The strategy still moves shards after ${MAX_ROUNDS} rounds.`],
   ];
   return [
     ...unmet,
-    ...[strategyFault, resting].flatMap((finding) => finding ?? []),
+    ...[strategyFault, notBalancing].flatMap((finding) => finding ?? []),
     ...notes.filter(([applies]) => applies).map(([, reason, message]) => ({ reason, message })),
   ];
 }
@@ -149,7 +149,7 @@ function notesOn({ unmet, strategyFault, resting, releases }: Plan, spec: Spec):
 export function preview(input: PreviewInput): Preview {
   const { set, spec, without, workloads, loads } = input;
   const added = addedPods(input);
-  const fleet = fleetOf(
+  const selection = selectPods(
     spec,
     [...input.pods.filter(({ name }) => !without.includes(name)), ...added],
     workloads,
@@ -166,7 +166,7 @@ export function preview(input: PreviewInput): Preview {
   ];
   const reasons = new Map<number, MoveReason>();
   const after = before.map((row): AssignedMember => {
-    const state = stateUnder(input, fleet, row);
+    const state = stateUnder(input, selection, row);
     const grants = new Map(row.grants);
     const forced = evacuationReason(state);
     for (const shard of forced ? row.grants.keys() : row.releasing) {
@@ -176,7 +176,7 @@ export function preview(input: PreviewInput): Preview {
     return { ...row, state, grants, releasing: new Set() };
   });
 
-  const last = settle(input, after, fleet, reasons);
+  const last = settle(input, after, selection, reasons);
   const moves = netMoves(set, after, reasons);
   const [loadsBefore, loadsAfter] = [before, after].map((rows) => loads && memberLoads(rows, loads));
   return {

@@ -1,5 +1,11 @@
 import { byStart } from '../runs/bounds.js';
-import { standingOf, unpublishedRanges, type ParkReason, type Range, type Standing } from '../runs/range.js';
+import {
+  detailedStateOf,
+  unpublishedRanges,
+  type ParkReason,
+  type Range,
+  type DetailedState,
+} from '../runs/range.js';
 import type { RunSummary } from '../runs/status.js';
 import { printable, tableLines } from './text.js';
 
@@ -10,7 +16,7 @@ export interface RangeRow extends Pick<
   Range,
   'id' | 'parent' | 'state' | 'start' | 'end' | 'cursor' | 'metadata' | 'epoch' | 'retries'
 > {
-  standing: Standing;
+  standing: DetailedState;
   pod: string | undefined;
   reason: ParkReason | undefined;
   detail: string | undefined;
@@ -29,7 +35,7 @@ export function rangeRows(stored: readonly Range[]): RangeRow[] {
       id,
       parent,
       state,
-      standing: standingOf(range),
+      standing: detailedStateOf(range),
       start,
       end,
       cursor,

@@ -1,5 +1,5 @@
 import { secondsTime } from '../objects.js';
-import { Pools, type Pool } from '../placement/pools.js';
+import { MemberPools, type MemberPool } from '../placement/pools.js';
 import { unmetPinsIn } from '../placement/unmet.js';
 import { holdersOf, type AssignedMember, type Assignments } from '../resource/assignments.js';
 import { shardsOf } from '../resource/moves.js';
@@ -9,7 +9,7 @@ import { figure, printable } from './text.js';
 
 const LATEST_DATE_MS = 8.64e15;
 
-export interface ShardStory {
+export interface ShardExplanation {
   shard: number;
   owner: { pod: string; address: string; state: string } | null;
   epoch: number | null;
@@ -29,7 +29,7 @@ export interface ShardStory {
   blockedBy: string | null;
 }
 
-function ruleFor({ spec, status }: Assignments, pool: Pool | undefined): string {
+function ruleFor({ spec, status }: Assignments, pool: MemberPool | undefined): string {
   if (pool?.kind === 'move') return `a manual move to ${pool.name}`;
   if (pool?.kind === 'pin') return `pin ${pool.name}`;
   const { strategy, module, sticky, spreadZones, maxShardsPerPod, weights } = spec.placement;
@@ -54,7 +54,7 @@ function constraintOn(
   { spec, status }: Assignments,
   shard: number,
   owner: AssignedMember,
-  pool: Pool | undefined,
+  pool: MemberPool | undefined,
 ): string | null {
   const unmet = status?.conditions.find(
     (each) => each.type === 'ConstraintsMet' && each.status === 'False',
@@ -69,7 +69,7 @@ function constraintOn(
   return isPaused ? `Balancing is paused, so shard ${shard} stays even if it is due to move.` : null;
 }
 
-function blockerOf(assignments: Assignments, shard: number, pool: Pool | undefined): string | null {
+function blockerOf(assignments: Assignments, shard: number, pool: MemberPool | undefined): string | null {
   const { spec, status, owners } = assignments;
   const owner = owners[shard];
   if (!status) return 'No operator has written a status. Is it running, and does it serve this namespace?';
@@ -91,8 +91,8 @@ function blockerOf(assignments: Assignments, shard: number, pool: Pool | undefin
   return `${owner.pod} has not let go yet. It waits up to ${spec.handoff.timeoutSeconds} s for ${awaited} and its app.`;
 }
 
-export function storyOf(assignments: Assignments, shard: number, load = NaN): ShardStory {
-  const [pool] = new Pools(assignments.spec).of(shard);
+export function explainShard(assignments: Assignments, shard: number, load = NaN): ShardExplanation {
+  const [pool] = new MemberPools(assignments.spec).of(shard);
   const owner = assignments.owners[shard];
   const epoch = owner?.grants.get(shard) ?? null;
   const releasing = owner?.releasing.has(shard) ?? false;
@@ -117,7 +117,7 @@ export function storyOf(assignments: Assignments, shard: number, load = NaN): Sh
   };
 }
 
-export function storyLines({
+export function explanationLines({
   shard,
   owner,
   epoch,
@@ -129,7 +129,7 @@ export function storyLines({
   lastMove,
   start,
   blockedBy,
-}: ShardStory): string[] {
+}: ShardExplanation): string[] {
   return [
     `Shard:       ${shard}`,
     `Owner:       ${owner ? `${owner.pod} at ${owner.address} (${owner.state}${releasing ? ', releasing it' : ''})` : 'nobody'}`,

@@ -10,7 +10,7 @@ export const REFUSALS = {
 export type Refusal = keyof typeof REFUSALS;
 
 /** `never_granted` is final only if `assignments` was read after the token arrived. */
-export function judgeEpoch(token: Token, assignments: Assignments): Refusal | undefined {
+export function epochRefusal(token: Token, assignments: Assignments): Refusal | undefined {
   if (assignments.spec.shareable) return 'shared';
   if (token.epoch === epochOf(assignments, token.shard)) return undefined;
   return token.epoch > assignments.lastEpoch ? 'never_granted' : 'old_epoch';
@@ -20,7 +20,7 @@ export function judgeEpoch(token: Token, assignments: Assignments): Refusal | un
  * `floorEpoch` is the highest epoch ever admitted for the shard. `markSequence` is the highest sequence
  * admitted for the machine under the token's own epoch: marks of lower epochs cannot refuse it.
  */
-export function judgeMark(stamp: Stamp, floorEpoch: number, markSequence: number): Refusal | undefined {
+export function markRefusal(stamp: Stamp, floorEpoch: number, markSequence: number): Refusal | undefined {
   // Both comparisons are written so that NaN refuses.
   if (!(stamp.epoch >= floorEpoch)) return 'old_epoch';
   return stamp.sequence > markSequence ? undefined : 'behind_mark';

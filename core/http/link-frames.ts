@@ -17,7 +17,7 @@ export const FRAME = {
   data: 3,
   /** The body is complete: its trailers. */
   end: 4,
-  /** The body broke off, or no answer will come: why. */
+  /** The body broke off, or no response will come: why. */
   fail: 5,
   /** The other end's body or answer is not wanted. */
   cancel: 6,

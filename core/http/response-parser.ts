@@ -171,7 +171,7 @@ export class ResponseParser {
     this.keepsAlive = isHttp11 && !/close/i.test(headerValue(headers, 'connection') ?? '');
     this.bytesLeft = length === undefined || status === 101 ? Infinity : Number(length);
     if (status !== 101 && (this.method === 'HEAD' || status === 204 || status === 304)) {
-      // Some apps send the body regardless, and it must never pass for the next caller's answer.
+      // Some apps send the body regardless, and it must never pass for the next caller's response.
       this.keepsAlive &&= coding === undefined && !(Number(length) > 0);
       this.step = 'done';
     } else if (status !== 101 && coding !== undefined) this.step = 'chunkSize';

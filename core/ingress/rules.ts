@@ -19,7 +19,7 @@ const READERS: Record<KeySource, (text: string, hash: HashName) => KeyReader> = 
 };
 
 /** What becomes of a request. `rule` is the name of the one that gave the key, or that found the fault. */
-export type Verdict =
+export type RuleResult =
   | { refusal: Problem; rule: string | undefined }
   | { refusal?: never; rule: string | undefined; key: string | undefined; headers: RawHeaders };
 
@@ -51,7 +51,7 @@ export class IngressRules {
   }
 
   /** `headers` must be those that the app will get, or a caller could show the key to one of the two only. */
-  judge(url: string, headers: RawHeaders): Verdict {
+  evaluate(url: string, headers: RawHeaders): RuleResult {
     let rule: string | undefined;
     try {
       const request = this.partsOf(url, headers);

@@ -13,7 +13,7 @@ const OURS = /^shardset[^a-z0-9]/i;
 const FORWARDED_FOR = /^x[^a-z0-9]forwarded[^a-z0-9]for$/i;
 
 /** A caller's headers as the app is to get them. */
-export function strangersHeaders(given: RawHeaders, address: string): RawHeaders {
+export function ingressHeaders(given: RawHeaders, address: string): RawHeaders {
   const passed = endToEnd(given, FRAMING);
   const headers: RawHeaders = [];
   for (let index = 0; index < passed.length; index += 2) {
@@ -35,7 +35,7 @@ const DETAILS: Partial<Record<ErrorCode, string>> = {
   internal: 'see the log of the sidecar',
 };
 
-/** The causes of an error can name pods, sets and addresses, so a stranger gets only its kind. */
+/** The causes of an error can name pods, sets and addresses, so an outside caller gets only its kind. */
 export function publicProblem(code: ErrorCode): Problem {
   const detail = Object.hasOwn(DETAILS, code) ? DETAILS[code] : undefined;
   return detail === undefined

@@ -7,7 +7,7 @@ export interface Reporter {
 }
 
 /** Each shard's last known load. It outlives a move, since the new owner needs time to measure. */
-export class LoadBook {
+export class KnownLoads {
   private setUid = '';
   private known = new Float64Array();
   private hasSeenLoad = false;

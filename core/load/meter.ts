@@ -1,6 +1,6 @@
 import type { Load } from '../resource/placement-spec.js';
 import { formatRanges } from '../resource/ranges.js';
-import { packLoads, type LoadReport } from './report.js';
+import { packLoads, type PackedLoads } from './report.js';
 
 const FOLD_EVERY_MS = 500;
 /** An app that stays saturated says so again. */
@@ -31,7 +31,7 @@ export class LoadMeter {
   private readonly gauges = new Map<number, Gauge>();
   /** Shard to the time at which the app's word lapses. */
   private readonly saturated = new Map<number, number>();
-  private latest: { atMs: number; report: LoadReport | undefined } | undefined;
+  private latest: { atMs: number; report: PackedLoads | undefined } | undefined;
 
   /** `held` is every grant of the member's. Without settings, nothing is measured. */
   follow(held: ReadonlyMap<number, number> | undefined, settings: Load | undefined, nowMs: number): void {
@@ -73,7 +73,7 @@ export class LoadMeter {
   }
 
   /** For the Lease. A shard is left out until it has been measured for one time constant. */
-  report(nowMs: number): { load?: LoadReport; saturated?: string } {
+  report(nowMs: number): { load?: PackedLoads; saturated?: string } {
     if (!this.settings) return {};
     if (!this.latest || nowMs >= this.latest.atMs + FOLD_EVERY_MS)
       this.latest = { atMs: nowMs, report: this.measure(this.settings, nowMs) };
@@ -81,7 +81,7 @@ export class LoadMeter {
     return { load: this.latest.report, saturated: saturated || undefined };
   }
 
-  private measure({ smoothingSeconds }: Load, nowMs: number): LoadReport | undefined {
+  private measure({ smoothingSeconds }: Load, nowMs: number): PackedLoads | undefined {
     let [newestEpoch, firstCold] = [0, Infinity];
     for (const gauge of this.gauges.values()) {
       this.fold(gauge, nowMs);

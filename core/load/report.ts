@@ -12,7 +12,7 @@ export const MAX_LISTED_LOADS = 512;
 const Load = Type.Number({ minimum: 0, maximum: MAX_LOAD });
 
 /** A member's smoothed load for each shard, as its Lease carries it. */
-export const LoadReport = Type.Object({
+export const PackedLoads = Type.Object({
   /** It speaks only of grants with epochs up to this. Later ones are still being measured. */
   asOf: Type.Integer({ minimum: 0, maximum: Number.MAX_SAFE_INTEGER }),
   /** The heaviest shards as ranges, and their loads in that order. */
@@ -21,13 +21,13 @@ export const LoadReport = Type.Object({
   /** The mean of the others. */
   rest: Load,
 });
-export type LoadReport = Static<typeof LoadReport>;
+export type PackedLoads = Static<typeof PackedLoads>;
 
 function rounded(load: number): number {
   return load < LEAST_LOAD ? 0 : Number(Math.min(load, MAX_LOAD).toPrecision(3));
 }
 
-export function packLoads(loads: readonly [shard: number, load: number][], asOf: number): LoadReport {
+export function packLoads(loads: readonly [shard: number, load: number][], asOf: number): PackedLoads {
   const heaviestFirst = loads.toSorted(([, a], [, b]) => b - a);
   const listed = heaviestFirst.slice(0, MAX_LISTED_LOADS).filter(([, load]) => rounded(load) > 0);
   const others = heaviestFirst.slice(listed.length);
@@ -43,7 +43,7 @@ export function packLoads(loads: readonly [shard: number, load: number][], asOf:
 /** The load of a grant, or NaN if the report does not speak of it. */
 export type LoadOfGrant = (shard: number, epoch: number) => number;
 
-export function unpackLoads(report: LoadReport | undefined): LoadOfGrant {
+export function unpackLoads(report: PackedLoads | undefined): LoadOfGrant {
   if (!report) return () => NaN;
   const { asOf, values, rest } = report;
   const shards = parseRanges(report.shards, MAX_SHARDS);

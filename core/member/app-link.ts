@@ -7,7 +7,7 @@ export const FAILURES_TO_UNHEALTHY = 3;
 export class AppLink {
   /** `closed`: the app is not listening, so it is starting, stopping or dead. `unhealthy`: it may be frozen. */
   health: 'up' | 'closed' | 'unhealthy';
-  /** The latest time until which an answer to a poll said the app may act. */
+  /** The latest time until which a response to a poll said the app may act. */
   polledUntilMs = -Infinity;
   /** The same for the event stream. */
   streamedUntilMs = -Infinity;

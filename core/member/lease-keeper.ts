@@ -1,12 +1,12 @@
 import { FormatError } from '../errors.js';
 import type { Lease } from '../objects.js';
-import { backoffMs, MAX_PROMISE_MS, renewEveryMs, slowAnswerMs, type Instant } from '../time.js';
+import { backoffMs, MAX_PROMISE_MS, renewEveryMs, slowResponseMs, type Instant } from '../time.js';
 import { MAX_LISTED_MEMBERS, readMemberLease } from './record.js';
-import { Session, type PodIdentity, type Report, type Terms } from './session.js';
+import { LeaseHold, type PodIdentity, type RenewalReport, type Terms } from './session.js';
 
 export type LeaseStep =
   { kind: 'read' } | { kind: 'write'; lease: Lease } | { kind: 'wait'; untilMs: number };
-export type SessionEnd = 'revoked' | 'broken' | 'unconfirmed' | 'set_changed';
+export type LeaseHoldEnd = 'revoked' | 'broken' | 'unconfirmed' | 'set_changed';
 
 /** A conflict shows that the API server works. Any other failure may be everyone's. */
 export type LeaseFailure = 'conflict' | 'outage';
@@ -20,7 +20,7 @@ export interface Randomness {
 
 /** The Lease state machine: says which request to make next, one at a time, and is told how it ended. */
 export class LeaseKeeper {
-  session: Session | undefined;
+  leaseHold: LeaseHold | undefined;
   /** `undefined` until read, `null` if there is no Lease. */
   private stored: Lease | null | undefined;
   /** Earlier members of this pod, with the time from which their app cannot be acting for them. */
@@ -36,31 +36,31 @@ export class LeaseKeeper {
     private readonly identity: PodIdentity,
     private readonly random: Randomness,
     /** Returns the time until which the app may still believe in the session that has ended. */
-    private readonly onSessionEnd: (reason: SessionEnd, nowMs: number) => number,
+    private readonly onLeaseHoldEnd: (reason: LeaseHoldEnd, nowMs: number) => number,
   ) {}
 
   isInOutage({ leaseSeconds }: Terms, nowMs: number): boolean {
-    return this.lastFailure === 'outage' || nowMs >= this.requestSentAtMs + slowAnswerMs(leaseSeconds);
+    return this.lastFailure === 'outage' || nowMs >= this.requestSentAtMs + slowResponseMs(leaseSeconds);
   }
 
-  step(setUid: string, wanted: Omit<Report, 'ended'>, time: Instant): LeaseStep {
+  step(setUid: string, wanted: Omit<RenewalReport, 'ended'>, time: Instant): LeaseStep {
     if (time.nowMs < this.notBeforeMs) return { kind: 'wait', untilMs: this.notBeforeMs };
     if (this.stored === undefined) {
       this.requestSentAtMs = time.nowMs;
       return { kind: 'read' };
     }
-    this.session ??= new Session(`${this.identity.podUid}.${this.random.id()}`, setUid, this.identity);
+    this.leaseHold ??= new LeaseHold(`${this.identity.podUid}.${this.random.id()}`, setUid, this.identity);
 
     const retired = [...this.retired];
     const report = { ...wanted, ended: retired.filter(([, atMs]) => atMs <= time.nowMs).map(([id]) => id) };
-    const dueAtMs = this.session.nextWriteAtMs(report);
+    const dueAtMs = this.leaseHold.nextWriteAtMs(report);
     if (time.nowMs < dueAtMs && !this.renewalWanted) {
       const laterEnds = retired.map(([, atMs]) => atMs).filter((atMs) => atMs > time.nowMs);
       return { kind: 'wait', untilMs: Math.min(dueAtMs, ...laterEnds) };
     }
     this.renewalWanted = false;
     this.requestSentAtMs = time.nowMs;
-    return { kind: 'write', lease: this.session.renewal(this.stored, report, time) };
+    return { kind: 'write', lease: this.leaseHold.renewal(this.stored, report, time) };
   }
 
   renewEarly(): void {
@@ -70,10 +70,10 @@ export class LeaseKeeper {
   onRead(lease: Lease | null, terms: Terms, nowMs: number): void {
     this.stored = lease;
     this.requestSentAtMs = Infinity;
-    const standing = this.session?.standingIn(lease);
-    if (standing === 'revoked') this.endSession('revoked', nowMs);
-    else if (standing === 'broken') this.quarantine(terms, nowMs);
-    else if (!standing && lease) this.notePredecessor(lease, nowMs);
+    const leaseState = this.leaseHold?.stateIn(lease);
+    if (leaseState === 'revoked') this.endLeaseHold('revoked', nowMs);
+    else if (leaseState === 'broken') this.quarantine(terms, nowMs);
+    else if (!leaseState && lease) this.notePredecessor(lease, nowMs);
   }
 
   onWritten(lease: Lease): void {
@@ -81,28 +81,28 @@ export class LeaseKeeper {
     this.requestSentAtMs = Infinity;
     this.failures = 0;
     this.lastFailure = undefined;
-    if (this.session && this.session.id === lease.spec?.holderIdentity) this.session.confirm(lease);
+    if (this.leaseHold && this.leaseHold.id === lease.spec?.holderIdentity) this.leaseHold.confirm(lease);
   }
 
   onFailed(failure: LeaseFailure, terms: Terms, nowMs: number): void {
     // A renewal is conditional, so it can simply be sent again. A read first would halve its chances.
-    if (failure === 'conflict' || !this.session?.confirmedReport) this.stored = undefined;
+    if (failure === 'conflict' || !this.leaseHold?.confirmedReport) this.stored = undefined;
     this.requestSentAtMs = Infinity;
     // The outage is over, so the witnesses have stopped vouching. Its long backoff would use up the lease.
     if (failure === 'conflict' && this.lastFailure === 'outage') this.failures = 0;
     this.lastFailure = failure;
     // An id joins with a single request. A second could bring back a Lease that the operator saw deleted.
-    if (this.session && !this.session.confirmedReport) this.endSession('unconfirmed', nowMs);
+    if (this.leaseHold && !this.leaseHold.confirmedReport) this.endLeaseHold('unconfirmed', nowMs);
     const maxMs = Math.min(2000, renewEveryMs(terms.leaseSeconds) / 2);
     const retryAtMs = nowMs + backoffMs(++this.failures, maxMs, this.random.fraction());
     this.notBeforeMs = Math.max(this.notBeforeMs, retryAtMs);
   }
 
-  endSession(reason: SessionEnd, nowMs: number): void {
-    const { session } = this;
-    if (!session) return;
-    this.session = undefined;
-    this.retire(session.id, this.onSessionEnd(reason, nowMs));
+  endLeaseHold(reason: LeaseHoldEnd, nowMs: number): void {
+    const { leaseHold } = this;
+    if (!leaseHold) return;
+    this.leaseHold = undefined;
+    this.retire(leaseHold.id, this.onLeaseHoldEnd(reason, nowMs));
   }
 
   /**
@@ -110,7 +110,7 @@ export class LeaseKeeper {
    * on these shards. Staying away for longer than a lease keeps the operator from granting them sooner.
    */
   quarantine(terms: Terms, nowMs: number): void {
-    this.endSession('broken', nowMs);
+    this.endLeaseHold('broken', nowMs);
     this.notBeforeMs = nowMs + terms.leaseSeconds * 1000;
   }
 

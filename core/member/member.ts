@@ -12,7 +12,7 @@ import {
   type LeaseFailure,
   type LeaseStep,
   type Randomness,
-  type SessionEnd,
+  type LeaseHoldEnd,
 } from './lease-keeper.js';
 import { MAX_LISTED_MEMBERS, type MemberRecord } from './record.js';
 import type { NestedCall } from './release-gate.js';
@@ -30,7 +30,7 @@ export interface MemberOptions {
   onClosing: (shard: number, timeoutMs: number) => void;
   /** Asked for when first needed, since they are made after the member. */
   transferHooks?: () => TransferHooks;
-  onSessionEnd(reason: SessionEnd): void;
+  onLeaseHoldEnd(reason: LeaseHoldEnd): void;
 }
 
 export interface Admission extends Hold {
@@ -41,7 +41,7 @@ export interface Admission extends Hold {
 export type DrainReason = 'requested' | 'terminating' | 'exiting';
 
 /** Whether a pod may claim ranges of a run: a `leaving` one gives back those that it holds. */
-export type WorkStanding = 'welcome' | 'leaving' | 'unlisted';
+export type WorkAdmission = 'accepting' | 'leaving' | 'unlisted';
 
 function witnessVersion({ witnessLists }: Assignments): number {
   return witnessLists.at(-1)?.version ?? 0;
@@ -77,38 +77,38 @@ export class Member {
       (shard) => this.assignments?.owners[shard]?.releasing.has(shard) === true,
     );
     this.rideThrough = new RideThrough({
-      // Its farewell may be on its way to the operator, which takes it for a witness's last word.
-      session: () => (this.state() === 'Left' ? undefined : this.keeper.session),
+      // Its last record may be on its way to the operator, which takes it to mean that this witness has stopped.
+      leaseHold: () => (this.state() === 'Left' ? undefined : this.keeper.leaseHold),
       terms: () => this.terms,
       validUntilMs: () => this.validUntilMs(),
       isInOutage: (nowMs) => this.keeper.isInOutage(this.terms, nowMs),
     });
     this.keeper = new LeaseKeeper(options.identity, options.random, (reason, nowMs) => {
-      this.rideThrough.onSessionEnd();
+      this.rideThrough.onLeaseHoldEnd();
       // A restore can undo a pod's deletion. If it has not, the next row says so again.
       if (reason === 'broken') this.drains.delete('terminating');
       this.follow(nowMs);
-      options.onSessionEnd(reason);
+      options.onLeaseHoldEnd(reason);
       return Math.max(nowMs, this.app.promisedUntilMs);
     });
   }
 
   get id(): string | undefined {
-    return this.keeper.session?.id;
+    return this.keeper.leaseHold?.id;
   }
 
   get hasJoined(): boolean {
-    return this.keeper.session?.confirmedReport !== undefined;
+    return this.keeper.leaseHold?.confirmedReport !== undefined;
   }
 
   get isDraining(): boolean {
     return this.drains.size > 0;
   }
 
-  get workStanding(): WorkStanding {
+  get workAdmission(): WorkAdmission {
     // The other states say that the pod may be unwell, which a worker that calls disproves.
     const isSentAway = ['NotSelected', 'Drained', 'Cordoned'].includes(this.row?.state ?? '');
-    return this.isDraining || isSentAway ? 'leaving' : this.row ? 'welcome' : 'unlisted';
+    return this.isDraining || isSentAway ? 'leaving' : this.row ? 'accepting' : 'unlisted';
   }
 
   get isDrained(): boolean {
@@ -118,8 +118,8 @@ export class Member {
   /** Whether the process can exit with nothing left to tell the operator. */
   get hasLeft(): boolean {
     if (!this.drains.has('exiting')) return false;
-    const { session } = this.keeper;
-    return !session || this.options.proxyOnly || session.confirmedReport?.state === 'Left';
+    const { leaseHold } = this.keeper;
+    return !leaseHold || this.options.proxyOnly || leaseHold.confirmedReport?.state === 'Left';
   }
 
   /** A member never takes longer terms than its committed row allows. */
@@ -141,7 +141,7 @@ export class Member {
     for (const [shard, { length }] of next?.sharers ?? [])
       if (length > (previous?.sharers.get(shard)?.length ?? 1)) this.meter.setSaturated(shard, false, nowMs);
     this.highestEpoch = Math.max(this.highestEpoch, next?.lastEpoch ?? 0);
-    if (!next || next.uid !== previous?.uid) this.keeper.endSession('set_changed', nowMs);
+    if (!next || next.uid !== previous?.uid) this.keeper.endLeaseHold('set_changed', nowMs);
     else if (isRewound(previous, next)) this.keeper.quarantine(terms, nowMs);
     // A new leader cannot tell a live member from a dead one until it sees a renewal.
     else if (next.status?.leader.term !== previous.status?.leader.term) this.keeper.renewEarly();
@@ -192,7 +192,7 @@ export class Member {
     for (const [id, untilMs] of this.suspects) if (time.nowMs >= untilMs) this.suspects.delete(id);
     // A proxy writes a Lease only to carry its reports.
     const hasReports =
-      this.suspects.size > 0 || Boolean(this.keeper.session?.confirmedReport?.suspects.length);
+      this.suspects.size > 0 || Boolean(this.keeper.leaseHold?.confirmedReport?.suspects.length);
     if (!this.assignments || this.hasLeft || (this.options.proxyOnly && !hasReports)) {
       return { kind: 'wait', untilMs: Infinity };
     }
@@ -311,7 +311,7 @@ export class Member {
   }
 
   private validUntilMs(): number {
-    return this.row && this.keeper.session ? this.keeper.session.validUntilMs(this.row) : -Infinity;
+    return this.row && this.keeper.leaseHold ? this.keeper.leaseHold.validUntilMs(this.row) : -Infinity;
   }
 
   private state(): MemberRecord['state'] {

@@ -2,7 +2,7 @@ import { Type, type Static } from '@sinclair/typebox';
 import { FormatError } from '../errors.js';
 import { MAX_SHARDS } from '../limits.js';
 import { MAX_SATURATED_SHARDS } from '../load/meter.js';
-import { LoadReport, unpackLoads, type LoadOfGrant } from '../load/report.js';
+import { PackedLoads, unpackLoads, type LoadOfGrant } from '../load/report.js';
 import { API_GROUP, DNS_SUBDOMAIN, SET_LABEL } from '../names.js';
 import type { Lease } from '../objects.js';
 import { parseRanges } from '../resource/ranges.js';
@@ -60,7 +60,7 @@ const MemberRecord = Type.Object({
   /** Those of `released` that it never acted for, so that their earlier owner's offer still holds. */
   unused: Type.Optional(Type.String()),
   starts: Type.Optional(Type.Array(Starts, { maxItems: 32 })),
-  load: Type.Optional(LoadReport),
+  load: Type.Optional(PackedLoads),
   /** The shards that its app has lately called saturated, as ranges. */
   saturated: Type.Optional(Type.String({ maxLength: 6 * MAX_SATURATED_SHARDS })),
 });

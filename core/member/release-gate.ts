@@ -1,7 +1,7 @@
 import { isShardHandler, parseLink, type Chain } from '../routing/chain.js';
 
 /** How long a call that was in flight when the release began may take before it counts as stalled. */
-const PATIENCE_MS = 500;
+const GRACE_MS = 500;
 /** A call that gets in later than this share of the handoff's time might be cut off by its deadline. */
 const GUESSING_SHARE = 1 / 3;
 /** A probe's word lasts until well after the next one is due. */
@@ -12,7 +12,7 @@ const MAX_AWAITED_KEYS = 1024;
 export interface NestedCall {
   chain: Chain;
   /**
-   * `message`: the app queues it, and refuses it once it has let the shard go. `probe`: no work, but the news
+   * `message`: the app queues it, and refuses it once it has let the shard go. `probe`: no work, but the information
    * that the chain's calls are queued behind its last link.
    */
   kind: 'plain' | 'message' | 'probe';
@@ -61,7 +61,7 @@ export class ReleaseGate {
     const [oldest] = inFlight > this.admitted.size ? [] : this.admitted;
     const elapsedMs = nowMs - this.startedAtMs;
     const lateByMs = oldest ? oldest.atMs - this.startedAtMs : 0;
-    return elapsedMs > 2 * lateByMs + PATIENCE_MS && elapsedMs < this.timeoutMs * GUESSING_SHARE;
+    return elapsedMs > 2 * lateByMs + GRACE_MS && elapsedMs < this.timeoutMs * GUESSING_SHARE;
   }
 
   /** Returns the function to call when the call has ended. */

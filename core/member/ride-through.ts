@@ -3,18 +3,18 @@ import type { WitnessList } from '../resource/status.js';
 import { vouchQuorum } from '../resource/witnesses.js';
 import { renewEveryMs } from '../time.js';
 import type { MemberRecord } from './record.js';
-import type { Session, Terms } from './session.js';
+import type { LeaseHold, Terms } from './session.js';
 
 /** A request for a vouch. Like a renewal, it counts from when it was sent. */
 export interface Ask {
-  session: Session;
+  leaseHold: LeaseHold;
   witness: AssignedMember;
   sentAtMs: number;
 }
 
 /** What the rest of the member knows. */
-export interface Standing {
-  session(): Session | undefined;
+export interface MemberContext {
+  leaseHold(): LeaseHold | undefined;
   terms(): Terms;
   validUntilMs(): number;
   isInOutage(nowMs: number): boolean;
@@ -30,7 +30,7 @@ export class RideThrough {
   private readonly granted = new Map<string, number>();
   private askedAtMs = -Infinity;
 
-  constructor(private readonly standing: Standing) {}
+  constructor(private readonly context: MemberContext) {}
 
   observe(set: Assignments | undefined): void {
     this.set = set;
@@ -38,12 +38,12 @@ export class RideThrough {
     for (const id of this.granted.keys()) if (!this.list.members.includes(id)) this.granted.delete(id);
   }
 
-  onSessionEnd(): void {
+  onLeaseHoldEnd(): void {
     this.granted.clear();
   }
 
   private get isWitness(): boolean {
-    const id = this.standing.session()?.id ?? '';
+    const id = this.context.leaseHold()?.id ?? '';
     return this.set?.witnessLists.some(({ members }) => members.includes(id)) ?? false;
   }
 
@@ -56,39 +56,39 @@ export class RideThrough {
 
   /** The asks to send now, and when to come back. */
   nextAsks(nowMs: number): { asks: Ask[]; againAtMs: number } {
-    const { standing, list } = this;
-    const session = standing.session();
-    const validUntilMs = standing.validUntilMs();
-    if (!session || nowMs >= validUntilMs || validUntilMs === Infinity || list.members.length === 0)
+    const { context, list } = this;
+    const leaseHold = context.leaseHold();
+    const validUntilMs = context.validUntilMs();
+    if (!leaseHold || nowMs >= validUntilMs || validUntilMs === Infinity || list.members.length === 0)
       return { asks: [], againAtMs: Infinity };
 
-    const spacingMs = renewEveryMs(standing.terms().leaseSeconds) / 4;
-    const dueAtMs = Math.max(session.backingDueAtMs, this.askedAtMs) + spacingMs;
+    const spacingMs = renewEveryMs(context.terms().leaseSeconds) / 4;
+    const dueAtMs = Math.max(leaseHold.backingDueAtMs, this.askedAtMs) + spacingMs;
     if (nowMs < dueAtMs) return { asks: [], againAtMs: dueAtMs };
-    if (!standing.isInOutage(nowMs)) return { asks: [], againAtMs: nowMs + spacingMs };
+    if (!context.isInOutage(nowMs)) return { asks: [], againAtMs: nowMs + spacingMs };
     this.askedAtMs = nowMs;
-    const witnesses = this.set?.members.filter(({ id }) => id !== session.id && list.members.includes(id));
-    const asks = (witnesses ?? []).map((witness) => ({ session, witness, sentAtMs: nowMs }));
+    const witnesses = this.set?.members.filter(({ id }) => id !== leaseHold.id && list.members.includes(id));
+    const asks = (witnesses ?? []).map((witness) => ({ leaseHold, witness, sentAtMs: nowMs }));
     return { asks, againAtMs: nowMs + spacingMs };
   }
 
-  onVouched({ session, witness, sentAtMs }: Ask, nowMs: number): void {
+  onVouched({ leaseHold, witness, sentAtMs }: Ask, nowMs: number): void {
     const { members, rideThroughSeconds } = this.list;
-    if (session !== this.standing.session() || !members.includes(witness.id)) return;
+    if (leaseHold !== this.context.leaseHold() || !members.includes(witness.id)) return;
     // The operator may already have its proof that this member has lapsed.
-    if (nowMs >= this.standing.validUntilMs()) return;
+    if (nowMs >= this.context.validUntilMs()) return;
     this.granted.set(witness.id, Math.max(sentAtMs, this.granted.get(witness.id) ?? -Infinity));
-    const othersNeeded = vouchQuorum(members.length) - Number(members.includes(session.id));
+    const othersNeeded = vouchQuorum(members.length) - Number(members.includes(leaseHold.id));
     const latestFirst = [...this.granted.values()].sort((a, b) => b - a);
-    session.backAt(latestFirst[othersNeeded - 1] ?? -Infinity, rideThroughSeconds);
+    leaseHold.backAt(latestFirst[othersNeeded - 1] ?? -Infinity, rideThroughSeconds);
   }
 
   /** Returns this member's id if it vouches. A lapsed one never does, so a revoked witness is a quiet one. */
   vouch(nowMs: number): string | undefined {
-    const session = this.standing.session();
-    if (!session || nowMs >= this.standing.validUntilMs() || !this.standing.isInOutage(nowMs))
+    const leaseHold = this.context.leaseHold();
+    if (!leaseHold || nowMs >= this.context.validUntilMs() || !this.context.isInOutage(nowMs))
       return undefined;
-    session.vouchesGiven++;
-    return session.id;
+    leaseHold.vouchesGiven++;
+    return leaseHold.id;
   }
 }

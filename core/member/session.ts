@@ -27,7 +27,7 @@ export interface Terms {
   untimed?: boolean;
 }
 
-export type Report = Terms &
+export type RenewalReport = Terms &
   Pick<
     MemberRecord,
     | 'state'
@@ -49,7 +49,7 @@ export type Report = Terms &
 interface Renewal {
   beat: number;
   sentAtMs: number;
-  report: Report;
+  report: RenewalReport;
 }
 
 function expiryMs(sentAtMs: number, terms: Terms): number {
@@ -57,18 +57,18 @@ function expiryMs(sentAtMs: number, terms: Terms): number {
 }
 
 /** These fields wait for the next renewal, or else any call, or any change to the status, would cause a write. */
-function news(report: Report): string {
+function significantFields(report: RenewalReport): string {
   return JSON.stringify({ ...report, highestEpoch: 0, witnessVersion: 0, load: 0 });
 }
 
 /** One member id's hold on its pod's Lease. Once that hold is broken, the id is never used again. */
-export class Session {
+export class LeaseHold {
   vouchesGiven = 0;
   private sent: Renewal | undefined;
-  private confirmed: (Renewal & { leaseUid: string | undefined; news: string }) | undefined;
+  private confirmed: (Renewal & { leaseUid: string | undefined; significantFields: string }) | undefined;
   /** Validity counts from here: when the last confirmed renewal, or a quorum's granted asks, were sent. */
   private backedAtMs = -Infinity;
-  /** The shortest terms that the stored Lease may hold: a write may commit though its answer is lost. */
+  /** The shortest terms that the stored Lease may hold: a write may commit though its response is lost. */
   private terms: Terms = { leaseSeconds: 0 };
   private expiresAtMs = -Infinity;
 
@@ -78,7 +78,7 @@ export class Session {
     private readonly identity: PodIdentity,
   ) {}
 
-  get confirmedReport(): Report | undefined {
+  get confirmedReport(): RenewalReport | undefined {
     return this.confirmed?.report;
   }
 
@@ -98,15 +98,15 @@ export class Session {
     this.expiresAtMs = Math.max(this.expiresAtMs, expiryMs(sentAtMs, this.terms));
   }
 
-  nextWriteAtMs(report: Report): number {
+  nextWriteAtMs(report: RenewalReport): number {
     const { confirmed } = this;
     if (!confirmed || confirmed.beat !== this.sent?.beat) return -Infinity;
-    if (news(report) !== confirmed.news) return -Infinity;
+    if (significantFields(report) !== confirmed.significantFields) return -Infinity;
     return confirmed.sentAtMs + renewEveryMs(report.leaseSeconds);
   }
 
   /** The next write, conditional on `stored`. */
-  renewal(stored: Lease | null, report: Report, { nowMs, wallMs }: Instant): Lease {
+  renewal(stored: Lease | null, report: RenewalReport, { nowMs, wallMs }: Instant): Lease {
     const beat = (this.sent?.beat ?? 0) + 1;
     this.sent = { beat, sentAtMs: nowMs, report };
     this.terms = {
@@ -152,14 +152,18 @@ export class Session {
 
   confirm(written: Lease): void {
     if (!this.sent) return;
-    this.confirmed = { ...this.sent, leaseUid: written.metadata.uid, news: news(this.sent.report) };
+    this.confirmed = {
+      ...this.sent,
+      leaseUid: written.metadata.uid,
+      significantFields: significantFields(this.sent.report),
+    };
     this.terms = this.sent.report;
     this.backedAtMs = Math.max(this.backedAtMs, this.sent.sentAtMs);
     this.expiresAtMs = expiryMs(this.backedAtMs, this.terms);
   }
 
   /** `broken`: the Lease was deleted, taken, garbled, or restored from a backup. */
-  standingIn(stored: Lease | null): 'held' | 'revoked' | 'broken' {
+  stateIn(stored: Lease | null): 'held' | 'revoked' | 'broken' {
     const lease = stored && readMemberLease(stored);
     if (!lease || lease instanceof FormatError || lease.id !== this.id) return 'broken';
     if (stored.metadata.uid !== this.confirmed?.leaseUid || lease.beat < (this.confirmed?.beat ?? 0)) {
@@ -169,7 +173,7 @@ export class Session {
   }
 
   /** A proxy's Lease proves nothing, so it can go with its pod. */
-  private firstOwners({ state }: Report): OwnerReference[] | undefined {
+  private firstOwners({ state }: RenewalReport): OwnerReference[] | undefined {
     const { podName, podUid, leaseOwners } = this.identity;
     return state === 'Proxy' ? [{ apiVersion: 'v1', kind: 'Pod', name: podName, uid: podUid }] : leaseOwners;
   }

@@ -1,10 +1,10 @@
 import { nameSome, STOPPED_ANNOTATION } from '../names.js';
 import { secondsTime } from '../objects.js';
-import type { Finding } from '../placement/plan.js';
+import type { PlanNote } from '../placement/plan.js';
 import type { Spec } from '../resource/spec.js';
 import type { Condition, Status } from '../resource/status.js';
 import type { Notice } from './pass.js';
-import type { Placement } from './placement.js';
+import type { PlacementResult } from './placement.js';
 
 /** What a pass found, in the terms that the conditions explain. Lists hold pod names. */
 export interface Findings {
@@ -16,34 +16,34 @@ export interface Findings {
   excess: string[];
   silentOwners: string[];
   witnessCount: number;
-  isOldListFragile: boolean;
+  isOldListAtRisk: boolean;
   lostWitnesses: { id: string; pod: string }[];
   overdue: string[];
   predecessors: string[];
   settling: boolean;
-  placement: Placement;
+  placement: PlacementResult;
   nodesFault: string | undefined;
   before: readonly Condition[];
 }
 
 /** The first fault that applies makes the condition False. */
 type Fault = [applies: boolean, reason: string, message: string];
-export type Verdict = Pick<Condition, 'type' | 'status' | 'reason' | 'message'>;
+export type ConditionValue = Pick<Condition, 'type' | 'status' | 'reason' | 'message'>;
 
-function verdict(type: string, reason: string, message: string, ...faults: Fault[]): Verdict {
+function verdict(type: string, reason: string, message: string, ...faults: Fault[]): ConditionValue {
   const fault = faults.find(([applies]) => applies);
   return fault
     ? { type, status: 'False', reason: fault[1], message: fault[2] }
     : { type, status: 'True', reason, message };
 }
 
-function faultOf(finding: Finding | undefined): Fault {
+function faultOf(finding: PlanNote | undefined): Fault {
   return [finding !== undefined, finding?.reason ?? '', finding?.message ?? ''];
 }
 
-function constraintsVerdict({ placement: { unmet }, nodesFault, before }: Findings): Verdict {
-  const standing = before.find(({ type }) => type === 'ConstraintsMet');
-  if (!unmet && standing) return standing;
+function constraintsVerdict({ placement: { unmet }, nodesFault, before }: Findings): ConditionValue {
+  const previous = before.find(({ type }) => type === 'ConstraintsMet');
+  if (!unmet && previous) return previous;
   const nodes = `Cordons may go unnoticed. The operator must be allowed to list and watch nodes: ${nodesFault}`;
   const all = [
     ...(unmet ?? []),
@@ -56,14 +56,14 @@ function constraintsVerdict({ placement: { unmet }, nodesFault, before }: Findin
   ]);
 }
 
-function strategyVerdicts({ spec, placement: { strategyFault } }: Findings): Verdict[] {
+function strategyVerdicts({ spec, placement: { strategyFault } }: Findings): ConditionValue[] {
   if (spec.placement.strategy !== 'Custom') return [];
   return [verdict('StrategyWorks', 'ModuleInUse', 'The module places the shards.', faultOf(strategyFault))];
 }
 
-export function verdictsOn(found: Findings): Verdict[] {
+export function verdictsOn(found: Findings): ConditionValue[] {
   const { spec, counts } = found;
-  const { even, resting, awaited, unmet = [] } = found.placement;
+  const { even, notBalancing, awaited, unmet = [] } = found.placement;
   const blocker = unmet.find(({ reason }) => ['CapReached', 'DedicationUnmet', 'PinUnmet'].includes(reason));
   const unowned = counts.unassigned > 0;
   const onlyIfUnowned = ([applies, ...rest]: Fault): Fault => [unowned && applies, ...rest];
@@ -150,7 +150,7 @@ export function verdictsOn(found: Findings): Verdict[] {
       'Even',
       'The spread is within the threshold.',
       [unowned, 'ShardsUnassigned', 'Some shards have no owner.'],
-      faultOf(resting),
+      faultOf(notBalancing),
       [!even && spec.rebalance.paused, 'Paused', 'spec.rebalance.paused is set.'],
       [!even || counts.moving > 0, 'Rebalancing', 'Shards are moving, or waiting for their turn to.'],
     ),
@@ -175,7 +175,7 @@ export function verdictsOn(found: Findings): Verdict[] {
             'It takes two members to ride out an outage of the API server.',
           ],
           [
-            found.isOldListFragile,
+            found.isOldListAtRisk,
             'WitnessesChanging',
             'Some members may still rely on earlier witnesses, most of which share a node or zone.',
           ],
@@ -187,7 +187,7 @@ export function verdictsOn(found: Findings): Verdict[] {
 }
 
 export function stampConditions(
-  verdicts: readonly Verdict[],
+  verdicts: readonly ConditionValue[],
   previous: readonly Condition[],
   observedGeneration: number,
   wallMs: number,

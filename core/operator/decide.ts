@@ -3,20 +3,20 @@ import { packMember, type AssignedMember, type Assignments } from '../resource/a
 import { nextEpoch } from '../resource/epochs.js';
 import { ENDINGS, logMoves, type Freed } from '../resource/moves.js';
 import { STATUS_FORMAT_VERSION, STOP_SIGNS, type Status, type StopSign } from '../resource/status.js';
-import { Deadlines } from '../time.js';
+import { Deadlines } from '../deadlines.js';
 import { noticesOf, stampConditions, verdictsOn } from './conditions.js';
 import { isSettling, isTooSoonAfterTakeover, predecessorsOf } from './first-grant.js';
-import { fleetOf } from './fleet.js';
+import { selectPods } from './fleet.js';
 import { evacuate, freeShards, overduePods, returnToSuccessors } from './handoff.js';
 import { collectLeases, followUpReports } from './lease-upkeep.js';
-import type { Intentions } from './memory.js';
+import type { PlannedMoves } from './memory.js';
 import { askAboutNodes } from './node-reads.js';
 import type { Check, Notice, Pass } from './pass.js';
 import { place } from './placement.js';
 import type { PodFacts } from './pods.js';
 import type { WorkloadFacts } from './revisions.js';
 import { RollCall } from './roll-call.js';
-import { takeRoster, type LiveMember, type Roster } from './roster.js';
+import { listMembers, type LiveMember, type MemberList } from './roster.js';
 import { nodeOf, stopSignOf } from './stop-signs.js';
 import { coldStartNotices, recordTransfers } from './transfers.js';
 import { nextWitnesses } from './witness-choice.js';
@@ -43,7 +43,7 @@ export interface Decision extends FollowUp {
   notices: Notice[];
   granted: number;
   freed: Freed[];
-  intentions: Intentions;
+  plannedMoves: PlannedMoves;
   /** Indexed by shard, and NaN until measured. */
   loads: ArrayLike<number> | undefined;
 }
@@ -72,7 +72,7 @@ function endPass(
 
 /** Members remember epochs that a deleted or restored status has lost. An absurd claim is ignored. */
 function highestKnownEpoch(set: Assignments, pass: Pass): number {
-  const claims = [...pass.memory.sightings.values()].map(({ lease }) => lease.highestEpoch);
+  const claims = [...pass.memory.observedLeases.values()].map(({ lease }) => lease.highestEpoch);
   return Math.max(set.lastEpoch, ...claims.filter((epoch) => epoch < pass.wallMs + YEAR_MS));
 }
 
@@ -82,7 +82,7 @@ function countAssigned(live: readonly LiveMember[], shardCount: number): number 
   return owned.reduce((sum, each) => sum + each, 0);
 }
 
-function failoverNotices({ ended }: Roster): Notice[] {
+function failoverNotices({ ended }: MemberList): Notice[] {
   return ended
     .filter(({ row, ending }) => row.grants.size > 0 && ending !== 'left')
     .map(({ row, ending }) => {
@@ -99,7 +99,9 @@ function podsWithoutSidecar(set: Assignments, pods: readonly PodFacts[], pass: P
     .filter(({ uid, running }) => {
       const lease = pass.memory.holderOf(uid)?.lease;
       if (!running || (lease?.setUid === set.uid && lease.state !== 'Left' && !lease.revoked)) return false;
-      return known || pass.deadlines.reached(pass.memory.since(`bare ${uid}`, pass.nowMs) + SIDECAR_START_MS);
+      return (
+        known || pass.deadlines.waitUntil(pass.memory.since(`bare ${uid}`, pass.nowMs) + SIDECAR_START_MS)
+      );
     })
     .map(({ name }) => name);
 }
@@ -114,7 +116,7 @@ function lastingNodesFault({
 }: Pass): string | undefined {
   if (fault === undefined) return undefined;
   const sinceMs = Math.max(memory.since('nodes unreadable', nowMs), watchingSinceMs);
-  return deadlines.reached(sinceMs + NODES_CATCH_UP_MS) ? fault : undefined;
+  return deadlines.waitUntil(sinceMs + NODES_CATCH_UP_MS) ? fault : undefined;
 }
 
 /** One pass over a ShardSet: from what is observed, to the status that it should have. */
@@ -126,14 +128,14 @@ export function decide(
 ): Decision {
   const pass = beginPass(observed);
   const { spec } = set;
-  const fleet = fleetOf(spec, pass.pods.values(), workloads);
-  const { selected, staying } = fleet;
+  const selection = selectPods(spec, pass.pods.values(), workloads);
+  const { selected, staying } = selection;
 
   const stopSigns = new Map(set.members.map((row) => [row.id, stopSignOf(row, pass)]));
   const rollCall = new RollCall(set, stopSigns, pass);
-  const roster = takeRoster(set, selected, rollCall, stopSigns, pass);
-  const { live } = roster;
-  const freed = freeShards(roster, pass);
+  const memberList = listMembers(set, selected, rollCall, stopSigns, pass);
+  const { live } = memberList;
+  const freed = freeShards(memberList, pass);
   live.forEach(evacuate);
 
   // All the grants of one write share an epoch.
@@ -142,21 +144,21 @@ export function decide(
     lastEpoch > set.lastEpoch
       ? lastEpoch
       : (lastEpoch = nextEpoch(highestKnownEpoch(set, pass), pass.wallMs));
-  const returned = returnToSuccessors(roster, spec, newEpoch);
+  const returned = returnToSuccessors(memberList, spec, newEpoch);
   const predecessors = predecessorsOf(set, pass);
   const settling = isSettling(set, live, staying, pass) || isTooSoonAfterTakeover(set, pass);
   const isOnHold = predecessors.length > 0 || settling;
-  const placement = place({ set, live, fleet, freed, isOnHold, newEpoch }, pass);
-  const { transfers, starts } = recordTransfers(set, live, freed, fleet, pass);
+  const placement = place({ set, live, selection, freed, isOnHold, newEpoch }, pass);
+  const { transfers, starts } = recordTransfers(set, live, freed, selection, pass);
 
-  const { lists: witnessLists, isOldListFragile } = nextWitnesses(
+  const { lists: witnessLists, isOldListAtRisk } = nextWitnesses(
     set,
     rollCall.listsInUse,
     live,
     selected,
     pass.wallMs,
   );
-  const silent = live.filter(({ pulse }) => pulse === 'silent').map(({ row }) => row);
+  const silent = live.filter(({ liveness }) => liveness === 'silent').map(({ row }) => row);
   const lostWitnesses = rollCall.lostWitnesses(new Set(silent.map(({ id }) => id)));
 
   const assigned = countAssigned(live, spec.shards);
@@ -168,11 +170,11 @@ export function decide(
     counts,
     matchedPods: selected.size,
     withoutSidecar: podsWithoutSidecar(set, staying, pass),
-    unselected: roster.unselectedPods,
-    excess: roster.excessPods,
+    unselected: memberList.unselectedPods,
+    excess: memberList.excessPods,
     silentOwners: silent.filter(({ grants }) => grants.size > 0).map(({ pod }) => pod),
     witnessCount: witnessLists.at(-1)?.members.length ?? 0,
-    isOldListFragile,
+    isOldListAtRisk,
     lostWitnesses: silent.filter(({ id }) => lostWitnesses.includes(id)),
     overdue: overduePods(live, spec, pass),
     predecessors: predecessors.map(({ pod }) => pod),
@@ -203,13 +205,13 @@ export function decide(
     members: live.map(({ row }) => row),
     reports,
     notices: [
-      ...failoverNotices(roster),
+      ...failoverNotices(memberList),
       ...coldStartNotices(starts, set.status?.starts),
       ...noticesOf(conditions, before),
     ],
     granted: placement.granted + returned,
     freed,
-    intentions: placement.intentions,
+    plannedMoves: placement.plannedMoves,
     loads: placement.loads,
     ...endPass([...set.members, ...predecessors], selected.values(), pass),
   };

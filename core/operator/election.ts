@@ -10,7 +10,7 @@ const FORMAT_ANNOTATION = `${API_GROUP}/format-version`;
 /** `leaseTransitions` is an int32: the API server would refuse every claim that counted past this. */
 const MAX_TRANSITIONS = 2 ** 31 - 1;
 
-export interface Tenure {
+export interface LeaderTerm {
   term: number;
   /** Whether another leader came before. */
   tookOver: boolean;
@@ -45,7 +45,7 @@ export function faultInLeaderLease(lease: Lease): string | undefined {
 /** One candidate's view of the leader Lease. */
 export class Election {
   private seen: { lease: Lease | undefined; atMs: number } = { lease: undefined, atMs: -Infinity };
-  private held: (Tenure & { sentAtMs: number }) | undefined;
+  private held: (LeaderTerm & { sentAtMs: number }) | undefined;
   private termToExceed = 0;
 
   constructor(
@@ -58,7 +58,7 @@ export class Election {
     return this.held ? this.held.sentAtMs + usableMs(this.leaseSeconds) : -Infinity;
   }
 
-  tenure(nowMs: number): Tenure | undefined {
+  leaderTerm(nowMs: number): LeaderTerm | undefined {
     if (nowMs >= this.leadsUntilMs) this.held = undefined;
     return this.held;
   }
@@ -88,7 +88,7 @@ export class Election {
   /** The write that takes or renews the Lease, conditional on the version last seen. */
   claim({ nowMs, wallMs }: Instant): Lease {
     const { lease } = this.seen;
-    const renewing = this.tenure(nowMs);
+    const renewing = this.leaderTerm(nowMs);
     const term = renewing?.term ?? nextEpoch(Math.max(termIn(lease), this.termToExceed), wallMs);
     const { acquireTime, leaseTransitions = -1 } = lease?.spec ?? {};
     return {

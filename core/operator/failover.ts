@@ -2,10 +2,10 @@ import { podUidOf } from '../member/record.js';
 import type { Terms } from '../member/session.js';
 import type { Ending } from '../resource/moves.js';
 import type { FailoverPolicy } from '../resource/spec.js';
-import type { PodFate } from './memory.js';
+import type { PodEnd } from './memory.js';
 import type { Pass } from './pass.js';
 
-export interface Candidate extends Terms {
+export interface FailoverCandidate extends Terms {
   id: string;
   pod: string;
 }
@@ -17,40 +17,40 @@ export interface FailoverRules {
   provesLapsed: (memberId: string, silentSinceMs: number, leaseMs: number) => boolean;
 }
 
-export function fateOf(podUid: string, { pods, memory }: Pass): PodFate | undefined {
-  return pods.get(podUid)?.ended ? 'ended' : memory.podFates.get(podUid);
+export function podEndOf(podUid: string, { pods, memory }: Pass): PodEnd | undefined {
+  return pods.get(podUid)?.ended ? 'ended' : memory.podEnds.get(podUid);
 }
 
 /** The proofs that need no wait. */
 export function knownEndingOf(memberId: string, pass: Pass): Ending | undefined {
   const podUid = podUidOf(memberId);
-  const lease = pass.memory.sightings.get(memberId)?.lease;
+  const lease = pass.memory.observedLeases.get(memberId)?.lease;
   if (lease?.state === 'Left') return 'left';
   if (lease?.revoked) return 'revoked';
   if (pass.memory.holderOf(podUid)?.lease.ended.includes(memberId)) return 'replaced';
-  return fateOf(podUid, pass) === 'ended' ? 'pod_ended' : undefined;
+  return podEndOf(podUid, pass) === 'ended' ? 'pod_ended' : undefined;
 }
 
 /** Returns a proof that the member has stopped, or else asks for the checks that could yield one. */
-export function endingOf(member: Candidate, rules: FailoverRules, pass: Pass): Ending | undefined {
+export function endingOf(member: FailoverCandidate, rules: FailoverRules, pass: Pass): Ending | undefined {
   const known = knownEndingOf(member.id, pass);
   if (known) return known;
   const { memory, deadlines, checks, watchingSinceMs } = pass;
   const podUid = podUidOf(member.id);
-  const isGone = fateOf(podUid, pass) === 'gone';
-  // A pod that is gone may still be running. Only `Confirmed` leaves such a zombie to the fence.
+  const isGone = podEndOf(podUid, pass) === 'gone';
+  // A pod that is gone may still be running. Only `Confirmed` leaves such a pod to the fence.
   if (isGone && rules.policy === 'Confirmed') return 'pod_gone';
   if (!isGone && !pass.pods.has(podUid)) checks.push({ kind: 'readPod', pod: member.pod, podUid });
 
-  const sighting = memory.sightings.get(member.id);
+  const observed = memory.observedLeases.get(member.id);
   // Under either policy, a second sidecar in the pod means that the kubelet has ended the first.
   const isSaidToBeDead =
-    rules.declaredStopped.has(member.id) || (!sighting?.current && memory.holderOf(podUid) !== undefined);
+    rules.declaredStopped.has(member.id) || (!observed?.current && memory.holderOf(podUid) !== undefined);
   const hasRunOut = (silentSinceMs: number, { leaseSeconds, untimed }: Terms): boolean => {
     const isTimed = rules.policy === 'Lease' && (!untimed || isGone);
     if (!isTimed && !isSaidToBeDead) return false;
     const [sinceMs, leaseMs] = [Math.max(silentSinceMs, watchingSinceMs), leaseSeconds * 1000];
-    if (!deadlines.reached(sinceMs + leaseMs)) return false;
+    if (!deadlines.waitUntil(sinceMs + leaseMs)) return false;
     if (isSaidToBeDead || rules.provesLapsed(member.id, sinceMs, leaseMs)) return true;
     // The silence may be that of our own watch, which would hide the witnesses' answers too.
     if (memory.isNew(`overdue ${member.id}`, pass.nowMs))
@@ -58,9 +58,9 @@ export function endingOf(member: Candidate, rules: FailoverRules, pass: Pass): E
     return false;
   };
 
-  if (sighting?.current) {
-    if (hasRunOut(sighting.renewedAtMs, sighting.lease))
-      checks.push({ kind: 'revoke', lease: sighting.lease });
+  if (observed?.current) {
+    if (hasRunOut(observed.renewedAtMs, observed.lease))
+      checks.push({ kind: 'revoke', lease: observed.lease });
     return undefined;
   }
   // A cache cannot say when the last renewal was made, so this wait starts at a fresh read.

@@ -1,10 +1,10 @@
 import type { MemberLease } from '../member/record.js';
 import type { Assignments } from '../resource/assignments.js';
 import type { Spec } from '../resource/spec.js';
-import { endingOf, fateOf, knownEndingOf } from './failover.js';
+import { endingOf, podEndOf, knownEndingOf } from './failover.js';
 import type { Pass } from './pass.js';
 import type { PodFacts } from './pods.js';
-import { standingOf, type LiveMember } from './roster.js';
+import { stateWhileUp, type LiveMember } from './roster.js';
 import { isSignInForce, stopSignOf } from './stop-signs.js';
 
 const SETTLE_MS = 2000;
@@ -13,7 +13,7 @@ const LONGEST_FIRST_SETTLE_MS = 20_000;
 /** Members of a deleted ShardSet of this name that may not have heard of the deletion. */
 export function predecessorsOf(set: Assignments | undefined, pass: Pass): MemberLease[] {
   if (set && set.lastEpoch > 0) return [];
-  const unproven = [...pass.memory.sightings.values()]
+  const unproven = [...pass.memory.observedLeases.values()]
     .map(({ lease }) => lease)
     .filter(
       (lease) => lease.setUid !== set?.uid && lease.state !== 'Proxy' && !knownEndingOf(lease.id, pass),
@@ -24,10 +24,11 @@ export function predecessorsOf(set: Assignments | undefined, pass: Pass): Member
   // Their witness lists went with the status, so any two may be vouching for each other. Deleting their
   // pods as well as the set is taken as the user's word that they are not.
   const undeclared = unproven.filter(({ id }) => !declaredStopped.has(id));
-  const mayVouch = undeclared.length > 1 && undeclared.some(({ podUid }) => fateOf(podUid, pass) !== 'gone');
+  const mayVouch =
+    undeclared.length > 1 && undeclared.some(({ podUid }) => podEndOf(podUid, pass) !== 'gone');
   const quietSinceMs = mayVouch ? Infinity : pass.memory.since('predecessors quiet', pass.nowMs);
   const provesLapsed = (_id: string, _sinceMs: number, leaseMs: number): boolean =>
-    pass.deadlines.reached(quietSinceMs + leaseMs);
+    pass.deadlines.waitUntil(quietSinceMs + leaseMs);
   return unproven.filter((lease) => {
     const policy = lease.untimed ? 'Confirmed' : 'Lease';
     return !endingOf(lease, { policy, declaredStopped, provesLapsed }, pass);
@@ -36,10 +37,10 @@ export function predecessorsOf(set: Assignments | undefined, pass: Pass): Member
 
 /** A predecessor whose Lease was deleted before this leader's time has left no trace, so it is waited out. */
 export function isTooSoonAfterTakeover({ lastEpoch, spec }: Assignments, pass: Pass): boolean {
-  return lastEpoch === 0 && !pass.deadlines.reached(pass.tookOverAtMs + spec.failover.leaseSeconds * 1000);
+  return lastEpoch === 0 && !pass.deadlines.waitUntil(pass.tookOverAtMs + spec.failover.leaseSeconds * 1000);
 }
 
-/** Whether to wait a moment for pods that are about to report, instead of burying the first that did. */
+/** Whether to wait a moment for pods that are about to report, instead of giving every shard to the first that did. */
 export function isSettling(
   set: Assignments,
   live: readonly LiveMember[],
@@ -50,22 +51,23 @@ export function isSettling(
   const othersExpected =
     set.lastEpoch === 0
       ? pods.some(({ uid }) => !receiving.has(uid))
-      : live.some(({ pulse }) => pulse === 'unproven');
+      : live.some(({ liveness }) => liveness === 'unproven');
   if (!othersExpected || receiving.size === 0) return false;
   const sinceMs = pass.memory.since('settling', pass.nowMs);
-  if (set.lastEpoch > 0) return !pass.deadlines.reached(sinceMs + SETTLE_MS);
+  if (set.lastEpoch > 0) return !pass.deadlines.waitUntil(sinceMs + SETTLE_MS);
   // A large fleet takes a while to join. Granting in the middle of that would move nearly every shard again.
   const quietSinceMs = pass.memory.since(`settling with ${receiving.size}`, pass.nowMs);
-  return !pass.deadlines.reached(Math.min(quietSinceMs + SETTLE_MS, sinceMs + LONGEST_FIRST_SETTLE_MS));
+  return !pass.deadlines.waitUntil(Math.min(quietSinceMs + SETTLE_MS, sinceMs + LONGEST_FIRST_SETTLE_MS));
 }
 
 /**
  * Whether to keep shards for a member whose app is about to be seen. A Deployment deletes an old pod as soon
  * as a new one is Ready, and the new one's sidecar may not have probed its app yet.
  */
-export function isAboutToReceive({ row, podUid, pulse }: LiveMember, spec: Spec, pass: Pass): boolean {
+export function isAboutToReceive({ row, podUid, liveness }: LiveMember, spec: Spec, pass: Pass): boolean {
   const isStarting =
-    pulse === 'renewing' && row.state === 'AppDown' && !pass.memory.sightings.get(row.id)?.wasActive;
-  if (!isStarting || standingOf(row.pod, pass.pods.get(podUid), spec, pass.nodes) !== undefined) return false;
-  return !pass.deadlines.reached(pass.memory.since(`starting ${row.id}`, pass.nowMs) + SETTLE_MS);
+    liveness === 'renewing' && row.state === 'AppDown' && !pass.memory.observedLeases.get(row.id)?.wasActive;
+  if (!isStarting || stateWhileUp(row.pod, pass.pods.get(podUid), spec, pass.nodes) !== undefined)
+    return false;
+  return !pass.deadlines.waitUntil(pass.memory.since(`starting ${row.id}`, pass.nowMs) + SETTLE_MS);
 }

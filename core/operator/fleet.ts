@@ -7,7 +7,7 @@ import type { PodFacts } from './pods.js';
 import { isNewestStable, outdatedPods, revisionsAreMixed, type WorkloadFacts } from './revisions.js';
 
 /** The pods that a set selects. */
-export interface Fleet {
+export interface SelectedPods {
   /** By UID. */
   selected: Map<string, PodFacts>;
   /** Those that are not being deleted. */
@@ -19,7 +19,11 @@ export interface Fleet {
   isNewestStable: boolean;
 }
 
-export function fleetOf(spec: Spec, pods: Iterable<PodFacts>, workloads: readonly WorkloadFacts[]): Fleet {
+export function selectPods(
+  spec: Spec,
+  pods: Iterable<PodFacts>,
+  workloads: readonly WorkloadFacts[],
+): SelectedPods {
   const requirements = requirementsOf(spec.selector);
   const matching = [...pods].filter(({ labels }) => meetsAll(requirements, labels));
   const staying = matching.filter(({ terminating }) => !terminating);
@@ -35,7 +39,7 @@ export function fleetOf(spec: Spec, pods: Iterable<PodFacts>, workloads: readonl
 
 export function planMember(
   { row, role, podUid }: { row: AssignedMember; role: PlanMember['role']; podUid: string },
-  { selected, outdated }: Fleet,
+  { selected, outdated }: SelectedPods,
 ): PlanMember {
   return {
     id: row.id,

@@ -5,7 +5,7 @@ import type { Spec } from '../resource/spec.js';
 import type { MemberState } from '../resource/status.js';
 import { MAX_PROMISE_MS } from '../time.js';
 import type { Pass } from './pass.js';
-import { roleIn, type LiveMember, type Roster } from './roster.js';
+import { roleIn, type LiveMember, type MemberList } from './roster.js';
 
 const REASON_IN_STATE: Partial<Record<MemberState, MoveReason>> = {
   AppDown: 'app_down',
@@ -35,9 +35,9 @@ function markedAtMs({ row }: LiveMember, shards: Iterable<number>, pass: Pass): 
 function reasonFor({ state, releasing }: AssignedMember, shard: number, { memory }: Pass): MoveReason {
   const forced = evacuationReason(state);
   if (forced || !releasing.has(shard)) return forced ?? 'drain';
-  // A new leader has no bookings.
+  // A new leader has no pending moves.
   const likely = state === 'NotReady' ? 'not_ready' : state === 'Drained' ? 'drain' : 'rebalance';
-  return memory.intentions.bookings.get(shard)?.reason ?? likely;
+  return memory.plannedMoves.pendingMoves.get(shard)?.reason ?? likely;
 }
 
 function collectReleased(member: LiveMember, pass: Pass): Freed[] {
@@ -61,9 +61,9 @@ function collectReleased(member: LiveMember, pass: Pass): Freed[] {
 }
 
 /** Takes the acknowledged shards off their rows, and lists them with those of the members that have ended. */
-export function freeShards({ live, ended }: Roster, pass: Pass): Freed[] {
+export function freeShards({ live, ended }: MemberList, pass: Pass): Freed[] {
   const failedOver = ended.map(({ row, ending }): Freed => {
-    const renewedAtMs = ending === 'left' ? undefined : pass.memory.sightings.get(row.id)?.renewedAtMs;
+    const renewedAtMs = ending === 'left' ? undefined : pass.memory.observedLeases.get(row.id)?.renewedAtMs;
     return {
       from: row.pod,
       reason: ending,
@@ -82,10 +82,12 @@ export function evacuate({ row }: LiveMember): void {
 }
 
 /** Gives the shards of ended members to the sidecars that replaced them in the same pods. */
-export function returnToSuccessors({ live, ended }: Roster, spec: Spec, newEpoch: () => number): number {
+export function returnToSuccessors({ live, ended }: MemberList, spec: Spec, newEpoch: () => number): number {
   let count = 0;
   for (const { row } of ended) {
-    const successor = live.find(({ podUid, pulse }) => podUid === podUidOf(row.id) && pulse === 'renewing');
+    const successor = live.find(
+      ({ podUid, liveness }) => podUid === podUidOf(row.id) && liveness === 'renewing',
+    );
     // A pod is briefly unready after its sidecar restarts.
     if (!successor || (successor.row.state !== 'NotReady' && roleIn(successor.row.state) !== 'receive'))
       continue;
@@ -104,6 +106,6 @@ export function returnToSuccessors({ live, ended }: Roster, spec: Spec, newEpoch
 export function overduePods(live: readonly LiveMember[], spec: Spec, pass: Pass): string[] {
   const allowedMs = spec.handoff.timeoutSeconds * 1000 + MAX_PROMISE_MS;
   const isOverdue = (member: LiveMember): boolean =>
-    pass.deadlines.reached(markedAtMs(member, member.row.releasing, pass) + allowedMs);
+    pass.deadlines.waitUntil(markedAtMs(member, member.row.releasing, pass) + allowedMs);
   return live.filter(isOverdue).map(({ row }) => row.pod);
 }

@@ -4,11 +4,11 @@ import type { Notice, Pass } from './pass.js';
 
 /** Deletes the Leases of pods that are gone, once no decision rests on them. */
 export function collectLeases(stillNeeded: ReadonlySet<string>, pass: Pass): void {
-  for (const { lease, current } of pass.memory.sightings.values()) {
+  for (const { lease, current } of pass.memory.observedLeases.values()) {
     if (!current || stillNeeded.has(lease.id) || pass.pods.has(lease.podUid)) continue;
     const { pod, podUid } = lease;
     pass.checks.push(
-      pass.memory.podFates.has(podUid) ? { kind: 'deleteLease', lease } : { kind: 'readPod', pod, podUid },
+      pass.memory.podEnds.has(podUid) ? { kind: 'deleteLease', lease } : { kind: 'readPod', pod, podUid },
     );
   }
 }
@@ -16,7 +16,7 @@ export function collectLeases(stillNeeded: ReadonlySet<string>, pass: Pass): voi
 /** A report is a reason to look at a pod at once. It is no evidence that the pod has stopped. */
 export function followUpReports(members: readonly AssignedMember[], pass: Pass): Notice[] {
   const reporters = new Map<string, string>();
-  for (const { lease, current } of pass.memory.sightings.values()) {
+  for (const { lease, current } of pass.memory.observedLeases.values()) {
     if (current) for (const suspect of lease.suspects) reporters.set(suspect, lease.pod);
   }
   return members.flatMap(({ id, pod }): Notice[] => {

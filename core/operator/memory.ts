@@ -1,10 +1,10 @@
-import { LoadBook } from '../load/book.js';
+import { KnownLoads } from '../load/book.js';
 import type { MemberLease } from '../member/record.js';
-import type { Booking } from '../placement/plan.js';
+import type { PendingMove } from '../placement/plan.js';
 import { silentAfterMs } from '../time.js';
 import { StopEvidence } from './stop-evidence.js';
 
-export interface Sighting {
+export interface ObservedLease {
   lease: MemberLease;
   /** When this leader saw the latest renewal, which is no earlier than the member sent it. */
   renewedAtMs: number;
@@ -19,46 +19,46 @@ export interface Sighting {
 }
 
 /** What a pass has set in motion. It counts only once that pass's status is committed. */
-export interface Intentions {
+export interface PlannedMoves {
   /** The moves begun in the present interval. */
   round: { startedAtMs: number; moves: number };
   /** By shard. */
-  bookings: ReadonlyMap<number, Booking>;
+  pendingMoves: ReadonlyMap<number, PendingMove>;
 }
 
-export type PodFate = 'gone' | 'ended';
+export type PodEnd = 'gone' | 'ended';
 
 /**
  * What one leader has seen of one ShardSet, on its own clock. Losing it is safe: every wait starts afresh.
  */
 export class SetMemory {
   /** By member id. */
-  readonly sightings = new Map<string, Sighting>();
+  readonly observedLeases = new Map<string, ObservedLease>();
   /** By member id: when a fresh read showed that the member no longer holds its Lease. */
   readonly leaseLostAtMs = new Map<string, number>();
-  /** By pod UID. Both fates are final. */
-  readonly podFates = new Map<string, PodFate>();
+  /** By pod UID. Both are final. */
+  readonly podEnds = new Map<string, PodEnd>();
   readonly evidence = new StopEvidence();
-  intentions: Intentions = { round: { startedAtMs: -Infinity, moves: 0 }, bookings: new Map() };
-  readonly loads = new LoadBook();
+  plannedMoves: PlannedMoves = { round: { startedAtMs: -Infinity, moves: 0 }, pendingMoves: new Map() };
+  readonly loads = new KnownLoads();
   /** No pass is made before this. */
   pausedUntilMs = -Infinity;
   /** The latest roll call. No witness can have seen its id before `atMs`. */
   rollCall: { id: string; count: number; atMs: number } | undefined;
   /** By pod UID. */
-  private readonly holders = new Map<string, Sighting>();
+  private readonly holders = new Map<string, ObservedLease>();
   private timers = new Map<string, number>();
   private timersInUse = new Map<string, number>();
 
-  holderOf(podUid: string): Sighting | undefined {
+  holderOf(podUid: string): ObservedLease | undefined {
     return this.holders.get(podUid);
   }
 
-  /** Returns false for a plain renewal by a member in good standing, which can change no decision. */
+  /** Returns false for a plain renewal by a member that was on time, which can change no decision. */
   sawLease(lease: MemberLease, nowMs: number, asItHappened: boolean): boolean {
-    const before = this.sightings.get(lease.id);
+    const before = this.observedLeases.get(lease.id);
     const renewed = before ? before.lease.beat !== lease.beat : asItHappened;
-    const sighting: Sighting = {
+    const observed: ObservedLease = {
       lease,
       renewedAtMs: before && !renewed ? before.renewedAtMs : nowMs,
       quietSinceMs: before?.lease.vouches === lease.vouches ? before.quietSinceMs : nowMs,
@@ -66,15 +66,15 @@ export class SetMemory {
       wasActive: lease.state === 'Active' || (before?.wasActive ?? false),
       current: true,
     };
-    const wasInGoodStanding =
+    const wasRenewing =
       before?.current &&
       before.seenRenewing &&
       nowMs < before.renewedAtMs + silentAfterMs(lease.leaseSeconds);
     this.sawNoLease(lease.podUid);
-    this.holders.set(lease.podUid, sighting);
-    this.sightings.set(lease.id, sighting);
+    this.holders.set(lease.podUid, observed);
+    this.observedLeases.set(lease.id, observed);
     this.leaseLostAtMs.delete(lease.id);
-    return !wasInGoodStanding || meaningOf(before.lease) !== meaningOf(lease);
+    return !wasRenewing || meaningOf(before.lease) !== meaningOf(lease);
   }
 
   sawNoLease(podUid: string): void {
@@ -83,7 +83,7 @@ export class SetMemory {
     this.holders.delete(podUid);
   }
 
-  /** The answer to a fresh read of the Lease that `memberId` held. */
+  /** The response to a fresh read of the Lease that `memberId` held. */
   readLease(memberId: string, podUid: string, lease: MemberLease | undefined, nowMs: number): void {
     if (lease) this.sawLease(lease, nowMs, false);
     else this.sawNoLease(podUid);
@@ -107,11 +107,11 @@ export class SetMemory {
   endPass(memberIds: ReadonlySet<string>, podUids: ReadonlySet<string>): void {
     this.timers = this.timersInUse;
     this.timersInUse = new Map();
-    for (const [id, { current }] of this.sightings)
-      if (!current && !memberIds.has(id)) this.sightings.delete(id);
+    for (const [id, { current }] of this.observedLeases)
+      if (!current && !memberIds.has(id)) this.observedLeases.delete(id);
     for (const id of this.leaseLostAtMs.keys()) if (!memberIds.has(id)) this.leaseLostAtMs.delete(id);
-    for (const uid of this.podFates.keys()) {
-      if (!podUids.has(uid) && !this.holders.has(uid)) this.podFates.delete(uid);
+    for (const uid of this.podEnds.keys()) {
+      if (!podUids.has(uid) && !this.holders.has(uid)) this.podEnds.delete(uid);
     }
   }
 }

@@ -2,7 +2,7 @@ import type { Pass } from './pass.js';
 import type { PodFacts } from './pods.js';
 import type { RollCall } from './roll-call.js';
 import type { LiveMember } from './roster.js';
-import { MAX_MEMBERS_WITH_WHEREABOUTS, nodeOf } from './stop-signs.js';
+import { MAX_MEMBERS_WITH_NODES, nodeOf } from './stop-signs.js';
 
 const READ_EVERY_MS = 2000;
 /** For each set and each of those periods. The nodes of witnesses do not wait for their turn. */
@@ -12,7 +12,7 @@ const RETRY_FORBIDDEN_MS = { whileSilent: 4000, otherwise: 60_000 };
 /** The nodes that no operator has read yet. A pod's is read before its sidecar joins, which saves a write. */
 function unseenNodes(live: readonly LiveMember[], pods: readonly PodFacts[]): string[] {
   const joined = new Set(live.map(({ podUid }) => podUid));
-  const coming = pods.length > MAX_MEMBERS_WITH_WHEREABOUTS ? [] : pods.filter(({ uid }) => !joined.has(uid));
+  const coming = pods.length > MAX_MEMBERS_WITH_NODES ? [] : pods.filter(({ uid }) => !joined.has(uid));
   return [...live.map(({ row }) => row).filter(({ nodeSeen }) => !nodeSeen), ...coming].flatMap(
     ({ node }) => node || [],
   );
@@ -28,19 +28,19 @@ export function askAboutNodes(
   const { deadlines, checks, nowMs } = pass;
   const { evidence } = pass.memory;
   const silent = live
-    .filter(({ row, pulse }) => pulse === 'silent' && !row.stopSign)
+    .filter(({ row, liveness }) => liveness === 'silent' && !row.stopSign)
     .map(({ row }) => ({ node: nodeOf(row, pass), isWitness: rollCall.isWitness(row.id) }))
     .filter(({ node }) => node !== '');
   const mayAsk =
     silent.length > 0
-      ? deadlines.reached(evidence.nodesForbiddenAtMs + RETRY_FORBIDDEN_MS.whileSilent)
+      ? deadlines.waitUntil(evidence.nodesForbiddenAtMs + RETRY_FORBIDDEN_MS.whileSilent)
       : nowMs >= evidence.nodesForbiddenAtMs + RETRY_FORBIDDEN_MS.otherwise;
   if (!mayAsk) return;
 
   const turns = Math.ceil(new Set(silent.map(({ node }) => node)).size / MAX_READS);
   const due = silent
     .filter(({ node, isWitness }) =>
-      deadlines.reached(
+      deadlines.waitUntil(
         (evidence.nodes.get(node)?.atMs ?? -Infinity) + READ_EVERY_MS * (isWitness ? 1 : turns),
       ),
     )

@@ -1,7 +1,8 @@
 import type { MemberLease } from '../member/record.js';
 import type { PlanInput } from '../placement/plan.js';
 import type { Status } from '../resource/status.js';
-import type { Deadlines, Instant } from '../time.js';
+import type { Deadlines } from '../deadlines.js';
+import type { Instant } from '../time.js';
 import type { SetMemory } from './memory.js';
 import type { PodFacts } from './pods.js';
 
@@ -13,7 +14,7 @@ export interface Leadership {
   tookOverAtMs: number;
 }
 
-/** A request to the API server whose answer a later pass needs. */
+/** A request to the API server whose response a later pass needs. */
 export type Check =
   | { kind: 'readPod'; pod: string; podUid: string }
   | { kind: 'readPodHistory'; pod: string; podUid: string }

@@ -3,10 +3,10 @@ import { plan } from '../placement/planner.js';
 import type { Assignments } from '../resource/assignments.js';
 import type { Freed } from '../resource/moves.js';
 import { loadSettings, movesPerInterval } from '../resource/spec.js';
-import { currentBookings } from './bookings.js';
+import { currentPendingMoves } from './bookings.js';
 import { isAboutToReceive } from './first-grant.js';
-import { planMember, type Fleet } from './fleet.js';
-import type { Intentions } from './memory.js';
+import { planMember, type SelectedPods } from './fleet.js';
+import type { PlannedMoves } from './memory.js';
 import type { Pass } from './pass.js';
 import type { LiveMember } from './roster.js';
 import { fanOutSteps } from './saturation.js';
@@ -14,20 +14,20 @@ import { fanOutSteps } from './saturation.js';
 /** Load arrives with renewals, which cause no pass. */
 const MAX_LOAD_AGE_MS = 5000;
 
-export interface Placement extends Pick<Plan, 'even' | 'resting' | 'awaited' | 'strategyFault'> {
+export interface PlacementResult extends Pick<Plan, 'even' | 'notBalancing' | 'awaited' | 'strategyFault'> {
   /** Absent while it cannot be told. */
   unmet: Plan['unmet'] | undefined;
   granted: number;
   /** Whether shards are kept for a member that is about to receive. */
   isWithholding: boolean;
   loads: ArrayLike<number> | undefined;
-  intentions: Intentions;
+  plannedMoves: PlannedMoves;
 }
 
 export interface PlacementInput {
   set: Assignments;
   live: readonly LiveMember[];
-  fleet: Fleet;
+  selection: SelectedPods;
   freed: readonly Freed[];
   /** Nothing may be granted or moved yet. */
   isOnHold: boolean;
@@ -37,30 +37,30 @@ export interface PlacementInput {
 function readLoads({ set: { uid, spec }, live }: PlacementInput, pass: Pass): ArrayLike<number> | undefined {
   const settings = loadSettings(spec);
   if (!settings) return undefined;
-  const reporters = live.map(({ row, lease, pulse }) => ({
+  const reporters = live.map(({ row, lease, liveness }) => ({
     row,
-    loadOf: pulse === 'silent' ? undefined : lease?.loadOf,
+    loadOf: liveness === 'silent' ? undefined : lease?.loadOf,
   }));
   // Numbers from another source are in another unit.
   pass.memory.loads.update(`${uid} ${settings.source}`, spec.shards, reporters);
-  pass.deadlines.reached(pass.nowMs + Math.min(MAX_LOAD_AGE_MS, spec.rebalance.intervalSeconds * 1000));
+  pass.deadlines.schedule(pass.nowMs + Math.min(MAX_LOAD_AGE_MS, spec.rebalance.intervalSeconds * 1000));
   return pass.memory.loads.loads;
 }
 
 /** Runs the planner within the interval's budget, and writes its plan into the members' rows. */
-export function place(input: PlacementInput, pass: Pass): Placement {
-  const { set, live, fleet, freed, isOnHold, newEpoch } = input;
+export function place(input: PlacementInput, pass: Pass): PlacementResult {
+  const { set, live, selection, freed, isOnHold, newEpoch } = input;
   const { spec } = set;
   const intervalMs = spec.rebalance.intervalSeconds * 1000;
-  const lastRound = pass.memory.intentions.round;
+  const lastRound = pass.memory.plannedMoves.round;
   const round =
     pass.nowMs < lastRound.startedAtMs + intervalMs ? lastRound : { startedAtMs: pass.nowMs, moves: 0 };
   const loads = readLoads(input, pass);
-  const bookings = currentBookings(freed, spec, fleet, pass);
+  const pendingMoves = currentPendingMoves(freed, spec, selection, pass);
   const { grow, shrink } = fanOutSteps(live, spec, pass);
   for (const { shard, member } of shrink) {
     member.row.releasing.add(shard);
-    bookings.set(shard, { reason: 'shrink' });
+    pendingMoves.set(shard, { reason: 'shrink' });
   }
 
   const due = new Set(live.filter((member) => isAboutToReceive(member, spec, pass)));
@@ -68,12 +68,12 @@ export function place(input: PlacementInput, pass: Pass): Placement {
     isOnHold ? 'keep' : due.has(member) ? 'receive' : member.role;
   const planned = plan({
     spec,
-    members: live.map((member) => planMember({ ...member, role: roleOf(member) }, fleet)),
-    newPods: fleet.newPods,
-    isNewestStable: fleet.isNewestStable,
+    members: live.map((member) => planMember({ ...member, role: roleOf(member) }, selection)),
+    newPods: selection.newPods,
+    isNewestStable: selection.isNewestStable,
     loads,
     isRebalancing: set.status?.conditions.some(({ reason }) => reason === 'Rebalancing') ?? false,
-    bookings,
+    pendingMoves,
     saturated: grow,
     budget: spec.rebalance.paused || due.size > 0 ? 0 : Math.max(0, movesPerInterval(spec) - round.moves),
     runModule: pass.runModule,
@@ -87,25 +87,25 @@ export function place(input: PlacementInput, pass: Pass): Placement {
     for (const shard of planned.grants.get(row.id) ?? []) row.grants.set(shard, newEpoch());
     granted += planned.grants.get(row.id)?.length ?? 0;
   }
-  for (const [shard, booking] of planned.bookings) bookings.set(shard, booking);
+  for (const [shard, pendingMove] of planned.pendingMoves) pendingMoves.set(shard, pendingMove);
   const releasing = new Set(live.flatMap(({ row }) => [...row.releasing]));
-  for (const { row } of bookings.size > 0 ? live : [])
-    for (const shard of row.grants.keys()) if (!releasing.has(shard)) bookings.delete(shard);
+  for (const { row } of pendingMoves.size > 0 ? live : [])
+    for (const shard of row.grants.keys()) if (!releasing.has(shard)) pendingMoves.delete(shard);
 
   const nextRound =
     planned.budgetSpent > 0 ? { ...round, moves: round.moves + planned.budgetSpent } : lastRound;
   if (!planned.even && !spec.rebalance.paused && due.size === 0)
-    pass.deadlines.reached(nextRound.startedAtMs + intervalMs);
+    pass.deadlines.schedule(nextRound.startedAtMs + intervalMs);
   // A module may go by things of its own, or recover from a fault.
-  if (spec.placement.strategy === 'Custom') pass.deadlines.reached(pass.nowMs + intervalMs);
+  if (spec.placement.strategy === 'Custom') pass.deadlines.schedule(pass.nowMs + intervalMs);
   // Until a new leader has heard from everyone, it cannot tell what is lacking.
-  const isUnsure = isOnHold || live.some(({ pulse }) => pulse === 'unproven');
+  const isUnsure = isOnHold || live.some(({ liveness }) => liveness === 'unproven');
   return {
     ...planned,
     unmet: isUnsure ? undefined : planned.unmet,
     granted,
     isWithholding,
     loads,
-    intentions: { round: nextRound, bookings },
+    plannedMoves: { round: nextRound, pendingMoves },
   };
 }

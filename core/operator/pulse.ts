@@ -2,15 +2,15 @@ import { silentAfterMs } from '../time.js';
 import type { Pass } from './pass.js';
 
 /** `unproven`: this leader has yet to see the member renew. */
-export type Pulse = 'renewing' | 'unproven' | 'silent';
+export type Liveness = 'renewing' | 'unproven' | 'silent';
 
-export function pulseOf(memberId: string, pass: Pass): Pulse {
-  const sighting = pass.memory.sightings.get(memberId);
-  if (!sighting?.current) return 'silent';
-  const { renewedAtMs, seenRenewing, lease } = sighting;
+export function livenessOf(memberId: string, pass: Pass): Liveness {
+  const observed = pass.memory.observedLeases.get(memberId);
+  if (!observed?.current) return 'silent';
+  const { renewedAtMs, seenRenewing, lease } = observed;
   const periodMs = silentAfterMs(lease.leaseSeconds);
-  if (seenRenewing && !pass.deadlines.reached(renewedAtMs + periodMs)) return 'renewing';
-  return pass.deadlines.reached(Math.max(renewedAtMs, pass.watchingSinceMs) + periodMs)
+  if (seenRenewing && !pass.deadlines.waitUntil(renewedAtMs + periodMs)) return 'renewing';
+  return pass.deadlines.waitUntil(Math.max(renewedAtMs, pass.watchingSinceMs) + periodMs)
     ? 'silent'
     : 'unproven';
 }

@@ -69,7 +69,7 @@ export class RollCall {
       ...witnesses.map((id) => this.quiet.get(id)?.sinceMs ?? Infinity),
     ]
       .map((sinceMs) => sinceMs + leaseMs)
-      .filter((endMs) => deadlines.reached(endMs));
+      .filter((endMs) => deadlines.waitUntil(endMs));
     const { count = 0, atMs = -Infinity } = memory.rollCall ?? {};
     if (endedWaitsMs.some((endMs) => endMs > atMs))
       memory.rollCall = { id: `${leader.term}.${count + 1}`, count: count + 1, atMs: nowMs };
@@ -94,22 +94,22 @@ export class RollCall {
   private wasQuiet(witnessId: string, leaseMs: number): boolean {
     const quiet = this.quiet.get(witnessId);
     if (!quiet || !this.wasCalledAfter(quiet.sinceMs + leaseMs)) return false;
-    return quiet.hasStopped || this.pass.memory.sightings.get(witnessId)?.lease.rollCall === this.id;
+    return quiet.hasStopped || this.pass.memory.observedLeases.get(witnessId)?.lease.rollCall === this.id;
   }
 
   private quietOf(witnessId: string): Quiet {
     const { memory, nowMs } = this.pass;
-    const sighting = memory.sightings.get(witnessId);
+    const observed = memory.observedLeases.get(witnessId);
     // A witness leaves the status only with a proof that it has stopped.
     const isListed = this.set.members.some(({ id }) => id === witnessId);
     if (isListed && !this.set.declaredStopped.has(witnessId) && !this.stopSigns.get(witnessId))
-      return { sinceMs: sighting?.quietSinceMs ?? Infinity, hasStopped: false };
+      return { sinceMs: observed?.quietSinceMs ?? Infinity, hasStopped: false };
     // One that renews after it was said to have stopped has not.
-    const renewedAtMs = isListed ? (sighting?.renewedAtMs ?? -Infinity) : -Infinity;
+    const renewedAtMs = isListed ? (observed?.renewedAtMs ?? -Infinity) : -Infinity;
     return { sinceMs: Math.max(memory.since(`stopped ${witnessId}`, nowMs), renewedAtMs), hasStopped: true };
   }
 
   private versionOf(memberId: string): number {
-    return this.pass.memory.sightings.get(memberId)?.lease.witnessVersion ?? 0;
+    return this.pass.memory.observedLeases.get(memberId)?.lease.witnessVersion ?? 0;
   }
 }

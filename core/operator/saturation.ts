@@ -17,11 +17,11 @@ export function fanOutSteps(live: readonly LiveMember[], spec: Spec, pass: Pass)
   const holdersByShard = new Map<number, LiveMember[]>();
   const saturated = new Set<number>();
   for (const member of live) {
-    const { row, lease, pulse } = member;
+    const { row, lease, liveness } = member;
     const keeps = (shard: number): boolean => row.grants.has(shard) && !row.releasing.has(shard);
     for (const shard of row.grants.keys())
       if (keeps(shard)) holdersByShard.set(shard, [...(holdersByShard.get(shard) ?? []), member]);
-    if (pulse === 'renewing')
+    if (liveness === 'renewing')
       for (const shard of lease?.saturatedShards.filter(keeps) ?? []) saturated.add(shard);
   }
 
@@ -36,10 +36,11 @@ export function fanOutSteps(live: readonly LiveMember[], spec: Spec, pass: Pass)
       pass.memory.since(`${what} ${shard} ${holders.length} ${epochOf(newest)}`, pass.nowMs);
     const unchangedSinceMs = sinceMs('shared');
     if (holders.length <= maxPods && saturated.has(shard)) {
-      if (pass.deadlines.reached(unchangedSinceMs + growSeconds * 1000)) steps.grow.push(shard);
+      if (pass.deadlines.waitUntil(unchangedSinceMs + growSeconds * 1000)) steps.grow.push(shard);
       continue;
     }
-    const isDue = holders.length > maxPods || pass.deadlines.reached(sinceMs('calm') + shrinkSeconds * 1000);
+    const isDue =
+      holders.length > maxPods || pass.deadlines.waitUntil(sinceMs('calm') + shrinkSeconds * 1000);
     // While one holder is in doubt, the one that is taken off might be the last that serves.
     if (isDue && !spec.rebalance.paused && holders.every(({ role }) => role === 'receive'))
       steps.shrink.push({ shard, member: newest });

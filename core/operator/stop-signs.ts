@@ -3,24 +3,24 @@ import type { AssignedMember } from '../resource/assignments.js';
 import { DEFAULT_GRACE_SECONDS, type StopSign } from '../resource/status.js';
 import { waitCoveringMs } from '../time.js';
 import type { Pass } from './pass.js';
-import { pulseOf } from './pulse.js';
+import { livenessOf } from './pulse.js';
 
 /** The kubelet looks for deleted pods every 2 s, and gives a container 2 s more when the grace period is up. */
 const KUBELET_EXTRA_MS = 4000;
 
 /** What is kept of a member, so that any leader can read the signs once its pod is gone. */
-export type Whereabouts = Pick<AssignedMember, 'node' | 'nodeSeen' | 'graceSeconds'>;
-export type Subject = Whereabouts & Pick<AssignedMember, 'id' | 'pod' | 'leaseSeconds' | 'stopSign'>;
+export type MemberNode = Pick<AssignedMember, 'node' | 'nodeSeen' | 'graceSeconds'>;
+export type Subject = MemberNode & Pick<AssignedMember, 'id' | 'pod' | 'leaseSeconds' | 'stopSign'>;
 
 /** In a larger set only the witnesses' rows have them, to bound the status. Their signs free all the others. */
-export const MAX_MEMBERS_WITH_WHEREABOUTS = 256;
-export const NO_WHEREABOUTS: Whereabouts = { node: undefined, nodeSeen: undefined, graceSeconds: undefined };
+export const MAX_MEMBERS_WITH_NODES = 256;
+export const NO_MEMBER_NODE: MemberNode = { node: undefined, nodeSeen: undefined, graceSeconds: undefined };
 
 export function nodeOf({ id, node }: Pick<Subject, 'id' | 'node'>, { pods }: Pass): string {
   return node ?? pods.get(podUidOf(id))?.node ?? '';
 }
 
-export function whereaboutsOf(member: Subject, pass: Pass): Whereabouts {
+export function memberNodeOf(member: Subject, pass: Pass): MemberNode {
   const pod = pass.pods.get(podUidOf(member.id));
   const node = nodeOf(member, pass) || undefined;
   const state = pass.memory.evidence.nodes.get(node ?? '')?.state ?? 'missing';
@@ -38,10 +38,10 @@ export function whereaboutsOf(member: Subject, pass: Pass): Whereabouts {
 
 function nodeSignOf(member: Subject, pass: Pass): StopSign | undefined {
   const { memory } = pass;
-  const sighting = memory.sightings.get(member.id);
-  if (sighting?.lease.isNodeDeleted) return 'NodeDeleted';
+  const observed = memory.observedLeases.get(member.id);
+  if (observed?.lease.isNodeDeleted) return 'NodeDeleted';
   const reading = memory.evidence.nodes.get(nodeOf(member, pass));
-  if (!reading || reading.atMs < (sighting?.renewedAtMs ?? -Infinity)) return undefined;
+  if (!reading || reading.atMs < (observed?.renewedAtMs ?? -Infinity)) return undefined;
   if (reading.state === 'outOfService') return 'NodeOutOfService';
   // A node that was never there may only be hidden from this operator.
   return reading.state === 'missing' && member.nodeSeen ? 'NodeDeleted' : undefined;
@@ -55,7 +55,7 @@ function wasStoppedByKubelet(
   const { memory, pods, deadlines, nowMs } = pass;
   const { evidence } = memory;
   const podUid = podUidOf(id);
-  if (node === undefined || pods.has(podUid) || memory.podFates.get(podUid) !== 'gone') return false;
+  if (node === undefined || pods.has(podUid) || memory.podEnds.get(podUid) !== 'gone') return false;
   const goneAtMs = memory.since(`gone ${id}`, nowMs);
   const graceMs = waitCoveringMs(graceSeconds * 1000 + KUBELET_EXTRA_MS);
 
@@ -64,7 +64,8 @@ function wasStoppedByKubelet(
   const hasStartedLaterPod = [...evidence.boundAtMs].some(
     ([uid, atMs]) => atMs > deletedAtMs && pods.get(uid)?.node === node && pods.get(uid)?.running,
   );
-  if (hasStartedLaterPod && deadlines.reached(memory.since(`later pod ${id}`, nowMs) + graceMs)) return true;
+  if (hasStartedLaterPod && deadlines.waitUntil(memory.since(`later pod ${id}`, nowMs) + graceMs))
+    return true;
 
   const heardAfterMs = evidence.nodes.get(node)?.heardAfterMs ?? -Infinity;
   if (heardAfterMs < goneAtMs) return false;
@@ -73,14 +74,14 @@ function wasStoppedByKubelet(
 
 /** Kubernetes' word that a member is not running. A renewal takes back any but that of its pod's phase. */
 export function stopSignOf(member: Subject, pass: Pass): string | undefined {
-  const { evidence, podFates } = pass.memory;
+  const { evidence, podEnds } = pass.memory;
   const podUid = podUidOf(member.id);
   const isFinished = pass.pods.get(podUid)?.finished ?? evidence.finishedPods.has(podUid);
   const podSign: StopSign | undefined = isFinished ? 'PodFinished' : undefined;
-  if (pulseOf(member.id, pass) === 'renewing') return podSign;
+  if (livenessOf(member.id, pass) === 'renewing') return podSign;
   const sign = nodeSignOf(member, pass) ?? member.stopSign ?? podSign;
   if (sign) return sign;
-  if (podFates.get(podUid) === 'gone' && !evidence.lastStateKnown.has(podUid))
+  if (podEnds.get(podUid) === 'gone' && !evidence.lastStateKnown.has(podUid))
     pass.checks.push({ kind: 'readPodHistory', pod: member.pod, podUid });
   return wasStoppedByKubelet(member, pass) ? ('PodStopped' satisfies StopSign) : undefined;
 }
@@ -88,5 +89,5 @@ export function stopSignOf(member: Subject, pass: Pass): string | undefined {
 /** A kubelet that restarts and then rejects a pod reports it Failed some seconds before it has killed it. */
 export function isSignInForce({ id, leaseSeconds }: Subject, sign: string | undefined, pass: Pass): boolean {
   if (sign !== ('PodFinished' satisfies StopSign)) return sign !== undefined;
-  return pass.deadlines.reached(pass.memory.since(`finished ${id}`, pass.nowMs) + leaseSeconds * 1000);
+  return pass.deadlines.waitUntil(pass.memory.since(`finished ${id}`, pass.nowMs) + leaseSeconds * 1000);
 }

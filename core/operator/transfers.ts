@@ -13,7 +13,7 @@ import {
   unpackStarts,
   type Starts,
 } from '../resource/transfers.js';
-import type { Fleet } from './fleet.js';
+import type { SelectedPods } from './fleet.js';
 import type { Notice, Pass } from './pass.js';
 import type { LiveMember } from './roster.js';
 
@@ -22,8 +22,8 @@ const MAX_NOTICE_RANGE_CHARACTERS = 200;
 const SUCCESSOR_WAIT_MS = 3000;
 
 /** As when a workload is deleted, or replaces its only pod after that one has gone. Its pods would wait in vain. */
-function hasNoSuccessor({ staying }: Fleet, { memory, deadlines, nowMs }: Pass): boolean {
-  return staying.length === 0 && deadlines.reached(memory.since('no successor', nowMs) + SUCCESSOR_WAIT_MS);
+function hasNoSuccessor({ staying }: SelectedPods, { memory, deadlines, nowMs }: Pass): boolean {
+  return staying.length === 0 && deadlines.waitUntil(memory.since('no successor', nowMs) + SUCCESSOR_WAIT_MS);
 }
 
 /** A member that has left never acts again, so a grant that it had not seen by then is unused too. */
@@ -37,7 +37,7 @@ function sourcesAfter(set: Assignments, freed: readonly Freed[], pass: Pass): Ma
   const sources = new Map(set.transfers);
   for (const shard of freed.flatMap(({ shards }) => shards)) {
     const owner = set.owners[shard];
-    const lease = owner && pass.memory.sightings.get(owner.id)?.lease;
+    const lease = owner && pass.memory.observedLeases.get(owner.id)?.lease;
     if (lease && wasUnused(lease, shard, owner.grants.get(shard) ?? 0)) continue;
     if (lease?.offeredShards.has(shard)) sources.set(shard, lease.id);
     else sources.delete(shard);
@@ -61,11 +61,11 @@ export function recordTransfers(
   set: Assignments,
   live: readonly LiveMember[],
   freed: readonly Freed[],
-  fleet: Fleet,
+  selection: SelectedPods,
   pass: Pass,
 ): Pick<Status, 'transfers' | 'starts'> {
   const sources = sourcesAfter(set, freed, pass);
-  if (set.spec.handoff.transfer && live.length > 0 && hasNoSuccessor(fleet, pass)) sources.clear();
+  if (set.spec.handoff.transfer && live.length > 0 && hasNoSuccessor(selection, pass)) sources.clear();
   const starts = set.spec.handoff.transfer
     ? startsOf(live, new Set(freed.flatMap(({ shards }) => shards)))
     : new Map<number, string>();

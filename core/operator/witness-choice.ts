@@ -10,25 +10,25 @@ import type { LiveMember } from './roster.js';
 const MAX_LISTS = 8;
 const DOMAINS = ['zone', 'node'] as const;
 
-export interface Candidate {
+export interface WitnessCandidate {
   id: string;
   zone: string;
   node: string;
 }
 type Domain = (typeof DOMAINS)[number];
 
-function countIn(group: readonly Candidate[], domain: Domain, name: string): number {
+function countIn(group: readonly WitnessCandidate[], domain: Domain, name: string): number {
   return group.filter((member) => member[domain] === name).length;
 }
 
-function spreadOf(group: readonly Candidate[], domain: Domain): number {
+function spreadOf(group: readonly WitnessCandidate[], domain: Domain): number {
   return new Set(group.map((member) => member[domain])).size;
 }
 
 /** Losing one node or zone must leave a quiet quorum, so none may hold a vouch quorum unless it holds everyone. */
 function survivesAnyOneLoss(
-  group: readonly Candidate[],
-  all: readonly Candidate[],
+  group: readonly WitnessCandidate[],
+  all: readonly WitnessCandidate[],
   size = group.length,
 ): boolean {
   return DOMAINS.every(
@@ -39,9 +39,9 @@ function survivesAnyOneLoss(
 }
 
 /** Each next pick is from the emptiest zone, and then the emptiest node. Earlier candidates win ties. */
-function pickSpread(candidates: readonly Candidate[]): Candidate[] {
-  const picked: Candidate[] = [];
-  const crowding = ({ zone, node }: Candidate): number =>
+function pickSpread(candidates: readonly WitnessCandidate[]): WitnessCandidate[] {
+  const picked: WitnessCandidate[] = [];
+  const crowding = ({ zone, node }: WitnessCandidate): number =>
     countIn(picked, 'zone', zone) * MAX_WITNESSES + countIn(picked, 'node', node);
   while (picked.length < Math.min(MAX_WITNESSES, candidates.length)) {
     const rest = candidates.filter((candidate) => !picked.includes(candidate));
@@ -51,7 +51,10 @@ function pickSpread(candidates: readonly Candidate[]): Candidate[] {
 }
 
 /** The largest group that survives any one loss. The present witnesses stay unless that group is better. */
-export function chooseWitnesses(candidates: readonly Candidate[], present: readonly string[]): string[] {
+export function chooseWitnesses(
+  candidates: readonly WitnessCandidate[],
+  present: readonly string[],
+): string[] {
   const kept = candidates.filter(({ id }) => present.includes(id));
   const best = pickSpread([...kept, ...candidates.filter((candidate) => !kept.includes(candidate))]);
   while (best.length > 0 && !survivesAnyOneLoss(best, candidates)) best.pop();
@@ -67,7 +70,7 @@ export interface Witnesses {
   /** The last is in force. */
   lists: WitnessList[];
   /** An earlier list still binds the operator, and would not survive the loss of one node or zone. */
-  isOldListFragile: boolean;
+  isOldListAtRisk: boolean;
 }
 
 /** A list is dropped as soon as no member can be using it: a later leader may not get to see that. */
@@ -79,10 +82,10 @@ export function nextWitnesses(
   wallMs: number,
 ): Witnesses {
   const { version = 0, members: present = [], rideThroughSeconds: limit } = listsInUse.at(-1) ?? {};
-  const candidates = live.flatMap(({ row: { id }, podUid, pulse }): Candidate[] => {
+  const candidates = live.flatMap(({ row: { id }, podUid, liveness }): WitnessCandidate[] => {
     const pod = selected.get(podUid);
     // A witness that is silent may be riding out an outage that the operator does not share.
-    const isFit = pod && !pod.terminating && (pulse === 'renewing' || present.includes(id));
+    const isFit = pod && !pod.terminating && (liveness === 'renewing' || present.includes(id));
     return isFit ? [{ id, zone: pod.labels[ZONE_LABEL] ?? '', node: pod.node }] : [];
   });
   const isWanted = failover.policy === 'Lease' && failover.rideThrough;
@@ -97,5 +100,5 @@ export function nextWitnesses(
     const group = candidates.filter(({ id }) => list.members.includes(id));
     return !survivesAnyOneLoss(group, candidates, list.members.length);
   };
-  return { lists, isOldListFragile: lists.slice(0, -1).some(isFragile) };
+  return { lists, isOldListAtRisk: lists.slice(0, -1).some(isFragile) };
 }

@@ -1,12 +1,12 @@
 import type { MoveReason } from '../resource/moves.js';
-import { Contest, type ContestRules } from './contest.js';
-import type { Booking, PlanInput } from './plan.js';
-import { Pools, type Choices, type Pool } from './pools.js';
-import { isAhead, seatsFor, type Seat } from './seats.js';
+import { TournamentTree, type TournamentRules } from './contest.js';
+import type { PendingMove, PlanInput } from './plan.js';
+import { MemberPools, type Choices, type MemberPool } from './pools.js';
+import { isAhead, memberLoadsFor, type MemberLoad } from './seats.js';
 
 /** An idle shard costs this share of the mean, so that idle shards spread out too. */
 const IDLE_COST = 0.01;
-const NOBODY: readonly Seat[] = [];
+const NONE: readonly MemberLoad[] = [];
 
 export function append<K, V>(lists: Map<K, V[]>, key: K, value: V): void {
   const list = lists.get(key);
@@ -26,53 +26,53 @@ function meanOfMeasured(loads: ArrayLike<number>): number {
 }
 
 /** The set as it will be once all that is under way or planned has happened. Every change goes through here. */
-export class Board {
-  readonly pools: Pools;
-  readonly seats: Seat[];
+export class PlanState {
+  readonly pools: MemberPools;
+  readonly members: MemberLoad[];
   readonly grants = new Map<string, number[]>();
   readonly releases = new Map<string, number[]>();
-  readonly bookings = new Map<number, Booking>();
+  readonly pendingMoves = new Map<number, PendingMove>();
   /** Whether a shard costs its load. Otherwise each costs 1. */
   readonly isByLoad: boolean;
   budgetSpent = 0;
   /** Whether a move was wanted that the budget did not allow. */
   isOutOfBudget = false;
-  /** Indexed by shard: the seats that keep it or are due to get it. */
-  private readonly holders: (readonly Seat[] | undefined)[];
-  private readonly leavers = new Map<number, Seat[]>();
-  private readonly receivers = new Map<Pool, Seat[]>();
+  /** Indexed by shard: the members that keep it or are due to get it. */
+  private readonly holders: (readonly MemberLoad[] | undefined)[];
+  private readonly releasers = new Map<number, MemberLoad[]>();
+  private readonly receivers = new Map<MemberPool, MemberLoad[]>();
   private readonly meanLoad: number;
-  /** The seats that have changed since the first contest began. */
-  private readonly changes: Seat[] = [];
-  private isContested = false;
-  /** For the seats that are open, and for those that only have room. */
-  private readonly contests = [
-    new Map<readonly Seat[], Contest>(),
-    new Map<readonly Seat[], Contest>(),
+  /** The members that have changed since the first tournament began. */
+  private readonly changes: MemberLoad[] = [];
+  private hasTournaments = false;
+  /** For the members that are open, and for those that only have room. */
+  private readonly tournaments = [
+    new Map<readonly MemberLoad[], TournamentTree>(),
+    new Map<readonly MemberLoad[], TournamentTree>(),
   ] as const;
-  /** That of the shard for which a seat is being looked for. */
-  private soughtCost = 1;
+  /** That of the shard for which a member is being looked for. */
+  private placingCost = 1;
 
   constructor(readonly input: PlanInput) {
     const { spec, loads } = input;
     this.meanLoad = meanOfMeasured(loads ?? []);
     this.isByLoad = spec.placement.strategy === 'LeastLoaded' && loads !== undefined;
-    this.pools = new Pools(spec);
-    this.seats = seatsFor(input, this.pools.general);
+    this.pools = new MemberPools(spec);
+    this.members = memberLoadsFor(input, this.pools.general);
     this.holders = new Array<undefined>(spec.shards).fill(undefined);
-    for (const seat of this.seats) {
-      for (const shard of seat.member.shards) this.holders[shard] = this.withHolder(shard, seat);
-      for (const shard of seat.member.releasing) append(this.leavers, shard, seat);
+    for (const member of this.members) {
+      for (const shard of member.info.shards) this.holders[shard] = this.withHolder(shard, member);
+      for (const shard of member.info.releasing) append(this.releasers, shard, member);
     }
-    for (const seat of this.seats) for (const shard of seat.member.shards) this.weigh(seat, shard, 1);
+    for (const member of this.members) for (const shard of member.info.shards) this.weigh(member, shard, 1);
   }
 
-  holdersOf(shard: number): readonly Seat[] {
-    return this.holders[shard] ?? NOBODY;
+  holdersOf(shard: number): readonly MemberLoad[] {
+    return this.holders[shard] ?? NONE;
   }
 
-  leaversOf(shard: number): readonly Seat[] {
-    return this.leavers.get(shard) ?? NOBODY;
+  releasersOf(shard: number): readonly MemberLoad[] {
+    return this.releasers.get(shard) ?? NONE;
   }
 
   /** What one of its holders carries. A shard that is yet to be measured counts as an average one. */
@@ -86,97 +86,104 @@ export class Board {
     return this.isByLoad ? this.loadOf(shard) : 1;
   }
 
-  receiversIn(pool: Pool): Seat[] {
-    const seats =
+  receiversIn(pool: MemberPool): MemberLoad[] {
+    const members =
       this.receivers.get(pool) ??
-      this.seats.filter(({ member }) => member.role === 'receive' && pool.admits(member));
-    this.receivers.set(pool, seats);
-    return seats;
+      this.members.filter(({ info }) => info.role === 'receive' && pool.admits(info));
+    this.receivers.set(pool, members);
+    return members;
   }
 
-  roomOn({ count, releasing }: Seat): number {
+  roomOn({ count, releasing }: MemberLoad): number {
     return (this.input.spec.placement.maxShardsPerPod ?? Infinity) - count - releasing;
   }
 
   /** Whether a shard that has an owner may be sent there. */
-  isOpen(seat: Seat): boolean {
-    return seat.member.state !== 'Cordoned' && this.roomOn(seat) > 0;
+  isOpen(member: MemberLoad): boolean {
+    return member.info.state !== 'Cordoned' && this.roomOn(member) > 0;
   }
 
   /** A shareable shard is granted while it is still being released, so its old holder cannot be the new one. */
-  isNewTo(seat: Seat, shard: number): boolean {
+  isNewTo(member: MemberLoad, shard: number): boolean {
     if (!this.input.spec.shareable) return true;
-    return !this.holdersOf(shard).includes(seat) && !this.leaversOf(shard).includes(seat);
+    return !this.holdersOf(shard).includes(member) && !this.releasersOf(shard).includes(member);
   }
 
-  /** The emptiest of the seats that can take it. Only a shard with no owner is desperate enough for a cordon. */
-  emptiest(seats: readonly Seat[], shard: number, isDesperate = false): Seat | undefined {
-    this.soughtCost = this.costOf(shard);
-    // Who is fit for a shareable shard depends on the shard, so such a contest is held once.
-    const known = this.input.spec.shareable ? undefined : this.contests[isDesperate ? 1 : 0].get(seats);
-    return (known ?? this.seekEmptiest(seats, shard, isDesperate)).best;
+  /** The emptiest of the members that can take it. `allowCordoned` is only for a shard with no owner. */
+  emptiest(members: readonly MemberLoad[], shard: number, allowCordoned = false): MemberLoad | undefined {
+    this.placingCost = this.costOf(shard);
+    // Who may take a shareable shard depends on the shard, so its tree is not reused.
+    const known = this.input.spec.shareable
+      ? undefined
+      : this.tournaments[allowCordoned ? 1 : 0].get(members);
+    return (known ?? this.findEmptiest(members, shard, allowCordoned)).best;
   }
 
-  private seekEmptiest(seats: readonly Seat[], shard: number, isDesperate: boolean): Contest {
-    const contest = this.contest(seats, {
-      isFit: (seat) => (isDesperate ? this.roomOn(seat) > 0 : this.isOpen(seat)) && this.isNewTo(seat, shard),
-      beats: (a, b) => (a.rank === b.rank ? this.isEmptier(a, b) : a.rank < b.rank),
-      leagueOf: (seat) => (this.isByLoad ? seat.capacity : seat.path.at(-2)),
+  private findEmptiest(
+    members: readonly MemberLoad[],
+    shard: number,
+    allowCordoned: boolean,
+  ): TournamentTree {
+    const tournament = this.tournament(members, {
+      isEligible: (member) =>
+        (allowCordoned ? this.roomOn(member) > 0 : this.isOpen(member)) && this.isNewTo(member, shard),
+      isBetter: (a, b) => (a.rank === b.rank ? this.isEmptier(a, b) : a.rank < b.rank),
+      groupOf: (member) => (this.isByLoad ? member.capacity : member.path.at(-2)),
     });
-    this.contests[isDesperate ? 1 : 0].set(seats, contest);
-    return contest;
+    this.tournaments[allowCordoned ? 1 : 0].set(members, tournament);
+    return tournament;
   }
 
-  contest(seats: readonly Seat[], rules: ContestRules): Contest {
-    this.isContested = true;
-    return new Contest(seats, this.changes, rules);
+  tournament(members: readonly MemberLoad[], rules: TournamentRules): TournamentTree {
+    this.hasTournaments = true;
+    return new TournamentTree(members, this.changes, rules);
   }
 
-  /** The same, from the best of these pools that has such a seat. */
-  takerAmong(choices: Choices, shard: number, isDesperate = false): Seat | undefined {
+  /** The same, from the best of these pools that has such a member. */
+  targetAmong(choices: Choices, shard: number, allowCordoned = false): MemberLoad | undefined {
     for (const pool of choices) {
-      const seat = this.emptiest(this.receiversIn(pool), shard, isDesperate);
-      if (seat) return seat;
+      const member = this.emptiest(this.receiversIn(pool), shard, allowCordoned);
+      if (member) return member;
     }
     return undefined;
   }
 
-  /** Counts the shard as the seat's. Nothing is granted. */
-  expect(seat: Seat, shard: number): void {
-    this.regroup(shard, this.withHolder(shard, seat));
+  /** Counts the shard as the member's. Nothing is granted. */
+  expect(member: MemberLoad, shard: number): void {
+    this.regroup(shard, this.withHolder(shard, member));
     const cost = this.costOf(shard);
-    seat.incoming.cost += cost;
-    seat.incoming.dearest = Math.max(seat.incoming.dearest, cost);
+    member.incoming.cost += cost;
+    member.incoming.largest = Math.max(member.incoming.largest, cost);
   }
 
-  grant(seat: Seat, shard: number): void {
-    this.expect(seat, shard);
-    append(this.grants, seat.member.id, shard);
+  grant(member: MemberLoad, shard: number): void {
+    this.expect(member, shard);
+    append(this.grants, member.info.id, shard);
   }
 
-  /** Has these shards, which were just granted one to each seat and cost the same, change places. */
-  redeal(shards: readonly number[], seats: readonly Seat[]): void {
-    for (const shard of shards) this.grants.get(this.holdersOf(shard)[0]?.member.id ?? '')?.pop();
-    seats.forEach((seat, index) => {
+  /** Has these shards, which were just granted one to each member and cost the same, change places. */
+  reassign(shards: readonly number[], members: readonly MemberLoad[]): void {
+    for (const shard of shards) this.grants.get(this.holdersOf(shard)[0]?.info.id ?? '')?.pop();
+    members.forEach((member, index) => {
       const shard = shards[index] ?? 0;
-      this.holders[shard] = seat.alone;
-      append(this.grants, seat.member.id, shard);
+      this.holders[shard] = member.alone;
+      append(this.grants, member.info.id, shard);
     });
   }
 
-  release(from: Seat, shard: number, booking: Booking): void {
-    const others = this.holdersOf(shard).filter((seat) => seat !== from);
+  release(from: MemberLoad, shard: number, pendingMove: PendingMove): void {
+    const others = this.holdersOf(shard).filter((member) => member !== from);
     this.regroup(shard, others);
     from.releasing++;
-    append(this.leavers, shard, from);
-    append(this.releases, from.member.id, shard);
-    this.bookings.set(shard, booking);
+    append(this.releasers, shard, from);
+    append(this.releases, from.info.id, shard);
+    this.pendingMoves.set(shard, pendingMove);
   }
 
-  /** By count, any emptiest seat is as good as `to`, so the choice is left until the shard is free. */
-  move(shard: number, from: Seat, to: Seat, reason: MoveReason): void {
+  /** By count, any emptiest member is as good as `to`, so the choice is left until the shard is free. */
+  move(shard: number, from: MemberLoad, to: MemberLoad, reason: MoveReason): void {
     const isChosen = this.isByLoad || reason === 'strategy';
-    this.release(from, shard, { reason, pod: isChosen ? to.member.pod : undefined });
+    this.release(from, shard, { reason, pod: isChosen ? to.info.pod : undefined });
     if (this.input.spec.shareable) this.grant(to, shard);
     else this.expect(to, shard);
   }
@@ -189,29 +196,29 @@ export class Board {
     return hasEnough;
   }
 
-  private withHolder(shard: number, seat: Seat): readonly Seat[] {
-    return this.holdersOf(shard).length === 0 ? seat.alone : [...this.holdersOf(shard), seat];
+  private withHolder(shard: number, member: MemberLoad): readonly MemberLoad[] {
+    return this.holdersOf(shard).length === 0 ? member.alone : [...this.holdersOf(shard), member];
   }
 
-  private isEmptier(a: Seat, b: Seat): boolean {
+  private isEmptier(a: MemberLoad, b: MemberLoad): boolean {
     if (!this.isByLoad) return isAhead(a, b, 0.5, 1);
     return (
-      ((a.cost + this.soughtCost) / a.capacity - (b.cost + this.soughtCost) / b.capacity ||
+      ((a.cost + this.placingCost) / a.capacity - (b.cost + this.placingCost) / b.capacity ||
         a.order - b.order) < 0
     );
   }
 
   /** A shard's load is split among its holders, so each one's part changes with their number. */
-  private regroup(shard: number, holders: readonly Seat[]): void {
-    for (const seat of this.holdersOf(shard)) this.weigh(seat, shard, -1);
+  private regroup(shard: number, holders: readonly MemberLoad[]): void {
+    for (const member of this.holdersOf(shard)) this.weigh(member, shard, -1);
     this.holders[shard] = holders;
-    for (const seat of holders) this.weigh(seat, shard, 1);
+    for (const member of holders) this.weigh(member, shard, 1);
   }
 
-  private weigh(seat: Seat, shard: number, sign: 1 | -1): void {
+  private weigh(member: MemberLoad, shard: number, sign: 1 | -1): void {
     const cost = sign * this.costOf(shard);
-    seat.count += sign;
-    if (this.isContested) this.changes.push(seat);
-    for (const group of seat.path) group.cost += cost;
+    member.count += sign;
+    if (this.hasTournaments) this.changes.push(member);
+    for (const group of member.path) group.cost += cost;
   }
 }

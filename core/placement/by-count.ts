@@ -1,62 +1,63 @@
-import { append, type Board } from './board.js';
-import type { Contest } from './contest.js';
-import type { Pool } from './pools.js';
-import { isAhead, partingOf, type Group, type Seat } from './seats.js';
+import { append, type PlanState } from './board.js';
+import type { TournamentTree } from './contest.js';
+import type { MemberPool } from './pools.js';
+import { isAhead, firstDistinctGroups, type Group, type MemberLoad } from './seats.js';
 
-/** All the seats, and then those of each group: zones can be even while the pods in one are not. */
-function circlesOf(seats: readonly Seat[]): (readonly Seat[])[] {
-  const circles = new Map<Group, Seat[]>();
-  for (const seat of seats) for (const group of seat.path.slice(0, -1)) append(circles, group, seat);
-  return [seats, ...circles.values()];
+/** All the members, and then those of each group: zones can be even while the pods in one are not. */
+function subsetsOf(members: readonly MemberLoad[]): (readonly MemberLoad[])[] {
+  const balanceGroups = new Map<Group, MemberLoad[]>();
+  for (const member of members)
+    for (const group of member.path.slice(0, -1)) append(balanceGroups, group, member);
+  return [members, ...balanceGroups.values()];
 }
 
-interface Circle {
-  pool: Pool;
-  givers: Contest;
-  takers: Contest;
+interface BalanceGroup {
+  pool: MemberPool;
+  sources: TournamentTree;
+  targets: TournamentTree;
 }
 
-function circleOf(board: Board, pool: Pool, seats: readonly Seat[]): Circle {
-  const half = board.input.spec.rebalance.threshold / 2;
-  const contest = (isFit: (seat: Seat) => boolean, sign: 1 | -1): Contest =>
-    board.contest(seats, {
-      isFit,
-      beats: (a, b) => isAhead(a, b, sign * half, sign),
-      leagueOf: ({ path }) => path.at(-2),
+function balanceGroupOf(state: PlanState, pool: MemberPool, members: readonly MemberLoad[]): BalanceGroup {
+  const half = state.input.spec.rebalance.threshold / 2;
+  const tournament = (isEligible: (member: MemberLoad) => boolean, sign: 1 | -1): TournamentTree =>
+    state.tournament(members, {
+      isEligible,
+      isBetter: (a, b) => isAhead(a, b, sign * half, sign),
+      groupOf: ({ path }) => path.at(-2),
     });
   return {
     pool,
-    givers: contest(({ movable }) => Boolean(movable.get(pool)?.length), -1),
-    takers: contest((seat) => board.isOpen(seat), 1),
+    sources: tournament(({ movable }) => Boolean(movable.get(pool)?.length), -1),
+    targets: tournament((member) => state.isOpen(member), 1),
   };
 }
 
 /** Each move lowers the sum of cost² / share, widest groups first. So balancing always comes to rest. */
-function moveOne(board: Board, { pool, givers, takers }: Circle): boolean {
-  const { spec, random } = board.input;
+function moveOne(state: PlanState, { pool, sources, targets }: BalanceGroup): boolean {
+  const { spec, random } = state.input;
   const half = spec.rebalance.threshold / 2;
-  const [giver, taker] = [givers.best, takers.best];
-  if (!giver || !taker) return false;
-  const [from, to] = partingOf(giver, taker);
+  const [source, target] = [sources.best, targets.best];
+  if (!source || !target) return false;
+  const [from, to] = firstDistinctGroups(source, target);
   if ((to.cost + half) * from.share >= (from.cost - half) * to.share) return false;
 
-  const shards = giver.movable.get(pool) ?? [];
+  const shards = source.movable.get(pool) ?? [];
   const last =
     spec.placement.strategy === 'Random' ? Math.floor(random() * shards.length) : shards.length - 1;
-  const index = board.isNewTo(taker, shards[last] ?? 0)
+  const index = state.isNewTo(target, shards[last] ?? 0)
     ? last
-    : shards.findIndex((shard) => board.isNewTo(taker, shard));
+    : shards.findIndex((shard) => state.isNewTo(target, shard));
   const shard = shards[index];
-  if (shard === undefined || !board.spend()) return false;
+  if (shard === undefined || !state.spend()) return false;
   shards.splice(index, 1);
-  board.move(shard, giver, taker, 'rebalance');
+  state.move(shard, source, target, 'rebalance');
   return true;
 }
 
 /** The fullest give to the emptiest, which reaches the threshold in the fewest moves. */
-export function balanceByCount(board: Board): void {
-  const circles = board.pools.balanced.flatMap((pool) =>
-    circlesOf(board.receiversIn(pool)).map((seats) => circleOf(board, pool, seats)),
+export function balanceByCount(state: PlanState): void {
+  const balanceGroups = state.pools.balanced.flatMap((pool) =>
+    subsetsOf(state.receiversIn(pool)).map((members) => balanceGroupOf(state, pool, members)),
   );
-  while (circles.some((circle) => moveOne(board, circle)));
+  while (balanceGroups.some((balanceGroup) => moveOne(state, balanceGroup)));
 }

@@ -1,59 +1,62 @@
-import type { Seat } from './seats.js';
+import type { MemberLoad } from './seats.js';
 
-export interface ContestRules {
-  isFit(seat: Seat): boolean;
-  /** A total order. Within a league, it may depend only on the two seats themselves. */
-  beats(a: Seat, b: Seat): boolean;
-  leagueOf(seat: Seat): unknown;
+export interface TournamentRules {
+  isEligible(member: MemberLoad): boolean;
+  /** A total order. Within a group, it may depend only on the two members themselves. */
+  isBetter(a: MemberLoad, b: MemberLoad): boolean;
+  groupOf(member: MemberLoad): unknown;
 }
 
-/** A knockout tree for each league. The leaves are its second half, and its winner is at index 1. */
-type Tree = (Seat | undefined)[];
+/** The tree of one group, as an array. The leaves are its second half, and its winner is at index 1. */
+type Nodes = (MemberLoad | undefined)[];
 
-/** Finds the best of many seats again and again, replaying only the matches of those that have changed. */
-export class Contest {
-  private readonly trees: Tree[] = [];
-  private readonly leaves = new Map<Seat, { tree: Tree; index: number }>();
+/** Finds the best of many members again and again, replaying only the matches of those that have changed. */
+export class TournamentTree {
+  private readonly trees: Nodes[] = [];
+  private readonly leaves = new Map<MemberLoad, { tree: Nodes; index: number }>();
   private seen: number;
 
-  /** `changes` is a log that grows by a seat whenever that seat changes. */
+  /** `changes` is a log that grows by a member whenever that member changes. */
   constructor(
-    seats: readonly Seat[],
-    private readonly changes: readonly Seat[],
-    private readonly rules: ContestRules,
+    members: readonly MemberLoad[],
+    private readonly changes: readonly MemberLoad[],
+    private readonly rules: TournamentRules,
   ) {
-    const leagues = new Map<unknown, Seat[]>();
-    for (const seat of seats) {
-      const league = leagues.get(rules.leagueOf(seat)) ?? [];
-      leagues.set(rules.leagueOf(seat), league);
-      league.push(seat);
+    const groups = new Map<unknown, MemberLoad[]>();
+    for (const member of members) {
+      const group = groups.get(rules.groupOf(member)) ?? [];
+      groups.set(rules.groupOf(member), group);
+      group.push(member);
     }
-    for (const league of leagues.values()) {
-      const tree: Tree = [...league, ...league.map((seat) => (rules.isFit(seat) ? seat : undefined))];
-      league.forEach((seat, index) => this.leaves.set(seat, { tree, index: league.length + index }));
-      for (let index = league.length - 1; index > 0; index--) this.play(tree, index);
+    for (const group of groups.values()) {
+      const tree: Nodes = [
+        ...group,
+        ...group.map((member) => (rules.isEligible(member) ? member : undefined)),
+      ];
+      group.forEach((member, index) => this.leaves.set(member, { tree, index: group.length + index }));
+      for (let index = group.length - 1; index > 0; index--) this.updateNode(tree, index);
       this.trees.push(tree);
     }
     this.seen = changes.length;
   }
 
-  get best(): Seat | undefined {
-    for (let seat; (seat = this.changes[this.seen]); this.seen++) {
-      const leaf = this.leaves.get(seat);
+  get best(): MemberLoad | undefined {
+    for (let member; (member = this.changes[this.seen]); this.seen++) {
+      const leaf = this.leaves.get(member);
       if (!leaf) continue;
-      leaf.tree[leaf.index] = this.rules.isFit(seat) ? seat : undefined;
-      for (let index = leaf.index >> 1; index > 0; index >>= 1) this.play(leaf.tree, index);
+      leaf.tree[leaf.index] = this.rules.isEligible(member) ? member : undefined;
+      for (let index = leaf.index >> 1; index > 0; index >>= 1) this.updateNode(leaf.tree, index);
     }
-    let best: Seat | undefined;
+    let best: MemberLoad | undefined;
     for (const tree of this.trees) best = this.winner(best, tree[1]);
     return best;
   }
 
-  private play(tree: Tree, index: number): void {
+  private updateNode(tree: Nodes, index: number): void {
     tree[index] = this.winner(tree[2 * index], tree[2 * index + 1]);
   }
 
-  private winner(a: Seat | undefined, b: Seat | undefined): Seat | undefined {
-    return a && b ? (this.rules.beats(b, a) ? b : a) : (a ?? b);
+  private winner(a: MemberLoad | undefined, b: MemberLoad | undefined): MemberLoad | undefined {
+    return a && b ? (this.rules.isBetter(b, a) ? b : a) : (a ?? b);
   }
 }

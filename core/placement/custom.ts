@@ -2,11 +2,11 @@ import { Type } from '@sinclair/typebox';
 import { FormatError, messageOf } from '../errors.js';
 import type { Labels } from '../objects.js';
 import { validated } from '../validate.js';
-import type { Board } from './board.js';
-import type { Homeless } from './homeless.js';
-import type { Finding } from './plan.js';
+import type { PlanState } from './board.js';
+import type { Unassigned } from './homeless.js';
+import type { PlanNote } from './plan.js';
 import type { Choices } from './pools.js';
-import { weightOf, zoneOf, type Seat } from './seats.js';
+import { weightOf, zoneOf, type MemberLoad } from './seats.js';
 
 const MAX_FAULT_CHARACTERS = 300;
 
@@ -29,68 +29,69 @@ export interface StrategyInput {
 const Output = Type.Array(Type.Object({ shard: Type.Integer(), pod: Type.String() }));
 
 /** Where the module wants shards, by shard. */
-export type Wishes = Map<number, Seat>;
+export type Targets = Map<number, MemberLoad>;
 
-function allowedSeats(board: Board, choices: Choices): Map<string, Seat> {
-  const isWilling = ({ member }: Seat): boolean => member.state !== 'Cordoned';
-  const seats =
-    choices.map((pool) => board.receiversIn(pool).filter(isWilling)).find(({ length }) => length > 0) ?? [];
-  const bestRank = Math.min(...seats.map(({ rank }) => rank));
-  return new Map(seats.filter(({ rank }) => rank === bestRank).map((seat) => [seat.member.pod, seat]));
+function allowedMembers(state: PlanState, choices: Choices): Map<string, MemberLoad> {
+  const isSchedulable = ({ info }: MemberLoad): boolean => info.state !== 'Cordoned';
+  const members =
+    choices.map((pool) => state.receiversIn(pool).filter(isSchedulable)).find(({ length }) => length > 0) ??
+    [];
+  const bestRank = Math.min(...members.map(({ rank }) => rank));
+  return new Map(members.filter(({ rank }) => rank === bestRank).map((member) => [member.info.pod, member]));
 }
 
-function ask(board: Board, name: string): Wishes {
-  const { spec, loads, runModule } = board.input;
-  const known = new Map<Choices, { seats: Map<string, Seat>; names: readonly string[] }>();
-  const allowedFor = (shard: number): { seats: Map<string, Seat>; names: readonly string[] } => {
-    const choices = board.pools.of(shard);
-    const seats = known.get(choices)?.seats ?? allowedSeats(board, choices);
-    const allowed = known.get(choices) ?? { seats, names: Object.freeze([...seats.keys()]) };
+function ask(state: PlanState, name: string): Targets {
+  const { spec, loads, runModule } = state.input;
+  const known = new Map<Choices, { members: Map<string, MemberLoad>; names: readonly string[] }>();
+  const allowedFor = (shard: number): { members: Map<string, MemberLoad>; names: readonly string[] } => {
+    const choices = state.pools.of(shard);
+    const members = known.get(choices)?.members ?? allowedMembers(state, choices);
+    const allowed = known.get(choices) ?? { members, names: Object.freeze([...members.keys()]) };
     known.set(choices, allowed);
     return allowed;
   };
   const input: StrategyInput = {
-    pods: board.seats
-      .filter(({ member }) => member.role === 'receive')
-      .map(({ member }) => ({
-        name: member.pod,
-        labels: { ...member.labels },
-        zone: zoneOf(member),
-        weight: weightOf(member.labels, spec),
-        newestRevision: member.newestRevision,
+    pods: state.members
+      .filter(({ info }) => info.role === 'receive')
+      .map(({ info }) => ({
+        name: info.pod,
+        labels: { ...info.labels },
+        zone: zoneOf(info),
+        weight: weightOf(info.labels, spec),
+        newestRevision: info.newestRevision,
       })),
     shards: Array.from({ length: spec.shards }, (_, shard) => ({
       shard,
-      pod: board.holdersOf(shard)[0]?.member.pod ?? null,
+      pod: state.holdersOf(shard)[0]?.info.pod ?? null,
       load: Number.isNaN(loads?.[shard]) ? null : (loads?.[shard] ?? null),
       allowed: allowedFor(shard).names,
     })),
     maxShardsPerPod: spec.placement.maxShardsPerPod ?? null,
   };
 
-  const wishes: Wishes = new Map();
+  const targets: Targets = new Map();
   const seen = new Set<number>();
   for (const { shard, pod } of validated(Output, runModule(name, input), 'the result')) {
     if (shard < 0 || shard >= spec.shards) throw new FormatError(`there is no shard ${shard}`);
     if (seen.has(shard)) throw new FormatError(`the result names shard ${shard} twice`);
     seen.add(shard);
-    if (board.holdersOf(shard).some(({ member }) => member.pod === pod)) continue;
-    const seat = allowedFor(shard).seats.get(pod);
-    if (!seat) throw new FormatError(`shard ${shard} is not allowed on ${JSON.stringify(pod)}`);
-    wishes.set(shard, seat);
+    if (state.holdersOf(shard).some(({ info }) => info.pod === pod)) continue;
+    const member = allowedFor(shard).members.get(pod);
+    if (!member) throw new FormatError(`shard ${shard} is not allowed on ${JSON.stringify(pod)}`);
+    targets.set(shard, member);
   }
-  return wishes;
+  return targets;
 }
 
 /** One fault in the result voids all of it. */
-export function consultModule(board: Board): Wishes | Finding {
-  const { module } = board.input.spec.placement;
+export function consultModule(state: PlanState): Targets | PlanNote {
+  const { module } = state.input.spec.placement;
   const fallback = 'LeastShards is used instead.';
   if (module === undefined)
     return { reason: 'NoModule', message: `spec.placement.module is not set. ${fallback}` };
-  if (!board.seats.some(({ member }) => member.role === 'receive')) return new Map();
+  if (!state.members.some(({ info }) => info.role === 'receive')) return new Map();
   try {
-    return ask(board, module);
+    return ask(state, module);
   } catch (error) {
     const reason = error instanceof FormatError ? 'InvalidResult' : 'ModuleFailed';
     return {
@@ -101,25 +102,29 @@ export function consultModule(board: Board): Wishes | Finding {
 }
 
 /** Returns the shards that the module left out, or sent to a pod that is full. */
-export function seatAsWished(board: Board, wishes: Wishes, { orphans, arriving }: Homeless): Homeless {
-  const isLeft = (shard: number, seatIt: (seat: Seat) => void): boolean => {
-    const seat = wishes.get(shard);
-    if (!seat || !board.isOpen(seat) || !board.isNewTo(seat, shard)) return true;
-    seatIt(seat);
+export function placeOnTargets(
+  state: PlanState,
+  targets: Targets,
+  { free, arriving }: Unassigned,
+): Unassigned {
+  const isLeft = (shard: number, assign: (member: MemberLoad) => void): boolean => {
+    const member = targets.get(shard);
+    if (!member || !state.isOpen(member) || !state.isNewTo(member, shard)) return true;
+    assign(member);
     return false;
   };
   return {
-    orphans: orphans.filter((shard) => isLeft(shard, (seat) => board.grant(seat, shard))),
-    arriving: arriving.filter((shard) => isLeft(shard, (seat) => board.expect(seat, shard))),
+    free: free.filter((shard) => isLeft(shard, (member) => state.grant(member, shard))),
+    arriving: arriving.filter((shard) => isLeft(shard, (member) => state.expect(member, shard))),
   };
 }
 
-export function moveAsWished(board: Board, wishes: Wishes): void {
-  for (const from of board.seats) {
+export function moveToTargets(state: PlanState, targets: Targets): void {
+  for (const from of state.members) {
     for (const shard of [...from.movable.values()].flat()) {
-      const to = wishes.get(shard);
-      if (to && board.isOpen(to) && board.isNewTo(to, shard) && board.spend())
-        board.move(shard, from, to, 'strategy');
+      const to = targets.get(shard);
+      if (to && state.isOpen(to) && state.isNewTo(to, shard) && state.spend())
+        state.move(shard, from, to, 'strategy');
     }
   }
 }

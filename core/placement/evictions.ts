@@ -1,81 +1,88 @@
 import type { MoveReason } from '../resource/moves.js';
-import type { Board } from './board.js';
+import type { PlanState } from './board.js';
 import type { Choices } from './pools.js';
-import type { Seat } from './seats.js';
+import type { MemberLoad } from './seats.js';
 
 /** One holder meets a manual move, so the other holders of a shared shard go by its other choices. */
-function choicesFor(board: Board, seat: Seat, shard: number): Choices {
-  const choices = board.pools.of(shard);
+function choicesFor(state: PlanState, member: MemberLoad, shard: number): Choices {
+  const choices = state.pools.of(shard);
   const [first] = choices;
   const isMetElsewhere =
     first?.kind === 'move' &&
-    board.holdersOf(shard).some((other) => other !== seat && first.admits(other.member));
+    state.holdersOf(shard).some((other) => other !== member && first.admits(other.info));
   return isMetElsewhere ? choices.slice(1) : choices;
 }
 
 /** Returns whether the shard has left. A shard that others serve too needs nobody to take it. */
-function evict(board: Board, seat: Seat, shard: number, better: Choices, reason: MoveReason): boolean {
-  const taker = board.takerAmong(better, shard);
-  const isServedElsewhere = board
+function evict(
+  state: PlanState,
+  member: MemberLoad,
+  shard: number,
+  better: Choices,
+  reason: MoveReason,
+): boolean {
+  const target = state.targetAmong(better, shard);
+  const isServedElsewhere = state
     .holdersOf(shard)
     .some(
       (other) =>
-        other !== seat && other.member.role === 'receive' && better.some((pool) => pool.admits(other.member)),
+        other !== member && other.info.role === 'receive' && better.some((pool) => pool.admits(other.info)),
     );
-  if (!taker && !isServedElsewhere) return false;
-  if ((reason === 'pin' || reason === 'cap') && !board.spend()) return false;
-  if (taker) board.move(shard, seat, taker, reason);
-  else board.release(seat, shard, { reason });
+  if (!target && !isServedElsewhere) return false;
+  if ((reason === 'pin' || reason === 'cap') && !state.spend()) return false;
+  if (target) state.move(shard, member, target, reason);
+  else state.release(member, shard, { reason });
   return true;
 }
 
-function emptyOut(board: Board, seat: Seat): void {
-  const reason = seat.member.state === 'NotReady' ? 'not_ready' : 'drain';
-  for (const shard of seat.member.shards.toSorted((a, b) => board.costOf(b) - board.costOf(a)))
-    evict(board, seat, shard, choicesFor(board, seat, shard), reason);
+function drainMember(state: PlanState, member: MemberLoad): void {
+  const reason = member.info.state === 'NotReady' ? 'not_ready' : 'drain';
+  for (const shard of member.info.shards.toSorted((a, b) => state.costOf(b) - state.costOf(a)))
+    evict(state, member, shard, choicesFor(state, member, shard), reason);
 }
 
 /** Moves each shard that a better pool can take, and lists the others as movable. */
-function sortOut(board: Board, seat: Seat): void {
-  const isGeneral = board.pools.general.admits(seat.member);
-  for (const shard of seat.member.shards) {
-    const choices = choicesFor(board, seat, shard);
+function applyPools(state: PlanState, member: MemberLoad): void {
+  const isGeneral = state.pools.general.admits(member.info);
+  for (const shard of member.info.shards) {
+    const choices = choicesFor(state, member, shard);
     const index = choices.findIndex((pool) =>
-      pool.kind === 'general' ? isGeneral : pool.admits(seat.member),
+      pool.kind === 'general' ? isGeneral : pool.admits(member.info),
     );
     if (index !== 0) {
       const better = index < 0 ? choices : choices.slice(0, index);
-      const isMoved = better[0]?.kind === 'move' && evict(board, seat, shard, better.slice(0, 1), 'move');
-      if (isMoved || evict(board, seat, shard, better, 'pin')) continue;
+      const isMoved = better[0]?.kind === 'move' && evict(state, member, shard, better.slice(0, 1), 'move');
+      if (isMoved || evict(state, member, shard, better, 'pin')) continue;
     }
     const pool = choices[index];
-    if (!pool || pool.kind === 'move' || board.holdersOf(shard).length > 1) continue;
-    const movable = seat.movable.get(pool) ?? [];
-    seat.movable.set(pool, movable);
+    if (!pool || pool.kind === 'move' || state.holdersOf(shard).length > 1) continue;
+    const movable = member.movable.get(pool) ?? [];
+    member.movable.set(pool, movable);
     movable.push(shard);
   }
 }
 
-function trimToCap(board: Board, seat: Seat): void {
-  const cap = board.input.spec.placement.maxShardsPerPod ?? Infinity;
-  if (seat.count <= cap) return;
-  const gone = new Set(board.releases.get(seat.member.id));
-  const isNamed = (shard: number): number => Number(board.pools.named.has(shard));
-  for (const shard of seat.member.shards.toSorted((a, b) => isNamed(a) - isNamed(b) || b - a)) {
-    if (seat.count <= cap) break;
-    if (!gone.has(shard) && evict(board, seat, shard, choicesFor(board, seat, shard), 'cap')) gone.add(shard);
+function trimToCap(state: PlanState, member: MemberLoad): void {
+  const cap = state.input.spec.placement.maxShardsPerPod ?? Infinity;
+  if (member.count <= cap) return;
+  const gone = new Set(state.releases.get(member.info.id));
+  const isNamed = (shard: number): number => Number(state.pools.named.has(shard));
+  for (const shard of member.info.shards.toSorted((a, b) => isNamed(a) - isNamed(b) || b - a)) {
+    if (member.count <= cap) break;
+    if (!gone.has(shard) && evict(state, member, shard, choicesFor(state, member, shard), 'cap'))
+      gone.add(shard);
   }
-  for (const [pool, shards] of seat.movable)
-    seat.movable.set(
+  for (const [pool, shards] of member.movable)
+    member.movable.set(
       pool,
       shards.filter((shard) => !gone.has(shard)),
     );
 }
 
 /** The moves that pod states, maintenance and constraints call for. None leaves a shard with nowhere to go. */
-export function evictMisplaced(board: Board): void {
-  const receivers = board.seats.filter(({ member }) => member.role === 'receive');
-  for (const seat of receivers) sortOut(board, seat);
-  for (const seat of board.seats) if (seat.member.role === 'shed') emptyOut(board, seat);
-  for (const seat of receivers) trimToCap(board, seat);
+export function evictMisplaced(state: PlanState): void {
+  const receivers = state.members.filter(({ info }) => info.role === 'receive');
+  for (const member of receivers) applyPools(state, member);
+  for (const member of state.members) if (member.info.role === 'shed') drainMember(state, member);
+  for (const member of receivers) trimToCap(state, member);
 }

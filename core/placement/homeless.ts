@@ -1,107 +1,107 @@
-import type { Board } from './board.js';
+import type { PlanState } from './board.js';
 import type { Choices } from './pools.js';
-import type { Seat } from './seats.js';
+import type { MemberLoad } from './seats.js';
 
 /** Shards that nobody keeps. */
-export interface Homeless {
+export interface Unassigned {
   /** These can be granted now. */
-  orphans: number[];
-  /** These will be orphans as soon as a live member has let go of them. */
+  free: number[];
+  /** These will be free as soon as a live member has let go of them. */
   arriving: number[];
 }
 
-export function findHomeless(board: Board): Homeless {
-  const { shards, shareable } = board.input.spec;
-  const homeless: Homeless = { orphans: [], arriving: [] };
+export function findUnassigned(state: PlanState): Unassigned {
+  const { shards, shareable } = state.input.spec;
+  const unassigned: Unassigned = { free: [], arriving: [] };
   for (let shard = 0; shard < shards; shard++) {
-    if (board.holdersOf(shard).length > 0) continue;
-    const [leaver] = board.leaversOf(shard);
-    if (!leaver || shareable) homeless.orphans.push(shard);
-    else if (leaver.member.state !== 'Silent') homeless.arriving.push(shard);
+    if (state.holdersOf(shard).length > 0) continue;
+    const [releaser] = state.releasersOf(shard);
+    if (!releaser || shareable) unassigned.free.push(shard);
+    else if (releaser.info.state !== 'Silent') unassigned.arriving.push(shard);
   }
-  return homeless;
+  return unassigned;
 }
 
-/** Seats the shards whose pod is already chosen. Returns the rest, less those that wait for their pod. */
-export function honourBookings(
-  board: Board,
-  { orphans, arriving }: Homeless,
-): Homeless & { awaited: string[] } {
-  const receivers = board.seats.filter(({ member }) => member.role === 'receive');
-  const byPod = new Map(receivers.map((seat) => [seat.member.pod, seat]));
+/** Places the shards whose pod is already chosen. Returns the rest, less those that wait for their pod. */
+export function applyPendingMoves(
+  state: PlanState,
+  { free, arriving }: Unassigned,
+): Unassigned & { awaited: string[] } {
+  const receivers = state.members.filter(({ info }) => info.role === 'receive');
+  const byPod = new Map(receivers.map((member) => [member.info.pod, member]));
   const awaited = new Set<string>();
-  const isLeft = (shard: number, seatIt: (seat: Seat) => void): boolean => {
-    const { pod, waitUntilMs } = board.input.bookings.get(shard) ?? {};
+  const isLeft = (shard: number, assign: (member: MemberLoad) => void): boolean => {
+    const { pod, waitUntilMs } = state.input.pendingMoves.get(shard) ?? {};
     if (pod === undefined) return true;
-    const seat = byPod.get(pod);
+    const member = byPod.get(pod);
     const isItsOwn = waitUntilMs !== undefined;
-    if (!seat && isItsOwn) awaited.add(pod);
-    if (!seat) return !isItsOwn;
-    const isAllowed = board.pools.of(shard).some((pool) => pool.admits(seat.member));
-    const hasRoom = isItsOwn ? board.roomOn(seat) > 0 : board.isOpen(seat);
-    if (!isAllowed || !hasRoom || !board.isNewTo(seat, shard)) return true;
-    seatIt(seat);
+    if (!member && isItsOwn) awaited.add(pod);
+    if (!member) return !isItsOwn;
+    const isAllowed = state.pools.of(shard).some((pool) => pool.admits(member.info));
+    const hasRoom = isItsOwn ? state.roomOn(member) > 0 : state.isOpen(member);
+    if (!isAllowed || !hasRoom || !state.isNewTo(member, shard)) return true;
+    assign(member);
     return false;
   };
   return {
-    orphans: orphans.filter((shard) => isLeft(shard, (seat) => board.grant(seat, shard))),
-    arriving: arriving.filter((shard) => isLeft(shard, (seat) => board.expect(seat, shard))),
+    free: free.filter((shard) => isLeft(shard, (member) => state.grant(member, shard))),
+    arriving: arriving.filter((shard) => isLeft(shard, (member) => state.expect(member, shard))),
     awaited: [...awaited],
   };
 }
 
 function shuffled<T>(items: readonly T[], random: () => number): T[] {
   return items
-    .map((item) => ({ item, lot: random() }))
-    .sort((a, b) => a.lot - b.lot)
+    .map((item) => ({ item, sortKey: random() }))
+    .sort((a, b) => a.sortKey - b.sortKey)
     .map(({ item }) => item);
 }
 
-function grantOrphans(board: Board, choices: Choices, shards: readonly number[]): void {
-  const { spec, random } = board.input;
-  const [dealt, takers]: [number[], Seat[]] = [[], []];
-  const stillHeld = shards.filter((shard) => board.leaversOf(shard).length > 0);
+function grantFree(state: PlanState, choices: Choices, shards: readonly number[]): void {
+  const { spec, random } = state.input;
+  const [granted, targets]: [number[], MemberLoad[]] = [[], []];
+  const stillHeld = shards.filter((shard) => state.releasersOf(shard).length > 0);
   for (const shard of stillHeld) {
-    const seat = board.takerAmong(choices, shard, true);
-    if (seat) board.grant(seat, shard);
+    const member = state.targetAmong(choices, shard, true);
+    if (member) state.grant(member, shard);
   }
   for (const shard of shards) {
-    if (board.leaversOf(shard).length > 0) continue;
-    const seat = board.takerAmong(choices, shard, true);
-    if (!seat) break;
-    board.grant(seat, shard);
-    dealt.push(shard);
-    takers.push(seat);
+    if (state.releasersOf(shard).length > 0) continue;
+    const member = state.targetAmong(choices, shard, true);
+    if (!member) break;
+    state.grant(member, shard);
+    granted.push(shard);
+    targets.push(member);
   }
   // Taking the emptiest each time is a round robin already.
-  if (board.isByLoad || spec.placement.strategy === 'RoundRobin') return;
+  if (state.isByLoad || spec.placement.strategy === 'RoundRobin') return;
   // Neighbouring shards that stay together keep the ranges in the status short.
   const isRandom = spec.placement.strategy === 'Random';
-  board.redeal(dealt, isRandom ? shuffled(takers, random) : takers.sort((a, b) => a.order - b.order));
+  state.reassign(granted, isRandom ? shuffled(targets, random) : targets.sort((a, b) => a.order - b.order));
 }
 
 /** Those with the fewest places to go choose first, and the heavy before the light. */
-export function seatHomeless(board: Board, homeless: Homeless): void {
-  const { pools } = board;
-  const queues = new Map<Choices, Homeless>();
-  for (const kind of ['orphans', 'arriving'] as const) {
-    const shards = homeless[kind];
-    for (const shard of board.isByLoad
-      ? shards.toSorted((a, b) => board.costOf(b) - board.costOf(a))
+export function placeUnassigned(state: PlanState, unassigned: Unassigned): void {
+  const { pools } = state;
+  const queues = new Map<Choices, Unassigned>();
+  for (const kind of ['free', 'arriving'] as const) {
+    const shards = unassigned[kind];
+    for (const shard of state.isByLoad
+      ? shards.toSorted((a, b) => state.costOf(b) - state.costOf(a))
       : shards) {
-      const queue = queues.get(pools.of(shard)) ?? { orphans: [], arriving: [] };
+      const queue = queues.get(pools.of(shard)) ?? { free: [], arriving: [] };
       queues.set(pools.of(shard), queue);
       queue[kind].push(shard);
     }
   }
-  const freedom = ([choices]: [Choices, Homeless]): number =>
+  const freedom = ([choices]: [Choices, Unassigned]): number =>
     ['move', 'pin', 'general'].indexOf(choices[0]?.kind ?? '');
-  for (const [choices, { orphans, arriving }] of [...queues].sort((a, b) => freedom(a) - freedom(b))) {
-    grantOrphans(board, choices, orphans);
+  for (const [choices, { free, arriving }] of [...queues].sort((a, b) => freedom(a) - freedom(b))) {
+    grantFree(state, choices, free);
     for (const shard of arriving) {
-      const seat = board.takerAmong(choices, shard, true);
-      if (!seat) break;
-      board.expect(seat, shard);
+      const member = state.targetAmong(choices, shard, true);
+      if (!member) break;
+      state.expect(member, shard);
     }
   }
 }

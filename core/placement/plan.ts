@@ -17,7 +17,7 @@ export interface PlanMember {
 }
 
 /** What an earlier plan meant for a shard that is on its way. Losing it costs a move at worst. */
-export interface Booking {
+export interface PendingMove {
   reason?: MoveReason;
   /** Where it should go. Without one, it goes to whoever is emptiest by then. */
   pod?: string;
@@ -37,7 +37,7 @@ export interface PlanInput {
   /** Whether the last plan left moves under way or undone. */
   isRebalancing: boolean;
   /** None may have a wait that is over. */
-  bookings: ReadonlyMap<number, Booking>;
+  pendingMoves: ReadonlyMap<number, PendingMove>;
   /** The shards that are due another pod. */
   saturated: readonly number[];
   /** The most moves to begin, besides those that maintenance or a pod's state calls for. */
@@ -48,7 +48,7 @@ export interface PlanInput {
   random: () => number;
 }
 
-export interface Finding {
+export interface PlanNote {
   reason: string;
   message: string;
 }
@@ -58,14 +58,14 @@ export interface Plan {
   grants: Map<string, number[]>;
   releases: Map<string, number[]>;
   /** For each shard that is released here. */
-  bookings: Map<number, Booking>;
+  pendingMoves: Map<number, PendingMove>;
   budgetSpent: number;
   /** Whether nothing is left to move once all of this has happened. */
   even: boolean;
   /** Why the strategy was not asked to balance. */
-  resting: Finding | undefined;
+  notBalancing: PlanNote | undefined;
   /** The pods whose shards are waiting for them to restart. */
   awaited: string[];
-  unmet: Finding[];
-  strategyFault: Finding | undefined;
+  unmet: PlanNote[];
+  strategyFault: PlanNote | undefined;
 }

@@ -1,15 +1,15 @@
-import { Board } from './board.js';
+import { PlanState } from './board.js';
 import { balanceByCount } from './by-count.js';
 import { balanceByLoad } from './by-load.js';
-import { consultModule, moveAsWished, seatAsWished } from './custom.js';
+import { consultModule, moveToTargets, placeOnTargets } from './custom.js';
 import { evictMisplaced } from './evictions.js';
 import { fanOut } from './fan-out.js';
-import { findHomeless, honourBookings, seatHomeless } from './homeless.js';
+import { findUnassigned, applyPendingMoves, placeUnassigned } from './homeless.js';
 import type { Plan, PlanInput } from './plan.js';
 import { canaryPercent } from './seats.js';
 import { unmetConstraints } from './unmet.js';
 
-function whyResting({ input, isByLoad, seats }: Board): Plan['resting'] {
+function whyNotBalancing({ input, isByLoad, members }: PlanState): Plan['notBalancing'] {
   if (input.newPods !== undefined && canaryPercent(input) === undefined)
     return {
       reason: 'RevisionsMixed',
@@ -17,7 +17,7 @@ function whyResting({ input, isByLoad, seats }: Board): Plan['resting'] {
     };
   const isUnmeasured = (shard: number): boolean => Number.isNaN(input.loads?.[shard]);
   const isMeasuring =
-    isByLoad && seats.some(({ member }) => member.role === 'receive' && member.shards.some(isUnmeasured));
+    isByLoad && members.some(({ info }) => info.role === 'receive' && info.shards.some(isUnmeasured));
   return isMeasuring && !input.spec.placement.sticky
     ? { reason: 'Measuring', message: "Balancing rests until every shard's load is known." }
     : undefined;
@@ -25,31 +25,31 @@ function whyResting({ input, isByLoad, seats }: Board): Plan['resting'] {
 
 /** Shards with no owner go first, whatever the budget. Then come constraints, fan-out, and last, balance. */
 export function plan(input: PlanInput): Plan {
-  const board = new Board(input);
+  const state = new PlanState(input);
   const { strategy, sticky } = input.spec.placement;
-  const { awaited, ...homeless } = honourBookings(board, findHomeless(board));
-  const advice = strategy === 'Custom' ? consultModule(board) : undefined;
-  const [wishes, strategyFault] = advice instanceof Map ? [advice] : [undefined, advice];
-  seatHomeless(board, wishes ? seatAsWished(board, wishes, homeless) : homeless);
-  evictMisplaced(board);
-  fanOut(board);
+  const { awaited, ...unassigned } = applyPendingMoves(state, findUnassigned(state));
+  const moduleResult = strategy === 'Custom' ? consultModule(state) : undefined;
+  const [targets, strategyFault] = moduleResult instanceof Map ? [moduleResult] : [undefined, moduleResult];
+  placeUnassigned(state, targets ? placeOnTargets(state, targets, unassigned) : unassigned);
+  evictMisplaced(state);
+  fanOut(state);
 
-  const resting = whyResting(board);
+  const notBalancing = whyNotBalancing(state);
   // A pod that is awaited is about to get its own shards, and only looks empty.
-  if (!resting && !sticky && awaited.length === 0) {
-    if (wishes) moveAsWished(board, wishes);
-    else if (board.isByLoad) balanceByLoad(board);
-    else balanceByCount(board);
+  if (!notBalancing && !sticky && awaited.length === 0) {
+    if (targets) moveToTargets(state, targets);
+    else if (state.isByLoad) balanceByLoad(state);
+    else balanceByCount(state);
   }
-  const { grants, releases, bookings, budgetSpent, isOutOfBudget } = board;
-  const unmet = unmetConstraints(board);
+  const { grants, releases, pendingMoves, budgetSpent, isOutOfBudget } = state;
+  const unmet = unmetConstraints(state);
   return {
     grants,
     releases,
-    bookings,
+    pendingMoves,
     budgetSpent,
     even: !isOutOfBudget,
-    resting,
+    notBalancing,
     awaited,
     unmet,
     strategyFault,

@@ -5,7 +5,7 @@ import type { Spec } from '../resource/spec.js';
 import type { PlanMember } from './plan.js';
 
 /** The members among which some shards are balanced. */
-export interface Pool {
+export interface MemberPool {
   kind: 'move' | 'pin' | 'general';
   /** That of the pod or the pin. */
   name: string;
@@ -13,17 +13,17 @@ export interface Pool {
 }
 
 /** Where a shard may be, best first. */
-export type Choices = readonly Pool[];
+export type Choices = readonly MemberPool[];
 
 export function hasLabels(labels: Labels, wanted: Labels): boolean {
   return Object.entries(wanted).every(([key, value]) => Object.hasOwn(labels, key) && labels[key] === value);
 }
 
 /** Turns pins and manual moves into each shard's choices. Shards with the same choices share one array. */
-export class Pools {
+export class MemberPools {
   /** The pins' pools, and then the general one. */
-  readonly balanced: Pool[] = [];
-  readonly general: Pool;
+  readonly balanced: MemberPool[] = [];
+  readonly general: MemberPool;
   /** The shards that a pin or a move names. */
   readonly named = new Map<number, Choices>();
   /** What was passed over, and why. */
@@ -42,7 +42,7 @@ export class Pools {
     for (const pin of pins) this.addPin(pin);
     this.balanced.push(this.general);
     for (const { shard, pod } of spec.maintenance?.moves ?? []) {
-      const pool: Pool = { kind: 'move', name: pod, admits: (member) => member.pod === pod };
+      const pool: MemberPool = { kind: 'move', name: pod, admits: (member) => member.pod === pod };
       const rest = this.of(shard);
       if (this.isFree(shard, `the move to ${pod}`, rest[0]?.kind === 'move' ? 'another move' : undefined))
         this.named.set(shard, [pool, ...rest]);
@@ -54,7 +54,7 @@ export class Pools {
   }
 
   private addPin(pin: Pin): void {
-    const pool: Pool = {
+    const pool: MemberPool = {
       kind: 'pin',
       name: pin.name,
       admits: ({ labels }) => hasLabels(labels, pin.podLabels),

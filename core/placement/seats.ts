@@ -2,7 +2,7 @@ import { ZONE_LABEL } from '../names.js';
 import type { Labels } from '../objects.js';
 import type { Spec } from '../resource/spec.js';
 import type { PlanInput, PlanMember } from './plan.js';
-import { hasLabels, type Pool } from './pools.js';
+import { hasLabels, type MemberPool } from './pools.js';
 
 /** A share of nothing would divide by zero. */
 const LEAST_SHARE = 1e-9;
@@ -17,23 +17,23 @@ export interface Group {
 }
 
 /** A member, as a plan in the making sees it. */
-export interface Seat extends Group {
-  member: PlanMember;
+export interface MemberLoad extends Group {
+  info: PlanMember;
   /** The groups that it is in, from the widest to itself. */
   path: Group[];
   /** Just itself: the list of holders that all its unshared shards have in common. */
-  alone: Seat[];
+  alone: MemberLoad[];
   /** Its share of the whole set, with those of its groups multiplied out. */
   capacity: number;
-  /** A seat takes a shard only if none of a lower rank can. */
+  /** A member takes a shard only if none of a lower rank can. */
   rank: number;
   /** Shards that it keeps or is due to get, and shards that it is letting go. Both count against the cap. */
   count: number;
   releasing: number;
   /** The shards that it owns now and that balancing may take, by the pool that they are balanced in. */
-  movable: Map<Pool, number[]>;
-  /** The cost of the shards that are on their way to it, and of the dearest of them. */
-  incoming: { cost: number; dearest: number };
+  movable: Map<MemberPool, number[]>;
+  /** The cost of the shards that are on their way to it, and of the largest of them. */
+  incoming: { cost: number; largest: number };
 }
 
 export function zoneOf({ labels }: PlanMember): string {
@@ -52,10 +52,10 @@ export function canaryPercent({ spec, newPods, isNewestStable }: PlanInput): num
   return newPods <= canary.maxPods ? canary.percent : undefined;
 }
 
-function spreadCapacity(seats: readonly Seat[], general: Pool): void {
+function spreadCapacity(members: readonly MemberLoad[], general: MemberPool): void {
   const siblings = new Map<Group | undefined, Set<Group>>();
-  for (const { path, member } of seats) {
-    if (member.role !== 'receive' || !general.admits(member)) continue;
+  for (const { path, info } of members) {
+    if (info.role !== 'receive' || !general.admits(info)) continue;
     path.forEach((group, tier) =>
       siblings.set(path[tier - 1], (siblings.get(path[tier - 1]) ?? new Set()).add(group)),
     );
@@ -63,13 +63,15 @@ function spreadCapacity(seats: readonly Seat[], general: Pool): void {
   const totals = new Map(
     [...siblings].map(([parent, groups]) => [parent, [...groups].reduce((sum, { share }) => sum + share, 0)]),
   );
-  for (const seat of seats)
-    seat.path.forEach(({ share }, tier) => (seat.capacity *= share / (totals.get(seat.path[tier - 1]) ?? 1)));
+  for (const member of members)
+    member.path.forEach(
+      ({ share }, tier) => (member.capacity *= share / (totals.get(member.path[tier - 1]) ?? 1)),
+    );
 }
 
-/** Empty seats, with the shares that weights, zones and a rollout give them. */
-export function seatsFor(input: PlanInput, general: Pool): Seat[] {
-  const { spec, members, newPods } = input;
+/** Members with no load yet, and with the shares that weights, zones and a rollout give them. */
+export function memberLoadsFor(input: PlanInput, general: MemberPool): MemberLoad[] {
+  const { spec, members: infos, newPods } = input;
   const canary = canaryPercent(input);
   const isRolling = newPods !== undefined && canary === undefined;
   const overload = isRolling ? spec.rollout?.maxOverloadPercent : undefined;
@@ -80,38 +82,38 @@ export function seatsFor(input: PlanInput, general: Pool): Seat[] {
     return group;
   };
 
-  const seats = members.map((member, order): Seat => {
-    const isNew = member.newestRevision;
+  const members = infos.map((info, order): MemberLoad => {
+    const isNew = info.newestRevision;
     const path: Group[] = [];
     if (canary !== undefined) path.push(groupNamed(`${isNew}`, isNew ? canary : 100 - canary));
     // In a rollout, a zone's last old pod would be left with the whole zone's share.
     if (spec.placement.spreadZones && !isRolling)
-      path.push(groupNamed(`${path[0]?.order} ${zoneOf(member)}`, 1));
+      path.push(groupNamed(`${path[0]?.order} ${zoneOf(info)}`, 1));
     const isPassedOver = !isNew && overload === undefined && canary === undefined;
-    const seat: Seat = {
-      member,
+    const member: MemberLoad = {
+      info,
       order,
       path,
       alone: [],
-      share: weightOf(member.labels, spec) * (100 + (isNew ? (overload ?? 0) : 0)),
+      share: weightOf(info.labels, spec) * (100 + (isNew ? (overload ?? 0) : 0)),
       capacity: 1,
-      rank: 2 * Number(member.state === 'Cordoned') + Number(isPassedOver),
+      rank: 2 * Number(info.state === 'Cordoned') + Number(isPassedOver),
       cost: 0,
       count: 0,
-      releasing: member.releasing.length,
+      releasing: info.releasing.length,
       movable: new Map(),
-      incoming: { cost: 0, dearest: 0 },
+      incoming: { cost: 0, largest: 0 },
     };
-    path.push(seat);
-    seat.alone.push(seat);
-    return seat;
+    path.push(member);
+    member.alone.push(member);
+    return member;
   });
-  spreadCapacity(seats, general);
-  return seats;
+  spreadCapacity(members, general);
+  return members;
 }
 
-/** The widest groups that two seats do not share. */
-export function partingOf(a: Seat, b: Seat): [Group, Group] {
+/** The widest groups that two members do not share. */
+export function firstDistinctGroups(a: MemberLoad, b: MemberLoad): [Group, Group] {
   const tier = a.path.findIndex((group, index) => group !== b.path[index]);
   return [a.path[tier] ?? a, b.path[tier] ?? b];
 }
@@ -122,8 +124,8 @@ export function compareGroups(a: Group, b: Group, shift: number): number {
 }
 
 /** Whether `a` is emptier, or with a `sign` of -1 fuller. The earlier wins a tie. */
-export function isAhead(a: Seat, b: Seat, shift: number, sign: 1 | -1): boolean {
+export function isAhead(a: MemberLoad, b: MemberLoad, shift: number, sign: 1 | -1): boolean {
   if (a.path.length === 1) return (sign * compareGroups(a, b, shift) || a.order - b.order) < 0;
-  const [ofA, ofB] = partingOf(a, b);
+  const [ofA, ofB] = firstDistinctGroups(a, b);
   return (sign * compareGroups(ofA, ofB, shift) || ofA.order - ofB.order) < 0;
 }

@@ -1,8 +1,8 @@
 import { nameSome, ZONE_LABEL } from '../names.js';
-import type { Board } from './board.js';
-import type { Finding } from './plan.js';
-import type { Pool } from './pools.js';
-import { canaryPercent, zoneOf, type Seat } from './seats.js';
+import type { PlanState } from './board.js';
+import type { PlanNote } from './plan.js';
+import type { MemberPool } from './pools.js';
+import { canaryPercent, zoneOf, type MemberLoad } from './seats.js';
 
 type Check = [names: readonly string[], reason: string, message: (names: string) => string];
 
@@ -15,33 +15,33 @@ export function unmetPinsIn(message: string): string[] {
 }
 
 /** The pins and moves with a shard that is elsewhere, and is not merely waiting for its turn to move. */
-function unmetPools(board: Board, kind: Pool['kind']): string[] {
+function unmetPools(state: PlanState, kind: MemberPool['kind']): string[] {
   const unmet = new Set<string>();
-  for (const [shard, [first]] of board.pools.named) {
+  for (const [shard, [first]] of state.pools.named) {
     if (first?.kind !== kind) continue;
-    const holders = board.holdersOf(shard);
-    const isMet = holders.some(({ member }) => first.admits(member));
-    if (isMet || board.takerAmong([first], shard)) continue;
+    const holders = state.holdersOf(shard);
+    const isMet = holders.some(({ info }) => first.admits(info));
+    if (isMet || state.targetAmong([first], shard)) continue;
     unmet.add(kind === 'move' ? `shard ${shard} to ${first.name}` : first.name);
   }
   return [...unmet];
 }
 
-function unevenZones(board: Board, receivers: readonly Seat[]): string[] {
-  const { spec, newPods } = board.input;
-  const isFree = board.isByLoad || spec.placement.sticky || spec.placement.strategy === 'Custom';
-  if (isFree || newPods !== undefined || board.isOutOfBudget) return [];
-  const counts = new Map(receivers.map(({ member, path }) => [zoneOf(member), path[0]?.cost ?? 0]));
+function unevenZones(state: PlanState, receivers: readonly MemberLoad[]): string[] {
+  const { spec, newPods } = state.input;
+  const isFree = state.isByLoad || spec.placement.sticky || spec.placement.strategy === 'Custom';
+  if (isFree || newPods !== undefined || state.isOutOfBudget) return [];
+  const counts = new Map(receivers.map(({ info, path }) => [zoneOf(info), path[0]?.cost ?? 0]));
   const spread = Math.max(...counts.values()) - Math.min(...counts.values());
   return spread > spec.rebalance.threshold ? [...counts].map(([zone, count]) => `${zone} has ${count}`) : [];
 }
 
-function zoneChecks(board: Board): Check[] {
-  const receivers = board.receiversIn(board.pools.general);
-  const zones = new Set(receivers.map(({ member }) => zoneOf(member)));
+function zoneChecks(state: PlanState): Check[] {
+  const receivers = state.receiversIn(state.pools.general);
+  const zones = new Set(receivers.map(({ info }) => zoneOf(info)));
   return [
     [
-      receivers.filter(({ member }) => zoneOf(member) === '').map(({ member }) => member.pod),
+      receivers.filter(({ info }) => zoneOf(info) === '').map(({ info }) => info.pod),
       'ZoneUnknown',
       (pods) => `The label ${ZONE_LABEL} is missing from ${pods}. Such pods count as one zone.`,
     ],
@@ -51,7 +51,7 @@ function zoneChecks(board: Board): Check[] {
       (zone) => `Every pod that can take shards is in the zone ${zone}.`,
     ],
     [
-      unevenZones(board, receivers),
+      unevenZones(state, receivers),
       'ZonesUneven',
       (counts) => `Other constraints keep the zones from holding as many shards each: ${counts}.`,
     ],
@@ -59,51 +59,54 @@ function zoneChecks(board: Board): Check[] {
 }
 
 /** What the spec asks for and no further plan can bring about, with the pods that there are. */
-export function unmetConstraints(board: Board): Finding[] {
-  const { pools, seats, input } = board;
-  const { spec, newPods, bookings } = input;
+export function unmetConstraints(state: PlanState): PlanNote[] {
+  const { pools, members, input } = state;
+  const { spec, newPods, pendingMoves } = input;
   const cap = spec.placement.maxShardsPerPod ?? Infinity;
-  const podsThat = (isSo: (seat: Seat) => boolean): string[] =>
-    seats.filter(isSo).map(({ member }) => member.pod);
-  const general = board.receiversIn(pools.general);
-  const isGeneralFull = !general.some((seat) => board.isOpen(seat));
+  const podsThat = (isSo: (member: MemberLoad) => boolean): string[] =>
+    members.filter(isSo).map(({ info }) => info.pod);
+  const general = state.receiversIn(pools.general);
+  const isGeneralFull = !general.some((member) => state.isOpen(member));
 
   let isAnyUnplaced = false;
   for (let shard = 0; shard < spec.shards && !isAnyUnplaced; shard++) {
-    const isInPlay = board.leaversOf(shard).length > 0 || bookings.get(shard)?.waitUntilMs !== undefined;
+    const isInPlay =
+      state.releasersOf(shard).length > 0 || pendingMoves.get(shard)?.waitUntilMs !== undefined;
     isAnyUnplaced =
-      !isInPlay && board.holdersOf(shard).length === 0 && pools.of(shard).includes(pools.general);
+      !isInPlay && state.holdersOf(shard).length === 0 && pools.of(shard).includes(pools.general);
   }
-  const holdsUnnamed = (seat: Seat): boolean =>
-    seat.member.shards.some((shard) => !pools.named.has(shard) && board.holdersOf(shard).includes(seat));
+  const holdsUnnamed = (member: MemberLoad): boolean =>
+    member.info.shards.some((shard) => !pools.named.has(shard) && state.holdersOf(shard).includes(member));
   const isCanaryIgnored = spec.rollout?.canary && newPods !== undefined && canaryPercent(input) === undefined;
 
   const checks: Check[] = [
     [pools.faults, 'InvalidEntry', (faults) => `Passed over: ${faults}.`],
     [
-      podsThat((seat) => (isAnyUnplaced ? general.includes(seat) : seat.count > cap && !board.isOutOfBudget)),
+      podsThat((member) =>
+        isAnyUnplaced ? general.includes(member) : member.count > cap && !state.isOutOfBudget,
+      ),
       'CapReached',
       (pods) => `The shards do not fit under maxShardsPerPod on ${pods}. Add pods, or raise it.`,
     ],
     [
       isGeneralFull
-        ? podsThat((seat) => !pools.general.admits(seat.member) && (isAnyUnplaced || holdsUnnamed(seat)))
+        ? podsThat((member) => !pools.general.admits(member.info) && (isAnyUnplaced || holdsUnnamed(member)))
         : [],
       'DedicationUnmet',
       (pods) => `No pod but the dedicated ${pods} has room for the shards that are not pinned.`,
     ],
-    [unmetPools(board, 'pin'), 'PinUnmet', pinUnmet],
+    [unmetPools(state, 'pin'), 'PinUnmet', pinUnmet],
     [
-      unmetPools(board, 'move'),
+      unmetPools(state, 'move'),
       'MoveUnmet',
       (moves) => `The pod is missing, full or cannot receive shards: ${moves}. See shardset unmove.`,
     ],
     [
-      podsThat(({ member, count }) => member.state === 'Drained' && member.role === 'shed' && count > 0),
+      podsThat(({ info, count }) => info.state === 'Drained' && info.role === 'shed' && count > 0),
       'DrainBlocked',
       (pods) => `No other pod can take the shards of ${pods}, so they stay.`,
     ],
-    ...(spec.placement.spreadZones ? zoneChecks(board) : []),
+    ...(spec.placement.spreadZones ? zoneChecks(state) : []),
     [
       isCanaryIgnored ? [`${spec.rollout?.canary?.maxPods}`] : [],
       'CanaryExceeded',

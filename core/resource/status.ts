@@ -7,7 +7,7 @@ export const MAX_WITNESSES = 5;
 /** Kubernetes' default for `terminationGracePeriodSeconds`. */
 export const DEFAULT_GRACE_SECONDS = 30;
 
-/** A member in good standing has no state. */
+/** A healthy member has no state. */
 export const MEMBER_STATES = {
   NotReady: 'its pod is not Ready',
   AppDown: 'its app fails the probe',

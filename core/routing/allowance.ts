@@ -1,4 +1,4 @@
-import { MAX_COPIED_ANSWER_BYTES, SMALL_ANSWER_BYTES } from '../limits.js';
+import { MAX_COPIED_RESPONSE_BYTES, SMALL_RESPONSE_BYTES } from '../limits.js';
 
 export interface Share {
   /** Returns false, and takes nothing, if there is no room. */
@@ -6,7 +6,7 @@ export interface Share {
   release: () => void;
 }
 
-/** Bounds the answers that are being copied at once. A small one always fits, so large ones cannot starve it. */
+/** Bounds the responses that are being copied at once. A small one always fits, so large ones cannot starve it. */
 export class Allowance {
   private takenBytes = 0;
   private readonly takenByKey = new Map<string, number>();
@@ -14,7 +14,7 @@ export class Allowance {
   /** One key's answers may take half. */
   share(key?: string): Share {
     let heldBytes = 0;
-    const charge = (bytes: number): number => Math.max(0, bytes - SMALL_ANSWER_BYTES);
+    const charge = (bytes: number): number => Math.max(0, bytes - SMALL_RESPONSE_BYTES);
     return {
       take: (bytes) => {
         if (!this.add(key, charge(heldBytes + bytes) - charge(heldBytes))) return false;
@@ -29,10 +29,10 @@ export class Allowance {
   }
 
   private add(key: string | undefined, bytes: number): boolean {
-    if (this.takenBytes + bytes > MAX_COPIED_ANSWER_BYTES) return false;
+    if (this.takenBytes + bytes > MAX_COPIED_RESPONSE_BYTES) return false;
     if (key !== undefined) {
       const ofKey = (this.takenByKey.get(key) ?? 0) + bytes;
-      if (ofKey > MAX_COPIED_ANSWER_BYTES / 2) return false;
+      if (ofKey > MAX_COPIED_RESPONSE_BYTES / 2) return false;
       if (ofKey > 0) this.takenByKey.set(key, ofKey);
       else this.takenByKey.delete(key);
     }

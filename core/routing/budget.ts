@@ -6,7 +6,7 @@ export interface Claimant {
   destination: string;
   key: string | undefined;
   /** It came in by a front door. */
-  isFromStranger?: boolean;
+  isFromIngress?: boolean;
 }
 
 export interface BudgetLimits {
@@ -14,8 +14,8 @@ export interface BudgetLimits {
   bytes: number;
   /** What a destination and a key hold, added together, stays under this many times what is free. */
   shareFactor: number;
-  /** The part that strangers' calls may take, all together. */
-  forStrangers: number;
+  /** The part that the front door's requests may take, all together. */
+  forIngress: number;
 }
 
 interface Usage {
@@ -24,7 +24,7 @@ interface Usage {
 }
 
 const MAX_UNUSED_NAMES = 256;
-const STRANGERS: Claimant = { destination: 'front door', key: undefined };
+const INGRESS: Claimant = { destination: 'front door', key: undefined };
 
 /** Unused names are dropped in bulk, since deleting one for each call would fill the old heap with tables. */
 class UsageByName {
@@ -54,7 +54,7 @@ export class Budget {
   bytes = 0;
   private readonly destinations = new UsageByName();
   private readonly keys = new UsageByName();
-  private strangers: Budget | undefined;
+  private ingress: Budget | undefined;
 
   constructor(
     private readonly place: string,
@@ -63,11 +63,11 @@ export class Budget {
 
   /** Returns the function that gives the room back. A costly call may count as more than one, in whole numbers. */
   take(claimant: Claimant, bytes: number, calls = 1): () => void {
-    if (!claimant.isFromStranger) return this.takeShare(claimant, bytes, calls);
-    // Strangers share a budget of their own, and count here as one destination, so they use up nobody else's share.
-    const releaseOwn = (this.strangers ??= this.forStrangers()).takeShare(claimant, bytes, calls);
+    if (!claimant.isFromIngress) return this.takeShare(claimant, bytes, calls);
+    // The front door's requests share a budget of their own, and count here as one destination, so they use up nobody else's share.
+    const releaseOwn = (this.ingress ??= this.forIngress()).takeShare(claimant, bytes, calls);
     try {
-      const release = this.takeShare(STRANGERS, bytes, calls);
+      const release = this.takeShare(INGRESS, bytes, calls);
       return () => (release(), releaseOwn());
     } catch (error) {
       releaseOwn();
@@ -75,9 +75,9 @@ export class Budget {
     }
   }
 
-  private forStrangers(): Budget {
+  private forIngress(): Budget {
     const { limits } = this;
-    const [calls, bytes] = [limits.calls * limits.forStrangers, limits.bytes * limits.forStrangers];
+    const [calls, bytes] = [limits.calls * limits.forIngress, limits.bytes * limits.forIngress];
     const own = { ...limits, calls: Math.ceil(calls), bytes: Math.ceil(bytes) };
     return new Budget(`${this.place} from front doors`, own);
   }

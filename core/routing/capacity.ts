@@ -15,7 +15,7 @@ export const SPARE_CALL_BYTES = 16 * MIB;
 export const CONNECTIONS_PER_CALL = 2;
 export const MAX_STALLED_BYTES = 32 * MIB;
 /** Anyone on the network can open these. */
-export const STRANGER_LIMITS: PoolLimits = { connections: 1024, bytes: 8 * MIB };
+export const UNAUTHENTICATED_LIMITS: PoolLimits = { connections: 1024, bytes: 8 * MIB };
 export const MAX_PIPELINED_REQUESTS = 32;
 export const MAX_HTTP2_STREAMS = 1024;
 /** These are nghttp2's own, which Node 20 cannot change. */
@@ -26,8 +26,8 @@ export const MOST_DEFAULT_SUBSCRIPTIONS = 100_000;
 /** An event stream keeps its request and response objects, which a WebSocket lets go of. */
 export const EVENT_STREAM_WEIGHT = 3;
 /** The parts of the budgets that requests from front doors may take. */
-export const STRANGERS_CALLS = 1 / 2;
-export const STRANGERS_SUBSCRIPTIONS = 3 / 4;
+export const INGRESS_CALLS_SHARE = 1 / 2;
+export const INGRESS_SUBSCRIPTIONS_SHARE = 3 / 4;
 
 interface CallFlags {
   maxCalls: number;
@@ -61,7 +61,7 @@ export function roomUnderWay(limits: CallFlags): BudgetLimits {
     calls: limits.maxCalls,
     bytes: 2 * limits.bufferBytes + SPARE_CALL_BYTES,
     shareFactor: 2,
-    forStrangers: STRANGERS_CALLS,
+    forIngress: INGRESS_CALLS_SHARE,
   };
 }
 
@@ -71,7 +71,7 @@ export function roomToWait(limits: { bufferCalls: number; bufferBytes: number })
     calls: limits.bufferCalls,
     bytes: limits.bufferBytes,
     shareFactor: 4,
-    forStrangers: STRANGERS_CALLS,
+    forIngress: INGRESS_CALLS_SHARE,
   };
 }
 
@@ -81,7 +81,7 @@ export function roomForSubscriptions(limits: { maxSubscriptions: number }): Budg
     calls: limits.maxSubscriptions,
     bytes: Number.MAX_SAFE_INTEGER,
     shareFactor: 16,
-    forStrangers: STRANGERS_SUBSCRIPTIONS,
+    forIngress: INGRESS_SUBSCRIPTIONS_SHARE,
   };
 }
 
@@ -92,10 +92,10 @@ export function portLimits(
   const bytes = Math.max(MAX_STALLED_BYTES, 2 * bufferBytes);
   const callers = { connections: CONNECTIONS_PER_CALL * maxCalls, bytes };
   if (port === 'ingress') {
-    const connections = Math.ceil(callers.connections * STRANGERS_CALLS);
-    return { callers: { connections, bytes }, others: STRANGER_LIMITS, closesIdleCallers: true };
+    const connections = Math.ceil(callers.connections * INGRESS_CALLS_SHARE);
+    return { callers: { connections, bytes }, others: UNAUTHENTICATED_LIMITS, closesIdleCallers: true };
   }
   // However few calls are allowed, the app needs connections for its events and checks.
-  const connections = Math.max(maxCalls, STRANGER_LIMITS.connections);
-  return { callers, others: port === 'peer' ? STRANGER_LIMITS : { connections, bytes } };
+  const connections = Math.max(maxCalls, UNAUTHENTICATED_LIMITS.connections);
+  return { callers, others: port === 'peer' ? UNAUTHENTICATED_LIMITS : { connections, bytes } };
 }

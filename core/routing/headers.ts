@@ -7,15 +7,15 @@ export const HEADER = {
   admittedToken: 'shardset-admitted-token',
   broadcast: 'shardset-broadcast',
   set: 'shardset-set',
-  /** On an answer: the call was not acted on, and may be sent again to whoever owns the key. */
+  /** On a response: the call was not acted on, and may be sent again to whoever owns the key. */
   refused: 'shardset-refused',
-  /** On an answer: it is the stored result of an earlier call with the same Idempotency-Key. */
+  /** On a response: it is the stored result of an earlier call with the same Idempotency-Key. */
   replayed: 'shardset-replayed',
-  /** On an answer: the error's code, when ShardSet made the answer and not the app. */
+  /** On a response: the error's code, when ShardSet made the response and not the app. */
   error: 'shardset-error',
   /** Between a sidecar and its app, a session's id. Between a sidecar and a caller, its handle. */
   session: 'shardset-session',
-  /** On an answer: the session is over. On a call from the sidecar: why it has ended one. */
+  /** On a response: the session is over. On a call from the sidecar: why it has ended one. */
   sessionEnd: 'shardset-session-end',
   /** The calls on whose behalf this one is made. The app gets it with a link for the call itself. */
   chain: 'shardset-chain',
@@ -29,11 +29,11 @@ export const HEADER = {
   // The rest pass only between sidecars.
   peerToken: 'shardset-peer-token',
   memberProof: 'shardset-member-proof',
-  /** On an answer: the member that vouches. */
+  /** On a response: the member that vouches. */
   witness: 'shardset-witness',
   podUid: 'shardset-pod-uid',
   epoch: 'shardset-epoch',
-  /** On the answer with a shard's records: for how long its state is on offer too. */
+  /** On the response with a shard's records: for how long its state is on offer too. */
   stateMs: 'shardset-state-ms',
   /** On the refusal of a shard's state: why the shard starts cold. */
   startResult: 'shardset-start-result',
@@ -76,9 +76,9 @@ export function headerValue(raw: RawHeaders, lowerCaseName: string): string | un
 
 /**
  * The headers that a proxy passes on: not the hop's own, and none that only a sidecar may set.
- * `rulings` overrules that for some names, in lower case: true keeps the header, and false drops it.
+ * `overrides` overrules that for some names, in lower case: true keeps the header, and false drops it.
  */
-export function endToEnd(raw: RawHeaders, rulings?: ReadonlyMap<string, boolean>): RawHeaders {
+export function endToEnd(raw: RawHeaders, overrides?: ReadonlyMap<string, boolean>): RawHeaders {
   const connection = headerValue(raw, 'connection')?.toLowerCase();
   const named =
     connection === undefined || connection === 'keep-alive' ? undefined : connection.split(/\s*,\s*/);
@@ -92,7 +92,7 @@ export function endToEnd(raw: RawHeaders, rulings?: ReadonlyMap<string, boolean>
     if (known === 'te') {
       // Trailers do pass, and gRPC servers insist on hearing so.
       if (/\btrailers\b/i.test(value)) kept.push(name, 'trailers');
-    } else if (rulings?.get(known) ?? !(isOurs || HOP_BY_HOP.has(known) || named?.includes(known)))
+    } else if (overrides?.get(known) ?? !(isOurs || HOP_BY_HOP.has(known) || named?.includes(known)))
       kept.push(name, value);
   }
   return kept;

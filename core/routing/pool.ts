@@ -7,7 +7,7 @@ export interface PoolLimits {
 const SHED_TO_SHARE = 7 / 8;
 
 /** Connections of one kind, with the bytes that each holds in memory. */
-export class Pool<T> {
+export class ConnectionPool<T> {
   /** Changed in place, since taking entries out and putting them back fills the old heap with tables. */
   private readonly held = new Map<T, { bytes: number; lastUse: number }>();
   private uses = 0;

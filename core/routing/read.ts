@@ -7,7 +7,7 @@ interface ByteSource {
   off(event: 'data', listener: (chunk: Buffer) => void): unknown;
 }
 
-/** Returns nothing if the stream holds more than `maxBytes`, and then leaves it open for an answer. */
+/** Returns nothing if the stream holds more than `maxBytes`, and then leaves it open for a response. */
 export function readUpTo(stream: ByteSource, maxBytes: number): Promise<Buffer | undefined> {
   return new Promise((resolve, reject) => {
     const collected = new ByteCollector(maxBytes);

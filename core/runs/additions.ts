@@ -5,7 +5,7 @@ import { MAX_MANIFEST_KEY_LENGTH, MAX_MANIFEST_RANGES, MAX_OPEN_RANGES_BYTES } f
 import { isEmpty, overlapping } from './bounds.js';
 import { checkRoom } from './caps.js';
 import { hasHexKeys } from './manifest.js';
-import { partOf, type ManifestRange, type Part, type RunSpec } from './spec.js';
+import { partOf, type ManifestRange, type ManifestPart, type RunSpec } from './spec.js';
 import type { Run } from './status.js';
 
 function openRangesOf({ name, spec }: Run): ManifestRange[] {
@@ -18,7 +18,7 @@ function checkNotStopped({ name, spec }: Run): void {
 }
 
 /** As the spec spells its keys. */
-function listed({ keyEncoding }: RunSpec, part: Part, name: string): ManifestRange {
+function listed({ keyEncoding }: RunSpec, part: ManifestPart, name: string): ManifestRange {
   const spell = (hex: string): string => {
     const text = keyEncoding === 'Text' ? Buffer.from(hex, 'hex').toString() : hex;
     if (keyEncoding === 'Text' && Buffer.from(text).toString('hex') !== hex)
@@ -31,12 +31,12 @@ function listed({ keyEncoding }: RunSpec, part: Part, name: string): ManifestRan
 }
 
 /** All or none. A range that the run has already is passed over, so a repeat returns nothing. */
-export function addRanges(run: Run, parts: readonly Part[]): RunSpec | undefined {
+export function addRanges(run: Run, parts: readonly ManifestPart[]): RunSpec | undefined {
   const { name, spec, status } = run;
   const before = openRangesOf(run);
   const known = before.map((range) => partOf(spec, range));
   const byStart = new Map(known.map((part) => [part.start, part]));
-  const added = new Map<Part, string>();
+  const added = new Map<ManifestPart, string>();
   for (const [index, part] of parts.entries()) {
     if (isEmpty(part)) throw new Problem('bad_request', `ranges.${index}: its end is not above its start`);
     if (isSameJson(part, byStart.get(part.start))) continue;
@@ -47,7 +47,7 @@ export function addRanges(run: Run, parts: readonly Part[]): RunSpec | undefined
   checkNotStopped(run);
   if (spec.sealed) throw new Problem('run_sealed', `run ${name} is sealed`);
 
-  const nameOf = (part: Part): string => added.get(part) ?? `spec.openRanges.${known.indexOf(part)}`;
+  const nameOf = (part: ManifestPart): string => added.get(part) ?? `spec.openRanges.${known.indexOf(part)}`;
   for (const { earlier, later } of overlapping([...known.filter(hasHexKeys), ...added.keys()])) {
     const [mine, other] = added.has(later) ? [later, earlier] : [earlier, later];
     if (added.has(mine)) throw new Problem('ranges_overlap', `${nameOf(mine)} overlaps ${nameOf(other)}`);

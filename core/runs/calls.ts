@@ -63,29 +63,29 @@ export const CHANGE_CALLS = {
 };
 export type ChangeKind = keyof typeof CHANGE_CALLS;
 export type ChangeCall<Kind extends ChangeKind> = Static<(typeof CHANGE_CALLS)[Kind]>;
-export type Change = { [Kind in ChangeKind]: { kind: Kind } & ChangeCall<Kind> }[ChangeKind];
-export type Split = Extract<Change, { kind: 'split-replace' | 'split-residual' }>;
+export type RangeChange = { [Kind in ChangeKind]: { kind: Kind } & ChangeCall<Kind> }[ChangeKind];
+export type Split = Extract<RangeChange, { kind: 'split-replace' | 'split-residual' }>;
 
-/** As things are now, also in the answer to a repeat. */
-const Lease = Type.Object({
+/** As things are now, also in the response to a repeat. */
+const RangeLeaseState = Type.Object({
   validForMs: Type.Integer({
     description: 'How long the caller may act, counted from when it sent the request.',
   }),
   draining: Type.Boolean({ description: 'The pod is giving up its work: checkpoint and release.' }),
   splitWanted: Type.Boolean({ description: 'An idle worker has asked for a part of the range.' }),
 });
-export type Lease = Static<typeof Lease>;
+export type RangeLeaseState = Static<typeof RangeLeaseState>;
 
-export const ChangeAnswer = Type.Object({
+export const ChangeResponse = Type.Object({
   id: Type.String(),
   epoch: Epoch,
   state: Choice(RANGE_STATES),
   children: Type.Optional(
     Type.Array(Type.String(), { description: 'The ids of the new ranges, in key order.' }),
   ),
-  lease: Lease,
+  lease: RangeLeaseState,
 });
-export type ChangeAnswer = Static<typeof ChangeAnswer>;
+export type ChangeResponse = Static<typeof ChangeResponse>;
 
 const ClaimedRange = Type.Object({
   id: Type.String(),
@@ -99,9 +99,9 @@ const ClaimedRange = Type.Object({
 });
 export type ClaimedRange = Static<typeof ClaimedRange>;
 
-export const ClaimAnswer = Type.Object({
+export const ClaimResponse = Type.Object({
   range: Type.Union([ClaimedRange, Type.Null()], { description: 'Null if there is none to have right now.' }),
-  lease: Lease,
+  lease: RangeLeaseState,
   nextLeaseEndsInMs: Type.Optional(
     Type.Integer({
       description:
@@ -112,4 +112,4 @@ export const ClaimAnswer = Type.Object({
     description: 'A hint of what is left. It lags by a second or so.',
   }),
 });
-export type ClaimAnswer = Static<typeof ClaimAnswer>;
+export type ClaimResponse = Static<typeof ClaimResponse>;

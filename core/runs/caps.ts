@@ -45,7 +45,7 @@ export function reserve(spec: RunSpec, status: RunStatus, wanted: Reservation): 
 /** Whether the split may still be written, or has been and is not among these facts yet. */
 export function isOutstanding({ epoch, after }: Reservation, facts: RangeFacts | undefined): boolean {
   if (!facts) return true;
-  const leaseIsOver = facts.epoch > epoch || (facts.epoch === epoch && facts.standing !== 'Working');
+  const leaseIsOver = facts.epoch > epoch || (facts.epoch === epoch && facts.detailedState !== 'Working');
   return facts.children <= after && !leaseIsOver;
 }
 

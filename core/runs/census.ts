@@ -1,10 +1,10 @@
 import { tiles } from './bounds.js';
 import type { RangeFacts } from './facts.js';
 import type { Manifest, Root } from './manifest.js';
-import type { Standing } from './range.js';
+import type { DetailedState } from './range.js';
 import type { RangeCounts } from './status.js';
 
-export interface Census {
+export interface RangeInventory {
   counts: RangeCounts;
   presentRoots: number;
   children: number;
@@ -17,17 +17,20 @@ export interface Census {
 }
 
 /** Children count from the write that made them, as available until they are published. */
-export function takeCensus({ roots, faults }: Manifest, ranges: ReadonlyMap<string, RangeFacts>): Census {
-  const standings: Record<Standing, number> = { Available: 0, Working: 0, Done: 0, Split: 0, Parked: 0 };
+export function inventoryOf(
+  { roots, faults }: Manifest,
+  ranges: ReadonlyMap<string, RangeFacts>,
+): RangeInventory {
+  const byState: Record<DetailedState, number> = { Available: 0, Working: 0, Done: 0, Split: 0, Parked: 0 };
   let children = 0;
   let found = 0;
   for (const facts of ranges.values()) {
-    standings[facts.standing]++;
+    byState[facts.detailedState]++;
     children += facts.children;
     found += facts.unpublished.filter((id) => !ranges.has(id)).length;
     if (facts.parent !== undefined && ranges.has(facts.parent)) found++;
   }
-  const { Working: working, Done: done, Split: split, Parked: parked } = standings;
+  const { Working: working, Done: done, Split: split, Parked: parked } = byState;
   const absent = roots.filter(({ id }) => !ranges.has(id));
   const refusedRoots = absent.filter(({ id }) => faults.has(id));
   const total = Math.max(roots.length - refusedRoots.length + children, ranges.size);

@@ -2,14 +2,14 @@
 import { Problem } from '../errors.js';
 import { nextEpoch } from '../resource/epochs.js';
 import { contains } from './bounds.js';
-import type { Change } from './calls.js';
+import type { RangeChange } from './calls.js';
 import { firstOf, recall, remember, sign, type Outcome, type Signature } from './operations.js';
-import { childCount, type Cursor, type Digest, type Holder, type Range } from './range.js';
+import { childCount, type Cursor, type Digest, type RangeHolder, type Range } from './range.js';
 import { split } from './splits.js';
 
-export interface Caller {
+export interface RangeCaller {
   set: string;
-  holder: Holder;
+  holder: RangeHolder;
   digest: Digest;
 }
 
@@ -18,7 +18,7 @@ export function noSuchRange(): Problem {
   return new Problem('not_found', "this pod's ShardSet has no such run or range");
 }
 
-export function signClaim(operationId: string, { holder, digest }: Caller): Signature {
+export function signClaim(operationId: string, { holder, digest }: RangeCaller): Signature {
   return sign(operationId, { kind: 'claim', holder }, digest);
 }
 
@@ -26,7 +26,7 @@ export function signClaim(operationId: string, { holder, digest }: Caller): Sign
 export function claim(
   range: Range,
   operationId: string,
-  caller: Caller,
+  caller: RangeCaller,
   wallMs: number,
 ): Outcome | undefined {
   if (range.set !== caller.set) return undefined;
@@ -47,7 +47,7 @@ export function unheld(range: Range): Range {
   return { ...range, holder: undefined, splitWanted: undefined };
 }
 
-export function isHeldBy({ holder }: Range, { podUid, worker }: Holder): boolean {
+export function isHeldBy({ holder }: Range, { podUid, worker }: RangeHolder): boolean {
   return holder?.podUid === podUid && holder.worker === worker;
 }
 
@@ -59,7 +59,7 @@ export function checkEpoch(range: Range, epoch: number): void {
   if (epoch !== range.epoch) throw new Problem('stale_epoch', `range ${range.id} has another epoch`);
 }
 
-function checkFence(range: Range, epoch: number, caller: Holder, isInTime: boolean): void {
+function checkFence(range: Range, epoch: number, caller: RangeHolder, isInTime: boolean): void {
   const { id, state, holder } = range;
   if (state !== 'Active') throw new Problem('range_ended', `range ${id} is ${state}`);
   checkLive(range);
@@ -78,7 +78,7 @@ function advanced(range: Range, cursor: Cursor | undefined): Range {
   return { ...range, cursor, retries: cursor.key === range.cursor?.key ? range.retries : 0 };
 }
 
-function applied(range: Range, call: Change, digest: Digest): Range {
+function applied(range: Range, call: RangeChange, digest: Digest): Range {
   switch (call.kind) {
     case 'renew':
     case 'checkpoint':
@@ -97,7 +97,7 @@ function applied(range: Range, call: Change, digest: Digest): Range {
 }
 
 /** `isInTime` says whether the lease under the range's epoch still runs on the clock of the caller's sidecar. */
-export function change(range: Range, call: Change, caller: Caller, isInTime: boolean): Outcome {
+export function change(range: Range, call: RangeChange, caller: RangeCaller, isInTime: boolean): Outcome {
   const { set, holder, digest } = caller;
   if (range.set !== set) throw noSuchRange();
   const signature = sign(call.operation, { ...call, worker: undefined, holder }, digest);

@@ -2,9 +2,10 @@
 import { FormatError } from '../errors.js';
 import { nameSome } from '../names.js';
 import { stampConditions } from '../operator/conditions.js';
-import { Deadlines, type Instant } from '../time.js';
+import { Deadlines } from '../deadlines.js';
+import type { Instant } from '../time.js';
 import { isOutstanding } from './caps.js';
-import { isCovered, takeCensus, type Census } from './census.js';
+import { isCovered, inventoryOf, type RangeInventory } from './census.js';
 import type { RangeFacts } from './facts.js';
 import { hasHexKeys, manifestOf, type Manifest, type Root } from './manifest.js';
 import { newRange, PARK_REASONS, type Digest, type Range } from './range.js';
@@ -26,7 +27,7 @@ export interface RunView extends Instant {
   digest: Digest;
 }
 
-export type Chore =
+export type RangeWrite =
   | { kind: 'expire'; id: string; expiry: Expiry }
   | { kind: 'halt' | 'publish'; id: string }
   | { kind: 'create'; range: Range };
@@ -34,7 +35,7 @@ export type Chore =
 export interface RunDecision {
   status: RunStatus;
   /** The most urgent first. */
-  chores: Chore[];
+  writes: RangeWrite[];
   wakeAtMs: number;
 }
 
@@ -48,7 +49,7 @@ interface Verdict {
 type Counts = Pick<RunStatus, 'ranges' | 'openRanges'>;
 
 /** Sidecars reserve room against these, so not even an ex-leader with an old view may lower them. */
-function countsOf({ spec, status }: Run, { counts, presentRoots, children }: Census): Counts {
+function countsOf({ spec, status }: Run, { counts, presentRoots, children }: RangeInventory): Counts {
   if (!spec.openRanges)
     return { ranges: { ...counts, total: Math.max(counts.total, status?.ranges.total ?? 0) } };
   const openRanges = {
@@ -59,7 +60,7 @@ function countsOf({ spec, status }: Run, { counts, presentRoots, children }: Cen
 }
 
 /** In an open run, a root that is absent is usually just new. */
-function hasLostRoots({ spec, status }: Run, { absentRoots, presentRoots }: Census): boolean {
+function hasLostRoots({ spec, status }: Run, { absentRoots, presentRoots }: RangeInventory): boolean {
   return spec.openRanges ? presentRoots < (status?.openRanges?.created ?? 0) : absentRoots.length > 0;
 }
 
@@ -93,10 +94,10 @@ function statusOf(run: Run, view: RunView, verdict: Verdict, counts: Counts, adm
   };
 }
 
-function expiries({ spec }: Run, { ranges, watchingSinceMs }: RunView, deadlines: Deadlines): Chore[] {
-  return [...ranges.values()].flatMap(({ id, standing, epoch, renewals, renewedAtMs }): Chore[] => {
-    if (standing !== 'Working') return [];
-    if (!deadlines.reached(Math.max(renewedAtMs, watchingSinceMs) + spec.leaseSeconds * 1000)) return [];
+function expiries({ spec }: Run, { ranges, watchingSinceMs }: RunView, deadlines: Deadlines): RangeWrite[] {
+  return [...ranges.values()].flatMap(({ id, detailedState, epoch, renewals, renewedAtMs }): RangeWrite[] => {
+    if (detailedState !== 'Working') return [];
+    if (!deadlines.waitUntil(Math.max(renewedAtMs, watchingSinceMs) + spec.leaseSeconds * 1000)) return [];
     const maxRetries = renewedAtMs > watchingSinceMs ? spec.maxRetries : undefined;
     return [{ kind: 'expire', id, expiry: { epoch, renewals, maxRetries } }];
   });
@@ -113,8 +114,8 @@ function parkedVerdict({ name }: Run, { ranges }: RunView): Verdict {
   return { phase: 'Active', reason: 'RangesParked', message, isStalled: true };
 }
 
-function activeVerdict(run: Run, view: RunView, manifest: Manifest, census: Census): Verdict {
-  const { counts, refusedRoots, absentChildren } = census;
+function activeVerdict(run: Run, view: RunView, manifest: Manifest, inventory: RangeInventory): Verdict {
+  const { counts, refusedRoots, absentChildren } = inventory;
   const damaged = (fault: string): Verdict => ({
     phase: 'Active',
     reason: 'RangesDamaged',
@@ -122,7 +123,8 @@ function activeVerdict(run: Run, view: RunView, manifest: Manifest, census: Cens
     isStalled: true,
   });
   if (view.unreadable.length > 0) return damaged(`Ranges are unreadable (${nameSome(view.unreadable)})`);
-  if (hasLostRoots(run, census) || absentChildren > 0) return damaged('ShardRange objects have been deleted');
+  if (hasLostRoots(run, inventory) || absentChildren > 0)
+    return damaged('ShardRange objects have been deleted');
   if (refusedRoots.length > 0) {
     const faults = nameSome(refusedRoots.map(({ id }) => manifest.faults.get(id) ?? id));
     const message = `${faults}. The other ranges go on, but the run cannot be Done. Fail it when they have ended.`;
@@ -143,7 +145,7 @@ function activeVerdict(run: Run, view: RunView, manifest: Manifest, census: Cens
   return { phase: 'Done', reason: 'AllRangesDone', message: 'Every range is done.' };
 }
 
-function creations({ name, uid, spec }: Run, roots: readonly Root[]): Chore[] {
+function creations({ name, uid, spec }: Run, roots: readonly Root[]): RangeWrite[] {
   const origin = { run: name, runUid: uid, set: spec.set, leaseSeconds: spec.leaseSeconds, epoch: 0 };
   const halted = spec.stop && { halted: true };
   return roots.map((root) => ({
@@ -158,9 +160,9 @@ export function decideRun(run: Run, view: RunView): RunDecision {
   const deadlines = new Deadlines(view.nowMs);
   let counts: Counts = { ranges: NO_RANGES };
   let admitted = status?.admitted ?? false;
-  const decided = (verdict: Verdict, chores: Chore[] = []): RunDecision => ({
+  const decided = (verdict: Verdict, writes: RangeWrite[] = []): RunDecision => ({
     status: statusOf(run, view, verdict, counts, admitted),
-    chores,
+    writes,
     wakeAtMs: deadlines.nextMs,
   });
 
@@ -171,40 +173,40 @@ export function decideRun(run: Run, view: RunView): RunDecision {
     if (!(error instanceof FormatError)) throw error;
     return decided({ phase: 'Failed', reason: 'InvalidManifest', message: `${error.message}.` });
   }
-  const census = takeCensus(manifest, view.ranges);
+  const inventory = inventoryOf(manifest, view.ranges);
   const isActive = status?.phase === 'Active';
-  if (admitted) counts = countsOf(run, census);
-  const takesRoots = isActive && !hasLostRoots(run, census) && view.unreadable.length === 0;
+  if (admitted) counts = countsOf(run, inventory);
+  const takesRoots = isActive && !hasLostRoots(run, inventory) && view.unreadable.length === 0;
   const ranges = [...view.ranges.values()];
-  const publications = ranges.flatMap(({ id, unpublished }): Chore[] =>
+  const publications = ranges.flatMap(({ id, unpublished }): RangeWrite[] =>
     unpublished.length > 0 ? [{ kind: 'publish', id }] : [],
   );
-  const verdict = isActive ? activeVerdict(run, view, manifest, census) : undefined;
+  const verdict = isActive ? activeVerdict(run, view, manifest, inventory) : undefined;
   if (verdict?.phase === 'Done' && publications.length === 0) return decided(verdict);
 
   if (spec.stop) {
     // The phase is final only once no range can change any more.
     const halts = ranges
       .filter(canHalt)
-      .sort((a, b) => Number(b.standing === 'Working') - Number(a.standing === 'Working'));
+      .sort((a, b) => Number(b.detailedState === 'Working') - Number(a.detailedState === 'Working'));
     // A root of an earlier pass may exist and be held, though the watch has yet to show it.
-    const unseen = takesRoots ? [...census.absentRoots, ...census.refusedRoots.filter(hasHexKeys)] : [];
-    const chores = [
-      ...halts.map(({ id }): Chore => ({ kind: 'halt', id })),
+    const unseen = takesRoots ? [...inventory.absentRoots, ...inventory.refusedRoots.filter(hasHexKeys)] : [];
+    const writes = [
+      ...halts.map(({ id }): RangeWrite => ({ kind: 'halt', id })),
       ...publications,
       ...creations(run, unseen),
     ];
-    if (chores.length === 0)
+    if (writes.length === 0)
       return decided({ phase: spec.stop, reason: 'Stopped', message: 'spec.stop was set.' });
     return decided(
       { phase: status?.phase ?? 'Initializing', reason: 'Stopping', message: 'Halting the ranges.' },
-      chores,
+      writes,
     );
   }
   if (verdict) {
-    const newRoots = creations(run, takesRoots ? census.absentRoots : []);
-    const chores = [...expiries(run, view, deadlines), ...publications, ...newRoots];
-    return decided(verdict.phase === 'Done' ? { ...verdict, phase: 'Active' } : verdict, chores);
+    const newRoots = creations(run, takesRoots ? inventory.absentRoots : []);
+    const writes = [...expiries(run, view, deadlines), ...publications, ...newRoots];
+    return decided(verdict.phase === 'Done' ? { ...verdict, phase: 'Active' } : verdict, writes);
   }
 
   const creating: Verdict = {
@@ -221,7 +223,7 @@ export function decideRun(run: Run, view: RunView): RunDecision {
   }
   if (view.hasLeftovers) return decided(creating);
   // An open run starts at once, since its list may never stop growing.
-  if (census.absentRoots.length > 0 && !spec.openRanges)
-    return decided(creating, creations(run, census.absentRoots));
-  return decided(activeVerdict(run, view, manifest, census));
+  if (inventory.absentRoots.length > 0 && !spec.openRanges)
+    return decided(creating, creations(run, inventory.absentRoots));
+  return decided(activeVerdict(run, view, manifest, inventory));
 }

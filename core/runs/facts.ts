@@ -1,5 +1,5 @@
 import { controllerOf, type CustomObject, type KubeObject } from '../objects.js';
-import { childCount, standingOf, type ParkReason, type Range, type Standing } from './range.js';
+import { childCount, detailedStateOf, type ParkReason, type Range, type DetailedState } from './range.js';
 import { parseRangeName, readRangeIfSound } from './range-object.js';
 
 /** What the operator keeps of a range. */
@@ -7,7 +7,7 @@ export interface RangeFacts extends Pick<
   Range,
   'id' | 'parent' | 'start' | 'end' | 'state' | 'halted' | 'epoch' | 'renewals' | 'retries'
 > {
-  standing: Standing;
+  detailedState: DetailedState;
   parkReason: ParkReason | undefined;
   children: number;
   /** Their ids. */
@@ -38,7 +38,7 @@ function factsOf(range: Range): RangeFacts {
   } = range;
   return {
     ...{ id, parent, start, end, state, halted, epoch, renewals, retries },
-    standing: standingOf(range),
+    detailedState: detailedStateOf(range),
     parkReason: parked?.reason,
     children: childCount(splits),
     unpublished: unpublished.map((child) => child.id),
@@ -75,6 +75,6 @@ export function eventBetween(before: RangeFacts, after: RangeFacts): RangeEvent 
     return after.state === 'Done' ? 'done' : after.state === 'Parked' ? 'parked' : 'unparked';
   if (after.epoch > before.epoch) return 'claimed';
   if (after.retries > before.retries) return 'expired';
-  if (after.standing !== before.standing) return 'freed';
+  if (after.detailedState !== before.detailedState) return 'freed';
   return after.renewals > before.renewals ? 'renewed' : undefined;
 }

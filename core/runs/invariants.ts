@@ -24,7 +24,7 @@ function brokenIn(range: Range): string | undefined {
 
 function brokenBetween(before: Range, after: Range): string | undefined {
   const gained = childCount(after.splits) - childCount(before.splits);
-  const born = gained > 0 ? (after.unpublished ?? []).slice(-gained) : [];
+  const added = gained > 0 ? (after.unpublished ?? []).slice(-gained) : [];
   const kept = after.state === 'Split' && before.state !== 'Split' ? [] : [after];
   const isUnpark = before.state === 'Parked' && after.state === 'Active' && after.epoch > before.epoch;
   const isFrozen = before.halted === true || (before.state !== 'Active' && !isUnpark);
@@ -37,7 +37,8 @@ function brokenBetween(before: Range, after: Range): string | undefined {
     'the cursor never goes back': !before.cursor || (!!after.cursor && after.cursor.key >= before.cursor.key),
     'an ended range does not change': !isFrozen || isSameJson(work(before), work(after)),
     'a halt lasts': !before.halted || after.halted === true,
-    'no key is lost or doubled': gained >= 0 && born.length === gained && tiles([...kept, ...born], [before]),
+    'no key is lost or doubled':
+      gained >= 0 && added.length === gained && tiles([...kept, ...added], [before]),
   });
 }
 

@@ -2,12 +2,12 @@
 import { FormatError } from '../errors.js';
 import { evenBounds, HEX_PATTERN, overlapping } from './bounds.js';
 import type { Digest } from './range.js';
-import { partOf, type Part, type RunSpec } from './spec.js';
+import { partOf, type ManifestPart, type RunSpec } from './spec.js';
 
 const HEX = new RegExp(HEX_PATTERN);
 const NOT_HEX = 'a key is not lower-case hex of whole bytes';
 
-export interface Root extends Part {
+export interface Root extends ManifestPart {
   id: string;
 }
 
@@ -17,13 +17,14 @@ export interface Manifest {
   faults: Map<string, string>;
 }
 
-export function hasHexKeys({ start, end }: Part): boolean {
+export function hasHexKeys({ start, end }: ManifestPart): boolean {
   return HEX.test(start) && HEX.test(end);
 }
 
 /** A fault here fails the run, before any range exists. */
 function fixedRoots(spec: RunSpec): Root[] {
-  const parts: Part[] = spec.ranges?.map((range) => partOf(spec, range)) ?? evenBounds(spec.evenRanges ?? 0);
+  const parts: ManifestPart[] =
+    spec.ranges?.map((range) => partOf(spec, range)) ?? evenBounds(spec.evenRanges ?? 0);
   const malformed = parts.findIndex((part) => !hasHexKeys(part));
   if (malformed >= 0) throw new FormatError(`spec.ranges.${malformed}: ${NOT_HEX}`);
   const [pair] = overlapping(parts);

@@ -1,13 +1,13 @@
 // The memory that makes an operation safe to repeat.
 import { Problem } from '../errors.js';
 import { REMEMBERED_OPERATIONS } from '../limits.js';
-import type { Digest, Operation, Range } from './range.js';
+import type { Digest, RecordedOperation, Range } from './range.js';
 
-export type Signature = Pick<Operation, 'id' | 'fingerprint'>;
+export type Signature = Pick<RecordedOperation, 'id' | 'fingerprint'>;
 
 /** What an operation comes to. Without `next` it is a repeat, and nothing is written. */
 export interface Outcome {
-  operation: Operation;
+  operation: RecordedOperation;
   next?: Range;
 }
 
@@ -24,12 +24,15 @@ export function sign(operationId: string, payload: object, digest: Digest): Sign
   };
 }
 
-export function firstOf({ operations, splits }: Range, { fingerprint }: Signature): Operation | undefined {
+export function firstOf(
+  { operations, splits }: Range,
+  { fingerprint }: Signature,
+): RecordedOperation | undefined {
   return [...operations, ...splits].find((operation) => operation.fingerprint === fingerprint);
 }
 
 /** Throws if the id stands for another payload. */
-export function recall(range: Range, signature: Signature): Operation | undefined {
+export function recall(range: Range, signature: Signature): RecordedOperation | undefined {
   const first = firstOf(range, signature);
   if (first || ![...range.operations, ...range.splits].some(({ id }) => id === signature.id)) return first;
   throw new Problem(
@@ -38,7 +41,7 @@ export function recall(range: Range, signature: Signature): Operation | undefine
   );
 }
 
-export function remember(range: Range, entry: Omit<Operation, 'epoch' | 'state'>): Required<Outcome> {
+export function remember(range: Range, entry: Omit<RecordedOperation, 'epoch' | 'state'>): Required<Outcome> {
   const operation = { ...entry, epoch: range.epoch, state: range.state };
   const next = entry.children
     ? { ...range, splits: [...range.splits, operation] }

@@ -3,11 +3,11 @@ import { API_GROUP, GROUP_VERSION } from '../names.js';
 import type { CustomObject } from '../objects.js';
 import { validated } from '../validate.js';
 import { checkRange } from './invariants.js';
-import { Range, RANGE_FORMAT_VERSION, standingOf } from './range.js';
+import { Range, RANGE_FORMAT_VERSION, detailedStateOf } from './range.js';
 
 /** Labels let a sidecar find ranges without watching them. They change in the same write as the range. */
 export const RUN_LABEL = `${API_GROUP}/run`;
-export const STANDING_LABEL = `${API_GROUP}/state`;
+export const STATE_LABEL = `${API_GROUP}/state`;
 export const SPLIT_WANTED_LABEL = `${API_GROUP}/split-wanted`;
 const CLAIM_PREFIX = `claim.${API_GROUP}/`;
 
@@ -55,7 +55,7 @@ export function rangeObject(namespace: string, range: Range, stored?: CustomObje
   const labels = Object.fromEntries([
     ...Object.entries(before).filter(([key]) => key !== SPLIT_WANTED_LABEL && !key.startsWith(CLAIM_PREFIX)),
     [RUN_LABEL, range.run],
-    [STANDING_LABEL, standingOf(range)],
+    [STATE_LABEL, detailedStateOf(range)],
     ...(range.splitWanted ? [[SPLIT_WANTED_LABEL, 'true']] : []),
     ...range.operations
       .filter(({ claimed }) => claimed)

@@ -46,7 +46,7 @@ export const Parking = Type.Object(
   { description: 'Present while the range is Parked.' },
 );
 
-const Holder = Type.Object(
+const RangeHolder = Type.Object(
   {
     pod: Type.String({ description: "The pod's name." }),
     podUid: Type.String({ description: "The pod's UID." }),
@@ -54,7 +54,7 @@ const Holder = Type.Object(
   },
   { description: 'Who has the lease.' },
 );
-export type Holder = Static<typeof Holder>;
+export type RangeHolder = Static<typeof RangeHolder>;
 
 const State = Choice(RANGE_STATES, { description: 'All but Active are final, though Parked can be undone.' });
 const Id = Type.String({
@@ -72,7 +72,7 @@ const Child = Type.Object({
 export type Child = Static<typeof Child>;
 
 /** Holds what is needed to give the operation's first result again. */
-const Operation = Type.Object({
+const RecordedOperation = Type.Object({
   id: Type.String({ description: "A hash of the caller's operation id." }),
   fingerprint: Type.String({ description: 'A hash of the caller and of all that it sent.' }),
   epoch: Count('The epoch that it left.'),
@@ -82,7 +82,7 @@ const Operation = Type.Object({
   ),
   children: Type.Optional(Count('How many children a split made.')),
 });
-export type Operation = Static<typeof Operation>;
+export type RecordedOperation = Static<typeof RecordedOperation>;
 
 const atomic = { 'x-kubernetes-list-type': 'atomic' };
 
@@ -98,19 +98,19 @@ export const Range = Type.Object(
     epoch: Count('Rises with each claim and unpark. A child starts from that of its parent.'),
     renewals: Count('Rises with each write that extends a lease.'),
     retries: Count('Leases that have run out since the cursor last moved.'),
-    holder: Type.Optional(Holder),
+    holder: Type.Optional(RangeHolder),
     parked: Type.Optional(Parking),
     halted: Type.Optional(Type.Boolean({ description: 'The run was stopped, so nothing may change.' })),
     splitWanted: Type.Optional(Type.Boolean({ description: 'An idle worker has asked for a part.' })),
     unpublished: Type.Optional(
       Type.Array(Child, { description: 'Children that have no object of their own yet.', ...atomic }),
     ),
-    operations: Type.Array(Operation, {
+    operations: Type.Array(RecordedOperation, {
       maxItems: REMEMBERED_OPERATIONS,
       description: 'The latest operations but splits, oldest first.',
       ...atomic,
     }),
-    splits: Type.Array(Operation, { description: 'Every split, oldest first.', ...atomic }),
+    splits: Type.Array(RecordedOperation, { description: 'Every split, oldest first.', ...atomic }),
   },
   {
     description: 'All that is known of the range. One conditional write changes it.',
@@ -136,7 +136,7 @@ export function unpublishedRanges(parent: Range): Range[] {
   return (parent.unpublished ?? []).map((child) => newRange({ ...parent, parent: parent.id }, child));
 }
 
-export function childCount(splits: readonly Operation[]): number {
+export function childCount(splits: readonly RecordedOperation[]): number {
   return splits.reduce((sum, { children = 0 }) => sum + children, 0);
 }
 
@@ -145,10 +145,10 @@ export function childIds(parentId: string, after: number, count: number, digest:
   return Array.from({ length: count }, (_, index) => digest(`${parentId}/${after + index}`).slice(0, 16));
 }
 
-export const STANDINGS = ['Available', 'Working', 'Done', 'Split', 'Parked'] as const;
-export type Standing = (typeof STANDINGS)[number];
+export const DETAILED_STATES = ['Available', 'Working', 'Done', 'Split', 'Parked'] as const;
+export type DetailedState = (typeof DETAILED_STATES)[number];
 
 /** The state, with Active told apart by whether somebody holds the range. */
-export function standingOf({ state, holder }: Range): Standing {
+export function detailedStateOf({ state, holder }: Range): DetailedState {
   return state !== 'Active' ? state : holder ? 'Working' : 'Available';
 }

@@ -155,12 +155,12 @@ export const RunSpec = Type.Object(
 );
 export type RunSpec = Static<typeof RunSpec>;
 
-export interface Part extends Bounds {
+export interface ManifestPart extends Bounds {
   metadata?: string;
 }
 
 /** With its keys in hex. */
-export function partOf({ keyEncoding }: RunSpec, range: ManifestRange): Part {
+export function partOf({ keyEncoding }: RunSpec, range: ManifestRange): ManifestPart {
   const keyOf = (text: string): string => (keyEncoding === 'Hex' ? text : Buffer.from(text).toString('hex'));
   return { ...range, start: keyOf(range.start), end: keyOf(range.end) };
 }

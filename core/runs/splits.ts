@@ -4,9 +4,9 @@ import { MAX_CHILDREN_PER_RANGE, MAX_SPLIT_CHILDREN, MAX_UNPUBLISHED_BYTES } fro
 import { byStart, contains, isBelowEnd, tiles } from './bounds.js';
 import type { Split } from './calls.js';
 import { childCount, childIds, type Child, type Digest, type Range } from './range.js';
-import type { Part } from './spec.js';
+import type { ManifestPart } from './spec.js';
 
-function partsOf(range: Range, call: Split): Part[] {
+function partsOf(range: Range, call: Split): ManifestPart[] {
   const { id, start, end, cursor } = range;
   if (call.kind === 'split-residual') {
     if (call.at <= start || !isBelowEnd(call.at, end))
@@ -23,7 +23,7 @@ function partsOf(range: Range, call: Split): Part[] {
 }
 
 /** Progress outlives the parent: a child behind the cursor is Done, and the one around it keeps it. */
-function inherited({ cursor, metadata }: Range, part: Part): Omit<Child, 'id'> {
+function inherited({ cursor, metadata }: Range, part: ManifestPart): Omit<Child, 'id'> {
   return {
     start: part.start,
     end: part.end,

@@ -64,8 +64,8 @@ function asObject(body: unknown): Stored {
   throw new StatusError(422, 'Invalid', 'metadata.name is required');
 }
 
-/** Returns the answer's body, or nothing if it has taken over the response. */
-async function answer(
+/** Returns the response's body, or nothing if it has taken over the response. */
+async function handle(
   store: Store,
   request: IncomingMessage,
   response: ServerResponse,
@@ -117,7 +117,7 @@ export function createApiServer(store: Store): Server {
       response.setHeader('content-type', typeof body === 'string' ? 'text/plain' : 'application/json');
       response.end(typeof body === 'string' ? body : JSON.stringify(body));
     };
-    answer(store, request, response).then(send, (error: unknown) => {
+    handle(store, request, response).then(send, (error: unknown) => {
       const failure =
         error instanceof StatusError ? error : new StatusError(500, 'InternalError', messageOf(error));
       response.statusCode = failure.code;

@@ -1,5 +1,5 @@
 import { Problem } from '../../core/errors.js';
-import type { Chore } from '../../core/runs/decide.js';
+import type { RangeWrite } from '../../core/runs/decide.js';
 import { unpublishedRanges, type Range } from '../../core/runs/range.js';
 import { readRange } from '../../core/runs/range-object.js';
 import type { Run } from '../../core/runs/status.js';
@@ -22,20 +22,20 @@ export async function forEachInParallel<T>(
   if (errors.length > 0) throw errors[0];
 }
 
-/** Each is judged again on the stored range, so a chore that comes late or twice does no harm. */
-export async function doChore(store: RunStore, run: Run, chore: Chore): Promise<void> {
-  if (chore.kind === 'create') return store.create(chore.range);
+/** Each is judged again on the stored range, so a write that comes late or twice does no harm. */
+export async function applyWrite(store: RunStore, run: Run, write: RangeWrite): Promise<void> {
+  if (write.kind === 'create') return store.create(write.range);
   const update = async (rule: (range: Range) => Range | undefined): Promise<void> => {
     await store
-      .update(run.name, chore.id, (range) => ({ next: range.runUid === run.uid ? rule(range) : undefined }))
+      .update(run.name, write.id, (range) => ({ next: range.runUid === run.uid ? rule(range) : undefined }))
       .catch((error: unknown) => {
         if (!(error instanceof Problem && error.code === 'not_found')) throw error;
       });
   };
-  if (chore.kind === 'expire') return update((range) => expire(range, chore.expiry));
-  if (chore.kind === 'halt') return update(halt);
+  if (write.kind === 'expire') return update((range) => expire(range, write.expiry));
+  if (write.kind === 'halt') return update(halt);
 
-  const parent = await store.getRange(run.name, chore.id);
+  const parent = await store.getRange(run.name, write.id);
   const children = parent
     ? unpublishedRanges(readRange(parent)).filter(({ runUid }) => runUid === run.uid)
     : [];

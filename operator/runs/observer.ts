@@ -8,12 +8,12 @@ import {
   type RangeFacts,
 } from '../../core/runs/facts.js';
 import type { KubeClient } from '../../kube/client.js';
-import { Informer, type Change } from '../../kube/informer.js';
+import { Informer, type ObjectChange } from '../../kube/informer.js';
 import { SHARD_RANGES, SHARD_RUNS } from '../../kube/resources.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { Logger } from '../../runtime/log.js';
 
-export interface SightedRange extends KnownRange {
+export interface ObservedRange extends KnownRange {
   facts: (RangeFacts & { renewedAtMs: number }) | undefined;
 }
 
@@ -30,10 +30,10 @@ export class RunObserver {
   readonly runs: Informer<CustomObject>;
   /** When this leader last came out of an outage. */
   watchingSinceMs = monotonicMs();
-  /** Never takes a write's answer ahead of the watch, so that it always shows one moment. */
+  /** Never takes a write's response ahead of the watch, so that it always shows one moment. */
   private readonly ranges: Informer<CustomObject, KnownRange>;
-  private readonly byRun = new Map<string, Map<string, SightedRange>>();
-  private blind = true;
+  private readonly byRun = new Map<string, Map<string, ObservedRange>>();
+  private isUnsynced = true;
 
   constructor(private readonly options: RunObserverOptions) {
     const { client, log, namespace } = options;
@@ -42,7 +42,7 @@ export class RunObserver {
       log,
       scope: { namespace },
       onSynced: () => this.onSynced(),
-      onBroken: () => (this.blind = true),
+      onBroken: () => (this.isUnsynced = true),
     };
     this.runs = new Informer({
       ...common,
@@ -59,7 +59,7 @@ export class RunObserver {
   }
 
   get isSynced(): boolean {
-    return !this.blind;
+    return !this.isUnsynced;
   }
 
   async run(signal: AbortSignal): Promise<void> {
@@ -67,19 +67,19 @@ export class RunObserver {
   }
 
   /** With those of earlier runs that had the name. */
-  rangesOf(key: string): SightedRange[] {
+  rangesOf(key: string): ObservedRange[] {
     return [...(this.byRun.get(key)?.values() ?? [])];
   }
 
   private onSynced(): void {
-    if (!this.blind || !this.runs.synced || !this.ranges.synced) return;
-    this.blind = false;
+    if (!this.isUnsynced || !this.runs.synced || !this.ranges.synced) return;
+    this.isUnsynced = false;
     this.watchingSinceMs = monotonicMs();
     for (const { metadata } of this.runs.all()) this.options.enqueue(refKey(metadata));
     for (const key of this.byRun.keys()) this.options.enqueue(key);
   }
 
-  private onRun({ object, previous, deleted }: Change<CustomObject>): void {
+  private onRun({ object, previous, deleted }: ObjectChange<CustomObject>): void {
     const phaseOf = (run: CustomObject | undefined): unknown =>
       (run?.status as { phase?: unknown } | undefined)?.phase;
     // A run that ends or goes makes room for those that wait.
@@ -88,10 +88,10 @@ export class RunObserver {
     for (const { metadata } of [object, ...concerned]) this.options.enqueue(refKey(metadata));
   }
 
-  private onRange({ object, deleted, asItHappened }: Change<KnownRange>): void {
+  private onRange({ object, deleted, asItHappened }: ObjectChange<KnownRange>): void {
     const { namespace, name } = object.metadata;
     const key = refKey({ namespace, name: object.run });
-    const ranges = this.byRun.get(key) ?? new Map<string, SightedRange>();
+    const ranges = this.byRun.get(key) ?? new Map<string, ObservedRange>();
     const [before, after] = [ranges.get(name)?.facts, deleted ? undefined : object.facts];
     const isSameRenewal = before && before.epoch === after?.epoch && before.renewals === after.renewals;
     const renewedAtMs = isSameRenewal ? before.renewedAtMs : monotonicMs();

@@ -15,17 +15,17 @@ import { instant, monotonicMs } from '../../runtime/clock.js';
 import { digest } from '../../runtime/digest.js';
 import type { ReconcilerOptions } from '../reconciler.js';
 import { WorkQueue } from '../work-queue.js';
-import { doChore, forEachInParallel } from './chores.js';
-import { RunObserver, type SightedRange } from './observer.js';
+import { applyWrite, forEachInParallel } from './chores.js';
+import { RunObserver, type ObservedRange } from './observer.js';
 
 const CONCURRENT_RUNS = 8;
-/** So that a long list of chores holds up neither an expiry nor the status. */
-const CHORES_PER_PASS = 64;
+/** So that a long list of writes holds up neither an expiry nor the status. */
+const WRITES_PER_PASS = 64;
 const PROGRESS_EVERY_MS = 1000;
 
 export interface RunReconcilerOptions extends Pick<
   ReconcilerOptions,
-  'client' | 'elector' | 'metrics' | 'log' | 'namespace' | 'tenure' | 'signal'
+  'client' | 'elector' | 'metrics' | 'log' | 'namespace' | 'leaderTerm' | 'signal'
 > {
   maxRangesPerNamespace: number;
   hasSet(ref: ObjectRef): boolean;
@@ -69,8 +69,8 @@ export class RunReconciler {
   }
 
   private async reconcile(key: string): Promise<number> {
-    const { client, elector, tenure, metrics } = this.options;
-    if (!elector.leads(tenure.term) || !this.observer.isSynced) return Infinity;
+    const { client, elector, leaderTerm, metrics } = this.options;
+    if (!elector.leads(leaderTerm.term) || !this.observer.isSynced) return Infinity;
     const ref = parseRefKey(key);
     const store = new RunStore(client, ref.namespace);
     const object = this.observer.runs.get(ref);
@@ -86,16 +86,16 @@ export class RunReconciler {
       return Infinity;
     }
     const view = this.view(run, ranges, leftovers.length > 0);
-    const { status, chores, wakeAtMs } = decideRun(run, view);
+    const { status, writes, wakeAtMs } = decideRun(run, view);
     const work = [
       this.commit(object, run, status),
-      forEachInParallel(chores.slice(0, CHORES_PER_PASS), (chore) => doChore(store, run, chore)),
+      forEachInParallel(writes.slice(0, WRITES_PER_PASS), (write) => applyWrite(store, run, write)),
       this.deleteLeftovers(store, ref.name, leftovers),
     ] as const;
     await Promise.allSettled(work);
     const [commitAtMs] = await Promise.all(work);
-    // No event says that a set has appeared, or that a chore found nothing to do.
-    const looksAgain = chores.length > 0 || status.reason === 'NoShardSet';
+    // No event says that a set has appeared, or that a write found nothing to do.
+    const looksAgain = writes.length > 0 || status.reason === 'NoShardSet';
     return Math.min(wakeAtMs, commitAtMs, looksAgain ? monotonicMs() + PROGRESS_EVERY_MS : Infinity);
   }
 
@@ -112,7 +112,7 @@ export class RunReconciler {
     return run;
   }
 
-  private view(run: Run, all: SightedRange[], hasLeftovers: boolean): RunView {
+  private view(run: Run, all: ObservedRange[], hasLeftovers: boolean): RunView {
     const { namespace, uid, spec, status } = run;
     const own = all.filter(({ runUid }) => runUid === uid);
     return {
@@ -155,12 +155,12 @@ export class RunReconciler {
   }
 
   /** The garbage collector would too, in its own time, but a new run of the same name waits for it. */
-  private async deleteLeftovers(store: RunStore, name: string, leftovers: SightedRange[]): Promise<void> {
+  private async deleteLeftovers(store: RunStore, name: string, leftovers: ObservedRange[]): Promise<void> {
     if (leftovers.length === 0) return;
     // The cache of runs may be behind that of ranges.
     const current = await store.getRun(name);
     const orphans = leftovers.filter(({ runUid }) => !current || runUid !== current.metadata.uid);
-    await forEachInParallel(orphans.slice(0, CHORES_PER_PASS), (range) =>
+    await forEachInParallel(orphans.slice(0, WRITES_PER_PASS), (range) =>
       this.options.client.delete(SHARD_RANGES, range),
     );
   }

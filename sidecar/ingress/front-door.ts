@@ -27,7 +27,7 @@ interface Listener {
   port: Port;
 }
 
-/** The port for strangers. It is open while the set has `spec.ingress`, and until the Service has let go of the pod. */
+/** The port for outside callers. It is open while the set has `spec.ingress`, and until the Service has let go of the pod. */
 export class FrontDoor {
   private readonly proxy: IngressProxy;
   /** Each opening has its own. */

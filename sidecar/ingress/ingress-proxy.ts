@@ -1,7 +1,7 @@
 import { messageOf, Problem, type ErrorCode } from '../../core/errors.js';
 import { isGrpc } from '../../core/http/grpc.js';
-import type { IngressRules, Verdict } from '../../core/ingress/rules.js';
-import { publicProblem, strangersHeaders } from '../../core/ingress/strangers.js';
+import type { IngressRules, RuleResult } from '../../core/ingress/rules.js';
+import { publicProblem, ingressHeaders } from '../../core/ingress/strangers.js';
 import { HEADER, headerValue, withoutHeader } from '../../core/routing/headers.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { Logger } from '../../runtime/log.js';
@@ -32,7 +32,7 @@ function problemIn({ headers, body }: HttpResponse): Problem | undefined {
   return code && new Problem(code, `the owner answered ${Buffer.isBuffer(body) ? body.toString() : code}`);
 }
 
-/** Step 1 for a stranger's request: the rules find its key, and nothing else in it is believed. */
+/** Step 1 for an outside request: the rules find its key, and nothing else in it is believed. */
 export class IngressProxy implements RequestHandler {
   readonly upgrades = /^websocket$/i;
   /** Absent while the set has no front door. */
@@ -55,12 +55,12 @@ export class IngressProxy implements RequestHandler {
   private async serve(request: IncomingRequest): Promise<void> {
     const { responder, metrics } = this.options;
     const startedAtMs = (this.lastRequestAtMs = monotonicMs());
-    request.isFromStranger = true;
-    let verdict: Verdict | undefined;
+    request.isFromIngress = true;
+    let verdict: RuleResult | undefined;
     let result = 'answered';
     try {
       const address = request.connection.socket.remoteAddress ?? 'unknown';
-      verdict = this.rules?.judge(request.url, strangersHeaders(request.headers, address));
+      verdict = this.rules?.evaluate(request.url, ingressHeaders(request.headers, address));
       if (!verdict || verdict.refusal)
         throw verdict?.refusal ?? new Problem('unavailable', 'the door is closed');
       request.headers = verdict.headers;
@@ -87,7 +87,7 @@ export class IngressProxy implements RequestHandler {
       discard(response);
       throw problem;
     }
-    // An owner of 0.1.0 cannot tell a stranger, and would give it a handle.
+    // An owner of 0.1.0 cannot tell an outside caller, and would give it a handle.
     response.headers = withoutHeader(response.headers, HEADER.session);
     responder.respond(call, response);
   }

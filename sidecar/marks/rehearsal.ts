@@ -8,7 +8,7 @@ const TIMEOUT_MS = 60_000;
 const CRASHES = ['SIGSEGV', 'SIGBUS', 'SIGABRT', 'SIGFPE', 'SIGILL', 'SIGTRAP'];
 
 /** LMDB trusts its file, and a damaged one kills the process without a word. So another process goes first. */
-export function rehearseMarks(dir: string): void {
+export function checkMarksIntegrity(dir: string): void {
   const path = marksPath(dir);
   if (!existsSync(path)) return;
   const program = fileURLToPath(new URL('rehearsal-main.js', import.meta.url));

@@ -60,7 +60,7 @@ export class PeerCredentials {
     try {
       this.token = /^[\w.-]+$/.exec(readFileSync(this.tokenFile, 'utf8').trim())?.[0] ?? this.token;
     } catch {
-      // A sidecar that calls no peer needs no token. One that does says so in its answer.
+      // A sidecar that calls no peer needs no token. One that does says so in its response.
     }
   }
 

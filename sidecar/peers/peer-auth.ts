@@ -77,7 +77,7 @@ export class PeerAuth {
 
   private remember(token: string, verdict: Verdict): Verdict {
     const nowMs = monotonicMs();
-    // Denials go first and soon, so that strangers cannot crowd real peers out.
+    // Denials go first and soon, so that unauthorized callers cannot displace real peers.
     for (const [other, { denial, reviewAtMs, expiresAtWallMs }] of this.verdicts) {
       if (denial === undefined ? Date.now() >= expiresAtWallMs : nowMs >= reviewAtMs)
         this.verdicts.delete(other);

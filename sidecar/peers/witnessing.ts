@@ -7,7 +7,7 @@ import { monotonicMs } from '../../runtime/clock.js';
 import type { AssignmentCache } from '../assignment-cache.js';
 import type { Membership } from '../membership.js';
 import type { PeerClient } from '../routing/peer-client.js';
-import { shelter } from '../transport/port.js';
+import { admitIfRoom } from '../transport/port.js';
 import type { MemberKey } from './member-key.js';
 
 const VOUCH_PATH = '/v1/peer/vouch';
@@ -27,9 +27,10 @@ export class Witnessing {
   async ask(witness: AssignedMember, timeoutMs: number): Promise<boolean> {
     const { podUid, set, key, peers } = this.parts;
     const headers = [HEADER.memberProof, key.proofFor(podUidOf(witness.id))];
-    const answer = await peers.knock(set, witness, { method: 'POST', path: VOUCH_PATH, headers, timeoutMs });
-    if (answer?.status !== 204 || headerValue(answer.headers, HEADER.witness) !== witness.id) return false;
-    const signer = key.signerOf(headerValue(answer.headers, HEADER.memberProof), podUid, set.current);
+    const response = await peers.ping(set, witness, { method: 'POST', path: VOUCH_PATH, headers, timeoutMs });
+    if (response?.status !== 204 || headerValue(response.headers, HEADER.witness) !== witness.id)
+      return false;
+    const signer = key.signerOf(headerValue(response.headers, HEADER.memberProof), podUid, set.current);
     return signer !== undefined && signer === witness.keyHash;
   }
 
@@ -39,7 +40,7 @@ export class Witnessing {
       const signer = key.signerOf(headers[HEADER.memberProof], podUid, set.current);
       const asker = signer && set.current?.members.find(({ keyHash }) => keyHash === signer);
       if (!asker) throw new Problem('forbidden', 'only a member of the set may ask for a vouch');
-      shelter(socket);
+      admitIfRoom(socket);
       const witnessId = membership.member.rideThrough.vouch(monotonicMs());
       if (witnessId === undefined)
         throw new Problem('unavailable', 'this member is in no outage, or has lapsed itself');

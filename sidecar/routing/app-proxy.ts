@@ -69,7 +69,7 @@ function keyHeaderOf({ url, headers }: IncomingRequest): string {
 /** Step 1. The calls of the loopback port: route, member, guarded and broadcast. */
 export class AppProxy implements RequestHandler {
   readonly upgrades = /^websocket$/i;
-  private readonly broadcastAnswers = new Allowance();
+  private readonly broadcastResponses = new Allowance();
 
   constructor(private readonly options: AppProxyOptions) {}
 
@@ -132,7 +132,7 @@ export class AppProxy implements RequestHandler {
     const set = sets.named(call.request.header(HEADER.set));
     const { members } = set.require();
     call.admit('everyone');
-    const share = this.broadcastAnswers.share();
+    const share = this.broadcastResponses.share();
     return broadcast(members, call, callTimeoutMs, share, (member) =>
       router.isSelf(set, member)
         ? delivery.broadcast(call)

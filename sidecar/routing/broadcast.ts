@@ -21,7 +21,7 @@ function problemOf(error: unknown): Problem {
   return new Problem('outcome_unknown', 'the answer broke off or took too long');
 }
 
-/** Calls every member once, and gives each one's answer, or its error, in a single JSON answer. */
+/** Calls every member once, and gives each one's response, or its error, in a single JSON answer. */
 export async function broadcast(
   members: readonly AssignedMember[],
   call: Call,

@@ -64,7 +64,7 @@ export interface Hop {
   cancels: readonly Cancel[];
 }
 
-/** One request that is to be passed on, from an app, a peer or a stranger, and the room that it takes. */
+/** One request that is to be passed on, from an app, a peer or the front door, and the room that it takes. */
 export class Call implements Caller, Claimant {
   readonly id = `${ID_PREFIX}${(callCount++).toString(36)}`;
   readonly chain: Chain;
@@ -106,9 +106,9 @@ export class Call implements Caller, Claimant {
     this.waitUntilMs = nowMs + Math.min(limits.waitMs, timeoutMs ?? Infinity);
     if (request.length === undefined && !/^chunked$/i.test(request.header('transfer-encoding') ?? 'chunked'))
       throw new Problem('bad_request', 'the only transfer coding that can be passed on is chunked');
-    // A stranger could otherwise be given the answer that another got.
+    // An outside caller could otherwise be given the response that another got.
     this.idempotencyKey =
-      request.isUpgrade || request.isFromStranger ? undefined : request.header(HEADER.idempotencyKey);
+      request.isUpgrade || request.isFromIngress ? undefined : request.header(HEADER.idempotencyKey);
     if (this.idempotencyKey !== undefined)
       checkText('Idempotency-Key', this.idempotencyKey, MAX_IDEMPOTENCY_KEY_BYTES);
     this.guarded = readGuard(request);
@@ -122,13 +122,13 @@ export class Call implements Caller, Claimant {
   }
 
   /** The SDK's mailboxes order its nested messages. A turn for each key, across types, could deadlock them. */
-  get takesTurns(): boolean {
+  get isOrderable(): boolean {
     const { nested } = this;
     return !nested || nested.kind === 'plain' || (nested.kind === 'message' && isOutermost(nested.chain));
   }
 
-  get isFromStranger(): boolean {
-    return this.request.isFromStranger;
+  get isFromIngress(): boolean {
+    return this.request.isFromIngress;
   }
 
   /** What the call costs while it waits. */
@@ -160,7 +160,7 @@ export class Call implements Caller, Claimant {
       const weight = Math.ceil(head / HEAD_BYTES_PER_CALL);
       this.releaseCall = limits.underWay.take(this, head + this.firstBodyBytes(), weight);
     } catch (error) {
-      request.dismiss();
+      request.closeAfterResponse();
       throw error;
     }
   }

@@ -34,7 +34,7 @@ export interface DeliveryOptions {
   sessions: Sessions;
   guard: Guard;
   idempotency: Idempotency;
-  keyTurns: KeyedMutex;
+  keyMutex: KeyedMutex;
   keyless: KeylessCalls;
   callTimeoutMs: number;
   metrics: SidecarMetrics;
@@ -47,7 +47,7 @@ export class Delivery {
 
   /** Checks for itself that the key is this pod's, whatever the sender believed. */
   routed(key: string, call: Call): Promise<HttpResponse> {
-    const { cache, membership, keyTurns } = this.options;
+    const { cache, membership, keyMutex } = this.options;
     const assignments = cache.current;
     const shard = assignments ? shardOfKey(assignments, key) : -1;
     const { member } = membership;
@@ -58,7 +58,7 @@ export class Delivery {
       throw new NotDelivered('the shard is not held here');
     }
     const { routing, shareable } = assignments.spec;
-    const isOrdered = routing.ordered && call.takesTurns;
+    const isOrdered = routing.ordered && call.isOrderable;
     if (shareable && call.guarded)
       throw new Problem(
         'shard_shared',
@@ -67,21 +67,21 @@ export class Delivery {
 
     if (!isOrdered && call.handle === undefined && call.idempotencyKey === undefined && !call.guarded)
       return this.serve({ key, shard, session: undefined }, call, false);
-    // The session is looked up inside, so that a repeat of its last call still gets that call's answer.
+    // The session is looked up inside, so that a repeat of its last call still gets that call's response.
     return this.once(
       `key ${call.handle ?? ''} ${key}`,
       call.handle === undefined ? shard : undefined,
       call,
       async () => {
-        const endTurn = isOrdered ? await keyTurns.take(key, this.waiter(call)) : undefined;
+        const unlock = isOrdered ? await keyMutex.take(key, this.waiter(call)) : undefined;
         try {
           const response = await this.inSession(key, call, (session) =>
             this.serve({ key, shard, session }, call, isOrdered),
           );
-          if (endTurn) whenOver(response, endTurn);
+          if (unlock) whenOver(response, unlock);
           return response;
         } catch (error) {
-          endTurn?.();
+          unlock?.();
           throw error;
         }
       },
@@ -99,7 +99,7 @@ export class Delivery {
 
   /** For a call that names no key. The app must check for itself which shards it holds. */
   async toMember(call: Call): Promise<HttpResponse> {
-    const { inFlight, onAnswered } = this.options.inFlight.admitToMember(this.options.membership, call);
+    const { inFlight, onResponded } = this.options.inFlight.admitToMember(this.options.membership, call);
     try {
       const headers = ['Shardset-Member', 'true', ...chainHeader(call)];
       const response = passOn(await this.send(call, headers, [inFlight.cut, call.hangUp]));
@@ -109,11 +109,11 @@ export class Delivery {
       inFlight.end();
       throw error;
     } finally {
-      onAnswered();
+      onResponded();
     }
   }
 
-  /** For a stranger's request that has no key. An app that is stopping takes it only if nobody else would. */
+  /** For an outside request that has no key. An app that is stopping takes it only if nobody else would. */
   async withoutKey(call: Call, isLastResort = false): Promise<HttpResponse> {
     const { appClient, keyless } = this.options;
     if (!appClient) throw new NotDelivered('the sidecar has no app');
@@ -128,9 +128,9 @@ export class Delivery {
 
   /** The status does not change when a start ends, so the sender would not know when to try again. */
   private async onceStarted(shard: number, key: string, call: Call): Promise<HttpResponse> {
-    const { member, bell } = this.options.membership;
+    const { member, changed } = this.options.membership;
     const waitMs = Math.min(START_WAIT_MS, call.waitUntilMs - monotonicMs());
-    if (await bell.waitFor(() => !member.isStarting(shard), waitMs, call.hungUp))
+    if (await changed.waitFor(() => !member.isStarting(shard), waitMs, call.hungUp))
       return this.routed(key, call);
     throw new NotDelivered("the shard's new owner is waiting for its state, or for its app to take a DELETE");
   }
@@ -191,7 +191,7 @@ export class Delivery {
         shard,
         session,
         epoch,
-        isFromStranger: call.isFromStranger,
+        isFromIngress: call.isFromIngress,
       });
       inFlight.onResponse(response);
       return response;
@@ -215,14 +215,14 @@ export class Delivery {
 
   /** Repeats may have joined an idempotent call, so it keeps its place when its own caller leaves. */
   private waiter(call: Call): Waiter {
-    const { waitUntilMs, bytes, hungUp, idempotencyKey, id, chain, destination, isFromStranger } = call;
+    const { waitUntilMs, bytes, hungUp, idempotencyKey, id, chain, destination, isFromIngress } = call;
     return {
       waitUntilMs,
       bytes,
       id,
       chain,
       destination,
-      isFromStranger,
+      isFromIngress,
       hungUp: idempotencyKey === undefined ? hungUp : undefined,
     };
   }
@@ -234,7 +234,7 @@ export class Delivery {
       return Promise.reject(
         new Problem('not_found', 'the receiving sidecar has no app to call: it was given no --app-port'),
       );
-    if (call.isFromStranger) identity.push('Shardset-Ingress', 'true');
+    if (call.isFromIngress) identity.push('Shardset-Ingress', 'true');
     if (call.guarded) return this.sendGuarded(appClient, call, call.guarded, identity, cancels);
     return this.toApp(appClient, call, identity, callTimeoutMs, cancels);
   }
@@ -282,7 +282,7 @@ export class Delivery {
       [],
     );
     answering.then((response) => whenOver(response, openGate), openGate);
-    return answerWithin(answering, callTimeoutMs).catch((error: unknown) => {
+    return responseWithin(answering, callTimeoutMs).catch((error: unknown) => {
       throw error instanceof NotDelivered ? spent(error.message) : error;
     });
   }
@@ -299,8 +299,8 @@ function chainHeader({ chain, id }: Call, target?: { shard: number; key: string 
   return ['Shardset-Chain', chain.length === 0 ? link : `${chain.join()},${link}`];
 }
 
-/** Stops waiting for an answer, without cancelling the call. */
-function answerWithin(answering: Promise<HttpResponse>, timeoutMs: number): Promise<HttpResponse> {
+/** Stops waiting for a response, without cancelling the call. */
+function responseWithin(answering: Promise<HttpResponse>, timeoutMs: number): Promise<HttpResponse> {
   return new Promise((resolve, reject) => {
     const timer = setTimeout(() => {
       reject(new Problem('outcome_unknown', `the app did not answer within ${timeoutMs / 1000} s`));

@@ -102,8 +102,8 @@ export class Idempotency {
     if (first) return replay(await first.recorded);
 
     const group = digest(call.key ?? '');
-    const answered = run().then((response) => record(response, this.copies.share(group)));
-    const recorded = answered.then((each) => each.recorded);
+    const responding = run().then((response) => record(response, this.copies.share(group)));
+    const recorded = responding.then((each) => each.recorded);
     const outcome: Outcome = { recorded };
     this.replays.begin(id, fingerprint, outcome, shard);
     this.running.set(id, call.id);
@@ -111,7 +111,7 @@ export class Idempotency {
       (kept) => this.keep(id, group, (outcome.kept = kept), call.isGrpc),
       () => this.replays.abandon(id),
     );
-    return (await answered.finally(() => this.running.delete(id))).live;
+    return (await responding.finally(() => this.running.delete(id))).live;
   }
 
   hasRecords(shard: number): boolean {

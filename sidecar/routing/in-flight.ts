@@ -89,13 +89,13 @@ export class InFlightCalls {
     return new InFlightCall(call, key, admission, calls);
   }
 
-  /** The pod cannot finish a drain, and its app exit, until `onAnswered` is called. */
-  admitToMember({ member }: Membership, call: Call): { inFlight: InFlightCall; onAnswered: () => void } {
+  /** The pod cannot finish a drain, and its app exit, until `onResponded` is called. */
+  admitToMember({ member }: Membership, call: Call): { inFlight: InFlightCall; onResponded: () => void } {
     const hold = member.holdAny(monotonicMs());
     if (!hold) throw new NotDelivered('this pod keeps no shard');
     const admission = { epoch: hold.epoch, stamp: undefined, end: () => undefined };
     const inFlight = new InFlightCall(call, undefined, admission, this.toMember);
-    return { inFlight, onAnswered: () => hold.end(monotonicMs()) };
+    return { inFlight, onResponded: () => hold.end(monotonicMs()) };
   }
 
   onClosing(shard: number, wait: StreamWait): void {

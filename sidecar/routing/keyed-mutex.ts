@@ -1,14 +1,14 @@
 import { Problem } from '../../core/errors.js';
 import type { Budget } from '../../core/routing/budget.js';
 import { hasCall, type Chain } from '../../core/routing/chain.js';
-import { Bell } from '../../runtime/bell.js';
+import { ConditionVariable } from '../../runtime/bell.js';
 
 export interface Waiter {
   waitUntilMs: number;
   bytes: number;
   /** Whose share of the budget it takes, beside that of the name. */
   destination?: string;
-  isFromStranger?: boolean;
+  isFromIngress?: boolean;
   hungUp?: AbortSignal;
   /** With these, a call that is made on behalf of the holder fails at once, since each would wait for the other. */
   id?: string;
@@ -46,14 +46,14 @@ export class KeyedMutex {
         'call_cycle',
         `the call was made on behalf of the one that has this ${this.subject}'s turn`,
       );
-    const leave = this.budget.take({ destination, key: name, isFromStranger: waiter.isFromStranger }, bytes);
-    const bell = new Bell();
+    const leave = this.budget.take({ destination, key: name, isFromIngress: waiter.isFromIngress }, bytes);
+    const changed = new ConditionVariable();
     const wake = (): void => {
       queue.holderId = id;
-      bell.ring();
+      changed.notifyAll();
     };
     queue.waiting.add(wake);
-    await bell.sleepUntil(waitUntilMs, hungUp);
+    await changed.sleepUntil(waitUntilMs, hungUp);
     leave();
     // Being taken off the queue is what hands the turn over.
     if (queue.waiting.delete(wake))

@@ -1,5 +1,5 @@
 import { Bag } from '../../core/bag.js';
-import { Bell } from '../../runtime/bell.js';
+import { ConditionVariable } from '../../runtime/bell.js';
 import { NotDelivered, type HttpResponse } from '../transport/messages.js';
 import type { Call } from './call.js';
 import { whenClosed } from './responses.js';
@@ -7,7 +7,7 @@ import { whenClosed } from './responses.js';
 /** The front door's requests with no key that this pod's app is serving. They hold no shard, so no handoff waits for them. */
 export class KeylessCalls {
   private readonly calls = new Bag<Call>();
-  private readonly ended = new Bell();
+  private readonly ended = new ConditionVariable();
   private hasHookRun = false;
 
   constructor(private readonly member: { isDraining: boolean }) {}
@@ -22,7 +22,7 @@ export class KeylessCalls {
     const leave = this.calls.add(call);
     const end = (): void => {
       leave();
-      this.ended.ring();
+      this.ended.notifyAll();
     };
     try {
       const response = await send();

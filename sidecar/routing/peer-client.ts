@@ -42,7 +42,7 @@ export interface PeerClientOptions {
   onUnreachable: (set: AssignmentCache, member: AssignedMember) => void;
 }
 
-/** `ingress` and `keyless` are a stranger's, with a key and without. */
+/** `ingress` and `keyless` come from the front door, with a key and without. */
 type PeerCallKind = 'route' | 'broadcast' | 'ingress' | 'keyless';
 
 /** The connections to one member. */
@@ -74,7 +74,7 @@ function isUnknownPath({ headers }: HttpResponse): boolean {
   );
 }
 
-/** A sidecar of 0.1.0 takes a stranger's request as an app's call, so it gets only those for which that is safe. */
+/** A sidecar of 0.1.0 takes an outside request as an app's call, so it gets only those for which that is safe. */
 function kindForOldPeer(kind: PeerCallKind, call: Call): PeerCallKind {
   if (kind === 'keyless') throw new NotDelivered("the peer's sidecar is of a release with no front door");
   if (call.isGrpc) throw noGrpc();
@@ -129,14 +129,14 @@ export class PeerClient {
       const { link } = peer;
       link?.setDefaults(identity);
       const request = this.requestFor(call, kind, link ? headers : headers.concat(identity));
-      const answer = await (link ?? peer.http).send(request);
+      const received = await (link ?? peer.http).send(request);
       // Something on the way refused the link, so the peer's age shows only now.
-      if (!link && call.isFromStranger && !peer.isOld && isUnknownPath(answer)) {
+      if (!link && call.isFromIngress && !peer.isOld && isUnknownPath(received)) {
         peer.isOld = true;
-        discard(answer);
+        discard(received);
         throw new NotDelivered("the peer's sidecar is of a release with no front door");
       }
-      const response = accepted(answer, call, link !== undefined);
+      const response = accepted(received, call, link !== undefined);
       const { body } = response;
       if (body instanceof BodyStream) body.onClose(peer.downloads.add(body));
       return response;
@@ -166,7 +166,7 @@ export class PeerClient {
   }
 
   /** A call without bodies. Resolves to the head of the response, or to nothing if none came in time. */
-  async knock(
+  async ping(
     set: AssignmentCache,
     member: AssignedMember,
     {
@@ -210,7 +210,7 @@ export class PeerClient {
   probe(set: AssignmentCache, member: AssignedMember): Promise<boolean> {
     const probing =
       this.probes.get(member.id) ??
-      this.knock(set, member, { path: '/healthz', timeoutMs: PROBE_TIMEOUT_MS }).then((response) => {
+      this.ping(set, member, { path: '/healthz', timeoutMs: PROBE_TIMEOUT_MS }).then((response) => {
         const reachable = response?.status === 200;
         this.probes.delete(member.id);
         if (!reachable) this.options.onUnreachable(set, member);
@@ -241,7 +241,7 @@ export class PeerClient {
   /** A response that is still coming, or that waits for its own reader, is left to finish. */
   private closeWhenSilent(peer: Peer, before: Map<BodyStream, number> | undefined): void {
     const reason = 'the owner has left, and is silent';
-    if (before) for (const transport of [peer.link, peer.http]) transport?.failUnanswered(reason);
+    if (before) for (const transport of [peer.link, peer.http]) transport?.failPending(reason);
     const waitingAt = new Map<BodyStream, number>();
     for (const body of peer.downloads.items) {
       if (!body.isFlowing) continue;

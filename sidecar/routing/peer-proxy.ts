@@ -3,7 +3,7 @@ import { NO_BYTES } from '../../core/http/body-stream.js';
 import { LINK_PROTOCOL } from '../../core/http/link-frames.js';
 import { HEADER } from '../../core/routing/headers.js';
 import { percentDecoded } from '../../core/routing/paths.js';
-import { Bell } from '../../runtime/bell.js';
+import { ConditionVariable } from '../../runtime/bell.js';
 import type { AssignmentCache } from '../assignment-cache.js';
 import { GUARD_AUDIENCE, type MemberKey } from '../peers/member-key.js';
 import type { PeerAuth } from '../peers/peer-auth.js';
@@ -47,7 +47,7 @@ function refusal(reason: string): HttpResponse {
 export class PeerProxy implements RequestHandler {
   readonly upgrades = new RegExp(`^(websocket|${LINK_PROTOCOL})$`, 'i');
   private readonly links = new Set<Link>();
-  private readonly linkClosed = new Bell();
+  private readonly linkClosed = new ConditionVariable();
 
   constructor(private readonly options: PeerProxyOptions) {}
 
@@ -72,7 +72,7 @@ export class PeerProxy implements RequestHandler {
       if (request.url.startsWith(OFFER_PATH))
         return request.respond(this.signed(request, await offers.serve(request)));
       if (!match) return await this.openLink(request);
-      request.isFromStranger = match[2] === 'ingress' || match[2] === 'keyless';
+      request.isFromIngress = match[2] === 'ingress' || match[2] === 'keyless';
       const call = responder.open(request, request.url.slice(match[0].length), match[1] !== undefined);
       responder.respond(call, this.signed(request, await this.receive(match[2] ?? '', call)));
     } catch (error) {
@@ -117,7 +117,7 @@ export class PeerProxy implements RequestHandler {
     request.listener = {
       onClosed: () => {
         this.links.delete(link);
-        this.linkClosed.ring();
+        this.linkClosed.notifyAll();
       },
     };
   }
@@ -140,7 +140,7 @@ export class PeerProxy implements RequestHandler {
     });
   }
 
-  /** Off a link, the sender takes a response without this header for that of a stranger on a reused address. */
+  /** Off a link, the sender takes a response without this header for that of another pod on a reused address. */
   private signed(request: IncomingRequest, response: HttpResponse): HttpResponse {
     if (request.protocol === 'link') return response;
     return { ...response, headers: [...response.headers, HEADER.podUid, this.options.podUid] };

@@ -1,6 +1,6 @@
 import { Bag, type Slot } from '../../core/bag.js';
 import { Problem } from '../../core/errors.js';
-import { Bell } from '../../runtime/bell.js';
+import { ConditionVariable } from '../../runtime/bell.js';
 import { asProblem } from '../../runtime/http.js';
 import type { Logger } from '../../runtime/log.js';
 import { NotDelivered, type HttpResponse, type IncomingRequest } from '../transport/messages.js';
@@ -9,13 +9,13 @@ import { Call, type CallLimits } from './call.js';
 class OpenCall {
   constructor(
     private readonly slot: Slot<Call>,
-    private readonly closed: Bell,
+    private readonly closed: ConditionVariable,
   ) {}
 
   onClosed(): void {
     this.slot.leave();
     this.slot.item.onClosed();
-    this.closed.ring();
+    this.closed.notifyAll();
   }
 }
 
@@ -24,7 +24,7 @@ export class Responder {
   /** Set once the sidecar is about to exit, or the port to close. */
   isFinishing = false;
   private readonly calls = new Bag<Call>();
-  private readonly idle = new Bell();
+  private readonly idle = new ConditionVariable();
 
   constructor(
     private readonly limits: CallLimits,

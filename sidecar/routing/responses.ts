@@ -6,10 +6,10 @@ import type { HttpResponse } from '../transport/messages.js';
 /** How long a subscription that is to end may take to finish the message that is passing. */
 const LAST_MESSAGE_MS = 2000;
 
-/** Takes the last hop's headers off a response. `rulings` is as for `endToEnd`. */
-export function passOn(response: HttpResponse, rulings?: ReadonlyMap<string, boolean>): HttpResponse {
+/** Takes the last hop's headers off a response. `overrides` is as for `endToEnd`. */
+export function passOn(response: HttpResponse, overrides?: ReadonlyMap<string, boolean>): HttpResponse {
   const { status, statusMessage, headers: given, body, trailers } = response;
-  const headers = endToEnd(given, rulings);
+  const headers = endToEnd(given, overrides);
   if (status === 101) headers.push('Connection', 'Upgrade', 'Upgrade', headerValue(given, 'upgrade') ?? '');
   return { status, statusMessage, headers, body, trailers };
 }

@@ -37,14 +37,14 @@ export interface RouterOptions {
   peers: PeerClient;
   /** The calls that wait for an owner. */
   buffer: Budget;
-  sendTurns: KeyedMutex;
+  sendMutex: KeyedMutex;
   onRetry: () => void;
 }
 
 /** Step 2. Gets a call to its key's owner, through any handoff, and never sends it twice blindly. */
 export class Router {
   private readonly spreader = new Spreader(Math.random);
-  private standInTurn = 0;
+  private nextStandIn = 0;
 
   constructor(private readonly options: RouterOptions) {}
 
@@ -54,8 +54,8 @@ export class Router {
     // Order must also hold for calls that arrive before the spec does.
     const ordered = current?.spec.routing.ordered ?? true;
     // The call that has the key's turn here may be waiting for this one. The owner can tell.
-    const takesTurn = ordered && call.takesTurns && !hasKey(call.chain, key);
-    return takesTurn ? this.sendInOrder(set, key, call) : this.sendUntilTaken(set, key, call);
+    const isSerialized = ordered && call.isOrderable && !hasKey(call.chain, key);
+    return isSerialized ? this.sendInOrder(set, key, call) : this.sendUntilTaken(set, key, call);
   }
 
   /** One try, since no other member could take the call. */
@@ -97,10 +97,10 @@ export class Router {
       if (local) return local;
       const others =
         set.current?.members.filter((member) => !member.state && !this.isSelf(set, member)) ?? [];
-      const standIn = others[this.standInTurn++ % others.length];
+      const standIn = others[this.nextStandIn++ % others.length];
       if (!standIn || monotonicMs() >= untilMs) return delivery.withoutKey(call, true);
-      const answer = await unlessRefused(peers.toMember(set, standIn, 'keyless', call, []));
-      if (answer) return answer;
+      const response = await unlessRefused(peers.toMember(set, standIn, 'keyless', call, []));
+      if (response) return response;
       const leaveBuffer = buffer.take(call, call.bytes);
       await sleep(backoffMs(tries, MAX_KEYLESS_RETRY_DELAY_MS, Math.random()), call.hungUp);
       leaveBuffer();
@@ -121,13 +121,13 @@ export class Router {
     // or it would stand behind a call that waits for the handoff that waits for the session. So do nested calls,
     // and those of each shard handler.
     const queue = call.handle ?? (isOutermost(call.chain) ? call.chain.join() : 'nested');
-    const endTurn = await this.options.sendTurns.take(`${set.name} ${queue} ${key}`, call);
+    const unlock = await this.options.sendMutex.take(`${set.name} ${queue} ${key}`, call);
     try {
       const response = await this.sendUntilTaken(set, key, call);
-      whenOver(response, endTurn);
+      whenOver(response, unlock);
       return response;
     } catch (error) {
-      endTurn();
+      unlock();
       throw error;
     }
   }
@@ -200,7 +200,7 @@ export class Router {
     if (this.isSelf(set, member)) return delivery.routed(key, call);
     const headers = [HEADER.key, encodeURIComponent(key), HEADER.epoch, `${member.grants.get(shard) ?? 0}`];
     if (call.handle !== undefined) headers.push(HEADER.session, call.handle);
-    return peers.toMember(set, member, call.isFromStranger ? 'ingress' : 'route', call, headers);
+    return peers.toMember(set, member, call.isFromIngress ? 'ingress' : 'route', call, headers);
   }
 
   /** The holders of a shared shard are chosen by how many calls each has in flight. */

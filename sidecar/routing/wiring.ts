@@ -87,7 +87,7 @@ export class Routing {
     const limits = { waitMs: parts.limits.bufferSeconds * 1000, heldBodies, underWay, subscriptions };
 
     const guard = (this.guard = new Guard(sets, marks, new KeyedMutex(queued, 'machine'), metrics));
-    const keyTurns = new KeyedMutex(queued, 'key');
+    const keyMutex = new KeyedMutex(queued, 'key');
     const keyless = (this.keyless = new KeylessCalls(membership.member));
     const idempotency = new Idempotency();
     const delivery = new Delivery({
@@ -95,7 +95,7 @@ export class Routing {
       cache: sets.own,
       guard,
       idempotency,
-      keyTurns,
+      keyMutex,
       keyless,
       callTimeoutMs,
     });
@@ -108,7 +108,7 @@ export class Routing {
         if (ofSet === sets.own) membership.change((member, nowMs) => member.suspect(id, nowMs));
       },
     }));
-    const sendTurns = new KeyedMutex(queued, 'key');
+    const sendMutex = new KeyedMutex(queued, 'key');
     const onRetry = (): void => metrics.retries.inc();
     const router = (this.router = new Router({
       podUid,
@@ -116,7 +116,7 @@ export class Routing {
       delivery,
       peers,
       buffer,
-      sendTurns,
+      sendMutex,
       onRetry,
     }));
     const responder = (this.responder = new Responder(limits, log));

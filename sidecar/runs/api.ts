@@ -1,5 +1,5 @@
 import type { FastifyInstance } from 'fastify';
-import type { Change } from '../../core/runs/calls.js';
+import type { RangeChange } from '../../core/runs/calls.js';
 import { serve } from '../serve.js';
 import type { RunService } from './run-service.js';
 import { CHANGE_OPERATIONS, RUN_OPERATIONS } from './schema.js';
@@ -12,7 +12,7 @@ export function serveRunApi(server: FastifyInstance, runs: RunService): void {
   serve(server, RUN_OPERATIONS.sealRun, ({ params }) => runs.seal(params.run));
   for (const operation of Object.values(CHANGE_OPERATIONS)) {
     serve(server, operation, ({ params, body }) =>
-      runs.change(params.run, params.id, { ...body, kind: operation.kind } as Change),
+      runs.change(params.run, params.id, { ...body, kind: operation.kind } as RangeChange),
     );
   }
 }

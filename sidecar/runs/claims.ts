@@ -1,14 +1,14 @@
 import { Problem } from '../../core/errors.js';
 import { MAX_HELD_RANGES } from '../../core/limits.js';
 import type { ClaimCall } from '../../core/runs/calls.js';
-import { claim, isHeldBy, renewed, signClaim, type Caller } from '../../core/runs/changes.js';
+import { claim, isHeldBy, renewed, signClaim, type RangeCaller } from '../../core/runs/changes.js';
 import type { RangeLeases } from '../../core/runs/leases.js';
-import type { Operation as Recorded, Range } from '../../core/runs/range.js';
+import type { RecordedOperation as Recorded, Range } from '../../core/runs/range.js';
 import {
   claimLabel,
   readRangeIfSound,
   SPLIT_WANTED_LABEL,
-  STANDING_LABEL,
+  STATE_LABEL,
 } from '../../core/runs/range-object.js';
 import type { Run } from '../../core/runs/status.js';
 import { askToSplit } from '../../core/runs/upkeep.js';
@@ -25,7 +25,7 @@ export interface Claimed {
   operation: Recorded;
 }
 
-export function holds({ holder }: Caller, { range, operation }: Claimed): boolean {
+export function holds({ holder }: RangeCaller, { range, operation }: Claimed): boolean {
   return isHeldBy(range, holder) && range.epoch === operation.epoch;
 }
 
@@ -40,18 +40,18 @@ export class Claims {
   ) {}
 
   /** A repeated call gets the range that it took the first time. */
-  async claim(run: Run, call: ClaimCall, caller: Caller): Promise<Claimed | undefined> {
+  async claim(run: Run, call: ClaimCall, caller: RangeCaller): Promise<Claimed | undefined> {
     const earlier = await this.find(run, [claimLabel(signClaim(call.operation, caller).fingerprint)], 1);
     return (await this.claimAny(earlier, call, caller)) ?? this.claimNext(run, call, caller);
   }
 
-  private async claimNext(run: Run, call: ClaimCall, caller: Caller): Promise<Claimed | undefined> {
+  private async claimNext(run: Run, call: ClaimCall, caller: RangeCaller): Promise<Claimed | undefined> {
     if (run.status?.phase !== 'Active' || run.spec.stop || !this.takesWork()) return undefined;
     if (this.underWay + this.leases.count(monotonicMs()) >= MAX_HELD_RANGES)
       throw new Problem('overloaded', `this pod holds ${MAX_HELD_RANGES} ranges already`);
     this.underWay++;
     try {
-      const available = await this.find(run, [`${STANDING_LABEL}=Available`], CANDIDATES);
+      const available = await this.find(run, [`${STATE_LABEL}=Available`], CANDIDATES);
       const offset = Math.floor(Math.random() * available.length);
       const tried = [...available.slice(offset), ...available.slice(0, offset)].slice(0, CLAIMS_TRIED);
       if (tried.length === 0 && call.askToSplit) await this.askStraggler(run);
@@ -61,13 +61,17 @@ export class Claims {
     }
   }
 
-  private async claimAny(candidates: Range[], call: ClaimCall, caller: Caller): Promise<Claimed | undefined> {
+  private async claimAny(
+    candidates: Range[],
+    call: ClaimCall,
+    caller: RangeCaller,
+  ): Promise<Claimed | undefined> {
     for (const { run, id, runUid } of candidates) {
       const sentAtMs = monotonicMs();
       const { range, result } = await this.store.update(run, id, (stored) => {
         const outcome =
           stored.runUid === runUid ? claim(stored, call.operation, caller, Date.now()) : undefined;
-        // If the first answer was lost on its way here, no lease was ever counted. A renewal starts one.
+        // If the first response was lost on its way here, no lease was ever counted. A renewal starts one.
         const isUncounted =
           outcome &&
           !outcome.next &&
@@ -86,7 +90,7 @@ export class Claims {
   private async askStraggler(run: Run): Promise<void> {
     const working = await this.find(
       run,
-      [`${STANDING_LABEL}=Working`, `!${SPLIT_WANTED_LABEL}`],
+      [`${STATE_LABEL}=Working`, `!${SPLIT_WANTED_LABEL}`],
       STRAGGLERS_COMPARED,
     );
     const [oldest] = working.sort((a, b) => a.epoch - b.epoch);

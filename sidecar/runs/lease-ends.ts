@@ -1,5 +1,5 @@
 import { leaseLeftMs } from '../../core/runs/lease-hint.js';
-import { readRangeIfSound, STANDING_LABEL } from '../../core/runs/range-object.js';
+import { readRangeIfSound, STATE_LABEL } from '../../core/runs/range-object.js';
 import type { Run } from '../../core/runs/status.js';
 import type { RunStore } from '../../kube/run-store.js';
 import { monotonicMs } from '../../runtime/clock.js';
@@ -26,7 +26,7 @@ export class LeaseEnds {
   }
 
   private async read({ name, uid }: Run): Promise<number> {
-    const objects = await this.store.listRanges(name, [`${STANDING_LABEL}=Working`], LEASES_COMPARED);
+    const objects = await this.store.listRanges(name, [`${STATE_LABEL}=Working`], LEASES_COMPARED);
     const leftMs = objects.flatMap((object) => {
       const range = readRangeIfSound(object);
       return range?.runUid === uid ? leaseLeftMs(object, range, Date.now()) : [];

@@ -1,17 +1,17 @@
 import { FormatError, messageOf, Problem } from '../../core/errors.js';
 import { checkUnicode } from '../../core/limits.js';
-import type { WorkStanding } from '../../core/member/member.js';
+import type { WorkAdmission } from '../../core/member/member.js';
 import type { PodIdentity } from '../../core/member/session.js';
 import { addRanges, seal } from '../../core/runs/additions.js';
 import type {
   AddRangesCall,
-  Change,
-  ChangeAnswer,
-  ClaimAnswer,
+  RangeChange,
+  ChangeResponse,
+  ClaimResponse,
   ClaimCall,
-  Lease,
+  RangeLeaseState,
 } from '../../core/runs/calls.js';
-import { change, childrenBefore, noSuchRange, type Caller } from '../../core/runs/changes.js';
+import { change, childrenBefore, noSuchRange, type RangeCaller } from '../../core/runs/changes.js';
 import { RangeLeases } from '../../core/runs/leases.js';
 import { childCount, childIds, type Range } from '../../core/runs/range.js';
 import type { RunSpec } from '../../core/runs/spec.js';
@@ -28,7 +28,7 @@ import { LeaseEnds } from './lease-ends.js';
 export interface RunServiceOptions {
   client: KubeClient;
   identity: Pick<PodIdentity, 'set' | 'podName' | 'podUid'>;
-  standing(): WorkStanding;
+  admission(): WorkAdmission;
   metrics: SidecarMetrics;
 }
 
@@ -41,7 +41,7 @@ export class RunService {
 
   constructor(private readonly options: RunServiceOptions) {
     this.store = new RunStore(options.client, options.identity.set.namespace);
-    this.claims = new Claims(this.store, this.leases, () => options.standing() === 'welcome');
+    this.claims = new Claims(this.store, this.leases, () => options.admission() === 'accepting');
     this.leaseEnds = new LeaseEnds(this.store);
   }
 
@@ -85,7 +85,7 @@ export class RunService {
     return this.counted('seal', () => this.updateRun(name, seal));
   }
 
-  claim(name: string, call: ClaimCall): Promise<ClaimAnswer> {
+  claim(name: string, call: ClaimCall): Promise<ClaimResponse> {
     return this.counted('claim', async () => {
       const caller = this.callerOf(call);
       const run = await this.readRun(name);
@@ -106,7 +106,7 @@ export class RunService {
     });
   }
 
-  change(name: string, id: string, call: Change): Promise<ChangeAnswer> {
+  change(name: string, id: string, call: RangeChange): Promise<ChangeResponse> {
     return this.counted(call.kind, async () => {
       const caller = this.callerOf(call);
       // Set once this very call has tried to write, so that a repeat extends nothing.
@@ -149,7 +149,7 @@ export class RunService {
     return (spec as { set?: unknown } | undefined)?.set === this.options.identity.set.name;
   }
 
-  private callerOf(call: ClaimCall | Change): Caller {
+  private callerOf(call: ClaimCall | RangeChange): RangeCaller {
     checkUnicode('body', call);
     const { worker = '' } = call;
     const { set, podName, podUid } = this.options.identity;
@@ -161,11 +161,11 @@ export class RunService {
     if (range.epoch > epoch || (range.epoch === epoch && !range.holder)) this.leases.end({ ...range, epoch });
   }
 
-  private leaseOf(caller: Caller, claimed?: Claimed): Lease {
+  private leaseOf(caller: RangeCaller, claimed?: Claimed): RangeLeaseState {
     const held = claimed && holds(caller, claimed) ? claimed.range : undefined;
     return {
       validForMs: held ? this.leases.validForMs(held, monotonicMs()) : 0,
-      draining: this.options.standing() === 'leaving',
+      draining: this.options.admission() === 'leaving',
       splitWanted: held?.splitWanted === true,
     };
   }
@@ -173,9 +173,9 @@ export class RunService {
   private async counted<T>(call: string, task: () => Promise<T>): Promise<T> {
     const { runCalls } = this.options.metrics;
     try {
-      const answer = await task();
+      const response = await task();
       runCalls.inc({ call, result: 'ok' });
-      return answer;
+      return response;
     } catch (error) {
       const cause =
         error instanceof FormatError

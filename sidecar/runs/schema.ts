@@ -4,8 +4,8 @@ import { SET_NAME } from '../../core/names.js';
 import {
   AddRangesCall,
   CHANGE_CALLS,
-  ChangeAnswer,
-  ClaimAnswer,
+  ChangeResponse,
+  ClaimResponse,
   ClaimCall,
   type ChangeKind,
 } from '../../core/runs/calls.js';
@@ -37,7 +37,7 @@ export interface ChangeOperation<Kind extends ChangeKind> {
   summary: string;
   params: TObject<{ run: TString; id: TString }>;
   body: (typeof CHANGE_CALLS)[Kind];
-  answer: typeof ChangeAnswer;
+  response: typeof ChangeResponse;
   errors: ErrorCode[];
 }
 
@@ -53,7 +53,7 @@ function change<Kind extends ChangeKind>(
     summary,
     params: Type.Object({ run, id }),
     body: CHANGE_CALLS[kind],
-    answer: ChangeAnswer,
+    response: ChangeResponse,
     errors: [...FENCE_ERRORS, ...errors],
   };
 }
@@ -81,7 +81,7 @@ export const RUN_OPERATIONS = {
     method: 'GET',
     path: '/v1/runs',
     summary: "The ShardRuns of this pod's ShardSet.",
-    answer: Type.Object({ runs: Type.Array(RunSummary) }),
+    response: Type.Object({ runs: Type.Array(RunSummary) }),
     errors: ['storage_failed'],
   },
   run: {
@@ -89,7 +89,7 @@ export const RUN_OPERATIONS = {
     path: '/v1/runs/{run}',
     summary: 'How far one run has come.',
     params: Type.Object({ run }),
-    answer: RunSummary,
+    response: RunSummary,
     errors: ERRORS,
   },
   claimRange: {
@@ -98,7 +98,7 @@ export const RUN_OPERATIONS = {
     summary: 'Take the lease on the next available range.',
     params: Type.Object({ run }),
     body: ClaimCall,
-    answer: ClaimAnswer,
+    response: ClaimResponse,
     errors: [...ERRORS, 'overloaded'],
   },
   addRanges: {
@@ -107,7 +107,7 @@ export const RUN_OPERATIONS = {
     summary: 'Add ranges to a run with `openRanges`: all or none. Those that it has already are passed over.',
     params: Type.Object({ run }),
     body: AddRangesCall,
-    answer: RunSummary,
+    response: RunSummary,
     errors: [...ERRORS, 'run_sealed', 'run_ended', 'ranges_overlap', 'too_many_ranges', 'too_large'],
   },
   sealRun: {
@@ -115,7 +115,7 @@ export const RUN_OPERATIONS = {
     path: '/v1/runs/{run}/seal',
     summary: 'Say that no more ranges will be added, so that the run can be Done.',
     params: Type.Object({ run }),
-    answer: RunSummary,
+    response: RunSummary,
     errors: [...ERRORS, 'run_ended'],
   },
   ...CHANGE_OPERATIONS,

@@ -16,7 +16,7 @@ export type Ended = Pick<PinnedSession, 'id' | 'key' | 'shard'>;
 
 /** Tells the app of each session that the sidecar has ended. */
 export class Notifier {
-  private readonly turns = new Semaphore(AT_ONCE);
+  private readonly permits = new Semaphore(AT_ONCE);
   private isClosed = false;
   private waiting = 0;
 
@@ -43,7 +43,7 @@ export class Notifier {
   }
 
   private async post(path: string, { id, key, shard }: Ended, reason: string): Promise<boolean> {
-    const endTurn = await this.turns.take();
+    const releasePermit = await this.permits.take();
     const headers = [
       ...['Host', 'localhost', 'Content-Length', '0'],
       ...[HEADER.session, id, HEADER.sessionEnd, reason],
@@ -51,7 +51,7 @@ export class Notifier {
     ];
     const request = bodilessRequest({ method: 'POST', path, headers, silenceMs: TIMEOUT_MS });
     const response = this.isClosed ? undefined : await this.app?.send(request).catch(() => undefined);
-    endTurn();
+    releasePermit();
     if (response) discard(response);
     return response !== undefined && response.status < 300;
   }

@@ -23,12 +23,12 @@ export interface SessionsOptions {
   metrics: SidecarMetrics;
 }
 
-interface AnsweredCall {
+interface CompletedCall {
   key: string;
   shard: number;
   epoch: number;
   session?: PinnedSession;
-  isFromStranger?: boolean;
+  isFromIngress?: boolean;
 }
 
 /** The sessions that this pod's app has opened. */
@@ -45,37 +45,37 @@ export class Sessions {
     this.options.notifier.close();
   }
 
-  /** Acts on what the app's answer says of sessions, and returns the answer as the caller is to get it. */
-  settle(answer: HttpResponse, appHeaders: RawHeaders, call: AnsweredCall): HttpResponse {
+  /** Acts on what the app's response says of sessions, and returns the response as the caller is to get it. */
+  settle(response: HttpResponse, appHeaders: RawHeaders, call: CompletedCall): HttpResponse {
     const id = headerValue(appHeaders, HEADER.session);
     const isOver = headerValue(appHeaders, HEADER.sessionEnd) !== undefined;
-    if (id === undefined && !isOver) return answer;
+    if (id === undefined && !isOver) return response;
     const known = id === undefined ? call.session : this.table.named(call.key, id);
     if (isOver) {
       if (known) this.table.end(known, 'finished');
-      return { ...answer, headers: [...answer.headers, 'Shardset-Session-End', 'true'] };
+      return { ...response, headers: [...response.headers, 'Shardset-Session-End', 'true'] };
     }
-    if (id === undefined) return answer;
+    if (id === undefined) return response;
     try {
       // A session that has ended during its own call stays ended.
       const handle = known?.handle ?? (id === call.session?.id ? call.session.handle : this.open(id, call));
-      // The caller cannot use the session before it has this answer, so it is not idle until then.
+      // The caller cannot use the session before it has this response, so it is not idle until then.
       const entered = this.table.enter(handle, call.key);
-      if (entered) whenOver(answer, () => entered.leave(monotonicMs()));
-      return { ...answer, headers: [...answer.headers, 'Shardset-Session', handle] };
+      if (entered) whenOver(response, () => entered.leave(monotonicMs()));
+      return { ...response, headers: [...response.headers, 'Shardset-Session', handle] };
     } catch (error) {
-      discard(answer);
+      discard(response);
       void this.tell({ ...call, id }, 'refused');
       throw error;
     }
   }
 
-  private open(id: string, { key, shard, epoch, isFromStranger }: AnsweredCall): string {
+  private open(id: string, { key, shard, epoch, isFromIngress }: CompletedCall): string {
     const { cache, membership } = this.options;
     const refused = (why: string): Problem => new Problem('session_refused', why);
     if (!cache.current?.spec.sessions) throw refused(`ShardSet ${cache.name} has no spec.sessions`);
     // Nobody could continue it, and it would hold up handoffs.
-    if (isFromStranger) throw refused('a caller of the front door cannot have a session');
+    if (isFromIngress) throw refused('a caller of the front door cannot have a session');
     if (id === '' || id.length > MAX_SESSION_ID_BYTES)
       throw refused(`the app's session id must be 1 to ${MAX_SESSION_ID_BYTES} bytes`);
     if (this.table.isFull) throw refused(`${MAX_SESSIONS} sessions are open`);

@@ -110,7 +110,7 @@ export class AppState {
       const response = await app.send({ ...request, whole: undefined, caller });
       if (!isSuccess(response.status)) refuse(`the PUT was answered ${response.status}`);
       else {
-        // An app may begin its answer before it has read everything.
+        // An app may begin its response before it has read everything.
         if (response.body instanceof BodyStream) await readWhole((reply = response.body), MAX_REPLY_BYTES);
         await sent;
       }
@@ -127,8 +127,8 @@ export class AppState {
   /** Throws unless the app has no state for the shard now. `isWanted` is asked when its turn has come. */
   async delete(grant: Grant, transfer: Transfer, timeoutMs: number, isWanted: () => boolean): Promise<void> {
     if (!this.app) return;
-    const endTurn = await this.deletes.take();
-    const timer = setTimeout(endTurn, SLOW_DELETE_MS);
+    const releasePermit = await this.deletes.take();
+    const timer = setTimeout(releasePermit, SLOW_DELETE_MS);
     try {
       if (!isWanted()) return;
       // Nothing cancels it: it could still land, and after the next grant's PUT.
@@ -141,7 +141,7 @@ export class AppState {
       if (!isSuccess(status) && !NO_STATE.includes(status)) throw new Error(`it was answered ${status}`);
     } finally {
       clearTimeout(timer);
-      endTurn();
+      releasePermit();
     }
   }
 

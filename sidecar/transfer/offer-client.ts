@@ -15,7 +15,7 @@ import { stateIn, TransferFailed, type State } from './app-state.js';
 import { OFFER_PATH } from './offer-server.js';
 
 /** The source's sidecar answers the first call by itself, so one that takes longer is frozen or cut off. */
-const MAX_FIRST_ANSWER_MS = 5000;
+const MAX_FIRST_RESPONSE_MS = 5000;
 const RETRY_MS = 100;
 /** All of a sidecar's records, as text. */
 const MAX_RECORDS_BYTES = 2 * REPLAY_LIMITS.bytes;
@@ -36,7 +36,7 @@ export class OfferClient {
   ): Promise<{ bytes: Buffer; stateUntilMs: number | undefined }> {
     const cancel = new Cancel();
     const stop = (): void => cancel.abort();
-    const timer = callAt(monotonicMs() + Math.min(MAX_FIRST_ANSWER_MS, timeoutMs / 2), stop);
+    const timer = callAt(monotonicMs() + Math.min(MAX_FIRST_RESPONSE_MS, timeoutMs / 2), stop);
     outer.whenAborted(stop);
     try {
       for (;;) {
@@ -68,7 +68,7 @@ export class OfferClient {
 
   /** If this is lost, the source finds out from the status, or at its deadline. */
   async finish(): Promise<void> {
-    await this.send('DELETE', 'offer', MAX_FIRST_ANSWER_MS, []).then(discard, () => undefined);
+    await this.send('DELETE', 'offer', MAX_FIRST_RESPONSE_MS, []).then(discard, () => undefined);
   }
 
   private async get(part: string, cancel: Cancel): Promise<HttpResponse> {

@@ -34,18 +34,18 @@ export interface OfferServerOptions {
   log: Logger;
 }
 
-function answer(status: number, headers: RawHeaders, body: Buffer = NO_BYTES): HttpResponse {
+function responseOf(status: number, headers: RawHeaders, body: Buffer = NO_BYTES): HttpResponse {
   const all = [...headers, 'Content-Length', `${body.length}`];
   return { status, statusMessage: undefined, headers: all, body, trailers: undefined };
 }
 
-const cold = (result: StartResult): HttpResponse => answer(410, [HEADER.startResult, result]);
+const cold = (result: StartResult): HttpResponse => responseOf(410, [HEADER.startResult, result]);
 
 /** The old owner's side of a transfer. It answers only the member that the shard has gone to. */
 export class OfferServer {
   /** By shard: stops the GET that is under way. */
   private readonly reads = new Map<number, Cancel>();
-  private readonly turns = new Semaphore(READS_AT_ONCE);
+  private readonly permits = new Semaphore(READS_AT_ONCE);
 
   constructor(private readonly options: OfferServerOptions) {}
 
@@ -70,10 +70,10 @@ export class OfferServer {
     if (match[3] === 'state') return this.sendState(offer, request);
     if (match[3] === 'records') {
       const headers = offer.state ? [HEADER.stateMs, `${Math.floor(offer.untilMs - nowMs)}`] : [];
-      return answer(200, headers, idempotency.exportRecords(grant.shard));
+      return responseOf(200, headers, idempotency.exportRecords(grant.shard));
     }
     membership.change(() => transfers.withdraw(grant.shard));
-    return answer(200, []);
+    return responseOf(200, []);
   }
 
   /** The app is about to be told to forget the shard, or to start it anew. */
@@ -91,9 +91,9 @@ export class OfferServer {
     this.reads.set(shard, cancel);
     request.listener = { onClosed: () => cancel.abort() };
     if (request.isClosed) cancel.abort();
-    const endTurn = await this.turns.take(cancel.signal);
+    const releasePermit = await this.permits.take(cancel.signal);
     // The end of the response fires it too.
-    cancel.whenAborted(endTurn);
+    cancel.whenAborted(releasePermit);
     try {
       const { headers, body } = await appState.read(offer, offer.state, cancel);
       body.onClose(() => metrics.transferBytes.inc({ direction: 'out' }, body.receivedBytes));

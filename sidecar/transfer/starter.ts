@@ -31,7 +31,7 @@ export class Starter implements TransferHooks {
   /** By shard: the end of its last job. The app gets one shard's PUTs and DELETEs one at a time. */
   private readonly lastJobs = new Map<number, Promise<void>>();
   private readonly starts = new Map<number, Cancel>();
-  private readonly turns = new Semaphore(AT_ONCE);
+  private readonly permits = new Semaphore(AT_ONCE);
   private readonly turnsBySource = new Map<string, Semaphore>();
   private readonly warn: Warn;
 
@@ -47,7 +47,7 @@ export class Starter implements TransferHooks {
   onStart(start: Start): void {
     const cancelled = new Cancel();
     this.starts.set(start.shard, cancelled);
-    void this.inTurn(start.shard, () => this.start(start, cancelled));
+    void this.withPermit(start.shard, () => this.start(start, cancelled));
   }
 
   onStartCancelled(shard: number): void {
@@ -67,7 +67,7 @@ export class Starter implements TransferHooks {
     // A later grant begins with a PUT or a DELETE of its own, which this one must not follow.
     const isWanted = (): boolean => !member.hasGrant(grant.shard) && member.app.health !== 'closed';
     const done = new AbortController();
-    void this.inTurn(grant.shard, () =>
+    void this.withPermit(grant.shard, () =>
       appState
         .delete(grant, transfer, timeoutMs, isWanted)
         .catch((error: unknown) => log.debug(grant, `the app did not forget a shard: ${messageOf(error)}`)),
@@ -75,7 +75,7 @@ export class Starter implements TransferHooks {
     void sleep(FORGET_WAIT_MS, done.signal).then(() => membership.change(() => member.transfers.forgotten()));
   }
 
-  private inTurn(shard: number, job: () => Promise<void>): Promise<void> {
+  private withPermit(shard: number, job: () => Promise<void>): Promise<void> {
     const last: Promise<void> = Promise.resolve(this.lastJobs.get(shard))
       .then(job)
       .catch((error: unknown) => this.options.log.error({ err: error, shard }, 'a transfer failed'))
@@ -120,7 +120,7 @@ export class Starter implements TransferHooks {
       timer = callAt(Math.min(start.deadlineMs, untilMs), stop);
     };
     cancelled.listen(stop);
-    const endTurn = await this.takeTurn(source.id, cancel.signal);
+    const releasePermit = await this.takePermits(source.id, cancel.signal);
     let state: State | undefined;
     try {
       if (cancel.aborted) throw new TransferFailed('late', 'other shards took all the time');
@@ -142,7 +142,7 @@ export class Starter implements TransferHooks {
       if (state) metrics.transferBytes.inc({ direction: 'in' }, state.body.receivedBytes);
       clearTimeout(timer);
       cancelled.stopListening(stop);
-      endTurn();
+      releasePermit();
     }
   }
 
@@ -189,10 +189,10 @@ export class Starter implements TransferHooks {
     }
   }
 
-  private async takeTurn(sourceId: string, signal: AbortSignal): Promise<() => void> {
+  private async takePermits(sourceId: string, signal: AbortSignal): Promise<() => void> {
     const ofSource = this.turnsBySource.get(sourceId) ?? new Semaphore(AT_ONCE_FROM_ONE_SOURCE);
     this.turnsBySource.set(sourceId, ofSource);
-    const ends = [await ofSource.take(signal), await this.turns.take(signal)];
+    const ends = [await ofSource.take(signal), await this.permits.take(signal)];
     return () => {
       for (const end of ends) end();
       if (ofSource.isIdle && this.turnsBySource.get(sourceId) === ofSource)
@@ -202,6 +202,6 @@ export class Starter implements TransferHooks {
 
   /** The Lease and a drain must hear of it, once the member's own change is over. */
   private ringSoon(): void {
-    queueMicrotask(() => this.options.membership.bell.ring());
+    queueMicrotask(() => this.options.membership.changed.notifyAll());
   }
 }

@@ -12,21 +12,21 @@ export const REQUEST_BYTES = 2048;
 export const KEEP_ALIVE_MS = 72_000;
 
 /** A connection, or one request among a connection's many, that can make the sidecar hold bytes. */
-export interface Holder {
+export interface BufferHolder {
   /** What has arrived and cannot be passed on yet, and what was written and is not read yet. */
   readonly stalledBytes: number;
   /** Then it is closed before any of the apps' own. */
-  readonly isFromStranger?: boolean;
+  readonly isFromIngress?: boolean;
   close(problem: Problem): void;
 }
 
 const parsedBytes = ({ url = '', rawHeaders }: IncomingMessage): number => headBytes(url, rawHeaders);
 
 /** One incoming connection, and what it makes the sidecar hold. */
-export class Connection implements Holder {
+export class Connection implements BufferHolder {
   /** A `caller` has carried an accepted proxied call. A `subscriber` is bounded by the budget of subscriptions. */
   role: 'other' | 'caller' | 'subscriber' = 'other';
-  /** Requests that wait for the answer before theirs. */
+  /** Requests that wait for the response before theirs. */
   pipelined: Set<IncomingMessage> | undefined;
   /** Its proxied HTTP/1.1 request, and that one's bodies if they are streamed. */
   request: IncomingRequest | undefined;
@@ -56,8 +56,8 @@ export class Connection implements Holder {
     return this.streams === 0 && !this.response && !this.request;
   }
 
-  get isFromStranger(): boolean {
-    return this.request?.isFromStranger === true;
+  get isFromIngress(): boolean {
+    return this.request?.isFromIngress === true;
   }
 
   get stalledBytes(): number {
@@ -113,7 +113,7 @@ export class Connection implements Holder {
   }
 
   /** Has the port weigh one of its requests. Returns the function that ends that. */
-  track(holder: Holder): () => void {
+  track(holder: BufferHolder): () => void {
     return this.port.track(holder);
   }
 

@@ -8,19 +8,19 @@ export const CONNECT_TIMEOUT_MS = 2000;
 const CHECK_EVERY_MS = 100;
 
 /** A request that waits for its response's head: what every transport does about deadlines and cancelling. */
-export class Exchange {
+export class PendingRequest {
   /** A byte of it may have left. */
   isSent = false;
   private silentSinceMs = monotonicMs();
   private readonly cancel = (): void => this.onCancelled();
-  private readonly slot: Slot<Exchange>;
+  private readonly slot: Slot<PendingRequest>;
   private isSettled = false;
 
   constructor(
     readonly request: OutgoingRequest,
     private readonly resolve: (response: HttpResponse) => void,
     private readonly reject: (error: Error) => void,
-    waiting: Bag<Exchange>,
+    waiting: Bag<PendingRequest>,
   ) {
     this.slot = waiting.place(this);
     for (const each of request.cancels) each.listen(this.cancel);
@@ -37,7 +37,7 @@ export class Exchange {
     this.silentSinceMs = monotonicMs();
   }
 
-  answer(response: HttpResponse): void {
+  onResponse(response: HttpResponse): void {
     if (this.settle()) this.resolve(response);
   }
 
@@ -67,19 +67,21 @@ export class Exchange {
 }
 
 /** The waiting requests of one transport. */
-export class Exchanges {
-  private readonly waiting = new Bag<Exchange>();
+export class PendingRequests {
+  private readonly waiting = new Bag<PendingRequest>();
   private timer: NodeJS.Timeout | undefined;
 
   get size(): number {
     return this.waiting.size;
   }
 
-  begin(request: OutgoingRequest, start: (exchange: Exchange) => void): Promise<HttpResponse> {
+  begin(request: OutgoingRequest, start: (exchange: PendingRequest) => void): Promise<HttpResponse> {
     for (const { aborted } of request.cancels)
       if (aborted) return Promise.reject(new NotDelivered('the call was cancelled'));
     this.timer ??= setInterval(() => this.check(), CHECK_EVERY_MS).unref();
-    return new Promise((resolve, reject) => start(new Exchange(request, resolve, reject, this.waiting)));
+    return new Promise((resolve, reject) =>
+      start(new PendingRequest(request, resolve, reject, this.waiting)),
+    );
   }
 
   failAll(reason: string): void {

@@ -12,7 +12,7 @@ import {
 } from '../../core/routing/headers.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import { batchWrite } from '../../runtime/batch.js';
-import { CONNECT_TIMEOUT_MS, Exchanges, type Exchange } from './exchange.js';
+import { CONNECT_TIMEOUT_MS, PendingRequests, type PendingRequest } from './exchange.js';
 import {
   Unreachable,
   type Caller,
@@ -42,7 +42,7 @@ export interface Http1Options {
 
 /** HTTP/1.1 to one address, on kept connections. */
 export class Http1Client implements Transport {
-  private readonly exchanges = new Exchanges();
+  private readonly pendingRequests = new PendingRequests();
   private readonly sockets = new Set<PooledSocket>();
   /** The most recently used last. */
   private idle: PooledSocket[] = [];
@@ -55,11 +55,11 @@ export class Http1Client implements Transport {
   }
 
   send(request: OutgoingRequest): Promise<HttpResponse> {
-    return this.exchanges.begin(request, (exchange) => new RoundTrip(exchange, this.take()).start());
+    return this.pendingRequests.begin(request, (pending) => new RoundTrip(pending, this.take()).start());
   }
 
-  failUnanswered(reason: string): void {
-    this.exchanges.failAll(reason);
+  failPending(reason: string): void {
+    this.pendingRequests.failAll(reason);
   }
 
   destroy(): void {
@@ -165,7 +165,7 @@ class PooledSocket {
   }
 
   private onRead(length: number, buffer: Uint8Array): boolean {
-    // Nothing was asked, so whatever this is must never pass for an answer.
+    // Nothing was asked, so whatever this is must never pass for a response.
     if (!this.roundTrip) this.socket.destroy();
     this.roundTrip?.onData(buffer as Buffer, length);
     return true;
@@ -192,7 +192,7 @@ class PooledSocket {
 /** One request and its response on a socket. It reads the request's body, and writes the response's. */
 class RoundTrip implements BodySink, BodySource {
   /** Until the response's head has come. */
-  private exchange: Exchange | undefined;
+  private pending: PendingRequest | undefined;
   readonly isBulk: boolean;
   private readonly caller: Caller;
   private readonly parser: ResponseParser;
@@ -208,15 +208,15 @@ class RoundTrip implements BodySink, BodySource {
   private continueTimer: NodeJS.Timeout | undefined;
 
   constructor(
-    exchange: Exchange,
+    pending: PendingRequest,
     private readonly pooled: PooledSocket,
   ) {
-    const { method, isUpgrade, caller } = exchange.request;
-    this.exchange = exchange;
+    const { method, isUpgrade, caller } = pending.request;
+    this.pending = pending;
     this.caller = caller;
-    this.isBulk = exchange.request.isBulk === true;
+    this.isBulk = pending.request.isBulk === true;
     this.parser = new ResponseParser(method, isUpgrade, this);
-    exchange.onAbort = pooled.roundTrip = this;
+    pending.onAbort = pooled.roundTrip = this;
   }
 
   start(): void {
@@ -228,10 +228,10 @@ class RoundTrip implements BodySink, BodySource {
   }
 
   private sendHead(): void {
-    const { exchange, pooled } = this;
-    if (!exchange?.isWaiting) return;
-    const { method, path, whole, isUpgrade, continueMs } = exchange.request;
-    let { headers } = exchange.request;
+    const { pending, pooled } = this;
+    if (!pending?.isWaiting) return;
+    const { method, path, whole, isUpgrade, continueMs } = pending.request;
+    let { headers } = pending.request;
     if (whole?.trailers) headers = withoutHeader(headers, 'content-length');
     const length = headerValue(headers, 'content-length');
     this.isChunked =
@@ -239,7 +239,7 @@ class RoundTrip implements BodySink, BodySource {
     if (!this.isChunked) headers = withoutHeader(headers, 'trailer');
     if (length !== undefined && !isUpgrade) this.owedBytes = Number(length);
     const head = `${method} ${path} HTTP/1.1\r\n${headerLines(headers)}${this.isChunked ? 'Transfer-Encoding: chunked\r\n' : ''}\r\n`;
-    exchange.isSent = true;
+    pending.isSent = true;
 
     const body = whole?.body;
     if (body && !isUpgrade && !this.isChunked && body.length <= SMALL_WRITE_BYTES) {
@@ -273,7 +273,7 @@ class RoundTrip implements BodySink, BodySource {
     const { socket } = pooled;
     // Bytes past the declared length would be read as another request.
     if ((this.owedBytes -= chunk.length) < 0) return (this.abort('the body is longer than it says'), false);
-    this.exchange?.noteProgress();
+    this.pending?.noteProgress();
     if (this.parser.isDone) pooled.deadlineMs = monotonicMs() + LATE_BODY_MS;
     if (!this.isChunked) return socket.write(chunk);
     socket.cork();
@@ -285,7 +285,7 @@ class RoundTrip implements BodySink, BodySource {
   }
 
   onDrain(): void {
-    this.exchange?.noteProgress();
+    this.pending?.noteProgress();
     this.upload?.resume();
   }
 
@@ -304,9 +304,9 @@ class RoundTrip implements BodySink, BodySource {
   }
 
   onInterim(head: ResponseHead): void {
-    this.exchange?.noteProgress();
+    this.pending?.noteProgress();
     if (head.status !== 100) this.caller.inform(head);
-    else if (!this.exchange?.request.isUpgrade) this.sendBody();
+    else if (!this.pending?.request.isUpgrade) this.sendBody();
   }
 
   onData(buffer: Buffer, length: number): void {
@@ -314,10 +314,10 @@ class RoundTrip implements BodySink, BodySource {
     if (this.uploadState === 'unsent') return this.abort('the other end spoke before it was asked');
     if (parser.isDone) return this.abort('the other end spoke after its answer');
     const bytes = parser.feed(buffer, length);
-    if (this.exchange && parser.head) this.answer(this.exchange, parser.head, bytes);
+    if (this.pending && parser.head) this.onResponse(this.pending, parser.head, bytes);
     else if (this.download?.push(bytes) === false && !parser.isDone) this.pause();
     if (parser.fault !== undefined) this.abort(parser.fault);
-    else if (parser.isDone) this.onAnswered();
+    else if (parser.isDone) this.onResponded();
   }
 
   onEnd(): void {
@@ -327,7 +327,7 @@ class RoundTrip implements BodySink, BodySource {
 
   onClosed(reason: string): void {
     clearTimeout(this.continueTimer);
-    this.exchange?.fail(reason, this.pooled.isConnected ? undefined : new Unreachable(reason));
+    this.pending?.fail(reason, this.pooled.isConnected ? undefined : new Unreachable(reason));
     this.download?.fail(reason);
     if (this.uploadState === 'open') this.upload?.cancel();
     this.uploadState = 'done';
@@ -350,17 +350,21 @@ class RoundTrip implements BodySink, BodySource {
     this.pooled.socket.pause();
   }
 
-  private answer(exchange: Exchange, { status, statusMessage, headers }: ResponseHead, bytes: Buffer): void {
+  private onResponse(
+    pending: PendingRequest,
+    { status, statusMessage, headers }: ResponseHead,
+    bytes: Buffer,
+  ): void {
     const { parser } = this;
-    this.exchange = undefined;
+    this.pending = undefined;
     clearTimeout(this.continueTimer);
     if (parser.isDone) {
       const trailers = passedTrailers(parser.trailers);
-      return exchange.answer({ status, statusMessage, headers, body: bytes, trailers });
+      return pending.onResponse({ status, statusMessage, headers, body: bytes, trailers });
     }
     const body = (this.download = new BodyStream(this));
     if (!body.push(bytes)) this.pause();
-    exchange.answer({ status, statusMessage, headers, body, trailers: undefined });
+    pending.onResponse({ status, statusMessage, headers, body, trailers: undefined });
     this.isUpgraded = status === 101;
     if (!this.isUpgraded) return;
     // An idle WebSocket should keep nothing of its handshake.
@@ -368,7 +372,7 @@ class RoundTrip implements BodySink, BodySource {
     this.sendBody();
   }
 
-  private onAnswered(): void {
+  private onResponded(): void {
     const { pooled, parser } = this;
     this.resume();
     this.download?.end(passedTrailers(parser.trailers));

@@ -70,7 +70,7 @@ export class Http1Request extends IncomingRequest {
   private node: { request: IncomingMessage; response: ServerResponse } | undefined;
   private readonly upgraded: UpgradedSocket | undefined;
   private whole: WholeBody | undefined;
-  private isAnswered = false;
+  private hasResponse = false;
 
   constructor(
     request: IncomingMessage,
@@ -111,13 +111,13 @@ export class Http1Request extends IncomingRequest {
   }
 
   inform({ status, statusMessage = '', headers }: ResponseHead): void {
-    if (this.isAnswered || this.node?.request.httpVersion !== '1.1') return;
+    if (this.hasResponse || this.node?.request.httpVersion !== '1.1') return;
     if (this.mayInform(this.socket.writableNeedDrain))
       this.socket.write(`HTTP/1.1 ${status} ${statusMessage}\r\n${headerLines(headers)}\r\n`, 'latin1');
   }
 
   respond(response: HttpResponse): void {
-    this.isAnswered = true;
+    this.hasResponse = true;
     if (response.body instanceof BodyStream) this.write(response);
     else batchWrite(() => this.write(response));
   }
@@ -126,7 +126,7 @@ export class Http1Request extends IncomingRequest {
     this.socket.destroy();
   }
 
-  override dismiss(): void {
+  override closeAfterResponse(): void {
     if (this.node) this.node.response.shouldKeepAlive = false;
   }
 
@@ -135,23 +135,23 @@ export class Http1Request extends IncomingRequest {
     this.connection.becomeSubscription();
   }
 
-  private write(answer: HttpResponse): void {
+  private write(given: HttpResponse): void {
     const { node, socket } = this;
-    if (!node || this.isClosed || socket.destroyed) return discard(answer);
+    if (!node || this.isClosed || socket.destroyed) return discard(given);
     const { request, response } = node;
-    const { status, statusMessage, body, trailers } = answer;
+    const { status, statusMessage, body, trailers } = given;
     if (body instanceof BodyStream) this.connection.download = body;
     if (status === 101 && this.upgraded && body instanceof BodyStream) {
       // An idle WebSocket should keep nothing of its handshake.
       response.detachSocket(socket);
       this.node = undefined;
       return this.upgraded.send(
-        `HTTP/1.1 101 ${statusMessage ?? ''}\r\n${headerLines(answer.headers)}\r\n`,
+        `HTTP/1.1 101 ${statusMessage ?? ''}\r\n${headerLines(given.headers)}\r\n`,
         body,
       );
     }
 
-    let headers = trailers ? withoutHeader(answer.headers, 'content-length') : answer.headers;
+    let headers = trailers ? withoutHeader(given.headers, 'content-length') : given.headers;
     const hasLength = headerValue(headers, 'content-length') !== undefined;
     const isBodiless = this.method === 'HEAD' || status === 204 || status === 304;
     const endsByClosing = !hasLength && request.httpVersion === '1.0';
@@ -162,7 +162,7 @@ export class Http1Request extends IncomingRequest {
       response.writeHead(status, statusMessage, forNode(headers));
     } catch {
       // A peer of another release may send what this Node will not write.
-      discard(answer);
+      discard(given);
       return void response.destroy();
     }
     if (body instanceof BodyStream) return streamTo(response, body, endsByClosing);

@@ -6,7 +6,7 @@ import { MAX_FORWARDED_HEADER_BYTES, SMALL_BODY_BYTES } from '../../core/limits.
 import { passedTrailers, type RawHeaders } from '../../core/routing/headers.js';
 import { hostPort } from '../../runtime/net.js';
 import { afterReads } from '../../runtime/batch.js';
-import { CONNECT_TIMEOUT_MS, Exchanges, type Exchange } from './exchange.js';
+import { CONNECT_TIMEOUT_MS, PendingRequests, type PendingRequest } from './exchange.js';
 import {
   CONNECTION_WINDOW_BYTES,
   fromHttp2,
@@ -39,18 +39,18 @@ interface Session {
 
 /** HTTP/2 without TLS to one address. It opens another connection when the app's limit on streams is reached. */
 export class Http2Client implements Transport {
-  private readonly exchanges = new Exchanges();
+  private readonly pendingRequests = new PendingRequests();
   private readonly sessions = new Set<Session>();
   private connecting: { session: ClientHttp2Session; waiting: RoundTrip[] } | undefined;
 
   constructor(private readonly options: { host: string; port: number; idleMs: number }) {}
 
   send(request: OutgoingRequest): Promise<HttpResponse> {
-    return this.exchanges.begin(request, (exchange) => this.dispatch(new RoundTrip(exchange, this)));
+    return this.pendingRequests.begin(request, (pending) => this.dispatch(new RoundTrip(pending, this)));
   }
 
-  failUnanswered(reason: string): void {
-    this.exchanges.failAll(reason);
+  failPending(reason: string): void {
+    this.pendingRequests.failAll(reason);
   }
 
   destroy(): void {
@@ -59,7 +59,7 @@ export class Http2Client implements Transport {
   }
 
   dispatch(roundTrip: RoundTrip): void {
-    if (!roundTrip.exchange.isWaiting) return;
+    if (!roundTrip.pending.isWaiting) return;
     for (const each of this.sessions) {
       if (each.open >= each.maxOpen || each.session.closed || each.session.destroyed) continue;
       roundTrip.start(each);
@@ -85,7 +85,7 @@ export class Http2Client implements Transport {
       if (error) session.destroy();
       else this.adopt(session);
       for (const roundTrip of waiting.splice(0))
-        if (error) roundTrip.exchange.fail(error.message, error);
+        if (error) roundTrip.pending.fail(error.message, error);
         else this.dispatch(roundTrip);
     };
     const timer = setTimeout(() => settle(new Unreachable('the connection timed out')), CONNECT_TIMEOUT_MS);
@@ -134,15 +134,15 @@ class RoundTrip implements BodySink {
   private continueTimer: NodeJS.Timeout | undefined;
 
   constructor(
-    readonly exchange: Exchange,
+    readonly pending: PendingRequest,
     private readonly client: Http2Client,
   ) {
-    exchange.onAbort = this;
+    pending.onAbort = this;
   }
 
   start(entry: Session): void {
-    const { exchange } = this;
-    const { method, path, headers, whole, continueMs, caller } = exchange.request;
+    const { pending } = this;
+    const { method, path, headers, whole, continueMs, caller } = pending.request;
     // While Node waits for trailers, a reset cannot be preceded by the flag that says "complete".
     const waitForTrailers = !whole || whole.trailers !== undefined;
     const options = { endStream: !waitForTrailers && whole.body.length === 0, waitForTrailers };
@@ -154,9 +154,9 @@ class RoundTrip implements BodySink {
         return entry.session.request(fields, options);
       });
     } catch (error) {
-      return exchange.fail('', new Problem('bad_request', `HTTP/2 cannot carry it: ${messageOf(error)}`));
+      return pending.fail('', new Problem('bad_request', `HTTP/2 cannot carry it: ${messageOf(error)}`));
     }
-    exchange.isSent = true;
+    pending.isSent = true;
     entry.open++;
     stream
       .on('error', ignore)
@@ -165,7 +165,7 @@ class RoundTrip implements BodySink {
       )
       .on('headers', (fields, _flags, raw: RawHeaders = []) => {
         const status = Number(fields[':status']);
-        exchange.noteProgress();
+        pending.noteProgress();
         if (status === 100) this.openUpload();
         else caller.inform({ status, statusMessage: undefined, headers: fromHttp2(raw) });
       })
@@ -192,11 +192,11 @@ class RoundTrip implements BodySink {
   }
 
   write(chunk: Buffer): boolean {
-    const { stream, exchange } = this;
-    exchange.noteProgress();
+    const { stream, pending } = this;
+    pending.noteProgress();
     if (this.sent?.add(chunk) === false) this.sent = undefined;
     if (stream) return stream.writable && stream.write(chunk);
-    if (!this.sent) exchange.fail('the app refused the stream');
+    if (!this.sent) pending.fail('the app refused the stream');
     return false;
   }
 
@@ -206,13 +206,13 @@ class RoundTrip implements BodySink {
   }
 
   fail(reason: string): void {
-    this.exchange.fail(reason);
+    this.pending.fail(reason);
     this.download?.fail(reason);
     this.abort();
   }
 
   private openUpload(): void {
-    const { whole, caller } = this.exchange.request;
+    const { whole, caller } = this.pending.request;
     clearTimeout(this.continueTimer);
     if (!whole && !this.upload) (this.upload = caller.openBody()).pipeTo(this);
   }
@@ -237,27 +237,27 @@ class RoundTrip implements BodySink {
     // Node ends a stream that was reset just as one that is complete.
     stream.on('end', () => {
       if (trailers || !stream.rstCode) body.end(passedTrailers(trailers));
-      if (stream.closed || !(this.upload ?? this.exchange.request.whole)) stream.destroy();
+      if (stream.closed || !(this.upload ?? this.pending.request.whole)) stream.destroy();
     });
     // By then a short body has come too, and the response can be passed on whole.
     afterReads(() => {
       const rest = body.whole() ?? { body, trailers: undefined };
-      this.exchange.answer({ status, statusMessage: undefined, headers: fromHttp2(raw), ...rest });
+      this.pending.onResponse({ status, statusMessage: undefined, headers: fromHttp2(raw), ...rest });
     });
   }
 
   private onClosed(stream: ClientHttp2Stream): void {
-    const { exchange, download } = this;
+    const { pending, download } = this;
     clearTimeout(this.continueTimer);
     this.stream = undefined;
     const isRefused = !download && stream.rstCode === constants.NGHTTP2_REFUSED_STREAM;
     if (isRefused && this.sent && ++this.refusals <= MAX_REFUSALS) {
-      exchange.isSent = false;
+      pending.isSent = false;
       return this.client.dispatch(this);
     }
     const reason = `the app's stream was reset (code ${stream.rstCode})`;
     if (download) download.fail(reason);
-    else exchange.fail(reason, isRefused ? new NotDelivered('the app refused the stream') : undefined);
+    else pending.fail(reason, isRefused ? new NotDelivered('the app refused the stream') : undefined);
     this.upload?.cancel();
   }
 }

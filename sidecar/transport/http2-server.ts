@@ -233,7 +233,7 @@ class Http2Request extends IncomingRequest {
       end: (last) => this.end(NO_BYTES, last),
       fail: (reason) => {
         if (!this.isGrpc) return stream.close(constants.NGHTTP2_INTERNAL_ERROR);
-        const detail = this.isFromStranger ? publicProblem('outcome_unknown').message : reason;
+        const detail = this.isFromIngress ? publicProblem('outcome_unknown').message : reason;
         this.end(NO_BYTES, this.grpcFailure(GRPC_STATUS.unavailable, 'outcome_unknown', detail));
       },
     });
@@ -261,7 +261,7 @@ class Http2Request extends IncomingRequest {
     if (!this.isUploadWanted) this.onUploadUnwanted();
   }
 
-  /** Tells a caller that is still sending to stop, once it has its answer. Node sends trailers a turn later. */
+  /** Tells a caller that is still sending to stop, once it has its response. Node sends trailers a turn later. */
   private onUploadUnwanted(): void {
     const { stream } = this;
     this.isUploadWanted = false;

@@ -3,7 +3,7 @@ import { FRAME, LINK_PROTOCOL, MAX_STREAM_ID, type Frame } from '../../core/http
 import { MAX_STALLED_BYTES } from '../../core/routing/capacity.js';
 import type { RawHeaders } from '../../core/routing/headers.js';
 import { monotonicMs } from '../../runtime/clock.js';
-import { CONNECT_TIMEOUT_MS, Exchanges, type Exchange } from './exchange.js';
+import { CONNECT_TIMEOUT_MS, PendingRequests, type PendingRequest } from './exchange.js';
 import { Link, LinkStream, readHead, type LinkStreamListener } from './link.js';
 import {
   bodilessRequest,
@@ -23,7 +23,7 @@ const STATUS = /^[1-9]\d\d$/;
 
 /** The sending end of one link. */
 export class LinkClient implements Transport {
-  private readonly exchanges = new Exchanges();
+  private readonly pendingRequests = new PendingRequests();
   private readonly link = new Link(({ type }) => {
     if (type !== FRAME.ping) throw new Error('a request came from the receiver');
   });
@@ -88,11 +88,11 @@ export class LinkClient implements Transport {
     if (link.output.queuedBytes > MAX_STALLED_BYTES / 8)
       return Promise.reject(new NotDelivered('the peer is not reading'));
     this.pingIfSilent();
-    return this.exchanges.begin(request, (exchange) => void new RoundTrip(exchange, link, ++this.lastId));
+    return this.pendingRequests.begin(request, (pending) => void new RoundTrip(pending, link, ++this.lastId));
   }
 
-  failUnanswered(reason: string): void {
-    this.exchanges.failAll(reason);
+  failPending(reason: string): void {
+    this.pendingRequests.failAll(reason);
   }
 
   destroy(): void {
@@ -105,7 +105,7 @@ export class LinkClient implements Transport {
     if (this.pingTimer || this.ping?.reads === reads) return;
     this.pingTimer = setTimeout(() => {
       this.pingTimer = undefined;
-      if (link.reads !== reads) return void (this.exchanges.size > 0 && this.pingIfSilent());
+      if (link.reads !== reads) return void (this.pendingRequests.size > 0 && this.pingIfSilent());
       this.ping = { reads, atMs: monotonicMs() };
       link.send(FRAME.ping, 0);
     }, PING_AFTER_MS).unref();
@@ -115,55 +115,55 @@ export class LinkClient implements Transport {
 class RoundTrip implements LinkStreamListener {
   private readonly stream: LinkStream;
   /** Until the response's head has come. */
-  private exchange: Exchange | undefined;
+  private pending: PendingRequest | undefined;
   private readonly writesBefore: number;
 
   constructor(
-    exchange: Exchange,
+    pending: PendingRequest,
     private readonly link: Link,
     id: number,
   ) {
-    const { method, path, headers, whole, isUpgrade } = exchange.request;
+    const { method, path, headers, whole, isUpgrade } = pending.request;
     const stream = (this.stream = new LinkStream(link, id, this));
-    this.exchange = exchange;
+    this.pending = pending;
     this.writesBefore = link.writes;
-    exchange.isSent = true;
-    exchange.onAbort = stream;
+    pending.isSent = true;
+    pending.onAbort = stream;
     if (link.sendHead(FRAME.request, id, [method, path], headers, isUpgrade ? undefined : whole))
       stream.endSending();
   }
 
   onInvited(): void {
-    if (!this.exchange) return;
-    const { whole, isUpgrade, caller } = this.exchange.request;
+    if (!this.pending) return;
+    const { whole, isUpgrade, caller } = this.pending.request;
     const body = whole && !isUpgrade ? BodyStream.of(whole.body, whole.trailers) : caller.openBody();
     this.stream.sendBody(body, 'request');
   }
 
   onProgress(): void {
-    this.exchange?.noteProgress();
+    this.pending?.noteProgress();
   }
 
   onResponse(frame: Frame): void {
-    const { exchange, stream } = this;
+    const { pending, stream } = this;
     const { first, second, headers, whole } = readHead(frame);
-    if (!exchange || !STATUS.test(first)) throw new Error('a response is malformed');
+    if (!pending || !STATUS.test(first)) throw new Error('a response is malformed');
     const [status, statusMessage] = [Number(first), second === '' ? undefined : second.slice(1)];
     if (status < 200 && status !== 101) {
-      exchange.noteProgress();
-      return exchange.request.caller.inform({ status, statusMessage, headers });
+      pending.noteProgress();
+      return pending.request.caller.inform({ status, statusMessage, headers });
     }
-    this.exchange = undefined;
+    this.pending = undefined;
     const body = whole?.body ?? stream.receiveBody('response');
     if (!stream.isInvited) stream.endSending();
     if (whole) stream.endReceiving();
-    exchange.answer({ status, statusMessage, headers, body, trailers: whole?.trailers });
+    pending.onResponse({ status, statusMessage, headers, body, trailers: whole?.trailers });
   }
 
   onOver(reason = 'the peer gave the call up'): void {
-    const { exchange, link } = this;
-    if (!exchange) return;
-    if (link.isClosed && link.writes === this.writesBefore) exchange.isSent = false;
-    exchange.fail(reason);
+    const { pending, link } = this;
+    if (!pending) return;
+    if (link.isClosed && link.writes === this.writesBefore) pending.isSent = false;
+    pending.fail(reason);
   }
 }

@@ -153,7 +153,7 @@ class LinkRequest extends IncomingRequest implements LinkStreamListener {
       get stalledBytes() {
         return stream.stalledBytes;
       },
-      isFromStranger: this.isFromStranger,
+      isFromIngress: this.isFromIngress,
       close: ({ message }) => stream.abort(message),
     });
   }

@@ -57,12 +57,12 @@ export interface Caller {
   inform(interim: ResponseHead): void;
 }
 
-/** A request from an app, a peer or a stranger, over HTTP/1.1, HTTP/2 or a link. */
+/** A request from an app, a peer or the front door, over HTTP/1.1, HTTP/2 or a link. */
 export abstract class IncomingRequest implements Caller {
   /** The response has left, or the caller has. */
   isClosed = false;
   /** It came in by a front door: this sidecar's, or that of the peer that sent it. */
-  isFromStranger = false;
+  isFromIngress = false;
   private unreadInterims = 0;
   /** Hears of the close. */
   listener: { onClosed(): void } | undefined;
@@ -97,7 +97,7 @@ export abstract class IncomingRequest implements Caller {
   }
 
   /** It was refused for lack of room, so a connection of its own should not stay open. */
-  dismiss(): void {}
+  closeAfterResponse(): void {}
 
   /** It will stay open for long, in the budget of subscriptions. */
   becomeSubscription(): void {
@@ -140,7 +140,7 @@ export interface OutgoingRequest {
   silenceMs: number;
   /** Any of them ends the wait for that head. */
   cancels: readonly Cancel[];
-  /** Its answer is read in larger pieces, which is faster and holds more when its reader stalls. */
+  /** Its response is read in larger pieces, which is faster and holds more when its reader stalls. */
   isBulk?: boolean;
 }
 
@@ -149,7 +149,7 @@ export interface Transport {
   /** Fails with NotDelivered only when that is certain, and with `outcome_unknown` once a byte may have left. */
   send(request: OutgoingRequest): Promise<HttpResponse>;
   /** Fails the requests whose response has not begun. */
-  failUnanswered(reason: string): void;
+  failPending(reason: string): void;
   destroy(): void;
 }
 

@@ -3,10 +3,10 @@ import type { AddressInfo, Socket } from 'node:net';
 import { Server as TlsServer } from 'node:tls';
 import { Problem } from '../../core/errors.js';
 import { MAX_PIPELINED_REQUESTS, type PortLimits } from '../../core/routing/capacity.js';
-import { Pool } from '../../core/routing/pool.js';
+import { ConnectionPool } from '../../core/routing/pool.js';
 import type { Logger } from '../../runtime/log.js';
 import { throttledWarning, type Warn } from '../../runtime/throttle.js';
-import { Connection, type Holder } from './connection.js';
+import { Connection, type BufferHolder } from './connection.js';
 
 /** Node does not tell when part of a head arrives, so the connections are weighed again and again. */
 const WEIGH_EVERY_MS = 100;
@@ -18,7 +18,7 @@ export function connectionOf(socket: Socket): Connection | undefined {
 }
 
 /** Counts the connection among its port's callers if there is room, for a request that must be answered either way. */
-export function shelter(socket: Socket): void {
+export function admitIfRoom(socket: Socket): void {
   try {
     known.get(socket)?.admit();
   } catch (error) {
@@ -42,13 +42,13 @@ function remoteEnd({ remoteAddress, remotePort }: Socket): string {
 
 /**
  * Bounds a port's connections, and the memory that they hold. Callers and all others have a pool each, so
- * strangers never displace a peer, and calls never displace a probe or an event stream.
+ * unauthenticated callers never displace a peer, and calls never displace a probe or an event stream.
  */
 export class Port {
   /** Also the subscribers, and the requests that are weighed one by one. */
-  private readonly callers: Pool<Holder>;
+  private readonly callers: ConnectionPool<BufferHolder>;
   private callerConnections = 0;
-  private readonly others: Pool<Connection>;
+  private readonly others: ConnectionPool<Connection>;
   private readonly handshaking = new Map<string, Connection>();
   private readonly warn: Warn;
   private keepsAlive = true;
@@ -59,8 +59,8 @@ export class Port {
     log: Logger,
   ) {
     this.warn = throttledWarning(log);
-    this.callers = new Pool(limits.callers);
-    this.others = new Pool(limits.others);
+    this.callers = new ConnectionPool(limits.callers);
+    this.others = new ConnectionPool(limits.others);
     server.on('connection', (socket: Socket) => this.accept(socket, server instanceof TlsServer));
     server.on('secureConnection', (socket: Socket) => this.secure(socket));
     const timer = setInterval(
@@ -131,7 +131,7 @@ export class Port {
     connection.role = 'other';
   }
 
-  track(holder: Holder): () => void {
+  track(holder: BufferHolder): () => void {
     this.callers.use(holder);
     return () => this.callers.remove(holder);
   }
@@ -170,7 +170,7 @@ export class Port {
     handle(response.req, response, connection);
   }
 
-  private poolOf({ role }: Connection): Pool<Holder> {
+  private poolOf({ role }: Connection): ConnectionPool<BufferHolder> {
     return role === 'other' ? this.others : this.callers;
   }
 
@@ -210,7 +210,7 @@ export class Port {
     if (connection) this.close(connection, `over ${this.others.limits.connections} connections are open`);
   }
 
-  /** With no answer, which its caller would take for that of its next request. */
+  /** With no response, which its caller would take for that of its next request. */
   private closeIdleCaller(): void {
     const idle = this.callers.leastRecentlyUsed((holder) => holder instanceof Connection && holder.isIdle);
     if (!(idle instanceof Connection)) return;
@@ -218,13 +218,13 @@ export class Port {
     idle.socket.destroy();
   }
 
-  private shed(pool: Pool<Holder>): void {
+  private shed(pool: ConnectionPool<BufferHolder>): void {
     for (const holder of pool.members) pool.weigh(holder, holder.stalledBytes);
-    for (const holder of pool.toShed(({ isFromStranger }) => isFromStranger === true))
+    for (const holder of pool.toShed(({ isFromIngress }) => isFromIngress === true))
       this.close(holder, `slow senders and readers hold over ${pool.limits.bytes} bytes`);
   }
 
-  private close(holder: Holder, reason: string): void {
+  private close(holder: BufferHolder, reason: string): void {
     const { port } = (this.server.address() ?? {}) as Partial<AddressInfo>;
     this.warn({ port }, `closing connections: ${reason}`);
     (holder instanceof Connection ? this.poolOf(holder) : this.callers).remove(holder);

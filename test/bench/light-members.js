@@ -23,7 +23,7 @@ export async function inParallel(items, task, atOnce = 16) {
 }
 
 /** One watch stands in for each member's own, and counts the bytes that theirs would have been sent. */
-export class Fleet {
+export class SelectedPods {
   /** By set name. */
   members = new Map();
   sets = new Map();
@@ -44,7 +44,7 @@ export class Fleet {
     ];
     const operator = await set.startOperator([`--namespace=${set.namespace}`]);
     const client = new KubeClient(await resolveAccess({ kubeconfig: plane.kubeconfig }));
-    const fleet = Object.assign(new Fleet(), { plane, operator, client, namespace: set.namespace });
+    const fleet = Object.assign(new SelectedPods(), { plane, operator, client, namespace: set.namespace });
     const stop = new AbortController();
     scope.defer(() => [stop, ...fleet.all.map((member) => member.stop)].forEach((each) => each.abort()));
     const watch = {
@@ -110,7 +110,7 @@ export class Fleet {
     return inParallel(members, async ({ setName, membership, stop }) => {
       membership.change((each, nowMs) => each.observe(this.sets.get(setName), nowMs));
       void membership.run(stop.signal);
-      if (!(await membership.bell.waitFor(() => membership.member.hasJoined, WAIT_MS)))
+      if (!(await membership.changed.waitFor(() => membership.member.hasJoined, WAIT_MS)))
         throw new Error('a member did not join');
     });
   }
@@ -119,7 +119,7 @@ export class Fleet {
   async removePod(member) {
     const { membership, metadata } = member;
     membership.change((each, nowMs) => each.drain('exiting', nowMs));
-    if (!(await membership.bell.waitFor(() => membership.member.hasLeft, WAIT_MS)))
+    if (!(await membership.changed.waitFor(() => membership.member.hasLeft, WAIT_MS)))
       throw new Error('a member did not leave');
     member.stop.abort();
     this.members.get(member.setName).delete(member);

@@ -26,7 +26,7 @@ function inputFor(shards, pods, holders, strategy) {
     members,
     loads,
     isRebalancing: false,
-    bookings: new Map(),
+    pendingMoves: new Map(),
     saturated: [],
     budget: Math.ceil(shards / 10),
     random: Math.random,

@@ -37,9 +37,11 @@ test('10,000 alarms that fall due through a rollout and a kill -9 each take effe
       namesFor(pod).map((each, turn) => [each, { afterMs: (turn * KEYS.length + index) * APART_MS }]);
     const messages = KEYS.map((key, index) => [key, { times: Object.fromEntries(timesAt(index)) }]);
     await sendFrom(sender, messages.splice(0, 64));
-    const ring = JSON.stringify({ rung: [{ name: namesFor(pod)[0], pod: name }] });
+    const notifyAll = JSON.stringify({ rung: [{ name: namesFor(pod)[0], pod: name }] });
     await expect
-      .poll(() => sql(DATABASE_URL, 'SELECT FROM shardset_states WHERE state::jsonb @> $1 LIMIT 1', [ring]))
+      .poll(() =>
+        sql(DATABASE_URL, 'SELECT FROM shardset_states WHERE state::jsonb @> $1 LIMIT 1', [notifyAll]),
+      )
       .toHaveLength(1);
     await sendFrom(sender, messages);
     const fromMs = Date.now();
@@ -65,7 +67,10 @@ test('10,000 alarms that fall due through a rollout and a kill -9 each take effe
   expect(wrong.map((key) => [key, states.get(key)])).toEqual([]);
 
   const alarms = [...states.values()].flatMap((state) =>
-    state.rung.map((ring) => ({ ...ring, setOn: state.set.find(({ name }) => name === ring.name).pod })),
+    state.rung.map((notifyAll) => ({
+      ...notifyAll,
+      setOn: state.set.find(({ name }) => name === notifyAll.name).pod,
+    })),
   );
   expect(alarms).toHaveLength(10_000);
   for (const { name, fromMs, toMs } of removals) {

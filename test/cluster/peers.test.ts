@@ -46,7 +46,7 @@ test('a stranger on the peer port can neither call the app nor raise a mark', as
     requestToken(set.client, { namespace: set.namespace, name }, audience, 600);
   const genuine = await tokenOf('default', 'shardset.dev');
   const [older, newer] = [await owner.token(0), await owner.token(0)];
-  const knock = (kind, token, more) => {
+  const ping = (kind, token, more) => {
     const headers = {
       'shardset-pod-uid': owner.uid,
       'shardset-set': `${set.namespace}/counter`,
@@ -66,13 +66,13 @@ test('a stranger on the peer port can neither call the app nor raise a mark', as
     await tokenOf('stranger', 'shardset.dev'),
   ]) {
     for (const kind of ['route', 'broadcast', 'guarded'])
-      expect((await knock(kind, token, mark)).body.code).toBe('forbidden');
+      expect((await ping(kind, token, mark)).body.code).toBe('forbidden');
   }
-  expect((await knock('route', genuine, { 'shardset-pod-uid': 'another' })).status).toBe(421);
+  expect((await ping('route', genuine, { 'shardset-pod-uid': 'another' })).status).toBe(421);
   for (const path of ['/v1/route/k/', '/v1/guarded/local/', '/v1/broadcast/'])
     expect(await statusOf(owner.peerUrl + path)).toBe(404);
   expect([app.calls.length, (await owner.check(older, 'vm')).status]).toEqual([0, 200]);
-  expect((await knock('route', genuine)).status).toBe(200);
+  expect((await ping('route', genuine)).status).toBe(200);
   // Linux answers on all of 127/8, so this shows that the app's API is bound to one address.
   expect(await probeTcp('127.0.0.2', Number(new URL(owner.url).port))).not.toBe('ok');
 });

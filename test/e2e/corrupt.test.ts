@@ -4,7 +4,7 @@ import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { memberLeaseName, RECORD_ANNOTATION } from '../../core/member/record.js';
 import { TERM_ANNOTATION } from '../../core/operator/election.js';
 import { LEASES, SHARD_SETS } from '../../kube/resources.js';
-import { rehearseMarks } from '../../dist/sidecar/marks/rehearsal.js';
+import { checkMarksIntegrity } from '../../dist/sidecar/marks/rehearsal.js';
 import { startEmbedded } from '../support/embedded.js';
 import { call, until } from '../support/http.js';
 import { run, SHARDSET } from '../support/processes.js';
@@ -148,7 +148,7 @@ describe('a marks file', () => {
     ['has one bit flipped', () => withPagesOf(machine(50), (page, at) => (page[at + 99] ^= 1))],
   ])('that %s is reported', (_how, damaged) => {
     writeFileSync(path, damaged());
-    expect(() => rehearseMarks(guard.dataDir)).toThrow(report());
+    expect(() => checkMarksIntegrity(guard.dataDir)).toThrow(report());
   });
 
   test('of garbage keeps the sidecar from starting, until it is restored or deleted', async () => {

@@ -35,8 +35,8 @@ async function differencesOf(exchange, way, direct) {
   const first = await way.call(exchange);
   const found = differences(...expectedAndGot(exchange, way, direct, first));
   const { request, answer } = exchange;
-  const isAnswered = [request, answer].every(({ cut, flaw }) => !cut && !flaw) && !isTooLarge(exchange, way);
-  if (way.kind !== 'idempotent' || !isAnswered || first.hung) return found;
+  const hasResponse = [request, answer].every(({ cut, flaw }) => !cut && !flaw) && !isTooLarge(exchange, way);
+  if (way.kind !== 'idempotent' || !hasResponse || first.hung) return found;
   const repeat = await way.call(exchange, first.idempotencyKey);
   return [...found, ...differences(...expectedAndGot(exchange, way, direct, repeat, true), ['repeat'])];
 }

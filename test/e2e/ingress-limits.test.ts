@@ -2,14 +2,14 @@
 import { randomBytes } from 'node:crypto';
 import { buffer } from 'node:stream/consumers';
 import { afterEach, beforeAll, describe, expect, test } from 'vitest';
-import { MAX_STALLED_BYTES, STRANGER_LIMITS } from '../../core/routing/capacity.js';
+import { MAX_STALLED_BYTES, UNAUTHENTICATED_LIMITS } from '../../core/routing/capacity.js';
 import { DoorApp } from '../support/door-app.js';
 import {
   BY_TENANT,
   gauge,
   head,
   hold,
-  knock,
+  ping,
   openConnection,
   openEvents,
   openHttp2,
@@ -147,7 +147,7 @@ describe.each(DOORS)("an owner's keys, through %s", (_doors, doors) => {
     const details = new Set();
     for (const pod of pods) {
       for (const protocol of PROTOCOLS) {
-        const answer = await knock(callers, protocol, pod, tenant(key)).answer;
+        const answer = await ping(callers, protocol, pod, tenant(key)).answer;
         expect(answer.outcome).toMatch(/^(503|RESOURCE_EXHAUSTED) overloaded$/);
         details.add(answer.detail);
       }
@@ -315,8 +315,8 @@ describe('connections', () => {
   test("those that send nothing displace each other, and no caller, nor any on the sidecar's other ports", async () => {
     const request = await hold(app, entry, tenant(owner.keys[0]));
     const own = await holdCall(app, entry, owner.keys[0]);
-    const silent = await openMany(STRANGER_LIMITS.connections + 50);
-    await expect.poll(() => stillOpen(silent).length).toBeLessThanOrEqual(STRANGER_LIMITS.connections);
+    const silent = await openMany(UNAUTHENTICATED_LIMITS.connections + 50);
+    await expect.poll(() => stillOpen(silent).length).toBeLessThanOrEqual(UNAUTHENTICATED_LIMITS.connections);
     await expectTrustedTraffic();
     expect((await send(entry, '/')).outcome).toBe('200');
     for (const { served } of [request, own]) served.response.end();
@@ -326,7 +326,9 @@ describe('connections', () => {
   test('unfinished heads are cut off once they hold too much together', async () => {
     const first = `GET / HTTP/1.1\r\nX: ${'x'.repeat(30_000)}`;
     const slow = await openMany(500, first);
-    await expect.poll(() => stillOpen(slow).length * first.length).toBeLessThanOrEqual(STRANGER_LIMITS.bytes);
+    await expect
+      .poll(() => stillOpen(slow).length * first.length)
+      .toBeLessThanOrEqual(UNAUTHENTICATED_LIMITS.bytes);
     await expectTrustedTraffic();
     expect((await send(entry, '/')).outcome).toBe('200');
   });

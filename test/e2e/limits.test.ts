@@ -1,8 +1,12 @@
 import { once } from 'node:events';
 import { connect } from 'node:net';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { MAX_COPIED_ANSWER_BYTES, MAX_EVENT_STREAMS, MAX_HELD_BODY_BYTES } from '../../core/limits.js';
-import { MAX_PIPELINED_REQUESTS, MAX_STALLED_BYTES, STRANGER_LIMITS } from '../../core/routing/capacity.js';
+import { MAX_COPIED_RESPONSE_BYTES, MAX_EVENT_STREAMS, MAX_HELD_BODY_BYTES } from '../../core/limits.js';
+import {
+  MAX_PIPELINED_REQUESTS,
+  MAX_STALLED_BYTES,
+  UNAUTHENTICATED_LIMITS,
+} from '../../core/routing/capacity.js';
 import { startEmbedded } from '../support/embedded.js';
 import { call } from '../support/http.js';
 import { rawRequest, ScriptedApp } from '../support/scripted-app.js';
@@ -62,8 +66,8 @@ describe('slow senders', () => {
   test('strangers who fill the peer port displace each other, and neither a peer nor a probe', async () => {
     const underWay = route(sender, '/hold/peer');
     const served = await app.arrival('/hold/peer');
-    const strangers = await openMany(STRANGER_LIMITS.connections + 20, owner.peerUrl, 'GET /hea');
-    await expect.poll(() => stillOpen(strangers)).toBeLessThanOrEqual(STRANGER_LIMITS.connections);
+    const strangers = await openMany(UNAUTHENTICATED_LIMITS.connections + 20, owner.peerUrl, 'GET /hea');
+    await expect.poll(() => stillOpen(strangers)).toBeLessThanOrEqual(UNAUTHENTICATED_LIMITS.connections);
     expect(strangers.find(({ socket }) => socket.closed).received).toMatch(
       /^HTTP\/1.1 503 .*over 1024 connections are open/s,
     );
@@ -80,7 +84,7 @@ describe('slow senders', () => {
   ])('unfinished %s are cut off once they hold too much together', async (_part, text) => {
     const small = await open(sender.peerUrl, 'GET /healthz HTTP/1.1\r\n');
     const large = await openMany(200, sender.peerUrl, text);
-    await expect.poll(() => stillOpen(large) * 60_000).toBeLessThanOrEqual(STRANGER_LIMITS.bytes);
+    await expect.poll(() => stillOpen(large) * 60_000).toBeLessThanOrEqual(UNAUTHENTICATED_LIMITS.bytes);
     expect(large.find(({ socket }) => socket.closed).received).toContain(
       'slow senders and readers hold over',
     );
@@ -129,7 +133,7 @@ test('large answers that never finish stop being copied, and give their room bac
     return () => once((served.response.end(), answer), 'end');
   };
   const finishers = [];
-  while (finishers.length <= MAX_COPIED_ANSWER_BYTES / body.length)
+  while (finishers.length <= MAX_COPIED_RESPONSE_BYTES / body.length)
     finishers.push(await answerSlowly(`slow${finishers.length}`));
   expect((await send('slow32')).body.code).toBe('answer_not_kept');
   for (const finish of finishers) await finish();

@@ -40,7 +40,7 @@ const backends = async (condition) =>
       `SELECT 1 FROM pg_stat_activity WHERE application_name = current_setting('application_name') AND ${condition}`,
     )
   ).length;
-const sleepers = () => backends("wait_event = 'PgSleep'");
+const waiters = () => backends("wait_event = 'PgSleep'");
 
 /** Begins a transaction that has inserted the item. */
 async function insert(tenant, item) {
@@ -87,7 +87,7 @@ test('an abandoned transaction is rolled back', async () => {
 test('a statement is cancelled on request, and when its caller hangs up', async () => {
   const { session, send } = await insert('slow', 'late');
   const running = query('slow', 'SELECT pg_sleep(600)', { session });
-  await expect.poll(sleepers).toBe(1);
+  await expect.poll(waiters).toBe(1);
   expect([(await send('/cancel')).json().cancelled, (await running).error]).toEqual([
     true,
     'canceling statement due to user request',
@@ -98,10 +98,10 @@ test('a statement is cancelled on request, and when its caller hangs up', async 
   const abandoned = query('slow', 'SELECT pg_sleep(600)', { signal: hangUp.signal }).catch(
     ({ name }) => name,
   );
-  await expect.poll(sleepers).toBe(1);
+  await expect.poll(waiters).toBe(1);
   hangUp.abort();
   // Well before the statement's own timeout would end it.
-  await expect.poll(sleepers, { timeout: 20_000 }).toBe(0);
+  await expect.poll(waiters, { timeout: 20_000 }).toBe(0);
   expect(await abandoned).toBe('AbortError');
 });
 

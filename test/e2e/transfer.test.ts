@@ -1,7 +1,7 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { buffer } from 'node:stream/consumers';
 import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
-import { storyLines, storyOf } from '../../core/explain/shard.js';
+import { explanationLines, explainShard } from '../../core/explain/shard.js';
 import { shardOf } from '../../core/keys/hash.js';
 import { readAssignments } from '../../core/resource/assignments.js';
 import { startEmbedded } from '../support/embedded.js';
@@ -21,7 +21,7 @@ async function start(set, names, spec, { path, ...options } = {}) {
 
 const hit = (pod, key, headers) => call(`${pod.url}/v1/route/${key}/hit`, '', { headers });
 const countOf = async (pod, key) => JSON.parse((await hit(pod, key)).body).count;
-const storyIn = async (set, shard) => storyOf(readAssignments(await set.read()), shard);
+const storyIn = async (set, shard) => explainShard(readAssignments(await set.read()), shard);
 
 function keyIn(shard, shards) {
   for (let index = 0; ; index++) if (shardOf(`k${index}`, shards, 'murmur2') === shard) return `k${index}`;
@@ -168,7 +168,7 @@ describe('one shard, moved back and forth', () => {
     expect(await countOf(from, 'k')).toBe(1);
     expect(app.historyOf(to.name, 0).filter((method) => method !== 'PUT')).toEqual(['DELETE', 'call']);
     expect(await metric(to.peerUrl, series)).toBe(before + 1);
-    expect(storyLines(await storyIn(set, 0))).toContainEqual(
+    expect(explanationLines(await storyIn(set, 0))).toContainEqual(
       expect.stringMatching(/^Started: +cold, because/),
     );
     const hasEvent = async () =>

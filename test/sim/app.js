@@ -128,7 +128,7 @@ export class App extends Process {
           meter.record(shard, load, nowMs);
           meter.setSaturated(
             shard,
-            world.wishes.shareable && world.nowMs < world.saturatedUntilMs.get(shard),
+            world.extraSpec.shareable && world.nowMs < world.saturatedUntilMs.get(shard),
             nowMs,
           );
         }),

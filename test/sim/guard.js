@@ -1,6 +1,15 @@
 import { Process } from './kernel.js';
 import { Host } from './network.js';
-import { AssignmentCache, Budget, Guard, IGNORED, judgeMark, KeyedMutex, REFUSALS, Sets } from './product.js';
+import {
+  AssignmentCache,
+  Budget,
+  Guard,
+  IGNORED,
+  markRefusal,
+  KeyedMutex,
+  REFUSALS,
+  Sets,
+} from './product.js';
 import { SET } from './sidecar.js';
 
 /** The product's guard in a proxy-only pod, on a disk that outlives its crashes. */
@@ -23,7 +32,7 @@ export class GuardPod {
         world.logFor(process),
       );
       const gates = new KeyedMutex(
-        new Budget('waiting', { calls: 1000, bytes: 1e6, shareFactor: 4, forStrangers: 0.5 }),
+        new Budget('waiting', { calls: 1000, bytes: 1e6, shareFactor: 4, forIngress: 0.5 }),
         'machine',
       );
       this.guard = new Guard(
@@ -55,7 +64,7 @@ export class GuardPod {
 
   async #admit(token, machine) {
     const [floor, mark] = [`${token.shard}`, `${token.shard} ${token.epoch} ${machine}`];
-    const refusal = judgeMark(token, this.#disk.get(floor) ?? 0, this.#disk.get(mark) ?? 0);
+    const refusal = markRefusal(token, this.#disk.get(floor) ?? 0, this.#disk.get(mark) ?? 0);
     if (!refusal) this.#disk.set(floor, token.epoch).set(mark, token.sequence);
     return refusal;
   }

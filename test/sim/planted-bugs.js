@@ -63,7 +63,7 @@ export const PLANTED_BUGS = {
     breaks: 'one owner',
     edits: [
       ['core/member/ride-through', 'nowMs >= validUntilMs || ', ''],
-      ['core/member/ride-through', 'if (nowMs >= this.standing.validUntilMs())', 'if (false)'],
+      ['core/member/ride-through', 'if (nowMs >= this.context.validUntilMs())', 'if (false)'],
     ],
   },
   'revocation without witnesses': {
@@ -77,7 +77,7 @@ export const PLANTED_BUGS = {
     edits: [
       [
         'core/operator/roll-call',
-        'this.pass.memory.sightings.get(witnessId)?.lease.rollCall === this.id',
+        'this.pass.memory.observedLeases.get(witnessId)?.lease.rollCall === this.id',
         'true',
       ],
     ],
@@ -85,7 +85,7 @@ export const PLANTED_BUGS = {
   'uncounted vouches': {
     scenario: 'cutOffTogether',
     breaks: 'one owner',
-    edits: [['core/member/ride-through', 'session.vouchesGiven++;', '']],
+    edits: [['core/member/ride-through', 'leaseHold.vouchesGiven++;', '']],
   },
   'witness change that is not joint': {
     scenario: 'partitions',
@@ -125,7 +125,7 @@ export const PLANTED_BUGS = {
   "a Lease's owners that are not read": {
     scenario: 'lostNodes',
     breaks: 'failover',
-    edits: [['core/operator/stop-signs', 'sighting?.lease.isNodeDeleted', 'false']],
+    edits: [['core/operator/stop-signs', 'observed?.lease.isNodeDeleted', 'false']],
   },
   "a deleted pod's history that is not read": {
     scenario: 'lostNodes',
@@ -263,8 +263,8 @@ export const PLANTED_BUGS = {
     'isolation',
     [
       'client/entities/entity-shard',
-      'await whenWorkHasEnded(this.shard.run);',
-      '$& await this.shard.run.busy.none();',
+      'await whenWorkHasEnded(this.shard.handlers);',
+      '$& await this.shard.handlers.busy.none();',
     ],
     ['client/host/hosted-shard', 'abandonAll(why) {', '$& return;'],
   ),
@@ -281,7 +281,7 @@ export const PLANTED_BUGS = {
   'a handoff that forgets the work that routed calls leave behind': inSdk(
     'calls finish',
     ['core/member/holdings', 'release.mustAskAgain && ', 'false && '],
-    ['client/shard-watcher', 'run?.routed.items ?? []', '[]'],
+    ['client/shard-watcher', 'handlers?.routed.items ?? []', '[]'],
   ),
   "a releasing shard that refuses its handler's asks": inSdk('calls finish', [
     'core/member/release-gate',

@@ -4,7 +4,7 @@ import { Violation } from './checker.js';
 import { beginOutage, cutFromApi, FAULTS, isolate, loseNode } from './faults.js';
 import { Job, JOB_FAULTS } from './job.js';
 import { evictedTogether, FAILOVER_SLACK_MS, lostNodes, noSign } from './lost-nodes.js';
-import { drawWishes, liftWishes, WISH_FAULTS, wishesAmiss } from './wishes.js';
+import { drawConstraints, liftConstraints, PLACEMENT_FAULTS, placementFault } from './wishes.js';
 
 const LONGEST_WATCH_MS = 50_000;
 
@@ -16,8 +16,8 @@ export async function untilCalm(world) {
 function amiss(world) {
   const { cluster, checker, set, shards } = world;
   if (!cluster.isSettled) return 'the pods have not settled';
-  if (world.wishes.placement?.strategy)
-    return set.status?.members.length === cluster.replicas ? wishesAmiss(world) : 'the set is not whole';
+  if (world.extraSpec.placement?.strategy)
+    return set.status?.members.length === cluster.replicas ? placementFault(world) : 'the set is not whole';
   const fault = set.status?.conditions.find(
     ({ status, reason }) => status !== 'True' && reason !== 'TooFewMembers',
   );
@@ -69,7 +69,7 @@ async function injectFaults(world, kinds, count) {
     await world.sleep(random.fraction() ** 2 * 1.5 * leaseMs);
     if (world.cluster.running.length === 0) continue;
     const [kind, durationMs] = [random.pick(kinds), random.between(0.1, 3.5) * leaseMs];
-    const detail = (FAULTS[kind] ?? WISH_FAULTS[kind] ?? JOB_FAULTS[kind])(world, durationMs) ?? '';
+    const detail = (FAULTS[kind] ?? PLACEMENT_FAULTS[kind] ?? JOB_FAULTS[kind])(world, durationMs) ?? '';
     world.note(kind, `FAULT ${kind}, ${(durationMs / 1000).toFixed(1)} s: ${detail}`);
   }
 }
@@ -110,13 +110,13 @@ async function placement(world) {
   const draw = (faults, most) =>
     Array.from({ length: random.integer(1, most) }, () => random.pick(Object.keys(faults)));
   const kinds = [
-    ...draw(WISH_FAULTS, 4),
+    ...draw(PLACEMENT_FAULTS, 4),
     ...draw(FAULTS, 3),
-    ...(world.wishes.shareable ? ['saturation'] : []),
+    ...(world.extraSpec.shareable ? ['saturation'] : []),
   ];
   await injectFaults(world, kinds, random.integer(3, 10));
   await converge(world);
-  liftWishes(world);
+  liftConstraints(world);
 }
 
 /** A ShardRun under any faults. It must come to an end. */
@@ -268,7 +268,7 @@ export const SCENARIO_NAMES = [...new Set(SCENARIOS.map(([{ name }]) => name))];
 export async function play(world, name) {
   const { random } = world;
   const [scenario, fewestPods] = random.pick(SCENARIOS.filter(([each]) => !name || each.name === name));
-  if (scenario === placement) drawWishes(world);
+  if (scenario === placement) drawConstraints(world);
   if (scenario === run) world.job = new Job(world);
   world.api.showsNodes = scenario === placement || random.chance(0.6);
   world.leaseOwner = random.pick(['node', 'node', 'pod', 'nothing']);

@@ -48,13 +48,13 @@ export class Sidecar extends Process {
       },
     }));
     const cache = (this.cache = new AssignmentCache(client, SET, log, () => this.onAssignments()));
-    if (world.wishes.sessions) this.traffic = new SessionTraffic(world, this, cache);
+    if (world.extraSpec.sessions) this.traffic = new SessionTraffic(world, this, cache);
     this.streams = new EventStreams(membership, () => this.probe());
     this.runs = new RunService({
       client,
       identity,
       metrics: IGNORED,
-      standing: () => this.member.workStanding,
+      admission: () => this.member.workAdmission,
     });
     this.drainer = new Drainer(membership, cache, this.runs, client, identity, log);
     this.probe();

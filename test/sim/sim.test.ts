@@ -7,7 +7,7 @@ import { describeFailure, runSeeds } from './runner.js';
 import { PLANNED_CHANGES, SDK_FAULTS } from './sdk/changes.js';
 import { HANDLER_FAULTS } from './transfer/app.js';
 import * as transfer from './transfer/changes.js';
-import { WISH_FAULTS } from './wishes.js';
+import { PLACEMENT_FAULTS } from './wishes.js';
 
 test('500 seeds keep every promise, and meet every fault', async () => {
   const { seeds, failures, counts } = await runSeeds({ count: 500 });
@@ -15,7 +15,7 @@ test('500 seeds keep every promise, and meet every fault', async () => {
   expect(seeds).toBe(500);
   const reached = [
     ...Object.keys(FAULTS),
-    ...Object.keys(WISH_FAULTS),
+    ...Object.keys(PLACEMENT_FAULTS),
     ...['idle', 'lifetime', 'shard_lost'].map((reason) => `session ended by ${reason}`),
     'session call in a handoff',
     'shared grant',

@@ -4,8 +4,8 @@ const matches = (pod, podLabels) =>
   Object.entries(podLabels).every(([key, value]) => pod.labels[key] === value);
 const total = (numbers) => numbers.reduce((a, b) => a + b, 0);
 
-/** `pods` have a `name`, `labels` and the `shards` that they act for. Returns the first wish that is not met. */
-export function unmetWish({ shards, placement, maintenance = {} }, pods) {
+/** `pods` have a `name`, `labels` and the `shards` that they act for. Returns the first constraint that is not met. */
+export function unmetConstraint({ shards, placement, maintenance = {} }, pods) {
   const { pins = [], maxShardsPerPod = Infinity } = placement;
   const { drain = [], moves = [] } = maintenance;
   for (let shard = 0; shard < shards; shard++) {

@@ -1,5 +1,5 @@
 // The opt-in parts of the spec: how a seed chooses them, the faults that go with them, and what they owe at rest.
-import { unevenLoad, unmetWish } from './wishes-checker.js';
+import { unevenLoad, unmetConstraint } from './wishes-checker.js';
 
 const someShard = ({ random, shards }) => random.integer(0, shards - 1);
 const somePod = ({ random }) => `pod${random.integer(0, 3)}`;
@@ -24,7 +24,7 @@ function drawPlacement(world) {
 
 const drawLoads = ({ random, shards }) => Array.from({ length: shards }, () => random.integer(1, 6) ** 2);
 
-export function drawWishes(world) {
+export function drawConstraints(world) {
   const { random, leaseMs } = world;
   world.loads = drawLoads(world);
   world.runModule = ({ shards }) => {
@@ -36,7 +36,7 @@ export function drawWishes(world) {
       allowed.length > 0 ? { shard, pod: allowed[shard % allowed.length] } : [],
     );
   };
-  world.wishes = {
+  world.extraSpec = {
     placement: drawPlacement(world),
     load: { source: 'Reported', smoothingSeconds: 1 },
     rollout: random.pick([undefined, {}, { canary: { percent: random.integer(0, 60) } }]),
@@ -47,20 +47,23 @@ export function drawWishes(world) {
 }
 
 function edit(world, change) {
-  world.wishes = { ...world.wishes, ...change };
+  world.extraSpec = { ...world.extraSpec, ...change };
   if (world.set) world.applySet();
   return JSON.stringify(change);
 }
 
-export const WISH_FAULTS = {
+export const PLACEMENT_FAULTS = {
   drain(world, durationMs) {
-    const set = (drain) => edit(world, { maintenance: { ...world.wishes.maintenance, drain } });
+    const set = (drain) => edit(world, { maintenance: { ...world.extraSpec.maintenance, drain } });
     if (world.random.chance(0.5)) world.later(durationMs, () => set([]));
     return set([somePod(world)]);
   },
   'manual move': (world) =>
     edit(world, {
-      maintenance: { ...world.wishes.maintenance, moves: [{ shard: someShard(world), pod: somePod(world) }] },
+      maintenance: {
+        ...world.extraSpec.maintenance,
+        moves: [{ shard: someShard(world), pod: somePod(world) }],
+      },
     }),
   'edited placement': (world) => edit(world, { placement: drawPlacement(world) }),
   'paused balancing'(world, durationMs) {
@@ -84,14 +87,14 @@ export const WISH_FAULTS = {
   'failing module': (world, durationMs) => void (world.moduleFailsUntilMs = world.until(durationMs)),
 };
 
-export function liftWishes(world) {
+export function liftConstraints(world) {
   for (const { metadata } of world.api.list('nodes'))
     world.cluster.nodes.edit(metadata.name, { unschedulable: false });
   edit(world, { placement: {}, maintenance: undefined });
 }
 
-/** A wish must be met or reported, and a report must have a cause. */
-export function wishesAmiss(world) {
+/** A constraint must be met or reported, and a report must have a cause. */
+export function placementFault(world) {
   const { set, cluster, loads } = world;
   const pods = cluster.running.map((pod) => ({
     name: pod.name,
@@ -109,7 +112,7 @@ export function wishesAmiss(world) {
   if (set.status.members.filter(({ state }) => state === 'Cordoned').length !== cordoned.length)
     return 'a cordon has gone unnoticed';
 
-  const unmet = unmetWish(set.spec, pods);
+  const unmet = unmetConstraint(set.spec, pods);
   if (faults.length > 0) {
     const isAboutZones = faults.every(({ reason }) => /Zone/.test(reason));
     const isExplained = faults.some(

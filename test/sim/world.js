@@ -47,7 +47,7 @@ export class World {
   /** When the last fault that has begun is over. */
   calmAtMs = 0;
   /** More of the spec, and what apps report for each shard. */
-  wishes = {};
+  extraSpec = {};
   loads = undefined;
   saturatedUntilMs = new Map();
   graceMs = 30_000;
@@ -103,7 +103,7 @@ export class World {
       failover: this.failover,
       handoff: { timeoutSeconds: 3 },
       rebalance: { intervalSeconds: 2, maxMoves: '50%', paused: this.isPaused ?? false },
-      ...this.wishes,
+      ...this.extraSpec,
     });
     this.api.put('shardsets', { metadata: { ...SET, ...metadata, annotations }, spec, status });
   }

@@ -8,7 +8,7 @@ import { afterEach, beforeEach, expect, test } from 'vitest';
 import { parseProxy, proxyFromVariables } from '../../core/proxy-choice.js';
 import { resolveAccess } from '../../kube/access.js';
 import { routeThrough } from '../../kube/proxy.js';
-import { Transport } from '../../kube/transport.js';
+import { ApiTransport } from '../../kube/transport.js';
 import { isRunning, run, Scope } from '../support/processes.js';
 
 let scope;
@@ -36,7 +36,7 @@ function writeKubeconfig(server, user, cluster) {
 }
 
 async function getterFor(...settings) {
-  const transport = new Transport(await resolveAccess({ kubeconfig: writeKubeconfig(...settings) }, {}));
+  const transport = new ApiTransport(await resolveAccess({ kubeconfig: writeKubeconfig(...settings) }, {}));
   scope.defer(() => transport.close());
   return () => transport.call({ method: 'GET', path: '/', timeoutMs: 30_000 }, (body) => body.text());
 }

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { nextCronTime } from '../../client/alarms/cron.js';
-import { Agenda } from '../../core/alarms/agenda.js';
+import { TimerHeap } from '../../core/alarms/agenda.js';
 import * as rules from '../../core/alarms/alarms.js';
 import { MAX_ALARM_BYTES, MAX_ALARM_RETRY_MS, MAX_ALARMS } from '../../core/limits.js';
 
@@ -136,18 +136,18 @@ test('an agenda gives its keys in the order of their last times', () => {
   const step = fc.tuple(fc.nat(30), fc.option(fc.nat(1000), { freq: 4 }), fc.nat(40));
   fc.assert(
     fc.property(fc.array(step, { maxLength: 200, size: 'max' }), (steps) => {
-      const agenda = new Agenda();
+      const timers = new TimerHeap();
       let model = new Map();
       const sorted = () => [...model].sort(([, a], [, b]) => a - b);
       for (const [key, time, chance] of steps) {
-        if (time === null) [agenda, model].forEach((each) => each.delete(`${key}`));
-        else [agenda, model].forEach((each) => each.set(`${key}`, time * 100 + key));
+        if (time === null) [timers, model].forEach((each) => each.delete(`${key}`));
+        else [timers, model].forEach((each) => each.set(`${key}`, time * 100 + key));
         if (chance > 0) continue;
-        agenda.trim(5);
+        timers.trim(5);
         model = new Map(sorted().slice(0, 5));
       }
       const drained = [];
-      for (let first; (first = agenda.first); agenda.delete(first.key))
+      for (let first; (first = timers.first); timers.delete(first.key))
         drained.push([first.key, first.dueMs]);
       expect(drained).toEqual(sorted());
     }),

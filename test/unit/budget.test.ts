@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { MAX_COPIED_ANSWER_BYTES, MAX_SESSIONS } from '../../core/limits.js';
+import { MAX_COPIED_RESPONSE_BYTES, MAX_SESSIONS } from '../../core/limits.js';
 import { Allowance } from '../../core/routing/allowance.js';
 import { Budget } from '../../core/routing/budget.js';
 import { roomForSubscriptions, roomToWait, roomUnderWay } from '../../core/routing/capacity.js';
@@ -71,7 +71,7 @@ test('a budget is never passed, and has all its shares again when every call has
 test("one key's answers take half of the room for copies", () => {
   const allowance = new Allowance();
   const [first, second] = [allowance.share('hot'), allowance.share('hot')];
-  const half = MAX_COPIED_ANSWER_BYTES / 2;
+  const half = MAX_COPIED_RESPONSE_BYTES / 2;
   expect([first.take(half), second.take(half), allowance.share('other').take(half)]).toEqual([
     true,
     false,
@@ -112,7 +112,7 @@ test.each([
   const taken = fill(budget, (count) => ({
     destination: `${count}`,
     key: 'hot' + count,
-    isFromStranger: true,
+    isFromIngress: true,
   }));
   expect(taken).toBe(1200 * part);
   expect(fill(budget, () => ({ destination: '0', key: 'hot0' }))).toBeGreaterThanOrEqual((1200 - taken) / 2);
@@ -120,7 +120,7 @@ test.each([
 
 test('strangers leave room even in a budget that a slow pod has nearly filled, and give back all that they took', () => {
   const budget = new Budget('here', roomUnderWay({ maxCalls: 1200, bufferBytes: 0 }));
-  const stranger = (count) => ({ destination: `to ${count}`, key: undefined, isFromStranger: true });
+  const stranger = (count) => ({ destination: `to ${count}`, key: undefined, isFromIngress: true });
   const slow = Array.from({ length: 790 }, (_, count) => budget.take(oneDestination(count), 0));
   const taken = fill(budget, stranger);
   expect(1200 - budget.calls).toBeGreaterThan(100);

@@ -15,35 +15,35 @@ test('a leader stops before a rival may start, and the term rises', () => {
   const [a, b] = [candidate('a'), candidate('b')];
   b.observe(claim(a, 0), 0);
   expect([a.leadsUntilMs, b.nextWriteAtMs()]).toEqual([8500, 10_000]);
-  expect(a.tenure(8499)).toMatchObject({ term: 1000, tookOver: false });
-  expect(a.tenure(8500)).toBeUndefined();
+  expect(a.leaderTerm(8499)).toMatchObject({ term: 1000, tookOver: false });
+  expect(a.leaderTerm(8500)).toBeUndefined();
   claim(b, 10_000, 5);
-  expect(b.tenure(10_000)).toMatchObject({ term: 1001, tookOver: true });
+  expect(b.leaderTerm(10_000)).toMatchObject({ term: 1001, tookOver: true });
 });
 
 test('a renewal keeps the term, and a lapse does not', () => {
   const a = candidate('a');
   claim(a, 0);
   claim(a, 2500, 9999);
-  expect(a.tenure(2500).term).toBe(1000);
+  expect(a.leaderTerm(2500).term).toBe(1000);
   claim(a, 60_000);
-  expect(a.tenure(60_000).term).toBe(1001);
+  expect(a.leaderTerm(60_000).term).toBe(1001);
 });
 
 test('a resignation lets a rival start at once', () => {
   const [a, b] = [candidate('a'), candidate('b')];
   claim(a, 0);
   b.observe(stored(a.resign()), 1);
-  expect([a.tenure(1), b.nextWriteAtMs(), b.resign()]).toEqual([undefined, -Infinity, undefined]);
+  expect([a.leaderTerm(1), b.nextWriteAtMs(), b.resign()]).toEqual([undefined, -Infinity, undefined]);
 });
 
 test('a later term in a status ends the tenure, and the next term is above it', () => {
   const a = candidate('a');
   claim(a, 0);
   a.exceed(5000);
-  expect(a.tenure(1)).toBeUndefined();
+  expect(a.leaderTerm(1)).toBeUndefined();
   claim(a, 2);
-  expect(a.tenure(2).term).toBe(5001);
+  expect(a.leaderTerm(2).term).toBe(5001);
 });
 
 const edited = (lease, spec, term = lease.metadata.annotations[TERM_ANNOTATION]) =>
@@ -69,7 +69,7 @@ test.each([`${2 ** 53 - 2}`, `${2 ** 53 - 1}`, `${2 ** 52}`, '1e400', '-7', '1.5
       const next = candidate(identity);
       next.observe(lease, 0);
       lease = claim(next, 10_000, 2000);
-      return next.tenure(10_000)?.term;
+      return next.leaderTerm(10_000)?.term;
     });
     expect(terms).toEqual([2000, 2001, 2002]);
   },
@@ -79,7 +79,7 @@ test('an absurd term in one status does not depose the leader of all sets', () =
   const a = candidate('a');
   claim(a, 0);
   a.exceed(Number.MAX_SAFE_INTEGER);
-  expect(a.tenure(1).term).toBe(1000);
+  expect(a.leaderTerm(1).term).toBe(1000);
 });
 
 test('the count of transitions stays one that the API server takes', () => {

@@ -6,7 +6,7 @@ import { match } from 'path-to-regexp';
 import qs from 'qs';
 import { expect, test } from 'vitest';
 import { IngressRules } from '../../core/ingress/rules.js';
-import { strangersHeaders } from '../../core/ingress/strangers.js';
+import { ingressHeaders } from '../../core/ingress/strangers.js';
 import { parseSpec } from '../../core/resource/spec.js';
 
 const RUNS = { numRuns: Number(process.env.FUZZ_RUNS ?? 3000) };
@@ -14,7 +14,7 @@ const RUNS = { numRuns: Number(process.env.FUZZ_RUNS ?? 3000) };
 function rulesFor(...keyFrom) {
   const spec = parseSpec({ shards: 4, selector: { matchLabels: { app: 'a' } }, ingress: { keyFrom } });
   const rules = new IngressRules(spec.ingress, spec);
-  return (url, headers = []) => rules.judge(url, strangersHeaders(headers, '10.0.0.1'));
+  return (url, headers = []) => rules.evaluate(url, ingressHeaders(headers, '10.0.0.1'));
 }
 
 const textOf = (pieces, maxLength = 5) =>
@@ -30,11 +30,11 @@ function tried(read, input) {
 }
 
 /** Also shows that the inputs reach all three outcomes. */
-function expectNoOtherKey(inputs, judge, readers) {
+function expectNoOtherKey(inputs, evaluate, readers) {
   const outcomes = new Set();
   fc.assert(
     fc.property(inputs, (input) => {
-      const verdict = judge(input);
+      const verdict = evaluate(input);
       outcomes.add(verdict.refusal ? 'refused' : verdict.key === undefined ? 'no key' : 'key');
       if (verdict.refusal) return;
       for (const [name, read] of Object.entries(readers))
@@ -137,13 +137,13 @@ test.each([
 });
 
 test('no server reads a trusted path in one that the door lets through', () => {
-  const judge = rulesFor({ header: 'k' });
+  const evaluate = rulesFor({ header: 'k' });
   let passed = 0;
   fc.assert(
     fc.property(
       pathsOf('entities', 'Entities', '%65ntities', 'shards', 'shardset', 'counter', 'x@y', '..', ''),
       (url) => {
-        if (judge(url).refusal) return;
+        if (evaluate(url).refusal) return;
         passed++;
         for (const cut of Object.values(SEGMENTS)) {
           const [folder = '', type] = tried(cut, url) ?? [];
@@ -167,7 +167,7 @@ function pairsOf(names, values, separators) {
 }
 
 test('no parser of queries reads another key', () => {
-  const judge = rulesFor({ query: 'room' });
+  const evaluate = rulesFor({ query: 'room' });
   const queries = pairsOf(
     [
       'room',
@@ -187,7 +187,7 @@ test('no parser of queries reads another key', () => {
     ['a', 'a', 'b', '%61', '+', '%2B', '%', '%C3%A9', '%E9', '=', ']=', '?', ','],
     ['&', '&', '&', '&&', ';'],
   );
-  expectNoOtherKey(queries, (query) => judge(`/?${query}`), {
+  expectNoOtherKey(queries, (query) => evaluate(`/?${query}`), {
     whatwg: (query) => new URL(`http://app/?${query}`).searchParams.getAll('room'),
     querystring: (query) => parseLegacyQuery(query).room,
     qs: (query) => qs.parse(query).room,
@@ -197,7 +197,7 @@ test('no parser of queries reads another key', () => {
 });
 
 test('no parser of cookies reads another key', () => {
-  const judge = rulesFor({ cookie: 'id' });
+  const evaluate = rulesFor({ cookie: 'id' });
   const lines = pairsOf(
     ['id', 'id', 'id', ' id ', 'ID', '%69d', 'ids', 'x', ''],
     ['a', 'a', 'b', '%61', '"a"', '"', '\\', '+', '%', '%C3%A9', '=', ' ', '\t', '\xa0'],
@@ -205,7 +205,7 @@ test('no parser of cookies reads another key', () => {
   );
   const unquoted = (value) => decodeURIComponent(value.replace(/^"(.*)"$/, '$1'));
   const read = (line) => parseCookies(line, { decode: unquoted }).id;
-  expectNoOtherKey(lines, (line) => judge('/', ['Cookie', line]), {
+  expectNoOtherKey(lines, (line) => evaluate('/', ['Cookie', line]), {
     firstWins: read,
     lastWins: (line) => read(line.split(';').reverse().join(';')),
     commas: (line) => (line.includes('"') ? undefined : read(line.replaceAll(',', ';'))),
@@ -213,14 +213,14 @@ test('no parser of cookies reads another key', () => {
 });
 
 test('no server reads another key in the headers that the door passes on', () => {
-  const judge = rulesFor({ header: 'X-Id' });
+  const evaluate = rulesFor({ header: 'X-Id' });
   const line = fc.tuple(
     fc.constantFrom('X-Id', 'x-id', 'X_Id', 'X-Ids', 'Connection'),
     fc.constantFrom('a', 'a', 'b', 'a, a', 'a,b', 'a,', '', '%61', 'X-Id', '\xe9'),
   );
   const named = (pattern, { headers }) =>
     headers.filter((_, at) => at % 2 === 1 && pattern.test(headers[at - 1]));
-  expectNoOtherKey(fc.array(line, { maxLength: 3 }), (lines) => judge('/', lines.flat()), {
+  expectNoOtherKey(fc.array(line, { maxLength: 3 }), (lines) => evaluate('/', lines.flat()), {
     eachLine: (_, verdict) => named(/^x-id$/i, verdict),
     joined: (_, verdict) => named(/^x-id$/i, verdict).join(', '),
     cgi: (_, verdict) => named(/^x[-_]id$/i, verdict).join(','),
@@ -228,7 +228,7 @@ test('no server reads another key in the headers that the door passes on', () =>
 });
 
 test('no parser of URLs reads another key in a host', () => {
-  const judge = rulesFor({ host: '{key}.test' });
+  const evaluate = rulesFor({ host: '{key}.test' });
   const hosts = fc.tuple(
     textOf(['a', 'a', 'B', '%61', '.', '@', '\xaa', ' '], 3),
     fc.constantFrom('.test', '.TEST', '.tests', '%2etest'),
@@ -236,7 +236,7 @@ test('no parser of URLs reads another key in a host', () => {
   );
   expectNoOtherKey(
     hosts.map((parts) => parts.join('')),
-    (host) => judge('/', ['Host', host]),
+    (host) => evaluate('/', ['Host', host]),
     {
       whatwg: (host) => /^([^.]+)\.test\.?$/.exec(new URL(`http://${host}`).hostname)?.[1],
     },
@@ -244,20 +244,20 @@ test('no parser of URLs reads another key in a host', () => {
 });
 
 test('every key can be spelled in a query and a cookie, and any without a slash in a path', () => {
-  const judge = rulesFor({ path: '/rooms/{key}' }, { query: 'room' }, { cookie: 'id' });
+  const evaluate = rulesFor({ path: '/rooms/{key}' }, { query: 'room' }, { cookie: 'id' });
   fc.assert(
     fc.property(fc.string({ unit: 'binary', minLength: 1 }), (key) => {
-      expect(judge(`/?${new URLSearchParams({ room: key })}`).key).toBe(key);
-      expect(judge('/', ['Cookie', `id=${encodeURIComponent(key)}`]).key).toBe(key);
+      expect(evaluate(`/?${new URLSearchParams({ room: key })}`).key).toBe(key);
+      expect(evaluate('/', ['Cookie', `id=${encodeURIComponent(key)}`]).key).toBe(key);
       if (!/\/|(^|\\)\.\.?([\\;]|$)/.test(key))
-        expect(judge(`/rooms/${encodeURIComponent(key)}`).key).toBe(key);
+        expect(evaluate(`/rooms/${encodeURIComponent(key)}`).key).toBe(key);
     }),
     RUNS,
   );
 });
 
 test('any bytes get a verdict', () => {
-  const judge = rulesFor(
+  const evaluate = rulesFor(
     { path: '/a/{key}' },
     { query: 'a' },
     { header: 'a' },
@@ -274,7 +274,7 @@ test('any bytes get a verdict', () => {
   );
   fc.assert(
     fc.property(bytes, fc.array(line, { maxLength: 3 }), (url, lines) => {
-      const { refusal, key } = judge(`/${url}`, lines.flat());
+      const { refusal, key } = evaluate(`/${url}`, lines.flat());
       expect(refusal ? refusal.body.status < 500 : key !== '').toBe(true);
     }),
     RUNS,

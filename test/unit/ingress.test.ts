@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { closesAtMs } from '../../core/ingress/leaving.js';
 import { IngressRules } from '../../core/ingress/rules.js';
-import { publicProblem, strangersHeaders } from '../../core/ingress/strangers.js';
+import { publicProblem, ingressHeaders } from '../../core/ingress/strangers.js';
 import { requestFor } from '../../core/ingress/typed-request.js';
 import { ERRORS } from '../../core/errors.js';
 import { parseSpec } from '../../core/resource/spec.js';
@@ -9,9 +9,9 @@ import { parseSpec } from '../../core/resource/spec.js';
 const specWith = (ingress, more = {}) =>
   parseSpec({ shards: 4, selector: { matchLabels: { app: 'a' } }, ingress, ...more });
 
-function judge(keyFrom, url, headers = [], ingress = {}, more = {}) {
+function evaluate(keyFrom, url, headers = [], ingress = {}, more = {}) {
   const spec = specWith({ keyFrom, ...ingress }, more);
-  return new IngressRules(spec.ingress, spec).judge(url, strangersHeaders(headers, '10.0.0.1'));
+  return new IngressRules(spec.ingress, spec).evaluate(url, ingressHeaders(headers, '10.0.0.1'));
 }
 
 /** `expected` is the key, nothing for none, or a pattern for the refusal. */
@@ -55,11 +55,11 @@ test.each([
   ['/rooms/{key}', '/rooms/caf\xc3\xa9', /not percent-encoded UTF-8/],
   ['/rooms/{key}', 'http://host/rooms/a', /must be a path/],
   ['/rooms/{key}', '*', /must be a path/],
-])('the rule %s reads %s as %s', (path, url, expected) => expectVerdict(judge([{ path }], url), expected));
+])('the rule %s reads %s as %s', (path, url, expected) => expectVerdict(evaluate([{ path }], url), expected));
 
 test.each(['/a/../b', '/a/./b', '/a/..', '/%2e%2E/b', '/a/..;/b', '/a/..%2fb', '/a%5c..%5cb', '/a\\.\\b'])(
   '%s is refused under any rule',
-  (url) => expectVerdict(judge([{ query: 'room' }], `${url}?room=a`), /dot segment/),
+  (url) => expectVerdict(evaluate([{ query: 'room' }], `${url}?room=a`), /dot segment/),
 );
 
 test.each([
@@ -83,12 +83,12 @@ test.each([
   ['room=100%', /not percent-encoded/],
   ['room=%ED%A0%80', /not percent-encoded/],
 ])('the query %s gives %s', (query, expected) =>
-  expectVerdict(judge([{ query: 'room' }], `/?${query}`), expected),
+  expectVerdict(evaluate([{ query: 'room' }], `/?${query}`), expected),
 );
 
 test('a parameter that comes after more than apps read is refused', () => {
-  expectVerdict(judge([{ query: 'room' }], `/?${'x&'.repeat(999)}room=a`), 'a');
-  expectVerdict(judge([{ query: 'room' }], `/?${'x&'.repeat(1000)}room=a`), /after 1000/);
+  expectVerdict(evaluate([{ query: 'room' }], `/?${'x&'.repeat(999)}room=a`), 'a');
+  expectVerdict(evaluate([{ query: 'room' }], `/?${'x&'.repeat(1000)}room=a`), /after 1000/);
 });
 
 test.each([
@@ -102,11 +102,18 @@ test.each([
   [['X-Tenant', 'a', 'X_Tenant', 'b'], /two different/],
   [['X-Tenant', 'caf\xc3\xa9'], /ASCII/],
 ])('the headers %j give %s', (headers, expected) =>
-  expectVerdict(judge([{ header: 'X-Tenant' }], '/', headers), expected),
+  expectVerdict(evaluate([{ header: 'X-Tenant' }], '/', headers), expected),
 );
 
 test('a header that repeats one value reaches the app once', () => {
-  const { headers } = judge([{ header: 'X-Tenant' }], '/', ['x-tenant', 'a, a', 'A', 'b', 'X_Tenant', 'a']);
+  const { headers } = evaluate([{ header: 'X-Tenant' }], '/', [
+    'x-tenant',
+    'a, a',
+    'A',
+    'b',
+    'X_Tenant',
+    'a',
+  ]);
   expect(headers).toEqual(['A', 'b', 'X-Forwarded-For', '10.0.0.1', 'x-tenant', 'a']);
 });
 
@@ -124,7 +131,7 @@ test.each([
   ['session=%', /not percent-encoded/],
   ['session=a\xa0', /outside quotes|not percent-encoded/],
 ])('the cookies %j give %s', (cookie, expected) =>
-  expectVerdict(judge([{ cookie: 'session' }], '/', ['Cookie', cookie]), expected),
+  expectVerdict(evaluate([{ cookie: 'session' }], '/', ['Cookie', cookie]), expected),
 );
 
 test.each([
@@ -142,33 +149,36 @@ test.each([
   [['Host', '%61.eu.example.com'], /not a name/],
   [['Host', 'x/entities/counter?'], /more than a name/],
 ])('the host in %j gives %s', (headers, expected) =>
-  expectVerdict(judge([{ host: '{key}.*.Example.com' }], '/', headers), expected),
+  expectVerdict(evaluate([{ host: '{key}.*.Example.com' }], '/', headers), expected),
 );
 
 describe('of several rules', () => {
   const keyFrom = [{ path: '/rooms/{key}' }, { query: 'room' }, { header: 'X-Tenant' }];
 
   test('the first that yields a key wins, and the later ones are not read', () => {
-    expect(judge(keyFrom, '/rooms/a?room=b&room=c')).toMatchObject({ rule: 'path /rooms/{key}', key: 'a' });
-    expect(judge(keyFrom, '/rooms/?room=', ['X-Tenant', 't'])).toMatchObject({
+    expect(evaluate(keyFrom, '/rooms/a?room=b&room=c')).toMatchObject({
+      rule: 'path /rooms/{key}',
+      key: 'a',
+    });
+    expect(evaluate(keyFrom, '/rooms/?room=', ['X-Tenant', 't'])).toMatchObject({
       rule: 'header X-Tenant',
       key: 't',
     });
   });
 
   test('a spelling that only some apps read must agree with the rule that the others would use', () => {
-    expect(judge(keyFrom, '/Rooms/a?room=a')).toMatchObject({ rule: 'path /rooms/{key}', key: 'a' });
-    expectVerdict(judge(keyFrom, '/Rooms/a?room=b'), /give different keys/);
-    expectVerdict(judge(keyFrom, '/%72ooms/a?room=b'), /give different keys/);
+    expect(evaluate(keyFrom, '/Rooms/a?room=a')).toMatchObject({ rule: 'path /rooms/{key}', key: 'a' });
+    expectVerdict(evaluate(keyFrom, '/Rooms/a?room=b'), /give different keys/);
+    expectVerdict(evaluate(keyFrom, '/%72ooms/a?room=b'), /give different keys/);
   });
 
   test('a refusal is laid to the rule that found it', () => {
-    expect(judge(keyFrom, '/?room=a&room=b').rule).toBe('query room');
-    expect(judge(keyFrom, `/rooms/${'k'.repeat(4097)}`).refusal.code).toBe('too_large');
+    expect(evaluate(keyFrom, '/?room=a&room=b').rule).toBe('query room');
+    expect(evaluate(keyFrom, `/rooms/${'k'.repeat(4097)}`).refusal.code).toBe('too_large');
   });
 
   test('Refuse names them all', () => {
-    expect(judge(keyFrom, '/', [], { withoutKey: 'Refuse' })).toMatchObject({
+    expect(evaluate(keyFrom, '/', [], { withoutKey: 'Refuse' })).toMatchObject({
       rule: undefined,
       refusal: {
         code: 'bad_request',
@@ -180,7 +190,8 @@ describe('of several rules', () => {
 
 describe('trusted paths', () => {
   const sessions = { sessions: { endPath: '/hooks/Ended?from=sidecar' } };
-  const codeOf = (url, ingress) => judge([{ header: 'k' }], url, ['k', 'a'], ingress, sessions).refusal?.code;
+  const codeOf = (url, ingress) =>
+    evaluate([{ header: 'k' }], url, ['k', 'a'], ingress, sessions).refusal?.code;
 
   test.each([
     ...['/entities/counter', '/entities/counter/batch?x', '/shards/locks?wait', '/shardset/session-end'],
@@ -226,11 +237,11 @@ test("a stranger's headers lose ours in every spelling, and gain its address las
     ...['Shardset-Key', 'a', 'shardset_token', 'b', 'SHARDSET.Chain', 'c', 'Shardsets', 'kept'],
     ...['X-Forwarded-For', '1.1.1.1', 'X_Forwarded_For', '2.2.2.2', 'Idempotency-Key', 'i'],
   ];
-  expect(strangersHeaders(given, '::ffff:10.0.0.1')).toEqual([
+  expect(ingressHeaders(given, '::ffff:10.0.0.1')).toEqual([
     ...['Shardsets', 'kept', 'Idempotency-Key', 'i'],
     ...['X-Forwarded-For', '1.1.1.1, 2.2.2.2, 10.0.0.1'],
   ]);
-  expect(strangersHeaders(['Connection', 'X-Forwarded-For'], 'fd00::1')).toEqual([
+  expect(ingressHeaders(['Connection', 'X-Forwarded-For'], 'fd00::1')).toEqual([
     'X-Forwarded-For',
     'fd00::1',
   ]);
@@ -281,5 +292,5 @@ test.each([
   ['/*/{key}', '/x%2F2/3', /encoded slash/],
   ['/rooms/{key}/ws', '/rooms/3%2Fa/ws', /encoded slash/],
 ])('under hash: explicit, %s finds in %s: %s', (path, url, expected) => {
-  expectVerdict(judge([{ path }], url, [], {}, { hash: 'explicit' }), expected);
+  expectVerdict(evaluate([{ path }], url, [], {}, { hash: 'explicit' }), expected);
 });

@@ -10,7 +10,7 @@ export const sum = (values) => values.reduce((a, b) => a + b, 0);
 export class Layout {
   moves = 0;
   budget = Infinity;
-  bookings = new Map();
+  pendingMoves = new Map();
   saturated = [];
   members = [];
   private random = new Random(1);
@@ -55,7 +55,7 @@ export class Layout {
 
   /** Returns whether anything changed. `isSlow(shard)` keeps a release going for another step. */
   step(isSlow = () => false) {
-    const { grants, releases, bookings, budgetSpent } = this.plan();
+    const { grants, releases, pendingMoves, budgetSpent } = this.plan();
     expect(budgetSpent).toBeLessThanOrEqual(this.budget);
     const wasReleasing = this.members.some(({ releasing }) => releasing.length > 0);
     for (const member of this.members) {
@@ -74,9 +74,9 @@ export class Layout {
       );
       member.releasing = [...member.releasing, ...given].filter(isSlow);
       this.moves += given.length;
-      for (const shard of got) this.bookings.delete(shard);
+      for (const shard of got) this.pendingMoves.delete(shard);
     }
-    for (const [shard, booking] of bookings) this.bookings.set(shard, booking);
+    for (const [shard, pendingMove] of pendingMoves) this.pendingMoves.set(shard, pendingMove);
     const held = this.members.flatMap(({ shards, releasing }) => [...shards, ...releasing]);
     if (!this.spec.shareable) expect(new Set(held).size).toBe(held.length);
     this.isRebalancing = releases.size > 0 || wasReleasing;

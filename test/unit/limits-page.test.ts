@@ -22,7 +22,7 @@ const ROWS = {
   'small body': [limits.SMALL_BODY_BYTES],
   'body of an idempotent': [limits.MAX_HELD_BODY_BYTES],
   'answer to an idempotent': [limits.MAX_HELD_BODY_BYTES, limits.MAX_BROADCAST_BYTES],
-  'such answers': [limits.MAX_COPIED_ANSWER_BYTES, limits.SMALL_ANSWER_BYTES],
+  'such answers': [limits.MAX_COPIED_RESPONSE_BYTES, limits.SMALL_RESPONSE_BYTES],
   'time to send': [limits.ARRIVAL_TIMEOUT_MS / 1000],
   'proxied calls': [
     capacity.defaultMaxCalls(UNITS.MiB),
@@ -39,9 +39,9 @@ const ROWS = {
   'wait for an owner': [defaultOf('--buffer-seconds')],
   'idempotency records': [REPLAY_LIMITS.entries, REPLAY_LIMITS.bytes, REPLAY_LIMITS.ageMs / 1000],
   'connections that': [capacity.CONNECTIONS_PER_CALL],
-  'other connections': [capacity.STRANGER_LIMITS.connections],
+  'other connections': [capacity.UNAUTHENTICATED_LIMITS.connections],
   'connections to the operator': [limits.MAX_PLAIN_CONNECTIONS],
-  'bytes stalled': [capacity.MAX_STALLED_BYTES, capacity.STRANGER_LIMITS.bytes],
+  'bytes stalled': [capacity.MAX_STALLED_BYTES, capacity.UNAUTHENTICATED_LIMITS.bytes],
   pipelined: [capacity.MAX_PIPELINED_REQUESTS],
   'streams of an': [capacity.MAX_HTTP2_STREAMS],
   resets: [capacity.HTTP2_RESETS.burst, capacity.HTTP2_RESETS.perSecond],
@@ -75,7 +75,7 @@ const ROWS = {
   'entities with alarms': [limits.MAX_STORELESS_WITH_ALARMS],
   'state of entities': [limits.MAX_MOVED_ENTITY_BYTES, limits.MAX_MOVED_SHARD_BYTES],
   'message to a durable': [limits.MAX_SHARD_MESSAGE_BYTES, limits.MAX_ROW_KEY_BYTES],
-  'answer from the API server': [limits.MAX_API_ANSWER_BYTES, limits.MAX_WATCH_EVENT_BYTES],
+  'answer from the API server': [limits.MAX_API_RESPONSE_BYTES, limits.MAX_WATCH_EVENT_BYTES],
   duration: [limits.MIN_LEADER_LEASE_SECONDS, limits.MAX_LEADER_LEASE_SECONDS],
 };
 
@@ -102,7 +102,7 @@ test('the limits that the table gives in words follow their flags', () => {
     calls: 7,
     bytes: capacity.SPARE_CALL_BYTES + 20,
     shareFactor: 2,
-    forStrangers: 1 / 2,
+    forIngress: 1 / 2,
   });
   const appPort = (maxCalls, bufferBytes) => capacity.portLimits('app', { maxCalls, bufferBytes }).others;
   expect([appPort(10, 10), appPort(5000, 1e8)]).toEqual([

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { LoadBook } from '../../core/load/book.js';
+import { KnownLoads } from '../../core/load/book.js';
 import { LoadMeter } from '../../core/load/meter.js';
 import { packLoads, unpackLoads } from '../../core/load/report.js';
 import { Random } from '../sim/random.js';
@@ -111,7 +111,7 @@ describe('LeastLoaded', () => {
 
   test('rests while a shard is unmeasured', () => {
     const layout = byLoad([9, 9, 1, NaN], podsNamed(2)).settle();
-    expect([layout.moves, layout.last.resting.reason]).toEqual([0, 'Measuring']);
+    expect([layout.moves, layout.last.notBalancing.reason]).toEqual([0, 'Measuring']);
   });
 });
 
@@ -180,7 +180,7 @@ test("a shard's load outlives a move, and that of a shared one is its holders' s
     row: { grants: new Map([[0, epoch]]), releasing: new Set() },
     loadOf: unpackLoads(packLoads([[0, load]], 5)),
   });
-  const book = new LoadBook();
+  const book = new KnownLoads();
   const after = (...holders) => (book.update('set', 1, holders), book.loads?.[0]);
   expect([
     after(holder(1, 0)),

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { open } from 'lmdb';
 import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
-import { judgeMark } from '../../core/fence/admission.js';
+import { markRefusal } from '../../core/fence/admission.js';
 import { floorKey, markKey } from '../../core/fence/mark-keys.js';
 import { createLogger } from '../../runtime/log.js';
 import { MarkStore } from '../../sidecar/mark-store.js';
@@ -190,7 +190,7 @@ describe('an edited file', () => {
   });
 
   test('could not make NaN pass for a lower value', () => {
-    expect([judgeMark(token(5, 9), NaN, 0), judgeMark(token(5, 9), 5, NaN)]).toEqual([
+    expect([markRefusal(token(5, 9), NaN, 0), markRefusal(token(5, 9), 5, NaN)]).toEqual([
       'old_epoch',
       'behind_mark',
     ]);

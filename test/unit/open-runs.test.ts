@@ -25,8 +25,8 @@ const runWith = (spec, counts = { created: 0, children: 0 }) => ({
 function decide(run, ranges = []) {
   const facts = ranges.map((range) => [range.id, knownRange(rangeObject('ns', range)).facts]);
   const view = { nowMs: 0, wallMs: 0, unreadable: [], hasSet: true, digest, ranges: new Map(facts) };
-  const { status, chores } = decideRun(run, view);
-  return { ...status, created: chores.flatMap(({ range }) => range ?? []) };
+  const { status, writes } = decideRun(run, view);
+  return { ...status, created: writes.flatMap(({ range }) => range ?? []) };
 }
 
 const rootFor = (range) => decide(runWith({ openRanges: [range] })).created[0];

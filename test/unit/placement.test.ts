@@ -297,7 +297,7 @@ describe('fan-out', () => {
   });
 });
 
-test('any mix of wishes comes to rest, and is met or reported', () => {
+test('any mix of constraints comes to rest, and is met or reported', () => {
   const podLabels = fc.record({ tier: fc.constantFrom('gold', 'silver') });
   const shard = fc.nat(23);
   const names = [...'abcdef'];

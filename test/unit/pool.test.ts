@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Pool } from '../../core/routing/pool.js';
+import { ConnectionPool } from '../../core/routing/pool.js';
 
 test('a pool sheds those that go first before any other, but none that holds nothing', () => {
-  const pool = new Pool({ connections: 9, bytes: 800 });
+  const pool = new ConnectionPool({ connections: 9, bytes: 800 });
   for (const [name, bytes] of Object.entries({
     own: 600,
     stranger: 100,
@@ -20,7 +20,7 @@ test('a pool sheds only when over its limit, the largest first, until the rest f
   const step = fc.tuple(fc.nat(9), fc.option(fc.nat(400)));
   fc.assert(
     fc.property(fc.array(step, { maxLength: 40, size: 'max' }), (steps) => {
-      const [pool, held] = [new Pool({ connections: 5, bytes: 1000 }), new Map()];
+      const [pool, held] = [new ConnectionPool({ connections: 5, bytes: 1000 }), new Map()];
       for (const [id, bytes] of steps) {
         held.delete(id);
         if (bytes === null) pool.remove(id);

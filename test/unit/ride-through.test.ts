@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { storyOf } from '../../core/explain/shard.js';
+import { explainShard } from '../../core/explain/shard.js';
 import { decide } from '../../core/operator/decide.js';
 import { readAssignments } from '../../core/resource/assignments.js';
 import { MAX_MEMBERS } from '../../core/operator/roster.js';
@@ -113,7 +113,7 @@ describe('when most witnesses die together', () => {
     world.run(60_000);
     const { reason, message } = world.condition('Ready');
     expect([reason, world.actors]).toEqual(['WitnessesLost', '......cc']);
-    expect(storyOf(readAssignments(world.set), 0).blockedBy).toBe(message);
+    expect(explainShard(readAssignments(world.set), 0).blockedBy).toBe(message);
     world.declareStopped(/shardset\.dev\/stopped=(\S+)$/.exec(message)[1]);
     expect(world.runUntil(() => world.actors === 'cccccccc')).toBeLessThan(500);
   });

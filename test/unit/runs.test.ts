@@ -253,14 +253,14 @@ describe('the operator', () => {
     );
 
   test('waits a whole lease from when it saw the renewal, or from the end of its own outage', () => {
-    expect(decide([whole], { nowMs: 9999 })).toMatchObject({ chores: [], wakeAtMs: 10_000 });
-    expect(decide([whole], { nowMs: 10_000 }).chores).toMatchObject([{ expiry: { maxRetries: 5 } }]);
+    expect(decide([whole], { nowMs: 9999 })).toMatchObject({ writes: [], wakeAtMs: 10_000 });
+    expect(decide([whole], { nowMs: 10_000 }).writes).toMatchObject([{ expiry: { maxRetries: 5 } }]);
     expect(decide([whole], { nowMs: 10_000, watchingSinceMs: 5000 })).toMatchObject({
-      chores: [],
+      writes: [],
       wakeAtMs: 15_000,
     });
     expect(
-      decide([whole], { nowMs: 15_000, watchingSinceMs: 5000 }).chores[0].expiry.maxRetries,
+      decide([whole], { nowMs: 15_000, watchingSinceMs: 5000 }).writes[0].expiry.maxRetries,
     ).toBeUndefined();
   });
 

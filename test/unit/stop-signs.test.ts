@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { leaseOwnersFrom } from '../../core/member/lease-owners.js';
 import { RECORD_ANNOTATION } from '../../core/member/record.js';
-import { MAX_MEMBERS_WITH_WHEREABOUTS } from '../../core/operator/stop-signs.js';
+import { MAX_MEMBERS_WITH_NODES } from '../../core/operator/stop-signs.js';
 import { World } from './world.js';
 
 const LEASE_MS = 4000;
@@ -168,7 +168,7 @@ test('once the set says Witnessed, a later leader needs none of the earlier witn
 
 test("in a large set only the witnesses' nodes are kept, and their signs free every shard", () => {
   const world = worldOf('a');
-  const names = Array.from({ length: MAX_MEMBERS_WITH_WHEREABOUTS }, (_, index) => `p${index}`);
+  const names = Array.from({ length: MAX_MEMBERS_WITH_NODES }, (_, index) => `p${index}`);
   for (const name of names) {
     world.nodeObjects.set(name, nodeObject('True'));
     world.addPod(name, { node: name });

@@ -1,10 +1,10 @@
 import { describe, expect, test } from 'vitest';
-import { storyOf } from '../../core/explain/shard.js';
+import { explainShard } from '../../core/explain/shard.js';
 import { readAssignments } from '../../core/resource/assignments.js';
 import { World } from './world.js';
 
 const reasonOf = (world, type) => world.condition(type).reason;
-const story = (world, shard) => storyOf(readAssignments(world.set), shard);
+const story = (world, shard) => explainShard(readAssignments(world.set), shard);
 
 function expectSilence(world, durationMs = 30_000) {
   const { statusWrites } = world;

@@ -123,7 +123,7 @@ export class World {
       probesApp,
       random: { id: () => `${++this.version}`, fraction: () => 0.5 },
       onShardEvent: (event) => sidecar.events.push(event),
-      onSessionEnd: () => undefined,
+      onLeaseHoldEnd: () => undefined,
       onClosing: () => undefined,
     });
     this.sidecars.push(sidecar);
@@ -234,11 +234,11 @@ export class World {
       this.set = { ...this.set, status: JSON.parse(JSON.stringify(decision.status)) };
       this.statusWrites++;
       this.notices.push(...decision.notices);
-      memory.intentions = decision.intentions;
+      memory.plannedMoves = decision.plannedMoves;
     }
     this.checks = decision.checks;
     for (const check of decision.checks) {
-      if (check.kind === 'readPod' && !pods.has(check.podUid)) memory.podFates.set(check.podUid, 'gone');
+      if (check.kind === 'readPod' && !pods.has(check.podUid)) memory.podEnds.set(check.podUid, 'gone');
       if (check.kind === 'revoke') this.putLease(check.lease.podUid, revokedLease(check.lease));
       if (check.kind === 'deleteLease') this.putLease(check.lease.podUid, undefined);
       if (check.kind === 'readNode') {

@@ -27,7 +27,7 @@ export function recreate(world, layout, delayMs) {
   world.later(delayMs, () => {
     if (world.set) return;
     world.shards = layout.shards;
-    world.wishes.hash = layout.hash;
+    world.extraSpec.hash = layout.hash;
     world.applySet();
   });
   return `as ${layout.hash}/${layout.shards}`;

@@ -43,7 +43,7 @@ export function clientFor(sidecar) {
       return this.#exchanges.begin(request, (exchange) => this.#start(exchange));
     }
 
-    failUnanswered(reason) {
+    failPending(reason) {
       this.#exchanges?.failAll(reason);
     }
 

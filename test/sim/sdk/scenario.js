@@ -35,7 +35,7 @@ function setUp(world) {
   world.leaseMs = mix.hasFaults ? 4000 : 15_000;
   world.failover.leaseSeconds = world.leaseMs / 1000;
   world.leaderLeaseSeconds = 30;
-  world.wishes = {
+  world.extraSpec = {
     hash: 'murmur2',
     routing: { ordered: mix.ordered },
     handoff: { timeoutSeconds: mix.handoffSeconds, ...(mix.hasTransfer && { transfer: {} }) },
@@ -145,7 +145,10 @@ export async function play(world) {
   await untilCalm(world);
   // Rows open only under the layout that they were first stored in.
   const rowLayout = world.store.rowLayout ?? `murmur2/${shards}`;
-  if (mix.types.some(({ type }) => type === 'rows') && rowLayout !== `${world.wishes.hash}/${world.shards}`) {
+  if (
+    mix.types.some(({ type }) => type === 'rows') &&
+    rowLayout !== `${world.extraSpec.hash}/${world.shards}`
+  ) {
     const [hash, count] = rowLayout.split('/');
     world.note(
       'first layout again',

@@ -35,7 +35,7 @@ function setUp(world) {
   world.leaseMs = mix.hasFaults ? 4000 : 15_000;
   world.failover.leaseSeconds = world.leaseMs / 1000;
   world.leaderLeaseSeconds = mix.hasFaults ? 4 : 30;
-  world.wishes = {
+  world.extraSpec = {
     hash: 'murmur2',
     routing: { ordered: mix.ordered },
     handoff: {

@@ -47,9 +47,9 @@ export class Traffic {
     const answer = await app.open({ method: 'POST', path: '/add', headers, body: id }).catch(() => undefined);
     const text = answer && (await readText(answer));
     world.trace?.(`${app.name} gets for ${id}: ${answer?.statusCode} ${text}`);
-    const isAnswered = answer?.statusCode === 200 && text !== undefined;
-    if (isAnswered) world.calls.answered(call, Number(text));
+    const hasResponse = answer?.statusCode === 200 && text !== undefined;
+    if (hasResponse) world.calls.answered(call, Number(text));
     else world.calls.failed(call, text ?? 'the connection broke');
-    return isAnswered;
+    return hasResponse;
   }
 }
