@@ -18,23 +18,39 @@ const MAY_IMPORT = {
 };
 const FOLDERS = Object.keys(MAY_IMPORT);
 
+/** Within these folders, a file or a subfolder imports only from those that come before it. */
+const ORDER = {
+  core: `errors limits data time kube keys http resource routing fence load member sessions alarms ingress inject
+    placement operator runs crds explain doctor`,
+  sidecar: `metrics transport auth assignments runs member fence sessions routing peers transfer ingress api
+    routing-setup sidecar start`,
+  cli: 'common inspect maintenance runs inject doctor services main',
+};
+
+function runsDownward(from, to) {
+  const order = ORDER[from[0]]?.split(/\s+/);
+  const rankOf = ([, name]) => order.indexOf(name.replace(/\.\w+$/, ''));
+  return !order || (rankOf(to) >= 0 && rankOf(to) <= rankOf(from));
+}
+
 /** Resolves each import, static or dynamic, so that core/operator/ is not mistaken for operator/. */
 const layering = {
   create(context) {
-    const folderOf = (path) => relative(import.meta.dirname, path).split(sep)[0];
-    const own = folderOf(context.filename);
+    const partsOf = (path) => relative(import.meta.dirname, path).split(sep);
+    const from = partsOf(context.filename);
+    const [own] = from;
     const check = ({ source }) => {
       const target = source?.value;
       if (typeof target !== 'string') return;
-      const folder = target.startsWith('.')
-        ? folderOf(resolve(dirname(context.filename), target))
-        : undefined;
-      const allowed = folder
-        ? folder === own || MAY_IMPORT[own].includes(folder)
+      const to = target.startsWith('.') ? partsOf(resolve(dirname(context.filename), target)) : undefined;
+      const allowed = to
+        ? to[0] === own
+          ? runsDownward(from, to)
+          : MAY_IMPORT[own].includes(to[0])
         : own === 'core'
           ? target.startsWith('@sinclair/typebox')
           : own === 'kube' || !target.startsWith('@kubernetes/');
-      if (!allowed) context.report({ node: source, message: `${own}/ may not import ${target}` });
+      if (!allowed) context.report({ node: source, message: `${from.join('/')} may not import ${target}` });
     };
     return { 'ImportDeclaration, ImportExpression, ExportAllDeclaration, ExportNamedDeclaration': check };
   },

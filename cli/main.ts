@@ -2,15 +2,15 @@
 import { setMaxListeners } from 'node:events';
 import { Command } from 'commander';
 import { messageOf } from '../core/errors.js';
-import { devCommand } from './dev-command.js';
-import { doctorCommand } from './doctor-command.js';
-import { injectCommand } from './inject-command.js';
-import { inspectCommands } from './inspect-commands.js';
-import { maintenanceCommands } from './maintenance-commands.js';
-import { operatorCommand } from './operator-command.js';
-import { description, version } from './package-info.js';
-import { runCommand } from './run-commands.js';
-import { sidecarCommand } from './sidecar-command.js';
+import { devCommand } from './services/dev-command.js';
+import { doctorCommand } from './doctor/command.js';
+import { injectCommand } from './inject/command.js';
+import { inspectCommands } from './inspect/commands.js';
+import { maintenanceCommands } from './maintenance/commands.js';
+import { operatorCommand } from './services/operator-command.js';
+import { description, version } from './common/package-info.js';
+import { runCommand } from './runs/commands.js';
+import { sidecarCommand } from './services/sidecar-command.js';
 
 // Many waits share one abort signal, which Node would report as a leak.
 setMaxListeners(0);

@@ -4,7 +4,7 @@ import { subscribe } from 'node:diagnostics_channel';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { messageOf } from '../core/errors.js';
 import { formatLink, NO_CHAIN, parseChain, type Chain } from '../core/routing/chain.js';
-import { HEADER } from '../core/routing/headers.js';
+import { HEADER } from '../core/http/headers.js';
 import { ShardSetError } from './error.js';
 import { nextTurn } from './pause.js';
 

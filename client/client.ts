@@ -1,13 +1,13 @@
 import type { ProblemBody } from '../core/errors.js';
 import type { HashName } from '../core/keys/hash.js';
 import { isOutermost, NO_CHAIN } from '../core/routing/chain.js';
-import { HEADER } from '../core/routing/headers.js';
+import { HEADER } from '../core/http/headers.js';
 import { CallContext, followRoutedRequests, outgoingChain } from './call-context.js';
 import { ShardSetError } from './error.js';
 import { Hosting } from './host/hosting.js';
 import { encoded, SidecarHttp, USER_AGENT, type Answer, type Request } from './http.js';
 import { RunApi } from './runs/api.js';
-import type { ShardHandler } from './shard-run.js';
+import type { ShardHandler } from './grant-handlers.js';
 import { ShardWatcher } from './shard-watcher.js';
 import { MovingStates } from './transfer/moving-states.js';
 

@@ -1,6 +1,6 @@
 import { Agent, request, type IncomingHttpHeaders, type IncomingMessage } from 'node:http';
 import { messageOf, type ProblemBody } from '../core/errors.js';
-import { HEADER } from '../core/routing/headers.js';
+import { HEADER } from '../core/http/headers.js';
 import { readUpTo } from '../core/routing/read.js';
 import { errorFrom, ShardSetError } from './error.js';
 

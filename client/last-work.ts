@@ -1,6 +1,6 @@
 // Each client of a process has its own run of a grant. In a handoff, one's last work may need another's entities.
 import { nextTurn, whenAborted } from './pause.js';
-import type { GrantHandlers } from './shard-run.js';
+import type { GrantHandlers } from './grant-handlers.js';
 
 /** By grant: the runs whose handoff has begun. */
 const closing = new Map<string, Set<GrantHandlers>>();

@@ -1,4 +1,4 @@
-import { backoffMs } from '../core/time.js';
+import { backoffMs } from '../core/time/durations.js';
 
 /** Ends early, without an error, when the signal fires. */
 export function pause(durationMs: number, signal?: AbortSignal): Promise<void> {

@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto';
-import { readLines } from '../core/lines.js';
+import { readLines } from '../core/data/lines.js';
 import type { Grant } from '../core/member/holdings.js';
 import type { SidecarHttp } from './http.js';
 import { noteClosing } from './last-work.js';
 import { backOff, nextTurn, whenAborted } from './pause.js';
-import { GrantHandlers, type LastRuns, type GrantHandler } from './shard-run.js';
+import { GrantHandlers, type LastRuns, type GrantHandler } from './grant-handlers.js';
 
 const MAX_EVENT_BYTES = 16 * 1024 * 1024;
 const STREAM_SILENCE_MS = 5000;

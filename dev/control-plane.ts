@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { PEER_AUDIENCE } from '../core/names.js';
+import { PEER_AUDIENCE } from '../core/kube/names.js';
 import { plainAccess } from '../kube/access.js';
 import { KubeClient } from '../kube/client.js';
 import { requestToken } from '../kube/reviews.js';

@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
-import type { KubeObject, Labels, OwnerReference, Pod } from '../core/objects.js';
+import type { KubeObject, Labels, OwnerReference, Pod } from '../core/kube/objects.js';
 import { DEPLOYMENT_REVISION_ANNOTATION, TEMPLATE_HASH_LABEL } from '../core/operator/revisions.js';
 import { Informer } from '../kube/informer.js';
 import { PODS, REPLICA_SETS } from '../kube/resources.js';
-import { sleep, pollUntil } from '../runtime/bell.js';
+import { sleep, pollUntil } from '../runtime/waiting.js';
 import { createLogger } from '../runtime/log.js';
 import { DevPod, freePodPorts, POD_SPEC, type DevNode, type PodPorts, type PodTemplate } from './pod.js';
 import { doorPort, requireFree } from './ports.js';

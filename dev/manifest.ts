@@ -1,8 +1,8 @@
 import type { TSchema } from '@sinclair/typebox';
 import { Value } from '@sinclair/typebox/value';
 import { FormatError, messageOf } from '../core/errors.js';
-import { DNS_LABEL, GROUP_VERSION, refKey, SET_NAME, type ObjectRef } from '../core/names.js';
-import type { CustomObject, Labels } from '../core/objects.js';
+import { DNS_LABEL, GROUP_VERSION, refKey, SET_NAME, type ObjectRef } from '../core/kube/names.js';
+import type { CustomObject, Labels } from '../core/kube/objects.js';
 import { meetsAll, requirementsOf, type Selector } from '../core/resource/selector.js';
 import { parseSpec, Spec } from '../core/resource/spec.js';
 import { manifestOf } from '../core/runs/manifest.js';

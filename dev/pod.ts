@@ -1,9 +1,9 @@
 import { join } from 'node:path';
 import { request } from 'undici';
-import type { ObjectRef } from '../core/names.js';
-import type { Pod } from '../core/objects.js';
+import type { ObjectRef } from '../core/kube/names.js';
+import type { Pod } from '../core/kube/objects.js';
 import { PODS } from '../kube/resources.js';
-import { sleep } from '../runtime/bell.js';
+import { sleep } from '../runtime/waiting.js';
 import { monotonicMs } from '../runtime/clock.js';
 import { anyOf, hostPort, LOOPBACKS } from '../runtime/net.js';
 import { probeHttp, probeTcp } from '../runtime/probes.js';

@@ -4,7 +4,7 @@ import { appendFileSync, closeSync, mkdtempSync, openSync, readFileSync } from '
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { pollUntil } from '../runtime/bell.js';
+import { pollUntil } from '../runtime/waiting.js';
 
 export const RESTART_DELAY_MS = 10_000;
 const START_TIMEOUT_MS = 60_000;

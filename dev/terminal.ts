@@ -1,4 +1,4 @@
-import { sleep } from '../runtime/bell.js';
+import { sleep } from '../runtime/waiting.js';
 import type { Action } from '../ui/state.js';
 import type { DevCluster } from './cluster.js';
 import { controlsFor } from './controls.js';

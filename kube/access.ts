@@ -4,7 +4,7 @@ import type { RequestOptions } from 'node:https';
 import type { Socket } from 'node:net';
 import { join } from 'node:path';
 import { messageOf } from '../core/errors.js';
-import type { ChosenContext } from '../core/kubeconfig.js';
+import type { ChosenContext } from '../core/kube/kubeconfig.js';
 import { hostPort } from '../runtime/net.js';
 
 const SERVICE_ACCOUNT_DIR = '/var/run/secrets/kubernetes.io/serviceaccount';
@@ -61,7 +61,7 @@ export async function serviceAccountAccess(server: string, dir: string): Promise
 /** Without a proxy, none of the code for proxies is loaded. */
 async function withProxy(access: Access, variables: NodeJS.ProcessEnv, proxyUrl?: string): Promise<Access> {
   if (!proxyUrl && !Object.keys(variables).some((name) => /^https?_proxy$/i.test(name))) return access;
-  const { parseProxy, proxyFromVariables } = await import('../core/proxy-choice.js');
+  const { parseProxy, proxyFromVariables } = await import('../core/kube/proxy-choice.js');
   const server = new URL(access.server);
   const proxy = proxyUrl
     ? parseProxy(proxyUrl, "the cluster's proxy-url")
@@ -75,7 +75,7 @@ async function kubeconfigContext(
   env: NodeJS.ProcessEnv,
 ): Promise<ChosenContext | undefined> {
   const [{ chooseContext }, { readKubeconfigs }] = await Promise.all([
-    import('../core/kubeconfig.js'),
+    import('../core/kube/kubeconfig.js'),
     import('./kubeconfig-files.js'),
   ]);
   return chooseContext(await readKubeconfigs(kubeconfig, env), context);

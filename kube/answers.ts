@@ -1,5 +1,5 @@
 import { FormatError } from '../core/errors.js';
-import type { KubeObject } from '../core/objects.js';
+import type { KubeObject } from '../core/kube/objects.js';
 import { ApiError } from './transport.js';
 
 export interface Page<T> {

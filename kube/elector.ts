@@ -1,9 +1,9 @@
 import { messageOf } from '../core/errors.js';
-import type { ObjectRef } from '../core/names.js';
-import type { Lease } from '../core/objects.js';
+import type { ObjectRef } from '../core/kube/names.js';
+import type { Lease } from '../core/kube/objects.js';
 import { Election, faultInLeaderLease, type LeaderTerm } from '../core/operator/election.js';
-import { backoffMs, renewEveryMs, renewTimeoutMs } from '../core/time.js';
-import { ConditionVariable, sleep } from '../runtime/bell.js';
+import { backoffMs, renewEveryMs, renewTimeoutMs } from '../core/time/durations.js';
+import { ConditionVariable, sleep } from '../runtime/waiting.js';
 import { instant, monotonicMs } from '../runtime/clock.js';
 import type { Logger } from '../runtime/log.js';
 import type { KubeClient } from './client.js';

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { messageOf } from '../core/errors.js';
-import { secondsTime, type KubeObject } from '../core/objects.js';
+import { secondsTime, type KubeObject } from '../core/kube/objects.js';
 import type { Notice } from '../core/operator/pass.js';
 import type { Logger } from '../runtime/log.js';
 import type { KubeClient } from './client.js';

@@ -2,10 +2,10 @@ import { spawn } from 'node:child_process';
 import type { Socket } from 'node:net';
 import { isatty } from 'node:tty';
 import { Type, type Static } from '@sinclair/typebox';
-import { isOn, type Exec } from '../core/kubeconfig.js';
+import { isOn, type Exec } from '../core/kube/kubeconfig.js';
 import { CREDENTIAL_PLUGIN_TIMEOUT_MS, MAX_CREDENTIAL_BYTES } from '../core/limits.js';
 import { readUpTo } from '../core/routing/read.js';
-import { isValid } from '../core/validate.js';
+import { isValid } from '../core/data/validate.js';
 
 const optionalText = Type.Optional(Type.Union([Type.String(), Type.Null()]));
 const ExecCredential = Type.Object({

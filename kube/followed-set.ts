@@ -1,8 +1,8 @@
 import { FormatError } from '../core/errors.js';
-import { refKey, type ObjectRef } from '../core/names.js';
-import type { ShardSetObject } from '../core/objects.js';
+import { refKey, type ObjectRef } from '../core/kube/names.js';
+import type { ShardSetObject } from '../core/kube/objects.js';
 import { readAssignments, type Assignments } from '../core/resource/assignments.js';
-import { ConditionVariable } from '../runtime/bell.js';
+import { ConditionVariable } from '../runtime/waiting.js';
 import type { Logger } from '../runtime/log.js';
 import type { KubeClient } from './client.js';
 import { Informer } from './informer.js';

@@ -1,9 +1,9 @@
 import { messageOf } from '../core/errors.js';
-import type { ObjectRef } from '../core/names.js';
-import type { KubeObject } from '../core/objects.js';
-import { backoffMs } from '../core/time.js';
-import { SHORTEST_HEALTHY_WATCH_MS, WatchSpans } from '../core/watch-spans.js';
-import { sleep } from '../runtime/bell.js';
+import type { ObjectRef } from '../core/kube/names.js';
+import type { KubeObject } from '../core/kube/objects.js';
+import { backoffMs } from '../core/time/durations.js';
+import { SHORTEST_HEALTHY_WATCH_MS, WatchSpans } from '../core/kube/watch-spans.js';
+import { sleep } from '../runtime/waiting.js';
 import { monotonicMs } from '../runtime/clock.js';
 import type { Logger } from '../runtime/log.js';
 import type { KubeClient, Scope } from './client.js';

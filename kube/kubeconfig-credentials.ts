@@ -2,7 +2,7 @@ import { readFile } from 'node:fs/promises';
 import type { RequestOptions } from 'node:https';
 import { dirname, resolve, sep } from 'node:path';
 import { messageOf } from '../core/errors.js';
-import { isOn, type ChosenContext, type User } from '../core/kubeconfig.js';
+import { isOn, type ChosenContext, type User } from '../core/kube/kubeconfig.js';
 import type { Access, Credentials } from './access.js';
 import { ExecPlugin, type Issued } from './exec-plugin.js';
 

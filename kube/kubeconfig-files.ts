@@ -3,7 +3,7 @@ import { homedir } from 'node:os';
 import { delimiter, join, resolve } from 'node:path';
 import { parseAllDocuments } from 'yaml';
 import { messageOf } from '../core/errors.js';
-import { checkKubeconfig, type KubeconfigFile } from '../core/kubeconfig.js';
+import { checkKubeconfig, type KubeconfigFile } from '../core/kube/kubeconfig.js';
 
 /** The parser's own messages quote the file, credentials and all, so none is passed on. */
 function parseYaml(bytes: Buffer): unknown {

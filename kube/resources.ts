@@ -1,4 +1,4 @@
-import { GROUP_VERSION } from '../core/names.js';
+import { GROUP_VERSION } from '../core/kube/names.js';
 import type {
   CustomObject,
   KubeObject,
@@ -7,7 +7,7 @@ import type {
   Pod,
   ShardSetObject,
   StatefulSet,
-} from '../core/objects.js';
+} from '../core/kube/objects.js';
 
 export interface Resource<T extends KubeObject = KubeObject> {
   apiVersion: string;

@@ -1,4 +1,4 @@
-import { API_GROUP, PEER_AUDIENCE, refKey, type ObjectRef } from '../core/names.js';
+import { API_GROUP, PEER_AUDIENCE, refKey, type ObjectRef } from '../core/kube/names.js';
 import type { KubeClient } from './client.js';
 import { pathOf } from './resources.js';
 

@@ -1,5 +1,5 @@
 import { Problem } from '../core/errors.js';
-import type { CustomObject } from '../core/objects.js';
+import type { CustomObject } from '../core/kube/objects.js';
 import { reserve } from '../core/runs/caps.js';
 import { noSuchRange } from '../core/runs/changes.js';
 import { checkWrite } from '../core/runs/invariants.js';
@@ -8,8 +8,8 @@ import type { Range } from '../core/runs/range.js';
 import { rangeName, rangeObject, readRange, RUN_LABEL } from '../core/runs/range-object.js';
 import type { RunSpec } from '../core/runs/spec.js';
 import { readRun, type Reservation, type Run } from '../core/runs/status.js';
-import { backoffMs } from '../core/time.js';
-import { sleep } from '../runtime/bell.js';
+import { backoffMs } from '../core/time/durations.js';
+import { sleep } from '../runtime/waiting.js';
 import type { KubeClient } from './client.js';
 import { SHARD_RANGES, SHARD_RUNS } from './resources.js';
 import { ApiError, hasStatus } from './transport.js';

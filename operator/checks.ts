@@ -6,14 +6,14 @@ import {
   revokedLease,
   type MemberLease,
 } from '../core/member/record.js';
-import { refKey, type ObjectRef } from '../core/names.js';
-import type { Lease } from '../core/objects.js';
+import { refKey, type ObjectRef } from '../core/kube/names.js';
+import type { Lease } from '../core/kube/objects.js';
 import type { Check } from '../core/operator/pass.js';
 import { podFacts } from '../core/operator/pods.js';
 import type { KubeClient } from '../kube/client.js';
 import { LEASES, PODS } from '../kube/resources.js';
 import { hasStatus } from '../kube/transport.js';
-import { sleep } from '../runtime/bell.js';
+import { sleep } from '../runtime/waiting.js';
 import { monotonicMs } from '../runtime/clock.js';
 import type { Logger } from '../runtime/log.js';
 import type { Observer } from './observer.js';

@@ -1,4 +1,4 @@
-import type { KubeObject } from '../core/objects.js';
+import type { KubeObject } from '../core/kube/objects.js';
 import type { Nodes } from '../core/operator/pass.js';
 import type { KubeClient } from '../kube/client.js';
 import { Informer } from '../kube/informer.js';

@@ -1,7 +1,7 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import { murmur2 } from '../core/keys/hash.js';
 import { memberLoads, sharedCounts } from '../core/load/members.js';
-import { parseRefKey, refKey, type ObjectRef } from '../core/names.js';
+import { parseRefKey, refKey, type ObjectRef } from '../core/kube/names.js';
 import type { Decision } from '../core/operator/decide.js';
 import { ENDINGS, MOVE_REASONS } from '../core/resource/moves.js';
 import { RunMetrics } from './runs/metrics.js';

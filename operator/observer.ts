@@ -1,7 +1,7 @@
 import { FormatError } from '../core/errors.js';
 import { memberLeaseName, readMemberLease } from '../core/member/record.js';
-import { refKey, SET_LABEL, type ObjectRef } from '../core/names.js';
-import type { KubeObject, Lease, Pod, ShardSetObject } from '../core/objects.js';
+import { refKey, SET_LABEL, type ObjectRef } from '../core/kube/names.js';
+import type { KubeObject, Lease, Pod, ShardSetObject } from '../core/kube/objects.js';
 import { SetMemory } from '../core/operator/memory.js';
 import { podFacts, type PodFacts } from '../core/operator/pods.js';
 import { workloadFacts, type WorkloadFacts } from '../core/operator/revisions.js';

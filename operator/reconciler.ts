@@ -1,7 +1,7 @@
 import { FormatError, messageOf } from '../core/errors.js';
-import { isSameJson } from '../core/json.js';
-import { parseRefKey, type ObjectRef } from '../core/names.js';
-import type { ShardSetObject } from '../core/objects.js';
+import { isSameJson } from '../core/data/json.js';
+import { parseRefKey, type ObjectRef } from '../core/kube/names.js';
+import type { ShardSetObject } from '../core/kube/objects.js';
 import { decide, decideWithoutSet, type FollowUp, type Observed } from '../core/operator/decide.js';
 import { isPlausibleTerm, type LeaderTerm } from '../core/operator/election.js';
 import { pauseAfterWriteMs } from '../core/operator/pacing.js';

@@ -1,4 +1,4 @@
-import type { ObjectRef } from '../core/names.js';
+import type { ObjectRef } from '../core/kube/names.js';
 import type { KubeClient } from '../kube/client.js';
 import { Elector } from '../kube/elector.js';
 import { EventRecorder } from '../kube/events.js';

@@ -1,6 +1,6 @@
 import type { StopEvidence } from '../core/operator/stop-evidence.js';
 import { podFacts } from '../core/operator/pods.js';
-import type { ObjectRef } from '../core/names.js';
+import type { ObjectRef } from '../core/kube/names.js';
 import type { KubeClient } from '../kube/client.js';
 import { LEASES, NODES, PODS } from '../kube/resources.js';
 import { ApiError, hasStatus } from '../kube/transport.js';

@@ -1,4 +1,4 @@
-import { backoffMs } from '../core/time.js';
+import { backoffMs } from '../core/time/durations.js';
 import { callAt, monotonicMs } from '../runtime/clock.js';
 
 const MAX_BACKOFF_MS = 10_000;

@@ -1,4 +1,4 @@
-import type { Instant } from '../core/time.js';
+import type { Instant } from '../core/time/durations.js';
 
 export function monotonicMs(): number {
   return performance.now();

@@ -16,7 +16,7 @@ import {
   MAX_JSON_BODY_BYTES,
   MAX_PLAIN_CONNECTIONS,
 } from '../core/limits.js';
-import { headerLines, type RawHeaders } from '../core/routing/headers.js';
+import { headerLines, type RawHeaders } from '../core/http/headers.js';
 import { readUpTo } from '../core/routing/read.js';
 import type { Logger } from './log.js';
 import { hostPort } from './net.js';
@@ -104,7 +104,7 @@ function plainServer(framework: RequestListener): Server {
 
 /** Keeps the framework from loading compilers of its own, which would stay unused. */
 function noCompiler(): never {
-  throw new Error('routes take no schema: validate with core/validate.ts');
+  throw new Error('routes take no schema: validate with core/data/validate.ts');
 }
 
 /** A server whose every error is a problem document. */

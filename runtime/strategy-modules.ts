@@ -4,7 +4,7 @@ import { pathToFileURL } from 'node:url';
 import { createContext, Script } from 'node:vm';
 import { messageOf } from '../core/errors.js';
 import { STRATEGY_TIMEOUT_MS } from '../core/limits.js';
-import { sleep } from './bell.js';
+import { sleep } from './waiting.js';
 import { monotonicMs } from './clock.js';
 
 const IMPORT_TIMEOUT_MS = 10_000;

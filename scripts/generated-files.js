@@ -1,7 +1,7 @@
 import { stringify } from 'yaml';
 import { injectionPolicySpec } from '../dist/core/inject/policy.js';
-import { crds } from '../dist/core/resource/crd.js';
-import { openApiJson } from '../dist/sidecar/openapi.js';
+import { crds } from '../dist/core/crds.js';
+import { openApiJson } from '../dist/sidecar/api/openapi.js';
 import { dashboardJson } from './dashboard.js';
 
 const json = (value) => `${JSON.stringify(value, undefined, 2)}\n`;

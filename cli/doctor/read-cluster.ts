@@ -2,7 +2,7 @@ import type { ClusterSnapshot } from '../../core/doctor/cluster.js';
 import { specOf } from '../../core/doctor/doors.js';
 import type { Controller, ObservedTemplate } from '../../core/doctor/objects.js';
 import { isLive, relevanceTo, trimPod } from '../../core/doctor/relevance.js';
-import { controllerOf, type KubeObject, type ShardSetObject } from '../../core/objects.js';
+import { controllerOf, type KubeObject, type ShardSetObject } from '../../core/kube/objects.js';
 import { SHARD_SETS } from '../../kube/resources.js';
 import { readMissingRunCrds, readOperators, readPolicies } from './read-install.js';
 import { unless, withRetries, type Reader } from './reader.js';

@@ -7,11 +7,11 @@ import {
   type Operator,
 } from '../../core/doctor/operators.js';
 import { isInjectionPolicy } from '../../core/doctor/policy.js';
-import { refKey, type ObjectRef } from '../../core/names.js';
+import { refKey, type ObjectRef } from '../../core/kube/names.js';
 import type { Scope } from '../../kube/client.js';
 import { LEASES, SHARD_RANGES, SHARD_RUNS } from '../../kube/resources.js';
 import { hasStatus } from '../../kube/transport.js';
-import { sleep } from '../../runtime/bell.js';
+import { sleep } from '../../runtime/waiting.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import { unless, withRetries, type Reader } from './reader.js';
 import { DEPLOYMENTS, POLICIES, POLICY_BINDINGS } from './resources.js';

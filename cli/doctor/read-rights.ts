@@ -1,5 +1,5 @@
 import type { Denial, Need, Right } from '../../core/doctor/rights.js';
-import { nameSome, refKey } from '../../core/names.js';
+import { nameSome, refKey } from '../../core/kube/names.js';
 import { pathOf } from '../../kube/resources.js';
 import { ACCESS_REVIEWS } from '../../kube/reviews.js';
 import { hasStatus } from '../../kube/transport.js';

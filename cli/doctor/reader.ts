@@ -1,10 +1,10 @@
 import type { Unchecked } from '../../core/doctor/finding.js';
 import { messageOf } from '../../core/errors.js';
-import type { KubeObject } from '../../core/objects.js';
+import type { KubeObject } from '../../core/kube/objects.js';
 import type { KubeClient, Scope } from '../../kube/client.js';
 import type { Resource } from '../../kube/resources.js';
 import { hasStatus, retryAfterMs } from '../../kube/transport.js';
-import { sleep } from '../../runtime/bell.js';
+import { sleep } from '../../runtime/waiting.js';
 
 const PAGE_SIZE = 250;
 const MAX_PAGES = 1000;

@@ -10,7 +10,7 @@ import type {
   ResourceQuota,
   Service,
 } from '../../core/doctor/objects.js';
-import type { KubeObject } from '../../core/objects.js';
+import type { KubeObject } from '../../core/kube/objects.js';
 import type { Resource } from '../../kube/resources.js';
 
 function resource<T extends KubeObject>(apiVersion: string, kind: string, plural?: string): Resource<T> {

@@ -1,5 +1,5 @@
 import { AsyncResource } from 'node:async_hooks';
-import { TimerHeap, type Wake } from '../../core/alarms/agenda.js';
+import { TimerHeap, type Wake } from '../../core/alarms/timer-heap.js';
 import { MAX_ALARMS_UNDER_WAY } from '../../core/limits.js';
 
 /** So many entities are read from the store at once, which leaves its connections to messages too. */

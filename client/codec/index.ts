@@ -1,5 +1,5 @@
 import { parse, stringify } from 'devalue';
-import { hasToJson, isPlainData } from '../../core/json-loss.js';
+import { hasToJson, isPlainData } from '../../core/data/json-loss.js';
 import type { StateCodec } from '../host/state-format.js';
 
 const isInstance = (value: unknown): value is object =>

@@ -1,7 +1,7 @@
 import { messageOf } from '../../core/errors.js';
 import { ShardSetError } from '../error.js';
 import type { RowTable, ShardWrite } from './definition.js';
-import type { WriteBuffer } from './life.js';
+import type { WriteBuffer } from './write-buffer.js';
 
 /**
  * Commits the due batches of all this pod's shards together, each under its own fence. While one write is

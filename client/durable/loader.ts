@@ -5,7 +5,7 @@ import { whenWorkHasEnded } from '../last-work.js';
 import { backOff } from '../pause.js';
 import { Committer } from './committer.js';
 import type { DurableDefinition } from './definition.js';
-import { WriteBuffer } from './life.js';
+import { WriteBuffer } from './write-buffer.js';
 import { DurableServer } from './server.js';
 
 const MAX_TIMEOUT_MS = 2 ** 31 - 1;

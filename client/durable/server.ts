@@ -1,4 +1,4 @@
-import { Bag } from '../../core/bag.js';
+import { Bag } from '../../core/data/bag.js';
 import { CallContext } from '../call-context.js';
 import { ShardSetError } from '../error.js';
 import { Abandoned, type HostedShard } from '../host/hosted-shard.js';
@@ -8,7 +8,7 @@ import { isRejection, Refused, type Envelope } from '../host/wire.js';
 import { InFlight } from '../in-flight.js';
 import { nextTurn, whenAborted } from '../pause.js';
 import type { DurableDefinition } from './definition.js';
-import type { WriteBuffer } from './life.js';
+import type { WriteBuffer } from './write-buffer.js';
 
 /** Serves the calls of one activation of a shard. No reply leaves before what it saw is durable. */
 export class DurableServer<State, Message, Reply> implements ShardServer {

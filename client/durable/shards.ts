@@ -1,6 +1,6 @@
 import { isValidText, MAX_KEY_BYTES, MAX_SHARD_MESSAGE_BYTES } from '../../core/limits.js';
 import { checkDepth, type Chain } from '../../core/routing/chain.js';
-import { HEADER } from '../../core/routing/headers.js';
+import { HEADER } from '../../core/http/headers.js';
 import { contextFor, outgoingChain } from '../call-context.js';
 import type { SendOptions, ShardSetClient } from '../client.js';
 import { ShardSetError } from '../error.js';

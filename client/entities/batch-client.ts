@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import { SMALL_BODY_BYTES } from '../../core/limits.js';
-import { readLines } from '../../core/lines.js';
-import { HEADER } from '../../core/routing/headers.js';
+import { readLines } from '../../core/data/lines.js';
+import { HEADER } from '../../core/http/headers.js';
 import { newId } from '../call-context.js';
 import { ShardSetError } from '../error.js';
 import type { Hosting } from '../host/hosting.js';

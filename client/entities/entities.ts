@@ -1,5 +1,5 @@
 import { MAX_HELD_BODY_BYTES } from '../../core/limits.js';
-import { HEADER } from '../../core/routing/headers.js';
+import { HEADER } from '../../core/http/headers.js';
 import { TypeAlarms } from '../alarms/type-alarms.js';
 import { contextFor } from '../call-context.js';
 import type { SendOptions, ShardSetClient } from '../client.js';

@@ -1,5 +1,5 @@
 import { Problem } from '../../core/errors.js';
-import { HEADER } from '../../core/routing/headers.js';
+import { HEADER } from '../../core/http/headers.js';
 import {
   FetchExchange,
   NodeExchange,

@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { ByteCollector } from '../../core/bytes.js';
+import { ByteCollector } from '../../core/data/bytes.js';
 import { Problem } from '../../core/errors.js';
 import { readUpTo } from '../../core/routing/read.js';
 import { LOOPBACK_PATTERN } from '../call-context.js';

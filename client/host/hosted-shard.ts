@@ -1,10 +1,10 @@
-import { Bag } from '../../core/bag.js';
+import { Bag } from '../../core/data/bag.js';
 import { LOST_HANDLER_GRACE_MS } from '../../core/limits.js';
 import { formatLink, type Chain } from '../../core/routing/chain.js';
 import { newId } from '../call-context.js';
 import type { Claim } from '../entities/definition.js';
 import { ShardSetError } from '../error.js';
-import type { GrantHandlers } from '../shard-run.js';
+import type { GrantHandlers } from '../grant-handlers.js';
 import type { Hosting } from './hosting.js';
 import { stamp } from './layouts.js';
 import type { Layout } from './owner-map.js';

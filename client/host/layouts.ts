@@ -2,7 +2,7 @@ import type { StampedToken } from '../client.js';
 import { ShardSetError } from '../error.js';
 import type { SidecarHttp } from '../http.js';
 import { backOff } from '../pause.js';
-import type { GrantHandlers } from '../shard-run.js';
+import type { GrantHandlers } from '../grant-handlers.js';
 import type { Layout, OwnerMap } from './owner-map.js';
 
 /** Throws `not_owner` unless the sidecar still holds this very grant. */

@@ -3,7 +3,7 @@
 // separate calls, and on its way tells each releasing shard which calls its handoff is waiting for.
 import { MAX_CHAIN_LINKS } from '../../core/limits.js';
 import { formatLink, isShardHandler, NO_CHAIN, parseLink, type Chain } from '../../core/routing/chain.js';
-import { HEADER } from '../../core/routing/headers.js';
+import { HEADER } from '../../core/http/headers.js';
 import { newId, type CallContext, type PendingAsk } from '../call-context.js';
 import { encoded } from '../http.js';
 import type { Exchange } from './exchange.js';

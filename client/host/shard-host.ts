@@ -1,6 +1,6 @@
 import { shardOf } from '../../core/keys/hash.js';
 import { DEFAULT_HANDLER_TIMEOUT_MS } from '../../core/limits.js';
-import type { ShardEnded } from '../shard-run.js';
+import type { ShardEnded } from '../grant-handlers.js';
 import { HostedShard } from './hosted-shard.js';
 import type { Hosting } from './hosting.js';
 import type { Layout } from './owner-map.js';

@@ -1,4 +1,4 @@
-import { findJsonLoss } from '../../core/json-loss.js';
+import { findJsonLoss } from '../../core/data/json-loss.js';
 import { ShardSetError } from '../error.js';
 
 /** What a codec wrote is stored as one JSON string that begins with this, its name and a colon. */

@@ -3,7 +3,7 @@ import { Problem, type ProblemBody } from '../../core/errors.js';
 import { parseToken } from '../../core/fence/token.js';
 import { SMALL_BODY_BYTES } from '../../core/limits.js';
 import { parseChain, type Chain } from '../../core/routing/chain.js';
-import { HEADER } from '../../core/routing/headers.js';
+import { HEADER } from '../../core/http/headers.js';
 import { percentDecoded } from '../../core/routing/paths.js';
 import { EntityError, errorFrom, ShardSetError } from '../error.js';
 import { encoded, type Answer, type SidecarHttp } from '../http.js';

@@ -1,4 +1,4 @@
-import type { SharedClock } from '../../core/shared-clock.js';
+import type { SharedClock } from '../../core/time/shared-clock.js';
 import type { EntityChange, Claim, ClaimedShard, StoredReply } from '../entities/definition.js';
 import { ShardSetError } from '../error.js';
 import { isMissing, NOW_MS, type Database, type Queryable } from './database.js';

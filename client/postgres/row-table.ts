@@ -1,4 +1,4 @@
-import type { SharedClock } from '../../core/shared-clock.js';
+import type { SharedClock } from '../../core/time/shared-clock.js';
 import type { RowTable, ShardWrite } from '../durable/definition.js';
 import type { Claim } from '../entities/definition.js';
 import { NOW_MS, type Database } from './database.js';

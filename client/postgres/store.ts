@@ -1,5 +1,5 @@
 import type pg from 'pg';
-import { SharedClock } from '../../core/shared-clock.js';
+import { SharedClock } from '../../core/time/shared-clock.js';
 import type { RowStore, RowTable } from '../durable/definition.js';
 import type { AlarmIndex, Claim, EntityStore } from '../entities/definition.js';
 import { PostgresAlarmIndex } from './alarm-index.js';

@@ -1,7 +1,7 @@
 // From a claim to one of its ends: completed, given back, parked, or left as it is by a stale owner.
 import { MAX_NOTE_LENGTH } from '../../core/limits.js';
 import type { ParkReason } from '../../core/runs/range.js';
-import { renewEveryMs } from '../../core/time.js';
+import { renewEveryMs } from '../../core/time/durations.js';
 import { ShardSetError } from '../error.js';
 import { backOff, pause } from '../pause.js';
 import { RangeEnded, type RangeLease } from './lease.js';

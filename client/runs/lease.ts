@@ -8,7 +8,7 @@ import type {
 } from '../../core/runs/calls.js';
 import { ShardSetError } from '../error.js';
 import { backOff } from '../pause.js';
-import { LeaseSignals } from '../mandate.js';
+import { LeaseSignals } from '../lease-signals.js';
 import type { RunApi } from './api.js';
 
 const MAX_RETRY_DELAY_MS = 1000;

@@ -1,9 +1,9 @@
 // The sidecar's GET, PUT and DELETE for a shard's state.
 import { messageOf, Problem } from '../../core/errors.js';
 import { MAX_MOVED_ENTITY_BYTES, MAX_MOVED_SHARD_BYTES, MAX_SHARDS } from '../../core/limits.js';
-import { readLines } from '../../core/lines.js';
+import { readLines } from '../../core/data/lines.js';
 import type { Grant } from '../../core/member/holdings.js';
-import { HEADER } from '../../core/routing/headers.js';
+import { HEADER } from '../../core/http/headers.js';
 import type { Exchange } from '../host/exchange.js';
 import type { Hosting } from '../host/hosting.js';
 import { nextTurn } from '../pause.js';

@@ -1,6 +1,6 @@
 // The alarms of one entity. A list is never changed in place, so keeping the old one is all that a rollback needs.
 import { FormatError, Problem } from '../errors.js';
-import { findJsonLoss } from '../json-loss.js';
+import { findJsonLoss } from '../data/json-loss.js';
 import {
   checkText,
   MAX_ALARM_BYTES,
@@ -8,7 +8,7 @@ import {
   MAX_ALARM_RETRY_MS,
   MAX_ALARMS,
 } from '../limits.js';
-import { backoffMs } from '../time.js';
+import { backoffMs } from '../time/durations.js';
 import { followingMs, timingOf, type AlarmTime, type NextCronTime, type Timing } from './timing.js';
 
 const ALARMS_FORMAT_VERSION = 1;

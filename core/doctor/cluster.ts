@@ -1,4 +1,4 @@
-import type { KubeObject, ShardSetObject } from '../objects.js';
+import type { KubeObject, ShardSetObject } from '../kube/objects.js';
 import type {
   AdmissionPolicy,
   Controller,

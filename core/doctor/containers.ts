@@ -1,5 +1,5 @@
 import { DEFAULT_PEER_PORT, DEFAULT_PORT, SIDECAR_NAME } from '../inject/sidecar.js';
-import { SET_LABEL } from '../names.js';
+import { SET_LABEL } from '../kube/names.js';
 import type { ObservedContainer, PodSpec, ObservedTemplate } from './objects.js';
 
 export function allContainers({ containers, initContainers = [] }: PodSpec): ObservedContainer[] {

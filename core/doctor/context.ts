@@ -1,4 +1,4 @@
-import type { ShardSetObject } from '../objects.js';
+import type { ShardSetObject } from '../kube/objects.js';
 import type { Ingress } from '../resource/ingress-spec.js';
 import type { ClusterSnapshot } from './cluster.js';
 import type { NextPod } from './next-pod.js';

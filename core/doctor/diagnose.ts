@@ -1,5 +1,5 @@
 import { FormatError } from '../errors.js';
-import { nameSome } from '../names.js';
+import { nameSome } from '../kube/names.js';
 import type { ClusterSnapshot } from './cluster.js';
 import { sidecarOf } from './containers.js';
 import type { Context } from './context.js';

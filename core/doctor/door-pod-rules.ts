@@ -1,7 +1,7 @@
 /** Whether a pod of a set with `spec.ingress` can take requests at its front door. */
 import { annotationOf } from '../inject/settings.js';
 import { APP_PORT_ANNOTATION, INGRESS_PORT_NAME } from '../inject/sidecar.js';
-import { nameSome } from '../names.js';
+import { nameSome } from '../kube/names.js';
 import { isProxyOnly, portsOf, releaseOf, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
 import {

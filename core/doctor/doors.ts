@@ -1,7 +1,7 @@
 /** What the rules about the front door need to know of a set and of a pod. */
 import { FormatError } from '../errors.js';
 import { DEFAULT_INGRESS_PORT, INGRESS_PORT_NAME, SIDECAR_NAME } from '../inject/sidecar.js';
-import type { ShardSetObject } from '../objects.js';
+import type { ShardSetObject } from '../kube/objects.js';
 import { parseSpec, type Spec } from '../resource/spec.js';
 import { runningContainers, sidecarFlag, sidecarOf } from './containers.js';
 import type { ClusterSnapshot } from './cluster.js';

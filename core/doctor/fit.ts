@@ -2,7 +2,7 @@
 import { OFF_HEAP_MIB } from '../inject/resources.js';
 import { annotationOf } from '../inject/settings.js';
 import { DEFAULT_HEAP_MIB, DEFAULT_RESOURCES, nodeOptionsFor, SIDECAR_NAME } from '../inject/sidecar.js';
-import type { Labels } from '../objects.js';
+import type { Labels } from '../kube/objects.js';
 import type { ClusterSnapshot } from './cluster.js';
 import { allContainers, heapMiBOf, sidecarOf } from './containers.js';
 import type { Context } from './context.js';

@@ -1,4 +1,4 @@
-import { API_GROUP, refKey } from '../names.js';
+import { API_GROUP, refKey } from '../kube/names.js';
 import type { ClusterSnapshot } from './cluster.js';
 import { kubectl, type Finding } from './finding.js';
 import { upgradeChart } from './mends.js';

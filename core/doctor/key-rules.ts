@@ -1,7 +1,7 @@
 /** Whether each path in a set's `spec.ingress.keyFrom` can ever give a key. */
 import { IngressRules } from '../ingress/rules.js';
-import { refKey } from '../names.js';
-import type { ShardSetObject } from '../objects.js';
+import { refKey } from '../kube/names.js';
+import type { ShardSetObject } from '../kube/objects.js';
 import { KEY_PLACEHOLDER } from '../resource/ingress-spec.js';
 import { specOf } from './doors.js';
 import type { Finding } from './finding.js';

@@ -1,5 +1,5 @@
 /** Whether the pods that should join a set can: its name, its selector, their label and their sidecar must agree. */
-import { nameSome, SET_LABEL } from '../names.js';
+import { nameSome, SET_LABEL } from '../kube/names.js';
 import type { ClusterSnapshot } from './cluster.js';
 import { sidecarOf } from './containers.js';
 import type { Context } from './context.js';

@@ -1,5 +1,5 @@
 import { SIDECAR_NAME } from '../inject/sidecar.js';
-import type { Labels } from '../objects.js';
+import type { Labels } from '../kube/objects.js';
 import { sidecarOf } from './containers.js';
 import { kubectl, type Mend, type Pipeline } from './finding.js';
 import type { OperatorInstall } from './operators.js';

@@ -1,6 +1,6 @@
 import { MESHES, type Mesh } from '../inject/annotations.js';
 import { annotationOf, NONE } from '../inject/settings.js';
-import type { Labels } from '../objects.js';
+import type { Labels } from '../kube/objects.js';
 import type { ClusterSnapshot } from './cluster.js';
 import { allContainers, portsOf, sidecarFlag } from './containers.js';
 import type { Context } from './context.js';

@@ -1,10 +1,10 @@
 import { FormatError } from '../errors.js';
 import { allowedCpuLimit } from '../inject/limit-range.js';
-import { amountOf } from '../inject/quantity.js';
+import { amountOf } from '../kube/quantity.js';
 import type { Asked } from '../inject/settings.js';
 import { DEFAULT_HEAP_MIB, DEFAULT_RESOURCES, SIDECAR_NAME } from '../inject/sidecar.js';
 import { withSidecar } from '../inject/template.js';
-import { SET_LABEL } from '../names.js';
+import { SET_LABEL } from '../kube/names.js';
 import type { ClusterSnapshot } from './cluster.js';
 import { allContainers, sidecarOf } from './containers.js';
 import { declaredMesh } from './mesh-rules.js';

@@ -1,5 +1,5 @@
 /** The parts of Kubernetes' own objects that the doctor reads. */
-import type { KubeObject, Labels } from '../objects.js';
+import type { KubeObject, Labels } from '../kube/objects.js';
 import type { Selector } from '../resource/selector.js';
 
 export type Quantities = Partial<Record<string, string>>;

@@ -1,5 +1,5 @@
-import type { ObjectRef } from '../names.js';
-import type { Lease } from '../objects.js';
+import type { ObjectRef } from '../kube/names.js';
+import type { Lease } from '../kube/objects.js';
 import { flagOf } from './containers.js';
 import type { Controller } from './objects.js';
 

@@ -1,10 +1,10 @@
 import { Type } from '@sinclair/typebox';
 import { EVICTABLE_VOLUMES_ANNOTATION } from '../inject/annotations.js';
 import { DATA_VOLUME, hookOnHostNetwork, PRESTOP_PATH, SIDECAR_NAME } from '../inject/sidecar.js';
-import { nameSome } from '../names.js';
+import { nameSome } from '../kube/names.js';
 import { DEFAULT_DRAIN_SECONDS } from '../resource/ingress-spec.js';
 import { DEFAULT_GRACE_SECONDS } from '../resource/status.js';
-import { isValid } from '../validate.js';
+import { isValid } from '../data/validate.js';
 import { isProxyOnly, portsOf, sidecarFlag, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
 import type { PodFinding } from './finding.js';

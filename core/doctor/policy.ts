@@ -1,7 +1,7 @@
 import { Type, type Static } from '@sinclair/typebox';
-import { SET_LABEL } from '../names.js';
+import { SET_LABEL } from '../kube/names.js';
 import { meetsAll, requirementsOf } from '../resource/selector.js';
-import { isValid } from '../validate.js';
+import { isValid } from '../data/validate.js';
 import type { ClusterSnapshot } from './cluster.js';
 import type { Finding } from './finding.js';
 import type { AdmissionPolicy } from './objects.js';

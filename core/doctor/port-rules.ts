@@ -1,6 +1,6 @@
 import { annotationOf } from '../inject/settings.js';
 import { SIDECAR_NAME } from '../inject/sidecar.js';
-import { nameSome } from '../names.js';
+import { nameSome } from '../kube/names.js';
 import { portsOf, runningContainers, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
 import type { Mend, PodFinding } from './finding.js';

@@ -1,4 +1,4 @@
-import { amountOf } from '../inject/quantity.js';
+import { amountOf } from '../kube/quantity.js';
 import type { ObservedContainer, PodSpec, Resources } from './objects.js';
 
 export const RESOURCE_NAMES = ['cpu', 'memory'] as const;

@@ -1,6 +1,6 @@
 /** What the reader keeps of each page, so that memory follows the size of the sets and not of the namespace. */
 import { SIDECAR_NAME } from '../inject/sidecar.js';
-import type { ShardSetObject } from '../objects.js';
+import type { ShardSetObject } from '../kube/objects.js';
 import { setNameOf } from './containers.js';
 import type { ObservedContainer, PodObject, ObservedTemplate } from './objects.js';
 import { selectorOf, selects } from './workloads.js';

@@ -1,4 +1,4 @@
-import { API_GROUP, DNS_LABEL, nameSome, refKey, type ObjectRef } from '../names.js';
+import { API_GROUP, DNS_LABEL, nameSome, refKey, type ObjectRef } from '../kube/names.js';
 import type { ClusterSnapshot } from './cluster.js';
 import { isProxyOnly, setNameOf, sidecarFlag } from './containers.js';
 import { kubectl, type Finding } from './finding.js';

@@ -1,7 +1,7 @@
 /** Whether the Services that select a set's pods lead to its front door. */
 import { DEFAULT_INGRESS_PORT, INGRESS_PORT_NAME } from '../inject/sidecar.js';
-import { nameSome, refKey, SET_LABEL } from '../names.js';
-import type { ShardSetObject } from '../objects.js';
+import { nameSome, refKey, SET_LABEL } from '../kube/names.js';
+import type { ShardSetObject } from '../kube/objects.js';
 import type { ClusterSnapshot } from './cluster.js';
 import { portsOf, sidecarOf } from './containers.js';
 import type { Context } from './context.js';

@@ -1,6 +1,6 @@
 import { FormatError } from '../errors.js';
-import { nameSome, refKey, SET_LABEL } from '../names.js';
-import type { ShardSetObject } from '../objects.js';
+import { nameSome, refKey, SET_LABEL } from '../kube/names.js';
+import type { ShardSetObject } from '../kube/objects.js';
 import { readAssignments } from '../resource/assignments.js';
 import { requirementsOf, type Selector } from '../resource/selector.js';
 import type { Condition, Status } from '../resource/status.js';

@@ -1,7 +1,7 @@
 import { annotationOf } from '../inject/settings.js';
 import { SIDECAR_NAME } from '../inject/sidecar.js';
-import { nameSome, refKey, SET_LABEL } from '../names.js';
-import type { ShardSetObject } from '../objects.js';
+import { nameSome, refKey, SET_LABEL } from '../kube/names.js';
+import type { ShardSetObject } from '../kube/objects.js';
 import { releaseOf, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
 import { kubectl, type Finding, type Mend, type PodFinding } from './finding.js';

@@ -1,7 +1,7 @@
-import { nameSome } from '../names.js';
-import { controllerOf, type KubeObject, type ShardSetObject } from '../objects.js';
+import { nameSome } from '../kube/names.js';
+import { controllerOf, type KubeObject, type ShardSetObject } from '../kube/objects.js';
 import { meetsAll, requirementsOf, Selector } from '../resource/selector.js';
-import { isValid } from '../validate.js';
+import { isValid } from '../data/validate.js';
 import type { ClusterSnapshot } from './cluster.js';
 import { isProxyOnly, setNameOf } from './containers.js';
 import type { Controller, FailureEvent, PodObject, ObservedTemplate } from './objects.js';

@@ -1,15 +1,15 @@
 import { FormatError } from '../errors.js';
 import { memberLoads } from '../load/members.js';
 import { podUidOf } from '../member/record.js';
-import { selectPods, planMember, type SelectedPods } from '../operator/fleet.js';
+import { selectPods, planMember, type SelectedPods } from '../operator/selected-pods.js';
 import { evacuationReason } from '../operator/handoff.js';
 import type { Nodes } from '../operator/pass.js';
 import type { PodFacts } from '../operator/pods.js';
 import type { WorkloadFacts } from '../operator/revisions.js';
-import { roleIn, stateWhileUp } from '../operator/roster.js';
+import { roleIn, stateWhileUp } from '../operator/member-list.js';
 import type { PendingMove, PlanNote, Plan, PlanInput } from '../placement/plan.js';
 import { plan } from '../placement/planner.js';
-import { MemberPools } from '../placement/pools.js';
+import { MemberPools } from '../placement/member-pools.js';
 import { holdersOf, type AssignedMember, type Assignments } from '../resource/assignments.js';
 import type { MoveReason } from '../resource/moves.js';
 import { formatRanges } from '../resource/ranges.js';

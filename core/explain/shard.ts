@@ -1,5 +1,5 @@
-import { secondsTime } from '../objects.js';
-import { MemberPools, type MemberPool } from '../placement/pools.js';
+import { secondsTime } from '../kube/objects.js';
+import { MemberPools, type MemberPool } from '../placement/member-pools.js';
 import { unmetPinsIn } from '../placement/unmet.js';
 import { holdersOf, type AssignedMember, type Assignments } from '../resource/assignments.js';
 import { shardsOf } from '../resource/moves.js';

@@ -1,5 +1,5 @@
-import { ByteCollector } from '../bytes.js';
-import type { RawHeaders } from '../routing/headers.js';
+import { ByteCollector } from '../data/bytes.js';
+import type { RawHeaders } from './headers.js';
 import type { Boundaries } from './boundaries.js';
 
 export const NO_BYTES = Buffer.alloc(0);

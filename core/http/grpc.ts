@@ -1,5 +1,5 @@
 import type { ErrorCode } from '../errors.js';
-import { HEADER, headerValue, type RawHeaders } from '../routing/headers.js';
+import { HEADER, headerValue, type RawHeaders } from './headers.js';
 
 /** Not gRPC-Web, which is plain HTTP. */
 const CONTENT_TYPE = /^application\/grpc(?:[+;]|$)/i;

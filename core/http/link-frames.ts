@@ -1,4 +1,4 @@
-import { ByteCollector } from '../bytes.js';
+import { ByteCollector } from '../data/bytes.js';
 import { MAX_FORWARDED_HEADER_BYTES, SMALL_BODY_BYTES } from '../limits.js';
 import { NO_BYTES } from './body-stream.js';
 

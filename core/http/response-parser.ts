@@ -1,5 +1,5 @@
 import { MAX_FORWARDED_HEADER_BYTES } from '../limits.js';
-import { headerValue, type RawHeaders } from '../routing/headers.js';
+import { headerValue, type RawHeaders } from './headers.js';
 import { NO_BYTES } from './body-stream.js';
 
 const HEAD =

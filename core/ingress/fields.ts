@@ -1,6 +1,6 @@
 // Keys in a request's named values: its query, headers and cookies.
 import { Problem } from '../errors.js';
-import { withoutHeader } from '../routing/headers.js';
+import { withoutHeader } from '../http/headers.js';
 import { percentDecoded } from '../routing/paths.js';
 import {
   agreed,

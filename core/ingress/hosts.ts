@@ -1,5 +1,5 @@
 import { KEY_PLACEHOLDER } from '../resource/ingress-spec.js';
-import type { RawHeaders } from '../routing/headers.js';
+import type { RawHeaders } from '../http/headers.js';
 import { agreed, ambiguous, headerValues, type Found, type KeyReader } from './reader.js';
 
 /** Frameworks build a request's URL from its Host, where these would start another path. */

@@ -1,7 +1,7 @@
 // What all sources of a key share. Libraries that parse queries and cookies settle a doubt in silence, each in
 // its own way, and a doubt is what these readers must find. The tests hold them to those libraries.
 import { Problem } from '../errors.js';
-import type { RawHeaders } from '../routing/headers.js';
+import type { RawHeaders } from '../http/headers.js';
 
 export interface RequestParts {
   path: string;

@@ -4,7 +4,7 @@ import { checkText, MAX_KEY_BYTES } from '../limits.js';
 import { shardOfKey } from '../resource/assignments.js';
 import { KEY_SOURCES, type Ingress, type KeySource } from '../resource/ingress-spec.js';
 import { sessionLimits, type Spec } from '../resource/spec.js';
-import type { RawHeaders } from '../routing/headers.js';
+import type { RawHeaders } from '../http/headers.js';
 import { cookieReader, headerReader, queryReader } from './fields.js';
 import { checkHost, hostReader } from './hosts.js';
 import { checkPath, pathReader, reservedPaths } from './paths.js';

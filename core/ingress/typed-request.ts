@@ -1,5 +1,5 @@
 import { FormatError } from '../errors.js';
-import { headerValue, type RawHeaders } from '../routing/headers.js';
+import { headerValue, type RawHeaders } from '../http/headers.js';
 
 /** Not `new URL`, which would resolve the very dot segments that the door refuses. */
 const URL_PARTS = /^(?:[a-z][a-z0-9+.-]*:\/\/(?:[^/?#]*@)?([^/?#]+)|(?=\/))([^#]*)/i;

@@ -1,4 +1,4 @@
-import { API_GROUP } from '../names.js';
+import { API_GROUP } from '../kube/names.js';
 import { addPatch, Expression, firstCase, orElse, patchesIf, type Variables } from './cel.js';
 import type { Template } from './pod.js';
 import { asked, type Asked } from './settings.js';

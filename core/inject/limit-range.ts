@@ -1,5 +1,5 @@
 import { addPatch, Expression, patchesIf } from './cel.js';
-import { amountOf } from './quantity.js';
+import { amountOf } from '../kube/quantity.js';
 import { USUAL_CPU_LIMITS } from './resources.js';
 import { annotationOf } from './settings.js';
 import { SIDECAR_NAME } from './sidecar.js';

@@ -1,5 +1,5 @@
 import { Type, type Static, type TObject, type TOptional, type TProperties } from '@sinclair/typebox';
-import { QUANTITY } from './quantity.js';
+import { QUANTITY } from '../kube/quantity.js';
 
 const optional = <T extends TProperties>(properties: T): TOptional<TObject<T>> =>
   Type.Optional(Type.Object(properties));

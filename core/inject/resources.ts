@@ -1,7 +1,7 @@
 import { FormatError } from '../errors.js';
 import { addPatch, celText, Expression, orElse, patchesIf, type Variables } from './cel.js';
 import type { Container, Template } from './pod.js';
-import { amountOf } from './quantity.js';
+import { amountOf } from '../kube/quantity.js';
 import { annotationOf, asked, NONE, type Asked } from './settings.js';
 import { DEFAULT_HEAP_MIB, DEFAULT_RESOURCES } from './sidecar.js';
 

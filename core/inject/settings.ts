@@ -1,7 +1,7 @@
 import { FormatError } from '../errors.js';
-import { API_GROUP } from '../names.js';
+import { API_GROUP } from '../kube/names.js';
 import { celText, toCel, type Variables } from './cel.js';
-import { amountOf } from './quantity.js';
+import { amountOf } from '../kube/quantity.js';
 
 /** As a limit: the sidecar is to have none. */
 export const NONE = 'none';

@@ -1,4 +1,4 @@
-import { API_GROUP, PEER_AUDIENCE, SET_LABEL } from '../names.js';
+import { API_GROUP, PEER_AUDIENCE, SET_LABEL } from '../kube/names.js';
 
 export const SIDECAR_NAME = 'shardset';
 export const APP_PORT_ANNOTATION = `${API_GROUP}/app-port`;

@@ -1,6 +1,6 @@
 import { FormatError } from '../errors.js';
-import { SET_LABEL, SET_NAME } from '../names.js';
-import { validated } from '../validate.js';
+import { SET_LABEL, SET_NAME } from '../kube/names.js';
+import { validated } from '../data/validate.js';
 import { editsBetween, type Edit, type Path } from './edits.js';
 import { Template } from './pod.js';
 import { withSidecar, type InjectOptions } from './template.js';

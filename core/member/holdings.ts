@@ -1,7 +1,7 @@
 import type { Stamp } from '../fence/token.js';
 import type { AssignedMember } from '../resource/assignments.js';
 import { formatRanges } from '../resource/ranges.js';
-import { Deadlines } from '../deadlines.js';
+import { Deadlines } from '../time/deadlines.js';
 import type { AppLink } from './app-link.js';
 import { ReleaseGate, type NestedCall } from './release-gate.js';
 import { SLOW_RELEASE_MS } from './release-queue.js';

@@ -1,8 +1,8 @@
 import { FormatError } from '../errors.js';
-import type { Lease } from '../objects.js';
-import { backoffMs, MAX_PROMISE_MS, renewEveryMs, slowResponseMs, type Instant } from '../time.js';
+import type { Lease } from '../kube/objects.js';
+import { backoffMs, MAX_PROMISE_MS, renewEveryMs, slowResponseMs, type Instant } from '../time/durations.js';
 import { MAX_LISTED_MEMBERS, readMemberLease } from './record.js';
-import { LeaseHold, type PodIdentity, type RenewalReport, type Terms } from './session.js';
+import { LeaseHold, type PodIdentity, type RenewalReport, type Terms } from './lease-hold.js';
 
 export type LeaseStep =
   { kind: 'read' } | { kind: 'write'; lease: Lease } | { kind: 'wait'; untilMs: number };

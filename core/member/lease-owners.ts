@@ -1,7 +1,7 @@
 import { Type } from '@sinclair/typebox';
-import type { ObjectRef } from '../names.js';
-import type { OwnerReference } from '../objects.js';
-import { isValid } from '../validate.js';
+import type { ObjectRef } from '../kube/names.js';
+import type { OwnerReference } from '../kube/objects.js';
+import { isValid } from '../data/validate.js';
 
 const Named = Type.Object({ name: Type.String({ minLength: 1 }), uid: Type.String({ minLength: 1 }) });
 const Claims = Type.Object({

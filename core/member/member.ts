@@ -1,10 +1,10 @@
 import type { Stamp } from '../fence/token.js';
 import { LoadMeter } from '../load/meter.js';
-import type { Lease } from '../objects.js';
+import type { Lease } from '../kube/objects.js';
 import type { AssignedMember, Assignments } from '../resource/assignments.js';
 import { loadSettings } from '../resource/spec.js';
 import type { StartResult } from '../resource/transfers.js';
-import { leaseSecondsCovering, MAX_PROMISE_MS, usableMs, type Instant } from '../time.js';
+import { leaseSecondsCovering, MAX_PROMISE_MS, usableMs, type Instant } from '../time/durations.js';
 import { AppLink, type ProbeResult } from './app-link.js';
 import { Holdings, type Grant, type Hold, type ShardEvent } from './holdings.js';
 import {
@@ -17,7 +17,7 @@ import {
 import { MAX_LISTED_MEMBERS, type MemberRecord } from './record.js';
 import type { NestedCall } from './release-gate.js';
 import { RideThrough } from './ride-through.js';
-import type { PodIdentity, Terms } from './session.js';
+import type { PodIdentity, Terms } from './lease-hold.js';
 import { Transfers, type TransferHooks } from './transfers.js';
 
 export interface MemberOptions {

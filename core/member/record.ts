@@ -3,13 +3,13 @@ import { FormatError } from '../errors.js';
 import { MAX_SHARDS } from '../limits.js';
 import { MAX_SATURATED_SHARDS } from '../load/meter.js';
 import { PackedLoads, unpackLoads, type LoadOfGrant } from '../load/report.js';
-import { API_GROUP, DNS_SUBDOMAIN, SET_LABEL } from '../names.js';
-import type { Lease } from '../objects.js';
+import { API_GROUP, DNS_SUBDOMAIN, SET_LABEL } from '../kube/names.js';
+import type { Lease } from '../kube/objects.js';
 import { parseRanges } from '../resource/ranges.js';
 import { Choice } from '../resource/schema-parts.js';
 import { MAX_LEASE_SECONDS } from '../resource/spec.js';
 import { Starts } from '../resource/transfers.js';
-import { validated } from '../validate.js';
+import { validated } from '../data/validate.js';
 import { isOwnedBy } from './lease-owners.js';
 
 export const RECORD_FORMAT_VERSION = 1;

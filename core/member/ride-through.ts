@@ -1,9 +1,9 @@
 import type { AssignedMember, Assignments } from '../resource/assignments.js';
 import type { WitnessList } from '../resource/status.js';
 import { vouchQuorum } from '../resource/witnesses.js';
-import { renewEveryMs } from '../time.js';
+import { renewEveryMs } from '../time/durations.js';
 import type { MemberRecord } from './record.js';
-import type { LeaseHold, Terms } from './session.js';
+import type { LeaseHold, Terms } from './lease-hold.js';
 
 /** A request for a vouch. Like a renewal, it counts from when it was sent. */
 export interface Ask {

@@ -1,5 +1,5 @@
-import { nameSome, STOPPED_ANNOTATION } from '../names.js';
-import { secondsTime } from '../objects.js';
+import { nameSome, STOPPED_ANNOTATION } from '../kube/names.js';
+import { secondsTime } from '../kube/objects.js';
 import type { PlanNote } from '../placement/plan.js';
 import type { Spec } from '../resource/spec.js';
 import type { Condition, Status } from '../resource/status.js';

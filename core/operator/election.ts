@@ -1,8 +1,8 @@
 import { MAX_LEADER_LEASE_SECONDS, MIN_LEADER_LEASE_SECONDS } from '../limits.js';
-import { API_GROUP, type ObjectRef } from '../names.js';
-import { microTime, type Lease } from '../objects.js';
+import { API_GROUP, type ObjectRef } from '../kube/names.js';
+import { microTime, type Lease } from '../kube/objects.js';
 import { nextEpoch } from '../resource/epochs.js';
-import { renewEveryMs, usableMs, type Instant } from '../time.js';
+import { renewEveryMs, usableMs, type Instant } from '../time/durations.js';
 
 /** `leaseTransitions` restarts when the Lease is re-created, so the term is kept beside it. */
 export const TERM_ANNOTATION = `${API_GROUP}/term`;

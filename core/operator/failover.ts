@@ -1,5 +1,5 @@
 import { podUidOf } from '../member/record.js';
-import type { Terms } from '../member/session.js';
+import type { Terms } from '../member/lease-hold.js';
 import type { Ending } from '../resource/moves.js';
 import type { FailoverPolicy } from '../resource/spec.js';
 import type { PodEnd } from './memory.js';

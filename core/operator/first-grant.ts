@@ -4,7 +4,7 @@ import type { Spec } from '../resource/spec.js';
 import { endingOf, podEndOf, knownEndingOf } from './failover.js';
 import type { Pass } from './pass.js';
 import type { PodFacts } from './pods.js';
-import { stateWhileUp, type LiveMember } from './roster.js';
+import { stateWhileUp, type LiveMember } from './member-list.js';
 import { isSignInForce, stopSignOf } from './stop-signs.js';
 
 const SETTLE_MS = 2000;

@@ -3,9 +3,9 @@ import type { AssignedMember } from '../resource/assignments.js';
 import type { Freed, MoveReason } from '../resource/moves.js';
 import type { Spec } from '../resource/spec.js';
 import type { MemberState } from '../resource/status.js';
-import { MAX_PROMISE_MS } from '../time.js';
+import { MAX_PROMISE_MS } from '../time/durations.js';
 import type { Pass } from './pass.js';
-import { roleIn, type LiveMember, type MemberList } from './roster.js';
+import { roleIn, type LiveMember, type MemberList } from './member-list.js';
 
 const REASON_IN_STATE: Partial<Record<MemberState, MoveReason>> = {
   AppDown: 'app_down',

@@ -1,7 +1,7 @@
-import { KnownLoads } from '../load/book.js';
+import { KnownLoads } from '../load/known-loads.js';
 import type { MemberLease } from '../member/record.js';
 import type { PendingMove } from '../placement/plan.js';
-import { silentAfterMs } from '../time.js';
+import { silentAfterMs } from '../time/durations.js';
 import { StopEvidence } from './stop-evidence.js';
 
 export interface ObservedLease {

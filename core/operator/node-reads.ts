@@ -1,7 +1,7 @@
 import type { Pass } from './pass.js';
 import type { PodFacts } from './pods.js';
 import type { RollCall } from './roll-call.js';
-import type { LiveMember } from './roster.js';
+import type { LiveMember } from './member-list.js';
 import { MAX_MEMBERS_WITH_NODES, nodeOf } from './stop-signs.js';
 
 const READ_EVERY_MS = 2000;

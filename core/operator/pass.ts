@@ -1,8 +1,8 @@
 import type { MemberLease } from '../member/record.js';
 import type { PlanInput } from '../placement/plan.js';
 import type { Status } from '../resource/status.js';
-import type { Deadlines } from '../deadlines.js';
-import type { Instant } from '../time.js';
+import type { Deadlines } from '../time/deadlines.js';
+import type { Instant } from '../time/durations.js';
 import type { SetMemory } from './memory.js';
 import type { PodFacts } from './pods.js';
 

@@ -3,12 +3,12 @@ import { plan } from '../placement/planner.js';
 import type { Assignments } from '../resource/assignments.js';
 import type { Freed } from '../resource/moves.js';
 import { loadSettings, movesPerInterval } from '../resource/spec.js';
-import { currentPendingMoves } from './bookings.js';
+import { currentPendingMoves } from './pending-moves.js';
 import { isAboutToReceive } from './first-grant.js';
-import { planMember, type SelectedPods } from './fleet.js';
+import { planMember, type SelectedPods } from './selected-pods.js';
 import type { PlannedMoves } from './memory.js';
 import type { Pass } from './pass.js';
-import type { LiveMember } from './roster.js';
+import type { LiveMember } from './member-list.js';
 import { fanOutSteps } from './saturation.js';
 
 /** Load arrives with renewals, which cause no pass. */

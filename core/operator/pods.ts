@@ -1,4 +1,10 @@
-import { controllerOf, type Labels, type ObjectMeta, type OwnerReference, type Pod } from '../objects.js';
+import {
+  controllerOf,
+  type Labels,
+  type ObjectMeta,
+  type OwnerReference,
+  type Pod,
+} from '../kube/objects.js';
 import { DEFAULT_GRACE_SECONDS } from '../resource/status.js';
 
 /** The little that the operator keeps of each pod. */

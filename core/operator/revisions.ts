@@ -1,5 +1,5 @@
-import { VERSION_LABEL } from '../names.js';
-import { controllerOf, type KubeObject, type ObjectMeta, type StatefulSet } from '../objects.js';
+import { VERSION_LABEL } from '../kube/names.js';
+import { controllerOf, type KubeObject, type ObjectMeta, type StatefulSet } from '../kube/objects.js';
 import type { PodFacts } from './pods.js';
 
 export const DEPLOYMENT_REVISION_ANNOTATION = 'deployment.kubernetes.io/revision';

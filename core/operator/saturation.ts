@@ -1,6 +1,6 @@
 import type { Spec } from '../resource/spec.js';
 import type { Pass } from './pass.js';
-import type { LiveMember } from './roster.js';
+import type { LiveMember } from './member-list.js';
 
 export interface FanOutSteps {
   /** The shards that are due another pod. */

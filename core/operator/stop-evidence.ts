@@ -1,4 +1,4 @@
-import type { Lease, Node } from '../objects.js';
+import type { Lease, Node } from '../kube/objects.js';
 import type { PodFacts } from './pods.js';
 
 const OUT_OF_SERVICE_TAINT = 'node.kubernetes.io/out-of-service';

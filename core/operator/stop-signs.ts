@@ -1,9 +1,9 @@
 import { podUidOf } from '../member/record.js';
 import type { AssignedMember } from '../resource/assignments.js';
 import { DEFAULT_GRACE_SECONDS, type StopSign } from '../resource/status.js';
-import { waitCoveringMs } from '../time.js';
+import { waitCoveringMs } from '../time/durations.js';
 import type { Pass } from './pass.js';
-import { livenessOf } from './pulse.js';
+import { livenessOf } from './liveness.js';
 
 /** The kubelet looks for deleted pods every 2 s, and gives a container 2 s more when the grace period is up. */
 const KUBELET_EXTRA_MS = 4000;

@@ -13,9 +13,9 @@ import {
   unpackStarts,
   type Starts,
 } from '../resource/transfers.js';
-import type { SelectedPods } from './fleet.js';
+import type { SelectedPods } from './selected-pods.js';
 import type { Notice, Pass } from './pass.js';
-import type { LiveMember } from './roster.js';
+import type { LiveMember } from './member-list.js';
 
 const MAX_NOTICE_RANGE_CHARACTERS = 200;
 /** A ReplicaSet replaces a deleted pod well within this. */

@@ -1,5 +1,5 @@
 import { Value } from '@sinclair/typebox/value';
-import type { ShardSetObject } from '../objects.js';
+import type { ShardSetObject } from '../kube/objects.js';
 import { Status, STATUS_FORMAT_VERSION } from '../resource/status.js';
 import { stampConditions } from './conditions.js';
 import type { Notice } from './pass.js';

@@ -1,10 +1,10 @@
-import { ZONE_LABEL } from '../names.js';
+import { ZONE_LABEL } from '../kube/names.js';
 import type { Assignments } from '../resource/assignments.js';
 import { nextEpoch } from '../resource/epochs.js';
 import { MAX_WITNESSES, type WitnessList } from '../resource/status.js';
 import { vouchQuorum } from '../resource/witnesses.js';
 import type { PodFacts } from './pods.js';
-import type { LiveMember } from './roster.js';
+import type { LiveMember } from './member-list.js';
 
 /** A member that acknowledges nothing keeps old lists in use. Past this many, the witnesses stay as they are. */
 const MAX_LISTS = 8;

@@ -1,7 +1,7 @@
-import { append, type PlanState } from './board.js';
-import type { TournamentTree } from './contest.js';
-import type { MemberPool } from './pools.js';
-import { isAhead, firstDistinctGroups, type Group, type MemberLoad } from './seats.js';
+import { append, type PlanState } from './plan-state.js';
+import type { TournamentTree } from './tournament-tree.js';
+import type { MemberPool } from './member-pools.js';
+import { isAhead, firstDistinctGroups, type Group, type MemberLoad } from './member-load.js';
 
 /** All the members, and then those of each group: zones can be even while the pods in one are not. */
 function subsetsOf(members: readonly MemberLoad[]): (readonly MemberLoad[])[] {

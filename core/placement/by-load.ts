@@ -1,9 +1,9 @@
 import { LEAST_LOAD } from '../load/report.js';
 import { loadSettings, movesPerInterval } from '../resource/spec.js';
-import type { PlanState } from './board.js';
-import type { MemberPool } from './pools.js';
-import type { MemberLoad } from './seats.js';
-import { levelOf, Ranking, loadSharesIn, type LoadShare } from './standings.js';
+import type { PlanState } from './plan-state.js';
+import type { MemberPool } from './member-pools.js';
+import type { MemberLoad } from './member-load.js';
+import { levelOf, Ranking, loadSharesIn, type LoadShare } from './load-shares.js';
 
 /** A difference of fewer standard deviations than this, in counted calls, may be chance. */
 const SIGMAS = 4;

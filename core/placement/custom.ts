@@ -1,12 +1,12 @@
 import { Type } from '@sinclair/typebox';
 import { FormatError, messageOf } from '../errors.js';
-import type { Labels } from '../objects.js';
-import { validated } from '../validate.js';
-import type { PlanState } from './board.js';
-import type { Unassigned } from './homeless.js';
+import type { Labels } from '../kube/objects.js';
+import { validated } from '../data/validate.js';
+import type { PlanState } from './plan-state.js';
+import type { Unassigned } from './unassigned.js';
 import type { PlanNote } from './plan.js';
-import type { Choices } from './pools.js';
-import { weightOf, zoneOf, type MemberLoad } from './seats.js';
+import type { Choices } from './member-pools.js';
+import { weightOf, zoneOf, type MemberLoad } from './member-load.js';
 
 const MAX_FAULT_CHARACTERS = 300;
 

@@ -1,7 +1,7 @@
 import type { MoveReason } from '../resource/moves.js';
-import type { PlanState } from './board.js';
-import type { Choices } from './pools.js';
-import type { MemberLoad } from './seats.js';
+import type { PlanState } from './plan-state.js';
+import type { Choices } from './member-pools.js';
+import type { MemberLoad } from './member-load.js';
 
 /** One holder meets a manual move, so the other holders of a shared shard go by its other choices. */
 function choicesFor(state: PlanState, member: MemberLoad, shard: number): Choices {

@@ -1,5 +1,5 @@
-import type { PlanState } from './board.js';
-import { weightOf, zoneOf, type MemberLoad } from './seats.js';
+import type { PlanState } from './plan-state.js';
+import { weightOf, zoneOf, type MemberLoad } from './member-load.js';
 
 /** Adds the least-loaded pod to each saturated shard, whatever the strategy balances by. */
 export function fanOut(state: PlanState): void {

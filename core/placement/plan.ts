@@ -1,4 +1,4 @@
-import type { Labels } from '../objects.js';
+import type { Labels } from '../kube/objects.js';
 import type { MoveReason } from '../resource/moves.js';
 import type { Spec } from '../resource/spec.js';
 import type { MemberState } from '../resource/status.js';

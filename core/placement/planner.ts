@@ -1,12 +1,12 @@
-import { PlanState } from './board.js';
+import { PlanState } from './plan-state.js';
 import { balanceByCount } from './by-count.js';
 import { balanceByLoad } from './by-load.js';
 import { consultModule, moveToTargets, placeOnTargets } from './custom.js';
 import { evictMisplaced } from './evictions.js';
 import { fanOut } from './fan-out.js';
-import { findUnassigned, applyPendingMoves, placeUnassigned } from './homeless.js';
+import { findUnassigned, applyPendingMoves, placeUnassigned } from './unassigned.js';
 import type { Plan, PlanInput } from './plan.js';
-import { canaryPercent } from './seats.js';
+import { canaryPercent } from './member-load.js';
 import { unmetConstraints } from './unmet.js';
 
 function whyNotBalancing({ input, isByLoad, members }: PlanState): Plan['notBalancing'] {

@@ -1,8 +1,8 @@
-import { nameSome, ZONE_LABEL } from '../names.js';
-import type { PlanState } from './board.js';
+import { nameSome, ZONE_LABEL } from '../kube/names.js';
+import type { PlanState } from './plan-state.js';
 import type { PlanNote } from './plan.js';
-import type { MemberPool } from './pools.js';
-import { canaryPercent, zoneOf, type MemberLoad } from './seats.js';
+import type { MemberPool } from './member-pools.js';
+import { canaryPercent, zoneOf, type MemberLoad } from './member-load.js';
 
 type Check = [names: readonly string[], reason: string, message: (names: string) => string];
 

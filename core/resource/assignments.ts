@@ -1,9 +1,9 @@
 import { FormatError, Problem } from '../errors.js';
 import { shardOf } from '../keys/hash.js';
 import { checkText, MAX_KEY_BYTES } from '../limits.js';
-import { STOPPED_ANNOTATION } from '../names.js';
-import type { ShardSetObject } from '../objects.js';
-import { validated } from '../validate.js';
+import { STOPPED_ANNOTATION } from '../kube/names.js';
+import type { ShardSetObject } from '../kube/objects.js';
+import { validated } from '../data/validate.js';
 import { packEpochs, unpackEpochs } from './epochs.js';
 import { ascending, formatRanges, parseRanges } from './ranges.js';
 import { parseSpec, type Spec } from './spec.js';

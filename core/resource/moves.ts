@@ -1,6 +1,6 @@
 import { FormatError } from '../errors.js';
 import { MAX_SHARDS } from '../limits.js';
-import { secondsTime } from '../objects.js';
+import { secondsTime } from '../kube/objects.js';
 import { formatRanges, parseRanges } from './ranges.js';
 import type { Move } from './status.js';
 

@@ -1,6 +1,6 @@
 import { Type, type Static, type TRecord, type TString } from '@sinclair/typebox';
 import { MAX_SHARDS } from '../limits.js';
-import { DNS_LABEL, DNS_SUBDOMAIN } from '../names.js';
+import { DNS_LABEL, DNS_SUBDOMAIN } from '../kube/names.js';
 import { Choice } from './schema-parts.js';
 
 // A spec that cannot be read stops every owner. So what a schema cannot refuse, such as a pin of a shard

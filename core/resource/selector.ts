@@ -1,6 +1,6 @@
 import { Type, type Static } from '@sinclair/typebox';
 import { FormatError } from '../errors.js';
-import type { Labels } from '../objects.js';
+import type { Labels } from '../kube/objects.js';
 import { Choice, rules } from './schema-parts.js';
 
 const EMPTY_SELECTOR = 'the selector must not be empty: it would make every pod in the namespace a member';

@@ -3,7 +3,7 @@ import { Value } from '@sinclair/typebox/value';
 import { FormatError } from '../errors.js';
 import { HASH_NAMES } from '../keys/hash.js';
 import { MAX_SHARDS } from '../limits.js';
-import { isValid, validated } from '../validate.js';
+import { isValid, validated } from '../data/validate.js';
 import { checkIngress, Ingress } from './ingress-spec.js';
 import {
   DEFAULT_SMOOTHING_SECONDS,

@@ -1,6 +1,6 @@
 // State that moves with its shard: the settings, and what the status and the Leases say of it.
 import { Type, type Static } from '@sinclair/typebox';
-import { amountOf } from '../inject/quantity.js';
+import { amountOf } from '../kube/quantity.js';
 import { shardsOf } from './moves.js';
 import { formatRanges } from './ranges.js';
 import { rules } from './schema-parts.js';

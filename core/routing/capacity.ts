@@ -1,5 +1,5 @@
 import type { BudgetLimits } from './budget.js';
-import type { PoolLimits } from './pool.js';
+import type { PoolLimits } from './connection-pool.js';
 
 const MIB = 1024 * 1024;
 

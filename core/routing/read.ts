@@ -1,4 +1,4 @@
-import { ByteCollector } from '../bytes.js';
+import { ByteCollector } from '../data/bytes.js';
 
 interface ByteSource {
   destroyed: boolean;

@@ -1,6 +1,6 @@
 import { Problem } from '../errors.js';
 import { GRPC_STATUS } from '../http/grpc.js';
-import type { RawHeaders } from './headers.js';
+import type { RawHeaders } from '../http/headers.js';
 
 export const REPLAY_LIMITS = { entries: 10_000, bytes: 16 * 1024 * 1024, ageMs: 10 * 60_000 };
 

@@ -1,6 +1,6 @@
 // What a lister may do to an open run: add ranges, and seal it.
 import { Problem } from '../errors.js';
-import { isSameJson } from '../json.js';
+import { isSameJson } from '../data/json.js';
 import { MAX_MANIFEST_KEY_LENGTH, MAX_MANIFEST_RANGES, MAX_OPEN_RANGES_BYTES } from '../limits.js';
 import { isEmpty, overlapping } from './bounds.js';
 import { checkRoom } from './caps.js';

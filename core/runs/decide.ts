@@ -1,16 +1,16 @@
 // One pass of the operator over a run. The ranges come from one watch, so they show one moment of its history.
 import { FormatError } from '../errors.js';
-import { nameSome } from '../names.js';
+import { nameSome } from '../kube/names.js';
 import { stampConditions } from '../operator/conditions.js';
-import { Deadlines } from '../deadlines.js';
-import type { Instant } from '../time.js';
+import { Deadlines } from '../time/deadlines.js';
+import type { Instant } from '../time/durations.js';
 import { isOutstanding } from './caps.js';
-import { isCovered, inventoryOf, type RangeInventory } from './census.js';
+import { isCovered, inventoryOf, type RangeInventory } from './inventory.js';
 import type { RangeFacts } from './facts.js';
 import { hasHexKeys, manifestOf, type Manifest, type Root } from './manifest.js';
 import { newRange, PARK_REASONS, type Digest, type Range } from './range.js';
 import { NO_RANGES, RUN_FORMAT_VERSION, type Phase, type Run, type RunStatus } from './status.js';
-import { canHalt, type Expiry } from './upkeep.js';
+import { canHalt, type Expiry } from './admin-changes.js';
 
 export interface RunView extends Instant {
   /** By id, with the time at which the operator first saw each one's latest renewal. */

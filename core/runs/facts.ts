@@ -1,4 +1,4 @@
-import { controllerOf, type CustomObject, type KubeObject } from '../objects.js';
+import { controllerOf, type CustomObject, type KubeObject } from '../kube/objects.js';
 import { childCount, detailedStateOf, type ParkReason, type Range, type DetailedState } from './range.js';
 import { parseRangeName, readRangeIfSound } from './range-object.js';
 

@@ -1,6 +1,6 @@
 // A second opinion on every range that is read or written, apart from the rules that change it.
 import { FormatError, Problem } from '../errors.js';
-import { isSameJson } from '../json.js';
+import { isSameJson } from '../data/json.js';
 import { MAX_CHILDREN_PER_RANGE } from '../limits.js';
 import { contains, isEmpty, tiles } from './bounds.js';
 import { childCount, type Range } from './range.js';

@@ -1,6 +1,6 @@
 // When a lease on a range will end, as a hint for idle workers. It compares wall clocks, so no rule may rest on it.
-import { API_GROUP } from '../names.js';
-import type { CustomObject } from '../objects.js';
+import { API_GROUP } from '../kube/names.js';
+import type { CustomObject } from '../kube/objects.js';
 import type { Range } from './range.js';
 
 /** `RENEWALS/UNIX_MS`. The count shows when a sidecar of 0.1.0 has renewed since, and left the time as it was. */

@@ -1,4 +1,4 @@
-import { usableMs } from '../time.js';
+import { usableMs } from '../time/durations.js';
 import type { Range } from './range.js';
 import { rangeName } from './range-object.js';
 

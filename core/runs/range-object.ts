@@ -1,7 +1,7 @@
 import { FormatError, Problem } from '../errors.js';
-import { API_GROUP, GROUP_VERSION } from '../names.js';
-import type { CustomObject } from '../objects.js';
-import { validated } from '../validate.js';
+import { API_GROUP, GROUP_VERSION } from '../kube/names.js';
+import type { CustomObject } from '../kube/objects.js';
+import { validated } from '../data/validate.js';
 import { checkRange } from './invariants.js';
 import { Range, RANGE_FORMAT_VERSION, detailedStateOf } from './range.js';
 

@@ -1,7 +1,7 @@
 import { Type, type Static } from '@sinclair/typebox';
 import { Value } from '@sinclair/typebox/value';
 import { FormatError } from '../errors.js';
-import { isSameJson } from '../json.js';
+import { isSameJson } from '../data/json.js';
 import {
   DEFAULT_RANGES_PER_RUN,
   MAX_MANIFEST_KEY_LENGTH,
@@ -9,10 +9,10 @@ import {
   MAX_OPAQUE_LENGTH,
   MAX_RANGES_PER_RUN,
 } from '../limits.js';
-import { SET_NAME } from '../names.js';
+import { SET_NAME } from '../kube/names.js';
 import { Choice, rules } from '../resource/schema-parts.js';
 import { MAX_LEASE_SECONDS } from '../resource/spec.js';
-import { isValid, validated } from '../validate.js';
+import { isValid, validated } from '../data/validate.js';
 import { isEmpty, type Bounds } from './bounds.js';
 
 export const CURSOR_MEANINGS = ['Completed', 'Dispatched'] as const;

@@ -1,9 +1,9 @@
 import { Type, type Static } from '@sinclair/typebox';
 import { FormatError } from '../errors.js';
-import type { CustomObject } from '../objects.js';
+import type { CustomObject } from '../kube/objects.js';
 import { Choice, Count } from '../resource/schema-parts.js';
 import { Condition } from '../resource/status.js';
-import { validated } from '../validate.js';
+import { validated } from '../data/validate.js';
 import { parseRunSpec, STOPS, type RunSpec } from './spec.js';
 
 export const RUN_FORMAT_VERSION = 1;

@@ -1,6 +1,6 @@
 import { FormatError, Problem } from '../../core/errors.js';
-import { DNS_SUBDOMAIN, SET_NAME } from '../../core/names.js';
-import type { Lease } from '../../core/objects.js';
+import { DNS_SUBDOMAIN, SET_NAME } from '../../core/kube/names.js';
+import type { Lease } from '../../core/kube/objects.js';
 import { checkImmutable, parseSpec, type Spec } from '../../core/resource/spec.js';
 import { checkRoom } from '../../core/runs/caps.js';
 import { checkRunChange, parseRunSpec, type RunSpec } from '../../core/runs/spec.js';

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
-import type { ObjectRef } from '../../core/names.js';
-import { secondsTime, type ObjectMeta, type Pod } from '../../core/objects.js';
+import type { ObjectRef } from '../../core/kube/names.js';
+import { secondsTime, type ObjectMeta, type Pod } from '../../core/kube/objects.js';
 import { EVENTS, LEASES, PODS, type Resource } from '../../kube/resources.js';
 import { admit } from './admission.js';
 import { StatusError } from './errors.js';

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { open, type RootDatabase } from 'lmdb';
-import type { KubeObject } from '../../core/objects.js';
+import type { KubeObject } from '../../core/kube/objects.js';
 
 const HISTORY_LENGTH = 1000;
 

@@ -1,5 +1,5 @@
 import { Counter, Gauge, type Registry } from 'prom-client';
-import { refKey } from '../../core/names.js';
+import { refKey } from '../../core/kube/names.js';
 import { RANGE_EVENTS, type RangeEvent } from '../../core/runs/facts.js';
 import { NO_RANGES, summaryOf, type Run } from '../../core/runs/status.js';
 

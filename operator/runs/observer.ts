@@ -1,5 +1,5 @@
-import { refKey } from '../../core/names.js';
-import type { CustomObject } from '../../core/objects.js';
+import { refKey } from '../../core/kube/names.js';
+import type { CustomObject } from '../../core/kube/objects.js';
 import {
   eventBetween,
   knownRange,

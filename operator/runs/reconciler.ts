@@ -1,7 +1,7 @@
 import { FormatError, messageOf } from '../../core/errors.js';
-import { isSameJson } from '../../core/json.js';
-import { parseRefKey, refKey, type ObjectRef } from '../../core/names.js';
-import type { CustomObject } from '../../core/objects.js';
+import { isSameJson } from '../../core/data/json.js';
+import { parseRefKey, refKey, type ObjectRef } from '../../core/kube/names.js';
+import type { CustomObject } from '../../core/kube/objects.js';
 import { namespaceShare } from '../../core/runs/caps.js';
 import { decideRun, type RunView } from '../../core/runs/decide.js';
 import { rangeNotice, runNotice } from '../../core/runs/notices.js';
@@ -15,7 +15,7 @@ import { instant, monotonicMs } from '../../runtime/clock.js';
 import { digest } from '../../runtime/digest.js';
 import type { ReconcilerOptions } from '../reconciler.js';
 import { WorkQueue } from '../work-queue.js';
-import { applyWrite, forEachInParallel } from './chores.js';
+import { applyWrite, forEachInParallel } from './range-writes.js';
 import { RunObserver, type ObservedRange } from './observer.js';
 
 const CONCURRENT_RUNS = 8;

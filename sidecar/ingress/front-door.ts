@@ -7,7 +7,7 @@ import { IngressRules } from '../../core/ingress/rules.js';
 import { MAX_HEADER_BYTES } from '../../core/limits.js';
 import { DEFAULT_DRAIN_SECONDS } from '../../core/resource/ingress-spec.js';
 import type { PortLimits } from '../../core/routing/capacity.js';
-import { sleep } from '../../runtime/bell.js';
+import { sleep } from '../../runtime/waiting.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import { listenFailure, refuseUnparsed } from '../../runtime/http.js';
 import type { Port } from '../transport/port.js';

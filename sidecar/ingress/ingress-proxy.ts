@@ -1,13 +1,13 @@
 import { messageOf, Problem, type ErrorCode } from '../../core/errors.js';
 import { isGrpc } from '../../core/http/grpc.js';
 import type { IngressRules, RuleResult } from '../../core/ingress/rules.js';
-import { publicProblem, ingressHeaders } from '../../core/ingress/strangers.js';
-import { HEADER, headerValue, withoutHeader } from '../../core/routing/headers.js';
+import { publicProblem, ingressHeaders } from '../../core/ingress/sanitize.js';
+import { HEADER, headerValue, withoutHeader } from '../../core/http/headers.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { Logger } from '../../runtime/log.js';
 import { throttledWarning, type Warn } from '../../runtime/throttle.js';
-import type { AssignmentCache } from '../assignment-cache.js';
-import type { SidecarMetrics } from '../metrics.js';
+import type { AssignmentCache } from '../assignments/assignment-cache.js';
+import type { SidecarMetrics } from '../metrics/metrics.js';
 import type { Responder } from '../routing/responder.js';
 import type { Router } from '../routing/router.js';
 import {

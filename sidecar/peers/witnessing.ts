@@ -2,13 +2,13 @@ import type { FastifyInstance } from 'fastify';
 import { Problem } from '../../core/errors.js';
 import { podUidOf } from '../../core/member/record.js';
 import type { AssignedMember } from '../../core/resource/assignments.js';
-import { HEADER, headerValue } from '../../core/routing/headers.js';
+import { HEADER, headerValue } from '../../core/http/headers.js';
 import { monotonicMs } from '../../runtime/clock.js';
-import type { AssignmentCache } from '../assignment-cache.js';
-import type { Membership } from '../membership.js';
+import type { AssignmentCache } from '../assignments/assignment-cache.js';
+import type { Membership } from '../member/membership.js';
 import type { PeerClient } from '../routing/peer-client.js';
 import { admitIfRoom } from '../transport/port.js';
-import type { MemberKey } from './member-key.js';
+import type { MemberKey } from '../auth/member-key.js';
 
 const VOUCH_PATH = '/v1/peer/vouch';
 

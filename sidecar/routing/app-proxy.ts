@@ -2,11 +2,11 @@ import { Problem } from '../../core/errors.js';
 import { isGrpc } from '../../core/http/grpc.js';
 import { checkText, MAX_KEY_BYTES, MAX_PREFIX_BYTES } from '../../core/limits.js';
 import { Allowance } from '../../core/routing/allowance.js';
-import { HEADER, headerValue, withoutHeader, type RawHeaders } from '../../core/routing/headers.js';
+import { HEADER, headerValue, withoutHeader, type RawHeaders } from '../../core/http/headers.js';
 import { percentDecoded, splitTarget } from '../../core/routing/paths.js';
 import { monotonicMs } from '../../runtime/clock.js';
-import type { SidecarMetrics } from '../metrics.js';
-import type { Sets } from '../sets.js';
+import type { SidecarMetrics } from '../metrics/metrics.js';
+import type { Sets } from '../assignments/sets.js';
 import {
   problemResponse,
   type HttpResponse,

@@ -5,7 +5,7 @@ import { MAX_BROADCAST_BYTES, MAX_HELD_BODY_BYTES } from '../../core/limits.js';
 import { podUidOf } from '../../core/member/record.js';
 import type { AssignedMember } from '../../core/resource/assignments.js';
 import type { Share } from '../../core/routing/allowance.js';
-import { headerValue } from '../../core/routing/headers.js';
+import { headerValue } from '../../core/http/headers.js';
 import { NotDelivered, type HttpResponse } from '../transport/messages.js';
 import type { Call } from './call.js';
 

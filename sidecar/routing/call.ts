@@ -16,7 +16,7 @@ import type { NestedCall } from '../../core/member/release-gate.js';
 import type { Budget, Claimant } from '../../core/routing/budget.js';
 import { EVENT_STREAM_WEIGHT, HEAD_BYTES_PER_CALL } from '../../core/routing/capacity.js';
 import { checkDepth, isOutermost, parseChain, type Chain } from '../../core/routing/chain.js';
-import { endToEnd, HEADER, headerValue, withoutHeader, type RawHeaders } from '../../core/routing/headers.js';
+import { endToEnd, HEADER, headerValue, withoutHeader, type RawHeaders } from '../../core/http/headers.js';
 import { percentDecoded } from '../../core/routing/paths.js';
 import { subscribes } from '../../core/routing/streams.js';
 import { Cancel } from '../../runtime/cancel.js';
@@ -30,7 +30,7 @@ import {
   type OutgoingRequest,
   type WholeBody,
 } from '../transport/messages.js';
-import { isEventStream, Subscription } from './responses.js';
+import { isEventStream, Subscription } from '../transport/responses.js';
 
 /** The destination of the calls for this pod's own app. */
 export const OWN_APP = 'app';

@@ -1,17 +1,17 @@
 import { createHash } from 'node:crypto';
-import { ByteCollector } from '../../core/bytes.js';
+import { ByteCollector } from '../../core/data/bytes.js';
 import { Problem } from '../../core/errors.js';
 import { BodyStream, NO_BYTES } from '../../core/http/body-stream.js';
 import { MAX_HELD_BODY_BYTES } from '../../core/limits.js';
 import { Allowance, type Share } from '../../core/routing/allowance.js';
 import { hasCall } from '../../core/routing/chain.js';
-import { endToEnd, headerValue } from '../../core/routing/headers.js';
+import { endToEnd, headerValue } from '../../core/http/headers.js';
 import { credentialsIn, isResult, REPLAY_LIMITS, Replays } from '../../core/routing/replays.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { HttpResponse } from '../transport/messages.js';
 import type { Call } from './call.js';
 import { decodeRecords, encodeRecords, type Recorded } from './record-format.js';
-import { isOpenEnded } from './responses.js';
+import { isOpenEnded } from '../transport/responses.js';
 
 /** `kept` is set once the call has finished. */
 interface Outcome {

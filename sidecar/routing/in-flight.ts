@@ -1,4 +1,4 @@
-import { Bag, type Slot } from '../../core/bag.js';
+import { Bag, type Slot } from '../../core/data/bag.js';
 import { Problem } from '../../core/errors.js';
 import { BodyStream } from '../../core/http/body-stream.js';
 import type { LossReason } from '../../core/member/holdings.js';
@@ -7,10 +7,10 @@ import { hasCall, hasKey } from '../../core/routing/chain.js';
 import { streamCutAtMs, type StreamWait } from '../../core/routing/streams.js';
 import { Cancel } from '../../runtime/cancel.js';
 import { callAt, monotonicMs } from '../../runtime/clock.js';
-import type { Membership } from '../membership.js';
+import type { Membership } from '../member/membership.js';
 import { NotDelivered, type HttpResponse } from '../transport/messages.js';
 import type { Call } from './call.js';
-import { hasKnownLength, whenClosed } from './responses.js';
+import { hasKnownLength, whenClosed } from '../transport/responses.js';
 
 const withoutQuery = ({ path }: Call): string | undefined => path.split('?', 1)[0];
 

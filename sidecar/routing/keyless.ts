@@ -1,8 +1,8 @@
-import { Bag } from '../../core/bag.js';
-import { ConditionVariable } from '../../runtime/bell.js';
+import { Bag } from '../../core/data/bag.js';
+import { ConditionVariable } from '../../runtime/waiting.js';
 import { NotDelivered, type HttpResponse } from '../transport/messages.js';
 import type { Call } from './call.js';
-import { whenClosed } from './responses.js';
+import { whenClosed } from '../transport/responses.js';
 
 /** The front door's requests with no key that this pod's app is serving. They hold no shard, so no handoff waits for them. */
 export class KeylessCalls {

@@ -1,14 +1,14 @@
-import { Bag } from '../../core/bag.js';
+import { Bag } from '../../core/data/bag.js';
 import { messageOf, Problem } from '../../core/errors.js';
 import { BodyStream } from '../../core/http/body-stream.js';
 import { podUidOf } from '../../core/member/record.js';
 import type { AssignedMember } from '../../core/resource/assignments.js';
-import { HEADER, headerValue, type RawHeaders } from '../../core/routing/headers.js';
+import { HEADER, headerValue, type RawHeaders } from '../../core/http/headers.js';
 import { monotonicMs } from '../../runtime/clock.js';
-import type { AssignmentCache } from '../assignment-cache.js';
-import { PEER_SERVER_NAME, type PeerCredentials } from '../peers/credentials.js';
-import { GUARD_AUDIENCE, type MemberKey } from '../peers/member-key.js';
-import { CONNECT_TIMEOUT_MS } from '../transport/exchange.js';
+import type { AssignmentCache } from '../assignments/assignment-cache.js';
+import { PEER_SERVER_NAME, type PeerCredentials } from '../auth/credentials.js';
+import { GUARD_AUDIENCE, type MemberKey } from '../auth/member-key.js';
+import { CONNECT_TIMEOUT_MS } from '../transport/pending-request.js';
 import { Http1Client } from '../transport/http1-client.js';
 import { LinkClient } from '../transport/link-client.js';
 import {
@@ -20,7 +20,7 @@ import {
   type OutgoingRequest,
 } from '../transport/messages.js';
 import type { Call } from './call.js';
-import { passOn } from './responses.js';
+import { passOn } from '../transport/responses.js';
 
 export const LINK_PATH = '/v1/peer/link';
 const IDLE_MS = 30_000;

@@ -1,13 +1,12 @@
 import { Problem } from '../../core/errors.js';
 import { NO_BYTES } from '../../core/http/body-stream.js';
 import { LINK_PROTOCOL } from '../../core/http/link-frames.js';
-import { HEADER } from '../../core/routing/headers.js';
+import { HEADER } from '../../core/http/headers.js';
 import { percentDecoded } from '../../core/routing/paths.js';
-import { ConditionVariable } from '../../runtime/bell.js';
-import type { AssignmentCache } from '../assignment-cache.js';
-import { GUARD_AUDIENCE, type MemberKey } from '../peers/member-key.js';
-import type { PeerAuth } from '../peers/peer-auth.js';
-import { OFFER_PATH, type OfferServer } from '../transfer/offer-server.js';
+import { ConditionVariable } from '../../runtime/waiting.js';
+import type { AssignmentCache } from '../assignments/assignment-cache.js';
+import { GUARD_AUDIENCE, type MemberKey } from '../auth/member-key.js';
+import type { PeerAuth } from '../auth/peer-auth.js';
 import type { Link } from '../transport/link.js';
 import { acceptLink } from '../transport/link-server.js';
 import {
@@ -34,7 +33,8 @@ export interface PeerProxyOptions {
   auth: PeerAuth;
   key: MemberKey;
   delivery: Delivery;
-  offers: OfferServer;
+  /** Serves the peers that fetch a shard's state. */
+  offers: { handles(url: string): boolean; serve(request: IncomingRequest): Promise<HttpResponse> };
   responder: Responder;
 }
 
@@ -52,7 +52,7 @@ export class PeerProxy implements RequestHandler {
   constructor(private readonly options: PeerProxyOptions) {}
 
   handles(url: string): boolean {
-    return PEER_CALL.test(url) || url === LINK_PATH || url.startsWith(OFFER_PATH);
+    return PEER_CALL.test(url) || url === LINK_PATH || this.options.offers.handles(url);
   }
 
   handle(request: IncomingRequest): void {
@@ -69,7 +69,7 @@ export class PeerProxy implements RequestHandler {
     const { responder, offers } = this.options;
     try {
       const match = PEER_CALL.exec(request.url);
-      if (request.url.startsWith(OFFER_PATH))
+      if (offers.handles(request.url))
         return request.respond(this.signed(request, await offers.serve(request)));
       if (!match) return await this.openLink(request);
       request.isFromIngress = match[2] === 'ingress' || match[2] === 'keyless';

@@ -1,7 +1,7 @@
 // Idempotency records as they pass between sidecars: for each, a line of JSON and then the bytes of its body.
 import { Type } from '@sinclair/typebox';
 import { FormatError } from '../../core/errors.js';
-import { validated } from '../../core/validate.js';
+import { validated } from '../../core/data/validate.js';
 import type { HttpResponse } from '../transport/messages.js';
 
 /** Without a body, the response was too large or too open-ended to keep. */

@@ -1,6 +1,6 @@
-import { Bag, type Slot } from '../../core/bag.js';
+import { Bag, type Slot } from '../../core/data/bag.js';
 import { Problem } from '../../core/errors.js';
-import { ConditionVariable } from '../../runtime/bell.js';
+import { ConditionVariable } from '../../runtime/waiting.js';
 import { asProblem } from '../../runtime/http.js';
 import type { Logger } from '../../runtime/log.js';
 import { NotDelivered, type HttpResponse, type IncomingRequest } from '../transport/messages.js';

@@ -8,19 +8,19 @@ import {
 } from '../../core/resource/assignments.js';
 import type { Budget } from '../../core/routing/budget.js';
 import { hasKey, isOutermost } from '../../core/routing/chain.js';
-import { HEADER } from '../../core/routing/headers.js';
+import { HEADER } from '../../core/http/headers.js';
 import { Spreader } from '../../core/routing/spread.js';
 import { parseHandle } from '../../core/sessions/handle.js';
-import { backoffMs } from '../../core/time.js';
-import { sleep } from '../../runtime/bell.js';
+import { backoffMs } from '../../core/time/durations.js';
+import { sleep } from '../../runtime/waiting.js';
 import { monotonicMs } from '../../runtime/clock.js';
-import type { AssignmentCache } from '../assignment-cache.js';
+import type { AssignmentCache } from '../assignments/assignment-cache.js';
 import { NotDelivered, type HttpResponse } from '../transport/messages.js';
 import { OWN_APP, type Call } from './call.js';
 import type { Delivery } from './delivery.js';
-import type { KeyedMutex } from './keyed-mutex.js';
+import type { KeyedMutex } from '../../runtime/keyed-mutex.js';
 import type { PeerClient } from './peer-client.js';
-import { whenOver } from './responses.js';
+import { whenOver } from '../transport/responses.js';
 
 const MAX_RETRY_DELAY_MS = 1000;
 /** A releasing shard may admit a nested call at any moment, with no change to the assignments. */

@@ -11,7 +11,7 @@ import {
   STATE_LABEL,
 } from '../../core/runs/range-object.js';
 import type { Run } from '../../core/runs/status.js';
-import { askToSplit } from '../../core/runs/upkeep.js';
+import { askToSplit } from '../../core/runs/admin-changes.js';
 import type { RunStore } from '../../kube/run-store.js';
 import { monotonicMs } from '../../runtime/clock.js';
 

@@ -1,7 +1,7 @@
 import { FormatError, messageOf, Problem } from '../../core/errors.js';
 import { checkUnicode } from '../../core/limits.js';
 import type { WorkAdmission } from '../../core/member/member.js';
-import type { PodIdentity } from '../../core/member/session.js';
+import type { PodIdentity } from '../../core/member/lease-hold.js';
 import { addRanges, seal } from '../../core/runs/additions.js';
 import type {
   AddRangesCall,
@@ -18,10 +18,10 @@ import type { RunSpec } from '../../core/runs/spec.js';
 import { readRun, summaryOf, type Run, type RunSummary } from '../../core/runs/status.js';
 import type { KubeClient } from '../../kube/client.js';
 import { RunStore } from '../../kube/run-store.js';
-import { pollUntil } from '../../runtime/bell.js';
+import { pollUntil } from '../../runtime/waiting.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import { digest } from '../../runtime/digest.js';
-import type { SidecarMetrics } from '../metrics.js';
+import type { SidecarMetrics } from '../metrics/metrics.js';
 import { Claims, holds, type Claimed } from './claims.js';
 import { LeaseEnds } from './lease-ends.js';
 

@@ -1,7 +1,7 @@
 import { MAX_SESSIONS } from '../../core/limits.js';
-import { HEADER } from '../../core/routing/headers.js';
+import { HEADER } from '../../core/http/headers.js';
 import type { PinnedSession } from '../../core/sessions/table.js';
-import { sleep } from '../../runtime/bell.js';
+import { sleep } from '../../runtime/waiting.js';
 import type { Logger } from '../../runtime/log.js';
 import { Semaphore } from '../../runtime/semaphore.js';
 import type { AppClient } from '../transport/app-client.js';

@@ -2,7 +2,7 @@ import { messageOf } from '../../core/errors.js';
 import { BodyStream, readWhole, type BodySink } from '../../core/http/body-stream.js';
 import type { Grant } from '../../core/member/holdings.js';
 import { maxBytesOf, type StartResult, type Transfer } from '../../core/resource/transfers.js';
-import { headerValue, type RawHeaders } from '../../core/routing/headers.js';
+import { headerValue, type RawHeaders } from '../../core/http/headers.js';
 import type { Cancel } from '../../runtime/cancel.js';
 import { Semaphore } from '../../runtime/semaphore.js';
 import type { AppClient } from '../transport/app-client.js';

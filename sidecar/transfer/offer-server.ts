@@ -2,15 +2,15 @@ import { Problem } from '../../core/errors.js';
 import { NO_BYTES } from '../../core/http/body-stream.js';
 import type { Offer } from '../../core/member/transfers.js';
 import type { StartResult } from '../../core/resource/transfers.js';
-import { HEADER, type RawHeaders } from '../../core/routing/headers.js';
+import { HEADER, type RawHeaders } from '../../core/http/headers.js';
 import { Cancel } from '../../runtime/cancel.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { Logger } from '../../runtime/log.js';
 import { Semaphore } from '../../runtime/semaphore.js';
-import type { AssignmentCache } from '../assignment-cache.js';
-import type { Membership } from '../membership.js';
-import type { SidecarMetrics } from '../metrics.js';
-import type { MemberKey } from '../peers/member-key.js';
+import type { AssignmentCache } from '../assignments/assignment-cache.js';
+import type { Membership } from '../member/membership.js';
+import type { SidecarMetrics } from '../metrics/metrics.js';
+import type { MemberKey } from '../auth/member-key.js';
 import type { Idempotency } from '../routing/idempotency.js';
 import type { HttpResponse, IncomingRequest } from '../transport/messages.js';
 import { TransferFailed, type AppState } from './app-state.js';
@@ -48,6 +48,10 @@ export class OfferServer {
   private readonly permits = new Semaphore(READS_AT_ONCE);
 
   constructor(private readonly options: OfferServerOptions) {}
+
+  handles(url: string): boolean {
+    return url.startsWith(OFFER_PATH);
+  }
 
   async serve(request: IncomingRequest): Promise<HttpResponse> {
     const { podUid, cache, membership, key, idempotency } = this.options;

@@ -1,4 +1,4 @@
-import type { AppAddress } from '../app-probe.js';
+import type { AppAddress } from './app-address.js';
 import { Http1Client } from './http1-client.js';
 import { Http2Client } from './http2-client.js';
 import { Unreachable, type HttpResponse, type OutgoingRequest, type Transport } from './messages.js';

@@ -9,10 +9,10 @@ import {
   passedTrailers,
   withoutHeader,
   type RawHeaders,
-} from '../../core/routing/headers.js';
+} from '../../core/http/headers.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import { batchWrite } from '../../runtime/batch.js';
-import { CONNECT_TIMEOUT_MS, PendingRequests, type PendingRequest } from './exchange.js';
+import { CONNECT_TIMEOUT_MS, PendingRequests, type PendingRequest } from './pending-request.js';
 import {
   Unreachable,
   type Caller,

@@ -11,7 +11,7 @@ import {
   passedTrailers,
   withoutHeader,
   type RawHeaders,
-} from '../../core/routing/headers.js';
+} from '../../core/http/headers.js';
 import { batchWrite } from '../../runtime/batch.js';
 import type { Connection } from './connection.js';
 import { discard, IncomingRequest, NO_BODY, type HttpResponse, type WholeBody } from './messages.js';

@@ -1,12 +1,12 @@
 import { connect, constants, type ClientHttp2Session, type ClientHttp2Stream } from 'node:http2';
-import { ByteCollector } from '../../core/bytes.js';
+import { ByteCollector } from '../../core/data/bytes.js';
 import { messageOf, Problem } from '../../core/errors.js';
 import { BodyStream, type BodySink } from '../../core/http/body-stream.js';
 import { MAX_FORWARDED_HEADER_BYTES, SMALL_BODY_BYTES } from '../../core/limits.js';
-import { passedTrailers, type RawHeaders } from '../../core/routing/headers.js';
+import { passedTrailers, type RawHeaders } from '../../core/http/headers.js';
 import { hostPort } from '../../runtime/net.js';
 import { afterReads } from '../../runtime/batch.js';
-import { CONNECT_TIMEOUT_MS, PendingRequests, type PendingRequest } from './exchange.js';
+import { CONNECT_TIMEOUT_MS, PendingRequests, type PendingRequest } from './pending-request.js';
 import {
   CONNECTION_WINDOW_BYTES,
   fromHttp2,

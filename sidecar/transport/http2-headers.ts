@@ -1,5 +1,5 @@
 import type { OutgoingHttpHeaders } from 'node:http2';
-import type { RawHeaders } from '../../core/routing/headers.js';
+import type { RawHeaders } from '../../core/http/headers.js';
 
 /** Node's own default is 128, and the size of a head is bounded anyway. */
 export const MAX_HEADER_PAIRS = 2048;

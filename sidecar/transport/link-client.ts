@@ -1,9 +1,9 @@
 import { BodyStream } from '../../core/http/body-stream.js';
 import { FRAME, LINK_PROTOCOL, MAX_STREAM_ID, type Frame } from '../../core/http/link-frames.js';
 import { MAX_STALLED_BYTES } from '../../core/routing/capacity.js';
-import type { RawHeaders } from '../../core/routing/headers.js';
+import type { RawHeaders } from '../../core/http/headers.js';
 import { monotonicMs } from '../../runtime/clock.js';
-import { CONNECT_TIMEOUT_MS, PendingRequests, type PendingRequest } from './exchange.js';
+import { CONNECT_TIMEOUT_MS, PendingRequests, type PendingRequest } from './pending-request.js';
 import { Link, LinkStream, readHead, type LinkStreamListener } from './link.js';
 import {
   bodilessRequest,

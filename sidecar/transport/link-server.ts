@@ -2,7 +2,7 @@ import { messageOf, Problem } from '../../core/errors.js';
 import { BodyStream } from '../../core/http/body-stream.js';
 import { FRAME, LINK_PROTOCOL, type Frame } from '../../core/http/link-frames.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
-import { headerValue, type RawHeaders } from '../../core/routing/headers.js';
+import { headerValue, type RawHeaders } from '../../core/http/headers.js';
 import type { Connection } from './connection.js';
 import { headersIn, Link, LinkStream, readHead, type LinkStreamListener } from './link.js';
 import {

@@ -8,8 +8,8 @@ import {
   NO_FIELDS,
   type Frame,
 } from '../../core/http/link-frames.js';
-import { IdTable } from '../../core/id-table.js';
-import type { RawHeaders } from '../../core/routing/headers.js';
+import { IdTable } from '../../core/data/id-table.js';
+import type { RawHeaders } from '../../core/http/headers.js';
 import { batchWrite } from '../../runtime/batch.js';
 import type { WholeBody } from './messages.js';
 import { SMALL_WRITE_BYTES } from './streams.js';

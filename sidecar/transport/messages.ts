@@ -1,7 +1,7 @@
 import { Problem } from '../../core/errors.js';
 import { BodyStream, NO_BYTES } from '../../core/http/body-stream.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
-import { headerValue, type RawHeaders } from '../../core/routing/headers.js';
+import { headerValue, type RawHeaders } from '../../core/http/headers.js';
 import type { Cancel } from '../../runtime/cancel.js';
 import { encodeProblem } from '../../runtime/http.js';
 import type { Connection } from './connection.js';

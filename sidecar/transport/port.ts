@@ -3,7 +3,7 @@ import type { AddressInfo, Socket } from 'node:net';
 import { Server as TlsServer } from 'node:tls';
 import { Problem } from '../../core/errors.js';
 import { MAX_PIPELINED_REQUESTS, type PortLimits } from '../../core/routing/capacity.js';
-import { ConnectionPool } from '../../core/routing/pool.js';
+import { ConnectionPool } from '../../core/routing/connection-pool.js';
 import type { Logger } from '../../runtime/log.js';
 import { throttledWarning, type Warn } from '../../runtime/throttle.js';
 import { Connection, type BufferHolder } from './connection.js';

@@ -1,10 +1,10 @@
 // The real controller manager does the collecting. It takes up to 80 s, so the cases wait side by side.
 import { join } from 'node:path';
 import { beforeAll, describe, expect, inject, test } from 'vitest';
-import { microTime } from '../../core/objects.js';
+import { microTime } from '../../core/kube/objects.js';
 import { reservePort } from '../../dev/ports.js';
 import { LEASES, NODES, PODS } from '../../kube/resources.js';
-import { pollUntil } from '../../runtime/bell.js';
+import { pollUntil } from '../../runtime/waiting.js';
 import { startFaultProxy } from '../support/fault-proxy.js';
 import { metric, statusOf, until } from '../support/http.js';
 import { Link } from '../support/link.js';

@@ -1,7 +1,7 @@
 // With DRILL=1 these run at the default settings and full length. They print times, and never judge them.
 import { setTimeout as holdFor } from 'node:timers/promises';
 import { beforeAll, expect, test } from 'vitest';
-import { pollUntil } from '../../runtime/bell.js';
+import { pollUntil } from '../../runtime/waiting.js';
 import { Random } from '../sim/random.js';
 import { metric, until } from '../support/http.js';
 import { useControlPlane } from '../support/test-set.js';

@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { setTimeout as pause } from 'node:timers/promises';
 import { SQS } from '@aws-sdk/client-sqs';
 import { expect, onTestFinished, test } from 'vitest';
-import { pollUntil } from '../../runtime/bell.js';
+import { pollUntil } from '../../runtime/waiting.js';
 import { ROOT } from '../support/processes.js';
 import { violationsIn } from '../support/queue-history.js';
 import { report } from '../support/report.js';

@@ -3,7 +3,7 @@ import { setTimeout as holdFor } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { shardOf } from '../../core/keys/hash.js';
 import { readAssignments } from '../../core/resource/assignments.js';
-import { pollUntil } from '../../runtime/bell.js';
+import { pollUntil } from '../../runtime/waiting.js';
 import { Random } from '../sim/random.js';
 import { call, metric } from '../support/http.js';
 import { report } from '../support/report.js';

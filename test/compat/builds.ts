@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { CACHE } from '../cluster/programs.js';
@@ -15,6 +16,8 @@ function buildAt(name, root) {
     shardset: [process.execPath, join(root, 'dist/cli/main.js')],
     /** Resolves as the build's own code would, and bypasses Vitest's loader. */
     require,
+    /** For a module that has moved since a release. */
+    requireAny: (...paths) => require(paths.find((path) => existsSync(join(root, path)))),
   };
 }
 

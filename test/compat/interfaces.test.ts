@@ -41,7 +41,9 @@ const servedVersions = (build) =>
 
 /** The schemas of the sidecar's API, by route and part. */
 function apiSchemas(build) {
-  const { paths } = JSON.parse(build.require('./dist/sidecar/openapi.js').openApiJson());
+  const { paths } = JSON.parse(
+    build.requireAny('./dist/sidecar/api/openapi.js', './dist/sidecar/openapi.js').openApiJson(),
+  );
   const json = (part) => part?.content?.['application/json']?.schema ?? {};
   const schemas = Object.entries(paths).flatMap(([path, item]) =>
     Object.entries(item)
@@ -85,7 +87,8 @@ describe.each(RELEASES)('what $name offered is still there', (release) => {
   });
 
   test('the headers', () => {
-    const headers = (build) => Object.values(build.require('./dist/core/routing/headers.js').HEADER);
+    const headers = (build) =>
+      Object.values(build.requireAny('./dist/core/http/headers.js', './dist/core/routing/headers.js').HEADER);
     expectListKept(headers, 'shardset-token');
   });
 

@@ -4,7 +4,7 @@ import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { memberLeaseName, RECORD_ANNOTATION } from '../../core/member/record.js';
 import { TERM_ANNOTATION } from '../../core/operator/election.js';
 import { LEASES, SHARD_SETS } from '../../kube/resources.js';
-import { checkMarksIntegrity } from '../../dist/sidecar/marks/rehearsal.js';
+import { checkMarksIntegrity } from '../../dist/sidecar/fence/integrity-check.js';
 import { startEmbedded } from '../support/embedded.js';
 import { call, until } from '../support/http.js';
 import { run, SHARDSET } from '../support/processes.js';

@@ -1,7 +1,7 @@
 import { Value } from '@sinclair/typebox/value';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { shardOf } from '../../core/keys/hash.js';
-import { OPERATIONS } from '../../sidecar/api-schema.js';
+import { OPERATIONS } from '../../sidecar/api/schema.js';
 import { startEmbedded } from '../support/embedded.js';
 import { call, metric, serverSentEvents } from '../support/http.js';
 import { useControlPlane } from '../support/test-set.js';
@@ -28,7 +28,7 @@ beforeAll(async () => {
 
 async function answerOf(operation, pod, { query = '', body } = {}) {
   const answer = await call(`${pod.url}${OPERATIONS[operation].path}${query}`, body);
-  expect([answer.status, ...Value.Errors(OPERATIONS[operation].answer, answer.body)]).toEqual([200]);
+  expect([answer.status, ...Value.Errors(OPERATIONS[operation].response, answer.body)]).toEqual([200]);
   return answer.body;
 }
 

@@ -1,4 +1,4 @@
-import { usableMs } from '../../core/time.js';
+import { usableMs } from '../../core/time/durations.js';
 
 /** A tick is a second. With a much shorter lease, rounding up to whole ticks would eat the real margin. */
 const LEASE = 20;

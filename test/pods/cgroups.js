@@ -1,6 +1,6 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { pollUntil } from '../../dist/runtime/bell.js';
+import { pollUntil } from '../../dist/runtime/waiting.js';
 
 const ROOT = '/sys/fs/cgroup';
 

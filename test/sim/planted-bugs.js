@@ -17,7 +17,7 @@ export const PLANTED_BUGS = {
     breaks: 'one owner',
     edits: [
       [
-        'core/member/session',
+        'core/member/lease-hold',
         'terms.untimed ? Infinity : sentAtMs + usableMs(terms.leaseSeconds)',
         'Infinity',
       ],
@@ -52,7 +52,7 @@ export const PLANTED_BUGS = {
   },
   'mark per shard': {
     breaks: 'fence',
-    edits: [['sidecar/guard', 'this.marks.admit(token, machine)', "this.marks.admit(token, 'all')"]],
+    edits: [['sidecar/fence/guard', 'this.marks.admit(token, machine)', "this.marks.admit(token, 'all')"]],
   },
   'no marks': {
     breaks: 'fence',
@@ -110,7 +110,7 @@ export const PLANTED_BUGS = {
   'members that ignore rideThroughSeconds': {
     scenario: 'cutOffTogether',
     breaks: 'one owner',
-    edits: [['core/member/session', 'usableMs(limitSeconds)', 'Infinity']],
+    edits: [['core/member/lease-hold', 'usableMs(limitSeconds)', 'Infinity']],
   },
   'an operator that ignores rideThroughSeconds': {
     scenario: 'noSign',
@@ -140,12 +140,12 @@ export const PLANTED_BUGS = {
   'a watch that ends early and counts as an outage': {
     scenario: 'loneFailure',
     breaks: 'failover',
-    edits: [['core/watch-spans', 'if (!wasOpen ||', 'if (isEarly || !wasOpen ||']],
+    edits: [['core/kube/watch-spans', 'if (!wasOpen ||', 'if (isEarly || !wasOpen ||']],
   },
   'a cap that forgets shards being released': {
     scenario: 'placement',
     breaks: 'constraints',
-    edits: [['core/placement/board', '- count - releasing', '- count']],
+    edits: [['core/placement/plan-state', '- count - releasing', '- count']],
   },
   'tokens for a shareable shard': {
     scenario: 'placement',
@@ -171,7 +171,7 @@ export const PLANTED_BUGS = {
   'a parent that forgets its unpublished children': {
     scenario: 'run',
     breaks: 'coverage',
-    edits: [['operator/runs/chores', /await forEachInParallel\(children, [^;]+;/, '']],
+    edits: [['operator/runs/range-writes', /await forEachInParallel\(children, [^;]+;/, '']],
   },
   'a residual split that keeps its end': {
     scenario: 'run',
@@ -213,7 +213,7 @@ export const PLANTED_BUGS = {
   },
   'no margin for clock drift': {
     breaks: 'one owner',
-    edits: [['core/time', 'USABLE_SHARE = 0.85', 'USABLE_SHARE = 1']],
+    edits: [['core/time/durations', 'USABLE_SHARE = 0.85', 'USABLE_SHARE = 1']],
   },
   'a layout that is not fenced': inSdk('no stale write', [
     'client/host/hosted-shard',

@@ -4,7 +4,7 @@ import { Violation } from './checker.js';
 import { beginOutage, cutFromApi, FAULTS, isolate, loseNode } from './faults.js';
 import { Job, JOB_FAULTS } from './job.js';
 import { evictedTogether, FAILOVER_SLACK_MS, lostNodes, noSign } from './lost-nodes.js';
-import { drawConstraints, liftConstraints, PLACEMENT_FAULTS, placementFault } from './wishes.js';
+import { drawConstraints, liftConstraints, PLACEMENT_FAULTS, placementFault } from './placement-edits.js';
 
 const LONGEST_WATCH_MS = 50_000;
 

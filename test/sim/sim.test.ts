@@ -7,7 +7,7 @@ import { describeFailure, runSeeds } from './runner.js';
 import { PLANNED_CHANGES, SDK_FAULTS } from './sdk/changes.js';
 import { HANDLER_FAULTS } from './transfer/app.js';
 import * as transfer from './transfer/changes.js';
-import { PLACEMENT_FAULTS } from './wishes.js';
+import { PLACEMENT_FAULTS } from './placement-edits.js';
 
 test('500 seeds keep every promise, and meet every fault', async () => {
   const { seeds, failures, counts } = await runSeeds({ count: 500 });
@@ -89,7 +89,7 @@ test.each([undefined, 'sdk', 'transfer'])(
 
 test.each([
   'checker.js',
-  'wishes-checker.js',
+  'placement-checker.js',
   'run-checker.js',
   'sdk/call-checker.js',
   'sdk/state-checker.js',

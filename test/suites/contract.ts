@@ -1,5 +1,5 @@
 import { beforeEach, describe, expect, onTestFinished, test } from 'vitest';
-import { microTime } from '../../core/objects.js';
+import { microTime } from '../../core/kube/objects.js';
 import { parseSpec } from '../../core/resource/spec.js';
 import { Informer } from '../../kube/informer.js';
 import { EVENTS, LEASES, PODS, REPLICA_SETS, SHARD_SETS, STATEFUL_SETS } from '../../kube/resources.js';

@@ -1,4 +1,4 @@
-import { sleep } from '../../runtime/bell.js';
+import { sleep } from '../../runtime/waiting.js';
 import { call, serverSentEvents } from './http.js';
 
 // Both apps act for as long as the sidecar's word allows, and not a moment less: the worst honest case.

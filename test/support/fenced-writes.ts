@@ -1,5 +1,5 @@
 import { randomInt } from 'node:crypto';
-import { sleep } from '../../runtime/bell.js';
+import { sleep } from '../../runtime/waiting.js';
 import { call } from './http.js';
 
 const SHARDS = 8;

@@ -1,6 +1,6 @@
 import { request } from 'undici';
-import { pollUntil } from '../../runtime/bell.js';
-import { readLines } from '../../core/lines.js';
+import { pollUntil } from '../../runtime/waiting.js';
+import { readLines } from '../../core/data/lines.js';
 
 export async function call(url, body, options = {}) {
   const answer = await request(url, {

@@ -2,7 +2,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, inject, test } from 'vitest';
 import { parse, parseAllDocuments } from 'yaml';
-import { injectManifest } from '../../cli/inject.js';
+import { injectManifest } from '../../cli/inject/manifest.js';
 import { allowedCpuLimit } from '../../core/inject/limit-range.js';
 import { PODS } from '../../kube/resources.js';
 import { launchControlPlane } from '../cluster/launch.js';

@@ -1,0 +1,72 @@
+import { FormatError } from '../../core/errors.js';
+import { KnownLoads } from '../../core/load/known-loads.js';
+import { readMemberLease } from '../../core/member/record.js';
+import { nameSome, refKey, SET_LABEL, type ObjectRef } from '../../core/kube/names.js';
+import type { KubeObject } from '../../core/kube/objects.js';
+import { readAssignments, type Assignments } from '../../core/resource/assignments.js';
+import { loadSettings } from '../../core/resource/spec.js';
+import type { KubeClient, Scope } from '../../kube/client.js';
+import { LEASES, SHARD_SETS, type Resource } from '../../kube/resources.js';
+import { rendered, withChosen, type ClusterFlags } from './chosen.js';
+
+export interface SetFlags extends ClusterFlags {
+  set?: string;
+}
+
+/** The ShardSet that a command's flags name, as it was when the command began. */
+export class ChosenSet {
+  private constructor(
+    readonly client: KubeClient,
+    readonly ref: ObjectRef,
+    readonly assignments: Assignments,
+    readonly isJson: boolean,
+  ) {}
+
+  /** Without a name, it takes the namespace's only ShardSet. */
+  static use(flags: SetFlags, use: (set: ChosenSet) => Promise<void>): Promise<void> {
+    return withChosen({ resource: SHARD_SETS, name: flags.set, how: 'with --set' }, flags, (client, set) => {
+      const { namespace, name } = set.metadata;
+      return use(new ChosenSet(client, { namespace, name }, readAssignments(set), flags.output === 'json'));
+    });
+  }
+
+  checkShard(shard: number): void {
+    const { shards } = this.assignments.spec;
+    if (shard >= shards) throw new FormatError(`the shards of ${refKey(this.ref)} are 0 to ${shards - 1}`);
+  }
+
+  checkPod(name: string): void {
+    const pods = this.assignments.members.map(({ pod }) => pod);
+    if (!pods.includes(name))
+      throw new FormatError(
+        `${name} is no member of ${refKey(this.ref)}, which has ${nameSome(pods) || 'none'}`,
+      );
+  }
+
+  async list<T extends KubeObject>(resource: Resource<T>, selectors: Scope = {}): Promise<T[]> {
+    return (await this.client.list(resource, { namespace: this.ref.namespace, ...selectors })).items;
+  }
+
+  /** Indexed by shard, from the members' Leases. */
+  async readLoads(): Promise<ArrayLike<number> | undefined> {
+    const { uid, spec, members } = this.assignments;
+    if (!loadSettings(spec)) return undefined;
+    const leases = (await this.list(LEASES, { labelSelector: `${SET_LABEL}=${this.ref.name}` })).map(
+      readMemberLease,
+    );
+    const reports = new Map(
+      leases.flatMap((lease) => (lease instanceof FormatError ? [] : [[lease.id, lease.loadOf]])),
+    );
+    const knownLoads = new KnownLoads();
+    knownLoads.update(
+      uid,
+      spec.shards,
+      members.map((row) => ({ row, loadOf: reports.get(row.id) })),
+    );
+    return knownLoads.loads;
+  }
+
+  render(json: object, lines: string[], indent?: number): string {
+    return rendered(this.isJson, json, lines, indent);
+  }
+}

@@ -1,0 +1,99 @@
+import { statSync } from 'node:fs';
+import { isIP } from 'node:net';
+import { InvalidArgumentError, Option, Command } from 'commander';
+import { MAX_SHARDS } from '../../core/limits.js';
+import { DNS_LABEL, DNS_SUBDOMAIN, SET_NAME } from '../../core/kube/names.js';
+
+export type Parser<T> = (text: string) => T;
+
+export function integer(least: number, most: number): Parser<number> {
+  return (text) => {
+    if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
+    throw new InvalidArgumentError(`Expected a whole number from ${least} to ${most}.`);
+  };
+}
+
+export function matching(pattern: RegExp, expected: string): Parser<string> {
+  return (text) => {
+    if (pattern.test(text)) return text;
+    throw new InvalidArgumentError(`Expected ${expected}.`);
+  };
+}
+
+export const port = integer(0, 65_535);
+export const namespaceName = matching(DNS_LABEL, 'a namespace name');
+export const shardId = integer(0, MAX_SHARDS - 1);
+export const podName = matching(DNS_SUBDOMAIN, 'a pod name');
+export const setName = matching(SET_NAME, 'a ShardSet name');
+export const boolean: Parser<boolean> = (text) =>
+  /^(true|1)$/.test(matching(/^(true|false|1|0)$/, 'true or false')(text));
+
+export function ipAddress(text: string): string {
+  if (isIP(text) !== 0) return text;
+  throw new InvalidArgumentError('Expected an IP address.');
+}
+
+export function folder(text: string): string {
+  if (statSync(text, { throwIfNoEntry: false })?.isDirectory()) return text;
+  throw new InvalidArgumentError('Expected a folder that exists.');
+}
+
+function httpUrl(text: string): string {
+  if (URL.canParse(text) && /^https?:$/.test(new URL(text).protocol)) return text;
+  throw new InvalidArgumentError('Expected an http or https URL.');
+}
+
+/** A flag that can also be set by a variable: `--pod-name` by SHARDSET_POD_NAME. */
+export function setting<T>(flags: string, description: string, parse?: Parser<T>): Option {
+  const option = new Option(flags, description);
+  option.env(`SHARDSET_${option.name().toUpperCase().replaceAll('-', '_')}`);
+  return parse ? option.argParser(parse) : option;
+}
+
+export interface ServiceFlags {
+  apiServer?: string;
+  kubeconfig?: string;
+  context?: string;
+  isService: true;
+  logLevel: string;
+}
+
+export function addServiceFlags(command: Command): Command {
+  return command
+    .setOptionValue('isService', true)
+    .addOption(setting('--kubeconfig <file>', "kubeconfig to use instead of the pod's service account"))
+    .addOption(setting('--context <name>', "kubeconfig context to use instead of the pod's service account"))
+    .addOption(
+      setting('--api-server <url>', 'API server that needs no credentials, such as kubectl proxy', httpUrl),
+    )
+    .addOption(
+      setting('--log-level <level>', 'least level to log')
+        .choices(['debug', 'info', 'warn', 'error'])
+        .default('info'),
+    );
+}
+
+export function clusterCommand(name: string, description: string): Command {
+  return new Command(name)
+    .description(description)
+    .option('-n, --namespace <name>', "the namespace (default: the context's)", namespaceName)
+    .option('--kubeconfig <file>', 'the kubeconfig (default: KUBECONFIG, or ~/.kube/config)')
+    .option('--context <name>', 'its context');
+}
+
+/** A command about one ShardSet. */
+export function setCommand(name: string, description: string): Command {
+  return clusterCommand(name, description).option(
+    '-s, --set <name>',
+    "the ShardSet (default: the namespace's only one)",
+    setName,
+  );
+}
+
+export function outputOption(): Option {
+  return new Option('-o, --output <format>', 'how to print').choices(['text', 'json']);
+}
+
+export function printingCommand(name: string, description: string): Command {
+  return setCommand(name, description).addOption(outputOption());
+}

@@ -1,0 +1,220 @@
+import { createRequire } from 'node:module';
+import { getHeapStatistics } from 'node:v8';
+import { Command } from 'commander';
+import { DEFAULT_MAX_MARKS } from '../../core/limits.js';
+import { DNS_SUBDOMAIN } from '../../core/kube/names.js';
+import {
+  DEFAULT_BUFFER_BYTES,
+  defaultBufferCalls,
+  defaultMaxCalls,
+  defaultMaxSubscriptions,
+} from '../../core/routing/capacity.js';
+import {
+  addServiceFlags,
+  boolean,
+  integer,
+  ipAddress,
+  matching,
+  namespaceName,
+  port,
+  setName,
+  setting,
+  type ServiceFlags,
+} from '../common/options.js';
+import { LOOPBACKS } from '../../runtime/net.js';
+import type { AppAddress, AppProtocol } from '../../sidecar/transport/app-address.js';
+import type { RoutingLimits } from '../../sidecar/routing-setup.js';
+import type * as Bundle from '../../sidecar/start.js';
+import { stopSignal } from '../common/signals.js';
+
+interface SetName {
+  namespace?: string;
+  name: string;
+}
+
+interface SidecarFlags extends ServiceFlags, Omit<RoutingLimits, 'bufferCalls'> {
+  bufferCalls?: number;
+  set: string;
+  otherSets?: SetName[];
+  peerTokenFile: string;
+  peerTlsDir?: string;
+  namespace?: string;
+  podName: string;
+  podUid: string;
+  podIp: string;
+  proxyOnly?: boolean;
+  port: number;
+  peerPort: number;
+  ingressPort: number;
+  appHost?: string;
+  appProtocol: AppProtocol;
+  appPort?: number;
+  appHealthPath?: string;
+  appBusySeconds?: number;
+  dataDir: string;
+  maxMarks: number;
+}
+
+function setNames(text: string): SetName[] {
+  return text
+    .split(',')
+    .filter(Boolean)
+    .map((part) => {
+      const slash = part.indexOf('/');
+      return {
+        namespace: slash < 0 ? undefined : namespaceName(part.slice(0, slash)),
+        name: setName(part.slice(slash + 1)),
+      };
+    });
+}
+
+function appAddress(flags: SidecarFlags): AppAddress | undefined {
+  const { appHost, appPort, appProtocol, appHealthPath, appBusySeconds = flags.callTimeoutSeconds } = flags;
+  if (appPort === undefined) return undefined;
+  const hosts = appHost === undefined ? LOOPBACKS : ([appHost] as const);
+  return {
+    host: hosts[0],
+    hosts,
+    port: appPort,
+    protocol: appProtocol,
+    healthPath: appHealthPath,
+    busyMs: appBusySeconds * 1000,
+  };
+}
+
+async function run(flags: SidecarFlags): Promise<void> {
+  const { podIp, proxyOnly = false, appPort, appHealthPath, peerTlsDir } = flags;
+  if (appHealthPath !== undefined && appPort === undefined)
+    throw new Error('--app-health-path needs --app-port');
+  if (/^(0\.0\.0\.0|::)$/.test(podIp))
+    throw new Error("--pod-ip must be this pod's own address, which peers dial");
+  const stop = stopSignal();
+  const [{ resolveAccess }, { checkMarksIntegrity }] = await Promise.all([
+    import('../../kube/access.js'),
+    import('../../sidecar/fence/integrity-check.js'),
+  ]);
+  const { runSidecar } = createRequire(import.meta.url)('../../sidecar/start.cjs') as typeof Bundle;
+  checkMarksIntegrity(flags.dataDir);
+  const access = await resolveAccess(flags);
+  const set = { namespace: flags.namespace ?? access.namespace, name: flags.set };
+  const app = appAddress(flags);
+  const otherSets = (flags.otherSets ?? []).map(({ namespace = set.namespace, name }) => ({
+    namespace,
+    name,
+  }));
+  const limits = { ...flags, bufferCalls: flags.bufferCalls ?? defaultBufferCalls(flags.maxCalls) };
+  await runSidecar({ ...flags, access, set, otherSets, proxyOnly, peerTlsDir, app, limits }, stop);
+}
+
+export function sidecarCommand(): Command {
+  const podUid = matching(/^[a-z0-9][-a-z0-9]{0,61}[a-z0-9]$/, "the pod's metadata.uid");
+  const healthPath = matching(/^\/[!-~]*$/, 'a path that starts with / and has no spaces');
+  const command = new Command('sidecar')
+    .description("hold one pod's shards, and answer its app on localhost")
+    .addOption(setting('--set <name>', 'the ShardSet', setName).makeOptionMandatory())
+    .addOption(
+      setting('-n, --namespace <name>', "the ShardSet's namespace (default: our own)", namespaceName),
+    )
+    .addOption(
+      setting(
+        '--pod-name <name>',
+        "the pod's metadata.name",
+        matching(DNS_SUBDOMAIN, 'a pod name'),
+      ).makeOptionMandatory(),
+    )
+    .addOption(setting('--pod-uid <uid>', "the pod's metadata.uid", podUid).makeOptionMandatory())
+    .addOption(
+      setting(
+        '--pod-ip <ip>',
+        "the pod's status.podIP, where the peer port listens",
+        ipAddress,
+      ).makeOptionMandatory(),
+    )
+    .addOption(
+      setting('--proxy-only [boolean]', 'locate and guard, but hold no shards', boolean).preset('true'),
+    )
+    .addOption(setting('--port <port>', "port of the app's API, on 127.0.0.1", port).default(7070))
+    .addOption(setting('--peer-port <port>', 'port for peers, probes and metrics', port).default(7071))
+    .addOption(
+      setting('--ingress-port <port>', 'port of the front door, if the set has spec.ingress', port).default(
+        7073,
+      ),
+    )
+    .addOption(
+      setting(
+        '--app-port <port>',
+        "the app's port, for calls and probes (default: it gets neither)",
+        integer(1, 65_535),
+      ),
+    )
+    .addOption(setting('--app-host <ip>', "the app's address (default: 127.0.0.1 or ::1)", ipAddress))
+    .addOption(
+      setting('--app-protocol <name>', 'h2c sends the app HTTP/2 without TLS. gRPC needs no setting')
+        .choices(['http1', 'h2c'])
+        .default('http1'),
+    )
+    .addOption(
+      setting('--app-health-path <path>', 'probe with an HTTP GET instead of a TCP connection', healthPath),
+    )
+    .addOption(
+      setting(
+        '--app-busy-seconds <n>',
+        'longest silence of an app that is too busy for its probe (default: --call-timeout-seconds)',
+        integer(0, 86_400),
+      ),
+    )
+    .addOption(
+      setting('--other-sets <names>', 'more ShardSets to send to or guard against: a,namespace/b', setNames),
+    )
+    .addOption(
+      setting('--peer-token-file <file>', 'service-account token to show peers').default(
+        '/var/run/secrets/shardset.dev/token',
+      ),
+    )
+    .addOption(
+      setting('--peer-tls-dir <dir>', 'tls.crt, tls.key and ca.crt for the peer port (default: no TLS)'),
+    )
+    .addOption(
+      setting(
+        '--max-calls <n>',
+        'most proxied calls under way; the default follows the heap size',
+        integer(1, 1_000_000),
+      ).default(defaultMaxCalls(getHeapStatistics().heap_size_limit)),
+    )
+    .addOption(
+      setting(
+        '--max-subscriptions <n>',
+        'most open WebSockets; the default follows the heap size',
+        integer(1, 1_000_000),
+      ).default(defaultMaxSubscriptions(getHeapStatistics().heap_size_limit)),
+    )
+    .addOption(
+      setting(
+        '--buffer-calls <n>',
+        'most calls that may wait (default: half of --max-calls)',
+        integer(1, 1_000_000),
+      ),
+    )
+    .addOption(
+      setting('--buffer-bytes <n>', 'most bytes that they may hold', integer(1024, 2 ** 32)).default(
+        DEFAULT_BUFFER_BYTES,
+      ),
+    )
+    .addOption(
+      setting('--buffer-seconds <n>', 'longest wait for an owner or a turn', integer(1, 3600)).default(40),
+    )
+    .addOption(
+      setting(
+        '--call-timeout-seconds <n>',
+        'longest silence before the app begins its answer',
+        integer(1, 86_400),
+      ).default(60),
+    )
+    .addOption(
+      setting('--max-marks <n>', 'most fence marks to keep', integer(1, 10_000_000)).default(
+        DEFAULT_MAX_MARKS,
+      ),
+    )
+    .addOption(setting('--data-dir <dir>', 'where fence marks are kept').default('/var/lib/shardset'));
+  return addServiceFlags(command).action(run);
+}

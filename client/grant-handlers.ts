@@ -1,0 +1,146 @@
+import { setMaxListeners } from 'node:events';
+import { Bag } from '../core/data/bag.js';
+import { DEFAULT_HANDLER_TIMEOUT_MS } from '../core/limits.js';
+import { InFlight } from './in-flight.js';
+import { LeaseSignals } from './lease-signals.js';
+import { backOff, whenAborted } from './pause.js';
+
+const MAX_RESTART_DELAY_MS = 10_000;
+/** The end of a handoff's time is kept for stopping, up to this much. */
+const MAX_STOPPING_MS = 1000;
+const STOPPING_SHARE = 0.2;
+
+/** The reason of a shard's signals. */
+export class ShardEnded extends Error {
+  override readonly name = 'ShardEnded';
+
+  /** `released`: flush, then return. `lost` and `expired`: stop at once, since another pod may own the shard. */
+  constructor(readonly why: 'released' | 'lost' | 'expired') {
+    super(`the shard was ${why}`);
+  }
+}
+
+export interface ShardGrant {
+  epoch: number;
+  /** Fires when the pod may no longer act at all. During a release, that is at the deadline. */
+  lost: AbortSignal;
+  /** Reads the clock, so it is right even just after a pause, before any signal has fired. */
+  held(): boolean;
+}
+
+/** A release waits for the returned promise. If it rejects before the signal has fired, it is run again. */
+export type ShardHandler = (shard: number, signal: AbortSignal, grant: ShardGrant) => void | Promise<void>;
+
+export type GrantHandler = (handlers: GrantHandlers) => void | Promise<void>;
+
+/** By handler: a promise that ends when its last run for a shard has. */
+export type LastRuns = Map<GrantHandler, Promise<void>>;
+
+/** One grant of one shard, and the handlers that run for it. */
+export class GrantHandlers {
+  private readonly signals = new LeaseSignals(() => new ShardEnded('expired'), Infinity);
+  readonly signal: AbortSignal = this.signals.signal;
+  readonly grant: ShardGrant;
+  /** Set when a handoff has begun. From then on, only the sidecar knows which calls may still get in. */
+  isClosing = false;
+  /** Set in a release after which the sidecar may ask for the shard's state, to the handoff's deadline. */
+  transferByMs: number | undefined;
+  /** The messages in flight that the sidecar has not routed, and so cannot wait for by itself. */
+  readonly unrouted = new InFlight();
+  /** Those that it has routed. It stops waiting for one whose caller leaves, and the handler goes on. */
+  readonly routed = new Bag<Promise<unknown>>();
+  /** The app's shard handlers, and the mailboxes at work. Any of them may still need an entity of the shard. */
+  readonly busy = new InFlight();
+  private readonly overdueController = new AbortController();
+  /** Fires when the handoff can wait no longer for the calls in flight. */
+  readonly overdue: AbortSignal = this.overdueController.signal;
+  private overdueTimer: NodeJS.Timeout | undefined;
+  private readonly tasks: Promise<void>[] = [];
+
+  constructor(
+    readonly shard: number,
+    readonly epoch: number,
+    private readonly lastRuns: LastRuns,
+    private readonly checkClock: () => void,
+    private readonly onError: (error: unknown) => void,
+  ) {
+    this.grant = { epoch, lost: this.signals.lost, held: () => this.isHeld() };
+    setMaxListeners(0, this.overdue);
+  }
+
+  /** A handler waits for its own run under an earlier grant, and for no other handler's. */
+  start(handler: GrantHandler): void {
+    const previous = this.lastRuns.get(handler);
+    const task = Promise.race([previous, whenAborted(this.signal)]).then(() => this.supervise(handler));
+    this.tasks.push(task);
+    const last = Promise.all([previous, this.endOf(task)]).then(() => {
+      if (this.lastRuns.get(handler) === last) this.lastRuns.delete(handler);
+    });
+    this.lastRuns.set(handler, last);
+  }
+
+  async ended(): Promise<void> {
+    await Promise.all(this.tasks);
+  }
+
+  close(byMs: number): void {
+    const leftMs = byMs - performance.now();
+    this.isClosing = true;
+    this.overdueTimer ??= setTimeout(
+      () => this.overdueController.abort(),
+      leftMs - Math.min(MAX_STOPPING_MS, leftMs * STOPPING_SHARE),
+    );
+  }
+
+  release(byMs: number, transfers = false): void {
+    if (this.signal.aborted) return;
+    if (transfers) this.transferByMs = byMs;
+    this.isClosing = true;
+    this.signals.expireAt(byMs);
+    this.signals.windDown(new ShardEnded('released'));
+  }
+
+  lose(why: 'lost' | 'expired'): void {
+    clearTimeout(this.overdueTimer);
+    this.signals.end(new ShardEnded(why));
+  }
+
+  private async supervise(handler: GrantHandler): Promise<void> {
+    const { signal } = this;
+    for (let failures = 1; !signal.aborted; failures++) {
+      try {
+        return await handler(this);
+      } catch (error) {
+        const isAbort =
+          signal.aborted &&
+          [error, (error as Error | undefined)?.cause].some((each) => each instanceof ShardEnded);
+        if (!isAbort) this.onError(error);
+        await backOff(failures, MAX_RESTART_DELAY_MS, signal);
+      }
+    }
+  }
+
+  /** A handler that never returns must not keep its shard from this pod for good. */
+  private async endOf(task: Promise<void>): Promise<void> {
+    let timer: NodeJS.Timeout | undefined;
+    const { lost } = this.grant;
+    let onLost = (): void => undefined;
+    const givenUp = new Promise<void>((resolve) => {
+      const giveUp = (): void => {
+        const seconds = DEFAULT_HANDLER_TIMEOUT_MS / 1000;
+        this.onError(new Error(`a handler still runs ${seconds} s after shard ${this.shard} was lost`));
+        resolve();
+      };
+      onLost = () => void (timer = setTimeout(giveUp, DEFAULT_HANDLER_TIMEOUT_MS).unref());
+    });
+    lost.addEventListener('abort', onLost);
+    await Promise.race([task, givenUp]);
+    lost.removeEventListener('abort', onLost);
+    clearTimeout(timer);
+  }
+
+  private isHeld(): boolean {
+    this.checkClock();
+    return this.signals.isHeld();
+  }
+}

@@ -1,0 +1,180 @@
+import { FormatError } from '../errors.js';
+import { SET_LABEL, type ObjectRef } from '../kube/names.js';
+import { microTime, type Lease, type OwnerReference } from '../kube/objects.js';
+import { renewEveryMs, usableMs, type Instant } from '../time/durations.js';
+import { isOwnedBy } from './lease-owners.js';
+import {
+  memberLeaseName,
+  readMemberLease,
+  RECORD_ANNOTATION,
+  RECORD_FORMAT_VERSION,
+  REVOKED_ANNOTATION,
+  type MemberRecord,
+} from './record.js';
+
+export interface PodIdentity {
+  set: ObjectRef;
+  podName: string;
+  podUid: string;
+  address: string;
+  keyHash: string;
+  leaseOwners?: OwnerReference[];
+}
+
+/** The limits that a member acts under. */
+export interface Terms {
+  leaseSeconds: number;
+  untimed?: boolean;
+}
+
+export type RenewalReport = Terms &
+  Pick<
+    MemberRecord,
+    | 'state'
+    | 'released'
+    | 'releasedAsOf'
+    | 'takesState'
+    | 'offered'
+    | 'unused'
+    | 'starts'
+    | 'highestEpoch'
+    | 'ended'
+    | 'suspects'
+    | 'witnessVersion'
+    | 'rollCall'
+    | 'load'
+    | 'saturated'
+  >;
+
+interface Renewal {
+  beat: number;
+  sentAtMs: number;
+  report: RenewalReport;
+}
+
+function expiryMs(sentAtMs: number, terms: Terms): number {
+  return terms.untimed ? Infinity : sentAtMs + usableMs(terms.leaseSeconds);
+}
+
+/** These fields wait for the next renewal, or else any call, or any change to the status, would cause a write. */
+function significantFields(report: RenewalReport): string {
+  return JSON.stringify({ ...report, highestEpoch: 0, witnessVersion: 0, load: 0 });
+}
+
+/** One member id's hold on its pod's Lease. Once that hold is broken, the id is never used again. */
+export class LeaseHold {
+  vouchesGiven = 0;
+  private sent: Renewal | undefined;
+  private confirmed: (Renewal & { leaseUid: string | undefined; significantFields: string }) | undefined;
+  /** Validity counts from here: when the last confirmed renewal, or a quorum's granted asks, were sent. */
+  private backedAtMs = -Infinity;
+  /** The shortest terms that the stored Lease may hold: a write may commit though its response is lost. */
+  private terms: Terms = { leaseSeconds: 0 };
+  private expiresAtMs = -Infinity;
+
+  constructor(
+    readonly id: string,
+    readonly setUid: string,
+    private readonly identity: PodIdentity,
+  ) {}
+
+  get confirmedReport(): RenewalReport | undefined {
+    return this.confirmed?.report;
+  }
+
+  /** `allowed` comes from the member's row: it is all that the operator waits for if the Lease is deleted. */
+  validUntilMs(allowed: Terms): number {
+    return this.confirmed ? Math.min(this.expiresAtMs, expiryMs(this.backedAtMs, allowed)) : -Infinity;
+  }
+
+  get backingDueAtMs(): number {
+    return this.backedAtMs + renewEveryMs(this.terms.leaseSeconds);
+  }
+
+  /** Vouches stand in for a renewal, but for none later than the limit allows. */
+  backAt(askedAtMs: number, limitSeconds = Infinity): void {
+    const sentAtMs = Math.min(askedAtMs, (this.confirmed?.sentAtMs ?? Infinity) + usableMs(limitSeconds));
+    this.backedAtMs = Math.max(this.backedAtMs, sentAtMs);
+    this.expiresAtMs = Math.max(this.expiresAtMs, expiryMs(sentAtMs, this.terms));
+  }
+
+  nextWriteAtMs(report: RenewalReport): number {
+    const { confirmed } = this;
+    if (!confirmed || confirmed.beat !== this.sent?.beat) return -Infinity;
+    if (significantFields(report) !== confirmed.significantFields) return -Infinity;
+    return confirmed.sentAtMs + renewEveryMs(report.leaseSeconds);
+  }
+
+  /** The next write, conditional on `stored`. */
+  renewal(stored: Lease | null, report: RenewalReport, { nowMs, wallMs }: Instant): Lease {
+    const beat = (this.sent?.beat ?? 0) + 1;
+    this.sent = { beat, sentAtMs: nowMs, report };
+    this.terms = {
+      leaseSeconds: Math.min(this.terms.leaseSeconds, report.leaseSeconds),
+      untimed: this.terms.untimed && report.untimed,
+    };
+    this.expiresAtMs = Math.min(this.expiresAtMs, expiryMs(nowMs, report));
+
+    const { set, podName, podUid, address, keyHash } = this.identity;
+    const { leaseSeconds, untimed = false, ...reported } = report;
+    // Under OwnerReferencesPermissionEnforcement, it takes the right to delete a Lease to change its owners.
+    const ownerReferences = stored ? stored.metadata.ownerReferences : this.firstOwners(report);
+    const record: MemberRecord = {
+      formatVersion: RECORD_FORMAT_VERSION,
+      setUid: this.setUid,
+      pod: podName,
+      address,
+      keyHash,
+      untimed,
+      beat,
+      vouches: this.vouchesGiven,
+      limitsRideThrough: true,
+      ownedByNode: isOwnedBy('Node', ownerReferences) || undefined,
+      ...reported,
+    };
+    const annotations = Object.entries(stored?.metadata.annotations ?? {}).filter(
+      ([name]) => name !== REVOKED_ANNOTATION,
+    );
+    return {
+      apiVersion: 'coordination.k8s.io/v1',
+      kind: 'Lease',
+      metadata: {
+        ...stored?.metadata,
+        namespace: set.namespace,
+        name: memberLeaseName(podUid),
+        labels: { ...stored?.metadata.labels, [SET_LABEL]: set.name },
+        annotations: { ...Object.fromEntries(annotations), [RECORD_ANNOTATION]: JSON.stringify(record) },
+        ownerReferences,
+      },
+      spec: { holderIdentity: this.id, leaseDurationSeconds: leaseSeconds, renewTime: microTime(wallMs) },
+    };
+  }
+
+  confirm(written: Lease): void {
+    if (!this.sent) return;
+    this.confirmed = {
+      ...this.sent,
+      leaseUid: written.metadata.uid,
+      significantFields: significantFields(this.sent.report),
+    };
+    this.terms = this.sent.report;
+    this.backedAtMs = Math.max(this.backedAtMs, this.sent.sentAtMs);
+    this.expiresAtMs = expiryMs(this.backedAtMs, this.terms);
+  }
+
+  /** `broken`: the Lease was deleted, taken, garbled, or restored from a backup. */
+  stateIn(stored: Lease | null): 'held' | 'revoked' | 'broken' {
+    const lease = stored && readMemberLease(stored);
+    if (!lease || lease instanceof FormatError || lease.id !== this.id) return 'broken';
+    if (stored.metadata.uid !== this.confirmed?.leaseUid || lease.beat < (this.confirmed?.beat ?? 0)) {
+      return 'broken';
+    }
+    return lease.revoked ? 'revoked' : 'held';
+  }
+
+  /** A proxy's Lease proves nothing, so it can go with its pod. */
+  private firstOwners({ state }: RenewalReport): OwnerReference[] | undefined {
+    const { podName, podUid, leaseOwners } = this.identity;
+    return state === 'Proxy' ? [{ apiVersion: 'v1', kind: 'Pod', name: podName, uid: podUid }] : leaseOwners;
+  }
+}

@@ -1,0 +1,95 @@
+import { messageOf } from '../../core/errors.js';
+import type { DrainReason } from '../../core/member/member.js';
+import type { PodIdentity } from '../../core/member/lease-hold.js';
+import { MAX_PROMISE_MS } from '../../core/time/durations.js';
+import type { KubeClient } from '../../kube/client.js';
+import { PODS } from '../../kube/resources.js';
+import { sleep } from '../../runtime/waiting.js';
+import { coalesced } from '../../runtime/coalesced.js';
+import type { Logger } from '../../runtime/log.js';
+import type { AssignmentCache } from '../assignments/assignment-cache.js';
+import type { Membership } from './membership.js';
+import type { RunService } from '../runs/run-service.js';
+
+const LAST_WRITE_MS = 3000;
+const PEER_LAG_MS = 500;
+const POD_READ_SPACING_MS = 50;
+/** The kubelet starts all of a pod's hooks together, but one that is a process takes longer to begin. */
+const OTHER_HOOK_MS = 3000;
+
+/** The ways in which a pod comes to give up all its shards and ranges. */
+export class Drainer {
+  private readonly isPodDeleted = coalesced(async (): Promise<boolean> => {
+    const { set, podName, podUid } = this.identity;
+    // Anyone can cause this read, so its rate is bounded.
+    await sleep(POD_READ_SPACING_MS);
+    const pod = await this.client.get(PODS, { namespace: set.namespace, name: podName });
+    return pod?.metadata.uid !== podUid || pod.metadata.deletionTimestamp !== undefined;
+  });
+
+  constructor(
+    private readonly membership: Membership,
+    private readonly cache: AssignmentCache,
+    private readonly runs: Pick<RunService, 'givenBack'>,
+    private readonly client: KubeClient,
+    private readonly identity: PodIdentity,
+    private readonly log: Logger,
+  ) {}
+
+  /** Returns whether everything was let go in time. */
+  drain(reason: DrainReason): Promise<boolean> {
+    this.begin(reason);
+    // At the exit the app is gone, so nobody is left to give a range back.
+    return this.drained(reason !== 'exiting');
+  }
+
+  /**
+   * The app's hook. The kubelet's call has no credentials, so only the API server's word can start a drain here.
+   * An eviction by the kubelet and a node's shutdown leave no such word. Then the sidecar's own hook, which runs
+   * inside the pod, starts the drain, and this one waits for it. `finishOtherCalls` is for those that hold no shard.
+   */
+  async preStop(finishOtherCalls?: () => Promise<void>): Promise<boolean> {
+    const { member, changed } = this.membership;
+    if (!member.isDraining) {
+      this.drainIfDeleted().catch((error: unknown) => {
+        this.log.warn(`cannot tell whether this pod is being deleted: ${messageOf(error)}`);
+      });
+      if (!(await changed.waitFor(() => member.isDraining, OTHER_HOOK_MS))) return false;
+    }
+    const [drained] = await Promise.all([this.drained(), finishOtherCalls?.()]);
+    return drained;
+  }
+
+  async leave(): Promise<void> {
+    const { member, changed } = this.membership;
+    const isListed = (): boolean => this.cache.current?.members.some(({ id }) => id === member.id) === true;
+    const wasListed = isListed();
+    await this.drain('exiting');
+    if (!(await changed.waitFor(() => member.hasLeft, LAST_WRITE_MS))) {
+      this.log.warn('cannot tell the operator that this member has left; its shards move by failover');
+    }
+    // A refusal is retried, and a connection that closes under a call is not. So the port stays open
+    // until the status has dropped this member, and peers have had a moment to see that.
+    if (!wasListed) return;
+    await changed.waitFor(() => !isListed(), LAST_WRITE_MS);
+    await sleep(PEER_LAG_MS);
+  }
+
+  private begin(reason: DrainReason): void {
+    this.log.info({ reason }, 'draining');
+    this.membership.change((member, nowMs) => member.drain(reason, nowMs));
+  }
+
+  private async drainIfDeleted(): Promise<void> {
+    if (await this.isPodDeleted()) this.begin('terminating');
+    else this.log.debug('this pod is not being deleted, so its preStop hook is waiting for a drain');
+  }
+
+  private async drained(withRanges = true): Promise<boolean> {
+    const { member, changed } = this.membership;
+    const handoffMs = (this.cache.current?.spec.handoff.timeoutSeconds ?? 0) * 1000;
+    const timeoutMs = handoffMs + 2 * MAX_PROMISE_MS;
+    const ranges = withRanges ? this.runs.givenBack(timeoutMs) : true;
+    return (await changed.waitFor(() => member.isDrained, timeoutMs)) && ranges;
+  }
+}

@@ -1,0 +1,114 @@
+import type { ServerResponse } from 'node:http';
+import { Problem } from '../../core/errors.js';
+import { MAX_EVENT_STREAMS, MAX_UNREAD_EVENT_BYTES } from '../../core/limits.js';
+import type { ShardEvent } from '../../core/member/holdings.js';
+import { sleep } from '../../runtime/waiting.js';
+import { monotonicMs } from '../../runtime/clock.js';
+import type { Membership } from './membership.js';
+import { connectionOf } from '../transport/port.js';
+
+/** A burst of events is written in pieces, so that it counts as unread before all of it is in memory. */
+const FLUSH_LENGTH = 64 * 1024;
+const HEARTBEAT_MS = 500;
+
+interface Stream {
+  response: ServerResponse;
+  /** An observer is never waited for, and so is promised nothing. */
+  observer: boolean;
+  /** A stream with a name is told `closing`, and each release waits for its own word. */
+  client: string | undefined;
+  openedAtMs: number;
+  promisedUntilMs: number;
+  unsent: string;
+}
+
+/** The subscribers of `/v1/events`. */
+export class EventStreams {
+  private readonly streams = new Set<Stream>();
+
+  constructor(
+    private readonly membership: Membership,
+    private readonly onAppDetached: () => void,
+  ) {}
+
+  checkRoom(client?: string): void {
+    if (client !== undefined && this.membership.member.app.clients.has(client))
+      throw new Problem('bad_request', 'a stream with this client name is open already');
+    if (this.streams.size >= MAX_EVENT_STREAMS)
+      throw new Problem('overloaded', `${MAX_EVENT_STREAMS} event streams are open`);
+  }
+
+  open(response: ServerResponse, observer: boolean, name?: string): void {
+    const client = observer ? undefined : name;
+    const nowMs = monotonicMs();
+    const snapshot = this.membership.member.list(nowMs);
+    const stream: Stream = {
+      response,
+      observer,
+      client,
+      openedAtMs: nowMs,
+      promisedUntilMs: nowMs,
+      unsent: '',
+    };
+    this.streams.add(stream);
+    if (!observer) this.membership.change((member) => member.app.attach(client));
+    response.on('close', () => {
+      this.streams.delete(stream);
+      if (observer) return;
+      this.membership.change((member) => member.app.detach(client, stream.promisedUntilMs));
+      this.onAppDetached();
+    });
+    response.writeHead(200, { 'content-type': 'text/event-stream', 'cache-control': 'no-store' });
+    this.send(stream, 'snapshot', { ...snapshot, validForMs: this.promise(stream, nowMs) }, nowMs);
+  }
+
+  publish({ type, ...data }: ShardEvent): void {
+    const nowMs = monotonicMs();
+    for (const stream of this.streams) {
+      if (type === 'closing' && stream.client === undefined) continue;
+      // A shard is of no use to the app without time to act on it.
+      const untoldMs = nowMs + this.membership.member.validForMs(nowMs) - stream.promisedUntilMs;
+      if (type === 'acquired' && !stream.observer && untoldMs > HEARTBEAT_MS) this.heartbeat(stream, nowMs);
+      this.send(stream, type, data, nowMs);
+    }
+  }
+
+  async run(signal: AbortSignal): Promise<void> {
+    while (!signal.aborted) {
+      await sleep(HEARTBEAT_MS, signal);
+      const nowMs = monotonicMs();
+      // Whatever was lost by now must be told first, or the heartbeat would seem to cover it.
+      this.membership.member.advance(nowMs);
+      for (const stream of this.streams) this.heartbeat(stream, nowMs);
+    }
+  }
+
+  private heartbeat(stream: Stream, nowMs: number): void {
+    this.send(stream, 'heartbeat', { validForMs: this.promise(stream, nowMs) }, nowMs);
+  }
+
+  private promise(stream: Stream, nowMs: number): number {
+    const validForMs = stream.observer ? 0 : this.membership.member.promise('streamedUntilMs', nowMs);
+    stream.promisedUntilMs = nowMs + validForMs;
+    return validForMs;
+  }
+
+  /** `elapsedMs` lets an app that reads an event late still place it in time. */
+  private send(stream: Stream, event: string, data: object, nowMs: number): void {
+    if (stream.response.req.socket.destroyed) return;
+    if (stream.unsent === '') queueMicrotask(() => this.flush(stream));
+    const elapsedMs = Math.floor(nowMs - stream.openedAtMs);
+    stream.unsent += `event: ${event}\ndata: ${JSON.stringify({ ...data, elapsedMs })}\n\n`;
+    if (stream.unsent.length > FLUSH_LENGTH) this.flush(stream);
+  }
+
+  private flush(stream: Stream): void {
+    const { response, unsent } = stream;
+    stream.unsent = '';
+    if (unsent === '') return;
+    if (response.writableLength > MAX_UNREAD_EVENT_BYTES) return void response.destroy();
+    // As bytes, which wait outside the heap.
+    response.write(Buffer.from(unsent));
+    connectionOf(response.req.socket)?.weigh();
+  }
+}

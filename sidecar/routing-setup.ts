@@ -1,0 +1,153 @@
+import type { ObjectRef } from '../core/kube/names.js';
+import { Budget } from '../core/routing/budget.js';
+import { roomForSubscriptions, roomToWait, roomUnderWay } from '../core/routing/capacity.js';
+import type { KubeClient } from '../kube/client.js';
+import { reviewPeer } from '../kube/reviews.js';
+import type { Logger } from '../runtime/log.js';
+import { Guard } from './fence/guard.js';
+import type { MarkStore } from './fence/mark-store.js';
+import type { Membership } from './member/membership.js';
+import type { SidecarMetrics } from './metrics/metrics.js';
+import type { PeerCredentials } from './auth/credentials.js';
+import type { MemberKey } from './auth/member-key.js';
+import { PeerAuth } from './auth/peer-auth.js';
+import type { Sessions } from './sessions/sessions.js';
+import type { Sets } from './assignments/sets.js';
+import { AppState } from './transfer/app-state.js';
+import { Starter } from './transfer/starter.js';
+import type { AppClient } from './transport/app-client.js';
+import { AppProxy } from './routing/app-proxy.js';
+import { Delivery } from './routing/delivery.js';
+import { Idempotency } from './routing/idempotency.js';
+import type { InFlightCalls } from './routing/in-flight.js';
+import { KeyedMutex } from '../runtime/keyed-mutex.js';
+import { KeylessCalls } from './routing/keyless.js';
+import { PeerClient } from './routing/peer-client.js';
+import { PeerProxy } from './routing/peer-proxy.js';
+import { Responder } from './routing/responder.js';
+import { Router } from './routing/router.js';
+
+export interface RoutingLimits {
+  maxCalls: number;
+  maxSubscriptions: number;
+  bufferCalls: number;
+  bufferBytes: number;
+  bufferSeconds: number;
+  callTimeoutSeconds: number;
+}
+
+export interface RoutingParts {
+  set: ObjectRef;
+  podUid: string;
+  appClient: AppClient | undefined;
+  limits: RoutingLimits;
+  client: KubeClient;
+  sets: Sets;
+  membership: Membership;
+  inFlight: InFlightCalls;
+  sessions: Sessions;
+  marks: MarkStore;
+  credentials: PeerCredentials;
+  key: MemberKey;
+  metrics: SidecarMetrics;
+  log: Logger;
+  onAppUnreachable: () => void;
+}
+
+/** Puts the request path together: AppProxy → Router → PeerClient → PeerProxy → Delivery. */
+export class Routing {
+  readonly buffer: Budget;
+  readonly queued: Budget;
+  readonly subscriptions: Budget;
+  readonly guard: Guard;
+  readonly router: Router;
+  readonly keyless: KeylessCalls;
+  readonly peers: PeerClient;
+  readonly auth: PeerAuth;
+  readonly starter: Starter;
+  private readonly responder: Responder;
+  /** The front door's own, since that port closes by itself. */
+  readonly ingressResponder: Responder;
+  readonly appProxy: AppProxy;
+  readonly peerProxy: PeerProxy;
+
+  constructor(parts: RoutingParts) {
+    const { set, podUid, client, sets, membership, marks, credentials, key, metrics, log } = parts;
+    const room = roomToWait(parts.limits);
+    const callTimeoutMs = parts.limits.callTimeoutSeconds * 1000;
+    // Separate budgets, so that calls for a shard with no owner cannot crowd out those for healthy shards.
+    const buffer = (this.buffer = new Budget('waiting for an owner', room));
+    const queued = (this.queued = new Budget('waiting for their turn', room));
+    const heldBodies = new Budget('with bodies held in memory', room);
+    const underWay = new Budget('under way', roomUnderWay(parts.limits));
+    const subscriptions = (this.subscriptions = new Budget(
+      'open as subscriptions',
+      roomForSubscriptions(parts.limits),
+    ));
+    const limits = { waitMs: parts.limits.bufferSeconds * 1000, heldBodies, underWay, subscriptions };
+
+    const guard = (this.guard = new Guard(sets, marks, new KeyedMutex(queued, 'machine'), metrics));
+    const keyMutex = new KeyedMutex(queued, 'key');
+    const keyless = (this.keyless = new KeylessCalls(membership.member));
+    const idempotency = new Idempotency();
+    const delivery = new Delivery({
+      ...parts,
+      cache: sets.own,
+      guard,
+      idempotency,
+      keyMutex,
+      keyless,
+      callTimeoutMs,
+    });
+    const peers = (this.peers = new PeerClient({
+      credentials,
+      key,
+      silenceMs: limits.waitMs + callTimeoutMs + 5000,
+      onUnreachable: (ofSet, { id }) => {
+        // Our Lease is read only on behalf of our own set.
+        if (ofSet === sets.own) membership.change((member, nowMs) => member.suspect(id, nowMs));
+      },
+    }));
+    const sendMutex = new KeyedMutex(queued, 'key');
+    const onRetry = (): void => metrics.retries.inc();
+    const router = (this.router = new Router({
+      podUid,
+      ownSet: sets.own,
+      delivery,
+      peers,
+      buffer,
+      sendMutex,
+      onRetry,
+    }));
+    const responder = (this.responder = new Responder(limits, log));
+    this.ingressResponder = new Responder(limits, log);
+    const auth = (this.auth = new PeerAuth(
+      (token) => reviewPeer(client, token, set),
+      () => sets.own.isCutOff,
+    ));
+    this.appProxy = new AppProxy({
+      sets,
+      router,
+      delivery,
+      peers,
+      responder,
+      callTimeoutMs,
+      metrics,
+    });
+    const appState = new AppState(parts.appClient);
+    const { offers } = (this.starter = new Starter({
+      ...parts,
+      cache: sets.own,
+      peers,
+      idempotency,
+      appState,
+    }));
+    this.peerProxy = new PeerProxy({ podUid, ownSet: sets.own, auth, key, delivery, offers, responder });
+  }
+
+  /** Lets the calls that are under way end. */
+  async finish(timeoutMs: number): Promise<void> {
+    await Promise.all([this.responder.finish(timeoutMs), this.ingressResponder.finish(timeoutMs)]);
+    await this.peerProxy.closeLinks();
+  }
+}

@@ -1,0 +1,254 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import fc from 'fast-check';
+import { afterAll, describe, expect, test } from 'vitest';
+import { parse, parseAllDocuments } from 'yaml';
+import { injectManifest } from '../../../cli/inject/manifest.js';
+import { amountOf } from '../../../core/kube/quantity.js';
+import { ROOT, run, Scope, SHARDSET } from '../../support/processes.js';
+
+const scope = new Scope();
+afterAll(() => scope.close());
+const [text] = readFileSync(join(ROOT, 'examples/counter/deployment.yaml'), 'utf8').split(/^---\n/m);
+
+function inject(contents, flags = {}) {
+  writeFileSync(join(scope.dir, 'app.yaml'), contents);
+  const result = injectManifest(join(scope.dir, 'app.yaml'), { defaultImage: 'shardset:0.1.0', flags });
+  // As Kubernetes reads it.
+  return {
+    ...result,
+    objects: parseAllDocuments(result.yaml, { version: '1.1' }).flatMap((document) => document.toJS() ?? []),
+  };
+}
+const [expected] = inject(text).objects;
+
+/** The manifest after a user's edit to its pod template. */
+function edited(manifest, edit) {
+  const object = parse(manifest, { version: '1.1' });
+  edit(object.spec.template);
+  return JSON.stringify(object);
+}
+const annotated = (manifest, annotations) =>
+  edited(manifest, ({ metadata }) => (metadata.annotations = { ...metadata.annotations, ...annotations }));
+const templateOf = ({ objects }) => objects[0].spec.template;
+
+test('the sidecar, its volumes and the hook are added, comments stay, and a second pass changes nothing', () => {
+  const { yaml, warnings } = inject(text);
+  const { initContainers, volumes, containers } = expected.spec.template.spec;
+  expect([
+    initContainers[0].restartPolicy,
+    volumes.length,
+    containers[0].lifecycle.preStop.httpGet.port,
+    warnings,
+  ]).toEqual(['Always', 3, 7071, []]);
+  expect(yaml).toContain('# adds the sidecar');
+  expect(inject(yaml)).toMatchObject({ yaml, warnings: [] });
+});
+
+test.each([
+  ['CRLF and a byte-order mark', `\ufeff${text.replaceAll('\n', '\r\n')}`],
+  ['UTF-16', Buffer.from(`\ufeff${text}`, 'utf16le')],
+  ['JSON', JSON.stringify(parse(text), null, '\t')],
+  ['YAML with empty fields', `${text}          lifecycle:\n      volumes:\n`],
+])('a manifest saved as %s gives the same', (_form, contents) =>
+  expect(inject(contents).objects).toEqual([expected]),
+);
+
+test('other objects pass through as they are, in several documents and in a List', () => {
+  const other =
+    'kind: ConfigMap\ndata: { mode: 0644, flag: "yes", big: 12345678901234567890, day: 2024-1-2, at: 1:30 }\n';
+  const { yaml, objects } = inject(`---\n${other}---\n# only a comment\n---\n\ufeff${text}`);
+  expect([objects.length, objects[1]]).toEqual([2, expected]);
+  expect(yaml).toContain(other);
+  expect(
+    inject(JSON.stringify({ kind: 'List', items: [null, { kind: 'Service' }, parse(text)] })).objects[0]
+      .items,
+  ).toEqual([null, { kind: 'Service' }, expected]);
+});
+
+test("an alias or a merge key neither spreads an edit nor hides the app's own hook", () => {
+  const { objects, warnings } = inject(`
+kind: Pod
+metadata: { name: p, labels: { shardset.dev/set: s } }
+spec:
+  volumes: [{ name: v, secret: { defaultMode: 0644 } }]
+  initContainers: [&plain { name: init, lifecycle: { postStart: {} } }, &hooked { name: own, lifecycle: { preStop: { exec: {} } } }]
+  containers: [{ <<: *plain, name: a }, { <<: *hooked, name: b }]`);
+  const { initContainers, containers, volumes } = objects[0].spec;
+  expect([
+    initContainers[0].lifecycle,
+    Object.keys(containers[0].lifecycle),
+    containers[1].lifecycle,
+  ]).toEqual([{ postStart: {} }, ['postStart', 'preStop'], { preStop: { exec: {} } }]);
+  expect([volumes[0].secret.defaultMode, warnings]).toEqual([
+    0o644,
+    [expect.stringContaining('container b keeps its own preStop')],
+  ]);
+});
+
+test('a merge key with no alias loses nothing', () => {
+  const { objects } = inject(`
+kind: Pod
+metadata: { <<: { annotations: { own: kept } }, name: p, labels: { shardset.dev/set: s } }
+spec: { containers: [{ <<: { env: [{ name: OWN }] }, name: a }] }`);
+  const [{ metadata, spec }] = objects;
+  expect([metadata.annotations.own, spec.containers[0].env.map(({ name }) => name)]).toEqual([
+    'kept',
+    ['SHARDSET_URL', 'OWN'],
+  ]);
+});
+
+test.each([
+  [text.replace('shardset.dev/set', 'other'), 'no pod template has the label'],
+  [text.replace('set: counter', 'set: 7'), 'put it in quotes'],
+  [text.replace('set: counter', 'set: Not_A_Name'), 'must name a ShardSet'],
+  [text.replace('containers:', 'container:'), 'Deployment counter: spec.template.spec.containers'],
+  [
+    annotated(text, { 'shardset.dev/heap-mib': 128 }),
+    'shardset.dev/heap-mib: expected a string; put it in quotes',
+  ],
+  [
+    edited(text, ({ spec }) => (spec.resources = { limits: { cpu: 'two' } })),
+    'resources.limits.cpu: expected a quantity',
+  ],
+  [
+    edited(text, ({ spec }) => (spec.volumes = [{ name: 'shardset-data' }])),
+    'needs the volume name shardset-data',
+  ],
+  [text.replace('  replicas', '\treplicas'), 'Tabs are not allowed as indentation at line 6'],
+])('a bad manifest is refused with its cause (%#)', (contents, cause) =>
+  expect(() => inject(contents)).toThrow(cause),
+);
+
+test('a bad flag is refused by name, and an annotation wins over a good one', async () => {
+  expect(await run([...SHARDSET, 'inject', '-f', '-', '--memory-limit=1GB'], { input: text })).toMatchObject({
+    code: 1,
+    stdout: '',
+    stderr: expect.stringMatching(/--memory-limit.*Expected an amount of memory/),
+  });
+  const result = inject(annotated(text, { 'shardset.dev/image': 'annotated' }), { image: 'flag' });
+  expect(templateOf(result).spec.initContainers[0].image).toBe('annotated');
+});
+
+test('quantities amount to what Kubernetes reads', () =>
+  expect(['100m', '.1', 1e-7, '+2.', '1.5Ki', '1k', '2E', '129e6', '1Ei'].map(amountOf)).toEqual([
+    0.1,
+    0.1,
+    1e-7,
+    2,
+    1536,
+    1000,
+    2e18,
+    129e6,
+    2 ** 60,
+  ]));
+
+describe('injecting again', () => {
+  const released = readFileSync(join(import.meta.dirname, '../fixtures/injected-0.1.0.yaml'), 'utf8');
+  const CHOICES = {
+    image: ['other:2'],
+    'cpu-limit': ['2', 'none'],
+    'memory-request': ['1Gi'],
+    'heap-mib': ['200'],
+    port: ['7170', '7270'],
+    'peer-port': ['7171', '7271'],
+    'ingress-port': ['7173', '7273'],
+    mesh: ['istio', 'linkerd', 'none'],
+    'app-port': ['', '9000', '7073'],
+    'peer-tls-secret': ['peers', 'others'],
+  };
+  const choices = fc.record(
+    Object.fromEntries(
+      Object.entries(CHOICES).map(([name, values]) => [
+        `shardset.dev/${name}`,
+        fc.constantFrom(undefined, ...values),
+      ]),
+    ),
+  );
+
+  test('gives what a first injection would, whatever the last one was given', () => {
+    const own = annotated(text, {
+      'traffic.sidecar.istio.io/excludeInboundPorts': '9090',
+      'config.linkerd.io/skip-outbound-ports': '7171,5432',
+    });
+    fc.assert(
+      fc.property(choices, choices, (first, second) => {
+        const again = inject(annotated(inject(annotated(own, first)).yaml, second));
+        expect(again.objects).toEqual(inject(annotated(own, second)).objects);
+        expect(inject(again.yaml).yaml).toBe(again.yaml);
+      }),
+      { numRuns: 30 },
+    );
+  });
+
+  test('brings up to date what release 0.1.0 injected', () => {
+    const changes = { 'shardset.dev/peer-tls-secret': undefined, 'shardset.dev/peer-port': '7171' };
+    const { metadata, spec } = templateOf(inject(annotated(text, changes), { image: 'other:2' }));
+    const again = inject(annotated(released, changes), { image: 'other:2' });
+    expect([templateOf(again), again.warnings]).toEqual([
+      { metadata, spec: { ...spec, topologySpreadConstraints: undefined } },
+      [],
+    ]);
+  });
+
+  test('declares the front door in what release 0.1.0 injected, and takes it back when the app wants the port', () => {
+    const portsOf = (result) => templateOf(result).spec.initContainers[0].ports;
+    const peers = { name: 'shardset', containerPort: 7071 };
+    const updated = inject(released);
+    expect(portsOf(updated)).toEqual([peers, { name: 'shardset-in', containerPort: 7073 }]);
+    const taken = edited(updated.yaml, ({ spec }) => spec.containers[0].ports.push({ containerPort: 7073 }));
+    expect(portsOf(inject(taken))).toEqual([peers]);
+  });
+
+  test('keeps comments, the order of init containers, and what a user added', () => {
+    const commented = released.replace(/(name: shardset\n +image: .*)/, '$1 # pinned');
+    expect(inject(commented, { image: 'other:2' }).yaml).toContain('image: other:2 # pinned');
+    const additions = {
+      env: { name: 'NODE_EXTRA_CA_CERTS', value: '/ca/ca.crt' },
+      volumeMounts: { name: 'ca', mountPath: '/ca' },
+    };
+    const ownUrl = { name: 'SHARDSET_URL', value: 'http://localhost:7070' };
+    const manifest = edited(released, ({ spec }) => {
+      for (const [list, item] of Object.entries(additions)) spec.initContainers[0][list].push(item);
+      spec.initContainers[0].workingDir = '/ca';
+      spec.initContainers.push({ name: 'later' });
+      spec.containers[0].env.push(ownUrl);
+    });
+    const { initContainers, containers } = templateOf(inject(manifest, { port: '7170' })).spec;
+    const [{ env, volumeMounts, workingDir }, later] = initContainers;
+    expect([env.at(-1), volumeMounts.at(-1), workingDir, later, containers[0].env.slice(1)]).toEqual([
+      additions.env,
+      additions.volumeMounts,
+      '/ca',
+      { name: 'later' },
+      [ownUrl],
+    ]);
+  });
+
+  test('warns when it puts back a default that was not asked for', () => {
+    const { yaml } = inject(text, { image: 'other:2', 'cpu-limit': '2' });
+    expect(inject(yaml).warnings).toEqual([
+      expect.stringContaining('image changes from other:2'),
+      expect.stringContaining('resources change from'),
+    ]);
+  });
+
+  test.each([
+    ['with arguments of its own', ({ spec }) => spec.initContainers[0].args.push('--max-calls=5')],
+    ['with a command', ({ spec }) => (spec.initContainers[0].command = ['wrapper'])],
+    ['from scratch', ({ spec }) => (spec.initContainers = [{ name: 'shardset', args: ['sidecar'] }])],
+    ['among the app containers', ({ spec }) => spec.containers.push(spec.initContainers.pop())],
+  ])('leaves alone a container that was written %s', (_how, edit) => {
+    const manifest = edited(released, edit);
+    const { objects, warnings } = inject(manifest, { image: 'other:2' });
+    expect([objects, warnings]).toEqual([[JSON.parse(manifest)], [expect.stringContaining('left as it is')]]);
+  });
+});
+
+test('a mesh that is bypassed without TLS draws a warning', () => {
+  const warningsWith = (annotations) => inject(annotated(text, annotations), { mesh: 'istio' }).warnings;
+  expect([warningsWith({}), warningsWith({ 'shardset.dev/peer-tls-secret': 'peers' })]).toEqual([
+    [expect.stringContaining("bypass istio's encryption")],
+    [],
+  ]);
+});

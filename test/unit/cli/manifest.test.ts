@@ -1,0 +1,73 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { afterAll, expect, test } from 'vitest';
+import { parse } from 'yaml';
+import { labelsMatching, readManifest } from '../../../dev/manifest.js';
+import { ROOT, Scope } from '../../support/processes.js';
+
+const scope = new Scope();
+afterAll(() => scope.close());
+
+const SAMPLE = join(ROOT, 'examples/counter/shardset.yaml');
+const text = readFileSync(SAMPLE, 'utf8');
+
+function read(contents) {
+  writeFileSync(join(scope.dir, 'set.yaml'), contents);
+  return readManifest(join(scope.dir, 'set.yaml'));
+}
+
+test.each([
+  ['CRLF and a byte-order mark', `\ufeff${text.replaceAll('\n', '\r\n')}`],
+  ['UTF-16LE', Buffer.from(`\ufeff${text}`, 'utf16le')],
+  ['UTF-16BE without a mark', Buffer.from(text, 'utf16le').swap16()],
+  ['several documents', `# note\n---\n---\nkind: Deployment\n---\n${text}---\n`],
+  ['a JSON List', JSON.stringify({ kind: 'List', items: [{ kind: 'Service' }, parse(text)] }, null, '\t')],
+])('a manifest saved as %s reads the same', (_form, contents) => {
+  expect(read(contents)).toEqual(readManifest(SAMPLE));
+  expect(read(contents).spec.shards).toBe(256);
+});
+
+test.each([
+  ['', '"kind: ShardSet", found 0'],
+  [`${text}---\n${text}`, 'found 2'],
+  [`${text}  rebalance: { pause: true }\n`, 'spec.rebalance.pause: unknown field'],
+  [`${text}  shards: 3\n`, 'must be unique at line'],
+  [text.replace('256', '"256"'), 'spec.shards: expected integer'],
+  [Buffer.from(`# caf\xe9\n${text}`, 'latin1'), 'save it as UTF-8'],
+])('a bad manifest is refused with its cause (%#)', (contents, cause) =>
+  expect(() => read(contents)).toThrow(cause),
+);
+
+const withRun = (spec) =>
+  `${text}---\napiVersion: shardset.dev/v1alpha1\nkind: ShardRun\nmetadata: { name: r }\nspec: ${spec}\n`;
+
+test("a file's ShardRuns are read with it", () => {
+  expect(read(withRun('{ set: counter, ranges: [{ end: é }] }')).runs).toMatchObject([
+    {
+      metadata: { namespace: 'default', name: 'r' },
+      spec: { ranges: [{ start: '', end: 'é' }], leaseSeconds: 15 },
+    },
+  ]);
+});
+
+test.each([
+  ['{ set: other, evenRanges: 1 }', "ShardRun 1: it is not for this file's ShardSet"],
+  ['{ set: counter, ranges: [{ end: 80 }] }', 'spec.ranges.0.end: expected string'],
+  ['{ set: counter, ranges: [{ to: m }] }', 'spec.ranges.0.to: unknown field'],
+  ['{ set: counter, ranges: [{}, { start: m }] }', 'spec.ranges.1 overlaps spec.ranges.0'],
+])('the ShardRun %s is refused', (spec, cause) => expect(() => read(withRun(spec))).toThrow(cause));
+
+test('pods get labels that the selector asks for', () => {
+  const matchExpressions = [
+    { key: 'tier', operator: 'In', values: ['x', 'y'] },
+    { key: 'tier', operator: 'NotIn', values: ['x'] },
+    { key: 'team', operator: 'Exists' },
+    { key: 'canary', operator: 'DoesNotExist' },
+  ];
+  expect(labelsMatching({ matchLabels: { app: 'a' }, matchExpressions })).toEqual({
+    app: 'a',
+    tier: 'y',
+    team: 'dev',
+  });
+  expect(() => labelsMatching({ matchLabels: { canary: 'a' }, matchExpressions })).toThrow('on canary');
+});
