@@ -539,7 +539,8 @@ describe('a service in a pod', () => {
   test('keeps to its own cluster, with no proxy, and loads no code for either', async () => {
     const setup = withVariables(A, { ...env, NODE_DEBUG: 'esm,module' });
     const { calls, proxies, output } = await start(SIDECAR, setup);
-    expect([calls[0], proxies]).toMatchObject([{ ...OWN, namespace: 'of-pod' }, []]);
+    expect(calls[0]).toMatchObject({ ...OWN, namespace: 'of-pod' });
+    expect(proxies).toMatchObject([]);
     expect(output).toContain('kube/access.js');
     expect(output).not.toMatch(
       /node_modules\/(@kubernetes|@sinclair|socks|yaml)\b|dist\/\w+\/(proxy|kubeconfig)/,
@@ -548,16 +549,15 @@ describe('a service in a pod', () => {
 
   test('follows --context, and still ignores HTTPS_PROXY', async () => {
     const { calls, proxies } = await start(OPERATOR, inHome(A, {}, { env, flags: ['--context=home'] }));
-    expect([calls[0], proxies]).toMatchObject([{ server: A }, []]);
+    expect(calls[0]).toMatchObject({ server: A });
+    expect(proxies).toMatchObject([]);
   });
 
   test('follows proxy-url', async () => {
     const setup = withProxyUrl(A, 'socks5://127.0.0.1', { ...env, KUBECONFIG: '.kube/config' });
     const { calls, proxies } = await start(SIDECAR, setup);
-    expect([calls[0], proxies]).toMatchObject([
-      { server: A, namespace: 'default' },
-      [`socks5 ${NAMES[0]}:6443`],
-    ]);
+    expect(calls[0]).toMatchObject({ server: A, namespace: 'default' });
+    expect(proxies).toMatchObject([`socks5 ${NAMES[0]}:6443`]);
   });
 
   test.each([

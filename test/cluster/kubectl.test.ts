@@ -66,7 +66,8 @@ test.each([
 ])('apply refuses %j changed to %j', async (from, to, message) => {
   const edited = readFileSync(MANIFEST, 'utf8').replace(from, to);
   const { code, stderr } = await context.plane.tryKubectl(['-n', set.namespace, 'apply', '-f', '-'], edited);
-  expect([code, stderr]).toEqual([1, expect.stringContaining(message)]);
+  expect(code).toBe(1);
+  expect(stderr).toEqual(expect.stringContaining(message));
 });
 
 test.each(['shardset', 'deployment', 'hpa'])('the API server accepts tenant-pool/%s.yaml', async (name) => {

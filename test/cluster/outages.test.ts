@@ -57,7 +57,8 @@ async function expectUnnoticed(name, begin, end) {
   await untilOperatorHasJudged();
   await Promise.all(loads.map((load) => load.stopAndVerify()));
   await set.converged();
-  expect([(await set.status()).lastEpoch, await service.losses()]).toEqual([lastEpoch, losses]);
+  expect((await set.status()).lastEpoch).toEqual(lastEpoch);
+  expect(await service.losses()).toEqual(losses);
 }
 
 /** Prints how long the others took to act for all shards after each fault. */
@@ -135,7 +136,8 @@ test('a member that is cut off alone gets no vouch, and has stopped when its sha
   const [vouched, refused] = [await asks('vouched'), await asks('not_vouched')];
   victim.link.stall();
   await service.takenOverBy(others);
-  expect([await victim.heldShards(), await asks('vouched')]).toEqual([[], vouched]);
+  expect(await victim.heldShards()).toEqual([]);
+  expect(await asks('vouched')).toEqual(vouched);
   expect(await asks('not_vouched')).toBeGreaterThan(refused);
   victim.link.heal();
   await pollUntil(async () => (await victim.heldShards()).length >= 85, 120_000);

@@ -71,7 +71,8 @@ test('a stranger on the peer port can neither call the app nor raise a mark', as
   expect((await ping('route', genuine, { 'shardset-pod-uid': 'another' })).status).toBe(421);
   for (const path of ['/v1/route/k/', '/v1/guarded/local/', '/v1/broadcast/'])
     expect(await statusOf(owner.peerUrl + path)).toBe(404);
-  expect([app.calls.length, (await owner.check(older, 'vm')).status]).toEqual([0, 200]);
+  expect(app.calls.length).toBe(0);
+  expect((await owner.check(older, 'vm')).status).toBe(200);
   expect((await ping('route', genuine)).status).toBe(200);
   // Linux answers on all of 127/8, so this shows that the app's API is bound to one address.
   expect(await probeTcp('127.0.0.2', Number(new URL(owner.url).port))).not.toBe('ok');

@@ -190,10 +190,8 @@ test(
       deliveries: deliveries.length,
       sentTwiceByRetries: copies,
     });
-    expect([sends.size, violationsIn(sends, deliveries, VISIBILITY_SECONDS * 1000).slice(0, 10)]).toEqual([
-      100_000,
-      [],
-    ]);
+    expect(sends.size).toBe(100_000);
+    expect(violationsIn(sends, deliveries, VISIBILITY_SECONDS * 1000).slice(0, 10)).toEqual([]);
   },
 );
 

@@ -93,7 +93,9 @@ test(
         ...tally,
       };
       report('Zipf', figures);
-      expect([figures.after < 1.1, figures.moves < 0.15 * SHARDS, tally.failed]).toEqual([true, true, 0]);
+      expect(figures.after < 1.1).toBe(true);
+      expect(figures.moves < 0.15 * SHARDS).toBe(true);
+      expect(tally.failed).toBe(0);
       expect((await set.status()).lastEpoch).toBe(lastEpoch);
     } finally {
       stop.abort();

@@ -116,7 +116,8 @@ describe.each(RELEASES)("from today's front door to an owner whose sidecar is $n
     const answer = enter(path, '');
     (await app.arrival(path)).response.writeHead(200, { 'shardset-session': 'id' }).end();
     const { status, headers } = await answer;
-    expect([status, headers['shardset-session']]).toEqual([200, undefined]);
+    expect(status).toBe(200);
+    expect(headers['shardset-session']).toBeUndefined();
     // The released sidecar has opened one all the same, which would hold up a handoff until it ends.
     await set.edit({ sessions: { idleSeconds: 1 } });
     const { request } = await app.arrival('/shardset/session-end');
@@ -149,6 +150,8 @@ describe.each(RELEASES)("from today's front door to an owner whose sidecar is $n
     await door.terminate();
     await set.converged();
     const { status, body } = await call(`${proxy.ingressUrl}/lobby?a=b`);
-    expect([status, body.code, app.callsTo('/lobby?a=b')]).toEqual([503, 'unavailable', []]);
+    expect(status).toBe(503);
+    expect(body.code).toBe('unavailable');
+    expect(app.callsTo('/lobby?a=b')).toEqual([]);
   });
 });

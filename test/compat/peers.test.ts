@@ -43,7 +43,8 @@ describe.each(PAIRS)('from a sidecar of %s to one of %s', (_from, _to, senderBui
     const { outgoing, response } = rawRequest(sender.url, `/v1/route/${key}${path}`);
     outgoing.end(bytes);
     const served = await app.arrival(path);
-    expect([served.pod, served.request.headers['shardset-key']]).toEqual(['owner', key]);
+    expect(served.pod).toBe('owner');
+    expect(served.request.headers['shardset-key']).toEqual(key);
     served.response.end(await buffer(served.request));
     expect(sha256(await buffer(await response))).toBe(sha256(bytes));
   });

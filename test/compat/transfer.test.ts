@@ -127,7 +127,8 @@ describe.each(RELEASES)('one shard with transfer, beside $name', (release) => {
     app.memory.get('a').set(0, { key: 2 });
     await moveTo(a);
     expect(await count()).toEqual({ pod: 'a', count: 1 });
-    expect([historyOf(old), historyOf(a)]).toEqual([['call'], ['DELETE', 'DELETE', 'call']]);
+    expect(historyOf(old)).toEqual(['call']);
+    expect(historyOf(a)).toEqual(['DELETE', 'DELETE', 'call']);
     await expectColdStart('not_offered');
   });
 
@@ -172,7 +173,9 @@ describe.each(RELEASES)('one shard with transfer, beside $name', (release) => {
     await expect.poll(() => historyOf(a)).toEqual(['GET', 'DELETE']);
     expect(historyOf(b)).toEqual(['DELETE', 'call']);
     const { leader, transfers, starts } = await set.status();
-    expect([leader.identity, transfers, starts]).toEqual([operator.identity, undefined, undefined]);
+    expect(leader.identity).toEqual(operator.identity);
+    expect(transfers).toBeUndefined();
+    expect(starts).toBeUndefined();
     expect(complaintsOf(operator)).toEqual([]);
   });
 
@@ -199,7 +202,8 @@ describe.each(RELEASES)('one shard with transfer, beside $name', (release) => {
     await moveTo(a);
     const after = await leaseOf(a);
     expect(after.ended).toContain(before.id);
-    expect([after.takesState, after.starts]).toEqual([undefined, undefined]);
+    expect(after.takesState).toBeUndefined();
+    expect(after.starts).toBeUndefined();
     expect((await count()).pod).toBe('a');
   });
 });

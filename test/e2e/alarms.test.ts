@@ -80,7 +80,9 @@ describe.each(['a store', 'no store'])('with %s', (kind) => {
     );
     expect(await idled).toBe('idle');
     const [alarm, state, next, atMs] = await rung;
-    expect([alarm, state, next]).toEqual([{ name: 'x', dueAt, attempt: 1 }, { count: 7 }, undefined]);
+    expect(alarm).toEqual({ name: 'x', dueAt, attempt: 1 });
+    expect(state).toEqual({ count: 7 });
+    expect(next).toBeUndefined();
     expect(atMs).toBeGreaterThanOrEqual(dueAt);
   });
 
@@ -135,7 +137,8 @@ describe.each(['a store', 'no store'])('with %s', (kind) => {
       'k',
       running((entity) => (entity.delete(), entity.schedule('new', { afterMs: 0 }, 1))),
     );
-    expect([await type.a.ask('k', listing), await rowsOf(type)]).toEqual([[], []]);
+    expect(await type.a.ask('k', listing)).toEqual([]);
+    expect(await rowsOf(type)).toEqual([]);
   });
 
   test('one that is moved or removed while its wake waits in the mailbox does not ring', async () => {
@@ -185,7 +188,8 @@ describe.each(['a store', 'no store'])('with %s', (kind) => {
       [3, 111],
     ]);
     expect(tries[2][2] - tries[1][2]).toBeGreaterThan(395);
-    expect([await countOf(type, key), errorsOf(a)]).toEqual([111, ['not yet', 'not yet']]);
+    expect(await countOf(type, key)).toBe(111);
+    expect(errorsOf(a)).toEqual(['not yet', 'not yet']);
   });
 
   test('a hung handler is abandoned and retried, and what it does afterwards is lost', async () => {
@@ -230,7 +234,8 @@ describe.each(['a store', 'no store'])('with %s', (kind) => {
         running(({ state, scheduledAt }) => [state.count, scheduledAt('x')]),
       ),
     ).toEqual([0, null]);
-    expect([errorsOf(a), await rowsOf(type)]).toEqual([['turned down'], []]);
+    expect(errorsOf(a)).toEqual(['turned down']);
+    expect(await rowsOf(type)).toEqual([]);
   });
 
   test('hung alarms hold up neither another one nor a handoff', async () => {
@@ -298,7 +303,8 @@ test.each([
     ),
   );
   await untilNoRows(type);
-  expect([await countOf(type, 'k'), attempts]).toEqual([1, expected]);
+  expect(await countOf(type, 'k')).toBe(1);
+  expect(attempts).toEqual(expected);
 });
 
 test("a former owner's write changes no alarm", async () => {
@@ -317,10 +323,8 @@ test("a former owner's write changes no alarm", async () => {
   expect(outcomes.map(({ reason }) => reason?.code)).toEqual(['not_owner', undefined, 'not_owner']);
   expect(await current.loadAlarms('k')).toBe('first');
   const due = (shards) => store.alarmIndex.due({ ...claim, layout: '', shards, withinMs: 0, limit: 10 });
-  expect([await due([0]), await due([1, 9])]).toEqual([
-    [{ key: 'k', dueMs: 1 }],
-    [{ key: 'beside', dueMs: 2 }],
-  ]);
+  expect(await due([0])).toEqual([{ key: 'k', dueMs: 1 }]);
+  expect(await due([1, 9])).toEqual([{ key: 'beside', dueMs: 2 }]);
 });
 
 test('an entity that cannot start is retried with backoff', async () => {
@@ -392,7 +396,8 @@ test('a backlog of several pages drains with no message, and alarms that are far
     "SELECT state->>'count' AS count, count(*)::int AS keys FROM shardset_states WHERE scope = 'backlog' GROUP BY 1";
   await until('the backlog to drain', async () => (await rowsOf(type)).length === 2500);
   expect(await sql(url, counts)).toEqual([{ count: '1', keys: 2500 }]);
-  expect([read.size, receive.mock.calls.length]).toEqual([2500, 0]);
+  expect(read.size).toBe(2500);
+  expect(receive.mock.calls.length).toBe(0);
 });
 
 test('alarms follow their shard, and outlive a set that is created again with another layout', async () => {

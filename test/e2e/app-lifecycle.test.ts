@@ -59,7 +59,8 @@ test("the app's hook waits for a drain that the sidecar's own hook starts a mome
   const preStop = call(`${a.peerUrl}/v1/prestop`);
   await expect.poll(() => a.sidecar.stdout).toContain('waiting for a drain');
   await call(`${a.url}/v1/drain`, '');
-  expect([(await preStop).body, await a.heldShards()]).toEqual([{ drained: true }, []]);
+  expect((await preStop).body).toEqual({ drained: true });
+  expect(await a.heldShards()).toEqual([]);
 });
 
 test('the app can ask for a drain, and take it back', async () => {

@@ -34,7 +34,8 @@ test.each([
   [['dev', '--json', '--port=0', '--pods=1', '--', 'no-such-program'], {}, 'cannot start no-such-program'],
 ])('bad invocation %# fails with a short message', async (args, env, cause) => {
   const { code, stderr } = await run([...SHARDSET, ...args], { env });
-  expect([code, stderr]).toEqual([1, expect.stringContaining(cause)]);
+  expect(code).toBe(1);
+  expect(stderr).toEqual(expect.stringContaining(cause));
   expect(stderr.trim().split('\n').length).toBeLessThanOrEqual(2);
 });
 

@@ -84,7 +84,8 @@ test('a release fires the signal, and waits for every handler, which can still g
   expect(await pod.token(0)).toBeDefined();
   finish();
   await drained;
-  expect([await pod.token(0), errors]).toEqual([undefined, []]);
+  expect(await pod.token(0)).toBeUndefined();
+  expect(errors).toEqual([]);
 });
 
 test('the signal fires on its own clock when the sidecar freezes, and on loss when it dies', async () => {
@@ -111,10 +112,8 @@ test('an app that was paused knows at once that it holds nothing, and a handler 
     if (grants.push(grant) < 3) throw new Error(`attempt ${grants.length}`);
   });
   await expect.poll(() => grants).toHaveLength(3);
-  expect([errors.map(({ message }) => message), grants[2].held()]).toEqual([
-    ['attempt 1', 'attempt 2'],
-    true,
-  ]);
+  expect(errors.map(({ message }) => message)).toEqual(['attempt 1', 'attempt 2']);
+  expect(grants[2].held()).toBe(true);
   // The pause itself: no timer and no event can run before the next line.
   Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2100);
   expect(grants[2].held()).toBe(false);

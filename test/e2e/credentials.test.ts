@@ -92,7 +92,8 @@ describe.each([
     const { send, finish, runs } = await begin(alice);
     for (const headers of [{ authorization: 'Bearer bob' }, {}]) expectMismatch(await send(headers));
     await finish();
-    expect([await send(alice), runs()]).toMatchObject([REPLAY, 1]);
+    expect(await send(alice)).toEqual(REPLAY);
+    expect(runs()).toBe(1);
   });
 
   test.each([
@@ -123,7 +124,8 @@ describe.each([
       const second = app.arrival(path, 2).then(({ response }) => void response.end(SECRET));
       expect(await repeat).toMatchObject({ status: 200, body: SECRET });
       await second;
-      expect([await send({ authorization: token }), runs()]).toMatchObject([REPLAY, 2]);
+      expect(await send({ authorization: token })).toEqual(REPLAY);
+      expect(runs()).toBe(2);
     },
   );
 });

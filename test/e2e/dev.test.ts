@@ -46,10 +46,10 @@ test('--json describes a running cluster, whose dead processes come back, and SI
   expect(await proc.end('SIGTERM')).toBe(0);
   expect(pidsIn(cluster).filter(isRunning)).toEqual([]);
   await expect(sql(cluster.databaseUrl, 'SELECT 1')).rejects.toThrow('ECONNREFUSED');
-  expect([await statusOf(`${first.url}/v1/shards`), await statusOf(`${cluster.api.url}/readyz`)]).toEqual([
-    0, 0,
-  ]);
-  expect([existsSync(cluster.kubeconfig), proc.stdout.trim().split('\n').length]).toEqual([false, 1]);
+  expect(await statusOf(`${first.url}/v1/shards`)).toBe(0);
+  expect(await statusOf(`${cluster.api.url}/readyz`)).toBe(0);
+  expect(existsSync(cluster.kubeconfig)).toBe(false);
+  expect(proc.stdout.trim().split('\n').length).toBe(1);
 });
 
 test("it runs the user's manifest and app, replaces a deleted pod, and leaves nothing even when killed", async () => {
@@ -122,7 +122,8 @@ test('the terminal shows the map, and its keys add, roll and kill pods', async (
   await expect.poll(() => loads()).toEqual(['4 r2']);
   const [, survivorUrl] = /r2.*(http\S+)/.exec(screen());
   proc.child.stdin.write('\x03');
-  expect([await proc.exited, await statusOf(survivorUrl)]).toEqual([0, 0]);
+  expect(await proc.exited).toBe(0);
+  expect(await statusOf(survivorUrl)).toBe(0);
 });
 
 test('the terminal says at once that it waits for an app which does not listen', async () => {
@@ -138,14 +139,16 @@ test('--json says which app it waits for, and where', async () => {
   await expect
     .poll(() => proc.stderr)
     .toMatch(/^Waiting for the app of counter-0 to listen on 127\.0\.0\.1:(\d+) or \[::1\]:\1\b.*\n$/);
-  expect([await proc.end('SIGTERM'), proc.stdout]).toEqual([0, '']);
+  expect(await proc.end('SIGTERM')).toBe(0);
+  expect(proc.stdout).toBe('');
 });
 
 test('it finds an app that listens on ::1', async () => {
   const app = `require('http').createServer((_, r) => r.end('here')).listen(process.env.PORT, '::1')`;
   const { cluster } = await startDev(scope, ['--pods=1', '--no-database', '--', process.execPath, '-e', app]);
   const [{ url, appUrl }] = cluster.pods;
-  expect([(await call(appUrl)).body, (await call(`${url}/v1/route/alice/`)).body]).toEqual(['here', 'here']);
+  expect((await call(appUrl)).body).toBe('here');
+  expect((await call(`${url}/v1/route/alice/`)).body).toBe('here');
 });
 
 test('the terminal names a pod whose app has stopped listening', async () => {
@@ -192,8 +195,10 @@ test('ingress.url deals connections to the doors, and no request fails in a roll
   };
   expect(await entries()).toEqual(['web-0', 'web-1']);
   const owner = (await call(`${cluster.guard.url}/v1/locate?key=a`)).body.owner.pod;
-  for (const { name, ingressUrl } of [...cluster.pods, cluster.guard])
-    expect([await answerOf(ingressUrl), await answerOf(`${ingressUrl}/rooms/a`)]).toEqual([name, owner]);
+  for (const { name, ingressUrl } of [...cluster.pods, cluster.guard]) {
+    expect(await answerOf(ingressUrl)).toEqual(name);
+    expect(await answerOf(`${ingressUrl}/rooms/a`)).toEqual(owner);
+  }
 
   const dispatcher = new Agent();
   scope.defer(() => dispatcher.destroy());
@@ -251,13 +256,15 @@ test("spec.ingress can be added to a running set, and a door's port that is in u
   await once(stranger, 'listening');
   const dev = [...SHARDSET, 'dev', `--port=${port}`, '--pods=2', '--shards=4', '--no-database'];
   const refused = await run([...dev, '--json', '-f', doorManifest()], { env: { TMPDIR: scope.dir } });
-  expect([refused.code, refused.stderr]).toEqual([1, expect.stringContaining(`port ${port + 3} is in use`)]);
+  expect(refused.code).toBe(1);
+  expect(refused.stderr).toEqual(expect.stringContaining(`port ${port + 3} is in use`));
 
   const proc = scope.spawn([...dev, '--', process.execPath, '-e', NAMING_APP], { TMPDIR: scope.dir });
   const screen = () => proc.stdout.slice(proc.stdout.lastIndexOf('ShardSet default'));
   await expect.poll(screen).toContain('--kubeconfig');
   const url = `http://127.0.0.1:${port - 2}`;
-  expect([/front door/i.test(screen()), await statusOf(url)]).toEqual([false, 0]);
+  expect(/front door/i.test(screen())).toBe(false);
+  expect(await statusOf(url)).toBe(0);
 
   const client = new KubeClient(await resolveAccess({ kubeconfig: /--kubeconfig (.*)/.exec(screen())[1] }));
   scope.defer(() => client.close());
@@ -266,5 +273,6 @@ test("spec.ingress can be added to a running set, and a door's port that is in u
   const doors = [...screen().matchAll(/counter-\d .*http\S+ +(http\S+)/g)].map(([, door]) => door);
   expect(doors).toEqual([expect.not.stringMatching(`:${port + 3}$`), `http://127.0.0.1:${port + 13}`]);
   for (const base of [...doors, url]) await expect.poll(() => statusOf(`${base}/rooms/a`)).toBe(200);
-  expect([await proc.end('SIGTERM'), await isFree(port - 2)]).toEqual([0, true]);
+  expect(await proc.end('SIGTERM')).toBe(0);
+  expect(await isFree(port - 2)).toBe(true);
 });

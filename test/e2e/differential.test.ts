@@ -162,5 +162,8 @@ test('the default seeds hold every kind of message', () => {
 
 test('no request reaches the app after its call has ended, and no sidecar fails', () => {
   expect(ways.app.strays).toEqual([]);
-  for (const { sidecar } of ways.pods) expect([sidecar.alive, sidecar.stderr]).toEqual([true, '']);
+  for (const { sidecar } of ways.pods) {
+    expect(sidecar.alive).toBe(true);
+    expect(sidecar.stderr).toBe('');
+  }
 });

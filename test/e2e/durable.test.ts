@@ -86,25 +86,27 @@ test("changes to many of a pod's shards commit in one write, and no reply leaves
   const asks = keys.map((key) => a.tallies.ask(key, 1).then((reply) => replies.push(reply)));
   await until('the write', () => proceed);
   asks.push(a.tallies.ask(keys[0], 0).then((reply) => replies.push(reply)));
-  expect([await sql(url, 'SELECT * FROM shardset_rows'), replies]).toEqual([[], []]);
+  expect(await sql(url, 'SELECT * FROM shardset_rows')).toEqual([]);
+  expect(replies).toEqual([]);
   proceed();
   await Promise.all(asks);
   const [{ shards }] = await sql(url, 'SELECT count(DISTINCT shard)::integer AS shards FROM shardset_rows');
-  expect([writes - before, shards, replies]).toEqual([1, 4, Array(keys.length + 1).fill(1)]);
+  expect(writes - before).toBe(1);
+  expect(shards).toBe(4);
+  expect(replies).toEqual(Array(keys.length + 1).fill(1));
 });
 
 test('rows and payloads follow a handoff, which a waiting call neither holds up nor misses', async () => {
   const [key, awaited] = [await openKeyOn(a, "'é\0"), await openKeyOn(a, 'awaited')];
-  expect([await a.tallies.ask(key, 1), await b.tallies.ask(key, 2)]).toEqual([1, 3]);
+  expect(await a.tallies.ask(key, 1)).toBe(1);
+  expect(await b.tallies.ask(key, 2)).toBe(3);
   const waits = [a, b].map(({ tallies }) => tallies.wait(awaited, 'wait', AbortSignal.timeout(100_000)));
   await until('both to wait', () => a.waiting === 2);
   expect((await call(`${a.url}/v1/drain`, '')).body.drained).toBe(true);
   await a.tallies.ask(awaited, 1);
-  expect([
-    await Promise.all(waits),
-    await a.tallies.ask(key, 0),
-    await a.tallies.ask(key, 'payload'),
-  ]).toEqual([['b', 'b'], 3, [`first\0${key}`, null]]);
+  expect(await Promise.all(waits)).toEqual(['b', 'b']);
+  expect(await a.tallies.ask(key, 0)).toBe(3);
+  expect(await a.tallies.ask(key, 'payload')).toEqual([`first\0${key}`, null]);
   await call(`${a.url}/v1/drain`, undefined, { method: 'DELETE' });
   await set.converged();
 });
@@ -116,17 +118,16 @@ test.each([
   const key = await openKeyOn(a, name);
   await a.tallies.ask(key, 1);
   sabotage = how;
-  expect([await codeOf(b.tallies.ask(key, 10)), await b.tallies.ask(key, 0)]).toEqual([
-    'outcome_unknown',
-    count,
-  ]);
+  expect(await codeOf(b.tallies.ask(key, 10))).toBe('outcome_unknown');
+  expect(await b.tallies.ask(key, 0)).toEqual(count);
 });
 
 test('a commit that arrives after its shard was loaded afresh is fenced off', async () => {
   const key = await openKeyOn(a, 'late');
   let late;
   sabotage = (real) => ((late = real), Promise.reject(new Error('timed out')));
-  expect([await codeOf(a.tallies.ask(key, 10)), await a.tallies.ask(key, 2)]).toEqual(['outcome_unknown', 2]);
+  expect(await codeOf(a.tallies.ask(key, 10))).toBe('outcome_unknown');
+  expect(await a.tallies.ask(key, 2)).toBe(2);
   expect(await late()).toEqual(new Set());
   expect(await sql(url, 'SELECT value FROM shardset_rows WHERE key = $1', [JSON.stringify(key)])).toEqual([
     { value: '2' },
@@ -136,10 +137,8 @@ test('a commit that arrives after its shard was loaded afresh is fenced off', as
 test('a receive that throws leaves nothing of its change', async () => {
   const key = await openKeyOn(a, 'thrower');
   await a.tallies.ask(key, 1);
-  expect([await codeOf(b.tallies.ask(key, 'throw')), await b.tallies.ask(key, 0)]).toEqual([
-    'entity_failed',
-    1,
-  ]);
+  expect(await codeOf(b.tallies.ask(key, 'throw'))).toBe('entity_failed');
+  expect(await b.tallies.ask(key, 0)).toBe(1);
 });
 
 test('in one write, a shard that was claimed again is refused, and the others commit', async () => {
@@ -151,7 +150,8 @@ test('in one write, a shard that was claimed again is refused, and the others co
   await write({ key: '"old"', value: '1' });
   await store.claim({ ...claims[0], epoch: 6 });
   expect(await write({ key: '"old"' }, { key: '"new"', value: '2' })).toEqual(new Set([1]));
-  expect([await table.load(0), await table.load(1)]).toEqual([new Map([['old', 1]]), new Map([['new', 2]])]);
+  expect(await table.load(0)).toEqual(new Map([['old', 1]]));
+  expect(await table.load(1)).toEqual(new Map([['new', 2]]));
   await expect(store.rows({ ...scope, layout: 'murmur2/4' })).rejects.toThrow(
     'are for the hash and shard count murmur2/2',
   );
@@ -176,9 +176,7 @@ test('a store that has only the tables of entities gains those of rows, and keep
   const claim = { set: 'ns/s', scope: 's', layout: 'l', shard: 0, epoch: 1, sequence: 1 };
   await (await first.claim(claim)).save('key', { stateJson: '7' });
   await sql(older, 'DROP TABLE shardset_rows, shardset_scopes; DROP FUNCTION shardset_write_rows');
-  expect([
-    await (await second.rows(claim)).load(0),
-    await (await second.claim({ ...claim, epoch: 2 })).load('key'),
-  ]).toEqual([new Map(), '7']);
+  expect(await (await second.rows(claim)).load(0)).toEqual(new Map());
+  expect(await (await second.claim({ ...claim, epoch: 2 })).load('key')).toBe('7');
   await Promise.all([first.close(), second.close()]);
 });

@@ -147,7 +147,8 @@ test('a handoff runs the stop hook, and the new owner has its last change', asyn
     code: 'idempotency_mismatch',
     status: 422,
   });
-  expect([await entities.ask(key, 0), story]).toEqual([1005, [`start ${key} on a`, `start ${key} on b`]]);
+  expect(await entities.ask(key, 0)).toBe(1005);
+  expect(story).toEqual([`start ${key} on a`, `start ${key} on b`]);
   await restore(a);
 });
 
@@ -156,9 +157,8 @@ test('a repeat after a move gets the first reply from the store, and changes not
   await entities.ask(key, 5, { idempotencyKey: 'once' });
   await entities.ask(key, 1);
   await moveAllFrom(a);
-  expect([await entities.ask(key, 5, { idempotencyKey: 'once' }), await entities.ask(key, 0)]).toEqual([
-    5, 6,
-  ]);
+  expect(await entities.ask(key, 5, { idempotencyKey: 'once' })).toBe(5);
+  expect(await entities.ask(key, 0)).toBe(6);
   await restore(a);
 });
 
@@ -176,9 +176,9 @@ test('ask repeats a message whose commit was in doubt, and it counts once', asyn
     },
   };
   const { entities } = define({ store: doubting });
-  expect([await entities.ask('k', 1, { idempotencyKey: 'i' }), await entities.ask('k', 0), doubts]).toEqual([
-    1, 1, 1,
-  ]);
+  expect(await entities.ask('k', 1, { idempotencyKey: 'i' })).toBe(1);
+  expect(await entities.ask('k', 0)).toBe(1);
+  expect(doubts).toBe(1);
 });
 
 test.each([
@@ -223,11 +223,9 @@ test('an entity that throws loses its uncommitted change, and can tell itself a 
     code: 'entity_failed',
     class: 'permanent',
   });
-  expect([await entities.ask('k', 'tell'), await entities.ask('k', 0), story[1]]).toEqual([
-    2,
-    102,
-    'crashed k',
-  ]);
+  expect(await entities.ask('k', 'tell')).toBe(2);
+  expect(await entities.ask('k', 0)).toBe(102);
+  expect(story[1]).toBe('crashed k');
   expect([...a.errors, ...b.errors].map(({ cause }) => cause?.message)).toContain('asked to');
 });
 
@@ -247,7 +245,8 @@ test('bad messages are refused before any entity starts', async () => {
   expect((await a.client.send('k', entities.path, { json: 'x'.repeat(2_000_000) })).json().code).toBe(
     'too_large',
   );
-  expect([(await call(a.server.url + entities.path, '1')).status, story]).toEqual([400, []]);
+  expect((await call(a.server.url + entities.path, '1')).status).toBe(400);
+  expect(story).toEqual([]);
 });
 
 test('a remembered entity that crashes restarts unasked, after longer and longer pauses', async () => {

@@ -118,15 +118,14 @@ test('a repeat across a move gets the first outcome, though no sidecar has route
   await ask(owner, undefined, 0);
   const routed = () => metric(owner.peerUrl, 'shardset_sidecar_calls_total{kind="route"}');
   const before = await routed();
-  expect([await ask(owner, 'one', 1), await ask(owner, 'two', refused), await routed()]).toEqual([
-    1,
-    'no',
-    before,
-  ]);
+  expect(await ask(owner, 'one', 1)).toBe(1);
+  expect(await ask(owner, 'two', refused)).toBe('no');
+  expect(await routed()).toEqual(before);
   await move();
   const repeats = [ask(next, 'one', 1), ask(owner, 'two', refused), ask(owner, 'one', 2)];
   expect(await Promise.all(repeats)).toEqual([1, 'no', 'idempotency_mismatch']);
-  expect([await stateOf(type, 'k'), refusing.mock.calls.length]).toEqual([{ count: 1 }, 1]);
+  expect(await stateOf(type, 'k')).toEqual({ count: 1 });
+  expect(refusing.mock.calls.length).toBe(1);
 });
 
 test('alarms ring on the new owner with no message, from the state before a handler that gave way', async () => {
@@ -146,7 +145,8 @@ test('alarms ring on the new owner with no message, from the state before a hand
   await hung;
   await move();
   expect(await rung).toEqual([21, laterMs]);
-  expect([await stateOf(type, 'idle'), asksOnly.mock.calls]).toEqual([{ count: 10 }, []]);
+  expect(await stateOf(type, 'idle')).toEqual({ count: 10 });
+  expect(asksOnly.mock.calls).toEqual([]);
 });
 
 test('the idle time of an entity runs on through a move', async () => {
@@ -161,7 +161,9 @@ test('the idle time of an entity runs on through a move', async () => {
     return (await transferCall(type[next.name], 'PUT', epoch, aged)).status;
   });
   await move();
-  expect([await type.a.ask('old', 0), await type.a.ask('young', 0), ageMs > 0]).toEqual([0, 1, true]);
+  expect(await type.a.ask('old', 0)).toBe(0);
+  expect(await type.a.ask('young', 0)).toBe(1);
+  expect(ageMs > 0).toBe(true);
 });
 
 describe('state is not used', () => {
@@ -186,7 +188,8 @@ describe('state is not used', () => {
       return 200;
     });
     await move();
-    expect([status, await type.a.ask('k', 0)]).toEqual([expected, 0]);
+    expect(status).toEqual(expected);
+    expect(await type.a.ask('k', 0)).toBe(0);
   });
 
   test('once the grant has begun', async () => {
@@ -196,7 +199,8 @@ describe('state is not used', () => {
     await move();
     await type.a.ask('other', 0);
     const { status } = await transferCall(type[owner.name], 'PUT', ...(await arrived));
-    expect([status, await type.a.ask('k', 0)]).toEqual([409, 0]);
+    expect(status).toBe(409);
+    expect(await type.a.ask('k', 0)).toBe(0);
   });
 
   test('twice, when a grant is lost and resumes', async () => {
@@ -296,5 +300,6 @@ test("an app's own routes get the calls until it has a type with no store, whose
     await own.b.client.drain();
   };
   await Promise.all([...callers, moves().finally(() => (isMoving = false))]);
-  expect([...methods, ...own.all.flatMap(errorsOf)]).toEqual([]);
+  expect(methods).toEqual([]);
+  expect(own.all.flatMap(errorsOf)).toEqual([]);
 });

@@ -19,17 +19,16 @@ test('counter: any pod counts for any key, and the count outlives its owner', as
   const increment = async ({ appUrl }, headers) =>
     (await call(`${appUrl}/counters/a%2Fb`, '', { headers })).body;
   const first = await increment(cluster.pods[0], { 'idempotency-key': 'first' });
-  expect([first.count, await increment(cluster.pods[1])]).toEqual([1, { count: 2, pod: first.pod }]);
+  expect(first.count).toBe(1);
+  expect(await increment(cluster.pods[1])).toEqual({ count: 2, pod: first.pod });
 
   const [owner, other] = cluster.pods[0].name === first.pod ? cluster.pods : cluster.pods.toReversed();
   process.kill(owner.appPid, 'SIGKILL');
   expect(await increment(other, { 'idempotency-key': 'third' })).toEqual({ count: 3, pod: other.name });
   expect(await increment(other, { 'idempotency-key': 'first' })).toEqual(first);
   expect((await call(`${other.url}/v1/route/a%2Fb/entities/counter`, { add: 10 })).body.count).toBe(13);
-  expect([(await call(`${other.appUrl}/counters/a%2Fb`)).body.count, cluster.databaseUrl]).toEqual([
-    13,
-    undefined,
-  ]);
+  expect((await call(`${other.appUrl}/counters/a%2Fb`)).body.count).toBe(13);
+  expect(cluster.databaseUrl).toBeUndefined();
 });
 
 test('fleet: a controller that was paused past its lease changes no machine', async () => {

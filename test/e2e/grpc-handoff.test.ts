@@ -51,11 +51,15 @@ describe('a drain', () => {
 
     const [chain] = echoes[0].served.metadata.get('shardset-chain');
     expect(await own.ask('Who', '', { 'shardset-chain': chain })).toMatchObject({ status: 'OK', text: 'a' });
-    for (const { say, finish } of echoes)
-      expect([await say('still here'), await finish()]).toEqual(['still here', 'OK']);
-    expect([await drained, (await unary.ended).text]).toEqual([true, 'b']);
+    for (const { say, finish } of echoes) {
+      expect(await say('still here')).toBe('still here');
+      expect(await finish()).toBe('OK');
+    }
+    expect(await drained).toBe(true);
+    expect((await unary.ended).text).toBe('b');
     const moved = await app.arrival(chat);
-    expect([moved.pod, await nextText(moved.stream)]).toEqual(['b', 'early']);
+    expect(moved.pod).toBe('b');
+    expect(await nextText(moved.stream)).toBe('early');
   });
 
   test.each([{ timeoutSeconds: 1 }, { timeoutSeconds: 300, streamSeconds: 1 }])(
@@ -113,5 +117,6 @@ test('a stopping sidecar finishes its calls, and exits though channels are open'
   const exited = sender.sidecar.end('SIGTERM');
   await expect.poll(async () => (await channel.ask('Who')).status).toBe('UNAVAILABLE');
   served.reply(null, 'done');
-  expect([(await inFlight.ended).text, await exited]).toEqual(['done', 0]);
+  expect((await inFlight.ended).text).toBe('done');
+  expect(await exited).toBe(0);
 });

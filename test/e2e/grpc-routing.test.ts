@@ -138,7 +138,8 @@ describe.each(['its own pod', 'a peer'])('a gRPC call for a key of %s', (where) 
       expect(await first.ended).toMatchObject(answer);
       for (const repeat of [joined, send()]) {
         expect(await repeat.ended).toMatchObject(answer);
-        expect([repeat.headers['shardset-replayed'], app.arrivalsOf(repeat)]).toEqual([['true'], []]);
+        expect(repeat.headers['shardset-replayed']).toEqual(['true']);
+        expect(app.arrivalsOf(repeat)).toEqual([]);
       }
       expect((await send('another body').ended).trailers['shardset-error']).toEqual(['idempotency_mismatch']);
     });
@@ -303,5 +304,6 @@ test("an ordered set runs a key's calls one at a time, in the order sent, while 
   chat.stream.write('ping');
   expect(await nextText(chat.stream)).toBe('ping');
   chat.stream.end().resume();
-  expect([(await chat.ended).status, (await channel.ask('Who')).status]).toEqual(['OK', 'OK']);
+  expect((await chat.ended).status).toBe('OK');
+  expect((await channel.ask('Who')).status).toBe('OK');
 });

@@ -84,7 +84,8 @@ describe.each(Object.keys(WAYS))('called %s', (way) => {
   test.each([0, 1, 65_531, 65_532, 4 * MIB])('a unary call carries %d bytes each way', async (length) => {
     const bytes = randomBytes(length);
     const outcome = await channel.ask('Echo', bytes);
-    expect([outcome.status, outcome.details]).toEqual(['OK', 'OK']);
+    expect(outcome.status).toBe('OK');
+    expect(outcome.details).toBe('OK');
     expect(sha256(outcome.reply)).toBe(sha256(bytes));
   });
 
@@ -138,7 +139,8 @@ describe.each(Object.keys(WAYS))('called %s', (way) => {
     await once(served.stream.resume(), 'end');
     served.stream.write('goodbye');
     served.stream.end();
-    expect([await textsOf(chat.stream), (await chat.ended).status]).toEqual([['goodbye'], 'OK']);
+    expect(await textsOf(chat.stream)).toEqual(['goodbye']);
+    expect((await chat.ended).status).toBe('OK');
   });
 
   test('the app may speak first, with headers alone and then with a message', async () => {
@@ -150,7 +152,8 @@ describe.each(Object.keys(WAYS))('called %s', (way) => {
     chat.stream.end('thanks');
     expect(await nextText(served.stream)).toBe('thanks');
     served.stream.end();
-    expect([await textsOf(chat.stream), (await chat.ended).status]).toEqual([[], 'OK']);
+    expect(await textsOf(chat.stream)).toEqual([]);
+    expect((await chat.ended).status).toBe('OK');
   });
 
   test('messages of 4 MiB stream both ways at once', async () => {
@@ -251,7 +254,8 @@ describe.each(Object.keys(WAYS))('called %s', (way) => {
     await expect.poll(() => first.stream.cancelled).toBe(true);
     second.stream.write('two');
     second.stream.end();
-    expect([await textsOf(kept.stream), (await kept.ended).status]).toEqual([['two'], 'OK']);
+    expect(await textsOf(kept.stream)).toEqual(['two']);
+    expect((await kept.ended).status).toBe('OK');
   });
 
   test.each(['CANCELLED', 'OK'])(
@@ -326,7 +330,9 @@ describe.each(Object.keys(WAYS))('called %s', (way) => {
       while (connections.size < 6) {
         const unary = aging.open('Who');
         const { status, details, trailers } = await unary.ended;
-        expect([status, details, trailers['shardset-error']]).toEqual(['OK', 'OK', undefined]);
+        expect(status).toBe('OK');
+        expect(details).toBe('OK');
+        expect(trailers['shardset-error']).toBeUndefined();
         expect(app.arrivalsOf(unary)).toHaveLength(1);
         connections.add(app.arrivalsOf(unary)[0].connection);
       }
@@ -334,7 +340,8 @@ describe.each(Object.keys(WAYS))('called %s', (way) => {
     await Promise.all(times(8, caller));
     served.stream.write('still here');
     served.stream.end();
-    expect([await textsOf(download.stream), (await download.ended).status]).toEqual([['still here'], 'OK']);
+    expect(await textsOf(download.stream)).toEqual(['still here']);
+    expect((await download.ended).status).toBe('OK');
   });
 });
 

@@ -46,9 +46,9 @@ test('the service gets an admitted call, and never a stale one', async () => {
 test('a repeat under an Idempotency-Key gets the first answer, though its token is spent', async () => {
   const token = await owner.token(0);
   const send = () => change('/once', 'repeated', token, { 'idempotency-key': 'k' });
-  expect([(await send()).status, (await send()).status, service.callsTo('/once').length]).toEqual([
-    200, 200, 1,
-  ]);
+  expect((await send()).status).toBe(200);
+  expect((await send()).status).toBe(200);
+  expect(service.callsTo('/once').length).toBe(1);
 });
 
 test('the gate stays shut until the service answers, even after the caller has left and the shard has moved', async () => {
@@ -65,9 +65,11 @@ test('the gate stays shut until the service answers, even after the caller has l
   const checked = guard.check(await owner.token(0), 'vm');
   await expect.poll(queued).toBe(2);
   expect((await change('/other', 'another vm', await owner.token(0))).status).toBe(200);
-  expect([old.closed, service.callsTo('/new').length]).toEqual([false, 0]);
+  expect(old.closed).toBe(false);
+  expect(service.callsTo('/new').length).toBe(0);
   old.response.end();
-  expect([(await newer).status, (await checked).status]).toEqual([200, 200]);
+  expect((await newer).status).toBe(200);
+  expect((await checked).status).toBe(200);
 });
 
 test('the call timeout frees the caller, but not the gate', async () => {

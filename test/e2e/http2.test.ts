@@ -116,7 +116,8 @@ describe.each([
 
   test('gains no body that it did not have', async () => {
     const { headers } = await json(open('/').stream);
-    expect([headers['transfer-encoding'], headers['content-length']]).toEqual([undefined, undefined]);
+    expect(headers['transfer-encoding']).toBeUndefined();
+    expect(headers['content-length']).toBeUndefined();
   });
 
   test('keeps cookies that came in several fields, which HTTP/1.1 needs in one', async () => {
@@ -135,7 +136,8 @@ describe.each([
     served.response.writeHead(418, answerFields).end();
     expect(found(served.request.rawHeaders, fields)).toEqual(Object.values(fields));
     const { status, raw } = await response;
-    expect([status, found(raw, answerFields)]).toEqual([418, Object.values(answerFields)]);
+    expect(status).toBe(418);
+    expect(found(raw, answerFields)).toEqual(Object.values(answerFields));
   });
 
   describe.each(['known', 'unknown'])('with a body of %s length', (kind) => {
@@ -216,7 +218,8 @@ describe.each([
     const { stream, response } = open(path, POST);
     stream.write('the start');
     (await app.arrival(path)).response.writeHead(413).end('too long');
-    expect([(await response).status, `${await once(stream, 'data')}`]).toEqual([413, 'too long']);
+    expect((await response).status).toBe(413);
+    expect(`${await once(stream, 'data')}`).toBe('too long');
   });
 
   test.each(['stream', 'connection'])('is cancelled at the app when its %s is closed', async (what) => {
@@ -261,9 +264,8 @@ describe.each(['through one sidecar', 'through two sidecars'])('with --app-proto
     outgoing.end('ked');
     const echo = await json(await response);
     expect(echo).toMatchObject({ url: '/x', sha256: sha256('chunked') });
-    expect([servedAs(echo).httpVersion, Object.keys(headers).filter((name) => name in echo.headers)]).toEqual(
-      ['2.0', []],
-    );
+    expect(servedAs(echo).httpVersion).toBe('2.0');
+    expect(Object.keys(headers).filter((name) => name in echo.headers)).toEqual([]);
   });
 
   test('a WebSocket stays on HTTP/1.1', async () => {
@@ -293,7 +295,8 @@ describe.each(['through one sidecar', 'through two sidecars'])('an HTTP/1.1 app,
     response.addTrailers({ ...fields, connection: 'x', 'x-sum': '7' });
     response.end();
     const [[trailers], body] = await Promise.all([once(stream, 'trailers'), text(stream)]);
-    expect([body, trailers['x-sum']]).toEqual(['body', '7']);
+    expect(body).toBe('body');
+    expect(trailers['x-sum']).toBe('7');
   });
 
   test('that answers with a status which HTTP/2 lacks fails that stream alone', async () => {
@@ -337,7 +340,8 @@ describe('one connection to a sidecar', () => {
     ['/v1/route/k/x', { 'shardset-set': 'other' }, 400, 'unknown_set'],
   ])('gets the error for %s %j as JSON', async (path, headers, status, code) => {
     const { stream, response } = request(sessionTo(sender.url), path, headers);
-    expect([(await response).status, (await json(stream)).code]).toEqual([status, code]);
+    expect((await response).status).toEqual(status);
+    expect((await json(stream)).code).toEqual(code);
   });
 });
 
@@ -415,8 +419,10 @@ describe.each(['directly', 'through one sidecar'])('the bounds on a connection, 
 });
 
 test('nothing above made a sidecar crash or warn through Node', () => {
-  for (const { sidecar } of [sender, ...set.pods.values()])
-    expect([sidecar.alive, sidecar.stderr]).toEqual([true, '']);
+  for (const { sidecar } of [sender, ...set.pods.values()]) {
+    expect(sidecar.alive).toBe(true);
+    expect(sidecar.stderr).toBe('');
+  }
 });
 
 test('a CONNECT, which has no path, is refused and the connection goes on', async () => {

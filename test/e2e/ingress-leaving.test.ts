@@ -127,15 +127,16 @@ describe.concurrent('a pod that leaves', () => {
     const lastRequestAtMs = elapsedMs() - SLACK_MS;
     expect((await send(leaving, '/', far)).outcome).toBe('200');
 
-    expect([await passing.closed, await passingAtApp.closed]).toEqual([SERVICE_RESTART, SERVICE_RESTART]);
+    expect(await passing.closed).toEqual(SERVICE_RESTART);
+    expect(await passingAtApp.closed).toEqual(SERVICE_RESTART);
     expect(elapsedMs() - lastRequestAtMs).toBeGreaterThanOrEqual(QUIET_MS);
     expect(await reader.ended).toEqual({ text: 'data: staying\n\n', isComplete: true });
     expect(await isListening(leaving)).toBe(false);
     for (const { response } of [request.served, ...app.callsTo(path)]) response.end('finished');
     app.grpc.arrivalsOf(grpc)[0].reply(null, 'finished');
-    expect([(await request.answer).body, (await overHttp2).body, (await grpc.ended).text]).toEqual(
-      Array(3).fill('finished'),
-    );
+    expect((await request.answer).body).toBe('finished');
+    expect((await overHttp2).body).toBe('finished');
+    expect((await grpc.ended).text).toBe('finished');
     expect(await leaving.sidecar.exited).toBe(0);
   });
 
@@ -168,7 +169,8 @@ describe.concurrent('a pod that leaves', () => {
 
     expect(hasPreStopEnded).toBe(false);
     request.served.response.end('finished');
-    expect([(await request.answer).body, (await preStop).body]).toEqual(['finished', { drained: true }]);
+    expect((await request.answer).body).toBe('finished');
+    expect((await preStop).body).toEqual({ drained: true });
     expect(await webSocket.closed).toBe(SERVICE_RESTART);
   });
 

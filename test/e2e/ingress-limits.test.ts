@@ -300,7 +300,8 @@ describe('connections', () => {
     await expect.poll(closed).toEqual([1, 2, 3, 4, 5, 6, 7, 8, 9, 10]);
     await expectTrustedTraffic();
     request.served.response.end();
-    expect([(await request.answer).outcome, await echo('still open')]).toEqual(['200', 'still open']);
+    expect((await request.answer).outcome).toBe('200');
+    expect(await echo('still open')).toBe('still open');
   });
 
   test('idle HTTP/2 connections make room too', async () => {
@@ -320,7 +321,8 @@ describe('connections', () => {
     await expectTrustedTraffic();
     expect((await send(entry, '/')).outcome).toBe('200');
     for (const { served } of [request, own]) served.response.end();
-    expect([(await request.answer).status, (await own.response).statusCode]).toEqual([200, 200]);
+    expect((await request.answer).status).toBe(200);
+    expect((await own.response).statusCode).toBe(200);
   });
 
   test('unfinished heads are cut off once they hold too much together', async () => {

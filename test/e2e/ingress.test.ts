@@ -524,7 +524,8 @@ describe('in a set with two members and a proxy-only sidecar', () => {
           // A header that Connection names is dropped on the way.
           for (const headers of [{}, { connection: 'shardset-ingress' }, { 'shardset-ingress': '' }]) {
             const { status, headers: answered } = await post(a, path, key, headers);
-            expect([status, answered['shardset-error']]).toEqual([404, undefined]);
+            expect(status).toBe(404);
+            expect(answered['shardset-error']).toBeUndefined();
           }
         }
       }
@@ -570,7 +571,8 @@ describe('in a set with two members and a proxy-only sidecar', () => {
       expect(await keyOf()).toBe('old');
       const keyFrom = [{ query: 'doc' }, { header: 'X-Org' }];
       await edit({ keyFrom, withoutKey: 'Refuse' }, answers('/', BAD_REQUEST));
-      expect([await keyOf(), await echo('still open')]).toEqual(['new', 'still open']);
+      expect(await keyOf()).toBe('new');
+      expect(await echo('still open')).toBe('still open');
 
       for (const protocol of PROTOCOLS) {
         const { id, answer } = ping(callers, protocol, a, tenant(a.key));
@@ -646,9 +648,8 @@ describe('in a set with two members and a proxy-only sidecar', () => {
       const ready = proxy.startSidecar();
       await expect.poll(() => proxy.sidecar !== ended && hasLoggedPort(proxy)).toBe(true);
       expect((await call(`${proxy.url}/v1/route/${b.key}/`)).body.pod).toBe('b');
-      expect([await statusOf(`${proxy.peerUrl}/readyz`), await statusOf(`${proxy.peerUrl}/healthz`)]).toEqual(
-        [503, 200],
-      );
+      expect(await statusOf(`${proxy.peerUrl}/readyz`)).toBe(503);
+      expect(await statusOf(`${proxy.peerUrl}/healthz`)).toBe(200);
       squatter.close();
       await ready;
       expect((await send(proxy, '/', tenant(b.key))).body.pod).toBe('b');
@@ -670,7 +671,8 @@ describe('in a set with two members and a proxy-only sidecar', () => {
     for (const pod of [a, b]) await expect.poll(() => gauge(pod, 'buffered_calls')).toBe(1);
     expect((await call(`${a.url}/v1/route/${a.key}/nested`, '', { headers })).body.pod).toBe('a');
     handler.response.end();
-    expect([(await answer).outcome, (await drained).body]).toEqual(['200', { drained: true }]);
+    expect((await answer).outcome).toBe('200');
+    expect((await drained).body).toEqual({ drained: true });
     for (const { body } of await Promise.all(waiting)) expect(body.pod).toBe('b');
 
     for (const protocol of PROTOCOLS) expect((await seenByApp(protocol, a, tenant(a.key))).pod).toBe('b');

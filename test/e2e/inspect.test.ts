@@ -103,10 +103,12 @@ test.each([
   ['why 4', 1, 'are 0 to 3'],
 ])('shardset %s says what is the matter', async (line, code, message) => {
   const result = await shardset(line);
-  expect([result.code, result.stdout + result.stderr]).toEqual([code, expect.stringContaining(message)]);
+  expect(result.code).toEqual(code);
+  expect(result.stdout + result.stderr).toEqual(expect.stringContaining(message));
 });
 
 test('npm run kind says so when there is no Docker', async () => {
   const { code, stderr } = await run([process.execPath, 'scripts/kind.js'], { env: { PATH: set.scope.dir } });
-  expect([code, stderr]).toEqual([1, expect.stringContaining('needs a running Docker engine')]);
+  expect(code).toBe(1);
+  expect(stderr).toEqual(expect.stringContaining('needs a running Docker engine'));
 });

@@ -76,7 +76,8 @@ test('one holder at a time, which alone may renew and release, and only with its
   expect((await a.read(lock)).holder.token).toBe(next.token);
 
   const stored = JSON.stringify(await sql(cluster.databaseUrl, 'SELECT key, value FROM shardset_rows'));
-  expect([stored.includes(first.session), stored.includes(first.secret)]).toEqual([true, false]);
+  expect(stored.includes(first.session)).toBe(true);
+  expect(stored.includes(first.secret)).toBe(false);
 });
 
 test('a repeated acquire gets the same grant, and a late copy takes nothing', async () => {

@@ -63,11 +63,9 @@ describe.each(['its own pod', 'a peer'])('a call for a key of %s', (where) => {
       outgoing.end();
       const { url, headers } = await json(await response);
       const { shard } = (await call(`${owner.url}/v1/locate?key=${encodeURIComponent(key)}`)).body;
-      expect([url, decodeURIComponent(headers['shardset-key']), headers['shardset-shard']]).toEqual([
-        '/x',
-        key,
-        `${shard}`,
-      ]);
+      expect(url).toBe('/x');
+      expect(decodeURIComponent(headers['shardset-key'])).toEqual(key);
+      expect(headers['shardset-shard']).toBe(`${shard}`);
       expect((await owner.check(headers['shardset-token'], where)).body).toMatchObject({ shard });
     },
   );
@@ -167,7 +165,8 @@ describe.each(['its own pod', 'a peer'])('a call for a key of %s', (where) => {
     let invited = false;
     refused.outgoing.on('continue', () => (invited = true));
     (await app.arrival(refusedPath)).response.writeHead(413).end();
-    expect([(await refused.response).statusCode, invited]).toEqual([413, false]);
+    expect((await refused.response).statusCode).toBe(413);
+    expect(invited).toBe(false);
 
     const accepted = open(acceptedPath, { headers });
     accepted.outgoing.on('continue', () => accepted.outgoing.end('hello'));

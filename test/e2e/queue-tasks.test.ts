@@ -84,7 +84,8 @@ test('a task that waits stands for others with its key, and runs when the earlie
   expect(await tasks.status(first.id)).toMatchObject({ state: 'scheduled', attempts: 0 });
   const runAt = new Date(Date.now() + 1000);
   expect(await tasks.submit('second', { key: 'k', runAt })).toEqual({ id: first.id, coalesced: true });
-  expect([await drain(1), Date.now() >= runAt]).toEqual([['first'], true]);
+  expect(await drain(1)).toEqual(['first']);
+  expect(Date.now() >= runAt).toBe(true);
   const later = [
     await tasks.submit('third', { key: 'k' }),
     await tasks.submit('other', { key: 'k', tenant: 'other' }),
@@ -104,15 +105,9 @@ test('a failure is retried after a pause, a permanent one is not, and a redrive 
   const [flaky, broken, hopeless] = await Promise.all(
     ['flaky', 'broken', 'hopeless'].map(async (name) => (await tasks.submit(name)).id),
   );
-  expect([
-    await reaches(flaky, 'succeeded'),
-    await reaches(broken, 'dead'),
-    await reaches(hopeless, 'dead'),
-  ]).toMatchObject([
-    { attempts: 2, result: { answer: '\0flaky' } },
-    { attempts: 2, error: 'no 2' },
-    { attempts: 1, error: 'no 1' },
-  ]);
+  expect(await reaches(flaky, 'succeeded')).toMatchObject({ attempts: 2, result: { answer: '\0flaky' } });
+  expect(await reaches(broken, 'dead')).toMatchObject({ attempts: 2, error: 'no 2' });
+  expect(await reaches(hopeless, 'dead')).toMatchObject({ attempts: 1, error: 'no 1' });
   expect(startedAt.flaky[1] - startedAt.flaky[0]).toBeGreaterThanOrEqual(500);
 
   isMended = true;
@@ -140,10 +135,8 @@ test('heartbeats keep a long task from other workers, and its signal fires when 
   const { id } = await tasks.submit('long');
   await until('the start', () => runs.length > 0);
   expect((await sqs.receiveMessage({ QueueUrl: tasks.name, WaitTimeSeconds: 5 })).Messages).toBeUndefined();
-  expect([await tasks.status(id), runs[0].signal.aborted]).toEqual([
-    { state: 'running', attempts: 1 },
-    false,
-  ]);
+  expect(await tasks.status(id)).toEqual({ state: 'running', attempts: 1 });
+  expect(runs[0].signal.aborted).toBe(false);
   await sqs.purgeQueue({ QueueUrl: tasks.name });
   await until('the signal', () => runs[0].signal.aborted);
 });
@@ -151,10 +144,10 @@ test('heartbeats keep a long task from other workers, and its signal fires when 
 test('a full queue pushes back, and takes the task once there is room', async () => {
   const { tasks, drain } = await newTasks({ MaxDepth: 2 });
   await Promise.all([tasks.submit(1), tasks.submit(2)]);
-  expect([
-    await failureOf(tasks.submit(0, { timeoutMs: 0 })),
-    await failureOf(sqs.sendMessage({ QueueUrl: tasks.name, MessageBody: '0' })),
-  ]).toEqual(['RequestThrottled', 'RequestThrottled']);
+  expect(await failureOf(tasks.submit(0, { timeoutMs: 0 }))).toBe('RequestThrottled');
+  expect(await failureOf(sqs.sendMessage({ QueueUrl: tasks.name, MessageBody: '0' }))).toBe(
+    'RequestThrottled',
+  );
   const third = tasks.submit(3);
   expect(await drain(3)).toEqual([1, 2, 3]);
   await third;

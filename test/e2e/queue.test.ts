@@ -109,10 +109,8 @@ describe('queues', () => {
         Code: 'AWS.SimpleQueueService.NonExistentQueue',
         $metadata: { httpStatusCode: 400 },
       });
-    expect([await waiting, await failureOf(create('life-1'))]).toEqual([
-      'QueueDoesNotExist',
-      'QueueDeletedRecently',
-    ]);
+    expect(await waiting).toBe('QueueDoesNotExist');
+    expect(await failureOf(create('life-1'))).toBe('QueueDeletedRecently');
   });
 
   test("have SQS's defaults, and a change holds on every pod at once", async () => {
@@ -132,21 +130,17 @@ describe('queues', () => {
     });
     await Promise.all([queue.send('c'), queue.send('d'), queue.send('e', { DelaySeconds: 0 })]);
     await queue.receive({ MaxNumberOfMessages: 1 });
-    expect([await queue.depth(), await failureOf(queue.send('x'.repeat(1025)))]).toEqual([
-      [2, 1, 2],
-      'InvalidParameterValue',
-    ]);
+    expect(await queue.depth()).toEqual([2, 1, 2]);
+    expect(await failureOf(queue.send('x'.repeat(1025)))).toBe('InvalidParameterValue');
     await expect
       .poll(async () => Number((await queue.attributes()).ApproximateAgeOfOldestMessage))
       .toBeGreaterThan(0);
 
     await sqs.purgeQueue(queue);
     await queue.send('after', { DelaySeconds: 0 });
-    expect([await queue.depth(), await queue.bodies(), await failureOf(sqs.purgeQueue(queue))]).toEqual([
-      [1, 0, 0],
-      ['after'],
-      'PurgeQueueInProgress',
-    ]);
+    expect(await queue.depth()).toEqual([1, 0, 0]);
+    expect(await queue.bodies()).toEqual(['after']);
+    expect(await failureOf(sqs.purgeQueue(queue))).toBe('PurgeQueueInProgress');
   });
 
   test('refuse what the API reference refuses, by its names', async () => {
@@ -224,10 +218,8 @@ describe('queues', () => {
     };
     for (const [name, attempts] of Object.entries(cases))
       for (const attempt of attempts) expect(await failureOf(attempt()), `${attempt}`).toBe(name);
-    expect([await queue.depth(), await fifo.depth()]).toEqual([
-      [0, 0, 0],
-      [0, 0, 0],
-    ]);
+    expect(await queue.depth()).toEqual([0, 0, 0]);
+    expect(await fifo.depth()).toEqual([0, 0, 0]);
   });
 
   test('serve only signed requests, in either protocol', async () => {
@@ -313,7 +305,8 @@ describe('messages', () => {
     }));
     for (const action of ['changeMessageVisibilityBatch', 'deleteMessageBatch']) {
       const { Successful, Failed } = await sqs[action]({ ...queue, Entries });
-      expect([Successful.length, Failed]).toMatchObject([9, [{ Id: 'bad', Code: 'ReceiptHandleIsInvalid' }]]);
+      expect(Successful.length).toBe(9);
+      expect(Failed).toMatchObject([{ Id: 'bad', Code: 'ReceiptHandleIsInvalid' }]);
     }
     expect(await queue.depth()).toEqual([0, 0, 0]);
   });
@@ -324,13 +317,12 @@ describe('messages', () => {
     const askedAt = Date.now();
     const [old] = await queue.receive({ VisibilityTimeout: 2, ...WAIT });
     const [current] = await queue.receive({ VisibilityTimeout: 600, ...WAIT });
-    expect([Date.now() - askedAt >= 2000, current.Attributes.ApproximateReceiveCount]).toEqual([true, '2']);
+    expect(Date.now() - askedAt >= 2000).toBe(true);
+    expect(current.Attributes.ApproximateReceiveCount).toBe('2');
     await queue.delete(old);
-    expect([
-      await failureOf(queue.hide(old, 0)),
-      await failureOf(other.delete(current)),
-      await queue.depth(),
-    ]).toEqual(['MessageNotInflight', 'ReceiptHandleIsInvalid', [0, 1, 0]]);
+    expect(await failureOf(queue.hide(old, 0))).toBe('MessageNotInflight');
+    expect(await failureOf(other.delete(current))).toBe('ReceiptHandleIsInvalid');
+    expect(await queue.depth()).toEqual([0, 1, 0]);
     expect(await failureOf(queue.hide(current, 43_200))).toBe('InvalidParameterValue');
     await queue.hide(current, 0);
     await queue.delete((await queue.receive())[0]);
@@ -372,13 +364,16 @@ describe('messages', () => {
     expect(BigInt(sent[1].SequenceNumber)).toBeGreaterThan(BigInt(sent[0].SequenceNumber));
     const [a1, a2] = await queue.receive({ MaxNumberOfMessages: 2 });
     await queue.hide(a1, 0);
-    expect([a1.Body, a2.Body, await queue.bodies()]).toEqual(['a1', 'a2', ['b1']]);
+    expect(a1.Body).toBe('a1');
+    expect(a2.Body).toBe('a2');
+    expect(await queue.bodies()).toEqual(['b1']);
     await queue.hide(a2, 0);
     const again = await queue.receive();
     for (const message of again) await queue.delete(message);
     await queue.send('a1', { MessageGroupId: 'c' });
     await queue.send('a1', { MessageGroupId: 'a', MessageDeduplicationId: 'new' });
-    expect([again.map(({ Body }) => Body), await queue.bodies()]).toEqual([['a1', 'a2', 'a3'], ['a1']]);
+    expect(again.map(({ Body }) => Body)).toEqual(['a1', 'a2', 'a3']);
+    expect(await queue.bodies()).toEqual(['a1']);
   });
 
   test.each([
@@ -409,10 +404,8 @@ describe('messages', () => {
       ]);
       const total = async (series) =>
         (await Promise.all(urls.map((url) => metric(url, series)))).reduce((sum, each = 0) => sum + each, 0);
-      expect([
-        await total(`queue_dead_letters_total{queue="${queue.QueueName}"}`),
-        await total(`queue_messages{queue="${dead.QueueName}",state="visible"}`),
-      ]).toEqual([3, 3]);
+      expect(await total(`queue_dead_letters_total{queue="${queue.QueueName}"}`)).toBe(3);
+      expect(await total(`queue_messages{queue="${dead.QueueName}",state="visible"}`)).toBe(3);
 
       const SourceArn = arnOf(dead.QueueUrl);
       await sqs.startMessageMoveTask({ SourceArn });
@@ -424,10 +417,8 @@ describe('messages', () => {
         ({ Body, Attributes, MessageAttributes }) =>
           Body + Attributes.ApproximateReceiveCount + MessageAttributes.kept.StringValue,
       );
-      expect([attributes.FifoQueue ? shown : shown.sort(), await dead.depth()]).toEqual([
-        ['a1yes', 'b1yes', 'c1yes'],
-        [0, 0, 0],
-      ]);
+      expect(attributes.FifoQueue ? shown : shown.sort()).toEqual(['a1yes', 'b1yes', 'c1yes']);
+      expect(await dead.depth()).toEqual([0, 0, 0]);
     },
   );
 
@@ -472,6 +463,7 @@ describe('messages', () => {
     consumer.on('error', () => undefined).start();
     for (const body of 'abc') await queue.send(body);
     await expect.poll(() => queue.depth()).toEqual([0, 0, 0]);
-    expect([handled.length, new Set(handled)]).toEqual([4, new Set('abc')]);
+    expect(handled.length).toBe(4);
+    expect(new Set(handled)).toEqual(new Set('abc'));
   });
 });

@@ -47,15 +47,14 @@ test('a handoff lets calls in flight end, closes subscriptions, and holds new ca
   const served = await app.arrival('/hold');
 
   const [drained, closed] = [drain(a), once(socket, 'close')];
-  expect([await received, (await closed)[0]]).toEqual(['data: x\n\n', 1012]);
+  expect(await received).toBe('data: x\n\n');
+  expect((await closed)[0]).toBe(1012);
   const waiting = route('/next');
   await expect.poll(() => gauge('buffered_calls')).toBe(1);
   served.response.end('done');
-  expect([(await inFlight).body, (await waiting).body.pod, (await drained).body.drained]).toEqual([
-    'done',
-    'b',
-    true,
-  ]);
+  expect((await inFlight).body).toBe('done');
+  expect((await waiting).body.pod).toBe('b');
+  expect((await drained).body.drained).toBe(true);
 });
 
 test('a call that outlasts the handoff deadline is cut off with an unknown outcome', async () => {
@@ -63,7 +62,8 @@ test('a call that outlasts the handoff deadline is cut off with an unknown outco
   const stuck = route('/hold');
   await app.arrival('/hold');
   await drain(a);
-  expect([(await stuck).body.code, (await route('/')).body.pod]).toEqual(['outcome_unknown', 'b']);
+  expect((await stuck).body.code).toBe('outcome_unknown');
+  expect((await route('/')).body.pod).toBe('b');
 });
 
 test('the buffer is bounded in count, bytes and time', async () => {
@@ -144,7 +144,8 @@ test('a 5xx from something between the sidecars is not taken for a refusal', asy
     ({ url }, response) => response.writeHead(503).end(`${url === '/v1/peer/link' || ++calls}`),
     Number(new URL(a.peerUrl).port),
   );
-  expect([(await route('/')).body.code, calls]).toEqual(['outcome_unknown', 1]);
+  expect((await route('/')).body.code).toBe('outcome_unknown');
+  expect(calls).toBe(1);
 });
 
 test('a stopping sidecar finishes its own calls, takes no new one, and exits though a WebSocket is open', async () => {
@@ -156,7 +157,8 @@ test('a stopping sidecar finishes its own calls, takes no new one, and exits tho
   const exited = sender.sidecar.end('SIGTERM');
   await expect.poll(async () => (await route('/')).body.code).toBe('unavailable');
   served.response.end('done');
-  expect([(await inFlight).body, await exited]).toEqual(['done', 0]);
+  expect((await inFlight).body).toBe('done');
+  expect(await exited).toBe(0);
 });
 
 test("a call to a dead app waits for the shard's next owner", async () => {
@@ -175,7 +177,8 @@ test('a frozen owner fails the calls it already has, and is sent no more', async
   await app.arrival('/hold');
   a.sidecar.signal('SIGSTOP');
   await expect.poll(async () => (await set.status()).members[0].state).toBe('Silent');
-  expect([(await route('/')).body.pod, (await caught).body.code]).toEqual(['b', 'outcome_unknown']);
+  expect((await route('/')).body.pod).toBe('b');
+  expect((await caught).body.code).toBe('outcome_unknown');
 });
 
 test('an app that never answers is given up on at the call timeout', async () => {
@@ -223,7 +226,8 @@ describe('ordered routing', () => {
     outgoing.destroy();
     const next = route('/next');
     await expect.poll(() => gauge('queued_calls', a)).toBe(1);
-    expect([served.closed, app.callsTo('/next').length]).toEqual([false, 0]);
+    expect(served.closed).toBe(false);
+    expect(app.callsTo('/next').length).toBe(0);
     served.response.end();
     expect((await next).status).toBe(200);
   });

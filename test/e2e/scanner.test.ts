@@ -27,10 +27,8 @@ test('it prints each finding in a tree once, and its progress apart', async () =
   });
   symlinkSync('..', join(dir, 'tree/a/loop'));
   const { code, stdout, stderr } = await scan(dir, 'tree', '^needle$');
-  expect([code, stdout]).toEqual([
-    0,
-    'a/b.txt:2\na/b.txt:4\na.txt:1\n"forged\\nname":1\nlong:2\nwide.txt:2\n',
-  ]);
+  expect(code).toBe(0);
+  expect(stdout).toBe('a/b.txt:2\na/b.txt:4\na.txt:1\n"forged\\nname":1\nlong:2\nwide.txt:2\n');
   expect(stderr).toMatch(
     /\[#{24}\] Done: (\d+)\/\1 ranges done\nleft out: 2\n {2}binary file: 1\n {2}symbolic link: 1\n$/,
   );
@@ -43,7 +41,8 @@ test('a folder that cannot be read is parked alone, and the scan says that it is
   execFileSync('bash', ['-c', `cd top; for i in {1..17}; do mkdir ${name}; cd ${name}; done`], { cwd: dir });
   onTestFinished(() => void execFileSync('rm', ['-rf', join(dir, 'top')]));
   const { code, stdout, stderr } = await scan(dir, 'top', 'needle');
-  expect([code, stdout]).toEqual([1, 'a:1\nz:1\n']);
+  expect(code).toBe(1);
+  expect(stdout).toBe('a:1\nz:1\n');
   expect(stderr).toMatch(
     /RangesParked[^]*ENAMETOOLONG[^]*left out: 1\n {2}unreadable: 1\nerror: the findings are not complete/,
   );

@@ -89,11 +89,10 @@ describe('a session', () => {
 
     const last = { ...session, 'idempotency-key': 'commit' };
     const ended = await route('/end', last);
-    expect([ended.headers['shardset-session-end'], (await route('/end', last)).body]).toEqual([
-      'true',
-      ended.body,
-    ]);
-    expect([await route('/step', session), told()]).toMatchObject([LOST, []]);
+    expect(ended.headers['shardset-session-end']).toBe('true');
+    expect((await route('/end', last)).body).toEqual(ended.body);
+    expect(await route('/step', session)).toEqual(LOST);
+    expect(told()).toMatchObject([]);
   });
 
   test.each([false, true])('holds a handoff up, and is served meanwhile (ordered: %s)', async (ordered) => {
@@ -106,7 +105,8 @@ describe('a session', () => {
     expect((await route('/step', session)).body.pod).toBe('a');
     expect((await set.status()).counts.moving).toBe(1);
     expect((await route('/end', session)).status).toBe(200);
-    expect([(await waiting).body.pod, (await drained).body]).toEqual(['b', { drained: true }]);
+    expect((await waiting).body.pod).toBe('b');
+    expect((await drained).body).toEqual({ drained: true });
   });
 
   test('ends when idle and when too old, and the app is told each time', async () => {
@@ -121,7 +121,8 @@ describe('a session', () => {
     await set.edit({ sessions: { idleSeconds: 300, lifetimeSeconds: 1 } });
     await expect.poll(told).toEqual(['a idle idle', 'a busy lifetime']);
     (await app.arrival('/hold')).response.writeHead(200, { 'shardset-session': 'busy' }).end();
-    expect([(await held).status, await route('/step', busy)]).toMatchObject([200, LOST]);
+    expect((await held).status).toBe(200);
+    expect(await route('/step', busy)).toEqual(LOST);
   });
 
   test("ends at the handoff's deadline, and the app is told at its own path", async () => {
@@ -257,7 +258,8 @@ describe('a shareable shard', () => {
       .toBe(survivors[1]);
     await set.edit({ fanOut: { shrinkSeconds: 1 } });
     await expect.poll(servedBy).toEqual([survivors[0]]);
-    expect([await tally(4), await tally(4, session)]).toEqual([{ [survivors[0]]: 4 }, { [survivors[1]]: 4 }]);
+    expect(await tally(4)).toEqual({ [survivors[0]]: 4 });
+    expect(await tally(4, session)).toEqual({ [survivors[1]]: 4 });
     await route('/end', session);
     await expect.poll(async () => (await set.status()).moves.map(({ reason }) => reason)).toContain('shrink');
   });

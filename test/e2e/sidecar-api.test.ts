@@ -28,7 +28,8 @@ beforeAll(async () => {
 
 async function answerOf(operation, pod, { query = '', body } = {}) {
   const answer = await call(`${pod.url}${OPERATIONS[operation].path}${query}`, body);
-  expect([answer.status, ...Value.Errors(OPERATIONS[operation].response, answer.body)]).toEqual([200]);
+  expect(answer.status).toBe(200);
+  expect([...Value.Errors(OPERATIONS[operation].response, answer.body)]).toEqual([]);
   return answer.body;
 }
 
@@ -56,7 +57,8 @@ test('assignments list every shard, under an ETag', async () => {
   const { etag } = (await call(`${b.url}/v1/assignments`)).headers;
   const statusWith = async (tag) =>
     (await call(`${b.url}/v1/assignments`, undefined, { headers: { 'if-none-match': tag } })).status;
-  expect([await statusWith(etag), await statusWith('"other"')]).toEqual([304, 200]);
+  expect(await statusWith(etag)).toBe(304);
+  expect(await statusWith('"other"')).toBe(200);
 });
 
 test('shards says what the pod may act for, and how long', async () => {

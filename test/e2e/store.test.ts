@@ -44,11 +44,9 @@ test.each(["'; DROP TABLE shardset_states; --", 'a\0b 🙂', 'k'.repeat(4096)])(
   async (key) => {
     const shard = await openStore().claim(claimOf(1));
     await shard.save(key, { stateJson: JSON.stringify({ key }), remembered: true, reply: reply('i') });
-    expect([
-      JSON.parse(await shard.load(key)),
-      await shard.remembered(),
-      await shard.load(`${key}x`),
-    ]).toEqual([{ key }, [key], undefined]);
+    expect(JSON.parse(await shard.load(key))).toEqual({ key });
+    expect(await shard.remembered()).toEqual([key]);
+    expect(await shard.load(`${key}x`)).toBeUndefined();
     expect(await shard.recall(key, 'i')).toEqual({ fingerprint: 'f', json: '"done"' });
   },
 );

@@ -104,7 +104,8 @@ describe.concurrent('during a drain', () => {
       // No brief grace period would last this long.
       await sleep(3000);
       for (const [index, { reader, served, finish }] of streams.entries()) {
-        expect([served.closed, await shardsMoved()]).toEqual([false, index]);
+        expect(served.closed).toBe(false);
+        expect(await shardsMoved()).toEqual(index);
         const next = call(`${from.url}/v1/route/${keys[index]}/next`, '');
         const sent = finish();
         expect(await reader.ended).toEqual({ text: sent, isComplete: true });

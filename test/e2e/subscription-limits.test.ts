@@ -131,7 +131,8 @@ describe.each(['its own pod', 'a peer'])('for keys of %s', (where) => {
       headers: EVENT_STREAM,
       first: ': hello\n\n',
     });
-    expect([message.statusCode, message.headers['shardset-error']]).toEqual([503, 'overloaded']);
+    expect(message.statusCode).toBe(503);
+    expect(message.headers['shardset-error']).toBe('overloaded');
     await expect.poll(() => served.closed).toBe(true);
     expect(await roomForCalls()).toBe(room);
   });

@@ -237,6 +237,8 @@ describe.each([
     expect((await halfEvent.reader.ended).text).toMatch(/^data: 1\n\n(data: tw)?$/);
     halfFrame.server.socket.resume();
     await Promise.all([halfFrame.server.closed, unreadSocket.server.closed]);
-    await expect.poll(() => [halfEvent.served.closed, unreadEvents.served.closed]).toEqual([true, true]);
+    await expect
+      .poll(() => ({ halfEvent: halfEvent.served.closed, unreadEvents: unreadEvents.served.closed }))
+      .toEqual({ halfEvent: true, unreadEvents: true });
   });
 });

@@ -53,25 +53,22 @@ async function insert(tenant, item) {
 
 test('a transaction is seen only by itself until it commits, and not at all if it is rolled back', async () => {
   const [kept, dropped] = [await insert('shop', 'tea'), await insert('shop', 'gin')];
-  expect([
-    (await query('shop', 'SELECT * FROM orders', { session: kept.session })).rows,
-    await stored('tea'),
-  ]).toEqual([[{ item: 'tea' }], 0]);
-  expect([
-    (await kept.send('/commit')).json().committed,
-    (await dropped.send('/rollback')).json().committed,
-  ]).toEqual([true, false]);
-  expect([await stored('tea'), await stored('gin')]).toEqual([1, 0]);
+  expect((await query('shop', 'SELECT * FROM orders', { session: kept.session })).rows).toEqual([
+    { item: 'tea' },
+  ]);
+  expect(await stored('tea')).toBe(0);
+  expect((await kept.send('/commit')).json().committed).toBe(true);
+  expect((await dropped.send('/rollback')).json().committed).toBe(false);
+  expect(await stored('tea')).toBe(1);
+  expect(await stored('gin')).toBe(0);
   await expect(kept.send('/commit')).rejects.toMatchObject({ code: 'session_lost', status: 410 });
 });
 
 test('nothing of one caller is left on the connection for the next', async () => {
   await query('tidy', 'BEGIN');
   await query('tidy', "SET statement_timeout = '1ms'");
-  expect([
-    (await query('tidy', 'SHOW statement_timeout')).rows,
-    await backends("state = 'idle in transaction'"),
-  ]).toEqual([[{ statement_timeout: '30s' }], 0]);
+  expect((await query('tidy', 'SHOW statement_timeout')).rows).toEqual([{ statement_timeout: '30s' }]);
+  expect(await backends("state = 'idle in transaction'")).toBe(0);
 });
 
 test('an abandoned transaction is rolled back', async () => {
@@ -88,11 +85,10 @@ test('a statement is cancelled on request, and when its caller hangs up', async 
   const { session, send } = await insert('slow', 'late');
   const running = query('slow', 'SELECT pg_sleep(600)', { session });
   await expect.poll(waiters).toBe(1);
-  expect([(await send('/cancel')).json().cancelled, (await running).error]).toEqual([
-    true,
-    'canceling statement due to user request',
-  ]);
-  expect([(await send('/commit')).status, await stored('late')]).toEqual([409, 0]);
+  expect((await send('/cancel')).json().cancelled).toBe(true);
+  expect((await running).error).toBe('canceling statement due to user request');
+  expect((await send('/commit')).status).toBe(409);
+  expect(await stored('late')).toBe(0);
 
   const hangUp = new AbortController();
   const abandoned = query('slow', 'SELECT pg_sleep(600)', { signal: hangUp.signal }).catch(
@@ -116,17 +112,16 @@ test('a hot tenant fans out, and each of its transactions stays on one connectio
         'SELECT pg_sleep(0.1), txid_current_if_assigned() AS id',
         { session },
       );
-      expect([again, rows[0].id, (await send('/commit')).json().committed]).toEqual([
-        pod,
-        expect.any(String),
-        true,
-      ]);
+      expect(again).toEqual(pod);
+      expect(rows[0].id).toEqual(expect.any(String));
+      expect((await send('/commit')).json().committed).toBe(true);
       pods.add(pod);
       committed++;
     }
   };
   await Promise.all(Array.from({ length: 12 }, work));
-  expect([pods.size, await stored('hot')]).toEqual([3, committed]);
+  expect(pods.size).toBe(3);
+  expect(await stored('hot')).toEqual(committed);
   await edit({ fanOut: { shrinkSeconds: 1 } });
   await expect.poll(async () => (await client.locate('hot')).servedBy).toHaveLength(1);
 });
@@ -140,10 +135,8 @@ test('a dedicated tenant gets its pod to itself, and a transaction outlasts the 
     .poll(async () => (await client.assignments()).members.find(({ pod }) => pod === name).shards)
     .toEqual([shard]);
   expect((await query('acme', 'SELECT 1')).pod).toBe(name);
-  expect([(await send('/commit')).json(), await stored('anvil')]).toEqual([
-    { pod: before, committed: true },
-    1,
-  ]);
+  expect((await send('/commit')).json()).toEqual({ pod: before, committed: true });
+  expect(await stored('anvil')).toBe(1);
 });
 
 test('a transaction whose process is killed is lost, and the tenant goes on', async () => {
@@ -151,5 +144,6 @@ test('a transaction whose process is killed is lost, and the tenant goes on', as
   process.kill(cluster.pods.find(({ name }) => name === pod).appPid, 'SIGKILL');
   await expect.poll(() => backends("state = 'idle in transaction'")).toBe(0);
   await expect(send('/commit')).rejects.toMatchObject({ code: 'session_lost' });
-  expect([await stored('doomed'), (await query('acme', 'SELECT 1 AS one')).rows]).toEqual([0, [{ one: 1 }]]);
+  expect(await stored('doomed')).toBe(0);
+  expect((await query('acme', 'SELECT 1 AS one')).rows).toEqual([{ one: 1 }]);
 });

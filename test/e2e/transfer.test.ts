@@ -102,7 +102,9 @@ describe('one shard, moved back and forth', () => {
     await expect.poll(() => from.heldShards()).toEqual([]);
     expect(app.historyOf(from.name, 0)).toEqual(['call']);
     finish();
-    expect([await slow, await moving, await countOf(from, 'slow')]).toEqual([1, 'warm', 2]);
+    expect(await slow).toBe(1);
+    expect(await moving).toBe('warm');
+    expect(await countOf(from, 'slow')).toBe(2);
   });
 
   test.each([
@@ -184,7 +186,8 @@ describe('one shard, moved back and forth', () => {
     const hung = hit(from, 'hung');
     await until('the call', () => app.log.some(({ key }) => key === 'hung'));
     app.faults = {};
-    expect([await move(), (await hung).status]).toEqual(['not_offered', 502]);
+    expect(await move()).toBe('not_offered');
+    expect((await hung).status).toBe(502);
     expect(app.historyOf(from.name, 0)).toEqual(['call', 'DELETE']);
   });
 
@@ -196,7 +199,8 @@ describe('one shard, moved back and forth', () => {
     await until('another', () => app.historyOf(to.name, 0).length >= 4);
     expect(app.historyOf(to.name, 0)).not.toContain('call');
     app.faults = {};
-    expect([await waiting, await moving]).toEqual([1, 'none']);
+    expect(await waiting).toBe(1);
+    expect(await moving).toBe('none');
   });
 
   test('a repeat is not run twice, though the state does not arrive', async () => {

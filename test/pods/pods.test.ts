@@ -112,11 +112,11 @@ test("a Guaranteed root pod on the host's network serves on the ports of its cho
   await inDefault('wait --for=condition=Ready pod/host shardset/host --timeout=120s');
   const { status } = await read('pod/host --namespace=default');
   const call = `fetch(process.env.SHARDSET_URL + '/v1/locate?key=a').then(({ url, status }) => console.log(url, status))`;
-  expect([
-    status.qosClass,
-    await inDefault('exec host -c app -- node -e', call),
-    await inDefault('exec host -c shardset -- node -p process.getuid()'),
-  ]).toEqual(['Guaranteed', 'http://127.0.0.1:7170/v1/locate?key=a 200\n', '1000\n']);
+  expect(status.qosClass).toBe('Guaranteed');
+  expect(await inDefault('exec host -c app -- node -e', call)).toBe(
+    'http://127.0.0.1:7170/v1/locate?key=a 200\n',
+  );
+  expect(await inDefault('exec host -c shardset -- node -p process.getuid()')).toBe('1000\n');
   await expect
     .poll(() => inDefault('get --raw /api/v1/namespaces/default/pods/host:7171/proxy/metrics'))
     .toMatch(/^shardset_sidecar_held_shards\{.*\} 256$/m);
@@ -165,10 +165,8 @@ describe('in a restricted namespace', () => {
         status: { updateRevision },
       },
     ] = [await read('shardset/ledger'), await read('statefulset/ledger')];
-    expect([status.counts.assigned, ...status.members.map(({ revision }) => revision)]).toEqual([
-      256,
-      ...Array(3).fill(updateRevision),
-    ]);
+    expect(status.counts.assigned).toBe(256);
+    expect(status.members.map(({ revision }) => revision)).toEqual(Array(3).fill(updateRevision));
 
     const raiseMark = `const post = (path, body) => fetch('http://127.0.0.1:7070/v1/' + path, { method: 'POST', body: JSON.stringify(body) });
       fetch('http://127.0.0.1:7070/v1/shards').then((answer) => answer.json())

@@ -149,7 +149,8 @@ export function contractSuite(context) {
     ])('the change %j is refused', async (spec, message) => {
       const { metadata } = await client.save(SHARD_SETS, shardSet());
       const error = await client.patch(SHARD_SETS, metadata, { spec }).catch((refusal) => refusal);
-      expect([error.status, error.message]).toEqual([422, expect.stringContaining(message)]);
+      expect(error.status).toBe(422);
+      expect(error.message).toEqual(expect.stringContaining(message));
     });
 
     test('a name too long for a label is refused', async () => {

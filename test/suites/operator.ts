@@ -150,10 +150,8 @@ export function operatorSuite(context) {
       const renewals = () => metric(b.peerUrl, 'shardset_sidecar_lease_renewals_total{result="ok"}');
       const twoLeasesLater = (await renewals()) + 8;
       await expect.poll(renewals).toBeGreaterThan(twoLeasesLater);
-      expect([await set.loads(), (await set.condition('Ready')).reason]).toEqual([
-        { a: 8, b: 8 },
-        'OwnerSilent',
-      ]);
+      expect(await set.loads()).toEqual({ a: 8, b: 8 });
+      expect((await set.condition('Ready')).reason).toBe('OwnerSilent');
       await a.delete(0);
       await set.converged([b]);
     });

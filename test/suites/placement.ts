@@ -79,7 +79,8 @@ export function placementSuite(context) {
     test('plan foretells a drain and changes nothing; drain and undrain do it', async () => {
       const before = await set.read();
       const planned = await shardset('plan --drain a -o json');
-      expect([planned.moved, planned.pods.map(({ after }) => after)]).toEqual([4, [0, 6, 6]]);
+      expect(planned.moved).toBe(4);
+      expect(planned.pods.map(({ after }) => after)).toEqual([0, 6, 6]);
       expect(await shardset('plan --add 1')).toMatch(
         /^3 shards would move\.\n[^]*a +\(new 1\) +1 +rebalance[^]*\(new 1\) +0 -> 3/,
       );
@@ -87,10 +88,8 @@ export function placementSuite(context) {
       expect(await set.read()).toEqual(before);
 
       expect(await shardset('drain a')).toContain('a has no shards');
-      expect([await set.loads(), (await set.read()).spec.maintenance]).toEqual([
-        { a: 0, b: 6, c: 6 },
-        { drain: ['a'] },
-      ]);
+      expect(await set.loads()).toEqual({ a: 0, b: 6, c: 6 });
+      expect((await set.read()).spec.maintenance).toEqual({ drain: ['a'] });
       await shardset('undrain a');
       await loadsBecome({ a: 4, b: 4, c: 4 });
       expect((await set.read()).spec.maintenance).toBeUndefined();
@@ -156,10 +155,8 @@ export function placementSuite(context) {
         .toEqual(Object.values(planned).sort());
     }
     const { shard, owner } = await shardset('locate acme -o json');
-    expect([owner.pod, await shardset(`why ${shard}`)]).toEqual([
-      'c',
-      expect.stringMatching(/Placed by: +pin acme/),
-    ]);
+    expect(owner.pod).toBe('c');
+    expect(await shardset(`why ${shard}`)).toEqual(expect.stringMatching(/Placed by: +pin acme/));
 
     await set.edit({ placement: { pins: [{ ...placement.pins[0], podLabels: { tier: 'tin' } }] } });
     await reasonBecomes('ConstraintsMet', 'PinUnmet');

@@ -193,10 +193,14 @@ export function runsSuite(context) {
   test('a run is Done when its ranges are, and checkpoints rewrite neither it nor the set', async () => {
     const run = await create({ evenRanges: 2, metadata: 'job', cursor: 'Dispatched' });
     const [first, second] = [await run.claim(a), await run.claim(b)].sort((x, y) => x.id - y.id);
-    expect([first, second]).toMatchObject([
-      { id: '0', start: '', end: '80', runMetadata: 'job', cursorMeans: 'Dispatched' },
-      { id: '1', start: '80', end: '' },
-    ]);
+    expect(first).toMatchObject({
+      id: '0',
+      start: '',
+      end: '80',
+      runMetadata: 'job',
+      cursorMeans: 'Dispatched',
+    });
+    expect(second).toMatchObject({ id: '1', start: '80', end: '' });
     await expect
       .poll(async () => (await run.tryClaim(a)).body)
       .toMatchObject({ range: null, run: { ranges: { working: 2 } } });
@@ -304,8 +308,11 @@ export function runsSuite(context) {
       ['split-residual', { at: hex('m') }, 'bad_split'],
       ['split-replace', { children: [span('b', 'm'), span('n', 'y')] }, 'bad_split'],
     ];
-    for (const [kind, fields, code] of refusals)
-      expect([kind, fields, await range.send(kind, fields)]).toEqual([kind, fields, code]);
+    for (const [kind, fields, code] of refusals) {
+      expect(kind).toEqual(kind);
+      expect(fields).toEqual(fields);
+      expect(await range.send(kind, fields)).toEqual(code);
+    }
     expect(await run.range('0')).toEqual(before);
   });
 
@@ -320,7 +327,8 @@ export function runsSuite(context) {
     const shown = async () =>
       (await shardset(`run ranges ${run.name} -o json`)).ranges.map(({ id, state }) => [id, state]);
     const whole = [['0', 'Split'], ...ids.map((id, index) => [id, index === 0 ? 'Done' : 'Active'])];
-    expect([await shown(), (await run.ranges()).length]).toEqual([whole, 1]);
+    expect(await shown()).toEqual(whole);
+    expect((await run.ranges()).length).toBe(1);
 
     await startOperator();
     await until('a first child', async () => (await run.store.listRanges(run.name, [], 2)).length > 1);
@@ -341,10 +349,8 @@ export function runsSuite(context) {
     const { children, lease } = await slow.send('split-residual', { at: hex('m') });
     expect(lease.splitWanted).toBe(false);
     expect(await run.claim(b)).toMatchObject({ id: children[0], ...span('m', 'y', 'mine') });
-    expect([await slow.send('checkpoint', at('m')), (await slow.send('checkpoint', at('l'))).state]).toEqual([
-      'bad_cursor',
-      'Active',
-    ]);
+    expect(await slow.send('checkpoint', at('m'))).toBe('bad_cursor');
+    expect((await slow.send('checkpoint', at('l'))).state).toBe('Active');
   });
 
   test('splits at the same time cannot pass maxRanges together', async () => {
@@ -400,7 +406,8 @@ export function runsSuite(context) {
     const [held, parked] = [await run.claim(a), await run.claim(a)];
     await parked.send('park', { reason: 'NotFound' });
     expect(await shardset(`run cancel ${run.name}`)).toBe(`Run ${run.name} is Cancelled.\n`);
-    expect([await held.send('complete'), (await run.tryClaim(b)).body.range]).toEqual(['run_ended', null]);
+    expect(await held.send('complete')).toBe('run_ended');
+    expect((await run.tryClaim(b)).body.range).toBe(null);
     await expect(shardset(`run fail ${run.name}`)).rejects.toThrow('is Cancelled already');
     await expect(shardset(`run unpark ${run.name} ${parked.id}`)).rejects.toThrow('is Cancelled');
   });
@@ -412,7 +419,9 @@ export function runsSuite(context) {
     await run.delete();
     await TestRun.create(set, { evenRanges: 1, maxRanges: 9 }, run.name);
     const fresh = await run.claim(a);
-    expect([fresh.cursor, fresh.end, await old.send('complete')]).toEqual([undefined, '', 'stale_epoch']);
+    expect(fresh.cursor).toBeUndefined();
+    expect(fresh.end).toBe('');
+    expect(await old.send('complete')).toBe('stale_epoch');
     await run.delete();
     await expect.poll(() => run.ranges()).toEqual([]);
   });
@@ -484,10 +493,8 @@ export function runsSuite(context) {
         work: (range) => (range.advance('c'), Promise.reject(error)),
       });
       await run.reaches('RangesParked');
-      expect([await run.range('0'), errors.length]).toEqual([
-        expect.objectContaining({ parked, ...at('c') }),
-        times,
-      ]);
+      expect(await run.range('0')).toEqual(expect.objectContaining({ parked, ...at('c') }));
+      expect(errors.length).toEqual(times);
     });
 
     test('as a stale owner it writes nothing, and leaves the range Active', async () => {
@@ -502,7 +509,9 @@ export function runsSuite(context) {
       await until('the loss', () => lost?.aborted);
       await worker.stop();
       const { state, cursor, operations } = await run.range('0');
-      expect([state, cursor, operations.length]).toEqual(['Active', undefined, 1]);
+      expect(state).toBe('Active');
+      expect(cursor).toBeUndefined();
+      expect(operations.length).toBe(1);
     });
 
     test('a drain waits until the range is checkpointed and given back, and returning then does not complete it', async () => {
@@ -516,7 +525,10 @@ export function runsSuite(context) {
       await until('the claim', async () => (await run.ranges())[0]?.holder);
       await client.drain();
       const { state, holder, cursor, retries } = await run.range('0');
-      expect([state, holder, cursor, retries]).toEqual(['Active', undefined, { key: hex('k') }, 0]);
+      expect(state).toBe('Active');
+      expect(holder).toBeUndefined();
+      expect(cursor).toEqual({ key: hex('k') });
+      expect(retries).toBe(0);
       expect((await run.tryClaim(drained)).body).toMatchObject({ range: null, lease: { draining: true } });
       await drained.terminate();
     });

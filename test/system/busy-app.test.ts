@@ -72,14 +72,16 @@ describe.each(PROBES)('with %s', (_, flags) => {
     const { a, route } = await serialApp(command, flags);
     const held = await a.heldShards();
     expect(await watchingBacklog(a, route('/work/10'))).toMatchObject({ body: 'done', backlog: 1 });
-    expect([(await route('/work/0')).body, await a.heldShards()]).toEqual(['done', held]);
+    expect((await route('/work/0')).body).toBe('done');
+    expect(await a.heldShards()).toEqual(held);
   });
 
   test('an app whose backlog is full of calls keeps its shard', async () => {
     const { set, a, route } = await serialApp(HTTP_SERVER, flags);
     const held = await a.heldShards();
     const [answer] = await Promise.all([route('/work/8'), fillBacklog(set, a)]);
-    expect([answer.body, await a.heldShards()]).toEqual(['done', held]);
+    expect(answer.body).toBe('done');
+    expect(await a.heldShards()).toEqual(held);
   });
 
   test('an app that streams is busy for as long as it sends', async () => {
@@ -116,7 +118,8 @@ test('with a health path, an app that freezes with no call is not taken for busy
   const { set, a, b } = await serialApp(HTTP_SERVER, flags);
   a.app.signal('SIGSTOP');
   await set.converged([b]);
-  expect([await metric(a.peerUrl, 'shardset_sidecar_app_up'), backlogOf(a)]).toEqual([0, 3]);
+  expect(await metric(a.peerUrl, 'shardset_sidecar_app_up')).toBe(0);
+  expect(backlogOf(a)).toBe(3);
   a.app.signal('SIGCONT');
   await set.converged();
 });

@@ -115,11 +115,11 @@ describe("the operator's pod", () => {
       'app.kubernetes.io/part-of': 'shardset',
       ...selector,
     });
-    expect([spec.affinity, spec.topologySpreadConstraints, spec.securityContext]).toEqual([
-      affinity,
-      [{ ...overZones, labelSelector: { matchLabels: selector } }],
-      { runAsNonRoot: true, runAsUser: 1000680000 },
+    expect(spec.affinity).toEqual(affinity);
+    expect(spec.topologySpreadConstraints).toEqual([
+      { ...overZones, labelSelector: { matchLabels: selector } },
     ]);
+    expect(spec.securityContext).toEqual({ runAsNonRoot: true, runAsUser: 1000680000 });
     const [{ env, securityContext }] = spec.containers;
     expect(env.map(({ name, value }) => [name, value])).toEqual([
       ['SHARDSET_HOST', undefined],
@@ -193,7 +193,8 @@ describe('the network policies', () => {
     const ingressFrom = [{ namespaceSelector: { matchLabels: { team: 'edge' } } }];
     const specs = await policies({ sidecarNamespaces: ['shop'], ingressFrom, ...values });
     const [peers, ...others] = specs['shop/shardset-sidecars'].ingress;
-    expect([portsOf(peers), peers.from.length]).toEqual(['shardset/TCP 7071/TCP', 1]);
+    expect(portsOf(peers)).toBe('shardset/TCP 7071/TCP');
+    expect(peers.from.length).toBe(1);
     expect(others.map((rule) => [portsOf(rule), rule.from])).toEqual([[ports, ingressFrom]]);
   });
 

@@ -152,8 +152,11 @@ test('with listed namespaces, rights reach no further', async () => {
     [`system:serviceaccount:${served}:stranger`, `update leases -n ${served}`, 'no'],
     [`system:serviceaccount:${alsoServed}:stranger`, 'create tokenreviews -A', 'yes'],
   ];
-  for (const [who, what, answer] of asked)
-    expect([who, what, await can(who, what)]).toEqual([who, what, answer]);
+  for (const [who, what, answer] of asked) {
+    expect(who).toEqual(who);
+    expect(what).toEqual(what);
+    expect(await can(who, what)).toEqual(answer);
+  }
 });
 
 async function kubeconfigOf(namespace, account) {
@@ -250,8 +253,10 @@ describe("with only those rights and the chart's arguments, the operator", () =>
         ['patch shardsets status', []],
         ['update shardruns status', []],
         ['create shardsets route', []],
-      ])
-        expect([question, await mayOf(...question.split(' '))]).toEqual([question, roles]);
+      ]) {
+        expect(question).toEqual(question);
+        expect(await mayOf(...question.split(' '))).toEqual(roles);
+      }
     });
 
     test('shardset shows and plans for view, and steers for edit', async () => {

@@ -215,9 +215,14 @@ async function tellRunStory(pod) {
 }
 
 const EXPECTED_OF_LIMITED = {
-  'CPU throttling': (series) => expect([peaks(series).y > 0.3, peaks(series).y <= 1]).toEqual([true, true]),
-  'CPU use and limit': (series) =>
-    expect([risen(series), series['lowest limit'].at(-1)]).toEqual([['lowest limit', 'x', 'y'], 0.1]),
+  'CPU throttling': (series) => {
+    expect(peaks(series).y > 0.3).toBe(true);
+    expect(peaks(series).y <= 1).toBe(true);
+  },
+  'CPU use and limit': (series) => {
+    expect(risen(series)).toEqual(['lowest limit', 'x', 'y']);
+    expect(series['lowest limit'].at(-1)).toBe(0.1);
+  },
 };
 
 const EXPECTED_OF_POOLED = {
@@ -237,7 +242,10 @@ const EXPECTED_OF_POOLED = {
     );
     expect(peaks(beforeDrain)).toEqual({ 'shared shards': 1, saturated: 1 });
   },
-  Sessions: (series) => expect([risen(series), series.open.at(-1)]).toEqual([['idle', 'open'], 0]),
+  Sessions: (series) => {
+    expect(risen(series)).toEqual(['idle', 'open']);
+    expect(series.open.at(-1)).toBe(0);
+  },
 };
 
 const EXPECTED = {
@@ -261,34 +269,39 @@ const EXPECTED = {
     expect(peaks(series)).toMatchObject({ a1: 128, a2: 128, b1: 256, b2: expect.any(Number) }),
   'Load per pod': (series) => expect(risen(series)).toEqual(['a1', 'a2', 'b1', 'b2']),
   'Shards per revision': (series) => expect(peaks(series)).toEqual({ v1: 256, v2: 256 }),
-  'Unassigned and moving shards': (series) =>
-    expect([peaks(series).moving >= 128, series.moving.at(-1), series.unassigned.at(-1)]).toEqual([
-      true,
-      0,
-      0,
-    ]),
+  'Unassigned and moving shards': (series) => {
+    expect(peaks(series).moving >= 128).toBe(true);
+    expect(series.moving.at(-1)).toBe(0);
+    expect(series.unassigned.at(-1)).toBe(0);
+  },
   'Moves by reason': (series) => expect(risen(series)).toEqual(expect.arrayContaining(['drain', 'revoked'])),
   'Handoff time': (series) => expect(risen(series)).toEqual(['p50', 'p99']),
   // A lease of 6 s cannot be revoked sooner, which puts it past the 5 s bucket.
   'Failover time': (series) => expect(peaks(series).p50).toBeGreaterThan(5),
-  'Lease health': (series) =>
-    expect([risen(series), peaks(series)['valid leases'], series['valid leases'].at(-1)]).toEqual([
-      ['failed renewals', 'valid leases'],
-      4,
-      1,
-    ]),
+  'Lease health': (series) => {
+    expect(risen(series)).toEqual(['failed renewals', 'valid leases']);
+    expect(peaks(series)['valid leases']).toBe(4);
+    expect(series['valid leases'].at(-1)).toBe(1);
+  },
   'Routed calls': (series) => expect(risen(series)).toEqual(['ingress', 'route']),
   'Routing errors': (series) => expect(risen(series)).toEqual(['outcome_unknown']),
-  'Routed latency': (series) =>
-    expect([risen(series), peaks(series).p99 > 1]).toEqual([['p50', 'p99'], true]),
+  'Routed latency': (series) => {
+    expect(risen(series)).toEqual(['p50', 'p99']);
+    expect(peaks(series).p99 > 1).toBe(true);
+  },
   'Buffer depth': (series) => expect(peaks(series)).toEqual({ 'for an owner': 1, 'for their turn': 1 }),
   'Requests by rule': (series) => expect(risen(series)).toEqual(['none', 'query room']),
   'Bad requests': (series) => expect(risen(series)).toEqual(['bad_request', 'not_found']),
   'Failed requests': (series) => expect(risen(series)).toEqual(['outcome_unknown']),
   'Door latency': (series) => expect(risen(series)).toEqual(['p50', 'p99']),
-  Doors: (series) => expect([series.open.at(-1), series['cannot listen'].at(-1)]).toEqual([1, 1]),
-  'Door connections': (series) =>
-    expect([risen(series), series.subscriptions.at(-1)]).toEqual([['connections'], 0]),
+  Doors: (series) => {
+    expect(series.open.at(-1)).toBe(1);
+    expect(series['cannot listen'].at(-1)).toBe(1);
+  },
+  'Door connections': (series) => {
+    expect(risen(series)).toEqual(['connections']);
+    expect(series.subscriptions.at(-1)).toBe(0);
+  },
   'Fence refusals': (series) => expect(risen(series)).toEqual(['behind_mark']),
 };
 
@@ -299,10 +312,8 @@ test.for(panels)('the panel $title shows the story', async (each, { skip }) => {
 
 test('the variables offer the data source, the namespace and the set', async () => {
   const [datasource, ...labelled] = dashboard.templating.list;
-  expect([datasource.query, new Set(panels.map((each) => each.datasource.uid))]).toEqual([
-    'prometheus',
-    new Set(['${datasource}']),
-  ]);
+  expect(datasource.query).toBe('prometheus');
+  expect(new Set(panels.map((each) => each.datasource.uid))).toEqual(new Set(['${datasource}']));
   const offered = labelled.map(({ query }) => {
     const [, selector, label] = /^label_values\((.+), (\w+)\)$/.exec(expand(query));
     return ask(`label/${label}/values`, { 'match[]': selector });

@@ -443,7 +443,8 @@ test('in a namespace that the chart leaves out, the mends inject the sidecar and
   await create('unserved', shardSet(), workload());
   const { code, stdout } = await doctor('-n unserved -o json');
   const findings = ofWorkloads(JSON.parse(stdout).findings);
-  expect([code, codesOf(findings)]).toEqual([1, ['NamespaceNotServed', 'NotInjected']]);
+  expect(code).toBe(1);
+  expect(codesOf(findings)).toEqual(['NamespaceNotServed', 'NotInjected']);
   await mend(findings.toReversed());
   await poll(async () => ofWorkloads(await findingsIn('unserved'))).toEqual([]);
 });

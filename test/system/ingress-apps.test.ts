@@ -134,7 +134,9 @@ describe('FastAPI under uvicorn', () => {
       const notes = `${nginx.url}/rooms/${room}/notes`;
       const added = await fetch(notes, post(room));
       const location = added.headers.get('location');
-      expect([added.status, added.url, location]).toEqual([201, `${notes}/`, `${notes}/0`]);
+      expect(added.status).toBe(201);
+      expect(added.url).toBe(`${notes}/`);
+      expect(location).toBe(`${notes}/0`);
       expect((await call(location)).body).toEqual({ text: room, pod: owner.name });
       await expect
         .poll(() => nginx.requests.map(({ status, port }) => [status, port]))

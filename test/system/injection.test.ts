@@ -149,17 +149,10 @@ describe('the admission policy and shardset inject make the same pod', () => {
   test('from the label alone, and only where the policy serves', async () => {
     const pod = await byBoth();
     const [container] = pod.spec.containers;
-    expect([
-      variableOf(sidecarOf(pod), 'SHARDSET_APP_PORT'),
-      container.lifecycle.preStop.httpGet,
-      container.env[0],
-      pod.annotations,
-    ]).toEqual([
-      '8080',
-      { path: '/v1/prestop', port: 7071, scheme: 'HTTP' },
-      { name: 'SHARDSET_URL', value: 'http://127.0.0.1:7070' },
-      { [EVICTABLE]: 'shardset-data' },
-    ]);
+    expect(variableOf(sidecarOf(pod), 'SHARDSET_APP_PORT')).toBe('8080');
+    expect(container.lifecycle.preStop.httpGet).toEqual({ path: '/v1/prestop', port: 7071, scheme: 'HTTP' });
+    expect(container.env[0]).toEqual({ name: 'SHARDSET_URL', value: 'http://127.0.0.1:7070' });
+    expect(pod.annotations).toEqual({ [EVICTABLE]: 'shardset-data' });
     expect((await admit('restricted-unserved', podWith())).spec.initContainers).toBeUndefined();
   });
 
@@ -200,11 +193,9 @@ describe('the admission policy and shardset inject make the same pod', () => {
 
   test('with a port and a TLS Secret by annotation', async () => {
     const pod = await byBoth({ annotations: ours({ 'app-port': '9000', 'peer-tls-secret': 'peers' }) });
-    expect([
-      variableOf(sidecarOf(pod), 'SHARDSET_APP_PORT'),
-      sidecarOf(pod).readinessProbe.httpGet.scheme,
-      pod.spec.volumes.at(-1).secret.secretName,
-    ]).toEqual(['9000', 'HTTPS', 'peers']);
+    expect(variableOf(sidecarOf(pod), 'SHARDSET_APP_PORT')).toBe('9000');
+    expect(sidecarOf(pod).readinessProbe.httpGet.scheme).toBe('HTTPS');
+    expect(pod.spec.volumes.at(-1).secret.secretName).toBe('peers');
   });
 
   test("beside the pod's own hooks, variables, volumes and init containers", async () => {
@@ -240,11 +231,9 @@ describe('the admission policy and shardset inject make the same pod', () => {
     expect(calls.map(({ httpGet }) => httpGet.port)).toEqual([7171, 7171, 7171, 7170]);
     expect(container.lifecycle.preStop.httpGet.host).toBe('127.0.0.1');
     expect(sidecar.ports.map(({ hostPort }) => hostPort)).toEqual([7171, 7170]);
-    expect([
-      variableOf(sidecar, 'SHARDSET_PORT'),
-      variableOf(sidecar, 'SHARDSET_PEER_PORT'),
-      variableOf(container, 'SHARDSET_URL'),
-    ]).toEqual(['7170', '7171', 'http://127.0.0.1:7170']);
+    expect(variableOf(sidecar, 'SHARDSET_PORT')).toBe('7170');
+    expect(variableOf(sidecar, 'SHARDSET_PEER_PORT')).toBe('7171');
+    expect(variableOf(container, 'SHARDSET_URL')).toBe('http://127.0.0.1:7170');
   });
 
   test.each([
@@ -269,7 +258,8 @@ describe('the admission policy and shardset inject make the same pod', () => {
       namespace,
     );
     const { securityContext } = sidecarOf(pod);
-    expect([securityContext.runAsUser, securityContext.runAsNonRoot]).toEqual([expected, true]);
+    expect(securityContext.runAsUser).toEqual(expected);
+    expect(securityContext.runAsNonRoot).toBe(true);
   });
 });
 
@@ -423,7 +413,8 @@ describe("the sidecar's resources", () => {
     ],
   ])('with %s', async (_case, spec, settings, resources, qosClass) => {
     const pod = await byBoth({ spec, annotations: ours(settings) });
-    expect([sidecarOf(pod).resources, pod.qosClass]).toEqual([resources, qosClass]);
+    expect(sidecarOf(pod).resources).toEqual(resources);
+    expect(pod.qosClass).toEqual(qosClass);
   });
 
   test('a quota on limits.cpu admits every pod that it would without the sidecar', async () => {
@@ -459,7 +450,8 @@ describe("the sidecar's resources", () => {
     // The command cannot see the LimitRange.
     const limitWith = async (flags) =>
       sidecarOf(await admit('range-unserved', injected(podWith(), flags))).resources.limits.cpu;
-    expect([await limitWith({}), await limitWith({ 'cpu-limit': '1' })]).toEqual(['100m', '1']);
+    expect(await limitWith({})).toBe('100m');
+    expect(await limitWith({ 'cpu-limit': '1' })).toBe('1');
   });
 });
 
@@ -578,11 +570,9 @@ test("the chart's values are the defaults, and its security context is merged ov
   const container = sidecarOf(
     await admit('custom', podWith({ spec: { securityContext: { runAsUser: 0 } } })),
   );
-  expect([container.image, container.imagePullPolicy, variableOf(container, 'NODE_OPTIONS')]).toEqual([
-    'registry.example/mirror:1',
-    'Always',
-    expect.stringContaining('--max-old-space-size=300 '),
-  ]);
+  expect(container.image).toBe('registry.example/mirror:1');
+  expect(container.imagePullPolicy).toBe('Always');
+  expect(variableOf(container, 'NODE_OPTIONS')).toEqual(expect.stringContaining('--max-old-space-size=300 '));
   const storage = { 'ephemeral-storage': '1Gi' };
   expect(container.resources).toEqual(
     amounts({ cpu: '2', ...storage }, { cpu: '2', memory: '268435456', ...storage }),
@@ -595,7 +585,8 @@ test("the chart's values are the defaults, and its security context is merged ov
     capabilities: { add: ['NET_BIND_SERVICE'], drop: ['ALL'] },
   });
   const fixed = await admit('custom', podWith({ spec: withResources(amounts({ cpu: 1, memory: '1Gi' })) }));
-  expect([sidecarOf(fixed).resources.limits.memory, fixed.qosClass]).toEqual(['460Mi', 'Guaranteed']);
+  expect(sidecarOf(fixed).resources.limits.memory).toBe('460Mi');
+  expect(fixed.qosClass).toBe('Guaranteed');
 });
 
 test.each([

@@ -90,7 +90,8 @@ test("shardset ui has no buttons, shows the cluster's text as text, and says whe
     lastTimestamp: '2099-01-01T00:00:00Z',
   });
   await expect.poll(() => page.locator('#events').innerText()).toContain(message);
-  expect([await page.locator('.cell').count(), await page.locator('button, img').count()]).toEqual([256, 0]);
+  expect(await page.locator('.cell').count()).toBe(256);
+  expect(await page.locator('button, img').count()).toBe(0);
   expect((await call(`${url}/actions`, { action: 'add' })).status).toBe(404);
 
   expect(await ui.end('SIGTERM')).toBe(0);

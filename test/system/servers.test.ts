@@ -161,7 +161,8 @@ describe.each(Object.keys(SERVERS))('%s', (server) => {
   test('a client that routes by header follows the redirect from /items to /items/', async () => {
     for (const url of started[server].sidecarUrls) {
       const answer = await fetch(`${url}/items`, { headers: { 'Shardset-Key': 'k' } });
-      expect([answer.url, await answer.text()]).toEqual([`${url}/items/`, 'the items']);
+      expect(answer.url).toBe(`${url}/items/`);
+      expect(await answer.text()).toBe('the items');
     }
   });
 
@@ -190,7 +191,8 @@ describe.each(Object.keys(SERVERS))('%s', (server) => {
     ['that waits for 100 Continue', expecting],
   ])('an upload %s that the app refuses unread gets its 413', async (_, how) => {
     const { status, body } = await agreed(server, '/refuse', { ...upload, ...how });
-    expect([status, `${body}`]).toEqual([413, 'too large']);
+    expect(status).toBe(413);
+    expect(`${body}`).toBe('too large');
   });
 
   test('the start of a streamed answer arrives before the app has written its end', async () => {
@@ -219,7 +221,8 @@ describe.each(Object.keys(SERVERS))('%s', (server) => {
 describe.each(serversWith('ranges'))('%s', (server) => {
   test('a range gets its bytes, and one past the end 416', async () => {
     const { status, body } = await agreed(server, '/file', { headers: [['Range', 'bytes=1000-70999']] });
-    expect([status, sha256(body)]).toEqual([206, sha256(CONTENT.subarray(1000, 71_000))]);
+    expect(status).toBe(206);
+    expect(sha256(body)).toEqual(sha256(CONTENT.subarray(1000, 71_000)));
     expect((await agreed(server, '/file', { headers: [['Range', `bytes=${CONTENT.length}-`]] })).status).toBe(
       416,
     );
@@ -248,7 +251,8 @@ test.each(serversWith('prefix'))(
     for (const url of started[server].sidecarUrls) {
       for (const key of ['k', 'zo%C3%AB', 'a%2Fb']) {
         const answer = await fetch(`${url}/v1/route/${key}/items`);
-        expect([answer.url, await answer.text()]).toEqual([`${url}/v1/route/${key}/items/`, 'the items']);
+        expect(answer.url).toBe(`${url}/v1/route/${key}/items/`);
+        expect(await answer.text()).toBe('the items');
       }
     }
   },

@@ -35,12 +35,10 @@ const templateOf = ({ objects }) => objects[0].spec.template;
 test('the sidecar, its volumes and the hook are added, comments stay, and a second pass changes nothing', () => {
   const { yaml, warnings } = inject(text);
   const { initContainers, volumes, containers } = expected.spec.template.spec;
-  expect([
-    initContainers[0].restartPolicy,
-    volumes.length,
-    containers[0].lifecycle.preStop.httpGet.port,
-    warnings,
-  ]).toEqual(['Always', 3, 7071, []]);
+  expect(initContainers[0].restartPolicy).toBe('Always');
+  expect(volumes.length).toBe(3);
+  expect(containers[0].lifecycle.preStop.httpGet.port).toBe(7071);
+  expect(warnings).toEqual([]);
   expect(yaml).toContain('# adds the sidecar');
   expect(inject(yaml)).toMatchObject({ yaml, warnings: [] });
 });
@@ -58,7 +56,8 @@ test('other objects pass through as they are, in several documents and in a List
   const other =
     'kind: ConfigMap\ndata: { mode: 0644, flag: "yes", big: 12345678901234567890, day: 2024-1-2, at: 1:30 }\n';
   const { yaml, objects } = inject(`---\n${other}---\n# only a comment\n---\n\ufeff${text}`);
-  expect([objects.length, objects[1]]).toEqual([2, expected]);
+  expect(objects.length).toBe(2);
+  expect(objects[1]).toEqual(expected);
   expect(yaml).toContain(other);
   expect(
     inject(JSON.stringify({ kind: 'List', items: [null, { kind: 'Service' }, parse(text)] })).objects[0]
@@ -75,15 +74,11 @@ spec:
   initContainers: [&plain { name: init, lifecycle: { postStart: {} } }, &hooked { name: own, lifecycle: { preStop: { exec: {} } } }]
   containers: [{ <<: *plain, name: a }, { <<: *hooked, name: b }]`);
   const { initContainers, containers, volumes } = objects[0].spec;
-  expect([
-    initContainers[0].lifecycle,
-    Object.keys(containers[0].lifecycle),
-    containers[1].lifecycle,
-  ]).toEqual([{ postStart: {} }, ['postStart', 'preStop'], { preStop: { exec: {} } }]);
-  expect([volumes[0].secret.defaultMode, warnings]).toEqual([
-    0o644,
-    [expect.stringContaining('container b keeps its own preStop')],
-  ]);
+  expect(initContainers[0].lifecycle).toEqual({ postStart: {} });
+  expect(Object.keys(containers[0].lifecycle)).toEqual(['postStart', 'preStop']);
+  expect(containers[1].lifecycle).toEqual({ preStop: { exec: {} } });
+  expect(volumes[0].secret.defaultMode).toBe(0o644);
+  expect(warnings).toEqual([expect.stringContaining('container b keeps its own preStop')]);
 });
 
 test('a merge key with no alias loses nothing', () => {
@@ -92,10 +87,8 @@ kind: Pod
 metadata: { <<: { annotations: { own: kept } }, name: p, labels: { shardset.dev/set: s } }
 spec: { containers: [{ <<: { env: [{ name: OWN }] }, name: a }] }`);
   const [{ metadata, spec }] = objects;
-  expect([metadata.annotations.own, spec.containers[0].env.map(({ name }) => name)]).toEqual([
-    'kept',
-    ['SHARDSET_URL', 'OWN'],
-  ]);
+  expect(metadata.annotations.own).toBe('kept');
+  expect(spec.containers[0].env.map(({ name }) => name)).toEqual(['SHARDSET_URL', 'OWN']);
 });
 
 test.each([
@@ -185,10 +178,8 @@ describe('injecting again', () => {
     const changes = { 'shardset.dev/peer-tls-secret': undefined, 'shardset.dev/peer-port': '7171' };
     const { metadata, spec } = templateOf(inject(annotated(text, changes), { image: 'other:2' }));
     const again = inject(annotated(released, changes), { image: 'other:2' });
-    expect([templateOf(again), again.warnings]).toEqual([
-      { metadata, spec: { ...spec, topologySpreadConstraints: undefined } },
-      [],
-    ]);
+    expect(templateOf(again)).toEqual({ metadata, spec: { ...spec, topologySpreadConstraints: undefined } });
+    expect(again.warnings).toEqual([]);
   });
 
   test('declares the front door in what release 0.1.0 injected, and takes it back when the app wants the port', () => {
@@ -216,13 +207,11 @@ describe('injecting again', () => {
     });
     const { initContainers, containers } = templateOf(inject(manifest, { port: '7170' })).spec;
     const [{ env, volumeMounts, workingDir }, later] = initContainers;
-    expect([env.at(-1), volumeMounts.at(-1), workingDir, later, containers[0].env.slice(1)]).toEqual([
-      additions.env,
-      additions.volumeMounts,
-      '/ca',
-      { name: 'later' },
-      [ownUrl],
-    ]);
+    expect(env.at(-1)).toEqual(additions.env);
+    expect(volumeMounts.at(-1)).toEqual(additions.volumeMounts);
+    expect(workingDir).toBe('/ca');
+    expect(later).toEqual({ name: 'later' });
+    expect(containers[0].env.slice(1)).toEqual([ownUrl]);
   });
 
   test('warns when it puts back a default that was not asked for', () => {
@@ -241,14 +230,13 @@ describe('injecting again', () => {
   ])('leaves alone a container that was written %s', (_how, edit) => {
     const manifest = edited(released, edit);
     const { objects, warnings } = inject(manifest, { image: 'other:2' });
-    expect([objects, warnings]).toEqual([[JSON.parse(manifest)], [expect.stringContaining('left as it is')]]);
+    expect(objects).toEqual([JSON.parse(manifest)]);
+    expect(warnings).toEqual([expect.stringContaining('left as it is')]);
   });
 });
 
 test('a mesh that is bypassed without TLS draws a warning', () => {
   const warningsWith = (annotations) => inject(annotated(text, annotations), { mesh: 'istio' }).warnings;
-  expect([warningsWith({}), warningsWith({ 'shardset.dev/peer-tls-secret': 'peers' })]).toEqual([
-    [expect.stringContaining("bypass istio's encryption")],
-    [],
-  ]);
+  expect(warningsWith({})).toEqual([expect.stringContaining("bypass istio's encryption")]);
+  expect(warningsWith({ 'shardset.dev/peer-tls-secret': 'peers' })).toEqual([]);
 });

@@ -121,7 +121,9 @@ describe('the spec', () => {
   test('a percentage of moves is rounded up', () => {
     const moves = (shards, maxMoves) =>
       movesPerInterval(parseSpec({ shards, selector, rebalance: { maxMoves } }));
-    expect([moves(256, '10%'), moves(3, '1%'), moves(256, 7)]).toEqual([26, 1, 7]);
+    expect(moves(256, '10%')).toBe(26);
+    expect(moves(3, '1%')).toBe(1);
+    expect(moves(256, 7)).toBe(7);
   });
 
   test.each([

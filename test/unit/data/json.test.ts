@@ -17,10 +17,8 @@ const stored = (given) => JSON.parse(JSON.stringify(given));
 test('values are the same just when they come back from JSON alike', () => {
   fc.assert(
     fc.property(value, value, (a, b) => {
-      expect([isSameJson(a, b), isSameJson(a, stored(a))]).toEqual([
-        isDeepStrictEqual(stored(a), stored(b)),
-        true,
-      ]);
+      expect(isSameJson(a, b)).toEqual(isDeepStrictEqual(stored(a), stored(b)));
+      expect(isSameJson(a, stored(a))).toBe(true);
     }),
     { numRuns: 2000 },
   );

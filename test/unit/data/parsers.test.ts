@@ -111,10 +111,8 @@ describe('tokens', () => {
       epoch: most,
       sequence: most,
     };
-    expect([formatToken(longest).length, parseToken(formatToken(longest))]).toEqual([
-      MAX_TOKEN_BYTES,
-      longest,
-    ]);
+    expect(formatToken(longest).length).toEqual(MAX_TOKEN_BYTES);
+    expect(parseToken(formatToken(longest))).toEqual(longest);
     expect(() => parseToken(`${formatToken(longest)}0`)).toThrow(`longer than ${MAX_TOKEN_BYTES} bytes`);
   });
 });

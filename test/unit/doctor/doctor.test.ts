@@ -357,11 +357,12 @@ test('what could not be read is not taken for absent', () => {
     'quotas',
     'budgets',
   ];
-  for (const fields of [...unread.map((field) => [field]), unread])
-    expect([
-      fields,
+  for (const fields of [...unread.map((field) => [field]), unread]) {
+    expect(fields).toEqual(fields);
+    expect(
       findingsIn({ ...running(asIs), ...Object.fromEntries(fields.map((field) => [field, undefined])) }),
-    ]).toEqual([fields, []]);
+    ).toEqual([]);
+  }
 });
 
 test('before 1.36, the mend for a missing sidecar is shardset inject with the image of the operator', () => {
@@ -514,11 +515,9 @@ test('an init container counts with the sidecars that start before it, and not w
   const asks = (cpu, restartPolicy) => ({ resources: { requests: { cpu } }, restartPolicy });
   const total = (...initContainers) =>
     containerTotal({ containers: [asks('1.1')], initContainers }, 'requests', 'cpu');
-  expect([
-    total(asks('2'), asks('50m', 'Always')),
-    total(asks('50m', 'Always'), asks('2')),
-    total(asks('50m', 'Always')),
-  ]).toEqual([2000, 2050, 1150]);
+  expect(total(asks('2'), asks('50m', 'Always'))).toBe(2000);
+  expect(total(asks('50m', 'Always'), asks('2'))).toBe(2050);
+  expect(total(asks('50m', 'Always'))).toBe(1150);
 });
 
 test('a leader Lease passes unwatched only if it is held, and was renewed at about our time', () => {

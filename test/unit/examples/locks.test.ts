@@ -59,16 +59,15 @@ test('a session has a whole TTL after a heartbeat and after a load, and its expi
   expect(sessions.verify('s', undefined, 1998)).toEqual({ remainingMs: 1, ttlMs: 1000 });
   const next = reload().sessions;
   expect(next.verify('s', undefined, 0)).toEqual({ remainingMs: 1000, ttlMs: 1000 });
-  expect([next.heartbeat('s', 1000), reload().sessions.heartbeat('s', 0)]).toEqual([
-    SESSION_ENDED,
-    SESSION_ENDED,
-  ]);
+  expect(next.heartbeat('s', 1000)).toEqual(SESSION_ENDED);
+  expect(reload().sessions.heartbeat('s', 0)).toEqual(SESSION_ENDED);
 });
 
 test('a stall does not use up TTLs', () => {
   const clock = new ServingClock(5000);
   clock.tick(5100);
-  expect([clock.at(5200), clock.at(65_000)]).toEqual([200, 600]);
+  expect(clock.at(5200)).toBe(200);
+  expect(clock.at(65_000)).toBe(600);
   clock.tick(65_000);
   expect(clock.at(65_100)).toBe(700);
 });
@@ -84,7 +83,8 @@ test("at its deadline a lock stays held, until the session's shard says that it 
     shard.nowMs += 1000;
     shard.checks.checkDue();
     shard.checks.checkDue();
-    expect([shard.holder(), shard.asked.length]).toEqual(['s', 1]);
+    expect(shard.holder()).toBe('s');
+    expect(shard.asked.length).toBe(1);
     response(shard.asked.pop());
     await settled();
   }
@@ -109,7 +109,8 @@ test('a lock is taken back from a waiter that never came for it, and never from 
   shard.locks.dropAbandoned(limits.WAITER_TIMEOUT_MS - 1);
   expect(shard.holder()).toBe('gone');
   shard.locks.dropAbandoned(limits.WAITER_TIMEOUT_MS);
-  expect([shard.holder(), shard.wait('gone').code]).toEqual(['here', 'attempt_over']);
+  expect(shard.holder()).toBe('here');
+  expect(shard.wait('gone').code).toBe('attempt_over');
   shard.wait('here');
   const next = shard.reload();
   next.locks.dropAbandoned(Infinity);
@@ -227,17 +228,16 @@ test('history and attempts are bounded, and say so when asked for what is forgot
   });
   expect(shard.history.since('x', oldest - 1).code).toBe('history_gone');
   const page = shard.history.since('x', oldest);
-  expect([page.events[0].version, page.events.length]).toEqual([oldest + 1, limits.MAX_EVENTS_PER_RESPONSE]);
+  expect(page.events[0].version).toEqual(oldest + 1);
+  expect(page.events.length).toEqual(limits.MAX_EVENTS_PER_RESPONSE);
   expect(shard.history.since('x', page.version).events[0].version).toBe(page.events.at(-1).version + 1);
 });
 
 test('a full queue refuses the next waiter', () => {
   const shard = load(['s']);
   for (let attempt = 0; attempt <= limits.MAX_WAITERS_PER_LOCK; attempt++) shard.wait('s', attempt + 1);
-  expect([shard.wait('s', 9999).code, shard.locks.read('x').waiters]).toEqual([
-    'full',
-    limits.MAX_WAITERS_PER_LOCK,
-  ]);
+  expect(shard.wait('s', 9999).code).toBe('full');
+  expect(shard.locks.read('x').waiters).toEqual(limits.MAX_WAITERS_PER_LOCK);
 });
 
 test('rows of another format are refused', () => {

@@ -35,7 +35,8 @@ test('a message is dropped after the retention period, and a scheduled task only
   vi.advanceTimersByTime(59_999);
   expect(await partition.bodies()).toEqual(['message']);
   vi.advanceTimersByTime(99_000);
-  expect([partition.values.has('message/q.0/id1'), await partition.bodies()]).toEqual([false, ['task']]);
+  expect(partition.values.has('message/q.0/id1')).toBe(false);
+  expect(await partition.bodies()).toEqual(['task']);
   vi.advanceTimersByTime(2000);
   expect(await partition.call('status', id)).toMatchObject({ state: 'expired' });
   vi.advanceTimersByTime(86_402_000);
@@ -78,10 +79,8 @@ test('retries wait twice as long each time, up to a cap, in the upper half of th
     [1, 2, 3, 4, 1000].map((attempts) =>
       retryDelayMs({ RetryBaseSeconds: 2, RetryMaxSeconds: 10 }, attempts, random),
     );
-  expect([delays(0), delays(1)]).toEqual([
-    [1000, 2000, 4000, 5000, 5000],
-    [2000, 4000, 8000, 10_000, 10_000],
-  ]);
+  expect(delays(0)).toEqual([1000, 2000, 4000, 5000, 5000]);
+  expect(delays(1)).toEqual([2000, 4000, 8000, 10_000, 10_000]);
 });
 
 test('a purge holds though its owner dies before the rows are gone, and a late copy of the queue undoes nothing', async () => {
@@ -261,12 +260,10 @@ test('one message wakes one watching pod, its own first, and the next if that on
     await vi.advanceTimersByTimeAsync(waitMs);
     return woken.join('');
   };
-  expect([await after(1, 19), await after(1, 1), await after(0, 1000), await after(1, 0)]).toEqual([
-    'a',
-    'ab',
-    'ab',
-    'abc',
-  ]);
+  expect(await after(1, 19)).toBe('a');
+  expect(await after(1, 1)).toBe('ab');
+  expect(await after(0, 1000)).toBe('ab');
+  expect(await after(1, 0)).toBe('abc');
 });
 
 test('a load sorts any number of rows', () => {

@@ -108,7 +108,10 @@ test('calls share a connection to the proxy, and a lost one is replaced', async 
   });
   const proxy = await listening(relay);
   const get = await getterFor(api.url, { token: 'a' }, { 'proxy-url': proxy.url });
-  expect([await get(), await get(), await get(), proxy.sockets.size]).toEqual(['a', 'a', 'a', 1]);
+  expect(await get()).toBe('a');
+  expect(await get()).toBe('a');
+  expect(await get()).toBe('a');
+  expect(proxy.sockets.size).toBe(1);
   for (const socket of proxy.sockets) socket.destroy();
   await expect.poll(get).toBe('a');
   expect(proxy.sockets.size).toBe(2);

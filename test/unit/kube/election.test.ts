@@ -14,7 +14,8 @@ function claim(election, nowMs, wallMs = 1000) {
 test('a leader stops before a rival may start, and the term rises', () => {
   const [a, b] = [candidate('a'), candidate('b')];
   b.observe(claim(a, 0), 0);
-  expect([a.leadsUntilMs, b.nextWriteAtMs()]).toEqual([8500, 10_000]);
+  expect(a.leadsUntilMs).toBe(8500);
+  expect(b.nextWriteAtMs()).toBe(10_000);
   expect(a.leaderTerm(8499)).toMatchObject({ term: 1000, tookOver: false });
   expect(a.leaderTerm(8500)).toBeUndefined();
   claim(b, 10_000, 5);
@@ -34,7 +35,9 @@ test('a resignation lets a rival start at once', () => {
   const [a, b] = [candidate('a'), candidate('b')];
   claim(a, 0);
   b.observe(stored(a.resign()), 1);
-  expect([a.leaderTerm(1), b.nextWriteAtMs(), b.resign()]).toEqual([undefined, -Infinity, undefined]);
+  expect(a.leaderTerm(1)).toBeUndefined();
+  expect(b.nextWriteAtMs()).toEqual(-Infinity);
+  expect(b.resign()).toBeUndefined();
 });
 
 test('a later term in a status ends the tenure, and the next term is above it', () => {

@@ -89,7 +89,8 @@ describe('LeastLoaded', () => {
 
   test('gives one more pod among many its share', () => {
     const layout = byLoad(Array(2000).fill(1), podsNamed(40)).settle().add('late').settle();
-    expect([layout.counts.late >= 44, layout.moves]).toEqual([true, layout.counts.late]);
+    expect(layout.counts.late >= 44).toBe(true);
+    expect(layout.moves).toEqual(layout.counts.late);
   });
 
   test('goes by weight, and takes a shard that is too heavy for its pod to a larger one', () => {
@@ -100,18 +101,21 @@ describe('LeastLoaded', () => {
       { placement, rebalance: { maxMoves: '100%' } },
     );
     expect(layout.holdersOf(0)).toEqual(['a']);
-    expect([layout.settle().holdersOf(0), Math.abs(loadsOf(layout)[0] - 19.8) < 3.2]).toEqual([['b'], true]);
+    expect(layout.settle().holdersOf(0)).toEqual(['b']);
+    expect(Math.abs(loadsOf(layout)[0] - 19.8) < 3.2).toBe(true);
   });
 
   test('does not chase the chance in a few calls', () => {
     const trickle = [0.2, 0.1, 0.1, 0.1, 0.05, 0.05, 0.05, 0.05];
     const moved = (loads) => byLoad(loads, podsNamed(2), { load: { source: 'Calls' } }).settle().moves;
-    expect([moved(trickle), moved(trickle.map((rate) => rate * 1000))]).toEqual([0, 1]);
+    expect(moved(trickle)).toBe(0);
+    expect(moved(trickle.map((rate) => rate * 1000))).toBe(1);
   });
 
   test('rests while a shard is unmeasured', () => {
     const layout = byLoad([9, 9, 1, NaN], podsNamed(2)).settle();
-    expect([layout.moves, layout.last.notBalancing.reason]).toEqual([0, 'Measuring']);
+    expect(layout.moves).toBe(0);
+    expect(layout.last.notBalancing.reason).toBe('Measuring');
   });
 });
 
@@ -155,20 +159,24 @@ describe('the meter', () => {
       ],
       9000,
     );
-    expect([loadAt(12_000), loadAt(12_000, 4, 200), loadAt(19_000, 4, 200)]).toEqual([5, NaN, 0]);
+    expect(loadAt(12_000)).toBe(5);
+    expect(loadAt(12_000, 4, 200)).toEqual(NaN);
+    expect(loadAt(19_000, 4, 200)).toBe(0);
   });
 
   test('saturation lapses unless it is said again', () => {
     const { made } = meter('Calls');
     for (const shard of [3, 9]) made.setSaturated(shard, true, 0);
-    expect([made.report(9999).saturated, made.report(10_000).saturated]).toEqual(['3', undefined]);
+    expect(made.report(9999).saturated).toBe('3');
+    expect(made.report(10_000).saturated).toBeUndefined();
   });
 
   test('a report of 65,536 shards is small, and keeps the heavy ones and the total', () => {
     const loads = shuffled(range(65_536), new Random(1)).map((shard, rank) => [shard, 1e6 / (rank + 1)]);
     const report = packLoads(loads, 1);
     const loadOf = unpackLoads(report);
-    expect([JSON.stringify(report).length < 8192, loadOf(loads[0][0], 1)]).toEqual([true, 1e6]);
+    expect(JSON.stringify(report).length < 8192).toBe(true);
+    expect(loadOf(loads[0][0], 1)).toBe(1e6);
     expect(
       sum(range(65_536).map((shard) => loadOf(shard, 1))) / sum(loads.map(([, load]) => load)),
     ).toBeCloseTo(1, 2);
@@ -182,12 +190,10 @@ test("a shard's load outlives a move, and that of a shared one is its holders' s
   });
   const book = new KnownLoads();
   const after = (...holders) => (book.update('set', 1, holders), book.loads?.[0]);
-  expect([
-    after(holder(1, 0)),
-    after(holder(1, 8)),
-    after(),
-    after(holder(9, 1)),
-    after(holder(1, 4), holder(9, 1)),
-    after(holder(1, 4), holder(2, 3)),
-  ]).toEqual([undefined, 8, 8, 8, 8, 7]);
+  expect(after(holder(1, 0))).toBeUndefined();
+  expect(after(holder(1, 8))).toBe(8);
+  expect(after()).toBe(8);
+  expect(after(holder(9, 1))).toBe(8);
+  expect(after(holder(1, 4), holder(9, 1))).toBe(8);
+  expect(after(holder(1, 4), holder(2, 3))).toBe(7);
 });

@@ -22,7 +22,8 @@ describe('strategies', () => {
 
   test('Random scatters, and is even from the start', () => {
     const layout = laidOut(300, { strategy: 'Random' });
-    expect([layout.counts, layout.moves]).toEqual([{ a: 100, b: 100, c: 100 }, 0]);
+    expect(layout.counts).toEqual({ a: 100, b: 100, c: 100 });
+    expect(layout.moves).toBe(0);
     // About two in three neighbours differ. Runs give 2 changes, and turns 299.
     expect(letters(layout).match(/(.)(?!\1)/g).length).toSatisfy((changes) => changes > 160 && changes < 240);
   });
@@ -31,14 +32,17 @@ describe('strategies', () => {
     '%s gives a new pod its share in the fewest moves',
     (strategy) => {
       const layout = laidOut(12, { strategy }).add('d').settle();
-      expect([layout.counts, layout.moves]).toEqual([{ a: 3, b: 3, c: 3, d: 3 }, 3]);
+      expect(layout.counts).toEqual({ a: 3, b: 3, c: 3, d: 3 });
+      expect(layout.moves).toBe(3);
     },
   );
 
   test('sticky places orphans, and moves nothing else', () => {
     const layout = laidOut(12, { sticky: true }).add('d').settle();
-    expect([layout.counts.d, layout.last.even]).toEqual([0, true]);
-    expect([layout.remove('a').settle().counts, layout.moves]).toEqual([{ b: 4, c: 4, d: 4 }, 0]);
+    expect(layout.counts.d).toBe(0);
+    expect(layout.last.even).toBe(true);
+    expect(layout.remove('a').settle().counts).toEqual({ b: 4, c: 4, d: 4 });
+    expect(layout.moves).toBe(0);
   });
 
   test('a pod of weight 3 holds three times as many', () => {
@@ -66,11 +70,9 @@ describe('a module', () => {
     ]).settle();
     expect(letters(layout)).toBe('ccaabb');
     Object.assign(layout, { runModule: allOn('a'), budget: 1 });
-    expect([letters(layout.settle()), layout.moves, layout.last.strategyFault]).toEqual([
-      'aaaaaa',
-      4,
-      undefined,
-    ]);
+    expect(letters(layout.settle())).toBe('aaaaaa');
+    expect(layout.moves).toBe(4);
+    expect(layout.last.strategyFault).toBeUndefined();
   });
 
   test('is told the pods, the loads, and where each shard may go', () => {
@@ -125,16 +127,15 @@ describe('a module', () => {
     ],
   ])('that fails is replaced by LeastShards: %#', (runModule, reason, message) => {
     const layout = custom(runModule).settle();
-    expect([letters(layout), layout.last.strategyFault]).toEqual([
-      'aabbcc',
-      { reason, message: expect.stringContaining(message) },
-    ]);
+    expect(letters(layout)).toBe('aabbcc');
+    expect(layout.last.strategyFault).toEqual({ reason, message: expect.stringContaining(message) });
   });
 
   test('cannot break a pin or the cap', () => {
     const pins = [{ name: 'p', shards: [0], podLabels: GOLD }];
     const pinned = custom(allOn('b'), { pins }, { a: gold, b: {} }).settle();
-    expect([pinned.holdersOf(0), pinned.last.strategyFault.reason]).toEqual([['a'], 'InvalidResult']);
+    expect(pinned.holdersOf(0)).toEqual(['a']);
+    expect(pinned.last.strategyFault.reason).toBe('InvalidResult');
     expect(letters(custom(allOn('b'), { maxShardsPerPod: 4 }).settle())).toBe('bbbbac');
   });
 });
@@ -149,7 +150,9 @@ describe('constraints', () => {
     const late = laidOut(12, {}, pods)
       .respec({ placement: { spreadZones: true } })
       .settle();
-    expect([late.counts, late.moves, late.unmet]).toEqual([{ a: 2, b: 2, c: 2, d: 6 }, 3, []]);
+    expect(late.counts).toEqual({ a: 2, b: 2, c: 2, d: 6 });
+    expect(late.moves).toBe(3);
+    expect(late.unmet).toEqual([]);
   });
 
   test.each([
@@ -162,10 +165,13 @@ describe('constraints', () => {
 
   test('the cap holds even if shards go unowned, and a lowered one takes none away for nothing', () => {
     const layout = laidOut(12, { maxShardsPerPod: 3 });
-    expect([layout.counts, layout.unmet]).toEqual([{ a: 3, b: 3, c: 3 }, ['CapReached']]);
-    expect([layout.add('d').settle().counts.d, layout.unmet]).toEqual([3, []]);
+    expect(layout.counts).toEqual({ a: 3, b: 3, c: 3 });
+    expect(layout.unmet).toEqual(['CapReached']);
+    expect(layout.add('d').settle().counts.d).toBe(3);
+    expect(layout.unmet).toEqual([]);
     layout.respec({ placement: { maxShardsPerPod: 2, sticky: true } }).settle();
-    expect([layout.moves, layout.unmet]).toEqual([0, ['CapReached']]);
+    expect(layout.moves).toBe(0);
+    expect(layout.unmet).toEqual(['CapReached']);
     expect(Object.values(layout.add('e').add('f').settle().counts)).toEqual([2, 2, 2, 2, 2, 2]);
   });
 
@@ -173,11 +179,9 @@ describe('constraints', () => {
     const layout = laidOut(12, {}, { a: {}, b: {}, c: {} }).respec({ placement: pin() }).settle();
     expect(layout.unmet).toEqual(['PinUnmet']);
     layout.add('d', gold).settle();
-    expect([layout.holdersOf(ACME), layout.counts, layout.unmet]).toEqual([
-      ['d'],
-      { a: 3, b: 3, c: 3, d: 3 },
-      [],
-    ]);
+    expect(layout.holdersOf(ACME)).toEqual(['d']);
+    expect(layout.counts).toEqual({ a: 3, b: 3, c: 3, d: 3 });
+    expect(layout.unmet).toEqual([]);
   });
 
   test('a dedicated pod holds nothing else, and another stands in while it is gone', () => {
@@ -185,13 +189,15 @@ describe('constraints', () => {
       .respec({ placement: pin({ dedicated: true }) })
       .settle();
     expect(layout.a.shards).toEqual([ACME]);
-    expect([layout.remove('a').settle().holdersOf(ACME), layout.unmet]).toEqual([['b'], ['PinUnmet']]);
+    expect(layout.remove('a').settle().holdersOf(ACME)).toEqual(['b']);
+    expect(layout.unmet).toEqual(['PinUnmet']);
   });
 
   test('a strict pin has no stand-in, and a dedicated pod stands in for nobody', () => {
     expect(laidOut(12, pin({ strict: true })).holdersOf(ACME)).toEqual([]);
     const alone = laidOut(12, pin({ dedicated: true }), { a: gold });
-    expect([alone.a.shards, alone.unmet]).toEqual([[ACME], ['DedicationUnmet']]);
+    expect(alone.a.shards).toEqual([ACME]);
+    expect(alone.unmet).toEqual(['DedicationUnmet']);
   });
 
   test('an entry that makes no sense is reported, and the others hold', () => {
@@ -200,15 +206,13 @@ describe('constraints', () => {
       { name: 'two', shards: [0], podLabels: { x: 'y' } },
     ];
     const layout = laidOut(12, { pins }, { a: {}, b: gold });
-    expect([layout.holdersOf(0), layout.last.unmet]).toEqual([
-      ['b'],
-      [
-        {
-          reason: 'InvalidEntry',
-          message:
-            'Passed over: pin one names shard 99, which the set does not have, pin two names shard 0, which pin one names first.',
-        },
-      ],
+    expect(layout.holdersOf(0)).toEqual(['b']);
+    expect(layout.last.unmet).toEqual([
+      {
+        reason: 'InvalidEntry',
+        message:
+          'Passed over: pin one names shard 99, which the set does not have, pin two names shard 0, which pin one names first.',
+      },
     ]);
   });
 
@@ -220,12 +224,10 @@ describe('constraints', () => {
         maintenance: { moves: [{ shard: 1, pod: 'b' }] },
       })
       .settle();
-    expect([layout.holdersOf(0), layout.holdersOf(1), layout.last.even, layout.unmet]).toEqual([
-      ['a'],
-      ['b'],
-      false,
-      [],
-    ]);
+    expect(layout.holdersOf(0)).toEqual(['a']);
+    expect(layout.holdersOf(1)).toEqual(['b']);
+    expect(layout.last.even).toBe(false);
+    expect(layout.unmet).toEqual([]);
   });
 });
 
@@ -237,14 +239,18 @@ describe('maintenance', () => {
       { a: gold, b: {}, c: {} },
     );
     layout.respec({ maintenance: { moves: [{ shard: 0, pod: 'c' }] } }).settle();
-    expect([layout.holdersOf(0), layout.counts, layout.unmet]).toEqual([['c'], { a: 2, b: 2, c: 2 }, []]);
-    expect([layout.remove('c').settle().holdersOf(0), layout.unmet]).toEqual([['a'], ['MoveUnmet']]);
+    expect(layout.holdersOf(0)).toEqual(['c']);
+    expect(layout.counts).toEqual({ a: 2, b: 2, c: 2 });
+    expect(layout.unmet).toEqual([]);
+    expect(layout.remove('c').settle().holdersOf(0)).toEqual(['a']);
+    expect(layout.unmet).toEqual(['MoveUnmet']);
   });
 
   test('a drained pod keeps only what nobody else can take', () => {
     const layout = laidOut(12, { maxShardsPerPod: 5 });
     Object.assign(layout.a, DRAINED);
-    expect([layout.settle().counts, layout.unmet]).toEqual([{ a: 2, b: 5, c: 5 }, ['DrainBlocked']]);
+    expect(layout.settle().counts).toEqual({ a: 2, b: 5, c: 5 });
+    expect(layout.unmet).toEqual(['DrainBlocked']);
   });
 
   test('a cordoned pod keeps its shards, and gets one only if nobody else can', () => {
@@ -269,20 +275,16 @@ describe('fan-out', () => {
 
   test('adds the least-loaded pod, up to the cap', () => {
     const layout = Object.assign(shareable(), { loads: [50, 1, 9, 9, 2, 2, 5, 5] });
-    expect([grow(layout, 0), grow(layout, 0), grow(layout, 0)]).toEqual([
-      ['a', 'c'],
-      ['a', 'c', 'd'],
-      ['a', 'c', 'd'],
-    ]);
+    expect(grow(layout, 0)).toEqual(['a', 'c']);
+    expect(grow(layout, 0)).toEqual(['a', 'c', 'd']);
+    expect(grow(layout, 0)).toEqual(['a', 'c', 'd']);
   });
 
   test('stays within a pin, and prefers another zone', () => {
     const pins = [{ name: 'p', shards: [0], podLabels: GOLD }];
     const pinned = shareable({ placement: { pins } }, { a: gold, b: {}, c: gold });
-    expect([grow(pinned, 0), grow(pinned, 0)]).toEqual([
-      ['a', 'c'],
-      ['a', 'c'],
-    ]);
+    expect(grow(pinned, 0)).toEqual(['a', 'c']);
+    expect(grow(pinned, 0)).toEqual(['a', 'c']);
     const zoned = shareable(
       { placement: { spreadZones: true } },
       { a: inZone('x'), b: inZone('x'), c: inZone('y') },
@@ -293,7 +295,8 @@ describe('fan-out', () => {
   test('a shareable shard is granted while its old holder is still letting go', () => {
     const layout = shareable({}, { a: {} }).add('b');
     layout.step(() => true);
-    expect([layout.a.releasing.sort(), layout.b.shards]).toEqual([range(4, 4), range(4, 4)]);
+    expect(layout.a.releasing.sort()).toEqual(range(4, 4));
+    expect(layout.b.shards).toEqual(range(4, 4));
   });
 });
 

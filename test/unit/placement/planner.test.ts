@@ -76,7 +76,8 @@ test('every shard ends with exactly one owner', () => {
 
 test('orphans go to the emptiest, whatever the budget', () => {
   const { grants, releases } = plan(input([10, 4, 0], { orphans: 8, budget: 0 }));
-  expect([sizes(grants), sizes(releases)]).toEqual([{ m1: 2, m2: 6 }, {}]);
+  expect(sizes(grants)).toEqual({ m1: 2, m2: 6 });
+  expect(sizes(releases)).toEqual({});
 });
 
 test('the fullest give first', () => {
@@ -92,7 +93,8 @@ test('nothing moves to or from a member that must be left alone', () => {
   const { grants, releases } = plan(
     input([50, 0, 4, 0], { orphans: 2, members: [{ role: 'keep' }, { role: 'keep' }] }),
   );
-  expect([sizes(grants), sizes(releases)]).toEqual([{ m3: 2 }, { m2: 1 }]);
+  expect(sizes(grants)).toEqual({ m3: 2 });
+  expect(sizes(releases)).toEqual({ m2: 1 });
 });
 
 test('only the newest revision receives, unless none of it can', () => {

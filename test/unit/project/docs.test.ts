@@ -35,7 +35,8 @@ test('the chart, the image and the package agree on versions and defaults', () =
   const [{ version }, chart, values] = ['package.json', 'helm/Chart.yaml', 'helm/values.yaml'].map((file) =>
     parse(read(file)),
   );
-  expect([chart.version, chart.appVersion]).toEqual([version, version]);
+  expect(chart.version).toEqual(version);
+  expect(chart.appVersion).toEqual(version);
   for (const file of ['README.md', 'examples/counter/deployment.yaml'])
     expect(read(file)).toContain(`shardset:${version}`);
   expect(values.sidecar).toMatchObject({ heapMiB: DEFAULT_HEAP_MIB, resources: DEFAULT_RESOURCES });

@@ -105,8 +105,6 @@ test('the limits that the table gives in words follow their flags', () => {
     forIngress: 1 / 2,
   });
   const appPort = (maxCalls, bufferBytes) => capacity.portLimits('app', { maxCalls, bufferBytes }).others;
-  expect([appPort(10, 10), appPort(5000, 1e8)]).toEqual([
-    { connections: 1024, bytes: capacity.MAX_STALLED_BYTES },
-    { connections: 5000, bytes: 2e8 },
-  ]);
+  expect(appPort(10, 10)).toEqual({ connections: 1024, bytes: capacity.MAX_STALLED_BYTES });
+  expect(appPort(5000, 1e8)).toEqual({ connections: 5000, bytes: 2e8 });
 });

@@ -46,7 +46,8 @@ describe('the Lease policy', () => {
     world.run(10_000);
     world.cutOff(world.a, false);
     world.run(30_000);
-    expect([world.actors, world.status.lastEpoch]).toEqual(['aaaabbbb', lastEpoch]);
+    expect(world.actors).toBe('aaaabbbb');
+    expect(world.status.lastEpoch).toEqual(lastEpoch);
   });
 
   test('a new leader gives a dead member a whole lease, and no shards', () => {
@@ -183,7 +184,8 @@ describe('a re-created ShardSet', () => {
     world.a.canWatch = false;
     world.createSet();
     world.run(60_000);
-    expect([world.actors, world.condition('Ready').reason]).toEqual(['aaaa....', 'PreviousMembersActive']);
+    expect(world.actors).toBe('aaaa....');
+    expect(world.condition('Ready').reason).toBe('PreviousMembersActive');
     world.a.canWatch = true;
     world.runUntil(() => world.condition('Balanced').reason === 'Even', 5000);
   });

@@ -31,7 +31,9 @@ test('the first grant waits while pods keep joining, up to 20 s', () => {
     return { world, waited: actors.findIndex((each) => each !== '........') };
   };
   const { world, waited } = joining(4);
-  expect([waited, world.actors, world.status.moves]).toEqual([3, 'aabbccdd', undefined]);
+  expect(waited).toBe(3);
+  expect(world.actors).toBe('aabbccdd');
+  expect(world.status.moves).toBeUndefined();
   expect(joining(20).waited).toBe(13);
 });
 
@@ -82,7 +84,8 @@ test('an acknowledgement does not release a later grant of the same shard', () =
   world.run(5000);
   world.a.canWatch = true;
   world.run(500);
-  expect([world.actors, world.status.lastEpoch]).toEqual(['aaaaaaaa', lastEpoch]);
+  expect(world.actors).toBe('aaaaaaaa');
+  expect(world.status.lastEpoch).toEqual(lastEpoch);
 });
 
 test('a handoff that is never acknowledged is reported, and not forced', () => {
@@ -113,7 +116,8 @@ test('balancing keeps to maxMoves per interval, and stops while paused', () => {
   expect(world.actors).toBe('aaaaaabb');
   world.editSpec({ rebalance: { paused: true } });
   world.run(60_000);
-  expect([world.actors, world.condition('Balanced').reason]).toEqual(['aaaaaabb', 'Paused']);
+  expect(world.actors).toBe('aaaaaabb');
+  expect(world.condition('Balanced').reason).toBe('Paused');
 });
 
 test('balancing rests while revisions are mixed, and only new pods receive', () => {
@@ -121,7 +125,8 @@ test('balancing rests while revisions are mixed, and only new pods receive', () 
   world.startSidecar('c');
   world.putPod('c', { labels: { app: 'x', 'shardset.dev/version': '2' } });
   world.run(5000);
-  expect([world.actors, world.condition('Balanced').reason]).toEqual(['aaaabbbb', 'RevisionsMixed']);
+  expect(world.actors).toBe('aaaabbbb');
+  expect(world.condition('Balanced').reason).toBe('RevisionsMixed');
   world.putPod('b', { terminating: true });
   world.run(500);
   expect(world.actors).toBe('aaaacccc');
@@ -131,7 +136,8 @@ test('the last pod drains when it is deleted, though nobody can take over', () =
   const world = new World({}, ['a']);
   world.putPod('a', { terminating: true });
   world.run(500);
-  expect([world.actors, world.a.member.isDrained]).toEqual(['........', true]);
+  expect(world.actors).toBe('........');
+  expect(world.a.member.isDrained).toBe(true);
 });
 
 test('a blip in readiness moves nothing, and a lasting one does', () => {
@@ -178,14 +184,14 @@ test('calls in flight end before the app is asked to let go, and no new one is a
   const call = member.admit(7, world.a.clockMs);
   world.addPod('b');
   world.run(10_000);
-  expect([world.actors, typesOf(world.a, 7)]).toEqual(['aaaabbba', ['acquired']]);
-  expect([member.admit(7, world.a.clockMs), member.confirmReleased(7, undefined)]).toEqual([
-    undefined,
-    false,
-  ]);
+  expect(world.actors).toBe('aaaabbba');
+  expect(typesOf(world.a, 7)).toEqual(['acquired']);
+  expect(member.admit(7, world.a.clockMs)).toBeUndefined();
+  expect(member.confirmReleased(7, undefined)).toBe(false);
   call.end(world.a.clockMs);
   world.run(500);
-  expect([world.actors, typesOf(world.a, 7)]).toEqual(['aaaabbbb', ['acquired', 'releasing', 'released']]);
+  expect(world.actors).toBe('aaaabbbb');
+  expect(typesOf(world.a, 7)).toEqual(['acquired', 'releasing', 'released']);
 });
 
 test('a call that outlasts the deadline is cut off, and the last heartbeat is still honoured', () => {

@@ -28,10 +28,8 @@ test('the log joins the parts of one handoff, and stays bounded', () => {
       [{ from: `p${pod}`, reason: 'drain', shards: pod % 2 ? scattered : [60_000 + pod] }],
       1e6,
     );
-    expect([log[0].from, log.length <= 24, JSON.stringify(log).length < 12_000]).toEqual([
-      `p${pod}`,
-      true,
-      true,
-    ]);
+    expect(log[0].from).toBe(`p${pod}`);
+    expect(log.length <= 24).toBe(true);
+    expect(JSON.stringify(log).length < 12_000).toBe(true);
   }
 });

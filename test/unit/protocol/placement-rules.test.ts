@@ -27,14 +27,13 @@ describe('the restart grace', () => {
 
   test('gives a pod of the same name its own shards, and moves no other', () => {
     const world = afterExitOfA();
-    expect([world.actors, story(world, 0).blockedBy]).toEqual([
-      '...bbbcc',
-      'Shards wait up to 20 s for a to come back.',
-    ]);
+    expect(world.actors).toBe('...bbbcc');
+    expect(story(world, 0).blockedBy).toBe('Shards wait up to 20 s for a to come back.');
     world.run(10_000);
     world.addPod('a');
     world.run(5000);
-    expect([world.actors, world.status.moves.map(({ from }) => from)]).toEqual(['aaabbbcc', ['a']]);
+    expect(world.actors).toBe('aaabbbcc');
+    expect(world.status.moves.map(({ from }) => from)).toEqual(['a']);
   });
 
   test('ends on time, or with the leader', () => {
@@ -56,18 +55,14 @@ test('a drain and a cordon show in the status, and end when they are lifted', ()
   world.nodes = { cordoned: new Set(['n']) };
   world.editSpec({ maintenance: { drain: ['a'] } });
   world.runUntil(() => world.actors === 'cccbbbcc');
-  expect([world.status.members.map(({ state }) => state), world.status.moves[0].reason]).toEqual([
-    ['Drained', 'Cordoned', undefined],
-    'drain',
-  ]);
+  expect(world.status.members.map(({ state }) => state)).toEqual(['Drained', 'Cordoned', undefined]);
+  expect(world.status.moves[0].reason).toBe('drain');
   expectSilence(world);
 
   world.editSpec({ maintenance: { drain: ['a', 'c'] } });
   world.run(1000);
-  expect([world.actors, story(world, 0).blockedBy]).toEqual([
-    'cccbbbcc',
-    'No other pod can take the shards of c, so they stay.',
-  ]);
+  expect(world.actors).toBe('cccbbbcc');
+  expect(story(world, 0).blockedBy).toBe('No other pod can take the shards of c, so they stay.');
   world.editSpec({ maintenance: {} });
   world.runUntil(() => world.actors.includes('a') && reasonOf(world, 'Balanced') === 'Even');
   expect(reasonOf(world, 'ConstraintsMet')).toBe('NoneUnmet');
@@ -78,19 +73,15 @@ test('nodes that cannot be read are a condition, and stop nothing', () => {
   world.nodes = { cordoned: new Set(), fault: 'forbidden' };
   world.addPod('c');
   world.run(6000);
-  expect([reasonOf(world, 'ConstraintsMet'), world.actors]).toEqual([
-    'NodesUnreadable',
-    expect.stringContaining('c'),
-  ]);
+  expect(reasonOf(world, 'ConstraintsMet')).toBe('NodesUnreadable');
+  expect(world.actors).toEqual(expect.stringContaining('c'));
 });
 
 test('a cap that leaves shards unowned is why the set is not Ready, under a new leader too', () => {
   const world = new World({ placement: { maxShardsPerPod: 3 } });
-  expect([world.actors, reasonOf(world, 'Ready'), reasonOf(world, 'ConstraintsMet')]).toEqual([
-    'aaabbb..',
-    'CapReached',
-    'CapReached',
-  ]);
+  expect(world.actors).toBe('aaabbb..');
+  expect(reasonOf(world, 'Ready')).toBe('CapReached');
+  expect(reasonOf(world, 'ConstraintsMet')).toBe('CapReached');
   world.notices = [];
   world.elect();
   world.run(5000);
@@ -120,7 +111,8 @@ test('load rides on renewals, moves a shard, and then the set is silent under an
   ];
   const firstBeat = beat();
   runReporting(60);
-  expect([world.statusWrites, beat() - firstBeat]).toEqual([statusWrites, 16]);
+  expect(world.statusWrites).toEqual(statusWrites);
+  expect(beat() - firstBeat).toBe(16);
   world.elect();
   runReporting(20);
   expect(world.actors).toBe(actors);
@@ -141,15 +133,14 @@ describe('fan-out', () => {
       saturate(world);
       world.run(1000);
     }
-    expect([
-      story(world, 0).owner.pod,
-      story(world, 0).sharedWith.length,
-      world.status.counts.assigned,
-    ]).toEqual(['a', 2, 8]);
+    expect(story(world, 0).owner.pod).toBe('a');
+    expect(story(world, 0).sharedWith.length).toBe(2);
+    expect(world.status.counts.assigned).toBe(8);
     expect(untilHeldBy(world, 2)).toBeGreaterThan(60_000);
     expect(untilHeldBy(world, 1)).toBeGreaterThanOrEqual(60_000);
     world.run(1000);
-    expect([world.holdersOf(0), world.status.moves[0].reason]).toEqual(['a', 'shrink']);
+    expect(world.holdersOf(0)).toBe('a');
+    expect(world.status.moves[0].reason).toBe('shrink');
     expectSilence(world);
   });
 
@@ -175,10 +166,12 @@ describe('fan-out', () => {
 
   test('no holder stamps a token', () => {
     const { a } = shareable();
-    expect([a.member.stamp(0, a.clockMs), a.member.admit(0, a.clockMs)]).toEqual([
-      undefined,
-      { epoch: expect.any(Number), end: expect.any(Function), stamp: undefined },
-    ]);
+    expect(a.member.stamp(0, a.clockMs)).toBeUndefined();
+    expect(a.member.admit(0, a.clockMs)).toEqual({
+      epoch: expect.any(Number),
+      end: expect.any(Function),
+      stamp: undefined,
+    });
   });
 });
 

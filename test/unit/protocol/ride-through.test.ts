@@ -27,7 +27,9 @@ describe('in an outage', () => {
     expect(world.condition('Ready').reason).toBe('WitnessesLost');
     cutOff(world, names, false);
     world.run(40_000);
-    expect([world.actors, world.status.lastEpoch, losses(world)]).toEqual([actors, lastEpoch, []]);
+    expect(world.actors).toEqual(actors);
+    expect(world.status.lastEpoch).toEqual(lastEpoch);
+    expect(losses(world)).toEqual([]);
     expect(world.condition('Witnessed').status).toBe('True');
   });
 
@@ -103,7 +105,8 @@ describe('when most witnesses die together', () => {
     world.run(60_000);
     const writes = world.statusWrites;
     world.run(60_000);
-    expect([world.actors, world.statusWrites]).toEqual(['......cc', writes]);
+    expect(world.actors).toBe('......cc');
+    expect(world.statusWrites).toEqual(writes);
     return world;
   }
 
@@ -112,7 +115,8 @@ describe('when most witnesses die together', () => {
     for (const name of 'ab') world.pods.delete(name);
     world.run(60_000);
     const { reason, message } = world.condition('Ready');
-    expect([reason, world.actors]).toEqual(['WitnessesLost', '......cc']);
+    expect(reason).toBe('WitnessesLost');
+    expect(world.actors).toBe('......cc');
     expect(explainShard(readAssignments(world.set), 0).blockedBy).toBe(message);
     world.declareStopped(/shardset\.dev\/stopped=(\S+)$/.exec(message)[1]);
     expect(world.runUntil(() => world.actors === 'cccccccc')).toBeLessThan(500);
@@ -138,7 +142,8 @@ test('old witnesses bind the operator for the members that have not heard of the
   for (const name of 'ab') world.putPod(name, { terminating: true });
   for (const name of 'de') world.addPod(name);
   world.run(120_000);
-  expect([witnesses(world), world.actors.slice(0, 6)]).toEqual(['cde', 'aaabbb']);
+  expect(witnesses(world)).toBe('cde');
+  expect(world.actors.slice(0, 6)).toBe('aaabbb');
 });
 
 test('a leader whose view lacks the witnesses revokes nobody, since its roll call cannot commit', () => {
@@ -152,7 +157,8 @@ test('a leader whose view lacks the witnesses revokes nobody, since its roll cal
     const { leadership, nowMs, memory, pods, nodes } = world;
     checks.push(...decide(stale, 1, [], { ...leadership, nowMs, wallMs: 2e12, memory, pods, nodes }).checks);
   }
-  expect([world.actors, checks.map(({ kind }) => kind)]).toEqual(['aaaabbbb', ['readLease', 'readLease']]);
+  expect(world.actors).toBe('aaaabbbb');
+  expect(checks.map(({ kind }) => kind)).toEqual(['readLease', 'readLease']);
 });
 
 test('a re-created set waits for old members that vouch for each other', () => {
@@ -160,7 +166,8 @@ test('a re-created set waits for old members that vouch for each other', () => {
   cutOff(world, 'ab');
   world.createSet();
   world.run(120_000);
-  expect([world.actors, world.condition('Ready').reason]).toEqual(['aaabbb..', 'PreviousMembersActive']);
+  expect(world.actors).toBe('aaabbb..');
+  expect(world.condition('Ready').reason).toBe('PreviousMembersActive');
 });
 
 test("a member's Lease is not collected with its pod, and its owners never change", () => {

@@ -173,13 +173,15 @@ describe('a rollout', () => {
     workload.rollTo(2).create();
     workload.until(() => workload.isAtRest);
     const share = (SHARDS * percent) / 100;
-    expect([workload.heldBy(2), workload.moves]).toEqual([share, share]);
+    expect(workload.heldBy(2)).toEqual(share);
+    expect(workload.moves).toEqual(share);
     const { statusWrites } = workload.world;
     workload.world.run(10_000);
     expect(workload.world.statusWrites).toBe(statusWrites);
 
     workload.rollTo(1).finish({ surge: 2, unavailable: 0 });
-    expect([workload.heldBy(1), workload.moves]).toEqual([SHARDS, 2 * share]);
+    expect(workload.heldBy(1)).toEqual(SHARDS);
+    expect(workload.moves).toEqual(2 * share);
   });
 
   test('that goes on past its canary does not leave the old pods their share', () => {

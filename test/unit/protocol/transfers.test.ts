@@ -100,11 +100,9 @@ describe('the queue of releases', () => {
     const queue = queueOf(20);
     expect(queue.takeDue(1, 0).map(({ shard }) => shard)).toEqual([0, 1, 2]);
     queue.add(3, 30_000, 9000);
-    expect([queue.takeDue(4, 14_999), queue.dueAtMs(4, 100), queue.dueAtMs(3, 100)]).toEqual([
-      [],
-      15_000,
-      100,
-    ]);
+    expect(queue.takeDue(4, 14_999)).toEqual([]);
+    expect(queue.dueAtMs(4, 100)).toBe(15_000);
+    expect(queue.dueAtMs(3, 100)).toBe(100);
     expect(queue.takeDue(4, 15_000).map(({ deadlineMs }) => deadlineMs)).toEqual(Array(17).fill(30_000));
   });
 
@@ -146,15 +144,15 @@ describe('idempotency records', () => {
   test('belong to their shard from the start of the call, and keep their age', () => {
     const replays = new Replays();
     replays.begin('new', 'f', 'first', 1);
-    expect([replays.has(1), replays.has(2), replays.entriesOf(1, 0)]).toEqual([true, false, []]);
+    expect(replays.has(1)).toBe(true);
+    expect(replays.has(2)).toBe(false);
+    expect(replays.entriesOf(1, 0)).toEqual([]);
     replays.finish('new', 1, 0);
     replays.begin('moved in', 'f', 'second', 2);
     replays.finish('moved in', 1, 1000 - REPLAY_LIMITS.ageMs);
     expect(replays.entriesOf(1, 5)).toMatchObject([{ id: 'new', value: 'first', ageMs: 5 }]);
-    expect([replays.find('moved in', 'f', 999), replays.find('moved in', 'f', 1000)]).toEqual([
-      'second',
-      undefined,
-    ]);
+    expect(replays.find('moved in', 'f', 999)).toBe('second');
+    expect(replays.find('moved in', 'f', 1000)).toBeUndefined();
     expect(replays.has(2)).toBe(false);
   });
 });

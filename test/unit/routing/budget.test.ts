@@ -72,11 +72,9 @@ test("one key's answers take half of the room for copies", () => {
   const allowance = new Allowance();
   const [first, second] = [allowance.share('hot'), allowance.share('hot')];
   const half = MAX_COPIED_RESPONSE_BYTES / 2;
-  expect([first.take(half), second.take(half), allowance.share('other').take(half)]).toEqual([
-    true,
-    false,
-    true,
-  ]);
+  expect(first.take(half)).toBe(true);
+  expect(second.take(half)).toBe(false);
+  expect(allowance.share('other').take(half)).toBe(true);
   first.release();
   expect(second.take(half)).toBe(true);
 });
@@ -85,7 +83,8 @@ test('one key cannot open all sessions', () => {
   const table = new SessionTable(() => undefined);
   while (!table.hasItsShare('hot'))
     table.open({ handle: `${table.size}`, id: `${table.size}`, key: 'hot', shard: 0 }, 0);
-  expect([table.size, table.hasItsShare('other')]).toEqual([Math.ceil((MAX_SESSIONS * 8) / 9), false]);
+  expect(table.size).toEqual(Math.ceil((MAX_SESSIONS * 8) / 9));
+  expect(table.hasItsShare('other')).toBe(false);
   table.endAll('idle');
   expect(table.hasItsShare('hot')).toBe(false);
 });

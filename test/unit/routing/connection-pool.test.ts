@@ -28,7 +28,8 @@ test('a pool sheds only when over its limit, the largest first, until the rest f
         pool.weigh(id, bytes ?? 400);
         if (bytes !== null) held.set(id, bytes);
       }
-      expect([new Set(pool.members), pool.isFull]).toEqual([new Set(held.keys()), held.size >= 5]);
+      expect(new Set(pool.members)).toEqual(new Set(held.keys()));
+      expect(pool.isFull).toEqual(held.size >= 5);
       const byUse = [];
       while (byUse.length < held.size) byUse.push(pool.leastRecentlyUsed((id) => !byUse.includes(id)));
       expect(byUse).toEqual([...held.keys()]);

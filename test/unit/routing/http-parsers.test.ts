@@ -164,7 +164,8 @@ describe('the response parser', () => {
   ])('after %s and %j, keeps the connection: %s', (method, rest, keepsAlive) => {
     const parser = new ResponseParser(method, false);
     parser.feed(bytesOf(`HTTP/1.1 ${rest}`));
-    expect([parser.isDone, parser.keepsAlive]).toEqual([true, keepsAlive]);
+    expect(parser.isDone).toBe(true);
+    expect(parser.keepsAlive).toEqual(keepsAlive);
   });
 });
 
@@ -258,7 +259,8 @@ describe('a subscription that is ended', () => {
               .on('message', ({ length }) => seen.push(length))
               .on('conclude', (code) => seen.push(`closed ${code}`))
               .write(bytes);
-            expect([isClosed, ...seen]).toEqual([true, ...begun, 'closed 1012']);
+            expect(isClosed).toBe(true);
+            expect(seen).toEqual([...begun, 'closed 1012']);
           },
         ),
       ),
@@ -281,11 +283,9 @@ describe('a subscription that is ended', () => {
             count,
           );
           const got = bytes.toString().replace(/\r\n?/g, '\n');
-          expect([isClosed, text.startsWith(bytes.toString()), bytes.length >= sentBytes]).toEqual([
-            true,
-            true,
-            true,
-          ]);
+          expect(isClosed).toBe(true);
+          expect(text.startsWith(bytes.toString())).toBe(true);
+          expect(bytes.length >= sentBytes).toBe(true);
           expect(got).toMatch(/^$|\n\n(: ping\n)?$/);
           expect(bytes.toString('latin1', sentBytes)).not.toMatch(/.data: first/s);
         },
@@ -320,7 +320,8 @@ test("a gRPC error's message is ASCII that decodes to its detail", () =>
   check(
     fc.property(fc.string({ unit: 'binary' }), (detail) => {
       const message = grpcError(2, 'internal', detail)[3];
-      expect([/^[ -~]*$/.test(message), decodeURIComponent(message)]).toEqual([true, `shardset: ${detail}`]);
+      expect(/^[ -~]*$/.test(message)).toBe(true);
+      expect(decodeURIComponent(message)).toBe(`shardset: ${detail}`);
     }),
   ));
 
@@ -345,7 +346,8 @@ test('a target is split with nothing lost, and its path always starts with a sla
   check(
     fc.property(textOf('a/?.%#'), (text) => {
       const { segment, path } = splitTarget(text);
-      expect([/[/?]/.test(segment), path[0]]).toEqual([false, '/']);
+      expect(/[/?]/.test(segment)).toBe(false);
+      expect(path[0]).toBe('/');
       expect([segment + path, segment + path.slice(1)]).toContain(text);
     }),
   ));

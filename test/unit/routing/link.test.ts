@@ -67,12 +67,15 @@ test('any mix of calls, whole and streamed, echoed or given up at any turn, ends
       }
       const response = await sending;
       const got = Buffer.isBuffer(response.body) ? response : await readWhole(response.body, Infinity);
-      expect([got.body.equals(body), got.trailers]).toEqual([true, trailers]);
+      expect(got.body.equals(body)).toBe(true);
+      expect(got.trailers).toEqual(trailers);
     };
     await Promise.all(calls.map(send));
     await expect
-      .poll(() => [link.streams.size, client.link.streams.size, tracked.size], { interval: 1 })
-      .toEqual([0, 0, 0]);
+      .poll(() => ({ server: link.streams.size, client: client.link.streams.size, tracked: tracked.size }), {
+        interval: 1,
+      })
+      .toEqual({ server: 0, client: 0, tracked: 0 });
     expect(link.isClosed).toBe(false);
     client.destroy();
   });
@@ -87,10 +90,8 @@ test('requests of one turn leave together, and a body that nobody reads holds up
   await client.send(post('/stalled'));
   const writesBefore = client.link.writes;
   const responses = await Promise.all(Array.from({ length: 20 }, () => client.send(post('/'))));
-  expect([responses.map(({ body }) => body).join(''), client.link.writes - writesBefore]).toEqual([
-    'x'.repeat(20),
-    1,
-  ]);
+  expect(responses.map(({ body }) => body).join('')).toEqual('x'.repeat(20));
+  expect(client.link.writes - writesBefore).toBe(1);
   expect(stalled.receivedBytes).toBeLessThan(100_000);
   client.destroy();
 });
@@ -167,7 +168,8 @@ test('whatever frames a sender makes up, only well-formed requests come of them,
       );
       expect(isClosed).toBe(true);
     }
-    expect([link.streams.size, tracked.size]).toEqual([0, 0]);
+    expect(link.streams.size).toBe(0);
+    expect(tracked.size).toBe(0);
   });
   fc.assert(property, { numRuns });
   expect(served).toBeGreaterThan(0);

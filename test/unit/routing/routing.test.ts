@@ -12,12 +12,10 @@ describe('idempotent results', () => {
     const [byCount, byBytes] = [replays(), replays()];
     for (const id of 'abc') keep(byCount, id);
     for (const id of 'ab') keep(byBytes, id, 60);
-    expect([kept(byCount), kept(byBytes), kept(byCount, 999), kept(byCount, 1000)]).toEqual([
-      'bc',
-      'b',
-      'bc',
-      '',
-    ]);
+    expect(kept(byCount)).toBe('bc');
+    expect(kept(byBytes)).toBe('b');
+    expect(kept(byCount, 999)).toBe('bc');
+    expect(kept(byCount, 1000)).toBe('');
   });
 
   test('of a key that floods them displace only each other', () => {

@@ -106,7 +106,9 @@ test('the last 16 operations are remembered, and a split for ever', () => {
   for (let count = 0; count < 15; count++) range = apply(range, 'renew');
   expect(isRepeat({ ...checkpoint, cursor: { token: 't', key: '20' } })).toBe(true);
   range = apply(range, 'renew');
-  expect([isRepeat(checkpoint), isRepeat(split), range.operations.length]).toEqual([false, true, 16]);
+  expect(isRepeat(checkpoint)).toBe(false);
+  expect(isRepeat(split)).toBe(true);
+  expect(range.operations.length).toBe(16);
   expect(codeOf(() => isRepeat({ ...split, at: '40' }))).toBe('operation_conflict');
 });
 
@@ -161,7 +163,8 @@ describe('a split', () => {
       for (let at = 0x89; ; at--)
         range = apply(range, 'split-residual', { at: at.toString(16), metadata: 'x'.repeat(4096) });
     };
-    expect([codeOf(splitAll), range.unpublished.length]).toEqual(['overloaded', 62]);
+    expect(codeOf(splitAll)).toBe('overloaded');
+    expect(range.unpublished.length).toBe(62);
   });
 
   test('keeps its room until the operator has counted it, or it can no longer be written', () => {
@@ -194,12 +197,10 @@ test('leases that run out park a range only if they come in a row, and not throu
   expect(parked).toMatchObject({ state: 'Parked', parked: { reason: 'Poisoned' } });
   const order = { epoch: parked.epoch, operation: 'unpark' };
   const { next } = unpark(parked, order, 0, digest);
-  expect([next.state, next.retries, next.epoch, unpark(next, order, 0, digest).next]).toEqual([
-    'Active',
-    0,
-    parked.epoch + 1,
-    undefined,
-  ]);
+  expect(next.state).toBe('Active');
+  expect(next.retries).toBe(0);
+  expect(next.epoch).toEqual(parked.epoch + 1);
+  expect(unpark(next, order, 0, digest).next).toBeUndefined();
 });
 
 test.each([

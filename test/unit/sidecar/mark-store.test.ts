@@ -41,7 +41,8 @@ test('while the disk hangs no token is admitted, and checks go on once it answer
   vi.useRealTimers();
   wake();
   await expect.poll(() => check('d')).not.toBe('storage_failed');
-  expect([await check('e'), await check('e')]).toEqual([undefined, 'behind_mark']);
+  expect(await check('e')).toBeUndefined();
+  expect(await check('e')).toBe('behind_mark');
   await store.close();
 });
 
@@ -190,9 +191,7 @@ describe('an edited file', () => {
   });
 
   test('could not make NaN pass for a lower value', () => {
-    expect([markRefusal(token(5, 9), NaN, 0), markRefusal(token(5, 9), 5, NaN)]).toEqual([
-      'old_epoch',
-      'behind_mark',
-    ]);
+    expect(markRefusal(token(5, 9), NaN, 0)).toBe('old_epoch');
+    expect(markRefusal(token(5, 9), 5, NaN)).toBe('behind_mark');
   });
 });
