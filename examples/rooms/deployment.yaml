@@ -27,8 +27,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: app
-          # Build it from this checkout: an image of release 0.1.0 has neither this example nor the front door.
-          image: shardset:0.1.0
+          image: shardset:0.2.0
           command: [node, dist/examples/rooms/main.js]
           ports:
             - containerPort: 8080 # the sidecar's way in, on loopback

@@ -127,12 +127,12 @@ const CASES = {
   'quota-and-old-sidecar': {
     before: [quota({ 'limits.cpu': '1' })],
     objects: [shardSet(), injectedBefore(sized({ requests: { cpu: '100m' }, limits: { cpu: '1' } }))],
-    found: ['BlocksAutoscaler', 'PodsNotCreated', 'QuotaFull', 'QuotaRejects'],
+    found: ['BlocksAutoscaler', 'MixedVersions', 'PodsNotCreated', 'QuotaFull', 'QuotaRejects'],
   },
   'limit-range-caps': {
     before: [limitRange({ type: 'Container', default: { cpu: '100m' } })],
     objects: [shardSet(), injectedBefore()],
-    found: ['BlocksAutoscaler', 'CpuCapped'],
+    found: ['BlocksAutoscaler', 'CpuCapped', 'MixedVersions'],
   },
   'limit-range-rejects': {
     before: [
@@ -157,13 +157,13 @@ const CASES = {
   },
   guaranteed: {
     objects: [shardSet(), injectedBefore(sized({ limits: { cpu: '1', memory: '1Gi' } }))],
-    found: ['BlocksAutoscaler', 'NotGuaranteed'],
+    found: ['BlocksAutoscaler', 'MixedVersions', 'NotGuaranteed'],
     check: ([pod]) => expect(pod.status.qosClass).toBe('Guaranteed'),
   },
   openshift: {
     metadata: { annotations: { 'openshift.io/sa.scc.uid-range': '1000660000/10000' } },
     objects: [shardSet(), injectedBefore({ replicas: 0 })],
-    found: ['BlocksAutoscaler', 'FixedUser'],
+    found: ['BlocksAutoscaler', 'FixedUser', 'MixedVersions'],
   },
   istio: {
     metadata: { labels: { 'istio-injection': 'enabled' } },
@@ -171,7 +171,7 @@ const CASES = {
       shardSet(),
       injectedBefore({ containers: [{ lifecycle: { preStop: { sleep: { seconds: 5 } } } }] }),
     ],
-    found: ['BlocksAutoscaler', 'MeshInterferes', 'NoDrainHook'],
+    found: ['BlocksAutoscaler', 'MeshInterferes', 'MixedVersions', 'NoDrainHook'],
   },
   'host-network': {
     objects: [
@@ -179,7 +179,7 @@ const CASES = {
       workload({ hostNetwork: true }),
       injectedBefore({ name: 'other', hostNetwork: true }),
     ],
-    found: ['BlocksAutoscaler', 'NoDrainHook', 'PortClash'],
+    found: ['BlocksAutoscaler', 'MixedVersions', 'NoDrainHook', 'PortClash'],
   },
   'slow-handoff': {
     objects: [
@@ -205,7 +205,7 @@ const CASES = {
   'door-bypassed': {
     before: [service({ targetPort: 8080 })],
     objects: [shardSet({ ingress: { ...INGRESS, drainSeconds: 60 } }), injectedBefore()],
-    found: ['BlocksAutoscaler', 'DoorBypassed', 'DoorMissing', 'GraceTooShort'],
+    found: ['BlocksAutoscaler', 'DoorBypassed', 'DoorMissing', 'GraceTooShort', 'MixedVersions'],
     check: ([pod]) => expect(doorOf(pod)).toBe(7073),
   },
   'door-clash': {
