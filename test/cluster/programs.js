@@ -7,8 +7,12 @@ import { fileURLToPath } from 'node:url';
 
 export const CACHE = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'shardset');
 export const CONTROL_PLANE = ['kube-apiserver', 'kubectl', 'etcd'];
-const MODULES = { kubernetes: 'tools', helm: 'tools/helm' };
-const PACKAGES = { etcd: 'go.etcd.io/etcd/server/v3', helm: 'helm.sh/helm/v4/cmd/helm' };
+const MODULES = { kubernetes: 'tools', helm: 'tools/helm', actionlint: 'tools/actionlint' };
+const PACKAGES = {
+  etcd: 'go.etcd.io/etcd/server/v3',
+  helm: 'helm.sh/helm/v4/cmd/helm',
+  actionlint: 'github.com/rhysd/actionlint/cmd/actionlint',
+};
 const MINUTES = { 'kube-apiserver': 7, 'kube-controller-manager': 2, helm: 2 };
 
 const moduleDir = (name) => fileURLToPath(new URL(MODULES[name], import.meta.url));
@@ -35,7 +39,7 @@ function build(program, target) {
         PACKAGES[program] ?? `k8s.io/kubernetes/cmd/${program}`,
       ],
       {
-        cwd: moduleDir(program === 'helm' ? 'helm' : 'kubernetes'),
+        cwd: moduleDir(program in MODULES ? program : 'kubernetes'),
         env: { ...process.env, CGO_ENABLED: '0' },
         stdio: 'inherit',
       },
@@ -47,13 +51,16 @@ function build(program, target) {
   renameSync(aside, target);
 }
 
-/** Returns the folder that holds the programs, at the versions that the go.mod files pin. */
-export function builtPrograms(programs) {
-  const key = createHash('sha256').update(
-    [goMod('kubernetes'), goMod('helm'), process.platform, process.arch].join(),
-  );
+function builtFrom(modules, programs) {
+  const key = createHash('sha256').update([...modules.map(goMod), process.platform, process.arch].join());
   const dir = join(CACHE, `programs-${key.digest('hex').slice(0, 16)}`);
   mkdirSync(dir, { recursive: true });
   for (const program of programs) if (!existsSync(join(dir, program))) build(program, join(dir, program));
   return dir;
 }
+
+/** Returns the folder that holds the programs, at the versions that the go.mod files pin. */
+export const builtPrograms = (programs) => builtFrom(['kubernetes', 'helm'], programs);
+
+/** Returns its path. It is cached apart, so that a new version of it does not rebuild Kubernetes. */
+export const builtActionlint = () => join(builtFrom(['actionlint'], ['actionlint']), 'actionlint');
