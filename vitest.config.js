@@ -1,4 +1,22 @@
+import { readFileSync } from 'node:fs';
+import { dirname, join, relative, resolve, sep } from 'node:path';
 import { defineConfig } from 'vitest/config';
+
+const ROOT = import.meta.dirname;
+const DIST = join(ROOT, 'dist');
+const { include: FOLDERS, exclude: PAGES } = JSON.parse(readFileSync(join(ROOT, 'tsconfig.json'), 'utf8'));
+
+/** Tests name the sources and get the build, which Node runs much faster than Vitest's own modules. */
+const builtProduct = {
+  name: 'built-product',
+  enforce: 'pre',
+  resolveId(specifier, importer) {
+    if (!specifier.startsWith('.') || !importer) return undefined;
+    const path = relative(ROOT, resolve(dirname(importer), specifier));
+    const isBuilt = FOLDERS.includes(path.split(sep)[0]) && !PAGES.some((page) => path.startsWith(page));
+    return isBuilt ? join(DIST, path) : undefined;
+  },
+};
 
 /** The limits only end a hung test. No test passes or fails on speed. */
 function project(name, { limitMs = 120_000, ...options } = {}) {
@@ -7,7 +25,11 @@ function project(name, { limitMs = 120_000, ...options } = {}) {
     hookTimeout: limitMs,
     expect: { poll: { timeout: 45_000, interval: 50 } },
   };
-  return { test: { name, include: [`test/${name}/**/*.test.ts`], ...limits, ...options } };
+  const server = { deps: { external: [new RegExp(`^${DIST.replace(/\W/g, '\\$&')}/`)] } };
+  return {
+    plugins: [builtProduct],
+    test: { name, include: [`test/${name}/**/*.test.ts`], server, ...limits, ...options },
+  };
 }
 
 export default defineConfig({

@@ -173,7 +173,7 @@ export class Holdings {
     const deadlines = new Deadlines(nowMs);
     let count = this.transfers.movingCount;
     for (const { release } of this.releasing)
-      if (!deadlines.waitUntil((release?.begunAtMs ?? 0) + SLOW_RELEASE_MS)) count++;
+      if (!deadlines.passedOrSchedule((release?.begunAtMs ?? 0) + SLOW_RELEASE_MS)) count++;
     return { count, untilMs: deadlines.nextMs };
   }
 
@@ -187,20 +187,20 @@ export class Holdings {
     const deadlines = new Deadlines(nowMs);
     for (const holding of this.releasing) {
       this.askAppWhenIdle(holding, nowMs);
-      if (this.hasLetGo(holding) && deadlines.waitUntil(this.app.detachedUntilMs)) {
+      if (this.hasLetGo(holding) && deadlines.passedOrSchedule(this.app.detachedUntilMs)) {
         this.finish(holding, 'released', nowMs);
         continue;
       }
       const { promisedUntilMs = 0, deadlineMs = 0, gate } = holding.release ?? {};
       const isWaitedFor = holding.announced && (this.app.attached || holding.calls > 0);
       const doneMs = Math.min(deadlineMs, isWaitedFor ? Infinity : this.app.streamedUntilMs);
-      if (!deadlines.waitUntil(Math.max(promisedUntilMs, doneMs))) continue;
+      if (!deadlines.passedOrSchedule(Math.max(promisedUntilMs, doneMs))) continue;
       if (gate?.isAppAsked || !holding.announced)
         this.finish(holding, isWaitedFor ? 'timeout' : 'released', nowMs);
       else {
         // Calls outlasted the deadline, and the app was never warned: its heartbeats must run out too.
         this.cutOffOne(holding, 'timeout', nowMs);
-        if (deadlines.waitUntil(this.app.streamedUntilMs)) this.finish(holding, 'timeout', nowMs);
+        if (deadlines.passedOrSchedule(this.app.streamedUntilMs)) this.finish(holding, 'timeout', nowMs);
       }
     }
     this.scan = { dueAtMs: deadlines.nextMs, version, streamedUntilMs };

@@ -100,7 +100,7 @@ function podsWithoutSidecar(set: Assignments, pods: readonly PodFacts[], pass: P
       const lease = pass.memory.holderOf(uid)?.lease;
       if (!running || (lease?.setUid === set.uid && lease.state !== 'Left' && !lease.revoked)) return false;
       return (
-        known || pass.deadlines.waitUntil(pass.memory.since(`bare ${uid}`, pass.nowMs) + SIDECAR_START_MS)
+        known || pass.deadlines.passedOrSchedule(pass.memory.since(`bare ${uid}`, pass.nowMs) + SIDECAR_START_MS)
       );
     })
     .map(({ name }) => name);
@@ -116,7 +116,7 @@ function lastingNodesFault({
 }: Pass): string | undefined {
   if (fault === undefined) return undefined;
   const sinceMs = Math.max(memory.since('nodes unreadable', nowMs), watchingSinceMs);
-  return deadlines.waitUntil(sinceMs + NODES_CATCH_UP_MS) ? fault : undefined;
+  return deadlines.passedOrSchedule(sinceMs + NODES_CATCH_UP_MS) ? fault : undefined;
 }
 
 /** One pass over a ShardSet: from what is observed, to the status that it should have. */

@@ -50,7 +50,7 @@ export function endingOf(member: FailoverCandidate, rules: FailoverRules, pass: 
     const isTimed = rules.policy === 'Lease' && (!untimed || isGone);
     if (!isTimed && !isSaidToBeDead) return false;
     const [sinceMs, leaseMs] = [Math.max(silentSinceMs, watchingSinceMs), leaseSeconds * 1000];
-    if (!deadlines.waitUntil(sinceMs + leaseMs)) return false;
+    if (!deadlines.passedOrSchedule(sinceMs + leaseMs)) return false;
     if (isSaidToBeDead || rules.provesLapsed(member.id, sinceMs, leaseMs)) return true;
     // The silence may be that of our own watch, which would hide the witnesses' answers too.
     if (memory.isNew(`overdue ${member.id}`, pass.nowMs))

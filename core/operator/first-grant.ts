@@ -28,7 +28,7 @@ export function predecessorsOf(set: Assignments | undefined, pass: Pass): Member
     undeclared.length > 1 && undeclared.some(({ podUid }) => podEndOf(podUid, pass) !== 'gone');
   const quietSinceMs = mayVouch ? Infinity : pass.memory.since('predecessors quiet', pass.nowMs);
   const provesLapsed = (_id: string, _sinceMs: number, leaseMs: number): boolean =>
-    pass.deadlines.waitUntil(quietSinceMs + leaseMs);
+    pass.deadlines.passedOrSchedule(quietSinceMs + leaseMs);
   return unproven.filter((lease) => {
     const policy = lease.untimed ? 'Confirmed' : 'Lease';
     return !endingOf(lease, { policy, declaredStopped, provesLapsed }, pass);
@@ -37,7 +37,7 @@ export function predecessorsOf(set: Assignments | undefined, pass: Pass): Member
 
 /** A predecessor whose Lease was deleted before this leader's time has left no trace, so it is waited out. */
 export function isTooSoonAfterTakeover({ lastEpoch, spec }: Assignments, pass: Pass): boolean {
-  return lastEpoch === 0 && !pass.deadlines.waitUntil(pass.tookOverAtMs + spec.failover.leaseSeconds * 1000);
+  return lastEpoch === 0 && !pass.deadlines.passedOrSchedule(pass.tookOverAtMs + spec.failover.leaseSeconds * 1000);
 }
 
 /** Whether to wait a moment for pods that are about to report, instead of giving every shard to the first that did. */
@@ -54,10 +54,10 @@ export function isSettling(
       : live.some(({ liveness }) => liveness === 'unproven');
   if (!othersExpected || receiving.size === 0) return false;
   const sinceMs = pass.memory.since('settling', pass.nowMs);
-  if (set.lastEpoch > 0) return !pass.deadlines.waitUntil(sinceMs + SETTLE_MS);
+  if (set.lastEpoch > 0) return !pass.deadlines.passedOrSchedule(sinceMs + SETTLE_MS);
   // A large fleet takes a while to join. Granting in the middle of that would move nearly every shard again.
   const quietSinceMs = pass.memory.since(`settling with ${receiving.size}`, pass.nowMs);
-  return !pass.deadlines.waitUntil(Math.min(quietSinceMs + SETTLE_MS, sinceMs + LONGEST_FIRST_SETTLE_MS));
+  return !pass.deadlines.passedOrSchedule(Math.min(quietSinceMs + SETTLE_MS, sinceMs + LONGEST_FIRST_SETTLE_MS));
 }
 
 /**
@@ -69,5 +69,5 @@ export function isAboutToReceive({ row, podUid, liveness }: LiveMember, spec: Sp
     liveness === 'renewing' && row.state === 'AppDown' && !pass.memory.observedLeases.get(row.id)?.wasActive;
   if (!isStarting || stateWhileUp(row.pod, pass.pods.get(podUid), spec, pass.nodes) !== undefined)
     return false;
-  return !pass.deadlines.waitUntil(pass.memory.since(`starting ${row.id}`, pass.nowMs) + SETTLE_MS);
+  return !pass.deadlines.passedOrSchedule(pass.memory.since(`starting ${row.id}`, pass.nowMs) + SETTLE_MS);
 }

@@ -106,6 +106,6 @@ export function returnToSuccessors({ live, ended }: MemberList, spec: Spec, newE
 export function overduePods(live: readonly LiveMember[], spec: Spec, pass: Pass): string[] {
   const allowedMs = spec.handoff.timeoutSeconds * 1000 + MAX_PROMISE_MS;
   const isOverdue = (member: LiveMember): boolean =>
-    pass.deadlines.waitUntil(markedAtMs(member, member.row.releasing, pass) + allowedMs);
+    pass.deadlines.passedOrSchedule(markedAtMs(member, member.row.releasing, pass) + allowedMs);
   return live.filter(isOverdue).map(({ row }) => row.pod);
 }

@@ -9,8 +9,8 @@ export function livenessOf(memberId: string, pass: Pass): Liveness {
   if (!observed?.current) return 'silent';
   const { renewedAtMs, seenRenewing, lease } = observed;
   const periodMs = silentAfterMs(lease.leaseSeconds);
-  if (seenRenewing && !pass.deadlines.waitUntil(renewedAtMs + periodMs)) return 'renewing';
-  return pass.deadlines.waitUntil(Math.max(renewedAtMs, pass.watchingSinceMs) + periodMs)
+  if (seenRenewing && !pass.deadlines.passedOrSchedule(renewedAtMs + periodMs)) return 'renewing';
+  return pass.deadlines.passedOrSchedule(Math.max(renewedAtMs, pass.watchingSinceMs) + periodMs)
     ? 'silent'
     : 'unproven';
 }

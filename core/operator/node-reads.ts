@@ -33,14 +33,14 @@ export function askAboutNodes(
     .filter(({ node }) => node !== '');
   const mayAsk =
     silent.length > 0
-      ? deadlines.waitUntil(evidence.nodesForbiddenAtMs + RETRY_FORBIDDEN_MS.whileSilent)
+      ? deadlines.passedOrSchedule(evidence.nodesForbiddenAtMs + RETRY_FORBIDDEN_MS.whileSilent)
       : nowMs >= evidence.nodesForbiddenAtMs + RETRY_FORBIDDEN_MS.otherwise;
   if (!mayAsk) return;
 
   const turns = Math.ceil(new Set(silent.map(({ node }) => node)).size / MAX_READS);
   const due = silent
     .filter(({ node, isWitness }) =>
-      deadlines.waitUntil(
+      deadlines.passedOrSchedule(
         (evidence.nodes.get(node)?.atMs ?? -Infinity) + READ_EVERY_MS * (isWitness ? 1 : turns),
       ),
     )

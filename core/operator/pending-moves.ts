@@ -39,7 +39,7 @@ export function currentPendingMoves(
   for (const [shard, { pod = '', waitUntilMs }] of pendingMoves) {
     if (waitUntilMs === undefined) continue;
     const isCalledOff = graceMs === 0 || spec.maintenance?.drain?.includes(pod);
-    if (isCalledOff || pass.deadlines.waitUntil(waitUntilMs)) pendingMoves.delete(shard);
+    if (isCalledOff || pass.deadlines.passedOrSchedule(waitUntilMs)) pendingMoves.delete(shard);
   }
   return pendingMoves;
 }

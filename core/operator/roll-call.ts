@@ -69,7 +69,7 @@ export class RollCall {
       ...witnesses.map((id) => this.quiet.get(id)?.sinceMs ?? Infinity),
     ]
       .map((sinceMs) => sinceMs + leaseMs)
-      .filter((endMs) => deadlines.waitUntil(endMs));
+      .filter((endMs) => deadlines.passedOrSchedule(endMs));
     const { count = 0, atMs = -Infinity } = memory.rollCall ?? {};
     if (endedWaitsMs.some((endMs) => endMs > atMs))
       memory.rollCall = { id: `${leader.term}.${count + 1}`, count: count + 1, atMs: nowMs };

@@ -36,11 +36,11 @@ export function fanOutSteps(live: readonly LiveMember[], spec: Spec, pass: Pass)
       pass.memory.since(`${what} ${shard} ${holders.length} ${epochOf(newest)}`, pass.nowMs);
     const unchangedSinceMs = sinceMs('shared');
     if (holders.length <= maxPods && saturated.has(shard)) {
-      if (pass.deadlines.waitUntil(unchangedSinceMs + growSeconds * 1000)) steps.grow.push(shard);
+      if (pass.deadlines.passedOrSchedule(unchangedSinceMs + growSeconds * 1000)) steps.grow.push(shard);
       continue;
     }
     const isDue =
-      holders.length > maxPods || pass.deadlines.waitUntil(sinceMs('calm') + shrinkSeconds * 1000);
+      holders.length > maxPods || pass.deadlines.passedOrSchedule(sinceMs('calm') + shrinkSeconds * 1000);
     // While one holder is in doubt, the one that is taken off might be the last that serves.
     if (isDue && !spec.rebalance.paused && holders.every(({ role }) => role === 'receive'))
       steps.shrink.push({ shard, member: newest });

@@ -64,7 +64,7 @@ function wasStoppedByKubelet(
   const hasStartedLaterPod = [...evidence.boundAtMs].some(
     ([uid, atMs]) => atMs > deletedAtMs && pods.get(uid)?.node === node && pods.get(uid)?.running,
   );
-  if (hasStartedLaterPod && deadlines.waitUntil(memory.since(`later pod ${id}`, nowMs) + graceMs))
+  if (hasStartedLaterPod && deadlines.passedOrSchedule(memory.since(`later pod ${id}`, nowMs) + graceMs))
     return true;
 
   const heardAfterMs = evidence.nodes.get(node)?.heardAfterMs ?? -Infinity;
@@ -89,5 +89,5 @@ export function stopSignOf(member: Subject, pass: Pass): string | undefined {
 /** A kubelet that restarts and then rejects a pod reports it Failed some seconds before it has killed it. */
 export function isSignInForce({ id, leaseSeconds }: Subject, sign: string | undefined, pass: Pass): boolean {
   if (sign !== ('PodFinished' satisfies StopSign)) return sign !== undefined;
-  return pass.deadlines.waitUntil(pass.memory.since(`finished ${id}`, pass.nowMs) + leaseSeconds * 1000);
+  return pass.deadlines.passedOrSchedule(pass.memory.since(`finished ${id}`, pass.nowMs) + leaseSeconds * 1000);
 }

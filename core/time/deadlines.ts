@@ -9,13 +9,9 @@ export class Deadlines {
     if (atMs > this.nowMs) this.nextMs = Math.min(this.nextMs, atMs);
   }
 
-  hasPassed(atMs: number): boolean {
-    return this.nowMs >= atMs;
-  }
-
-  /** For a rule that waits. It schedules a pass for the end of the wait, and returns whether that has come. */
-  waitUntil(atMs: number): boolean {
+  /** For a rule that waits: true once the time has come, and until then it schedules a pass for that time. */
+  passedOrSchedule(atMs: number): boolean {
     this.schedule(atMs);
-    return this.hasPassed(atMs);
+    return this.nowMs >= atMs;
   }
 }

@@ -132,11 +132,18 @@ describe('the response parser', () => {
         if (!read) return;
         // Whatever it accepts can be written out again without making a line of its own.
         expect([...read.headers, ...read.trailers].join('')).toMatch(/^[\t -~\x80-\xff]*$/);
+        // RFC 9110 has a tab after a value ignored, and Node misreads this one. The next test has the right value.
+        if (/chunked *\t/i.test(bytes.toString('latin1'))) return;
         const theirs = await nodes(bytes);
         if (theirs && ++compared) expect(read).toMatchObject(theirs);
       }),
     );
     expect(compared).toBeGreaterThan(numRuns / 20);
+  });
+
+  test.each(['\t', ' \t', '\t '])('reads chunks when %j follows the coding', (space) => {
+    const text = `HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked${space}\r\n\r\n1\r\na\r\n0\r\n\r\n`;
+    expect(ours([bytesOf(text)])).toMatchObject({ headers: ['Transfer-Encoding', 'chunked'], body: 'a' });
   });
 
   test.each([

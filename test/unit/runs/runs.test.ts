@@ -182,7 +182,7 @@ describe('a split', () => {
       [6, 'Working', 0],
     ];
     expect(
-      views.map(([epoch, standing, children]) => isOutstanding(wanted, { epoch, standing, children })),
+      views.map(([epoch, detailedState, children]) => isOutstanding(wanted, { epoch, detailedState, children })),
     ).toEqual([true, true, false, false, false]);
   });
 });
