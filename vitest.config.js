@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { dirname, join, relative, resolve, sep } from 'node:path';
 import { defineConfig } from 'vitest/config';
 
@@ -17,6 +17,12 @@ const builtProduct = {
     return isBuilt ? join(DIST, path) : undefined;
   },
 };
+
+const AT_LENGTH = readdirSync(join(ROOT, 'test/unit'), { recursive: true })
+  .map((file) => `test/unit/${file}`)
+  .filter(
+    (file) => file.endsWith('.test.ts') && readFileSync(join(ROOT, file), 'utf8').includes('caseCount('),
+  );
 
 /** The limits only end a hung test. No test passes or fails on speed. */
 function project(name, { limitMs = 120_000, ...options } = {}) {
@@ -37,7 +43,9 @@ export default defineConfig({
     maxWorkers: 2,
     projects: [
       project('unit', { isolate: false }),
+      project('unit-at-length', { isolate: false, include: AT_LENGTH, env: { AT_LENGTH: '1' } }),
       project('e2e'),
+      project('examples'),
       project('sim', { limitMs: 400_000 }),
       project('cluster', { globalSetup: 'test/cluster/setup.ts', limitMs: 240_000, maxConcurrency: 8 }),
       project('system', { globalSetup: 'test/system/setup.ts', limitMs: 400_000 }),

@@ -100,7 +100,8 @@ function podsWithoutSidecar(set: Assignments, pods: readonly PodFacts[], pass: P
       const lease = pass.memory.holderOf(uid)?.lease;
       if (!running || (lease?.setUid === set.uid && lease.state !== 'Left' && !lease.revoked)) return false;
       return (
-        known || pass.deadlines.passedOrSchedule(pass.memory.since(`bare ${uid}`, pass.nowMs) + SIDECAR_START_MS)
+        known ||
+        pass.deadlines.passedOrSchedule(pass.memory.since(`bare ${uid}`, pass.nowMs) + SIDECAR_START_MS)
       );
     })
     .map(({ name }) => name);

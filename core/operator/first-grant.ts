@@ -37,7 +37,9 @@ export function predecessorsOf(set: Assignments | undefined, pass: Pass): Member
 
 /** A predecessor whose Lease was deleted before this leader's time has left no trace, so it is waited out. */
 export function isTooSoonAfterTakeover({ lastEpoch, spec }: Assignments, pass: Pass): boolean {
-  return lastEpoch === 0 && !pass.deadlines.passedOrSchedule(pass.tookOverAtMs + spec.failover.leaseSeconds * 1000);
+  return (
+    lastEpoch === 0 && !pass.deadlines.passedOrSchedule(pass.tookOverAtMs + spec.failover.leaseSeconds * 1000)
+  );
 }
 
 /** Whether to wait a moment for pods that are about to report, instead of giving every shard to the first that did. */
@@ -57,7 +59,9 @@ export function isSettling(
   if (set.lastEpoch > 0) return !pass.deadlines.passedOrSchedule(sinceMs + SETTLE_MS);
   // A large fleet takes a while to join. Granting in the middle of that would move nearly every shard again.
   const quietSinceMs = pass.memory.since(`settling with ${receiving.size}`, pass.nowMs);
-  return !pass.deadlines.passedOrSchedule(Math.min(quietSinceMs + SETTLE_MS, sinceMs + LONGEST_FIRST_SETTLE_MS));
+  return !pass.deadlines.passedOrSchedule(
+    Math.min(quietSinceMs + SETTLE_MS, sinceMs + LONGEST_FIRST_SETTLE_MS),
+  );
 }
 
 /**

@@ -64,7 +64,9 @@ function roleOf({ row, liveness }: LiveMember, spec: Spec, pass: Pass): PlanMemb
   if (row.state !== 'NotReady') return roleIn(row.state);
   // Readiness flaps, so a pod keeps what it has until it has been unready for a whole lease.
   const unreadySinceMs = Math.max(pass.memory.since(`unready ${row.id}`, pass.nowMs), pass.watchingSinceMs);
-  return pass.deadlines.passedOrSchedule(unreadySinceMs + spec.failover.leaseSeconds * 1000) ? 'shed' : 'keep';
+  return pass.deadlines.passedOrSchedule(unreadySinceMs + spec.failover.leaseSeconds * 1000)
+    ? 'shed'
+    : 'keep';
 }
 
 function newRow({ id, pod, address, keyHash, leaseSeconds }: MemberLease): AssignedMember {

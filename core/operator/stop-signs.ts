@@ -89,5 +89,7 @@ export function stopSignOf(member: Subject, pass: Pass): string | undefined {
 /** A kubelet that restarts and then rejects a pod reports it Failed some seconds before it has killed it. */
 export function isSignInForce({ id, leaseSeconds }: Subject, sign: string | undefined, pass: Pass): boolean {
   if (sign !== ('PodFinished' satisfies StopSign)) return sign !== undefined;
-  return pass.deadlines.passedOrSchedule(pass.memory.since(`finished ${id}`, pass.nowMs) + leaseSeconds * 1000);
+  return pass.deadlines.passedOrSchedule(
+    pass.memory.since(`finished ${id}`, pass.nowMs) + leaseSeconds * 1000,
+  );
 }

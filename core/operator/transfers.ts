@@ -23,7 +23,10 @@ const SUCCESSOR_WAIT_MS = 3000;
 
 /** As when a workload is deleted, or replaces its only pod after that one has gone. Its pods would wait in vain. */
 function hasNoSuccessor({ staying }: SelectedPods, { memory, deadlines, nowMs }: Pass): boolean {
-  return staying.length === 0 && deadlines.passedOrSchedule(memory.since('no successor', nowMs) + SUCCESSOR_WAIT_MS);
+  return (
+    staying.length === 0 &&
+    deadlines.passedOrSchedule(memory.since('no successor', nowMs) + SUCCESSOR_WAIT_MS)
+  );
 }
 
 /** A member that has left never acts again, so a grant that it had not seen by then is unused too. */

@@ -97,7 +97,8 @@ function statusOf(run: Run, view: RunView, verdict: Verdict, counts: Counts, adm
 function expiries({ spec }: Run, { ranges, watchingSinceMs }: RunView, deadlines: Deadlines): RangeWrite[] {
   return [...ranges.values()].flatMap(({ id, detailedState, epoch, renewals, renewedAtMs }): RangeWrite[] => {
     if (detailedState !== 'Working') return [];
-    if (!deadlines.passedOrSchedule(Math.max(renewedAtMs, watchingSinceMs) + spec.leaseSeconds * 1000)) return [];
+    if (!deadlines.passedOrSchedule(Math.max(renewedAtMs, watchingSinceMs) + spec.leaseSeconds * 1000))
+      return [];
     const maxRetries = renewedAtMs > watchingSinceMs ? spec.maxRetries : undefined;
     return [{ kind: 'expire', id, expiry: { epoch, renewals, maxRetries } }];
   });

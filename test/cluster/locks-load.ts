@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { locksAt } from '../e2e/locks-client.js';
+import { locksAt } from '../support/locks-client.js';
 
 const LOCKS = ['a', 'b', 'c', 'd', 'e', 'f'];
 const SHORT_TTL_SECONDS = 1;

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { beforeAll, expect, onTestFailed, onTestFinished, test } from 'vitest';
 import { reservePort } from '../../dev/ports.js';
-import { locksAt } from '../e2e/locks-client.js';
+import { locksAt } from '../support/locks-client.js';
 import { call } from '../support/http.js';
 import { sql } from '../support/postgres.js';
 import { ROOT, run } from '../support/processes.js';

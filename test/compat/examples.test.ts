@@ -1,7 +1,7 @@
 import { cpSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, beforeEach, describe, expect, test } from 'vitest';
-import { locksAt } from '../e2e/locks-client.js';
+import { locksAt } from '../support/locks-client.js';
 import { logOf, startDev } from '../support/dev.js';
 import { call } from '../support/http.js';
 import { startPostgres } from '../support/postgres.js';

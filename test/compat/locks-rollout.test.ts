@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { locksAt } from '../e2e/locks-client.js';
+import { locksAt } from '../support/locks-client.js';
 import { startEmbedded } from '../support/embedded.js';
 import { call } from '../support/http.js';
 import { startPostgres } from '../support/postgres.js';

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { locksAt } from '../e2e/locks-client.js';
+import { locksAt } from '../support/locks-client.js';
 import { startEmbedded } from '../support/embedded.js';
 import { sql, startPostgres } from '../support/postgres.js';
 import { useControlPlane } from '../support/test-set.js';

@@ -3,14 +3,13 @@ import { Entities, EntityError, ShardSetError } from '../../client/index.js';
 import { FencedStore } from '../../client/postgres/index.js';
 import { formatAlarms } from '../../core/alarms/alarms.js';
 import { SHARD_SETS } from '../../kube/resources.js';
-import { startEmbedded } from '../support/embedded.js';
 import { EntityPods, gate, never } from '../support/entity-pods.js';
 import { until } from '../support/http.js';
+import { useManySets } from '../support/many-sets.js';
 import { sql, startPostgres } from '../support/postgres.js';
-import { useControlPlane } from '../support/test-set.js';
 
 const HOUR_MS = 3_600_000;
-const context = useControlPlane(startEmbedded);
+const context = useManySets();
 let pods, a, b, url, store;
 const running = (action) => pods.running(action);
 const scheduling = (name, time, message) => running((entity) => entity.schedule(name, time, message));

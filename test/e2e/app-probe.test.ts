@@ -4,11 +4,10 @@ import { createServer as createH2cServer } from 'node:http2';
 import { createServer as createTcpServer } from 'node:net';
 import { expect, test } from 'vitest';
 import { reservePort } from '../../dev/ports.js';
-import { startEmbedded } from '../support/embedded.js';
 import { call } from '../support/http.js';
-import { useControlPlane } from '../support/test-set.js';
+import { useManySets } from '../support/many-sets.js';
 
-const context = useControlPlane(startEmbedded);
+const context = useManySets();
 
 /** Pod a is told of a port on which nothing listens yet. */
 async function awaitingApp(flags = []) {
@@ -16,7 +15,6 @@ async function awaitingApp(flags = []) {
   const [a, b] = await Promise.all([
     set.addPod('a', { flags: [`--app-port=${port}`, ...flags] }),
     set.addPod('b'),
-    set.startOperator(),
   ]);
   await set.create({ shards: 2, failover: { leaseSeconds: 300 } });
   /** Returns a function that ends the server as a crash would. */

@@ -2,14 +2,13 @@ import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { expect, onTestFinished, test } from 'vitest';
 import { ShardSetClient } from '../../client/index.js';
 import { reservePort } from '../../dev/ports.js';
-import { startEmbedded } from '../support/embedded.js';
 import { serveHttp } from '../support/fault-proxy.js';
 import { metric } from '../support/http.js';
+import { useManySets } from '../support/many-sets.js';
 import { run, Scope } from '../support/processes.js';
 import { ScriptedApp } from '../support/scripted-app.js';
-import { useControlPlane } from '../support/test-set.js';
 
-const context = useControlPlane(startEmbedded);
+const context = useManySets();
 const aborted = (signal) =>
   new Promise((resolve) => (signal.aborted ? resolve() : signal.addEventListener('abort', resolve)));
 
@@ -23,7 +22,6 @@ async function onePod(spec) {
   const [set, app] = [await context.newSet(), new ScriptedApp()];
   const [pod] = await Promise.all([
     set.addPod('a', { handler: app.handlerFor('a') }),
-    set.startOperator(),
     set.create({ shards: 1, failover: { leaseSeconds: 300 }, ...spec }),
   ]);
   await set.converged();

@@ -2,12 +2,11 @@ import { beforeAll, expect, test } from 'vitest';
 import { Entities, ShardSetClient, ShardSetError } from '../../client/index.js';
 import { FencedStore } from '../../client/postgres/index.js';
 import { SHARD_SETS } from '../../kube/resources.js';
-import { startEmbedded } from '../support/embedded.js';
 import { call, metric, until } from '../support/http.js';
+import { useManySets } from '../support/many-sets.js';
 import { sql, startPostgres } from '../support/postgres.js';
-import { useControlPlane } from '../support/test-set.js';
 
-const context = useControlPlane(startEmbedded);
+const context = useManySets();
 let set, a, b, url, store;
 let types = 0;
 const nextTurn = () => new Promise((resolve) => setImmediate(resolve));
@@ -65,7 +64,7 @@ beforeAll(async () => {
   store = new FencedStore({ url });
   context.scope.defer(() => store.close());
   set = await context.sharedSet();
-  [a, b] = await Promise.all([addHost('a'), addHost('b'), set.startOperator()]);
+  [a, b] = await Promise.all([addHost('a'), addHost('b')]);
   await set.create({ shards: 4, failover: { leaseSeconds: 300 } });
   await set.converged();
 });
@@ -83,7 +82,7 @@ test.each([
 test('direct messages reach no entity in a shareable set', async () => {
   const shared = await context.newSet();
   const handler = (request, response) => entities.handle(request, response);
-  const [pod] = await Promise.all([shared.addPod('a', { handler }), shared.startOperator()]);
+  const pod = await shared.addPod('a', { handler });
   const client = new ShardSetClient({ url: pod.url });
   shared.scope.defer(() => client.close());
   const entities = new Entities(client, {

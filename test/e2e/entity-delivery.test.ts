@@ -1,12 +1,11 @@
 import { once } from 'node:events';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { Entities } from '../../client/index.js';
-import { startEmbedded } from '../support/embedded.js';
 import { EntityPods, gate, never, outcomeOf } from '../support/entity-pods.js';
 import { call, metric, serverSentEvents, until } from '../support/http.js';
-import { useControlPlane } from '../support/test-set.js';
+import { useManySets } from '../support/many-sets.js';
 
-const context = useControlPlane(startEmbedded);
+const context = useManySets();
 const range = (length) => Array.from({ length }, (_, index) => index);
 let pods, a, b;
 

@@ -5,13 +5,12 @@ import { DurableShards, EntityError } from '../../client/index.js';
 import { FencedStore } from '../../client/postgres/index.js';
 import { shardOf } from '../../core/keys/hash.js';
 import { SHARD_SETS } from '../../kube/resources.js';
-import { startEmbedded } from '../support/embedded.js';
 import { EntityPods, gate, never, outcomeOf } from '../support/entity-pods.js';
 import { until } from '../support/http.js';
+import { useManySets } from '../support/many-sets.js';
 import { sql, startFailoverPair, startPostgres } from '../support/postgres.js';
-import { useControlPlane } from '../support/test-set.js';
 
-const context = useControlPlane(startEmbedded);
+const context = useManySets();
 let pods, a, url, store;
 const running = (action) => pods.running(action);
 const storedStates = async ({ type }) =>

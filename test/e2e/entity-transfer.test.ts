@@ -6,14 +6,13 @@ import { Hono } from 'hono';
 import { afterEach, beforeAll, describe, expect, test, vi } from 'vitest';
 import { richCodec } from '../../client/codec/index.js';
 import { Entities, EntityError } from '../../client/index.js';
-import { startEmbedded } from '../support/embedded.js';
 import { EntityPods, gate, never, outcomeOf } from '../support/entity-pods.js';
 import { call, metric, until } from '../support/http.js';
-import { useControlPlane } from '../support/test-set.js';
+import { useManySets } from '../support/many-sets.js';
 
 const LABEL = 'application/vnd.shardset.entities.v1';
 const HANDOFF = { timeoutSeconds: 600, transfer: {} };
-const context = useControlPlane(startEmbedded);
+const context = useManySets();
 /** The set has one shard, which `owner` holds. */
 let pods, owner, next;
 const running = (action) => pods.running(action);

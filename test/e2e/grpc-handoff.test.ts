@@ -1,11 +1,10 @@
 // gRPC calls while shards move, and while apps and sidecars stop.
 import { describe, expect, test } from 'vitest';
-import { startEmbedded } from '../support/embedded.js';
 import { Channel, GrpcApp, nextText } from '../support/grpc.js';
 import { call, metric } from '../support/http.js';
-import { useControlPlane } from '../support/test-set.js';
+import { useManySets } from '../support/many-sets.js';
 
-const context = useControlPlane(startEmbedded);
+const context = useManySets();
 
 /** Pods with gRPC apps, and a channel to a proxy-only sender for a key of the first pod. */
 async function grpcSet(names, spec = {}) {
@@ -13,7 +12,6 @@ async function grpcSet(names, spec = {}) {
   const [sender, pods] = await Promise.all([
     set.addProxy('sender'),
     Promise.all(names.map((name) => app.addPod(set, name))),
-    set.startOperator(),
   ]);
   await set.create({ shards: 4, failover: { leaseSeconds: 300 }, handoff: { timeoutSeconds: 300 }, ...spec });
   await set.converged();

@@ -3,13 +3,12 @@ import { status } from '@grpc/grpc-js';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { MAX_HELD_BODY_BYTES } from '../../core/limits.js';
 import { reservePort } from '../../dev/ports.js';
-import { startEmbedded } from '../support/embedded.js';
 import { Channel, GrpcApp, metadataOf, nextText, sidecarError } from '../support/grpc.js';
 import { call, metric } from '../support/http.js';
 import { Link } from '../support/link.js';
-import { useControlPlane } from '../support/test-set.js';
+import { useManySets } from '../support/many-sets.js';
 
-const context = useControlPlane(startEmbedded);
+const context = useManySets();
 const app = new GrpcApp();
 let set, owner, other, sender, link, ownKey, otherKey;
 
@@ -20,7 +19,6 @@ beforeAll(async () => {
     set.addPod('owner', { flags: [`--app-port=${link.port}`] }),
     app.addPod(set, 'other'),
     set.addProxy('sender'),
-    set.startOperator(),
   ]);
   await set.create({ failover: { leaseSeconds: 300 } });
   await set.converged();
@@ -251,7 +249,6 @@ test('calls that find no owner wait within bounds, and are then RESOURCE_EXHAUST
   const empty = await context.newSet();
   const [proxy] = await Promise.all([
     empty.addProxy('sender', { flags: ['--buffer-calls=2', '--buffer-seconds=2'] }),
-    empty.startOperator(),
     empty.create(),
   ]);
   const channel = new Channel(empty.scope, proxy.url, keyed('k'));
@@ -264,7 +261,6 @@ test('a call to an app that speaks only HTTP/1.1 is UNAVAILABLE, and says why', 
   const plain = await context.newSet();
   const [pod] = await Promise.all([
     plain.addPod('a', { handler: (_request, response) => response.end() }),
-    plain.startOperator(),
     plain.create(),
   ]);
   await plain.converged();
@@ -279,7 +275,6 @@ test("an ordered set runs a key's calls one at a time, in the order sent, while 
   const [proxy] = await Promise.all([
     ordered.addProxy('sender'),
     app.addPod(ordered, 'a'),
-    ordered.startOperator(),
     ordered.create({ routing: { ordered: true } }),
   ]);
   await ordered.converged();

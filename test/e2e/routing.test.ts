@@ -4,13 +4,13 @@ import { json, text } from 'node:stream/consumers';
 import { describe, expect, test } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
 import { SHARD_SETS } from '../../kube/resources.js';
-import { startEmbedded } from '../support/embedded.js';
 import { serveHttp, startFaultProxy } from '../support/fault-proxy.js';
 import { call, metric } from '../support/http.js';
+import { useManySets } from '../support/many-sets.js';
 import { rawRequest, ScriptedApp, sha256 } from '../support/scripted-app.js';
-import { TestSet, useControlPlane } from '../support/test-set.js';
+import { TestSet } from '../support/test-set.js';
 
-const context = useControlPlane(startEmbedded);
+const context = useManySets();
 
 /** Pods a and b, and a proxy-only sender whose watch the test can stall. `key` starts on a. */
 async function routedSet(spec = {}, senderFlags = [], podFlags = []) {
@@ -19,7 +19,6 @@ async function routedSet(spec = {}, senderFlags = [], podFlags = []) {
   const [a, b, sender] = await Promise.all([
     ...['a', 'b'].map((name) => set.addPod(name, { handler: app.handlerFor(name), flags: podFlags })),
     set.addProxy('sender', { flags: [`--api-server=${api.url}`, ...senderFlags] }),
-    set.startOperator(),
   ]);
   await set.create({ shards: 2, failover: { leaseSeconds: 300 }, handoff: { timeoutSeconds: 300 }, ...spec });
   await set.converged();

@@ -1,13 +1,12 @@
 import { describe, expect, test } from 'vitest';
 import { shardOf } from '../../core/keys/hash.js';
 import { formatHandle, parseHandle } from '../../core/sessions/handle.js';
-import { startEmbedded } from '../support/embedded.js';
 import { startFaultProxy } from '../support/fault-proxy.js';
 import { call, metric } from '../support/http.js';
+import { useManySets } from '../support/many-sets.js';
 import { ScriptedApp } from '../support/scripted-app.js';
-import { useControlPlane } from '../support/test-set.js';
 
-const context = useControlPlane(startEmbedded);
+const context = useManySets();
 const ANSWER_HEADERS = {
   '/end': { 'shardset-session-end': 'true' },
   '/forget': { 'shardset-refused': 'true' },
@@ -28,7 +27,6 @@ async function sharingSet(spec, names = ['a', 'b']) {
   const [sender, a, ...others] = await Promise.all([
     set.addProxy('sender', { flags: [`--api-server=${api.url}`] }),
     ...names.map((name) => set.addPod(name, { handler: handlerFor(name) })),
-    set.startOperator(),
   ]);
   await set.create({ shards: names.length, handoff: { timeoutSeconds: 300 }, ...spec });
   await set.converged();

@@ -4,17 +4,16 @@ import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { explanationLines, explainShard } from '../../core/explain/shard.js';
 import { shardOf } from '../../core/keys/hash.js';
 import { readAssignments } from '../../core/resource/assignments.js';
-import { startEmbedded } from '../support/embedded.js';
 import { call, metric, until } from '../support/http.js';
+import { useManySets } from '../support/many-sets.js';
 import { StateApp } from '../support/state-app.js';
-import { useControlPlane } from '../support/test-set.js';
 
-const context = useControlPlane(startEmbedded);
+const context = useManySets();
 
 async function start(set, names, spec, { path, ...options } = {}) {
   const app = new StateApp(path);
   const add = (name) => set.addPod(name, { handler: app.handlerFor(name), ...options });
-  const [, ...pods] = await Promise.all([set.startOperator(), ...names.map(add)]);
+  const pods = await Promise.all(names.map(add));
   await set.create({ failover: { leaseSeconds: 60 }, ...spec });
   return { app, add, pods };
 }

@@ -25,7 +25,7 @@ export class EntityPods {
 
   static async start(set, spec = {}, names = ['a', 'b']) {
     const pods = new EntityPods(set);
-    await Promise.all([set.startOperator(), ...names.map((name) => pods.add(name))]);
+    await Promise.all([set.sharesOperator || set.startOperator(), ...names.map((name) => pods.add(name))]);
     // A handoff that waited for its deadline would outlast the test.
     await set.create({
       shards: 4,

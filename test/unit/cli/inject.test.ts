@@ -6,6 +6,7 @@ import { parse, parseAllDocuments } from 'yaml';
 import { injectManifest } from '../../../cli/inject/manifest.js';
 import { amountOf } from '../../../core/kube/quantity.js';
 import { ROOT, run, Scope, SHARDSET } from '../../support/processes.js';
+import { caseCount } from '../../support/length.js';
 
 const scope = new Scope();
 afterAll(() => scope.close());
@@ -170,13 +171,14 @@ describe('injecting again', () => {
         expect(again.objects).toEqual(inject(annotated(own, second)).objects);
         expect(inject(again.yaml).yaml).toBe(again.yaml);
       }),
-      { numRuns: 30 },
+      { numRuns: caseCount(4, 30) },
     );
   });
 
   test('brings up to date what release 0.1.0 injected', () => {
     const changes = { 'shardset.dev/peer-tls-secret': undefined, 'shardset.dev/peer-port': '7171' };
-    const { metadata, spec } = templateOf(inject(annotated(text, changes), { image: 'other:2' }));
+    const asReleased = text.replace(/image: shardset:\S+/, 'image: shardset:0.1.0');
+    const { metadata, spec } = templateOf(inject(annotated(asReleased, changes), { image: 'other:2' }));
     const again = inject(annotated(released, changes), { image: 'other:2' });
     expect(templateOf(again)).toEqual({ metadata, spec: { ...spec, topologySpreadConstraints: undefined } });
     expect(again.warnings).toEqual([]);

@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { afterEach, beforeEach, expect, test } from 'vitest';
+import { afterAll, expect, test } from 'vitest';
 import { plainAccess, serviceAccountAccess } from '../../../kube/access.js';
 import { KubeClient } from '../../../kube/client.js';
 import { Informer } from '../../../kube/informer.js';
@@ -9,9 +9,8 @@ import { createLogger } from '../../../runtime/log.js';
 import { serveHttp } from '../../support/fault-proxy.js';
 import { Scope } from '../../support/processes.js';
 
-let scope;
-beforeEach(() => void (scope = new Scope()));
-afterEach(() => scope.close());
+const scope = new Scope();
+afterAll(() => scope.close());
 
 const ref = { namespace: 'ns', name: 'l' };
 const lease = (resourceVersion, uid = 'u') => ({ metadata: { ...ref, uid, resourceVersion } });
@@ -23,7 +22,7 @@ async function clientOf(handler, accessTo = plainAccess) {
   return client;
 }
 
-test.each([
+test.concurrent.for([
   ['a 429', (response) => response.writeHead(429, { 'retry-after': '1' }).end('Too many requests')],
   ['a reset', (response) => response.destroy()],
   [
@@ -32,28 +31,31 @@ test.each([
   ],
   ['garbage', (response) => response.end('<html>\n')],
   ['a silent stall', (response) => response.flushHeaders()],
-])('an informer recovers from %s, and sees a reused name as another object', async (_fault, misbehave) => {
-  let failed = false;
-  const client = await clientOf(({ url }, response) => {
-    if (!url.includes('watch=true'))
-      return response.end(list(failed ? lease('2', 'second') : lease('5', 'first')));
-    if (!failed) misbehave(response);
-    failed = true;
-  });
-  const changes = [];
-  const stop = new AbortController();
-  scope.defer(() => stop.abort());
-  void new Informer({
-    client,
-    log: createLogger('test', 'silent'),
-    resource: LEASES,
-    scope: {},
-    watchSeconds: 1,
-    keep: (object) => object,
-    onChange: ({ object, deleted }) => changes.push(`${deleted ? '-' : '+'}${object.metadata.uid}`),
-  }).run(stop.signal);
-  await expect.poll(() => changes).toEqual(['+first', '-first', '+second']);
-});
+])(
+  'an informer recovers from %s, and sees a reused name as another object',
+  async ([, misbehave], { expect }) => {
+    let failed = false;
+    const client = await clientOf(({ url }, response) => {
+      if (!url.includes('watch=true'))
+        return response.end(list(failed ? lease('2', 'second') : lease('5', 'first')));
+      if (!failed) misbehave(response);
+      failed = true;
+    });
+    const changes = [];
+    const stop = new AbortController();
+    scope.defer(() => stop.abort());
+    void new Informer({
+      client,
+      log: createLogger('test', 'silent'),
+      resource: LEASES,
+      scope: {},
+      watchSeconds: 1,
+      keep: (object) => object,
+      onChange: ({ object, deleted }) => changes.push(`${deleted ? '-' : '+'}${object.metadata.uid}`),
+    }).run(stop.signal);
+    await expect.poll(() => changes).toEqual(['+first', '-first', '+second']);
+  },
+);
 
 test('a 200 that is no object does not pass for a write, nor a bare 404 for a missing object', async () => {
   const client = await clientOf(({ method }, response) =>

@@ -5,6 +5,7 @@ import { LoadMeter } from '../../../core/load/meter.js';
 import { packLoads, unpackLoads } from '../../../core/load/report.js';
 import { Random } from '../../sim/random.js';
 import { report } from '../../support/report.js';
+import { caseCount } from '../../support/length.js';
 import { Layout, range, sum } from './layout.js';
 
 function byLoad(loads, pods, spec = {}) {
@@ -28,7 +29,7 @@ describe('a Zipf workload on 1,024 shards and 8 pods', () => {
   const BEST = Math.max(sum(ZIPF) / 8, ZIPF[0]);
 
   test('ends within 10% of the best, moves under 15%, and stays still through noise', () => {
-    const results = range(101).map((seed) => {
+    const results = range(caseCount(11, 101)).map((seed) => {
       const random = new Random(seed + 1);
       const truth = seed === 0 ? ZIPF : shuffled(ZIPF, random);
       const noisy = () => truth.map((load) => load * random.between(0.98, 1.02));
@@ -39,7 +40,7 @@ describe('a Zipf workload on 1,024 shards and 8 pods', () => {
       return { before, after: Math.max(...loadsOf(layout, truth)) / BEST, moves, later };
     });
     const worst = (name) => Math.max(...results.map((result) => result[name]));
-    report('Zipf, the worst of 101 layouts', {
+    report(`Zipf, the worst of ${results.length} layouts`, {
       before: worst('before'),
       after: worst('after'),
       moves: worst('moves'),

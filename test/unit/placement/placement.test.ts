@@ -1,6 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { shardOf } from '../../../core/keys/hash.js';
+import { caseCount } from '../../support/length.js';
 import { Layout, range, sum } from './layout.js';
 
 const inZone = (zone) => ({ labels: { 'topology.kubernetes.io/zone': zone } });
@@ -401,6 +402,6 @@ test('any mix of constraints comes to rest, and is met or reported', () => {
         }
       }
     }),
-    { numRuns: Number(process.env.PLACEMENT_RUNS ?? 1000) },
+    { numRuns: Number(process.env.PLACEMENT_RUNS ?? caseCount(200, 1000)) },
   );
 });

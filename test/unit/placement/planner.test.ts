@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { caseCount } from '../../support/length.js';
 import { Layout, range, sum } from './layout.js';
 
 function input(loads, { orphans = 0, members = [], threshold = 1, budget = Infinity } = {}) {
@@ -59,7 +60,7 @@ test('it reaches the threshold in the fewest moves, under any budget', () => {
         expect(even).toBe(true);
       },
     ),
-    { numRuns: 500 },
+    { numRuns: caseCount(100, 500) },
   );
 });
 

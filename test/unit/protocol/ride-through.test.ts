@@ -6,6 +6,7 @@ import { readAssignments } from '../../../core/resource/assignments.js';
 import { MAX_MEMBERS } from '../../../core/operator/member-list.js';
 import { chooseWitnesses } from '../../../core/operator/witness-choice.js';
 import { quietQuorum, vouchQuorum } from '../../../core/resource/witnesses.js';
+import { caseCount } from '../../support/length.js';
 import { World } from './world.js';
 
 const worldOf = (names, spec = {}) => new World(spec, [...names]);
@@ -235,7 +236,7 @@ describe('witnesses', () => {
           }
         }
       }),
-      { numRuns: 2000 },
+      { numRuns: caseCount(300, 2000) },
     );
   });
 });

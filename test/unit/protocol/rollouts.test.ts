@@ -1,10 +1,10 @@
 import { describe, expect, test } from 'vitest';
 import { podFacts } from '../../../core/operator/pods.js';
 import { outdatedPods, revisionOf, workloadFacts } from '../../../core/operator/revisions.js';
-import { readAssignments } from '../../../core/resource/assignments.js';
 import { Random } from '../../sim/random.js';
 import { argoReplicaSet } from '../../support/argo.js';
 import { report } from '../../support/report.js';
+import { caseCount } from '../../support/length.js';
 import { World } from './world.js';
 
 const SHARDS = 240;
@@ -42,7 +42,7 @@ class Workload {
   }
 
   heldBy(version) {
-    return readAssignments(this.world.set).owners.filter((owner) => owner?.revision === `v${version}`).length;
+    return this.world.assignments.owners.filter((owner) => owner?.revision === `v${version}`).length;
   }
 
   /** The sidecar sees the app up to 500 ms after the kubelet does. */
@@ -119,7 +119,7 @@ class Workload {
       world.pods.delete(pod.name);
       this.pods = this.pods.filter((other) => other !== pod);
     }
-    const { owners, members } = readAssignments(world.set);
+    const { owners, members } = world.assignments;
     const epochs = owners.map((owner, shard) => owner?.grants.get(shard) ?? this.epochs?.[shard]);
     this.moves += epochs.filter((epoch, shard) => epoch !== this.epochs?.[shard]).length;
     this.epochs = epochs;
@@ -130,7 +130,7 @@ class Workload {
 
 /** The worst of several runs. Every shard has to move once, and a pod's share in the end is 1. */
 function worstOf(title, spec, style, run = (workload) => workload.rollTo(2).finish(style)) {
-  const runs = [1, 2, 3, 4, 5].map((seed) => run(new Workload(spec, seed)));
+  const runs = Array.from({ length: caseCount(1, 5) }, (_, index) => run(new Workload(spec, index + 1)));
   const figures = {
     moves: Math.max(...runs.map(({ moves }) => moves)) / SHARDS,
     peak: Math.max(...runs.map(({ peak }) => peak)) / (SHARDS / REPLICAS),

@@ -39,6 +39,13 @@ export class World {
     return this.set.status;
   }
 
+  /** A set is replaced and never changed, so each version is unpacked once. */
+  get assignments() {
+    if (this.unpacked?.set !== this.set)
+      this.unpacked = { set: this.set, assignments: readAssignments(this.set) };
+    return this.unpacked.assignments;
+  }
+
   condition(type) {
     return this.status.conditions.find((condition) => condition.type === type);
   }
@@ -51,8 +58,8 @@ export class World {
   /** The pods that keep the shard, by the status. */
   holdersOf(shard) {
     const keeps = ({ grants, releasing }) => grants.has(shard) && !releasing.has(shard);
-    return readAssignments(this.set)
-      .members.filter(keeps)
+    return this.assignments.members
+      .filter(keeps)
       .map(({ pod }) => pod)
       .join('');
   }
@@ -152,12 +159,14 @@ export class World {
   }
 
   run(durationMs) {
+    this.wakeAtMs = 0;
     for (let ms = 0; ms < durationMs; ms += TICK_MS) this.tick();
   }
 
   /** Returns how long it took. */
   runUntil(condition, limitMs = 120_000) {
     const startMs = this.nowMs;
+    this.wakeAtMs = 0;
     while (!condition()) {
       if (this.nowMs - startMs > limitMs)
         throw new Error(`still ${this.actors}: ${JSON.stringify(this.set?.status)}`);
@@ -173,7 +182,7 @@ export class World {
   private tick() {
     this.nowMs += TICK_MS;
     for (const sidecar of this.sidecars) this.stepSidecar(sidecar);
-    if (this.operatorUp) this.stepOperator();
+    if (this.operatorUp && this.isPassDue()) this.stepOperator();
     for (let shard = 0; shard < 8; shard++) {
       const acting = this.actingFor(shard);
       if (acting.length > 1 && !this.zombiesAllowed)
@@ -191,7 +200,7 @@ export class World {
     const { member, name } = sidecar;
     const nowMs = (sidecar.clockMs += TICK_MS * sidecar.rate);
     if (sidecar.canWatch && sidecar.seen !== this.set)
-      member.observe((sidecar.seen = this.set) && readAssignments(this.set), nowMs);
+      member.observe((sidecar.seen = this.set) && this.assignments, nowMs);
     for (const ask of member.rideThrough.nextAsks(nowMs).asks) this.ask(sidecar, ask);
     const step = member.nextLeaseStep({ nowMs, wallMs: 0 });
     if (step.kind === 'wait') return;
@@ -214,6 +223,15 @@ export class World {
       asker.member.rideThrough.onVouched(ask, asker.clockMs);
   }
 
+  /** As in the real operator, a pass runs when something has changed, or at the time that the last one asked for. */
+  private isPassDue() {
+    const before = this.inputs;
+    this.inputs = [this.set, this.version, this.memory, this.workloads, this.nodes, ...this.pods.values()];
+    const isSame =
+      before?.length === this.inputs.length && before.every((each, at) => each === this.inputs[at]);
+    return !isSame || this.nowMs >= this.wakeAtMs;
+  }
+
   private stepOperator() {
     const { nowMs, memory, pods } = this;
     const observed = {
@@ -227,7 +245,7 @@ export class World {
       random: Math.random,
     };
     const decision = this.set
-      ? decide(readAssignments(this.set), 1, this.workloads, observed)
+      ? decide(this.assignments, 1, this.workloads, observed)
       : decideWithoutSet(observed);
     this.notices.push(...(decision.reports ?? []));
     if (this.set && JSON.stringify(decision.status) !== JSON.stringify(this.set.status)) {
@@ -237,6 +255,7 @@ export class World {
       memory.plannedMoves = decision.plannedMoves;
     }
     this.checks = decision.checks;
+    this.wakeAtMs = decision.checks.length > 0 ? 0 : decision.wakeAtMs;
     for (const check of decision.checks) {
       if (check.kind === 'readPod' && !pods.has(check.podUid)) memory.podEnds.set(check.podUid, 'gone');
       if (check.kind === 'revoke') this.putLease(check.lease.podUid, revokedLease(check.lease));

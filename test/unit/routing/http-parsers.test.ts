@@ -11,8 +11,9 @@ import { FRAME, FrameDecoder, FrameEncoder } from '../../../core/http/link-frame
 import { ResponseParser } from '../../../core/http/response-parser.js';
 import { endToEnd, headerLines } from '../../../core/http/headers.js';
 import { splitTarget } from '../../../core/routing/paths.js';
+import { caseCount } from '../../support/length.js';
 
-const numRuns = Number(process.env.FUZZ_RUNS ?? 2000);
+const numRuns = Number(process.env.FUZZ_RUNS ?? caseCount(300, 2000));
 const check = (property) => fc.assert(property, { numRuns });
 const bytesOf = (text) => Buffer.from(text, 'latin1');
 const textOf = (characters, limits) => fc.string({ unit: fc.constantFrom(...characters), ...limits });

@@ -8,8 +8,9 @@ import { expect, test } from 'vitest';
 import { IngressRules } from '../../../core/ingress/rules.js';
 import { ingressHeaders } from '../../../core/ingress/sanitize.js';
 import { parseSpec } from '../../../core/resource/spec.js';
+import { caseCount } from '../../support/length.js';
 
-const RUNS = { numRuns: Number(process.env.FUZZ_RUNS ?? 3000) };
+const RUNS = { numRuns: Number(process.env.FUZZ_RUNS ?? caseCount(1000, 3000)) };
 
 function rulesFor(...keyFrom) {
   const spec = parseSpec({ shards: 4, selector: { matchLabels: { app: 'a' } }, ingress: { keyFrom } });

@@ -6,8 +6,9 @@ import { Cancel } from '../../../runtime/cancel.js';
 import { LinkClient } from '../../../sidecar/transport/link-client.js';
 import { acceptLink } from '../../../sidecar/transport/link-server.js';
 import { bodilessRequest, NotDelivered } from '../../../sidecar/transport/messages.js';
+import { caseCount } from '../../support/length.js';
 
-const numRuns = Number(process.env.FUZZ_RUNS ?? 2000);
+const numRuns = Number(process.env.FUZZ_RUNS ?? caseCount(300, 2000));
 const turn = () => new Promise(setImmediate);
 
 /** The receiving end, reading `input`. `tracked` has the requests that it has the port weigh. */

@@ -1,9 +1,9 @@
 import { beforeAll, expect, test } from 'vitest';
-import { startEmbedded } from '../support/embedded.js';
-import { startFaultProxy } from '../support/fault-proxy.js';
-import { call, metric, until } from '../support/http.js';
-import { ScriptedApp } from '../support/scripted-app.js';
-import { useControlPlane } from '../support/test-set.js';
+import { startEmbedded } from '../../support/embedded.js';
+import { startFaultProxy } from '../../support/fault-proxy.js';
+import { call, metric, until } from '../../support/http.js';
+import { ScriptedApp } from '../../support/scripted-app.js';
+import { useControlPlane } from '../../support/test-set.js';
 
 const context = useControlPlane(startEmbedded);
 let set, proxy, pods, guard;

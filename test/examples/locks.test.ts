@@ -4,7 +4,7 @@ import { afterAll, beforeAll, expect, test } from 'vitest';
 import { call, until } from '../support/http.js';
 import { sql } from '../support/postgres.js';
 import { isRunning, ROOT, Scope } from '../support/processes.js';
-import { locksAt } from './locks-client.js';
+import { locksAt } from '../support/locks-client.js';
 
 const scope = new Scope();
 let cluster, a, b;

@@ -1,4 +1,4 @@
-import { call } from '../support/http.js';
+import { call } from './http.js';
 
 /** The lock service's API on one pod. Each call resolves to the response's fields, and its `status`. */
 export function locksAt(url) {

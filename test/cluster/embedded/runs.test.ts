@@ -1,0 +1,5 @@
+import { runsSuite } from '../../suites/runs.js';
+import { startEmbedded } from '../../support/embedded.js';
+import { useControlPlane } from '../../support/test-set.js';
+
+runsSuite(useControlPlane(startEmbedded));

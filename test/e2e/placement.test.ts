@@ -1,5 +1,0 @@
-import { placementSuite } from '../suites/placement.js';
-import { startEmbedded } from '../support/embedded.js';
-import { useControlPlane } from '../support/test-set.js';
-
-placementSuite(useControlPlane(startEmbedded));
