@@ -21,15 +21,16 @@ const ROWS = {
   'JSON body': [limits.MAX_JSON_BODY_BYTES],
   'small body': [limits.SMALL_BODY_BYTES],
   'body of an idempotent': [limits.MAX_HELD_BODY_BYTES],
-  'answer to an idempotent': [limits.MAX_HELD_BODY_BYTES, limits.MAX_BROADCAST_BYTES],
-  'such answers': [limits.MAX_COPIED_RESPONSE_BYTES, limits.SMALL_RESPONSE_BYTES],
+  'response to an idempotent': [limits.MAX_HELD_BODY_BYTES, limits.MAX_BROADCAST_BYTES],
+  'such responses': [limits.MAX_COPIED_RESPONSE_BYTES, limits.SMALL_RESPONSE_BYTES],
   'time to send': [limits.ARRIVAL_TIMEOUT_MS / 1000],
+  'nested calls': [limits.MAX_CHAIN_LINKS],
   'proxied calls': [
     capacity.defaultMaxCalls(UNITS.MiB),
     capacity.defaultMaxCalls(Infinity),
     capacity.HEAD_BYTES_PER_CALL,
   ],
-  'their heads': [capacity.SPARE_CALL_BYTES],
+  'headers and small bodies': [capacity.SPARE_CALL_BYTES],
   'open subscriptions': [
     capacity.defaultMaxSubscriptions(UNITS.MiB),
     capacity.defaultMaxSubscriptions(Infinity),
@@ -38,33 +39,34 @@ const ROWS = {
   'calls waiting': [defaultOf('--buffer-bytes')],
   'wait for an owner': [defaultOf('--buffer-seconds')],
   'idempotency records': [REPLAY_LIMITS.entries, REPLAY_LIMITS.bytes, REPLAY_LIMITS.ageMs / 1000],
+  'open sessions': [limits.MAX_SESSIONS, limits.MAX_SESSION_ID_BYTES],
+  'streams on': [limits.MAX_EVENT_STREAMS],
+  'unread events': [limits.MAX_UNREAD_EVENT_BYTES],
+  'fence marks': [defaultOf('--max-marks')],
+  'fence checks': [limits.MAX_WAITING_MARKS, limits.MARK_COMMIT_TIMEOUT_MS / 1000],
   'connections that': [capacity.CONNECTIONS_PER_CALL],
   'other connections': [capacity.UNAUTHENTICATED_LIMITS.connections],
+  'bytes buffered': [capacity.MAX_STALLED_BYTES, capacity.UNAUTHENTICATED_LIMITS.bytes],
   'connections to the operator': [limits.MAX_PLAIN_CONNECTIONS],
-  'bytes stalled': [capacity.MAX_STALLED_BYTES, capacity.UNAUTHENTICATED_LIMITS.bytes],
   pipelined: [capacity.MAX_PIPELINED_REQUESTS],
   'streams of an': [capacity.MAX_HTTP2_STREAMS],
   resets: [capacity.HTTP2_RESETS.burst, capacity.HTTP2_RESETS.perSecond],
-  'open sessions': [limits.MAX_SESSIONS, limits.MAX_SESSION_ID_BYTES],
-  'rules of a': [limits.MAX_INGRESS_RULES, limits.MAX_INGRESS_RULE_LENGTH],
-  'event streams': [limits.MAX_EVENT_STREAMS],
-  'unread events': [limits.MAX_UNREAD_EVENT_BYTES],
-  'fence marks': [defaultOf('--max-marks')],
-  'checks waiting': [limits.MAX_WAITING_MARKS, limits.MARK_COMMIT_TIMEOUT_MS / 1000],
-  "a kubeconfig's credential": [limits.CREDENTIAL_PLUGIN_TIMEOUT_MS / 1000, limits.MAX_CREDENTIAL_BYTES],
   shards: [limits.MAX_SHARDS],
   members: [MAX_MEMBERS],
-  manifest: [limits.MAX_MANIFEST_RANGES, limits.MAX_MANIFEST_KEY_LENGTH],
-  'open ranges': [limits.MAX_MANIFEST_RANGES, limits.MAX_OPEN_RANGES_BYTES, limits.MAX_JSON_BODY_BYTES],
-  'bound or cursor': [limits.MAX_KEY_BYTES, limits.MAX_OPAQUE_LENGTH],
+  'rules of a': [limits.MAX_INGRESS_RULES, limits.MAX_INGRESS_RULE_LENGTH],
+  'response from the API server': [limits.MAX_API_RESPONSE_BYTES, limits.MAX_WATCH_EVENT_BYTES],
+  "a kubeconfig's credential": [limits.CREDENTIAL_PLUGIN_TIMEOUT_MS / 1000, limits.MAX_CREDENTIAL_BYTES],
+  duration: [limits.MIN_LEADER_LEASE_SECONDS, limits.MAX_LEADER_LEASE_SECONDS],
+  'ranges in a run': [limits.MAX_MANIFEST_RANGES, limits.MAX_MANIFEST_KEY_LENGTH],
+  '`openRanges`': [limits.MAX_MANIFEST_RANGES, limits.MAX_OPEN_RANGES_BYTES, limits.MAX_JSON_BODY_BYTES],
+  'start, end or cursor': [limits.MAX_KEY_BYTES, limits.MAX_OPAQUE_LENGTH],
   'operation id': [limits.MAX_NOTE_LENGTH],
   children: [limits.MAX_SPLIT_CHILDREN, limits.MAX_CHILDREN_PER_RANGE],
-  unpublished: [limits.MAX_UNPUBLISHED_BYTES],
+  'new children': [limits.MAX_UNPUBLISHED_BYTES],
   'ranges of a run': [limits.DEFAULT_RANGES_PER_RUN, limits.MAX_RANGES_PER_RUN],
   'ranges of a namespace': [limits.DEFAULT_RANGES_PER_NAMESPACE],
   'ranges held': [limits.MAX_HELD_RANGES],
   'unfinished items': [limits.MAX_UNFINISHED_ITEMS],
-  'nested calls': [limits.MAX_CHAIN_LINKS],
   'message to an entity': [limits.MAX_HELD_BODY_BYTES],
   'messages waiting': [limits.MAX_MAILBOX_MESSAGES, limits.MAX_MESSAGE_WAIT_MS / 1000],
   'unsent messages': [limits.MAX_UNSENT_MESSAGES],
@@ -73,20 +75,16 @@ const ROWS = {
   'alarms being handled': [limits.MAX_ALARMS_UNDER_WAY],
   'stored alarms': [limits.MAX_ALARMS_IN_MEMORY],
   'entities with alarms': [limits.MAX_STORELESS_WITH_ALARMS],
-  'state of entities': [limits.MAX_MOVED_ENTITY_BYTES, limits.MAX_MOVED_SHARD_BYTES],
+  'state that moves': [limits.MAX_MOVED_ENTITY_BYTES, limits.MAX_MOVED_SHARD_BYTES],
   'message to a durable': [limits.MAX_SHARD_MESSAGE_BYTES, limits.MAX_ROW_KEY_BYTES],
-  'answer from the API server': [limits.MAX_API_RESPONSE_BYTES, limits.MAX_WATCH_EVENT_BYTES],
-  duration: [limits.MIN_LEADER_LEASE_SECONDS, limits.MAX_LEADER_LEASE_SECONDS],
 };
 
-test('the table of limits has the figures of the code, and no others', () => {
-  const [table] = /^\|.*?\n\n/ms.exec(readFileSync(join(ROOT, 'docs/limits.md'), 'utf8'));
-  const documented = table
-    .trim()
-    .split('\n')
-    .slice(2)
+test('the tables of limits have the figures of the code, and no others', () => {
+  const page = readFileSync(join(ROOT, 'docs/limits.md'), 'utf8');
+  const documented = page
+    .match(/^\| what +\| limit .*?\n\n/gms)
+    .flatMap((table) => table.trim().split('\n').slice(2))
     .map((line) => line.split('|').map((cell) => cell.trim()))
-
     .map(([, what, limit]) => [
       Object.keys(ROWS).find((start) => what.startsWith(start)) ?? what,
       [...limit.matchAll(/(\d+(?:,\d{3})*)(?: ([KM]iB))?/g)].map(
@@ -96,7 +94,7 @@ test('the table of limits has the figures of the code, and no others', () => {
   expect(documented).toEqual(Object.entries(ROWS));
 });
 
-test('the limits that the table gives in words follow their flags', () => {
+test('the limits that the tables give in words follow their flags', () => {
   expect(capacity.defaultBufferCalls(100)).toBe(50);
   expect(capacity.roomUnderWay({ maxCalls: 7, bufferBytes: 10 })).toEqual({
     calls: 7,
