@@ -1,5 +1,5 @@
-import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { devCommand } from '../../../cli/services/dev-command.js';
@@ -89,4 +89,36 @@ test('every call, flag, spec field and member state is documented', () => {
       ...Object.keys(MOVE_REASONS),
     ]),
   ]).toEqual([]);
+});
+
+test('every link between pages leads to a file, and to a heading that it has', () => {
+  const pages = [
+    ...readdirSync(ROOT),
+    ...['docs', 'examples', 'helm'].flatMap((folder) =>
+      readdirSync(join(ROOT, folder), { recursive: true }).map((file) => join(folder, file)),
+    ),
+  ].filter((file) => file.endsWith('.md'));
+  const proseOf = (page) => read(page).replace(/^ *```[^]*?^ *```/gm, '');
+  // These are the anchors that GitHub makes of headings.
+  const anchorsOf = (page) =>
+    [...proseOf(page).matchAll(/^#+ (.*)/gm)].map(([, heading]) =>
+      heading
+        .toLowerCase()
+        .replace(/[^\w -]/g, '')
+        .replaceAll(' ', '-'),
+    );
+  const links = pages.flatMap((page) =>
+    [...proseOf(page).matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]+))?\)/g)].map(([, path, anchor]) => ({
+      page,
+      target: path ? join(dirname(page), path) : page,
+      anchor,
+    })),
+  );
+  expect(links).toContainEqual({ page: 'README.md', target: 'docs/concepts.md', anchor: 'the-fence' });
+  expect(
+    links.filter(
+      ({ target, anchor }) =>
+        !existsSync(join(ROOT, target)) || (anchor && !anchorsOf(target).includes(anchor)),
+    ),
+  ).toEqual([]);
 });
