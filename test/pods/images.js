@@ -76,6 +76,8 @@ export function buildArchives(dir) {
 
   standInForNodeImage(join(dir, 'node'));
   fromFolder('node-stand-in', join(dir, 'node'), '--env=PATH=/usr/local/bin:/usr/bin:/bin');
+  // The name by which the tutorial's Dockerfile asks for it.
+  buildah('tag', 'node-stand-in', 'docker.io/library/node:24-slim');
   cpSync(which('catatonit'), join(dir, 'pause/catatonit'));
   fromFolder(PAUSE_IMAGE, join(dir, 'pause'), '--entrypoint=["/catatonit", "-P"]');
   const npmCache = `--volume=${output('npm', 'config', 'get', 'cache')}:/root/.npm`;

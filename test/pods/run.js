@@ -1,4 +1,5 @@
 // npm run test:pods                       real pods on a node of its own, which needs root and cgroup v1
+// npm run test:pods -- tutorial           only the files whose names match
 // npm run test:pods -- --kubeconfig FILE  the same suite on the cluster of `npm run kind`
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
@@ -20,6 +21,8 @@ const VITEST = [
   'run',
   '--project',
   'pods',
+  // Each file installs the chart on the one node.
+  '--no-file-parallelism',
   ...positionals,
 ];
 const NAMESPACES = [
