@@ -540,7 +540,7 @@ describe('a service in a pod', () => {
     const setup = withVariables(A, { ...env, NODE_DEBUG: 'esm,module' });
     const { calls, proxies, output } = await start(SIDECAR, setup);
     expect(calls[0]).toMatchObject({ ...OWN, namespace: 'of-pod' });
-    expect(proxies).toMatchObject([]);
+    expect(proxies).toEqual([]);
     expect(output).toContain('kube/access.js');
     expect(output).not.toMatch(
       /node_modules\/(@kubernetes|@sinclair|socks|yaml)\b|dist\/\w+\/(proxy|kubeconfig)/,
@@ -550,7 +550,7 @@ describe('a service in a pod', () => {
   test('follows --context, and still ignores HTTPS_PROXY', async () => {
     const { calls, proxies } = await start(OPERATOR, inHome(A, {}, { env, flags: ['--context=home'] }));
     expect(calls[0]).toMatchObject({ server: A });
-    expect(proxies).toMatchObject([]);
+    expect(proxies).toEqual([]);
   });
 
   test('follows proxy-url', async () => {

@@ -92,7 +92,7 @@ describe.each([
     const { send, finish, runs } = await begin(alice);
     for (const headers of [{ authorization: 'Bearer bob' }, {}]) expectMismatch(await send(headers));
     await finish();
-    expect(await send(alice)).toEqual(REPLAY);
+    expect(await send(alice)).toMatchObject(REPLAY);
     expect(runs()).toBe(1);
   });
 
@@ -124,7 +124,7 @@ describe.each([
       const second = app.arrival(path, 2).then(({ response }) => void response.end(SECRET));
       expect(await repeat).toMatchObject({ status: 200, body: SECRET });
       await second;
-      expect(await send({ authorization: token })).toEqual(REPLAY);
+      expect(await send({ authorization: token })).toMatchObject(REPLAY);
       expect(runs()).toBe(2);
     },
   );

@@ -299,6 +299,6 @@ test("an app's own routes get the calls until it has a type with no store, whose
     await own.b.client.drain();
   };
   await Promise.all([...callers, moves().finally(() => (isMoving = false))]);
-  expect(methods).toEqual([]);
+  expect([...methods]).toEqual([]);
   expect(own.all.flatMap(errorsOf)).toEqual([]);
 });

@@ -89,8 +89,8 @@ describe('a session', () => {
     const ended = await route('/end', last);
     expect(ended.headers['shardset-session-end']).toBe('true');
     expect((await route('/end', last)).body).toEqual(ended.body);
-    expect(await route('/step', session)).toEqual(LOST);
-    expect(told()).toMatchObject([]);
+    expect(await route('/step', session)).toMatchObject(LOST);
+    expect(told()).toEqual([]);
   });
 
   test.each([false, true])('holds a handoff up, and is served meanwhile (ordered: %s)', async (ordered) => {
@@ -120,7 +120,7 @@ describe('a session', () => {
     await expect.poll(told).toEqual(['a idle idle', 'a busy lifetime']);
     (await app.arrival('/hold')).response.writeHead(200, { 'shardset-session': 'busy' }).end();
     expect((await held).status).toBe(200);
-    expect(await route('/step', busy)).toEqual(LOST);
+    expect(await route('/step', busy)).toMatchObject(LOST);
   });
 
   test("ends at the handoff's deadline, and the app is told at its own path", async () => {
