@@ -45,6 +45,7 @@ export default defineConfig({
       project('unit', { isolate: false }),
       project('unit-at-length', { isolate: false, include: AT_LENGTH, env: { AT_LENGTH: '1' } }),
       project('e2e'),
+      project('protocols'),
       project('examples'),
       project('sim', { limitMs: 400_000 }),
       project('cluster', { globalSetup: 'test/cluster/setup.ts', limitMs: 240_000, maxConcurrency: 8 }),

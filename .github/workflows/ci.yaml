@@ -29,7 +29,16 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        script: [test, 'test:examples', 'test:model', 'test:cluster', 'test:compat', 'test:system']
+        script:
+          [
+            test,
+            'test:protocols',
+            'test:examples',
+            'test:model',
+            'test:cluster',
+            'test:compat',
+            'test:system',
+          ]
     container:
       # The suites use Debian's packages, and the oldest major version of Node that is supported.
       image: node:20-bookworm

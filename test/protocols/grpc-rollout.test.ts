@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { startEmbedded } from '../../support/embedded.js';
-import { Channel, GrpcApp } from '../../support/grpc.js';
-import { useControlPlane } from '../../support/test-set.js';
+import { startEmbedded } from '../support/embedded.js';
+import { Channel, GrpcApp } from '../support/grpc.js';
+import { useControlPlane } from '../support/test-set.js';
 
 const context = useControlPlane(startEmbedded);
 
