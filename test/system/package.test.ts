@@ -44,6 +44,32 @@ beforeAll(async () => {
   );
 });
 
+describe('the packed package', () => {
+  const check = (program, ...args) =>
+    run([process.execPath, join(ROOT, 'node_modules/.bin', program), ...args], {
+      env: { NO_COLOR: '1' },
+      timeoutMs: 300_000,
+    });
+
+  test('passes publint, without even a suggestion', async () => {
+    const { code, stdout, stderr } = await check('publint', 'run', sources.pack, '--strict');
+    expect({ code, output: stdout + stderr }).toEqual({
+      code: 0,
+      output: expect.stringContaining('All good!'),
+    });
+  });
+
+  test("has the right types under each of TypeScript's module resolutions", async () => {
+    // That rule only says that the package is ESM-only.
+    const { code, stdout, stderr } = await check('attw', sources.pack, '--ignore-rules=cjs-resolves-to-esm');
+    // A package with no types at all also exits with 0.
+    expect({ code, output: stdout + stderr }).toEqual({
+      code: 0,
+      output: expect.stringContaining('No problems found'),
+    });
+  });
+});
+
 describe.each([20, 24])('on Node %d', (major) => {
   test.each(['pack', 'git'])(
     'installed from %s, shardset dev runs and shardset/client imports with types',
