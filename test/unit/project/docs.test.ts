@@ -37,7 +37,7 @@ test('the chart, the image and the package agree on versions and defaults', () =
   );
   expect(chart.version).toEqual(version);
   expect(chart.appVersion).toEqual(version);
-  for (const file of ['README.md', 'examples/counter/deployment.yaml'])
+  for (const file of ['README.md', 'docs/tutorial.md', 'examples/counter/deployment.yaml'])
     expect(read(file)).toContain(`shardset:${version}`);
   expect(values.sidecar).toMatchObject({ heapMiB: DEFAULT_HEAP_MIB, resources: DEFAULT_RESOURCES });
   expect(read('Dockerfile')).toContain(nodeOptionsFor(DEFAULT_HEAP_MIB));
