@@ -1,9 +1,9 @@
-// One pod with every shard, on PostgreSQL: what waiting alarms cost it, and how late those that fall due ring.
+// One pod with every shard, on PostgreSQL: what waiting alarms cost it, and how late those that fall due fire.
 // BENCH_ALARMS=20000 seeds fewer, for a trial.
 import { deepStrictEqual } from 'node:assert';
 import { setTimeout as pause } from 'node:timers/promises';
 import { shardOf } from '../../core/keys/hash.js';
-import { ALARM_APP, sendFrom, statesOnceRung } from '../support/alarm-pods.js';
+import { ALARM_APP, sendFrom, statesOnceFired } from '../support/alarm-pods.js';
 import { startEmbedded } from '../support/embedded.js';
 import { until } from '../support/http.js';
 import { sql, startPostgres } from '../support/postgres.js';
@@ -82,9 +82,9 @@ async function latenessOf(url, pod) {
   );
   // Looking for the end reads the whole table, and the database is to be at rest until then.
   await pause(firstMs + count * everyMs + 1000 - Date.now());
-  const rings = [...(await statesOnceRung(url, 'due')).values()].flatMap(({ rung }) => rung);
-  deepStrictEqual(rings.length, count);
-  return rings.map(({ dueAt, rungAt }) => rungAt - dueAt);
+  const firings = [...(await statesOnceFired(url, 'due')).values()].flatMap(({ fired }) => fired);
+  deepStrictEqual(firings.length, count);
+  return firings.map(({ dueAt, firedAt }) => firedAt - dueAt);
 }
 
 export async function measure(scope) {

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { ALARM_APP, sendFrom, statesOnceRung } from '../support/alarm-pods.js';
+import { ALARM_APP, sendFrom, statesOnceFired } from '../support/alarm-pods.js';
 import { sql, startPostgres } from '../support/postgres.js';
 import { useControlPlane } from '../support/test-set.js';
 import { startControlPlane } from './control-plane.js';
@@ -29,7 +29,7 @@ test('10,000 alarms that fall due through a rollout and a kill -9 each take effe
   await set.converged();
 
   const removals = [];
-  /** Sets 2,500 alarms, and removes the pod once it has begun to ring them. */
+  /** Sets 2,500 alarms, and removes the pod once it has begun to fire them. */
   async function removeWhileDue(pod, sender, remove) {
     const { name } = pod;
     // Each counts from its own scheduling, so the last ones are still to come however slow the machine is.
@@ -37,11 +37,9 @@ test('10,000 alarms that fall due through a rollout and a kill -9 each take effe
       namesFor(pod).map((each, turn) => [each, { afterMs: (turn * KEYS.length + index) * APART_MS }]);
     const messages = KEYS.map((key, index) => [key, { times: Object.fromEntries(timesAt(index)) }]);
     await sendFrom(sender, messages.splice(0, 64));
-    const notifyAll = JSON.stringify({ rung: [{ name: namesFor(pod)[0], pod: name }] });
+    const firing = JSON.stringify({ fired: [{ name: namesFor(pod)[0], pod: name }] });
     await expect
-      .poll(() =>
-        sql(DATABASE_URL, 'SELECT FROM shardset_states WHERE state::jsonb @> $1 LIMIT 1', [notifyAll]),
-      )
+      .poll(() => sql(DATABASE_URL, 'SELECT FROM shardset_states WHERE state::jsonb @> $1 LIMIT 1', [firing]))
       .toHaveLength(1);
     await sendFrom(sender, messages);
     const fromMs = Date.now();
@@ -60,16 +58,16 @@ test('10,000 alarms that fall due through a rollout and a kill -9 each take effe
     await set.converged(others);
   });
 
-  const states = await statesOnceRung(DATABASE_URL, 'key');
+  const states = await statesOnceFired(DATABASE_URL, 'key');
   const names = removals.flatMap(namesFor).sort();
   const namesIn = (list = []) => list.map(({ name }) => name).sort();
-  const wrong = KEYS.filter((key) => `${namesIn(states.get(key)?.rung)}` !== `${names}`);
+  const wrong = KEYS.filter((key) => `${namesIn(states.get(key)?.fired)}` !== `${names}`);
   expect(wrong.map((key) => [key, states.get(key)])).toEqual([]);
 
   const alarms = [...states.values()].flatMap((state) =>
-    state.rung.map((notifyAll) => ({
-      ...notifyAll,
-      setOn: state.set.find(({ name }) => name === notifyAll.name).pod,
+    state.fired.map((firing) => ({
+      ...firing,
+      setOn: state.set.find(({ name }) => name === firing.name).pod,
     })),
   );
   expect(alarms).toHaveLength(10_000);

@@ -65,20 +65,20 @@ describe.each(['a store', 'no store'])('with %s', (kind) => {
   const define = (options) => pods.define({ ...(kind === 'a store' && { store }), ...options });
 
   test('an alarm starts its idle entity with its state, no sooner than it is due, and says what it is', async () => {
-    const [key, rung, idled] = [await pods.set.keyOn(b), gate(), gate()];
+    const [key, fired, idled] = [await pods.set.keyOn(b), gate(), gate()];
     const type = define({ idleMs: 1, stop: (_entity, reason) => idled.open(reason) });
     const dueAt = await type.a.ask(
       key,
       running((entity) => {
         entity.state.count = 7;
         const note = ({ alarm, state, scheduledAt }) =>
-          rung.open([alarm, state, scheduledAt('x'), Date.now()]);
+          fired.open([alarm, state, scheduledAt('x'), Date.now()]);
         entity.schedule('x', { afterMs: 300 }, running(note));
         return entity.alarm ?? entity.scheduledAt('x');
       }),
     );
     expect(await idled).toBe('idle');
-    const [alarm, state, next, atMs] = await rung;
+    const [alarm, state, next, atMs] = await fired;
     expect(alarm).toEqual({ name: 'x', dueAt, attempt: 1 });
     expect(state).toEqual({ count: 7 });
     expect(next).toBeUndefined();
@@ -104,8 +104,8 @@ describe.each(['a store', 'no store'])('with %s', (kind) => {
   });
 
   test('a stop hook can schedule a cron', async () => {
-    const rung = gate();
-    const once = running((entity) => (rung.open(entity.alarm.dueAt), entity.delete()));
+    const fired = gate();
+    const once = running((entity) => (fired.open(entity.alarm.dueAt), entity.delete()));
     const type = define({
       stop: (entity) => entity.schedule('c', { cron: '* * * * * *', timeZone: 'Asia/Tokyo' }, once),
     });
@@ -113,7 +113,7 @@ describe.each(['a store', 'no store'])('with %s', (kind) => {
       'k',
       running((entity) => entity.passivate()),
     );
-    expect((await rung) % 1000).toBe(0);
+    expect((await fired) % 1000).toBe(0);
     await untilNoRows(type);
   });
 
@@ -140,7 +140,7 @@ describe.each(['a store', 'no store'])('with %s', (kind) => {
     expect(await rowsOf(type)).toEqual([]);
   });
 
-  test('one that is moved or removed while its wake waits in the mailbox does not ring', async () => {
+  test('one that is moved or removed while its wake waits in the mailbox does not fire', async () => {
     const [type, key] = [define(), await pods.set.keyOn(a)];
     const [neighbour] = [await pods.set.keyOn(a, 'neighbour')];
     const woken = gate();
@@ -238,7 +238,7 @@ describe.each(['a store', 'no store'])('with %s', (kind) => {
   });
 
   test('hung alarms hold up neither another one nor a handoff', async () => {
-    const [type, rung] = [define(), gate()];
+    const [type, fired] = [define(), gate()];
     let hung = 0;
     const hanging = running((_entity, pod) => (pod === a ? (hung++, never()) : undefined));
     const keys = [];
@@ -246,8 +246,8 @@ describe.each(['a store', 'no store'])('with %s', (kind) => {
       if ((await a.client.locate(`k${index}`)).local) keys.push(`k${index}`);
     await Promise.all(keys.slice(1).map((key) => type.a.ask(key, scheduling('x', { afterMs: 0 }, hanging))));
     await until('all to hang', () => hung === 100);
-    await type.a.ask(keys[0], scheduling('x', { afterMs: 0 }, running(rung.open)));
-    await rung;
+    await type.a.ask(keys[0], scheduling('x', { afterMs: 0 }, running(fired.open)));
+    await fired;
     await moveAll(a);
     await untilNoRows(type);
   });
@@ -334,19 +334,19 @@ test('an entity that cannot start is retried with backoff', async () => {
       if ([2, 3].includes(++starts)) throw new Error('cannot start');
     },
   });
-  const rung = gate();
+  const fired = gate();
   await type.a.ask(
     'k',
     running((entity) => {
       entity.schedule(
         'x',
         { afterMs: 200 },
-        running(({ alarm }) => rung.open(alarm.attempt)),
+        running(({ alarm }) => fired.open(alarm.attempt)),
       );
       entity.passivate();
     }),
   );
-  expect(await rung).toBe(3);
+  expect(await fired).toBe(3);
 });
 
 test("the database's clock counts, and not the pod's", async () => {
@@ -403,8 +403,8 @@ test('alarms follow their shard, and outlive a set that is created again with an
   const own = await EntityPods.start(await context.newSet());
   const type = own.define({ store });
   const keys = Array.from({ length: 20 }, (_, index) => `k${index}`);
-  const rungAt = new Map();
-  const tick = own.running(({ key, epoch }, pod) => rungAt.set(key, { epoch, pod: pod.name }));
+  const firedAt = new Map();
+  const tick = own.running(({ key, epoch }, pod) => firedAt.set(key, { epoch, pod: pod.name }));
   await Promise.all(
     keys.map((key) =>
       type.a.ask(
@@ -414,11 +414,11 @@ test('alarms follow their shard, and outlive a set that is created again with an
     ),
   );
   const allRing = (how, isSo) =>
-    until(`all to ring ${how}`, () => keys.every((key) => isSo(rungAt.get(key) ?? {})));
+    until(`all to fire ${how}`, () => keys.every((key) => isSo(firedAt.get(key) ?? {})));
   await own.a.client.drain();
   await allRing('on b', ({ pod }) => pod === 'b');
   await own.set.client.delete(SHARD_SETS, { metadata: own.set.ref });
-  const lastEpoch = Math.max(...[...rungAt.values()].map(({ epoch }) => epoch));
+  const lastEpoch = Math.max(...[...firedAt.values()].map(({ epoch }) => epoch));
   await own.set.create({ shards: 7, hash: 'shardcake' });
   await allRing('in the new set', ({ epoch }) => epoch > lastEpoch);
 });

@@ -127,23 +127,23 @@ test('a repeat across a move gets the first outcome, though no sidecar has route
   expect(refusing.mock.calls.length).toBe(1);
 });
 
-test('alarms ring on the new owner with no message, from the state before a handler that gave way', async () => {
-  const [type, hung, rung, from] = [pods.define({ idleMs: 1 }), gate(), gate(), owner];
+test('alarms fire on the new owner with no message, from the state before a handler that gave way', async () => {
+  const [type, hung, fired, from] = [pods.define({ idleMs: 1 }), gate(), gate(), owner];
   const asksOnly = vi.fn();
   new Entities(pods.newClient(next), { type: type.type, initial: () => ({}), receive: asksOnly });
-  const ringing = running(({ state, scheduledAt }, pod) => {
+  const firing = running(({ state, scheduledAt }, pod) => {
     state.count++;
-    return pod === from ? (hung.open(), never()) : rung.open([state.count, scheduledAt('later')]);
+    return pod === from ? (hung.open(), never()) : fired.open([state.count, scheduledAt('later')]);
   });
   const laterMs = Date.now() + 3_600_000;
   const scheduling = (name, time) =>
-    running((entity) => (entity.schedule(name, time, ringing), (entity.state.count += 10)));
+    running((entity) => (entity.schedule(name, time, firing), (entity.state.count += 10)));
   await type.a.ask('idle', scheduling('later', { at: laterMs }));
   await type.a.ask('k', scheduling('later', { at: laterMs }));
   await type.a.ask('k', scheduling('now', { afterMs: 0 }));
   await hung;
   await move();
-  expect(await rung).toEqual([21, laterMs]);
+  expect(await fired).toEqual([21, laterMs]);
   expect(await stateOf(type, 'idle')).toEqual({ count: 10 });
   expect(asksOnly.mock.calls).toEqual([]);
 });

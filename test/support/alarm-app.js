@@ -1,4 +1,4 @@
-// Stored entities that record in their state each alarm that they set, and each time that one rings.
+// Stored entities that record in their state each alarm that they set, and each time that one fires.
 // A POST of { messages: [[key, message]] } sends them all, and is answered with each reply and the time that it took.
 import { createServer } from 'node:http';
 import { json } from 'node:stream/consumers';
@@ -11,11 +11,11 @@ const entities = new Entities(new ShardSetClient(), {
   type: 'sleeper',
   store: new FencedStore(),
   idleMs: 500,
-  initial: () => ({ set: [], rung: [] }),
+  initial: () => ({ set: [], fired: [] }),
   /** `times` sets alarms, by name. `name` asks when one is due. */
   receive(entity, { name, times = {} }) {
     const { state, alarm } = entity;
-    if (alarm) return void state.rung.push({ name, pod, dueAt: alarm.dueAt, rungAt: Date.now() });
+    if (alarm) return void state.fired.push({ name, pod, dueAt: alarm.dueAt, firedAt: Date.now() });
     for (const [each, time] of Object.entries(times)) {
       entity.schedule(each, time, { name: each });
       state.set.push({ name: each, pod });

@@ -11,11 +11,11 @@ export async function sendFrom({ appPort }, messages, atOnce) {
 }
 
 /** Resolves, once no alarm of the keys with this prefix is left, to their stored states by key. */
-export async function statesOnceRung(url, prefix) {
+export async function statesOnceFired(url, prefix) {
   const ofKeys = 'WHERE substring(key for length($1::bytea)) = $1';
   const values = [Buffer.from(prefix)];
   await until(
-    'every alarm to ring',
+    'every alarm to fire',
     async () => (await sql(url, `SELECT FROM shardset_alarms ${ofKeys} LIMIT 1`, values)).length === 0,
   );
   const rows = await sql(url, `SELECT key, state FROM shardset_states ${ofKeys}`, values);

@@ -89,11 +89,11 @@ export class Plans {
         nested: rest.length > 0 ? [chain(rest)] : [],
       });
     if (kind === 'too deep') return { cycle, plans: [chain(targets(TOO_DEEP))] };
-    const notifyAll = targets(random.integer(kind === 'a ring' ? 1 : 2, 3));
-    if (kind === 'a ring') return { cycle, plans: [chain([...notifyAll, notifyAll[0]])] };
+    const ring = targets(random.integer(kind === 'a ring' ? 1 : 2, 3));
+    if (kind === 'a ring') return { cycle, plans: [chain([...ring, ring[0]])] };
     return {
       cycle,
-      plans: notifyAll.map((each, index) => chain([each, notifyAll[(index + 1) % notifyAll.length]])),
+      plans: ring.map((each, index) => chain([each, ring[(index + 1) % ring.length]])),
     };
   }
 
