@@ -42,8 +42,9 @@ function render(set: string, { spec, members, owners }: Assignments): { json: Bu
 
 /** The SDK of 0.1.0 takes any hash that it does not know for Shardcake's. It sends only what Node adds by itself. */
 function checkReaderKnows(hash: HashName, { raw }: FastifyRequest): void {
+  if (hash !== 'explicit') return;
   const names = raw.rawHeaders.filter((_, index) => index % 2 === 0);
-  if (hash === 'explicit' && names.every((name) => name === 'Host' || name === 'Connection'))
+  if (names.every((name) => name === 'Host' || name === 'Connection'))
     throw new Problem(
       'bad_request',
       'the SDK of 0.1.0 would misread hash: explicit. Upgrade it, or from another client send a User-Agent',

@@ -22,10 +22,18 @@ export async function runSeeds({
       env,
       execArgv: ['--max-semi-space-size=64'],
     });
-    const reply = (what) =>
-      once(worker, 'message', { signal: AbortSignal.timeout(SEED_TIMEOUT_MS) }).catch((cause) => {
+    const exited = new AbortController();
+    worker.once('exit', () => exited.abort());
+    const reply = async (what) => {
+      const timer = setTimeout(() => worker.kill('SIGKILL'), SEED_TIMEOUT_MS);
+      try {
+        return await once(worker, 'message', { signal: exited.signal });
+      } catch (cause) {
         throw new Error(`the simulator died or hung on ${what}`, { cause });
-      });
+      } finally {
+        clearTimeout(timer);
+      }
+    };
     try {
       await reply('its start');
       while (next < from + count && !isEnough(summary.failures)) {

@@ -1,10 +1,10 @@
 // Takes the place of dist/sidecar/transport/http1-client.js, for whole bodies only. Its writes are batched as ours are.
 import { Agent, request as httpRequest } from 'node:http';
 import { batchWrite } from '../../runtime/batch.js';
-import { Exchanges } from './exchange.js';
+import { PendingRequests } from './pending-request.js';
 
 export class Http1Client {
-  exchanges = new Exchanges();
+  pendingRequests = new PendingRequests();
   agent = new Agent({ keepAlive: true });
 
   constructor({ host, port }) {
@@ -12,21 +12,21 @@ export class Http1Client {
   }
 
   send(request) {
-    return this.exchanges.begin(request, (exchange) => batchWrite(() => this.start(exchange)));
+    return this.pendingRequests.begin(request, (pending) => batchWrite(() => this.start(pending)));
   }
 
-  start(exchange) {
+  start(pending) {
     const { agent, host, port } = this;
-    const { method, path, headers, whole } = exchange.request;
+    const { method, path, headers, whole } = pending.request;
     httpRequest({ agent, host, port, method, path, headers }, (message) => {
       const { statusCode: status, statusMessage, rawHeaders } = message;
       const chunks = [];
       message.on('data', (chunk) => chunks.push(chunk));
       message.on('end', () =>
-        exchange.answer({ status, statusMessage, headers: rawHeaders, body: Buffer.concat(chunks) }),
+        pending.onResponse({ status, statusMessage, headers: rawHeaders, body: Buffer.concat(chunks) }),
       );
     })
-      .on('error', ({ message }) => exchange.fail(message))
+      .on('error', ({ message }) => pending.fail(message))
       .end(whole.body);
   }
 

@@ -2,21 +2,21 @@
 import { Pool } from 'undici';
 import { batchWrite } from '../../runtime/batch.js';
 import { hostPort } from '../../runtime/net.js';
-import { Exchanges } from './exchange.js';
+import { PendingRequests } from './pending-request.js';
 
 export class Http1Client {
-  exchanges = new Exchanges();
+  pendingRequests = new PendingRequests();
 
   constructor({ host, port }) {
     this.pool = new Pool(`http://${hostPort(host, port)}`, { headersTimeout: 0, bodyTimeout: 0 });
   }
 
   send(request) {
-    return this.exchanges.begin(request, (exchange) => batchWrite(() => this.start(exchange)));
+    return this.pendingRequests.begin(request, (pending) => batchWrite(() => this.start(pending)));
   }
 
-  start(exchange) {
-    const { method, path, headers, whole } = exchange.request;
+  start(pending) {
+    const { method, path, headers, whole } = pending.request;
     const chunks = [];
     let head;
     // Of undici's two kinds of handler, this one gets the headers raw, which is the faster.
@@ -30,8 +30,8 @@ export class Http1Client {
         },
         onData: (chunk) => chunks.push(chunk) > 0,
         onComplete: () =>
-          exchange.answer({ ...head, body: chunks.length === 1 ? chunks[0] : Buffer.concat(chunks) }),
-        onError: ({ message }) => exchange.fail(message),
+          pending.onResponse({ ...head, body: chunks.length === 1 ? chunks[0] : Buffer.concat(chunks) }),
+        onError: ({ message }) => pending.fail(message),
       },
     );
   }

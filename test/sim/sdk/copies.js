@@ -41,12 +41,14 @@ export const copySdk = await copier('SDK', { modules: ['client/index'], isCopied
 
 export const copyRequestPath = await copier('request path', {
   modules: [
-    ...['wiring', 'in-flight'].map((name) => `sidecar/routing/${name}`),
-    ...['app-client', 'connection', 'exchange', 'http1-server', 'messages'].map(
+    'sidecar/routing-setup',
+    'sidecar/routing/in-flight',
+    ...['app-client', 'connection', 'pending-request', 'http1-server', 'messages'].map(
       (name) => `sidecar/transport/${name}`,
     ),
-    ...['map', 'ownership', 'load', 'fence'].map((name) => `sidecar/${name}-api`),
+    ...['map', 'ownership', 'load', 'fence'].map((name) => `sidecar/api/${name}-api`),
   ],
-  isCopied: /^(sidecar\/(routing\/|transfer\/|transport\/|peers\/|\w+-api$|serve$)|runtime\/batch$)/,
+  isCopied:
+    /^(sidecar\/(routing|transfer\/|transport\/|peers\/|auth\/|api\/(\w+-api|serve)$)|runtime\/(batch|keyed-mutex)$)/,
   replaced: ['sidecar/transport/http1-client'],
 });

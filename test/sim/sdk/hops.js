@@ -10,13 +10,13 @@ function streamOf(message) {
 }
 
 /** As the real client does, it breaks the connection off if the body fails or is not as long as it says. */
-function upload(body, exchange, connection) {
-  const length = headerValue(exchange.request.headers, 'content-length');
+function upload(body, pending, connection) {
+  const length = headerValue(pending.request.headers, 'content-length');
   let sentBytes = 0;
   const fail = (reason) => connection.destroy(new Error(reason));
   body.pipeTo({
     write(chunk) {
-      exchange.noteProgress();
+      pending.noteProgress();
       if ((sentBytes += chunk.length) > Number(length)) fail('the body is longer than it says');
       connection.write(chunk);
       return true;
@@ -31,7 +31,7 @@ export function clientFor(sidecar) {
   const { world, pod } = sidecar;
   return class Http1Client {
     #connections = new Set();
-    #exchanges;
+    #pendingRequests;
 
     constructor({ host, port, tls }) {
       // Only the clients of peers are asked about TLS.
@@ -39,22 +39,22 @@ export function clientFor(sidecar) {
     }
 
     send(request) {
-      this.#exchanges ??= new sidecar.requestPath.Exchanges();
-      return this.#exchanges.begin(request, (exchange) => this.#start(exchange));
+      this.#pendingRequests ??= new sidecar.requestPath.PendingRequests();
+      return this.#pendingRequests.begin(request, (pending) => this.#start(pending));
     }
 
     failPending(reason) {
-      this.#exchanges?.failAll(reason);
+      this.#pendingRequests?.failAll(reason);
     }
 
     destroy() {
       for (const connection of this.#connections) connection.destroy(socketError('ECONNRESET'));
     }
 
-    #start(exchange) {
+    #start(pending) {
       const { CONNECT_TIMEOUT_MS, Unreachable } = sidecar.requestPath;
-      const { method, path, headers, whole, caller } = exchange.request;
-      const unreachable = (reason) => exchange.fail(reason, new Unreachable(reason));
+      const { method, path, headers, whole, caller } = pending.request;
+      const unreachable = (reason) => pending.fail(reason, new Unreachable(reason));
       const server = this.peerAddress ? world.cluster.podAt(this.peerAddress).sidecar : pod.app;
       const isSilent = world.nowMs < Math.max(server.pod.node.downUntilMs, cutUntilMs(sidecar, server));
       // Otherwise the call goes on a connection that was kept open.
@@ -70,19 +70,19 @@ export function clientFor(sidecar) {
         isStreamed: !whole,
         onAnswer(message, chunks) {
           const body = chunks ? Buffer.concat(chunks) : streamOf(message);
-          exchange.answer({ status: message.statusCode, headers: message.rawHeaders, body });
+          pending.onResponse({ status: message.statusCode, headers: message.rawHeaders, body });
         },
         onError({ code, message }) {
           if (code === 'ECONNREFUSED') unreachable(message);
-          else exchange.fail(message);
+          else pending.fail(message);
           streamed?.cancel();
         },
       });
-      exchange.isSent = true;
-      exchange.onAbort = { abort: (reason) => connection.destroy(new Error(reason)) };
+      pending.isSent = true;
+      pending.onAbort = { abort: (reason) => connection.destroy(new Error(reason)) };
       this.#connections.add(connection);
       connection.onOver = () => this.#connections.delete(connection);
-      if (streamed) upload(streamed, exchange, connection);
+      if (streamed) upload(streamed, pending, connection);
     }
   };
 }
