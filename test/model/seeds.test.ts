@@ -21,7 +21,6 @@ test('500 seeds keep every promise, and meet every fault', async () => {
     ...Object.keys(JOB_FAULTS),
     ...['split-replace', 'split-residual', 'unpark', 'run Done', 'run Cancelled', 'range Poisoned'],
     'refused: too_many_ranges',
-    ...['addition stored', 'addition too_many_ranges', 'seal stored'],
     'restore',
     'vouch',
     'revocation',
@@ -30,6 +29,14 @@ test('500 seeds keep every promise, and meet every fault', async () => {
     'node deleted',
     'node out of service',
   ];
+  expect(reached.filter((kind) => !counts[kind])).toEqual([]);
+});
+
+test('80 seeds of runs keep every promise, with ranges that are added on the way', async () => {
+  const { seeds, failures, counts } = await runSeeds({ scenario: 'run', count: 80 });
+  expect(failures.map((failure) => describeFailure(failure)).join('\n')).toBe('');
+  expect(seeds).toBe(80);
+  const reached = ['addition stored', 'addition too_many_ranges', 'addition run_ended', 'seal stored'];
   expect(reached.filter((kind) => !counts[kind])).toEqual([]);
 });
 
