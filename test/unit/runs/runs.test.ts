@@ -182,7 +182,9 @@ describe('a split', () => {
       [6, 'Working', 0],
     ];
     expect(
-      views.map(([epoch, detailedState, children]) => isOutstanding(wanted, { epoch, detailedState, children })),
+      views.map(([epoch, detailedState, children]) =>
+        isOutstanding(wanted, { epoch, detailedState, children }),
+      ),
     ).toEqual([true, true, false, false, false]);
   });
 });
