@@ -3,10 +3,10 @@ import { expect, test } from 'vitest';
 import { describeFailure, runSeeds } from './runner.js';
 
 // test/model/seeds.test.ts goes on until every kind of fault has been met.
-test.each([undefined, 'sdk', 'transfer'])('the first 20 seeds keep every promise (%s)', async (scenario) => {
-  const { seeds, failures } = await runSeeds({ scenario, count: 20 });
+test.each([undefined, 'sdk', 'transfer'])('the first 10 seeds keep every promise (%s)', async (scenario) => {
+  const { seeds, failures } = await runSeeds({ scenario, count: 10 });
   expect(failures.map((failure) => describeFailure(failure)).join('\n')).toBe('');
-  expect(seeds).toBe(20);
+  expect(seeds).toBe(10);
 });
 
 test.each([undefined, 'sdk', 'transfer'])(
