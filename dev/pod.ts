@@ -164,7 +164,7 @@ export class DevPod {
       }
       const appReady = hasPort ? await this.appListens() : this.app?.pid !== undefined;
       if (appReady) this.awaitedSinceMs = undefined;
-      else if (hasPort && this.app?.pid !== undefined) this.awaitedSinceMs ??= monotonicMs();
+      else if (hasPort && this.app?.hasRun) this.awaitedSinceMs ??= monotonicMs();
       const ready = sidecarReady && appReady;
       if (ready !== reported && !this.ending) {
         // An API server that is down hears of it on a later round.

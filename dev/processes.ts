@@ -20,6 +20,8 @@ export interface ProcessSpec {
 export class Supervised {
   /** Whether it has ever exited without being told to. */
   hasDied = false;
+  /** False while the program could not even be started. */
+  hasRun = false;
   private child: ChildProcess | undefined;
   private exited: Promise<void> = Promise.resolve();
   private restart: NodeJS.Timeout | undefined;
@@ -65,6 +67,7 @@ export class Supervised {
     const child = spawn(program, args, { ...this.spec.options, stdio: ['ignore', log, log], detached: true });
     closeSync(log);
     this.child = child;
+    this.hasRun ||= child.pid !== undefined;
     if (child.pid !== undefined) this.track(child.pid);
     this.exited = once(child, 'exit')
       .catch((error: Error) => appendFileSync(this.logFile, `cannot start ${program}: ${error.message}\n`))
