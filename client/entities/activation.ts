@@ -5,7 +5,7 @@ import { EntityError, ShardSetError } from '../error.js';
 import { fromStored, toStored, Unstorable } from '../host/state-format.js';
 import { isRejection, Refused, type Envelope } from '../host/wire.js';
 import { pause } from '../pause.js';
-import type { AlarmOccurrence, EntityChange, ClaimedShard, Entity, StopReason } from './definition.js';
+import type { AlarmOccurrence, Change, ClaimedShard, Entity, StopReason } from './definition.js';
 import type { EntityShard } from './entity-shard.js';
 import type { Kept } from './shard-memory.js';
 import { snapshot } from './snapshot.js';
@@ -272,7 +272,7 @@ export class Activation<State, Message, Reply> {
     return false;
   }
 
-  private async commit({ state }: Entity<State, Message>, change: EntityChange): Promise<boolean> {
+  private async commit({ state }: Entity<State, Message>, change: Change): Promise<boolean> {
     const { definition } = this.owner;
     if (!this.store) return this.commitToMemory();
     if (this.deletion === 'done') return false;
@@ -305,7 +305,7 @@ export class Activation<State, Message, Reply> {
     return toStored(definition.initial(this.key), 'state', definition.codec) === this.storedJson;
   }
 
-  private async save(change: EntityChange): Promise<void> {
+  private async save(change: Change): Promise<void> {
     if (this.isAbandoned) throw new Refused();
     this.isSaving = true;
     await this.owner

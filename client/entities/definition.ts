@@ -87,7 +87,7 @@ export interface StoredReply {
   json: string;
 }
 
-export interface EntityChange {
+export interface Change {
   stateJson?: string;
   /** Deletes the state, in place of storing `stateJson`. */
   deleted?: boolean;
@@ -101,7 +101,7 @@ export interface ClaimedShard {
   load(key: string): Promise<string | undefined>;
   recall(key: string, idempotencyKey: string): Promise<StoredReply | undefined>;
   /** All or nothing. Throws `not_owner` if the claim has ended, and `outcome_unknown` if the commit is in doubt. */
-  save(key: string, change: EntityChange): Promise<void>;
+  save(key: string, change: Change): Promise<void>;
   /** Also lists the keys that were remembered under another layout, whatever their shard. */
   remembered(): Promise<string[]>;
   /** The `json` of the key's alarms. A store that keeps alarms has this and `alarmIndex`. */

@@ -5,11 +5,11 @@ import { Abandoned } from '../host/hosted-shard.js';
 import { fromStored } from '../host/state-format.js';
 import { Refused } from '../host/wire.js';
 import { startsCold } from '../transfer/shard-mover.js';
-import type { EntityChange, ClaimedShard } from './definition.js';
+import type { Change, ClaimedShard } from './definition.js';
 import type { EntityShard } from './entity-shard.js';
 import type { Kept } from './shard-memory.js';
 
-export function alarmsChange(alarms: Alarms): EntityChange {
+export function alarmsChange(alarms: Alarms): Change {
   const dueMs = nextWakeMs(alarms);
   return { alarms: dueMs === undefined ? null : { json: formatAlarms(alarms), dueMs } };
 }

@@ -1,5 +1,5 @@
 import type { SharedClock } from '../../core/time/shared-clock.js';
-import type { EntityChange, Claim, ClaimedShard, StoredReply } from '../entities/definition.js';
+import type { Change, Claim, ClaimedShard, StoredReply } from '../entities/definition.js';
 import { ShardSetError } from '../error.js';
 import { isMissing, NOW_MS, type Database, type Queryable } from './database.js';
 import type { StatePart, StateReader } from './state-reader.js';
@@ -74,7 +74,7 @@ export class FencedShard implements ClaimedShard {
     return rows.map(({ key }) => key.toString());
   }
 
-  save(key: string, change: EntityChange): Promise<void> {
+  save(key: string, change: Change): Promise<void> {
     if (change.alarms) this.mayHaveAlarms = Promise.resolve(true);
     return this.writer
       .write({ claim: this.claim, key, change, onDoubt: (id) => void this.inDoubt.add(id) })

@@ -1,3 +1,3 @@
 export { FencedShard } from './fenced-shard.js';
 export { FencedStore, type FencedStoreOptions } from './store.js';
-export type { EntityChange, Claim, StoredReply } from '../entities/definition.js';
+export type { Change, Claim, StoredReply } from '../entities/definition.js';

@@ -1,4 +1,4 @@
-import type { EntityChange, Claim } from '../entities/definition.js';
+import type { Change, Claim } from '../entities/definition.js';
 import { ShardSetError } from '../error.js';
 import { sqlStateOf, type Database } from './database.js';
 
@@ -17,7 +17,7 @@ const WRITE_WITH_ALARMS = `WITH written AS MATERIALIZED (${WRITE}) SELECT held, 
 export interface StateWrite {
   claim: Claim;
   key: string;
-  change: EntityChange;
+  change: Change;
   /** Gets the transaction's id, if its commit was sent and not answered. */
   onDoubt(transactionId: string): void;
 }
