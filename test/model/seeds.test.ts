@@ -18,9 +18,6 @@ test('500 seeds keep every promise, and meet every fault', async () => {
     ...['idle', 'lifetime', 'shard_lost'].map((reason) => `session ended by ${reason}`),
     'session call in a handoff',
     'shared grant',
-    ...Object.keys(JOB_FAULTS),
-    ...['split-replace', 'split-residual', 'unpark', 'run Done', 'run Cancelled', 'range Poisoned'],
-    'refused: too_many_ranges',
     'restore',
     'vouch',
     'revocation',
@@ -32,11 +29,16 @@ test('500 seeds keep every promise, and meet every fault', async () => {
   expect(reached.filter((kind) => !counts[kind])).toEqual([]);
 });
 
-test('80 seeds of runs keep every promise, with ranges that are added on the way', async () => {
+test('80 seeds of runs keep every promise, and meet every fault', async () => {
   const { seeds, failures, counts } = await runSeeds({ scenario: 'run', count: 80 });
   expect(failures.map((failure) => describeFailure(failure)).join('\n')).toBe('');
   expect(seeds).toBe(80);
-  const reached = ['addition stored', 'addition too_many_ranges', 'addition run_ended', 'seal stored'];
+  const reached = [
+    ...Object.keys(JOB_FAULTS),
+    ...['split-replace', 'split-residual', 'unpark', 'run Done', 'run Cancelled', 'range Poisoned'],
+    'refused: too_many_ranges',
+    ...['addition stored', 'addition too_many_ranges', 'addition run_ended', 'seal stored'],
+  ];
   expect(reached.filter((kind) => !counts[kind])).toEqual([]);
 });
 
