@@ -11,7 +11,7 @@ const builtProduct = {
   name: 'built-product',
   enforce: 'pre',
   resolveId(specifier, importer) {
-    if (!specifier.startsWith('.') || !importer) return undefined;
+    if (!specifier.startsWith('.') || !specifier.endsWith('.js') || !importer) return undefined;
     const path = relative(ROOT, resolve(dirname(importer), specifier));
     const isBuilt = FOLDERS.includes(path.split(sep)[0]) && !PAGES.some((page) => path.startsWith(page));
     return isBuilt ? join(DIST, path) : undefined;

@@ -8,10 +8,11 @@ test.concurrent.for(Object.keys(PLANTED_BUGS))(
   async (name, { expect, onTestFinished }) => {
     const scope = new Scope();
     onTestFinished(() => scope.close());
-    const { edits, breaks, scenario } = PLANTED_BUGS[name];
+    const { edits, breaks, scenario, from } = PLANTED_BUGS[name];
     const isCaught = ({ failure }) => failure.promise === breaks;
     const { failures } = await runSeeds({
       scenario,
+      from,
       count: 3000,
       build: plant(edits, scope.dir),
       isEnough: (found) => found.some(isCaught),
