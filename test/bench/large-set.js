@@ -1,5 +1,5 @@
 // 65,536 shards on 1,000 members, and a rollout of them all with a surge of a quarter.
-import { SelectedPods, inParallel } from './light-members.js';
+import { LightMembers, inParallel } from './light-members.js';
 import { figure, figureRow } from './measure.js';
 import { rssMiB } from './tools.js';
 
@@ -7,7 +7,7 @@ const [SHARDS, MEMBERS, SURGE] = [65_536, 1000, 250];
 const NAME = '1,000 members';
 
 export async function measure(scope) {
-  const fleet = await SelectedPods.start(scope);
+  const fleet = await LightMembers.start(scope);
   const addPods = (version, first, count) =>
     inParallel(
       Array.from({ length: count }, (_, index) => `app-7d9f8b6c5${version}-${10_000 + first + index}`),

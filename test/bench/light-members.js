@@ -23,7 +23,7 @@ export async function inParallel(items, task, atOnce = 16) {
 }
 
 /** One watch stands in for each member's own, and counts the bytes that theirs would have been sent. */
-export class SelectedPods {
+export class LightMembers {
   /** By set name. */
   members = new Map();
   sets = new Map();
@@ -44,7 +44,7 @@ export class SelectedPods {
     ];
     const operator = await set.startOperator([`--namespace=${set.namespace}`]);
     const client = new KubeClient(await resolveAccess({ kubeconfig: plane.kubeconfig }));
-    const fleet = Object.assign(new SelectedPods(), { plane, operator, client, namespace: set.namespace });
+    const fleet = Object.assign(new LightMembers(), { plane, operator, client, namespace: set.namespace });
     const stop = new AbortController();
     scope.defer(() => [stop, ...fleet.all.map((member) => member.stop)].forEach((each) => each.abort()));
     const watch = {

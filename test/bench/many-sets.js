@@ -1,11 +1,11 @@
 // 500 sets of 64 shards and 2 members under one operator, in one namespace.
-import { SelectedPods, inParallel } from './light-members.js';
+import { LightMembers, inParallel } from './light-members.js';
 import { figure, figureRow } from './measure.js';
 
 const NAME = '500 sets';
 
 export async function measure(scope) {
-  const fleet = await SelectedPods.start(scope);
+  const fleet = await LightMembers.start(scope);
   const names = Array.from({ length: 500 }, (_, index) => `set${index}`);
   await inParallel(names, (name) =>
     Promise.all(['a', 'b'].map((pod) => fleet.addPod(name, `${name}-${pod}`, '1'))),
