@@ -66,7 +66,8 @@ export interface SendOptions {
 }
 
 export type BroadcastAnswer = { pod: string } & (
-  { status: number; contentType?: string; body: string; encoding: 'utf8' | 'base64' } | { error: ProblemBody }
+  | { status: number; contentType?: string; body: string; encoding: 'utf8' | 'base64' }
+  | { error: ProblemBody }
 );
 
 function proxied(prefix: string, path: string, options: SendOptions): Request {

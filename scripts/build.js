@@ -2,10 +2,10 @@
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { createRequire } from 'node:module';
 import { join } from 'node:path';
 
 const STAMP = 'dist/.sources';
+const TSC = 'node_modules/typescript/bin/tsc';
 
 const { include } = JSON.parse(readFileSync('tsconfig.json', 'utf8'));
 const sources = include
@@ -20,10 +20,9 @@ const digest = hash.digest('hex');
 
 if (!existsSync(STAMP) || readFileSync(STAMP, 'utf8') !== digest) {
   rmSync('dist', { recursive: true, force: true });
-  const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
   // The page is compiled apart, since only it may see the browser's globals.
   for (const project of ['ui/page', '.'])
-    execFileSync(process.execPath, [tsc, '--noCheck', '-p', project], { stdio: ['ignore', 2, 2] });
+    execFileSync(process.execPath, [TSC, '--noCheck', '-p', project], { stdio: ['ignore', 2, 2] });
   const { bundleRooms, bundleSidecar } = await import('./bundle.js');
   await Promise.all([bundleSidecar('dist'), bundleRooms('dist')]);
   chmodSync('dist/cli/main.js', 0o755);

@@ -22,7 +22,9 @@ const BEGIN_WITHIN_MS = 100;
 
 /** One line of the response. With neither a reply nor a failure, the message was not handled. */
 export type Receipt =
-  { index: number } | { index: number; reply: unknown } | { index: number; failure: FailureBody };
+  | { index: number }
+  | { index: number; reply: unknown }
+  | { index: number; failure: FailureBody };
 
 interface BatchBody {
   id: string;

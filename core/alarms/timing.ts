@@ -7,7 +7,10 @@ const KINDS = ['at', 'afterMs', 'everyMs', 'cron'];
 
 /** When an alarm is due: once, at a time or after a delay, or again and again. A cron's zone is UTC by default. */
 export type AlarmTime =
-  { at: Date | number } | { afterMs: number } | { everyMs: number } | { cron: string; timeZone?: string };
+  | { at: Date | number }
+  | { afterMs: number }
+  | { everyMs: number }
+  | { cron: string; timeZone?: string };
 
 /** The next occurrence, and the rule for those after it. */
 export interface Timing {

@@ -5,7 +5,7 @@ import { validated } from '../data/validate.js';
 
 const text = Type.String();
 const texts = Type.Array(text);
-// eslint-disable-next-line @typescript-eslint/explicit-function-return-type -- only inference can name it
+// oxlint-disable-next-line typescript/explicit-function-return-type -- only inference can name it
 const optionalFields = <T extends TProperties>(fields: T) => Type.Partial(Type.Object(fields));
 /** kubectl reads YAML 1.1, in which `yes` and `on` are true. */
 const flag = Type.Union([Type.Boolean(), Type.RegExp(/^(y|yes|on|n|no|off)$/i)], {

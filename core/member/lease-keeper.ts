@@ -5,7 +5,9 @@ import { MAX_LISTED_MEMBERS, readMemberLease } from './record.js';
 import { LeaseHold, type PodIdentity, type RenewalReport, type Terms } from './lease-hold.js';
 
 export type LeaseStep =
-  { kind: 'read' } | { kind: 'write'; lease: Lease } | { kind: 'wait'; untilMs: number };
+  | { kind: 'read' }
+  | { kind: 'write'; lease: Lease }
+  | { kind: 'wait'; untilMs: number };
 export type LeaseHoldEnd = 'revoked' | 'broken' | 'unconfirmed' | 'set_changed';
 
 /** A conflict shows that the API server works. Any other failure may be everyone's. */

@@ -53,8 +53,10 @@ export function loadSharesIn(state: PlanState, pool: MemberPool, tolerance: numb
   for (const loadShare of loadShares) {
     loadShare.fair = Math.max(loadShare.floor, level * loadShare.member.capacity);
     let negligible = (loadShare.fair * tolerance) / 4;
-    for (let last; (last = loadShare.shards.at(-1)) !== undefined && (negligible -= state.costOf(last)) >= 0;)
-      loadShare.shards.pop();
+    for (let last; (last = loadShare.shards.at(-1)) !== undefined; loadShare.shards.pop()) {
+      negligible -= state.costOf(last);
+      if (negligible < 0) break;
+    }
   }
   return loadShares;
 }

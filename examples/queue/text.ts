@@ -1,6 +1,6 @@
 // SQS takes the characters that XML 1.0 can carry, and counts them as Unicode code points.
 
-// eslint-disable-next-line no-control-regex
+// oxlint-disable-next-line no-control-regex
 export const OUTSIDE_XML = /[^\x09\x0a\x0d\x20-\ud7ff\ue000-\ufffd\u{10000}-\u{10ffff}]/u;
 
 export function isLongerThan(text: string, characters: number): boolean {

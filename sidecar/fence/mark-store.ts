@@ -135,8 +135,11 @@ export class MarkStore {
       return this.damage;
     }
     // lmdb gives the cause in a second promise, which would end the process if it were left unhandled.
-    const { commitError = Promise.reject(error as Error) } = error as { commitError?: Promise<never> };
-    commitError.catch((cause: unknown) => this.log.error(`cannot write fence marks: ${messageOf(cause)}`));
+    const { commitError } = error as { commitError?: Promise<never> };
+    const logCause = (cause: unknown): void =>
+      this.log.error(`cannot write fence marks: ${messageOf(cause)}`);
+    if (commitError) commitError.catch(logCause);
+    else logCause(error);
     return new Error('the disk is full or failing', { cause: error });
   }
 }

@@ -1,5 +1,6 @@
 import { join } from 'node:path';
-import ts from 'typescript';
+// TypeScript 7 does not have this API.
+import ts from 'typescript-6';
 
 const isPublic = ({ valueDeclaration }) =>
   !valueDeclaration ||

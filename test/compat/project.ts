@@ -24,5 +24,5 @@ export function compile(project, release, include) {
     symlinkSync(join(release.root, 'node_modules', name), join(project, 'node_modules', name));
   const settings = { ...release.require('./tsconfig.json'), include };
   writeFileSync(join(project, 'tsconfig.json'), JSON.stringify(settings));
-  return run([process.execPath, release.require.resolve('typescript/bin/tsc'), '-p', project]);
+  return run([process.execPath, join(release.root, 'node_modules/typescript/bin/tsc'), '-p', project]);
 }

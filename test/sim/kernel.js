@@ -91,7 +91,6 @@ export class Kernel {
 
   constructor(random) {
     this.random = random;
-    // eslint-disable-next-line @typescript-eslint/no-this-alias
     kernel = this;
   }
 

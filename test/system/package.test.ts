@@ -84,11 +84,12 @@ describe.each([20, 24])('on Node %d', (major) => {
         env,
       );
       writeFileSync(join(dir, 'app.ts'), CONSUMER);
-      await succeed(
-        `node ${ROOT}/node_modules/typescript/bin/tsc --strict --module nodenext --target es2023 --types node app.ts`,
-        dir,
-        env,
-      );
+      for (const compiler of ['typescript-6', 'typescript'])
+        await succeed(
+          `node ${ROOT}/node_modules/${compiler}/bin/tsc --strict --module nodenext --target es2023 --types node app.ts`,
+          dir,
+          env,
+        );
 
       // npx passes no signal on, so the shell that it runs prints the id that `dev` will have.
       const dev = scope.spawn(

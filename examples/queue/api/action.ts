@@ -20,7 +20,8 @@ export type Action = (request: Request) => Promise<object>;
 
 /** One entry of a batch: what was read from it, or why it fails. */
 export type BatchEntry<Entry> =
-  { id: string; entry: Entry; error?: undefined } | { id: string; error: SqsError };
+  | { id: string; entry: Entry; error?: undefined }
+  | { id: string; error: SqsError };
 
 /** An action on messages, which has a form for one entry and a form for a batch. */
 export interface EntryAction<Entry, Output> {

@@ -52,7 +52,13 @@ export interface StoredPartition {
 }
 
 export type QueueEvent =
-  'sent' | 'coalesced' | 'received' | 'completed' | 'failed' | 'expired' | 'deadLettered';
+  | 'sent'
+  | 'coalesced'
+  | 'received'
+  | 'completed'
+  | 'failed'
+  | 'expired'
+  | 'deadLettered';
 
 export interface QueueObserver {
   count(queue: string, event: QueueEvent): void;

@@ -36,8 +36,8 @@ export class Watchers {
       this.offered++;
       wake();
     }
-    if (this.offered === 0 || this.waiting.length === 0) return;
-    this.timer ??= setTimeout(() => {
+    if (this.offered === 0 || this.waiting.length === 0 || this.timer) return;
+    this.timer = setTimeout(() => {
       [this.timer, this.offered] = [undefined, 0];
       this.follow();
     }, OFFER_MS);

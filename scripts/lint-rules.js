@@ -1,7 +1,7 @@
+// The project's own rules, which .oxlintrc.json turns on.
 import { dirname, relative, resolve, sep } from 'node:path';
-import js from '@eslint/js';
-import { defineConfig } from 'eslint/config';
-import tseslint from 'typescript-eslint';
+
+const ROOT = dirname(import.meta.dirname);
 
 const MAY_IMPORT = {
   core: [],
@@ -16,7 +16,6 @@ const MAY_IMPORT = {
   // They import the SDK by its public name, as users do.
   examples: [],
 };
-const FOLDERS = Object.keys(MAY_IMPORT);
 
 /** Within these folders, a file or a subfolder imports only from those that come before it. */
 const ORDER = {
@@ -36,7 +35,7 @@ function runsDownward(from, to) {
 /** Resolves each import, static or dynamic, so that core/operator/ is not mistaken for operator/. */
 const layering = {
   create(context) {
-    const partsOf = (path) => relative(import.meta.dirname, path).split(sep);
+    const partsOf = (path) => relative(ROOT, path).split(sep);
     const from = partsOf(context.filename);
     const [own] = from;
     const check = ({ source }) => {
@@ -56,61 +55,17 @@ const layering = {
   },
 };
 
-const NODE_GLOBALS = [
-  'process',
-  'console',
-  'Buffer',
-  'URL',
-  'URLSearchParams',
-  'fetch',
-  'AbortController',
-  'AbortSignal',
-  'performance',
-  'setTimeout',
-  'clearTimeout',
-  'setImmediate',
-];
-const IMPURE_GLOBALS = [
-  'process',
-  'performance',
-  'crypto',
-  'fetch',
-  'setTimeout',
-  'setInterval',
-  'setImmediate',
-];
+const READS_CLOCK_OR_RANDOMNESS = [
+  'CallExpression[callee.object.name="Date"][callee.property.name="now"]',
+  'NewExpression[callee.name="Date"][arguments.length=0]',
+  'CallExpression[callee.object.name="Math"][callee.property.name="random"]',
+].join(', ');
 
-export default defineConfig(
-  { ignores: ['dist'] },
-  js.configs.recommended,
-  tseslint.configs.recommended,
-  {
-    languageOptions: { globals: Object.fromEntries(NODE_GLOBALS.map((name) => [name, 'readonly'])) },
-    rules: { eqeqeq: 'error' },
-  },
-  {
-    files: FOLDERS.map((folder) => `${folder}/**/*.ts`),
-    extends: [tseslint.configs.recommendedTypeChecked],
-    languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
-    plugins: { shardset: { rules: { layering } } },
-    rules: {
-      'shardset/layering': 'error',
-      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
-      '@typescript-eslint/no-non-null-assertion': 'error',
-    },
-  },
-  {
-    files: ['core/**/*.ts'],
-    rules: {
-      'no-restricted-globals': ['error', ...IMPURE_GLOBALS],
-      'no-restricted-syntax': [
-        'error',
-        {
-          selector:
-            'CallExpression[callee.object.name="Date"][callee.property.name="now"], NewExpression[callee.name="Date"][arguments.length=0], CallExpression[callee.object.name="Math"][callee.property.name="random"]',
-          message: 'core/ takes time and randomness as arguments.',
-        },
-      ],
-    },
-  },
-);
+const pure = {
+  create: (context) => ({
+    [READS_CLOCK_OR_RANDOMNESS]: (node) =>
+      context.report({ node, message: 'core/ takes time and randomness as arguments.' }),
+  }),
+};
+
+export default { meta: { name: 'shardset' }, rules: { layering, pure } };
