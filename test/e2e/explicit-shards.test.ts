@@ -1,11 +1,10 @@
 import { beforeAll, expect, test } from 'vitest';
 import { commandFor } from '../support/command.js';
-import { startEmbedded } from '../support/embedded.js';
 import { EntityPods, outcomeOf } from '../support/entity-pods.js';
 import { call, statusOf, until } from '../support/http.js';
-import { useControlPlane } from '../support/test-set.js';
+import { useManySets } from '../support/many-sets.js';
 
-const context = useControlPlane(startEmbedded);
+const context = useManySets();
 const SHARDS = [0, 1, 2, 3];
 const owners = [];
 let set, pods, a;

@@ -5,13 +5,12 @@ import { Hono } from 'hono';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { DurableShards, Entities, EntityError } from '../../client/index.js';
 import { FencedStore } from '../../client/postgres/index.js';
-import { startEmbedded } from '../support/embedded.js';
 import { EntityPods, gate, outcomeOf } from '../support/entity-pods.js';
 import { call, until } from '../support/http.js';
 import { startPostgres } from '../support/postgres.js';
-import { useControlPlane } from '../support/test-set.js';
+import { useManySets } from '../support/many-sets.js';
 
-const context = useControlPlane(startEmbedded);
+const context = useManySets();
 let pods, store;
 let types = 0;
 

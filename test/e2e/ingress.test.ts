@@ -15,7 +15,7 @@ import {
   head,
   hold,
   isListening,
-  ping,
+  startRequest,
   openConnection,
   openEvents,
   openHttp2,
@@ -64,7 +64,7 @@ const ownHeaders = (headers) =>
 
 /** What the app saw of a request that it served, and saw once. */
 async function seenByApp(protocol, pod, headers) {
-  const { id, answer } = ping(callers, protocol, pod, headers);
+  const { id, answer } = startRequest(callers, protocol, pod, headers);
   expect((await answer).outcome).toMatch(SERVED);
   const arrivals = app.arrivalsOf(id);
   expect(arrivals).toHaveLength(1);
@@ -575,7 +575,7 @@ describe('in a set with two members and a proxy-only sidecar', () => {
       expect(await echo('still open')).toBe('still open');
 
       for (const protocol of PROTOCOLS) {
-        const { id, answer } = ping(callers, protocol, a, tenant(a.key));
+        const { id, answer } = startRequest(callers, protocol, a, tenant(a.key));
         const { outcome, detail } = await answer;
         expect(outcome).toMatch(/^(400|INVALID_ARGUMENT) bad_request$/);
         expect(detail).toMatch(/query doc.*header X-Org/);
@@ -782,7 +782,9 @@ describe('errors', () => {
   }
 
   const knockOnAll = (pods, headers, options) =>
-    pods.flatMap((pod) => PROTOCOLS.map((protocol) => ping(callers, protocol, pod, headers, options)));
+    pods.flatMap((pod) =>
+      PROTOCOLS.map((protocol) => startRequest(callers, protocol, pod, headers, options)),
+    );
 
   /** Has requests of every protocol at the app, and gRPC streams in the middle of their answers, when `crash` strikes. */
   async function expectCrashLeaksNothing(pods, crash) {

@@ -3,12 +3,11 @@ import { once } from 'node:events';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { DurableShards } from '../../client/index.js';
 import { FencedStore } from '../../client/postgres/index.js';
-import { startEmbedded } from '../support/embedded.js';
 import { EntityPods, gate } from '../support/entity-pods.js';
 import { startPostgres } from '../support/postgres.js';
-import { useControlPlane } from '../support/test-set.js';
+import { useManySets } from '../support/many-sets.js';
 
-const context = useControlPlane(startEmbedded);
+const context = useManySets();
 let store;
 
 beforeAll(async () => {

@@ -1,12 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { MAX_CHAIN_LINKS } from '../../core/limits.js';
-import { startEmbedded } from '../support/embedded.js';
 import { EntityPods, gate, outcomeOf } from '../support/entity-pods.js';
 import { call } from '../support/http.js';
-import { useControlPlane } from '../support/test-set.js';
+import { useManySets } from '../support/many-sets.js';
 
-const context = useControlPlane(startEmbedded);
+const context = useManySets();
 
 describe.each([
   ['in any order', false],

@@ -6,7 +6,7 @@ import { WebSocket, WebSocketServer } from 'ws';
 import { SHARD_SETS } from '../../kube/resources.js';
 import { serveHttp, startFaultProxy } from '../support/fault-proxy.js';
 import { call, metric } from '../support/http.js';
-import { useManySets } from '../support/many-sets.js';
+import { drain, undrain, useManySets } from '../support/many-sets.js';
 import { rawRequest, ScriptedApp, sha256 } from '../support/scripted-app.js';
 import { TestSet } from '../support/test-set.js';
 
@@ -28,9 +28,6 @@ async function routedSet(spec = {}, senderFlags = [], podFlags = []) {
   const gauge = (name, pod = sender) => metric(pod.peerUrl, `shardset_sidecar_${name}`);
   return { set, app, api, a, b, sender, key, route, gauge };
 }
-
-const drain = (pod) => call(`${pod.url}/v1/drain`, '');
-const undrain = (pod) => call(`${pod.url}/v1/drain`, undefined, { method: 'DELETE' });
 
 test('a handoff lets calls in flight end, closes subscriptions, and holds new calls for the next owner', async () => {
   const { app, a, sender, key, route, gauge } = await routedSet();

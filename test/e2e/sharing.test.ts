@@ -3,7 +3,7 @@ import { shardOf } from '../../core/keys/hash.js';
 import { formatHandle, parseHandle } from '../../core/sessions/handle.js';
 import { startFaultProxy } from '../support/fault-proxy.js';
 import { call, metric } from '../support/http.js';
-import { useManySets } from '../support/many-sets.js';
+import { drain, useManySets } from '../support/many-sets.js';
 import { ScriptedApp } from '../support/scripted-app.js';
 
 const context = useManySets();
@@ -58,7 +58,6 @@ async function sharingSet(spec, names = ['a', 'b']) {
 }
 
 const LOST = { status: 410, body: { code: 'session_lost', class: 'permanent' } };
-const drain = (pod) => call(`${pod.url}/v1/drain`, '');
 
 describe('a session', () => {
   test('reaches its process from any sender, until the app ends it, and its handle cannot be forged', async () => {

@@ -9,7 +9,7 @@ import {
   BY_TENANT,
   hold,
   isListening,
-  ping,
+  startRequest,
   openEvents,
   openHttp2,
   openWebSocket,
@@ -115,7 +115,7 @@ describe.concurrent('a pod that leaves', () => {
     expect(await connectionHeader()).toBe('close');
     expect(await local.closed).toBe(SERVICE_RESTART);
     for (const protocol of PROTOCOLS) {
-      const { id, answer } = ping(scope, protocol, leaving, moving);
+      const { id, answer } = startRequest(scope, protocol, leaving, moving);
       expect((await answer).outcome).toMatch(SERVED);
       expect(app.arrivalsOf(id)).toMatchObject([{ pod: 'staying' }]);
     }
@@ -146,7 +146,7 @@ describe.concurrent('a pod that leaves', () => {
     const [stopping, crashing] = pods;
     async function expectServedByStaying(entry) {
       for (const protocol of PROTOCOLS) {
-        const { id, answer } = ping(set.scope, protocol, entry, {});
+        const { id, answer } = startRequest(set.scope, protocol, entry, {});
         expect((await answer).outcome).toMatch(SERVED);
         expect(app.arrivalsOf(id)).toMatchObject([
           { pod: 'staying', headers: { 'shardset-ingress': 'true' } },

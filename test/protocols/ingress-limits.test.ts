@@ -9,7 +9,7 @@ import {
   gauge,
   head,
   hold,
-  ping,
+  startRequest,
   openConnection,
   openEvents,
   openHttp2,
@@ -147,7 +147,7 @@ describe.each(DOORS)("an owner's keys, through %s", (_doors, doors) => {
     const details = new Set();
     for (const pod of pods) {
       for (const protocol of PROTOCOLS) {
-        const answer = await ping(callers, protocol, pod, tenant(key)).answer;
+        const answer = await startRequest(callers, protocol, pod, tenant(key)).answer;
         expect(answer.outcome).toMatch(/^(503|RESOURCE_EXHAUSTED) overloaded$/);
         details.add(answer.detail);
       }

@@ -119,7 +119,7 @@ export const PROTOCOLS = Object.keys(SENDERS);
 export const SERVED = /^(200|101|OK)$/;
 
 /** Starts a request over the protocol. The `id` finds it among a DoorApp's arrivals. */
-export function ping(scope, protocol, pod, headers, { holds = false } = {}) {
+export function startRequest(scope, protocol, pod, headers, { holds = false } = {}) {
   const id = randomUUID();
   const answer = SENDERS[protocol](scope, pod, { ...headers, 'x-id': id }, holds);
   answer.catch(ignore);

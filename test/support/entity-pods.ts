@@ -23,9 +23,10 @@ export class EntityPods {
     this.set = set;
   }
 
+  /** The set must be one of `useManySets`, which runs its operator. */
   static async start(set, spec = {}, names = ['a', 'b']) {
     const pods = new EntityPods(set);
-    await Promise.all([set.sharesOperator || set.startOperator(), ...names.map((name) => pods.add(name))]);
+    await Promise.all(names.map((name) => pods.add(name)));
     // A handoff that waited for its deadline would outlast the test.
     await set.create({
       shards: 4,

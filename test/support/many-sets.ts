@@ -13,7 +13,6 @@ export const undrain = (pod) => call(`${pod.url}/v1/drain`, undefined, { method:
 /** One operator for all the sets of a file. `setFor` takes a test's context, so it serves concurrent tests too. */
 export function useManySets() {
   const context = useControlPlane(startEmbedded);
-  context.hasOperator = true;
   beforeAll(async () => {
     const home = await context.sharedSet();
     await home.startOperator([`--leader-namespace=${home.namespace}`, '--leader-lease-seconds=60']);

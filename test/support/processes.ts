@@ -16,12 +16,16 @@ const BASE_ENV = {
   KUBECONFIG: '/dev/null',
 };
 
+/** With more authorities to trust, Node takes three times as long to start, and ours call only loopback. */
+const OWN_PROGRAM_ENV = { ...BASE_ENV, NODE_EXTRA_CA_CERTS: undefined };
+
 export class Proc {
   stdout = '';
   stderr = '';
 
   constructor([program, ...args], env = {}, cwd = ROOT) {
-    this.child = spawn(program, args, { env: { ...BASE_ENV, ...env }, cwd });
+    const inherited = program === process.execPath ? OWN_PROGRAM_ENV : BASE_ENV;
+    this.child = spawn(program, args, { env: { ...inherited, ...env }, cwd });
     this.child.stdout.setEncoding('utf8').on('data', (text) => (this.stdout += text));
     this.child.stderr.setEncoding('utf8').on('data', (text) => (this.stderr += text));
     this.exited = once(this.child, 'close').then(([code]) => code);

@@ -174,7 +174,6 @@ export function useControlPlane(start) {
     scope,
     async sharedSet() {
       const set = new TestSet(context.plane, await context.plane.newNamespace());
-      set.sharesOperator = context.hasOperator;
       scope.defer(() => set.scope.close());
       return set;
     },

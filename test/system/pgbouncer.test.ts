@@ -6,14 +6,13 @@ import { DurableShards } from '../../client/index.js';
 import { FencedStore } from '../../client/postgres/index.js';
 import { reservePort } from '../../dev/ports.js';
 import { probeTcp } from '../../runtime/probes.js';
-import { startEmbedded } from '../support/embedded.js';
 import { EntityPods, outcomeOf } from '../support/entity-pods.js';
 import { until } from '../support/http.js';
 import { startOwnPostgres } from '../support/postgres.js';
 import { run } from '../support/processes.js';
-import { useControlPlane } from '../support/test-set.js';
+import { useManySets } from '../support/many-sets.js';
 
-const context = useControlPlane(startEmbedded);
+const context = useManySets();
 /** How to reach PgBouncer, which wants TLS and a password, and has two connections to share among all its clients. */
 let bouncer;
 let scopes = 0;
