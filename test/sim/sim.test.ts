@@ -2,23 +2,22 @@ import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { describeFailure, runSeeds } from './runner.js';
 
-// test/model/seeds.test.ts goes on until every kind of fault has been met.
-test.each([undefined, 'sdk', 'transfer'])('the first 10 seeds keep every promise (%s)', async (scenario) => {
-  const { seeds, failures } = await runSeeds({ scenario, count: 10 });
+/** The trace of the last of these seeds, which must all pass. */
+async function traceOfLast(scenario, from, count) {
+  let last;
+  const onResult = ({ trace }) => (last = trace);
+  const { seeds, failures } = await runSeeds({ scenario, from, count, traces: true, onResult });
   expect(failures.map((failure) => describeFailure(failure)).join('\n')).toBe('');
-  expect(seeds).toBe(10);
-});
+  expect(seeds).toBe(count);
+  return last;
+}
 
+// test/model/seeds.test.ts runs the same seeds, and goes on until every kind of fault has been met.
 test.each([undefined, 'sdk', 'transfer'])(
-  'a seed tells the same story whatever ran before it (%s)',
+  'the first 4 seeds keep every promise, and the last has the same trace when it runs alone (%s)',
   async (scenario) => {
-    const traceOfLast = async (from, count) => {
-      let last;
-      await runSeeds({ scenario, from, count, traces: true, onResult: ({ trace }) => (last = trace) });
-      return last;
-    };
-    const alone = await traceOfLast(4, 1);
-    expect(await traceOfLast(1, 4)).toEqual(alone);
+    const alone = await traceOfLast(scenario, 4, 1);
+    expect(await traceOfLast(scenario, 1, 4)).toEqual(alone);
     expect(alone.join('\n')).toContain('FAULT');
   },
 );

@@ -26,6 +26,13 @@ export async function until(what, condition) {
     throw new Error(`gave up waiting for ${typeof what === 'function' ? what() : what}`);
 }
 
+/** A process of ours logs once it listens. Asking earlier would take CPU time from its start. */
+export const untilReady = (name, proc, url, options) =>
+  until(
+    () => `${name} to be ready:\n${proc.stdout}${proc.stderr}`,
+    async () => proc.stdout !== '' && (await statusOf(`${url}/readyz`, options)) === 200,
+  );
+
 export async function* serverSentEvents(url, signal) {
   const { body } = await request(url, { signal, bodyTimeout: 0 });
   let type;

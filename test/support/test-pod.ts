@@ -6,7 +6,7 @@ import { SERVICE_ACCOUNTS } from '../../kube/reviews.js';
 import { probeTcp } from '../../runtime/probes.js';
 import { runAttachedApp, runPollingApp } from './apps.js';
 import { serveHttp } from './fault-proxy.js';
-import { call, serverSentEvents, statusOf, until } from './http.js';
+import { call, serverSentEvents, until, untilReady } from './http.js';
 
 const APPS = { attached: runAttachedApp, polling: runPollingApp };
 
@@ -123,8 +123,7 @@ export class TestPod {
         SHARDSET_PEER_TOKEN_FILE: this.tokenFile ?? (await set.peerTokenFile()),
       },
     );
-    const ready = async () => (await statusOf(`${this.peerUrl}/readyz`, this.peerOptions)) === 200;
-    await until(() => `${this.name} to be ready:\n${this.sidecar.stdout}${this.sidecar.stderr}`, ready);
+    await untilReady(this.name, this.sidecar, this.peerUrl, this.peerOptions);
   }
 
   report(status) {

@@ -7,7 +7,7 @@ import { reservePort } from '../../dev/ports.js';
 import { EVENTS, SHARD_SETS } from '../../kube/resources.js';
 import { requestToken } from '../../kube/reviews.js';
 import { History } from './history.js';
-import { statusOf, until } from './http.js';
+import { until, untilReady } from './http.js';
 import { Scope, SHARDSET } from './processes.js';
 import { TestPod } from './test-pod.js';
 
@@ -91,8 +91,7 @@ export class TestSet {
     ]);
     operator.url = `http://127.0.0.1:${port}`;
     this.operators.push(operator);
-    const ready = async () => (await statusOf(`${operator.url}/readyz`)) === 200;
-    await until(() => `the operator:\n${operator.stdout}${operator.stderr}`, ready);
+    await untilReady('the operator', operator, operator.url);
     operator.identity = operator.logs[0].identity;
     return operator;
   }

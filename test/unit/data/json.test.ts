@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { isSameJson } from '../../../core/data/json.js';
+import { caseCount } from '../../support/length.js';
 
 const { value } = fc.letrec((tie) => ({
   value: fc.oneof(
@@ -20,6 +21,6 @@ test('values are the same just when they come back from JSON alike', () => {
       expect(isSameJson(a, b)).toEqual(isDeepStrictEqual(stored(a), stored(b)));
       expect(isSameJson(a, stored(a))).toBe(true);
     }),
-    { numRuns: 2000 },
+    { numRuns: caseCount(400, 2000) },
   );
 });

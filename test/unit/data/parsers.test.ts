@@ -9,8 +9,9 @@ import { formatRanges, parseRanges } from '../../../core/resource/ranges.js';
 import { formatLink, parseChain } from '../../../core/routing/chain.js';
 import { percentDecoded } from '../../../core/routing/paths.js';
 import { formatHandle, parseHandle } from '../../../core/sessions/handle.js';
+import { caseCount } from '../../support/length.js';
 
-const RUNS = { numRuns: 500 };
+const RUNS = { numRuns: caseCount(100, 500) };
 const epoch = fc.oneof(
   fc.integer({ min: 1, max: 200 }),
   fc.integer({ min: 1, max: Number.MAX_SAFE_INTEGER }),

@@ -24,6 +24,7 @@ import {
   policy,
   shardSet,
 } from './world.js';
+import { caseCount } from '../../support/length.js';
 
 const verdicts = (findings) => findings.map(({ severity, code }) => `${severity} ${code}`);
 const app = (fields) => ({ controllers: [controller(fields)] });
@@ -426,7 +427,7 @@ test('whatever a LimitRange allows, one round of mends leaves the sidecar within
       }
       expect(findingsIn(changes)).toEqual([]);
     }),
-    { numRuns: 150 },
+    { numRuns: caseCount(40, 150) },
   );
 });
 

@@ -2,6 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Doc } from 'yjs';
 import { changeBetween } from '../../../examples/rooms/page/change.js';
+import { caseCount } from '../../support/length.js';
 
 test("the editor's change turns a Y.Text into the new text, wherever the caret is", () => {
   // These emoji share their first or their second half.
@@ -15,7 +16,7 @@ test("the editor's change turns a Y.Text into the new text, wherever the caret i
       text.insert(index, inserted);
       expect(text.toJSON()).toBe(after);
     }),
-    { numRuns: 1000 },
+    { numRuns: caseCount(200, 1000) },
   );
 });
 

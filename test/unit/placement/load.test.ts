@@ -62,7 +62,7 @@ describe('LeastLoaded', () => {
         const layout = byLoad(loads, podsNamed(3), { rebalance: { maxMoves: '100%' } }).settle();
         expect(Math.max(...loadsOf(layout))).toBeLessThanOrEqual(best(loads, [0, 0, 0]) * (4 / 3) * 1.08);
       }),
-      { numRuns: 200 },
+      { numRuns: caseCount(50, 200) },
     );
   });
 

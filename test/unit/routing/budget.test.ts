@@ -6,6 +6,7 @@ import { Budget } from '../../../core/routing/budget.js';
 import { roomForSubscriptions, roomToWait, roomUnderWay } from '../../../core/routing/capacity.js';
 import { streamCutAtMs, streamWait } from '../../../core/routing/streams.js';
 import { SessionTable } from '../../../core/sessions/table.js';
+import { caseCount } from '../../support/length.js';
 
 /** Takes until it is refused. Returns how many it got. */
 function fill(budget, claimantOf, bytes = 0) {
@@ -65,7 +66,7 @@ test('a budget is never passed, and has all its shares again when every call has
         expect(fill(budget, () => ({ destination: '0', key: '0' }))).toBe(15);
       },
     ),
-    { numRuns: 20 },
+    { numRuns: caseCount(5, 20) },
   ));
 
 test("one key's answers take half of the room for copies", () => {

@@ -9,6 +9,7 @@ import { leaseLeftMs, withRenewalTime } from '../../../core/runs/lease-hint.js';
 import { rangeObject } from '../../../core/runs/range-object.js';
 import { parseRunSpec } from '../../../core/runs/spec.js';
 import { digest } from '../../../runtime/digest.js';
+import { caseCount } from '../../support/length.js';
 
 const [A, B, OVER_A] = [
   { start: '10', end: '20' },
@@ -41,7 +42,7 @@ test('the overlapping parts are just those that share a key with another', () =>
       for (const each of parts)
         expect(found.has(each)).toBe(parts.some((other) => other !== each && meet(each, other)));
     }),
-    { numRuns: 2000 },
+    { numRuns: caseCount(400, 2000) },
   );
 });
 

@@ -12,6 +12,7 @@ import { rangeObject, readRange } from '../../../core/runs/range-object.js';
 import { parseRunSpec } from '../../../core/runs/spec.js';
 import { expire, halt, markPublished, unpark } from '../../../core/runs/admin-changes.js';
 import { digest } from '../../../runtime/digest.js';
+import { caseCount } from '../../support/length.js';
 
 const caller = (worker = 'w', set = 'set') => ({ set, digest, holder: { pod: 'p', podUid: 'u', worker } });
 const fresh = (bounds = { start: '10', end: '90' }) =>
@@ -62,7 +63,7 @@ test('parts tile a range just when each key is in one of them', () => {
         isExact && parts.every((part) => keys.some((key) => count([part], key))),
       );
     }),
-    { numRuns: 5000 },
+    { numRuns: caseCount(1000, 5000) },
   );
 });
 
