@@ -44,7 +44,7 @@ export default defineConfig({
     projects: [
       project('unit', { isolate: false }),
       project('unit-at-length', { isolate: false, include: AT_LENGTH, env: { AT_LENGTH: '1' } }),
-      project('e2e'),
+      project('e2e', { isolate: false }),
       project('protocols'),
       project('examples'),
       project('sim', { limitMs: 400_000 }),
