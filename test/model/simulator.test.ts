@@ -1,19 +1,23 @@
 import { test } from 'vitest';
 import { Scope } from '../support/processes.js';
+import { FIRST_SEEDS } from '../sim/first-seeds.js';
 import { plant, PLANTED_BUGS } from '../sim/planted-bugs.js';
 import { describeFailure, runSeeds } from '../sim/runner.js';
+
+const LAST_SEED = 3000;
 
 test.concurrent.for(Object.keys(PLANTED_BUGS))(
   'the simulator catches: %s',
   async (name, { expect, onTestFinished }) => {
     const scope = new Scope();
     onTestFinished(() => scope.close());
-    const { edits, breaks, scenario, from } = PLANTED_BUGS[name];
+    const { edits, breaks, scenario } = PLANTED_BUGS[name];
+    const from = FIRST_SEEDS[name] ?? 1;
     const isCaught = ({ failure }) => failure.promise === breaks;
     const { failures } = await runSeeds({
       scenario,
       from,
-      count: 3000,
+      count: LAST_SEED - from + 1,
       build: plant(edits, scope.dir),
       isEnough: (found) => found.some(isCaught),
     });

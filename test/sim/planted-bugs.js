@@ -83,8 +83,6 @@ export const PLANTED_BUGS = {
     ],
   },
   'uncounted vouches': {
-    // Few seeds catch it. 1,131 does, and a search from 1 takes minutes to get there.
-    from: 1100,
     scenario: 'cutOffTogether',
     breaks: 'one owner',
     edits: [['core/member/ride-through', 'leaseHold.vouchesGiven++;', '']],
