@@ -40,11 +40,16 @@ function cpuTicks() {
 
 const rows = [];
 const stolen = [];
+const failed = [];
 for (const name of names) {
   console.error(`Measuring ${name}...`);
   const [scope, before] = [new Scope(), cpuTicks()];
   try {
     rows.push(...(await (await BENCHMARKS[name]()).measure(scope)));
+  } catch (error) {
+    // The others' rows took up to half an hour, and are still good.
+    console.error(error);
+    failed.push(name);
   } finally {
     await scope.close();
   }
@@ -76,4 +81,5 @@ console.log(
 for (const row of table)
   console.log(`| ${row.map((cell, column) => cell.padEnd(widths[column])).join(' | ')} |`);
 console.log(`\nCPU time taken by the host: ${stolen.join(', ')}.`);
-process.exit(0);
+if (failed.length > 0) console.error(`error: these benchmarks failed: ${failed.join(', ')}.`);
+process.exit(failed.length > 0 ? 1 : 0);
