@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { dirname, join, relative, resolve, sep } from 'node:path';
 import { defineConfig } from 'vitest/config';
+import { BaseSequencer } from 'vitest/node';
 
 const ROOT = import.meta.dirname;
 const DIST = join(ROOT, 'dist');
@@ -24,6 +25,14 @@ const AT_LENGTH = readdirSync(join(ROOT, 'test/unit'), { recursive: true })
     (file) => file.endsWith('.test.ts') && readFileSync(join(ROOT, file), 'utf8').includes('caseCount('),
   );
 
+/** In a new checkout Vitest starts the largest files first. This one is small and slow, and would run last, alone. */
+class UpgradeFirst extends BaseSequencer {
+  async sort(files) {
+    const isUpgrade = ({ moduleId }) => Number(moduleId === join(ROOT, 'test/compat/upgrade.test.ts'));
+    return (await super.sort(files)).sort((a, b) => isUpgrade(b) - isUpgrade(a));
+  }
+}
+
 /** The limits only end a hung test. No test passes or fails on speed. */
 function project(name, { limitMs = 120_000, ...options } = {}) {
   const limits = {
@@ -41,6 +50,7 @@ function project(name, { limitMs = 120_000, ...options } = {}) {
 export default defineConfig({
   test: {
     maxWorkers: 2,
+    sequence: { sequencer: UpgradeFirst },
     projects: [
       project('unit', { isolate: false }),
       project('unit-at-length', { isolate: false, include: AT_LENGTH, env: { AT_LENGTH: '1' } }),

@@ -33,6 +33,8 @@ function build(program, target) {
       [
         'build',
         '-trimpath',
+        // The linker drops the debug data, so the compiler need not make it.
+        '-gcflags=all=-dwarf=false',
         `-ldflags=-s -w ${ldflags}`,
         '-o',
         aside,
@@ -40,7 +42,7 @@ function build(program, target) {
       ],
       {
         cwd: moduleDir(program in MODULES ? program : 'kubernetes'),
-        env: { ...process.env, CGO_ENABLED: '0' },
+        env: { GOGC: '300', ...process.env, CGO_ENABLED: '0' },
         stdio: 'inherit',
       },
     );
