@@ -149,7 +149,7 @@ export async function measureScaling(ingress) {
   });
   return [
     ratioRow('3 to 5 to 2 pods: requests', each(ours, 'rate'), [BASELINE, each(baseline, 'rate')], '/s', {}),
-    countRow('error answers', 'errorAnswers', true),
+    countRow('error responses', 'errorResponses', true),
     // A reload closes nginx's idle connections, whatever is behind it.
     countRow('requests that nginx left unanswered', 'socketErrors', false),
     countRow(`keys on two pods at once, of ${figure(KEYS)}`, 'servedAtOnce', true),

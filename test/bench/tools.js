@@ -100,7 +100,7 @@ export function readWrk({ stdout, stderr }) {
     );
   return {
     rate: Number(rate),
-    errorAnswers: sumAfter('3xx responses'),
+    errorResponses: sumAfter('3xx responses'),
     socketErrors: sumAfter('Socket errors'),
   };
 }
@@ -108,8 +108,8 @@ export function readWrk({ stdout, stderr }) {
 /** Calls a second. Any failed call is an error. */
 export async function wrk(scope, url, { seconds = 2, lua } = {}) {
   const output = await run(wrkCommand(scope, url, { seconds, lua }), { timeoutMs: (seconds + 30) * 1000 });
-  const { rate, errorAnswers, socketErrors } = readWrk(output);
-  if (errorAnswers + socketErrors > 0) throw new Error(`wrk failed on ${url}:\n${output.stdout}`);
+  const { rate, errorResponses, socketErrors } = readWrk(output);
+  if (errorResponses + socketErrors > 0) throw new Error(`wrk failed on ${url}:\n${output.stdout}`);
   return rate;
 }
 
