@@ -1,6 +1,5 @@
 import { test } from 'vitest';
 import { Scope } from '../support/processes.js';
-import { FIRST_SEEDS } from '../sim/first-seeds.js';
 import { plant, PLANTED_BUGS } from '../sim/planted-bugs.js';
 import { describeFailure, runSeeds } from '../sim/runner.js';
 
@@ -11,8 +10,7 @@ test.concurrent.for(Object.keys(PLANTED_BUGS))(
   async (name, { expect, onTestFinished }) => {
     const scope = new Scope();
     onTestFinished(() => scope.close());
-    const { edits, breaks, scenario } = PLANTED_BUGS[name];
-    const from = FIRST_SEEDS[name] ?? 1;
+    const { edits, breaks, scenario, from = 1 } = PLANTED_BUGS[name];
     const isCaught = ({ failure }) => failure.promise === breaks;
     const { failures } = await runSeeds({
       scenario,

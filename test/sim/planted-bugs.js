@@ -11,7 +11,11 @@ const NO_INVARIANTS = ['kube/run-store', 'checkWrite(range, result.next);', ''];
 const inSdk = (breaks, ...edits) => ({ scenario: 'sdk', breaks, edits });
 const inTransfer = (breaks, ...edits) => ({ scenario: 'transfer', breaks, edits });
 
-/** Each is a list of edits to the built product, and the promise that the simulator must find broken. */
+/**
+ * Each is a list of edits to the built product, and the promise that the simulator must find broken.
+ * For a bug that few seeds catch, `from` is the first that does, since searches from 1 would take minutes together.
+ * If a change to the simulator makes that seed miss the bug, the search goes on from there.
+ */
 export const PLANTED_BUGS = {
   'no self-fence': {
     breaks: 'one owner',
@@ -34,6 +38,7 @@ export const PLANTED_BUGS = {
     ],
   },
   'unconditional status write': {
+    from: 263,
     scenario: 'chaos',
     breaks: 'committed',
     edits: [
@@ -59,6 +64,7 @@ export const PLANTED_BUGS = {
     edits: [['core/fence/admission', 'stamp.sequence > markSequence', 'true']],
   },
   'revival by vouch': {
+    from: 19,
     scenario: 'partitions',
     breaks: 'one owner',
     edits: [
@@ -72,6 +78,7 @@ export const PLANTED_BUGS = {
     edits: [['core/operator/failover', 'rules.provesLapsed(member.id, sinceMs, leaseMs)', 'true']],
   },
   'no roll call': {
+    from: 26,
     scenario: 'partitions',
     breaks: 'one owner',
     edits: [
@@ -83,11 +90,13 @@ export const PLANTED_BUGS = {
     ],
   },
   'uncounted vouches': {
+    from: 1131,
     scenario: 'cutOffTogether',
     breaks: 'one owner',
     edits: [['core/member/ride-through', 'leaseHold.vouchesGiven++;', '']],
   },
   'witness change that is not joint': {
+    from: 140,
     scenario: 'partitions',
     breaks: 'one owner',
     edits: [['core/resource/witnesses', 'list.version >= version || ', '']],
@@ -98,6 +107,7 @@ export const PLANTED_BUGS = {
     edits: [['core/operator/stop-signs', 'const graceMs =', 'return true; $&']],
   },
   'a kubelet that gets no grace period': {
+    from: 111,
     scenario: 'cutOffTogether',
     breaks: 'one owner',
     edits: [['core/operator/stop-signs', 'graceSeconds * 1000 + KUBELET_EXTRA_MS', '0']],
@@ -108,6 +118,7 @@ export const PLANTED_BUGS = {
     edits: [['core/operator/stop-evidence', ": 'notReady'", ": 'outOfService'"]],
   },
   'members that ignore rideThroughSeconds': {
+    from: 162,
     scenario: 'cutOffTogether',
     breaks: 'one owner',
     edits: [['core/member/lease-hold', 'usableMs(limitSeconds)', 'Infinity']],
@@ -143,6 +154,7 @@ export const PLANTED_BUGS = {
     edits: [['core/kube/watch-spans', 'if (!wasOpen ||', 'if (isEarly || !wasOpen ||']],
   },
   'a cap that forgets shards being released': {
+    from: 168,
     scenario: 'placement',
     breaks: 'constraints',
     edits: [['core/placement/plan-state', '- count - releasing', '- count']],
@@ -187,6 +199,7 @@ export const PLANTED_BUGS = {
     ],
   },
   'a run that ends before its ranges are halted': {
+    from: 15,
     scenario: 'run',
     breaks: 'finality',
     edits: [['core/runs/decide', '.filter(canHalt)', '.filter(() => false)']],
@@ -207,43 +220,53 @@ export const PLANTED_BUGS = {
     edits: [['core/runs/additions', 'checkRoom({ ...spec, openRanges }, status);', '']],
   },
   'splits that reserve no room': {
+    from: 57,
     scenario: 'run',
     breaks: 'caps',
     edits: [['core/runs/caps', 'return { ...status, reservations };', 'return undefined;']],
   },
   'no margin for clock drift': {
+    from: 74,
     breaks: 'one owner',
     edits: [['core/time/durations', 'USABLE_SHARE = 0.85', 'USABLE_SHARE = 1']],
   },
-  'a layout that is not fenced': inSdk('no stale write', [
-    'client/host/hosted-shard',
-    '...this.scope, shard',
-    '...this.scope, layout: undefined, shard',
-  ]),
+  'a layout that is not fenced': {
+    from: 345,
+    ...inSdk('no stale write', [
+      'client/host/hosted-shard',
+      '...this.scope, shard',
+      '...this.scope, layout: undefined, shard',
+    ]),
+  },
   'state that JSON loses': inSdk('replies are stored', [
     'client/host/state-format',
     'findJsonLoss(value)',
     'undefined',
   ]),
-  'no new claim after the store forgot one': inSdk('recovery', [
-    'client/entities/entity-shard',
-    'dropClaim(claimed) {',
-    '$& return;',
-  ]),
-  'a durable shard that ignores an Idempotency-Key': inSdk('applied once', [
-    'client/durable/shards',
-    'exchange.header(HEADER.idempotencyKey) !== undefined',
-    'false',
-  ]),
-  "a batch's replies that come together": inSdk(
-    'isolation',
-    [
-      'client/entities/batch-server',
-      'const { exchange, unsent, ping } = this;',
-      'const held = this.missing > 0 ? this.unsent : "", { exchange, ping } = this, unsent = held ? "" : this.unsent;',
-    ],
-    ['client/entities/batch-server', "['', false]", '[held, false]'],
-  ),
+  'no new claim after the store forgot one': {
+    from: 48,
+    ...inSdk('recovery', ['client/entities/entity-shard', 'dropClaim(claimed) {', '$& return;']),
+  },
+  'a durable shard that ignores an Idempotency-Key': {
+    from: 384,
+    ...inSdk('applied once', [
+      'client/durable/shards',
+      'exchange.header(HEADER.idempotencyKey) !== undefined',
+      'false',
+    ]),
+  },
+  "a batch's replies that come together": {
+    from: 126,
+    ...inSdk(
+      'isolation',
+      [
+        'client/entities/batch-server',
+        'const { exchange, unsent, ping } = this;',
+        'const held = this.missing > 0 ? this.unsent : "", { exchange, ping } = this, unsent = held ? "" : this.unsent;',
+      ],
+      ['client/entities/batch-server', "['', false]", '[held, false]'],
+    ),
+  },
   'a releasing shard that refuses nested calls': inSdk('calls finish', [
     'core/member/holdings',
     'passesGate(release, calls, call, nowMs) {',
@@ -254,40 +277,47 @@ export const PLANTED_BUGS = {
     ['client/entities/mailbox', 'throw cycle();', ';'],
     ['client/entities/mailbox', 'this.take(isDeadlocked)', '[]'],
   ),
-  'no detection of a mutual wait': inSdk('cycles', [
-    'client/entities/mailbox',
-    'this.take(isDeadlocked)',
-    '[]',
-  ]),
-  'a stuck handler that blocks its shard': inSdk(
-    'isolation',
-    [
-      'client/entities/entity-shard',
-      'await whenWorkHasEnded(this.shard.handlers);',
-      '$& await this.shard.handlers.busy.none();',
-    ],
-    ['client/host/hosted-shard', 'abandonAll(why) {', '$& return;'],
-  ),
+  'no detection of a mutual wait': {
+    from: 52,
+    ...inSdk('cycles', ['client/entities/mailbox', 'this.take(isDeadlocked)', '[]']),
+  },
+  'a stuck handler that blocks its shard': {
+    from: 104,
+    ...inSdk(
+      'isolation',
+      [
+        'client/entities/entity-shard',
+        'await whenWorkHasEnded(this.shard.handlers);',
+        '$& await this.shard.handlers.busy.none();',
+      ],
+      ['client/host/hosted-shard', 'abandonAll(why) {', '$& return;'],
+    ),
+  },
   'a handler with no deadline': inSdk('isolation', [
     'client/host/hosted-shard',
     '} ms`), timeoutMs)',
     '} ms`), 1e9)',
   ]),
-  "the first client's acknowledgement releases for both": inSdk('flush', [
-    'core/member/holdings',
-    ' && [...this.app.clients].every((client) => confirmedBy.has(client))',
-    '',
-  ]),
-  'a handoff that forgets the work that routed calls leave behind': inSdk(
-    'calls finish',
-    ['core/member/holdings', 'release.mustAskAgain && ', 'false && '],
-    ['client/shard-watcher', 'handlers?.routed.items ?? []', '[]'],
-  ),
-  "a releasing shard that refuses its handler's asks": inSdk('calls finish', [
-    'core/member/release-gate',
-    '? this.isAppAsked :',
-    '? false :',
-  ]),
+  "the first client's acknowledgement releases for both": {
+    from: 22,
+    ...inSdk('flush', [
+      'core/member/holdings',
+      ' && [...this.app.clients].every((client) => confirmedBy.has(client))',
+      '',
+    ]),
+  },
+  'a handoff that forgets the work that routed calls leave behind': {
+    from: 234,
+    ...inSdk(
+      'calls finish',
+      ['core/member/holdings', 'release.mustAskAgain && ', 'false && '],
+      ['client/shard-watcher', 'handlers?.routed.items ?? []', '[]'],
+    ),
+  },
+  "a releasing shard that refuses its handler's asks": {
+    from: 15,
+    ...inSdk('calls finish', ['core/member/release-gate', '? this.isAppAsked :', '? false :']),
+  },
   'an EntityError that keeps its changes': inSdk('failures change nothing', [
     'client/entities/activation',
     'restore?.();',
@@ -329,11 +359,14 @@ export const PLANTED_BUGS = {
     'this.forget({ shard, epoch: offer.epoch }, offer.state)',
     '',
   ]),
-  'a PUT with no deadline': inTransfer('in time', [
-    'sidecar/transfer/starter',
-    'callAt(Math.min(start.deadlineMs, untilMs), stop)',
-    'undefined',
-  ]),
+  'a PUT with no deadline': {
+    from: 39,
+    ...inTransfer('in time', [
+      'sidecar/transfer/starter',
+      'callAt(Math.min(start.deadlineMs, untilMs), stop)',
+      'undefined',
+    ]),
+  },
 };
 
 /** Copies the build into `dir` with these edits made, and returns the copy. */
