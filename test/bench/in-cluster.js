@@ -25,7 +25,7 @@ export async function inClusterSet(scope) {
   const account = '/var/run/secrets/kubernetes.io/serviceaccount';
   const script = `mount -t tmpfs none /var/run && mkdir -p ${account} && cp "$1" ${account}/token && cp "$2" ${account}/ca.crt &&
     echo "$3" > ${account}/namespace && export KUBERNETES_SERVICE_HOST=127.0.0.1 KUBERNETES_SERVICE_PORT="$4" &&
-    unset KUBECONFIG NODE_EXTRA_CA_CERTS && shift 4 && exec "$@"`;
+    unset KUBECONFIG && shift 4 && exec "$@"`;
   const facts = [join(scope.dir, 'token'), plane.caFile, set.namespace, new URL(plane.url).port];
   return { set, wrapper: ['unshare', '--map-root-user', '--mount', 'sh', '-c', script, 'sh', ...facts] };
 }

@@ -24,7 +24,7 @@ export class Proc {
   stderr = '';
 
   constructor([program, ...args], env = {}, cwd = ROOT) {
-    const inherited = program === process.execPath ? OWN_PROGRAM_ENV : BASE_ENV;
+    const inherited = [program, ...args].includes(process.execPath) ? OWN_PROGRAM_ENV : BASE_ENV;
     this.child = spawn(program, args, { env: { ...inherited, ...env }, cwd });
     this.child.stdout.setEncoding('utf8').on('data', (text) => (this.stdout += text));
     this.child.stderr.setEncoding('utf8').on('data', (text) => (this.stderr += text));
