@@ -1,15 +1,13 @@
 import { cpSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { SDK_BUGS } from './sdk/planted-bugs.js';
+import { TRANSFER_BUGS } from './transfer/planted-bugs.js';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 
 /** Without this, the product's own check stops the bad write before the simulator can see it. */
 const NO_INVARIANTS = ['kube/run-store', 'checkWrite(range, result.next);', ''];
-
-/** For the scenarios `sdk` and `transfer`: the promise that breaks, and the edits. */
-const inSdk = (breaks, ...edits) => ({ scenario: 'sdk', breaks, edits });
-const inTransfer = (breaks, ...edits) => ({ scenario: 'transfer', breaks, edits });
 
 /**
  * Each is a list of edits to the built product, and the promise that the simulator must find broken.
@@ -230,143 +228,8 @@ export const PLANTED_BUGS = {
     breaks: 'one owner',
     edits: [['core/time/durations', 'USABLE_SHARE = 0.85', 'USABLE_SHARE = 1']],
   },
-  'a layout that is not fenced': {
-    from: 345,
-    ...inSdk('no stale write', [
-      'client/host/hosted-shard',
-      '...this.scope, shard',
-      '...this.scope, layout: undefined, shard',
-    ]),
-  },
-  'state that JSON loses': inSdk('replies are stored', [
-    'client/host/state-format',
-    'findJsonLoss(value)',
-    'undefined',
-  ]),
-  'no new claim after the store forgot one': {
-    from: 48,
-    ...inSdk('recovery', ['client/entities/entity-shard', 'dropClaim(claimed) {', '$& return;']),
-  },
-  'a durable shard that ignores an Idempotency-Key': {
-    from: 384,
-    ...inSdk('applied once', [
-      'client/durable/shards',
-      'exchange.header(HEADER.idempotencyKey) !== undefined',
-      'false',
-    ]),
-  },
-  "a batch's replies that come together": {
-    from: 126,
-    ...inSdk(
-      'isolation',
-      [
-        'client/entities/batch-server',
-        'const { exchange, unsent, ping } = this;',
-        'const held = this.missing > 0 ? this.unsent : "", { exchange, ping } = this, unsent = held ? "" : this.unsent;',
-      ],
-      ['client/entities/batch-server', "['', false]", '[held, false]'],
-    ),
-  },
-  'a releasing shard that refuses nested calls': inSdk('calls finish', [
-    'core/member/holdings',
-    'passesGate(release, calls, call, nowMs) {',
-    '$& return false;',
-  ]),
-  'no cycle detection': inSdk(
-    'cycles',
-    ['client/entities/mailbox', 'throw cycle();', ';'],
-    ['client/entities/mailbox', 'this.take(isDeadlocked)', '[]'],
-  ),
-  'no detection of a mutual wait': {
-    from: 52,
-    ...inSdk('cycles', ['client/entities/mailbox', 'this.take(isDeadlocked)', '[]']),
-  },
-  'a stuck handler that blocks its shard': {
-    from: 104,
-    ...inSdk(
-      'isolation',
-      [
-        'client/entities/entity-shard',
-        'await whenWorkHasEnded(this.shard.handlers);',
-        '$& await this.shard.handlers.busy.none();',
-      ],
-      ['client/host/hosted-shard', 'abandonAll(why) {', '$& return;'],
-    ),
-  },
-  'a handler with no deadline': inSdk('isolation', [
-    'client/host/hosted-shard',
-    '} ms`), timeoutMs)',
-    '} ms`), 1e9)',
-  ]),
-  "the first client's acknowledgement releases for both": {
-    from: 22,
-    ...inSdk('flush', [
-      'core/member/holdings',
-      ' && [...this.app.clients].every((client) => confirmedBy.has(client))',
-      '',
-    ]),
-  },
-  'a handoff that forgets the work that routed calls leave behind': {
-    from: 234,
-    ...inSdk(
-      'calls finish',
-      ['core/member/holdings', 'release.mustAskAgain && ', 'false && '],
-      ['client/shard-watcher', 'handlers?.routed.items ?? []', '[]'],
-    ),
-  },
-  "a releasing shard that refuses its handler's asks": {
-    from: 15,
-    ...inSdk('calls finish', ['core/member/release-gate', '? this.isAppAsked :', '? false :']),
-  },
-  'an EntityError that keeps its changes': inSdk('failures change nothing', [
-    'client/entities/activation',
-    'restore?.();',
-    '',
-  ]),
-  'refused messages that go to the back': inSdk('order', [
-    'client/entities/sender',
-    'queue.waiting.unshift(',
-    'queue.waiting.push(',
-  ]),
-  'an offer that outlives the next grant': inTransfer(
-    'no stale state',
-    ['core/operator/transfers', /if \(lease && wasUnused\(.*/, 'if (sources.has(shard))'],
-    ['core/operator/transfers', ' || starts.has(shard)', ''],
-    ['sidecar/transfer/starter', 'void client?.finish();', ''],
-  ),
-  'a call before the PUT': inTransfer('start', [
-    'sidecar/transfer/starter',
-    'await appState.write(start, transfer, state, cancel);',
-    'appState.write(start, transfer, state, cancel).catch(() => undefined);',
-  ]),
-  'a transfer that is cut short and taken as whole': inTransfer('whole state', [
-    'sidecar/transfer/app-state',
-    /fail: \(reason\) => .*/,
-    'fail: () => sink.end(),',
-  ]),
-  'an unused grant that ends the offer': inTransfer('warm', [
-    'core/member/holdings',
-    'this.unused.add(shard)',
-    '',
-  ]),
-  'idempotency records that stay behind': inTransfer('applied once', [
-    'sidecar/transfer/starter',
-    'this.options.idempotency.importRecords(shard, bytes);',
-    '',
-  ]),
-  'an offer that ends with no DELETE': inTransfer('forgetting', [
-    'core/member/transfers',
-    'this.forget({ shard, epoch: offer.epoch }, offer.state)',
-    '',
-  ]),
-  'a PUT with no deadline': {
-    from: 39,
-    ...inTransfer('in time', [
-      'sidecar/transfer/starter',
-      'callAt(Math.min(start.deadlineMs, untilMs), stop)',
-      'undefined',
-    ]),
-  },
+  ...SDK_BUGS,
+  ...TRANSFER_BUGS,
 };
 
 /** Copies the build into `dir` with these edits made, and returns the copy. */
