@@ -19,7 +19,10 @@ const builtProduct = {
   },
 };
 
-const AT_LENGTH = readdirSync(join(ROOT, 'test/unit'), { recursive: true })
+/** Set by `npm run test:long`. */
+const IS_LONG_RUN = Boolean(process.env.AT_LENGTH);
+
+const WITH_CASE_COUNTS = readdirSync(join(ROOT, 'test/unit'), { recursive: true })
   .map((file) => `test/unit/${file}`)
   .filter(
     (file) => file.endsWith('.test.ts') && readFileSync(join(ROOT, file), 'utf8').includes('caseCount('),
@@ -41,19 +44,25 @@ function project(name, { limitMs = 120_000, ...options } = {}) {
     expect: { poll: { timeout: 45_000, interval: 50 } },
   };
   const server = { deps: { external: [new RegExp(`^${DIST.replace(/\W/g, '\\$&')}/`)] } };
+  const tagsFilter = [IS_LONG_RUN ? 'long' : '!long'];
   return {
     plugins: [builtProduct],
-    test: { name, include: [`test/${name}/**/*.test.ts`], server, ...limits, ...options },
+    test: { name, include: [`test/${name}/**/*.test.ts`], tagsFilter, server, ...limits, ...options },
   };
 }
 
 export default defineConfig({
   test: {
     maxWorkers: 2,
+    tags: [{ name: 'long', description: 'Runs in `npm run test:long`, and is skipped by its own suite.' }],
     sequence: { sequencer: UpgradeFirst },
     projects: [
-      project('unit', { isolate: false }),
-      project('unit-at-length', { isolate: false, include: AT_LENGTH, env: { AT_LENGTH: '1' } }),
+      // At length, the generated cases are more, and not others.
+      project('unit', {
+        isolate: false,
+        tagsFilter: undefined,
+        ...(IS_LONG_RUN && { include: WITH_CASE_COUNTS }),
+      }),
       project('e2e', { isolate: false }),
       project('protocols'),
       project('examples'),
@@ -61,8 +70,10 @@ export default defineConfig({
       project('cluster', { globalSetup: 'test/cluster/setup.ts', limitMs: 240_000, maxConcurrency: 8 }),
       project('system', { globalSetup: 'test/system/setup.ts', limitMs: 400_000 }),
       project('compat', { globalSetup: 'test/compat/setup.ts', limitMs: 400_000 }),
-      project('model', { limitMs: 400_000, maxConcurrency: 2 }),
-      project('pods', { globalSetup: 'test/pods/setup.ts', limitMs: 400_000 }),
+      // Its searches take every core, so they start once the tests with real clocks are over.
+      project('model', { limitMs: 900_000, maxConcurrency: 2, sequence: { groupOrder: 1 } }),
+      // It needs a node of its own, which `test:long` does not start.
+      project('pods', { globalSetup: 'test/pods/setup.ts', limitMs: 400_000, tagsFilter: undefined }),
     ],
   },
 });
