@@ -1,51 +1,45 @@
-import { expect, test } from 'vitest';
-import { FAULTS } from '../sim/faults.js';
-import { JOB_FAULTS } from '../sim/job.js';
-import { describeFailure, runSeeds } from '../sim/runner.js';
+import { test } from 'vitest';
+import { OWNERSHIP_EVENTS, RUN_EVENTS } from '../sim/coverage.js';
+import { describeFailure, runSeeds, seedsOf } from '../sim/runner.js';
 import * as sdk from '../sim/sdk/coverage.js';
+import { ciSeeds, SEED_COUNTS } from '../sim/seeds.js';
 import * as transfer from '../sim/transfer/coverage.js';
-import { PLACEMENT_FAULTS } from '../sim/placement-edits.js';
 
-test('500 seeds keep every promise, and meet every fault', async () => {
-  const { seeds, failures, counts } = await runSeeds({ count: 500 });
-  expect(failures.map((failure) => describeFailure(failure)).join('\n')).toBe('');
-  expect(seeds).toBe(500);
-  const reached = [
-    ...Object.keys(FAULTS),
-    ...Object.keys(PLACEMENT_FAULTS),
-    ...['idle', 'lifetime', 'shard_lost'].map((reason) => `session ended by ${reason}`),
-    'session call in a handoff',
-    'shared grant',
-    'restore',
-    'vouch',
-    'revocation',
-    'stale token refused',
-    'witnesses declared stopped',
-    'node deleted',
-    'node out of service',
-  ];
-  expect(reached.filter((kind) => !counts[kind])).toEqual([]);
-});
+/** For each of CI's seeds, `npm run test:long` runs this many more. */
+const FURTHER = 2;
+const ALONE = { run: RUN_EVENTS, sdk: sdk.EVENTS, transfer: transfer.EVENTS };
 
-test('80 seeds of runs keep every promise, and meet every fault', async () => {
-  const { seeds, failures, counts } = await runSeeds({ scenario: 'run', count: 80 });
-  expect(failures.map((failure) => describeFailure(failure)).join('\n')).toBe('');
-  expect(seeds).toBe(80);
-  const reached = [
-    ...Object.keys(JOB_FAULTS),
-    ...['split-replace', 'split-residual', 'unpark', 'run Done', 'run Cancelled', 'range Poisoned'],
-    'refused: too_many_ranges',
-    ...['addition stored', 'addition too_many_ranges', 'addition run_ended', 'seal stored'],
-  ];
-  expect(reached.filter((kind) => !counts[kind])).toEqual([]);
-});
+/** The scenarios of a group share one process, since a new one is slow until Node has optimized its code. */
+const GROUPS = [
+  {
+    name: 'ownership',
+    scenarios: Object.keys(SEED_COUNTS).filter((scenario) => !(scenario in ALONE)),
+    events: OWNERSHIP_EVENTS,
+  },
+  ...Object.entries(ALONE).map(([name, events]) => ({ name, scenarios: [name], events })),
+];
 
-test.each([
-  ['sdk', sdk],
-  ['transfer', transfer],
-])('the seeds of %s keep every promise, and meet every fault', async (scenario, { SEED_COUNT, EVENTS }) => {
-  const { seeds, failures, counts } = await runSeeds({ scenario, count: SEED_COUNT });
-  expect(failures.map((failure) => describeFailure(failure)).join('\n')).toBe('');
-  expect(seeds).toBe(SEED_COUNT);
-  expect(EVENTS.filter((kind) => !counts[kind])).toEqual([]);
-});
+/** Returns how often each event came up. */
+async function expectToPass(expect, seeds) {
+  const summary = await runSeeds({ seeds });
+  expect(summary.failures.map((failure) => describeFailure(failure)).join('\n')).toBe('');
+  expect(summary.seeds).toBe(seeds.length);
+  return summary.counts;
+}
+
+test.concurrent.for(GROUPS)(
+  "CI's seeds keep every promise, and meet every fault: $name",
+  async ({ scenarios, events }, { expect }) => {
+    const counts = await expectToPass(expect, scenarios.flatMap(ciSeeds));
+    expect(events.filter((kind) => !counts[kind])).toEqual([]);
+  },
+);
+
+test.concurrent.for(GROUPS)(
+  'further seeds keep every promise: $name',
+  { tags: 'long' },
+  async ({ scenarios }, { expect }) => {
+    const further = (name) => [...seedsOf(name, SEED_COUNTS[name] + 1, FURTHER * SEED_COUNTS[name])];
+    await expectToPass(expect, scenarios.flatMap(further));
+  },
+);

@@ -69,8 +69,7 @@ export class Cluster {
     for (const pod of this.pods.values()) {
       if (this.objectOf(pod) || this.world.nowMs < pod.kubeletAwayUntilMs) continue;
       if (pod.phase === 'ended') this.pods.delete(pod.uid);
-      else if (pod.phase === 'running')
-        random.pick([() => pod.kill(), () => pod.stop(), () => pod.stopLate()])();
+      else if (pod.phase === 'running') pod[random.pick(this.world.waysToStop)]();
     }
     this.nodes.sync();
   }
@@ -141,9 +140,10 @@ export class Cluster {
     this.nodes.fail(object, { containerStatuses: [{ name: 'app', state }] });
   }
 
-  /** So are addresses, even that of a force-deleted pod that still runs. */
+  /** So are addresses. */
   #startPod({ metadata }, node) {
-    const isTaken = (pod) => pod && pod.phase !== 'ended' && this.objectOf(pod);
+    const isTaken = (pod) =>
+      pod && pod.phase !== 'ended' && (this.objectOf(pod) || !this.world.reusesLiveAddresses);
     let host = 1;
     while (isTaken(this.podAt(`10.0.0.${host}:7071`))) host++;
     const pod = new Pod(this.world, metadata, node, `10.0.0.${host}:7071`);

@@ -1,9 +1,10 @@
 // Each fault takes the world and how long it is to last, and returns what it did, for the trace.
+import { someGroup } from './aim.js';
 import { OUTAGES } from './network.js';
 import { LEADER_LEASE } from './operator.js';
 
 export const anyPod = ({ random, cluster }) => random.pick(cluster.running);
-const labels = (pods) => pods.map((pod) => pod.label ?? pod.name ?? 'guard').join(' ');
+export const labels = (pods) => pods.map((pod) => pod.label ?? pod.name ?? 'guard').join(' ');
 const everyone = ({ cluster, operators, guard }) => [...cluster.running, ...operators, guard].filter(Boolean);
 
 export function cutFromApi(world, { host }, durationMs, ways = ['toApiUntilMs', 'fromApiUntilMs']) {
@@ -102,8 +103,14 @@ export const FAULTS = {
   },
   'pause before a write'(world, durationMs) {
     const victim = world.random.pick([world.leader, world.leader, anyPod(world)]);
-    victim.host.pauseBeforeWriteMs = durationMs;
+    Object.assign(victim.host, { pauseBeforeWriteMs: durationMs, pausedPathEnd: '' });
     return labels([victim]);
+  },
+  /** It has checked that it leads, and is paused for so long that another may lead when its write is sent. */
+  'pause before a status write'({ leader, leaderLeaseSeconds }, durationMs) {
+    const pauseBeforeWriteMs = leaderLeaseSeconds * 1000 + durationMs;
+    Object.assign(leader.host, { pauseBeforeWriteMs, pausedPathEnd: '/status' });
+    return leader.name;
   },
   'cut from the API'(world, durationMs) {
     const { random } = world;
@@ -111,6 +118,12 @@ export const FAULTS = {
     const ways = random.pick([['toApiUntilMs'], ['fromApiUntilMs'], undefined, undefined]);
     for (const victim of victims) cutFromApi(world, victim, durationMs, ways);
     return `${labels(victims)}, ${ways ?? 'both ways'}`;
+  },
+  /** Those who are back answer roll calls, while the others still act on their vouches. */
+  'cuts that heal one by one'(world, durationMs) {
+    const pods = world.random.pick([someGroup(world), world.cluster.running]);
+    for (const pod of pods) cutFromApi(world, pod, durationMs + world.random.between(0, 2) * world.leaseMs);
+    return labels(pods);
   },
   'one-way cuts between peers'(world, durationMs) {
     const [senders, receivers] = [0, 1].map(() => world.random.some(world.cluster.running));

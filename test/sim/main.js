@@ -1,7 +1,10 @@
-import { availableParallelism } from 'node:os';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { availableParallelism, tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { Command, InvalidArgumentError, Option } from 'commander';
-import { describeFailure, runSeeds } from './runner.js';
-import { SCENARIO_NAMES } from './scenarios.js';
+import { plant, PLANTED_BUGS } from './planted-bugs.js';
+import { describeFailure, runSeeds, seedsOf } from './runner.js';
+import { SEED_COUNTS } from './seeds.js';
 
 function positive(text) {
   if (!/^[1-9]\d{0,8}$/.test(text))
@@ -9,12 +12,26 @@ function positive(text) {
   return Number(text);
 }
 
-const { scenario, seeds, from, seed, jobs, maxFailures } = new Command('npm run sim --')
+const {
+  scenario,
+  seeds,
+  from,
+  seed,
+  jobs,
+  maxFailures,
+  plant: bug,
+} = new Command('npm run sim --')
   .addOption(
     new Option(
       '--scenario <name>',
       'run only this one; without it, each seed picks any but sdk and transfer',
-    ).choices([...SCENARIO_NAMES, 'sdk', 'transfer']),
+    ).choices(Object.keys(SEED_COUNTS)),
+  )
+  .addOption(
+    new Option(
+      '--plant <bug>',
+      'run a copy of the build that has this bug, by default in its scenario',
+    ).choices(Object.keys(PLANTED_BUGS)),
   )
   .option('--seeds <count>', 'how many seeds to run', positive, 1000)
   .option('--from <seed>', 'the first of them', positive, 1)
@@ -24,17 +41,23 @@ const { scenario, seeds, from, seed, jobs, maxFailures } = new Command('npm run 
   .parse()
   .opts();
 
+function buildWith({ edits }) {
+  const dir = mkdtempSync(join(tmpdir(), 'shardset-planted-'));
+  process.once('exit', () => rmSync(dir, { recursive: true }));
+  return plant(edits, dir);
+}
+
 const startedAtMs = performance.now();
 const summary = await runSeeds({
-  scenario,
-  from: seed ?? from,
-  count: seed ? 1 : seeds,
+  seeds: seedsOf(scenario ?? PLANTED_BUGS[bug]?.scenario, seed ?? from, seed ? 1 : seeds),
+  build: bug && buildWith(PLANTED_BUGS[bug]),
   traces: seed !== undefined,
   jobs,
   isEnough: (failures) => failures.length >= maxFailures,
   onResult(result, { seeds: done, failures }) {
     if (seed) console.log(result.trace.join('\n'));
-    if (result.failure) console.log(describeFailure(result, seed || failures.length > 1 ? 1 : undefined));
+    if (result.failure)
+      console.log(describeFailure({ ...result, bug }, seed || failures.length > 1 ? 1 : undefined));
     if (done % 5000 === 0) console.error(`${done} seeds`);
   },
 });

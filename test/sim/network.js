@@ -21,6 +21,8 @@ export class Host {
   peersCutUntilMs = new Map();
   /** The next write is checked, and then held up by a pause of this length. */
   pauseBeforeWriteMs = 0;
+  /** Only a write whose path ends so. */
+  pausedPathEnd = '';
 }
 
 /** What a watch's reader sees: chunks in order, and then an end or an error. */
@@ -115,7 +117,8 @@ export class Network {
       };
       const send = () =>
         this.#cross(host.toApiUntilMs, world.process, () => this.#serve(connection, request));
-      if (method !== 'PUT' || host.pauseBeforeWriteMs === 0) return send();
+      if (method !== 'PUT' || host.pauseBeforeWriteMs === 0 || !path.endsWith(host.pausedPathEnd))
+        return send();
       world.trace?.(`${process.name} pauses between a check and ${method} ${path}`);
       process.after(0, send);
       world.pause(process, host.pauseBeforeWriteMs);

@@ -104,7 +104,7 @@ export class Nodes {
 
   #add(zone, name = `node${this.#names++}`) {
     const { nowMs } = this.world;
-    const node = { name, zone, clock: this.world.newClock(), downUntilMs: 0, heartbeatAtMs: nowMs };
+    const node = { name, zone, clock: this.world.newClock('node'), downUntilMs: 0, heartbeatAtMs: nowMs };
     node.uid = this.#report(node, 'True').metadata.uid;
     this.inUse.push(node);
   }

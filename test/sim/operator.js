@@ -17,7 +17,7 @@ export class OperatorPod {
   start() {
     const { world } = this;
     if (this.process?.alive) return;
-    const process = (this.process = new Process(`${this.name}#${++this.#runs}`, world.newClock()));
+    const process = (this.process = new Process(`${this.name}#${++this.#runs}`, world.newClock('operator')));
     const stop = (this.stop = new AbortController());
     process.after(0, async () => {
       const replica = new Replica({

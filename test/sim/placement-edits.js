@@ -15,7 +15,7 @@ function drawPlacement(world) {
     avoidCordonedNodes: true,
     sticky: random.chance(0.1),
     spreadZones: random.chance(0.2),
-    ...maybe(0.25, { maxShardsPerPod: random.integer(Math.ceil(shards / 4), shards) }),
+    ...maybe(0.4, { maxShardsPerPod: Math.ceil(shards / random.between(1, 4)) }),
     ...maybe(0.3, { pins: [{ ...pin, dedicated: random.chance(0.5), strict: random.chance(0.3) }] }),
     ...maybe(0.2, { weights: [{ podLabels: { parity: '0' }, weight: random.integer(2, 4) }] }),
     ...maybe(0.3, { restartGraceSeconds: random.integer(1, leaseMs / 1000) }),

@@ -9,13 +9,17 @@ const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 /** Without this, the product's own check stops the bad write before the simulator can see it. */
 const NO_INVARIANTS = ['kube/run-store', 'checkWrite(range, result.next);', ''];
 
+/** The checkers' names for guarantees 1 to 4. */
+export const GUARANTEES = ['one owner', 'fence', 'no stale write', 'epochs rise', 'committed'];
+
 /**
- * Each is a list of edits to the built product, and the promise that the simulator must find broken.
- * For a bug that few seeds catch, `from` is the first that does, since searches from 1 would take minutes together.
- * If a change to the simulator makes that seed miss the bug, the search goes on from there.
+ * Each is a list of edits to the built product, and the promise that CI's seeds of a scenario must find broken.
+ * A bug that breaks none of `GUARANTEES` may name a seed that catches it, as `from`. That seed is tried first, and
+ * becomes one of CI's.
  */
 export const PLANTED_BUGS = {
   'no self-fence': {
+    scenario: 'partitions',
     breaks: 'one owner',
     edits: [
       [
@@ -26,6 +30,7 @@ export const PLANTED_BUGS = {
     ],
   },
   'grant before acknowledgement': {
+    scenario: 'chaos',
     breaks: 'one owner',
     edits: [
       [
@@ -36,7 +41,6 @@ export const PLANTED_BUGS = {
     ],
   },
   'unconditional status write': {
-    from: 263,
     scenario: 'chaos',
     breaks: 'committed',
     edits: [
@@ -48,21 +52,23 @@ export const PLANTED_BUGS = {
     ],
   },
   'epoch reuse': {
+    scenario: 'restore',
     breaks: 'epochs rise',
     edits: [
       ['core/operator/decide', 'nextEpoch(highestKnownEpoch(set, pass), pass.wallMs)', 'set.lastEpoch + 1'],
     ],
   },
   'mark per shard': {
+    scenario: 'chaos',
     breaks: 'fence',
     edits: [['sidecar/fence/guard', 'this.marks.admit(token, machine)', "this.marks.admit(token, 'all')"]],
   },
   'no marks': {
+    scenario: 'chaos',
     breaks: 'fence',
     edits: [['core/fence/admission', 'stamp.sequence > markSequence', 'true']],
   },
   'revival by vouch': {
-    from: 19,
     scenario: 'partitions',
     breaks: 'one owner',
     edits: [
@@ -76,8 +82,7 @@ export const PLANTED_BUGS = {
     edits: [['core/operator/failover', 'rules.provesLapsed(member.id, sinceMs, leaseMs)', 'true']],
   },
   'no roll call': {
-    from: 26,
-    scenario: 'partitions',
+    scenario: 'cutOffTogether',
     breaks: 'one owner',
     edits: [
       [
@@ -88,25 +93,22 @@ export const PLANTED_BUGS = {
     ],
   },
   'uncounted vouches': {
-    from: 1131,
     scenario: 'cutOffTogether',
     breaks: 'one owner',
     edits: [['core/member/ride-through', 'leaseHold.vouchesGiven++;', '']],
   },
   'witness change that is not joint': {
-    from: 140,
-    scenario: 'partitions',
+    scenario: 'forceDeleted',
     breaks: 'one owner',
     edits: [['core/resource/witnesses', 'list.version >= version || ', '']],
   },
   'a deleted pod that counts as stopped': {
-    scenario: 'cutOffTogether',
+    scenario: 'forceDeleted',
     breaks: 'one owner',
     edits: [['core/operator/stop-signs', 'const graceMs =', 'return true; $&']],
   },
   'a kubelet that gets no grace period': {
-    from: 111,
-    scenario: 'cutOffTogether',
+    scenario: 'forceDeleted',
     breaks: 'one owner',
     edits: [['core/operator/stop-signs', 'graceSeconds * 1000 + KUBELET_EXTRA_MS', '0']],
   },
@@ -116,7 +118,6 @@ export const PLANTED_BUGS = {
     edits: [['core/operator/stop-evidence', ": 'notReady'", ": 'outOfService'"]],
   },
   'members that ignore rideThroughSeconds': {
-    from: 162,
     scenario: 'cutOffTogether',
     breaks: 'one owner',
     edits: [['core/member/lease-hold', 'usableMs(limitSeconds)', 'Infinity']],
@@ -152,7 +153,6 @@ export const PLANTED_BUGS = {
     edits: [['core/kube/watch-spans', 'if (!wasOpen ||', 'if (isEarly || !wasOpen ||']],
   },
   'a cap that forgets shards being released': {
-    from: 168,
     scenario: 'placement',
     breaks: 'constraints',
     edits: [['core/placement/plan-state', '- count - releasing', '- count']],
@@ -197,7 +197,6 @@ export const PLANTED_BUGS = {
     ],
   },
   'a run that ends before its ranges are halted': {
-    from: 15,
     scenario: 'run',
     breaks: 'finality',
     edits: [['core/runs/decide', '.filter(canHalt)', '.filter(() => false)']],
@@ -218,13 +217,12 @@ export const PLANTED_BUGS = {
     edits: [['core/runs/additions', 'checkRoom({ ...spec, openRanges }, status);', '']],
   },
   'splits that reserve no room': {
-    from: 57,
     scenario: 'run',
     breaks: 'caps',
     edits: [['core/runs/caps', 'return { ...status, reservations };', 'return undefined;']],
   },
   'no margin for clock drift': {
-    from: 74,
+    scenario: 'loneFailure',
     breaks: 'one owner',
     edits: [['core/time/durations', 'USABLE_SHARE = 0.85', 'USABLE_SHARE = 1']],
   },

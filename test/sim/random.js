@@ -28,6 +28,11 @@ export class Random {
     return items[this.integer(0, items.length - 1)];
   }
 
+  shuffled(items) {
+    const ranked = items.map((item) => ({ item, rank: this.fraction() }));
+    return ranked.sort((a, b) => a.rank - b.rank).map(({ item }) => item);
+  }
+
   /** At least one, unless there are none. */
   some(items) {
     const share = this.fraction();

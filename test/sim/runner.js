@@ -3,22 +3,30 @@ import { once } from 'node:events';
 
 const SEED_TIMEOUT_MS = 60_000;
 
-/** Runs seeds in worker processes, until the failures are enough. `build` is a folder to use in place of dist. */
+export function* seedsOf(scenario, from, count) {
+  for (let seed = from; seed < from + count; seed++) yield { scenario, seed };
+}
+
+/**
+ * Runs seeds in worker processes, until the failures are enough. `build` is a folder to use in place of dist.
+ * The seeds of `sdk`, and those of `transfer`, must run apart from any others.
+ */
 export async function runSeeds({
-  scenario,
-  from = 1,
-  count,
+  seeds,
   jobs = 1,
   isEnough = (failures) => failures.length > 0,
   traces = false,
+  retraces = !traces,
   build,
   onResult,
 }) {
   const summary = { seeds: 0, virtualMs: 0, counts: {}, failures: [] };
-  let next = from;
+  const queue = seeds[Symbol.iterator]();
   const work = async () => {
+    let chosen = queue.next().value;
+    if (!chosen) return;
     const env = { ...process.env, ...(build && { SHARDSET_SIM_BUILD: build }) };
-    const worker = fork(new URL('worker.js', import.meta.url), scenario ? [scenario] : [], {
+    const worker = fork(new URL('worker.js', import.meta.url), [chosen.scenario ?? ''], {
       env,
       execArgv: ['--max-semi-space-size=64'],
     });
@@ -34,12 +42,16 @@ export async function runSeeds({
         clearTimeout(timer);
       }
     };
+    const simulate = async (request) => {
+      worker.send(request);
+      return (await reply(`seed ${request.seed} of ${request.scenario ?? 'any scenario'}`))[0];
+    };
     try {
       await reply('its start');
-      while (next < from + count && !isEnough(summary.failures)) {
-        const seed = next++;
-        worker.send({ seed, traces });
-        const [result] = await reply(`seed ${seed}`);
+      for (; chosen && !isEnough(summary.failures); chosen = queue.next().value) {
+        let result = await simulate({ ...chosen, traces });
+        // Tracing changes no choice, so a second run tells the story of the first.
+        if (result.failure && retraces) result = await simulate({ ...chosen, traces: true });
         summary.seeds++;
         summary.virtualMs += result.virtualMs;
         for (const [kind, times] of Object.entries(result.counts))
@@ -51,14 +63,15 @@ export async function runSeeds({
       worker.kill('SIGKILL');
     }
   };
-  await Promise.all(Array.from({ length: Math.min(jobs, count) }, work));
+  await Promise.all(Array.from({ length: jobs }, work));
   return summary;
 }
 
-export function describeFailure({ seed, scenario, failure, trace }, lastLines = 150) {
+export function describeFailure({ seed, scenario, bug, failure, trace }, lastLines = 150) {
+  const options = [bug && `--plant "${bug}"`, scenario && `--scenario ${scenario}`, `--seed ${seed}`];
   return [
     ...trace.slice(-lastLines),
     `Seed ${seed} fails. ${failure.message}`,
-    `For its whole trace: npm run sim -- ${scenario ? `--scenario ${scenario} ` : ''}--seed ${seed}`,
+    `For its whole trace: npm run sim -- ${options.filter(Boolean).join(' ')}`,
   ].join('\n');
 }

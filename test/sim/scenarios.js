@@ -1,12 +1,15 @@
 // Each scenario begins and ends with a set that has converged and is silent.
 import { declareDeadWitnesses } from './administrator.js';
+import { someGroup, untilStep } from './aim.js';
 import { Violation } from './checker.js';
-import { beginOutage, cutFromApi, FAULTS, isolate, loseNode } from './faults.js';
+import { beginOutage, cutFromApi, FAULTS, isolate, labels, loseNode } from './faults.js';
 import { Job, JOB_FAULTS } from './job.js';
 import { evictedTogether, FAILOVER_SLACK_MS, lostNodes, noSign } from './lost-nodes.js';
 import { drawConstraints, liftConstraints, PLACEMENT_FAULTS, placementFault } from './placement-edits.js';
+import { FASTEST, SLOWEST } from './world.js';
 
 const LONGEST_WATCH_MS = 50_000;
+const MAX_PODS = 6;
 
 export async function untilCalm(world) {
   while (world.nowMs < world.calmAtMs) await world.sleep(world.calmAtMs - world.nowMs);
@@ -64,9 +67,10 @@ async function expectNoMove(world, disturb) {
 
 async function injectFaults(world, kinds, count) {
   const { random, leaseMs } = world;
-
+  const aimedShare = random.pick([0, 0.5, 1]);
   for (let index = 0; index < count; index++) {
-    await world.sleep(random.fraction() ** 2 * 1.5 * leaseMs);
+    if (random.chance(aimedShare)) await untilStep(world, 1.5 * leaseMs);
+    else await world.sleep(random.fraction() ** 2 * 1.5 * leaseMs);
     if (world.cluster.running.length === 0) continue;
     const [kind, durationMs] = [random.pick(kinds), random.between(0.1, 3.5) * leaseMs];
     const detail = (FAULTS[kind] ?? PLACEMENT_FAULTS[kind] ?? JOB_FAULTS[kind])(world, durationMs) ?? '';
@@ -130,40 +134,69 @@ async function run(world) {
   await job.finish();
 }
 
-/** The faults that witnesses have to get right. Nobody is excused. */
-function partitions(world) {
+/** Some sets have a limit on ride-through, which may be so new that not every member knows of it. */
+async function maybeLimitRideThrough(world) {
   const { random } = world;
-  if (random.chance(0.3)) FAULTS['edited limit'](world);
+  if (random.chance(0.5)) return;
+  FAULTS['edited limit'](world);
+  await world.sleep(random.pick([random.between(0, 100), 1000]));
+}
+
+/** The faults that witnesses have to get right, most often while some pods are cut off. Nobody is excused. */
+async function partitions(world) {
+  const { random, leaseMs } = world;
+  await maybeLimitRideThrough(world);
+  if (random.chance(0.7)) {
+    const pods = someGroup(world);
+    world.note('long cut', `FAULT ${labels(pods)} are cut from the API server`);
+    for (const pod of pods) cutFromApi(world, pod, random.between(2, 5) * leaseMs);
+  }
+  const cuts = ['cut from the API', 'cuts that heal one by one', 'outage', 'flaky API'];
   const others = [
     'island',
     'one-way cuts between peers',
-    'flaky API',
     'late watches',
     'scaling',
+    'rollout',
+    'eviction',
     'pause',
+    'leader crash',
+    'pause before a status write',
     'force delete',
     'force delete on healthy nodes',
     'edited limit',
     'slow network',
   ];
-  const kinds = ['cut from the API', 'cut from the API', 'outage', random.pick(others), random.pick(others)];
-  return injectFaults(world, kinds, random.integer(3, 7));
+  const kinds = [cuts, cuts, cuts, others, others].map((each) => random.pick(each));
+  await injectFaults(world, kinds, random.integer(3, 6));
 }
 
 /** Members that may vouch for each other are cut off for long, and no sign is true of them. Nobody is excused. */
 async function cutOffTogether(world) {
+  const { random, cluster, leaseMs } = world;
+  await maybeLimitRideThrough(world);
+  const pods = random.pick([someGroup(world), cluster.running]);
+  const hasKubelets = random.chance(0.4);
+  world.note(
+    'cut off together',
+    `FAULT ${labels(pods)} are cut off ${hasKubelets ? 'with' : 'from'} their nodes`,
+  );
+  if (hasKubelets) isolate(world, pods, 5 * leaseMs);
+  else for (const pod of pods) cutFromApi(world, pod, random.between(1.5, 5) * leaseMs);
+  // New pods can take the shards, and change who the witnesses are.
+  cluster.replicas = random.integer(cluster.replicas, MAX_PODS);
+}
+
+/** Such members are also force-deleted, and run on for as long as their kubelets let them. Nobody is excused. */
+function forceDeleted(world) {
   const { random, cluster, leaseMs, graceMs } = world;
-  if (random.chance(0.3)) {
-    FAULTS['edited limit'](world);
-    await world.sleep(random.between(0, 100));
-  }
-  const [pods, durationMs] = [random.some(cluster.running), 4 * leaseMs + graceMs];
-  const [hasKubelets, isDeleted] = [random.chance(0.5), random.chance(0.6)];
-  const how = `${hasKubelets ? 'with' : 'from'} their nodes${isDeleted ? ', and force-deleted' : ''}`;
-  world.note('cut off together', `FAULT ${pods.map(({ label }) => label).join(' ')} are cut off ${how}`);
+  const pods = random.pick([someGroup(world), cluster.running]);
+  const [hasKubelets, durationMs] = [random.chance(0.3), 3 * leaseMs + graceMs];
+  const how = `${hasKubelets ? 'with' : 'from'} their nodes, and force-deleted`;
+  world.note('force-deleted together', `FAULT ${labels(pods)} are cut off ${how}`);
   if (hasKubelets) isolate(world, pods, durationMs);
   else for (const pod of pods) cutFromApi(world, pod, durationMs);
-  if (isDeleted) for (const { name } of pods) world.api.delete('pods', name);
+  for (const { name } of pods) world.api.delete('pods', name);
 }
 
 async function restore(world) {
@@ -245,39 +278,47 @@ async function loneFailure(world) {
     throw new Violation('failover', 'the operator has listed the pods again');
 }
 
-/** With their weights, and the fewest pods that they make sense for. */
-const SCENARIOS = [
-  ...Array(11).fill([chaos, 1]),
-  ...Array(4).fill([partitions, 2]),
-  ...Array(5).fill([placement, 1]),
-  ...Array(2).fill([run, 1]),
-  [cutOffTogether, 2],
-  [restore, 1],
-  [outage, 2],
-  [flapping, 2],
-  [loneFailure, 2],
-  [noOperator, 1],
-  ...Array(2).fill([lostNodes, 1]),
-  [evictedTogether, 1],
-  [noSign, 1],
+/** CI runs each with the seeds from 1 to `seedCount`. */
+export const SCENARIOS = [
+  { play: chaos, fewestPods: 1, seedCount: 170 },
+  { play: partitions, fewestPods: 2, seedCount: 100 },
+  { play: placement, fewestPods: 1, seedCount: 80 },
+  { play: run, fewestPods: 1, seedCount: 80 },
+  { play: cutOffTogether, fewestPods: 2, seedCount: 50 },
+  { play: forceDeleted, fewestPods: 2, seedCount: 50 },
+  { play: restore, fewestPods: 1, seedCount: 16 },
+  { play: outage, fewestPods: 2, seedCount: 16 },
+  { play: flapping, fewestPods: 2, seedCount: 16 },
+  { play: loneFailure, fewestPods: 2, seedCount: 24 },
+  { play: noOperator, fewestPods: 1, seedCount: 12 },
+  { play: lostNodes, fewestPods: 1, seedCount: 40 },
+  { play: evictedTogether, fewestPods: 1, seedCount: 16 },
+  { play: noSign, fewestPods: 1, seedCount: 16 },
 ];
 
-export const SCENARIO_NAMES = [...new Set(SCENARIOS.map(([{ name }]) => name))];
-
-/** Without a name, the seed picks the scenario. */
+/** Without a name, the seed picks the scenario, in proportion to CI's seeds. */
 export async function play(world, name) {
   const { random } = world;
-  const [scenario, fewestPods] = random.pick(SCENARIOS.filter(([each]) => !name || each.name === name));
+  const candidates = SCENARIOS.filter((each) => !name || each.play.name === name);
+  const { play: scenario, fewestPods } = random.pick(
+    candidates.flatMap((each) => Array(each.seedCount).fill(each)),
+  );
   if (scenario === placement) drawConstraints(world);
   if (scenario === run) world.job = new Job(world);
   world.api.showsNodes = scenario === placement || random.chance(0.6);
   world.leaseOwner = random.pick(['node', 'node', 'pod', 'nothing']);
-  world.graceMs = random.pick([10_000, 30_000]);
+  world.graceMs = random.pick([10_000, 30_000, 30_000]);
+  // The pods of one workload tend to stop alike, and those that are slow to stop are the danger.
+  world.waysToStop = random.pick([world.waysToStop, ['stopLate'], ['stopLate']]);
+  // Force-deleted pods that keep their addresses can go on vouching for each other.
+  world.reusesLiveAddresses = random.chance(0.35);
+  // The worst case: owners count their leases slowly, and operators count them quickly.
+  if (random.chance(0.4)) world.clockRates = { node: SLOWEST, operator: FASTEST };
   const nodes = random.integer(1, 5);
   world.start({
     nodes,
     zones: random.integer(1, Math.min(3, nodes)),
-    replicas: Math.max(fewestPods, random.pick([1, 2, 3, 3, 3, 4, 5, 6])),
+    replicas: Math.max(fewestPods, random.pick([1, 2, 3, 3, 3, 4, 5, MAX_PODS])),
   });
   // Chaos may strike a set that is still starting.
   if ([chaos, placement, run].includes(scenario)) await world.sleep(random.between(0, 6000));

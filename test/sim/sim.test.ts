@@ -1,18 +1,22 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { describeFailure, runSeeds } from './runner.js';
+import { describeFailure, runSeeds, seedsOf } from './runner.js';
 
 /** The trace of the last of these seeds, which must all pass. */
 async function traceOfLast(scenario, from, count) {
   let last;
   const onResult = ({ trace }) => (last = trace);
-  const { seeds, failures } = await runSeeds({ scenario, from, count, traces: true, onResult });
+  const { seeds, failures } = await runSeeds({
+    seeds: seedsOf(scenario, from, count),
+    traces: true,
+    onResult,
+  });
   expect(failures.map((failure) => describeFailure(failure)).join('\n')).toBe('');
   expect(seeds).toBe(count);
   return last;
 }
 
-// test/model/seeds.test.ts runs the same seeds, and goes on until every kind of fault has been met.
+// test/model/seeds.test.ts runs enough seeds that every kind of fault is met.
 test.each([undefined, 'sdk', 'transfer'])(
   'the first 4 seeds keep every promise, and the last has the same trace when it runs alone (%s)',
   async (scenario) => {

@@ -2,11 +2,12 @@
 import { takeOverGlobals } from './kernel.js';
 import { World } from './world.js';
 
-const [scenario] = process.argv.slice(2);
-const hasOwnFolder = scenario === 'sdk' || scenario === 'transfer';
-const { play } = await import(hasOwnFolder ? `./${scenario}/scenario.js` : './scenarios.js');
+const [first] = process.argv.slice(2);
+const hasOwnFolder = first === 'sdk' || first === 'transfer';
+const { play } = await import(hasOwnFolder ? `./${first}/scenario.js` : './scenarios.js');
 
-async function simulate(seed, lines) {
+async function simulate({ scenario, seed, traces }) {
+  const lines = traces ? [] : undefined;
   // Most errors are expected ones, and their stacks are the larger part of their cost.
   Error.stackTraceLimit = lines ? 10 : 0;
   const world = new World(seed, lines);
@@ -33,9 +34,5 @@ async function simulate(seed, lines) {
 }
 
 takeOverGlobals();
-process.on('message', async ({ seed, traces }) => {
-  const result = await simulate(seed, traces ? [] : undefined);
-  // Tracing changes no choice, so a second run tells the story of the first.
-  process.send(result.failure && !traces ? await simulate(seed, []) : result);
-});
+process.on('message', async (request) => process.send(await simulate(request)));
 process.send({});

@@ -11,7 +11,7 @@ import { Random } from './random.js';
 import { SET, Sidecar } from './sidecar.js';
 
 /** Any two clocks' rates differ by under 10%. */
-const [SLOWEST, FASTEST] = [0.954, 1.049];
+export const [SLOWEST, FASTEST] = [0.954, 1.049];
 const MAX_WALL_SKEW_MS = 400;
 
 function describeStatus({
@@ -53,6 +53,12 @@ export class World {
   graceMs = 30_000;
   /** What owns a member Lease: its `node`, its `pod` as with a released sidecar, or `nothing`. */
   leaseOwner = 'node';
+  /** How a kubelet may stop a force-deleted pod: each is a method of `Pod`. */
+  waysToStop = ['kill', 'stop', 'stopLate'];
+  /** Whether a new pod may get the address of a force-deleted one that still runs. */
+  reusesLiveAddresses = true;
+  /** By `node` or `operator`: the rate of all such clocks. Otherwise each has its own. */
+  clockRates = {};
   /** What each pod runs. */
   containers = { App, Sidecar };
 
@@ -108,9 +114,9 @@ export class World {
     this.api.put('shardsets', { metadata: { ...SET, ...metadata, annotations }, spec, status });
   }
 
-  newClock() {
+  newClock(kind) {
     const { random } = this;
-    const rate = random.pick([SLOWEST, FASTEST, random.between(SLOWEST, FASTEST)]);
+    const rate = this.clockRates[kind] ?? random.pick([SLOWEST, FASTEST, random.between(SLOWEST, FASTEST)]);
     return new Clock(rate, random.between(0, 1e6), random.between(-MAX_WALL_SKEW_MS, MAX_WALL_SKEW_MS));
   }
 
