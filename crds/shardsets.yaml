@@ -720,6 +720,25 @@ spec:
                           or Succeeded. PodStopped: its pod was deleted, and a working kubelet has had the
                           time to stop it."
                         type: string
+                      coldStarts:
+                        description: The starts of this member that lost state, and have had their Event.
+                        x-kubernetes-list-type: atomic
+                        type: array
+                        items:
+                          type: object
+                          properties:
+                            result:
+                              maxLength: 32
+                              description: Why they started cold, in one word.
+                              type: string
+                            count:
+                              minimum: 0
+                              maximum: 9007199254740991
+                              description: How many there have been.
+                              type: integer
+                          required:
+                            - result
+                            - count
                       shards:
                         description: "The shards that it owns and keeps, as ranges: 0-63,128."
                         type: string
@@ -799,7 +818,7 @@ spec:
                       - result
                       - shards
                 moves:
-                  description: The latest moves, newest first. No decision reads them.
+                  description: The latest moves, newest first. They never decide who owns a shard.
                   x-kubernetes-list-type: atomic
                   type: array
                   items:
@@ -822,6 +841,9 @@ spec:
                       - from
                       - reason
                       - shards
+                movesDropped:
+                  description: "With handoff.transfer: a shard that moves does not list may have had an owner."
+                  type: boolean
               required:
                 - formatVersion
                 - observedGeneration

@@ -3,10 +3,15 @@ import { messageOf } from '../core/errors.js';
 import { secondsTime, type KubeObject } from '../core/kube/objects.js';
 import type { Notice } from '../core/operator/pass.js';
 import type { Logger } from '../runtime/log.js';
+import { sleep } from '../runtime/waiting.js';
 import type { KubeClient } from './client.js';
 import { EVENTS, SHARD_SETS, type Resource } from './resources.js';
+import { hasStatus } from './transport.js';
 
 const MAX_WAITING = 256;
+/** Most Events repeat what a condition says. A ColdStart may be all that tells of a loss. */
+const COLD_START_TRIES = 6;
+const MAX_RETRY_DELAY_MS = 5000;
 
 /** Posts Events one at a time, off the reconcile path. Each is logged too, so a dropped one is not lost. */
 export class EventRecorder {
@@ -39,12 +44,22 @@ export class EventRecorder {
     };
     this.waiting++;
     this.tail = this.tail.then(async () => {
-      try {
-        await this.client.save(EVENTS, event);
-      } catch (error) {
-        this.log.warn(`cannot post an Event: ${messageOf(error)}`);
-      }
+      await this.post(event, reason === 'ColdStart' ? COLD_START_TRIES : 1);
       this.waiting--;
     });
+  }
+
+  private async post(event: KubeObject, maxTries: number): Promise<void> {
+    for (let tries = 1; ; tries++) {
+      try {
+        return void (await this.client.save(EVENTS, event));
+      } catch (error) {
+        // An earlier try has landed.
+        if (hasStatus(error, 409)) return;
+        if (tries >= maxTries || hasStatus(error, 403, 404))
+          return this.log.warn(`cannot post an Event: ${messageOf(error)}`);
+        await sleep(Math.min(MAX_RETRY_DELAY_MS, 250 * 2 ** tries));
+      }
+    }
   }
 }

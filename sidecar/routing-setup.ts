@@ -134,7 +134,7 @@ export class Routing {
       callTimeoutMs,
       metrics,
     });
-    const appState = new AppState(parts.appClient);
+    const appState = new AppState(parts.appClient, membership.member.transfers);
     const { offers } = (this.starter = new Starter({
       ...parts,
       cache: sets.own,

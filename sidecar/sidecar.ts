@@ -302,7 +302,7 @@ export class Sidecar {
       if (this.options.proxyOnly && this.appClient) await sleep(this.frontDoor.drainMs);
       await this.routing.keyless.finish(this.lastCallsMs);
     };
-    server.get('/v1/prestop', async () => ({ drained: await this.drainer.preStop(finishKeyless) }));
+    server.get('/v1/prestop', () => this.drainer.preStop(finishKeyless));
   }
 
   /** Readiness never waits for shards, the app or the ShardSet, and an outage does not take it back. */

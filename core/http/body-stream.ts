@@ -54,6 +54,11 @@ export class BodyStream {
     return this.queue?.length ?? 0;
   }
 
+  /** The writer has ended it, and nobody has broken it off. */
+  get isComplete(): boolean {
+    return this.isClosed && this.failure === undefined;
+  }
+
   /** The queue, and the chunk that the reader has yet to pass on. */
   get stalledBytes(): number {
     return this.queuedBytes + (this.isFlowing ? 0 : this.lastWriteBytes);

@@ -17,6 +17,10 @@ export class AppLink {
   readonly clients = new Set<string>();
   /** Rises whenever a stream opens or closes. */
   version = 0;
+  /** How often the app has had to take all its shards for lost, since a stream closed or the lease lapsed. */
+  interruptions = 0;
+  /** How often it has stopped listening. A process that starts anew has none of its state. */
+  exits = 0;
   private streams = 0;
   private failures = 0;
 
@@ -40,6 +44,7 @@ export class AppLink {
 
   detach(client?: string, promisedUntilMs = -Infinity): void {
     this.streams--;
+    this.interruptions++;
     this.version++;
     if (client === undefined) return;
     this.clients.delete(client);
@@ -48,6 +53,7 @@ export class AppLink {
 
   recordProbe(result: ProbeResult): void {
     this.failures = result === 'failed' ? this.failures + 1 : 0;
+    if (result === 'refused' && this.health !== 'closed') this.exits++;
     if (result === 'ok') this.health = 'up';
     else if (result === 'refused') this.health = 'closed';
     else if (this.failures >= FAILURES_TO_UNHEALTHY) this.health = 'unhealthy';

@@ -5,7 +5,7 @@ import { Deadlines } from '../time/deadlines.js';
 import type { AppLink } from './app-link.js';
 import { ReleaseGate, type NestedCall } from './release-gate.js';
 import { SLOW_RELEASE_MS } from './release-queue.js';
-import { MAX_OFFERS_PER_WRITE, type Transfers } from './transfers.js';
+import { MAX_OFFERS_PER_WRITE, type Handover, type Transfers } from './transfers.js';
 
 /** Keeps the Lease under the 256 KiB limit on annotations. The rest follow once these have moved. */
 const MAX_RELEASED_PER_WRITE = 16_384;
@@ -25,7 +25,8 @@ export type ShardEvent =
 /** Holds up the release of one grant. `end` must be called once. */
 export interface Hold {
   epoch: number;
-  end: (nowMs: number) => void;
+  /** `isUnanswered` if the app may still be at work. */
+  end: (nowMs: number, isUnanswered?: boolean) => void;
 }
 
 interface Release {
@@ -41,6 +42,8 @@ interface Release {
   mustAskAgain: boolean;
   /** Who has said `released`. A stream with no name is `undefined`. */
   confirmedBy: Set<string | undefined>;
+  /** Who was attached when the release began. State is whole only once they have all said `released`. */
+  attached: { any: boolean; clients: string[] };
 }
 
 interface Holding extends Grant {
@@ -51,6 +54,11 @@ interface Holding extends Grant {
   announced: boolean;
   /** Routed calls in flight, and open sessions. */
   calls: number;
+  /** The app's counts when the grant began. */
+  appExits: number;
+  appInterruptions: number;
+  /** A call was given up before the app had answered it, so the state may hold half of it. */
+  mayBeTorn: boolean;
   release?: Release;
 }
 
@@ -132,6 +140,7 @@ export class Holdings {
     const holding = this.active.get(shard);
     if (holding?.epoch !== epoch || !holding.isStarting || holding.release) return false;
     holding.isStarting = false;
+    holding.appInterruptions = this.app.interruptions;
     if (this.valid) this.announce(holding);
     return true;
   }
@@ -140,6 +149,7 @@ export class Holdings {
   setValid(valid: boolean): void {
     if (valid === this.valid) return;
     this.valid = valid;
+    if (!valid) this.app.interruptions++;
     this.scan = undefined;
     for (const holding of this.active.values()) {
       if (!valid) this.withdraw(holding, 'lease_expired');
@@ -250,7 +260,8 @@ export class Holdings {
     holding.calls++;
     if (release && joins !== 'session' && joins?.kind !== 'probe') release.mustAskAgain = true;
     const leaveGate = release?.gate.enter(nowMs);
-    const end = (endMs: number): void => {
+    const end = (endMs: number, isUnanswered = false): void => {
+      holding.mayBeTorn ||= isUnanswered;
       holding.calls--;
       leaveGate?.();
       this.askAppWhenIdle(holding, endMs);
@@ -298,7 +309,18 @@ export class Holdings {
 
   private acquire(grant: Grant, nowMs: number): void {
     const isStarting = this.transfers.begin(grant, nowMs);
-    const holding = { ...grant, sequence: 0, calls: 0, announced: false, isStarting };
+    const holding: Holding = {
+      shard: grant.shard,
+      epoch: grant.epoch,
+      sequence: 0,
+      calls: 0,
+      announced: false,
+      isStarting,
+      appExits: this.app.exits,
+      appInterruptions: this.app.interruptions,
+      mayBeTorn: false,
+      release: undefined,
+    };
     this.active.set(grant.shard, holding);
     if (this.valid && !isStarting) this.announce(holding);
   }
@@ -330,6 +352,7 @@ export class Holdings {
       busyClients: new Set(),
       mustAskAgain: false,
       confirmedBy: new Set(),
+      attached: { any: this.app.attached, clients: [...this.app.clients] },
     };
     this.releasing.add(holding);
     this.scan = undefined;
@@ -387,14 +410,23 @@ export class Holdings {
   }
 
   private finish(holding: Holding, reason: LossReason, nowMs: number): void {
-    const isInOrder = reason === 'released' && holding.announced;
+    const handover = reason === 'released' ? this.handoverOf(holding) : undefined;
     this.remove(holding, reason);
     if (holding.isStarting) {
       this.transfers.onUnused(holding);
       return this.releaseUnused(holding);
     }
-    this.transfers.onReleased(holding, isInOrder ? holding.release?.deadlineMs : undefined, nowMs);
+    this.transfers.onReleased(holding, handover, nowMs);
     this.released.set(holding.shard, holding.epoch);
+  }
+
+  /** Nothing, unless the app that had the grant has answered every call, and has let go in order. */
+  private handoverOf(holding: Holding): Handover | undefined {
+    const { release, announced, mayBeTorn, appExits, appInterruptions } = holding;
+    if (!release || !announced || mayBeTorn || appExits !== this.app.exits) return undefined;
+    const { attached, confirmedBy, deadlineMs } = release;
+    const hasSaidSo = confirmedBy.size > 0 && attached.clients.every((client) => confirmedBy.has(client));
+    return hasSaidSo || !attached.any ? { untilMs: deadlineMs, appInterruptions } : undefined;
   }
 
   private releaseUnused({ shard, epoch }: Grant): void {

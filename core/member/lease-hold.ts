@@ -37,6 +37,7 @@ export type RenewalReport = Terms &
     | 'offered'
     | 'unused'
     | 'starts'
+    | 'coldStarts'
     | 'highestEpoch'
     | 'ended'
     | 'suspects'

@@ -65,6 +65,7 @@ export class Member {
   private assignments: Assignments | undefined;
   private row: AssignedMember | undefined;
   private highestEpoch = 0;
+  private lostBeforeDrain = 0;
 
   constructor(private readonly options: MemberOptions) {
     this.app = new AppLink(options.probesApp);
@@ -115,6 +116,11 @@ export class Member {
     return this.isDraining && this.holdings.isEmpty && this.transfers.isIdle;
   }
 
+  /** How many shards have left without their state since the drain began. */
+  get lostInDrain(): number {
+    return this.transfers.lostCount - this.lostBeforeDrain;
+  }
+
   /** Whether the process can exit with nothing left to tell the operator. */
   get hasLeft(): boolean {
     if (!this.drains.has('exiting')) return false;
@@ -160,7 +166,7 @@ export class Member {
   }
 
   drain(reason: DrainReason, nowMs: number): void {
-    this.drains.add(reason);
+    this.addDrain(reason);
     this.follow(nowMs);
   }
 
@@ -310,6 +316,11 @@ export class Member {
     return this.assignments?.spec.shareable ? undefined : this.holdings.stamp(shard);
   }
 
+  private addDrain(reason: DrainReason): void {
+    if (!this.isDraining) this.lostBeforeDrain = this.transfers.lostCount;
+    this.drains.add(reason);
+  }
+
   private validUntilMs(): number {
     return this.row && this.keeper.leaseHold ? this.keeper.leaseHold.validUntilMs(this.row) : -Infinity;
   }
@@ -323,7 +334,7 @@ export class Member {
 
   private follow(nowMs: number): void {
     this.row = this.assignments?.members.find((member) => member.id === this.id);
-    if (this.row?.state === 'Terminating') this.drains.add('terminating');
+    if (this.row?.state === 'Terminating') this.addDrain('terminating');
     if (this.row) this.holdings.setValid(nowMs < this.validUntilMs());
     const timeoutMs = (this.assignments?.spec.handoff.timeoutSeconds ?? 0) * 1000;
     this.meter.follow(this.row?.grants, this.assignments && loadSettings(this.assignments.spec), nowMs);

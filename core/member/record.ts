@@ -8,7 +8,7 @@ import type { Lease } from '../kube/objects.js';
 import { parseRanges } from '../resource/ranges.js';
 import { Choice } from '../resource/schema-parts.js';
 import { MAX_LEASE_SECONDS } from '../resource/spec.js';
-import { Starts } from '../resource/transfers.js';
+import { ColdStarts, Starts } from '../resource/transfers.js';
 import { validated } from '../data/validate.js';
 import { isOwnedBy } from './lease-owners.js';
 
@@ -60,6 +60,7 @@ const MemberRecord = Type.Object({
   /** Those of `released` that it never acted for, so that their earlier owner's offer still holds. */
   unused: Type.Optional(Type.String()),
   starts: Type.Optional(Type.Array(Starts, { maxItems: 32 })),
+  coldStarts: Type.Optional(Type.Array(ColdStarts, { maxItems: 32 })),
   load: Type.Optional(PackedLoads),
   /** The shards that its app has lately called saturated, as ranges. */
   saturated: Type.Optional(Type.String({ maxLength: 6 * MAX_SATURATED_SHARDS })),

@@ -1,7 +1,15 @@
 import type { AssignedMember, Assignments } from '../resource/assignments.js';
 import { ENDINGS, shardsOf } from '../resource/moves.js';
 import { formatRanges } from '../resource/ranges.js';
-import { packStarts, type StartResult, type Starts, type Transfer } from '../resource/transfers.js';
+import {
+  ORDINARY_STARTS,
+  packStarts,
+  unpackStarts,
+  type ColdStarts,
+  type StartResult,
+  type Starts,
+  type Transfer,
+} from '../resource/transfers.js';
 import type { AppLink } from './app-link.js';
 import type { Grant } from './holdings.js';
 import { ReleaseQueue } from './release-queue.js';
@@ -21,12 +29,21 @@ export interface Start extends Grant {
   deadlineMs: number;
 }
 
-/** What a grant that has ended leaves to the next one: its idempotency records, and perhaps the app's state. */
-export interface Offer extends Grant {
-  memberId: string | undefined;
+/** A release that left the app's state whole. */
+export interface Handover {
+  /** The handoff's deadline. */
   untilMs: number;
+  /** The app's count when the grant began. */
+  appInterruptions: number;
+}
+
+/** What a grant that has ended leaves to the next one: its idempotency records, and perhaps the app's state. */
+export interface Offer extends Grant, Handover {
+  memberId: string | undefined;
   /** Where the app has the state. Absent if only the records are on offer. */
   state: Transfer | undefined;
+  /** Whether the state is known to be safe: the app had none, or a taker was sent all of it and has not said otherwise. */
+  isDelivered: boolean;
 }
 
 /** None of these may change the member before it returns. */
@@ -46,6 +63,8 @@ export class Transfers {
   readonly queue = new ReleaseQueue();
   /** The last that was seen, so that the grants of a set that is deleted are forgotten too. */
   settings: Transfer | undefined;
+  /** How many shards have left this member without their state. */
+  lostCount = 0;
   private timeoutMs = 0;
   private assignments: Assignments | undefined;
   private memberId: string | undefined;
@@ -58,6 +77,8 @@ export class Transfers {
   /** By shard: what an unhealthy app is to forget once it answers again. */
   private readonly unforgotten = new Map<number, { epoch: number; transfer: Transfer }>();
   private readonly results = new Map<number, StartResult>();
+  /** By result, under the present member id. A shard can leave `results` before the operator has seen it there. */
+  private readonly coldStarts = new Map<StartResult, number>();
   private reportedStarts: Starts[] | undefined | null = null;
   /** By shard: the reason of its last move. */
   private lastMoves: Map<number, string> | undefined;
@@ -85,13 +106,16 @@ export class Transfers {
   follow(assignments: Assignments | undefined, row: AssignedMember | undefined, nowMs: number): void {
     if (assignments !== this.assignments) this.lastMoves = undefined;
     this.assignments = assignments;
+    if (row && row.id !== this.memberId) this.coldStarts.clear();
     this.memberId = row?.id;
+    let starts: Map<number, string> | undefined;
     if (assignments && this.hooks) this.settings = assignments.spec.handoff.transfer;
     if (assignments) this.timeoutMs = assignments.spec.handoff.timeoutSeconds * 1000;
     for (const offer of this.offers.values()) {
       const { shard, epoch, memberId } = offer;
       const isAwaited = row?.grants.get(shard) === epoch || assignments?.transfers.get(shard) === memberId;
-      if (!isAwaited || memberId !== row?.id) this.withdraw(shard);
+      if (!isAwaited || memberId !== row?.id)
+        this.withdraw(shard, (starts ??= unpackStarts(assignments?.status?.starts)).get(shard));
       else if (this.app.health !== 'up' && offer.state) this.keepOnlyRecords(offer, nowMs);
     }
     if (this.app.health === 'unhealthy') return;
@@ -124,6 +148,8 @@ export class Transfers {
     this.queue.onStarted(shard);
     if (result === undefined) return;
     this.results.set(shard, result);
+    if (!ORDINARY_STARTS.includes(result))
+      this.coldStarts.set(result, (this.coldStarts.get(result) ?? 0) + 1);
     this.reportedStarts = null;
   }
 
@@ -146,15 +172,16 @@ export class Transfers {
   /** The grant has ended with no release, so no other member will ask for what it leaves. */
   onRevoked(grant: Grant): void {
     this.onEnded(grant.shard);
+    if (this.settings) this.lostCount++;
     this.forget(grant, this.settings);
   }
 
-  /** `untilMs` is the handoff's deadline. It is given if every call has ended, and the app has let go. */
-  onReleased({ shard, epoch }: Grant, untilMs: number | undefined, nowMs: number): void {
+  onReleased({ shard, epoch }: Grant, handover: Handover | undefined, nowMs: number): void {
     const { settings: state, memberId } = this;
     this.onEnded(shard);
-    if (state && untilMs !== undefined && untilMs > nowMs && this.app.health === 'up')
-      return this.offer({ shard, epoch, memberId, untilMs, state });
+    if (state && handover && handover.untilMs > nowMs && this.app.health === 'up')
+      return this.offer({ shard, epoch, memberId, ...handover, state, isDelivered: false });
+    if (state) this.lostCount++;
     this.forget({ shard, epoch }, state);
     this.offerRecords({ shard, epoch }, nowMs);
   }
@@ -181,9 +208,18 @@ export class Transfers {
     return offer;
   }
 
-  withdraw(shard: number): void {
+  /** `result` is how the next grant began, if that is known. */
+  withdraw(shard: number, result?: string): void {
     const offer = this.take(shard);
-    if (offer) this.forget({ shard, epoch: offer.epoch }, offer.state);
+    if (!offer) return;
+    if (offer.state && !(result === undefined ? offer.isDelivered : ORDINARY_STARTS.includes(result)))
+      this.lostCount++;
+    this.forget({ shard, epoch: offer.epoch }, offer.state);
+  }
+
+  /** If so, an app that has no state for the shard may have dropped it. */
+  wasInterrupted({ appInterruptions }: Offer): boolean {
+    return appInterruptions !== this.app.interruptions;
   }
 
   forgotten(): void {
@@ -195,19 +231,24 @@ export class Transfers {
     if (nowMs < this.offersDueAtMs) return this.offersDueAtMs;
     this.offersDueAtMs = Infinity;
     for (const { shard, untilMs } of this.offers.values()) {
-      if (nowMs >= untilMs) this.withdraw(shard);
+      if (nowMs >= untilMs) this.withdraw(shard, 'late');
       else this.offersDueAtMs = Math.min(this.offersDueAtMs, untilMs);
     }
     return this.offersDueAtMs;
   }
 
   /** `unlisted` are the offers that do not fit. Their acknowledgements must wait, or the operator would miss them. */
-  report(): { fields: { takesState?: boolean; offered?: string; starts?: Starts[] }; unlisted: Set<number> } {
+  report(): {
+    fields: { takesState?: boolean; offered?: string; starts?: Starts[]; coldStarts?: ColdStarts[] };
+    unlisted: Set<number>;
+  } {
     if (this.reportedStarts === null) this.reportedStarts = packStarts(this.results);
     const shards = [...this.offers.keys()];
     const offered = formatRanges(shards.slice(0, MAX_OFFERS_PER_WRITE)) || undefined;
+    const counts = [...this.coldStarts].map(([result, count]) => ({ result, count }));
+    const coldStarts = counts.length > 0 ? counts : undefined;
     return {
-      fields: { takesState: this.hooks && true, offered, starts: this.reportedStarts },
+      fields: { takesState: this.hooks && true, offered, starts: this.reportedStarts, coldStarts },
       unlisted: new Set(shards.slice(MAX_OFFERS_PER_WRITE)),
     };
   }
@@ -220,8 +261,17 @@ export class Transfers {
   private offerRecords({ shard, epoch }: Grant, nowMs: number): void {
     const { assignments, memberId } = this;
     const hasTaker = assignments && !assignments.spec.shareable && assignments.members.length > 1;
-    if (hasTaker && this.hooks?.().hasRecords(shard))
-      this.offer({ shard, epoch, memberId, untilMs: nowMs + RECORDS_OFFER_MS, state: undefined });
+    if (!hasTaker || !this.hooks?.().hasRecords(shard)) return;
+    const untilMs = nowMs + RECORDS_OFFER_MS;
+    this.offer({
+      shard,
+      epoch,
+      memberId,
+      untilMs,
+      appInterruptions: 0,
+      state: undefined,
+      isDelivered: false,
+    });
   }
 
   private offer(offer: Offer): void {
@@ -250,10 +300,7 @@ export class Transfers {
       ),
     );
     const reason = this.lastMoves.get(shard);
-    return reason === undefined
-      ? 'first'
-      : reason !== 'left' && reason in ENDINGS
-        ? 'failover'
-        : 'not_offered';
+    if (reason === undefined) return this.assignments?.status?.movesDropped ? 'not_offered' : 'first';
+    return reason !== 'left' && reason in ENDINGS ? 'failover' : 'not_offered';
   }
 }

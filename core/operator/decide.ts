@@ -18,7 +18,7 @@ import type { WorkloadFacts } from './revisions.js';
 import { RollCall } from './roll-call.js';
 import { listMembers, type LiveMember, type MemberList } from './member-list.js';
 import { nodeOf, stopSignOf } from './stop-signs.js';
-import { coldStartNotices, recordTransfers } from './transfers.js';
+import { coldStartNotices, hasDroppedMoves, newColdStarts, recordTransfers } from './transfers.js';
 import { nextWitnesses } from './witness-choice.js';
 
 const SIDECAR_START_MS = 5000;
@@ -185,7 +185,12 @@ export function decide(
     before,
   });
   const conditions = stampConditions(verdicts, before, generation, pass.wallMs);
-  const reports = followUpReports(set.members, pass);
+  const reports = [
+    ...followUpReports(set.members, pass),
+    // Not after the write, whose answer may be lost. Told twice is better than never.
+    ...coldStartNotices(starts, set.status?.starts, newColdStarts(set, pass)),
+  ];
+  const moves = logMoves(set.status?.moves, freed, pass.wallMs);
   askAboutNodes(live, staying, rollCall, pass);
 
   return {
@@ -201,15 +206,12 @@ export function decide(
       rollCall: rollCall.id,
       transfers,
       starts,
-      moves: logMoves(set.status?.moves, freed, pass.wallMs),
+      moves,
+      movesDropped: hasDroppedMoves(set, freed, moves),
     },
     members: live.map(({ row }) => row),
     reports,
-    notices: [
-      ...failoverNotices(memberList),
-      ...coldStartNotices(starts, set.status?.starts),
-      ...noticesOf(conditions, before),
-    ],
+    notices: [...failoverNotices(memberList), ...noticesOf(conditions, before)],
     granted: placement.granted + returned,
     freed,
     plannedMoves: placement.plannedMoves,

@@ -110,6 +110,7 @@ export function listMembers(
       ...committed,
       ...(isSmall || rollCall.isWitness(committed.id) ? memberNodeOf(committed, pass) : NO_MEMBER_NODE),
       stopSign,
+      coldStarts: lease ? lease.coldStarts : committed.coldStarts,
       limitsRideThrough:
         committed.limitsRideThrough ??
         (rideThroughSeconds === undefined ? undefined : lease?.limitsRideThrough),

@@ -3,7 +3,7 @@ import type { MemberLease } from '../member/record.js';
 import type { Assignments } from '../resource/assignments.js';
 import { shardsOf, type Freed } from '../resource/moves.js';
 import { formatRanges } from '../resource/ranges.js';
-import type { Status } from '../resource/status.js';
+import type { Move, Status } from '../resource/status.js';
 import {
   explainStart,
   isStartResult,
@@ -84,16 +84,48 @@ export function recordTransfers(
   return { transfers: packTransfers(sources), starts: packStarts(starts) };
 }
 
-export function coldStartNotices(starts: Starts[] = [], before: Starts[] = []): Notice[] {
-  const cold = starts.filter(({ result }) => !ORDINARY_STARTS.includes(result));
-  const known = unpackStarts(cold.length > 0 ? before : []);
-  return cold.flatMap((entry): Notice[] => {
-    const shards = shardsOf(entry).filter((shard) => known.get(shard) !== entry.result);
-    if (shards.length === 0) return [];
+/** Whether the log of moves has ever left out a shard that has had an owner. */
+export function hasDroppedMoves(
+  set: Assignments,
+  freed: readonly Freed[],
+  log: Move[] = [],
+): true | undefined {
+  if (set.status?.movesDropped) return true;
+  if (!set.spec.handoff.transfer || freed.length === 0) return undefined;
+  const listed = new Set(log.flatMap(shardsOf));
+  const moved = [...freed.map(({ shards }) => shards), ...(set.status?.moves ?? []).map(shardsOf)];
+  return moved.some((shards) => shards.some((shard) => !listed.has(shard))) || undefined;
+}
+
+/** By result: how many more cold starts the Leases count than the status does. */
+export function newColdStarts({ members }: Assignments, { memory }: Pass): Map<string, number> {
+  const counts = new Map<string, number>();
+  for (const row of members)
+    for (const { result, count } of memory.observedLeases.get(row.id)?.lease.coldStarts ?? []) {
+      const known = row.coldStarts?.find((each) => each.result === result)?.count ?? 0;
+      if (count > known && isStartResult(result))
+        counts.set(result, (counts.get(result) ?? 0) + count - known);
+    }
+  return counts;
+}
+
+/** `counted` also has the starts that `starts` lacks: it has no room for them, or their shards have moved on already. */
+export function coldStartNotices(
+  starts: Starts[] = [],
+  before: Starts[] = [],
+  counted: ReadonlyMap<string, number> = new Map(),
+): Notice[] {
+  const isCold = ({ result }: Starts): boolean => !ORDINARY_STARTS.includes(result);
+  const cold = new Map(starts.filter(isCold).map((entry) => [entry.result, shardsOf(entry)]));
+  const known = unpackStarts(cold.size > 0 ? before.filter(isCold) : []);
+  return [...new Set([...cold.keys(), ...counted.keys()])].flatMap((result): Notice[] => {
+    const shards = cold.get(result)?.filter((shard) => known.get(shard) !== result) ?? [];
+    const count = Math.max(shards.length, counted.get(result) ?? 0);
+    if (count === 0) return [];
     const ranges = formatRanges(shards);
-    const named =
-      ranges.length > MAX_NOTICE_RANGE_CHARACTERS ? `of ${shards.length} shards` : `of shard ${ranges}`;
-    const message = `The start ${named} was ${explainStart(entry.result)} (${entry.result}).`;
+    const isNamed = count === shards.length && ranges.length <= MAX_NOTICE_RANGE_CHARACTERS;
+    const which = isNamed ? `shard ${ranges}` : count === 1 ? 'one shard' : `${count} shards`;
+    const message = `The start of ${which} was ${explainStart(result)} (${result}).`;
     return [{ type: 'Warning', reason: 'ColdStart', message }];
   });
 }

@@ -1,6 +1,6 @@
 import { Type, type Static, type TBoolean, type TOptional, type TString } from '@sinclair/typebox';
 import { Choice, Count } from './schema-parts.js';
-import { PendingTransfer, Starts } from './transfers.js';
+import { ColdStarts, PendingTransfer, Starts } from './transfers.js';
 
 export const STATUS_FORMAT_VERSION = 1;
 export const MAX_WITNESSES = 5;
@@ -57,6 +57,12 @@ export const MemberRow = Type.Object({
   nodeSeen: optionalFlag('An operator has read that Node, so if it is missing, it was deleted.'),
   graceSeconds: Type.Optional(Count(`The pod's grace period, unless it is ${DEFAULT_GRACE_SECONDS}.`)),
   stopSign: optionalText(`Why it can be failed over without witnesses. ${meaningsOf(STOP_SIGNS)}`),
+  coldStarts: Type.Optional(
+    Type.Array(ColdStarts, {
+      description: 'The starts of this member that lost state, and have had their Event.',
+      'x-kubernetes-list-type': 'atomic',
+    }),
+  ),
   shards: optionalText('The shards that it owns and keeps, as ranges: 0-63,128.'),
   releasing: optionalText('The shards that it still owns and has been told to give up, as ranges.'),
   epochs: optionalText('The epochs of all those shards in shard order, packed.'),
@@ -154,9 +160,12 @@ export const Status = Type.Object(
     ),
     moves: Type.Optional(
       Type.Array(Move, {
-        description: 'The latest moves, newest first. No decision reads them.',
+        description: 'The latest moves, newest first. They never decide who owns a shard.',
         'x-kubernetes-list-type': 'atomic',
       }),
+    ),
+    movesDropped: optionalFlag(
+      'With handoff.transfer: a shard that moves does not list may have had an owner.',
     ),
   },
   { description: 'Who owns what. Only the operator may write this.' },

@@ -3,7 +3,7 @@ import { Type, type Static } from '@sinclair/typebox';
 import { amountOf } from '../kube/quantity.js';
 import { shardsOf } from './moves.js';
 import { formatRanges } from './ranges.js';
-import { rules } from './schema-parts.js';
+import { Count, rules } from './schema-parts.js';
 
 const QUANTITY = '^[1-9][0-9]{0,14}([.][0-9]{1,3})?([KMGT]i|[kMGT])?$';
 
@@ -41,7 +41,7 @@ export const START_RESULTS = {
   none: "its last owner's app had no state for it",
   failover: 'its last owner did not hand it over',
   not_offered:
-    'its last owner offered no state: the release timed out, the app was down, no pod took the shard in time, or a part is of release 0.1.0',
+    'its last owner offered no state: the release timed out, a call was never answered, the app was down or cut off, no pod took the shard in time, or a part is of release 0.1.0',
   old_sidecar: "its owner's sidecar is of release 0.1.0, which takes no state",
   unreachable: "its last owner's sidecar did not answer",
   get_failed: "its last owner's app failed the GET, or sent neither a Content-Length nor chunks",
@@ -75,6 +75,12 @@ export const Starts = Type.Object({
   shards: Type.String({ description: 'As ranges.' }),
 });
 export type Starts = Static<typeof Starts>;
+
+export const ColdStarts = Type.Object({
+  result: Type.String({ maxLength: 32, description: 'Why they started cold, in one word.' }),
+  count: Count('How many there have been.'),
+});
+export type ColdStarts = Static<typeof ColdStarts>;
 
 /** Keeps the status and the Leases within what the API server stores. */
 const MAX_TRANSFER_CHARACTERS = 64 * 1024;

@@ -40,7 +40,7 @@ export function serveOwnershipApi(
     throw new Problem('not_releasing', `this pod keeps shard ${shard}`);
   });
 
-  serve(server, OPERATIONS.drain, async () => ({ drained: await drainer.drain('requested') }));
+  serve(server, OPERATIONS.drain, () => drainer.drain('requested'));
 
   serve(server, OPERATIONS.undrain, () => {
     membership.change(() => member.withdrawDrainRequest());

@@ -31,6 +31,13 @@ const Client = Type.String({
 });
 const Drained = Type.Object({
   drained: Type.Boolean({ description: 'Whether the pod has let go of every shard and range.' }),
+  withoutState: Type.Optional(
+    Type.Integer({
+      minimum: 1,
+      description:
+        'With handoff.transfer: how many shards left without their state in this drain. Absent if none did.',
+    }),
+  ),
 });
 
 /** The API on the loopback port. The validation, the handlers' types and the OpenAPI file come from here. */

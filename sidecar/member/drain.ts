@@ -17,6 +17,13 @@ const POD_READ_SPACING_MS = 50;
 /** The kubelet starts all of a pod's hooks together, but one that is a process takes longer to begin. */
 const OTHER_HOOK_MS = 3000;
 
+export interface DrainResult {
+  /** Whether everything was let go in time. */
+  drained: boolean;
+  /** How many shards left without their state, if any did. */
+  withoutState?: number;
+}
+
 /** The ways in which a pod comes to give up all its shards and ranges. */
 export class Drainer {
   private readonly isPodDeleted = coalesced(async (): Promise<boolean> => {
@@ -36,8 +43,7 @@ export class Drainer {
     private readonly log: Logger,
   ) {}
 
-  /** Returns whether everything was let go in time. */
-  drain(reason: DrainReason): Promise<boolean> {
+  drain(reason: DrainReason): Promise<DrainResult> {
     this.begin(reason);
     // At the exit the app is gone, so nobody is left to give a range back.
     return this.drained(reason !== 'exiting');
@@ -48,13 +54,13 @@ export class Drainer {
    * An eviction by the kubelet and a node's shutdown leave no such word. Then the sidecar's own hook, which runs
    * inside the pod, starts the drain, and this one waits for it. `finishOtherCalls` is for those that hold no shard.
    */
-  async preStop(finishOtherCalls?: () => Promise<void>): Promise<boolean> {
+  async preStop(finishOtherCalls?: () => Promise<void>): Promise<DrainResult> {
     const { member, changed } = this.membership;
     if (!member.isDraining) {
       this.drainIfDeleted().catch((error: unknown) => {
         this.log.warn(`cannot tell whether this pod is being deleted: ${messageOf(error)}`);
       });
-      if (!(await changed.waitFor(() => member.isDraining, OTHER_HOOK_MS))) return false;
+      if (!(await changed.waitFor(() => member.isDraining, OTHER_HOOK_MS))) return { drained: false };
     }
     const [drained] = await Promise.all([this.drained(), finishOtherCalls?.()]);
     return drained;
@@ -85,11 +91,15 @@ export class Drainer {
     else this.log.debug('this pod is not being deleted, so its preStop hook is waiting for a drain');
   }
 
-  private async drained(withRanges = true): Promise<boolean> {
+  private async drained(withRanges = true): Promise<DrainResult> {
     const { member, changed } = this.membership;
     const handoffMs = (this.cache.current?.spec.handoff.timeoutSeconds ?? 0) * 1000;
     const timeoutMs = handoffMs + 2 * MAX_PROMISE_MS;
     const ranges = withRanges ? this.runs.givenBack(timeoutMs) : true;
-    return (await changed.waitFor(() => member.isDrained, timeoutMs)) && ranges;
+    const drained = (await changed.waitFor(() => member.isDrained, timeoutMs)) && (await ranges);
+    const withoutState = member.lostInDrain;
+    if (withoutState === 0) return { drained };
+    this.log.warn(`${withoutState} shards have left without their state`);
+    return { drained, withoutState };
   }
 }

@@ -1,6 +1,7 @@
 import { messageOf } from '../../core/errors.js';
 import { BodyStream, readWhole, type BodySink } from '../../core/http/body-stream.js';
 import type { Grant } from '../../core/member/holdings.js';
+import type { Offer, Transfers } from '../../core/member/transfers.js';
 import { maxBytesOf, type StartResult, type Transfer } from '../../core/resource/transfers.js';
 import { headerValue, type RawHeaders } from '../../core/http/headers.js';
 import type { Cancel } from '../../runtime/cancel.js';
@@ -11,6 +12,9 @@ import { bodilessRequest, discard, type HttpResponse, type OutgoingRequest } fro
 /** An app with no such route, or nothing under it, answers one of these. */
 const NO_STATE = [404, 405, 410, 501];
 const MAX_REPLY_BYTES = 64 * 1024;
+/** Of the text with which an app explains a failure. */
+const MAX_REASON_BYTES = 1024;
+const REASON_WAIT_MS = 250;
 const DELETES_AT_ONCE = 4;
 /** A DELETE that takes longer gives its turn up, so that it holds up no other shard. */
 const SLOW_DELETE_MS = 500;
@@ -44,17 +48,42 @@ export function stateIn({ headers, body }: HttpResponse): State {
     : { headers: [...label, 'Content-Length', `${body.length}`], body: BodyStream.of(body) };
 }
 
+/** The start of a failure's body, to follow its status in the log. The rest is discarded. */
+function reasonIn({ body }: HttpResponse): Promise<string> {
+  const quoted = (bytes: Buffer): string =>
+    bytes.length === 0 ? '' : `: ${bytes.toString('utf8', 0, MAX_REASON_BYTES).trim()}`;
+  if (!(body instanceof BodyStream)) return Promise.resolve(quoted(body));
+  return new Promise((resolve) => {
+    const chunks: Buffer[] = [];
+    const end = (): false => {
+      clearTimeout(timer);
+      body.cancel();
+      resolve(quoted(Buffer.concat(chunks)));
+      return false;
+    };
+    const timer = setTimeout(end, REASON_WAIT_MS);
+    const write = (chunk: Buffer): boolean => (
+      chunks.push(chunk),
+      body.receivedBytes < MAX_REASON_BYTES || end()
+    );
+    body.pipeTo({ write, end, fail: end });
+  });
+}
+
 /** The app's three routes for a shard's state. */
 export class AppState {
   private readonly deletes = new Semaphore(DELETES_AT_ONCE);
 
-  constructor(private readonly app: AppClient | undefined) {}
+  constructor(
+    private readonly app: AppClient | undefined,
+    private readonly transfers: Pick<Transfers, 'wasInterrupted'>,
+  ) {}
 
   /** Throws TransferFailed. `cancel` must fire at the deadline. */
-  async read(grant: Grant, transfer: Transfer, cancel: Cancel): Promise<State> {
+  async read(offer: Offer, transfer: Transfer, cancel: Cancel): Promise<State> {
     const { app } = this;
     if (!app) throw new TransferFailed('none', 'the sidecar has no app');
-    const response = await app.send(this.request('GET', grant, transfer, cancel)).catch((error: unknown) => {
+    const response = await app.send(this.request('GET', offer, transfer, cancel)).catch((error: unknown) => {
       throw new TransferFailed('get_failed', `the GET failed: ${messageOf(error)}`);
     });
     const { status, headers, body } = response;
@@ -64,9 +93,21 @@ export class AppState {
       app.speaksHttp2 ||
       ['content-length', 'transfer-encoding'].some((name) => headerValue(headers, name) !== undefined);
     if (isSuccess(status) && status !== 206 && isFramed) return stateIn(response);
+    const answered = `the GET was answered ${status}`;
+    if (status >= 400 && !NO_STATE.includes(status))
+      throw new TransferFailed('get_failed', `${answered}${await reasonIn(response)}`);
     discard(response);
-    const detail = `the GET was answered ${status}${isFramed ? '' : ', with neither a Content-Length nor chunks'}`;
-    throw new TransferFailed(NO_STATE.includes(status) ? 'none' : 'get_failed', detail);
+    if (!NO_STATE.includes(status))
+      throw new TransferFailed(
+        'get_failed',
+        `${answered}${isFramed ? '' : ', with neither a Content-Length nor chunks'}`,
+      );
+    throw this.transfers.wasInterrupted(offer)
+      ? new TransferFailed(
+          'not_offered',
+          `${answered}, and an event stream broke or the lease lapsed during the grant`,
+        )
+      : new TransferFailed('none', answered);
   }
 
   /** Resolves once the app has been sent all of it, and has said yes. Otherwise the app sees the body break off. */

@@ -67,8 +67,11 @@ export class OfferClient {
   }
 
   /** If this is lost, the source finds out from the status, or at its deadline. */
-  async finish(): Promise<void> {
-    await this.send('DELETE', 'offer', MAX_FIRST_RESPONSE_MS, []).then(discard, () => undefined);
+  async finish(result: string): Promise<void> {
+    await this.send('DELETE', 'offer', MAX_FIRST_RESPONSE_MS, [], [HEADER.startResult, result]).then(
+      discard,
+      () => undefined,
+    );
   }
 
   private async get(part: string, cancel: Cancel): Promise<HttpResponse> {
@@ -83,13 +86,19 @@ export class OfferClient {
       : new TransferFailed('unreachable', `${this.source.pod} answered ${response.status}`);
   }
 
-  private send(method: string, part: string, silenceMs: number, cancels: Cancel[]): Promise<HttpResponse> {
+  private send(
+    method: string,
+    part: string,
+    silenceMs: number,
+    cancels: Cancel[],
+    more: string[] = [],
+  ): Promise<HttpResponse> {
     const { shard, epoch } = this.grant;
     const path = `${OFFER_PATH}${shard}/${part}`;
     return this.peers.ask(this.set, this.source, {
       method,
       path,
-      headers: [HEADER.epoch, `${epoch}`],
+      headers: [HEADER.epoch, `${epoch}`, ...more],
       silenceMs,
       cancels,
     });

@@ -76,7 +76,7 @@ export class OfferServer {
       const headers = offer.state ? [HEADER.stateMs, `${Math.floor(offer.untilMs - nowMs)}`] : [];
       return responseOf(200, headers, idempotency.exportRecords(grant.shard));
     }
-    membership.change(() => transfers.withdraw(grant.shard));
+    membership.change(() => transfers.withdraw(grant.shard, request.header(HEADER.startResult)));
     return responseOf(200, []);
   }
 
@@ -100,12 +100,16 @@ export class OfferServer {
     cancel.whenAborted(releasePermit);
     try {
       const { headers, body } = await appState.read(offer, offer.state, cancel);
-      body.onClose(() => metrics.transferBytes.inc({ direction: 'out' }, body.receivedBytes));
+      body.onClose(() => {
+        metrics.transferBytes.inc({ direction: 'out' }, body.receivedBytes);
+        offer.isDelivered = body.isComplete;
+      });
       cancel.whenAborted(() => body.abort('the offer has ended'));
       return { status: 200, statusMessage: undefined, headers, body, trailers: undefined };
     } catch (error) {
       if (!(error instanceof TransferFailed)) throw error;
       if (cancel.aborted) return cold('late');
+      offer.isDelivered = error.result === 'none';
       if (error.result !== 'none') log.warn({ shard }, `the app gave no state: ${error.message}`);
       return cold(error.result);
     }

@@ -96,7 +96,7 @@ export class Starter implements TransferHooks {
 
     this.starts.delete(shard);
     membership.change((member, nowMs) => member.started(start, transfer && result, nowMs));
-    void client?.finish();
+    void client?.finish(result);
     if (!transfer) return;
     metrics.starts.inc({ result });
     metrics.transferSeconds.observe((monotonicMs() - deadlineMs + timeoutMs) / 1000);

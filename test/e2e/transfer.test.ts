@@ -5,7 +5,7 @@ import { explanationLines, explainShard } from '../../core/explain/shard.js';
 import { shardOf } from '../../core/keys/hash.js';
 import { readAssignments } from '../../core/resource/assignments.js';
 import { call, metric, until } from '../support/http.js';
-import { useManySets } from '../support/many-sets.js';
+import { drain, undrain, useManySets } from '../support/many-sets.js';
 import { StateApp } from '../support/state-app.js';
 
 const context = useManySets();
@@ -179,6 +179,36 @@ describe('one shard, moved back and forth', () => {
     await expect.poll(hasEvent).toBe(result !== 'none');
   });
 
+  test("the app's reason for a failed GET is logged, and the drain says that state was lost", async () => {
+    app.faults.GET = ({ response }) => response.writeHead(500).end('the grant lapsed');
+    await set.edit({ maintenance: null });
+    expect((await drain(from)).body).toEqual({ drained: true, withoutState: 1 });
+    await undrain(from);
+    expect(from.sidecar.stdout).toContain('the GET was answered 500: the grant lapsed');
+    app.faults = {};
+    expect((await drain(to)).body).toEqual({ drained: true });
+    await undrain(to);
+  });
+
+  test('an app that has no state after its event stream broke may have dropped it, so that is a loss', async () => {
+    const stream = new AbortController();
+    await fetch(`${from.url}/v1/events`, { signal: stream.signal });
+    stream.abort();
+    app.faults.GET = answers(404);
+    expect(await move()).toBe('not_offered');
+    expect(from.sidecar.stdout).toContain('an event stream broke');
+  });
+
+  test('a client whose stream breaks in the release has not let go, so no state is offered', async () => {
+    const stream = new AbortController();
+    const { body } = await fetch(`${from.url}/v1/events?client=gone`, { signal: stream.signal });
+    const moving = move();
+    for await (const chunk of body) if (Buffer.from(chunk).includes('event: closing')) break;
+    stream.abort();
+    expect(await moving).toBe('not_offered');
+    expect(app.historyOf(from.name, 0)).toEqual(['call', 'DELETE']);
+  });
+
   test('a release that times out offers no state, since its call may still be changing it', async () => {
     await set.edit({ handoff: { timeoutSeconds: 1 } });
     app.faults.call = () => true;
@@ -331,7 +361,7 @@ test('the last pod waits for a successor that is starting, and not for one that 
   await c.report({ conditions: [{ type: 'Ready', status: 'True' }] });
   expect(await leaving).toEqual({ drained: true, code: 0 });
   expect(await countOf(c, 'k')).toBe(3);
-  expect(await c.terminate()).toEqual({ drained: true, code: 0 });
+  expect(await c.terminate()).toEqual({ drained: true, withoutState: 8, code: 0 });
 });
 
 test('without transfer, idempotency records still follow a planned move, and the app gets no new calls', async () => {

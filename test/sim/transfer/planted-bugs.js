@@ -7,7 +7,7 @@ export const TRANSFER_BUGS = {
     'no stale state',
     ['core/operator/transfers', /if \(lease && wasUnused\(.*/, 'if (sources.has(shard))'],
     ['core/operator/transfers', ' || starts.has(shard)', ''],
-    ['sidecar/transfer/starter', 'void client?.finish();', ''],
+    ['sidecar/transfer/starter', 'void client?.finish(result);', ''],
   ),
   'a call before the PUT': inTransfer('start', [
     'sidecar/transfer/starter',

@@ -87,6 +87,19 @@ describe('in the status', () => {
     ]);
     expect(coldStartNotices(starts, starts)).toEqual([]);
   });
+
+  test('a loss that the status has no room for, or whose shard has moved on, is an Event too', () => {
+    const counted = new Map([
+      ['late', 5],
+      ['refused', 1],
+    ]);
+    expect(
+      coldStartNotices([{ result: 'late', shards: '1-3' }], [], counted).map(({ message }) => message),
+    ).toEqual([
+      expect.stringMatching(/of 5 shards was cold.*\(late\)/),
+      expect.stringMatching(/of one shard was cold.*\(refused\)/),
+    ]);
+  });
 });
 
 describe('the queue of releases', () => {
