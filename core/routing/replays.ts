@@ -38,16 +38,63 @@ interface Entry<T> {
 }
 
 interface Finished<T> extends Entry<T> {
+  id: string;
   bytes: number;
   atMs: number;
-  group: Group | undefined;
+  group: string | undefined;
 }
 
-/** The finished calls of one key, oldest first. */
-interface Group {
-  name: string;
-  ids: Set<string>;
-  bytes: number;
+/** A finished call that moves with its shard. */
+export interface MovedReplay<T> {
+  id: string;
+  fingerprint: string;
+  value: T;
+  ageMs: number;
+  group?: string;
+}
+
+/** Finished calls, oldest first, wherever they were recorded. */
+class ByAge<T> {
+  readonly entries: Finished<T>[] = [];
+  bytes = 0;
+
+  add(entry: Finished<T>): void {
+    const at = this.countUpTo(entry.atMs);
+    if (at === this.entries.length) this.entries.push(entry);
+    else this.entries.splice(at, 0, entry);
+    this.bytes += entry.bytes;
+  }
+
+  delete(entry: Finished<T>): void {
+    const { entries } = this;
+    if (entries[0] === entry) entries.shift();
+    else entries.splice(entries.lastIndexOf(entry, this.countUpTo(entry.atMs) - 1), 1);
+    this.bytes -= entry.bytes;
+  }
+
+  private countUpTo(atMs: number): number {
+    let [low, high] = [0, this.entries.length];
+    while (low < high) {
+      const middle = (low + high) >> 1;
+      if ((this.entries[middle]?.atMs ?? Infinity) <= atMs) low = middle + 1;
+      else high = middle;
+    }
+    return low;
+  }
+}
+
+function addTo<K, T>(lists: Map<K, ByAge<T>>, key: K | undefined, entry: Finished<T>): void {
+  if (key === undefined) return;
+  const list = lists.get(key) ?? new ByAge<T>();
+  lists.set(key, list);
+  list.add(entry);
+}
+
+function deleteFrom<K, T>(lists: Map<K, ByAge<T>>, key: K | undefined, entry: Finished<T>): void {
+  if (key === undefined) return;
+  const list = lists.get(key);
+  list?.delete(entry);
+  if (list?.entries.length === 0) lists.delete(key);
 }
 
 /**
@@ -56,11 +103,11 @@ interface Group {
  */
 export class Replays<T> {
   private readonly running = new Map<string, Entry<T>>();
+  private readonly runningByShard = new Map<number, number>();
   private readonly finished = new Map<string, Finished<T>>();
-  private readonly groups = new Map<string, Group>();
-  /** By shard: how many calls, running or finished. */
-  private readonly counts = new Map<number, number>();
-  private bytes = 0;
+  private readonly all = new ByAge<T>();
+  private readonly groups = new Map<string, ByAge<T>>();
+  private readonly shards = new Map<number, ByAge<T>>();
 
   constructor(
     private readonly limits = REPLAY_LIMITS,
@@ -69,8 +116,6 @@ export class Replays<T> {
 
   find(id: string, fingerprint: string, nowMs: number): T | undefined {
     this.evict(nowMs);
-    // One that moved in may be older than those before it.
-    if (nowMs >= (this.finished.get(id)?.atMs ?? Infinity) + this.limits.ageMs) this.drop(id);
     const entry = this.running.get(id) ?? this.finished.get(id);
     if (entry && entry.fingerprint !== fingerprint) {
       throw new Problem(
@@ -86,9 +131,9 @@ export class Replays<T> {
     if (this.running.size >= this.maxRunning)
       throw new Problem('overloaded', `${this.maxRunning} idempotent calls are running`);
     this.abandon(id);
-    this.drop(id);
+    this.drop(this.finished.get(id));
     this.running.set(id, { fingerprint, value, shard });
-    this.count(shard, 1);
+    this.countRunning(shard, 1);
   }
 
   knows(id: string): boolean {
@@ -96,79 +141,83 @@ export class Replays<T> {
   }
 
   has(shard: number): boolean {
-    return this.counts.has(shard);
+    return this.shards.has(shard) || this.runningByShard.has(shard);
   }
 
-  /** The shard's finished calls, in the order in which they were recorded. */
-  entriesOf(
-    shard: number,
-    nowMs: number,
-  ): { id: string; fingerprint: string; value: T; ageMs: number; group?: string }[] {
-    if (!this.has(shard)) return [];
-    const entries = [];
-    for (const [id, { fingerprint, value, atMs, group, shard: of }] of this.finished)
-      if (of === shard && nowMs < atMs + this.limits.ageMs)
-        entries.push({ id, fingerprint, value, ageMs: nowMs - atMs, group: group?.name });
-    return entries;
+  /** The shard's finished calls, oldest first. */
+  entriesOf(shard: number, nowMs: number): MovedReplay<T>[] {
+    return (this.shards.get(shard)?.entries ?? [])
+      .filter(({ atMs }) => nowMs < atMs + this.limits.ageMs)
+      .map(({ id, fingerprint, value, atMs, group }) => ({
+        id,
+        fingerprint,
+        value,
+        ageMs: nowMs - atMs,
+        group,
+      }));
   }
 
-  finish(id: string, bytes: number, nowMs: number, groupName?: string): void {
+  finish(id: string, bytes: number, nowMs: number, group?: string): void {
     const entry = this.running.get(id);
     if (!entry) return;
+    this.abandon(id);
+    const { fingerprint, value, shard } = entry;
+    this.keep({ id, fingerprint, value, shard, bytes, atMs: nowMs, group }, nowMs);
+  }
+
+  /** Takes in a record that has come with its shard. It can push out only records that are older. */
+  adopt(shard: number, moved: MovedReplay<T>, bytes: number, nowMs: number): void {
+    const { id, fingerprint, value, ageMs, group } = moved;
+    const atMs = nowMs - ageMs;
+    // What is here may be from the shard's last stay, and the key may have been used anew since.
+    const known = this.finished.get(id);
+    if (this.running.has(id) || (known && known.atMs >= atMs)) return;
+    this.drop(known);
+    this.keep({ id, fingerprint, value, shard, bytes, atMs, group }, nowMs);
+  }
+
+  abandon(id: string): void {
+    this.countRunning(this.running.get(id)?.shard, -1);
     this.running.delete(id);
-    const group = groupName === undefined ? undefined : this.join(groupName, id, bytes);
-    this.finished.set(id, { ...entry, bytes, atMs: nowMs, group });
-    this.bytes += bytes;
+  }
+
+  private countRunning(shard: number | undefined, change: number): void {
+    if (shard === undefined) return;
+    const count = (this.runningByShard.get(shard) ?? 0) + change;
+    if (count > 0) this.runningByShard.set(shard, count);
+    else this.runningByShard.delete(shard);
+  }
+
+  private get isOverfull(): boolean {
+    return this.finished.size > this.limits.entries || this.all.bytes > this.limits.bytes;
+  }
+
+  private keep(entry: Finished<T>, nowMs: number): void {
+    this.finished.set(entry.id, entry);
+    this.all.add(entry);
+    addTo(this.groups, entry.group, entry);
+    addTo(this.shards, entry.shard, entry);
+    const group = entry.group === undefined ? undefined : this.groups.get(entry.group);
     if (group) this.evictWithin(group);
     this.evict(nowMs);
   }
 
-  abandon(id: string): void {
-    this.count(this.running.get(id)?.shard, -1);
-    this.running.delete(id);
-  }
-
-  private count(shard: number | undefined, change: number): void {
-    if (shard === undefined) return;
-    const count = (this.counts.get(shard) ?? 0) + change;
-    if (count > 0) this.counts.set(shard, count);
-    else this.counts.delete(shard);
-  }
-
-  private get isOverfull(): boolean {
-    return this.finished.size > this.limits.entries || this.bytes > this.limits.bytes;
-  }
-
-  private join(name: string, id: string, bytes: number): Group {
-    const group = this.groups.get(name) ?? { name, ids: new Set(), bytes: 0 };
-    this.groups.set(name, group);
-    group.ids.add(id);
-    group.bytes += bytes;
-    return group;
-  }
-
-  private evictWithin(group: Group): void {
+  private evictWithin(group: ByAge<T>): void {
     const { entries, bytes } = this.limits;
-    for (const id of group.ids) {
-      if (!this.isOverfull || (group.ids.size <= entries / 2 && group.bytes <= bytes / 2)) return;
-      this.drop(id);
-    }
+    while (this.isOverfull && (group.entries.length > entries / 2 || group.bytes > bytes / 2))
+      this.drop(group.entries[0]);
   }
 
   private evict(nowMs: number): void {
-    for (const [id, oldest] of this.finished) {
+    for (let oldest; (oldest = this.all.entries[0]); this.drop(oldest))
       if (!this.isOverfull && nowMs < oldest.atMs + this.limits.ageMs) return;
-      this.drop(id);
-    }
   }
 
-  private drop(id: string): void {
-    const { bytes = 0, group, shard } = this.finished.get(id) ?? {};
-    this.count(shard, -1);
-    this.finished.delete(id);
-    this.bytes -= bytes;
-    if (!group) return;
-    group.bytes -= bytes;
-    if (group.ids.delete(id) && group.ids.size === 0) this.groups.delete(group.name);
+  private drop(entry: Finished<T> | undefined): void {
+    if (!entry) return;
+    this.finished.delete(entry.id);
+    this.all.delete(entry);
+    deleteFrom(this.groups, entry.group, entry);
+    deleteFrom(this.shards, entry.shard, entry);
   }
 }

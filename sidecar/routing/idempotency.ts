@@ -125,12 +125,14 @@ export class Idempotency {
     );
   }
 
-  /** Throws a FormatError, and then keeps those that came before the fault. */
-  importRecords(shard: number, bytes: Buffer): void {
-    for (const { id, fingerprint, ageMs, group, kept } of decodeRecords(bytes)) {
-      if (this.replays.knows(id)) continue;
-      this.replays.begin(id, fingerprint, { recorded: Promise.resolve(kept), kept }, shard);
-      this.replays.finish(id, sizeOf(kept), monotonicMs() - ageMs, group);
+  /**
+   * Their ages count from `askedAtMs`, so that the way here makes none younger.
+   * Throws a FormatError, and then keeps those that came before the fault.
+   */
+  importRecords(shard: number, bytes: Buffer, askedAtMs: number): void {
+    for (const { kept, ...record } of decodeRecords(bytes)) {
+      const value = { recorded: Promise.resolve(kept), kept };
+      this.replays.adopt(shard, { ...record, value }, sizeOf(kept), askedAtMs);
     }
   }
 

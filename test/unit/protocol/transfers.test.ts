@@ -168,6 +168,37 @@ describe('idempotency records', () => {
     expect(replays.find('moved in', 'f', 1000)).toBeUndefined();
     expect(replays.has(2)).toBe(false);
   });
+
+  test('that arrive never cost a record that is newer', () => {
+    const record = fc.record({
+      ageMs: fc.nat(50),
+      bytes: fc.integer({ min: 1, max: 30 }),
+      group: fc.constantFrom(undefined, 'a', 'b'),
+      shard: fc.nat(2),
+    });
+    fc.assert(
+      fc.property(fc.array(record, { minLength: 12, maxLength: 40 }), (arrivals) => {
+        const replays = new Replays({ entries: 6, bytes: 100, ageMs: 1000 });
+        const kept = () => [0, 1, 2].flatMap((shard) => replays.entriesOf(shard, 100));
+        for (const [index, { shard, bytes, ...arrival }] of arrivals.entries()) {
+          const newer = kept().filter(({ ageMs }) => ageMs < arrival.ageMs);
+          replays.adopt(shard, { id: `${index}`, fingerprint: 'f', value: bytes, ...arrival }, bytes, 100);
+          expect(kept()).toEqual(expect.arrayContaining(newer));
+          expect(kept().length).toBeLessThanOrEqual(6);
+          expect(kept().reduce((sum, { value }) => sum + value, 0)).toBeLessThanOrEqual(100);
+        }
+      }),
+    );
+  });
+
+  test('that have arrived make room for a new call by their true age', () => {
+    const replays = new Replays({ entries: 2, bytes: 100, ageMs: 1000 });
+    const call = (id, nowMs) => (replays.begin(id, 'f', id, 0), replays.finish(id, 1, nowMs));
+    call('resident', 90);
+    replays.adopt(1, { id: 'moved in', fingerprint: 'f', value: 'old', ageMs: 50 }, 1, 100);
+    call('new', 110);
+    expect(['resident', 'moved in', 'new'].map((id) => replays.knows(id))).toEqual([true, false, true]);
+  });
 });
 
 test('a semaphore gives turns in order, skips a waiter that has left, and counts a turn once', async () => {
