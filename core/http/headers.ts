@@ -25,6 +25,10 @@ export const HEADER = {
   member: 'shardset-member',
   /** On a call that came in by a front door. */
   ingress: 'shardset-ingress',
+  /** On the sidecar's GET, PUT and DELETE of a shard's state. */
+  transfer: 'shardset-transfer',
+  /** On the response to that PUT: how many parts of the state were lost. The rest is in place. */
+  incomplete: 'shardset-incomplete',
   idempotencyKey: 'idempotency-key',
   // The rest pass only between sidecars.
   peerToken: 'shardset-peer-token',

@@ -17,7 +17,7 @@ export class AppLink {
   readonly clients = new Set<string>();
   /** Rises whenever a stream opens or closes. */
   version = 0;
-  /** How often the app has had to take all its shards for lost, since a stream closed or the lease lapsed. */
+  /** How often an attached app has had to take all its shards for lost: a named stream closed, or the lease lapsed. */
   interruptions = 0;
   /** How often it has stopped listening. A process that starts anew has none of its state. */
   exits = 0;
@@ -44,9 +44,9 @@ export class AppLink {
 
   detach(client?: string, promisedUntilMs = -Infinity): void {
     this.streams--;
-    this.interruptions++;
     this.version++;
     if (client === undefined) return;
+    this.interruptions++;
     this.clients.delete(client);
     this.detachedUntilMs = Math.max(this.detachedUntilMs, promisedUntilMs);
   }

@@ -42,8 +42,6 @@ interface Release {
   mustAskAgain: boolean;
   /** Who has said `released`. A stream with no name is `undefined`. */
   confirmedBy: Set<string | undefined>;
-  /** Who was attached when the release began. State is whole only once they have all said `released`. */
-  attached: { any: boolean; clients: string[] };
 }
 
 interface Holding extends Grant {
@@ -149,7 +147,7 @@ export class Holdings {
   setValid(valid: boolean): void {
     if (valid === this.valid) return;
     this.valid = valid;
-    if (!valid) this.app.interruptions++;
+    if (!valid && this.app.attached) this.app.interruptions++;
     this.scan = undefined;
     for (const holding of this.active.values()) {
       if (!valid) this.withdraw(holding, 'lease_expired');
@@ -352,7 +350,6 @@ export class Holdings {
       busyClients: new Set(),
       mustAskAgain: false,
       confirmedBy: new Set(),
-      attached: { any: this.app.attached, clients: [...this.app.clients] },
     };
     this.releasing.add(holding);
     this.scan = undefined;
@@ -366,7 +363,7 @@ export class Holdings {
     release.busyClients = new Set(this.app.clients);
     release.mustAskAgain = calls > 0;
     if (!announced || release.busyClients.size === 0) return false;
-    this.emit({ type: 'closing', shard, epoch, timeoutMs: msLeft(release, nowMs) });
+    this.emit({ type: 'closing', shard, epoch, ...this.termsOf(release, nowMs) });
     return true;
   }
 
@@ -424,9 +421,7 @@ export class Holdings {
   private handoverOf(holding: Holding): Handover | undefined {
     const { release, announced, mayBeTorn, appExits, appInterruptions } = holding;
     if (!release || !announced || mayBeTorn || appExits !== this.app.exits) return undefined;
-    const { attached, confirmedBy, deadlineMs } = release;
-    const hasSaidSo = confirmedBy.size > 0 && attached.clients.every((client) => confirmedBy.has(client));
-    return hasSaidSo || !attached.any ? { untilMs: deadlineMs, appInterruptions } : undefined;
+    return { untilMs: release.deadlineMs, appInterruptions };
   }
 
   private releaseUnused({ shard, epoch }: Grant): void {

@@ -34,7 +34,7 @@ export function maxBytesOf({ maxBytes }: Transfer): number {
   return amountOf(maxBytes);
 }
 
-/** How a grant began. All but the first are cold. */
+/** How a grant began. All but `warm` and `incomplete` are cold. */
 export const START_RESULTS = {
   warm: "with its last owner's state",
   first: 'it had no earlier owner',
@@ -49,6 +49,7 @@ export const START_RESULTS = {
   cut_short: 'its state broke off on the way',
   late: 'its state had not arrived within handoff.timeoutSeconds',
   refused: "its owner's app did not take the PUT",
+  incomplete: "its owner's app took the PUT, and said that parts of the state were lost",
 } as const;
 export type StartResult = keyof typeof START_RESULTS;
 
@@ -61,6 +62,7 @@ export function isStartResult(text: string | undefined): text is StartResult {
 
 export function explainStart(result: string): string {
   if (!isStartResult(result)) return result;
+  if (result === 'incomplete') return `partly cold, because ${START_RESULTS.incomplete}`;
   return result === 'warm' ? `warm, ${START_RESULTS.warm}` : `cold, because ${START_RESULTS[result]}`;
 }
 

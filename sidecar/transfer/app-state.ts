@@ -3,7 +3,7 @@ import { BodyStream, readWhole, type BodySink } from '../../core/http/body-strea
 import type { Grant } from '../../core/member/holdings.js';
 import type { Offer, Transfers } from '../../core/member/transfers.js';
 import { maxBytesOf, type StartResult, type Transfer } from '../../core/resource/transfers.js';
-import { headerValue, type RawHeaders } from '../../core/http/headers.js';
+import { HEADER, headerValue, type RawHeaders } from '../../core/http/headers.js';
 import type { Cancel } from '../../runtime/cancel.js';
 import { Semaphore } from '../../runtime/semaphore.js';
 import type { AppClient } from '../transport/app-client.js';
@@ -110,13 +110,17 @@ export class AppState {
       : new TransferFailed('none', answered);
   }
 
-  /** Resolves once the app has been sent all of it, and has said yes. Otherwise the app sees the body break off. */
-  async write(grant: Grant, transfer: Transfer, state: State, cancel: Cancel): Promise<void> {
+  /**
+   * Resolves once the app has been sent all of it, and has said yes. Otherwise the app sees the body break off.
+   * The result is the app's word on how many parts were lost, if any were.
+   */
+  async write(grant: Grant, transfer: Transfer, state: State, cancel: Cancel): Promise<string | undefined> {
     const { app } = this;
     const maxBytes = maxBytesOf(transfer);
     const tooLarge = (): TransferFailed =>
       new TransferFailed('too_large', `the state is over ${maxBytes} bytes`);
     let failure: TransferFailed | undefined;
+    let lostParts: string | undefined;
     let reply: BodyStream | undefined;
     let onSent = (): void => undefined;
     const sent = new Promise<void>((resolve) => (onSent = resolve));
@@ -149,6 +153,7 @@ export class AppState {
       const caller = { inform: () => undefined, openBody: () => (state.body.pipeTo(sink), upload) };
       const request = this.request('PUT', grant, transfer, cancel, state.headers);
       const response = await app.send({ ...request, whole: undefined, caller });
+      lostParts = headerValue(response.headers, HEADER.incomplete);
       if (!isSuccess(response.status)) refuse(`the PUT was answered ${response.status}`);
       else {
         // An app may begin its response before it has read everything.
@@ -163,6 +168,7 @@ export class AppState {
       cancel.stopListening(giveUp);
     }
     if (failure) throw failure;
+    return lostParts === '0' ? undefined : lostParts;
   }
 
   /** Throws unless the app has no state for the shard now. `isWanted` is asked when its turn has come. */

@@ -81,7 +81,7 @@ export class OfferClient {
     if (response.status === 200) return response;
     discard(response);
     const result = headerValue(response.headers, HEADER.startResult);
-    throw isStartResult(result) && result !== 'warm'
+    throw isStartResult(result) && result !== 'warm' && result !== 'incomplete'
       ? new TransferFailed(result, `${this.source.pod} has no state to give`)
       : new TransferFailed('unreachable', `${this.source.pod} answered ${response.status}`);
   }

@@ -91,7 +91,8 @@ export class Starter implements TransferHooks {
     const isPeer = typeof source !== 'string' && source.id !== membership.member.id;
     const client = isPeer ? new OfferClient(peers, cache, source, start) : undefined;
     const result = typeof source === 'string' ? source : await this.receive(start, source, client, cancelled);
-    if (transfer && result !== 'warm') await this.startCold(start, transfer, cancelled);
+    if (transfer && result !== 'warm' && result !== 'incomplete')
+      await this.startCold(start, transfer, cancelled);
     if (cancelled.aborted) return;
 
     this.starts.delete(shard);
@@ -128,8 +129,10 @@ export class Starter implements TransferHooks {
         ? this.fromPeer(start, client, cancel, endBy)
         : this.fromSelf(start, cancel, endBy));
       if (!state || !transfer) return 'not_offered';
-      await appState.write(start, transfer, state, cancel);
-      return 'warm';
+      const lostParts = await appState.write(start, transfer, state, cancel);
+      if (lostParts === undefined) return 'warm';
+      log.warn({ shard, from: source.pod, lostParts }, 'a shard starts with only a part of its state');
+      return 'incomplete';
     } catch (error) {
       const result = cancel.aborted ? 'late' : error instanceof TransferFailed ? error.result : 'unreachable';
       if (!cancelled.aborted && !ORDINARY_STARTS.includes(result))
@@ -152,8 +155,9 @@ export class Starter implements TransferHooks {
     cancel: Cancel,
     endBy: (untilMs: number) => void,
   ): Promise<State | undefined> {
+    const askedAtMs = monotonicMs();
     const { bytes, stateUntilMs } = await client.records(timeoutMs, cancel);
-    this.options.idempotency.importRecords(shard, bytes);
+    this.options.idempotency.importRecords(shard, bytes, askedAtMs);
     if (!transfer || stateUntilMs === undefined) return undefined;
     endBy(stateUntilMs);
     return client.state(cancel);

@@ -192,21 +192,24 @@ describe('one shard, moved back and forth', () => {
 
   test('an app that has no state after its event stream broke may have dropped it, so that is a loss', async () => {
     const stream = new AbortController();
-    await fetch(`${from.url}/v1/events`, { signal: stream.signal });
+    await fetch(`${from.url}/v1/events?client=gone`, { signal: stream.signal });
     stream.abort();
     app.faults.GET = answers(404);
     expect(await move()).toBe('not_offered');
     expect(from.sidecar.stdout).toContain('an event stream broke');
   });
 
-  test('a client whose stream breaks in the release has not let go, so no state is offered', async () => {
-    const stream = new AbortController();
-    const { body } = await fetch(`${from.url}/v1/events?client=gone`, { signal: stream.signal });
-    const moving = move();
-    for await (const chunk of body) if (Buffer.from(chunk).includes('event: closing')) break;
-    stream.abort();
-    expect(await moving).toBe('not_offered');
-    expect(app.historyOf(from.name, 0)).toEqual(['call', 'DELETE']);
+  test('an app that says that parts were lost keeps the rest, and the loss is an Event', async () => {
+    const before = await countOf(from, 'k');
+    app.faults.PUT = ({ response }) => void response.setHeader('shardset-incomplete', 2);
+    expect(await move()).toBe('incomplete');
+    expect(await countOf(from, 'k')).toBe(before + 1);
+    expect(to.sidecar.logs).toContainEqual(expect.objectContaining({ lostParts: '2' }));
+    await expect
+      .poll(() => set.events())
+      .toContainEqual(
+        expect.objectContaining({ reason: 'ColdStart', message: expect.stringContaining('(incomplete)') }),
+      );
   });
 
   test('a release that times out offers no state, since its call may still be changing it', async () => {

@@ -12,7 +12,7 @@ export const TRANSFER_BUGS = {
   'a call before the PUT': inTransfer('start', [
     'sidecar/transfer/starter',
     'await appState.write(start, transfer, state, cancel);',
-    'appState.write(start, transfer, state, cancel).catch(() => undefined);',
+    'void appState.write(start, transfer, state, cancel).catch(() => undefined);',
   ]),
   'a transfer that is cut short and taken as whole': inTransfer('whole state', [
     'sidecar/transfer/app-state',
@@ -26,7 +26,7 @@ export const TRANSFER_BUGS = {
   ]),
   'idempotency records that stay behind': inTransfer('applied once', [
     'sidecar/transfer/starter',
-    'this.options.idempotency.importRecords(shard, bytes);',
+    'this.options.idempotency.importRecords(shard, bytes, askedAtMs);',
     '',
   ]),
   'an offer that ends with no DELETE': inTransfer('forgetting', [
