@@ -7,6 +7,7 @@ import { doctorCommand } from './doctor/command.js';
 import { injectCommand } from './inject/command.js';
 import { inspectCommands } from './inspect/commands.js';
 import { maintenanceCommands } from './maintenance/commands.js';
+import { migrateCommand } from './maintenance/migrate-command.js';
 import { operatorCommand } from './services/operator-command.js';
 import { description, version } from './common/package-info.js';
 import { runCommand } from './runs/commands.js';
@@ -31,6 +32,7 @@ for (const command of [
   ...maintenanceCommands(),
   runCommand(),
   injectCommand(),
+  migrateCommand(),
   operatorCommand(),
   sidecarCommand(),
 ])

@@ -1,6 +1,8 @@
 import type { SharedClock } from '../../core/time/shared-clock.js';
 import type { AlarmIndex, DueAlarm, DueQuery } from '../entities/definition.js';
-import { NOW_MS, type Database } from './database.js';
+import { NOW_MS } from './database.js';
+import type { TableFinder } from './table-finder.js';
+import { enterSchema } from './tables.js';
 
 /** Bit N, as PostgreSQL's `get_bit` counts, is set for shard N. */
 function bitmapOf(shards: readonly number[]): Buffer {
@@ -11,9 +13,8 @@ function bitmapOf(shards: readonly number[]): Buffer {
 
 export class PostgresAlarmIndex implements AlarmIndex {
   constructor(
-    private readonly database: Database,
+    private readonly finder: TableFinder,
     private readonly clock: SharedClock,
-    private readonly prepare: () => Promise<void>,
   ) {}
 
   now(): number {
@@ -21,16 +22,18 @@ export class PostgresAlarmIndex implements AlarmIndex {
   }
 
   async due({ set, scope, layout, shards, withinMs, after, limit }: DueQuery): Promise<DueAlarm[]> {
-    await this.prepare();
+    const tables = await this.finder.known(set);
     const from = [after?.dueMs ?? -1, Buffer.from(after?.key ?? '')];
     const sentAtMs = performance.now();
-    const rows = await this.database.query<{ now: number; key: Buffer | null; due_ms: number }>(
-      `SELECT now, key, due_ms::float8 FROM (SELECT ${NOW_MS} AS now) AS clock
-       LEFT JOIN LATERAL shardset_due_alarms($1, $2, $3, $4, (now + $5)::bigint, $6, sha256($7), $8)
+    const rows = await tables.query<{ now: string; key: Buffer | null; due_ms: string }>(
+      `SELECT now, key, due_ms::text FROM (SELECT ${NOW_MS} AS now, ${enterSchema('$9')}) AS clock
+       LEFT JOIN LATERAL shardset_due_alarms($1, $2, $3, $4, (now::numeric + $5)::bigint, $6, sha256($7), $8)
          WITH ORDINALITY AS due ON true ORDER BY ordinality`,
-      [set, scope, layout, bitmapOf(shards), withinMs, ...from, limit],
+      [set, scope, layout, bitmapOf(shards), withinMs, ...from, limit, tables.schema],
     );
-    if (rows[0]) this.clock.observe(rows[0].now, sentAtMs, performance.now());
-    return rows.flatMap(({ key, due_ms: dueMs }) => (key ? { key: key.toString(), dueMs } : []));
+    if (rows[0]) this.clock.observe(Number(rows[0].now), sentAtMs, performance.now());
+    return rows.flatMap(({ key, due_ms: dueMs }) =>
+      key ? { key: key.toString(), dueMs: Number(dueMs) } : [],
+    );
   }
 }

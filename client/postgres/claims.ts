@@ -1,10 +1,13 @@
 import type { Claim } from '../entities/definition.js';
 import { ShardSetError } from '../error.js';
-import type { Database, Queryable } from './database.js';
+import type { Queryable } from './database.js';
+import type { Tables } from './tables.js';
 
 const OF_SCOPE = 'set_name = $1 AND scope = $2';
 /** No token has it, so no claim of that epoch can be made again, by any release. */
 const ENDED_SEQUENCE = '9223372036854775807';
+/** For the announcement, which the claim's next commit makes durable too. */
+const WITHOUT_FLUSH = 'SET LOCAL synchronous_commit = off';
 
 interface LayoutRow {
   is_current: boolean;
@@ -18,10 +21,8 @@ interface LayoutRow {
  * Writers hold the fence's row with shared locks, and those do not queue behind a waiting claim. So the claim is
  * first announced, in a commit that waits for no writer. From then on no new transaction passes the fence.
  */
-export async function claimShard(database: Database, claim: Claim): Promise<void> {
-  const isSettled = await database.transaction(async (query) => {
-    // The next commit makes this one durable too.
-    await query('SET LOCAL synchronous_commit = off');
+export async function claimShard(tables: Tables, claim: Claim): Promise<void> {
+  const isSettled = await tables.transaction(async (query) => {
     const layout = claim.layout === undefined ? undefined : await announceLayout(query, claim);
     if (layout && !layout.is_current) return undefined;
     if (claim.codec !== undefined)
@@ -30,10 +31,10 @@ export async function claimShard(database: Database, claim: Claim): Promise<void
         claim.scope,
       ]);
     return (await raise(query, 'shardset_claims', '<=', claim)) ? (layout?.is_settled ?? true) : undefined;
-  });
+  }, WITHOUT_FLUSH);
   const isRaised =
     isSettled !== undefined &&
-    (await database.transaction(async (query) => {
+    (await tables.transaction(async (query) => {
       if (!isSettled) await endEarlierLayouts(query, claim);
       return raise(query, 'shardset_fences', '<', claim);
     }));

@@ -5,9 +5,12 @@ import { DATABASE_CONNECT_TIMEOUT_MS, openPool, type PoolOptions } from './pool.
 
 export type Queryable = <Row = Record<string, unknown>>(sql: string, values?: unknown[]) => Promise<Row[]>;
 
-export const NOW_MS = '(extract(epoch FROM clock_timestamp()) * 1000)::float8';
+/** As text, since `extra_float_digits` may round a float on its way to the client. */
+export const NOW_MS = '(extract(epoch FROM clock_timestamp()) * 1000)::numeric::text';
 
 const QUERY_TIMEOUT_MS = 15_000;
+const SERIALIZATION_FAILURE = '40001';
+export const LOCK_NOT_AVAILABLE = '55P03';
 
 /**
  * The fence is sound at this level, whatever the server's default. The timeouts keep an owner that freezes
@@ -30,9 +33,9 @@ export function sqlStateOf(error: unknown): string | undefined {
   return severity === 'ERROR' ? code : undefined;
 }
 
-/** No such table, or no such function. */
+/** No such schema, table or function. */
 export function isMissing(error: unknown): boolean {
-  return ['42P01', '42883'].includes(sqlStateOf(error) ?? '');
+  return ['3F000', '42P01', '42883'].includes(sqlStateOf(error) ?? '');
 }
 
 /** With a deadline of its own, since the pool may be the app's. */
@@ -58,15 +61,21 @@ export class Database {
     this.pool.on('error', ignore);
   }
 
-  readonly query: Queryable = (sql, values) => this.withClient((client) => run(client, sql, values));
+  /** One statement, at the connection's default isolation. Under `serializable`, even a read can be refused. */
+  readonly query: Queryable = <Row>(sql: string, values?: unknown[]) =>
+    this.withClient((client) => run<Row>(client, sql, values)).catch((error: unknown) => {
+      if (sqlStateOf(error) !== SERIALIZATION_FAILURE) throw error;
+      return this.transaction((query) => query<Row>(sql, values));
+    });
 
-  transaction<T>(work: (query: Queryable) => Promise<T>): Promise<T> {
+  /** `setup` is SQL that goes with the BEGIN, in its round trip. */
+  transaction<T>(work: (query: Queryable) => Promise<T>, setup = ''): Promise<T> {
     return this.withClient(async (client) => {
       let isOpen = true;
       // The connection goes back to the pool, where a late query would run outside the fence.
       const query: Queryable = (sql, values) =>
         isOpen ? run(client, sql, values) : Promise.reject(new TypeError('the transaction has ended'));
-      const result = await query(BEGIN)
+      const result = await query(`${BEGIN}; ${setup}`)
         .then(() => work(query))
         .finally(() => (isOpen = false));
       const { command } = await send(client, 'COMMIT').catch((cause: unknown) => {

@@ -1,11 +1,19 @@
 import type { SharedClock } from '../../core/time/shared-clock.js';
 import type { Change, Claim, ClaimedShard, StoredReply } from '../entities/definition.js';
 import { ShardSetError } from '../error.js';
-import { isMissing, NOW_MS, type Database, type Queryable } from './database.js';
+import { isMissing, NOW_MS, type Queryable } from './database.js';
 import type { StatePart, StateReader } from './state-reader.js';
 import { claimEnded, type StateWriter } from './state-writer.js';
+import { enterSchema, type Tables } from './tables.js';
 
 const OF_KEY = 'set_name = $1 AND scope = $2 AND key_hash = sha256($3)';
+
+/** The app's statements follow it, so it gives them their search_path back. */
+const HOLD_FENCE = `
+  WITH app AS MATERIALIZED (SELECT current_setting('search_path') AS path),
+    entered AS MATERIALIZED (SELECT path, ${enterSchema('$6')} FROM app),
+    held AS MATERIALIZED (SELECT path, shardset_hold_fence($1, $2, $3, $4, $5) AS is_held FROM entered)
+  SELECT pg_current_xact_id()::xid::text AS id, set_config('search_path', path, true) FROM held WHERE is_held`;
 
 /** One shard's rows, writable for as long as no later claim has been made. */
 export class FencedShard implements ClaimedShard {
@@ -15,7 +23,7 @@ export class FencedShard implements ClaimedShard {
   private mayHaveAlarms: Promise<boolean> | undefined;
 
   constructor(
-    private readonly database: Database,
+    private readonly tables: Tables,
     private readonly claim: Claim,
     private readonly writer: StateWriter,
     private readonly reader: StateReader,
@@ -30,11 +38,15 @@ export class FencedShard implements ClaimedShard {
     const { set, scope, shard, epoch, sequence } = this.claim;
     let id: string | undefined;
     try {
-      return await this.database.transaction(async (query) => {
-        const [current] = await query<{ id: string }>(
-          'SELECT pg_current_xact_id()::xid::text AS id WHERE shardset_hold_fence($1, $2, $3, $4, $5)',
-          [set, scope, shard, epoch, sequence],
-        ).catch((error: unknown) => this.rethrow(error));
+      return await this.tables.database.transaction(async (query) => {
+        const [current] = await query<{ id: string }>(this.tables.qualify(HOLD_FENCE), [
+          set,
+          scope,
+          shard,
+          epoch,
+          sequence,
+          this.tables.schema,
+        ]).catch((error: unknown) => this.rethrow(error));
         if (!current) throw claimEnded(shard);
         id = current.id;
         return work(query);
@@ -84,17 +96,17 @@ export class FencedShard implements ClaimedShard {
   /** It reads the database's clock too, before any hook can schedule by it. */
   private async findAnyAlarm(): Promise<boolean> {
     const sentAtMs = performance.now();
-    const [row] = await this.read<{ now: number; has_any: boolean }>(
+    const [row] = await this.read<{ now: string; has_any: boolean }>(
       `SELECT ${NOW_MS} AS now, EXISTS (SELECT FROM shardset_alarms WHERE set_name = $1 AND scope = $2) AS has_any`,
       [this.claim.set, this.claim.scope],
     );
-    if (row) this.clock.observe(row.now, sentAtMs, performance.now());
+    if (row) this.clock.observe(Number(row.now), sentAtMs, performance.now());
     return row?.has_any ?? true;
   }
 
   private async read<Row>(sql: string, values: unknown[]): Promise<Row[]> {
     await this.checkDoubts();
-    return this.database.query<Row>(sql, values).catch((error: unknown) => this.rethrow(error));
+    return this.tables.query<Row>(sql, values).catch((error: unknown) => this.rethrow(error));
   }
 
   private async readPart(key: string, part: StatePart): Promise<string | undefined> {
@@ -107,7 +119,7 @@ export class FencedShard implements ClaimedShard {
     const ids = [...this.inDoubt];
     const running =
       "SELECT 1 FROM pg_locks WHERE locktype = 'transactionid' AND transactionid::text = ANY ($1)";
-    if (ids.length > 0 && (await this.database.query(running, [ids])).length > 0) {
+    if (ids.length > 0 && (await this.tables.query(running, [ids])).length > 0) {
       throw new ShardSetError('storage_failed', 'an earlier commit is still in doubt');
     }
     for (const id of ids) this.inDoubt.delete(id);

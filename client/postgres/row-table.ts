@@ -1,14 +1,26 @@
 import type { SharedClock } from '../../core/time/shared-clock.js';
 import type { RowTable, ShardWrite } from '../durable/definition.js';
-import type { Claim } from '../entities/definition.js';
-import { NOW_MS, type Database } from './database.js';
+import { NOW_MS } from './database.js';
+import { openScope, SCOPE_ID, STARTED_AT, type RowScope } from './scopes.js';
+import type { TableFinder } from './table-finder.js';
+import { enterSchema, type Tables } from './tables.js';
 
 const PAGE_ROWS = 10_000;
 
-const STARTED_AT = 'extract(epoch FROM pg_postmaster_start_time())::text';
+/** A statement cannot change these for itself. Without `array_nulls`, a missing payload would arrive as text. */
+const IS_SOUND = `current_setting('transaction_isolation') = 'read committed' AND current_setting('array_nulls')::boolean`;
 
-const WRITE = `SELECT ${NOW_MS} AS now, ${STARTED_AT} AS started_at, CASE WHEN ${STARTED_AT} = $13
-  THEN shardset_write_rows($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12) END AS shards`;
+const WRITE = `
+  SELECT ${NOW_MS} AS now, started_at, is_sound, CASE WHEN is_sound AND started_at = $13 AND id IS NOT NULL
+    THEN shardset_write_rows($1, $2, id, $4, $5, $6, $7, $8, $9, $10, $11, $12) END AS shards
+  FROM (SELECT ${SCOPE_ID} AS id, ${STARTED_AT} AS started_at, ${IS_SOUND} AS is_sound, ${enterSchema('$14')}) AS given`;
+
+interface Written {
+  now: string;
+  started_at: string;
+  is_sound: boolean;
+  shards: number[] | null;
+}
 
 export class PostgresRowTable implements RowTable {
   /**
@@ -16,43 +28,33 @@ export class PostgresRowTable implements RowTable {
    * writing on from memory would leave the rows with a hole that nobody sees until the next load.
    */
   private readonly loadedFrom = new Map<number, string>();
+  /** Once a connection has had defaults under which a lone statement cannot write. */
+  private needsTransaction = false;
 
   private constructor(
-    private readonly database: Database,
+    private readonly finder: TableFinder,
     private readonly clock: SharedClock,
-    private readonly scope: [set: string, scope: string, id: number],
+    private readonly scope: RowScope,
     /** Of the server that answered last. */
     private startedAt: string,
   ) {}
 
-  static async open(
-    database: Database,
-    clock: SharedClock,
-    { set, scope, layout }: Required<Pick<Claim, 'set' | 'scope' | 'layout'>>,
-  ): Promise<PostgresRowTable> {
-    const sentAtMs = performance.now();
-    const [stored] = await database.query<{ id: number; layout: string; now: number; started_at: string }>(
-      `INSERT INTO shardset_scopes (set_name, scope, layout) VALUES ($1, $2, $3)
-       ON CONFLICT (set_name, scope) DO UPDATE SET scope = $2 RETURNING id, layout, ${NOW_MS} AS now, ${STARTED_AT} AS started_at`,
-      [set, scope, layout],
-    );
-    if (stored?.layout !== layout)
-      throw new Error(
-        `the rows of ${scope} are for the hash and shard count ${stored?.layout}, and ShardSet ${set} has ${layout}`,
-      );
-    clock.observe(stored.now, sentAtMs, performance.now());
-    return new PostgresRowTable(database, clock, [set, scope, stored.id], stored.started_at);
+  static async open(finder: TableFinder, clock: SharedClock, scope: RowScope): Promise<PostgresRowTable> {
+    const startedAt = await openScope(await finder.find(scope[0]), clock, scope);
+    return new PostgresRowTable(finder, clock, scope, startedAt);
   }
 
   /** The pages agree, since the shard's claim keeps every other writer out. */
   async load(shard: number): Promise<Map<string, unknown>> {
     const rows = new Map<string, unknown>();
-    const [server] = await this.database.query<{ started_at: string }>(`SELECT ${STARTED_AT} AS started_at`);
-    this.loadedFrom.set(shard, (this.startedAt = server?.started_at ?? ''));
+    const tables = await this.tables();
+    // A server that has taken over may never have heard of the scope.
+    this.startedAt = await openScope(tables, this.clock, this.scope);
+    this.loadedFrom.set(shard, this.startedAt);
     for (let after = ''; ;) {
-      const page = await this.database.query<{ key: string; value: string }>(
-        'SELECT key, value FROM shardset_rows WHERE scope_id = $1 AND shard = $2 AND key > $3 ORDER BY key LIMIT $4',
-        [this.scope[2], shard, after, PAGE_ROWS],
+      const page = await tables.query<{ key: string; value: string }>(
+        `SELECT key, value FROM shardset_rows WHERE scope_id = ${SCOPE_ID} AND shard = $4 AND key > $5 ORDER BY key LIMIT $6`,
+        [...this.scope, shard, after, PAGE_ROWS],
       );
       for (const { key, value } of page) rows.set(JSON.parse((after = key)) as string, JSON.parse(value));
       if (page.length < PAGE_ROWS) return rows;
@@ -60,10 +62,11 @@ export class PostgresRowTable implements RowTable {
   }
 
   async payloads(shard: number, keys: readonly string[]): Promise<Map<string, string>> {
-    const rows = await this.database.query<{ key: string; payload: string | null }>(
-      `SELECT key, (SELECT payload FROM shardset_rows WHERE scope_id = $1 AND shard = $2 AND key = given.key)
-       FROM unnest($3::text[]) AS given (key)`,
-      [this.scope[2], shard, keys],
+    const tables = await this.tables();
+    const rows = await tables.query<{ key: string; payload: string | null }>(
+      `SELECT key, (SELECT payload FROM shardset_rows WHERE scope_id = ${SCOPE_ID} AND shard = $4 AND key = given.key)
+       FROM unnest($5::text[]) AS given (key)`,
+      [...this.scope, shard, keys],
     );
     return new Map(rows.flatMap(({ key, payload }) => (payload === null ? [] : [[key, payload]])));
   }
@@ -86,13 +89,20 @@ export class PostgresRowTable implements RowTable {
         put[3].push(payload);
       }
     }
+    const tables = await this.tables();
+    const values = [...this.scope, ...fences, ...put, ...gone, startedAt, tables.schema];
     const sentAtMs = performance.now();
-    const [result] = await this.database.query<{ shards: number[] | null; now: number; started_at: string }>(
-      WRITE,
-      [...this.scope, ...fences, ...put, ...gone, startedAt],
-    );
-    if (result) this.clock.observe(result.now, sentAtMs, performance.now());
+    let [result] = this.needsTransaction ? [] : await tables.query<Written>(WRITE, values);
+    if (!result?.is_sound) {
+      this.needsTransaction = true;
+      [result] = await tables.transaction((query) => query<Written>(WRITE, values));
+    }
+    if (result) this.clock.observe(Number(result.now), sentAtMs, performance.now());
     this.startedAt = result?.started_at ?? startedAt;
     return new Set(result?.shards);
+  }
+
+  private tables(): Promise<Tables> {
+    return this.finder.known(this.scope[0]);
   }
 }

@@ -1,5 +1,5 @@
 import type { Claim } from '../entities/definition.js';
-import type { Database } from './database.js';
+import type { Tables } from './tables.js';
 
 const MAX_GROUP_READS = 128;
 const OF_KEY = '(set_name, scope, key_hash) = (given.set_name, given.scope, sha256(given.key))';
@@ -21,7 +21,7 @@ interface Pending {
 export class StateReader {
   private readonly pending: Pending[] = [];
 
-  constructor(private readonly database: Database) {}
+  constructor(private readonly tables: Tables) {}
 
   read({ set, scope }: Claim, key: string, part: StatePart): Promise<string | undefined> {
     return new Promise((resolve, reject) => {
@@ -34,7 +34,7 @@ export class StateReader {
     while (this.pending.length > 0) {
       const group = this.pending.splice(0, MAX_GROUP_READS);
       const columns = [0, 1, 2, 3].map((column) => group.map(({ values }) => values[column]));
-      this.database.query<{ json: string | null }>(READ, columns).then(
+      this.tables.query<{ json: string | null }>(READ, columns).then(
         (rows) => group.forEach((read, index) => read.resolve(rows[index]?.json ?? undefined)),
         (error: unknown) => group.forEach((read) => read.reject(error)),
       );

@@ -1,6 +1,7 @@
 import type { Change, Claim } from '../entities/definition.js';
 import { ShardSetError } from '../error.js';
-import { sqlStateOf, type Database } from './database.js';
+import { LOCK_NOT_AVAILABLE, sqlStateOf } from './database.js';
+import type { Tables } from './tables.js';
 
 const MAX_GROUPS_AT_ONCE = 4;
 /** While one group is committing the next grows, but for no longer than this. */
@@ -9,7 +10,6 @@ const MAX_GROUP_CHANGES = 256;
 const MAX_GROUP_LENGTH = 1024 * 1024;
 /** A group that meets a locked row is split, so that only the change to that row waits for it. */
 const GROUP_LOCK_TIMEOUT = '100ms';
-const LOCK_NOT_AVAILABLE = '55P03';
 
 const WRITE = 'SELECT shardset_write_states($1, $2, $3) AS held, pg_current_xact_id()::xid::text AS id';
 const WRITE_WITH_ALARMS = `WITH written AS MATERIALIZED (${WRITE}) SELECT held, id, shardset_write_alarms($1, held) FROM written`;
@@ -43,7 +43,7 @@ export class StateWriter {
   private gathering: NodeJS.Timeout | undefined;
 
   constructor(
-    private readonly database: Database,
+    private readonly tables: Tables,
     private readonly keepRepliesSeconds: number,
   ) {}
 
@@ -123,7 +123,7 @@ export class StateWriter {
     let result: { held: string; id: string } | undefined;
     const hasAlarms = group.some(({ change }) => change.deleted || change.alarms !== undefined);
     try {
-      await this.database.transaction(async (query) => {
+      await this.tables.transaction(async (query) => {
         [result] = await query<{ held: string; id: string }>(hasAlarms ? WRITE_WITH_ALARMS : WRITE, [
           `[${group.map(({ json }) => json).join()}]`,
           this.keepRepliesSeconds,

@@ -4,13 +4,14 @@ import type { RowStore, RowTable } from '../durable/definition.js';
 import type { AlarmIndex, Claim, EntityStore } from '../entities/definition.js';
 import { PostgresAlarmIndex } from './alarm-index.js';
 import { claimShard } from './claims.js';
-import { Database, isMissing } from './database.js';
+import { Database } from './database.js';
 import { FencedShard } from './fenced-shard.js';
 import { isPool, type PoolOptions } from './pool.js';
 import { PostgresRowTable } from './row-table.js';
-import { prepareSchema } from './schema.js';
 import { StateReader } from './state-reader.js';
 import { StateWriter } from './state-writer.js';
+import { TableFinder } from './table-finder.js';
+import type { Tables } from './tables.js';
 
 const SWEEP_EVERY_MS = 60_000;
 const SWEEP_BATCH = 5000;
@@ -18,6 +19,13 @@ const SWEEP_BATCH = 5000;
 export interface FencedStoreOptions extends PoolOptions {
   /** How long an idempotency record is kept at least. The default is a day. */
   keepRepliesSeconds?: number;
+  /** The schema that has the tables, or is to get them. By default it is found by the search_path. */
+  schema?: string;
+}
+
+interface Groups {
+  writer: StateWriter;
+  reader: StateReader;
 }
 
 /** The state of entities and of durable shards in PostgreSQL, writable only by a shard's latest owner. */
@@ -25,20 +33,22 @@ export class FencedStore implements EntityStore, RowStore {
   readonly alarmIndex: AlarmIndex;
   private readonly clock = new SharedClock(Date.now() - performance.now());
   private readonly database: Database;
-  private readonly writer: StateWriter;
-  private readonly reader: StateReader;
+  private readonly finder: TableFinder;
+  private readonly groups = new WeakMap<Tables, Groups>();
+  private readonly keepRepliesSeconds: number;
   private readonly sweeper: NodeJS.Timeout;
-  private prepared: Promise<void> | undefined;
 
   /** Connects at first use, so the database may start after the app. */
   constructor(options: FencedStoreOptions | pg.Pool = {}) {
-    const { keepRepliesSeconds = 86_400, ...poolOptions }: FencedStoreOptions = isPool(options)
-      ? { pool: options }
-      : options;
+    const {
+      keepRepliesSeconds = 86_400,
+      schema,
+      ...poolOptions
+    }: FencedStoreOptions = isPool(options) ? { pool: options } : options;
     this.database = new Database(poolOptions);
-    this.writer = new StateWriter(this.database, keepRepliesSeconds);
-    this.reader = new StateReader(this.database);
-    this.alarmIndex = new PostgresAlarmIndex(this.database, this.clock, () => this.prepare());
+    this.finder = new TableFinder(this.database, schema);
+    this.keepRepliesSeconds = keepRepliesSeconds;
+    this.alarmIndex = new PostgresAlarmIndex(this.finder, this.clock);
     // A sweep that fails leaves records for the next one.
     this.sweeper = setInterval(() => void this.sweep().catch(() => undefined), SWEEP_EVERY_MS).unref();
   }
@@ -50,18 +60,14 @@ export class FencedStore implements EntityStore, RowStore {
 
   /** Ends every earlier claim, once its open transactions have. Throws `not_owner` if a later one exists. */
   async claim(claim: Claim): Promise<FencedShard> {
-    await this.prepare();
-    await claimShard(this.database, claim).catch((error: unknown) => {
-      // A replica may have been promoted before it had the tables.
-      if (isMissing(error)) this.prepared = undefined;
-      throw error;
-    });
-    return new FencedShard(this.database, claim, this.writer, this.reader, this.clock);
+    const tables = await this.finder.find(claim.set);
+    await claimShard(tables, claim);
+    const { writer, reader } = this.groupsFor(tables);
+    return new FencedShard(tables, claim, writer, reader, this.clock);
   }
 
-  async rows(scope: Parameters<RowStore['rows']>[0]): Promise<RowTable> {
-    await this.prepare();
-    return PostgresRowTable.open(this.database, this.clock, scope);
+  async rows({ set, scope, layout }: Parameters<RowStore['rows']>[0]): Promise<RowTable> {
+    return PostgresRowTable.open(this.finder, this.clock, [set, scope, layout]);
   }
 
   /** The database's time, once rows have been opened or an entity has started. */
@@ -73,8 +79,8 @@ export class FencedStore implements EntityStore, RowStore {
   async sweep(): Promise<void> {
     const sql = `DELETE FROM shardset_replies WHERE ctid = ANY (ARRAY(
       SELECT ctid FROM shardset_replies WHERE expires_at < now() LIMIT $1 FOR UPDATE SKIP LOCKED)) RETURNING 1`;
-    await this.prepare();
-    while ((await this.database.query(sql, [SWEEP_BATCH])).length === SWEEP_BATCH);
+    for (const tables of await this.finder.all())
+      while ((await tables.transaction((query) => query(sql, [SWEEP_BATCH]))).length === SWEEP_BATCH);
   }
 
   close(): Promise<void> {
@@ -82,10 +88,12 @@ export class FencedStore implements EntityStore, RowStore {
     return this.database.close();
   }
 
-  private prepare(): Promise<void> {
-    return (this.prepared ??= this.database.transaction(prepareSchema).catch((error: unknown) => {
-      this.prepared = undefined;
-      throw error;
-    }));
+  private groupsFor(tables: Tables): Groups {
+    let groups = this.groups.get(tables);
+    if (!groups) {
+      groups = { writer: new StateWriter(tables, this.keepRepliesSeconds), reader: new StateReader(tables) };
+      this.groups.set(tables, groups);
+    }
+    return groups;
   }
 }

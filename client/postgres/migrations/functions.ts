@@ -1,36 +1,8 @@
-import type { Queryable } from './database.js';
+// The store's functions as they are today. A change to this file needs a new step, or no database would get it.
+// Released SDKs call them too, so their arguments and results stay. They find their tables by the caller's search_path.
 
-export const STORE_FORMAT_VERSION = 1;
-const MIGRATION_LOCK = 0x5348_4152;
-
-// Keys are bytes, since text cannot hold U+0000, and are indexed by their SHA-256, since they can be long.
-const TABLES = `
-  CREATE TABLE shardset_format (version integer NOT NULL);
-  INSERT INTO shardset_format VALUES (${STORE_FORMAT_VERSION});
-  CREATE TABLE shardset_fences (
-    set_name text, scope text, shard integer, epoch bigint NOT NULL, sequence bigint NOT NULL,
-    PRIMARY KEY (set_name, scope, shard));
-  CREATE TABLE shardset_states (
-    set_name text, scope text, key_hash bytea, key bytea NOT NULL, state json NOT NULL,
-    PRIMARY KEY (set_name, scope, key_hash));
-  CREATE TABLE shardset_remembered (
-    set_name text, scope text, key_hash bytea, key bytea NOT NULL, layout text NOT NULL, shard integer NOT NULL,
-    PRIMARY KEY (set_name, scope, key_hash));
-  CREATE INDEX ON shardset_remembered (set_name, scope, layout, shard);
-  CREATE TABLE shardset_replies (
-    set_name text, scope text, key_hash bytea, idempotency_key text,
-    fingerprint text NOT NULL, reply json NOT NULL, expires_at timestamptz NOT NULL,
-    PRIMARY KEY (set_name, scope, key_hash, idempotency_key));
-  CREATE INDEX ON shardset_replies (expires_at);`;
-
-// A release that does not know these two leaves them alone, so they need no new format version.
-const ROW_TABLES = `
-  CREATE TABLE shardset_scopes (
-    id integer GENERATED ALWAYS AS IDENTITY, set_name text, scope text, layout text NOT NULL,
-    PRIMARY KEY (set_name, scope));
-  CREATE TABLE shardset_rows (
-    scope_id integer, shard integer, key text COLLATE "C", value text NOT NULL, payload text,
-    PRIMARY KEY (scope_id, shard, key)) WITH (fillfactor = 70);`;
+/** Held while a new scope's id is chosen. */
+const SCOPE_ID_LOCK = 0x5348_4153;
 
 /**
  * One call, so one round trip, and no transaction that a frozen owner could leave open. The fences stay locked
@@ -39,7 +11,7 @@ const ROW_TABLES = `
  * keep one that was made for an empty table from scanning it once it has grown.
  */
 const WRITE_ROWS = `
-  CREATE FUNCTION shardset_write_rows(
+  CREATE OR REPLACE FUNCTION shardset_write_rows(
     of_set text, of_scope text, of_scope_id integer, shards integer[], epochs bigint[], sequences bigint[],
     put_shards integer[], put_keys text[], put_values text[], put_payloads text[], gone_shards integer[], gone_keys text[]
   ) RETURNS integer[] LANGUAGE plpgsql SET enable_seqscan = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
@@ -62,17 +34,7 @@ const WRITE_ROWS = `
         FROM unnest(gone_shards, gone_keys) AS given (shard, key) WHERE given.shard = ANY (held)));
     END IF;
     RETURN held;
-  END $$`;
-
-// A release that does not know these keeps to the fences, which mean what they did. So the version stays too.
-const CLAIM_TABLES = `
-  CREATE TABLE shardset_claims (
-    set_name text, scope text, shard integer, epoch bigint NOT NULL, sequence bigint NOT NULL,
-    PRIMARY KEY (set_name, scope, shard));
-  CREATE TABLE shardset_layouts (
-    set_name text, scope text, layout text NOT NULL, epoch bigint NOT NULL, ended_epoch bigint NOT NULL,
-    is_settled boolean NOT NULL, PRIMARY KEY (set_name, scope));
-  CREATE TABLE shardset_codecs (set_name text, scope text, PRIMARY KEY (set_name, scope));`;
+  END $$;`;
 
 /** Finds and locks the fence of the claim `given`, unless it is another's or a later claim has been announced. */
 const LOCK_FENCE = `
@@ -90,7 +52,7 @@ const BY_KEY = `SET enable_seqscan = off SET enable_hashjoin = off SET enable_me
   SET enable_material = off SET jit = off SET plan_cache_mode = force_generic_plan`;
 
 const HOLD_FENCE = `
-  CREATE FUNCTION shardset_hold_fence(set_name text, scope text, shard integer, epoch bigint, sequence bigint)
+  CREATE OR REPLACE FUNCTION shardset_hold_fence(set_name text, scope text, shard integer, epoch bigint, sequence bigint)
   RETURNS boolean LANGUAGE plpgsql ${BY_KEY} AS $$
   BEGIN
     PERFORM ${LOCK_FENCE.replaceAll('given.', 'shardset_hold_fence.')};
@@ -99,7 +61,7 @@ const HOLD_FENCE = `
 
 /** Lists the changes whose claims still stood. A reply has no ON CONFLICT: a second one must fail, with its state. */
 const WRITE_STATES = `
-  CREATE FUNCTION shardset_write_states(changes json, keep_seconds float8, lock_wait text)
+  CREATE OR REPLACE FUNCTION shardset_write_states(changes json, keep_seconds float8, lock_wait text)
   RETURNS text LANGUAGE plpgsql ${BY_KEY} AS $$
   DECLARE
     numbers text;
@@ -135,30 +97,9 @@ const WRITE_STATES = `
     RETURN coalesce(numbers, '[]');
   END $$;`;
 
-/** 0.1.0 would take a codec's text for the state itself. It announces no claim, which is how it is kept out. */
-const GUARD_CODECS = `
-  CREATE FUNCTION shardset_guard_codecs() RETURNS trigger LANGUAGE plpgsql AS $$
-  BEGIN
-    IF EXISTS (SELECT FROM shardset_codecs WHERE set_name = NEW.set_name AND scope = NEW.scope)
-      AND NOT EXISTS (SELECT FROM shardset_claims WHERE set_name = NEW.set_name AND scope = NEW.scope
-        AND shard = NEW.shard AND epoch >= NEW.epoch)
-    THEN RAISE 'the state of % is stored with a codec, which this release of the SDK cannot read', NEW.scope;
-    END IF;
-    RETURN NEW;
-  END $$;
-  CREATE TRIGGER shardset_guard_codecs BEFORE INSERT ON shardset_fences FOR EACH ROW EXECUTE FUNCTION shardset_guard_codecs();`;
-
-// One row has all the alarms of a key. A release that does not know the table leaves it alone, and they wait.
-// Every row meets the index's condition. It keeps a plan made for an empty table from finding a key by that index.
-const ALARM_TABLE = `
-  CREATE TABLE shardset_alarms (
-    set_name text, scope text, key_hash bytea, key bytea NOT NULL, layout text NOT NULL, shard integer NOT NULL,
-    due_ms bigint NOT NULL, alarms text NOT NULL, PRIMARY KEY (set_name, scope, key_hash));
-  CREATE INDEX ON shardset_alarms (set_name, scope, due_ms, key_hash) WHERE due_ms >= 0;`;
-
 /** Takes the changes that `shardset_write_states` has listed, in its transaction, so their fences are still locked. */
 const WRITE_ALARMS = `
-  CREATE FUNCTION shardset_write_alarms(changes json, held text) RETURNS void LANGUAGE plpgsql ${BY_KEY} AS $$
+  CREATE OR REPLACE FUNCTION shardset_write_alarms(changes json, held text) RETURNS void LANGUAGE plpgsql ${BY_KEY} AS $$
   DECLARE
     numbers bigint[] := translate(held, '[]', '{}')::bigint[];
     given record;
@@ -180,7 +121,7 @@ const WRITE_ALARMS = `
 
 /** Walks the index from a page's end, so it never meets the alarms that are due later. `shards` is a bitmap. */
 const DUE_ALARMS = `
-  CREATE FUNCTION shardset_due_alarms(
+  CREATE OR REPLACE FUNCTION shardset_due_alarms(
     of_set text, of_scope text, of_layout text, shards bytea, until_ms bigint, after_ms bigint, after_hash bytea, page integer
   ) RETURNS TABLE (key bytea, due_ms bigint) LANGUAGE plpgsql ${BY_KEY} SET enable_sort = off AS $$
   BEGIN
@@ -191,19 +132,40 @@ const DUE_ALARMS = `
     ORDER BY stored.due_ms, key_hash LIMIT page;
   END $$;`;
 
-/** Creates the tables, or checks their version. It runs in a transaction, and pods may race to it. */
-export async function prepareSchema(query: Queryable): Promise<void> {
-  await query('SELECT pg_advisory_xact_lock($1)', [MIGRATION_LOCK]);
-  const lacks = async (table: string): Promise<boolean> =>
-    (await query('SELECT 1 FROM pg_tables WHERE tablename = $1 AND schemaname = current_schema()', [table]))
-      .length === 0;
-  if (await lacks('shardset_format')) await query(TABLES);
-  const [{ version } = { version: undefined }] = await query<{ version: number }>(
-    'SELECT version FROM shardset_format',
-  );
-  if (version !== STORE_FORMAT_VERSION)
-    throw new Error(`the tables have format ${version}, which this release does not know`);
-  if (await lacks('shardset_rows')) await query(ROW_TABLES + WRITE_ROWS);
-  if (await lacks('shardset_claims')) await query(CLAIM_TABLES + HOLD_FENCE + WRITE_STATES + GUARD_CODECS);
-  if (await lacks('shardset_alarms')) await query(ALARM_TABLE + WRITE_ALARMS + DUE_ALARMS);
-}
+/** An SDK has the tables on its search_path. A dump is restored with an empty one, and its rows must arrive as they are. */
+const PASS_RESTORED_ROW = 'IF NOT pg_table_is_visible(TG_RELID) THEN RETURN NEW; END IF;';
+
+/** 0.1.0 would take a codec's text for the state itself. It announces no claim, which is how it is kept out. */
+const GUARD_CODECS = `
+  CREATE OR REPLACE FUNCTION shardset_guard_codecs() RETURNS trigger LANGUAGE plpgsql AS $$
+  BEGIN
+    ${PASS_RESTORED_ROW}
+    IF EXISTS (SELECT FROM shardset_codecs WHERE set_name = NEW.set_name AND scope = NEW.scope)
+      AND NOT EXISTS (SELECT FROM shardset_claims WHERE set_name = NEW.set_name AND scope = NEW.scope
+        AND shard = NEW.shard AND epoch >= NEW.epoch)
+    THEN RAISE 'the state of % is stored with a codec, which this release of the SDK cannot read', NEW.scope;
+    END IF;
+    RETURN NEW;
+  END $$;`;
+
+/** Logical replication copies the ids and not their sequence, which then gives them out again, to any release. */
+const FREE_SCOPE_ID = `
+  CREATE OR REPLACE FUNCTION shardset_free_scope_id() RETURNS trigger LANGUAGE plpgsql AS $$
+  BEGIN
+    ${PASS_RESTORED_ROW}
+    PERFORM pg_advisory_xact_lock(${SCOPE_ID_LOCK});
+    IF EXISTS (SELECT FROM shardset_scopes WHERE id = NEW.id) THEN
+      NEW.id := 1 + greatest((SELECT max(id) FROM shardset_scopes), (SELECT max(scope_id) FROM shardset_rows));
+    END IF;
+    RETURN NEW;
+  END $$;`;
+
+export const STORE_FUNCTIONS = [
+  WRITE_ROWS,
+  HOLD_FENCE,
+  WRITE_STATES,
+  WRITE_ALARMS,
+  DUE_ALARMS,
+  GUARD_CODECS,
+  FREE_SCOPE_ID,
+].join('\n');
