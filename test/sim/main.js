@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { plant, PLANTED_BUGS } from './planted-bugs.js';
 import { describeFailure, runSeeds, seedsOf } from './runner.js';
-import { SEED_COUNTS } from './seeds.js';
+import { SCENARIOS } from './scenarios.js';
 
 function positive(text) {
   if (!/^[1-9]\d{0,8}$/.test(text))
@@ -25,7 +25,7 @@ const {
     new Option(
       '--scenario <name>',
       'run only this one; without it, each seed picks any but sdk and transfer',
-    ).choices(Object.keys(SEED_COUNTS)),
+    ).choices([...SCENARIOS.map(({ play }) => play.name), 'sdk', 'transfer']),
   )
   .addOption(
     new Option(
