@@ -5,7 +5,7 @@ import { parse } from 'yaml';
 import { launchControlPlane } from '../cluster/launch.js';
 import { run } from '../support/processes.js';
 import { useControlPlane } from '../support/test-set.js';
-import { RELEASES, TODAY } from './builds.js';
+import { FIRST_RELEASE, RELEASES, TODAY } from './builds.js';
 import { expectKept } from './expect-kept.js';
 import { schemaBreaks } from './schema-breaks.js';
 
@@ -13,10 +13,15 @@ const context = useControlPlane((scope) => launchControlPlane(scope, inject('bin
 const read = (...path) => parse(readFileSync(join(...path), 'utf8'));
 const chartOf = (build) => join(build.root, 'helm');
 const CHANGED = read(import.meta.dirname, 'changed-values.yaml');
-/** The changed values, but for those that remove a part which other values shape. */
-const ALL_PARTS = {
+/** The changed values, but for those that remove or rename a part which other values shape. */
+const KEEPING_ALL_PARTS = {
   ...CHANGED,
+  enabled: true,
+  nameOverride: '',
+  fullnameOverride: '',
+  namespaceOverride: '',
   crds: { install: true },
+  rbac: { aggregate: true },
   injection: { enabled: true },
   leasePolicy: { enabled: true },
 };
@@ -52,7 +57,7 @@ const valueAt = (values, path) => path.reduce((part, key) => part?.[key], values
 const scalarsIn = (value) => (typeof value === 'object' ? Object.values(value).flatMap(scalarsIn) : [value]);
 const withValue = (values, [key, ...rest], value) => ({
   ...values,
-  [key]: rest.length === 0 ? value : withValue(values[key], rest, value),
+  [key]: rest.length === 0 ? value : withValue(values[key] ?? {}, rest, value),
 });
 
 /** The objects that a value adds, removes or changes, and those in which it shows. */
@@ -77,6 +82,11 @@ function rightsIn(objects) {
 
 describe.each(RELEASES)("today's chart, for a user of $name", (release) => {
   const defaults = read(chartOf(release), 'values.yaml');
+  // A release refuses the values that came after it.
+  const allParts = pathsIn(defaults).reduce(
+    (values, path) => withValue(values, path, valueAt(KEEPING_ALL_PARTS, path)),
+    {},
+  );
 
   test('takes the released values.yaml in full, and renders each object that the release did', async () => {
     const [released, today] = [await render(release, defaults), await render(TODAY, defaults)];
@@ -95,13 +105,14 @@ describe.each(RELEASES)("today's chart, for a user of $name", (release) => {
   test('gives each released value the effects that it had', async () => {
     const [released, today] = await Promise.all(
       [release, TODAY].map(async (build) => {
-        const base = await render(build, ALL_PARTS);
+        const base = await render(build, allParts);
         const renderWith = (path, value) =>
-          JSON.stringify(valueAt(ALL_PARTS, path)) === JSON.stringify(value)
+          JSON.stringify(valueAt(allParts, path)) === JSON.stringify(value)
             ? base
-            : render(build, withValue(ALL_PARTS, path, value));
+            : render(build, withValue(allParts, path, value));
         const effects = [];
-        for (const path of pathsIn(defaults)) {
+        // Only a parent chart reads `enabled`.
+        for (const path of pathsIn(defaults).filter(([key]) => key !== 'enabled')) {
           const [name, value] = [path.join('.'), valueAt(CHANGED, path)];
           expect(value, `${name} in changed-values.yaml`).toBeDefined();
           const [before, after] = [
@@ -119,23 +130,30 @@ describe.each(RELEASES)("today's chart, for a user of $name", (release) => {
   });
 
   test('leaves released operators and sidecars all their rights', async () => {
-    const [released, today] = [await render(release, ALL_PARTS), await render(TODAY, ALL_PARTS)];
+    const [released, today] = [await render(release, allParts), await render(TODAY, allParts)];
     expectKept(rightsIn(released), rightsIn(today), 'ClusterRole shardset-sidecar: update leases');
   });
 
-  test("keeps the operator's selector, limits no egress, and opens no front door", async () => {
-    const [released, today] = [await render(release, ALL_PARTS), await render(TODAY, ALL_PARTS)];
+  test("keeps the operator's selector, and limits egress and opens the front door only where the release did", async () => {
+    const [released, today] = [await render(release, allParts), await render(TODAY, allParts)];
     const selectorIn = (objects) => parse(objects.get('Deployment ops shardset-operator')).spec.selector;
     expect(selectorIn(today)).toEqual(selectorIn(released));
-    const policies = [...today].filter(([name]) => name.startsWith('NetworkPolicy'));
-    expect(policies.map(([, text]) => parse(text).spec.policyTypes)).toEqual([['Ingress'], ['Ingress']]);
-    expect(policies.join()).not.toMatch(/shardset-in|7073/);
+    const policiesIn = (objects) =>
+      [...objects].filter(([name]) => name.startsWith('NetworkPolicy')).map(([, text]) => parse(text).spec);
+    const policies = policiesIn(today);
+    if (release === FIRST_RELEASE) {
+      expect(policies.map(({ policyTypes }) => policyTypes)).toEqual([['Ingress'], ['Ingress']]);
+      expect(JSON.stringify(policies)).not.toMatch(/shardset-in|7073/);
+    } else {
+      expect(JSON.stringify(policies)).toMatch(/shardset-in.*Egress|Egress.*shardset-in/);
+      expect(policies).toEqual(policiesIn(released));
+    }
   });
 
   // With --reuse-values, Helm leaves out the defaults of values that were added since.
   test('upgrades an installed release with --reuse-values, and rolls back', async () => {
     const { kubectl } = context.plane;
-    const values = { ...ALL_PARTS, podMonitor: { enabled: false }, prometheusRule: { enabled: false } };
+    const values = { ...allParts, podMonitor: { enabled: false }, prometheusRule: { enabled: false } };
     const operator = async () =>
       JSON.parse(await kubectl(['get', 'deployment/shardset-operator', '-n', 'ops', '-o', 'json'])).spec;
     const history = async () => JSON.parse(await helm(['history', 'shardset', '-o', 'json']));
@@ -157,7 +175,7 @@ describe.each(RELEASES)("today's chart, for a user of $name", (release) => {
         (await helm(['template', 'shardset', chartOf(TODAY), '--kube-version=1.37.0'], given)).trim(),
       );
     await asInstalled(values);
-    const egress = { operator: true, sidecarNamespaces: ['shop'] };
+    const egress = { ...values.networkPolicy.egress, operator: true, sidecarNamespaces: ['shop'] };
     const added = { egress, ingressFrom: [{ namespaceSelector: {} }] };
     await helm(['upgrade', 'shardset', chartOf(TODAY), '--reuse-values'], { networkPolicy: added });
     await asInstalled({ ...values, networkPolicy: { ...values.networkPolicy, ...added } });

@@ -1,17 +1,18 @@
 import { beforeAll, describe, expect, test } from 'vitest';
 import { startEmbedded } from '../support/embedded.js';
-import { call, statusOf } from '../support/http.js';
+import { call, statusOf, until } from '../support/http.js';
 import { TestRun } from '../support/test-run.js';
 import { useControlPlane } from '../support/test-set.js';
-import { RELEASES, TODAY } from './builds.js';
+import { FIRST_RELEASE, openApiOf, RELEASES, TODAY } from './builds.js';
 import { startOperator } from './control-plane.js';
 import { expectKept } from './expect-kept.js';
 
 const context = useControlPlane(startEmbedded);
-const PARAMETERS = { key: 'alice', path: 'hello', address: 'local', run: 'run', id: '0' };
+const PARAMETERS = { key: 'alice', path: 'hello', address: 'local', run: 'run', id: '0', pod: 'pod' };
 
 /** A set of the build that has done a little of everything, so that its metrics have series. */
-async function startUsedSet(build) {
+async function startUsedSet(build, release) {
+  const isFirst = release === FIRST_RELEASE;
   const set = await context.sharedSet();
   const options = { shardset: build.shardset, handler: (_, response) => response.end() };
   const [operator, pod, leaver] = await Promise.all([
@@ -19,7 +20,7 @@ async function startUsedSet(build) {
     set.addPod('pod', options),
     set.addPod('leaver', options),
   ]);
-  await set.create();
+  await set.create(isFirst ? {} : { handoff: { transfer: {} }, ingress: { keyFrom: [{ path: '/{key}' }] } });
   await set.converged();
   await leaver.terminate();
   await set.converged();
@@ -27,6 +28,8 @@ async function startUsedSet(build) {
   await run.reaches('Working');
   await (await run.claim(pod)).send('complete');
   await call(`${pod.url}/v1/route/alice/hello`);
+  if (!isFirst)
+    await until('the door to route', async () => (await statusOf(`${pod.ingressUrl}/alice`)) === 200);
   await pod.check(await pod.token(0), 'machine');
   return { operator, pod };
 }
@@ -43,7 +46,9 @@ async function metricsAt(url) {
 
 /** The status with which the pod answers each route that the release documents. Bodies are `{}`. */
 async function routeStatuses(release, pod) {
-  const { paths } = JSON.parse(release.require('./dist/sidecar/openapi.js').openApiJson());
+  const { paths } = openApiOf(release);
+  // With transfer, the drain of a set's only pod would wait for a pod to take its state.
+  await pod.set.edit({ handoff: { transfer: null } });
   // A drain changes the answers of the other routes.
   const drainLast = Object.entries(paths).toSorted(([a], [b]) => (a === '/v1/drain') - (b === '/v1/drain'));
   const statuses = {};
@@ -61,7 +66,12 @@ async function routeStatuses(release, pod) {
 
 describe.each(RELEASES)("today's processes serve what those of $name did", (release) => {
   let released, today;
-  beforeAll(async () => void ([released, today] = await Promise.all([release, TODAY].map(startUsedSet))));
+  beforeAll(
+    async () =>
+      void ([released, today] = await Promise.all(
+        [release, TODAY].map((build) => startUsedSet(build, release)),
+      )),
+  );
 
   test("the operator's metrics, with their types and labels", async () => {
     const [before, now] = [await metricsAt(released.operator.url), await metricsAt(today.operator.url)];

@@ -6,7 +6,7 @@ import { logOf, startDev } from '../support/dev.js';
 import { call } from '../support/http.js';
 import { startPostgres } from '../support/postgres.js';
 import { run, Scope } from '../support/processes.js';
-import { RELEASES, TODAY } from './builds.js';
+import { FIRST_RELEASE, RELEASES, TODAY } from './builds.js';
 import { compile, projectWith } from './project.js';
 import { sqsAt } from './sqs-client.js';
 
@@ -42,11 +42,13 @@ describe.each(RELEASES)('the examples of $name', (release) => {
     expect(compiled).toEqual({ code: 0, stdout: '', stderr: '' });
   });
 
-  describe.each([
-    ["unchanged, on today's sidecar and operator", 'released', TODAY],
-    ["with today's SDK, on today's sidecar and operator", 'today', TODAY],
-    ["with today's SDK, on the released sidecar and operator", 'today', release],
-  ])('%s', (_, sdk, sidecar) => {
+  describe("unchanged, on today's sidecar and operator", () => examplesOn('released', TODAY));
+  describe("with today's SDK, on today's sidecar and operator", () => examplesOn('today', TODAY));
+  describe("with today's SDK, on the released sidecar and operator", { tags: 'long' }, () =>
+    examplesOn('today', release),
+  );
+
+  function examplesOn(sdk, sidecar) {
     const file = (path) => join(roots[sdk], 'dist/examples', path);
     const startMain = (example) =>
       start(sidecar, manifestOf(example), ['--', process.execPath, file(`${example}/main.js`)]);
@@ -148,7 +150,19 @@ describe.each(RELEASES)('the examples of $name', (release) => {
       expect((await post(pods[0], 'commit', '', session)).body.committed).toBe(true);
       expect(await orders()).toEqual([{ item: 'tea' }]);
     });
-  });
+  }
+
+  if (release !== FIRST_RELEASE)
+    test("rooms: a room is served by one pod through each of today's doors, and follows a handoff", async () => {
+      const app = [process.execPath, join(release.root, 'dist/examples/rooms/main.js')];
+      const cluster = await start(TODAY, manifestOf('rooms'), ['--', ...app]);
+      const servedBy = async ({ ingressUrl }) => (await call(`${ingressUrl}/rooms/plans`)).body;
+      const [owner, other] = ownerFirst(cluster, await ownerOf(cluster, 'plans'));
+      expect(await Promise.all(cluster.pods.map(servedBy))).toEqual([owner.name, owner.name]);
+      expect((await call(cluster.ingress.url)).headers['content-type']).toContain('text/html');
+      await drain(owner);
+      expect(await servedBy(other)).toBe(other.name);
+    });
 
   test("python: the limiter counts and acknowledges a release on today's sidecar", async () => {
     const app = ['python3', join(release.root, 'examples/python/limiter.py')];
@@ -162,7 +176,9 @@ describe.each(RELEASES)('the examples of $name', (release) => {
         .map(({ keys }) => keys)
         .sort(),
     ).toEqual([0, 0, 0, 1]);
-    expect(await hit(owner)).toEqual({ key: 'zoë', remaining: 4, pod: other.name });
+    // The first release's limiter starts afresh, and later ones move their buckets.
+    const remaining = release === FIRST_RELEASE ? 4 : 2;
+    expect(await hit(owner)).toEqual({ key: 'zoë', remaining, pod: other.name });
   });
 
   test("scanner: its launcher drives today's command", async () => {

@@ -9,11 +9,12 @@ import { call, statusOf, until } from '../support/http.js';
 import { drain, keysOn, PATIENT, undrain, useManySets } from '../support/many-sets.js';
 import { rawRequest, ScriptedApp, sha256 } from '../support/scripted-app.js';
 import { newHoldPath } from '../support/streams.js';
-import { RELEASES } from './builds.js';
+import { FIRST_RELEASE, RELEASES_SINCE_0_2, TODAY } from './builds.js';
+import { beside, describeBesideEachRelease } from './live.js';
 
 const context = useManySets();
 
-describe.each(RELEASES)("from today's front door to an owner whose sidecar is $name", (release) => {
+function requestsThrough(doorBuild, ownerBuild) {
   const app = new ScriptedApp();
   let set, door, proxy, owner, sockets, key, keyed;
   const enter = (path, body, headers) =>
@@ -24,9 +25,9 @@ describe.each(RELEASES)("from today's front door to an owner whose sidecar is $n
     const ingress = { keyFrom: [{ path: '/rooms/{key}' }, { header: 'X-Key' }] };
     await set.create({ shards: 4, ...PATIENT, sessions: {}, ingress });
     [door, owner, proxy] = await Promise.all([
-      set.addPod('door', { handler: app.handlerFor('door') }),
-      set.addPod('owner', { handler: app.handlerFor('owner'), shardset: release.shardset }),
-      set.addProxy('proxy'),
+      set.addPod('door', { handler: app.handlerFor('door'), shardset: doorBuild.shardset }),
+      set.addPod('owner', { handler: app.handlerFor('owner'), shardset: ownerBuild.shardset }),
+      set.addProxy('proxy', { shardset: doorBuild.shardset }),
     ]);
     await set.converged();
     [key] = await keysOn(owner, 1);
@@ -36,10 +37,6 @@ describe.each(RELEASES)("from today's front door to an owner whose sidecar is $n
       async () => (await statusOf(`${proxy.ingressUrl}/rooms/${key}`)) === 200,
     );
     sockets = new WebSocketServer({ server: owner.server.server });
-  });
-
-  test('the released sidecar has no door of its own', async () => {
-    await expect(call(owner.ingressUrl)).rejects.toThrow('ECONNREFUSED');
   });
 
   test("the app gets the method, URL and Host unchanged, with the key and the caller's address", async () => {
@@ -77,7 +74,8 @@ describe.each(RELEASES)("from today's front door to an owner whose sidecar is $n
     const routed = await call(`${door.url}/v1/route/${key}/`, '');
     const ours = ({ body }) => Object.keys(body.headers).filter((name) => name.startsWith('shardset'));
     expect(Object.values(entered.body.headers)).not.toContain('forged');
-    expect(ours(entered).sort()).toEqual(ours(routed).sort());
+    const added = ownerBuild === FIRST_RELEASE ? [] : ['shardset-ingress'];
+    expect(ours(entered).sort()).toEqual([...ours(routed), ...added].sort());
   });
 
   test('a large body passes whole', async () => {
@@ -95,36 +93,60 @@ describe.each(RELEASES)("from today's front door to an owner whose sidecar is $n
     expect(`${(await once(served, 'message'))[0]}`).toBe('hello');
   });
 
-  test('a request with an Idempotency-Key gets 503, and not the answer that the owner has kept', async () => {
-    const headers = { 'idempotency-key': 'first' };
-    expect((await call(`${door.url}/v1/route/${key}/once`, 'x', { headers })).status).toBe(200);
-    const { status, body } = await enter('/once', 'x', headers);
-    expect(status).toBe(503);
-    expect(JSON.stringify(body)).not.toMatch(/127\.0\.0\.1|counter|0\.1\.0/);
-    expect(app.callsTo('/once')).toHaveLength(1);
-  });
+  if (ownerBuild === FIRST_RELEASE) {
+    test('the released sidecar has no door of its own', async () => {
+      await expect(call(owner.ingressUrl)).rejects.toThrow('ECONNREFUSED');
+    });
 
-  test('a gRPC call is refused short of the app', async () => {
-    const outcome = await new Channel(set.scope, door.ingressUrl, keyed).ask('Echo', 'x');
-    expect(outcome.status).toBe('UNAVAILABLE');
-    expect(outcome.details).not.toMatch(/127\.0\.0\.1|counter|0\.1\.0/);
-    expect(app.callsTo('/test.App/Echo')).toEqual([]);
-  });
+    test('a request with an Idempotency-Key gets 503, and not the answer that the owner has kept', async () => {
+      const headers = { 'idempotency-key': 'first' };
+      expect((await call(`${door.url}/v1/route/${key}/once`, 'x', { headers })).status).toBe(200);
+      const { status, body } = await enter('/once', 'x', headers);
+      expect(status).toBe(503);
+      expect(JSON.stringify(body)).not.toMatch(/127\.0\.0\.1|counter|0\.1\.0/);
+      expect(app.callsTo('/once')).toHaveLength(1);
+    });
 
-  test('the caller gets no handle of a session', async () => {
-    const path = newHoldPath();
-    const answer = enter(path, '');
-    (await app.arrival(path)).response.writeHead(200, { 'shardset-session': 'id' }).end();
-    const { status, headers } = await answer;
-    expect(status).toBe(200);
-    expect(headers['shardset-session']).toBeUndefined();
-    // The released sidecar has opened one all the same, which would hold up a handoff until it ends.
-    await set.edit({ sessions: { idleSeconds: 1 } });
-    const { request } = await app.arrival('/shardset/session-end');
-    expect(request.headers).toMatchObject({ 'shardset-session': 'id', 'shardset-session-end': 'idle' });
-  });
+    test('a gRPC call is refused short of the app', async () => {
+      const outcome = await new Channel(set.scope, door.ingressUrl, keyed).ask('Echo', 'x');
+      expect(outcome.status).toBe('UNAVAILABLE');
+      expect(outcome.details).not.toMatch(/127\.0\.0\.1|counter|0\.1\.0/);
+      expect(app.callsTo('/test.App/Echo')).toEqual([]);
+    });
 
-  test("the released sidecar's error gets the door's fixed detail", async () => {
+    test('the caller gets no handle of a session', async () => {
+      const path = newHoldPath();
+      const answer = enter(path, '');
+      (await app.arrival(path)).response.writeHead(200, { 'shardset-session': 'id' }).end();
+      const { status, headers } = await answer;
+      expect(status).toBe(200);
+      expect(headers['shardset-session']).toBeUndefined();
+      // The released sidecar has opened one all the same, which would hold up a handoff until it ends.
+      await set.edit({ sessions: { idleSeconds: 1 } });
+      const { request } = await app.arrival('/shardset/session-end');
+      expect(request.headers).toMatchObject({ 'shardset-session': 'id', 'shardset-session-end': 'idle' });
+    });
+  } else {
+    test('a request with an Idempotency-Key reaches the app, and does not get the answer that the owner has kept', async () => {
+      const headers = { 'idempotency-key': 'first' };
+      expect((await call(`${door.url}/v1/route/${key}/once`, 'x', { headers })).status).toBe(200);
+      const { status, body } = await enter('/once', 'x', headers);
+      expect(status).toBe(200);
+      expect(body.headers).toMatchObject({ ...headers, 'shardset-ingress': 'true' });
+      expect(app.callsTo('/once')).toHaveLength(2);
+    });
+
+    test('a response that begins a session is refused', async () => {
+      const path = newHoldPath();
+      const answer = enter(path, '');
+      (await app.arrival(path)).response.writeHead(200, { 'shardset-session': 'id' }).end();
+      const { status, headers } = await answer;
+      expect(status).toBe(502);
+      expect(headers['shardset-session']).toBeUndefined();
+    });
+  }
+
+  test("the owner's error gets the door's fixed detail", async () => {
     const breakOff = async (send) => {
       const path = newHoldPath();
       const answer = send(path);
@@ -132,12 +154,12 @@ describe.each(RELEASES)("from today's front door to an owner whose sidecar is $n
       return (await answer).body;
     };
     const [ownKey] = await keysOn(door, 1);
-    const fromRelease = await breakOff((path) => enter(path, 'x'));
-    expect(fromRelease.code).toBe('outcome_unknown');
-    expect(fromRelease).toEqual(await breakOff((path) => enter(path, 'x', { 'x-key': ownKey })));
+    const fromOwner = await breakOff((path) => enter(path, 'x'));
+    expect(fromOwner.code).toBe('outcome_unknown');
+    expect(fromOwner).toEqual(await breakOff((path) => enter(path, 'x', { 'x-key': ownKey })));
   });
 
-  test('a key follows its shard from the released sidecar and back', async () => {
+  test("a key follows its shard to the door's pod and back", async () => {
     await drain(owner);
     expect((await enter('/')).body).toMatchObject({ pod: 'door', headers: { 'shardset-ingress': 'true' } });
     await undrain(owner);
@@ -146,12 +168,31 @@ describe.each(RELEASES)("from today's front door to an owner whose sidecar is $n
     expect((await enter('/')).body.pod).toBe('owner');
   });
 
-  test('a request with no key is not sent to it, since it has no way to take one', async () => {
-    await door.terminate();
-    await set.converged();
-    const { status, body } = await call(`${proxy.ingressUrl}/lobby?a=b`);
-    expect(status).toBe(503);
-    expect(body.code).toBe('unavailable');
-    expect(app.callsTo('/lobby?a=b')).toEqual([]);
-  });
-});
+  if (ownerBuild === FIRST_RELEASE) {
+    test('a request with no key is not sent to it, since it has no way to take one', async () => {
+      await door.terminate();
+      await set.converged();
+      const { status, body } = await call(`${proxy.ingressUrl}/lobby?a=b`);
+      expect(status).toBe(503);
+      expect(body.code).toBe('unavailable');
+      expect(app.callsTo('/lobby?a=b')).toEqual([]);
+    });
+  } else {
+    test('a request with no key goes to it from a pod with no app', async () => {
+      await door.terminate();
+      await set.converged();
+      expect((await call(`${proxy.ingressUrl}/lobby?a=b`)).body).toMatchObject({
+        pod: 'owner',
+        url: '/lobby?a=b',
+      });
+    });
+  }
+}
+
+describeBesideEachRelease("from today's front door to an owner whose sidecar is $name", (release) =>
+  requestsThrough(TODAY, release),
+);
+for (const release of RELEASES_SINCE_0_2)
+  describe(`from the front door of ${release.name} to today's sidecar`, beside(release), () =>
+    requestsThrough(release, TODAY),
+  );

@@ -1,9 +1,9 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { describe, expect, test } from 'vitest';
+import { beforeAll, describe, expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { run } from '../support/processes.js';
-import { RELEASES, TODAY } from './builds.js';
+import { openApiOf, RELEASES, TODAY } from './builds.js';
 import { declaredNames } from './declared-names.js';
 import { expectKept } from './expect-kept.js';
 import { schemaBreaks } from './schema-breaks.js';
@@ -41,9 +41,7 @@ const servedVersions = (build) =>
 
 /** The schemas of the sidecar's API, by route and part. */
 function apiSchemas(build) {
-  const { paths } = JSON.parse(
-    build.requireAny('./dist/sidecar/api/openapi.js', './dist/sidecar/openapi.js').openApiJson(),
-  );
+  const { paths } = openApiOf(build);
   const json = (part) => part?.content?.['application/json']?.schema ?? {};
   const schemas = Object.entries(paths).flatMap(([path, item]) =>
     Object.entries(item)
@@ -61,6 +59,9 @@ function apiSchemas(build) {
   return new Map(schemas);
 }
 
+let typesToday, commandsToday;
+beforeAll(async () => void ([typesToday, commandsToday] = [declaredNames(TODAY), await commandLine(TODAY)]));
+
 describe.each(RELEASES)('what $name offered is still there', (release) => {
   const expectListKept = (list, sample) => expectKept(list(release), list(TODAY), sample);
 
@@ -69,12 +70,11 @@ describe.each(RELEASES)('what $name offered is still there', (release) => {
   });
 
   test("the SDK's types, with their members and choices", () => {
-    expectListKept(declaredNames, 'shardset/client: EntityDefinition.direct');
+    expectKept(declaredNames(release), typesToday, 'shardset/client: EntityDefinition.direct');
   });
 
   test('the commands, with their flags and variables', async () => {
-    const [released, today] = await Promise.all([commandLine(release), commandLine(TODAY)]);
-    expectKept(released, today, 'run unpark --all');
+    expectKept(await commandLine(release), commandsToday, 'run unpark --all');
     expectListKept((build) => Object.keys(build.require('./package.json').bin), 'kubectl-shardset');
   });
 

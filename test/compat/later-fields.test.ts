@@ -6,14 +6,14 @@ import { ScriptedApp } from '../support/scripted-app.js';
 import { TestRun } from '../support/test-run.js';
 import { startEmbedded } from '../support/embedded.js';
 import { useControlPlane } from '../support/test-set.js';
-import { RELEASES } from './builds.js';
+import { FIRST_RELEASE as release } from './builds.js';
 import { startOperator } from './control-plane.js';
 
 const context = useManySets();
 const withoutOperator = useControlPlane(startEmbedded);
 const app = new ScriptedApp();
 
-describe.each(RELEASES)('$name', (release) => {
+describe(release.name, () => {
   let set, old, today;
 
   beforeAll(async () => {

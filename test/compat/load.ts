@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import { until } from '../support/http.js';
+import { FIRST_RELEASE } from './builds.js';
 import { askAll, routeAll } from './counters-client.js';
 
 const KINDS = {
@@ -15,6 +16,7 @@ const KINDS = {
   "ask with the user's own store": { send: askAll, type: 'own-store', keyed: true },
   'ask of a durable shard': { send: askAll, type: 'durable' },
 };
+const KINDS_SINCE_0_2 = { 'ask with a codec and a key': { send: askAll, type: 'rich', keyed: true } };
 const KEYS = Array.from({ length: 32 }, (_, index) => `key-${index}`);
 const CALLS_AT_ONCE = 4;
 
@@ -29,10 +31,14 @@ export class Load {
   /** Which kinds of call went from which pod to which owner. */
   private paths = new Set();
 
+  constructor(release) {
+    this.kinds = release === FIRST_RELEASE ? KINDS : { ...KINDS, ...KINDS_SINCE_0_2 };
+  }
+
   /** Each kind has a caller of its own, so that a handoff meets calls of all kinds. */
   addCaller(pod) {
     const stop = new AbortController();
-    const loops = Object.keys(KINDS).map(async (kind) => {
+    const loops = Object.keys(this.kinds).map(async (kind) => {
       for (let turn = 0; !stop.signal.aborted; turn++) await this.increment(pod, kind, turn);
     });
     this.callers.set(pod, { stop, loops });
@@ -52,7 +58,7 @@ export class Load {
   /** Waits until, from now on, each pod has had each kind of call answered by each pod. Throws on a failed call. */
   async crossesAllPods() {
     const pods = [...this.callers.keys()].map(({ name }) => name);
-    const wanted = Object.keys(KINDS).flatMap((kind) =>
+    const wanted = Object.keys(this.kinds).flatMap((kind) =>
       pods.flatMap((from) => pods.map((to) => `${kind}: ${from} to ${to}`)),
     );
     const missing = () => wanted.filter((path) => !this.paths.has(path));
@@ -97,7 +103,7 @@ export class Load {
   }
 
   private async increment(pod, kind, turn) {
-    const { send, type, keyed } = KINDS[kind];
+    const { send, type, keyed } = this.kinds[kind];
     const calls = Array.from({ length: CALLS_AT_ONCE }, (_, index) => ({
       type,
       key: KEYS[(turn * CALLS_AT_ONCE + index) % KEYS.length],

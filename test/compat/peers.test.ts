@@ -7,7 +7,8 @@ import { call, until } from '../support/http.js';
 import { drain, keysOn, PATIENT, undrain, useManySets } from '../support/many-sets.js';
 import { rawRequest, ScriptedApp, sha256 } from '../support/scripted-app.js';
 import { downloadThroughTermination, holdCall, newHoldPath } from '../support/streams.js';
-import { RELEASES, TODAY } from './builds.js';
+import { TODAY } from './builds.js';
+import { describeBesideEachRelease } from './live.js';
 
 const context = useManySets();
 
@@ -22,12 +23,7 @@ async function startPair(set, senderBuild, ownerBuild) {
   return { set, app, sender, owner, key };
 }
 
-const PAIRS = RELEASES.flatMap((release) => [
-  [release, TODAY],
-  [TODAY, release],
-]).map(([from, to]) => [from.name, to.name, from, to]);
-
-describe.each(PAIRS)('from a sidecar of %s to one of %s', (_from, _to, senderBuild, ownerBuild) => {
+function callsBetween(senderBuild, ownerBuild) {
   let set, app, sender, owner, key;
   const route = (path, body, options) => call(`${sender.url}/v1/route/${key}${path}`, body, options);
 
@@ -153,9 +149,12 @@ describe.each(PAIRS)('from a sidecar of %s to one of %s', (_from, _to, senderBui
     expect([...new Set(answers)].sort()).toEqual(['owner', 'sender']);
     expect(app.callsTo('/load')).toHaveLength(answers.length);
   });
-});
+}
 
-describe.each(RELEASES)('when a pod of $name is terminated', (release) => {
+describeBesideEachRelease("from a sidecar of $name to today's", (release) => callsBetween(release, TODAY));
+describeBesideEachRelease("from today's sidecar to one of $name", (release) => callsBetween(TODAY, release));
+
+describeBesideEachRelease('when a pod of $name is terminated', (release) => {
   test.concurrent.for(['is slow', 'pauses'])(
     "a download by way of today's sidecar arrives whole, though its reader %s",
     async (reader, task) => {

@@ -1,6 +1,7 @@
 import { cpSync, mkdirSync, mkdtempSync, readdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { run } from '../support/processes.js';
+import { FIRST_RELEASE } from './builds.js';
 
 /** A user's project, which has the build installed as `shardset`. */
 export function projectWith(scope, build) {
@@ -13,10 +14,13 @@ export function projectWith(scope, build) {
 
 /** The command that runs one of programs/ on the build's SDK. */
 export function programOn(scope, build, name) {
-  const file = join(projectWith(scope, build), name);
-  cpSync(join(import.meta.dirname, 'programs', name), file);
-  return [process.execPath, file];
+  const dir = projectWith(scope, build);
+  cpSync(join(import.meta.dirname, 'programs'), dir, { recursive: true });
+  return [process.execPath, join(dir, name)];
 }
+
+/** The program that uses all that the release's SDK can store. */
+export const countersOf = (release) => (release === FIRST_RELEASE ? 'counters.js' : 'counters-0.2.0.js');
 
 /** Compiles a project as a user of the release would: with its compiler, its settings and its other packages. */
 export function compile(project, release, include) {

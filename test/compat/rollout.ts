@@ -1,17 +1,17 @@
 import { call, until } from '../support/http.js';
 import { applyCrds, startOperator } from './control-plane.js';
 import { Load } from './load.js';
-import { programOn } from './project.js';
+import { countersOf, programOn } from './project.js';
 
 const PODS = 2;
 
 /** A service under load, whose operator, sidecars and SDKs can each be changed to another build. */
 export class Rollout {
-  load = new Load();
   private podCount = 0;
 
-  constructor(set, env, build) {
-    Object.assign(this, { set, env, builds: { operator: build, sidecar: build, sdk: build } });
+  constructor(set, env, release) {
+    Object.assign(this, { set, env, release, load: new Load(release) });
+    this.builds = { operator: release, sidecar: release, sdk: release };
   }
 
   get pods() {
@@ -76,7 +76,7 @@ export class Rollout {
     const { sidecar, sdk } = this.builds;
     return this.set.addPod(`pod-${this.podCount++}-sidecar-${sidecar.name}-sdk-${sdk.name}`, {
       shardset: sidecar.shardset,
-      command: programOn(this.set.scope, sdk, 'counters.js'),
+      command: programOn(this.set.scope, sdk, countersOf(this.release)),
       env: this.env,
     });
   }

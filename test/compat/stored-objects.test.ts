@@ -3,10 +3,12 @@ import { LEASES, SHARD_RANGES, SHARD_RUNS, SHARD_SETS } from '../../kube/resourc
 import { commandFor } from '../support/command.js';
 import { call } from '../support/http.js';
 import { ScriptedApp } from '../support/scripted-app.js';
+import { StateApp } from '../support/state-app.js';
 import { hex, TestRun } from '../support/test-run.js';
 import { useControlPlane } from '../support/test-set.js';
-import { RELEASES, TODAY } from './builds.js';
+import { RELEASES, RELEASES_SINCE_0_2, TODAY } from './builds.js';
 import { applyCrds, startOperator, startWithoutCrds } from './control-plane.js';
+import { beside, describeBesideEachRelease } from './live.js';
 
 const context = useControlPlane(startWithoutCrds);
 const complaintsOf = ({ logs }) => logs.filter(({ level }) => level === 'warn' || level === 'error');
@@ -104,7 +106,7 @@ describe.each(RELEASES)('what $name stored in Kubernetes and on disk', (release)
   test.each([
     ["today's operator revokes a released member", TODAY, release],
     ["the released operator revokes today's member", release, TODAY],
-  ])('%s that is silent, which then joins anew', async (_, operatorBuild, podBuild) => {
+  ])('%s that is silent, which then joins anew', beside(release), async (_, operatorBuild, podBuild) => {
     const { set, pods } = await startSet(operatorBuild, [podBuild, podBuild], {
       failover: { leaseSeconds: 4 },
     });
@@ -194,7 +196,57 @@ describe.each(RELEASES)('what $name stored in Kubernetes and on disk', (release)
   });
 });
 
-describe.each(RELEASES)('the operator and sidecars of $name', (release) => {
+describe.each(RELEASES_SINCE_0_2)('what $name stored, and the first release could not', (release) => {
+  test("today's operator and sidecar go on with an explicit hash, a front door, warm starts and an open run", async () => {
+    const set = await context.newSet();
+    await applyCrds(context.plane, release);
+    const app = new StateApp();
+    const add = (name, { shardset }) => set.addPod(name, { shardset, handler: app.handlerFor(name) });
+    const [old, leaver] = await Promise.all([startOperator(set, release), add('leaver', release)]);
+    await set.create({
+      shards: 4,
+      hash: 'explicit',
+      handoff: { transfer: {} },
+      ingress: { keyFrom: [{ query: 'key' }] },
+    });
+    await set.converged();
+    const count = async ({ ingressUrl }) => JSON.parse((await call(`${ingressUrl}/?key=2/a`)).body);
+    await expect.poll(() => count(leaver)).toEqual({ pod: 'leaver', count: 1 });
+    const released = await add('released', release);
+    await set.converged();
+    await leaver.terminate();
+    await set.converged();
+    const starts = [{ result: 'warm', shards: '0-3' }];
+    await expect.poll(async () => (await set.status()).starts).toEqual(starts);
+    const run = await TestRun.create(set, { openRanges: [] });
+    await run.reaches('AwaitingRanges');
+    const post = async ({ url }, action, body = '') =>
+      (await call(`${url}/v1/runs/run/${action}`, body)).body;
+    const addRange = (pod, start, end) =>
+      post(pod, 'ranges', { ranges: [{ start: hex(start), end: hex(end) }] });
+    expect(await addRange(released, 'a', 'c')).toMatchObject({ sealed: false });
+    await run.reaches('Working');
+    await old.end('SIGTERM');
+    await upgradeCrds(set);
+
+    const operator = await startOperator(set, TODAY);
+    await expect.poll(() => set.status()).toMatchObject({ leader: { identity: operator.identity }, starts });
+    const today = await add('today', TODAY);
+    await set.converged();
+    await released.terminate();
+    await set.converged();
+    expect(await count(today)).toEqual({ pod: 'today', count: 2 });
+    expect(app.log.findLast(({ key }) => key !== undefined).shard).toBe(2);
+
+    expect(await addRange(today, 'b', 'd')).toMatchObject({ code: 'ranges_overlap' });
+    expect(await addRange(today, 'c', 'd')).toMatchObject({ sealed: false });
+    await post(today, 'seal');
+    for (let left = 2; left > 0; left--) await (await run.claim(today)).send('complete');
+    expect((await run.reaches('AllRangesDone')).ranges).toMatchObject({ done: 2 });
+  });
+});
+
+describeBesideEachRelease('the operator and sidecars of $name', (release) => {
   test('leave spec.ingress as it is, and hand shards over as ever', async () => {
     const set = await context.newSet();
     await applyCrds(context.plane, TODAY);

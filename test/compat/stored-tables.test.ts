@@ -4,10 +4,11 @@ import { locksAt } from '../support/locks-client.js';
 import { startEmbedded } from '../support/embedded.js';
 import { sql, startPostgres } from '../support/postgres.js';
 import { useControlPlane } from '../support/test-set.js';
-import { RELEASES, TODAY } from './builds.js';
+import { FIRST_RELEASE, RELEASES, TODAY } from './builds.js';
 import { startOperator } from './control-plane.js';
 import { askAll } from './counters-client.js';
-import { programOn } from './project.js';
+import { setAlarms } from './kept-alarms.js';
+import { countersOf, programOn } from './project.js';
 import { sqsAt } from './sqs-client.js';
 
 const KEYS = ['alice', 'zoë/😀', 'nul\u0000', '"quoted" \\', 'k'.repeat(1000)];
@@ -55,6 +56,13 @@ async function tablesIn(url) {
   return (await sql(url, listing)).map(({ tablename }) => tablename).sort();
 }
 
+function tasksAt({ scope }, build, endpoint) {
+  const { TaskQueue } = build.require('./dist/examples/queue/tasks/index.js');
+  const tasks = new TaskQueue('reports', { endpoint });
+  scope.defer(() => tasks.close());
+  return tasks;
+}
+
 const callsOn = (type, message, more) => KEYS.map((key) => ({ type, key, message, ...more }));
 const forEachKey = (reply) => KEYS.map(() => ({ reply }));
 const example = (build, name) => [process.execPath, join(build.root, 'dist/examples', name, 'main.js')];
@@ -66,16 +74,19 @@ describe.each(
     [TODAY.name, release.name, TODAY, release, release],
   ]),
 )('what %s stored in PostgreSQL opens in %s', (_writerName, _readerName, writer, reader, release) => {
+  const isFirst = release === FIRST_RELEASE;
+
   describe('entities and durable shards', () => {
     const keyedCalls = callsOn('plain', { add: 2, note: NOTE, dateMs: DATE_MS }, { idempotencyKey: 'once' });
     const state = { count: 5, note: NOTE, date: new Date(DATE_MS).toISOString() };
-    let url, setName, pod, firstReplies, storedFences;
+    let url, setName, pod, firstReplies, storedFences, richReplies, expectAlarmsKeptBy;
+    const richCalls = (message) => ['rich', 'rich-durable'].flatMap((type) => callsOn(type, message));
 
     beforeAll(async () => {
       const set = await context.sharedSet();
       const service = await newService(set, writer);
       [url, setName] = [service.url, `${set.namespace}/${set.name}`];
-      const old = await service.runOn(writer, programOn(set.scope, writer, 'counters.js'));
+      const old = await service.runOn(writer, programOn(set.scope, writer, countersOf(release)));
       firstReplies = await askAll(old, keyedCalls);
       await askAll(old, callsOn('plain', { add: 3 }));
       await askAll(old, callsOn('direct', { add: 7 }));
@@ -83,15 +94,55 @@ describe.each(
       await askAll(old, [{ type: 'remembered', key: 'forgotten', message: { add: 1, passivate: true } }]);
       await askAll(old, callsOn('durable', { add: 1, note: NOTE, payload: NOTE }));
       await askAll(old, callsOn('durable', { add: 1 }));
+      await askAll(old, callsOn('own-store', { add: 1 }));
+      if (!isFirst) {
+        richReplies = await askAll(old, richCalls({ keepsRich: true }));
+        expectAlarmsKeptBy = await setAlarms(old, 'alarmed', KEYS);
+      }
       storedFences = await sql(
         url,
         'SELECT scope, shard, epoch::float8, sequence::float8 FROM shardset_fences',
       );
-      pod = await service.runOn(reader, programOn(set.scope, reader, 'counters.js'));
+      pod = await service.runOn(reader, programOn(set.scope, reader, countersOf(release)));
       return () => set.scope.close();
     });
 
+    const checksSince02 = {
+      // It comes first, so that no call has yet reached the reader.
+      shardset_alarms: () => expectAlarmsKeptBy(pod),
+
+      async shardset_codecs() {
+        const claim = { set: setName, scope: 'rich', shard: 0, epoch: Number.MAX_SAFE_INTEGER, sequence: 1 };
+        await expect(openStore(FIRST_RELEASE, url).claim(claim)).rejects.toThrow('stored with a codec');
+        for (const { reply } of richReplies) expect(reply.rich).toMatch(/Set\(2\)[^]*Buffer[^]*Circular/);
+        expect(richReplies.at(-1).reply.payload).toBe(richReplies[0].reply.rich);
+        expect(await askAll(pod, richCalls({}))).toEqual(
+          richReplies.map(({ reply }) => ({ reply: { ...reply, pod: pod.name } })),
+        );
+      },
+
+      async shardset_claims() {
+        // As if the writer had announced its claims, and were still waiting for the fences.
+        await sql(url, "DELETE FROM shardset_fences WHERE scope = 'own-store'");
+        const { epoch, ...fence } = storedFences.find(({ scope }) => scope === 'own-store');
+        const earlier = { set: setName, ...fence, epoch: epoch - 1 };
+        await expect(openStore(reader, url).claim(earlier)).rejects.toMatchObject({ code: 'not_owner' });
+      },
+
+      async shardset_layouts() {
+        const store = openStore(reader, url);
+        // No fence or claim has this shard.
+        const claim = { set: setName, scope: 'direct', shard: 40, epoch: 1, sequence: 1 };
+        await expect(store.claim({ ...claim, layout: 'murmur2/64' })).rejects.toMatchObject({
+          code: 'not_owner',
+        });
+        await store.claim({ ...claim, layout: 'murmur2/8' });
+      },
+    };
+
     const checks = {
+      ...(isFirst ? {} : checksSince02),
+
       async shardset_format() {
         const { STORE_FORMAT_VERSION } = release.require('./dist/client/postgres/schema.js');
         expect(await sql(url, 'SELECT version FROM shardset_format')).toEqual([
@@ -125,7 +176,7 @@ describe.each(
       },
 
       async shardset_remembered() {
-        const startedUnasked = () => pod.app.logs.map(({ started }) => started).sort();
+        const startedUnasked = () => pod.app.logs.flatMap(({ started }) => started ?? []).sort();
         await expect.poll(startedUnasked).toEqual(KEYS.toSorted());
         expect(await askAll(pod, callsOn('remembered', {}))).toMatchObject(forEachKey({ count: 1 }));
       },
@@ -196,15 +247,53 @@ describe.each(
     expect((await locks.acquire(rival, 'backup', { attempt: 3 })).token).toBeGreaterThan(token);
   });
 
+  if (!isFirst) {
+    test('a lock keeps its TTL', async () => {
+      const { runOn } = await newService(await context.newSet(), writer);
+      let locks = locksAt(appUrlOf(await runOn(writer, example(writer, 'locks'))));
+      const holder = await locks.open();
+      const { token } = await locks.acquire(holder, 'backup', { ttlSeconds: 1000 });
+
+      locks = locksAt(appUrlOf(await runOn(reader, example(reader, 'locks'))));
+      const { expiresInSeconds } = await locks.renew(holder, 'backup', { token });
+      expect(expiresInSeconds).toBeGreaterThan(500);
+      expect(expiresInSeconds).toBeLessThanOrEqual(1000);
+    });
+
+    test('task queues keep their weights, request ids and schedules', async () => {
+      const set = await context.newSet();
+      const { runOn } = await newService(set, writer);
+      const tasksOf = async (build) =>
+        tasksAt(set, build, appUrlOf(await runOn(build, example(build, 'queue'))));
+      let tasks = await tasksOf(writer);
+      await tasks.create();
+      await tasks.setWeight('shop', 3);
+      const named = { requestId: 'r', name: 'mail' };
+      const { id } = await tasks.submit('named', named);
+      const { nextAt } = await tasks.setSchedule('s', 'tick', { cron: '* * * * * *', name: 'tick' });
+
+      tasks = await tasksOf(reader);
+      const openedAt = Date.now();
+      expect(await tasks.weights()).toEqual({ shop: 3 });
+      await expect(tasks.submit('other', named)).rejects.toThrow('already used');
+      const times = [];
+      const worker = tasks.work(
+        { mail: ({ payload }) => payload, tick: ({ schedule }) => void times.push(schedule.at.getTime()) },
+        { concurrency: 1 },
+      );
+      await expect.poll(() => times.at(-1) ?? 0).toBeGreaterThan(openedAt);
+      await worker.stop();
+      expect(times).toEqual(times.map((_, index) => nextAt.getTime() + 1000 * index));
+      expect(await tasks.status(id)).toMatchObject({ state: 'succeeded', result: 'named' });
+    });
+  }
+
   test('queues keep their settings, messages, receipts, deduplication and tasks', async () => {
     const set = await context.newSet();
     const { runOn } = await newService(set, writer);
     async function clientsOf(build) {
       const endpoint = appUrlOf(await runOn(build, example(build, 'queue')));
-      const { TaskQueue } = build.require('./dist/examples/queue/tasks/index.js');
-      const tasks = new TaskQueue('reports', { endpoint });
-      set.scope.defer(() => tasks.close());
-      return { sqs: sqsAt(set.scope, endpoint), tasks };
+      return { sqs: sqsAt(set.scope, endpoint), tasks: tasksAt(set, build, endpoint) };
     }
     let { sqs, tasks } = await clientsOf(writer);
     const Attributes = { FifoQueue: 'true', VisibilityTimeout: '3600' };

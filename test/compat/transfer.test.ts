@@ -6,8 +6,9 @@ import { call, metric, until } from '../support/http.js';
 import { keysOn, PATIENT } from '../support/many-sets.js';
 import { StateApp } from '../support/state-app.js';
 import { useControlPlane } from '../support/test-set.js';
-import { RELEASES, TODAY } from './builds.js';
+import { FIRST_RELEASE, RELEASES_SINCE_0_2, TODAY } from './builds.js';
 import { applyCrds, startOperator, startWithoutCrds } from './control-plane.js';
+import { beside } from './live.js';
 
 const context = useControlPlane(startWithoutCrds);
 beforeAll(() => applyCrds(context.plane, TODAY));
@@ -25,7 +26,7 @@ async function hit(router, key) {
   return JSON.parse(body);
 }
 
-describe.each(RELEASES)('one shard with transfer, beside $name', (release) => {
+describe.each([FIRST_RELEASE])('one shard with transfer, beside $name', beside(FIRST_RELEASE), (release) => {
   const app = new StateApp();
   let set, operator, a, b, old;
 
@@ -208,84 +209,149 @@ describe.each(RELEASES)('one shard with transfer, beside $name', (release) => {
   });
 });
 
-describe.each(RELEASES)('many shards with transfer, under load from a router of $name', (release) => {
-  /** More than a pod releases at once, even by halves. */
-  const SHARDS = 12;
+/** More than a pod releases at once, even by halves. */
+const SHARDS = 12;
 
-  async function startLoaded(operatorBuild) {
-    const set = await context.newSet();
-    const app = new StateApp();
-    const add = (name, { shardset }) => set.addPod(name, { shardset, handler: app.handlerFor(name) });
-    const [first, router] = await Promise.all([
-      add('first', TODAY),
-      set.addProxy('router', { shardset: release.shardset }),
-      startOperator(set, operatorBuild),
+async function startLoaded(operatorBuild, routerBuild) {
+  const set = await context.newSet();
+  const app = new StateApp();
+  const add = (name, { shardset }) => set.addPod(name, { shardset, handler: app.handlerFor(name) });
+  const [first, router] = await Promise.all([
+    add('first', TODAY),
+    set.addProxy('router', { shardset: routerBuild.shardset }),
+    startOperator(set, operatorBuild),
+  ]);
+  await set.create({ shards: SHARDS, ...SPEC });
+  await set.converged();
+  const answers = new Map((await keysOn(first, SHARDS)).map((key) => [key, []]));
+  const onEach = (task) => Promise.all([...answers].map(([key, list]) => task(key, list)));
+  const callOnce = async (key, list) => list.push(await hit(router, key));
+
+  /** The next pod takes half of the shards, and the rest when the last one leaves. */
+  async function replace(last, name, build) {
+    await onEach(callOnce);
+    const next = await add(name, build);
+    let isOver = false;
+    const change = async () => {
+      await set.converged();
+      expect(await last.terminate()).toEqual({ drained: true, code: 0 });
+      await set.converged();
+    };
+    await Promise.all([
+      change().finally(() => (isOver = true)),
+      onEach(async (key, list) => {
+        while (!isOver) await callOnce(key, list);
+      }),
     ]);
-    await set.create({ shards: SHARDS, ...SPEC });
-    await set.converged();
-    const answers = new Map((await keysOn(first, SHARDS)).map((key) => [key, []]));
-    const onEach = (task) => Promise.all([...answers].map(([key, list]) => task(key, list)));
-    const callOnce = async (key, list) => list.push(await hit(router, key));
-
-    /** The next pod takes half of the shards, and the rest when the last one leaves. */
-    async function replace(last, name, build) {
-      await onEach(callOnce);
-      const next = await add(name, build);
-      let isOver = false;
-      const change = async () => {
-        await set.converged();
-        expect(await last.terminate()).toEqual({ drained: true, code: 0 });
-        await set.converged();
-      };
-      await Promise.all([
-        change().finally(() => (isOver = true)),
-        onEach(async (key, list) => {
-          while (!isOver) await callOnce(key, list);
-        }),
-      ]);
-      await onEach(callOnce);
-      return next;
-    }
-
-    /** Each key's count must go up by one with each call, and begin again exactly where it reaches one of these pods. */
-    function expectColdOnlyAt(pods) {
-      for (const list of answers.values()) {
-        const expected = list.map(({ pod }, index) => {
-          const last = list[index - 1];
-          return { pod, count: !last || (last.pod !== pod && pods.includes(pod)) ? 1 : last.count + 1 };
-        });
-        expect(list).toEqual(expected);
-      }
-    }
-    return { set, app, first, replace, expectColdOnlyAt };
+    await onEach(callOnce);
+    return next;
   }
 
-  test('no call fails, and counts are exact but for the moves to and from a released sidecar', async () => {
-    const { set, first, replace, expectColdOnlyAt } = await startLoaded(TODAY);
-    let pod = first;
-    for (const [name, build, result] of [
-      ['second', TODAY, 'warm'],
-      ['old', release, 'old_sidecar'],
-      ['last', TODAY, 'not_offered'],
-    ]) {
-      pod = await replace(pod, name, build);
-      await expect
-        .poll(async () => (await set.status()).starts)
-        .toEqual([{ result, shards: `0-${SHARDS - 1}` }]);
+  /** Each key's count must go up by one with each call, and begin again exactly where it reaches one of these pods. */
+  function expectColdOnlyAt(pods) {
+    for (const list of answers.values()) {
+      const expected = list.map(({ pod }, index) => {
+        const last = list[index - 1];
+        return { pod, count: !last || (last.pod !== pod && pods.includes(pod)) ? 1 : last.count + 1 };
+      });
+      expect(list).toEqual(expected);
     }
-    expectColdOnlyAt(['old', 'last']);
-  });
+  }
+  return { set, app, first, replace, expectColdOnlyAt };
+}
 
-  test('under the released operator every grant begins with a DELETE, and nothing waits', async () => {
-    const { set, app, first, replace, expectColdOnlyAt } = await startLoaded(release);
-    await replace(first, 'second', TODAY);
-    for (let shard = 0; shard < SHARDS; shard++) {
-      expect(app.historyOf('first', shard)).toEqual(['DELETE', 'call', 'DELETE']);
-      expect(app.historyOf('second', shard)).toEqual(['DELETE', 'call']);
-    }
-    expectColdOnlyAt(['second']);
-    expect((await set.read()).spec.handoff.transfer).toBeDefined();
-  });
+describe.each([FIRST_RELEASE])(
+  'many shards with transfer, under load from a router of $name',
+  beside(FIRST_RELEASE),
+  (release) => {
+    test('no call fails, and counts are exact but for the moves to and from a released sidecar', async () => {
+      const { set, first, replace, expectColdOnlyAt } = await startLoaded(TODAY, release);
+      let pod = first;
+      for (const [name, build, result] of [
+        ['second', TODAY, 'warm'],
+        ['old', release, 'old_sidecar'],
+        ['last', TODAY, 'not_offered'],
+      ]) {
+        pod = await replace(pod, name, build);
+        await expect
+          .poll(async () => (await set.status()).starts)
+          .toEqual([{ result, shards: `0-${SHARDS - 1}` }]);
+      }
+      expectColdOnlyAt(['old', 'last']);
+    });
+
+    test('under the released operator every grant begins with a DELETE, and nothing waits', async () => {
+      const { set, app, first, replace, expectColdOnlyAt } = await startLoaded(release, release);
+      await replace(first, 'second', TODAY);
+      for (let shard = 0; shard < SHARDS; shard++) {
+        expect(app.historyOf('first', shard)).toEqual(['DELETE', 'call', 'DELETE']);
+        expect(app.historyOf('second', shard)).toEqual(['DELETE', 'call']);
+      }
+      expectColdOnlyAt(['second']);
+      expect((await set.read()).spec.handoff.transfer).toBeDefined();
+    });
+  },
+);
+
+describe.each(RELEASES_SINCE_0_2)('with transfer, beside $name', (release) => {
+  const operators = [TODAY, release];
+
+  test.each(operators)(
+    'under load and the operator of $name, each move to and from a released sidecar is warm',
+    async (operatorBuild) => {
+      const { set, first, replace, expectColdOnlyAt } = await startLoaded(operatorBuild, release);
+      let pod = first;
+      for (const [name, build] of [
+        ['old', release],
+        ['last', TODAY],
+      ]) {
+        const keys = (await keysOn(pod, 2 * SHARDS)).slice(SHARDS);
+        const hitOnce = ({ url }) =>
+          Promise.all(
+            keys.map((key) =>
+              call(`${url}/v1/route/${key}/hit`, '', { headers: { 'idempotency-key': name } }),
+            ),
+          );
+        const answers = await hitOnce(pod);
+        pod = await replace(pod, name, build);
+        await expect
+          .poll(async () => (await set.status()).starts)
+          .toEqual([{ result: 'warm', shards: `0-${SHARDS - 1}` }]);
+        expect(await hitOnce(pod), 'the idempotency records moved too').toMatchObject(
+          answers.map(({ body }) => ({ status: 200, headers: { 'shardset-replayed': 'true' }, body })),
+        );
+      }
+      expectColdOnlyAt([]);
+    },
+  );
+
+  test.each(operators)(
+    'the operator of $name takes over in the middle of a transfer, which ends warm',
+    async (nextBuild) => {
+      const firstBuild = operators.find((build) => build !== nextBuild);
+      const set = await context.newSet();
+      const app = new StateApp();
+      const add = (name, { shardset }) => set.addPod(name, { shardset, handler: app.handlerFor(name) });
+      const [first, source] = await Promise.all([startOperator(set, firstBuild), add('source', firstBuild)]);
+      await set.create({ shards: 1, ...SPEC });
+      await set.converged();
+      const [next, target] = await Promise.all([startOperator(set, nextBuild), add('target', nextBuild)]);
+      await until('two members', async () => (await set.status()).members.length === 2);
+      await hit(target, 'key');
+
+      let goOn;
+      app.faults.GET = () => new Promise((resolve) => (goOn = resolve));
+      await set.edit({ maintenance: { moves: [{ shard: 0, pod: target.name }] } });
+      await until('the GET', () => goOn);
+      await first.end('SIGTERM');
+      await until('the next operator to lead', async () => (await set.leader()) === next);
+      expect((await set.status()).transfers).toEqual([{ from: (await leaseOf(source)).id, shards: '0' }]);
+      goOn();
+      expect(await hit(source, 'key')).toEqual({ pod: 'target', count: 2 });
+      await expect.poll(async () => (await set.status()).starts).toEqual([{ result: 'warm', shards: '0' }]);
+      await expect.poll(() => app.historyOf('source', 0).slice(-2)).toEqual(['GET', 'DELETE']);
+    },
+  );
 });
 
 describe('spec.handoff.transfer on the API server, and in the parser', () => {

@@ -6,7 +6,8 @@ import { call, statusOf, until } from '../support/http.js';
 import { PATIENT, useManySets } from '../support/many-sets.js';
 import { startPostgres } from '../support/postgres.js';
 import { rawRequest } from '../support/scripted-app.js';
-import { RELEASES, TODAY } from './builds.js';
+import { FIRST_RELEASE, RELEASES, TODAY } from './builds.js';
+import { describeBesideEachRelease } from './live.js';
 import { programOn } from './project.js';
 
 const END_PATH = '/hooks/session-end';
@@ -75,12 +76,7 @@ const context = useManySets();
 let postgres;
 beforeAll(async () => void (postgres = await startPostgres(context.scope)));
 
-const CASES = RELEASES.flatMap((release) => [
-  [release.name, TODAY.name, release, TODAY],
-  [release.name, release.name, release, release],
-]);
-
-describe.each(CASES)('an app on the SDK of %s, with a sidecar of %s', (_sdk, _sidecar, sdk, sidecar) => {
+function trustedPathsOf(sdk, sidecar) {
   const key = 'key';
   const body = JSON.stringify([[key, {}]]);
   const keyed = { 'x-key': key };
@@ -100,7 +96,7 @@ describe.each(CASES)('an app on the SDK of %s, with a sidecar of %s', (_sdk, _si
       set.addProxy('proxy'),
     ]);
     await set.converged();
-    doors = (sidecar === TODAY ? [proxy, owner] : [proxy]).map(({ ingressUrl }) => ingressUrl);
+    doors = (sidecar === FIRST_RELEASE ? [proxy] : [proxy, owner]).map(({ ingressUrl }) => ingressUrl);
     for (const door of doors)
       await until('the door to route', async () => (await statusOf(door, { headers: keyed })) === 200);
     // The SDK declines a batch until it has learnt the set's layout.
@@ -161,4 +157,11 @@ describe.each(CASES)('an app on the SDK of %s, with a sidecar of %s', (_sdk, _si
     await overHttp1(proxy.url, `/v1/route/${key}/entities/cart`, { body });
     expect(await reached()).toBe(before + 1);
   });
-});
+}
+
+describe.each(RELEASES)("an app on the SDK of $name, with today's sidecar", (release) =>
+  trustedPathsOf(release, TODAY),
+);
+describeBesideEachRelease('an app on the SDK of $name, with its sidecar', (release) =>
+  trustedPathsOf(release, release),
+);

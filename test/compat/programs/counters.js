@@ -5,8 +5,8 @@ import { DurableShards, Entities, ShardSetClient } from 'shardset/client';
 import { FencedStore } from 'shardset/client/postgres';
 
 const { PORT, POD_NAME: pod } = process.env;
-const client = new ShardSetClient();
-const store = new FencedStore({ maxConnections: 4 });
+export const client = new ShardSetClient();
+export const store = new FencedStore({ maxConnections: 4 });
 
 /** A user's own store, which has only the methods that the release asked for. */
 const ownStore = {
@@ -39,7 +39,7 @@ const entities = (type, options) =>
 
 const logStart = ({ key }) => console.log(JSON.stringify({ started: key }));
 
-const hosts = {
+export const hosts = {
   plain: entities('plain'),
   direct: entities('direct', { direct: true }),
   remembered: entities('remembered', { remember: true, start: logStart }),
