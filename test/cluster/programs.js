@@ -33,8 +33,9 @@ function build(program, target) {
       [
         'build',
         '-trimpath',
-        // The linker drops the debug data, so the compiler need not make it.
-        '-gcflags=all=-dwarf=false',
+        // The linker drops the debug data, so the compiler need not make it. Inlining is much of the rest of its work.
+        '-gcflags=all=-dwarf=false -l',
+        '-gcflags=std=-dwarf=false',
         `-ldflags=-s -w ${ldflags}`,
         '-o',
         aside,
