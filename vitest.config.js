@@ -28,11 +28,13 @@ const WITH_CASE_COUNTS = readdirSync(join(ROOT, 'test/unit'), { recursive: true 
     (file) => file.endsWith('.test.ts') && readFileSync(join(ROOT, file), 'utf8').includes('caseCount('),
   );
 
-/** In a new checkout Vitest starts the largest files first. This one is small and slow, and would run last, alone. */
-class UpgradeFirst extends BaseSequencer {
+/** In a new checkout Vitest starts the largest files first. These are small and slow, and would run last, alone. */
+const SLOW = /\/test\/(compat\/upgrade|cluster\/(faults|outages|runs)|system\/(busy-app|package))\.test\.ts$/;
+
+class SlowFirst extends BaseSequencer {
   async sort(files) {
-    const isUpgrade = ({ moduleId }) => Number(moduleId === join(ROOT, 'test/compat/upgrade.test.ts'));
-    return (await super.sort(files)).sort((a, b) => isUpgrade(b) - isUpgrade(a));
+    const isSlow = ({ moduleId }) => Number(SLOW.test(moduleId));
+    return (await super.sort(files)).sort((a, b) => isSlow(b) - isSlow(a));
   }
 }
 
@@ -55,7 +57,7 @@ export default defineConfig({
   test: {
     maxWorkers: 2,
     tags: [{ name: 'long', description: 'Runs in `npm run test:long`, and is skipped by its own suite.' }],
-    sequence: { sequencer: UpgradeFirst },
+    sequence: { sequencer: SlowFirst },
     projects: [
       // At length, the generated cases are more, and not others.
       project('unit', {

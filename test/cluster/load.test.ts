@@ -1,3 +1,5 @@
+// test:pods makes the same changes under load.
+// @module-tag long
 import { beforeAll, expect, test } from 'vitest';
 import { useControlPlane } from '../support/test-set.js';
 import { startControlPlane } from './control-plane.js';

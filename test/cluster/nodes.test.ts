@@ -126,31 +126,41 @@ class Site {
 }
 
 const THREE_NODES = { a: 1, b: 2, c: 3 };
+/** The controller manager collects a deleted Node's pods only after 40 s or more. */
+const AWAITS_COLLECTION = { tags: 'long' };
 
 describe.concurrent('shards move with no annotation', () => {
-  test('when no operator saw two Nodes deleted and their pods collected, and none may read nodes', async (each) => {
-    const site = await Site.start(each, THREE_NODES, { readsNodes: false });
-    await site.operator.end('SIGTERM');
-    const lost = await site.powerOff(1, 2);
-    await Promise.all([site.deleteNode(1), site.deleteNode(2)]);
-    await site.untilCollected(lost);
-    await site.startOperator();
-    await site.expectRecovery('pods collected unseen', "its pod's phase");
-  });
+  test(
+    'when no operator saw two Nodes deleted and their pods collected, and none may read nodes',
+    AWAITS_COLLECTION,
+    async (each) => {
+      const site = await Site.start(each, THREE_NODES, { readsNodes: false });
+      await site.operator.end('SIGTERM');
+      const lost = await site.powerOff(1, 2);
+      await Promise.all([site.deleteNode(1), site.deleteNode(2)]);
+      await site.untilCollected(lost);
+      await site.startOperator();
+      await site.expectRecovery('pods collected unseen', "its pod's phase");
+    },
+  );
 
-  test('when the only node and the leader are lost, and its pods and Leases are collected', async (each) => {
-    const site = await Site.start(each, { a: 1, b: 1 });
-    await site.operator.end();
-    const lost = await site.powerOff(1);
-    await site.deleteNode(1);
-    await site.addPod('c', 2);
-    await site.untilCollected(lost);
-    const { client, namespace } = site.set;
-    for (const { uid } of lost)
-      await client.delete(LEASES, { metadata: { namespace, name: `shardset-${uid}` } });
-    await site.startOperator();
-    await site.expectRecovery('only node, from the start of an operator', 'its node was deleted');
-  });
+  test(
+    'when the only node and the leader are lost, and its pods and Leases are collected',
+    AWAITS_COLLECTION,
+    async (each) => {
+      const site = await Site.start(each, { a: 1, b: 1 });
+      await site.operator.end();
+      const lost = await site.powerOff(1);
+      await site.deleteNode(1);
+      await site.addPod('c', 2);
+      await site.untilCollected(lost);
+      const { client, namespace } = site.set;
+      for (const { uid } of lost)
+        await client.delete(LEASES, { metadata: { namespace, name: `shardset-${uid}` } });
+      await site.startOperator();
+      await site.expectRecovery('only node, from the start of an operator', 'its node was deleted');
+    },
+  );
 
   test('when two of three Nodes are deleted', async (each) => {
     const site = await Site.start(each, THREE_NODES);

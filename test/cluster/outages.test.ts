@@ -13,6 +13,8 @@ const { leaseSeconds, outageMs, etcdOutageMs, flappingMs, rounds } = process.env
   : { leaseSeconds: 6, outageMs: 18_000, etcdOutageMs: 12_000, flappingMs: 24_000, rounds: 1 };
 const LIMIT_MS = outageMs + 240_000;
 const LOAD = { callers: 8 };
+/** For the faults that faults.test.ts, scenarios.test.ts or the simulator also has. */
+const AT_LENGTH = { timeout: 2 * LIMIT_MS, tags: 'long' };
 
 const context = useControlPlane(startControlPlane);
 let service, set;
@@ -86,11 +88,11 @@ test('an API server outage fails no request and moves no shard', { timeout: LIMI
   ),
 );
 
-test('nor does an etcd outage', { timeout: LIMIT_MS }, () =>
+test('nor does an etcd outage', AT_LENGTH, () =>
   expectUnnoticed('etcd', context.plane.stopEtcd, () => holdFor(etcdOutageMs).then(context.plane.startEtcd)),
 );
 
-test('nor does an API server that flaps', { timeout: LIMIT_MS }, () => {
+test('nor does an API server that flaps', AT_LENGTH, () => {
   const random = new Random(1);
   const flap = async () => {
     for (const endMs = performance.now() + flappingMs; performance.now() < endMs;) {
@@ -104,7 +106,7 @@ test('nor does an API server that flaps', { timeout: LIMIT_MS }, () => {
   return expectUnnoticed('flapping', () => undefined, flap);
 });
 
-test("nor does the leader's crash", { timeout: LIMIT_MS }, async () => {
+test("nor does the leader's crash", AT_LENGTH, async () => {
   const [{ leader }, crashing] = [await set.status(), await set.leader()];
   await expectUnnoticed(
     'leader-crash',
@@ -114,7 +116,7 @@ test("nor does the leader's crash", { timeout: LIMIT_MS }, async () => {
   expect((await set.status()).leader.term).toBeGreaterThan(leader.term);
 });
 
-test("a crashed app's shards are taken over", { timeout: 2 * LIMIT_MS }, () =>
+test("a crashed app's shards are taken over", AT_LENGTH, () =>
   timeTakeovers(
     'app-crash',
     (pod) => pod.app.end(),
@@ -122,7 +124,7 @@ test("a crashed app's shards are taken over", { timeout: 2 * LIMIT_MS }, () =>
   ),
 );
 
-test("a lost node's shards are taken over", { timeout: 2 * LIMIT_MS }, () =>
+test("a lost node's shards are taken over", AT_LENGTH, () =>
   timeTakeovers(
     'lost-node',
     (pod) => pod.sidecar.end().then(() => pod.app.end()),

@@ -143,7 +143,7 @@ function faultsOn(service) {
 
 test(
   '100,000 messages pass through a rollout, kills, freezes and a restart of every pod',
-  { timeout: 900_000 },
+  { timeout: 900_000, tags: 'long' },
   async () => {
     const spec = { shards: 32, failover: { leaseSeconds: 5 }, handoff: { timeoutSeconds: 5 } };
     const service = await ExampleService.start(context, {

@@ -65,57 +65,61 @@ async function strike(fault, scan, { id, epoch, holder }) {
   victim.signal('SIGCONT');
 }
 
-test("with workers killed and frozen and splits under way, the findings are grep's", async () => {
-  const seed = Number(process.env.SEED ?? Math.floor(Math.random() * 1e9));
-  const random = new Random(seed);
-  const set = await context.newSet();
-  const root = join(set.scope.dir, 'tree');
-  writeTree(root, random);
-  await set.create({ shards: 1 });
-  const [operator, ...pods] = await Promise.all([
-    set.startOperator(),
-    ...['a', 'b', 'c'].map((name) => set.addPod(name)),
-  ]);
-  pods.forEach(startWorker);
-  const { stdout } = await run(['grep', '-rn', 'needle'], { cwd: root });
-  const expected = stdout
-    .trimEnd()
-    .split('\n')
-    .map((line) => line.replace(':a needle here', ''));
-  const events = (event) => metric(operator.url, `shardset_run_range_events_total{event="${event}"}`);
-  const faults = FAULTS.flatMap((fault) => Array(TIMES_EACH).fill(fault));
+test(
+  "with workers killed and frozen and splits under way, the findings are grep's",
+  { tags: 'long' },
+  async () => {
+    const seed = Number(process.env.SEED ?? Math.floor(Math.random() * 1e9));
+    const random = new Random(seed);
+    const set = await context.newSet();
+    const root = join(set.scope.dir, 'tree');
+    writeTree(root, random);
+    await set.create({ shards: 1 });
+    const [operator, ...pods] = await Promise.all([
+      set.startOperator(),
+      ...['a', 'b', 'c'].map((name) => set.addPod(name)),
+    ]);
+    pods.forEach(startWorker);
+    const { stdout } = await run(['grep', '-rn', 'needle'], { cwd: root });
+    const expected = stdout
+      .trimEnd()
+      .split('\n')
+      .map((line) => line.replace(':a needle here', ''));
+    const events = (event) => metric(operator.url, `shardset_run_range_events_total{event="${event}"}`);
+    const faults = FAULTS.flatMap((fault) => Array(TIMES_EACH).fill(fault));
 
-  // A scan may end before the faults are used up, and then another takes the rest.
-  let scans = 0;
-  while (faults.length > 0) {
-    const findings = join(set.scope.dir, `findings${++scans}`);
-    const metadata = JSON.stringify({ root, findings, pattern: 'needle' });
-    const scan = await TestRun.create(
-      set,
-      { evenRanges: 1, leaseSeconds: 3, maxRetries: 100, metadata },
-      `scan${scans}`,
-    );
-    for (let held; faults.length > 0 && (held = await heldAfterProgress(scan));) {
-      const [fault] = faults.splice(random.integer(0, faults.length - 1), 1);
-      await strike(fault, scan, random.pick(held));
+    // A scan may end before the faults are used up, and then another takes the rest.
+    let scans = 0;
+    while (faults.length > 0) {
+      const findings = join(set.scope.dir, `findings${++scans}`);
+      const metadata = JSON.stringify({ root, findings, pattern: 'needle' });
+      const scan = await TestRun.create(
+        set,
+        { evenRanges: 1, leaseSeconds: 3, maxRetries: 100, metadata },
+        `scan${scans}`,
+      );
+      for (let held; faults.length > 0 && (held = await heldAfterProgress(scan));) {
+        const [fault] = faults.splice(random.integer(0, faults.length - 1), 1);
+        await strike(fault, scan, random.pick(held));
+      }
+      await scan.reaches('AllRangesDone');
+      const found = (await readFindings(findings)).flatMap(({ key, lines }) =>
+        lines.map((line) => `${pathOf(key)}:${line}`),
+      );
+      expect(found.sort(), `seed ${seed}`).toEqual(expected.sort());
     }
-    await scan.reaches('AllRangesDone');
-    const found = (await readFindings(findings)).flatMap(({ key, lines }) =>
-      lines.map((line) => `${pathOf(key)}:${line}`),
-    );
-    expect(found.sort(), `seed ${seed}`).toEqual(expected.sort());
-  }
-  const [splits, expired] = [await events('split'), await events('expired')];
-  report('scanner', { seed, files: FILES, findings: expected.length, scans, splits, expired });
-  expect(Math.min(splits, expired)).toBeGreaterThan(0);
+    const [splits, expired] = [await events('split'), await events('expired')];
+    report('scanner', { seed, files: FILES, findings: expected.length, scans, splits, expired });
+    expect(Math.min(splits, expired)).toBeGreaterThan(0);
 
-  const kubectl = (...args) => context.plane.kubectl(['-n', set.namespace, ...args]);
-  await kubectl('wait', '--for=condition=Complete', 'shardrun/scan1', '--timeout=5s');
-  expect(await kubectl('get', 'shardruns')).toMatch(
-    /^NAME +SET +PHASE +PROGRESS +WORKING +PARKED +REASON +AGE\nscan1 +counter +Done +(\d+)\/\1 +0 +0 +AllRangesDone/,
-  );
-  expect(await kubectl('get', 'shardranges')).toMatch(/scan1\.0 +Done/);
-});
+    const kubectl = (...args) => context.plane.kubectl(['-n', set.namespace, ...args]);
+    await kubectl('wait', '--for=condition=Complete', 'shardrun/scan1', '--timeout=5s');
+    expect(await kubectl('get', 'shardruns')).toMatch(
+      /^NAME +SET +PHASE +PROGRESS +WORKING +PARKED +REASON +AGE\nscan1 +counter +Done +(\d+)\/\1 +0 +0 +AllRangesDone/,
+    );
+    expect(await kubectl('get', 'shardranges')).toMatch(/scan1\.0 +Done/);
+  },
+);
 
 test('with workers killed, a scan of history equals git grep over all commits', async () => {
   const seed = Number(process.env.SEED ?? Math.floor(Math.random() * 1e9));

@@ -48,7 +48,7 @@ async function sendReports(pods, random, signal) {
 
 test(
   'LeastLoaded brings a Zipf workload within 10% of the best, moves under 15%, and stays still',
-  { timeout: 900_000 },
+  { timeout: 900_000, tags: 'long' },
   async () => {
     const set = await context.newSet();
     const handler = (_request, response) => response.writeHead(200, { 'content-length': 0 }).end();

@@ -17,10 +17,6 @@ const GUNICORN = [
   'exec gunicorn --bind "127.0.0.1:$PORT" --backlog 5 --chdir "$0" serial_app:app',
   PROGRAMS,
 ];
-const PROBES = [
-  ['a TCP probe', []],
-  ['a health path', ['--app-health-path=/health']],
-];
 
 /** Pod a runs the app. The lease outlasts the test, so only the probe can move a shard. */
 async function serialApp(command, flags) {
@@ -64,7 +60,7 @@ async function fillBacklog(set, pod) {
   await expect.poll(() => backlogOf(pod)).toBe(6);
 }
 
-describe.each(PROBES)('with %s', (_, flags) => {
+function busyAppsWith(flags) {
   test.each([
     ['HTTPServer', HTTP_SERVER],
     ["gunicorn's sync worker", GUNICORN],
@@ -111,7 +107,10 @@ describe.each(PROBES)('with %s', (_, flags) => {
     a.app.signal('SIGCONT');
     await set.converged();
   });
-});
+}
+
+describe('with a TCP probe', () => busyAppsWith([]));
+describe('with a health path', { tags: 'long' }, () => busyAppsWith(['--app-health-path=/health']));
 
 test('with a health path, an app that freezes with no call is not taken for busy', async () => {
   const flags = ['--app-health-path=/health', '--app-busy-seconds=3600'];

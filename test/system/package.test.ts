@@ -70,61 +70,66 @@ describe('the packed package', () => {
   });
 });
 
-describe.each([20, 24])('on Node %d', (major) => {
-  test.each(['pack', 'git'])(
-    'installed from %s, shardset dev runs and shardset/client imports with types',
-    async (source) => {
-      const dir = join(scope.dir, `${source}-${major}`);
-      const env = { PATH: `${nodeBinDir(major)}:${process.env.PATH}`, DATABASE_URL: '' };
-      mkdirSync(dir);
-      writeFileSync(join(dir, 'package.json'), '{"type": "module"}');
-      await succeed(
-        `npm install --prefer-offline --no-audit --no-fund ${sources[source]} @types/node@${major}`,
-        dir,
-        env,
-      );
-      writeFileSync(join(dir, 'app.ts'), CONSUMER);
-      for (const compiler of ['typescript-6', 'typescript'])
-        await succeed(
-          `node ${ROOT}/node_modules/${compiler}/bin/tsc --strict --module nodenext --target es2023 --types node app.ts`,
-          dir,
-          env,
-        );
-
-      // npx passes no signal on, so the shell that it runs prints the id that `dev` will have.
-      const dev = scope.spawn(
-        ['npx', '--offline', '-c', 'echo $$ && exec shardset dev --json --port=0 --pods=1'],
-        env,
-        dir,
-      );
-      await until(
-        () => `shardset dev: ${dev.stderr}`,
-        () => dev.logs.length === 2 || !dev.alive,
-      );
-      const [pid, cluster] = dev.logs;
-      try {
-        const appEnv = { ...env, SHARDSET_URL: cluster.pods[0].url, DATABASE_URL: cluster.databaseUrl };
-        expect(await succeed('node app.js', dir, appEnv)).toBe(`${major} counter-0 2 function\n`);
-        for (const path of ['/', '/page.js', '/style.css'])
-          expect((await call(cluster.ui.url + path)).status).toBe(200);
-        expect(
-          await succeed(`npx --offline kubectl-shardset status --kubeconfig=${cluster.kubeconfig}`, dir, env),
-        ).toContain('256/256 assigned');
-      } finally {
-        if (dev.alive) process.kill(pid, 'SIGTERM');
-      }
-      expect(await dev.exited).toBe(0);
-
-      // Yjs is not installed here, as it is not in the image.
-      expect(existsSync(join(dir, 'node_modules/yjs'))).toBe(false);
-      const PORT = await reservePort();
-      const rooms = scope.spawn(
-        ['node', 'node_modules/shardset/dist/examples/rooms/main.js'],
-        { ...env, PORT },
-        dir,
-      );
-      await expect.poll(async () => rooms.stderr || statusOf(`http://127.0.0.1:${PORT}/editor.js`)).toBe(200);
-      expect(await rooms.end('SIGTERM')).toBe(0);
-    },
+async function runsWhenInstalled([major, source]) {
+  const dir = join(scope.dir, `${source}-${major}`);
+  const env = { PATH: `${nodeBinDir(major)}:${process.env.PATH}`, DATABASE_URL: '' };
+  mkdirSync(dir);
+  writeFileSync(join(dir, 'package.json'), '{"type": "module"}');
+  await succeed(
+    `npm install --prefer-offline --no-audit --no-fund ${sources[source]} @types/node@${major}`,
+    dir,
+    env,
   );
-});
+  writeFileSync(join(dir, 'app.ts'), CONSUMER);
+  for (const compiler of ['typescript-6', 'typescript'])
+    await succeed(
+      `node ${ROOT}/node_modules/${compiler}/bin/tsc --strict --module nodenext --target es2023 --types node app.ts`,
+      dir,
+      env,
+    );
+
+  // npx passes no signal on, so the shell that it runs prints the id that `dev` will have.
+  const dev = scope.spawn(
+    ['npx', '--offline', '-c', 'echo $$ && exec shardset dev --json --port=0 --pods=1'],
+    env,
+    dir,
+  );
+  await until(
+    () => `shardset dev: ${dev.stderr}`,
+    () => dev.logs.length === 2 || !dev.alive,
+  );
+  const [pid, cluster] = dev.logs;
+  try {
+    const appEnv = { ...env, SHARDSET_URL: cluster.pods[0].url, DATABASE_URL: cluster.databaseUrl };
+    expect(await succeed('node app.js', dir, appEnv)).toBe(`${major} counter-0 2 function\n`);
+    for (const path of ['/', '/page.js', '/style.css'])
+      expect((await call(cluster.ui.url + path)).status).toBe(200);
+    expect(
+      await succeed(`npx --offline kubectl-shardset status --kubeconfig=${cluster.kubeconfig}`, dir, env),
+    ).toContain('256/256 assigned');
+  } finally {
+    if (dev.alive) process.kill(pid, 'SIGTERM');
+  }
+  expect(await dev.exited).toBe(0);
+
+  // Yjs is not installed here, as it is not in the image.
+  expect(existsSync(join(dir, 'node_modules/yjs'))).toBe(false);
+  const PORT = await reservePort();
+  const rooms = scope.spawn(
+    ['node', 'node_modules/shardset/dist/examples/rooms/main.js'],
+    { ...env, PORT },
+    dir,
+  );
+  await expect.poll(async () => rooms.stderr || statusOf(`http://127.0.0.1:${PORT}/editor.js`)).toBe(200);
+  expect(await rooms.end('SIGTERM')).toBe(0);
+}
+
+const TITLE = 'on Node %d, installed from %s, shardset dev runs and shardset/client imports with types';
+test.for([
+  [20, 'pack'],
+  [24, 'git'],
+])(TITLE, runsWhenInstalled);
+test.for([
+  [20, 'git'],
+  [24, 'pack'],
+])(TITLE, { tags: 'long' }, runsWhenInstalled);
