@@ -64,8 +64,9 @@ function standInForNodeImage(root) {
 /** Builds the Dockerfile and the tests' images with buildah, into NAME.tar archives. */
 export function buildArchives(dir) {
   console.error('Building the images with buildah.');
-  const buildah = (...args) =>
-    output('buildah', `--root=${dir}/storage`, `--runroot=${dir}/run`, '--storage-driver=vfs', ...args);
+  const storage = [`--root=${dir}/storage`, `--runroot=${dir}/run`, '--storage-driver=overlay'];
+  // In a mount namespace, so that even a build that is killed leaves no mount on the host.
+  const buildah = (...args) => output('unshare', '--mount', 'buildah', ...storage, ...args);
   const fromFolder = (name, root, ...config) => {
     const container = buildah('from', 'scratch');
     buildah('copy', '--quiet', container, root, '/');
