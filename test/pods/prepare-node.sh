@@ -5,13 +5,18 @@ set -eu
 mount --make-rprivate /
 hostname node
 mount -t sysfs sysfs /sys
-mount -t tmpfs tmpfs /sys/fs/cgroup
-for controllers in $CGROUP_MOUNTS; do
-  dir="/sys/fs/cgroup/${controllers#name=}"
-  mkdir "$dir"
-  case "$controllers" in name=*) options="none,$controllers" ;; *) options="$controllers" ;; esac
-  mount -t cgroup -o "$options" cgroup "$dir"
-done
+if [ -n "$CGROUP_V1_HIERARCHIES" ]; then
+  mount -t tmpfs tmpfs /sys/fs/cgroup
+  for controllers in $CGROUP_V1_HIERARCHIES; do
+    dir="/sys/fs/cgroup/${controllers#name=}"
+    mkdir "$dir"
+    case "$controllers" in name=*) options="none,$controllers" ;; *) options="$controllers" ;; esac
+    mount -t cgroup -o "$options" cgroup "$dir"
+  done
+else
+  mount -t cgroup2 cgroup2 /sys/fs/cgroup
+  sed 's/[^ ]*/+&/g' /sys/fs/cgroup/cgroup.controllers >/sys/fs/cgroup/cgroup.subtree_control
+fi
 for dir in /run /var/log /var/lib; do mount -t tmpfs tmpfs "$dir"; done
 
 # The kubelet sets these host-wide unless it finds them set already.

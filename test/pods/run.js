@@ -1,4 +1,4 @@
-// npm run test:pods                       real pods on a node of its own, which needs root and cgroup v1
+// npm run test:pods                       real pods on a node of its own, which needs root
 // npm run test:pods -- tutorial           only the files whose names match
 // npm run test:pods -- --kubeconfig FILE  the same suite on the cluster of `npm run kind`
 import { spawn } from 'node:child_process';
@@ -8,7 +8,7 @@ import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { parseArgs } from 'node:util';
 import { builtPrograms, CONTROL_PLANE } from '../cluster/programs.js';
-import { ChildCgroups } from './cgroups.js';
+import { cgroupObstacle, ChildCgroups } from './cgroups.js';
 import { buildArchives, loadIntoKind } from './images.js';
 
 const { values, positionals } = parseArgs({
@@ -25,27 +25,21 @@ const VITEST = [
   '--no-file-parallelism',
   ...positionals,
 ];
-const NAMESPACES = [
-  '--net',
-  '--mount',
-  '--pid',
-  '--cgroup',
-  '--uts',
-  '--ipc',
-  '--fork',
-  '--mount-proc',
-  '--kill-child',
-];
+const NAMESPACES = ['--net', '--mount', '--pid', '--uts', '--ipc', '--fork', '--mount-proc', '--kill-child'];
+
+/** What the kubelet needs to give pods their requests and limits. */
+const CONTROLLERS = ['cpu', 'memory', 'pids'];
 
 async function runToEnd([program, ...args], env) {
   const child = spawn(program, args, { stdio: 'inherit', env: { ...process.env, ...env } });
-  for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => child.kill('SIGKILL'));
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => child.kill('SIGKILL'));
   return (await once(child, 'exit'))[0] ?? 1;
 }
 
 async function onOwnNode(dir) {
-  if (process.getuid() !== 0)
-    throw new Error('a node needs root. Without it, use `npm run kind` and give --kubeconfig');
+  const obstacle = cgroupObstacle(CONTROLLERS);
+  if (obstacle)
+    throw new Error(`cannot run a node: ${obstacle}. Or use \`npm run kind\` and give --kubeconfig`);
   const programs = builtPrograms([
     ...CONTROL_PLANE,
     'kube-controller-manager',
@@ -54,7 +48,7 @@ async function onOwnNode(dir) {
     'helm',
   ]);
   buildArchives(dir);
-  const cgroups = new ChildCgroups(`shardset-${process.pid}`);
+  const cgroups = new ChildCgroups('node', CONTROLLERS);
   try {
     // Everything, the tests too, runs under one init in namespaces with no route out. When it ends, all does.
     const inside = [
@@ -72,8 +66,9 @@ async function onOwnNode(dir) {
       PODS_PROGRAMS: programs,
       PODS_IMAGES: dir,
       PODS_KUBECONFIG: '',
+      CGROUP_V1_HIERARCHIES: cgroups.v1Hierarchies.join(' '),
     };
-    return await runToEnd(cgroups.entering(inside), { ...env, CGROUP_MOUNTS: cgroups.mounts });
+    return await runToEnd(cgroups.enteringAsRoot(inside), env);
   } finally {
     await cgroups.remove();
   }

@@ -1,9 +1,9 @@
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test, vi } from 'vitest';
 import { parseAllDocuments } from 'yaml';
 import { reservePort } from '../../dev/ports.js';
-import { ChildCgroups } from '../pods/cgroups.js';
+import { cgroupObstacle, ChildCgroups } from '../pods/cgroups.js';
 import { startEmbedded } from '../support/embedded.js';
 import { serveHttp } from '../support/fault-proxy.js';
 import { call, statusOf, until } from '../support/http.js';
@@ -16,7 +16,7 @@ const dashboard = JSON.parse(readFileSync(join(ROOT, 'helm/files/dashboard.json'
 const panels = dashboard.panels.filter(({ type }) => type !== 'row');
 const context = useControlPlane(startEmbedded);
 /** As the pods suite needs the same, a full run cannot pass without these panels. */
-const CAN_LIMIT_CPU = process.getuid() === 0 && existsSync('/sys/fs/cgroup/cpu/cpu.cfs_quota_us');
+const CPU_LIMIT_OBSTACLE = cgroupObstacle(['cpu']);
 let set, pooled, prometheus, startedAt, drainedAt;
 
 const expand = (text, { namespace } = set) =>
@@ -165,7 +165,7 @@ async function tellDoorStory(member, gateway, app) {
 /** In a second set, x carries a saturated shard and loses a session, y shares that shard, and then y is drained. */
 async function tellPooledStory(ports) {
   const handler = (_request, response) => response.writeHead(200, { 'shardset-session': 's' }).end();
-  const cgroups = CAN_LIMIT_CPU ? new ChildCgroups(`shardset-dashboard-${process.pid}`) : undefined;
+  const cgroups = CPU_LIMIT_OBSTACLE ? undefined : new ChildCgroups('dashboard', ['cpu']);
   pooled.scope.defer(() => cgroups?.remove());
   const [x, y] = await Promise.all([
     pooled.addPod('x', { handler, peerPort: ports.x }),
@@ -196,9 +196,8 @@ async function tellPooledStory(ports) {
 }
 
 /** The kernel limits the pod's sidecar to 100m, as under a LimitRange, and calls keep it busy. */
-async function tellCpuStory(pod, { dirs }) {
-  const quota = dirs.map((dir) => join(dir, 'cpu.cfs_quota_us')).find(existsSync);
-  writeFileSync(quota, '10000');
+async function tellCpuStory(pod, cgroups) {
+  cgroups.limitCpu(0.1);
   await until('throttling', async () => {
     await Promise.all(Array.from({ length: 20 }, () => call(`${pod.peerUrl}/metrics`)));
     return peaks(await panel('CPU throttling'))[pod.name] > 0.3;
@@ -306,7 +305,7 @@ const EXPECTED = {
 };
 
 test.for(panels)('the panel $title shows the story', async (each, { skip }) => {
-  skip(each.title in EXPECTED_OF_LIMITED && !CAN_LIMIT_CPU, 'limiting CPU needs root and cgroup v1');
+  skip(each.title in EXPECTED_OF_LIMITED && CPU_LIMIT_OBSTACLE !== undefined, CPU_LIMIT_OBSTACLE);
   await vi.waitFor(async () => EXPECTED[each.title](await draw(each)), { timeout: 20_000, interval: 250 });
 });
 
