@@ -54,28 +54,17 @@ function kubeletConfig(dir) {
   };
 }
 
-async function startNode(scope) {
-  const file = (name, contents) => (writeFileSync(join(scope.dir, name), contents), join(scope.dir, name));
-  const flags = ['--bind-address=0.0.0.0', '--kubelet-preferred-address-types=InternalIP'];
-  const plane = await launchControlPlane(scope, PODS_PROGRAMS, { port: 443, flags });
-  const start = (program, ...args) =>
-    scope.spawn([join(PODS_PROGRAMS, program), ...plane.flagsFor('admin'), ...args]);
-  const serviceAccountKey = `--service-account-private-key-file=${join(scope.dir, 'service-accounts.key')}`;
-  start(
-    'kube-controller-manager',
-    '--leader-elect=false',
-    '--secure-port=0',
-    serviceAccountKey,
-    `--root-ca-file=${plane.caFile}`,
-    `--flex-volume-plugin-dir=${scope.dir}/volume-plugins`,
-  );
-  start('kube-scheduler', '--leader-elect=false', '--secure-port=0');
+function writeIn({ dir }, name, contents) {
+  writeFileSync(join(dir, name), contents);
+  return join(dir, name);
+}
 
+async function startContainerdWithImages(scope) {
   mkdirSync(join(scope.dir, 'cni'));
-  file('cni/pods.conflist', JSON.stringify(CNI_CONFIG));
+  writeIn(scope, 'cni/pods.conflist', JSON.stringify(CNI_CONFIG));
   const containerd = scope.spawn([
     'containerd',
-    `--config=${file('containerd.toml', containerdConfig(scope.dir))}`,
+    `--config=${writeIn(scope, 'containerd.toml', containerdConfig(scope.dir))}`,
   ]);
   await until(
     () => `containerd:\n${containerd.stderr.slice(-2000)}`,
@@ -92,8 +81,28 @@ async function startNode(scope) {
     ]);
     if (code !== 0) throw new Error(stderr);
   }
+}
 
-  const config = `--config=${file('kubelet.json', JSON.stringify(kubeletConfig(scope.dir)))}`;
+async function startNode(scope) {
+  const flags = ['--bind-address=0.0.0.0', '--kubelet-preferred-address-types=InternalIP'];
+  const [plane] = await Promise.all([
+    launchControlPlane(scope, PODS_PROGRAMS, { port: 443, flags }),
+    startContainerdWithImages(scope),
+  ]);
+  const start = (program, ...args) =>
+    scope.spawn([join(PODS_PROGRAMS, program), ...plane.flagsFor('admin'), ...args]);
+  const serviceAccountKey = `--service-account-private-key-file=${join(scope.dir, 'service-accounts.key')}`;
+  start(
+    'kube-controller-manager',
+    '--leader-elect=false',
+    '--secure-port=0',
+    serviceAccountKey,
+    `--root-ca-file=${plane.caFile}`,
+    `--flex-volume-plugin-dir=${scope.dir}/volume-plugins`,
+  );
+  start('kube-scheduler', '--leader-elect=false', '--secure-port=0');
+
+  const config = `--config=${writeIn(scope, 'kubelet.json', JSON.stringify(kubeletConfig(scope.dir)))}`;
   const kubelet = start('kubelet', config, `--node-ip=${NODE_IP}`, `--root-dir=${scope.dir}/kubelet`);
   await until(
     () => `the node:\n${kubelet.stderr.slice(-3000)}`,
