@@ -103,13 +103,18 @@ describe.each(RELEASES)("today's chart, for a user of $name", (release) => {
   });
 
   test('gives each released value the effects that it had', async () => {
+    // The chart refuses `egress` and `ingressFrom` unless these two are set.
+    const needed = ['networkPolicy.enabled', 'networkPolicy.sidecarNamespaces'];
+    const networkPolicy = { ...allParts.networkPolicy, egress: undefined, ingressFrom: undefined };
     const [released, today] = await Promise.all(
       [release, TODAY].map(async (build) => {
         const base = await render(build, allParts);
-        const renderWith = (path, value) =>
-          JSON.stringify(valueAt(allParts, path)) === JSON.stringify(value)
-            ? base
-            : render(build, withValue(allParts, path, value));
+        function renderWith(path, value) {
+          if (needed.includes(path.join('.')))
+            return render(build, withValue({ ...allParts, networkPolicy }, path, value));
+          const isAsBase = JSON.stringify(valueAt(allParts, path)) === JSON.stringify(value);
+          return isAsBase ? base : render(build, withValue(allParts, path, value));
+        }
         const effects = [];
         // Only a parent chart reads `enabled`.
         for (const path of pathsIn(defaults).filter(([key]) => key !== 'enabled')) {

@@ -234,7 +234,10 @@ async function startLoaded(operatorBuild, routerBuild) {
     let isOver = false;
     const change = async () => {
       await set.converged();
-      expect(await last.terminate()).toEqual({ drained: true, code: 0 });
+      // A sidecar of 0.1.0 does not count what leaves it cold.
+      const isCold = last.shardset === TODAY.shardset && [build, operatorBuild].includes(FIRST_RELEASE);
+      const withoutState = isCold ? SHARDS / 2 : undefined;
+      expect(await last.terminate()).toEqual({ drained: true, withoutState, code: 0 });
       await set.converged();
     };
     await Promise.all([
