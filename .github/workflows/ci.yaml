@@ -22,7 +22,7 @@ env:
   NO_COLOR: '1'
 
 jobs:
-  # What .ci/run does, less test:pods: its own node needs cgroup v1, which GitHub's runners lack.
+  # What .ci/run does, less test:pods, which the kind job runs. Each script has a runner, so test:long fits too.
   suites:
     runs-on: ubuntu-24.04
     timeout-minutes: 60
@@ -38,6 +38,7 @@ jobs:
             'test:cluster',
             'test:compat',
             'test:system',
+            'test:long',
           ]
     container:
       # The suites use Debian's packages, and the oldest major version of Node that is supported.

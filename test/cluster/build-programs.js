@@ -1,5 +1,7 @@
-// Builds every Go program that the suites need, so that .ci/run can do so while the first suites run.
-import { builtActionlint, builtPrograms, CONTROL_PLANE } from './programs.js';
+// Builds the Go programs that it is given, so that .ci/run can have them ready before a suite asks for them.
+import { builtActionlint, builtPrograms } from './programs.js';
 
-builtPrograms([...CONTROL_PLANE, 'kube-controller-manager', 'kube-scheduler', 'kubelet', 'helm']);
-builtActionlint();
+for (const program of process.argv.slice(2)) {
+  if (program === 'actionlint') builtActionlint();
+  else builtPrograms([program]);
+}

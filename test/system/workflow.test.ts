@@ -34,9 +34,11 @@ test.each([
   });
 });
 
-test('it runs each suite of .ci/run and npm run kind, and no script that is missing', () => {
+test('it runs each suite of .ci/run, test:long and npm run kind, and no script that is missing', () => {
   const inWorkflow = [...jobs.suites.strategy.matrix.script, ...scriptsIn(commandsOf(jobs.kind))];
-  expect(inWorkflow.toSorted()).toEqual([...new Set([...scriptsIn(read('.ci/run')), 'kind'])].sort());
+  expect(inWorkflow.toSorted()).toEqual(
+    [...new Set([...scriptsIn(read('.ci/run')), 'test:long', 'kind'])].sort(),
+  );
   expect(Object.keys(scripts)).toEqual(expect.arrayContaining(inWorkflow));
 });
 
