@@ -10,10 +10,11 @@ const PAGE_ROWS = 10_000;
 /** A statement cannot change these for itself. Without `array_nulls`, a missing payload would arrive as text. */
 const IS_SOUND = `current_setting('transaction_isolation') = 'read committed' AND current_setting('array_nulls')::boolean`;
 
+/** PostgreSQL computes volatile columns in their order. A subquery would take as long to plan as the write to run. */
 const WRITE = `
-  SELECT ${NOW_MS} AS now, started_at, is_sound, CASE WHEN is_sound AND started_at = $13 AND id IS NOT NULL
-    THEN shardset_write_rows($1, $2, id, $4, $5, $6, $7, $8, $9, $10, $11, $12) END AS shards
-  FROM (SELECT ${SCOPE_ID} AS id, ${STARTED_AT} AS started_at, ${IS_SOUND} AS is_sound, ${enterSchema('$14')}) AS given`;
+  SELECT ${enterSchema('$14')}, ${NOW_MS} AS now, ${STARTED_AT} AS started_at, ${IS_SOUND} AS is_sound,
+    CASE WHEN ${IS_SOUND} AND ${STARTED_AT} = $13
+      THEN shardset_write_rows($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12) END AS shards`;
 
 interface Written {
   now: string;
@@ -35,13 +36,15 @@ export class PostgresRowTable implements RowTable {
     private readonly finder: TableFinder,
     private readonly clock: SharedClock,
     private readonly scope: RowScope,
+    /** As of the last load. A write may rely on it, since it goes only to the server that was loaded from. */
+    private id: number,
     /** Of the server that answered last. */
     private startedAt: string,
   ) {}
 
   static async open(finder: TableFinder, clock: SharedClock, scope: RowScope): Promise<PostgresRowTable> {
-    const startedAt = await openScope(await finder.find(scope[0]), clock, scope);
-    return new PostgresRowTable(finder, clock, scope, startedAt);
+    const { id, startedAt } = await openScope(await finder.find(scope[0]), clock, scope);
+    return new PostgresRowTable(finder, clock, scope, id, startedAt);
   }
 
   /** The pages agree, since the shard's claim keeps every other writer out. */
@@ -49,7 +52,7 @@ export class PostgresRowTable implements RowTable {
     const rows = new Map<string, unknown>();
     const tables = await this.tables();
     // A server that has taken over may never have heard of the scope.
-    this.startedAt = await openScope(tables, this.clock, this.scope);
+    ({ id: this.id, startedAt: this.startedAt } = await openScope(tables, this.clock, this.scope));
     this.loadedFrom.set(shard, this.startedAt);
     for (let after = ''; ;) {
       const page = await tables.query<{ key: string; value: string }>(
@@ -90,7 +93,8 @@ export class PostgresRowTable implements RowTable {
       }
     }
     const tables = await this.tables();
-    const values = [...this.scope, ...fences, ...put, ...gone, startedAt, tables.schema];
+    const [set, scope] = this.scope;
+    const values = [set, scope, this.id, ...fences, ...put, ...gone, startedAt, tables.schema];
     const sentAtMs = performance.now();
     let [result] = this.needsTransaction ? [] : await tables.query<Written>(WRITE, values);
     if (!result?.is_sound) {

@@ -9,14 +9,14 @@ const MAX_ID_TRIES = 1000;
 
 export const STARTED_AT = 'extract(epoch FROM pg_postmaster_start_time())::numeric::text';
 
-/** Each statement looks it up, since a server that takes over may have given the number to another scope. */
+/** Each read looks it up, since a server that takes over may have given the number to another scope. */
 export const SCOPE_ID = '(SELECT id FROM shardset_scopes WHERE set_name = $1 AND scope = $2 AND layout = $3)';
 
 /** Null unless several scopes have the id `own.id`. */
 const SHARERS = `(SELECT string_agg(format('%s of %s', scope, set_name), ' and ' ORDER BY set_name, scope)
   FROM shardset_scopes WHERE id = own.id HAVING count(*) > 1)`;
 
-const READ = `SELECT layout, ${SHARERS} AS sharers, ${NOW_MS} AS now, ${STARTED_AT} AS started_at
+const READ = `SELECT id, layout, ${SHARERS} AS sharers, ${NOW_MS} AS now, ${STARTED_AT} AS started_at
   FROM shardset_scopes AS own WHERE set_name = $1 AND scope = $2`;
 
 /** The subqueries do not see the new row. */
@@ -25,6 +25,7 @@ const ADD = `INSERT INTO shardset_scopes AS added (set_name, scope, layout) VALU
     OR EXISTS (SELECT FROM shardset_rows WHERE scope_id = added.id) AS is_taken`;
 
 interface StoredScope {
+  id: number;
   layout: string;
   sharers: string | null;
   now: string;
@@ -45,8 +46,12 @@ async function tryToAdd(query: Queryable, [set, scope, layout]: RowScope): Promi
     await query('DELETE FROM shardset_scopes WHERE set_name = $1 AND scope = $2', [set, scope]);
 }
 
-/** Adds the scope if it is new, and checks that its rows are its own. Resolves to when the server started. */
-export async function openScope(tables: Tables, clock: SharedClock, wanted: RowScope): Promise<string> {
+/** Adds the scope if it is new, and checks that its rows are its own. `startedAt` is of the server that answered. */
+export async function openScope(
+  tables: Tables,
+  clock: SharedClock,
+  wanted: RowScope,
+): Promise<{ id: number; startedAt: string }> {
   const [set, scope, layout] = wanted;
   // Each try that fails moves the sequence past one of the ids in use.
   for (let tries = 0; tries < MAX_ID_TRIES; tries++) {
@@ -62,7 +67,7 @@ export async function openScope(tables: Tables, clock: SharedClock, wanted: RowS
         `the rows of ${scope} are for the hash and shard count ${stored.layout}, and ShardSet ${set} has ${layout}`,
       );
     clock.observe(Number(stored.now), sentAtMs, performance.now());
-    return stored.started_at;
+    return { id: stored.id, startedAt: stored.started_at };
   }
   throw new Error(`no free id was found for ${scope} in shardset_scopes. Run \`shardset migrate\``);
 }

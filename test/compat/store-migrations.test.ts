@@ -14,11 +14,11 @@ import {
   useDatabases,
   useEverything,
 } from '../support/store-databases.js';
-import { RELEASES } from './builds.js';
+import { FIRST_RELEASE, RELEASES } from './builds.js';
 
 const { newDatabase, newRole } = useDatabases();
 
-const [FIRST, SECOND] = ['0.1.0', '0.2.0'].map((version) => RELEASES.find(({ name }) => name === version));
+const RELEASE_0_2 = RELEASES.find(({ name }) => name === '0.2.0');
 const storeOf = (release, url) => openStore(url, release.require('shardset/client/postgres').FencedStore);
 
 async function madeBy(release) {
@@ -93,7 +93,7 @@ describe.each(RELEASES)('beside an SDK of $name', (release) => {
 });
 
 test('a role that cannot migrate the tables of 0.2.0 works on them, with a warning', async () => {
-  const admin = await madeBy(SECOND);
+  const admin = await madeBy(RELEASE_0_2);
   const { url } = await newRole(admin, DML_GRANTS);
   const warn = vi.spyOn(process, 'emitWarning').mockImplementation(() => undefined);
   onTestFinished(() => warn.mockRestore());
@@ -108,13 +108,13 @@ test('a role that cannot migrate the tables of 0.2.0 works on them, with a warni
 });
 
 test('a role that cannot migrate the tables of 0.1.0 is told to run `shardset migrate`', async () => {
-  const { url } = await newRole(await madeBy(FIRST), DML_GRANTS);
+  const { url } = await newRole(await madeBy(FIRST_RELEASE), DML_GRANTS);
   await expect(countUp(openStore(url), 2)).rejects.toThrow('`shardset migrate`');
 });
 
 test('a step that waits for a table lets claims pass, and is tried again', async () => {
-  const url = await madeBy(FIRST);
-  const [running, slow] = [storeOf(FIRST, url), await openSession(url)];
+  const url = await madeBy(FIRST_RELEASE);
+  const [running, slow] = [storeOf(FIRST_RELEASE, url), await openSession(url)];
   await running.sweep();
   await slow.query('BEGIN; LOCK shardset_fences IN ROW EXCLUSIVE MODE');
   const starting = openStore(url).claim(claimOf(1, { scope: 'new' }));

@@ -163,10 +163,10 @@ describe('a copy of the database', () => {
     await sql(url, `DELETE FROM shardset_scopes; ${RESTART_IDS}`);
     await countUp(openStore(url), 1, { scope: 'other' });
     await openStore(url).claim(claimOf(1));
-    expect(await table.write([{ claim: claimOf(1), changes: [{ key: '"k"', value: '9' }] }])).toEqual(
-      new Set(),
-    );
     expect(await table.load(0)).toEqual(new Map());
+    await table.write([{ claim: claimOf(1), changes: [{ key: '"k"', value: '9' }] }]);
+    expect(await table.load(0)).toEqual(new Map([['k', 9]]));
+    expect(await countUp(openStore(url), 2, { scope: 'other' })).toEqual([2, 2]);
   });
 
   test('takes the rows of a dump, which is restored with no search_path', async () => {

@@ -54,6 +54,7 @@ describe('schemas', () => {
     const url = await withData();
     await countUp(openStore(withPath(url, 'app')), 1, { set: 'ns/other' });
     const store = openStore(withPath(url, 'app,public'));
+    await store.sweep();
     expect([await countUp(store, 2), await countUp(store, 2, { set: 'ns/other' })]).toEqual([
       [2, 2],
       [2, 2],

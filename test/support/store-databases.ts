@@ -6,23 +6,32 @@ import { run, Scope, SHARDSET } from './processes.js';
 
 export const PASSWORD = 'hunter2-secret';
 
+const emptied = (name) => `
+  ALTER DATABASE ${name} RESET ALL; GRANT CONNECT ON DATABASE ${name} TO PUBLIC; DROP PUBLICATION IF EXISTS everything;
+  DO $$ DECLARE name text; BEGIN
+    FOR name IN SELECT nspname FROM pg_namespace WHERE nspname !~ '^(pg_|information_schema)' LOOP
+      EXECUTE format('DROP SCHEMA %I CASCADE', name);
+    END LOOP;
+  END $$;
+  CREATE SCHEMA public AUTHORIZATION pg_database_owner; GRANT USAGE ON SCHEMA public TO PUBLIC`;
+
 /** `newDatabase()` gives a superuser's URL for an empty database, on a server whose roles the tests may change. */
 export function useDatabases() {
   const scope = new Scope();
   let server;
   let count = 0;
-  beforeAll(async () => {
-    server = await startOwnPostgres(scope);
-    // Each database is hundreds of files, which the server would flush one by one when it stops.
-    await sql(server, 'ALTER SYSTEM SET fsync = off');
-    await sql(server, 'SELECT pg_reload_conf()');
-  });
+  /** Databases are used again, since each is hundreds of files, which are slow to flush and to delete. */
+  const used = [];
+  beforeAll(async () => void (server = await startOwnPostgres(scope)));
   afterAll(() => scope.close());
   return {
     async newDatabase() {
-      const name = `db${++count}`;
-      await sql(server, `CREATE DATABASE ${name}`);
-      return Object.assign(new URL(server), { pathname: name }).href;
+      const name = used.pop() ?? `db${++count}`;
+      const url = Object.assign(new URL(server), { pathname: name }).href;
+      const [exists] = await sql(server, 'SELECT FROM pg_database WHERE datname = $1', [name]);
+      await (exists ? sql(url, emptied(name)) : sql(server, `CREATE DATABASE ${name}`));
+      onTestFinished(() => void used.push(name));
+      return url;
     },
     /** In `grants`, ROLE and DB stand for the names. */
     async newRole(adminUrl, grants = '') {

@@ -3,7 +3,7 @@ import { ShardSetError } from '../../error.js';
 import type { Queryable } from '../database.js';
 
 export interface SchemaSearch {
-  /** Without one, the claims of any set count. */
+  /** A sweep has none, and then the claims of any set count. */
   set?: string | undefined;
   /** The schema that the user named. */
   chosen?: string | undefined;
@@ -67,6 +67,9 @@ export async function locateSchema(
   const offPath = all.filter((each) => !each.is_on_path);
   const [first] = onPath;
   if (first && onPath.length === 1 && first.schema === inUse) return { schema: inUse, hasTables: true };
+  const granted = onPath.find((each) => each.is_granted);
+  // A sweep does no harm in any tables, so only new ones need a look around.
+  if (granted && set === undefined) return { schema: granted.schema, hasTables: true };
 
   const whose = set === undefined ? "the store's data" : `the data of ShardSet ${set}`;
   const holders = await withClaims(query, onPath, set);
@@ -85,7 +88,6 @@ export async function locateSchema(
       `${whose} may be in the schema ${namesOf(hidden)}, which is not on the search_path or lacks USAGE. ${HOW_TO_CHOOSE}`,
     );
 
-  const granted = onPath.find((each) => each.is_granted);
   if (granted) return { schema: granted.schema, hasTables: true };
   if (first)
     throw refusal(
