@@ -7,6 +7,7 @@ import { outcomeOf } from '../support/entity-pods.js';
 import { commitsDuringClaim } from '../support/overlapping-writers.js';
 import { sql, startPostgres } from '../support/postgres.js';
 import { Scope } from '../support/processes.js';
+import { claimOf } from '../support/store-databases.js';
 
 const scope = new Scope();
 let postgres, url;
@@ -19,15 +20,6 @@ function openStore(options) {
   onTestFinished(() => store.close());
   return store;
 }
-const claimOf = (epoch, more) => ({
-  set: 'ns/s',
-  scope: 't',
-  shard: 0,
-  epoch,
-  sequence: 1,
-  layout: 'murmur2/4',
-  ...more,
-});
 const failing = (code) => expect.objectContaining({ code });
 const reply = (idempotencyKey) => ({ idempotencyKey, fingerprint: 'f', json: '"done"' });
 
