@@ -11,6 +11,12 @@ export function cutFromApi(world, { host }, durationMs, ways = ['toApiUntilMs', 
   for (const way of ways) host[way] = Math.max(host[way], world.until(durationMs));
 }
 
+/** The pod's renewals are confirmed long after the operator has seen them, but before they time out. */
+export function slowResponses(world, { host }, durationMs) {
+  host.responseDelayMs = world.random.between(0.1, 0.25) * world.leaseMs;
+  world.later(durationMs, () => (host.responseDelayMs = 0));
+}
+
 export function isolate(world, island, durationMs) {
   for (const inside of island) {
     cutFromApi(world, inside, durationMs);
@@ -124,6 +130,12 @@ export const FAULTS = {
     const pods = world.random.pick([someGroup(world), world.cluster.running]);
     for (const pod of pods) cutFromApi(world, pod, durationMs + world.random.between(0, 2) * world.leaseMs);
     return labels(pods);
+  },
+  'link that slows and then fails'(world, durationMs) {
+    const [pod, slowMs] = [anyPod(world), world.leaseMs / 2];
+    slowResponses(world, pod, slowMs);
+    world.later(slowMs, () => cutFromApi(world, pod, slowMs + durationMs));
+    return pod.label;
   },
   'one-way cuts between peers'(world, durationMs) {
     const [senders, receivers] = [0, 1].map(() => world.random.some(world.cluster.running));

@@ -43,6 +43,8 @@ export class Job {
   constructor(world) {
     this.world = world;
     this.itemMs = world.random.pick([0.02, 0.1, 0.3]) * world.leaseMs;
+    // Workers that split often do so at the same time, and compete for the last room.
+    this.splitChance = world.random.pick([0.03, 0.03, 0.3]);
     this.checker = new RunChecker(KEYS, (promise, detail) =>
       world.kernel.end({ error: new Violation(promise, detail) }),
     );
@@ -172,7 +174,7 @@ export class Job {
     try {
       for (const [index, key] of keys.entries()) {
         if (range.signal.aborted || !range.contains(bytes(key))) break;
-        if (range.splitWanted || random.chance(0.03)) {
+        if (range.splitWanted || random.chance(this.splitChance)) {
           await Promise.all(running);
           if (await this.#split(range, keys.slice(index + 1))) return;
         }

@@ -17,6 +17,8 @@ export class Host {
   toApiUntilMs = 0;
   fromApiUntilMs = 0;
   watchesLateUntilMs = 0;
+  /** Added to each response of the API server. */
+  responseDelayMs = 0;
   /** By receiving host. */
   peersCutUntilMs = new Map();
   /** The next write is checked, and then held up by a pause of this length. */
@@ -78,9 +80,10 @@ export class Network {
   }
 
   /** A message on a cut link is lost, or else sent again by TCP when the link is back. */
-  #cross(cutUntilMs, process, action) {
+  #cross(cutUntilMs, process, action, delayMs = 0) {
     const waitMs = Math.max(0, cutUntilMs - this.world.nowMs);
-    if (waitMs === 0 || this.world.random.chance(0.3)) process.after(waitMs + this.latencyMs(), action);
+    if (waitMs === 0 || this.world.random.chance(0.3))
+      process.after(waitMs + delayMs + this.latencyMs(), action);
   }
 
   #call(host, process, { method, path, body, timeoutMs, signal }, read) {
@@ -128,8 +131,9 @@ export class Network {
 
   #serve(connection, { method, path, body, incarnation }) {
     const { api, random } = this.world;
+    const { host, process } = connection;
     const reply = (answer) =>
-      this.#cross(connection.host.fromApiUntilMs, connection.process, () => connection.receive(answer));
+      this.#cross(host.fromApiUntilMs, process, () => connection.receive(answer), host.responseDelayMs);
     if (incarnation !== api.incarnation) return reply({ error: 'connection reset' });
     const fault = !this.apiIsUp && random.chance(this.outage.share) && OUTAGES[this.outage.kind];
     if (fault && !(fault.sparesReads && method === 'GET')) {

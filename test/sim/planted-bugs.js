@@ -102,6 +102,26 @@ export const PLANTED_BUGS = {
     breaks: 'one owner',
     edits: [['core/resource/witnesses', 'list.version >= version || ', '']],
   },
+  'a roll call that needs one answer too few': {
+    scenario: 'cutOffTogether',
+    breaks: 'one owner',
+    edits: [['core/resource/witnesses', 'vouchQuorum(witnessCount) + 1', 'vouchQuorum(witnessCount)']],
+  },
+  'one vouch that counts as a quorum': {
+    scenario: 'partitions',
+    breaks: 'one owner',
+    edits: [['core/member/ride-through', 'latestFirst[othersNeeded - 1]', 'latestFirst[0]']],
+  },
+  'a renewal that counts from its response': {
+    scenario: 'loneFailure',
+    breaks: 'one owner',
+    edits: [['core/member/lease-hold', 'Math.max(this.backedAtMs, this.sent.sentAtMs)', 'performance.now()']],
+  },
+  'a deleted Lease that counts as stopped': {
+    scenario: 'chaos',
+    breaks: 'one owner',
+    edits: [['core/operator/failover', ' && hasRunOut(lostAtMs, member)', '']],
+  },
   'a deleted pod that counts as stopped': {
     scenario: 'forceDeleted',
     breaks: 'one owner',

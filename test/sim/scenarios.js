@@ -2,7 +2,7 @@
 import { declareDeadWitnesses } from './administrator.js';
 import { someGroup, untilStep } from './aim.js';
 import { Violation } from './checker.js';
-import { beginOutage, cutFromApi, FAULTS, isolate, labels, loseNode } from './faults.js';
+import { beginOutage, cutFromApi, FAULTS, isolate, labels, loseNode, slowResponses } from './faults.js';
 import { Job, JOB_FAULTS } from './job.js';
 import { evictedTogether, FAILOVER_SLACK_MS, lostNodes, noSign } from './lost-nodes.js';
 import { drawConstraints, liftConstraints, PLACEMENT_FAULTS, placementFault } from './placement-edits.js';
@@ -151,7 +151,13 @@ async function partitions(world) {
     world.note('long cut', `FAULT ${labels(pods)} are cut from the API server`);
     for (const pod of pods) cutFromApi(world, pod, random.between(2, 5) * leaseMs);
   }
-  const cuts = ['cut from the API', 'cuts that heal one by one', 'outage', 'flaky API'];
+  const cuts = [
+    'cut from the API',
+    'cuts that heal one by one',
+    'link that slows and then fails',
+    'outage',
+    'flaky API',
+  ];
   const others = [
     'island',
     'one-way cuts between peers',
@@ -255,6 +261,11 @@ async function noOperator(world) {
 async function loneFailure(world) {
   const { random, cluster, leaseMs } = world;
   const victim = random.pick(cluster.running);
+  if (random.chance(0.7)) {
+    world.note('slow responses', `FAULT the API server is slow to respond to ${victim.label}`);
+    slowResponses(world, victim, leaseMs / 2);
+    await world.sleep(leaseMs / 2);
+  }
   const [limitMs, durationMs] = [leaseMs + FAILOVER_SLACK_MS, leaseMs + FAILOVER_SLACK_MS + 1000];
   const sharesNode = cluster.running.every(({ node }) => node === victim.node);
   const how = random.pick(['frozen', 'cut off', 'isolated', ...(sharesNode ? [] : ['on a lost node'])]);
@@ -281,15 +292,15 @@ async function loneFailure(world) {
 /** CI runs each with the seeds from 1 to `seedCount`. */
 export const SCENARIOS = [
   { play: chaos, fewestPods: 1, seedCount: 170 },
-  { play: partitions, fewestPods: 2, seedCount: 100 },
-  { play: placement, fewestPods: 1, seedCount: 80 },
+  { play: partitions, fewestPods: 2, seedCount: 120 },
+  { play: placement, fewestPods: 1, seedCount: 100 },
   { play: run, fewestPods: 1, seedCount: 80 },
   { play: cutOffTogether, fewestPods: 2, seedCount: 50 },
   { play: forceDeleted, fewestPods: 2, seedCount: 50 },
   { play: restore, fewestPods: 1, seedCount: 16 },
   { play: outage, fewestPods: 2, seedCount: 16 },
   { play: flapping, fewestPods: 2, seedCount: 16 },
-  { play: loneFailure, fewestPods: 2, seedCount: 24 },
+  { play: loneFailure, fewestPods: 2, seedCount: 40 },
   { play: noOperator, fewestPods: 1, seedCount: 12 },
   { play: lostNodes, fewestPods: 1, seedCount: 40 },
   { play: evictedTogether, fewestPods: 1, seedCount: 16 },

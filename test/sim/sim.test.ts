@@ -1,4 +1,6 @@
+import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { describeFailure, runSeeds, seedsOf } from './runner.js';
 
@@ -25,6 +27,13 @@ test.each([undefined, 'sdk', 'transfer'])(
     expect(alone.join('\n')).toContain('FAULT');
   },
 );
+
+test('the command fails on a planted bug, and says how to repeat that', () => {
+  const command = [join(import.meta.dirname, 'main.js'), '--plant', 'no marks', '--jobs', '1'];
+  const { status, stdout } = spawnSync(process.execPath, command, { encoding: 'utf8' });
+  expect(stdout).toMatch(/fails\. fence: .*\n.* -- --plant "no marks" --scenario chaos --seed \d+\n/);
+  expect(status).toBe(1);
+});
 
 test.each([
   'checker.js',
