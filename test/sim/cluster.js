@@ -2,6 +2,7 @@ import { Nodes } from './nodes.js';
 import { Pod } from './pod.js';
 
 const SYNC_MS = 700;
+export const MAX_PODS = 6;
 
 /** The rest of Kubernetes: a Deployment, the scheduler and the kubelets. */
 export class Cluster {

@@ -1,5 +1,6 @@
 // Each fault takes the world and how long it is to last, and returns what it did, for the trace.
 import { someGroup } from './aim.js';
+import { MAX_PODS } from './cluster.js';
 import { OUTAGES } from './network.js';
 import { LEADER_LEASE } from './operator.js';
 
@@ -206,7 +207,7 @@ export const FAULTS = {
     if (object) world.cluster.deleteGracefully(object);
     return object?.metadata.name;
   },
-  scaling: ({ cluster, random }) => (cluster.replicas = random.integer(1, 6)),
+  scaling: ({ cluster, random }) => (cluster.replicas = random.integer(1, MAX_PODS)),
   rollout: ({ cluster }) => cluster.rollTo(cluster.revision + 1),
   rollback(world, durationMs) {
     const { cluster } = world;

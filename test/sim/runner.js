@@ -1,7 +1,8 @@
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
 
-const SEED_TIMEOUT_MS = 60_000;
+/** It only ends a hang. A seed may run at idle priority on a busy machine. */
+const SEED_TIMEOUT_MS = 600_000;
 
 export function* seedsOf(scenario, from, count) {
   for (let seed = from; seed < from + count; seed++) yield { scenario, seed };

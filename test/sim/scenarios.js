@@ -1,15 +1,16 @@
 // Each scenario begins and ends with a set that has converged and is silent.
 import { declareDeadWitnesses } from './administrator.js';
-import { someGroup, untilStep } from './aim.js';
 import { Violation } from './checker.js';
-import { beginOutage, cutFromApi, FAULTS, isolate, labels, loseNode, slowResponses } from './faults.js';
+import { MAX_PODS } from './cluster.js';
+import { cutOffTogether, forceDeleted, partitions } from './cut-off.js';
+import { beginOutage, cutFromApi, FAULTS, isolate, loseNode, slowResponses } from './faults.js';
+import { injectFaults } from './inject.js';
 import { Job, JOB_FAULTS } from './job.js';
 import { evictedTogether, FAILOVER_SLACK_MS, lostNodes, noSign } from './lost-nodes.js';
 import { drawConstraints, liftConstraints, PLACEMENT_FAULTS, placementFault } from './placement-edits.js';
 import { FASTEST, SLOWEST } from './world.js';
 
 const LONGEST_WATCH_MS = 50_000;
-const MAX_PODS = 6;
 
 export async function untilCalm(world) {
   while (world.nowMs < world.calmAtMs) await world.sleep(world.calmAtMs - world.nowMs);
@@ -63,19 +64,6 @@ async function expectNoMove(world, disturb) {
   await disturb();
   await converge(world);
   if (world.checker.grants !== grants) throw new Violation('ride-through', 'shards have moved');
-}
-
-async function injectFaults(world, kinds, count) {
-  const { random, leaseMs } = world;
-  const aimedShare = random.pick([0, 0.5, 1]);
-  for (let index = 0; index < count; index++) {
-    if (random.chance(aimedShare)) await untilStep(world, 1.5 * leaseMs);
-    else await world.sleep(random.fraction() ** 2 * 1.5 * leaseMs);
-    if (world.cluster.running.length === 0) continue;
-    const [kind, durationMs] = [random.pick(kinds), random.between(0.1, 3.5) * leaseMs];
-    const detail = (FAULTS[kind] ?? PLACEMENT_FAULTS[kind] ?? JOB_FAULTS[kind])(world, durationMs) ?? '';
-    world.note(kind, `FAULT ${kind}, ${(durationMs / 1000).toFixed(1)} s: ${detail}`);
-  }
 }
 
 /** Leaves to the fence just what the docs do. */
@@ -132,77 +120,6 @@ async function run(world) {
   await injectFaults(world, [...kinds, random.pick(Object.keys(JOB_FAULTS))], random.integer(2, 7));
   await converge(world, 0);
   await job.finish();
-}
-
-/** Some sets have a limit on ride-through, which may be so new that not every member knows of it. */
-async function maybeLimitRideThrough(world) {
-  const { random } = world;
-  if (random.chance(0.5)) return;
-  FAULTS['edited limit'](world);
-  await world.sleep(random.pick([random.between(0, 100), 1000]));
-}
-
-/** The faults that witnesses have to get right, most often while some pods are cut off. Nobody is excused. */
-async function partitions(world) {
-  const { random, leaseMs } = world;
-  await maybeLimitRideThrough(world);
-  if (random.chance(0.7)) {
-    const pods = someGroup(world);
-    world.note('long cut', `FAULT ${labels(pods)} are cut from the API server`);
-    for (const pod of pods) cutFromApi(world, pod, random.between(2, 5) * leaseMs);
-  }
-  const cuts = [
-    'cut from the API',
-    'cuts that heal one by one',
-    'link that slows and then fails',
-    'outage',
-    'flaky API',
-  ];
-  const others = [
-    'island',
-    'one-way cuts between peers',
-    'late watches',
-    'scaling',
-    'rollout',
-    'eviction',
-    'pause',
-    'leader crash',
-    'pause before a status write',
-    'force delete',
-    'force delete on healthy nodes',
-    'edited limit',
-    'slow network',
-  ];
-  const kinds = [cuts, cuts, cuts, others, others].map((each) => random.pick(each));
-  await injectFaults(world, kinds, random.integer(3, 6));
-}
-
-/** Members that may vouch for each other are cut off for long, and no sign is true of them. Nobody is excused. */
-async function cutOffTogether(world) {
-  const { random, cluster, leaseMs } = world;
-  await maybeLimitRideThrough(world);
-  const pods = random.pick([someGroup(world), cluster.running]);
-  const hasKubelets = random.chance(0.4);
-  world.note(
-    'cut off together',
-    `FAULT ${labels(pods)} are cut off ${hasKubelets ? 'with' : 'from'} their nodes`,
-  );
-  if (hasKubelets) isolate(world, pods, 5 * leaseMs);
-  else for (const pod of pods) cutFromApi(world, pod, random.between(1.5, 5) * leaseMs);
-  // New pods can take the shards, and change who the witnesses are.
-  cluster.replicas = random.integer(cluster.replicas, MAX_PODS);
-}
-
-/** Such members are also force-deleted, and run on for as long as their kubelets let them. Nobody is excused. */
-function forceDeleted(world) {
-  const { random, cluster, leaseMs, graceMs } = world;
-  const pods = random.pick([someGroup(world), cluster.running]);
-  const [hasKubelets, durationMs] = [random.chance(0.3), 3 * leaseMs + graceMs];
-  const how = `${hasKubelets ? 'with' : 'from'} their nodes, and force-deleted`;
-  world.note('force-deleted together', `FAULT ${labels(pods)} are cut off ${how}`);
-  if (hasKubelets) isolate(world, pods, durationMs);
-  else for (const pod of pods) cutFromApi(world, pod, durationMs);
-  for (const { name } of pods) world.api.delete('pods', name);
 }
 
 async function restore(world) {

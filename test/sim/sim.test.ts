@@ -1,5 +1,5 @@
 import { spawnSync } from 'node:child_process';
-import { readFileSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { describeFailure, runSeeds, seedsOf } from './runner.js';
@@ -35,15 +35,10 @@ test('the command fails on a planted bug, and says how to repeat that', () => {
   expect(status).toBe(1);
 });
 
-test.each([
-  'checker.js',
-  'placement-checker.js',
-  'run-checker.js',
-  'sdk/call-checker.js',
-  'sdk/state-checker.js',
-  'transfer/call-checker.js',
-  'transfer/state-checker.js',
-  'transfer/time-checker.js',
-])('%s shares no code with the product', (file) => {
+const CHECKERS = readdirSync(import.meta.dirname, { recursive: true }).filter((file) =>
+  file.endsWith('checker.js'),
+);
+
+test.each(CHECKERS)('%s shares no code with the product', (file) => {
   expect(readFileSync(new URL(file, import.meta.url), 'utf8')).not.toMatch(/^import\b|\bimport\(/m);
 });
