@@ -1,4 +1,4 @@
-import { AsyncLocalStorage } from 'node:async_hooks';
+import { AsyncLocalStorage, AsyncResource } from 'node:async_hooks';
 import { randomBytes } from 'node:crypto';
 import { subscribe } from 'node:diagnostics_channel';
 import type { IncomingMessage, ServerResponse } from 'node:http';
@@ -11,11 +11,22 @@ import { nextTurn } from './pause.js';
 const ID_PREFIX = randomBytes(6).toString('base64url');
 export const LOOPBACK_PATTERN = /^(::1$|(::ffff:)?127\.)/;
 const storage = new AsyncLocalStorage<CallContext>();
+const noCall = new AsyncResource('ShardSet');
 let idCount = 0;
 let isFollowing = false;
 
 export function newId(): string {
   return `${ID_PREFIX}${(idCount++).toString(36)}`;
+}
+
+/** For work that serves many callers, or none. It must not see, or pass on, what its first keeps in an AsyncLocalStorage. */
+export function outsideCalls<T>(work: () => T): T {
+  return noCall.runInAsyncScope(work);
+}
+
+/** The caller's async context, for a message's handler to run in. */
+export function currentScope(): AsyncResource {
+  return new AsyncResource('ShardSetMessage');
 }
 
 /** An `ask` that a handler is waiting for. */
@@ -43,6 +54,16 @@ export class CallContext {
   static get current(): CallContext | undefined {
     const context = storage.getStore();
     return context?.isRunning ? context : undefined;
+  }
+
+  /** What a handler has left behind still sends as that handler. */
+  static get currentSender(): string | undefined {
+    return storage.getStore()?.sender;
+  }
+
+  /** Names those whose messages keep their order. */
+  get sender(): string {
+    return this.link;
   }
 
   get isRunning(): boolean {

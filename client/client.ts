@@ -1,7 +1,6 @@
-import type { ProblemBody } from '../core/errors.js';
-import type { HashName } from '../core/keys/hash.js';
 import { isOutermost, NO_CHAIN } from '../core/routing/chain.js';
 import { HEADER } from '../core/http/headers.js';
+import type { BroadcastAnswer, Location, ShardMap, StampedToken } from './api-types.js';
 import { CallContext, followRoutedRequests, outgoingChain } from './call-context.js';
 import { ShardSetError } from './error.js';
 import { Hosting } from './host/hosting.js';
@@ -18,33 +17,7 @@ export interface ClientOptions {
   onError?: (error: unknown) => void;
 }
 
-export interface Location {
-  shard: number;
-  owner: { pod: string; address: string } | null;
-  /** In a shareable set, every pod that takes the shard's calls. */
-  servedBy?: { pod: string; address: string }[];
-  epoch: number | null;
-  local: boolean;
-}
-
 export type LoadReport = ({ key: string } | { shard: number }) & { load?: number; saturated?: boolean };
-
-export interface ShardMap {
-  set: string;
-  shards: number;
-  hash: HashName;
-  /** `spec.routing.ordered`. Sidecars of 0.1.0 do not say. */
-  ordered?: boolean;
-  members: { pod: string; address: string; state: string; shards: number[]; releasing: number[] }[];
-  unassigned: number[];
-}
-
-export interface StampedToken {
-  token: string;
-  shard: number;
-  epoch: number;
-  sequence: number;
-}
 
 export interface SendOptions {
   /** POST by default. */
@@ -64,11 +37,6 @@ export interface SendOptions {
   /** The `Shardset-Chain` of the call that this one is made for, or '' for none. The default is the running handler's. */
   chain?: string;
 }
-
-export type BroadcastAnswer = { pod: string } & (
-  | { status: number; contentType?: string; body: string; encoding: 'utf8' | 'base64' }
-  | { error: ProblemBody }
-);
 
 function proxied(prefix: string, path: string, options: SendOptions): Request {
   const { method = 'POST', json, idempotencyKey, set, session, guard, signal } = options;
@@ -112,7 +80,7 @@ export class ShardSetClient {
     this.onError = onError;
     this.http = new SidecarHttp(url);
     const moving = MovingStates.of(url);
-    this.watcher = new ShardWatcher(this.http, onError, (grant) => moving.noteBegun(grant));
+    this.watcher = new ShardWatcher(this.http, onError, moving);
     this.hosting = new Hosting(this.http, this.watcher, moving, onError);
     followRoutedRequests();
   }

@@ -3,12 +3,16 @@ import { Bag } from '../core/data/bag.js';
 import { DEFAULT_HANDLER_TIMEOUT_MS } from '../core/limits.js';
 import { InFlight } from './in-flight.js';
 import { LeaseSignals } from './lease-signals.js';
+import { paced } from './pace.js';
 import { backOff, whenAborted } from './pause.js';
 
 const MAX_RESTART_DELAY_MS = 10_000;
 /** The end of a handoff's time is kept for stopping, up to this much. */
 const MAX_STOPPING_MS = 1000;
 const STOPPING_SHARE = 0.2;
+/** The same where entities must also get to their next owner in that time. */
+const MAX_MOVING_MS = 10_000;
+const MOVING_SHARE = 1 / 3;
 
 /** The reason of a shard's signals. */
 export class ShardEnded extends Error {
@@ -36,6 +40,13 @@ export type GrantHandler = (handlers: GrantHandlers) => void | Promise<void>;
 /** By handler: a promise that ends when its last run for a shard has. */
 export type LastRuns = Map<GrantHandler, Promise<void>>;
 
+/** The sidecar's terms for a handoff. */
+export interface Handoff {
+  endsAtMs: number;
+  /** Whether the sidecar is to fetch entities with no store from this process. */
+  movesEntities: boolean;
+}
+
 /** One grant of one shard, and the handlers that run for it. */
 export class GrantHandlers {
   private readonly signals = new LeaseSignals(() => new ShardEnded('expired'), Infinity);
@@ -43,8 +54,8 @@ export class GrantHandlers {
   readonly grant: ShardGrant;
   /** Set when a handoff has begun. From then on, only the sidecar knows which calls may still get in. */
   isClosing = false;
-  /** Set in a release after which the sidecar may ask for the shard's state, to the handoff's deadline. */
-  transferByMs: number | undefined;
+  handoffEndsAtMs = -Infinity;
+  movesEntities = false;
   /** The messages in flight that the sidecar has not routed, and so cannot wait for by itself. */
   readonly unrouted = new InFlight();
   /** Those that it has routed. It stops waiting for one whose caller leaves, and the handler goes on. */
@@ -61,17 +72,20 @@ export class GrantHandlers {
     readonly shard: number,
     readonly epoch: number,
     private readonly lastRuns: LastRuns,
-    private readonly checkClock: () => void,
+    /** Reads the clock. It is false from the moment of a loss, though the signals of many shards take a while to fire. */
+    private readonly isPromised: () => boolean,
     private readonly onError: (error: unknown) => void,
   ) {
-    this.grant = { epoch, lost: this.signals.lost, held: () => this.isHeld() };
+    this.grant = { epoch, lost: this.signals.lost, held: () => this.isPromised() && this.signals.isHeld() };
     setMaxListeners(0, this.overdue);
   }
 
   /** A handler waits for its own run under an earlier grant, and for no other handler's. */
   start(handler: GrantHandler): void {
     const previous = this.lastRuns.get(handler);
-    const task = Promise.race([previous, whenAborted(this.signal)]).then(() => this.supervise(handler));
+    const task = Promise.race([previous, whenAborted(this.signal)]).then(() =>
+      paced(() => this.supervise(handler)),
+    );
     this.tasks.push(task);
     const last = Promise.all([previous, this.endOf(task)]).then(() => {
       if (this.lastRuns.get(handler) === last) this.lastRuns.delete(handler);
@@ -83,20 +97,26 @@ export class GrantHandlers {
     await Promise.all(this.tasks);
   }
 
-  close(byMs: number): void {
-    const leftMs = byMs - performance.now();
+  close({ endsAtMs, movesEntities }: Handoff): void {
     this.isClosing = true;
-    this.overdueTimer ??= setTimeout(
-      () => this.overdueController.abort(),
-      leftMs - Math.min(MAX_STOPPING_MS, leftMs * STOPPING_SHARE),
-    );
+    this.handoffEndsAtMs = endsAtMs;
+    if (this.overdueTimer && movesEntities === this.movesEntities) return;
+    this.movesEntities = movesEntities;
+    const leftMs = endsAtMs - performance.now();
+    const keptMs = movesEntities
+      ? Math.min(MAX_MOVING_MS, leftMs * MOVING_SHARE)
+      : Math.min(MAX_STOPPING_MS, leftMs * STOPPING_SHARE);
+    clearTimeout(this.overdueTimer);
+    // All of a leaving pod's shards have the same deadline.
+    this.overdueTimer = setTimeout(() => void paced(() => this.overdueController.abort()), leftMs - keptMs);
   }
 
-  release(byMs: number, transfers = false): void {
+  release(handoff: Handoff): void {
     if (this.signal.aborted) return;
-    if (transfers) this.transferByMs = byMs;
+    // A sidecar of 0.2.0 says only now that state is to move.
+    if (handoff.movesEntities) this.close(handoff);
     this.isClosing = true;
-    this.signals.expireAt(byMs);
+    this.signals.expireAt(handoff.endsAtMs);
     this.signals.windDown(new ShardEnded('released'));
   }
 
@@ -107,7 +127,7 @@ export class GrantHandlers {
 
   private async supervise(handler: GrantHandler): Promise<void> {
     const { signal } = this;
-    for (let failures = 1; !signal.aborted; failures++) {
+    for (let failures = 1; !signal.aborted && this.isPromised(); failures++) {
       try {
         return await handler(this);
       } catch (error) {
@@ -137,10 +157,5 @@ export class GrantHandlers {
     await Promise.race([task, givenUp]);
     lost.removeEventListener('abort', onLost);
     clearTimeout(timer);
-  }
-
-  private isHeld(): boolean {
-    this.checkClock();
-    return this.signals.isHeld();
   }
 }

@@ -1,13 +1,6 @@
 export { ShardSetClient } from './client.js';
-export type {
-  BroadcastAnswer,
-  ClientOptions,
-  LoadReport,
-  Location,
-  SendOptions,
-  ShardMap,
-  StampedToken,
-} from './client.js';
+export type { ClientOptions, LoadReport, SendOptions } from './client.js';
+export type { BroadcastAnswer, Location, ShardMap, StampedToken } from './api-types.js';
 export { Entities } from './entities/entities.js';
 export type {
   AlarmIndex,
@@ -15,8 +8,8 @@ export type {
   Entity,
   EntityDefinition,
   EntityStore,
-  StopReason,
 } from './entities/definition.js';
+export type { StopReason } from '../core/entities/life.js';
 export type { AlarmTime } from '../core/alarms/timing.js';
 export { EntityError, ShardSetError } from './error.js';
 export type { ErrorClass, ErrorCode } from '../core/errors.js';

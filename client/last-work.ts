@@ -1,4 +1,5 @@
 // Each client of a process has its own run of a grant. In a handoff, one's last work may need another's entities.
+import { awaitPaced } from './pace.js';
 import { nextTurn, whenAborted } from './pause.js';
 import type { GrantHandlers } from './grant-handlers.js';
 
@@ -26,7 +27,7 @@ export async function whenWorkHasEnded(handlers: GrantHandlers): Promise<void> {
   const ended = async (): Promise<void> => {
     await Promise.all(runs.map(({ signal }) => whenAborted(signal)));
     // By the next turn, every type has begun to stop its entities.
-    await nextTurn();
+    await awaitPaced(nextTurn());
     const findBusy = (): GrantHandlers | undefined =>
       runs.find(({ busy, grant }) => !busy.isNone && !grant.lost.aborted);
     for (let each = findBusy(); each; each = findBusy())

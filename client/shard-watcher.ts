@@ -1,10 +1,13 @@
 import { randomBytes } from 'node:crypto';
 import { readLines } from '../core/data/lines.js';
 import type { Grant } from '../core/member/holdings.js';
+import { outsideCalls } from './call-context.js';
 import type { SidecarHttp } from './http.js';
 import { noteClosing } from './last-work.js';
+import { Backlog, forEachPaced, paced, Slice } from './pace.js';
 import { backOff, nextTurn, whenAborted } from './pause.js';
-import { GrantHandlers, type LastRuns, type GrantHandler } from './grant-handlers.js';
+import { GrantHandlers, type LastRuns, type GrantHandler, type Handoff } from './grant-handlers.js';
+import type { MovingStates } from './transfer/moving-states.js';
 
 const MAX_EVENT_BYTES = 16 * 1024 * 1024;
 const STREAM_SILENCE_MS = 5000;
@@ -20,10 +23,19 @@ type EventData = Releasing & {
   releasing: Releasing[];
 };
 
+/** What one stream has granted. It all ends together. */
+class Grants {
+  /** By shard. Events are read ahead of the backlog, so that no heartbeat waits behind thousands of them. */
+  readonly announced = new Map<number, Grant>();
+  readonly runs = new Map<number, GrantHandlers>();
+  hasEnded = false;
+}
+
 /** Follows `/v1/events`, runs the handlers for each shard, and acknowledges a release when they have ended. */
 export class ShardWatcher {
   private readonly handlers: GrantHandler[] = [];
-  private readonly runs = new Map<number, GrantHandlers>();
+  private grants = new Grants();
+  private readonly backlog = new Backlog();
   private readonly lastRuns = new Map<number, LastRuns>();
   /** The open stream's name. The sidecar waits for each named stream, so no other client can answer for this one. */
   private name = '';
@@ -38,24 +50,30 @@ export class ShardWatcher {
   constructor(
     private readonly http: SidecarHttp,
     private readonly onError: (error: unknown) => void,
-    private readonly onAcquired: (grant: Grant) => void,
+    private readonly moving: MovingStates,
   ) {}
 
   add(handler: GrantHandler): void {
-    if (this.handlers.push(handler) === 1) void this.follow();
-    for (const handlers of this.runs.values()) handlers.start(handler);
+    const runs = [...this.grants.runs.values()];
+    outsideCalls(() => {
+      if (this.handlers.push(handler) === 1) void this.follow();
+      void forEachPaced(runs, (handlers) => handlers.signal.aborted || handlers.start(handler));
+    });
   }
 
   /** The stream stays open meanwhile, so that the handlers can flush under a valid promise. */
   async close(): Promise<void> {
     this.closing = true;
-    const runs = [...this.runs.values()];
-    for (const handlers of runs) handlers.release(performance.now() + CLOSE_TIMEOUT_MS);
-    const timeout = AbortSignal.timeout(CLOSE_TIMEOUT_MS);
-    await Promise.race([
-      Promise.all([...this.lastRuns.values()].flatMap((ofShard) => [...ofShard.values()])),
-      whenAborted(timeout),
-    ]);
+    const handoff = { endsAtMs: performance.now() + CLOSE_TIMEOUT_MS, movesEntities: false };
+    const releaseAll = async (): Promise<void> => {
+      await forEachPaced(this.grants.runs.values(), (handlers) => handlers.release(handoff));
+      const slice = new Slice();
+      for (const ofShard of this.lastRuns.values()) {
+        await Promise.all(ofShard.values());
+        if (slice.isOver) await slice.next();
+      }
+    };
+    await Promise.race([releaseAll(), whenAborted(AbortSignal.timeout(CLOSE_TIMEOUT_MS))]);
     this.closed.abort();
     this.stream.abort();
     this.loseAll('lost');
@@ -74,6 +92,7 @@ export class ShardWatcher {
           signal,
           silenceMs: STREAM_SILENCE_MS,
         });
+        const slice = new Slice();
         let type = '';
         for await (const line of readLines(body, MAX_EVENT_BYTES)) {
           if (signal.aborted) break;
@@ -81,6 +100,7 @@ export class ShardWatcher {
           if (!line.startsWith('data: ')) continue;
           this.apply(type, JSON.parse(line.slice('data: '.length)) as EventData, openedAtMs);
           failures = 1;
+          if (slice.isOver) await slice.next();
         }
       } catch {
         // The sidecar is starting, restarting or frozen. It is enough to hold nothing meanwhile.
@@ -98,14 +118,20 @@ export class ShardWatcher {
       this.validUntilMs = sentAtMs + data.validForMs;
       this.watchClock();
     }
-    if (type === 'acquired') this.acquire(data);
-    else if (type === 'closing') void this.closeShard(data, sentAtMs);
-    else if (type === 'releasing') this.release(data, sentAtMs);
-    else if (type === 'lost') this.lose(data.shard, 'lost');
+    if (type === 'acquired') this.announce(data);
+    else if (type === 'closing') this.inOrder(() => void this.closeShard(data, sentAtMs));
+    else if (type === 'releasing') this.inOrder(() => this.release(data, sentAtMs));
+    else if (type === 'lost') this.lose(data.shard);
     else if (type === 'snapshot') {
-      for (const grant of data.shards) this.acquire(grant);
-      for (const grant of data.releasing) this.release(grant, sentAtMs);
+      for (const grant of data.shards) this.announce(grant);
+      for (const grant of data.releasing) this.inOrder(() => this.release(grant, sentAtMs));
     }
+  }
+
+  /** The next stream's snapshot takes the place of what is left of this one's events. */
+  private inOrder(step: () => void): void {
+    const { grants } = this;
+    this.backlog.add(() => grants.hasEnded || step());
   }
 
   private watchClock(): void {
@@ -117,26 +143,38 @@ export class ShardWatcher {
 
   /** Returns false if the sidecar's promise has just run out. */
   private checkClock(): boolean {
-    if (this.runs.size === 0 || performance.now() < this.validUntilMs) return true;
+    if (this.grants.announced.size === 0 || performance.now() < this.validUntilMs) return true;
     this.stream.abort();
     this.loseAll('expired');
     return false;
   }
 
+  private announce(grant: Grant): void {
+    this.lose(grant.shard);
+    this.grants.announced.set(grant.shard, grant);
+    this.inOrder(() => this.grants.announced.get(grant.shard) === grant && this.acquire(grant));
+  }
+
   private acquire({ shard, epoch }: Grant): void {
-    this.onAcquired({ shard, epoch });
+    const { grants } = this;
+    this.moving.noteBegun({ shard, epoch });
     if (this.closing) return;
-    this.lose(shard, 'lost');
     const lastRuns = this.lastRuns.get(shard) ?? (new Map() as LastRuns);
     this.lastRuns.set(shard, lastRuns);
-    const handlers = new GrantHandlers(shard, epoch, lastRuns, () => this.checkClock(), this.onError);
-    this.runs.set(shard, handlers);
+    const isPromised = (): boolean => this.checkClock() && !grants.hasEnded;
+    const handlers = new GrantHandlers(shard, epoch, lastRuns, isPromised, this.onError);
+    grants.runs.set(shard, handlers);
     if (this.checkClock()) for (const handler of this.handlers) handlers.start(handler);
   }
 
-  private async closeShard({ shard, epoch, timeoutMs }: Releasing, sentAtMs: number): Promise<void> {
-    const handlers = this.runs.get(shard);
-    handlers?.close(sentAtMs + timeoutMs);
+  private handoffOf({ timeoutMs, transfer = false }: Releasing, sentAtMs: number): Handoff {
+    return { endsAtMs: sentAtMs + timeoutMs, movesEntities: transfer && this.moving.hasTypes };
+  }
+
+  private async closeShard(event: Releasing, sentAtMs: number): Promise<void> {
+    const { shard, epoch } = event;
+    const handlers = this.grants.runs.get(shard);
+    handlers?.close(this.handoffOf(event, sentAtMs));
     if (handlers) noteClosing(handlers);
     const client = this.name;
     // Routed messages come first, since their handlers may tell more.
@@ -155,27 +193,41 @@ export class ShardWatcher {
     await this.http.call({ method: 'POST', path, body, isBrief: true }).catch(() => undefined);
   }
 
-  private release({ shard, epoch, timeoutMs, transfer }: Releasing, sentAtMs: number): void {
-    const handlers = this.runs.get(shard);
-    handlers?.release(sentAtMs + timeoutMs, transfer);
+  private release(event: Releasing, sentAtMs: number): void {
+    const { shard, epoch, transfer = false } = event;
+    const handlers = this.grants.runs.get(shard);
+    this.moving.isOn = transfer;
+    handlers?.release(this.handoffOf(event, sentAtMs));
     const path = `/v1/shards/${shard}/released?client=${this.name}`;
     const running = handlers ? [handlers.ended()] : [...(this.lastRuns.get(shard)?.values() ?? [])];
-    void Promise.all(running).then(() => {
+    const confirm = (): Promise<void> => {
       // After this call another pod may own the shard at any moment.
-      if (handlers && this.runs.get(shard) === handlers) this.lose(shard, 'lost');
+      if (handlers && this.grants.runs.get(shard) === handlers) this.lose(shard);
       return this.tell(path, JSON.stringify({ epoch }));
-    });
+    };
+    void Promise.all(running).then(() => paced(confirm));
   }
 
-  private lose(shard: number, why: 'lost' | 'expired'): void {
-    const handlers = this.runs.get(shard);
-    this.runs.delete(shard);
-    handlers?.lose(why);
+  private lose(shard: number): void {
+    const { announced, runs } = this.grants;
+    const handlers = runs.get(shard);
+    announced.delete(shard);
+    runs.delete(shard);
+    handlers?.lose('lost');
   }
 
   private loseAll(why: 'lost' | 'expired'): void {
+    const { grants } = this;
     clearTimeout(this.timer);
     this.validUntilMs = 0;
-    for (const shard of [...this.runs.keys()]) this.lose(shard, why);
+    grants.hasEnded = true;
+    this.grants = new Grants();
+    void outsideCalls(async () => {
+      const slice = new Slice();
+      for (const handlers of grants.runs.values()) {
+        handlers.lose(why);
+        if (slice.isOver) await slice.next();
+      }
+    });
   }
 }

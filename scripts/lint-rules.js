@@ -19,7 +19,7 @@ const MAY_IMPORT = {
 
 /** Within these folders, a file or a subfolder imports only from those that come before it. */
 const ORDER = {
-  core: `errors limits data time kube keys http resource routing fence load member sessions alarms ingress inject
+  core: `errors limits data time kube keys http resource routing fence load member sessions alarms entities ingress inject
     placement operator runs crds explain doctor`,
   sidecar: `metrics transport auth assignments runs member fence sessions routing peers transfer ingress api
     routing-setup sidecar start`,

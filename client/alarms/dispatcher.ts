@@ -1,6 +1,6 @@
-import { AsyncResource } from 'node:async_hooks';
 import { TimerHeap, type Wake } from '../../core/alarms/timer-heap.js';
 import { MAX_ALARMS_UNDER_WAY } from '../../core/limits.js';
+import { outsideCalls } from '../call-context.js';
 
 /** So many entities are read from the store at once, which leaves its connections to messages too. */
 const MAX_LOADING = 128;
@@ -34,7 +34,7 @@ export class Dispatcher {
   private timerDueMs = Infinity;
   private isScheduled = false;
   /** A timer that a hook has caused must not keep that hook's context. */
-  private readonly dispatch = AsyncResource.bind(() => this.dispatchDue());
+  private readonly dispatch = (): void => outsideCalls(() => this.dispatchDue());
 
   constructor(private readonly options: DispatcherOptions) {}
 

@@ -20,8 +20,6 @@ export interface ScannerOptions {
   dispatcher: Dispatcher;
   shards(): HostedShard[];
   isOwn(key: string): boolean;
-  /** Resolves to whether this pod's calls for the key reach the object that scans. */
-  isHost(key: string): Promise<boolean>;
   onError(error: unknown): void;
 }
 
@@ -89,9 +87,7 @@ export class Scanner {
     let after: DueAlarm | undefined;
     do {
       const page = await index.due({ ...query, after, limit: PAGE_ROWS });
-      const own = page.filter(({ key }) => options.isOwn(key));
-      if (own[0] && !(await options.isHost(own[0].key))) return;
-      for (const due of own) dispatcher.suggest(due);
+      for (const due of page) if (options.isOwn(due.key)) dispatcher.suggest(due);
       this.keepBound();
       after = page.length === PAGE_ROWS ? page.at(-1) : undefined;
       while (after && !this.isWanted && this.hasEnoughBefore(after))

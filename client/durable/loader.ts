@@ -2,6 +2,7 @@ import { ShardSetError } from '../error.js';
 import { Abandoned, type HostedShard } from '../host/hosted-shard.js';
 import { fromStored } from '../host/state-format.js';
 import { whenWorkHasEnded } from '../last-work.js';
+import { awaitPaced, forEachPaced, paced } from '../pace.js';
 import { backOff } from '../pause.js';
 import { Committer } from './committer.js';
 import type { DurableDefinition } from './definition.js';
@@ -42,7 +43,7 @@ export class ShardLoader<State, Message, Reply> {
     const { definition } = this;
     const { store, codec } = definition;
     const { signal, grant } = shard.handlers;
-    const committer = await this.committerFor(shard);
+    const committer = await awaitPaced(this.committerFor(shard));
     const claim = await shard.nextClaim();
     // The claim waits for any commit that is in doubt, and stops any later one. So the rows are then final.
     await store.claim(claim);
@@ -55,10 +56,17 @@ export class ShardLoader<State, Message, Reply> {
     grant.lost.addEventListener('abort', lose);
     try {
       const rows = await committer.table.load(claim.shard);
+      await forEachPaced(rows, ([key, value]) => {
+        if (typeof value === 'string') rows.set(key, fromStored(value, codec));
+      });
       // A state that opened after its signal would never stop its timers.
-      if (buffer.signal.aborted) return;
-      for (const [key, value] of rows) if (typeof value === 'string') rows.set(key, fromStored(value, codec));
-      const state = await shard.within(this.openTimeoutMs, Promise.resolve(definition.open(buffer, rows)));
+      const opening = (): Promise<{ state: State }> | undefined =>
+        buffer.signal.aborted || !grant.held()
+          ? undefined
+          : shard.within(this.openTimeoutMs, this.openState(buffer, rows));
+      const opened = await paced(opening);
+      if (!opened) return;
+      const { state } = opened;
       const server = new DurableServer(definition, this.timeoutMs, shard, buffer, state);
       open(server);
       await server.serve().catch((error: unknown) => grant.lost.aborted || shard.hosting.onError(error));
@@ -71,6 +79,10 @@ export class ShardLoader<State, Message, Reply> {
       signal.removeEventListener('abort', close);
       grant.lost.removeEventListener('abort', lose);
     }
+  }
+
+  private async openState(buffer: WriteBuffer, rows: Map<string, unknown>): Promise<{ state: State }> {
+    return { state: await this.definition.open(buffer, rows) };
   }
 
   /** All the pod's shards share one. */

@@ -45,6 +45,7 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
     const loader = new ShardLoader(definition, checkDefinition(definition));
     this.hosting = hosting;
     this.host = new ShardHost(hosting, {
+      path: this.path,
       scope: `shards/${definition.type}`,
       codec: definition.codec,
       serve: (shard, open) => loader.serve(shard, open),
@@ -114,6 +115,7 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
 
   protected async serve(exchange: Exchange): Promise<void> {
     const { host } = this;
+    host.role.noteCall();
     if (isProbe(exchange))
       return serveProbe(
         exchange,

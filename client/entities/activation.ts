@@ -1,32 +1,42 @@
-import { firstDue, nextWakeMs, NO_ALARMS, type Alarm } from '../../core/alarms/alarms.js';
+import type { AsyncResource } from 'node:async_hooks';
+import {
+  afterAttempt,
+  firstDue,
+  nextAttempt,
+  nextWakeMs,
+  NO_ALARMS,
+  occurrenceOf,
+} from '../../core/alarms/alarms.js';
+import type { AlarmAttempt } from '../../core/alarms/alarms.js';
+import type { StopReason } from '../../core/entities/life.js';
+import { MAX_STORELESS_WITH_ALARMS } from '../../core/limits.js';
 import { EntityAlarms } from '../alarms/entity-alarms.js';
 import type { CallContext } from '../call-context.js';
 import { EntityError, ShardSetError } from '../error.js';
 import { fromStored, toStored, Unstorable } from '../host/state-format.js';
 import { isRejection, Refused, type Envelope } from '../host/wire.js';
+import { paced } from '../pace.js';
 import { pause } from '../pause.js';
-import type { AlarmOccurrence, Change, ClaimedShard, Entity, StopReason } from './definition.js';
-import type { EntityShard } from './entity-shard.js';
+import { startsCold } from '../transfer/format.js';
+import type { AlarmOccurrence, Change, ClaimedShard, Entity } from './definition.js';
+import type { EntityHome } from './home.js';
+import { Rollback } from './rollback.js';
 import type { Kept } from './shard-memory.js';
-import { snapshot } from './snapshot.js';
-import { alarmsChange, loadEntity } from './storage.js';
+import { alarmsChange } from './storage.js';
+
+/** Node would otherwise make one for each entity, which costs more than the rest of a stop. */
+const STOPPED = new DOMException('This operation was aborted', 'AbortError');
 
 /** What a hook can ask of the entity's mailbox. */
 export interface EntityControls<Message> {
   tell(message: Message): void;
-  requestStop(reason: StopReason): void;
+  requestStop(reason: 'passivated' | 'deleted'): void;
 }
 
 /** A state that `initial` made, and that has no row yet. */
 interface Unstored {
   madeAtMs: number;
   isChecked: boolean;
-}
-
-/** The state as it was before a hook that has not ended well. Without `restore`, there is no way back to it. */
-interface Before<State> {
-  state: State;
-  restore: (() => void) | undefined;
 }
 
 /** The entity turned the message down, and is as it was before. */
@@ -39,14 +49,17 @@ export class Rejected extends Error {
 /** One activation of an entity, from its start to its stop. The mailbox calls one method at a time. */
 export class Activation<State, Message, Reply> {
   /** The claim under which its state was read. */
-  store: ClaimedShard | undefined;
+  claimed: ClaimedShard | undefined;
   isSaving = false;
+  /** Whether the store is known to remember it. */
+  isRemembered = false;
   private readonly stopping = new AbortController();
   private readonly alarms: EntityAlarms;
+  private readonly rollback = new Rollback<State>();
   private entity: (Entity<State, Message> & { alarm: AlarmOccurrence | undefined }) | undefined;
-  private before: Before<State> | undefined;
-  /** How many hooks have not returned. An abandoned one may never. */
-  private openHooks = 0;
+  /** Whether it was loaded, or has finished starting. Until then it has no state to lose. */
+  private hasState = false;
+  private idleSinceMs = performance.now();
   private storedJson: string | undefined;
   private unstored: Unstored | undefined;
   private deletion: 'wanted' | 'done' | undefined;
@@ -55,10 +68,10 @@ export class Activation<State, Message, Reply> {
 
   constructor(
     private readonly key: string,
-    private readonly owner: EntityShard<State, Message, Reply>,
+    private readonly home: EntityHome<State, Message, Reply>,
     private readonly controls: EntityControls<Message>,
   ) {
-    this.alarms = new EntityAlarms(owner.alarms.now);
+    this.alarms = new EntityAlarms(home.type.alarms.now);
   }
 
   get isDeleted(): boolean {
@@ -67,33 +80,174 @@ export class Activation<State, Message, Reply> {
 
   /** Runs no hook. Resolves to what `start` needs. */
   async load(): Promise<Kept['state']> {
-    const { key, owner } = this;
-    const { state, alarms } = await loadEntity(owner, (this.store = await owner.claim()), key);
+    const { storage } = this.home;
+    const { state, alarms } = await storage.load((this.claimed = await storage.claim()), this.key);
     this.alarms.current = this.alarms.committed = alarms;
     return state;
   }
 
-  /** If none is due, the next wake is planned. */
-  dueAlarm(): Alarm | undefined {
-    const { alarms } = this.owner;
-    const due = firstDue(this.alarms.committed, alarms.now());
-    if (!due) alarms.note(this.key, nextWakeMs(this.alarms.committed));
-    return due;
+  /** At the first alarm that is due. If none is, the next wake is planned. */
+  nextAttempt(): AlarmAttempt | undefined {
+    const due = firstDue(this.alarms.committed, this.home.type.alarms.now());
+    if (!due) this.planWake();
+    return due && nextAttempt(due);
+  }
+
+  /** Comes before any hook, which may end the process. With no store, that would end the alarm too. */
+  async countAttempt(attempt: AlarmAttempt): Promise<void> {
+    const { alarms, home } = this;
+    if (!this.claimed) return;
+    const counted = afterAttempt(alarms.committed, attempt, 'begun', home.type.alarms.now(), Math.random());
+    await this.save(alarmsChange(counted));
+    alarms.current = alarms.committed = counted;
   }
 
   async start(loaded: Kept['state'], context: CallContext): Promise<void> {
-    const { key, owner, controls, store, alarms } = this;
-    const { definition } = owner;
-    const { shard, epoch, grant } = owner.shard.handlers;
-    const state = loaded
-      ? (('json' in loaded ? fromStored(JSON.parse(loaded.json), definition.codec) : loaded.value) as State)
-      : await runHook(context, () => definition.initial(key));
+    const { key, claimed } = this;
+    const { definition } = this.home.type;
+    const state = await paced(() =>
+      loaded
+        ? (('json' in loaded ? fromStored(JSON.parse(loaded.json), definition.codec) : loaded.value) as State)
+        : runHook(context, () => definition.initial(key)),
+    );
     if (!loaded) this.unstored = { madeAtMs: Date.now(), isChecked: false };
-    if (store) this.storedJson = toStored(state, 'state', definition.codec);
+    if (claimed) this.storedJson = await paced(() => toStored(state, 'state', definition.codec));
     if (definition.remember) await this.save({ remembered: true });
-    if (!grant.held() || this.isAbandoned) throw new Refused();
+    await paced(() => this.begin(state, loaded !== undefined, context));
+    this.hasState ||= !this.isAbandoned;
+  }
+
+  private async begin(state: State, isLoaded: boolean, context: CallContext): Promise<void> {
+    const { definition } = this.home.type;
+    this.checkMayRun();
+    const entity = (this.entity = this.entityWith(state));
+    this.hasState = isLoaded;
+    if (isLoaded) this.home.storage.memory?.put(this.key, { alarms: this.alarms.committed });
+    if (!definition.start) return;
+    // With no store, the copy is all that the next start has to begin from.
+    await this.inHook(entity, !this.claimed && isLoaded, () =>
+      runHook(context, () => definition.start?.(entity)),
+    );
+    await this.commit(entity, {});
+  }
+
+  /** The occurrence is used up in the commit of its own changes, which is what makes it take effect once. */
+  async receiveAlarm(attempt: AlarmAttempt, context: CallContext): Promise<string> {
+    const due = occurrenceOf(this.alarms.committed, attempt);
+    // The start hook has moved it.
+    if (!due) return (this.planWake(), 'null');
+    const message = JSON.parse(due.json) as Message;
+    const alarm = { name: due.name, dueAt: due.dueMs, attempt: attempt.number };
+    this.alarms.consume(due);
+    return this.receive({ message, callers: context.callers }, context, undefined, alarm);
+  }
+
+  /** Returns the reply as JSON, once it is safe to tell. `scope` is the async context of the message's sender. */
+  async receive(
+    envelope: Envelope<Message>,
+    context: CallContext,
+    scope: AsyncResource | undefined,
+    alarm?: AlarmOccurrence,
+  ): Promise<string> {
+    const { entity, claimed, alarms, deletion } = this;
+    const { definition, replays } = this.home.type;
+    const { grant, shard } = this.home.shard.handlers;
+    this.checkMayRun();
+    if (!entity) throw new Refused();
+
+    const { current } = alarms;
+    // With no store, the copy is all that a retry has to begin from.
+    const copies = definition.rollback !== false || (alarm !== undefined && !claimed);
+    const hook = async (): Promise<string> => {
+      const reply = await definition.receive(entity, envelope.message);
+      return alarm ? 'null' : (JSON.stringify(reply) ?? 'null');
+    };
+    const run = (): Promise<string> => runHook(context, hook);
+    let outcome: string | Rejected;
+    entity.alarm = alarm;
+    try {
+      outcome = await this.inHook(entity, copies, () => (scope ? scope.runInAsyncScope(run) : run()));
+    } catch (error) {
+      // A cycle may be gone by an alarm's next try.
+      if (!isRejection(error) || this.isAbandoned || (alarm && !(error instanceof EntityError))) throw error;
+      outcome = new Rejected(error);
+      this.rollback.undo(entity);
+      [this.deletion, alarms.current] = [deletion, current];
+    } finally {
+      entity.alarm = undefined;
+      this.idleSinceMs = performance.now();
+      context.end();
+    }
+    const { repeat } = envelope;
+    const reply = repeat && typeof outcome === 'string' ? { reply: { ...repeat, json: outcome } } : {};
+    const committed = claimed ? await this.commit(entity, reply) : this.commitToMemory();
+    // Memory may outlast the loss below, and a repeat must then find that it has the change.
+    if (typeof outcome === 'string' && !this.isAbandoned) replays.keep(shard, this.key, envelope, outcome);
+    // With no fenced write behind it, a reply is only as good as the pod's hold on the shard.
+    if (!committed && !grant.held())
+      throw new ShardSetError('outcome_unknown', 'the shard was lost meanwhile');
+    if (typeof outcome !== 'string') throw outcome;
+    return outcome;
+  }
+
+  /** Tells the entity at once, even in the middle of a message. */
+  abort(): void {
+    this.stopping.abort(STOPPED);
+  }
+
+  /** Whatever a hook that is still running does from now on is never stored. */
+  abandon(): void {
+    this.isAbandoned = true;
+    this.idleSinceMs = performance.now();
+    this.abort();
+    // Only a new claim can make sure that this write does not land after the next activation has read the state.
+    if (this.isSaving) this.home.storage.dropClaim(this.claimed);
+  }
+
+  async stop(reason: StopReason, context: CallContext): Promise<void> {
+    const { entity } = this;
+    const { definition } = this.home.type;
+    const isStored = reason !== 'lost' && reason !== 'crashed';
+    this.isStopping = true;
+    this.abort();
+    if (!entity) return;
+    entity.alarm = undefined;
+    if (definition.stop) {
+      const hook = async (): Promise<void> => context.run(() => definition.stop?.(entity, reason));
+      await this.rollback.during(
+        entity,
+        !this.claimed && this.outlives(reason),
+        hook,
+        () => isStored && !this.isAbandoned,
+      );
+    }
+    const forgets = reason === 'passivated' && definition.remember;
+    if (isStored) await this.commit(entity, forgets ? { remembered: false } : {});
+  }
+
+  /** The last call. With no store, it leaves the state to the next activation, if there is to be one. */
+  leave(reason: StopReason): void {
+    const { entity, key, idleSinceMs } = this;
+    const { storage, shard, type } = this.home;
+    const { memory } = storage;
+    if (!entity || !memory) return;
+    memory.put(key, { alarms: NO_ALARMS });
+    if (!this.outlives(reason)) return;
+    try {
+      const state = this.rollback.soundState(entity, type.definition.codec);
+      memory.put(key, { state, alarms: this.alarms.committed, idleSinceMs });
+    } catch (error) {
+      if (!this.isMoving(reason) && !(error instanceof Unstorable)) return;
+      if (this.isMoving(reason)) memory.lostCount++;
+      shard.hosting.onError(startsCold(type.definition.type, key, error));
+    }
+  }
+
+  private entityWith(state: State): NonNullable<typeof this.entity> {
+    const { key, controls, alarms } = this;
+    const { shard, epoch } = this.home.shard.handlers;
     const { signal } = this.stopping;
-    const entity: typeof this.entity = (this.entity = {
+    return {
       key,
       shard,
       epoch,
@@ -109,157 +263,61 @@ export class Activation<State, Message, Reply> {
         if (!signal.aborted) controls.requestStop('deleted');
       },
       schedule: (name, time, message) => {
-        const refusal = alarms.committed.length === 0 ? owner.whyNoAlarms(store) : undefined;
+        const refusal = alarms.committed.length === 0 ? this.whyNoAlarms() : undefined;
         if (this.takesAlarms()) alarms.schedule(name, time, message, refusal);
       },
       unschedule: (name) => void (this.takesAlarms() && alarms.unschedule(name)),
       scheduledAt: (name) => alarms.current.find((alarm) => alarm.name === name)?.dueMs,
       alarm: undefined,
-    });
-    if (loaded) owner.memory?.put(key, { alarms: alarms.committed });
-    if (!definition.start) return;
-    const copies = definition.rollback !== false && !store && alarms.committed.length > 0;
-    await this.inHook(entity, copies, () => runHook(context, () => definition.start?.(entity)));
-    await this.commit(entity, {});
-  }
-
-  /** The occurrence is used up in the commit of its own changes, which is what makes it take effect once. */
-  async receiveAlarm(due: Alarm, context: CallContext): Promise<string> {
-    const message = JSON.parse(due.json) as Message;
-    this.alarms.consume(due);
-    const alarm = { name: due.name, dueAt: due.dueMs, attempt: (due.failures ?? 0) + 1 };
-    return this.receive({ message }, context, alarm);
-  }
-
-  /** Returns the reply as JSON, once it is safe to tell. */
-  async receive(
-    { message, repeat }: Pick<Envelope<Message>, 'message' | 'repeat'>,
-    context: CallContext,
-    alarm?: AlarmOccurrence,
-  ): Promise<string> {
-    const { entity, owner, store, alarms } = this;
-    const { definition } = owner;
-    const { grant } = owner.shard.handlers;
-    if (!entity || !grant.held() || this.isAbandoned) throw new Refused();
-
-    const { deletion } = this;
-    const { current } = alarms;
-    // With no store, the copy is all that a retry has to begin from.
-    const copies = definition.rollback !== false || (alarm !== undefined && !store);
-    const hook = async (): Promise<string> => {
-      const reply = await definition.receive(entity, message);
-      return alarm ? 'null' : (JSON.stringify(reply) ?? 'null');
     };
-    let outcome: string | Rejected;
-    entity.alarm = alarm;
-    try {
-      outcome = await this.inHook(entity, copies, () => runHook(context, hook));
-    } catch (error) {
-      // A cycle may be gone by an alarm's next try.
-      if (!isRejection(error) || this.isAbandoned || (alarm && !(error instanceof EntityError))) throw error;
-      outcome = new Rejected(error);
-      this.rollBack(entity);
-      [this.deletion, alarms.current] = [deletion, current];
-    } finally {
-      entity.alarm = undefined;
-      context.end();
-    }
-    const reply = repeat && typeof outcome === 'string' ? { reply: { ...repeat, json: outcome } } : {};
-    const committed = store ? await this.commit(entity, reply) : this.commitToMemory();
-    // With no fenced write behind it, a reply is only as good as the pod's hold on the shard.
-    if (!committed && !grant.held())
-      throw new ShardSetError('outcome_unknown', 'the shard was lost meanwhile');
-    if (typeof outcome !== 'string') throw outcome;
-    return outcome;
   }
 
-  /** Tells the entity at once, even in the middle of a message. */
-  abort(): void {
-    this.stopping.abort();
+  private checkMayRun(): void {
+    if (this.isAbandoned || !this.home.shard.handlers.grant.held()) throw new Refused();
   }
 
-  /** Whatever a hook that is still running does from now on is never stored. */
-  abandon(): void {
-    this.isAbandoned = true;
-    // Only a new claim can make sure that this write does not land after the next activation has read the state.
-    if (this.isSaving) this.owner.dropClaim(this.store);
+  private planWake(): void {
+    this.home.type.alarms.note(this.key, nextWakeMs(this.alarms.committed));
   }
 
-  async stop(reason: StopReason, context: CallContext): Promise<void> {
-    const { entity, owner } = this;
-    const { definition } = owner;
-    this.isStopping = true;
-    this.abort();
-    if (!entity) return;
-    entity.alarm = undefined;
-    if (definition.stop) {
-      const copies = definition.rollback !== false && !this.store && this.outlives(reason);
-      await this.inHook(entity, copies, async () => context.run(() => definition.stop?.(entity, reason)));
-    }
-    const forgets = reason === 'passivated' && definition.remember;
-    if (reason !== 'lost' && reason !== 'crashed')
-      await this.commit(entity, forgets ? { remembered: false } : {});
-  }
-
-  /** The last call. With no store, it leaves the state to the next activation, if there is to be one. */
-  leave(reason: StopReason, idleSinceMs: number): void {
-    const { entity, key } = this;
-    const { memory } = this.owner;
-    if (!entity || !memory) return;
-    const state = this.outlives(reason) ? this.soundState(entity) : undefined;
-    memory.put(key, state ? { state, alarms: this.alarms.committed, idleSinceMs } : { alarms: NO_ALARMS });
+  /** Whether it stops only because its shard is leaving or has lapsed, in a set whose state moves. */
+  private isMoving(reason: StopReason): boolean {
+    const { hosting, handlers } = this.home.shard;
+    if (!hosting.moving.isOn) return false;
+    return (
+      reason === 'released' ||
+      reason === 'lost' ||
+      (this.isAbandoned && handlers.isClosing && reason === 'crashed')
+    );
   }
 
   private outlives(reason: StopReason): boolean {
-    if (reason === 'lost' || this.deletion === 'done') return false;
-    return reason === 'released' || this.alarms.committed.length > 0;
+    if (!this.hasState || this.deletion === 'done') return false;
+    // A handoff's last messages may start it again, even in a set whose state does not move.
+    if (reason === 'released') return true;
+    return this.isMoving(reason) || (reason !== 'lost' && this.alarms.committed.length > 0);
   }
 
-  /** The state as the last hook that ended well left it, if it can still be had. */
-  private soundState(entity: Entity<State, Message>): Kept['state'] {
-    const { definition, shard } = this.owner;
-    if (!this.before) return { value: entity.state };
-    if (!this.before.restore) return undefined;
-    this.rollBack(entity);
-    if (this.openHooks === 0) return { value: entity.state };
-    try {
-      // The hook that is still running has the object.
-      return { json: toStored(entity.state, 'state', definition.codec) };
-    } catch (error) {
-      shard.hosting.onError(error);
-      return undefined;
-    }
+  private inHook<T>(entity: Entity<State, Message>, copies: boolean, hook: () => Promise<T>): Promise<T> {
+    return this.rollback.during(entity, copies, hook, () => !this.isAbandoned);
   }
 
-  private async inHook<T>(
-    entity: Entity<State, Message>,
-    copies: boolean,
-    hook: () => Promise<T>,
-  ): Promise<T> {
-    const { state } = entity;
-    // After a crash, it is the state before the hook that failed which counts.
-    const isFirst = !this.before;
-    this.before ??= { state, restore: copies ? snapshot(state) : undefined };
-    this.openHooks++;
-    try {
-      const result = await hook();
-      if (isFirst && !this.isAbandoned) this.before = undefined;
-      return result;
-    } finally {
-      this.openHooks--;
-    }
-  }
-
-  private rollBack(entity: Entity<State, Message>): void {
-    if (!this.before) return;
-    const { state, restore } = this.before;
-    restore?.();
-    [entity.state, this.before] = [state, undefined];
+  /** Why an entity that has no alarm cannot be given one. */
+  private whyNoAlarms(): string | undefined {
+    const { definition, withAlarms } = this.home.type;
+    const { store, maxActive = 0 } = definition;
+    if (store)
+      return store.alarmIndex && this.claimed?.loadAlarms
+        ? undefined
+        : 'this store keeps no alarms: it needs alarmIndex and loadAlarms';
+    const max = Math.max(MAX_STORELESS_WITH_ALARMS, maxActive);
+    return withAlarms < max ? undefined : `${max} entities with no store have alarms in this pod`;
   }
 
   /** Outside a hook no commit follows. A timer that is left over from an activation that has ended is ignored, as by `tell`. */
   private takesAlarms(): boolean {
-    if (this.openHooks > 0 || this.stopping.signal.aborted) return this.openHooks > 0;
+    const { isInHook } = this.rollback;
+    if (isInHook || this.stopping.signal.aborted) return isInHook;
     throw new TypeError('alarms can be changed only in a hook: from a timer, use entity.tell');
   }
 
@@ -268,13 +326,18 @@ export class Activation<State, Message, Reply> {
     const { alarms } = this;
     if (this.isAbandoned) return false;
     if (this.deletion) [this.deletion, alarms.current] = ['done', NO_ALARMS];
-    if (alarms.hasChanged) this.owner.memory?.put(this.key, { alarms: (alarms.committed = alarms.current) });
+    if (alarms.hasChanged)
+      this.home.storage.memory?.put(this.key, { alarms: (alarms.committed = alarms.current) });
     return false;
   }
 
-  private async commit({ state }: Entity<State, Message>, change: Change): Promise<boolean> {
-    const { definition } = this.owner;
-    if (!this.store) return this.commitToMemory();
+  /** Resolves to whether a fenced write was made. */
+  private commit(entity: Entity<State, Message>, change: Change): boolean | Promise<boolean> {
+    return this.claimed ? paced(() => this.commitToStore(entity, change)) : this.commitToMemory();
+  }
+
+  private async commitToStore({ state }: Entity<State, Message>, change: Change): Promise<boolean> {
+    const { definition } = this.home.type;
     if (this.deletion === 'done') return false;
     const deletes = this.deletion === 'wanted';
     // A store that does not know `deleted` then starts the key afresh too.
@@ -288,7 +351,7 @@ export class Activation<State, Message, Reply> {
     if (Object.keys(change).length === 0) return false;
     await this.save(change);
     this.alarms.committed = current;
-    if (hasChanged) this.owner.alarms.note(this.key, nextWakeMs(current));
+    if (hasChanged) this.planWake();
     this.storedJson = stateJson;
     if (change.stateJson !== undefined) this.unstored = undefined;
     if (deletes) this.deletion = 'done';
@@ -297,20 +360,24 @@ export class Activation<State, Message, Reply> {
 
   /** An entity that is only read leaves no row, unless its next activation would begin with another id or time. */
   private async comesAgain(unstored: Unstored): Promise<boolean> {
-    const { definition } = this.owner;
+    const { definition } = this.home.type;
     // At the stop, a clock that counts in seconds or days may have moved too.
     if (unstored.isChecked && !this.isStopping) return true;
     if (Date.now() === unstored.madeAtMs) await pause(2);
     unstored.isChecked = true;
-    return toStored(definition.initial(this.key), 'state', definition.codec) === this.storedJson;
+    return paced(() => toStored(definition.initial(this.key), 'state', definition.codec) === this.storedJson);
   }
 
   private async save(change: Change): Promise<void> {
-    if (this.isAbandoned) throw new Refused();
+    const { key, claimed, home } = this;
+    if (this.isAbandoned || !claimed) throw new Refused();
+    if (change.remembered === false) {
+      this.isRemembered = false;
+      home.remembered?.noteForgetting(key);
+    }
     this.isSaving = true;
-    await this.owner
-      .using(this.store, this.store?.save(this.key, change))
-      .finally(() => (this.isSaving = false));
+    await home.storage.save(claimed, key, change).finally(() => (this.isSaving = false));
+    if (change.remembered) this.isRemembered = true;
   }
 }
 

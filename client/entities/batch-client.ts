@@ -7,6 +7,7 @@ import { ShardSetError } from '../error.js';
 import type { Hosting } from '../host/hosting.js';
 import { errorOf, JSON_TYPE, Refused, type RoutedMessage } from '../host/wire.js';
 import { MAX_RESPONSE_BYTES, type Request } from '../http.js';
+import { paced } from '../pace.js';
 import { MAX_BATCH_MESSAGES, type Receipt } from './batch-server.js';
 
 /** Within what a sidecar takes as a small body, and so within the default limit of `express.json()`. */
@@ -78,14 +79,16 @@ export class Batch {
   }
 
   private async readReceipts(response: IncomingMessage): Promise<void> {
-    for await (const line of readLines(response, MAX_RESPONSE_BYTES)) {
-      const receipt = JSON.parse(line) as Receipt;
-      const item = this.items[receipt.index];
-      if (!item) continue;
-      this.items[receipt.index] = undefined;
-      if ('reply' in receipt) item.onReply(receipt.reply);
-      else item.onFailure('failure' in receipt ? errorOf(receipt.failure) : new Refused());
-    }
+    for await (const line of readLines(response, MAX_RESPONSE_BYTES))
+      await paced(() => this.settle(JSON.parse(line) as Receipt));
+  }
+
+  private settle(receipt: Receipt): void {
+    const item = this.items[receipt.index];
+    if (!item) return;
+    this.items[receipt.index] = undefined;
+    if ('reply' in receipt) item.onReply(receipt.reply);
+    else item.onFailure('failure' in receipt ? errorOf(receipt.failure) : new Refused());
   }
 
   /** An app that takes a batch answers 200, so only the sidecar can be in doubt. */

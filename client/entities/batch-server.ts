@@ -12,6 +12,7 @@ import {
   type Envelope,
   type FailureBody,
 } from '../host/wire.js';
+import { paced } from '../pace.js';
 
 export const MAX_BATCH_MESSAGES = 256;
 const RECEIPTS_TYPE = 'application/x-ndjson';
@@ -54,6 +55,11 @@ export class BatchServer<Message> {
       this.cancelled.get(value.id)?.add(value.cancel % MAX_BATCH_MESSAGES);
       return writeReply(exchange, '{}');
     }
+    await paced(() => this.deliverAll(exchange, value), 'new');
+  }
+
+  /** In one step, so that a shard which closes refuses either all of a key's messages or none. */
+  private deliverAll(exchange: Exchange, value: BatchBody | null): void {
     // All are read before any is handled, so that an error means that none was.
     const messages = readBatch<Message>(value);
     const [id, cancelled] = [value?.id ?? '', new Set<number>()];

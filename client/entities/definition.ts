@@ -1,15 +1,13 @@
 import type { AlarmTime } from '../../core/alarms/timing.js';
+import type { StopReason } from '../../core/entities/life.js';
 import type { StateCodec } from '../host/state-format.js';
-
-/** After `lost` and `crashed`, changes to the state are not stored. */
-export type StopReason = 'released' | 'lost' | 'idle' | 'evicted' | 'passivated' | 'deleted' | 'crashed';
 
 /** The occurrence of an alarm that `receive` is handling. */
 export interface AlarmOccurrence {
   readonly name: string;
   /** When it was due, in milliseconds since 1970. It stays the same through retries. */
   readonly dueAt: number;
-  /** 1, and one more after each failure. */
+  /** 1, and one more for each earlier try, even one that ended its process. */
   readonly attempt: number;
 }
 
@@ -21,7 +19,7 @@ export interface Entity<State, Message> {
   state: State;
   /** Fires when this activation ends. */
   readonly signal: AbortSignal;
-  /** Queues a message for this entity. Timers must use it, so that their changes take their turn. */
+  /** Queues a message for this entity. Timers must use it, so that their changes take their turn. A hook that fails takes its own back. */
   tell(message: Message): void;
   /** Stops the entity after the present message, and forgets it if it is remembered. */
   passivate(): void;

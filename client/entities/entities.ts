@@ -1,19 +1,21 @@
 import { MAX_HELD_BODY_BYTES } from '../../core/limits.js';
 import { HEADER } from '../../core/http/headers.js';
 import { TypeAlarms } from '../alarms/type-alarms.js';
-import { contextFor } from '../call-context.js';
+import { CallContext, contextFor } from '../call-context.js';
 import type { SendOptions, ShardSetClient } from '../client.js';
 import { Endpoint } from '../host/endpoint.js';
 import type { Exchange } from '../host/exchange.js';
-import { serveProbe, callHost, isProbe, noteAsk } from '../host/probes.js';
+import { serveProbe, isProbe, noteAsk } from '../host/probes.js';
 import { checkDefinition, ShardHost } from '../host/shard-host.js';
 import { readMessage, writeReply } from '../host/wire.js';
 import { untilKnown } from '../repeat.js';
 import { serveTransfer, isTransfer } from '../transfer/routes.js';
 import { BatchServer, type DeliverUnrouted } from './batch-server.js';
 import type { EntityDefinition } from './definition.js';
-import { EntityShard, type EntityType } from './entity-shard.js';
+import { EntityShard } from './entity-shard.js';
+import type { EntityType } from './home.js';
 import { MessageReplays } from './replays.js';
+import { Residents } from './residents.js';
 import { Sender } from './sender.js';
 
 const DEFAULT_IDLE_MS = 120_000;
@@ -23,12 +25,6 @@ export class Entities<State, Message, Reply> extends Endpoint {
   private readonly host: ShardHost<EntityShard<State, Message, Reply>>;
   private readonly sender: Sender<Message>;
   private readonly batches: BatchServer<Message>;
-  private readonly alarms: TypeAlarms;
-  /**
-   * Whether the sidecar's calls reach this very object. One that only asks, as in a script beside the app, must
-   * not host the pod's entities a second time.
-   */
-  private isServed = false;
 
   constructor(
     private readonly client: ShardSetClient,
@@ -42,14 +38,13 @@ export class Entities<State, Message, Reply> extends Endpoint {
       throw new RangeError('idleMs must be from 1 to 2^31 - 1, and maxActive at least 1');
 
     const { hosting } = client;
-    if (!store) hosting.moving.hasTypes = true;
-    const alarms = (this.alarms = new TypeAlarms(store, {
+    if (!store) hosting.moving.addType(definition.type, codec);
+    const alarms = new TypeAlarms(store, {
       fire: (key, onLoaded) => this.takingUnrouted(key)?.fire(key, onLoaded),
       shards: () => this.host.open.map(({ shard }) => shard).filter(({ handlers }) => !handlers.isClosing),
       isOwn: (key) => this.takingUnrouted(key) !== undefined,
-      isHost: (key) => this.isHost(key),
       onError: hosting.onError,
-    }));
+    });
     const type: EntityType<State, Message, Reply> = {
       definition,
       timeoutMs,
@@ -57,26 +52,25 @@ export class Entities<State, Message, Reply> extends Endpoint {
       alarms,
       idleMs,
       withAlarms: 0,
-      isHost: (key) => this.isHost(key),
-      active: new Set(),
-      stopping: new Map(),
     };
+    const residents = new Residents(definition.maxActive);
     this.host = new ShardHost(hosting, {
+      path: this.path,
       scope: definition.type,
       codec,
-      async serve(shard, open) {
-        const entities = new EntityShard(shard, type);
-        open(entities);
-        alarms.scanSoon();
-        await entities.serve();
+      serve(shard, open) {
+        const entities = new EntityShard(shard, type, residents);
+        return entities.serve(() => {
+          open(entities);
+          alarms.scanSoon();
+        });
       },
     });
     const deliver: DeliverUnrouted<Message> = (key, envelope, hasHungUp) => {
       const entities = this.takingUnrouted(key);
       return entities?.shard.track(entities.deliver(key, envelope, hasHungUp));
     };
-    const isLocal = (key: string): boolean =>
-      (direct || this.isServed) && this.takingUnrouted(key) !== undefined;
+    const isLocal = (key: string): boolean => this.takingUnrouted(key) !== undefined;
     this.sender = new Sender({ hosting, path: this.path, direct, isLocal, deliver });
     this.batches = new BatchServer(deliver);
   }
@@ -91,7 +85,9 @@ export class Entities<State, Message, Reply> extends Endpoint {
     { idempotencyKey, signal, chain }: Pick<SendOptions, 'idempotencyKey' | 'signal' | 'chain'> = {},
   ): Promise<Reply> {
     const [json, context] = [JSON.stringify(message) ?? 'null', contextFor(chain)];
-    const once = (): Promise<unknown> => this.sender.ask(key, json, { idempotencyKey, signal, context });
+    const sender = CallContext.currentSender ?? context?.sender;
+    const once = (retryUntilMs?: number): Promise<unknown> =>
+      this.sender.ask(key, json, { idempotencyKey, signal, context, sender, retryUntilMs });
     const isRepeatable = idempotencyKey !== undefined && this.definition.store !== undefined;
     const target = { hosting: this.client.hosting, path: this.path, key };
     return (await noteAsk(context, target, isRepeatable ? untilKnown(once, signal) : once())) as Reply;
@@ -105,9 +101,8 @@ export class Entities<State, Message, Reply> extends Endpoint {
 
   protected async serve(exchange: Exchange): Promise<void> {
     const { host } = this;
-    if (!this.isServed) this.alarms.scanSoon();
-    this.isServed = true;
     if (isTransfer(exchange)) return serveTransfer(exchange, this.client.hosting);
+    host.role.noteCall();
     if (exchange.path !== this.path) return this.batches.serveWhole(exchange);
     if (exchange.header(HEADER.member) !== undefined) return this.batches.serve(exchange);
     if (isProbe(exchange))
@@ -118,14 +113,6 @@ export class Entities<State, Message, Reply> extends Endpoint {
     const entities = await host.whenOpen(shard, epoch);
     const reply = entities.deliver(key, envelope, () => exchange.hasHungUp);
     writeReply(exchange, await entities.shard.trackRouted(reply));
-  }
-
-  /** An alarm may come before any call has shown that. */
-  private async isHost(key: string): Promise<boolean> {
-    if (this.isServed || this.definition.direct) return true;
-    const shard = this.host.serverOf(key)?.shard.handlers.shard;
-    if (shard !== undefined) await callHost({ hosting: this.client.hosting, path: this.path, key }, shard);
-    return this.isServed;
   }
 
   /** Once a handoff has begun, every message goes through the sidecar, which knows which ones it still needs. */

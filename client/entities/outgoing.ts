@@ -1,6 +1,8 @@
+import type { AsyncResource } from 'node:async_hooks';
 import { isValidText, MAX_HELD_BODY_BYTES, MAX_KEY_BYTES } from '../../core/limits.js';
 import { NO_CHAIN, type Chain } from '../../core/routing/chain.js';
-import type { CallContext } from '../call-context.js';
+import { currentScope, type CallContext } from '../call-context.js';
+import { ShardSetError } from '../error.js';
 import { Refused } from '../host/wire.js';
 import type { BatchItem } from './batch-client.js';
 
@@ -11,34 +13,41 @@ export interface OutgoingOptions {
   idempotencyKey?: string;
   signal?: AbortSignal;
   context: CallContext | undefined;
+  /** Whose messages it must not overtake. Code outside any handler has no name. */
+  sender: string | undefined;
+  /** Until then, it is sent again after a failure that may pass. */
+  retryUntilMs?: number;
 }
 
 /** One asked message, through all its tries. */
 export class Outgoing implements BatchItem {
   readonly askedAtMs = performance.now();
+  readonly scope: AsyncResource = currentScope();
   readonly idempotencyKey: string | undefined;
   readonly signal: AbortSignal | undefined;
-  readonly context: CallContext | undefined;
   chain: Chain = NO_CHAIN;
   cancel: (() => void) | undefined;
   isSettled = false;
+  /** The tries that were not merely refused. */
+  failures = 0;
   /** Called when the try that is under way has an outcome. */
   onTried: (() => void) | undefined;
+  onSettled: (() => void) | undefined;
   private readonly onAbort: (() => void) | undefined;
 
   constructor(
     readonly key: string,
     readonly json: string,
-    options: OutgoingOptions,
+    readonly options: OutgoingOptions,
     private readonly resolve: (reply: unknown) => void,
     private readonly reject: (error: unknown) => void,
   ) {
     const { signal } = options;
-    ({ idempotencyKey: this.idempotencyKey, signal: this.signal, context: this.context } = options);
+    ({ idempotencyKey: this.idempotencyKey, signal: this.signal } = options);
     if (!signal) return;
     this.onAbort = () => {
       this.cancel?.();
-      this.onFailure(signal.reason);
+      this.fail(signal.reason);
     };
     signal.addEventListener('abort', this.onAbort);
   }
@@ -53,21 +62,42 @@ export class Outgoing implements BatchItem {
     );
   }
 
+  get mayRetry(): boolean {
+    const { retryUntilMs } = this.options;
+    return retryUntilMs !== undefined && performance.now() < retryUntilMs;
+  }
+
   onReply(reply: unknown): void {
     this.resolve(reply);
-    this.endTry(true);
+    this.settle();
   }
 
+  /** A message that is known not to have been handled keeps its place for its next try. */
   onFailure(error: unknown): void {
-    if (!(error instanceof Refused)) this.reject(error);
-    this.endTry(!(error instanceof Refused));
+    if (error instanceof Refused) return this.endTry();
+    const mayPass =
+      error instanceof ShardSetError && error.class === 'retryable' && error.code !== 'outcome_unknown';
+    if (!mayPass || !this.mayRetry) return this.fail(error);
+    this.failures++;
+    this.endTry();
   }
 
-  private endTry(isSettled: boolean): void {
+  fail(error: unknown): void {
+    this.reject(error);
+    this.settle();
+  }
+
+  private settle(): void {
+    const { onSettled } = this;
+    [this.isSettled, this.onSettled] = [true, undefined];
+    if (this.onAbort) this.signal?.removeEventListener('abort', this.onAbort);
+    this.endTry();
+    onSettled?.();
+  }
+
+  private endTry(): void {
     const { onTried } = this;
-    this.isSettled ||= isSettled;
     this.onTried = this.cancel = undefined;
-    if (isSettled && this.onAbort) this.signal?.removeEventListener('abort', this.onAbort);
     onTried?.();
   }
 }

@@ -1,6 +1,7 @@
 import { Problem } from '../../core/errors.js';
 import { Replays } from '../../core/routing/replays.js';
 import { isFinalFailure, type Envelope } from '../host/wire.js';
+import { forEachPaced } from '../pace.js';
 
 /** The reply as JSON or the error, and when it was recorded, by the monotonic clock. */
 export interface KeptOutcome {
@@ -30,8 +31,9 @@ export class MessageReplays {
   keep(shard: number, key: string, { repeat }: Envelope<unknown>, outcome: unknown): void {
     if (!repeat) return;
     if (!isFinalFailure(outcome) && !(typeof outcome === 'string' && this.keepsReplies)) return;
-    const [id, { fingerprint }] = [idOf(key, repeat), repeat];
-    this.record(shard, { id, fingerprint, outcome, atMs: performance.now() });
+    const id = idOf(key, repeat);
+    this.outcomes.begin(id, repeat.fingerprint, outcome, shard);
+    this.outcomes.finish(id, bytesOf(id, outcome), performance.now());
   }
 
   /** To move with the shard. The sidecar moves its own records, but has none of a message that it has not routed. */
@@ -42,18 +44,21 @@ export class MessageReplays {
       .map(({ id, fingerprint, value, ageMs }) => ({ id, fingerprint, outcome: value, atMs: nowMs - ageMs }));
   }
 
-  adopt(shard: number, outcomes: readonly KeptOutcome[]): void {
-    for (const kept of outcomes) this.record(shard, kept);
+  adopt(shard: number, outcomes: readonly KeptOutcome[]): Promise<void> {
+    return forEachPaced(outcomes, ({ id, fingerprint, outcome, atMs }) => {
+      const nowMs = performance.now();
+      this.outcomes.adopt(
+        shard,
+        { id, fingerprint, value: outcome, ageMs: nowMs - atMs },
+        bytesOf(id, outcome),
+        nowMs,
+      );
+    });
   }
+}
 
-  private record(shard: number, { id, fingerprint, outcome, atMs }: KeptOutcome): void {
-    this.outcomes.begin(id, fingerprint, outcome, shard);
-    this.outcomes.finish(
-      id,
-      id.length + (typeof outcome === 'string' ? outcome : outcome.message).length,
-      atMs,
-    );
-  }
+function bytesOf(id: string, outcome: string | Error): number {
+  return id.length + (typeof outcome === 'string' ? outcome : outcome.message).length;
 }
 
 function idOf(key: string, { idempotencyKey }: { idempotencyKey: string }): string {

@@ -1,15 +1,21 @@
+import { Fifo } from '../../core/data/fifo.js';
 import { MAX_MAILBOX_MESSAGES, MAX_MESSAGE_WAIT_MS, MAX_UNSENT_MESSAGES } from '../../core/limits.js';
 import { checkDepth, isOutermost, NO_CHAIN } from '../../core/routing/chain.js';
+import { outsideCalls } from '../call-context.js';
 import { ShardSetError } from '../error.js';
 import type { Hosting } from '../host/hosting.js';
 import { errorOf, failureOf, Refused, repeatOf, replyOf, route } from '../host/wire.js';
+import { forEachPaced, Slice } from '../pace.js';
+import { backOff } from '../pause.js';
 import { Batch } from './batch-client.js';
 import { MAX_BATCH_MESSAGES, type DeliverUnrouted } from './batch-server.js';
 import { Outgoing, type OutgoingOptions } from './outgoing.js';
+import { MAX_HELD_UP_MS, SendOrder } from './send-order.js';
 
 const SWEEP_EVERY_MS = 1000;
+const MAX_RETRY_DELAY_MS = 1000;
 
-/** One sender's messages for one entity. Those that go together are settled before any other leaves. */
+/** The messages for one entity from one run of a handler, or from the rest of the process. Those that go together are settled before any other leaves. */
 interface KeyQueue {
   id: string;
   waiting: Outgoing[];
@@ -19,6 +25,8 @@ interface KeyQueue {
   /** The first was refused where we sent it, so the sidecar is to find its owner. */
   mustRoute: boolean;
   progressAtMs: number;
+  /** Set while the first waits for a message in another queue. */
+  heldUp: NodeJS.Timeout | undefined;
 }
 
 export interface SenderOptions<Message> {
@@ -34,10 +42,11 @@ export interface SenderOptions<Message> {
  * within this process, in a batch for its pod, or routed by itself.
  */
 export class Sender<Message> {
-  private asked: Outgoing[] = [];
+  private readonly asked = new Fifo<Outgoing>();
   private readonly queues = new Map<string, KeyQueue>();
   /** The queues that have a message to send, and none under way. */
-  private ready: KeyQueue[] = [];
+  private readonly ready = new Fifo<KeyQueue>();
+  private readonly order = new SendOrder<KeyQueue>((queue) => this.resumeIfFree(queue));
   private isScheduled = false;
   private sweeper: NodeJS.Timeout | undefined;
   private unsent = 0;
@@ -57,59 +66,86 @@ export class Sender<Message> {
 
   /** A turn later, so that messages gather, and callers of local entities let the sidecar's heartbeats be read. */
   private schedule(): void {
-    if (!this.isScheduled) setImmediate(() => this.flush());
+    if (!this.isScheduled) outsideCalls(() => setImmediate(() => this.flush()));
     this.isScheduled = true;
   }
 
+  /** Each part has a slice of its own, so that a long burst starts to leave before all of it is queued. */
   private flush(): void {
-    const { asked } = this;
-    this.asked = [];
-    for (const message of asked) this.enqueue(message);
+    const { asked, ready } = this;
+    let slice = new Slice();
+    for (let message; !slice.isOver && (message = asked.shift());) this.enqueue(message);
     const reading = this.options.hosting.owners.refresh();
     if (reading) return void reading.then(() => this.flush());
-    this.isScheduled = false;
     const batches = new Map<string, Batch>();
-    for (const queue of this.ready.splice(0)) this.dispatch(queue, batches);
+    slice = new Slice();
+    for (let queue; !slice.isOver && (queue = ready.shift());) this.dispatch(queue, batches);
     for (const batch of batches.values()) void batch.send();
+    this.isScheduled = false;
+    if (!asked.isEmpty || !ready.isEmpty) this.schedule();
   }
 
-  /** Each run of a handler is a sender of its own, or it could stand behind a message that is waiting for it. */
   private enqueue(message: Outgoing): void {
     // A handler that has ended by now did not wait for the message, and passes on no chain.
-    const chain = (message.chain = message.context?.chain ?? NO_CHAIN);
+    const chain = (message.chain = message.options.context?.chain ?? NO_CHAIN);
     try {
       checkDepth(chain);
     } catch (error) {
       this.unsent--;
-      return message.onFailure(errorOf(failureOf(error)));
+      return message.fail(errorOf(failureOf(error)));
     }
     const id = `${chain.at(-1) ?? ''} ${message.key}`;
-    const known = this.queues.get(id);
-    if (known) return void known.waiting.push(message);
+    const queue = this.queues.get(id) ?? this.addQueue(id, message.askedAtMs);
+    queue.waiting.push(message);
+    if (!message.isSettled) this.order.add(message, queue);
+  }
+
+  private addQueue(id: string, progressAtMs: number): KeyQueue {
     const queue = {
       id,
-      waiting: [message],
+      waiting: [],
       sent: [],
       unsettled: 0,
       mustRoute: false,
-      progressAtMs: message.askedAtMs,
+      progressAtMs,
+      heldUp: undefined,
     };
     this.queues.set(id, queue);
     this.ready.push(queue);
     this.sweeper ??= setInterval(() => this.sweep(), SWEEP_EVERY_MS).unref();
+    return queue;
   }
 
   private dispatch(queue: KeyQueue, batches: Map<string, Batch>): void {
     this.drop(queue, ({ isSettled }) => isSettled);
     const [first] = queue.waiting;
     if (!first) return void this.queues.delete(queue.id);
+    if (this.order.isHeldUp(first))
+      return void (queue.heldUp = setTimeout(() => this.onHeldUpLong(queue), MAX_HELD_UP_MS).unref());
     const unrouted = queue.mustRoute ? 0 : this.sendUnrouted(queue.waiting, first, batches);
     queue.sent = queue.waiting.splice(0, unrouted || 1);
     queue.unsettled = queue.sent.length;
     this.unsent -= queue.sent.length;
     const onTried = (): void => this.onTried(queue);
     for (const message of queue.sent) message.onTried = onTried;
-    if (unrouted === 0) void this.route(first, queue);
+    if (unrouted === 0) void first.scope.runInAsyncScope(() => this.route(first, queue));
+  }
+
+  private resumeIfFree(queue: KeyQueue): void {
+    const [first] = queue.waiting;
+    if (queue.heldUp && !(first && this.order.isHeldUp(first))) this.resume(queue);
+  }
+
+  private onHeldUpLong(queue: KeyQueue): void {
+    if (queue.waiting[0]) this.order.goAheadIfStuck(queue.waiting[0]);
+    this.resume(queue);
+  }
+
+  private resume(queue: KeyQueue): void {
+    clearTimeout(queue.heldUp);
+    queue.heldUp = undefined;
+    this.ready.push(queue);
+    this.schedule();
   }
 
   /** Sends the first few on their way, and returns how many. None gets its outcome before this has returned. */
@@ -122,8 +158,9 @@ export class Sender<Message> {
     const sendWhile = (send: (message: Outgoing) => boolean): number => {
       let count = 0;
       for (const message of waiting) {
-        if (count === MAX_BATCH_MESSAGES || !message.isWellFormed || !send(message)) break;
-        count++;
+        if (!message.isWellFormed || this.order.isHeldUp(message) || !send(message)) break;
+        // Those behind a message that may be tried again would be handled before its next try.
+        if (++count === MAX_BATCH_MESSAGES || message.mayRetry) break;
       }
       return count;
     };
@@ -143,11 +180,12 @@ export class Sender<Message> {
 
   /** Through JSON, so that neither side can tell a local message from a routed one. */
   private deliverLocally(message: Outgoing): boolean {
-    const { key, json, idempotencyKey, chain: callers } = message;
+    const { key, json, idempotencyKey, chain: callers, scope } = message;
     const envelope = {
       message: JSON.parse(json) as Message,
       repeat: repeatOf(idempotencyKey, json),
       callers,
+      scope,
     };
     const reply = this.options.deliver(key, envelope, () => message.isSettled);
     reply?.then(
@@ -165,7 +203,7 @@ export class Sender<Message> {
     } catch (error) {
       // Those behind it have waited for an owner just as long.
       if (error instanceof ShardSetError && error.code === 'no_owner')
-        this.drop(queue, ({ askedAtMs }) => askedAtMs <= sentAtMs, error);
+        this.drop(queue, ({ askedAtMs, mayRetry }) => askedAtMs <= sentAtMs && !mayRetry, error);
       message.onFailure(error);
     }
   }
@@ -174,25 +212,29 @@ export class Sender<Message> {
     queue.progressAtMs = performance.now();
     if (--queue.unsettled > 0) return;
     const refused = queue.sent.filter(({ isSettled }) => !isSettled);
+    queue.sent = [];
     queue.mustRoute = refused.length > 0;
     queue.waiting.unshift(...refused);
     this.unsent += refused.length;
     if (queue.waiting.length === 0) return void this.queues.delete(queue.id);
-    this.ready.push(queue);
-    this.schedule();
+    const failures = refused[0]?.failures ?? 0;
+    if (failures === 0) this.resume(queue);
+    else void backOff(failures, MAX_RETRY_DELAY_MS).then(() => this.resume(queue));
   }
 
   /** A burst may be any size while its entity keeps up. One that does not gets the limits of its mailbox. */
   private sweep(): void {
     const nowMs = performance.now();
+    const overloaded = new ShardSetError('overloaded', 'earlier messages for this entity have not ended');
     for (const queue of this.queues.values()) {
       if (queue.waiting.length === 0) continue;
       const isStalled = nowMs - queue.progressAtMs > SWEEP_EVERY_MS;
       const room = isStalled ? MAX_MAILBOX_MESSAGES + 1 - queue.unsettled : Infinity;
       this.drop(
         queue,
-        ({ askedAtMs }, index) => index >= room || nowMs - askedAtMs > MAX_MESSAGE_WAIT_MS,
-        new ShardSetError('overloaded', 'earlier messages for this entity have not ended'),
+        ({ askedAtMs, mayRetry }, index) =>
+          (index >= room && !mayRetry) || nowMs - askedAtMs > MAX_MESSAGE_WAIT_MS,
+        overloaded,
       );
     }
     if (this.queues.size > 0) return;
@@ -206,11 +248,11 @@ export class Sender<Message> {
     error?: Error,
   ): void {
     if (!queue.waiting.some(isDropped)) return;
-    queue.waiting = queue.waiting.filter((message, index) => {
-      if (!isDropped(message, index)) return true;
-      this.unsent--;
-      if (error) message.onFailure(error);
-      return false;
-    });
+    const dropped: Outgoing[] = [];
+    queue.waiting = queue.waiting.filter(
+      (message, index) => !isDropped(message, index) || !dropped.push(message),
+    );
+    this.unsent -= dropped.length;
+    if (error) void forEachPaced(dropped, (message) => message.fail(error));
   }
 }

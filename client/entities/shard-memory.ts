@@ -1,5 +1,8 @@
 import { nextWakeMs, NO_ALARMS, type Alarms } from '../../core/alarms/alarms.js';
-import type { TypeAlarms } from '../alarms/type-alarms.js';
+import type { StateCodec } from '../host/state-format.js';
+import { InFlight } from '../in-flight.js';
+import { forEachPaced } from '../pace.js';
+import type { KeptOutcome, MessageReplays } from './replays.js';
 
 /** What there is of an entity with no store, apart from its activation. While that runs, it alone has the state. */
 export interface Kept {
@@ -10,68 +13,83 @@ export interface Kept {
   idleSinceMs?: number;
 }
 
-export interface MovedEntity extends Required<Kept> {
-  state: { json: string };
-}
-
 /** What the shards of a type with no store share. */
 export interface MemoryType {
-  alarms: TypeAlarms;
+  definition: { codec?: StateCodec };
+  alarms: { note(key: string, dueMs: number | undefined): void; forget(key: string): void };
+  replays: MessageReplays;
   idleMs: number;
   /** How many of its entities in this pod have alarms. */
   withAlarms: number;
 }
 
-/** Stands in for the store, for one grant: it has the entities that wait for an alarm, or are on their way between pods. */
+/**
+ * Stands in for the store, for one type under one grant: it has the entities that wait for an alarm, or are on their way
+ * between pods. A grant that lapses and resumes opens it again.
+ */
 export class ShardMemory {
-  private entries = new Map<string, Kept>();
-  private hasEnded = false;
+  readonly entities = new Map<string, Kept>();
+  /** Those that came with the shard, until the type has taken them. */
+  readonly outcomes: KeptOutcome[] = [];
+  /** How many entities were to move, and could not. */
+  lostCount = 0;
+  /** The runs of the grant that may still have an active entity. Until there is none, `entities` is not whole. */
+  readonly users = new InFlight();
+  /** Absent if no type of this process has opened it. */
+  type: MemoryType | undefined;
+  private isOpen = false;
+  private withAlarms = 0;
   private sweeper: NodeJS.Timeout | undefined;
 
-  constructor(private readonly type: MemoryType) {}
-
   get(key: string): Kept | undefined {
-    const kept = this.entries.get(key);
+    const kept = this.entities.get(key);
     return kept && !this.hasExpired(kept) ? kept : undefined;
   }
 
   /** With neither state nor alarms, the key is forgotten. */
   put(key: string, kept: Kept): void {
-    if (this.hasEnded) return;
-    this.count(key, this.entries.get(key)?.alarms ?? NO_ALARMS, kept.alarms);
-    if (kept.alarms.length > 0 || kept.state) this.entries.set(key, kept);
-    else this.entries.delete(key);
-  }
-
-  /** Takes the map over. It must come before the first `put`. */
-  fill(entities: Map<string, MovedEntity>): void {
-    this.entries = entities;
-    for (const [key, { alarms }] of entities) this.count(key, NO_ALARMS, alarms);
-    this.sweeper = setTimeout(() => this.sweep(), this.type.idleMs).unref();
-  }
-
-  /** Gives up all that it has, and takes nothing more. */
-  end(): Map<string, Kept> {
-    this.sweep();
-    clearTimeout(this.sweeper);
-    const { entries } = this;
-    for (const [key, { alarms }] of entries) this.count(key, alarms, NO_ALARMS);
-    [this.entries, this.hasEnded] = [new Map<string, Kept>(), true];
-    return entries;
-  }
-
-  private count(key: string, before: Alarms, after: Alarms): void {
-    const [had, has] = [before.length > 0, after.length > 0];
+    const had = (this.entities.get(key)?.alarms ?? NO_ALARMS).length > 0;
+    const has = kept.alarms.length > 0;
+    if (has || kept.state) this.entities.set(key, kept);
+    else this.entities.delete(key);
+    this.withAlarms += Number(has) - Number(had);
+    if (!this.isOpen || !this.type) return;
     this.type.withAlarms += Number(has) - Number(had);
-    if (had || has) this.type.alarms.note(key, nextWakeMs(after));
+    if (had || has) this.type.alarms.note(key, nextWakeMs(kept.alarms));
+  }
+
+  /** Alarms and idle times run from now on, even if no message comes. */
+  open(type: MemoryType): void {
+    [this.type, this.isOpen] = [type, true];
+    type.withAlarms += this.withAlarms;
+    if (this.entities.size === 0) return;
+    void this.sweep((key, dueMs) => type.alarms.note(key, dueMs));
+    this.sweeper = setTimeout(() => void this.sweep(), type.idleMs).unref();
+  }
+
+  close(): void {
+    const { type } = this;
+    this.isOpen = false;
+    clearTimeout(this.sweeper);
+    if (!type) return;
+    type.withAlarms -= this.withAlarms;
+    if (this.withAlarms > 0) void this.sweep((key) => type.alarms.forget(key));
   }
 
   /** A move does not put off an entity's expiry. */
   private hasExpired({ alarms, idleSinceMs = Infinity }: Kept): boolean {
-    return alarms.length === 0 && performance.now() - idleSinceMs >= this.type.idleMs;
+    return alarms.length === 0 && performance.now() - idleSinceMs >= (this.type?.idleMs ?? Infinity);
   }
 
-  private sweep(): void {
-    for (const [key, kept] of this.entries) if (this.hasExpired(kept)) this.entries.delete(key);
+  /** Drops the entities that have expired, and gives `onAlarm` each that has an alarm. */
+  private sweep(onAlarm?: (key: string, dueMs: number) => void): Promise<void> {
+    const { isOpen } = this;
+    return forEachPaced(this.entities.keys(), (key) => {
+      const kept = this.entities.get(key);
+      if (!kept) return;
+      const dueMs = nextWakeMs(kept.alarms);
+      if (this.hasExpired(kept)) this.entities.delete(key);
+      else if (dueMs !== undefined && isOpen === this.isOpen) onAlarm?.(key, dueMs);
+    });
   }
 }

@@ -1,79 +1,141 @@
-// Where an entity's state and alarms are read from: the store under the shard's claim, or else the shard's memory.
-import { afterFailure, formatAlarms, nextWakeMs, NO_ALARMS, parseAlarms } from '../../core/alarms/alarms.js';
-import type { Alarm, Alarms } from '../../core/alarms/alarms.js';
-import { Abandoned } from '../host/hosted-shard.js';
+import { formatAlarms, nextWakeMs, NO_ALARMS, parseAlarms, type Alarms } from '../../core/alarms/alarms.js';
+import type { TypeAlarms } from '../alarms/type-alarms.js';
+import { ShardSetError } from '../error.js';
+import { Abandoned, type HostedShard } from '../host/hosted-shard.js';
 import { fromStored } from '../host/state-format.js';
-import { Refused } from '../host/wire.js';
-import { startsCold } from '../transfer/shard-mover.js';
-import type { Change, ClaimedShard } from './definition.js';
-import type { EntityShard } from './entity-shard.js';
-import type { Kept } from './shard-memory.js';
+import { Refused, type Repeat } from '../host/wire.js';
+import { awaitPaced, paced } from '../pace.js';
+import { startsCold } from '../transfer/format.js';
+import type { Change, ClaimedShard, EntityDefinition, StoredReply } from './definition.js';
+import type { Kept, ShardMemory } from './shard-memory.js';
+
+export interface StorageType {
+  definition: Pick<EntityDefinition<unknown, unknown, unknown>, 'type' | 'store' | 'codec'>;
+  timeoutMs: number;
+  alarms: TypeAlarms;
+}
 
 export function alarmsChange(alarms: Alarms): Change {
   const dueMs = nextWakeMs(alarms);
   return { alarms: dueMs === undefined ? null : { json: formatAlarms(alarms), dueMs } };
 }
 
-/** A state that came from another release of the app may not open here. It would fail every message, so it is dropped. */
-function loadFromMemory<State, Message, Reply>(
-  { memory, definition, shard }: EntityShard<State, Message, Reply>,
-  key: string,
-): Kept {
-  const { state, alarms = NO_ALARMS } = memory?.get(key) ?? {};
-  if (!state || 'value' in state) return { state, alarms };
-  try {
-    return { state: { value: fromStored(JSON.parse(state.json), definition.codec) }, alarms };
-  } catch (error) {
-    shard.hosting.onError(startsCold(definition.type, key, error));
-    memory?.put(key, { alarms: NO_ALARMS });
-    return { alarms: NO_ALARMS };
+/** Where the entities of one type in one shard are read from and written to: the store under a claim, or else memory. */
+export class EntityStorage {
+  private claiming: Promise<ClaimedShard> | undefined;
+  private claimed: ClaimedShard | undefined;
+
+  constructor(
+    private readonly shard: HostedShard,
+    private readonly type: StorageType,
+    /** Only without a store. */
+    readonly memory: ShardMemory | undefined,
+    private readonly onClaimDropped: () => void,
+  ) {}
+
+  /** Comes before the first read, so that what is read can no longer be changed by an earlier owner. */
+  async claim(): Promise<ClaimedShard | undefined> {
+    const { store } = this.type.definition;
+    if (!store || this.claimed) return this.claimed;
+    this.claiming ??= this.shard
+      .within(
+        this.type.timeoutMs,
+        this.shard.nextClaim().then((claim) => store.claim(claim)),
+      )
+      .then(
+        (claimed) => (this.claimed = claimed),
+        (error: unknown) => {
+          this.claiming = undefined;
+          throw error;
+        },
+      );
+    return awaitPaced(this.claiming);
   }
-}
 
-export async function loadEntity<State, Message, Reply>(
-  owner: EntityShard<State, Message, Reply>,
-  store: ClaimedShard | undefined,
-  key: string,
-): Promise<Kept> {
-  if (!store) return loadFromMemory(owner, key);
-  const [json, alarms] = await Promise.all([
-    owner.using(store, store.load(key)),
-    owner.using(store, store.loadAlarms?.(key)),
-  ]);
-  return { state: json === undefined ? undefined : { json }, alarms: parseAlarms(alarms) };
-}
+  isCurrent(claimed: ClaimedShard | undefined): boolean {
+    return claimed === this.claimed;
+  }
 
-/**
- * Puts off an occurrence that has failed, where the next owner sees it too. The entity must have stopped. Its alarms are
- * read afresh, since the failure may have been a commit in doubt.
- */
-export async function postponeAlarm<State, Message, Reply>(
-  owner: EntityShard<State, Message, Reply>,
-  key: string,
-  failed: Alarm,
-): Promise<void> {
-  const { memory, alarms: wakes, shard } = owner;
-  const postponed = (alarms: Alarms): Alarms => afterFailure(alarms, failed, wakes.now(), Math.random());
-  const kept = memory?.get(key);
-  if (memory) return kept && memory.put(key, { ...kept, alarms: postponed(kept.alarms) });
+  /** Every entity then starts again, under a new claim. */
+  dropClaim(claimed: ClaimedShard | undefined): void {
+    if (!claimed || claimed !== this.claimed) return;
+    this.claimed = this.claiming = undefined;
+    this.onClaimDropped();
+  }
 
-  let savingUnder: ClaimedShard | undefined;
-  let isAbandoned = false;
-  const write = async (): Promise<void> => {
-    const store = await owner.claim();
-    const before = parseAlarms(await owner.using(store, store?.loadAlarms?.(key)));
-    const after = postponed(before);
-    if (isAbandoned) throw new Refused();
-    savingUnder = store;
-    if (after !== before) await owner.using(store, store?.save(key, alarmsChange(after)));
-    if (!isAbandoned) wakes.note(key, nextWakeMs(after));
-  };
-  try {
-    await shard.within(owner.timeoutMs, write(), { givesWay: () => !savingUnder });
-  } catch (error) {
-    isAbandoned = true;
-    // Only a new claim can make sure that the write does not land after the next activation has read its alarms.
-    if (error instanceof Abandoned) owner.dropClaim(savingUnder);
-    throw error;
+  async load(claimed: ClaimedShard | undefined, key: string): Promise<Kept> {
+    if (!claimed) return paced(() => this.loadFromMemory(key));
+    const [json, alarms] = await this.using(
+      claimed,
+      Promise.all([claimed.load(key), claimed.loadAlarms?.(key)]),
+    );
+    return { state: json === undefined ? undefined : { json }, alarms: parseAlarms(alarms) };
+  }
+
+  save(claimed: ClaimedShard, key: string, change: Change): Promise<void> {
+    return this.using(claimed, claimed.save(key, change));
+  }
+
+  /** Resolves to what the store has for an earlier message with this Idempotency-Key. */
+  async recall(key: string, { idempotencyKey }: Repeat): Promise<StoredReply | undefined> {
+    const claimed = await this.claim();
+    return claimed && this.using(claimed, claimed.recall(key, idempotencyKey));
+  }
+
+  async remembered(): Promise<string[]> {
+    const claimed = await this.claim();
+    return claimed ? this.using(claimed, claimed.remembered()) : [];
+  }
+
+  /** For an entity that has stopped. Its alarms are read afresh, since it may have stopped on a commit in doubt. */
+  async changeAlarms(key: string, change: (alarms: Alarms) => Alarms): Promise<void> {
+    const { memory, shard, type } = this;
+    const kept = memory?.get(key);
+    if (memory) return kept && memory.put(key, { ...kept, alarms: change(kept.alarms) });
+
+    let savingUnder: ClaimedShard | undefined;
+    let isAbandoned = false;
+    const write = async (): Promise<void> => {
+      const claimed = await this.claim();
+      if (!claimed?.loadAlarms) return;
+      const before = parseAlarms(await this.using(claimed, claimed.loadAlarms(key)));
+      const after = change(before);
+      if (isAbandoned) throw new Refused();
+      savingUnder = claimed;
+      if (after !== before) await this.save(claimed, key, alarmsChange(after));
+      if (!isAbandoned) type.alarms.note(key, nextWakeMs(after));
+    };
+    try {
+      await shard.within(type.timeoutMs, write(), { givesWay: () => !savingUnder });
+    } catch (error) {
+      isAbandoned = true;
+      // Only a new claim can make sure that the write does not land after the next activation has read its alarms.
+      if (error instanceof Abandoned) this.dropClaim(savingUnder);
+      throw error;
+    }
+  }
+
+  /** A state that does not open would fail every message, so it is dropped. */
+  private loadFromMemory(key: string): Kept {
+    const { definition } = this.type;
+    const { state, alarms = NO_ALARMS } = this.memory?.get(key) ?? {};
+    if (!state || 'value' in state) return { state, alarms };
+    try {
+      return { state: { value: fromStored(JSON.parse(state.json), definition.codec) }, alarms };
+    } catch (error) {
+      this.shard.hosting.onError(startsCold(definition.type, key, error));
+      this.memory?.put(key, { alarms: NO_ALARMS });
+      return { alarms: NO_ALARMS };
+    }
+  }
+
+  /** When a call finds the claim ended, another pod has the shard or the store has lost it. A new one tells which. */
+  private async using<T>(claimed: ClaimedShard, call: Promise<T>): Promise<T> {
+    try {
+      return await call;
+    } catch (error) {
+      if (error instanceof ShardSetError && error.code === 'not_owner') this.dropClaim(claimed);
+      throw error;
+    }
   }
 }

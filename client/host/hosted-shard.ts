@@ -5,6 +5,7 @@ import { newId } from '../call-context.js';
 import type { Claim } from '../entities/definition.js';
 import { ShardSetError } from '../error.js';
 import type { GrantHandlers } from '../grant-handlers.js';
+import { forEachPaced } from '../pace.js';
 import type { Hosting } from './hosting.js';
 import { stamp } from './layouts.js';
 import type { Layout } from './owner-map.js';
@@ -19,10 +20,17 @@ export class Abandoned extends ShardSetError {
   }
 }
 
+type Abandon = (why: string) => void;
+
+function abandonAll(hooks: Abandon[], why: string): void {
+  void forEachPaced(hooks, (abandon) => abandon(why));
+}
+
 /** One grant of one shard, as the entities of one type or a durable shard see it. */
 export class HostedShard {
-  /** How to abandon each handler that is running. */
-  private readonly running = new Bag<(why: string) => void>();
+  /** How to abandon each handler that is running. Stop hooks are apart, since the end of a handoff is kept for them. */
+  private readonly running = new Bag<Abandon>();
+  private readonly stopping = new Bag<Abandon>();
 
   /** The callers of a hook that nobody has asked for. A handoff waits for it as for a shard handler. */
   readonly unasked: Chain;
@@ -34,10 +42,15 @@ export class HostedShard {
     private readonly claimed: Pick<Claim, 'scope' | 'codec'>,
   ) {
     this.unasked = [formatLink(newId(), { shard: handlers.shard })];
-    handlers.overdue.addEventListener('abort', () => this.abandonAll('did not end in time for the handoff'));
+    handlers.overdue.addEventListener('abort', () => {
+      // While one stop hook runs, none of the shard's state can move.
+      const stopping = handlers.movesEntities ? this.stopping.items : [];
+      abandonAll(this.running.items.concat(stopping), 'did not end in time for the handoff');
+    });
     handlers.grant.lost.addEventListener('abort', () => {
-      if (this.running.size > 0)
-        setTimeout(() => this.abandonAll('ran on after its shard was lost'), LOST_HANDLER_GRACE_MS).unref();
+      const hooks = this.running.items.concat(this.stopping.items);
+      if (hooks.length > 0)
+        setTimeout(() => abandonAll(hooks, 'ran on after its shard was lost'), LOST_HANDLER_GRACE_MS).unref();
     });
   }
 
@@ -81,18 +94,18 @@ export class HostedShard {
       const end = (): void => {
         clearTimeout(timer);
         clearInterval(watch);
-        leave?.();
+        leave();
       };
       const abandon = (why: string): void => {
         end();
         reject(new Abandoned(why));
       };
-      const timer = setTimeout(() => abandon(`did not end within ${timeoutMs} ms`), timeoutMs).unref();
+      const limitMs = Math.min(timeoutMs, this.timeLeftMs());
+      const timer = setTimeout(() => abandon(`did not end within ${limitMs} ms`), limitMs).unref();
       const giveWay = (): void =>
         void (this.handlers.isClosing && givesWay?.() && abandon('gave way to a handoff'));
       const watch = givesWay && setInterval(giveWay, GIVE_WAY_MS).unref();
-      // The end of a handoff's time is kept for just this.
-      const leave = isStopping ? undefined : this.running.add(abandon);
+      const leave = (isStopping ? this.stopping : this.running).add(abandon);
       work.then(
         (result) => (end(), resolve(result)),
         (error: Error) => (end(), reject(error)),
@@ -100,7 +113,11 @@ export class HostedShard {
     });
   }
 
-  private abandonAll(why: string): void {
-    for (const abandon of this.running.items) abandon(why);
+  /** For work that begins when the others have been abandoned already. */
+  private timeLeftMs(): number {
+    const { grant, overdue, movesEntities, handoffEndsAtMs } = this.handlers;
+    if (grant.lost.aborted) return LOST_HANDLER_GRACE_MS;
+    // The other half is for the state to move in.
+    return movesEntities && overdue.aborted ? Math.ceil((handoffEndsAtMs - performance.now()) / 2) : Infinity;
   }
 }

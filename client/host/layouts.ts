@@ -1,6 +1,7 @@
-import type { StampedToken } from '../client.js';
+import type { StampedToken } from '../api-types.js';
 import { ShardSetError } from '../error.js';
 import type { SidecarHttp } from '../http.js';
+import { awaitPaced } from '../pace.js';
 import { backOff } from '../pause.js';
 import type { GrantHandlers } from '../grant-handlers.js';
 import type { Layout, OwnerMap } from './owner-map.js';
@@ -31,7 +32,7 @@ export class Layouts {
       const known = this.latest && handlers.epoch <= this.latest.epoch ? this.latest : undefined;
       const entry = known ?? (this.latest = { epoch: handlers.epoch, layout: this.read(handlers) });
       try {
-        const layout = await entry.layout;
+        const layout = await awaitPaced(entry.layout);
         return lost.aborted ? undefined : layout;
       } catch (error) {
         if (this.latest === entry) this.latest = undefined;

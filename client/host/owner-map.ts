@@ -1,5 +1,5 @@
 import { shardOf } from '../../core/keys/hash.js';
-import type { ShardMap } from '../client.js';
+import type { ShardMap } from '../api-types.js';
 import { USER_AGENT, type SidecarHttp } from '../http.js';
 
 const REFRESH_AFTER_MS = 500;

@@ -21,7 +21,12 @@ interface Target {
   key: string;
 }
 
-async function sendProbe({ hosting, path, key }: Target, chain: Chain, probeId: string): Promise<Chain> {
+/** Resolves to nothing unless an SDK has answered. */
+async function sendProbe(
+  { hosting, path, key }: Target,
+  chain: Chain,
+  probeId: string,
+): Promise<Chain | undefined> {
   try {
     // With no body, so that no release can take it for a message.
     const response = await hosting.http.call({
@@ -31,16 +36,19 @@ async function sendProbe({ hosting, path, key }: Target, chain: Chain, probeId: 
       body: '',
       silenceMs: PROBE_SILENCE_MS,
     });
-    return response.ok ? [...response.json<string[]>()] : NO_CHAIN;
+    return response.ok ? [...response.json<string[]>()] : undefined;
   } catch {
     // The next probe follows soon.
-    return NO_CHAIN;
+    return undefined;
   }
 }
 
-/** Has the sidecar call whichever object serves the key, without a message and without waiting for the key's turn. */
-export async function callHost(target: Target, shard: number): Promise<void> {
-  await sendProbe(target, [formatLink(newId(), { shard, key: target.key })], newId());
+/**
+ * Has the sidecar call whichever object serves the key, without a message and without waiting for the key's turn.
+ * Resolves to whether one has answered.
+ */
+export async function callHost(target: Target, shard: number): Promise<boolean> {
+  return (await sendProbe(target, [formatLink(newId(), { shard, key: target.key })], newId())) !== undefined;
 }
 
 /** Notes, until it has settled, that the handler waits for this ask. */
@@ -48,7 +56,7 @@ export function noteAsk<T>(context: CallContext | undefined, target: Target, ask
   if (!context) return asking;
   const ask: PendingAsk = {
     probe: async (chain, probeId) =>
-      target.hosting.owners.allowsUnrouted ? sendProbe(target, chain, probeId) : NO_CHAIN,
+      (target.hosting.owners.allowsUnrouted && (await sendProbe(target, chain, probeId))) || NO_CHAIN,
   };
   const asks = (context.asks ??= new Set()).add(ask);
   return asking.finally(() => asks.delete(ask));

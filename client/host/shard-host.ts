@@ -3,6 +3,7 @@ import { DEFAULT_HANDLER_TIMEOUT_MS } from '../../core/limits.js';
 import type { ShardEnded } from '../grant-handlers.js';
 import { HostedShard } from './hosted-shard.js';
 import type { Hosting } from './hosting.js';
+import { HostRole } from './host-role.js';
 import type { Layout } from './owner-map.js';
 import type { StateCodec } from './state-format.js';
 import { Refused } from './wire.js';
@@ -17,6 +18,8 @@ export interface ShardServer {
 }
 
 export interface HostOptions<Server> {
+  /** Where the type's calls arrive. */
+  path: string;
   scope: string;
   codec: StateCodec | undefined;
   /** Serves one grant, until it is released or lost. It calls `open` with each server that is to take calls. */
@@ -38,6 +41,7 @@ export function checkDefinition({
 
 /** Hosts each shard that this pod is granted, for one entity type or one kind of durable shard. */
 export class ShardHost<Server extends ShardServer> {
+  readonly role: HostRole;
   private readonly servers = new Map<number, Server>();
   /** By shard: the calls that wait for it to open. */
   private readonly waiting = new Map<number, Set<() => void>>();
@@ -45,11 +49,12 @@ export class ShardHost<Server extends ShardServer> {
   private readonly releasedEpochs = new Map<number, number>();
   private layout: Layout | undefined;
 
-  constructor(hosting: Hosting, { scope, codec, serve }: HostOptions<Server>) {
+  constructor(hosting: Hosting, { path, scope, codec, serve }: HostOptions<Server>) {
+    this.role = new HostRole(hosting, path);
     hosting.watcher.add(async (handlers) => {
       try {
         const layout = await hosting.layouts.of(handlers);
-        if (!layout) return;
+        if (!layout || !(await this.role.confirm(handlers, layout))) return;
         this.layout = layout;
         await serve(
           new HostedShard(hosting, handlers, layout, { scope, ...(codec && { codec: codec.name }) }),

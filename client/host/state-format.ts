@@ -20,6 +20,10 @@ export class Unstorable extends ShardSetError {
   }
 }
 
+export function isEncoded(json: string): boolean {
+  return json.startsWith(`"${CODEC_MARK}`);
+}
+
 /** Turns a value into the JSON to store, or throws an error that names the field. `name` is that of the whole. */
 export function toStored(value: unknown, name: string, codec: StateCodec | undefined): string {
   let fault: string;
@@ -29,7 +33,7 @@ export function toStored(value: unknown, name: string, codec: StateCodec | undef
     const json = loss ? '' : (JSON.stringify(value) ?? 'null');
     if (loss)
       fault = `${name}${loss.path} is ${loss.what}, which JSON would lose. Store plain data, or use a codec`;
-    else if (json.startsWith(`"${CODEC_MARK}`)) fault = `${name} is a string that begins with ${CODEC_MARK}`;
+    else if (isEncoded(json)) fault = `${name} is a string that begins with ${CODEC_MARK}`;
     else return json;
   } catch (cause) {
     // The message may be that of the app's own toJSON, so it stays in the log.

@@ -1,3 +1,4 @@
+import type { AsyncResource } from 'node:async_hooks';
 import { createHash } from 'node:crypto';
 import { Problem, type ProblemBody } from '../../core/errors.js';
 import { parseToken } from '../../core/fence/token.js';
@@ -30,6 +31,8 @@ export interface Envelope<Message> {
   callers: Chain;
   /** The link that the sidecar gave it, if it was routed. */
   link?: string;
+  /** Its sender's async context, if that is in this process. */
+  scope?: AsyncResource;
 }
 
 /** The code of an `EntityError` is the app's own, and may equal one of ours. */

@@ -1,20 +1,16 @@
 // A shard's entities on their way to another pod, as lines of JSON. Each type's name comes before its entities and
 // outcomes, and the last line counts all the others. Times go as ages, since monotonic clocks differ between pods.
 import { formatAlarms, parseAlarms } from '../../core/alarms/alarms.js';
-import { FormatError } from '../../core/errors.js';
-import type { KeptOutcome } from '../entities/replays.js';
-import type { MovedEntity } from '../entities/shard-memory.js';
+import { FormatError, messageOf } from '../../core/errors.js';
+import { MAX_MOVED_ENTITY_BYTES } from '../../core/limits.js';
+import { ShardMemory, type Kept } from '../entities/shard-memory.js';
+import { fromStored, isEncoded, toStored, type StateCodec } from '../host/state-format.js';
 import { errorOf, failureOf, type FailureBody } from '../host/wire.js';
+import { paced } from '../pace.js';
+import type { GrantMemory } from './moving-states.js';
 
 /** A format that changes needs a new label. */
 export const STATE_TYPE = 'application/vnd.shardset.entities.v1';
-
-/** What one entity type has in one shard. */
-export interface TypeState {
-  type: string;
-  entities: Map<string, MovedEntity>;
-  outcomes: KeptOutcome[];
-}
 
 interface Line {
   type?: string;
@@ -28,63 +24,113 @@ interface Line {
   failure?: FailureBody;
   ageMs?: number;
   end?: number;
+  /** With `end`: how many entities could not be written. An SDK of 0.2.0 neither says nor reads it. */
+  lost?: number;
+}
+
+type OnError = (error: unknown) => void;
+
+export function startsCold(type: string, key: string, cause: unknown): Error {
+  return new Error(`${type} ${JSON.stringify(key)} starts cold: ${messageOf(cause)}`, { cause });
 }
 
 const ageOf = (sinceMs: number): number => Math.round(performance.now() - sinceMs);
 
-function* contentOf(states: readonly TypeState[]): Generator<Line> {
-  for (const { type, entities, outcomes } of states) {
-    yield { type };
-    for (const [key, { state, alarms, idleSinceMs }] of entities) {
-      const stored = alarms.length > 0 ? formatAlarms(alarms) : undefined;
-      yield { key, state: state.json, alarms: stored, ageMs: ageOf(idleSinceMs) };
+function jsonOf(state: NonNullable<Kept['state']>, codec: StateCodec | undefined): string {
+  const json = 'json' in state ? state.json : toStored(state.value, 'state', codec);
+  if (Buffer.byteLength(json) <= MAX_MOVED_ENTITY_BYTES) return json;
+  throw new RangeError(`its state is over ${MAX_MOVED_ENTITY_BYTES} bytes`);
+}
+
+/** It yields an empty text for an entity that is left out, so that its reader can pace itself. */
+export function* linesOf(types: GrantMemory, shard: number, onError: OnError): Generator<string> {
+  let [count, lost] = [0, 0];
+  const textOf = (line: Line): string => (count++, `${JSON.stringify(line)}\n`);
+  for (const [type, memory] of [...types]) {
+    lost += memory.lostCount;
+    yield textOf({ type });
+    for (const [key, { state, alarms, idleSinceMs = 0 }] of memory.entities) {
+      if (!state) continue;
+      try {
+        const stored = alarms.length > 0 ? formatAlarms(alarms) : undefined;
+        const json = jsonOf(state, memory.type?.definition.codec);
+        yield textOf({ key, state: json, alarms: stored, ageMs: ageOf(idleSinceMs) });
+      } catch (error) {
+        lost++;
+        onError(startsCold(type, key, error));
+        yield '';
+      }
     }
-    for (const { id, fingerprint, outcome, atMs } of outcomes) {
+    for (const { id, fingerprint, outcome, atMs } of memory.type?.replays.of(shard) ?? memory.outcomes) {
       const result = typeof outcome === 'string' ? { reply: outcome } : { failure: failureOf(outcome) };
-      yield { id, fingerprint, ...result, ageMs: ageOf(atMs) };
+      yield textOf({ id, fingerprint, ...result, ageMs: ageOf(atMs) });
+    }
+  }
+  yield textOf({ end: count, lost: lost || undefined });
+}
+
+/** Reads the lines of one shard. */
+class LineReader {
+  readonly types: GrantMemory = new Map();
+  lostCount = 0;
+  hasEnded = false;
+  private current: { type: string; memory: ShardMemory } | undefined;
+  private count = 0;
+
+  constructor(
+    private readonly codecs: ReadonlyMap<string, StateCodec | undefined>,
+    private readonly onError: OnError,
+  ) {}
+
+  read(line: Line): void {
+    const { type, end, lost } = line;
+    if (this.hasEnded || (end !== undefined && end !== this.count))
+      throw new FormatError('the end marker is out of place');
+    this.count++;
+    if (end !== undefined) {
+      this.hasEnded = true;
+      if (typeof lost === 'number') this.lostCount += lost;
+    } else if (typeof type === 'string') {
+      this.current = { type, memory: this.types.get(type) ?? new ShardMemory() };
+      this.types.set(type, this.current.memory);
+    } else this.add(line);
+  }
+
+  private add({ key, state, alarms, id, fingerprint, reply, failure, ageMs }: Line): void {
+    if (!this.current || typeof ageMs !== 'number')
+      throw new FormatError('a line has no type before it, or no age');
+    const { type, memory } = this.current;
+    const atMs = performance.now() - ageMs;
+    const outcome = typeof reply === 'string' ? reply : failure && errorOf(failure);
+    if (typeof key === 'string' && typeof state === 'string') {
+      const kept = { state: { json: state }, alarms: parseAlarms(alarms), idleSinceMs: atMs };
+      if (this.opens(type, key, state)) memory.put(key, kept);
+    } else if (typeof id === 'string' && typeof fingerprint === 'string' && outcome !== undefined)
+      memory.outcomes.push({ id, fingerprint, outcome, atMs });
+    else throw new FormatError('a line is neither an entity nor an outcome');
+  }
+
+  /** What another release of the app has encoded may not open here. Only now can the sidecar still be told. */
+  private opens(type: string, key: string, json: string): boolean {
+    try {
+      if (isEncoded(json) && this.codecs.has(type)) fromStored(JSON.parse(json), this.codecs.get(type));
+      return true;
+    } catch (error) {
+      this.lostCount++;
+      this.onError(startsCold(type, key, error));
+      return false;
     }
   }
 }
 
-export function* linesOf(states: readonly TypeState[]): Generator<string> {
-  let count = 0;
-  for (const line of contentOf(states)) {
-    count++;
-    yield `${JSON.stringify(line)}\n`;
-  }
-  yield `${JSON.stringify({ end: count })}\n`;
-}
-
-function add(
-  to: TypeState | undefined,
-  { key, state, alarms, id, fingerprint, reply, failure, ageMs }: Line,
-): void {
-  if (!to || typeof ageMs !== 'number') throw new FormatError('a line has no type before it, or no age');
-  const atMs = performance.now() - ageMs;
-  const outcome = typeof reply === 'string' ? reply : failure && errorOf(failure);
-  if (typeof key === 'string' && typeof state === 'string')
-    to.entities.set(key, { state: { json: state }, alarms: parseAlarms(alarms), idleSinceMs: atMs });
-  else if (typeof id === 'string' && typeof fingerprint === 'string' && outcome !== undefined)
-    to.outcomes.push({ id, fingerprint, outcome, atMs });
-  else throw new FormatError('a line is neither an entity nor an outcome');
-}
-
-/** Resolves to the states by type, and throws unless they have come whole. */
-export async function readStates(lines: AsyncIterable<string>): Promise<Map<string, TypeState>> {
-  const states = new Map<string, TypeState>();
-  let current: TypeState | undefined;
-  let count = 0;
-  let hasEnded = false;
-  for await (const text of lines) {
-    const line = (JSON.parse(text) ?? {}) as Line;
-    const { type, end } = line;
-    if (hasEnded || (end !== undefined && end !== count))
-      throw new FormatError('the end marker is out of place');
-    count++;
-    if (end !== undefined) hasEnded = true;
-    else if (typeof type !== 'string') add(current, line);
-    else states.set(type, (current = states.get(type) ?? { type, entities: new Map(), outcomes: [] }));
-  }
-  if (!hasEnded) throw new FormatError('there is no end marker');
-  return states;
+/** Throws unless the lines have come whole. */
+export async function readStates(
+  lines: AsyncIterable<string>,
+  codecs: ReadonlyMap<string, StateCodec | undefined>,
+  onError: OnError,
+): Promise<{ types: GrantMemory; lostCount: number }> {
+  const reader = new LineReader(codecs, onError);
+  for await (const text of lines) await paced(() => reader.read((JSON.parse(text) ?? {}) as Line));
+  if (!reader.hasEnded) throw new FormatError('there is no end marker');
+  return reader;
 }

@@ -1,48 +1,31 @@
 import type { Grant } from '../../core/member/holdings.js';
-import type { TypeState } from './format.js';
+import { ShardMemory } from '../entities/shard-memory.js';
+import type { StateCodec } from '../host/state-format.js';
 
-/** For what no entity type has taken: its grant was never announced, or this release of the app lacks the type. */
-const KEEP_ARRIVED_MS = 600_000;
-/** Past the handoff's deadline, in case the DELETE never comes. */
-const KEEP_LEAVING_MS = 10_000;
+/** For what no entity type has open: its grant has lapsed or was never announced, or this release of the app lacks the type. */
+const KEEP_UNUSED_MS = 600_000;
 
-/** One value for each shard, which belongs to one grant and is dropped after a time. */
-class ByGrant<T> {
-  private readonly entries = new Map<number, { epoch: number; value: T; timer: NodeJS.Timeout }>();
+/** One grant's entities with no store, by type. */
+export type GrantMemory = Map<string, ShardMemory>;
 
-  get({ shard, epoch }: Grant): T | undefined {
-    const entry = this.entries.get(shard);
-    return entry?.epoch === epoch ? entry.value : undefined;
-  }
-
-  /** Returns false if it has that of a later grant. */
-  set(grant: Grant, value: T, keepMs: number): boolean {
-    this.deleteUpTo(grant);
-    if (this.entries.has(grant.shard)) return false;
-    const timer = setTimeout(() => this.deleteUpTo(grant), keepMs).unref();
-    this.entries.set(grant.shard, { epoch: grant.epoch, value, timer });
-    return true;
-  }
-
-  deleteUpTo({ shard, epoch }: Grant): void {
-    const entry = this.entries.get(shard);
-    if (!entry || entry.epoch > epoch) return;
-    clearTimeout(entry.timer);
-    this.entries.delete(shard);
-  }
+interface Entry {
+  types: GrantMemory;
+  timer?: NodeJS.Timeout;
 }
 
 const bySidecar = new Map<string, MovingStates>();
 
 /**
- * The entities with no store that are between two pods. The sidecar makes one call for a whole shard, so all its clients
- * in this process share this.
+ * The entities with no store, from the PUT that begins a grant to the DELETE after its end. The sidecar makes one call for
+ * a whole shard, so all its clients in this process share this.
  */
 export class MovingStates {
-  /** Until then, the sidecar's calls for state are the app's own business. */
-  hasTypes = false;
-  private readonly arrived = new ByGrant<Map<string, TypeState>>();
-  private readonly leaving = new ByGrant<TypeState[]>();
+  /** The types with no store. */
+  readonly codecs = new Map<string, StateCodec | undefined>();
+  /** Whether the set has `handoff.transfer`, as the sidecar last showed. */
+  isOn = false;
+  /** By shard and epoch. A shard that comes back has two for a moment. */
+  private readonly entries = new Map<number, Map<number, Entry>>();
   /** By shard: the latest epoch for which a PUT comes too late. */
   private readonly begunEpochs = new Map<number, number>();
 
@@ -53,46 +36,101 @@ export class MovingStates {
     return states;
   }
 
+  /** Until then, the sidecar's calls for state are the app's own business. */
+  get hasTypes(): boolean {
+    return this.codecs.size > 0;
+  }
+
+  /** An object that only asks needs no codec, so it does not replace that of the type's host. */
+  addType(type: string, codec: StateCodec | undefined): void {
+    this.codecs.set(type, codec ?? this.codecs.get(type));
+  }
+
   /** The grant has been announced, so its entities may have acted. */
-  noteBegun({ shard, epoch }: Grant): void {
-    if (epoch > (this.begunEpochs.get(shard) ?? -1)) this.begunEpochs.set(shard, epoch);
-    this.arrived.deleteUpTo({ shard, epoch: epoch - 1 });
+  noteBegun(grant: Grant): void {
+    if (grant.epoch < (this.begunEpochs.get(grant.shard) ?? -1)) return;
+    this.begunEpochs.set(grant.shard, grant.epoch);
+    for (const epoch of this.entries.get(grant.shard)?.keys() ?? [])
+      if (epoch < grant.epoch) this.delete({ shard: grant.shard, epoch });
+    this.entryFor(grant);
   }
 
   /** Returns false if the grant has begun without them. */
-  arrive(grant: Grant, states: Map<string, TypeState>): boolean {
-    return (
-      grant.epoch > (this.begunEpochs.get(grant.shard) ?? -1) &&
-      this.arrived.set(grant, states, KEEP_ARRIVED_MS)
-    );
+  arrive(grant: Grant, types: GrantMemory, onError: (error: unknown) => void): boolean {
+    if (this.hasBegun(grant)) return false;
+    this.entryFor(grant).types = types;
+    this.dropUnusedLater(grant, KEEP_UNUSED_MS, onError);
+    return true;
   }
 
-  peek(grant: Grant, type: string): TypeState | undefined {
-    return this.arrived.get(grant)?.get(type);
+  /** Under one epoch no other pod has acted, so a grant that has lapsed goes on with what it had. */
+  memoryOf(grant: Grant, type: string): ShardMemory {
+    const { types } = this.entryFor(grant);
+    const memory = types.get(type) ?? new ShardMemory();
+    types.set(type, memory);
+    return memory;
   }
 
-  /** Only once: a grant that lapses and resumes would otherwise go back to the state that it began with. */
-  take(grant: Grant, type: string): TypeState | undefined {
-    const states = this.arrived.get(grant);
-    const state = states?.get(type);
-    states?.delete(type);
-    if (states?.size === 0) this.arrived.deleteUpTo(grant);
-    return state;
+  /** The type has stopped serving the grant. Its memory is kept for the sidecar's GET, if one may follow. */
+  leave(grant: Grant, type: string, handoffEndsAtMs: number, onError: (error: unknown) => void): void {
+    if (!this.isOn) this.find(grant)?.types.delete(type);
+    else
+      this.dropUnusedLater(grant, KEEP_UNUSED_MS + Math.max(0, handoffEndsAtMs - performance.now()), onError);
   }
 
-  leave(grant: Grant, state: TypeState, handoffEndsAtMs: number): void {
-    const keepMs = handoffEndsAtMs - performance.now() + KEEP_LEAVING_MS;
-    this.leaving.set(grant, [...(this.leaving.get(grant) ?? []), state], keepMs);
+  /** Returns nothing unless this process has followed the grant. */
+  offered(grant: Grant): GrantMemory | undefined {
+    return this.find(grant)?.types;
   }
 
-  /** What came and was never taken is unchanged, as when a shard moves on before its first message. */
-  offered(grant: Grant): TypeState[] {
-    return [...(this.arrived.get(grant)?.values() ?? []), ...(this.leaving.get(grant) ?? [])];
-  }
-
+  /** A DELETE begins a cold grant, or ends one. One that the sidecar gave up on may land while the grant is served. */
   forget(grant: Grant): void {
-    this.noteBegun(grant);
-    this.arrived.deleteUpTo(grant);
-    this.leaving.deleteUpTo(grant);
+    const [hadBegun, types] = [this.hasBegun(grant), this.offered(grant)];
+    if ([...(types?.values() ?? [])].some(({ users }) => !users.isNone)) return;
+    this.delete(grant);
+    if (!hadBegun) this.noteBegun(grant);
+  }
+
+  private hasBegun({ shard, epoch }: Grant): boolean {
+    return epoch <= (this.begunEpochs.get(shard) ?? -1);
+  }
+
+  private find({ shard, epoch }: Grant): Entry | undefined {
+    return this.entries.get(shard)?.get(epoch);
+  }
+
+  private entryFor({ shard, epoch }: Grant): Entry {
+    const ofShard = this.entries.get(shard) ?? new Map<number, Entry>();
+    const entry = ofShard.get(epoch) ?? { types: new Map() };
+    this.entries.set(shard, ofShard.set(epoch, entry));
+    return entry;
+  }
+
+  private delete(grant: Grant): void {
+    const ofShard = this.entries.get(grant.shard);
+    clearTimeout(this.find(grant)?.timer);
+    ofShard?.delete(grant.epoch);
+    if (ofShard?.size === 0) this.entries.delete(grant.shard);
+  }
+
+  private dropUnusedLater({ shard, epoch }: Grant, keepMs: number, onError: (error: unknown) => void): void {
+    const entry = this.find({ shard, epoch });
+    if (!entry) return;
+    clearTimeout(entry.timer);
+    entry.timer = setTimeout(() => {
+      let hasLost = false;
+      for (const [type, { users, entities }] of entry.types) {
+        if (!users.isNone) continue;
+        entry.types.delete(type);
+        if (entities.size === 0) continue;
+        hasLost = true;
+        onError(
+          new Error(
+            `${entities.size} entities of ${type} in shard ${shard} are dropped: nothing has served them`,
+          ),
+        );
+      }
+      if (hasLost && entry.types.size === 0) this.delete({ shard, epoch });
+    }, keepMs).unref();
   }
 }

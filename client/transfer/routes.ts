@@ -1,21 +1,29 @@
 // The sidecar's GET, PUT and DELETE for a shard's state.
 import { messageOf, Problem } from '../../core/errors.js';
-import { MAX_MOVED_ENTITY_BYTES, MAX_MOVED_SHARD_BYTES, MAX_SHARDS } from '../../core/limits.js';
+import {
+  LOST_HANDLER_GRACE_MS,
+  MAX_MOVED_ENTITY_BYTES,
+  MAX_MOVED_SHARD_BYTES,
+  MAX_SHARDS,
+} from '../../core/limits.js';
 import { readLines } from '../../core/data/lines.js';
 import type { Grant } from '../../core/member/holdings.js';
 import { HEADER } from '../../core/http/headers.js';
 import type { Exchange } from '../host/exchange.js';
 import type { Hosting } from '../host/hosting.js';
-import { nextTurn } from '../pause.js';
-import { linesOf, readStates, STATE_TYPE, type TypeState } from './format.js';
+import { paced } from '../pace.js';
+import { pause } from '../pause.js';
+import { linesOf, readStates, STATE_TYPE } from './format.js';
+import type { GrantMemory } from './moving-states.js';
 
-const TRANSFER_HEADER = 'shardset-transfer';
 const CHUNK_LENGTH = 256 * 1024;
 /** A state is JSON within JSON, which at worst doubles it. The rest is for its alarms. */
 const MAX_LINE_BYTES = 3 * MAX_MOVED_ENTITY_BYTES;
+/** After a loss, a handler and then a stop hook may each run on for their grace. */
+const STOP_WAIT_MS = 3 * LOST_HANDLER_GRACE_MS;
 
 export function isTransfer(exchange: Exchange): boolean {
-  return exchange.header(TRANSFER_HEADER) !== undefined;
+  return exchange.header(HEADER.transfer) !== undefined;
 }
 
 function grantOf(exchange: Exchange): Grant {
@@ -35,16 +43,30 @@ function respond(exchange: Exchange, status: number, text: string): void {
   exchange.respond(status, { 'content-type': 'text/plain' }, text);
 }
 
-async function send(exchange: Exchange, states: TypeState[]): Promise<void> {
-  if (states.length === 0) return respond(exchange, 404, 'no entities were kept for that grant');
+/** After a release they all have. A grant that lapsed in its handoff may still be stopping them. */
+async function haveStopped(types: GrantMemory): Promise<boolean> {
+  const users = Array.from(types.values(), ({ users }) => users);
+  if (users.every(({ isNone }) => isNone)) return true;
+  const waiting = new AbortController();
+  await Promise.race([Promise.all(users.map((each) => each.none())), pause(STOP_WAIT_MS, waiting.signal)]);
+  waiting.abort();
+  return users.every(({ isNone }) => isNone);
+}
+
+/** It never responds with 404, which would tell the sidecar that there was nothing to lose. */
+async function send(exchange: Exchange, grant: Grant, { moving, onError }: Hosting): Promise<void> {
+  const types = moving.offered(grant);
+  if (!types) return respond(exchange, 500, 'this process has no record of that grant');
+  if (!(await haveStopped(types))) return respond(exchange, 500, "the shard's entities have not stopped");
   exchange.begin(STATE_TYPE);
+  const lines = linesOf(types, grant.shard, onError);
   let chunk = '';
-  for (const line of linesOf(states)) {
-    if ((chunk += line).length < CHUNK_LENGTH) continue;
+  for (let line; !(line = await paced(() => lines.next())).done;) {
+    if (exchange.hasHungUp) return;
+    if ((chunk += line.value).length < CHUNK_LENGTH) continue;
     exchange.write(chunk);
     chunk = '';
-    await Promise.all([exchange.drained(), nextTurn()]);
-    if (exchange.hasHungUp) return;
+    await exchange.drained();
   }
   exchange.end(chunk);
 }
@@ -62,23 +84,25 @@ async function receive(exchange: Exchange, grant: Grant, { moving, onError }: Ho
   const isKnown = exchange.header('content-type')?.split(';')[0]?.trim() === STATE_TYPE;
   if (!isKnown || (exchange.header('content-encoding') ?? 'identity') !== 'identity')
     return respond(exchange, 415, `this release reads only ${STATE_TYPE}, with no encoding`);
-  let states: Map<string, TypeState>;
+  let state: { types: GrantMemory; lostCount: number };
   try {
-    states = await readStates(readLines(bounded(exchange.chunks()), MAX_LINE_BYTES));
+    state = await readStates(readLines(bounded(exchange.chunks()), MAX_LINE_BYTES), moving.codecs, onError);
   } catch (cause) {
     const detail = `the entities of shard ${grant.shard} cannot be read: ${messageOf(cause)}`;
     // The sidecar reports what it has broken off itself.
     if (!exchange.hasHungUp) onError(new Error(detail, { cause }));
     return respond(exchange, 400, detail);
   }
-  if (moving.arrive(grant, states)) respond(exchange, 200, '');
-  else respond(exchange, 409, 'the grant has begun without them');
+  if (!moving.arrive(grant, state.types, onError))
+    return respond(exchange, 409, 'the grant has begun without them');
+  exchange.respond(200, state.lostCount > 0 ? { [HEADER.incomplete]: `${state.lostCount}` } : {}, '');
 }
 
 export async function serveTransfer(exchange: Exchange, hosting: Hosting): Promise<void> {
   if (!isFromSidecar(exchange)) throw new Problem('not_found', "only the pod's sidecar moves state");
   const grant = grantOf(exchange);
-  if (exchange.method === 'GET') return send(exchange, hosting.moving.offered(grant));
+  hosting.moving.isOn = true;
+  if (exchange.method === 'GET') return send(exchange, grant, hosting);
   if (exchange.method === 'PUT') return receive(exchange, grant, hosting);
   if (exchange.method !== 'DELETE') return respond(exchange, 405, 'a transfer is a GET, PUT or DELETE');
   hosting.moving.forget(grant);

@@ -14,17 +14,24 @@ import { followingMs, timingOf, type AlarmTime, type NextCronTime, type Timing }
 const ALARMS_FORMAT_VERSION = 1;
 /** Skips the shortest pauses of the usual backoff, since a handler may call a service that is down. */
 const SKIPPED_BACKOFF_STEPS = 3;
+/** A try that never reports back may have killed its process, and must not go on to kill the next owner's at once. */
+const SKIPPED_CRASH_STEPS = 8;
 
 export interface Alarm extends Timing {
   name: string;
   /** The message. */
   json: string;
-  /** How often this occurrence has failed, and when it is tried again. */
+  /** How often this occurrence has been tried, and when it is tried again. A try counts as failed until it commits. */
   failures?: number;
   retryAtMs?: number;
 }
 
 export type Alarms = readonly Readonly<Alarm>[];
+
+/** One try at one occurrence. The first has the number 1. */
+export interface AlarmAttempt extends Pick<Alarm, 'name' | 'dueMs'> {
+  number: number;
+}
 
 export const NO_ALARMS: Alarms = [];
 
@@ -74,7 +81,13 @@ export function schedule(
   const known = alarms.find((alarm) => alarm.name === name);
   const goesOn = known && repeatsAlike(known, timing);
   if (goesOn && known.json === json) return alarms;
-  const next = [...unschedule(alarms, name), goesOn ? { ...known, json } : { name, json, ...timing }];
+  // The same occurrence keeps its count of tries, or a start hook would wipe it out before each.
+  const tries = known?.dueMs === timing.dueMs &&
+    known.failures && { failures: known.failures, retryAtMs: known.retryAtMs };
+  const next = [
+    ...unschedule(alarms, name),
+    goesOn ? { ...known, json } : { name, json, ...timing, ...tries },
+  ];
   if (next.length > MAX_ALARMS) throw new Problem('too_large', `an entity has at most ${MAX_ALARMS} alarms`);
   if (next.reduce((bytes, alarm) => bytes + Buffer.byteLength(alarm.json), 0) > MAX_ALARM_BYTES)
     throw new Problem(
@@ -95,13 +108,28 @@ export function afterDelivery(alarms: Alarms, due: Alarm, nowMs: number, nextCro
   return dueMs === undefined ? others : [...others, { name, json, dueMs, everyMs, cron, timeZone }];
 }
 
-/** Puts the occurrence off, unless it is gone: a commit that was in doubt may have landed. */
-export function afterFailure(alarms: Alarms, failed: Alarm, nowMs: number, random: number): Alarms {
-  const known = alarms.find(({ name, dueMs }) => name === failed.name && dueMs === failed.dueMs);
+export function nextAttempt({ name, dueMs, failures = 0 }: Alarm): AlarmAttempt {
+  return { name, dueMs, number: failures + 1 };
+}
+
+/** Returns nothing if it is gone: a hook may have moved it, or a commit that was in doubt may have landed. */
+export function occurrenceOf(alarms: Alarms, attempt: AlarmAttempt): Alarm | undefined {
+  return alarms.find(({ name, dueMs }) => name === attempt.name && dueMs === attempt.dueMs);
+}
+
+/** Counts the try, and sets the time of the next. One that has `begun` is stored before its hooks run. */
+export function afterAttempt(
+  alarms: Alarms,
+  attempt: AlarmAttempt,
+  outcome: 'begun' | 'failed' | 'gaveWay',
+  nowMs: number,
+  random: number,
+): Alarms {
+  const known = occurrenceOf(alarms, attempt);
   if (!known) return alarms;
-  const failures = (known.failures ?? 0) + 1;
-  const pauseMs = backoffMs(failures + SKIPPED_BACKOFF_STEPS, MAX_ALARM_RETRY_MS, random);
-  const postponed = { ...known, failures, retryAtMs: Math.ceil(nowMs + pauseMs) };
+  const steps = attempt.number + (outcome === 'begun' ? SKIPPED_CRASH_STEPS : SKIPPED_BACKOFF_STEPS);
+  const pauseMs = outcome === 'gaveWay' ? 0 : backoffMs(steps, MAX_ALARM_RETRY_MS, random);
+  const postponed = { ...known, failures: attempt.number, retryAtMs: Math.ceil(nowMs + pauseMs) };
   return alarms.map((alarm) => (alarm === known ? postponed : alarm));
 }
 

@@ -12,6 +12,7 @@ import { useManySets } from '../support/many-sets.js';
 
 const LABEL = 'application/vnd.shardset.entities.v1';
 const HANDOFF = { timeoutSeconds: 600, transfer: {} };
+const KEYS = Array.from({ length: 20 }, (_, index) => `k${index}`);
 const context = useManySets();
 /** The set has one shard, which `owner` holds. */
 let pods, owner, next;
@@ -23,11 +24,18 @@ const stateOf = (type, key) =>
   );
 const errorsOf = (pod) => pod.errors.splice(0).map(({ message }) => message);
 
+const resultsOf = async (pod) =>
+  (await call(`${pod.peerUrl}/metrics`)).body.match(/^shardset_sidecar_shard_starts_total.*/gm) ?? [];
+
+/** Resolves to how the shard has started. */
 async function move() {
+  const before = await resultsOf(next);
   await call(`${next.url}/v1/drain`, undefined, { method: 'DELETE' });
   await owner.client.drain();
   await until('the shard to arrive', async () => (await next.heldShards()).length === 1);
   [owner, next] = [next, owner];
+  const counted = (await resultsOf(owner)).filter((line) => !before.includes(line));
+  return counted.map((line) => /result="(\w+)"/.exec(line)[1]).join();
 }
 
 /** A call to the pod's SDK, as its sidecar makes them. */
@@ -99,13 +107,104 @@ test('an entity whose state cannot be written or read starts cold alone, and is 
     coded.a.ask('bad', 13),
     coded.a.ask('good', 5),
   ]);
-  await move();
+  expect(await move()).toBe('incomplete');
   const counts = [type, coded].flatMap((each) => ['bad', 'good'].map((key) => each.a.ask(key, 0)));
   expect(await Promise.all(counts)).toEqual([0, 5, 0, 5]);
   expect(errorsOf(next)).toEqual([
     expect.stringContaining(`${type.type} "bad" starts cold: state.ids is an instance of Map`),
   ]);
   expect(errorsOf(owner)).toEqual([expect.stringContaining(`${coded.type} "bad" starts cold`)]);
+});
+
+describe('a hook that never returns holds back no other entity, and its own moves as it was before:', () => {
+  const allow = (timeoutSeconds) => pods.set.edit({ handoff: { timeoutSeconds } });
+  const spoil = ({ state }) => ((state.count = -1), never());
+  const countsOf = (type) => Promise.all(KEYS.map((key) => type.a.ask(key, 0)));
+
+  beforeAll(async () => {
+    await allow(12);
+    return () => allow(HANDOFF.timeoutSeconds);
+  });
+
+  test('a stop hook, a start hook or a handler', async () => {
+    const [from, reached] = [owner, [gate(), gate(), gate()]];
+    const hangs = (index) => (entity) =>
+      from === owner && entity.key === 'k0' && (reached[index].open(), spoil(entity));
+    let isMoved = false;
+    const types = [
+      pods.define({ rollback: false, stop: hangs(0) }),
+      pods.define(),
+      pods.define({ start: (entity) => isMoved && hangs(2)(entity), idleMs: 1 }),
+    ];
+    const keeping = running(
+      (entity) => (entity.schedule('keep', { afterMs: 3_600_000 }, 0), entity.state.count++),
+    );
+    await Promise.all(types.flatMap((type) => KEYS.map((key) => type.a.ask(key, keeping))));
+    await types[2].a.ask(
+      'k0',
+      running((entity) => entity.passivate()),
+    );
+    isMoved = true;
+    const hung = [types[1].a.ask('k0', running(hangs(1))), types[2].a.ask('k0', 1)].map(outcomeOf);
+    await Promise.all(reached.slice(1));
+    expect(await move()).toBe('warm');
+    expect(await Promise.all(hung)).toEqual(['outcome_unknown', 'outcome_unknown']);
+    expect(await Promise.all(types.map(countsOf))).toEqual(types.map(() => KEYS.map(() => 1)));
+    await Promise.all(
+      types.flatMap((type) =>
+        KEYS.map((key) =>
+          type.a.ask(
+            key,
+            running((entity) => entity.delete()),
+          ),
+        ),
+      ),
+    );
+  });
+
+  test('unless there is no copy of that, which is then reported', async () => {
+    const [type, reached] = [pods.define({ rollback: false }), gate()];
+    await Promise.all(KEYS.map((key) => type.a.ask(key, 1)));
+    const hung = outcomeOf(
+      type.a.ask(
+        'k0',
+        running((entity) => (reached.open(), spoil(entity))),
+      ),
+    );
+    await reached;
+    expect(await move()).toBe('incomplete');
+    expect(await hung).toBe('outcome_unknown');
+    expect(await countsOf(type)).toEqual(KEYS.map((key) => (key === 'k0' ? 0 : 1)));
+    expect(errorsOf(next)).toContainEqual(expect.stringContaining('"k0" starts cold'));
+  });
+});
+
+test('entities start, stop and move a few in each turn of the event loop', async () => {
+  const keys = Array.from({ length: 300 }, (_, index) => `many${index}`);
+  const stepsByTurn = [];
+  let isCounting = false;
+  // Each step takes 1 ms or more, so their number in a turn says how long that was, however slow the machine.
+  const step = (value) => {
+    if (!isCounting) {
+      stepsByTurn.push(0);
+      setImmediate(() => (isCounting = false));
+    }
+    isCounting = true;
+    stepsByTurn[stepsByTurn.length - 1]++;
+    for (const untilMs = performance.now() + 1; performance.now() < untilMs;);
+    return value;
+  };
+  const codec = {
+    name: 'slow',
+    encode: (state) => step(JSON.stringify(state)),
+    decode: (json) => step(JSON.parse(json)),
+  };
+  const type = pods.define({ codec, start: () => step(), stop: () => step() });
+  await Promise.all(keys.map((key) => type.a.ask(key, 1)));
+  expect(await move()).toBe('warm');
+  const last = running((entity) => (entity.delete(), entity.state.count));
+  expect(await Promise.all(keys.map((key) => type.a.ask(key, last)))).toEqual(keys.map(() => 1));
+  expect(Math.max(...stepsByTurn)).toBeLessThanOrEqual(25);
 });
 
 test('a repeat across a move gets the first outcome, though no sidecar has routed it', async () => {
@@ -201,16 +300,30 @@ describe('state is not used', () => {
     expect(status).toBe(409);
     expect(await type.a.ask('k', 0)).toBe(0);
   });
+});
 
-  test('twice, when a grant is lost and resumes', async () => {
+describe('a grant that lapses keeps its latest state, without what its stop hook did,', () => {
+  const breakStream = (pod) => pod.client.hosting.watcher.stream.abort();
+
+  test('when it resumes', async () => {
     const stopped = gate();
-    const type = pods.define({ stop: (_entity, reason) => reason === 'lost' && stopped.open() });
+    const type = pods.define({
+      stop: ({ state }, reason) => reason === 'lost' && ((state.count = -1), stopped.open()),
+    });
     await type.a.ask('k', 1);
     await move();
     expect(await type.a.ask('k', 1)).toBe(2);
-    owner.client.hosting.watcher.stream.abort();
+    breakStream(owner);
     await stopped;
-    expect(await type.a.ask('k', 0)).toBe(0);
+    expect(await type.a.ask('k', 0)).toBe(2);
+  });
+
+  test('when that happens in its handoff', async () => {
+    let breaks = 1;
+    const type = pods.define({ stop: () => void (breaks-- > 0 && breakStream(owner)) });
+    await Promise.all(KEYS.map((key) => type.a.ask(key, 1)));
+    expect(await move()).toBe('warm');
+    expect(await Promise.all(KEYS.map((key) => type.a.ask(key, 0)))).toEqual(KEYS.map(() => 1));
   });
 });
 
@@ -227,8 +340,8 @@ test('the old owner keeps the state for more than one GET, until the DELETE', as
   let statuses;
   interceptPut(next, async () => ((statuses = [await get(epoch), await get(epoch - 1)]), 200));
   await move();
-  expect(statuses).toEqual([200, 404]);
-  await until('the DELETE', async () => (await get(epoch)) === 404);
+  expect(statuses).toEqual([200, 500]);
+  await until('the DELETE', async () => (await get(epoch)) === 500);
 });
 
 describe('a large state passes both ways through', () => {

@@ -7,6 +7,8 @@ const FAULTS = [
   ['core/time/upward.ts', 'shardset(layering)', "export * from '../operator/plan.js';"],
   ['core/time/builtin.ts', 'shardset(layering)', "export * from 'node:fs';"],
   ['client/dynamic.ts', 'shardset(layering)', "await import('../sidecar/start.js');"],
+  ['client/hen.ts', 'import(no-cycle)', "import type { Egg } from './egg.js';\nexport type Hen = Egg[];"],
+  ['client/egg.ts', 'import(no-cycle)', "import type { Hen } from './hen.js';\nexport type Egg = Hen[];"],
   ['examples/inside.ts', 'shardset(layering)', "export * from '../client/index.js';"],
   ['sidecar/api/library.ts', 'shardset(layering)', "export * from '@kubernetes/client-node';"],
   ['core/time/now.ts', 'shardset(pure)', 'export const now = Date.now();'],

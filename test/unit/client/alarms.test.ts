@@ -66,9 +66,8 @@ describe('when an alarm is due', () => {
 describe('failures', () => {
   test('put off only that occurrence, for longer each time, up to a limit', () => {
     let alarms = add(one({ everyMs: 10 }), 'b', { afterMs: 20 });
-    const [failed] = alarms;
     const pauses = Array.from({ length: 30 }, () => {
-      alarms = rules.afterFailure(alarms, failed, NOW + 20, 1);
+      alarms = rules.afterAttempt(alarms, rules.nextAttempt(alarms[0]), 'failed', NOW + 20, 1);
       return alarms[0].retryAtMs - NOW - 20;
     });
     expect([...pauses.slice(0, 3), pauses.at(-1)]).toEqual([400, 800, 1600, MAX_ALARM_RETRY_MS]);
@@ -80,7 +79,28 @@ describe('failures', () => {
   test('do not count against an occurrence that was committed after all', () => {
     const alarms = one({ everyMs: 10 });
     const after = deliver(alarms, NOW + 10);
-    expect(rules.afterFailure(after, alarms[0], NOW + 10, 0)).toBe(after);
+    expect(rules.afterAttempt(after, rules.nextAttempt(alarms[0]), 'failed', NOW + 10, 0)).toBe(after);
+  });
+
+  test('count once for each try, from its beginning, and one that never ends is put off the longest', () => {
+    const alarms = one({ at: NOW });
+    const attempt = rules.nextAttempt(alarms[0]);
+    const begun = rules.afterAttempt(alarms, attempt, 'begun', NOW, 0);
+    const ended = ['failed', 'gaveWay'].map((how) => rules.afterAttempt(begun, attempt, how, NOW, 0));
+    expect(
+      [begun, ...ended].map(([alarm]) => [rules.nextAttempt(alarm).number, alarm.retryAtMs - NOW]),
+    ).toEqual([
+      [2, 6400],
+      [2, 200],
+      [2, 0],
+    ]);
+  });
+
+  test('still count when the same occurrence is scheduled again, and not for another', () => {
+    const alarms = one({ at: NOW });
+    const begun = rules.afterAttempt(alarms, rules.nextAttempt(alarms[0]), 'begun', NOW, 0);
+    expect(add(begun, 'a', { at: NOW })).toEqual(begun);
+    expect(add(begun, 'a', { at: NOW + 1 })).toEqual(one({ at: NOW + 1 }));
   });
 });
 

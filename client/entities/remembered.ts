@@ -1,0 +1,41 @@
+import type { UnaskedStart } from '../../core/entities/life.js';
+import { awaitPaced, forEachPaced } from '../pace.js';
+import type { EntityStorage } from './storage.js';
+
+/** Says which of a shard's entities are to start with no message. A start stores that it is remembered, so a wrong one would undo a deletion. */
+export class RememberedKeys {
+  /** Until the shard's list has been gone through: the keys for which it may be out of date. */
+  private forgotten: Set<string> | undefined = new Set();
+  private lastRead: Promise<unknown> = Promise.resolve();
+  private nextRead: Promise<Set<string>> | undefined;
+
+  constructor(private readonly storage: EntityStorage) {}
+
+  /** Comes before the write. */
+  noteForgetting(key: string): void {
+    this.forgotten?.add(key);
+  }
+
+  async startAll(start: (key: string, certainty: UnaskedStart) => void): Promise<void> {
+    await forEachPaced(await this.storage.remembered(), (key) =>
+      start(key, this.forgotten?.has(key) ? 'ifRemembered' : 'certain'),
+    );
+    this.forgotten = undefined;
+  }
+
+  /** By a read that begins after this call. A store lists only whole shards, so all who wait share one. */
+  async has(key: string): Promise<boolean> {
+    if (!this.nextRead) {
+      this.nextRead = this.lastRead.then(() => this.read());
+      this.lastRead = this.nextRead.catch(() => undefined);
+    }
+    return (await awaitPaced(this.nextRead)).has(key);
+  }
+
+  private async read(): Promise<Set<string>> {
+    this.nextRead = undefined;
+    const keys = new Set<string>();
+    await forEachPaced(await this.storage.remembered(), (key) => keys.add(key));
+    return keys;
+  }
+}
