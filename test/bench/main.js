@@ -15,6 +15,7 @@ const BENCHMARKS = {
   api: () => import('./api.js'),
   handoff: () => import('./handoff.js'),
   transfer: () => import('./transfer.js'),
+  'moving-entities': () => import('./moving-entities.js'),
   planner: () => import('./planner.js'),
   start: () => import('./start.js'),
   memory: () => import('./memory.js'),
