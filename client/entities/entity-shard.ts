@@ -60,7 +60,10 @@ export class EntityShard<State, Message, Reply> implements ShardServer, MailboxH
     return this.mailboxes.get(key)?.running;
   }
 
-  /** Calls `open` when it can take messages. Resolves once the shard is released and every entity has stopped, or at once when it is lost. */
+  /**
+   * Calls `open` when it can take messages. Resolves once the shard is released and every entity has stopped, or at once
+   * when it is lost.
+   */
   async serve(open: () => void): Promise<void> {
     const { handlers, hosting } = this.shard;
     const { signal, grant, overdue, busy } = handlers;

@@ -203,6 +203,7 @@ export class Mailbox<State, Message, Reply> implements Resident {
       envelope?.link,
     );
     context.isAwaited = next?.kind === 'ask' || next?.kind === 'alarm';
+    if (this.life.phase === 'handling') this.noteUsed();
     try {
       const handling = !next
         ? this.startRemembered(context)
@@ -252,7 +253,6 @@ export class Mailbox<State, Message, Reply> implements Resident {
       );
     const activation = this.activate(context);
     if (this.life.phase === 'starting') await this.start(activation, await activation.load(), context);
-    else this.noteUsed();
     context.hasReached = true;
     return paced(() => activation.receive(envelope, context, scope));
   }
@@ -266,7 +266,6 @@ export class Mailbox<State, Message, Reply> implements Resident {
     checkRunning(context);
     const attempt = (queued.attempt = activation.nextAttempt());
     if (!attempt) return 'null';
-    if (!isStarting) this.noteUsed();
     await activation.countAttempt(attempt);
     if (isStarting) await this.start(activation, loaded, context);
     return paced(() => activation.receiveAlarm(attempt, context));

@@ -15,7 +15,10 @@ import { MAX_HELD_UP_MS, SendOrder } from './send-order.js';
 const SWEEP_EVERY_MS = 1000;
 const MAX_RETRY_DELAY_MS = 1000;
 
-/** The messages for one entity from one run of a handler, or from the rest of the process. Those that go together are settled before any other leaves. */
+/**
+ * The messages for one entity from one run of a handler, or from the rest of the process. Those that go together are
+ * settled before any other leaves.
+ */
 interface KeyQueue {
   id: string;
   waiting: Outgoing[];

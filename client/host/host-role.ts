@@ -7,7 +7,7 @@ import type { Hosting } from './hosting.js';
 import type { Layout } from './owner-map.js';
 import { callHost } from './probes.js';
 
-const MAX_PROBE_DELAY_MS = 2000;
+const MAX_PROBE_DELAY_MS = 5000;
 
 async function keyIn(shard: number, { shards, hash }: Layout): Promise<string | undefined> {
   const slice = new Slice();
