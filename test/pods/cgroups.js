@@ -82,17 +82,22 @@ export class ChildCgroups {
   constructor(purpose, needed) {
     const obstacle = cgroupObstacle(needed);
     if (obstacle) throw new Error(obstacle);
-    this.children = ownCgroups().map((parent) => ({
-      ...parent,
-      dir: join(parent.dir, `shardset-${purpose}-${process.pid}`),
-    }));
+    this.children = ownCgroups().map(({ dir: parent, ...rest }) => {
+      const top = join(parent, `shardset-${purpose}-${process.pid}`);
+      return { ...rest, parent, top, dir: IS_V2 ? join(top, 'work') : top };
+    });
     try {
-      for (const { dir, controllers } of this.children) {
-        mkdirSync(dir);
-        if (IS_V2) enableControllers(dirname(dir), needed);
-        else if (controllers.includes('cpuset'))
+      for (const { parent, top, dir, controllers } of this.children) {
+        mkdirSync(top);
+        if (IS_V2) {
+          enableControllers(parent, needed);
+          // A reload of systemd disables them in the parent, unless a child passes them on.
+          for (const name of needed) writeFileSync(join(top, 'cgroup.subtree_control'), `+${name}`);
+          mkdirSync(dir);
+        } else if (controllers.includes('cpuset')) {
           for (const file of ['cpuset.cpus', 'cpuset.mems'])
-            writeFileSync(join(dir, file), readFileSync(join(dirname(dir), file)));
+            writeFileSync(join(dir, file), readFileSync(join(parent, file)));
+        }
       }
     } catch (error) {
       this.tryRemove();
@@ -128,8 +133,8 @@ export class ChildCgroups {
   }
 
   tryRemove() {
-    if (!this.children.every(({ dir }) => tryRemoveTree(dir))) return false;
-    for (const { dir } of this.children) tidy(dirname(dir));
+    if (!this.children.every(({ top }) => tryRemoveTree(top))) return false;
+    for (const { parent } of this.children) tidy(parent);
     return true;
   }
 
