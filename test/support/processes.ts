@@ -76,8 +76,16 @@ export class Scope {
 
   /** A folder that is given is left in place. */
   constructor(dir) {
-    this.dir = dir ?? mkdtempSync(join(tmpdir(), 'shardset-test-'));
-    if (!dir) this.defer(() => rmSync(this.dir, { recursive: true, force: true }));
+    this.folder = dir;
+  }
+
+  /** Made at first use, since nothing closes the scope of a file whose tests are all skipped. */
+  get dir() {
+    if (!this.folder) {
+      this.folder = mkdtempSync(join(tmpdir(), 'shardset-test-'));
+      this.cleanups.unshift(() => rmSync(this.folder, { recursive: true, force: true }));
+    }
+    return this.folder;
   }
 
   defer(cleanup) {
