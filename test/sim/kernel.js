@@ -4,7 +4,7 @@ import crypto from 'node:crypto';
 import { setMaxListeners } from 'node:events';
 import { syncBuiltinESMExports } from 'node:module';
 
-const WALL_START_MS = 1.8e12;
+export const WALL_START_MS = 1.8e12;
 const MAX_EVENTS = 2_000_000;
 const afterMicrotasks = globalThis.setImmediate;
 let kernel;
@@ -16,21 +16,31 @@ export class Clock {
   }
 
   get nowMs() {
-    return this.zeroMs + kernel.nowMs * this.rate;
+    return this.zeroMs + kernel.stepMs * this.rate;
   }
 }
 
 export class Process {
   alive = true;
   pausedUntilMs = 0;
+  busyUntilMs = 0;
+  /** A turn of its event loop runs the events that were ready when the turn began. */
+  turn = { beganAtMs: -1, lastOrder: 0, spentMs: 0 };
 
   constructor(name, clock) {
     Object.assign(this, { name, clock });
   }
 
-  /** `delayMs` is true time. The action is dropped if the process dies, and put off while it is paused. */
+  /** `delayMs` is true time. The action is dropped if the process dies, and put off while it is paused or busy. */
   after(delayMs, action) {
-    return kernel.schedule({ atMs: kernel.nowMs + delayMs, order: 0, process: this, action });
+    const atMs = kernel.stepMs + delayMs;
+    return kernel.schedule({ atMs, dueMs: atMs, order: 0, process: this, action });
+  }
+
+  /** Takes CPU time in the event that is running. The process's clock goes on, and its other events wait. */
+  spend(durationMs) {
+    this.busyUntilMs = kernel.stepMs + durationMs;
+    this.turn.spentMs += durationMs;
   }
 
   kill() {
@@ -79,7 +89,7 @@ class Timer {
 /** On the clock of the process that calls it. */
 export const sleep = (durationMs) => new Promise((resolve) => setTimeout(resolve, durationMs));
 
-const precedes = (a, b) => a.atMs < b.atMs || (a.atMs === b.atMs && a.order < b.order);
+const precedes = (a, b) => (a.atMs - b.atMs || a.dueMs - b.dueMs || a.order - b.order) < 0;
 
 export class Kernel {
   nowMs = 0;
@@ -94,9 +104,18 @@ export class Kernel {
     kernel = this;
   }
 
+  /** The true time within the running event, which is ahead of `nowMs` by the CPU time that the event has taken. */
+  get stepMs() {
+    return Math.max(this.nowMs, this.current?.busyUntilMs ?? 0);
+  }
+
   schedule(event) {
-    const heap = this.#heap;
     event.order = ++this.#scheduled;
+    return this.#push(event);
+  }
+
+  #push(event) {
+    const heap = this.#heap;
     let index = heap.length;
     for (let up; index > 0 && precedes(event, heap[(up = (index - 1) >> 1)]); index = up)
       heap[index] = heap[up];
@@ -129,10 +148,18 @@ export class Kernel {
       const { atMs, process, action } = event;
       if (!action || !process.alive) continue;
       if (process.pausedUntilMs > atMs) {
-        event.atMs = process.pausedUntilMs;
+        event.atMs = event.dueMs = process.pausedUntilMs;
         this.schedule(event);
         continue;
       }
+      // It keeps its place, so a process that yields reads its sockets before it goes on.
+      if (process.busyUntilMs > atMs) {
+        event.atMs = process.busyUntilMs;
+        this.#push(event);
+        continue;
+      }
+      if (event.dueMs > process.turn.beganAtMs || event.order > process.turn.lastOrder)
+        process.turn = { beganAtMs: atMs, lastOrder: this.#scheduled, spentMs: 0 };
       if (++this.events > MAX_EVENTS) throw new Error('a process spins');
       this.nowMs = atMs;
       this.current = process;
@@ -161,7 +188,7 @@ export function takeOverGlobals() {
   setMaxListeners(0);
   const performance = { now: () => kernel.current.clock.nowMs };
   Object.defineProperty(globalThis, 'performance', { value: performance });
-  Date.now = () => Math.floor(WALL_START_MS + kernel.nowMs + kernel.current.clock.wallSkewMs);
+  Date.now = () => Math.floor(WALL_START_MS + kernel.stepMs + kernel.current.clock.wallSkewMs);
   Math.random = () => kernel.random.fraction();
   crypto.randomBytes = (size) =>
     Buffer.from(Array.from({ length: size }, () => kernel.random.integer(0, 255)));

@@ -22,6 +22,7 @@ export const { parseSpec } = await load('core/resource/spec');
 export const { BodyStream } = await load('core/http/body-stream');
 export const { headerValue } = await load('core/http/headers');
 export const { streamWait } = await load('core/routing/streams');
+export const { REPLAY_LIMITS } = await load('core/routing/replays');
 export const { Budget } = await load('core/routing/budget');
 export const { KubeClient } = await load('kube/client');
 export const { ApiError } = await load('kube/transport');

@@ -1,22 +1,16 @@
-import { AsyncLocalStorage, AsyncResource } from 'node:async_hooks';
 import { sleep } from '../kernel.js';
-import { copySdk } from './copies.js';
-import { Handlers } from './handlers.js';
-import { HttpApp } from './http-app.js';
+import { Script } from './script.js';
+import { SdkProcess } from './sdk-process.js';
 
-/** An app on the product's SDK, with only its sockets and its store replaced. */
-export class SdkApp extends HttpApp {
-  /** By type: its Entities or DurableShards, and the client under it. */
-  types = new Map();
+/** The process that serves the pod's calls. */
+export class SdkApp extends SdkProcess {
+  servesCalls = true;
   /** Call one to have it ask an entity. */
   idleShardHandlers = new Set();
-  #clients = [];
+  script;
   #requests = 0;
   /** By shard. */
   #epochs = new Map();
-  #contexts = [];
-  /** The subscribers of Node's `http.server.request.start`. */
-  #requestListeners = [];
 
   constructor(world, pod) {
     super(world, pod);
@@ -25,22 +19,29 @@ export class SdkApp extends HttpApp {
 
   /** The epoch under which it would act for the shard at this instant. */
   epochFor(shard) {
-    return this.alive && this.pausedUntilMs < this.world.nowMs ? this.#epochs.get(shard) : undefined;
-  }
-
-  /** As in Node, a timer runs in the async context in which it was set. */
-  bind(action) {
-    const resource = new AsyncResource('Timeout');
-    return () => resource.runInAsyncScope(action);
+    const { nowMs } = this.world;
+    const isRunning = this.alive && this.pausedUntilMs < nowMs && this.busyUntilMs <= nowMs;
+    return isRunning ? this.#epochs.get(shard) : undefined;
   }
 
   serve(request, response) {
+    const { method, headers } = request;
+    if (method === 'PUT' && headers['shardset-transfer'])
+      this.world.memory.put(this, {
+        shard: Number(headers['shardset-shard']),
+        epoch: Number(headers['shardset-epoch']),
+      });
+    response.addsChunks = true;
     this.#requests++;
     response.on('close', () => this.#requests--);
     const hosts = [...this.types.values()];
     this.bind(() => {
-      for (const listener of this.#requestListeners) listener({ request, response });
-      if (!hosts.some(({ host }) => host.handle(request, response))) response.writeHead(404).end();
+      for (const listener of this.requestListeners) listener({ request, response });
+      // As a middleware would, that gives each request a value.
+      const isHandled = this.asCaller({ name: `${method} ${request.url}`, body: request.received }, () =>
+        hosts.some(({ host }) => host.handle(request, response)),
+      );
+      if (!isHandled) response.writeHead(404).end();
     })();
   }
 
@@ -48,72 +49,51 @@ export class SdkApp extends HttpApp {
   async terminate() {
     this.isListening = false;
     while (this.#requests > 0) await sleep(10);
-    await Promise.all(this.#clients.map((client) => client.close()));
+    await this.closeClients();
     this.exit();
   }
 
+  /** The kubelet starts it again. */
+  crash() {
+    const { world, pod } = this;
+    this.exit();
+    world.later(world.random.between(100, 1000), () => pod.startApp());
+  }
+
   kill() {
-    this.dropContexts();
+    this.script?.kill();
     super.kill();
   }
 
-  /** Node keeps each AsyncLocalStorage for good, and visits it for every promise. */
   dropContexts() {
-    for (const storage of this.#contexts) storage.disable();
+    this.script?.dropContexts();
+    super.dropContexts();
   }
 
   #start() {
     const { world } = this;
-    const contexts = this.#contexts;
-    const sdk = (this.sdk = copySdk({
-      'node:diagnostics_channel': {
-        subscribe: (_channel, listener) => this.#requestListeners.push(listener),
-      },
-      'node:async_hooks': {
-        AsyncResource,
-        AsyncLocalStorage: function () {
-          return contexts[contexts.push(new AsyncLocalStorage()) - 1];
-        },
-      },
-    }));
-    const [handlers, store] = [new Handlers(world, this), world.store.connect(this)];
-    this.#clients = Array.from({ length: world.mix.clients }, (_, index) => this.#newClient(index));
-    for (const { type, client: index, options } of world.mix.types) {
-      const client = this.#clients[index];
-      const definition = { type, ...options, ...(type !== 'memory' && { store }) };
-      const host =
-        type === 'rows'
-          ? new sdk.DurableShards(client, { ...definition, ...handlers.forRows() })
-          : new sdk.Entities(client, { ...definition, ...handlers.forEntities(type) });
-      this.types.set(type, { host, client });
-    }
+    this.startSdk((client, index) => this.#workOnShards(client, index));
     this.isListening = true;
+    if (world.mix.hasScripts)
+      this.after(world.random.between(0, 3000), () => (this.script = new Script(world, this.pod)));
   }
 
-  #newClient(index) {
+  #workOnShards(client, index) {
     const { world } = this;
     const name = `${this.name} client ${index}`;
-    const onError = (error) => {
-      const bug = [error, error?.cause].find(
-        (each) => each instanceof ReferenceError || each instanceof TypeError,
-      );
-      if (bug) world.kernel.end({ error: bug });
-      world.trace?.(`${name}: ${error.message}`);
-    };
-    const client = new this.sdk.ShardSetClient({ url: 'http://sidecar.invalid', onError });
-    client.http.open = (request) => this.open(request);
     client.onShard(async (shard, signal, grant) => {
+      world.memory.begun(this, index, { shard, epoch: grant.epoch });
       if (index === 0) this.#follow(shard, grant);
+      this.step(`begins shard ${shard}`);
       await this.#askUntil(signal, `${name} in shard ${shard} at ${grant.epoch}`);
       if (signal.reason.why !== 'released') return;
       await sleep(world.random.fraction() ** 3 * 300);
-      if (world.mix.shardHandlersAsk && world.random.chance(0.3))
+      if (world.mix.shardHandlersAsk && world.random.chance(Math.min(0.3, 2 / world.shards)))
         await world.traffic.askBystander(this, `${name} flushing ${shard} at ${grant.epoch}`, 'flush');
       const stamped = await client.token({ shard }).catch(() => undefined);
       world.note('flush', `${name} has flushed shard ${shard}`);
       world.calls.flushed(name, shard, grant.held() && stamped?.epoch === grant.epoch);
     });
-    return client;
   }
 
   /** As a handler that works through a list would, and that looks at its signal only between two asks. */

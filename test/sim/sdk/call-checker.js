@@ -11,38 +11,66 @@ const FAULT_CODES = [
   'overloaded',
   'storage_failed',
 ];
+const RECORDS_UNDER_WAY_MS = 500;
+/** A run of a handler waits a second for the messages of its entity's earlier runs, which may be waiting for it. */
+const PASSES_AFTER_MS = 950;
 
 /**
  * A call has an `id`, an `entity`, a `sender`, and:
  * - `expected`, the outcomes that it may have when nothing is in its way: `reply`, `aborted`, or an error's code;
  * - `isSheltered`, if nothing may get in its way, and `withinMs`, how long it may take;
- * - `isRetried`, if the SDK may send it again, and `isOrdered`, if its sender's order must hold for it.
+ * - `isRetried`, if the SDK may send it again, and `isOrdered`, if its sender's order must hold for it;
+ * - `isUnkeepable`, if it has an idempotency key and goes to a durable shard, which must refuse it.
+ * A tell has no sender. It is a call with `toldBy`, the message or occurrence whose handler made it.
  */
 export class CallChecker {
   /** The calls whose senders are waiting. */
   open = new Set();
   #sent = 0;
-  /** By sender and entity: the last-sent call that was handled. */
-  #latest = new Map();
+  /** By sender and entity: the calls that were handled. */
+  #handled = new Map();
+  /** By sender, entity and run. */
+  #firstAskedAtMs = new Map();
+  /** By message or occurrence: the one of its tells that was handled. */
+  #told = new Map();
+  /** When the handler of each call with an idempotency key last ended. */
+  #recordedAtMs = new Map();
 
-  constructor({ fail, now, states, handoffsAreClean }) {
-    Object.assign(this, { fail, now, states, handoffsAreClean });
+  constructor({ fail, now, states, handoffsAreClean, maxRecords }) {
+    Object.assign(this, { fail, now, states, handoffsAreClean, maxRecords });
   }
 
   asked(call) {
     Object.assign(call, { askedAtMs: this.now(), place: ++this.#sent, runs: call.runs ?? 0 });
     if (call.isStored) call.oldestVersion ??= this.states.acknowledged(call.entity);
+    const ofRun = `${call.sender} ${call.entity} ${call.run}`;
+    if (!this.#firstAskedAtMs.has(ofRun)) this.#firstAskedAtMs.set(ofRun, this.now());
     this.open.add(call);
   }
 
   handled(call) {
-    if (++call.runs > 1 && !call.isRetried) this.fail('applied once', `${call.id} is handled twice`);
+    if (++call.runs > 1 && !call.isRetried && !this.#mayBeCrowdedOut(call))
+      this.fail('applied once', `${call.id} is handled twice`);
+    if (call.isUnkeepable)
+      this.fail('applied once', `${call.id} is handled, though no record of its key can be kept`);
+    if (call.toldBy) this.#checkTell(call);
     if (call.refusal) this.fail('failures change nothing', `${call.id} is handled after ${call.refusal}`);
     if (call.runs > 1 || !call.isOrdered) return;
     const queue = `${call.sender} ${call.entity}`;
-    const latest = this.#latest.get(queue);
-    if (latest?.place > call.place) call.overtakenBy = latest.id;
-    else this.#latest.set(queue, call);
+    const handled = this.#handled.get(queue) ?? [];
+    call.waitedMs = this.now() - this.#firstAskedAtMs.get(`${queue} ${call.run}`);
+    const mayPass = (later) => later.run !== call.run && later.waitedMs > PASSES_AFTER_MS;
+    call.overtakenBy = handled.find((other) => other.place > call.place && !mayPass(other))?.id;
+    this.#handled.set(queue, [...handled, call]);
+  }
+
+  /** The handler of a call with an idempotency key has ended, so its owner makes a record. */
+  recorded(call) {
+    this.#recordedAtMs.set(call.id, this.now());
+  }
+
+  wasTold(id) {
+    return this.#told.has(id);
   }
 
   ended(call, outcome, reply) {
@@ -86,6 +114,21 @@ export class CallChecker {
   flushed(client, shard, isHeld) {
     if (this.handoffsAreClean && !isHeld)
       this.fail('flush', `${client} lost shard ${shard} during its flush`);
+  }
+
+  /** Only newer records may push one out. Ages move with a shard, so they are off by the clocks' rates and the way. */
+  #mayBeCrowdedOut({ id }) {
+    const atMs = this.#recordedAtMs.get(id);
+    const sinceMs = atMs - 0.25 * (this.now() - atMs) - RECORDS_UNDER_WAY_MS;
+    return [...this.#recordedAtMs.values()].filter((otherMs) => otherMs >= sinceMs).length > this.maxRecords;
+  }
+
+  #checkTell({ id, toldBy, isStored, isTakenBack }) {
+    if (isTakenBack || (isStored && !this.states.isStored(toldBy)))
+      this.fail('tells', `${id} is handled, though the run of ${toldBy} that told it has not committed`);
+    if (this.#told.has(toldBy))
+      this.fail('tells', `${toldBy} has told both ${this.#told.get(toldBy)} and ${id}`);
+    this.#told.set(toldBy, id);
   }
 
   #checkTime({ id, entity, askedAtMs, withinMs, promise, promiseOfTime = promise }) {

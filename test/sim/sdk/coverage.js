@@ -19,5 +19,12 @@ export const EVENTS = [
   ...prefixed('cycle:', 'a ring, a mutual wait, too deep'),
   ...prefixed('commit in doubt that', 'lands, is lost'),
   ...prefixed('store refuses:', 'not_owner, storage_failed'),
+  ...prefixed('alarm:', 'add, throw, reject, hang, kill'),
+  ...['stored', 'in memory'].flatMap((where) => prefixed(`alarm ${where},`, 'once, repeating')),
+  ...prefixed('crowd of', '30, 450'),
+  ...prefixed('shards:', '24, 128'),
+  ...['alarm unscheduled', 'tell', 'tell taken back', 'unawaited ask', 'script asks', 'deletion in doubt'],
+  ...['entity moved', 'entity moved with alarms', 'stuck stop hook', 'grant resumed', 'repeat in memory'],
+  'result: incomplete',
   ...['stuck handler', 'overdue handler', 'flush', 'repeat', 'first layout again', 'result: warm'],
 ];

@@ -21,6 +21,7 @@ class Socket extends EventEmitter {
 class Incoming extends Readable {
   headers = {};
   complete = false;
+  received = [];
 
   constructor(head, onAbandoned) {
     super();
@@ -32,6 +33,7 @@ class Incoming extends Readable {
   }
 
   receive(chunks, isLast) {
+    this.received.push(...chunks);
     for (const chunk of chunks) this.push(chunk);
     if ((this.complete = isLast)) this.push(null);
   }
@@ -51,6 +53,8 @@ class Response extends EventEmitter {
   writableEnded = false;
   writableFinished = false;
   writableLength = 0;
+  /** Whether a body with no length goes in chunks, as in Node. */
+  addsChunks = false;
   #head;
   #pipe;
 
@@ -64,7 +68,10 @@ class Response extends EventEmitter {
   writeHead(statusCode, ...rest) {
     if (this.headersSent) throw socketError('ERR_HTTP_HEADERS_SENT');
     this.headersSent = true;
-    this.#head = { statusCode, rawHeaders: toRaw(rest.at(-1) ?? []) };
+    const rawHeaders = toRaw(rest.at(-1) ?? []);
+    const hasLength = rawHeaders.some((name) => name.toLowerCase() === 'content-length');
+    if (this.addsChunks && !hasLength) rawHeaders.push('transfer-encoding', 'chunked');
+    this.#head = { statusCode, rawHeaders };
     return this;
   }
 

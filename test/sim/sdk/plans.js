@@ -50,10 +50,39 @@ export class Plans {
     // A flush may be waiting for its caller, and a shard that is being flushed takes no plain call.
     const mayBePlain = !mix.shardHandlersAsk && (!mix.ordered || mayTakeTurn);
     if (isPlain && callers.length > 0 && !mayBePlain) plan.way = 'ask';
-    if (target.type !== 'rows' && ['add', 'reject'].includes(plan.act) && random.chance(mix.tellShare))
-      plan.told = this.simple(target, { workMs: random.between(0, 20), nested: mayNest ? [below()] : [] });
     if (plan.act === 'set' && target.type === 'memory') plan.act = 'add';
+    if (mayNest && random.chance(mix.unawaitedShare))
+      plan.unawaited = this.#unawaited(targets[random.integer(rank + 1, targets.length - 1)]);
+    if (target.type === 'rows' || !['add', 'reject', 'throw', 'set'].includes(plan.act)) return plan;
+    if (random.chance(mix.tellShare))
+      plan.told = this.simple(target, { workMs: random.between(0, 20), nested: mayNest ? [below()] : [] });
+    if (random.chance(mix.alarmShare)) plan.alarm = this.alarm(target);
+    else plan.cancelsAlarms = random.chance(mix.alarmShare / 4);
     return plan;
+  }
+
+  /** It takes effect `times` times. Its handler's first runs go wrong as `mishaps` says. */
+  alarm(target, more) {
+    const { random, mix } = this;
+    const times = random.pick([1, 1, 2, 3]);
+    // The last is further off than the SDK looks ahead.
+    const delayMs = Math.ceil(
+      random.chance(0.03) && times === 1 ? 12_000 : 1 + random.fraction() ** 2 * 2500,
+    );
+    const kinds = [
+      'throw',
+      'throw',
+      'reject',
+      ...(target.isExposed && mix.timeoutMs < 10_000 ? ['hang'] : []),
+    ];
+    return {
+      time: times > 1 ? { everyMs: delayMs } : { afterMs: delayMs },
+      times,
+      mishaps: Array.from({ length: random.pick([0, 0, 1, 2]) }, () => random.pick(kinds)),
+      workMs: random.chance(0.5) ? 0 : random.between(0, 50),
+      told: random.chance(0.4) ? this.simple(target) : undefined,
+      ...more,
+    };
   }
 
   /** Sometimes with a caller that waits for it. */
@@ -95,6 +124,15 @@ export class Plans {
       cycle,
       plans: ring.map((each, index) => chain([each, ring[(index + 1) % ring.length]])),
     };
+  }
+
+  /** Asks that a handler does not wait for, each after a wait of some kind. The handler returns after the last. */
+  #unawaited(target) {
+    const { random } = this;
+    return Array.from({ length: random.integer(2, 4) }, () => ({
+      after: random.pick(['a microtask', 'a turn', 'a timer']),
+      plan: this.simple(target, { workMs: random.pick([0, 30]) }),
+    }));
   }
 
   #ranked(prefix, keys) {

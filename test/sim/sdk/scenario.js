@@ -1,12 +1,19 @@
 // Apps on the real SDK call each other, through the real request path, while their shards move.
 import { Violation } from '../checker.js';
 import { sleep } from '../kernel.js';
+import { REPLAY_LIMITS } from '../product.js';
 import { untilCalm } from '../scenarios.js';
+import { AlarmChecker } from './alarm-checker.js';
 import { SdkApp } from './app.js';
 import { CallChecker } from './call-checker.js';
 import { PLANNED_CHANGES, recreate, SDK_FAULTS } from './changes.js';
+import { HostChecker } from './host-checker.js';
+import { LifeChecker } from './life-checker.js';
+import { MemoryChecker } from './memory-checker.js';
 import { drawMix } from './mix.js';
 import { Plans } from './plans.js';
+import { Residents } from './residents.js';
+import { checkAtRest, untilAlarmsFired } from './rest.js';
 import { RoutingSidecar } from './sidecar.js';
 import { StateChecker } from './state-checker.js';
 import { Store } from './store.js';
@@ -16,21 +23,45 @@ import { LOOK_EVERY_MS, until, untilServed } from './waiting.js';
 /** The first tries may be what finds a dead connection or a forgotten claim. */
 const PROBE_TRIES = 3;
 const RECOVER_WITHIN_MS = 15_000;
+/** How many idempotency records an owner keeps: the product's limit, and one that a crowd can fill. */
+const [MAX_RECORDS, FEW_RECORDS] = [REPLAY_LIMITS.entries, 8];
+
+function setUpCheckers(world) {
+  const { mix } = world;
+  const now = () => world.kernel.stepMs;
+  const fail = (promise, detail) =>
+    process.env.MUTE?.includes(promise) || world.kernel.end({ error: new Violation(promise, detail) });
+  const states = (world.states = new StateChecker(fail));
+  const handoffsAreClean = !mix.hasFaults && !mix.hasStuck;
+  const maxRecords = (REPLAY_LIMITS.entries = mix.recordsMove && mix.crowd > 0 ? FEW_RECORDS : MAX_RECORDS);
+  world.calls = new CallChecker({ fail, now: () => world.nowMs, states, handoffsAreClean, maxRecords });
+  const alarms = (world.alarms = new AlarmChecker({ fail, now }));
+  world.hosts = new HostChecker(fail);
+  world.lives = new LifeChecker({ fail, callsTo: (entity) => world.traffic.callsTo(entity) });
+  world.memory = new MemoryChecker({
+    fail,
+    now,
+    note: (kind) => world.note(kind),
+    hasAlarms: (log) => alarms.owedBy(log).length > 0,
+    idleMs: mix.types.find(({ type }) => type === 'memory')?.options.idleMs ?? 120_000,
+    hasTransfer: mix.hasTransfer,
+    isHealthy: handoffsAreClean,
+  });
+}
 
 function setUp(world) {
   const { random } = world;
   const mix = (world.mix = drawMix(random));
-  const fail = (promise, detail) => world.kernel.end({ error: new Violation(promise, detail) });
-  const states = (world.states = new StateChecker(fail));
-  const handoffsAreClean = !mix.hasFaults && !mix.hasStuck;
-  world.calls = new CallChecker({ fail, now: () => world.nowMs, states, handoffsAreClean });
+  setUpCheckers(world);
   world.store = new Store(world);
   world.traffic = new Traffic(world);
   world.plans = new Plans(world);
+  world.residents = new Residents(world);
   world.containers = { App: SdkApp, Sidecar: RoutingSidecar };
   world.onEnd = () => world.cluster.pods.forEach(({ app }) => app.dropContexts());
 
-  world.shards = random.pick([1, 2, 3, 4, 6]);
+  world.shards = mix.shards;
+  world.note(`shards: ${mix.shards}`);
   // A short lease makes failover quick, and a long one is cheap.
   world.leaseMs = mix.hasFaults ? 4000 : 15_000;
   world.failover.leaseSeconds = world.leaseMs / 1000;
@@ -56,7 +87,7 @@ function burst(world) {
   const targets = mix.hasStuck && random.chance(0.3) ? plans.exposed : plans.bystanders;
   const rank = random.integer(0, targets.length - 1);
   if (mix.shardHandlersAsk) traffic.inSomeApp((app) => random.pick([...app.idleShardHandlers])?.());
-  world.traffic.inSomeApp((app) => {
+  traffic.inSomeProcess((app) => {
     let delayMs = 0;
     for (let count = random.integer(1, 4); count > 0; count--) {
       const plan = plans.acyclic(targets, random.chance(0.5) ? rank : undefined);
@@ -88,6 +119,7 @@ function sendCycle(world) {
 
 async function disturb(world) {
   const { random, mix } = world;
+  const first = [mix.firstChange];
   let bursts = random.integer(2, 6);
   // A status write is when shards begin to leave and arrive.
   world.onStatus = () => {
@@ -95,7 +127,7 @@ async function disturb(world) {
       world.process.after(random.between(0, 10), () => bursts-- > 0 && burst(world));
   };
   for (let rounds = random.integer(1, 3); rounds > 0; rounds--) {
-    if (mix.hasStuck && (rounds === 1 || random.chance(0.3)))
+    if (mix.hasStuck && (rounds === 1 || first[0] === 'drain of all pods' || random.chance(0.3)))
       world.traffic.inSomeApp((app) => {
         const plan = world.plans.stuck();
         // These may share its batch.
@@ -104,12 +136,14 @@ async function disturb(world) {
           void world.traffic.ask(app, each);
       });
     if (mix.hasCycles) sendCycle(world);
+    world.residents.stir();
     burst(world);
     await world.sleep(random.fraction() ** 2 * 100);
     if (random.chance(0.25)) world.traffic.toEveryBystander();
     else burst(world);
+    if (!mix.areBystandersLeaves && random.chance(0.25)) world.residents.desert();
     await world.sleep(random.between(0, 20));
-    const kind = random.pick(mix.changes);
+    const kind = first.pop() ?? random.pick(mix.changes);
     if (kind && world.cluster.running.length > 0) {
       const durationMs = random.between(0.1, 2) * 4000;
       const detail = (PLANNED_CHANGES[kind] ?? SDK_FAULTS[kind])(world, durationMs) ?? '';
@@ -141,6 +175,7 @@ export async function play(world) {
   const { mix, plans, calls, shards } = world;
   watchCalls(world);
   await untilServed(world);
+  await world.residents.moveIn();
   await disturb(world);
   await untilCalm(world);
   // Rows open only under the layout that they were first stored in.
@@ -158,11 +193,20 @@ export async function play(world) {
   }
   await untilServed(world);
   world.onStatus = undefined;
+  if (mix.hasFaults) {
+    // An alarm may still kill its process.
+    await untilAlarmsFired(world);
+    world.residents.areHarmless = true;
+    await untilCalm(world);
+    await untilServed(world);
+  }
   // The bystanders do not wait for the stuck handlers to be abandoned.
   if (!mix.hasStuck) await until(world, () => calls.open.size === 0);
-  await probe(world, plans.bystanders);
+  await probe(world, plans.bystanders, mix.busyMs);
   await until(world, () => calls.open.size === 0);
   // A handler whose sender has died may still be stuck.
-  await probe(world, plans.exposed, plans.stuckCount * 1.06 * mix.timeoutMs);
-  await until(world, () => calls.open.size === 0);
+  await probe(world, plans.exposed, (plans.stuckCount + world.alarms.hangs) * 1.06 * mix.timeoutMs);
+  await checkAtRest(world);
+  await probe(world, world.residents.targets, mix.busyMs);
+  await checkAtRest(world);
 }

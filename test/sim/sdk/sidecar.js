@@ -28,6 +28,13 @@ export class RoutingSidecar extends Sidecar {
     const inFlight = (this.inFlight = new path.InFlightCalls());
     super.start();
     const { world, pod, cache, membership } = this;
+    const { member } = membership;
+    const started = member.started.bind(member);
+    // The status tells of a start only later, and not at all if the sidecar dies first.
+    member.started = (start, result, nowMs) => {
+      if (result) world.memory?.started(start, result);
+      return started(start, result, nowMs);
+    };
     // Only an error that the code did not expect is logged at this level.
     const log = { ...world.logFor(this), error: ({ err }) => world.kernel.end({ error: err }) };
     const sets = new Sets(cache, []);

@@ -68,6 +68,14 @@ export class StateChecker {
     this.#void.set(id, why);
   }
 
+  isStored(id) {
+    return this.#stored.has(id);
+  }
+
+  storedLog(entity) {
+    return this.#of(entity).log;
+  }
+
   /** A call that begins now must see at least this version. */
   acknowledged(entity) {
     return this.#of(entity).acknowledged;

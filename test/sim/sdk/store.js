@@ -1,4 +1,6 @@
 // A model of the fenced store: EntityStore and RowStore, as client/*/definition.ts state them.
+import { WALL_START_MS } from '../kernel.js';
+import { parseStored } from './codec.js';
 
 const isAfter = (a, b) => a.epoch > b.epoch || (a.epoch === b.epoch && a.sequence > b.sequence);
 const refusal = (code, message) => Object.assign(new Error(message), { isRefusal: true, code });
@@ -10,6 +12,7 @@ class Scope {
   states = new Map();
   replies = new Map();
   remembered = new Map();
+  alarms = new Map();
   /** By shard, and then by key. */
   rows = new Map();
   /** Commits that have passed the fence and still hold their locks. */
@@ -38,6 +41,16 @@ class Scope {
     return fence?.epoch === epoch && fence.sequence === sequence;
   }
 
+  due({ layout, shards, withinMs, after, limit }, nowMs) {
+    const compare = (a, b) => a.dueMs - b.dueMs || Number(a.key > b.key) - Number(a.key < b.key);
+    return [...this.alarms]
+      .filter(([, { claim }]) => claim.layout !== layout || shards.includes(claim.shard))
+      .map(([key, { dueMs }]) => ({ key, dueMs }))
+      .filter((alarm) => alarm.dueMs <= nowMs + withinMs && (!after || compare(alarm, after) > 0))
+      .sort(compare)
+      .slice(0, limit);
+  }
+
   /** Stands for waiting on their locks. */
   settle() {
     for (const commit of this.inDoubt) commit.land();
@@ -48,6 +61,8 @@ export class Store {
   downUntilMs = 0;
   slowUntilMs = 0;
   doubtfulUntilMs = 0;
+  /** Until then, the connection breaks just after the commit of each deletion. */
+  doubtfulDeletionsUntilMs = 0;
   /** Entities' writes that are sent before `untilMs` arrive only at `arriveAtMs`. */
   heldWrites = { untilMs: 0, arriveAtMs: 0 };
   /** That under which the rows were first opened. */
@@ -67,12 +82,26 @@ export class Store {
     }
   }
 
-  /** The store as one app sees it. */
+  /** In milliseconds since 1970, by a clock with no skew. */
+  now() {
+    return Math.floor(WALL_START_MS + this.world.kernel.stepMs);
+  }
+
+  rememberedKeys(type) {
+    return [...this.#scope(type).remembered.keys()];
+  }
+
+  /** The store as one process sees it. */
   connect(app) {
     const call = (name, work, heldMs) => this.#call(app, this.#scope(name), work, heldMs);
     return {
+      alarmIndex: {
+        now: () => this.now(),
+        due: (query) => call(query.scope, (scope) => scope.due(query, this.now())),
+      },
       claim: (claim) =>
         call(claim.scope, (scope) => {
+          this.world.hosts.acts(app, `claims shard ${claim.shard} of ${claim.scope}`);
           this.world.trace?.(`${app.name} claims ${JSON.stringify(claim)}`);
           scope.claim(claim);
           return this.#claimed(claim, (work, heldMs) => call(claim.scope, work, heldMs));
@@ -101,7 +130,14 @@ export class Store {
         return look(scope);
       });
     return {
+      save: (key, change) => {
+        const { world, heldWrites } = this;
+        if (change.alarms) world.alarms.saving(`${claim.scope}/${key}`);
+        const heldMs = world.nowMs < heldWrites.untilMs ? heldWrites.arriveAtMs - world.nowMs : 0;
+        return call((scope) => this.#save(scope, claim, key, change), heldMs);
+      },
       load: (key) => read(({ states }) => (checker.loaded(`${claim.scope}/${key}`, claim), states.get(key))),
+      loadAlarms: (key) => read(({ alarms }) => alarms.get(key)?.json),
       recall: (key, idempotencyKey) => read(({ replies }) => replies.get(`${key} ${idempotencyKey}`)),
       remembered: () =>
         read(({ remembered }) =>
@@ -109,27 +145,27 @@ export class Store {
             .filter(([, { layout, shard }]) => layout !== claim.layout || shard === claim.shard)
             .map(([key]) => key),
         ),
-      save: (key, { stateJson, deleted, remembered, reply }) =>
-        call(
-          (scope) => {
-            if (!scope.stands(claim)) throw refusal('not_owner', 'the shard has been claimed again');
-            if ([...scope.inDoubt].some((commit) => commit.key === key)) scope.settle();
-            const replyKey = reply && `${key} ${reply.idempotencyKey}`;
-            if (scope.replies.has(replyKey))
-              throw refusal('storage_failed', 'a reply is stored under that key');
-            this.#commit(scope, { claim, key }, () => {
-              if (deleted) scope.states.delete(key);
-              else if (stateJson !== undefined) scope.states.set(key, stateJson);
-              if (remembered) scope.remembered.set(key, claim);
-              else if (remembered === false || deleted) scope.remembered.delete(key);
-              if (reply) scope.replies.set(replyKey, { fingerprint: reply.fingerprint, json: reply.json });
-              if (deleted || stateJson !== undefined)
-                this.#wrote(`${claim.scope}/${key}`, scope.states.get(key), claim);
-            });
-          },
-          this.world.nowMs < this.heldWrites.untilMs ? this.heldWrites.arriveAtMs - this.world.nowMs : 0,
-        ),
     };
+  }
+
+  #save(scope, claim, key, { stateJson, deleted, remembered, alarms, reply }) {
+    if (!scope.stands(claim)) throw refusal('not_owner', 'the shard has been claimed again');
+    if ([...scope.inDoubt].some((commit) => commit.key === key)) scope.settle();
+    const [entity, replyKey] = [`${claim.scope}/${key}`, reply && `${key} ${reply.idempotencyKey}`];
+    if (scope.replies.has(replyKey)) throw refusal('storage_failed', 'a reply is stored under that key');
+    this.#commit(scope, { claim, key, isDeletion: deleted }, () => {
+      if (deleted) scope.states.delete(key);
+      else if (stateJson !== undefined) scope.states.set(key, stateJson);
+      if (remembered) scope.remembered.set(key, claim);
+      else if (remembered === false || deleted) scope.remembered.delete(key);
+      if (deleted || alarms === null) scope.alarms.delete(key);
+      else if (alarms) scope.alarms.set(key, { ...alarms, claim });
+      if (reply) scope.replies.set(replyKey, { fingerprint: reply.fingerprint, json: reply.json });
+      if (deleted || stateJson !== undefined) this.#wrote(entity, scope.states.get(key), claim);
+      if (deleted) this.world.lives.deleted(entity, claim.epoch);
+      else if (remembered || alarms || stateJson !== undefined)
+        this.world.lives.exists(entity, claim.epoch, 'is stored');
+    });
   }
 
   #table(name, call) {
@@ -162,12 +198,17 @@ export class Store {
 
   #wrote(entity, json, claim) {
     this.world.note('write', `the store has ${entity} as ${json}, by epoch ${claim.epoch}.${claim.sequence}`);
-    this.world.states.written(entity, json === undefined ? undefined : JSON.parse(json), claim);
+    this.world.states.written(entity, json === undefined ? undefined : parseStored(json), claim);
   }
 
   /** A commit in doubt lands later, or never. */
-  #commit(scope, about, apply) {
+  #commit(scope, { isDeletion, ...about }, apply) {
     const { world } = this;
+    if (isDeletion && world.nowMs < this.doubtfulDeletionsUntilMs) {
+      apply();
+      world.note('deletion in doubt', 'a deletion has landed, and is in doubt');
+      throw refusal('outcome_unknown', 'the commit is in doubt');
+    }
     if (world.nowMs >= this.doubtfulUntilMs || world.random.chance(0.6)) return apply();
     const lands = world.random.chance(0.6);
     const commit = { ...about, land: () => scope.inDoubt.delete(commit) && lands && apply() };

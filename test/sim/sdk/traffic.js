@@ -10,6 +10,8 @@ const slack = (durationMs) => 1.06 * durationMs + 100;
 
 export class Traffic {
   #calls = new Map();
+  /** By entity. */
+  #callsTo = new Map();
 
   constructor(world) {
     this.world = world;
@@ -18,6 +20,16 @@ export class Traffic {
   inSomeApp(task) {
     const { app } = this.world.random.pick(this.world.cluster.running) ?? {};
     app?.after(0, () => app.isListening && task(app));
+  }
+
+  /** In an app, or in the script beside it. */
+  inSomeProcess(task) {
+    this.inSomeApp((app) => {
+      const { script } = app;
+      if (!script?.isAsking || this.world.random.chance(0.5)) return task(app);
+      this.world.note('script asks');
+      script.after(0, () => task(script));
+    });
   }
 
   toEveryBystander() {
@@ -41,6 +53,15 @@ export class Traffic {
     return this.#calls.get(id);
   }
 
+  callsTo(entity) {
+    return this.#callsTo.get(entity) ?? [];
+  }
+
+  /** All the tells that handlers have made. */
+  get tells() {
+    return [...this.#calls.values()].filter(({ toldBy }) => toldBy);
+  }
+
   register(app, plan, sender) {
     const { mix } = this.world;
     const { type, key, act, way, cycle, isExposed, isProbe } = plan;
@@ -53,6 +74,7 @@ export class Traffic {
       plan,
       sender: `${app.name} ${sender}`,
       runs: 0,
+      firings: 0,
       isStored: type !== 'memory',
       isSheltered,
       isRetried: way === 'keyed' && type !== 'memory',
@@ -71,21 +93,26 @@ export class Traffic {
     };
     if (plan.hasSignal) call.expected.push('aborted');
     if (cycle) call.expected.push('call_cycle');
-    if (type === 'rows' && way === 'keyed') call.expected.push('bad_request');
+    call.isUnkeepable = type === 'rows' && way === 'keyed';
+    if (call.isUnkeepable) call.expected.push('bad_request');
     if (isStuck) this.world.states.mustLeaveNoTrace(call.id, 'its handler was abandoned');
+    if (plan.alarm) this.world.alarms.planned(call.id, call.entity, plan.alarm.times);
+    this.#callsTo.set(call.entity, [...this.callsTo(call.entity), call]);
     return this.#calls.set(call.id, call).get(call.id);
   }
 
   /** Runs in the app, and resolves to the outcome. */
-  async ask(app, plan, sender = 'main') {
+  async ask(app, plan, sender = 'main', run = undefined) {
     const { world } = this;
     const call = this.register(app, plan, sender);
+    Object.assign(call, { run, caller: { name: call.id } });
     const repeat = { ...call, isRepeat: true };
     const outcome = await this.#send(call);
-    const isRepeatable = outcome === 'reply' && plan.way === 'keyed' && plan.act === 'add' && call.isStored;
+    const hasRecord = call.isStored || world.mix.recordsMove;
+    const isRepeatable = outcome === 'reply' && plan.way === 'keyed' && plan.act === 'add' && hasRecord;
     if (isRepeatable && sender === 'main')
       app.after(world.random.between(0, 3000), () => {
-        world.note('repeat', `${app.name} repeats ${call.id}`);
+        world.note(call.isStored ? 'repeat' : 'repeat in memory', `${app.name} repeats ${call.id}`);
         void this.#send({ ...repeat, oldestVersion: call.oldestVersion });
       });
     return outcome;
@@ -106,7 +133,7 @@ export class Traffic {
     const signal = plan.hasSignal ? this.#signalFor(call) : undefined;
     let [outcome, reply, detail] = ['reply'];
     try {
-      reply = await this.#transmit(call, signal);
+      reply = await app.asCaller(call.caller, () => this.#transmit(call, signal));
     } catch (error) {
       const isAbort = signal?.aborted && error === signal.reason;
       if (!isAbort && typeof error.code !== 'string') throw error;
@@ -117,6 +144,8 @@ export class Traffic {
       `${app.name} gets for ${id}: ${outcome}, ${detail ?? JSON.stringify(reply)}`,
     );
     if (outcome === 'call_cycle' && plan.cycle) plan.cycle.isFound = true;
+    call.outcome = outcome;
+    if (reply && !call.isStored && !call.isRepeat) world.memory.replied(entity, reply.log);
     world.calls.ended(call, outcome, reply);
     return outcome;
   }
@@ -124,7 +153,7 @@ export class Traffic {
   #signalFor(call) {
     const { random, calls, mix } = this.world;
     const controller = new AbortController();
-    void sleep(random.fraction() ** 3 * 1000).then(() => {
+    void sleep(call.plan.leavesAfterMs ?? random.fraction() ** 3 * 1000).then(() => {
       // DurableShards lets a commit finish.
       if (!mix.hasFaults && call.plan.type !== 'rows') calls.mustEndWithin(call, slack(0), 'calls finish');
       controller.abort(new Error('the sender has left'));
