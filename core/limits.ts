@@ -25,6 +25,12 @@ export const MAX_PLAIN_CONNECTIONS = 1024;
 /** A body that has to be held must arrive within this time, and so must a head. */
 export const ARRIVAL_TIMEOUT_MS = 30_000;
 
+/** Where state moves: how long the app may take to answer a call whose caller has left, and to end a stream. */
+export const ABANDONED_CALL_MS = 300_000;
+export const ABANDONED_STREAM_MS = 5000;
+/** How much more of that answer is read. */
+export const MAX_ABANDONED_BODY_BYTES = 1024 * 1024;
+
 export const MAX_INGRESS_RULES = 16;
 export const MAX_INGRESS_RULE_LENGTH = 256;
 

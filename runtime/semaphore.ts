@@ -5,8 +5,8 @@ export class Semaphore {
 
   constructor(private readonly limit: number) {}
 
-  get isIdle(): boolean {
-    return this.running === 0;
+  get hasRoom(): boolean {
+    return this.running < this.limit;
   }
 
   /** Resolves to the function that ends the turn, which may be called twice. If the signal fires first, that does nothing. */
@@ -30,7 +30,7 @@ export class Semaphore {
         });
       };
       if (signal?.aborted) return giveUp();
-      if (this.running < this.limit) return begin();
+      if (this.hasRoom) return begin();
       this.waiting.add(begin);
       signal?.addEventListener('abort', giveUp);
     });

@@ -6,6 +6,8 @@ export const NO_BYTES = Buffer.alloc(0);
 /** What a writer may add before a reader has come, so that a short body never pauses its socket. */
 const READ_AHEAD_BYTES = 16 * 1024;
 
+const CANCELLED = 'the body was cancelled';
+
 /** The writer's controls. */
 export interface BodySource {
   resume(): void;
@@ -59,6 +61,11 @@ export class BodyStream {
     return this.isClosed && this.failure === undefined;
   }
 
+  /** It has failed, and not because its reader left. */
+  get isBrokenOff(): boolean {
+    return this.failure !== undefined && this.failure !== CANCELLED;
+  }
+
   /** The queue, and the chunk that the reader has yet to pass on. */
   get stalledBytes(): number {
     return this.queuedBytes + (this.isFlowing ? 0 : this.lastWriteBytes);
@@ -102,7 +109,7 @@ export class BodyStream {
   cancel(): void {
     const { source } = this;
     this.sink = this.queue = undefined;
-    this.failure ??= 'the body was cancelled';
+    this.failure ??= CANCELLED;
     this.isFlowing = false;
     this.lastWriteBytes = 0;
     if (!this.isClosed) this.close();

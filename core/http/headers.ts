@@ -37,6 +37,8 @@ export const HEADER = {
   witness: 'shardset-witness',
   podUid: 'shardset-pod-uid',
   epoch: 'shardset-epoch',
+  /** On a call about offers: all the shards that it is for, as ranges. On its response: it was taken so. */
+  shards: 'shardset-shards',
   /** On the response with a shard's records: for how long its state is on offer too. */
   stateMs: 'shardset-state-ms',
   /** On the refusal of a shard's state: why the shard starts cold. */

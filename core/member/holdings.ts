@@ -4,8 +4,8 @@ import { formatRanges } from '../resource/ranges.js';
 import { Deadlines } from '../time/deadlines.js';
 import type { AppLink } from './app-link.js';
 import { ReleaseGate, type NestedCall } from './release-gate.js';
-import { SLOW_RELEASE_MS } from './release-queue.js';
-import { MAX_OFFERS_PER_WRITE, type Handover, type Transfers } from './transfers.js';
+import { MAX_OFFERS_PER_WRITE, SLOW_RELEASE_MS } from './release-queue.js';
+import type { Handover, Transfers } from './transfers.js';
 
 /** Keeps the Lease under the 256 KiB limit on annotations. The rest follow once these have moved. */
 const MAX_RELEASED_PER_WRITE = 16_384;
@@ -25,8 +25,8 @@ export type ShardEvent =
 /** Holds up the release of one grant. `end` must be called once. */
 export interface Hold {
   epoch: number;
-  /** `isUnanswered` if the app may still be at work. */
-  end: (nowMs: number, isUnanswered?: boolean) => void;
+  /** If the app has not answered, `busyForMs` is how long it may still be at work. */
+  end: (nowMs: number, busyForMs?: number) => void;
 }
 
 interface Release {
@@ -55,8 +55,8 @@ interface Holding extends Grant {
   /** The app's counts when the grant began. */
   appExits: number;
   appInterruptions: number;
-  /** A call was given up before the app had answered it, so the state may hold half of it. */
-  mayBeTorn: boolean;
+  /** Until then, the state may hold half of a call that was given up before the app had answered it. */
+  tornUntilMs: number;
   release?: Release;
 }
 
@@ -68,6 +68,9 @@ function msLeft({ deadlineMs }: Release, nowMs: number): number {
 export class Holdings {
   private readonly active = new Map<number, Holding>();
   private readonly releasing = new Set<Holding>();
+  /** Those of them that are not slow yet, oldest first, and a time before which none will be. */
+  private readonly recent = new Set<Holding>();
+  private nextSlowAtMs = Infinity;
   /** The epochs let go, until the status stops listing them. */
   private readonly released = new Map<number, number>();
   /** Those of them that were never acted for, and have an earlier owner's offer to pass on. */
@@ -178,11 +181,15 @@ export class Holdings {
 
   /** The shards whose state is on its way or about to be, and when time alone can lower their number. */
   private moving(nowMs: number): { count: number; untilMs: number } {
-    const deadlines = new Deadlines(nowMs);
-    let count = this.transfers.movingCount;
-    for (const { release } of this.releasing)
-      if (!deadlines.passedOrSchedule((release?.begunAtMs ?? 0) + SLOW_RELEASE_MS)) count++;
-    return { count, untilMs: deadlines.nextMs };
+    if (nowMs >= this.nextSlowAtMs) {
+      const deadlines = new Deadlines(nowMs);
+      for (const holding of this.recent) {
+        if (!deadlines.passedOrSchedule((holding.release?.begunAtMs ?? 0) + SLOW_RELEASE_MS)) break;
+        this.recent.delete(holding);
+      }
+      this.nextSlowAtMs = deadlines.nextMs;
+    }
+    return { count: this.transfers.movingCount + this.recent.size, untilMs: this.nextSlowAtMs };
   }
 
   private completeReleases(nowMs: number): number {
@@ -258,8 +265,8 @@ export class Holdings {
     holding.calls++;
     if (release && joins !== 'session' && joins?.kind !== 'probe') release.mustAskAgain = true;
     const leaveGate = release?.gate.enter(nowMs);
-    const end = (endMs: number, isUnanswered = false): void => {
-      holding.mayBeTorn ||= isUnanswered;
+    const end = (endMs: number, busyForMs = 0): void => {
+      if (busyForMs > 0) holding.tornUntilMs = Math.max(holding.tornUntilMs, endMs + busyForMs);
       holding.calls--;
       leaveGate?.();
       this.askAppWhenIdle(holding, endMs);
@@ -316,7 +323,7 @@ export class Holdings {
       isStarting,
       appExits: this.app.exits,
       appInterruptions: this.app.interruptions,
-      mayBeTorn: false,
+      tornUntilMs: 0,
       release: undefined,
     };
     this.active.set(grant.shard, holding);
@@ -352,6 +359,8 @@ export class Holdings {
       confirmedBy: new Set(),
     };
     this.releasing.add(holding);
+    this.recent.add(holding);
+    this.nextSlowAtMs = Math.min(this.nextSlowAtMs, nowMs + SLOW_RELEASE_MS);
     this.scan = undefined;
     this.onClosing(holding.shard, timeoutMs);
     this.tellClosing(holding, holding.release, nowMs);
@@ -407,10 +416,11 @@ export class Holdings {
   }
 
   private finish(holding: Holding, reason: LossReason, nowMs: number): void {
-    const handover = reason === 'released' ? this.handoverOf(holding) : undefined;
+    const handover = reason === 'released' ? this.handoverOf(holding, nowMs) : undefined;
     this.remove(holding, reason);
     if (holding.isStarting) {
       this.transfers.onUnused(holding);
+      this.transfers.passRecordsOn(holding, nowMs);
       return this.releaseUnused(holding);
     }
     this.transfers.onReleased(holding, handover, nowMs);
@@ -418,9 +428,9 @@ export class Holdings {
   }
 
   /** Nothing, unless the app that had the grant has answered every call, and has let go in order. */
-  private handoverOf(holding: Holding): Handover | undefined {
-    const { release, announced, mayBeTorn, appExits, appInterruptions } = holding;
-    if (!release || !announced || mayBeTorn || appExits !== this.app.exits) return undefined;
+  private handoverOf(holding: Holding, nowMs: number): Handover | undefined {
+    const { release, announced, tornUntilMs, appExits, appInterruptions } = holding;
+    if (!release || !announced || nowMs < tornUntilMs || appExits !== this.app.exits) return undefined;
     return { untilMs: release.deadlineMs, appInterruptions };
   }
 
@@ -439,5 +449,6 @@ export class Holdings {
     this.withdraw(holding, reason);
     this.active.delete(holding.shard);
     this.releasing.delete(holding);
+    this.recent.delete(holding);
   }
 }

@@ -1,6 +1,8 @@
 import { FormatError } from '../errors.js';
 import { SET_LABEL, type ObjectRef } from '../kube/names.js';
 import { microTime, type Lease, type OwnerReference } from '../kube/objects.js';
+import { MAX_SHARDS } from '../limits.js';
+import { parseRanges } from '../resource/ranges.js';
 import { renewEveryMs, usableMs, type Instant } from '../time/durations.js';
 import { isOwnedBy } from './lease-owners.js';
 import {
@@ -59,7 +61,27 @@ function expiryMs(sentAtMs: number, terms: Terms): number {
 
 /** These fields wait for the next renewal, or else any call, or any change to the status, would cause a write. */
 function significantFields(report: RenewalReport): string {
-  return JSON.stringify({ ...report, highestEpoch: 0, witnessVersion: 0, load: 0 });
+  const lazy = { starts: 0, coldStarts: 0, offered: 0, released: 0, releasedAsOf: 0, unused: 0 };
+  return JSON.stringify({ ...report, ...lazy, highestEpoch: 0, witnessVersion: 0, load: 0 });
+}
+
+/** These change with each shard that starts or is taken. No move waits for that, unless it `acknowledgesMore`. */
+function progressFields({
+  starts,
+  coldStarts,
+  offered,
+  released,
+  releasedAsOf,
+  unused,
+}: RenewalReport): string {
+  return JSON.stringify([starts, coldStarts, offered, released, releasedAsOf, unused]);
+}
+
+function acknowledgesMore(report: RenewalReport, before: RenewalReport): boolean {
+  if (report.releasedAsOf > before.releasedAsOf) return true;
+  if (report.released === before.released) return false;
+  const known = new Set(parseRanges(before.released, MAX_SHARDS));
+  return parseRanges(report.released, MAX_SHARDS).some((shard) => !known.has(shard));
 }
 
 /** One member id's hold on its pod's Lease. Once that hold is broken, the id is never used again. */
@@ -99,11 +121,16 @@ export class LeaseHold {
     this.expiresAtMs = Math.max(this.expiresAtMs, expiryMs(sentAtMs, this.terms));
   }
 
-  nextWriteAtMs(report: RenewalReport): number {
+  nextWriteAtMs(report: RenewalReport, progressEveryMs: number): number {
     const { confirmed } = this;
     if (!confirmed || confirmed.beat !== this.sent?.beat) return -Infinity;
     if (significantFields(report) !== confirmed.significantFields) return -Infinity;
-    return confirmed.sentAtMs + renewEveryMs(report.leaseSeconds);
+    if (acknowledgesMore(report, confirmed.report)) return -Infinity;
+    const hasProgress = progressFields(report) !== progressFields(confirmed.report);
+    return (
+      confirmed.sentAtMs +
+      Math.min(renewEveryMs(report.leaseSeconds), hasProgress ? progressEveryMs : Infinity)
+    );
   }
 
   /** The next write, conditional on `stored`. */

@@ -45,7 +45,12 @@ export class LeaseKeeper {
     return this.lastFailure === 'outage' || nowMs >= this.requestSentAtMs + slowResponseMs(leaseSeconds);
   }
 
-  step(setUid: string, wanted: Omit<RenewalReport, 'ended'>, time: Instant): LeaseStep {
+  step(
+    setUid: string,
+    wanted: Omit<RenewalReport, 'ended'>,
+    time: Instant,
+    progressEveryMs: number,
+  ): LeaseStep {
     if (time.nowMs < this.notBeforeMs) return { kind: 'wait', untilMs: this.notBeforeMs };
     if (this.stored === undefined) {
       this.requestSentAtMs = time.nowMs;
@@ -55,7 +60,7 @@ export class LeaseKeeper {
 
     const retired = [...this.retired];
     const report = { ...wanted, ended: retired.filter(([, atMs]) => atMs <= time.nowMs).map(([id]) => id) };
-    const dueAtMs = this.leaseHold.nextWriteAtMs(report);
+    const dueAtMs = this.leaseHold.nextWriteAtMs(report, progressEveryMs);
     if (time.nowMs < dueAtMs && !this.renewalWanted) {
       const laterEnds = retired.map(([, atMs]) => atMs).filter((atMs) => atMs > time.nowMs);
       return { kind: 'wait', untilMs: Math.min(dueAtMs, ...laterEnds) };

@@ -14,6 +14,7 @@ import {
   type Randomness,
   type LeaseHoldEnd,
 } from './lease-keeper.js';
+import { leasePauseMs, progressEveryMs } from './lease-pacing.js';
 import { MAX_LISTED_MEMBERS, type MemberRecord } from './record.js';
 import type { NestedCall } from './release-gate.js';
 import { RideThrough } from './ride-through.js';
@@ -137,6 +138,11 @@ export class Member {
     };
   }
 
+  /** The least time between two calls of `nextLeaseStep`. */
+  get leasePauseMs(): number {
+    return leasePauseMs(this.assignments?.spec.shards ?? 0, this.terms.leaseSeconds);
+  }
+
   /** `undefined` when the ShardSet is missing or unreadable. */
   observe(next: Assignments | undefined, nowMs: number): void {
     const previous = this.assignments;
@@ -216,7 +222,7 @@ export class Member {
       highestEpoch: this.highestEpoch,
       suspects: [...this.suspects.keys()],
     };
-    return this.keeper.step(this.assignments.uid, report, time);
+    return this.keeper.step(this.assignments.uid, report, time, progressEveryMs(this.assignments.spec));
   }
 
   onLeaseRead(lease: Lease | null, nowMs: number): void {

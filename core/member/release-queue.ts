@@ -1,6 +1,10 @@
 const MIN_AT_ONCE = 4;
 /** Each round costs a Lease write and a status write, so a pod with thousands of shards moves more in each. */
 const MAX_ROUNDS = 32;
+/** And those writes grow with the set, so beyond this many shards the rounds get fewer. */
+const MAX_SHARDS_IN_ALL_ROUNDS = 8192;
+/** Keeps the Lease under the 256 KiB limit on annotations. */
+export const MAX_OFFERS_PER_WRITE = 8192;
 /** A release that has waited this long for its calls moves no bytes, and should not hold the others up. */
 export const SLOW_RELEASE_MS = 1000;
 
@@ -11,6 +15,8 @@ export class ReleaseQueue {
   /** Those of them whose start must end first. */
   private readonly starting = new Set<number>();
   private atOnce = MIN_AT_ONCE;
+  /** No later than that of the first that waits. It is asked for at every call, and a Map is slow to find its first. */
+  private firstBeginByMs = Infinity;
 
   get isEmpty(): boolean {
     return this.waiting.size === 0;
@@ -20,9 +26,11 @@ export class ReleaseQueue {
   add(shard: number, timeoutMs: number, nowMs: number, isStarting = false): void {
     if (this.waiting.has(shard)) return;
     if (isStarting) this.starting.add(shard);
-    if (this.isEmpty) this.atOnce = MIN_AT_ONCE;
+    if (this.isEmpty) [this.atOnce, this.firstBeginByMs] = [MIN_AT_ONCE, nowMs + timeoutMs / 2];
     this.waiting.set(shard, { beginByMs: nowMs + timeoutMs / 2, deadlineMs: nowMs + timeoutMs });
-    this.atOnce = Math.max(this.atOnce, Math.ceil(this.waiting.size / MAX_ROUNDS));
+    const { size } = this.waiting;
+    const rounds = MAX_ROUNDS * Math.min(1, MAX_SHARDS_IN_ALL_ROUNDS / size);
+    this.atOnce = Math.max(this.atOnce, Math.min(MAX_OFFERS_PER_WRITE, Math.ceil(size / rounds)));
   }
 
   onStarted(shard: number): void {
@@ -36,19 +44,30 @@ export class ReleaseQueue {
 
   /** Takes out those that may begin, while `moving` others are under way. */
   takeDue(moving: number, nowMs: number): { shard: number; deadlineMs: number }[] {
-    const due = [];
+    const due: { shard: number; deadlineMs: number }[] = [];
+    const room = this.roomBeside(moving);
+    if (room === 0 && nowMs < this.firstBeginByMs) return due;
     for (const [shard, { beginByMs, deadlineMs }] of this.waiting) {
-      if (moving + due.length >= this.atOnce && nowMs < beginByMs) break;
+      if (due.length >= room && nowMs < beginByMs) break;
       if (this.starting.has(shard) && nowMs < beginByMs) continue;
       this.delete(shard);
       due.push({ shard, deadlineMs });
     }
+    const [first] = this.waiting.values();
+    this.firstBeginByMs = first?.beginByMs ?? Infinity;
     return due;
   }
 
   dueAtMs(moving: number, nowMs: number): number {
-    const [first] = this.waiting.values();
-    const mayBegin = moving < this.atOnce && this.waiting.size > this.starting.size;
-    return !first ? Infinity : mayBegin ? nowMs : first.beginByMs;
+    if (this.isEmpty) return Infinity;
+    return this.roomBeside(moving) > 0 && this.waiting.size > this.starting.size
+      ? nowMs
+      : this.firstBeginByMs;
+  }
+
+  /** A large group is topped up only when half of it has left, or each shard would cost a write. */
+  private roomBeside(moving: number): number {
+    const room = this.atOnce - moving;
+    return room >= (this.atOnce > MIN_AT_ONCE ? this.atOnce / 2 : 1) ? room : 0;
   }
 }

@@ -12,12 +12,10 @@ import {
 } from '../resource/transfers.js';
 import type { AppLink } from './app-link.js';
 import type { Grant } from './holdings.js';
-import { ReleaseQueue } from './release-queue.js';
+import { MAX_OFFERS_PER_WRITE, ReleaseQueue } from './release-queue.js';
 
 /** The next owner is chosen in the write that frees a shard, so records alone are not kept on offer for long. */
 const RECORDS_OFFER_MS = 5000;
-/** Keeps the Lease under the 256 KiB limit on annotations. */
-export const MAX_OFFERS_PER_WRITE = 8192;
 
 /** What must happen between a grant and its `acquired`. */
 export interface Start extends Grant {
@@ -54,7 +52,7 @@ export interface TransferHooks {
   /** The grant has ended before that. */
   onStartCancelled(shard: number): void;
   onOfferEnded(shard: number): void;
-  /** The app's state of the grant is needed no more. A drain waits until `Transfers.forgotten` is called. */
+  /** The app's state of the grant is needed no more. A drain waits until `Transfers.forgotten` is next called. */
   onForget(grant: Grant, transfer: Transfer, timeoutMs: number): void;
 }
 
@@ -73,7 +71,7 @@ export class Transfers {
   private readonly returning = new Set<number>();
   private offersDueAtMs = Infinity;
   private offeredStates = 0;
-  private forgetting = 0;
+  private isForgetting = false;
   /** By shard: what an unhealthy app is to forget once it answers again. */
   private readonly unforgotten = new Map<number, { epoch: number; transfer: Transfer }>();
   private readonly results = new Map<number, StartResult>();
@@ -82,6 +80,8 @@ export class Transfers {
   private reportedStarts: Starts[] | undefined | null = null;
   /** By shard: the reason of its last move. */
   private lastMoves: Map<number, string> | undefined;
+  /** By id. */
+  private members: Map<string, AssignedMember> | undefined;
 
   /** Without hooks the member neither takes nor offers anything, as one of 0.1.0. */
   constructor(
@@ -99,12 +99,12 @@ export class Transfers {
   }
 
   get isIdle(): boolean {
-    return this.offers.size === 0 && this.forgetting === 0;
+    return this.offers.size === 0 && !this.isForgetting;
   }
 
   /** Comes before the holdings follow the same assignments. */
   follow(assignments: Assignments | undefined, row: AssignedMember | undefined, nowMs: number): void {
-    if (assignments !== this.assignments) this.lastMoves = undefined;
+    if (assignments !== this.assignments) this.lastMoves = this.members = undefined;
     this.assignments = assignments;
     if (row && row.id !== this.memberId) this.coldStarts.clear();
     this.memberId = row?.id;
@@ -133,8 +133,8 @@ export class Transfers {
     const { assignments, settings: transfer, timeoutMs } = this;
     if (!transfer && !this.hasSource(shard)) return false;
     const sourceId = assignments?.transfers.get(shard);
-    const member =
-      sourceId === undefined ? undefined : assignments?.members.find(({ id }) => id === sourceId);
+    this.members ??= new Map(assignments?.members.map((row) => [row.id, row]));
+    const member = sourceId === undefined ? undefined : this.members.get(sourceId);
     const source = member ?? this.whyNoSource(shard);
     if (member && member.id === this.memberId) this.returning.add(shard);
     this.hooks?.().onStart({ shard, epoch, source, transfer, timeoutMs, deadlineMs: nowMs + timeoutMs });
@@ -167,6 +167,11 @@ export class Transfers {
     this.queue.delete(grant.shard);
     this.hooks?.().onStartCancelled(grant.shard);
     if (!this.offers.get(grant.shard)?.state) this.forget(grant, this.settings);
+  }
+
+  /** For a grant that is released unused: the records that it fetched may be on offer nowhere else by now. */
+  passRecordsOn(grant: Grant, nowMs: number): void {
+    if (!this.hasSource(grant.shard) && !this.offers.has(grant.shard)) this.offerRecords(grant, nowMs);
   }
 
   /** The grant has ended with no release, so no other member will ask for what it leaves. */
@@ -223,16 +228,17 @@ export class Transfers {
   }
 
   forgotten(): void {
-    this.forgetting--;
+    this.isForgetting = false;
   }
 
   /** Ends the offers that are overdue, and returns when the next one will be. */
   advance(nowMs: number): number {
     if (nowMs < this.offersDueAtMs) return this.offersDueAtMs;
     this.offersDueAtMs = Infinity;
-    for (const { shard, untilMs } of this.offers.values()) {
-      if (nowMs >= untilMs) this.withdraw(shard, 'late');
-      else this.offersDueAtMs = Math.min(this.offersDueAtMs, untilMs);
+    for (const offer of this.offers.values()) {
+      if (nowMs < offer.untilMs) this.offersDueAtMs = Math.min(this.offersDueAtMs, offer.untilMs);
+      else if (offer.state) this.keepOnlyRecords(offer, nowMs);
+      else this.withdraw(offer.shard);
     }
     return this.offersDueAtMs;
   }
@@ -254,7 +260,7 @@ export class Transfers {
   }
 
   private keepOnlyRecords(offer: Offer, nowMs: number): void {
-    this.withdraw(offer.shard);
+    this.withdraw(offer.shard, 'late');
     this.offerRecords(offer, nowMs);
   }
 
@@ -289,7 +295,7 @@ export class Transfers {
     // An app that has stopped listening has no memory. Its next grant begins with a DELETE anyway.
     if (!transfer || this.app.health === 'closed') return;
     if (this.app.health === 'unhealthy') return void this.unforgotten.set(shard, { epoch, transfer });
-    this.forgetting++;
+    this.isForgetting = true;
     this.hooks?.().onForget({ shard, epoch }, transfer, this.timeoutMs);
   }
 

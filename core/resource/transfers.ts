@@ -60,6 +60,11 @@ export function isStartResult(text: string | undefined): text is StartResult {
   return text !== undefined && Object.hasOwn(START_RESULTS, text);
 }
 
+/** Whether the app has taken the PUT. */
+export function keepsState(result: string): boolean {
+  return result === 'warm' || result === 'incomplete';
+}
+
 export function explainStart(result: string): string {
   if (!isStartResult(result)) return result;
   if (result === 'incomplete') return `partly cold, because ${START_RESULTS.incomplete}`;

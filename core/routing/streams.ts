@@ -13,6 +13,11 @@ export function subscribes(method: string, path: string): boolean {
   return method === 'GET' || SDK_WAIT.test(path);
 }
 
+/** The same, by the request alone: an app may send a subscription's head only with its first event. */
+export function asksToSubscribe(method: string, path: string, accept = ''): boolean {
+  return method === 'GET' ? /^text\/event-stream\s*$/i.test(accept) : SDK_WAIT.test(path);
+}
+
 /** How long a handoff waits for a body of unknown length. */
 export interface StreamWait {
   streamMs: number;

@@ -29,6 +29,8 @@ export class Membership {
   /** Notified whenever the member may have changed. */
   readonly changed = new ConditionVariable();
   lastError: string | undefined;
+  /** By shard, so that the calls which wait for one start are not woken by thousands of others. */
+  private readonly startEnds = new Map<number, ConditionVariable>();
 
   constructor(private readonly options: MembershipOptions) {
     this.member = new Member({
@@ -50,6 +52,18 @@ export class Membership {
     const result = apply(this.member, monotonicMs());
     this.changed.notifyAll();
     return result;
+  }
+
+  /** Resolves to whether the shard's start has ended in time, in whatever way. */
+  untilStarted(shard: number, timeoutMs: number, signal: AbortSignal): Promise<boolean> {
+    const ended = this.startEnds.get(shard) ?? new ConditionVariable();
+    this.startEnds.set(shard, ended);
+    return ended.waitFor(() => this.startEnds.get(shard) !== ended, timeoutMs, signal);
+  }
+
+  onStartEnded(shard: number): void {
+    this.startEnds.get(shard)?.notifyAll();
+    this.startEnds.delete(shard);
   }
 
   recordProbe(result: ProbeResult): void {
@@ -87,12 +101,19 @@ export class Membership {
     const { log, metrics } = this.options;
     while (!signal.aborted) {
       const step = this.member.nextLeaseStep(instant());
+      const pausedUntilMs = monotonicMs() + this.member.leasePauseMs;
+      const pause = async (latestMs: number): Promise<void> => {
+        const leftMs = Math.min(pausedUntilMs, latestMs) - monotonicMs();
+        if (leftMs > 0) await sleep(leftMs, signal);
+      };
       if (step.kind === 'wait') {
         await this.changed.sleepUntil(step.untilMs, signal);
+        await pause(step.untilMs);
         continue;
       }
       try {
         await this.perform(step, signal);
+        if (step.kind === 'write') await pause(Infinity);
       } catch (error) {
         if (signal.aborted) return;
         const message = `cannot renew the member Lease: ${messageOf(error)}`;

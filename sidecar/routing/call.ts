@@ -62,6 +62,8 @@ export interface Hop {
   isPeer: boolean;
   silenceMs: number;
   cancels: readonly Cancel[];
+  /** Set if the call goes on without its caller. */
+  onSilence?: OutgoingRequest['onSilence'];
 }
 
 /** One request that is to be passed on, from an app, a peer or the front door, and the room that it takes. */
@@ -177,7 +179,7 @@ export class Call implements Caller, Claimant {
   }
 
   /** The request as the next hop is to get it. */
-  outgoing({ path, headers: added, isPeer, silenceMs, cancels }: Hop): OutgoingRequest {
+  outgoing({ path, headers: added, isPeer, silenceMs, cancels, onSilence }: Hop): OutgoingRequest {
     const { request, deadlineMs, prefix } = this;
     const { method, isUpgrade } = request;
     const whole = (this.whole ??= request.wholeBody());
@@ -200,7 +202,8 @@ export class Call implements Caller, Claimant {
     if (deadlineMs !== undefined) {
       const leftMs = deadlineMs - monotonicMs();
       headers = withoutHeader(headers, 'grpc-timeout');
-      headers.push('grpc-timeout', formatGrpcTimeout(leftMs));
+      // At its deadline a gRPC server answers in the place of a handler that is still at work.
+      if (!onSilence) headers.push('grpc-timeout', formatGrpcTimeout(leftMs));
       silenceMs = Math.max(silenceMs, leftMs + DEADLINE_MARGIN_MS);
     }
     for (const text of added) headers.push(text);
@@ -211,7 +214,18 @@ export class Call implements Caller, Claimant {
       : whole || request.header('expect') === undefined
         ? 0
         : CONTINUE_TIMEOUT_MS;
-    return { method, path, headers, whole, isUpgrade, continueMs, caller: this, silenceMs, cancels };
+    return {
+      method,
+      path,
+      headers,
+      whole,
+      isUpgrade,
+      continueMs,
+      caller: this,
+      silenceMs,
+      cancels,
+      onSilence,
+    };
   }
 
   openBody(): BodyStream {
@@ -224,12 +238,16 @@ export class Call implements Caller, Claimant {
     this.request.inform({ ...interim, headers: endToEnd(interim.headers) });
   }
 
-  /** Before anyone reads the response. A WebSocket, or an event stream that `subscribes`, becomes a subscription. */
+  /** A WebSocket, or an event stream that `subscribes`, becomes a subscription. */
+  subscribesBy(response: HttpResponse): boolean {
+    return response.status === 101 || (subscribes(this.request.method, this.path) && isEventStream(response));
+  }
+
+  /** Before anyone reads the response. */
   noteResponse(response: HttpResponse): void {
     const { request, limits } = this;
     const { status, body } = response;
-    if (this.subscription || !(body instanceof BodyStream)) return;
-    if (status !== 101 && !(subscribes(request.method, this.path) && isEventStream(response))) return;
+    if (this.subscription || !(body instanceof BodyStream) || !this.subscribesBy(response)) return;
     this.subscription = new Subscription(response, body, status === 101 ? this.upload : undefined);
     if (this.users === 0) return;
     try {
@@ -248,10 +266,16 @@ export class Call implements Caller, Claimant {
   outlast<T>(work: () => Promise<T>): Promise<T> {
     if (this.users === 0) return Promise.reject(new NotDelivered('the caller has left'));
     const working = work();
-    const end = (): void => this.endUse();
-    this.users++;
+    const end = this.keepRoom();
     working.then(end, end);
     return working;
+  }
+
+  /** The same, until the function that it returns is called, once. */
+  keepRoom(): () => void {
+    if (this.users === 0) return () => undefined;
+    this.users++;
+    return () => this.endUse();
   }
 
   onClosed(): void {

@@ -3,9 +3,11 @@ import { formatToken } from '../../core/fence/token.js';
 import { shardOfKey } from '../../core/resource/assignments.js';
 import { formatLink } from '../../core/routing/chain.js';
 import { HEADER, headerValue, type RawHeaders } from '../../core/http/headers.js';
+import { asksToSubscribe } from '../../core/routing/streams.js';
 import type { PinnedSession } from '../../core/sessions/table.js';
 import type { Cancel } from '../../runtime/cancel.js';
 import { monotonicMs } from '../../runtime/clock.js';
+import type { Logger } from '../../runtime/log.js';
 import type { AssignmentCache } from '../assignments/assignment-cache.js';
 import type { Guard } from '../fence/guard.js';
 import type { Membership } from '../member/membership.js';
@@ -13,15 +15,18 @@ import type { SidecarMetrics } from '../metrics/metrics.js';
 import type { Sessions } from '../sessions/sessions.js';
 import type { AppClient } from '../transport/app-client.js';
 import { discard, NotDelivered, Unreachable, type HttpResponse } from '../transport/messages.js';
+import type { AwaitedAnswer } from './awaited-answer.js';
 import type { Call } from './call.js';
 import type { Idempotency } from './idempotency.js';
-import type { InFlightCalls } from './in-flight.js';
+import type { InFlightCall, InFlightCalls } from './in-flight.js';
 import type { KeyedMutex, Waiter } from '../../runtime/keyed-mutex.js';
 import type { KeylessCalls } from './keyless.js';
 import { passOn, whenClosed, whenOver } from '../transport/responses.js';
 
 /** A call that waits here has an unknown outcome if this pod dies, so a longer wait is left to its sender. */
 const START_WAIT_MS = 2000;
+
+const SDK_PATH = /^\/(entities|shards)\//;
 
 /** The app itself turned the call down, or is not listening. */
 class NotTakenByApp extends NotDelivered {}
@@ -38,6 +43,7 @@ export interface DeliveryOptions {
   keyless: KeylessCalls;
   callTimeoutMs: number;
   metrics: SidecarMetrics;
+  log: Logger;
   onAppUnreachable: () => void;
 }
 
@@ -128,10 +134,8 @@ export class Delivery {
 
   /** The status does not change when a start ends, so the sender would not know when to try again. */
   private async onceStarted(shard: number, key: string, call: Call): Promise<HttpResponse> {
-    const { member, changed } = this.options.membership;
     const waitMs = Math.min(START_WAIT_MS, call.waitUntilMs - monotonicMs());
-    if (await changed.waitFor(() => !member.isStarting(shard), waitMs, call.hungUp))
-      return this.routed(key, call);
+    if (await this.options.membership.untilStarted(shard, waitMs, call.hungUp)) return this.routed(key, call);
     throw new NotDelivered("the shard's new owner is waiting for its state, or for its app to take a DELETE");
   }
 
@@ -182,16 +186,18 @@ export class Delivery {
           formatToken({ set: cache.name, shard, epoch, sequence: stamp.sequence }),
         );
       if (session) identity.push('Shardset-Session', session.id);
-      // Cancelling would let the next call in, or a repeat run, while the app may still be at work.
-      const outlivesCaller = isOrdered || call.idempotencyKey !== undefined;
+      const awaitAnswer = this.answerWait(inFlight, shard);
+      // Cancelling would let the next call in, a repeat run or the state leave, while the app may still be at work.
+      const outlivesCaller = isOrdered || call.idempotencyKey !== undefined || awaitAnswer !== undefined;
       const cancels = outlivesCaller ? [inFlight.cut] : [inFlight.cut, call.hangUp];
-      const fromApp = await this.send(call, identity, cancels);
+      const fromApp = await this.send(call, identity, cancels, awaitAnswer);
       const response = sessions.settle(passOn(fromApp), fromApp.headers, {
         key,
         shard,
         session,
         epoch,
         isFromIngress: call.isFromIngress,
+        isAbandoned: call.hangUp.aborted && call.idempotencyKey === undefined,
       });
       inFlight.onResponse(response);
       return response;
@@ -199,6 +205,19 @@ export class Delivery {
       inFlight.end();
       throw error;
     }
+  }
+
+  /** Nothing, unless the shard's state may move. The wait begins when the call is sent. */
+  private answerWait(inFlight: InFlightCall, shard: number): (() => AwaitedAnswer) | undefined {
+    const { cache, membership, log } = this.options;
+    const { transfer, streamSeconds } = cache.current?.spec.handoff ?? {};
+    const { request, path } = inFlight.call;
+    if (!transfer || asksToSubscribe(request.method, path, request.header('accept'))) return undefined;
+    // The SDK drops a waiting message whose caller has left, and holds a release up for its own handlers.
+    if (SDK_PATH.test(path) && membership.member.app.clients.size > 0) return undefined;
+    const onGivenUp = (): void =>
+      log.warn({ shard }, "the app never answered a call, so the shard's state will not move");
+    return () => inFlight.awaitAnswer(streamSeconds, onGivenUp);
   }
 
   private once(
@@ -228,15 +247,22 @@ export class Delivery {
   }
 
   /** Resolves to the response as the app gave it. */
-  private send(call: Call, identity: RawHeaders, cancels: Cancel[]): Promise<HttpResponse> {
+  private send(
+    call: Call,
+    identity: RawHeaders,
+    cancels: Cancel[],
+    awaitAnswer?: () => AwaitedAnswer,
+  ): Promise<HttpResponse> {
     const { appClient, callTimeoutMs } = this.options;
     if (!appClient)
       return Promise.reject(
         new Problem('not_found', 'the receiving sidecar has no app to call: it was given no --app-port'),
       );
     if (call.isFromIngress) identity.push('Shardset-Ingress', 'true');
-    if (call.guarded) return this.sendGuarded(appClient, call, call.guarded, identity, cancels);
-    return this.toApp(appClient, call, identity, callTimeoutMs, cancels);
+    if (call.guarded) return this.sendGuarded(appClient, call, call.guarded, identity, cancels, awaitAnswer);
+    const awaited = awaitAnswer?.();
+    const answering = this.toApp(appClient, call, identity, callTimeoutMs, cancels, awaited);
+    return awaited ? awaited.inTime(answering) : answering;
   }
 
   private toApp(
@@ -245,17 +271,20 @@ export class Delivery {
     headers: RawHeaders,
     silenceMs: number,
     cancels: Cancel[],
+    awaited: AwaitedAnswer | undefined,
   ): Promise<HttpResponse> {
-    const request = call.outgoing({ path: call.path, headers, isPeer: false, silenceMs, cancels });
+    const onSilence = awaited?.onSilence;
+    const request = call.outgoing({ path: call.path, headers, isPeer: false, silenceMs, cancels, onSilence });
     // A call that its caller's leaving ends has no room to keep.
     const answering = cancels.includes(call.hangUp)
       ? app.send(request, call.isGrpc)
       : call.outlast(() => app.send(request, call.isGrpc));
-    return answering.then(checkTaken, (error: unknown) => {
+    const taken = answering.then(checkTaken, (error: unknown) => {
       if (!(error instanceof Unreachable)) throw error;
       this.options.onAppUnreachable();
       throw new NotTakenByApp(`the app cannot be reached: ${error.message}`);
     });
+    return awaited ? awaited.follow(taken) : taken;
   }
 
   private async sendGuarded(
@@ -264,6 +293,7 @@ export class Delivery {
     { machine, token }: NonNullable<Call['guarded']>,
     identity: RawHeaders,
     cancels: Cancel[],
+    awaitAnswer: (() => AwaitedAnswer) | undefined,
   ): Promise<HttpResponse> {
     const { guard, callTimeoutMs } = this.options;
     const { openGate } = await guard.enter(token, machine, this.waiter(call));
@@ -280,6 +310,7 @@ export class Delivery {
       [...identity, 'Shardset-Machine', encodeURIComponent(machine), 'Shardset-Admitted-Token', token],
       Infinity,
       [],
+      awaitAnswer?.(),
     );
     answering.then((response) => whenOver(response, openGate), openGate);
     return responseWithin(answering, callTimeoutMs).catch((error: unknown) => {

@@ -9,6 +9,7 @@ import { Cancel } from '../../runtime/cancel.js';
 import { callAt, monotonicMs } from '../../runtime/clock.js';
 import type { Membership } from '../member/membership.js';
 import { NotDelivered, type HttpResponse } from '../transport/messages.js';
+import { AwaitedAnswer } from './awaited-answer.js';
 import type { Call } from './call.js';
 import { hasKnownLength, whenClosed } from '../transport/responses.js';
 
@@ -22,6 +23,10 @@ export class InFlightCall {
   private state: 'unanswered' | 'sized' | 'streamed' = 'unanswered';
   private streamWait: StreamWait | undefined;
   private timer: NodeJS.Timeout | undefined;
+  private awaited: AwaitedAnswer | undefined;
+  /** The caller's response, and the app's answer if that is awaited. */
+  private openParts = 1;
+  private busyForMs = 0;
   private readonly slot: Slot<InFlightCall>;
 
   constructor(
@@ -31,6 +36,19 @@ export class InFlightCall {
     others: Bag<InFlightCall>,
   ) {
     this.slot = others.place(this);
+  }
+
+  /** From now on it stays in flight until the app has answered, even after `end`. `onGivenUp` hears that it never did. */
+  awaitAnswer(streamSeconds: number | undefined, onGivenUp: () => void): AwaitedAnswer {
+    const { call, cut } = this;
+    const onOver = (busyForMs: number): void => {
+      this.busyForMs = busyForMs;
+      if (busyForMs === Infinity) onGivenUp();
+      // A cut comes in the middle of the member's change.
+      queueMicrotask(() => this.end());
+    };
+    this.openParts++;
+    return (this.awaited = new AwaitedAnswer({ call, cut, streamSeconds, onOver }));
   }
 
   /** It stays in flight until the app has sent all of the response. If this throws, the caller must end it. */
@@ -55,21 +73,26 @@ export class InFlightCall {
     if (call.subscription) return call.subscription.close();
     this.timer = callAt(streamCutAtMs(wait, monotonicMs()), () => {
       const isUploading = call.request.length === undefined && call.upload?.isClosed === false;
-      if (this.state === 'streamed' || (this.state === 'unanswered' && isUploading))
-        this.cutOff('the stream outlasted the wait of a handoff');
+      const isStream = [this.state, this.awaited?.stage].some(
+        (each) => each === 'streamed' || each === 'broken',
+      );
+      if (isStream || (this.state === 'unanswered' && isUploading))
+        this.cutOff('the stream outlasted the wait of a handoff', false);
     });
   }
 
-  cutOff(reason: string): void {
+  cutOff(reason: string, isLost = true): void {
     this.cut.abort(new Problem('outcome_unknown', reason));
     this.call.subscription?.close(0);
+    this.awaited?.cutOff(reason, isLost);
     this.body?.abort(reason);
   }
 
   end(): void {
+    if (--this.openParts > 0) return;
     clearTimeout(this.timer);
     this.slot.leave();
-    this.admission.end(monotonicMs());
+    this.admission.end(monotonicMs(), this.busyForMs);
   }
 }
 

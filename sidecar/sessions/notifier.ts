@@ -5,12 +5,14 @@ import { sleep } from '../../runtime/waiting.js';
 import type { Logger } from '../../runtime/log.js';
 import { Semaphore } from '../../runtime/semaphore.js';
 import type { AppClient } from '../transport/app-client.js';
-import { bodilessRequest, discard } from '../transport/messages.js';
+import { bodilessRequest, discard, NotDelivered } from '../transport/messages.js';
 
 const AT_ONCE = 16;
 const TRIES = 3;
 const TIMEOUT_MS = 5000;
 const RETRY_MS = 250;
+
+type Outcome = 'told' | 'refused' | 'unanswered';
 
 export type Ended = Pick<PinnedSession, 'id' | 'key' | 'shard'>;
 
@@ -25,24 +27,25 @@ export class Notifier {
     private readonly log: Logger,
   ) {}
 
-  /** Resolves when the app has answered, or has been tried for long enough. */
-  async tell(path: string, session: Ended, reason: string): Promise<void> {
-    let isTold = false;
+  /** Resolves when the app has answered, or has been tried for long enough, to whether it may still be at work. */
+  async tell(path: string, session: Ended, reason: string): Promise<boolean> {
+    let outcome: Outcome = 'refused';
     const hasRoom = ++this.waiting <= 2 * MAX_SESSIONS;
-    for (let tries = 0; hasRoom && !isTold && tries < TRIES; tries++) {
+    for (let tries = 0; hasRoom && outcome !== 'told' && tries < TRIES; tries++) {
       if (tries > 0) await sleep(RETRY_MS);
-      isTold = await this.post(path, session, reason);
+      outcome = await this.post(path, session, reason);
     }
     this.waiting--;
-    if (!isTold && reason !== 'app_lost')
+    if (outcome !== 'told' && reason !== 'app_lost')
       this.log.warn({ path, reason }, 'the app did not take the news that a session has ended');
+    return outcome === 'unanswered';
   }
 
   close(): void {
     this.isClosed = true;
   }
 
-  private async post(path: string, { id, key, shard }: Ended, reason: string): Promise<boolean> {
+  private async post(path: string, { id, key, shard }: Ended, reason: string): Promise<Outcome> {
     const releasePermit = await this.permits.take();
     const headers = [
       ...['Host', 'localhost', 'Content-Length', '0'],
@@ -50,9 +53,14 @@ export class Notifier {
       ...[HEADER.key, encodeURIComponent(key), HEADER.shard, `${shard}`],
     ];
     const request = bodilessRequest({ method: 'POST', path, headers, silenceMs: TIMEOUT_MS });
-    const response = this.isClosed ? undefined : await this.app?.send(request).catch(() => undefined);
-    releasePermit();
-    if (response) discard(response);
-    return response !== undefined && response.status < 300;
+    try {
+      const response = this.isClosed ? undefined : await this.app?.send(request);
+      if (response) discard(response);
+      return response && response.status < 300 ? 'told' : 'refused';
+    } catch (error) {
+      return error instanceof NotDelivered ? 'refused' : 'unanswered';
+    } finally {
+      releasePermit();
+    }
   }
 }

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { Problem } from '../../core/errors.js';
-import { MAX_SESSION_ID_BYTES, MAX_SESSIONS } from '../../core/limits.js';
+import { ABANDONED_CALL_MS, MAX_SESSION_ID_BYTES, MAX_SESSIONS } from '../../core/limits.js';
 import { sessionLimits } from '../../core/resource/spec.js';
 import { HEADER, headerValue, type RawHeaders } from '../../core/http/headers.js';
 import { formatHandle } from '../../core/sessions/handle.js';
@@ -29,6 +29,8 @@ interface CompletedCall {
   epoch: number;
   session?: PinnedSession;
   isFromIngress?: boolean;
+  /** Nobody will get the response, not even by a repeat. */
+  isAbandoned?: boolean;
 }
 
 /** The sessions that this pod's app has opened. */
@@ -70,12 +72,13 @@ export class Sessions {
     }
   }
 
-  private open(id: string, { key, shard, epoch, isFromIngress }: CompletedCall): string {
+  private open(id: string, { key, shard, epoch, isFromIngress, isAbandoned }: CompletedCall): string {
     const { cache, membership } = this.options;
     const refused = (why: string): Problem => new Problem('session_refused', why);
     if (!cache.current?.spec.sessions) throw refused(`ShardSet ${cache.name} has no spec.sessions`);
     // Nobody could continue it, and it would hold up handoffs.
     if (isFromIngress) throw refused('a caller of the front door cannot have a session');
+    if (isAbandoned) throw refused('the caller has left');
     if (id === '' || id.length > MAX_SESSION_ID_BYTES)
       throw refused(`the app's session id must be 1 to ${MAX_SESSION_ID_BYTES} bytes`);
     if (this.table.isFull) throw refused(`${MAX_SESSIONS} sessions are open`);
@@ -100,11 +103,13 @@ export class Sessions {
     this.options.metrics.sessionsEnded.inc({ reason });
     const telling = reason === 'finished' ? undefined : this.tell(session, reason);
     // Always after a wait: a session can end inside an event of the member, which must not be changed there.
-    await (reason === 'app_lost' ? undefined : telling);
-    this.options.membership.change((_member, nowMs) => session.hold.end(nowMs));
+    const isUnanswered = await (reason === 'app_lost' ? undefined : telling);
+    this.options.membership.change((_member, nowMs) =>
+      session.hold.end(nowMs, isUnanswered ? ABANDONED_CALL_MS : 0),
+    );
   }
 
-  private tell(session: Ended, reason: string): Promise<void> {
+  private tell(session: Ended, reason: string): Promise<boolean> {
     return this.options.notifier.tell(
       sessionLimits(this.options.cache.current?.spec).endPath,
       session,

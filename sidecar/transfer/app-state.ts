@@ -5,7 +5,6 @@ import type { Offer, Transfers } from '../../core/member/transfers.js';
 import { maxBytesOf, type StartResult, type Transfer } from '../../core/resource/transfers.js';
 import { HEADER, headerValue, type RawHeaders } from '../../core/http/headers.js';
 import type { Cancel } from '../../runtime/cancel.js';
-import { Semaphore } from '../../runtime/semaphore.js';
 import type { AppClient } from '../transport/app-client.js';
 import { bodilessRequest, discard, type HttpResponse, type OutgoingRequest } from '../transport/messages.js';
 
@@ -15,9 +14,6 @@ const MAX_REPLY_BYTES = 64 * 1024;
 /** Of the text with which an app explains a failure. */
 const MAX_REASON_BYTES = 1024;
 const REASON_WAIT_MS = 250;
-const DELETES_AT_ONCE = 4;
-/** A DELETE that takes longer gives its turn up, so that it holds up no other shard. */
-const SLOW_DELETE_MS = 500;
 
 /** The shard starts cold. */
 export class TransferFailed extends Error {
@@ -72,8 +68,6 @@ function reasonIn({ body }: HttpResponse): Promise<string> {
 
 /** The app's three routes for a shard's state. */
 export class AppState {
-  private readonly deletes = new Semaphore(DELETES_AT_ONCE);
-
   constructor(
     private readonly app: AppClient | undefined,
     private readonly transfers: Pick<Transfers, 'wasInterrupted'>,
@@ -171,25 +165,17 @@ export class AppState {
     return lostParts === '0' ? undefined : lostParts;
   }
 
-  /** Throws unless the app has no state for the shard now. `isWanted` is asked when its turn has come. */
-  async delete(grant: Grant, transfer: Transfer, timeoutMs: number, isWanted: () => boolean): Promise<void> {
+  /** Throws unless the app has no state for the shard now. */
+  async delete(grant: Grant, transfer: Transfer, timeoutMs: number): Promise<void> {
     if (!this.app) return;
-    const releasePermit = await this.deletes.take();
-    const timer = setTimeout(releasePermit, SLOW_DELETE_MS);
-    try {
-      if (!isWanted()) return;
-      // Nothing cancels it: it could still land, and after the next grant's PUT.
-      const response = await this.app.send({
-        ...this.request('DELETE', grant, transfer),
-        silenceMs: timeoutMs,
-      });
-      discard(response);
-      const { status } = response;
-      if (!isSuccess(status) && !NO_STATE.includes(status)) throw new Error(`it was answered ${status}`);
-    } finally {
-      clearTimeout(timer);
-      releasePermit();
-    }
+    // Nothing cancels it: it could still land, and after the next grant's PUT.
+    const response = await this.app.send({
+      ...this.request('DELETE', grant, transfer),
+      silenceMs: timeoutMs,
+    });
+    discard(response);
+    const { status } = response;
+    if (!isSuccess(status) && !NO_STATE.includes(status)) throw new Error(`it was answered ${status}`);
   }
 
   private request(

@@ -1,6 +1,7 @@
 import { Problem } from '../../core/errors.js';
-import { NO_BYTES } from '../../core/http/body-stream.js';
+import { NO_BYTES, type BodyStream } from '../../core/http/body-stream.js';
 import type { Offer } from '../../core/member/transfers.js';
+import { shardsOf } from '../../core/resource/moves.js';
 import type { StartResult } from '../../core/resource/transfers.js';
 import { HEADER, type RawHeaders } from '../../core/http/headers.js';
 import { Cancel } from '../../runtime/cancel.js';
@@ -14,9 +15,12 @@ import type { MemberKey } from '../auth/member-key.js';
 import type { Idempotency } from '../routing/idempotency.js';
 import type { HttpResponse, IncomingRequest } from '../transport/messages.js';
 import { TransferFailed, type AppState } from './app-state.js';
+import { encodeOffers, type ListedOffer } from './offer-list.js';
 
-/** GET `SHARD/records`, then GET `SHARD/state`, then DELETE `SHARD/offer`. */
+/** GET `SHARD/records`, then GET `SHARD/state`, then DELETE `SHARD/offer`. The first and the last may list more shards. */
 export const OFFER_PATH = '/v1/peer/transfer/';
+/** Their ranges must fit in a header. */
+export const MAX_SHARDS_PER_CALL = 2048;
 const OFFER_CALL = /^(GET (\d{1,5})\/(records|state)|DELETE (\d{1,5})\/offer)$/;
 /** How long to wait for our own watch to show the taker's grant. */
 const CATCH_UP_MS = 1000;
@@ -57,27 +61,39 @@ export class OfferServer {
     const { podUid, cache, membership, key, idempotency } = this.options;
     const match = OFFER_CALL.exec(`${request.method} ${request.url.slice(OFFER_PATH.length)}`);
     if (!match) throw new Problem('not_found', 'a transfer has no such call');
-    const grant = { shard: Number(match[2] ?? match[4]), epoch: Number(request.header(HEADER.epoch)) };
-    const isKnown = (): boolean => grant.epoch <= (cache.current?.lastEpoch ?? 0);
+    const [named, epoch] = [Number(match[2] ?? match[4]), Number(request.header(HEADER.epoch))];
+    const isKnown = (): boolean => epoch <= (cache.current?.lastEpoch ?? 0);
     if (!(await cache.changed.waitFor(isKnown, CATCH_UP_MS)))
       throw new Problem('not_ready', 'this sidecar has not seen the grant yet');
     const { transfers } = membership.member;
     const signer = key.signerOf(request.header(HEADER.memberProof), podUid, cache.current);
-    if (signer === undefined || signer !== transfers.takerOf(grant)?.keyHash)
+    const isTaker = (shard: number): boolean => signer === transfers.takerOf({ shard, epoch })?.keyHash;
+    const list = match[3] === 'state' ? undefined : request.header(HEADER.shards);
+    // Some of a list's shards may have moved on already.
+    const shards = (list === undefined ? [named] : shardsOf({ shards: list })).slice(0, MAX_SHARDS_PER_CALL);
+    if (signer === undefined || !shards.some(isTaker))
       throw new Problem('forbidden', "only the shard's owner may take its state");
     request.admit();
 
     const nowMs = monotonicMs();
     membership.member.advance(nowMs);
-    const offer = transfers.offerFor(grant);
+    const offers = shards.filter(isTaker).flatMap((shard) => transfers.offerFor({ shard, epoch }) ?? []);
+    if (request.method === 'DELETE') {
+      const result = request.header(HEADER.startResult);
+      membership.change(() => offers.forEach(({ shard }) => transfers.withdraw(shard, result)));
+      return responseOf(200, []);
+    }
+    const listed = ({ shard, state, untilMs }: Offer): ListedOffer => ({
+      shard,
+      stateMs: state && Math.floor(untilMs - nowMs),
+      records: idempotency.exportRecords(shard),
+    });
+    if (list !== undefined) return responseOf(200, [HEADER.shards, 'true'], encodeOffers(offers.map(listed)));
+    const [offer] = offers;
     if (!offer) return cold('late');
     if (match[3] === 'state') return this.sendState(offer, request);
-    if (match[3] === 'records') {
-      const headers = offer.state ? [HEADER.stateMs, `${Math.floor(offer.untilMs - nowMs)}`] : [];
-      return responseOf(200, headers, idempotency.exportRecords(grant.shard));
-    }
-    membership.change(() => transfers.withdraw(grant.shard, request.header(HEADER.startResult)));
-    return responseOf(200, []);
+    const { stateMs, records } = listed(offer);
+    return responseOf(200, stateMs === undefined ? [] : [HEADER.stateMs, `${stateMs}`], records);
   }
 
   /** The app is about to be told to forget the shard, or to start it anew. */
@@ -89,22 +105,28 @@ export class OfferServer {
   private async sendState(offer: Offer, request: IncomingRequest): Promise<HttpResponse> {
     const { appState, metrics, log } = this.options;
     const { shard } = offer;
-    if (!offer.state) return cold('not_offered');
+    if (!offer.state) return cold('late');
     this.stopReading(shard);
     const cancel = new Cancel();
     this.reads.set(shard, cancel);
     request.listener = { onClosed: () => cancel.abort() };
     if (request.isClosed) cancel.abort();
-    const releasePermit = await this.permits.take(cancel.signal);
+    // Making a signal would be a large part of a small state's cost.
+    const releasePermit = await this.permits.take(this.permits.hasRoom ? undefined : cancel.signal);
+    let sending: BodyStream | undefined;
     // The end of the response fires it too.
-    cancel.whenAborted(releasePermit);
+    cancel.whenAborted(() => {
+      releasePermit();
+      sending?.abort('the offer has ended');
+    });
     try {
       const { headers, body } = await appState.read(offer, offer.state, cancel);
       body.onClose(() => {
         metrics.transferBytes.inc({ direction: 'out' }, body.receivedBytes);
         offer.isDelivered = body.isComplete;
       });
-      cancel.whenAborted(() => body.abort('the offer has ended'));
+      sending = body;
+      if (cancel.aborted) body.abort('the offer has ended');
       return { status: 200, statusMessage: undefined, headers, body, trailers: undefined };
     } catch (error) {
       if (!(error instanceof TransferFailed)) throw error;

@@ -4,35 +4,63 @@ import type { Start, TransferHooks } from '../../core/member/transfers.js';
 import type { AssignedMember } from '../../core/resource/assignments.js';
 import { ORDINARY_STARTS, type StartResult, type Transfer } from '../../core/resource/transfers.js';
 import { backoffMs } from '../../core/time/durations.js';
-import { sleep } from '../../runtime/waiting.js';
 import { Cancel } from '../../runtime/cancel.js';
 import { callAt, monotonicMs } from '../../runtime/clock.js';
-import { Semaphore } from '../../runtime/semaphore.js';
 import { throttledWarning, type Warn } from '../../runtime/throttle.js';
+import { sleep } from '../../runtime/waiting.js';
 import type { PeerClient } from '../routing/peer-client.js';
 import { TransferFailed, type State } from './app-state.js';
+import { DeleteQueue } from './delete-queue.js';
 import { OfferClient } from './offer-client.js';
+import type { ListedOffer } from './offer-list.js';
 import { OfferServer, type OfferServerOptions } from './offer-server.js';
+import { StateQueue, type WaitingState } from './state-queue.js';
 
-/** Each holds up to 1 MiB. No one source may take all the turns, since it may be frozen. */
-const AT_ONCE = 32;
-const AT_ONCE_FROM_ONE_SOURCE = 8;
 const MAX_DELETE_DELAY_MS = 2000;
-/** How long a drain waits for the app to forget a shard. */
+/** How long a drain waits for the app to forget, from the last shard that it was to. */
 const FORGET_WAIT_MS = 2000;
 
 export interface StarterOptions extends OfferServerOptions {
   peers: PeerClient;
 }
 
-/** Carries out what the member's `Transfers` decide: it starts each grant warm or cold, and has the app forget those that have ended. */
+/** A start that is to get its last owner's state. */
+interface Arrival extends WaitingState {
+  start: Start;
+  transfer: Transfer;
+  /** Absent if the shard has come back to this member. */
+  client: OfferClient | undefined;
+}
+
+/** The DELETE for a grant that has ended, or for one that starts cold with `result`. */
+interface Deletion extends Grant {
+  transfer: Transfer;
+  timeoutMs: number;
+  start: Start | undefined;
+  result: StartResult;
+  failures: number;
+}
+
+/**
+ * Carries out what the member's `Transfers` decide: it starts each grant warm or cold, and has the app forget those that
+ * have ended. A start goes from its source's OfferClient to the StateQueue, and from there to the DeleteQueue if it is cold.
+ */
 export class Starter implements TransferHooks {
   readonly offers: OfferServer;
-  /** By shard: the end of its last job. The app gets one shard's PUTs and DELETEs one at a time. */
-  private readonly lastJobs = new Map<number, Promise<void>>();
-  private readonly starts = new Map<number, Cancel>();
-  private readonly permits = new Semaphore(AT_ONCE);
-  private readonly turnsBySource = new Map<string, Semaphore>();
+  /** By shard. What a queue has and these do not was cancelled. No shard is in both. */
+  private readonly starts = new Map<number, Start>();
+  private readonly forgets = new Map<number, Deletion>();
+  /** By shard: the PUT or DELETE that the app has now, and what waits for it. The app gets one at a time. */
+  private readonly appCalls = new Map<number, { cancel?: Cancel; next?: () => void }>();
+  /** By the source's member id. */
+  private readonly clients = new Map<string, OfferClient>();
+  private readonly states = new StateQueue<Arrival>(
+    (arrival) => this.receive(arrival),
+    ({ start }) => this.onFailed(start, new TransferFailed('late', 'other shards took all the time')),
+  );
+  private readonly deletes = new DeleteQueue<Deletion>((deletion) => this.delete(deletion));
+  private forgetWait: { untilMs: number; done: AbortController } | undefined;
+  private isRinging = false;
   private readonly warn: Warn;
 
   constructor(private readonly options: StarterOptions) {
@@ -45,14 +73,30 @@ export class Starter implements TransferHooks {
   }
 
   onStart(start: Start): void {
-    const cancelled = new Cancel();
-    this.starts.set(start.shard, cancelled);
-    void this.withPermit(start.shard, () => this.start(start, cancelled));
+    const { shard, source, transfer, deadlineMs } = start;
+    // The grant begins with a PUT or a DELETE of its own, which an earlier grant's must not follow.
+    this.dropForget(shard);
+    this.starts.set(shard, start);
+    if (typeof source === 'string') this.startCold(start, source);
+    else if (source.id !== this.options.membership.member.id) this.clientOf(source).ask(start);
+    else if (!transfer) this.startCold(start, 'not_offered');
+    else
+      this.queueArrival({
+        shard,
+        sourceId: source.id,
+        untilMs: deadlineMs,
+        start,
+        transfer,
+        client: undefined,
+      });
   }
 
   onStartCancelled(shard: number): void {
-    this.starts.get(shard)?.abort();
+    const source = this.starts.get(shard)?.source;
+    if (typeof source === 'object') this.clients.get(source.id)?.cancel(shard);
     this.starts.delete(shard);
+    this.appCalls.get(shard)?.cancel?.abort();
+    this.options.membership.onStartEnded(shard);
     this.ringSoon();
   }
 
@@ -61,151 +105,207 @@ export class Starter implements TransferHooks {
     this.ringSoon();
   }
 
-  onForget(grant: Grant, transfer: Transfer, timeoutMs: number): void {
+  onForget({ shard, epoch }: Grant, transfer: Transfer, timeoutMs: number): void {
+    if (!this.starts.has(shard)) {
+      const deletion: Deletion = {
+        shard,
+        epoch,
+        transfer,
+        timeoutMs,
+        start: undefined,
+        result: 'none',
+        failures: 0,
+      };
+      this.forgets.set(shard, deletion);
+      this.queueDelete(deletion);
+    }
+    const untilMs = monotonicMs() + FORGET_WAIT_MS;
+    if (this.forgetWait) this.forgetWait.untilMs = untilMs;
+    else void this.waitForForgets(untilMs);
+  }
+
+  private clientOf(source: AssignedMember): OfferClient {
+    const known = this.clients.get(source.id);
+    if (known) return known;
+    const client: OfferClient = new OfferClient({
+      peers: this.options.peers,
+      set: this.options.cache,
+      source,
+      onOffer: (start, offer, askedAtMs) => this.onOffer(start, source.id, client, offer, askedAtMs),
+      onFailed: (start, error) => this.onFailed(start, error),
+    });
+    for (const id of this.clients.keys())
+      if (!this.options.cache.current?.members.some((member) => member.id === id)) this.clients.delete(id);
+    this.clients.set(source.id, client);
+    return client;
+  }
+
+  private onOffer(
+    start: Start,
+    sourceId: string,
+    client: OfferClient,
+    offer: ListedOffer,
+    askedAtMs: number,
+  ): void {
+    const { shard, transfer, deadlineMs } = start;
+    try {
+      this.options.idempotency.importRecords(shard, offer.records, askedAtMs);
+    } catch (error) {
+      return this.onFailed(start, new TransferFailed('unreachable', messageOf(error)));
+    }
+    if (!transfer || offer.stateMs === undefined) return this.startCold(start, 'not_offered');
+    const untilMs = Math.min(deadlineMs, askedAtMs + offer.stateMs);
+    this.queueArrival({ shard, sourceId, untilMs, start, transfer, client });
+  }
+
+  private queueArrival(arrival: Arrival): void {
+    this.whenAppIsFree(arrival.shard, () => this.isWanted(arrival.start) && this.states.add(arrival));
+  }
+
+  private async receive(arrival: Arrival): Promise<void> {
+    const { appState, metrics, log } = this.options;
+    const { shard, start, transfer, client } = arrival;
+    if (!this.isWanted(start)) return;
+    const cancel = new Cancel();
+    const timer = callAt(arrival.untilMs, () => cancel.abort());
+    let state: State | undefined;
+    this.appCalls.set(shard, { cancel });
+    try {
+      state = await (client ? client.state(start, cancel) : this.fromSelf(start, cancel));
+      const lostParts = await appState.write(start, transfer, state, cancel);
+      if (lostParts !== undefined)
+        log.warn({ shard, lostParts }, 'a shard starts with only a part of its state');
+      this.finish(start, lostParts === undefined ? 'warm' : 'incomplete');
+    } catch (error) {
+      const result = cancel.aborted ? 'late' : error instanceof TransferFailed ? error.result : 'unreachable';
+      this.onFailed(start, new TransferFailed(result, messageOf(error)));
+    } finally {
+      if (state) metrics.transferBytes.inc({ direction: 'in' }, state.body.receivedBytes);
+      clearTimeout(timer);
+      cancel.abort();
+      this.onAppFree(shard);
+    }
+  }
+
+  /** The PUT overwrites what is on offer, so the offer ends here, whatever becomes of the grant. */
+  private async fromSelf(start: Start, cancel: Cancel): Promise<State> {
+    const { membership, appState } = this.options;
+    // The member's own change must end first.
+    await Promise.resolve();
+    const offer = this.isWanted(start) && membership.change(({ transfers }) => transfers.take(start.shard));
+    if (!offer || !offer.state) throw new TransferFailed('not_offered', "this pod's own offer has ended");
+    const timer = callAt(offer.untilMs, () => cancel.abort());
+    cancel.whenAborted(() => clearTimeout(timer));
+    return appState.read(offer, offer.state, cancel);
+  }
+
+  private onFailed(start: Start, { result, message }: TransferFailed): void {
+    const { shard, source, transfer } = start;
+    if (!this.isWanted(start)) return;
+    if (!ORDINARY_STARTS.includes(result))
+      this.options.log.warn(
+        { shard, from: typeof source === 'string' ? undefined : source.pod, result },
+        `${transfer ? 'a shard starts cold' : "a shard's idempotency records did not come"}: ${message}`,
+      );
+    this.startCold(start, result);
+  }
+
+  /** Until the app has forgotten what it had, serving the shard could serve stale state. */
+  private startCold(start: Start, result: StartResult): void {
+    const { shard, epoch, transfer, timeoutMs } = start;
+    if (transfer) this.queueDelete({ shard, epoch, transfer, timeoutMs, start, result, failures: 0 });
+    else queueMicrotask(() => this.finish(start, result));
+  }
+
+  private queueDelete(deletion: Deletion): void {
+    if (!this.isDue(deletion)) return;
+    const add = (): unknown =>
+      this.isDue(deletion) && this.deletes.add(deletion, deletion.start !== undefined);
+    this.whenAppIsFree(deletion.shard, add);
+  }
+
+  private async delete(deletion: Deletion): Promise<void> {
     const { appState, membership, log } = this.options;
+    const { shard, epoch, transfer, timeoutMs, start, result } = deletion;
     const { member } = membership;
-    // A later grant begins with a PUT or a DELETE of its own, which this one must not follow.
-    const isWanted = (): boolean => !member.hasGrant(grant.shard) && member.app.health !== 'closed';
-    const done = new AbortController();
-    void this.withPermit(grant.shard, () =>
-      appState
-        .delete(grant, transfer, timeoutMs, isWanted)
-        .catch((error: unknown) => log.debug(grant, `the app did not forget a shard: ${messageOf(error)}`)),
-    ).then(() => done.abort());
-    void sleep(FORGET_WAIT_MS, done.signal).then(() => membership.change(() => member.transfers.forgotten()));
+    if (!this.isDue(deletion)) return;
+    if (!start && (member.hasGrant(shard) || member.app.health === 'closed')) return this.dropForget(shard);
+    this.appCalls.set(shard, {});
+    try {
+      await appState.delete(deletion, transfer, timeoutMs);
+      if (start) this.finish(start, result);
+    } catch (error) {
+      if (!start) return log.debug({ shard, epoch }, `the app did not forget a shard: ${messageOf(error)}`);
+      const call = `DELETE ${transfer.path}/${shard}`;
+      this.warn({ shard }, `a shard is not served until the app takes ${call}: ${messageOf(error)}`);
+      this.retryLater(deletion);
+    } finally {
+      if (this.forgets.get(shard) === deletion) this.dropForget(shard);
+      this.onAppFree(shard);
+    }
   }
 
-  private withPermit(shard: number, job: () => Promise<void>): Promise<void> {
-    const last: Promise<void> = Promise.resolve(this.lastJobs.get(shard))
-      .then(job)
-      .catch((error: unknown) => this.options.log.error({ err: error, shard }, 'a transfer failed'))
-      .then(() => void (this.lastJobs.get(shard) === last && this.lastJobs.delete(shard)));
-    this.lastJobs.set(shard, last);
-    return last;
+  private retryLater(deletion: Deletion): void {
+    const delayMs = backoffMs(++deletion.failures, MAX_DELETE_DELAY_MS, Math.random());
+    setTimeout(() => this.queueDelete(deletion), delayMs).unref();
   }
 
-  private async start(start: Start, cancelled: Cancel): Promise<void> {
-    const { membership, cache, peers, metrics, log } = this.options;
+  private finish(start: Start, result: StartResult): void {
+    const { membership, metrics, log } = this.options;
     const { shard, source, transfer, timeoutMs, deadlineMs } = start;
-    if (cancelled.aborted) return;
-    const isPeer = typeof source !== 'string' && source.id !== membership.member.id;
-    const client = isPeer ? new OfferClient(peers, cache, source, start) : undefined;
-    const result = typeof source === 'string' ? source : await this.receive(start, source, client, cancelled);
-    if (transfer && result !== 'warm' && result !== 'incomplete')
-      await this.startCold(start, transfer, cancelled);
-    if (cancelled.aborted) return;
-
+    if (!this.isWanted(start)) return;
     this.starts.delete(shard);
     membership.change((member, nowMs) => member.started(start, transfer && result, nowMs));
-    void client?.finish(result);
+    membership.onStartEnded(shard);
+    if (typeof source === 'object') this.clients.get(source.id)?.finish(start, result);
     if (!transfer) return;
     metrics.starts.inc({ result });
     metrics.transferSeconds.observe((monotonicMs() - deadlineMs + timeoutMs) / 1000);
     log.debug({ shard, result }, 'started a shard');
   }
 
-  /** Never throws. Without a client, the shard has come back to this member. */
-  private async receive(
-    start: Start,
-    source: AssignedMember,
-    client: OfferClient | undefined,
-    cancelled: Cancel,
-  ): Promise<StartResult> {
-    const { appState, metrics, log } = this.options;
-    const { shard, transfer } = start;
-    const cancel = new Cancel();
-    const stop = (): void => cancel.abort();
-    let timer = callAt(start.deadlineMs, stop);
-    const endBy = (untilMs: number): void => {
-      clearTimeout(timer);
-      timer = callAt(Math.min(start.deadlineMs, untilMs), stop);
-    };
-    cancelled.listen(stop);
-    const releasePermit = await this.takePermits(source.id, cancel.signal);
-    let state: State | undefined;
-    try {
-      if (cancel.aborted) throw new TransferFailed('late', 'other shards took all the time');
-      state = await (client
-        ? this.fromPeer(start, client, cancel, endBy)
-        : this.fromSelf(start, cancel, endBy));
-      if (!state || !transfer) return 'not_offered';
-      const lostParts = await appState.write(start, transfer, state, cancel);
-      if (lostParts === undefined) return 'warm';
-      log.warn({ shard, from: source.pod, lostParts }, 'a shard starts with only a part of its state');
-      return 'incomplete';
-    } catch (error) {
-      const result = cancel.aborted ? 'late' : error instanceof TransferFailed ? error.result : 'unreachable';
-      if (!cancelled.aborted && !ORDINARY_STARTS.includes(result))
-        log.warn(
-          { shard, from: source.pod, result },
-          `${transfer ? 'a shard starts cold' : "a shard's idempotency records did not come"}: ${messageOf(error)}`,
-        );
-      return result;
-    } finally {
-      if (state) metrics.transferBytes.inc({ direction: 'in' }, state.body.receivedBytes);
-      clearTimeout(timer);
-      cancelled.stopListening(stop);
-      releasePermit();
-    }
+  private isWanted(start: Start): boolean {
+    return this.starts.get(start.shard) === start;
   }
 
-  private async fromPeer(
-    { shard, transfer, timeoutMs }: Start,
-    client: OfferClient,
-    cancel: Cancel,
-    endBy: (untilMs: number) => void,
-  ): Promise<State | undefined> {
-    const askedAtMs = monotonicMs();
-    const { bytes, stateUntilMs } = await client.records(timeoutMs, cancel);
-    this.options.idempotency.importRecords(shard, bytes, askedAtMs);
-    if (!transfer || stateUntilMs === undefined) return undefined;
-    endBy(stateUntilMs);
-    return client.state(cancel);
+  private isDue(deletion: Deletion): boolean {
+    return deletion.start ? this.isWanted(deletion.start) : this.forgets.get(deletion.shard) === deletion;
   }
 
-  /** The PUT overwrites what is on offer, so the offer ends here, whatever becomes of the grant. */
-  private async fromSelf(
-    { shard, transfer }: Start,
-    cancel: Cancel,
-    endBy: (untilMs: number) => void,
-  ): Promise<State | undefined> {
-    const { membership, appState } = this.options;
-    const offer = membership.change(({ transfers }) => transfers.take(shard));
-    if (!transfer || !offer?.state) return undefined;
-    endBy(offer.untilMs);
-    return appState.read(offer, offer.state, cancel);
+  /** Only a shard's latest task is wanted, so it replaces any that waits. */
+  private whenAppIsFree(shard: number, next: () => unknown): void {
+    const call = this.appCalls.get(shard);
+    if (call) call.next = next;
+    else next();
   }
 
-  /** Until the app has forgotten what it had, serving the shard could serve stale state. */
-  private async startCold(start: Start, transfer: Transfer, cancelled: Cancel): Promise<void> {
-    const { appState } = this.options;
-    for (let failures = 1; !cancelled.aborted; failures++) {
-      try {
-        return await appState.delete(start, transfer, start.timeoutMs, () => !cancelled.aborted);
-      } catch (error) {
-        const call = `DELETE ${transfer.path}/${start.shard}`;
-        this.warn(
-          { shard: start.shard },
-          `a shard is not served until the app takes ${call}: ${messageOf(error)}`,
-        );
-        await sleep(backoffMs(failures, MAX_DELETE_DELAY_MS, Math.random()), cancelled.signal);
-      }
-    }
+  private onAppFree(shard: number): void {
+    const next = this.appCalls.get(shard)?.next;
+    this.appCalls.delete(shard);
+    next?.();
   }
 
-  private async takePermits(sourceId: string, signal: AbortSignal): Promise<() => void> {
-    const ofSource = this.turnsBySource.get(sourceId) ?? new Semaphore(AT_ONCE_FROM_ONE_SOURCE);
-    this.turnsBySource.set(sourceId, ofSource);
-    const ends = [await ofSource.take(signal), await this.permits.take(signal)];
-    return () => {
-      for (const end of ends) end();
-      if (ofSource.isIdle && this.turnsBySource.get(sourceId) === ofSource)
-        this.turnsBySource.delete(sourceId);
-    };
+  private dropForget(shard: number): void {
+    if (this.forgets.delete(shard) && this.forgets.size === 0) this.forgetWait?.done.abort();
+  }
+
+  private async waitForForgets(untilMs: number): Promise<void> {
+    const wait = (this.forgetWait = { untilMs, done: new AbortController() });
+    // The member's own change must end first.
+    await Promise.resolve();
+    while (this.forgets.size > 0 && monotonicMs() < wait.untilMs)
+      await sleep(wait.untilMs - monotonicMs(), (wait.done = new AbortController()).signal);
+    this.forgetWait = undefined;
+    this.options.membership.change(({ transfers }) => transfers.forgotten());
   }
 
   /** The Lease and a drain must hear of it, once the member's own change is over. */
   private ringSoon(): void {
-    queueMicrotask(() => this.options.membership.changed.notifyAll());
+    if (this.isRinging) return;
+    this.isRinging = true;
+    queueMicrotask(() => {
+      this.isRinging = false;
+      this.options.membership.changed.notifyAll();
+    });
   }
 }

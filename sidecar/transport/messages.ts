@@ -138,6 +138,8 @@ export interface OutgoingRequest {
   caller: Caller;
   /** The longest silence before the response's head. */
   silenceMs: number;
+  /** If given, it hears of that silence, again and again, and the request goes on. */
+  onSilence?: (reason: string) => void;
   /** Any of them ends the wait for that head. */
   cancels: readonly Cancel[];
   /** Its response is read in larger pieces, which is faster and holds more when its reader stalls. */

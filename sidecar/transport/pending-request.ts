@@ -49,8 +49,11 @@ export class PendingRequest {
   }
 
   checkSilence(nowMs: number): void {
-    const { silenceMs } = this.request;
-    if (nowMs >= this.silentSinceMs + silenceMs) this.fail(`no answer came within ${silenceMs / 1000} s`);
+    const { silenceMs, onSilence } = this.request;
+    if (nowMs < this.silentSinceMs + silenceMs) return;
+    const reason = `no answer came within ${silenceMs / 1000} s`;
+    if (onSilence) onSilence(reason);
+    else this.fail(reason);
   }
 
   private onCancelled(): void {

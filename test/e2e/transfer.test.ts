@@ -367,6 +367,25 @@ test('the last pod waits for a successor that is starting, and not for one that 
   expect(await c.terminate()).toEqual({ drained: true, withoutState: 8, code: 0 });
 });
 
+test('records wait behind no state: every repeat is answered from its record, though all GETs hang', async () => {
+  const set = await context.newSet();
+  const { app, pods } = await start(set, ['a', 'b'], {
+    shards: 56,
+    handoff: { timeoutSeconds: 4, transfer: {} },
+  });
+  const [a, b] = pods;
+  await set.converged();
+  const keys = (await a.heldShards()).map(({ shard }) => keyIn(shard, 56));
+  const callAll = () => Promise.all(keys.map((key) => hit(b, key, { 'idempotency-key': 'once' })));
+  await callAll();
+  app.faults.GET = () => true;
+  expect((await drain(a)).body).toEqual({ drained: true, withoutState: 28 });
+  expect((await callAll()).map(({ headers }) => headers['shardset-replayed'])).toEqual(
+    Array(28).fill('true'),
+  );
+  expect(app.log.filter(({ method }) => method === 'call')).toHaveLength(28);
+});
+
 test('without transfer, idempotency records still follow a planned move, and the app gets no new calls', async () => {
   const set = await context.newSet();
   const { app, pods } = await start(set, ['a', 'b'], { shards: 4 });

@@ -51,10 +51,10 @@ export class StateApp {
       return response.end(JSON.stringify({ pod, count: (counts[key] = (counts[key] ?? 0) + 1) }));
     }
     if (url !== `${this.path}/${shard}`) return response.writeHead(400).end();
-    if (method === 'GET')
-      return response
-        .setHeader('content-type', 'application/x-counts; v=1')
-        .end(JSON.stringify(shards.get(shard) ?? {}));
+    if (method === 'GET') {
+      response.setHeader('content-type', 'application/x-counts; v=1');
+      return response.end(JSON.stringify(shards.get(shard) ?? {}));
+    }
     if (method === 'PUT') shards.set(shard, JSON.parse(await buffer(request)));
     else shards.delete(shard);
     response.writeHead(204).end();

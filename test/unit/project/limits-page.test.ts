@@ -39,6 +39,11 @@ const ROWS = {
   'calls waiting': [defaultOf('--buffer-bytes')],
   'wait for an owner': [defaultOf('--buffer-seconds')],
   'idempotency records': [REPLAY_LIMITS.entries, REPLAY_LIMITS.bytes, REPLAY_LIMITS.ageMs / 1000],
+  'wait for a call whose': [
+    limits.ABANDONED_CALL_MS / 1000,
+    limits.ABANDONED_STREAM_MS / 1000,
+    limits.MAX_ABANDONED_BODY_BYTES,
+  ],
   'open sessions': [limits.MAX_SESSIONS, limits.MAX_SESSION_ID_BYTES],
   'streams on': [limits.MAX_EVENT_STREAMS],
   'unread events': [limits.MAX_UNREAD_EVENT_BYTES],

@@ -119,11 +119,23 @@ describe('the queue of releases', () => {
     expect(queue.takeDue(4, 15_000).map(({ deadlineMs }) => deadlineMs)).toEqual(Array(17).fill(30_000));
   });
 
-  test('takes 32 rounds for any number of shards', () => {
-    const queue = queueOf(32_000);
+  test.each([
+    [640, 32],
+    [8192, 32],
+    [32_768, 8],
+    [65_536, 8],
+  ])('takes %i shards in %i groups', (shards, groups) => {
+    const queue = queueOf(shards);
     let rounds = 0;
     while (queue.takeDue(0, 0).length > 0) rounds++;
-    expect(rounds).toBe(32);
+    expect(rounds).toBe(groups);
+  });
+
+  test('waits until half of a large group has left, so that its writes carry many shards', () => {
+    const queue = queueOf(640);
+    expect(queue.takeDue(11, 0)).toEqual([]);
+    expect(queue.dueAtMs(11, 0)).toBe(15_000);
+    expect(queue.takeDue(10, 0)).toHaveLength(10);
   });
 });
 
@@ -215,5 +227,5 @@ test('a semaphore gives turns in order, skips a waiter that has left, and counts
   expect(begun).toEqual(['b']);
   endSecond();
   (await waiting[1])();
-  expect(semaphore.isIdle).toBe(true);
+  expect(semaphore.hasRoom).toBe(true);
 });

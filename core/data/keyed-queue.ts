@@ -1,0 +1,31 @@
+/** First in, first out, with at most one item for each key. */
+export class KeyedQueue<K, V> {
+  private readonly items = new Map<K, V>();
+  /** Kept, because a new iterator would step over every item that was taken since the Map last shrank. */
+  private cursor: Iterator<[K, V], undefined> | undefined;
+
+  get size(): number {
+    return this.items.size;
+  }
+
+  values(): Iterable<V> {
+    return this.items.values();
+  }
+
+  /** It takes the place of the key's earlier item. */
+  set(key: K, item: V): void {
+    this.items.set(key, item);
+  }
+
+  delete(key: K): void {
+    this.items.delete(key);
+    if (this.items.size === 0) this.cursor = undefined;
+  }
+
+  shift(): V | undefined {
+    if (this.items.size === 0) return undefined;
+    const { value } = (this.cursor ??= this.items.entries()).next();
+    if (value) this.delete(value[0]);
+    return value?.[1];
+  }
+}
