@@ -16,6 +16,7 @@ const BENCHMARKS = {
   handoff: () => import('./handoff.js'),
   transfer: () => import('./transfer.js'),
   'moving-entities': () => import('./moving-entities.js'),
+  'many-shards': () => import('./many-shards.js'),
   planner: () => import('./planner.js'),
   start: () => import('./start.js'),
   memory: () => import('./memory.js'),
