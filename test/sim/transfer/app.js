@@ -5,11 +5,12 @@ import { HttpApp } from '../sdk/http-app.js';
 export const STATE_PATH = '/shardset/state';
 export const MAX_BYTES = 20_000;
 const RECONNECT_MS = 200;
+const MAX_BETWEEN_STEPS_MS = 600;
 
 /** What may be wrong with each route. */
 export const HANDLER_FAULTS = {
   GET: ['slow', 'hung', 'failing', 'oversized', 'broken off', 'stalled', 'dripping'],
-  PUT: ['slow', 'hung', 'failing', 'refusing', 'answering early'],
+  PUT: ['slow', 'hung', 'failing', 'refusing', 'answering early', 'incomplete'],
   DELETE: ['slow', 'hung', 'failing'],
 };
 
@@ -34,6 +35,8 @@ export class MemoryApp extends HttpApp {
   #epochs = new Map();
   /** By shard: the end of a PUT that it has answered and is still reading. All else for the shard waits for that. */
   #reading = new Map();
+  /** By shard: how often its state has been replaced. */
+  #versions = new Map();
   #requests = 0;
 
   constructor(world, pod) {
@@ -97,7 +100,7 @@ export class MemoryApp extends HttpApp {
     if (fault === 'failing') return void response.writeHead(500).end();
     let text = this.#states.get(shard) ?? '';
     if (fault === 'oversized') text += ' '.repeat(MAX_BYTES + 1 - text.length);
-    if (text === '') return void (states.gaveNothing(shard), response.writeHead(mix.emptyStatus).end());
+    if (text === '') return void (states.gaveNothing(this, shard), response.writeHead(mix.emptyStatus).end());
 
     const framing = random.chance(0.3)
       ? { 'content-length': text.length }
@@ -147,11 +150,12 @@ export class MemoryApp extends HttpApp {
     if (response.destroyed) return;
     if (!isAtOnce) this.#replace(grant, text);
     if (isSound) this.world.states.completed(grant);
-    response.writeHead(isSound ? 204 : 500).end();
+    response.writeHead(isSound ? 204 : 500, fault === 'incomplete' ? { 'shardset-incomplete': 1 } : {}).end();
   }
 
   #replace(grant, text) {
     this.#states.set(grant.shard, text ?? '');
+    this.#versions.set(grant.shard, (this.#versions.get(grant.shard) ?? 0) + 1);
     this.world.states.replaced(grant, text);
   }
 
@@ -173,10 +177,24 @@ export class MemoryApp extends HttpApp {
     const id = await readText(request);
     if (id === undefined) return;
     this.world.calls.handled(id, shard);
-    const state = this.#act(shard, parseToken(request.headers['shardset-token']).epoch, `add ${id}`);
+    const { epoch } = parseToken(request.headers['shardset-token']);
+    if (request.url === '/add-in-two-steps' && !(await this.#firstStep(shard, epoch, id)))
+      return void response.writeHead(503).end();
+    const state = this.#act(shard, epoch, `add ${id}`);
     await this.#work();
+    this.world.calls.finished(id);
     const count = `${state.match(/^add /gm).length}`;
     response.writeHead(200, { 'content-length': count.length }).end(count);
+  }
+
+  /** It does not notice a caller that leaves. Resolves to false if the state that it began on is gone. */
+  async #firstStep(shard, epoch, id) {
+    const version = this.#versions.get(shard);
+    this.#act(shard, epoch, `begin ${id}`);
+    await sleep(this.world.random.between(0, MAX_BETWEEN_STEPS_MS));
+    return (
+      this.#versions.get(shard) === version && this.#epochs.get(shard) === epoch && !this.#reading.has(shard)
+    );
   }
 
   async #attach() {

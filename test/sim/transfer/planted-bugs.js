@@ -7,7 +7,7 @@ export const TRANSFER_BUGS = {
     'no stale state',
     ['core/operator/transfers', /if \(lease && wasUnused\(.*/, 'if (sources.has(shard))'],
     ['core/operator/transfers', ' || starts.has(shard)', ''],
-    ['sidecar/transfer/starter', 'void client?.finish(result);', ''],
+    ['sidecar/transfer/starter', 'this.clients.get(source.id)?.finish(start, result);', ';'],
   ),
   'a call before the PUT': inTransfer('start', [
     'sidecar/transfer/starter',
@@ -26,7 +26,7 @@ export const TRANSFER_BUGS = {
   ]),
   'idempotency records that stay behind': inTransfer('applied once', [
     'sidecar/transfer/starter',
-    'this.options.idempotency.importRecords(shard, bytes, askedAtMs);',
+    'this.options.idempotency.importRecords(shard, offer.records, askedAtMs);',
     '',
   ]),
   'an offer that ends with no DELETE': inTransfer('forgetting', [
@@ -34,12 +34,43 @@ export const TRANSFER_BUGS = {
     'this.forget({ shard, epoch: offer.epoch }, offer.state)',
     '',
   ]),
-  'a PUT with no deadline': {
-    from: 39,
-    ...inTransfer('in time', [
+  'a PUT with no deadline': inTransfer('in time', [
+    'sidecar/transfer/starter',
+    'callAt(arrival.untilMs, () => cancel.abort())',
+    'undefined',
+  ]),
+  'a call that ends when its caller hangs up': inTransfer('whole calls', [
+    'sidecar/routing/delivery',
+    'this.answerWait(inFlight, shard)',
+    'undefined',
+  ]),
+  'idempotency records that come only with the state': inTransfer(
+    'applied once',
+    [
       'sidecar/transfer/starter',
-      'callAt(Math.min(start.deadlineMs, untilMs), stop)',
-      'undefined',
-    ]),
-  },
+      /this.options.idempotency.importRecords.*/,
+      'start.takeRecords = () => { $& };',
+    ],
+    ['sidecar/transfer/starter', 'if (lostParts !== undefined)', 'start.takeRecords?.(); $&'],
+  ),
+  'idempotency records that arrive as the newest': inTransfer('applied once', [
+    'core/routing/replays',
+    'const atMs = nowMs - ageMs;',
+    'const atMs = nowMs;',
+  ]),
+  'a failed GET that passes for no state': inTransfer('loss is told', [
+    'sidecar/transfer/app-state',
+    'NO_STATE = [',
+    '$&500, ',
+  ]),
+  'a lapsed offer that passes for a first start': inTransfer('loss is told', [
+    'core/member/transfers',
+    "? 'failover' : 'not_offered'",
+    "? 'failover' : 'first'",
+  ]),
+  'a cold start that has no Event if its shard moves on': inTransfer('loss is told', [
+    'core/operator/decide',
+    'newColdStarts(set, pass)',
+    'undefined',
+  ]),
 };

@@ -12,8 +12,36 @@ import { TimeChecker } from './time-checker.js';
 import { Traffic } from './traffic.js';
 
 const RECOVER_WITHIN_MS = 30_000;
+const MAX_OWNERLESS_MS = 4000;
 
 const holds = ({ sidecar }, shard) => sidecar.alive && sidecar.held.has(shard);
+
+/** The operator logs each Event as it posts it. */
+function hearEvents(world) {
+  const logFor = world.logFor.bind(world);
+  world.logFor = (process) => {
+    const log = logFor(process);
+    const warn = (...parts) => {
+      if (parts[0].reason === 'ColdStart') world.states.told(parts[1]);
+      log.warn(...parts);
+    };
+    return { ...log, warn };
+  };
+}
+
+/** Records are kept on offer only for a few seconds beyond the state. */
+function watchGaps(world) {
+  const ownedAtMs = new Map();
+  let owned = new Set();
+  return (grants) => {
+    const before = owned;
+    owned = new Set(grants.map(({ shard }) => shard));
+    for (const shard of before) ownedAtMs.set(shard, world.nowMs);
+    for (const shard of owned)
+      if (!world.mix.isHealthy && world.nowMs - ownedAtMs.get(shard) > MAX_OWNERLESS_MS)
+        world.calls.recordsLost(shard);
+  };
+}
 
 function setUp(world) {
   const { random } = world;
@@ -24,7 +52,11 @@ function setUp(world) {
   // A shard is not served until its app has taken the DELETE.
   const isPrompt = !mix.hasFaults && mix.handlerFaults.DELETE.length === 0;
   world.states = new StateChecker({ fail, note: (kind) => world.note(kind), mustBeWarm: isExact });
-  world.calls = new CallChecker({ fail, now, noneFails: isPrompt, runsOnce: mix.isHealthy, isExact });
+  // Whatever becomes of the state, the records arrive.
+  const runsOnce = !mix.hasFaults && mix.oldShare === 0;
+  const { maxRecords } = mix;
+  world.calls = new CallChecker({ fail, now, noneFails: isPrompt, runsOnce, isExact, maxRecords });
+  hearEvents(world);
   if (isPrompt) world.times = new TimeChecker({ fail, now, timeoutMs: mix.handoffMs });
   world.traffic = new Traffic(world);
   world.containers = { App: MemoryApp, Sidecar: TransferSidecar };
@@ -43,7 +75,9 @@ function setUp(world) {
       ...(mix.hasTransfer && { transfer: { maxBytes: MAX_BYTES } }),
     },
   };
+  const onGrants = watchGaps(world);
   world.onStatus = (status) => {
+    onGrants([...grantsIn(status)]);
     world.times?.statusCommitted(grantsIn(status));
     world.onMove?.();
   };
@@ -107,6 +141,13 @@ async function untilForgotten(world) {
   if (amiss) throw new Violation('forgetting', amiss);
 }
 
+async function untilTold(world) {
+  const deadlineMs = world.nowMs + RECOVER_WITHIN_MS;
+  await until(world, () => !world.states.untold() || world.nowMs > deadlineMs);
+  const amiss = world.states.untold();
+  if (amiss) throw new Violation('loss is told', amiss);
+}
+
 export async function play(world) {
   setUp(world);
   watchTimes(world);
@@ -119,4 +160,6 @@ export async function play(world) {
   await untilServed(world, holds);
   await countOnEveryShard(world);
   await untilForgotten(world);
+  // A sidecar that crashes takes its count with it, and then there is a Failover Event.
+  if (!world.mix.hasFaults) await untilTold(world);
 }

@@ -12,6 +12,20 @@ export class TransferSidecar extends RoutingSidecar {
     if (pod.isOld) world.note('sidecar of 0.1.0', `${this.name} is of 0.1.0`);
   }
 
+  start() {
+    super.start();
+    const { world, member, routing } = this;
+    const { replays } = routing.starter.options.idempotency;
+    replays.limits = { ...replays.limits, entries: world.mix.maxRecords };
+    const started = member.started.bind(member);
+    member.started = (grant, result, nowMs) => {
+      const wasStarting = member.isStarting(grant.shard);
+      started(grant, result, nowMs);
+      if (result && wasStarting && member.hasGrant(grant.shard) && !member.isStarting(grant.shard))
+        world.states.started(grant, result);
+    };
+  }
+
   transferHooks() {
     return this.pod.isOld ? undefined : super.transferHooks();
   }
@@ -32,8 +46,8 @@ export class TransferSidecar extends RoutingSidecar {
 
   onLost(event) {
     this.held.delete(event.shard);
-    // Without `transfer`, the last member of a set does not wait for a successor.
-    if (!this.world.mix.hasTransfer && this.cache.current.members.length === 1)
+    // The last member of a set waits for a successor only as long as it has state to give.
+    if (!(this.world.mix.hasTransfer && this.world.mix.isHealthy) && this.cache.current.members.length === 1)
       this.world.calls.recordsLost(event.shard);
     super.onLost(event);
   }

@@ -10,7 +10,12 @@ export class StateChecker {
   #starts = new Map();
   /** By pod and shard: the state that an app has and that no DELETE has been sent for. */
   #kept = new Map();
-  #gaveNothing = new Set();
+  /** By shard: the apps that have answered a GET with no state. */
+  #gaveNothing = new Map();
+  /** By shard: the highest epoch whose start was reported as a loss. */
+  #lostAtEpoch = new Map();
+  /** By result: the losses that no Event has told of. */
+  #untold = new Map();
 
   /** `mustBeWarm` if nothing can excuse the loss of state. */
   constructor({ fail, note, mustBeWarm }) {
@@ -29,8 +34,30 @@ export class StateChecker {
       );
   }
 
-  gaveNothing(shard) {
-    this.#gaveNothing.add(shard);
+  gaveNothing(app, shard) {
+    this.#gaveNothing.set(shard, [...(this.#gaveNothing.get(shard) ?? []), app]);
+  }
+
+  /** What the sidecar reports of a grant's start. */
+  started({ shard, epoch }, result) {
+    if (['warm', 'first', 'none'].includes(result)) return;
+    this.#lostAtEpoch.set(shard, epoch);
+    this.#untold.set(result, (this.#untold.get(result) ?? 0) + 1);
+  }
+
+  /** The message of a ColdStart Event. */
+  told(message) {
+    const [, ranges, count = 1, result] = /of (?:shard (\S+)|(\d+) shards|one shard) .*\((\w+)\)/.exec(
+      message,
+    );
+    const sizes = ranges?.split(',').map((range) => range.split('-').at(-1) - range.split('-')[0] + 1);
+    const shards = sizes?.reduce((sum, size) => sum + size) ?? Number(count);
+    this.#untold.set(result, (this.#untold.get(result) ?? 0) - shards);
+  }
+
+  untold() {
+    const [result, count] = [...this.#untold].find(([, each]) => each > 0) ?? [];
+    return result && `${count} starts were cold (${result}), and had no Event`;
   }
 
   /** Without a text, it was a DELETE. */
@@ -85,7 +112,15 @@ export class StateChecker {
     }
     if (put === '' && !this.#gaveNothing.has(shard))
       this.fail('whole state', `${who} after an empty PUT, but ${last}`);
+    const torn = [...state.matchAll(/^begin (.*)/gm)].find(([, id]) => !state.includes(`add ${id}\n`));
+    if (torn) this.fail('whole calls', `${who} on a state with only the first step of ${torn[1]}`);
     if (latest.text === '') return;
+    // An app that has restarted between two probes has nothing, and no sidecar can know.
+    const hasRestarted = this.#gaveNothing
+      .get(shard)
+      ?.some((app) => app !== latest.app && app.pod === latest.app.pod);
+    if (state === '' && !hasRestarted && !(this.#lostAtEpoch.get(shard) > latest.epoch))
+      this.fail('loss is told', `${who} with no state and no cold start, but ${last}`);
     if (state === '' && this.mustBeWarm) this.fail('warm', `${who} with no state, but ${last}`);
     this.note(state === '' ? 'cold start' : 'warm start');
   }

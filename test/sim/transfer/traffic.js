@@ -15,15 +15,25 @@ export class Traffic {
 
   /** From one app, to each of these shards. `onReply` gets the shard. */
   send(shards, onReply) {
-    const { random, cluster } = this.world;
+    const { random, cluster, mix } = this.world;
     const { app } = random.pick(cluster.running) ?? {};
     for (const shard of shards)
       app?.after(random.between(0, 20), async () => {
         const call = { id: `m${++this.#sent}`, shard, app, isKeyed: random.chance(0.5) };
+        if (!onReply && app.isListening && random.chance(mix.hangUpShare)) return this.#callAndHangUp(call);
         if (!app.isListening || !(await this.#call(call))) return;
         onReply?.(shard);
         if (call.isKeyed) this.#repeatLater(call);
       });
+  }
+
+  async #callAndHangUp({ id, shard, app }) {
+    const { world } = this;
+    const signal = AbortSignal.timeout(world.random.between(1, 60));
+    world.note('hang-up', `${app.name} sends ${id} to shard ${shard}, and will hang up`);
+    const headers = { 'shardset-key': keyIn(shard, world.shards) };
+    const request = { method: 'POST', path: '/add-in-two-steps', headers, body: id, signal };
+    await app.open(request).then(readText, () => undefined);
   }
 
   #repeatLater(call) {
