@@ -108,14 +108,18 @@ export class Transfers {
     this.assignments = assignments;
     if (row && row.id !== this.memberId) this.coldStarts.clear();
     this.memberId = row?.id;
-    let starts: Map<number, string> | undefined;
+    let losses: Map<number, string> | undefined;
+    const isLoss = ({ result }: Starts): boolean => !ORDINARY_STARTS.includes(result);
     if (assignments && this.hooks) this.settings = assignments.spec.handoff.transfer;
     if (assignments) this.timeoutMs = assignments.spec.handoff.timeoutSeconds * 1000;
     for (const offer of this.offers.values()) {
       const { shard, epoch, memberId } = offer;
       const isAwaited = row?.grants.get(shard) === epoch || assignments?.transfers.get(shard) === memberId;
       if (!isAwaited || memberId !== row?.id)
-        this.withdraw(shard, (starts ??= unpackStarts(assignments?.status?.starts)).get(shard));
+        this.withdraw(
+          shard,
+          (losses ??= unpackStarts(assignments?.status?.starts?.filter(isLoss))).get(shard),
+        );
       else if (this.app.health !== 'up' && offer.state) this.keepOnlyRecords(offer, nowMs);
     }
     if (this.app.health === 'unhealthy') return;

@@ -22,13 +22,8 @@ export function evacuationReason(state: MemberState | undefined): MoveReason | u
 /** When this leader first saw any of these shards marked as releasing. */
 function markedAtMs({ row }: LiveMember, shards: Iterable<number>, pass: Pass): number {
   let oldestMs = Infinity;
-  for (const shard of shards) {
-    if (!row.releasing.has(shard)) continue;
-    oldestMs = Math.min(
-      oldestMs,
-      pass.memory.since(`releasing ${shard} ${row.grants.get(shard)}`, pass.nowMs),
-    );
-  }
+  const since = pass.memory.releasingSince(row.id, pass.nowMs);
+  for (const shard of shards) if (row.releasing.has(shard)) oldestMs = Math.min(oldestMs, since(shard));
   return oldestMs;
 }
 

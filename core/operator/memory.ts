@@ -49,6 +49,9 @@ export class SetMemory {
   private readonly holders = new Map<string, ObservedLease>();
   private timers = new Map<string, number>();
   private timersInUse = new Map<string, number>();
+  /** By member id and shard. */
+  private releases = new Map<string, Map<number, number>>();
+  private releasesInUse = new Map<string, Map<number, number>>();
 
   holderOf(podUid: string): ObservedLease | undefined {
     return this.holders.get(podUid);
@@ -97,6 +100,18 @@ export class SetMemory {
     return sinceMs;
   }
 
+  /** The same for each shard that a member is releasing. Making a name for each would be a tenth of a large set's pass. */
+  releasingSince(memberId: string, nowMs: number): (shard: number) => number {
+    const before = this.releases.get(memberId);
+    const inUse = this.releasesInUse.get(memberId) ?? new Map<number, number>();
+    this.releasesInUse.set(memberId, inUse);
+    return (shard) => {
+      const sinceMs = before?.get(shard) ?? nowMs;
+      inUse.set(shard, sinceMs);
+      return sinceMs;
+    };
+  }
+
   /** Whether this pass is the first of such a run. */
   isNew(name: string, nowMs: number): boolean {
     this.since(name, nowMs);
@@ -107,6 +122,8 @@ export class SetMemory {
   endPass(memberIds: ReadonlySet<string>, podUids: ReadonlySet<string>): void {
     this.timers = this.timersInUse;
     this.timersInUse = new Map();
+    this.releases = this.releasesInUse;
+    this.releasesInUse = new Map();
     for (const [id, { current }] of this.observedLeases)
       if (!current && !memberIds.has(id)) this.observedLeases.delete(id);
     for (const id of this.leaseLostAtMs.keys()) if (!memberIds.has(id)) this.leaseLostAtMs.delete(id);

@@ -48,14 +48,20 @@ function sourcesAfter(set: Assignments, freed: readonly Freed[], pass: Pass): Ma
   return sources;
 }
 
-/** By shard: how its present grant began. `isNew` shards were granted in this pass, so no Lease speaks of them yet. */
-function startsOf(live: readonly LiveMember[], isNew: ReadonlySet<number>): Map<number, string> {
-  const results = new Map<number, string>();
-  for (const { row, lease } of live) {
-    if (lease && !lease.takesState) for (const shard of row.grants.keys()) results.set(shard, 'old_sidecar');
-    for (const [shard, result] of unpackStarts(lease?.starts))
-      if (row.grants.has(shard) && !isNew.has(shard) && isStartResult(result)) results.set(shard, result);
-  }
+/** Indexed by shard: how its present grant began. No Lease speaks yet of a shard that was freed in this pass. */
+function startsOf(
+  shards: number,
+  live: readonly LiveMember[],
+  freed: readonly Freed[],
+): (string | undefined)[] {
+  const results = new Array<string | undefined>(shards).fill(undefined);
+  for (const { row, lease } of live)
+    for (const entry of lease?.starts ?? [])
+      if (isStartResult(entry.result))
+        for (const shard of shardsOf(entry)) if (row.grants.has(shard)) results[shard] = entry.result;
+  for (const each of freed) for (const shard of each.shards) results[shard] = undefined;
+  for (const { row, lease } of live)
+    if (lease && !lease.takesState) for (const shard of row.grants.keys()) results[shard] = 'old_sidecar';
   return results;
 }
 
@@ -69,13 +75,11 @@ export function recordTransfers(
 ): Pick<Status, 'transfers' | 'starts'> {
   const sources = sourcesAfter(set, freed, pass);
   if (set.spec.handoff.transfer && live.length > 0 && hasNoSuccessor(selection, pass)) sources.clear();
-  const starts = set.spec.handoff.transfer
-    ? startsOf(live, new Set(freed.flatMap(({ shards }) => shards)))
-    : new Map<number, string>();
+  const starts = set.spec.handoff.transfer ? startsOf(set.spec.shards, live, freed) : [];
   const members = new Map(sources.size > 0 ? live.map((member) => [member.row.id, member]) : []);
   for (const [shard, id] of sources) {
     const source = members.get(id);
-    if (!source || source.lease?.offeredShards.has(shard) === false || starts.has(shard))
+    if (!source || source.lease?.offeredShards.has(shard) === false || starts[shard] !== undefined)
       sources.delete(shard);
   }
   // Its source would wait in vain for a sidecar of 0.1.0.

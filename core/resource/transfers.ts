@@ -95,17 +95,20 @@ const MAX_START_CHARACTERS = 8192;
 /** What an entry takes beside its ranges. */
 const ENTRY_CHARACTERS = 100;
 
+/** A Map by shard, or an array that is indexed by shard and may have gaps. */
+interface Pairs {
+  forEach(visit: (value: string | undefined, shard: number) => void): void;
+}
+
 /** Groups the shards by their value. Those that do not fit are left out, the last values first. */
-function pack(
-  values: Iterable<[number, string]>,
-  room: number,
-  order?: readonly string[],
-): [string, string][] {
+function pack(values: Pairs, room: number, order?: readonly string[]): [string, string][] {
   const groups = new Map<string, number[]>(order?.map((value) => [value, []]));
-  for (const [shard, value] of values) {
-    if (!groups.has(value)) groups.set(value, []);
-    groups.get(value)?.push(shard);
-  }
+  values.forEach((value, shard) => {
+    if (value === undefined) return;
+    const group = groups.get(value);
+    if (group) group.push(shard);
+    else groups.set(value, [shard]);
+  });
   const entries = order ? [...groups] : [...groups].sort(([a], [b]) => (a < b ? -1 : 1));
   return entries.flatMap(([value, shards]): [string, string][] => {
     const all = formatRanges(shards);
@@ -124,16 +127,23 @@ export function packTransfers(sources: ReadonlyMap<number, string>): PendingTran
 
 /** By shard. A garbled entry is passed over, which is safe: its shards start cold. */
 export function unpackTransfers(transfers: readonly PendingTransfer[] = []): Map<number, string> {
-  return new Map(transfers.flatMap((entry) => shardsOf(entry).map((shard) => [shard, entry.from] as const)));
+  const sources = new Map<number, string>();
+  for (const entry of transfers) for (const shard of shardsOf(entry)) sources.set(shard, entry.from);
+  return sources;
 }
 
 const WORST_FIRST = Object.keys(START_RESULTS).reverse();
 
-export function packStarts(results: ReadonlyMap<number, string>): Starts[] | undefined {
-  if (results.size === 0) return undefined;
-  return pack(results, MAX_START_CHARACTERS, WORST_FIRST).map(([result, shards]) => ({ result, shards }));
+export function packStarts(results: Pairs): Starts[] | undefined {
+  const starts = pack(results, MAX_START_CHARACTERS, WORST_FIRST).map(([result, shards]) => ({
+    result,
+    shards,
+  }));
+  return starts.length > 0 ? starts : undefined;
 }
 
 export function unpackStarts(starts: readonly Starts[] = []): Map<number, string> {
-  return new Map(starts.flatMap((entry) => shardsOf(entry).map((shard) => [shard, entry.result] as const)));
+  const results = new Map<number, string>();
+  for (const entry of starts) for (const shard of shardsOf(entry)) results.set(shard, entry.result);
+  return results;
 }

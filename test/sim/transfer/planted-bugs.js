@@ -6,7 +6,7 @@ export const TRANSFER_BUGS = {
   'an offer that outlives the next grant': inTransfer(
     'no stale state',
     ['core/operator/transfers', /if \(lease && wasUnused\(.*/, 'if (sources.has(shard))'],
-    ['core/operator/transfers', ' || starts.has(shard)', ''],
+    ['core/operator/transfers', ' || starts[shard] !== undefined', ''],
     ['sidecar/transfer/starter', 'this.clients.get(source.id)?.finish(start, result);', ';'],
   ),
   'a call before the PUT': inTransfer('start', [
