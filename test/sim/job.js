@@ -29,10 +29,8 @@ export const JOB_FAULTS = {
     world.job.killing = { key: world.random.pick(KEYS), untilMs: world.until(3 * durationMs) };
     return world.job.killing.key;
   },
-  'stopped run'({ api, random }) {
-    const run = api.get('shardruns', RUN.name);
-    if (!run.spec.stop && random.chance(0.3))
-      api.put('shardruns', { ...run, spec: { ...run.spec, stop: 'Cancelled' } });
+  'stopped run'({ job, random }) {
+    if (random.chance(0.3)) job.cancel();
   },
 };
 
@@ -55,7 +53,8 @@ export class Job {
     const cuts = ['', ...['20', '50', '51', '90'].filter(() => random.chance(0.5)), ''];
     const ranges = cuts.slice(1).map((end, index) => ({ start: cuts[index], end }));
     const wanted = random.chance(0.7) ? ranges : random.some(ranges);
-    const isOpen = random.chance(0.4);
+    const draw = random.fraction();
+    const [isOpen, isCancelledWhileOpen] = [draw < 0.4, draw < 0.1];
     const spec = parseRunSpec({
       set: 'set',
       keyEncoding: 'Hex',
@@ -65,15 +64,23 @@ export class Job {
       maxRanges: random.pick([6, 9, 14, 40]),
     });
     api.put('shardruns', { metadata: RUN, spec });
-    if (isOpen) void this.#list(wanted);
+    if (isOpen) void this.#list(wanted, isCancelledWhileOpen);
+  }
+
+  cancel() {
+    const { api } = this.world;
+    const run = api.get('shardruns', RUN.name);
+    if (!run.spec.stop) api.put('shardruns', { ...run, spec: { ...run.spec, stop: 'Cancelled' } });
   }
 
   /** Adds the ranges one by one while the workers are at work, and then seals the run. */
-  async #list(ranges) {
+  async #list(ranges, isCancelledWhileOpen) {
     const { world } = this;
     const store = new RunStore(world.network.clientFor(new Host(), world.process), RUN.namespace);
     const edits = [...ranges.toReversed().map((range) => (run) => addRanges(run, [range])), seal];
     while (edits.length > 0) {
+      // Only the last addition and the seal are left.
+      if (isCancelledWhileOpen && edits.length === 2) this.cancel();
       await world.sleep(world.random.fraction() * 4 * world.leaseMs);
       const result = await store
         .updateRun(RUN.name, (stored) => edits[0](readRun(stored)))
