@@ -13,5 +13,13 @@ export const EVENTS = [
     faults.map((fault) => `${fault} ${method}`),
   ),
   ...Object.keys(START_RESULTS).map((result) => `result: ${result}`),
-  ...['warm start', 'cold start', 'repeat', 'hang-up', 'sidecar of 0.1.0'],
+  ...[
+    'warm start',
+    'cold start',
+    'repeat',
+    'hang-up',
+    'older records arrive',
+    'drain after a cold start',
+    'sidecar of 0.1.0',
+  ],
 ];

@@ -123,6 +123,13 @@ async function disturb(world) {
     const fault = random.chance(0.25) && faults.pop();
     if (fault) world.later(random.between(0, 30 + mix.slowMs), () => change(world, fault));
   };
+  // The shard may then be gone before the operator has heard how it started.
+  let suddenDrains = 2;
+  world.onColdStart = (pod) => {
+    if (!random.chance(0.3) || suddenDrains-- <= 0) return;
+    world.note('drain after a cold start', `FAULT drain of ${pod.label}, after a cold start`);
+    world.later(0, () => PLANNED_CHANGES.drain(world, random.between(100, 2000), [pod]));
+  };
   world.handlersFailUntilMs = Infinity;
   for (let rounds = random.integer(2, 4); rounds > 0; rounds--) {
     burst();
@@ -132,6 +139,30 @@ async function disturb(world) {
   }
   world.handlersFailUntilMs = world.until(random.between(1000, 6000));
   await untilCalm(world);
+}
+
+/** In a busy set, too many records are newer than a call's for a checker to say that it should have been kept. */
+async function repeatAfterOlderRecordsArrive(world) {
+  const { cluster, traffic } = world;
+  const [pod, ...others] = cluster.running.filter(({ sidecar }) => sidecar.held.size > 0);
+  if (others.length === 0) return;
+  const settle = async (durationMs) => {
+    await world.sleep(durationMs);
+    await until(world, () => world.calls.open.size === 0);
+  };
+  for (const shard of allShards(world)) traffic.sendKeyed(pod.app, shard);
+  await settle(1500);
+  const [shard] = pod.sidecar.held;
+  if (shard === undefined) return;
+  const repeat = traffic.sendKeyed(pod.app, shard);
+  await settle(1);
+  world.note('older records arrive', `FAULT drain of all but ${pod.label}`);
+  PLANNED_CHANGES.drain(world, 1000, others);
+  await settle(1000);
+  repeat();
+  await settle(1);
+  await untilCalm(world);
+  await untilServed(world, holds);
 }
 
 async function untilForgotten(world) {
@@ -155,10 +186,11 @@ export async function play(world) {
   await countOnEveryShard(world);
   await disturb(world);
   await untilServed(world, holds);
-  world.onMove = undefined;
+  world.onMove = world.onColdStart = undefined;
   await untilCalm(world);
   await untilServed(world, holds);
   await countOnEveryShard(world);
+  if (world.mix.isHealthy && world.mix.maxRecords <= 4) await repeatAfterOlderRecordsArrive(world);
   await untilForgotten(world);
   // A sidecar that crashes takes its count with it, and then there is a Failover Event.
   if (!world.mix.hasFaults) await untilTold(world);

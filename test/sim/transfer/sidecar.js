@@ -21,8 +21,9 @@ export class TransferSidecar extends RoutingSidecar {
     member.started = (grant, result, nowMs) => {
       const wasStarting = member.isStarting(grant.shard);
       started(grant, result, nowMs);
-      if (result && wasStarting && member.hasGrant(grant.shard) && !member.isStarting(grant.shard))
-        world.states.started(grant, result);
+      if (!result || !wasStarting || !member.hasGrant(grant.shard) || member.isStarting(grant.shard)) return;
+      world.states.started(grant, result);
+      if (!['warm', 'first', 'none'].includes(result)) world.onColdStart?.(this.pod);
     };
   }
 

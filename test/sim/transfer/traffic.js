@@ -27,6 +27,13 @@ export class Traffic {
       });
   }
 
+  /** A call with an Idempotency-Key. Returns the function that repeats it. */
+  sendKeyed(app, shard) {
+    const call = { id: `m${++this.#sent}`, shard, app, isKeyed: true };
+    app.after(0, () => this.#call(call));
+    return () => app.after(0, () => this.#call({ ...call, isRepeat: true }));
+  }
+
   async #callAndHangUp({ id, shard, app }) {
     const { world } = this;
     const signal = AbortSignal.timeout(world.random.between(1, 60));
