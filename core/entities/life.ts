@@ -9,7 +9,7 @@ export type StopReason = 'released' | 'lost' | 'idle' | 'evicted' | 'passivated'
 /** A start with no message. After a deletion or passivation that may have landed, only the store knows if one is due. */
 export type UnaskedStart = 'certain' | 'ifRemembered';
 
-export type Phase =
+export type LifePhase =
   /** The key's entity under an earlier grant has yet to stop. */
   | 'waiting'
   /** There is no activation. */
@@ -32,7 +32,7 @@ export type Phase =
   | 'gone';
 
 export interface Life {
-  readonly phase: Phase;
+  readonly phase: LifePhase;
   /** Why the activation is to stop, or is stopping. Never set while there is none. */
   readonly stop: StopReason | undefined;
   readonly start: UnaskedStart | undefined;
