@@ -75,8 +75,8 @@ export function drawMix(random) {
     : undefined;
   const handoffSeconds = hasStuck || hasFaults ? 3 : 15;
   const ordered = random.chance(0.3);
-  // A flush that waits for a stuck handler's shard makes its own shard's calls depend on that handler.
   const holdsHandoffs = !hasFaults && (hasStuckStop || (hasStuck && hasChanges));
+  // A flush that waits for a stuck handler's shard makes its own shard's calls depend on that handler.
   const shardHandlersAsk = random.chance(0.4) && (hasFaults || !(hasStuck || hasStuckStop));
   // No probe follows a flush's message that waits for its key's turn.
   const hasNoNesting = shardHandlersAsk && ordered && !hasFaults;
@@ -94,7 +94,6 @@ export function drawMix(random) {
   });
   const size = { ...drawSize(random, hasFaults || !hasStuck), ...focus };
   const isHealthy = !hasFaults && !hasStuck;
-
   /** The CPU time for which a call may wait behind the crowd's. */
   const busyMs = 8 * size.stepMs * (size.crowd + size.shards);
   return {
