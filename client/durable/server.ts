@@ -6,6 +6,7 @@ import type { ShardServer } from '../host/shard-host.js';
 import { Unstorable } from '../host/state-format.js';
 import { isRejection, Refused, type Envelope } from '../host/wire.js';
 import { InFlight } from '../in-flight.js';
+import { paced } from '../pace.js';
 import { nextTurn, whenAborted } from '../pause.js';
 import type { DurableDefinition } from './definition.js';
 import type { WriteBuffer } from './write-buffer.js';
@@ -33,7 +34,11 @@ export class DurableServer<State, Message, Reply> implements ShardServer {
     if (!this.isOpen) return Promise.reject(new Refused());
     const { shard, calls } = this;
     const context = new CallContext(envelope.callers, envelope.link ?? { shard: shard.handlers.shard, key });
-    const response = this.reply(key, envelope.message, context, gone);
+    const reply = (): Promise<string> =>
+      this.isOpen && context.isRunning
+        ? this.reply(key, envelope.message, context, gone)
+        : Promise.reject(new Refused());
+    const response = paced(reply);
     const call = gone ? response : shard.within(this.timeoutMs, response);
     const leave = this.running.add(context);
     const end = (error?: unknown): void => {
