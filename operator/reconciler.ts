@@ -109,8 +109,10 @@ export class Reconciler {
     for (const report of decision.reports) events.record(object, report);
     if (await this.commit(object, decision.status)) {
       observed.memory.plannedMoves = decision.plannedMoves;
+      const { status, members } = decision;
+      const shardsIfMoving = set.spec.handoff.transfer && status.transfers ? set.spec.shards : 0;
       observed.memory.pausedUntilMs =
-        monotonicMs() + pauseAfterWriteMs(JSON.stringify(decision.status).length, decision.members.length);
+        monotonicMs() + pauseAfterWriteMs(JSON.stringify(status).length, members.length, shardsIfMoving);
       metrics.committed(ref, decision);
       for (const notice of decision.notices) events.record(object, notice);
     }

@@ -1,3 +1,6 @@
+/** Node would otherwise make one, with a stack, for each signal. */
+const ABORTED = new DOMException('This operation was aborted', 'AbortError');
+
 /** An AbortController for the request path, where making a real one for each call would be a tenth of its cost. */
 export class Cancel {
   aborted = false;
@@ -8,7 +11,7 @@ export class Cancel {
   /** For the rare waits that need one. */
   get signal(): AbortSignal {
     this.controller ??= new AbortController();
-    if (this.aborted) this.controller.abort(this.reason);
+    if (this.aborted) this.controller.abort(this.reason ?? ABORTED);
     return this.controller.signal;
   }
 
@@ -34,6 +37,6 @@ export class Cancel {
     this.aborted = true;
     this.reason = reason;
     this.listener?.();
-    this.controller?.abort(reason);
+    this.controller?.abort(reason ?? ABORTED);
   }
 }

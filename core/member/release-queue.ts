@@ -29,7 +29,7 @@ export class ReleaseQueue {
     if (this.isEmpty) [this.atOnce, this.firstBeginByMs] = [MIN_AT_ONCE, nowMs + timeoutMs / 2];
     this.waiting.set(shard, { beginByMs: nowMs + timeoutMs / 2, deadlineMs: nowMs + timeoutMs });
     const { size } = this.waiting;
-    const rounds = MAX_ROUNDS * Math.min(1, MAX_SHARDS_IN_ALL_ROUNDS / size);
+    const rounds = MAX_ROUNDS * Math.min(1, MAX_SHARDS_IN_ALL_ROUNDS / size) ** 2;
     this.atOnce = Math.max(this.atOnce, Math.min(MAX_OFFERS_PER_WRITE, Math.ceil(size / rounds)));
   }
 

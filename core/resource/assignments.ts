@@ -51,9 +51,10 @@ export function packMember({ grants, releasing, ...identity }: AssignedMember): 
 function unpackMember(row: MemberRow, shardCount: number): AssignedMember {
   const { shards = '', releasing = '', epochs = '', ...identity } = row;
   const leaving = parseRanges(releasing, shardCount);
-  const owned = ascending([...parseRanges(shards, shardCount), ...leaving]);
+  const owned = ascending(parseRanges(shards, shardCount).concat(leaving));
   const unpacked = unpackEpochs(epochs, owned.length);
-  const grants = new Map(owned.map((shard, index) => [shard, unpacked[index] ?? 0]));
+  const grants = new Map<number, number>();
+  owned.forEach((shard, index) => grants.set(shard, unpacked[index] ?? 0));
   if (grants.size < owned.length) throw new FormatError('a shard is both kept and releasing');
   return { ...identity, grants, releasing: new Set(leaving) };
 }
@@ -83,13 +84,13 @@ export function readAssignments(set: ShardSetObject): Assignments {
       if (ids.has(row.id)) throw new FormatError('the member is listed twice');
       ids.add(row.id);
       const member = unpackMember(row, spec.shards);
-      for (const [shard, epoch] of member.grants) {
+      member.grants.forEach((epoch, shard) => {
         const other = owners[shard];
         if (other && !spec.shareable) throw new FormatError(`shard ${shard} has two owners`);
         if (other) sharers.set(shard, [...(sharers.get(shard) ?? [other]), member]);
         if (epoch > lastEpoch) throw new FormatError(`shard ${shard} has an epoch above lastEpoch`);
         owners[shard] = member;
-      }
+      });
       return member;
     } catch (error) {
       if (!(error instanceof FormatError)) throw error;
