@@ -24,6 +24,13 @@ export class ShardEnded extends Error {
   }
 }
 
+/** Taking a stack for each of thousands of shards would be a large part of ending them. */
+const ENDED = {
+  released: new ShardEnded('released'),
+  lost: new ShardEnded('lost'),
+  expired: new ShardEnded('expired'),
+};
+
 export interface ShardGrant {
   epoch: number;
   /** Fires when the pod may no longer act at all. During a release, that is at the deadline. */
@@ -49,7 +56,7 @@ export interface Handoff {
 
 /** One grant of one shard, and the handlers that run for it. */
 export class GrantHandlers {
-  private readonly signals = new LeaseSignals(() => new ShardEnded('expired'), Infinity);
+  private readonly signals = new LeaseSignals(() => ENDED.expired, Infinity);
   readonly signal: AbortSignal = this.signals.signal;
   readonly grant: ShardGrant;
   /** Set when a handoff has begun. From then on, only the sidecar knows which calls may still get in. */
@@ -117,12 +124,12 @@ export class GrantHandlers {
     if (handoff.movesEntities) this.close(handoff);
     this.isClosing = true;
     this.signals.expireAt(handoff.endsAtMs);
-    this.signals.windDown(new ShardEnded('released'));
+    this.signals.windDown(ENDED.released);
   }
 
   lose(why: 'lost' | 'expired'): void {
     clearTimeout(this.overdueTimer);
-    this.signals.end(new ShardEnded(why));
+    this.signals.end(ENDED[why]);
   }
 
   private async supervise(handler: GrantHandler): Promise<void> {

@@ -12,7 +12,7 @@ import type { MovingStates } from './transfer/moving-states.js';
 const MAX_EVENT_BYTES = 16 * 1024 * 1024;
 const STREAM_SILENCE_MS = 5000;
 /** As many as fit in one JSON body. */
-const IDLE_SHARDS_PER_CALL = 1000;
+const SHARDS_PER_CALL = 1000;
 const CLOSE_TIMEOUT_MS = 30_000;
 
 type Releasing = Grant & { timeoutMs: number; transfer?: boolean };
@@ -21,6 +21,7 @@ type EventData = Releasing & {
   validForMs?: number;
   shards: Grant[];
   releasing: Releasing[];
+  takesReleasedList?: boolean;
 };
 
 /** What one stream has granted. It all ends together. */
@@ -28,6 +29,9 @@ class Grants {
   /** By shard. Events are read ahead of the backlog, so that no heartbeat waits behind thousands of them. */
   readonly announced = new Map<number, Grant>();
   readonly runs = new Map<number, GrantHandlers>();
+  /** By route: what the sidecar is to be told in the next turn. */
+  readonly untold = { '/v1/idle': [] as Grant[], '/v1/released': [] as Grant[] };
+  takesReleasedList = false;
   hasEnded = false;
 }
 
@@ -39,7 +43,6 @@ export class ShardWatcher {
   private readonly lastRuns = new Map<number, LastRuns>();
   /** The open stream's name. The sidecar waits for each named stream, so no other client can answer for this one. */
   private name = '';
-  private idle: Grant[] = [];
   private readonly closed = new AbortController();
   /** Aborting it drops the stream, and the next one starts from a snapshot. */
   private stream = new AbortController();
@@ -123,6 +126,7 @@ export class ShardWatcher {
     else if (type === 'releasing') this.inOrder(() => this.release(data, sentAtMs));
     else if (type === 'lost') this.lose(data.shard);
     else if (type === 'snapshot') {
+      this.grants.takesReleasedList = data.takesReleasedList === true;
       for (const grant of data.shards) this.announce(grant);
       for (const grant of data.releasing) this.inOrder(() => this.release(grant, sentAtMs));
     }
@@ -176,16 +180,25 @@ export class ShardWatcher {
     const handlers = this.grants.runs.get(shard);
     handlers?.close(this.handoffOf(event, sentAtMs));
     if (handlers) noteClosing(handlers);
-    const client = this.name;
+    const { grants, name } = this;
     // Routed messages come first, since their handlers may tell more.
     await Promise.allSettled(handlers?.routed.items ?? []);
     await handlers?.unrouted.none();
-    if (client !== this.name || this.idle.push({ shard, epoch }) > 1) return;
+    if (name === this.name) await this.tellTogether('/v1/idle', grants, name, { shard, epoch });
+  }
+
+  /** A call for each shard would be most of what it costs to move a small one. */
+  private async tellTogether(
+    path: keyof Grants['untold'],
+    grants: Grants,
+    client: string,
+    grant: Grant,
+  ): Promise<void> {
+    const shards = grants.untold[path];
+    if (shards.push(grant) > 1) return;
     await nextTurn();
-    while (this.idle.length > 0) {
-      const body = JSON.stringify({ client, shards: this.idle.splice(0, IDLE_SHARDS_PER_CALL) });
-      void this.tell('/v1/idle', body);
-    }
+    while (shards.length > 0)
+      void this.tell(path, JSON.stringify({ client, shards: shards.splice(0, SHARDS_PER_CALL) }));
   }
 
   /** Without it, the sidecar goes on at its deadline. */
@@ -198,12 +211,14 @@ export class ShardWatcher {
     const handlers = this.grants.runs.get(shard);
     this.moving.isOn = transfer;
     handlers?.release(this.handoffOf(event, sentAtMs));
-    const path = `/v1/shards/${shard}/released?client=${this.name}`;
+    const { grants, name } = this;
     const running = handlers ? [handlers.ended()] : [...(this.lastRuns.get(shard)?.values() ?? [])];
     const confirm = (): Promise<void> => {
       // After this call another pod may own the shard at any moment.
       if (handlers && this.grants.runs.get(shard) === handlers) this.lose(shard);
-      return this.tell(path, JSON.stringify({ epoch }));
+      return grants.takesReleasedList
+        ? this.tellTogether('/v1/released', grants, name, { shard, epoch })
+        : this.tell(`/v1/shards/${shard}/released?client=${name}`, JSON.stringify({ epoch }));
     };
     void Promise.all(running).then(() => paced(confirm));
   }

@@ -58,17 +58,18 @@ async function send(exchange: Exchange, grant: Grant, { moving, onError }: Hosti
   const types = moving.offered(grant);
   if (!types) return respond(exchange, 500, 'this process has no record of that grant');
   if (!(await haveStopped(types))) return respond(exchange, 500, "the shard's entities have not stopped");
-  exchange.begin(STATE_TYPE);
   const lines = linesOf(types, grant.shard, onError);
-  let chunk = '';
+  let [chunk, hasBegun] = ['', false];
   for (let line; !(line = await paced(() => lines.next())).done;) {
     if (exchange.hasHungUp) return;
     if ((chunk += line.value).length < CHUNK_LENGTH) continue;
+    if (!hasBegun) exchange.begin(STATE_TYPE);
     exchange.write(chunk);
-    chunk = '';
+    [chunk, hasBegun] = ['', true];
     await exchange.drained();
   }
-  exchange.end(chunk);
+  if (hasBegun) exchange.end(chunk);
+  else exchange.respond(200, { 'content-type': STATE_TYPE, 'cache-control': 'no-transform' }, chunk);
 }
 
 async function* bounded(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {

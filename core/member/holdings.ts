@@ -3,7 +3,7 @@ import type { AssignedMember } from '../resource/assignments.js';
 import { formatRanges } from '../resource/ranges.js';
 import { Deadlines } from '../time/deadlines.js';
 import type { AppLink } from './app-link.js';
-import { ReleaseGate, type NestedCall } from './release-gate.js';
+import { ReleaseGate, type NestedCall, type StageOf } from './release-gate.js';
 import { MAX_OFFERS_PER_WRITE, SLOW_RELEASE_MS } from './release-queue.js';
 import type { Handover, Transfers } from './transfers.js';
 
@@ -409,9 +409,11 @@ export class Holdings {
     const { gate } = release;
     // An app that has been asked to let go may have flushed, and only the SDK knows to refuse a call then.
     if (gate.isAppAsked && (call.kind === 'plain' || this.isConfirmed(release))) return false;
-    const isReleasing = (shard: number): boolean =>
-      this.active.get(shard)?.release !== undefined || this.isMoving(shard);
-    if (gate.isNeeded(call, isReleasing, nowMs)) return true;
+    const stageOf: StageOf = (shard) => {
+      const own = this.active.get(shard)?.release;
+      return own?.gate.isAppAsked ? 'asked' : own || this.isMoving(shard) ? 'closing' : 'kept';
+    };
+    if (gate.isNeeded(call, stageOf, nowMs)) return true;
     return !gate.isAppAsked && gate.isStalled(calls + this.busyClients(release), nowMs);
   }
 

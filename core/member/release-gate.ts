@@ -18,6 +18,9 @@ export interface NestedCall {
   kind: 'plain' | 'message' | 'probe';
 }
 
+/** How far a shard's release is known to have got. That its app is `asked` to let go shows only in its own pod. */
+export type StageOf = (shard: number) => 'kept' | 'closing' | 'asked';
+
 /**
  * Decides which nested calls a releasing shard still admits. Refusing one that a call in flight needs would
  * deadlock the handoff, and admitting all would let steady traffic hold the shard until its deadline.
@@ -37,8 +40,8 @@ export class ReleaseGate {
   ) {}
 
   /** Whether work that a release waits for, on any pod, is known to wait for this call. */
-  isNeeded({ chain, kind }: NestedCall, isReleasing: (shard: number) => boolean, nowMs: number): boolean {
-    const holdsUpRelease = chain.some((link) => this.holdsUp(link, isReleasing));
+  isNeeded({ chain, kind }: NestedCall, stageOf: StageOf, nowMs: number): boolean {
+    const holdsUpRelease = chain.some((link) => this.holdsUp(link, stageOf));
     const keyHashes = chain.map((link) => parseLink(link).keyHash);
     if (kind !== 'probe')
       return holdsUpRelease || keyHashes.some((keyHash) => nowMs < (this.awaited.get(keyHash) ?? -Infinity));
@@ -72,13 +75,16 @@ export class ReleaseGate {
   }
 
   /**
-   * A shard handler counts only once the app has been asked to let go: until then it does not know to stop, and its
-   * calls would never end. Other shards' calls count only until then: they can wait for the next owner, and
-   * might go on to a plain call, which this shard no longer takes.
+   * A shard handler counts only once the app has been asked to let its shard or this one go: until then it does not know
+   * to stop, and its calls would never end. Other shards' calls count only until this one is asked: they can wait for the
+   * next owner, and might go on to a plain call, which this shard no longer takes.
    */
-  private holdsUp(link: string, isReleasing: (shard: number) => boolean): boolean {
+  private holdsUp(link: string, stageOf: StageOf): boolean {
     const { shard } = parseLink(link);
-    if (shard === undefined || !isReleasing(shard)) return false;
-    return isShardHandler(link) ? this.isAppAsked : !this.isAppAsked || shard === this.shard;
+    const stage = shard === undefined ? 'kept' : stageOf(shard);
+    if (stage === 'kept') return false;
+    return isShardHandler(link)
+      ? this.isAppAsked || stage === 'asked'
+      : !this.isAppAsked || shard === this.shard;
   }
 }

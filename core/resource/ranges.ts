@@ -5,7 +5,9 @@ const RANGE = /^(0|[1-9]\d{0,5})(?:-([1-9]\d{0,5}))?$/;
 export function ascending(shards: Iterable<number>): number[] {
   const all = [...shards];
   // Most are in order already, and a large set sorts all its shards several times for each status.
-  return all.every((shard, index) => index === 0 || shard >= (all[index - 1] ?? 0)) ? all : all.sort((a, b) => a - b);
+  return all.every((shard, index) => index === 0 || shard >= (all[index - 1] ?? 0))
+    ? all
+    : all.sort((a, b) => a - b);
 }
 
 /** `[0, 1, 2, 128]` becomes `0-2,128`. The shards must be distinct. */

@@ -40,6 +40,13 @@ export function serveOwnershipApi(
     throw new Problem('not_releasing', `this pod keeps shard ${shard}`);
   });
 
+  serve(server, OPERATIONS.releasedList, ({ body: { client, shards } }) => {
+    membership.change((_, nowMs) =>
+      shards.forEach(({ shard, epoch }) => member.confirmReleased(shard, epoch, client, nowMs)),
+    );
+    return {};
+  });
+
   serve(server, OPERATIONS.drain, () => drainer.drain('requested'));
 
   serve(server, OPERATIONS.undrain, () => {

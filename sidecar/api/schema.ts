@@ -29,6 +29,7 @@ const Client = Type.String({
   errorMessage: 'expected 1 to 64 letters, digits, - and _',
   description: 'A name for one event stream. Each release waits for every stream that has one.',
 });
+const GrantList = Type.Array(Type.Object({ shard: Shard, epoch: Epoch }, strict));
 const Drained = Type.Object({
   drained: Type.Boolean({ description: 'Whether the pod has let go of every shard and range.' }),
   withoutState: Type.Optional(
@@ -115,10 +116,7 @@ export const OPERATIONS = {
     method: 'POST',
     path: '/v1/idle',
     summary: 'A named stream has no work of its own left in these closing shards. Safe to repeat.',
-    body: Type.Object(
-      { client: Client, shards: Type.Array(Type.Object({ shard: Shard, epoch: Epoch }, strict)) },
-      strict,
-    ),
+    body: Type.Object({ client: Client, shards: GrantList }, strict),
     response: Type.Object({}),
     errors: ['bad_request', 'too_large'],
   },
@@ -133,6 +131,14 @@ export const OPERATIONS = {
     body: Type.Object({ epoch: Type.Optional(Epoch) }, strict),
     response: Type.Object({ shard: Shard }),
     errors: ['bad_request', 'not_releasing'],
+  },
+  releasedList: {
+    method: 'POST',
+    path: '/v1/released',
+    summary: 'The same for many shards. Any that the pod keeps is passed over. Safe to repeat.',
+    body: Type.Object({ client: Type.Optional(Client), shards: GrantList }, strict),
+    response: Type.Object({}),
+    errors: ['bad_request', 'too_large'],
   },
   token: {
     method: 'POST',

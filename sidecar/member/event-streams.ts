@@ -59,7 +59,9 @@ export class EventStreams {
       this.onAppDetached();
     });
     response.writeHead(200, { 'content-type': 'text/event-stream', 'cache-control': 'no-store' });
-    this.send(stream, 'snapshot', { ...snapshot, validForMs: this.promise(stream, nowMs) }, nowMs);
+    const validForMs = this.promise(stream, nowMs);
+    // An older sidecar has no `/v1/released`.
+    this.send(stream, 'snapshot', { ...snapshot, validForMs, takesReleasedList: true }, nowMs);
   }
 
   publish({ type, ...data }: ShardEvent): void {

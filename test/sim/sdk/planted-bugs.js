@@ -68,8 +68,8 @@ export const SDK_BUGS = {
   ),
   "a releasing shard that refuses its handler's asks": inSdk('calls finish', [
     'core/member/release-gate',
-    '? this.isAppAsked :',
-    '? false :',
+    "? this.isAppAsked || stage === 'asked'",
+    '? false',
   ]),
   'an EntityError that keeps its changes': inSdk('failures change nothing', [
     'client/entities/activation',

@@ -48,6 +48,20 @@ test('a probe gets the calls of the handler that it came through admitted, for a
   });
 });
 
+test("the flush of one releasing shard gets into another, whose call in flight may be waiting for that flush's shard", () => {
+  const { world, member, now, admits } = releasing((member, now) => {
+    member.app.attach();
+    return [member.admit(7, now()), member.admit(5, now())];
+  });
+  world.run(11_000);
+  const handlerOf = (shard) => formatLink('id', { shard });
+  expect(member.holds(6, now())).toBe(true);
+  expect({ asked: admits('message', handlerOf(6)), notYet: admits('message', handlerOf(5)) }).toEqual({
+    asked: true,
+    notYet: false,
+  });
+});
+
 test('a stalled call lets any nested call in, but slow calls that got in so do not keep that up', () => {
   const { world, now, prepared, enter, admits } = releasing(withCall);
   world.run(2000);
