@@ -4,7 +4,7 @@ import { createServer } from 'node:http';
 import { monitorEventLoopDelay } from 'node:perf_hooks';
 import { Entities, ShardSetClient } from '../../../dist/client/index.js';
 
-const CALLERS = 2000;
+const CALLERS = 1000;
 
 const counters = new Entities(new ShardSetClient(), {
   type: 'counter',
