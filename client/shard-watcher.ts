@@ -178,6 +178,7 @@ export class ShardWatcher {
   private async closeShard(event: Releasing, sentAtMs: number): Promise<void> {
     const { shard, epoch } = event;
     const handlers = this.grants.runs.get(shard);
+    this.moving.isOn ||= event.transfer === true;
     handlers?.close(this.handoffOf(event, sentAtMs));
     if (handlers) noteClosing(handlers);
     const { grants, name } = this;
