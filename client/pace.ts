@@ -1,6 +1,7 @@
 // The sidecar confirms the pod's shards for 2 s at a time, so they expire if its heartbeats go unread. Any work that
 // grows with the number of entities, messages or shards is therefore done in slices, with a turn of the event loop between.
 import { Fifo } from '../core/data/fifo.js';
+import { outsideCalls } from './call-context.js';
 import { nextTurn } from './pause.js';
 
 /** A turn can hold a few slices, and the promises that each has set going. */
@@ -81,7 +82,7 @@ export class Backlog {
 
   add(step: () => void): void {
     this.steps.push(step);
-    if (!this.isRunning) void this.run();
+    if (!this.isRunning) void outsideCalls(() => this.run());
   }
 
   private async run(): Promise<void> {

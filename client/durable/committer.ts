@@ -1,5 +1,6 @@
 import { messageOf } from '../../core/errors.js';
 import { ShardSetError } from '../error.js';
+import type { Backlog } from '../pace.js';
 import type { RowTable, ShardWrite } from './definition.js';
 import type { WriteBuffer } from './write-buffer.js';
 
@@ -12,7 +13,10 @@ export class Committer {
   private readonly due = new Map<number, WriteBuffer>();
   private isBusy = false;
 
-  constructor(readonly table: RowTable) {}
+  constructor(
+    readonly table: RowTable,
+    private readonly calls: Backlog,
+  ) {}
 
   add(buffer: WriteBuffer): void {
     this.due.set(buffer.shard, buffer);
@@ -22,13 +26,13 @@ export class Committer {
   private schedule(): void {
     if (this.isBusy || this.due.size === 0) return;
     this.isBusy = true;
-    // Calls that arrive together go in one batch.
-    setImmediate(() => {
-      void this.write().then(() => {
-        this.isBusy = false;
-        this.schedule();
-      });
-    });
+    const write = async (): Promise<void> => {
+      await this.write();
+      this.isBusy = false;
+      this.schedule();
+    };
+    // Calls that arrive together go in one batch, even if they take several turns.
+    setImmediate(() => this.calls.add(() => void write()));
   }
 
   private async write(): Promise<void> {

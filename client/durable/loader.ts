@@ -2,7 +2,7 @@ import { ShardSetError } from '../error.js';
 import { Abandoned, type HostedShard } from '../host/hosted-shard.js';
 import { fromStored } from '../host/state-format.js';
 import { whenWorkHasEnded } from '../last-work.js';
-import { awaitPaced, forEachPaced, paced } from '../pace.js';
+import { awaitPaced, Backlog, forEachPaced, paced } from '../pace.js';
 import { backOff } from '../pause.js';
 import { Committer } from './committer.js';
 import type { DurableDefinition } from './definition.js';
@@ -13,6 +13,7 @@ const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 
 /** Claims and loads a shard that this pod holds, and does so again whenever its memory has to be thrown away. */
 export class ShardLoader<State, Message, Reply> {
+  private readonly backlog = new Backlog();
   private table: { layout: string; committer: Promise<Committer> } | undefined;
   /** It doubles whenever `open` outlasts it, so that a shard which is merely large opens in the end. */
   private openTimeoutMs: number;
@@ -67,7 +68,7 @@ export class ShardLoader<State, Message, Reply> {
       const opened = await paced(opening);
       if (!opened) return;
       const { state } = opened;
-      const server = new DurableServer(definition, this.timeoutMs, shard, buffer, state);
+      const server = new DurableServer(definition, this.timeoutMs, this.backlog, shard, buffer, state);
       open(server);
       await server.serve().catch((error: unknown) => grant.lost.aborted || shard.hosting.onError(error));
     } catch (error) {
@@ -88,7 +89,7 @@ export class ShardLoader<State, Message, Reply> {
   /** All the pod's shards share one. */
   private committerFor({ scope }: HostedShard): Promise<Committer> {
     if (this.table?.layout === scope.layout) return this.table.committer;
-    const committer = this.definition.store.rows(scope).then((table) => new Committer(table));
+    const committer = this.definition.store.rows(scope).then((table) => new Committer(table, this.backlog));
     this.table = { layout: scope.layout, committer };
     committer.catch(() => (this.table = undefined));
     return committer;

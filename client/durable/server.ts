@@ -1,12 +1,12 @@
 import { Bag } from '../../core/data/bag.js';
-import { CallContext } from '../call-context.js';
+import { CallContext, currentScope } from '../call-context.js';
 import { ShardSetError } from '../error.js';
 import { Abandoned, type HostedShard } from '../host/hosted-shard.js';
 import type { ShardServer } from '../host/shard-host.js';
 import { Unstorable } from '../host/state-format.js';
 import { isRejection, Refused, type Envelope } from '../host/wire.js';
 import { InFlight } from '../in-flight.js';
-import { paced } from '../pace.js';
+import type { Backlog } from '../pace.js';
 import { nextTurn, whenAborted } from '../pause.js';
 import type { DurableDefinition } from './definition.js';
 import type { WriteBuffer } from './write-buffer.js';
@@ -19,6 +19,8 @@ export class DurableServer<State, Message, Reply> implements ShardServer {
   constructor(
     private readonly definition: DurableDefinition<State, Message, Reply>,
     private readonly timeoutMs: number,
+    /** Calls begin in the order in which they came. */
+    private readonly backlog: Backlog,
     readonly shard: HostedShard,
     private readonly buffer: WriteBuffer,
     readonly state: State,
@@ -38,7 +40,10 @@ export class DurableServer<State, Message, Reply> implements ShardServer {
       this.isOpen && context.isRunning
         ? this.reply(key, envelope.message, context, gone)
         : Promise.reject(new Refused());
-    const response = paced(reply);
+    const scope = currentScope();
+    const response = new Promise<string>((resolve) =>
+      this.backlog.add(() => resolve(scope.runInAsyncScope(reply))),
+    );
     const call = gone ? response : shard.within(this.timeoutMs, response);
     const leave = this.running.add(context);
     const end = (error?: unknown): void => {

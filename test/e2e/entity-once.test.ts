@@ -324,3 +324,21 @@ test.each([
     await Promise.all(Array.from({ length: 400 }, (_, index) => type.a.ask(`${burst} ${index % 200}`, 1)));
   await expect.poll(() => active.size, { timeout: 20_000 }).toBe(40);
 });
+
+test("a durable shard's calls begin in order and in their own async context, though they take several turns", async () => {
+  const [tenant, seen] = [new AsyncLocalStorage(), []];
+  const receive = (_state, index) => {
+    seen.push([index, tenant.getStore()]);
+    for (const untilMs = performance.now() + 1; performance.now() < untilMs;);
+  };
+  const slow = new DurableShards(a.client, { type: 'slow', store, open: () => undefined, receive });
+  a.endpoints.push(slow);
+  await until('the shard to open', () => slow.isLocal(here));
+  const asks = [];
+  for (let index = 0; index < 100; index++) {
+    asks.push(tenant.run(index, () => slow.ask(here, index)));
+    if (index % 10 === 9) await turn();
+  }
+  await Promise.all(asks);
+  expect(seen).toEqual(asks.map((_ask, index) => [index, index]));
+});

@@ -122,7 +122,8 @@ describe('the queue of releases', () => {
   test.each([
     [640, 32],
     [8192, 32],
-    [32_768, 8],
+    [16_384, 8],
+    [32_768, 4],
     [65_536, 8],
   ])('takes %i shards in %i groups', (shards, groups) => {
     const queue = queueOf(shards);
