@@ -197,7 +197,7 @@ contexts: [{name: x, context: {cluster: c, user: u, namespace: ""}}, {name: bare
     ],
   ]);
 
-  test.each(SEEDS)('generated files %i lead to the same set, or to none', async (seed) => {
+  test.each(SEEDS)('generated files %i lead to the same set, or to none', { tags: 'long' }, async (seed) => {
     const random = new Random(seed);
     const ids = ['one', 'two'];
     const entries = (make) =>
@@ -389,7 +389,7 @@ describe('as with kubectl, among proxies', () => {
     ],
   ]);
 
-  test.each(SEEDS)('generated variables %i lead the same way', async (seed) => {
+  test.each(SEEDS)('generated variables %i lead the same way', { tags: 'long' }, async (seed) => {
     const random = new Random(seed);
     const hosts = [...NAMES, ...ADDRESSES, 'localhost'];
     const host = random.pick(hosts);

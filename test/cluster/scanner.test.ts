@@ -121,46 +121,53 @@ test(
   },
 );
 
-test('with workers killed, a scan of history equals git grep over all commits', async () => {
-  const seed = Number(process.env.SEED ?? Math.floor(Math.random() * 1e9));
-  const random = new Random(seed);
-  const set = await context.newSet();
-  const repository = TestRepository.create(join(set.scope.dir, 'repository'));
-  writeRandomHistory(repository, random, { commits: 60, filesPerCommit: 300 });
-  repository.git('switch', '-q', '--orphan', 'binaries');
-  repository.commit(
-    Object.fromEntries(Array.from({ length: 50 }, (_, index) => [index, `\0needle ${index}`])),
-  );
-  const expected = repository.grepHistory('needle');
-  await set.create({ shards: 1 });
-  const [, ...pods] = await Promise.all([set.startOperator(), ...['a', 'b'].map((name) => set.addPod(name))]);
-  pods.forEach(startWorker);
+test(
+  'with workers killed, a scan of history equals git grep over all commits',
+  { tags: 'long' },
+  async () => {
+    const seed = Number(process.env.SEED ?? Math.floor(Math.random() * 1e9));
+    const random = new Random(seed);
+    const set = await context.newSet();
+    const repository = TestRepository.create(join(set.scope.dir, 'repository'));
+    writeRandomHistory(repository, random, { commits: 60, filesPerCommit: 300 });
+    repository.git('switch', '-q', '--orphan', 'binaries');
+    repository.commit(
+      Object.fromEntries(Array.from({ length: 50 }, (_, index) => [index, `\0needle ${index}`])),
+    );
+    const expected = repository.grepHistory('needle');
+    await set.create({ shards: 1 });
+    const [, ...pods] = await Promise.all([
+      set.startOperator(),
+      ...['a', 'b'].map((name) => set.addPod(name)),
+    ]);
+    pods.forEach(startWorker);
 
-  let [kills, scans] = [0, 0];
-  async function runManifest(file) {
-    const { metadata } = runSpecIn(file);
-    const spec = { metadata, evenRanges: 1, leaseSeconds: 3, maxRetries: 100 };
-    const scan = await TestRun.create(set, spec, `history${++scans}`);
-    for (let held; kills < HISTORY_KILLS && (held = await heldAfterProgress(scan)); kills++)
-      await strike('worker killed', scan, random.pick(held));
-    await scan.reaches('AllRangesDone');
-    return [];
-  }
-  let args;
-  // A scan may end before the kills are used up, and then another takes the rest.
-  while (kills < HISTORY_KILLS) {
-    args = ['--history', `--state=state${scans}`, 'repository', 'needle'];
-    const { code, stdout, stderr } = await scanInProcess(set.scope.dir, args, { runManifest });
-    expect({ code, stderr, found: repository.blobLines(stdout) }, `seed ${seed}`).toEqual({
-      code: 0,
-      stderr: 'left out: 50\n  binary file: 50\n',
-      found: expected,
-    });
-  }
-  report('scanner history', { seed, findings: expected.length, scans, kills });
-  const next = repository.commit({ new: 'one more needle' });
-  expect((await scanInProcess(set.scope.dir, args, { runManifest })).stdout).toBe(`${next}:new:1\n`);
-});
+    let [kills, scans] = [0, 0];
+    async function runManifest(file) {
+      const { metadata } = runSpecIn(file);
+      const spec = { metadata, evenRanges: 1, leaseSeconds: 3, maxRetries: 100 };
+      const scan = await TestRun.create(set, spec, `history${++scans}`);
+      for (let held; kills < HISTORY_KILLS && (held = await heldAfterProgress(scan)); kills++)
+        await strike('worker killed', scan, random.pick(held));
+      await scan.reaches('AllRangesDone');
+      return [];
+    }
+    let args;
+    // A scan may end before the kills are used up, and then another takes the rest.
+    while (kills < HISTORY_KILLS) {
+      args = ['--history', `--state=state${scans}`, 'repository', 'needle'];
+      const { code, stdout, stderr } = await scanInProcess(set.scope.dir, args, { runManifest });
+      expect({ code, stderr, found: repository.blobLines(stdout) }, `seed ${seed}`).toEqual({
+        code: 0,
+        stderr: 'left out: 50\n  binary file: 50\n',
+        found: expected,
+      });
+    }
+    report('scanner history', { seed, findings: expected.length, scans, kills });
+    const next = repository.commit({ new: 'one more needle' });
+    expect((await scanInProcess(set.scope.dir, args, { runManifest })).stdout).toBe(`${next}:new:1\n`);
+  },
+);
 
 test("the API server accepts the example's manifests, and explains each field of a run", async () => {
   const { kubectl } = context.plane;

@@ -1,5 +1,5 @@
 import { test } from 'vitest';
-import { GUARANTEES, plant, PLANTED_BUGS } from '../sim/planted-bugs.js';
+import { editedModules, GUARANTEES, plant, PLANTED_BUGS } from '../sim/planted-bugs.js';
 import { runSeeds } from '../sim/runner.js';
 import { ciSeeds, SEED_COUNTS } from '../sim/seeds.js';
 import { Scope } from '../support/processes.js';
@@ -35,7 +35,19 @@ test('each bug names a scenario that CI runs, and none that breaks a guarantee n
   expect(new Set(broken)).toEqual(new Set(GUARANTEES));
 });
 
-test.concurrent.for(NAMES)("CI's seeds catch: %s", (name, context) => expectCaught(name, 1, context));
+test("each bug's edits still fit the build", ({ expect }) => {
+  for (const name of NAMES) expect(() => editedModules(PLANTED_BUGS[name].edits), name).not.toThrow();
+});
+
+test.concurrent.for(AGAINST_GUARANTEES)("CI's seeds catch: %s", (name, context) =>
+  expectCaught(name, 1, context),
+);
+
+test.concurrent.for(NAMES.filter((name) => !AGAINST_GUARANTEES.includes(name)))(
+  "CI's seeds also catch: %s",
+  { tags: 'long' },
+  (name, context) => expectCaught(name, 1, context),
+);
 
 test.concurrent.for(AGAINST_GUARANTEES)(
   `${MARGIN} of CI's seeds catch: %s`,

@@ -12,8 +12,10 @@ import { useControlPlane } from '../support/test-set.js';
 // lists how the outcomes may differ. DIFFERENTIAL_SEEDS=2000 runs more seeds, and DIFFERENTIAL_SEED=7 only one.
 
 const DEFAULT_SEEDS = 80;
+const QUICK_SEEDS = 30;
 const { DIFFERENTIAL_SEED, DIFFERENTIAL_SEEDS = DEFAULT_SEEDS } = process.env;
 const seedsUpTo = (count) => times(count, (index) => index + 1);
+const isChosen = DIFFERENTIAL_SEED !== undefined || DIFFERENTIAL_SEEDS !== DEFAULT_SEEDS;
 const seeds = DIFFERENTIAL_SEED ? [Number(DIFFERENTIAL_SEED)] : seedsUpTo(Number(DIFFERENTIAL_SEEDS));
 
 const context = useControlPlane(startEmbedded);
@@ -66,9 +68,12 @@ function plainExchange(request, answer) {
   };
 }
 
-test.each(seeds)('a routed call gets what a direct one does: seed %d', async (seed) => {
-  expect(await disagreementsIn(conversation(seed))).toBe('');
-});
+for (const seed of seeds) {
+  const tags = isChosen || seed <= QUICK_SEEDS ? [] : ['long'];
+  test(`a routed call gets what a direct one does: seed ${seed}`, { tags }, async () => {
+    expect(await disagreementsIn(conversation(seed))).toBe('');
+  });
+}
 
 test.each(FILE_NAMES)('a file name behind Content-Length keeps its bytes (%#)', async (name) => {
   const headers = [

@@ -255,12 +255,18 @@ export function plant(edits, dir) {
   const build = join(dir, 'dist');
   cpSync(join(ROOT, 'dist'), build, { recursive: true, filter: (path) => !path.endsWith('.d.ts') });
   for (const shared of ['node_modules', 'package.json']) symlinkSync(join(ROOT, shared), join(dir, shared));
+  for (const [module, text] of editedModules(edits)) writeFileSync(join(build, `${module}.js`), text);
+  return build;
+}
+
+/** By module: its text with the edits made. */
+export function editedModules(edits) {
+  const texts = new Map();
   for (const [module, from, to] of edits) {
-    const file = join(build, `${module}.js`);
-    const text = readFileSync(file, 'utf8');
+    const text = texts.get(module) ?? readFileSync(join(ROOT, 'dist', `${module}.js`), 'utf8');
     const edited = text.replace(from, to);
     if (edited === text) throw new Error(`${module}.js no longer has ${from}`);
-    writeFileSync(file, edited);
+    texts.set(module, edited);
   }
-  return build;
+  return texts;
 }
