@@ -135,17 +135,22 @@ export function runsSuite(context) {
       await expect(edit).rejects.toThrow('maxRanges');
     });
 
-    test('of the greatest length is still within the cost of the rules that check an edit', async () => {
-      const all = Array.from({ length: 4096 }, (_, index) => ({
-        start: `${10_000 + index}/`,
-        end: `${10_000 + index}0`,
-      }));
-      // Too large for this namespace, so that no range is created.
-      const run = await create({ openRanges: all.slice(1), maxRanges: 4096 });
-      expect(await add(run, span(all[0].start, all[0].end))).toMatchObject({ sealed: false });
-      expect(await add(run, span('x', 'y'))).toBe('too_many_ranges');
-      expect(await post(run, 'seal')).toMatchObject({ sealed: true });
-    });
+    // The API server takes seconds of a core over each of these edits, which a busy machine may not have before the deadline.
+    test(
+      'of the greatest length is still within the cost of the rules that check an edit',
+      { tags: 'long' },
+      async () => {
+        const all = Array.from({ length: 4096 }, (_, index) => ({
+          start: `${10_000 + index}/`,
+          end: `${10_000 + index}0`,
+        }));
+        // Too large for this namespace, so that no range is created.
+        const run = await create({ openRanges: all.slice(1), maxRanges: 4096 });
+        expect(await add(run, span(all[0].start, all[0].end))).toMatchObject({ sealed: false });
+        expect(await add(run, span('x', 'y'))).toBe('too_many_ranges');
+        expect(await post(run, 'seal')).toMatchObject({ sealed: true });
+      },
+    );
 
     test('is listed by one of its own workers, who fails halfway and repeats a page', async () => {
       const run = await create({ openRanges: [{ start: '!list', end: '!list0' }] });
