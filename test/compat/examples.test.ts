@@ -43,7 +43,8 @@ describe.each(RELEASES)('the examples of $name', (release) => {
   });
 
   describe("unchanged, on today's sidecar and operator", () => examplesOn('released', TODAY));
-  describe("with today's SDK, on today's sidecar and operator", () => examplesOn('today', TODAY));
+  const tags = release === RELEASES.at(-1) ? [] : ['long'];
+  describe("with today's SDK, on today's sidecar and operator", { tags }, () => examplesOn('today', TODAY));
   describe("with today's SDK, on the released sidecar and operator", { tags: 'long' }, () =>
     examplesOn('today', release),
   );

@@ -125,11 +125,9 @@ async function runsWhenInstalled([major, source]) {
 }
 
 const TITLE = 'on Node %d, installed from %s, shardset dev runs and shardset/client imports with types';
-test.for([
-  [20, 'pack'],
-  [24, 'git'],
-])(TITLE, runsWhenInstalled);
+test.for([[20, 'pack']])(TITLE, runsWhenInstalled);
 test.for([
   [20, 'git'],
+  [24, 'git'],
   [24, 'pack'],
 ])(TITLE, { tags: 'long' }, runsWhenInstalled);
