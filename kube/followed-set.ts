@@ -16,6 +16,7 @@ export class FollowedSet {
   /** Notified at each change, and when the watch breaks or recovers. */
   readonly changed = new ConditionVariable();
   private fault: string | undefined;
+  private generation: number | undefined;
   private readonly informer: Informer<ShardSetObject>;
 
   constructor(
@@ -70,6 +71,11 @@ export class FollowedSet {
     }
     if (fault !== undefined && fault !== this.fault) this.log.warn(fault);
     this.fault = fault;
+    const generation = this.current && object?.metadata.generation;
+    // Each sidecar learns of an edit in its own time, and nothing else shows when.
+    if (generation !== undefined && generation !== this.generation)
+      this.log.info({ set: this.name, generation }, 'read the spec');
+    this.generation = generation;
     this.onChange();
     this.changed.notifyAll();
   }

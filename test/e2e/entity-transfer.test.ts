@@ -117,7 +117,7 @@ test('an entity whose state cannot be written or read starts cold alone, and is 
 });
 
 describe('a hook that never returns holds back no other entity, and its own moves as it was before:', () => {
-  const allow = (timeoutSeconds) => pods.set.edit({ handoff: { timeoutSeconds } });
+  const allow = (timeoutSeconds) => pods.set.editEverywhere({ handoff: { timeoutSeconds } });
   const spoil = ({ state }) => ((state.count = -1), never());
   const countsOf = (type) => Promise.all(KEYS.map((key) => type.a.ask(key, 0)));
 

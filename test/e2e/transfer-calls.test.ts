@@ -57,7 +57,7 @@ describe.each(['http1', 'h2c'])('an app that speaks %s', (protocol) => {
   beforeEach(async ({ onTestFailed }) => {
     onTestFailed(() => set.printLogs());
     app.faults = {};
-    await set.edit({ handoff: { timeoutSeconds: 60 } });
+    await set.editEverywhere({ handoff: { timeoutSeconds: 60 } });
     await Promise.all(pods.map(undrain));
     await set.converged();
     const { pod } = JSON.parse((await call(`${pods[0].url}/v1/route/k/`, '')).body);
@@ -113,7 +113,7 @@ describe.each(['http1', 'h2c'])('an app that speaks %s', (protocol) => {
     ['with a length', { 'content-length': 4 }],
     ['without one', {}],
   ])('moves whole when the head of the response had come, %s', async (_kind, headers) => {
-    await set.edit({ handoff: { streamSeconds: 50 } });
+    await set.editEverywhere({ handoff: { streamSeconds: 50 } });
     let request;
     const { secondStep } = await beginTwoSteps(
       () => (request = http1(route(to), { method: 'POST' }).on('error', ignore).end()),
@@ -143,11 +143,7 @@ describe.each(['http1', 'h2c'])('an app that speaks %s', (protocol) => {
   });
 
   test('starts cold, with an Event, if it does not answer in time', async () => {
-    await set.edit({ handoff: { timeoutSeconds: 1 } });
-    await until(
-      'the new timeout',
-      async () => (await set.status()).observedGeneration === (await set.read()).metadata.generation,
-    );
+    await set.editEverywhere({ handoff: { timeoutSeconds: 1 } });
     (await beginTwoSteps(() => overHttp1(route(to)))).hangUp();
     expect((await drain(from)).body).toEqual({ drained: true, withoutState: 1 });
     await expect.poll(() => set.events()).toContainEqual(expect.objectContaining({ reason: 'ColdStart' }));
@@ -159,7 +155,7 @@ describe.each(['http1', 'h2c'])('an app that speaks %s', (protocol) => {
     ['a subscription that has sent no head', 'GET', { accept: 'text/event-stream' }, undefined],
     ['an endless stream', 'POST', {}, {}],
   ])('sees %s close when its caller leaves', async (_kind, method, headers, head) => {
-    await set.edit({ handoff: { streamSeconds: head?.['content-type'] || !head ? 300 : 1 } });
+    await set.editEverywhere({ handoff: { streamSeconds: head?.['content-type'] || !head ? 300 : 1 } });
     let closed;
     const { hangUp } = await beginTwoSteps(
       () => overHttp1(route(to), { method, headers }),

@@ -52,7 +52,7 @@ describe('one shard, moved back and forth', () => {
 
   beforeEach(async () => {
     app.faults = {};
-    await set.edit({ handoff: { timeoutSeconds: 30 } });
+    await set.editEverywhere({ handoff: { timeoutSeconds: 30 } });
     const { pod } = JSON.parse((await hit(pods[0], 'k')).body);
     [from, to] = pod === 'a' ? pods : pods.toReversed();
     return () => void (app.log = []);
@@ -159,7 +159,7 @@ describe('one shard, moved back and forth', () => {
     ['late', 'never answers the GET', { GET: () => true }],
     ['late', 'never answers the PUT', { PUT: () => true }],
   ])('the start is cold (%s) when an app %s', async (result, _what, faults) => {
-    if (result === 'late') await set.edit({ handoff: { timeoutSeconds: 3 } });
+    if (result === 'late') await set.editEverywhere({ handoff: { timeoutSeconds: 3 } });
     const series = `shardset_sidecar_shard_starts_total{result="${result}"}`;
     const before = await metric(to.peerUrl, series);
     app.memory.get(to.name).set(0, { k: 1000 });
@@ -213,7 +213,7 @@ describe('one shard, moved back and forth', () => {
   });
 
   test('a release that times out offers no state, since its call may still be changing it', async () => {
-    await set.edit({ handoff: { timeoutSeconds: 1 } });
+    await set.editEverywhere({ handoff: { timeoutSeconds: 1 } });
     app.faults.call = () => true;
     const hung = hit(from, 'hung');
     await until('the call', () => app.log.some(({ key }) => key === 'hung'));

@@ -106,6 +106,18 @@ export class TestSet {
     return this.client.patch(SHARD_SETS, this.ref, { spec });
   }
 
+  /** For a test whose next step depends on the edit, and so must not overtake it on its way to the sidecars. */
+  async editEverywhere(spec) {
+    const { generation } = (await this.edit(spec)).metadata;
+    const hasRead = ({ sidecar }) =>
+      sidecar.logs.some((line) => line.msg === 'read the spec' && line.generation >= generation);
+    await until(
+      `every sidecar and the operator to read generation ${generation}`,
+      async () =>
+        [...this.pods.values()].every(hasRead) && (await this.status())?.observedGeneration >= generation,
+    );
+  }
+
   read() {
     return this.client.get(SHARD_SETS, this.ref);
   }

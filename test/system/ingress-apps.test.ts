@@ -96,7 +96,7 @@ describe('socket.io', () => {
   }
 
   test('after a handoff, a WebSocket client connects again to the new owner', async () => {
-    await set.edit({ rebalance: { paused: true } });
+    await set.editEverywhere({ rebalance: { paused: true } });
     const room = await set.keyOn(pods[0], 'upgraded');
     const client = enter(await roundRobin(doors), room);
     await upgraded(client);
@@ -106,7 +106,7 @@ describe('socket.io', () => {
   });
 
   test('handoff.timeoutSeconds cuts a pending long poll, and its client connects again to the new owner', async () => {
-    await set.edit({ rebalance: { paused: true }, handoff: { timeoutSeconds: 1 } });
+    await set.editEverywhere({ rebalance: { paused: true }, handoff: { timeoutSeconds: 1 } });
     const [nginx, room] = [await roundRobin(doors), await set.keyOn(pods[2], 'polling')];
     const client = enter(nginx, room, { upgrade: false });
     expect(await client.who()).toBe('c');
