@@ -1,3 +1,5 @@
+import { KeyedQueue } from '../../core/data/keyed-queue.js';
+
 const DEFAULT_MAX_ACTIVE = 100_000;
 
 /** A key's mailbox, as the others of its type see it. */
@@ -13,7 +15,7 @@ export class Residents {
   /** By key. It has those of lost shards too, until they have stopped. */
   private readonly latest = new Map<string, Resident>();
   /** Least recently used first. One that has been told to make room counts no more, unless a message keeps it. */
-  private readonly active = new Set<Resident>();
+  private readonly active = new KeyedQueue<Resident, Resident>();
 
   constructor(private readonly maxActive = DEFAULT_MAX_ACTIVE) {}
 
@@ -32,11 +34,8 @@ export class Residents {
   noteUsed(resident: Resident): void {
     const { active } = this;
     active.delete(resident);
-    active.add(resident);
-    if (active.size <= this.maxActive) return;
-    const [evicted = resident] = active;
-    active.delete(evicted);
-    evicted.requestStop('evicted');
+    active.set(resident, resident);
+    if (active.size > this.maxActive) active.shift()?.requestStop('evicted');
   }
 
   noteStopped(resident: Resident): void {

@@ -3,6 +3,7 @@ export class KeyedQueue<K, V> {
   private readonly items = new Map<K, V>();
   /** Kept, because a new iterator would step over every item that was taken since the Map last shrank. */
   private cursor: Iterator<[K, V], undefined> | undefined;
+  private deletionsSinceReset = 0;
 
   get size(): number {
     return this.items.size;
@@ -19,7 +20,10 @@ export class KeyedQueue<K, V> {
 
   delete(key: K): void {
     this.items.delete(key);
-    if (this.items.size === 0) this.cursor = undefined;
+    if (++this.deletionsSinceReset <= this.items.size) return;
+    // A cursor that stands still keeps every table that the Map has had since.
+    this.cursor = undefined;
+    this.deletionsSinceReset = 0;
   }
 
   shift(): V | undefined {
