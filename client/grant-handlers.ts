@@ -72,6 +72,8 @@ export class GrantHandlers {
   private readonly overdueController = new AbortController();
   /** Fires when the handoff can wait no longer for the calls in flight. */
   readonly overdue: AbortSignal = this.overdueController.signal;
+  /** Half of the time until `overdue` is over by then, and a call that can wait for the next owner should. */
+  lateAtMs = -Infinity;
   private overdueTimer: NodeJS.Timeout | undefined;
   private readonly tasks: Promise<void>[] = [];
 
@@ -113,6 +115,7 @@ export class GrantHandlers {
     const keptMs = movesEntities
       ? Math.min(MAX_MOVING_MS, leftMs * MOVING_SHARE)
       : Math.min(MAX_STOPPING_MS, leftMs * STOPPING_SHARE);
+    this.lateAtMs = performance.now() + (leftMs - keptMs) / 2;
     clearTimeout(this.overdueTimer);
     // All of a leaving pod's shards have the same deadline.
     this.overdueTimer = setTimeout(() => void paced(() => this.overdueController.abort()), leftMs - keptMs);

@@ -78,7 +78,9 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
       const handlers = this.host.serverOf(key)?.shard.handlers;
       // Once a handoff has begun, the sidecar knows which nested calls it still needs. Others wait for it to end.
       if (handlers?.isClosing && chain.length === 0) await pause(HANDOFF_WAIT_MS, handlers.signal);
-      const mustRoute = handlers?.isClosing && (chain.length > 0 || handlers.signal.aborted);
+      const mustRoute =
+        handlers?.isClosing &&
+        (chain.length > 0 || handlers.signal.aborted || performance.now() > handlers.lateAtMs);
       const local = mustRoute ? undefined : await this.askLocally(key, json, chain);
       if (local) return local.reply;
       return replyOf<Reply>(await route(hosting.http, path, { key, json, chain, signal }), path);

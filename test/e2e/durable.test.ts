@@ -1,8 +1,9 @@
-import { beforeAll, expect, test } from 'vitest';
+import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { DurableShards, ShardSetClient } from '../../client/index.js';
 import { FencedStore } from '../../client/postgres/index.js';
 import { startEmbedded } from '../support/embedded.js';
 import { call, until } from '../support/http.js';
+import { drain, undrain } from '../support/many-sets.js';
 import { sql, startPostgres } from '../support/postgres.js';
 import { useControlPlane } from '../support/test-set.js';
 
@@ -32,6 +33,7 @@ async function addHost(name) {
   const client = new ShardSetClient({ url: pod.url, onError: () => undefined });
   set.scope.defer(() => client.close());
   pod.waiting = 0;
+  pod.holds = [];
   pod.tallies = new DurableShards(client, {
     type: 'tallies',
     store: {
@@ -47,6 +49,7 @@ async function addHost(name) {
         await until('a change', () => rows.has(key) || signal.aborted);
         return name;
       }
+      if (message === 'hold') return name === 'a' ? new Promise((resolve) => pod.holds.push(resolve)) : name;
       if (message === 0) return rows.get(key) ?? 0;
       rows.set(key, (rows.get(key) ?? 0) + (message === 'throw' ? 1000 : message));
       shard.put(key, rows.get(key), rows.get(key) === 1 ? `first\0${key}` : undefined);
@@ -109,6 +112,38 @@ test('rows and payloads follow a handoff, which a waiting call neither holds up 
   expect(await a.tallies.ask(key, 'payload')).toEqual([`first\0${key}`, null]);
   await call(`${a.url}/v1/drain`, undefined, { method: 'DELETE' });
   await set.converged();
+});
+
+describe('while a call holds up a handoff, an ask with no chain', () => {
+  /** Resolves once the shard is closed. */
+  async function holdUp(timeoutSeconds) {
+    await set.editEverywhere({ handoff: { timeoutSeconds } });
+    const key = await openKeyOn(a, 'held');
+    const held = codeOf(a.tallies.ask(key, 'hold'));
+    await until('the call', () => a.holds.length === 1);
+    const draining = drain(a);
+    onTestFinished(async () => {
+      a.holds.length = 0;
+      await draining;
+      await undrain(a);
+      await set.editEverywhere({ handoff: { timeoutSeconds: 600 } });
+      await set.converged();
+    });
+    await until('the handoff', () => a.tallies.host.serverOf(key)?.shard.handlers.isClosing ?? true);
+    return { key, held };
+  }
+
+  test('gets in early on, since that call may be the one that asks', async () => {
+    const { key, held } = await holdUp(600);
+    a.holds[0](await a.tallies.ask(key, 0));
+    expect(await held).toBe(0);
+  });
+
+  test('waits for the next owner when it would soon be abandoned', async () => {
+    const { key, held } = await holdUp(2);
+    expect(await codeOf(a.tallies.ask(key, 'hold'))).toBe('b');
+    expect(await held).toBe('outcome_unknown');
+  });
 });
 
 test.each([
