@@ -68,6 +68,16 @@ export async function startFailoverPair(scope) {
   };
 }
 
+const DEADLOCK = '40P01';
+
+/** The test's apps may still be at work in it. */
+function dropSchema(url, schema) {
+  const unlessDeadlocked = (error) => (error.code === DEADLOCK ? false : Promise.reject(error));
+  return until(`${schema} to be dropped`, () =>
+    sql(url, `DROP SCHEMA ${schema} CASCADE`).catch(unlessDeadlocked),
+  );
+}
+
 /** The server in DATABASE_URL, or else one of its own. `newUrl()` gives an empty schema that ends with the scope. */
 export async function startPostgres(scope) {
   const base = process.env.DATABASE_URL || (await startOwnPostgres(scope));
@@ -75,7 +85,7 @@ export async function startPostgres(scope) {
     async newUrl() {
       const schema = `test_${randomBytes(6).toString('hex')}`;
       await sql(base, `CREATE SCHEMA ${schema}`);
-      scope.defer(() => sql(base, `DROP SCHEMA ${schema} CASCADE`));
+      if (process.env.DATABASE_URL) scope.defer(() => dropSchema(base, schema));
       const url = new URL(base);
       url.searchParams.set('options', `-c search_path=${schema}`);
       url.searchParams.set('application_name', schema);
