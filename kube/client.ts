@@ -14,7 +14,7 @@ import {
 import { pathOf, type Resource } from './resources.js';
 import { ApiError, hasStatus, ApiTransport, type ApiRequest } from './transport.js';
 
-const CALL_TIMEOUT_MS = 5000;
+export const CALL_TIMEOUT_MS = 5000;
 const LIST_TIMEOUT_MS = 30_000;
 
 export interface Scope {
@@ -126,9 +126,10 @@ export class KubeClient {
     ref: ObjectRef,
     body: object,
     subresource = '',
+    options?: RequestOptions,
   ): Promise<T> {
     const path = pathOf(resource, ref.namespace, ref.name) + (subresource && `/${subresource}`);
-    return this.object({ method: 'PATCH', path, body });
+    return this.object({ method: 'PATCH', path, body, ...options });
   }
 
   /** Conditional on whichever of the UID and the resourceVersion are given. Already gone counts as done. */

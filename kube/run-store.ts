@@ -10,12 +10,18 @@ import type { RunSpec } from '../core/runs/spec.js';
 import { readRun, type Reservation, type Run } from '../core/runs/status.js';
 import { backoffMs } from '../core/time/durations.js';
 import { sleep } from '../runtime/waiting.js';
-import type { KubeClient } from './client.js';
+import { CALL_TIMEOUT_MS, type KubeClient } from './client.js';
 import { SHARD_RANGES, SHARD_RUNS } from './resources.js';
 import { ApiError, hasStatus } from './transport.js';
 
 const MAX_ATTEMPTS = 8;
 const PAGE_SIZE = 500;
+const MS_PER_OPEN_RANGE = 5;
+
+/** At each write of a run the API server matches up all of its open ranges, which for thousands takes it seconds. */
+export function runWriteTimeoutMs({ openRanges = [] }: Pick<RunSpec, 'openRanges'>): number {
+  return CALL_TIMEOUT_MS + openRanges.length * MS_PER_OPEN_RANGE;
+}
 
 /** Runs `attempt` again when it has lost a race, or when its write may or may not have been committed. */
 async function untilSettled<T>(attempt: () => Promise<T>): Promise<T> {
@@ -111,7 +117,9 @@ export class RunStore {
       const stored = await this.getRun(name);
       if (!stored) throw noSuchRange();
       const spec = rule(stored);
-      return readRun(spec ? await this.client.save(SHARD_RUNS, { ...stored, spec }) : stored);
+      if (!spec) return readRun(stored);
+      const timeoutMs = runWriteTimeoutMs(spec);
+      return readRun(await this.client.save(SHARD_RUNS, { ...stored, spec }, { timeoutMs }));
     });
   }
 
@@ -122,7 +130,8 @@ export class RunStore {
       const { spec, status: before } = readRun(stored);
       if (!before) throw noSuchRange();
       const status = reserve(spec, before, wanted);
-      if (status) await this.client.saveStatus(SHARD_RUNS, { ...stored, status });
+      const timeoutMs = runWriteTimeoutMs(spec);
+      if (status) await this.client.saveStatus(SHARD_RUNS, { ...stored, status }, { timeoutMs });
     });
   }
 

@@ -13,7 +13,7 @@ import { unpark } from '../../core/runs/admin-changes.js';
 import type { KubeClient } from '../../kube/client.js';
 import { Informer } from '../../kube/informer.js';
 import { SHARD_RUNS } from '../../kube/resources.js';
-import { RunStore } from '../../kube/run-store.js';
+import { RunStore, runWriteTimeoutMs } from '../../kube/run-store.js';
 import { ConditionVariable } from '../../runtime/waiting.js';
 import { digest } from '../../runtime/digest.js';
 import { createLogger } from '../../runtime/log.js';
@@ -100,7 +100,9 @@ export class RunAdmin {
       throw new Error(`run ${name} is ${finalPhase} already`);
     // The UID makes the patch miss a run that has since been created again.
     if (finalPhase === undefined)
-      await this.client.patch(SHARD_RUNS, this.run, { metadata: { uid }, spec: { stop: phase } });
+      await this.client.patch(SHARD_RUNS, this.run, { metadata: { uid }, spec: { stop: phase } }, '', {
+        timeoutMs: runWriteTimeoutMs(spec),
+      });
     const last = await this.follow(AbortSignal.timeout(STOP_TIMEOUT_MS), (summary) => isFinal(summary.phase));
     if (!last)
       throw new Error(

@@ -9,7 +9,7 @@ import { parseRangeName } from '../../core/runs/range-object.js';
 import { isFinal, readRun, type Run, type RunStatus } from '../../core/runs/status.js';
 import { EventRecorder } from '../../kube/events.js';
 import { SHARD_RANGES, SHARD_RUNS } from '../../kube/resources.js';
-import { RunStore } from '../../kube/run-store.js';
+import { RunStore, runWriteTimeoutMs } from '../../kube/run-store.js';
 import { hasStatus, retryAfterMs } from '../../kube/transport.js';
 import { instant, monotonicMs } from '../../runtime/clock.js';
 import { digest } from '../../runtime/digest.js';
@@ -149,7 +149,8 @@ export class RunReconciler {
       wroteAtMs: monotonicMs(),
       admittedUid: status.admitted ? run.uid : undefined,
     });
-    this.observer.runs.offer(await client.saveStatus(SHARD_RUNS, { ...object, status }, { signal }));
+    const options = { signal, timeoutMs: runWriteTimeoutMs(run.spec) };
+    this.observer.runs.offer(await client.saveStatus(SHARD_RUNS, { ...object, status }, options));
     if (notice) this.events.record(object, notice);
     return Infinity;
   }

@@ -135,7 +135,6 @@ export function runsSuite(context) {
       await expect(edit).rejects.toThrow('maxRanges');
     });
 
-    // The API server takes seconds of a core over each of these edits, which a busy machine may not have before the deadline.
     test(
       'of the greatest length is still within the cost of the rules that check an edit',
       { tags: 'long' },

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { SHARD_RUNS } from '../../kube/resources.js';
-import { RunStore } from '../../kube/run-store.js';
+import { RunStore, runWriteTimeoutMs } from '../../kube/run-store.js';
 import { call, until } from './http.js';
 
 export const hex = (text) => Buffer.from(text).toString('hex');
@@ -14,10 +14,8 @@ export class TestRun {
 
   static async create(set, spec, name = 'run') {
     const run = new TestRun(set, name);
-    await set.client.save(SHARD_RUNS, {
-      metadata: run.ref,
-      spec: { set: set.name, leaseSeconds: 600, ...spec },
-    });
+    const object = { metadata: run.ref, spec: { set: set.name, leaseSeconds: 600, ...spec } };
+    await set.client.save(SHARD_RUNS, object, { timeoutMs: runWriteTimeoutMs(spec) });
     return run;
   }
 
