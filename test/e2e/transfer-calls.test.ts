@@ -60,8 +60,7 @@ describe.each(['http1', 'h2c'])('an app that speaks %s', (protocol) => {
     await set.editEverywhere({ handoff: { timeoutSeconds: 60 } });
     await Promise.all(pods.map(undrain));
     await set.converged();
-    const { pod } = JSON.parse((await call(`${pods[0].url}/v1/route/k/`, '')).body);
-    [from, to] = pod === 'a' ? pods : pods.toReversed();
+    [from, to] = (await pods[0].heldShards()).length === 1 ? pods : pods.toReversed();
     app.memory.get(from.name).set(0, { a: 100, b: 0 });
     app.log = [];
   });

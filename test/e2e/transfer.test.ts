@@ -184,7 +184,7 @@ describe('one shard, moved back and forth', () => {
     await set.edit({ maintenance: null });
     expect((await drain(from)).body).toEqual({ drained: true, withoutState: 1 });
     await undrain(from);
-    expect(from.sidecar.stdout).toContain('the GET was answered 500: the grant lapsed');
+    await expect.poll(() => from.sidecar.stdout).toContain('the GET was answered 500: the grant lapsed');
     app.faults = {};
     expect((await drain(to)).body).toEqual({ drained: true });
     await undrain(to);
@@ -196,7 +196,7 @@ describe('one shard, moved back and forth', () => {
     stream.abort();
     app.faults.GET = answers(404);
     expect(await move()).toBe('not_offered');
-    expect(from.sidecar.stdout).toContain('an event stream broke');
+    await expect.poll(() => from.sidecar.stdout).toContain('an event stream broke');
   });
 
   test('an app that says that parts were lost keeps the rest, and the loss is an Event', async () => {
@@ -204,7 +204,7 @@ describe('one shard, moved back and forth', () => {
     app.faults.PUT = ({ response }) => void response.setHeader('shardset-incomplete', 2);
     expect(await move()).toBe('incomplete');
     expect(await countOf(from, 'k')).toBe(before + 1);
-    expect(to.sidecar.logs).toContainEqual(expect.objectContaining({ lostParts: '2' }));
+    await expect.poll(() => to.sidecar.logs).toContainEqual(expect.objectContaining({ lostParts: '2' }));
     await expect
       .poll(() => set.events())
       .toContainEqual(
