@@ -6,12 +6,15 @@ import { call, statusOf, until } from '../support/http.js';
 import { nodeBinDir } from '../support/node-versions.js';
 import { ROOT, run, Scope } from '../support/processes.js';
 
+/** An install from git builds the package, in what time the load tests of `test:long` leave it. */
+const INSTALL_LIMIT_MS = 900_000;
+
 const scope = new Scope();
 const sources = {};
 afterAll(() => scope.close());
 
 async function succeed(line, cwd, env) {
-  const { code, stdout, stderr } = await run(line.split(' '), { cwd, env, timeoutMs: 300_000 });
+  const { code, stdout, stderr } = await run(line.split(' '), { cwd, env, timeoutMs: INSTALL_LIMIT_MS });
   if (code !== 0) throw new Error(`${line}\n${stdout}${stderr}`);
   return stdout;
 }
@@ -130,4 +133,4 @@ test.for([
   [20, 'git'],
   [24, 'git'],
   [24, 'pack'],
-])(TITLE, { tags: 'long' }, runsWhenInstalled);
+])(TITLE, { tags: 'long', timeout: 2 * INSTALL_LIMIT_MS }, runsWhenInstalled);
