@@ -73,7 +73,8 @@ export default defineConfig({
       project('system', { globalSetup: 'test/system/setup.ts', limitMs: 400_000 }),
       project('compat', { globalSetup: 'test/compat/setup.ts', limitMs: 400_000 }),
       // Its searches take every core, so they start once the tests with real clocks are over.
-      project('model', { limitMs: 900_000, maxConcurrency: 2, sequence: { groupOrder: 1 } }),
+      // In .ci/run they get only the time that test:pods leaves, so their limit allows for all of that suite.
+      project('model', { limitMs: 1_800_000, maxConcurrency: 2, sequence: { groupOrder: 1 } }),
       // It needs a node of its own, which `test:long` does not start.
       project('pods', { globalSetup: 'test/pods/setup.ts', limitMs: 400_000, tagsFilter: undefined }),
     ],

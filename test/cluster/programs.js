@@ -13,6 +13,15 @@ const PACKAGES = {
   helm: 'helm.sh/helm/v4/cmd/helm',
   actionlint: 'github.com/rhysd/actionlint/cmd/actionlint',
 };
+/** The linker drops the debug data, and packages are compiled side by side, so threads within one only add work. */
+const COMPILER_FLAGS = '-dwarf=false -c=1';
+/** Inlining adds a quarter to a package's compile time, so it is kept for those that the API server spends its time in. */
+const HOT_PACKAGES = [
+  'std',
+  'k8s.io/apimachinery/...',
+  'sigs.k8s.io/structured-merge-diff/...',
+  'sigs.k8s.io/json/...',
+];
 const MINUTES = { 'kube-apiserver': 7, 'kube-controller-manager': 2, helm: 2 };
 
 const moduleDir = (name) => fileURLToPath(new URL(MODULES[name], import.meta.url));
@@ -33,9 +42,8 @@ function build(program, target) {
       [
         'build',
         '-trimpath',
-        // The linker drops the debug data, so the compiler need not make it. Inlining is much of the rest of its work.
-        '-gcflags=all=-dwarf=false -l',
-        '-gcflags=std=-dwarf=false',
+        `-gcflags=all=${COMPILER_FLAGS} -l`,
+        ...HOT_PACKAGES.map((pattern) => `-gcflags=${pattern}=${COMPILER_FLAGS}`),
         `-ldflags=-s -w ${ldflags}`,
         '-o',
         aside,

@@ -7,6 +7,7 @@ import { run } from '../support/processes.js';
 import { useControlPlane } from '../support/test-set.js';
 import { FIRST_RELEASE, RELEASES, TODAY } from './builds.js';
 import { expectKept } from './expect-kept.js';
+import { beside } from './live.js';
 import { schemaBreaks } from './schema-breaks.js';
 
 const context = useControlPlane((scope) => launchControlPlane(scope, inject('binaries')));
@@ -156,7 +157,7 @@ describe.each(RELEASES)("today's chart, for a user of $name", (release) => {
   });
 
   // With --reuse-values, Helm leaves out the defaults of values that were added since.
-  test('upgrades an installed release with --reuse-values, and rolls back', async () => {
+  test('upgrades an installed release with --reuse-values, and rolls back', beside(release), async () => {
     const { kubectl } = context.plane;
     const values = { ...allParts, podMonitor: { enabled: false }, prometheusRule: { enabled: false } };
     const operator = async () =>

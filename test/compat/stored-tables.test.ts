@@ -8,6 +8,7 @@ import { FIRST_RELEASE, RELEASES, TODAY } from './builds.js';
 import { startOperator } from './control-plane.js';
 import { askAll } from './counters-client.js';
 import { setAlarms } from './kept-alarms.js';
+import { beside } from './live.js';
 import { countersOf, programOn } from './project.js';
 import { sqsAt } from './sqs-client.js';
 
@@ -68,12 +69,14 @@ const forEachKey = (reply) => KEYS.map(() => ({ reply }));
 const example = (build, name) => [process.execPath, join(build.root, 'dist/examples', name, 'main.js')];
 const appUrlOf = (pod) => `http://127.0.0.1:${pod.appPort}`;
 
-describe.each(
-  RELEASES.flatMap((release) => [
-    [release.name, TODAY.name, release, TODAY, release],
-    [TODAY.name, release.name, TODAY, release, release],
-  ]),
-)('what %s stored in PostgreSQL opens in %s', (_writerName, _readerName, writer, reader, release) => {
+for (const release of RELEASES) {
+  describe(`what ${release.name} stored in PostgreSQL opens today`, () => opensIn(release, TODAY, release));
+  describe(`what is stored in PostgreSQL today opens in ${release.name}`, beside(release), () =>
+    opensIn(TODAY, release, release),
+  );
+}
+
+function opensIn(writer, reader, release) {
   const isFirst = release === FIRST_RELEASE;
 
   describe('entities and durable shards', () => {
@@ -337,4 +340,4 @@ describe.each(
     await expect.poll(() => tasks.status(task.id)).toMatchObject({ state: 'succeeded', result: 'May' });
     await worker.stop();
   });
-});
+}

@@ -25,7 +25,7 @@ function witnessLists(...lists) {
 
 /**
  * Each is searched in full, and then once more for every milestone that it `reaches`, and for every one of
- * its `bugs`: a flag in the model, with the property that it must break.
+ * its `bugs`: a flag in the model, with the property that it must break. One that `isLong` is left to `test:long`.
  */
 export const CONFIGURATIONS = [
   {
@@ -83,7 +83,7 @@ export const CONFIGURATIONS = [
   },
   { ...witnessLists('abc'), reaches: ['revoked_despite_a_vouch'] },
   witnessLists('mabc'),
-  witnessLists('mabcd'),
+  { ...witnessLists('mabcd'), isLong: true },
   {
     ...witnessLists('ma', 'mb'),
     reaches: ['revoked_after_list_change'],

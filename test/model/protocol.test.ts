@@ -5,8 +5,8 @@ import { requireTools, verify } from './spin.js';
 // All in one file, so that one verifier runs at a time.
 beforeAll(requireTools);
 
-for (const { name, model, sizes, reaches = [], bugs = {} } of CONFIGURATIONS) {
-  describe(name, () => {
+for (const { name, model, sizes, reaches = [], bugs = {}, isLong } of CONFIGURATIONS) {
+  describe(name, { tags: isLong ? ['long'] : [] }, () => {
     test('every property holds in every state', async ({ annotate }) => {
       const { verdict, states, report } = await verify(model, sizes);
       expect(verdict, report).toBe('holds');

@@ -2,7 +2,7 @@ import { cpSync } from 'node:fs';
 import { join } from 'node:path';
 import { run, Scope } from '../support/processes.js';
 
-const LIMIT_MS = 880_000;
+const LIMIT_MS = 1_780_000;
 
 async function mustRun(command, cwd, timeoutMs = LIMIT_MS) {
   const { code, stdout, stderr } = await run(command, { cwd, timeoutMs });
