@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, describe, expect, inject, test } from 'vitest';
 import { readAssignments, shardOfKey } from '../../core/resource/assignments.js';
+import { until } from '../support/http.js';
 import { run, Scope, SHARDSET } from '../support/processes.js';
 import { report } from '../support/report.js';
 import { frontDoor, hostPod, loadPod, postgresPod, shardSet, visitors, workload } from './workloads.js';
@@ -33,13 +34,37 @@ const helmUpgrade = (...flags) =>
     '--wait',
     ...flags,
   ]);
-const podsOf = async (app) => (await read(`pods -l app=${app}`)).items;
+
+/** For what is polled. A kubectl for each look would take much of a core from the pods. */
+let proxyUrl;
+beforeAll(async () => {
+  const proxy = scope.spawn(['kubectl', 'proxy', '--port=0'], env);
+  proxyUrl = `http://${await addressOf(proxy)}`;
+});
+
+async function addressOf(listener) {
+  const address = () => /127\.0\.0\.1:\d+/.exec(listener.stdout)?.[0];
+  await until(() => `kubectl to listen: ${listener.stderr}`, address);
+  return address();
+}
+
+async function get(path) {
+  const response = await fetch(proxyUrl + path, { signal: AbortSignal.timeout(300_000) });
+  const text = await response.text();
+  if (!response.ok) throw new Error(`GET ${path}: ${response.status} ${text}`);
+  return text;
+}
+const viaProxy = (target) => get(`/api/v1/namespaces/shop/pods/${target}`);
+const readSet = async (name) =>
+  JSON.parse(await get(`/apis/shardset.dev/v1alpha1/namespaces/shop/shardsets/${name}`));
+const podsOf = async (app) =>
+  JSON.parse(await get(`/api/v1/namespaces/shop/pods?labelSelector=app=${app}`)).items;
 const inPod = (pod, script) => kubectl(`exec ${pod.metadata.name} -c app -- node -e`, script);
 
 /** Exactly these many pods exist, and they share every shard evenly. */
 async function converged(name, replicas) {
   const state = async () => {
-    const [{ status }, pods] = [await read(`shardset/${name}`), await podsOf(name)];
+    const [{ status }, pods] = [await readSet(name), await podsOf(name)];
     const members = status?.members.filter(
       ({ state, id }) => !state && pods.some(({ metadata }) => id.startsWith(metadata.uid)),
     );
@@ -50,7 +75,7 @@ async function converged(name, replicas) {
     };
   };
   await expect
-    .poll(state, { timeout: 180_000, interval: 500 })
+    .poll(state, { timeout: 180_000, interval: 250 })
     .toEqual({ pods: replicas, members: replicas, faults: [] });
 }
 
@@ -88,8 +113,7 @@ test('kubectl port-forward reaches the operator', async () => {
     ['kubectl', 'port-forward', '--namespace=shardset', 'deployment/shardset-operator', ':7072'],
     env,
   );
-  await expect.poll(() => forward.stdout).toContain('Forwarding from 127.0.0.1');
-  const [address] = /127\.0\.0\.1:\d+/.exec(forward.stdout);
+  const address = await addressOf(forward);
   expect(await (await fetch(`http://${address}/metrics`)).text()).toContain('shardset_operator_leader');
   await forward.end();
 });
@@ -164,7 +188,7 @@ describe('in a restricted namespace', () => {
       {
         status: { updateRevision },
       },
-    ] = [await read('shardset/ledger'), await read('statefulset/ledger')];
+    ] = [await readSet('ledger'), await read('statefulset/ledger')];
     expect(status.counts.assigned).toBe(256);
     expect(status.members.map(({ revision }) => revision)).toEqual(Array(3).fill(updateRevision));
 
@@ -194,8 +218,7 @@ describe('in a restricted namespace', () => {
   });
 
   describe('the front door of an unmodified app, behind balancers that follow its Service', () => {
-    const ask = async (action) =>
-      JSON.parse(await kubectl(`get --raw /api/v1/namespaces/shop/pods/visitors:8080/proxy/${action}`));
+    const ask = async (action) => JSON.parse(await viaProxy(`visitors:8080/proxy/${action}`));
     const scale = (replicas) =>
       kubectl(`scale deployment/rooms --replicas=${replicas}`).then(() => served(replicas));
 
@@ -283,7 +306,6 @@ describe('in a restricted namespace', () => {
   });
 
   describe('under load from a proxy-only pod', () => {
-    const viaProxy = (target) => kubectl(`get --raw /api/v1/namespaces/shop/pods/${target}`);
     const load = async (path) => JSON.parse(await viaProxy(`load:8080/proxy/${path}`));
 
     async function underLoad(name, mode, change) {
@@ -306,7 +328,7 @@ describe('in a restricted namespace', () => {
     const scale = (replicas) =>
       kubectl(`scale deployment/counter --replicas=${replicas}`).then(() => converged('counter', replicas));
     const revisions = async () => [
-      ...new Set((await read('shardset/counter')).status.members.map(({ revision }) => revision)),
+      ...new Set((await readSet('counter')).status.members.map(({ revision }) => revision)),
     ];
     const roll = async (verb, replicas = 3) => {
       const before = await revisions();
@@ -328,7 +350,7 @@ describe('in a restricted namespace', () => {
         metadata: { name },
       });
     const upgrade = async () => {
-      const leader = async () => (await read('shardset/counter')).status.leader.identity;
+      const leader = async () => (await readSet('counter')).status.leader.identity;
       const before = await leader();
       await helmUpgrade('--set=operator.logLevel=debug');
       await expect.poll(leader).not.toBe(before);
@@ -357,7 +379,7 @@ describe('in a restricted namespace', () => {
         await inPod(pod, "fs.writeFileSync('/small/file', Buffer.alloc(2 ** 22))");
         await kubectl(`wait --for=jsonpath={.status.reason}=Evicted pod/${name} --timeout=120s`);
         expect((await read(`pod/${name}`)).metadata.deletionTimestamp).toBeUndefined();
-        const { moves } = (await read('shardset/counter')).status;
+        const { moves } = (await readSet('counter')).status;
         const reasons = moves.filter(({ from }) => from === name).map(({ reason }) => reason);
         await kubectl(`delete pod ${name}`);
         await converged('counter', 3);
@@ -385,7 +407,7 @@ describe('in a restricted namespace', () => {
       patch('deployment/counter', { strategy: { rollingUpdate: { maxSurge, maxUnavailable } } });
     const shardsByRevision = async () => {
       const counts = {};
-      for (const { revision, grants } of readAssignments(await read('shardset/counter')).members)
+      for (const { revision, grants } of readAssignments(await readSet('counter')).members)
         counts[revision] = (counts[revision] ?? 0) + grants.size;
       return Object.values(counts).sort((a, b) => a - b);
     };
@@ -419,7 +441,7 @@ describe('in a restricted namespace', () => {
       }));
 
     test("the chart's rights show the operator a cordon, and its values give it a module", async () => {
-      const states = async () => (await read('shardset/counter')).status.members.map(({ state }) => state);
+      const states = async () => (await readSet('counter')).status.members.map(({ state }) => state);
       const [{ spec }] = await podsOf('counter');
       await helmUpgrade('--set-file=operator.strategies.rendezvous=examples/strategies/rendezvous.mjs');
       await patch('shardset/counter', {
@@ -471,7 +493,7 @@ describe('in a restricted namespace', () => {
 
     test("after kill -9, only that pod's keys start cold", async () => {
       const [pod] = await podsOf('counter');
-      const assignments = readAssignments(await read('shardset/counter'));
+      const assignments = readAssignments(await readSet('counter'));
       await killApp(pod);
       const { counted, cold, changed } = await load('recount');
       const itsKeys = counted.filter(
@@ -519,9 +541,9 @@ describe('in a restricted namespace', () => {
   });
 
   test("helm uninstall leaves the user's ShardSets", async () => {
-    const before = await read('shardset/counter');
+    const before = await readSet('counter');
     await succeed(['helm', 'uninstall', 'shardset', '--namespace=shardset', '--wait']);
-    expect(await read('shardset/counter')).toMatchObject({
+    expect(await readSet('counter')).toMatchObject({
       metadata: { uid: before.metadata.uid },
       spec: before.spec,
     });
