@@ -1,3 +1,5 @@
+// test/e2e and the simulator have these cases, with fewer alarms.
+// @module-tag long
 import { expect, test } from 'vitest';
 import { ALARM_APP, sendFrom, statesOnceFired } from '../support/alarm-pods.js';
 import { sql, startPostgres } from '../support/postgres.js';

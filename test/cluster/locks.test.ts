@@ -16,18 +16,21 @@ const checker = join(context.scope.dir, 'porcupine');
 let service;
 
 beforeAll(async () => {
-  const cwd = join(ROOT, 'test/cluster/porcupine');
-  const built = await run(['go', 'build', '-buildvcs=false', '-o', checker, '.'], {
-    cwd,
-    timeoutMs: 200_000,
-  });
-  expect(built.code, built.stderr).toBe(0);
   service = await ExampleService.start(context, {
     example: 'locks',
     pods: 3,
     spec: { shards: 12, failover: { leaseSeconds: 5 }, handoff: { timeoutSeconds: 2 } },
   });
 });
+
+async function buildChecker() {
+  const cwd = join(ROOT, 'test/cluster/porcupine');
+  const built = await run(['go', 'build', '-buildvcs=false', '-o', checker, '.'], {
+    cwd,
+    timeoutMs: 200_000,
+  });
+  expect(built.code, built.stderr).toBe(0);
+}
 
 async function verdictOn(history) {
   const { code, stdout, stderr } = await run([checker], { input: JSON.stringify(history) });
@@ -98,47 +101,52 @@ function corrupted(history) {
   };
 }
 
-test('a history recorded under faults is linearizable, and corrupted ones are not', async () => {
-  onTestFailed(() => service.set.printLogs());
-  const startedAtMs = performance.now();
-  const load = new LocksLoad(service.pods.map(({ appPort }) => `http://127.0.0.1:${appPort}`));
-  onTestFinished(() => load.abort());
-  const goesOn = () => expect.poll(() => load.grants).toBeGreaterThan(load.grants + 80);
-  await goesOn();
-  for (const [index, fault] of Object.values(FAULTS).entries()) {
-    await fault(service.pods[index % service.pods.length]);
-    await service.set.converged();
+test(
+  'a history recorded under faults is linearizable, and corrupted ones are not',
+  { tags: 'long', timeout: 600_000 },
+  async () => {
+    await buildChecker();
+    onTestFailed(() => service.set.printLogs());
+    const startedAtMs = performance.now();
+    const load = new LocksLoad(service.pods.map(({ appPort }) => `http://127.0.0.1:${appPort}`));
+    onTestFinished(() => load.abort());
+    const goesOn = () => expect.poll(() => load.grants).toBeGreaterThan(load.grants + 80);
     await goesOn();
-  }
-  const history = await load.finish();
-  const verdict = await verdictOn(history);
-  const events = Object.values(load.events).flat();
-  const expiries = events.filter(({ type }) => type === 'session_ended').length;
-  const lockExpiries = events.filter(({ type }) => type === 'expired').length;
-  report('locks under faults', {
-    verdict,
-    faults: Object.keys(FAULTS).length,
-    calls: history.length,
-    grants: load.grants,
-    expiries,
-    lockExpiries,
-    repeats: load.repeats,
-    events: events.length,
-    seconds: (performance.now() - startedAtMs) / 1000,
-  });
-  expect(verdict).toBe('Ok');
-  expect(Math.min(load.repeats, expiries, lockExpiries)).toBeGreaterThan(0);
+    for (const [index, fault] of Object.values(FAULTS).entries()) {
+      await fault(service.pods[index % service.pods.length]);
+      await service.set.converged();
+      await goesOn();
+    }
+    const history = await load.finish();
+    const verdict = await verdictOn(history);
+    const events = Object.values(load.events).flat();
+    const expiries = events.filter(({ type }) => type === 'session_ended').length;
+    const lockExpiries = events.filter(({ type }) => type === 'expired').length;
+    report('locks under faults', {
+      verdict,
+      faults: Object.keys(FAULTS).length,
+      calls: history.length,
+      grants: load.grants,
+      expiries,
+      lockExpiries,
+      repeats: load.repeats,
+      events: events.length,
+      seconds: (performance.now() - startedAtMs) / 1000,
+    });
+    expect(verdict).toBe('Ok');
+    expect(Math.min(load.repeats, expiries, lockExpiries)).toBeGreaterThan(0);
 
-  // Each watcher saw every grant once and in order, and the end of each before the next.
-  for (const [lock, seen] of Object.entries(load.events)) {
-    const grants = history.filter((each) => each.lock === lock && each.kind === 'acquire' && each.ok);
-    const expected = grants.sort((a, b) => a.token - b.token).flatMap(({ token }) => [token, -token]);
-    const actual = seen.map(({ type, token }) => (type === 'acquired' ? token : -token));
-    expect(actual).toEqual(actual.length % 2 === 0 ? expected : expected.slice(0, -1));
-  }
-  for (const [name, broken] of Object.entries(corrupted(history)))
-    expect(await verdictOn(broken), name).toBe('Illegal');
-});
+    // Each watcher saw every grant once and in order, and the end of each before the next.
+    for (const [lock, seen] of Object.entries(load.events)) {
+      const grants = history.filter((each) => each.lock === lock && each.kind === 'acquire' && each.ok);
+      const expected = grants.sort((a, b) => a.token - b.token).flatMap(({ token }) => [token, -token]);
+      const actual = seen.map(({ type, token }) => (type === 'acquired' ? token : -token));
+      expect(actual).toEqual(actual.length % 2 === 0 ? expected : expected.slice(0, -1));
+    }
+    for (const [name, broken] of Object.entries(corrupted(history)))
+      expect(await verdictOn(broken), name).toBe('Illegal');
+  },
+);
 
 test('PUBLIC_PORT serves the API and takes no message for a shard, and SIGTERM ends the app cleanly', async () => {
   const [pod] = service.pods;

@@ -1,3 +1,5 @@
+// test:pods makes these planned changes, and faults.test.ts and the simulator have these faults.
+// @module-tag long
 import { afterEach, beforeAll, describe, expect, test } from 'vitest';
 import { LEASES, REPLICA_SETS, SHARD_SETS } from '../../kube/resources.js';
 import { call, metric } from '../support/http.js';
