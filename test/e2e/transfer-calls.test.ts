@@ -167,4 +167,20 @@ describe.each(['http1', 'h2c'])('an app that speaks %s', (protocol) => {
     await closed;
     expect((await drain(from)).body).toEqual({ drained: true });
   });
+
+  test('sees an endless stream close that began only after its caller had left', async () => {
+    await set.editEverywhere({ handoff: { streamSeconds: 1 } });
+    let stream;
+    const { hangUp } = await beginTwoSteps(
+      () => overHttp1(route(to)),
+      (response) => (stream = response),
+    );
+    hangUp();
+    app.faults = {};
+    // It goes the same way as the hang-up, and after it.
+    await call(route(to), '');
+    stream.writeHead(200).write('data: 1\n\n');
+    await once(stream, 'close');
+    expect((await drain(from)).body).toEqual({ drained: true });
+  });
 });
