@@ -7,7 +7,7 @@ import { afterEach, beforeAll, describe, expect, test, vi } from 'vitest';
 import { richCodec } from '../../client/codec/index.js';
 import { Entities, EntityError } from '../../client/index.js';
 import { EntityPods, gate, never, outcomeOf } from '../support/entity-pods.js';
-import { call, metric, until } from '../support/http.js';
+import { call, until } from '../support/http.js';
 import { useManySets } from '../support/many-sets.js';
 
 const LABEL = 'application/vnd.shardset.entities.v1';
@@ -214,11 +214,14 @@ test('a repeat across a move gets the first outcome, though no sidecar has route
   const ask = (pod, idempotencyKey, message) =>
     outcomeOf(type[pod.name].ask('k', message, { idempotencyKey }));
   await ask(owner, undefined, 0);
-  const routed = () => metric(owner.peerUrl, 'shardset_sidecar_calls_total{kind="route"}');
-  const before = await routed();
+  // The sidecar's own count would include the call by which a new type finds its host.
+  const routedKeys = [];
+  owner.endpoints.unshift({ handle: ({ headers }) => void routedKeys.push(headers['shardset-key']) });
   expect(await ask(owner, 'one', 1)).toBe(1);
   expect(await ask(owner, 'two', refused)).toBe('no');
-  expect(await routed()).toEqual(before);
+  expect(routedKeys).not.toContain('k');
+  await call(`${owner.url}/v1/route/k/`, '');
+  expect(routedKeys).toContain('k');
   await move();
   const repeats = [ask(next, 'one', 1), ask(owner, 'two', refused), ask(owner, 'one', 2)];
   expect(await Promise.all(repeats)).toEqual([1, 'no', 'idempotency_mismatch']);
