@@ -290,14 +290,12 @@ test('remembered entities restart on the new owner unasked, also under another s
     .toEqual(kept.flatMap((key) => [`released ${key}`, `start ${key} on b`]).sort());
   await restore(a);
 
+  const active = () =>
+    story.reduce((count, line) => count + (line.startsWith('start') ? 1 : -1), kept.length);
+  // Or those that are still on their way back would pass for stopped.
+  await expect.poll(active).toBe(kept.length);
   await set.client.delete(SHARD_SETS, { metadata: set.ref });
-  await expect
-    .poll(
-      () =>
-        story.filter((line) => line.startsWith('start')).length -
-        story.filter((line) => !line.startsWith('start')).length,
-    )
-    .toBe(-3);
+  await expect.poll(active).toBe(0);
   story.length = 0;
   await set.create({ shards: 7 });
   await set.converged();
