@@ -7,6 +7,7 @@ import { call } from '../support/http.js';
 import { startPostgres } from '../support/postgres.js';
 import { run, Scope } from '../support/processes.js';
 import { FIRST_RELEASE, RELEASES, TODAY } from './builds.js';
+import { beside } from './live.js';
 import { compile, projectWith } from './project.js';
 import { sqsAt } from './sqs-client.js';
 
@@ -43,8 +44,9 @@ describe.each(RELEASES)('the examples of $name', (release) => {
   });
 
   describe("unchanged, on today's sidecar and operator", () => examplesOn('released', TODAY));
-  const tags = release === RELEASES.at(-1) ? [] : ['long'];
-  describe("with today's SDK, on today's sidecar and operator", { tags }, () => examplesOn('today', TODAY));
+  describe("with today's SDK, on today's sidecar and operator", beside(release), () =>
+    examplesOn('today', TODAY),
+  );
   describe("with today's SDK, on the released sidecar and operator", { tags: 'long' }, () =>
     examplesOn('today', release),
   );
