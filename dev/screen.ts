@@ -1,5 +1,5 @@
-import { viewOf } from '../core/explain/set-view.js';
-import { headline, letterOf, mapLines, tableLines, TEXT_MAP_CELLS } from '../core/explain/text.js';
+import { viewOf } from '../ui/rules/set-view.js';
+import { headline, letterOf, mapLines, tableLines, TEXT_MAP_CELLS } from '../ui/rules/text.js';
 import { refKey } from '../core/kube/names.js';
 import { readAssignments } from '../core/resource/assignments.js';
 import type { DevCluster } from './cluster.js';

@@ -1,6 +1,6 @@
 import { stringify } from 'yaml';
-import { injectionPolicySpec } from '../dist/core/inject/policy.js';
-import { crds } from '../dist/core/crds.js';
+import { injectionPolicySpec } from '../dist/cli/inject/rules/policy.js';
+import { crds } from '../dist/kube/crds.js';
 import { openApiJson } from '../dist/sidecar/api/openapi.js';
 import { dashboardJson } from './dashboard.js';
 

@@ -9,18 +9,19 @@ const MAY_IMPORT = {
   kube: ['core', 'runtime'],
   operator: ['core', 'runtime', 'kube'],
   sidecar: ['core', 'runtime', 'kube'],
-  client: ['core'],
+  store: ['core', 'runtime'],
+  client: ['core', 'runtime', 'store'],
   ui: ['core', 'runtime', 'kube'],
   dev: ['core', 'runtime', 'kube', 'ui'],
-  cli: ['core', 'runtime', 'kube', 'operator', 'sidecar', 'client', 'ui', 'dev'],
+  cli: ['core', 'runtime', 'kube', 'operator', 'sidecar', 'store', 'client', 'ui', 'dev'],
   // They import the SDK by its public name, as users do.
   examples: [],
 };
 
 /** Within these folders, a file or a subfolder imports only from those that come before it. */
 const ORDER = {
-  core: `errors limits data time kube keys http resource routing fence load member sessions alarms entities ingress inject
-    placement operator runs crds explain doctor`,
+  core: `errors limits data time kube keys http resource routing fence load member sessions alarms entities ingress
+    placement operator runs`,
   sidecar: `metrics transport auth assignments runs member fence sessions routing peers transfer ingress api
     routing-setup sidecar start`,
   cli: 'common inspect maintenance runs inject doctor services main',
@@ -32,24 +33,31 @@ function runsDownward(from, to) {
   return !order || (rankOf(to) >= 0 && rankOf(to) <= rankOf(from));
 }
 
+/** `core/`, and the `rules/` folders that stand beside a command. */
+const isPure = (parts) => parts[0] === 'core' || parts.slice(0, -1).includes('rules');
+
+function mayImportFile(from, to) {
+  if (isPure(from) && !isPure(to)) return false;
+  return to[0] === from[0] ? runsDownward(from, to) : MAY_IMPORT[from[0]].includes(to[0]);
+}
+
+function mayImportPackage(from, name) {
+  if (isPure(from)) return name.startsWith('@sinclair/typebox');
+  return from[0] === 'kube' || !name.startsWith('@kubernetes/');
+}
+
 /** Resolves each import, static or dynamic, so that core/operator/ is not mistaken for operator/. */
 const layering = {
   create(context) {
     const partsOf = (path) => relative(ROOT, path).split(sep);
     const from = partsOf(context.filename);
-    const [own] = from;
     const check = ({ source }) => {
       const target = source?.value;
       if (typeof target !== 'string') return;
-      const to = target.startsWith('.') ? partsOf(resolve(dirname(context.filename), target)) : undefined;
-      const allowed = to
-        ? to[0] === own
-          ? runsDownward(from, to)
-          : MAY_IMPORT[own].includes(to[0])
-        : own === 'core'
-          ? target.startsWith('@sinclair/typebox')
-          : own === 'kube' || !target.startsWith('@kubernetes/');
-      if (!allowed) context.report({ node: source, message: `${from.join('/')} may not import ${target}` });
+      const isAllowed = target.startsWith('.')
+        ? mayImportFile(from, partsOf(resolve(dirname(context.filename), target)))
+        : mayImportPackage(from, target);
+      if (!isAllowed) context.report({ node: source, message: `${from.join('/')} may not import ${target}` });
     };
     return { 'ImportDeclaration, ImportExpression, ExportAllDeclaration, ExportNamedDeclaration': check };
   },
@@ -64,7 +72,7 @@ const READS_CLOCK_OR_RANDOMNESS = [
 const pure = {
   create: (context) => ({
     [READS_CLOCK_OR_RANDOMNESS]: (node) =>
-      context.report({ node, message: 'core/ takes time and randomness as arguments.' }),
+      context.report({ node, message: 'Rules take time and randomness as arguments.' }),
   }),
 };
 

@@ -3,7 +3,7 @@ import type { ServerResponse } from 'node:http';
 import { Type } from '@sinclair/typebox';
 import type { FastifyInstance, FastifyRequest } from 'fastify';
 import { Problem } from '../core/errors.js';
-import { viewOf } from '../core/explain/set-view.js';
+import { viewOf } from './rules/set-view.js';
 import type { KubeObject } from '../core/kube/objects.js';
 import { Choice } from '../core/resource/schema-parts.js';
 import { validated } from '../core/data/validate.js';

@@ -1,4 +1,4 @@
-import type { SetView } from '../core/explain/set-view.js';
+import type { SetView } from './rules/set-view.js';
 
 export const ACTIONS = ['add', 'roll', 'delete', 'kill', 'freeze'] as const;
 export type Action = (typeof ACTIONS)[number];

@@ -1,7 +1,7 @@
-import type { ClusterSnapshot } from '../../core/doctor/cluster.js';
-import { specOf } from '../../core/doctor/doors.js';
-import type { Controller, ObservedTemplate } from '../../core/doctor/objects.js';
-import { isLive, relevanceTo, trimPod } from '../../core/doctor/relevance.js';
+import type { ClusterSnapshot } from './rules/cluster.js';
+import { specOf } from './rules/doors.js';
+import type { Controller, ObservedTemplate } from './rules/objects.js';
+import { isLive, relevanceTo, trimPod } from './rules/relevance.js';
 import { controllerOf, type KubeObject, type ShardSetObject } from '../../core/kube/objects.js';
 import { SHARD_SETS } from '../../kube/resources.js';
 import { readMissingRunCrds, readOperators, readPolicies } from './read-install.js';

@@ -1,12 +1,12 @@
-import type { AdmissionPolicy } from '../../core/doctor/objects.js';
+import type { AdmissionPolicy } from './rules/objects.js';
 import {
   CHART_SELECTOR,
   DEFAULT_LEADER_LEASE,
   looksRenewed,
   operatorIn,
   type Operator,
-} from '../../core/doctor/operators.js';
-import { isInjectionPolicy } from '../../core/doctor/policy.js';
+} from './rules/operators.js';
+import { isInjectionPolicy } from './rules/policy.js';
 import { refKey, type ObjectRef } from '../../core/kube/names.js';
 import type { Scope } from '../../kube/client.js';
 import { LEASES, SHARD_RANGES, SHARD_RUNS } from '../../kube/resources.js';

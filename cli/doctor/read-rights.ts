@@ -1,4 +1,4 @@
-import type { Denial, Need, Right } from '../../core/doctor/rights.js';
+import type { Denial, Need, Right } from './rules/rights.js';
 import { nameSome, refKey } from '../../core/kube/names.js';
 import { pathOf } from '../../kube/resources.js';
 import { ACCESS_REVIEWS } from '../../kube/reviews.js';

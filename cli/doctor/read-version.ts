@@ -1,5 +1,5 @@
 import { messageOf } from '../../core/errors.js';
-import { printable } from '../../core/explain/text.js';
+import { printable } from '../../ui/rules/text.js';
 import type { Access } from '../../kube/access.js';
 import { hasStatus, ApiTransport } from '../../kube/transport.js';
 import { withRetries, type Reader } from './reader.js';

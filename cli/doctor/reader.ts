@@ -1,4 +1,4 @@
-import type { Unchecked } from '../../core/doctor/finding.js';
+import type { Unchecked } from './rules/finding.js';
 import { messageOf } from '../../core/errors.js';
 import type { KubeObject } from '../../core/kube/objects.js';
 import type { KubeClient, Scope } from '../../kube/client.js';

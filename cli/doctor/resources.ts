@@ -9,7 +9,7 @@ import type {
   PodObject,
   ResourceQuota,
   Service,
-} from '../../core/doctor/objects.js';
+} from './rules/objects.js';
 import type { KubeObject } from '../../core/kube/objects.js';
 import type { Resource } from '../../kube/resources.js';
 

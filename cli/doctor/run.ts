@@ -1,7 +1,7 @@
-import { diagnose, workloadsInScope } from '../../core/doctor/diagnose.js';
-import { reportLines, reportOf, type DoctorReport } from '../../core/doctor/report.js';
-import { needsOf } from '../../core/doctor/rights.js';
-import { workloadsOf } from '../../core/doctor/workloads.js';
+import { diagnose, workloadsInScope } from './rules/diagnose.js';
+import { reportLines, reportOf, type DoctorReport } from './rules/report.js';
+import { needsOf } from './rules/rights.js';
+import { workloadsOf } from './rules/workloads.js';
 import { resolveAccess } from '../../kube/access.js';
 import { KubeClient } from '../../kube/client.js';
 import type { SetFlags } from '../common/chosen-set.js';

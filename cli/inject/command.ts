@@ -1,5 +1,5 @@
 import { Command, InvalidArgumentError, Option } from 'commander';
-import { isAllowed, SETTING_NAMES, SETTINGS, type SettingName } from '../../core/inject/settings.js';
+import { isAllowed, SETTING_NAMES, SETTINGS, type SettingName } from './rules/settings.js';
 import { version } from '../common/package-info.js';
 
 const DEFAULT_IMAGE = `shardset:${version}`;

@@ -1,8 +1,8 @@
 import { isScalar, isSeq, visit, type Document } from 'yaml';
 import { FormatError } from '../../core/errors.js';
-import type { Edit, Path } from '../../core/inject/edits.js';
-import type { InjectOptions } from '../../core/inject/template.js';
-import { injectInto } from '../../core/inject/workloads.js';
+import type { Edit, Path } from './rules/edits.js';
+import type { InjectOptions } from './rules/template.js';
+import { injectInto } from './rules/workloads.js';
 import { SET_LABEL } from '../../core/kube/names.js';
 import { withManifest } from '../../runtime/manifest-file.js';
 

@@ -1,10 +1,10 @@
 import { messageOf } from '../../core/errors.js';
-import { viewOf } from '../../core/explain/set-view.js';
-import { explanationLines, explainShard } from '../../core/explain/shard.js';
-import { printable, statusLines, TEXT_MAP_CELLS } from '../../core/explain/text.js';
+import { viewOf } from '../../ui/rules/set-view.js';
+import { explanationLines, explainShard } from './rules/explain-shard.js';
+import { printable, statusLines, TEXT_MAP_CELLS } from '../../ui/rules/text.js';
 import { IngressRules } from '../../core/ingress/rules.js';
 import { ingressHeaders } from '../../core/ingress/sanitize.js';
-import { requestFor } from '../../core/ingress/typed-request.js';
+import { requestFor } from './rules/typed-request.js';
 import { refKey } from '../../core/kube/names.js';
 import { shardOfKey, type Assignments } from '../../core/resource/assignments.js';
 import { FollowedSet } from '../../kube/followed-set.js';

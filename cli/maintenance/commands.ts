@@ -1,5 +1,5 @@
 import { InvalidArgumentError, type Command } from 'commander';
-import type { Order } from '../../core/resource/maintenance.js';
+import type { Order } from './rules/spec-edits.js';
 import type { SetFlags } from '../common/chosen-set.js';
 import type { WaitFlags } from './orders.js';
 import {

@@ -1,8 +1,8 @@
-import { printable } from '../../core/explain/text.js';
+import { printable } from '../../ui/rules/text.js';
 import { isSameJson } from '../../core/data/json.js';
 import { refKey } from '../../core/kube/names.js';
 import { keptShards, type Assignments } from '../../core/resource/assignments.js';
-import { withOrder, type Order } from '../../core/resource/maintenance.js';
+import { withOrder, type Order } from './rules/spec-edits.js';
 import { parseSpec } from '../../core/resource/spec.js';
 import { backoffMs } from '../../core/time/durations.js';
 import { FollowedSet } from '../../kube/followed-set.js';

@@ -1,9 +1,9 @@
 import { FormatError } from '../../core/errors.js';
-import { preview } from '../../core/explain/preview.js';
-import { previewLines } from '../../core/explain/text.js';
+import { preview } from './rules/preview.js';
+import { previewLines } from './rules/preview-text.js';
 import { podFacts } from '../../core/operator/pods.js';
 import { workloadFacts } from '../../core/operator/revisions.js';
-import { withOrder, type Order } from '../../core/resource/maintenance.js';
+import { withOrder, type Order } from './rules/spec-edits.js';
 import { checkImmutable, loadSettings, type Spec } from '../../core/resource/spec.js';
 import { readSetFile } from '../../dev/manifest.js';
 import { CORDONED, NODES, PODS, REPLICA_SETS, STATEFUL_SETS } from '../../kube/resources.js';

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
-import { progressLine, rangeLines, rangeRows, troubleLines } from '../../core/explain/run.js';
-import { printable } from '../../core/explain/text.js';
+import { progressLine, rangeLines, rangeRows, troubleLines } from './rules/explain-run.js';
+import { printable } from '../../ui/rules/text.js';
 import { refKey } from '../../core/kube/names.js';
 import type { CustomObject } from '../../core/kube/objects.js';
 import { addRanges, seal } from '../../core/runs/additions.js';

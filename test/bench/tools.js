@@ -2,7 +2,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { DEFAULT_HEAP_MIB, nodeOptionsFor } from '../../core/inject/sidecar.js';
+import { DEFAULT_HEAP_MIB, nodeOptionsFor } from '../../cli/inject/rules/sidecar.js';
 import { reservePort } from '../../dev/ports.js';
 import { launchControlPlane, succeeds } from '../cluster/launch.js';
 import { builtPrograms, CONTROL_PLANE } from '../cluster/programs.js';

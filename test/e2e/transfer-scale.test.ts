@@ -1,6 +1,6 @@
 // What a transfer costs in writes and in memory, with the heap that the chart gives a sidecar.
 import { expect, test } from 'vitest';
-import { DEFAULT_HEAP_MIB, nodeOptionsFor } from '../../core/inject/sidecar.js';
+import { DEFAULT_HEAP_MIB, nodeOptionsFor } from '../../cli/inject/rules/sidecar.js';
 import { until } from '../support/http.js';
 import { drain, useManySets } from '../support/many-sets.js';
 import { leaseWritesOf, startsIn, startWithStates, statesIn } from '../support/many-shards.js';

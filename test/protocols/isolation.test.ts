@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { Agent } from 'undici';
 import { beforeAll, beforeEach, describe, expect, onTestFinished, test } from 'vitest';
-import { DEFAULT_HEAP_MIB, nodeOptionsFor } from '../../core/inject/sidecar.js';
+import { DEFAULT_HEAP_MIB, nodeOptionsFor } from '../../cli/inject/rules/sidecar.js';
 import { REPLAY_LIMITS } from '../../core/routing/replays.js';
 import { call, metric } from '../support/http.js';
 import { drain, keysOn, PATIENT, undrain, useManySets } from '../support/many-sets.js';

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { beforeAll, describe, expect, inject, test } from 'vitest';
 import { parse, parseAllDocuments } from 'yaml';
 import { injectManifest } from '../../cli/inject/manifest.js';
-import { allowedCpuLimit } from '../../core/inject/limit-range.js';
+import { allowedCpuLimit } from '../../cli/inject/rules/limit-range.js';
 import { PODS } from '../../kube/resources.js';
 import { launchControlPlane } from '../cluster/launch.js';
 import { until } from '../support/http.js';

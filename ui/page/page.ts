@@ -1,4 +1,4 @@
-import type { MemberView, SetView } from '../../core/explain/set-view.js';
+import type { MemberView, SetView } from '../rules/set-view.js';
 import type { Action, PagePod, PageState } from '../state.js';
 
 const PALETTE = [

@@ -3,13 +3,13 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { flagOf } from '../../../core/doctor/containers.js';
-import { FINDING_CODES } from '../../../core/doctor/finding.js';
-import { looksRenewed } from '../../../core/doctor/operators.js';
-import { containerTotal } from '../../../core/doctor/quantity.js';
-import { reportOf } from '../../../core/doctor/report.js';
-import { needsOf } from '../../../core/doctor/rights.js';
-import { workloadsOf } from '../../../core/doctor/workloads.js';
+import { flagOf } from '../../../cli/doctor/rules/containers.js';
+import { FINDING_CODES } from '../../../cli/doctor/rules/finding.js';
+import { looksRenewed } from '../../../cli/doctor/rules/operators.js';
+import { containerTotal } from '../../../cli/doctor/rules/quantity.js';
+import { reportOf } from '../../../cli/doctor/rules/report.js';
+import { needsOf } from '../../../cli/doctor/rules/rights.js';
+import { workloadsOf } from '../../../cli/doctor/rules/workloads.js';
 import { ROOT } from '../../support/processes.js';
 import {
   APP,

@@ -1,9 +1,9 @@
-import { diagnose } from '../../../core/doctor/diagnose.js';
-import { nextPodOf } from '../../../core/doctor/next-pod.js';
-import { trimPod } from '../../../core/doctor/relevance.js';
-import { reportOf } from '../../../core/doctor/report.js';
-import { workloadsOf } from '../../../core/doctor/workloads.js';
-import { DEFAULT_RESOURCES } from '../../../core/inject/sidecar.js';
+import { diagnose } from '../../../cli/doctor/rules/diagnose.js';
+import { nextPodOf } from '../../../cli/doctor/rules/next-pod.js';
+import { trimPod } from '../../../cli/doctor/rules/relevance.js';
+import { reportOf } from '../../../cli/doctor/rules/report.js';
+import { workloadsOf } from '../../../cli/doctor/rules/workloads.js';
+import { DEFAULT_RESOURCES } from '../../../cli/inject/rules/sidecar.js';
 import { parseSpec } from '../../../core/resource/spec.js';
 
 export const NOW_MS = Date.parse('2026-01-01T00:00:00Z');

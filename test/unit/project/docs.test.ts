@@ -6,13 +6,13 @@ import { devCommand } from '../../../cli/services/dev-command.js';
 import { operatorCommand } from '../../../cli/services/operator-command.js';
 import { sidecarCommand } from '../../../cli/services/sidecar-command.js';
 import { ERRORS } from '../../../core/errors.js';
-import { SETTING_NAMES } from '../../../core/inject/settings.js';
+import { SETTING_NAMES } from '../../../cli/inject/rules/settings.js';
 import {
   ANNOTATED_FLAGS,
   DEFAULT_HEAP_MIB,
   DEFAULT_RESOURCES,
   nodeOptionsFor,
-} from '../../../core/inject/sidecar.js';
+} from '../../../cli/inject/rules/sidecar.js';
 import { MOVE_REASONS } from '../../../core/resource/moves.js';
 import { Spec } from '../../../core/resource/spec.js';
 import { MEMBER_STATES } from '../../../core/resource/status.js';

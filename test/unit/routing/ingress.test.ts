@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { closesAtMs } from '../../../core/ingress/leaving.js';
 import { IngressRules } from '../../../core/ingress/rules.js';
 import { publicProblem, ingressHeaders } from '../../../core/ingress/sanitize.js';
-import { requestFor } from '../../../core/ingress/typed-request.js';
+import { requestFor } from '../../../cli/inspect/rules/typed-request.js';
 import { ERRORS } from '../../../core/errors.js';
 import { parseSpec } from '../../../core/resource/spec.js';
 

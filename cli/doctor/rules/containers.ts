@@ -1,0 +1,67 @@
+import { DEFAULT_PEER_PORT, DEFAULT_PORT, SIDECAR_NAME } from '../../inject/rules/sidecar.js';
+import { SET_LABEL } from '../../../core/kube/names.js';
+import type { ObservedContainer, PodSpec, ObservedTemplate } from './objects.js';
+
+export function allContainers({ containers, initContainers = [] }: PodSpec): ObservedContainer[] {
+  return [...initContainers, ...containers];
+}
+
+/** Init containers that end before the app starts are left out. */
+export function runningContainers({ containers, initContainers = [] }: PodSpec): ObservedContainer[] {
+  return [...initContainers.filter(({ restartPolicy }) => restartPolicy === 'Always'), ...containers];
+}
+
+export function sidecarOf({ spec }: ObservedTemplate): ObservedContainer | undefined {
+  return allContainers(spec).find(({ name }) => name === SIDECAR_NAME);
+}
+
+/** The value that one of our commands gets for a flag, from its arguments or else its environment. */
+export function flagOf(
+  { metadata }: ObservedTemplate,
+  container: ObservedContainer,
+  flag: string,
+): string | undefined {
+  const words = [...(container.command ?? []), ...(container.args ?? [])];
+  const index = words.findLastIndex((word) => word === `--${flag}` || word.startsWith(`--${flag}=`));
+  const [word, next = '-'] = [words[index], words[index + 1]];
+  if (word?.includes('=')) return word.slice(word.indexOf('=') + 1);
+  if (word !== undefined) return next.startsWith('-') ? 'true' : next;
+
+  const variable = `SHARDSET_${flag.toUpperCase().replaceAll('-', '_')}`;
+  const { value, valueFrom } = container.env?.findLast(({ name }) => name === variable) ?? {};
+  const [, map, key = ''] =
+    /^metadata\.(labels|annotations)\['(.+)'\]$/.exec(valueFrom?.fieldRef?.fieldPath ?? '') ?? [];
+  return (map === 'labels' || map === 'annotations' ? metadata[map]?.[key] : value) || undefined;
+}
+
+/** A flag of the pod's sidecar. Until a sidecar is injected, the annotation that will set it stands in. */
+export function sidecarFlag(pod: ObservedTemplate, flag: string): string | undefined {
+  const sidecar = sidecarOf(pod);
+  return sidecar ? flagOf(pod, sidecar, flag) : pod.metadata.annotations?.[`shardset.dev/${flag}`];
+}
+
+export function setNameOf(pod: ObservedTemplate): string | undefined {
+  const sidecar = sidecarOf(pod);
+  return (sidecar && flagOf(pod, sidecar, 'set')) ?? pod.metadata.labels?.[SET_LABEL];
+}
+
+export function isProxyOnly(pod: ObservedTemplate): boolean {
+  return /^(true|1)$/.test(sidecarFlag(pod, 'proxy-only') ?? '');
+}
+
+export function portsOf(pod: ObservedTemplate): { port: number; peerPort: number } {
+  return {
+    port: Number(sidecarFlag(pod, 'port')) || DEFAULT_PORT,
+    peerPort: Number(sidecarFlag(pod, 'peer-port')) || DEFAULT_PEER_PORT,
+  };
+}
+
+export function heapMiBOf({ env }: ObservedContainer): number | undefined {
+  const options = env?.findLast(({ name }) => name === 'NODE_OPTIONS')?.value ?? '';
+  return Number(/--max-old-space-size=(\d+)/.exec(options)?.[1]) || undefined;
+}
+
+/** A mirror changes an image's repository, and not its release. */
+export function releaseOf(image: string): string {
+  return /:([^:/]+)$/.exec(image.replace(/@.*/, ''))?.[1] ?? image;
+}

@@ -1,0 +1,79 @@
+import { SIDECAR_NAME } from '../../inject/rules/sidecar.js';
+import type { Labels } from '../../../core/kube/objects.js';
+import { sidecarOf } from './containers.js';
+import { kubectl, type Mend, type Pipeline } from './finding.js';
+import type { OperatorInstall } from './operators.js';
+import type { Workload } from './workloads.js';
+
+/** A strategic merge patch of a pod template. */
+export interface TemplatePatch {
+  metadata?: { labels?: Labels; annotations?: Labels };
+  spec?: object;
+}
+
+export function patchTemplate(
+  { namespace, target }: Workload,
+  advice: string,
+  template: TemplatePatch,
+): Mend {
+  if (!target)
+    return {
+      advice: `${advice} Merge this into the pods' manifest, and replace them: ${JSON.stringify(template)}`,
+    };
+  return {
+    advice,
+    commands: [kubectl(namespace, 'patch', target, '-p', JSON.stringify({ spec: { template } }))],
+  };
+}
+
+/** Whether the template holds the sidecar, from `shardset inject` or by hand. No policy then reads its annotations. */
+export function hasOwnSidecar({ controller }: Workload): boolean {
+  return controller !== undefined && sidecarOf(controller.spec.template) !== undefined;
+}
+
+/** The part of a patch of the pod's spec that changes such a sidecar. */
+export function sidecarPatch(workload: Workload, fields: object): object | undefined {
+  if (!hasOwnSidecar(workload)) return undefined;
+  const isNative = workload.controller?.spec.template.spec.initContainers?.some(
+    ({ name }) => name === SIDECAR_NAME,
+  );
+  return { [isNative ? 'initContainers' : 'containers']: [{ name: SIDECAR_NAME, ...fields }] };
+}
+
+export function replacePods({ namespace, target, controller }: Workload, advice: string): Mend {
+  if (!target || controller?.spec.updateStrategy?.type === 'OnDelete')
+    return { advice: `${advice} Delete them one at a time.` };
+  return { advice, commands: [kubectl(namespace, 'rollout', 'restart', target)] };
+}
+
+/** `shardset inject` on the live object, with these annotations added. `IMAGE` stands for one that is not known. */
+export function injection(
+  { namespace, target }: Workload,
+  image = 'IMAGE',
+  annotations?: Labels,
+): Pipeline[] {
+  if (!target) return [];
+  // With its version, the write would fail whenever the controller has updated the status in between.
+  const patch = {
+    metadata: { resourceVersion: null },
+    spec: annotations && { template: { metadata: { annotations } } },
+  };
+  return [
+    [
+      ...kubectl(namespace, 'patch', target, '--dry-run=client', '-o', 'yaml', '-p', JSON.stringify(patch)),
+      ['shardset', 'inject', '-f', '-', '--image', image],
+      ...kubectl(namespace, 'patch', target, '--type=merge', '--patch-file=/dev/stdin'),
+    ],
+  ];
+}
+
+/** The chart's source is left to the user: ours would replace a parent chart, and remove its other parts. */
+export function upgradeChart({ release }: OperatorInstall, advice: string, value: string): Mend {
+  if (!release) return { advice };
+  return {
+    advice: `${advice} CHART is the chart that you installed. In a parent chart, set the value there.`,
+    commands: [
+      [['helm', '-n', release.namespace, 'upgrade', release.name, 'CHART', '--reuse-values', '--set', value]],
+    ],
+  };
+}

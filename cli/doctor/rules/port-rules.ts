@@ -1,0 +1,92 @@
+import { annotationOf } from '../../inject/rules/settings.js';
+import { SIDECAR_NAME } from '../../inject/rules/sidecar.js';
+import { nameSome } from '../../../core/kube/names.js';
+import { portsOf, runningContainers, sidecarOf } from './containers.js';
+import type { Context } from './context.js';
+import type { Mend, PodFinding } from './finding.js';
+import { hasOwnSidecar, injection, patchTemplate } from './mends.js';
+import type { ObservedContainer, ObservedTemplate } from './objects.js';
+
+const FIRST_OTHER_PORT = 7080;
+
+function declaredBy(containers: readonly ObservedContainer[]): number[] {
+  return containers
+    .flatMap(({ ports = [] }) => ports)
+    .flatMap(({ containerPort, protocol = 'TCP' }) => (protocol === 'TCP' ? containerPort : []));
+}
+
+export function sidecarPorts(pod: ObservedTemplate): number[] {
+  return Object.values(portsOf(pod));
+}
+
+/** The ports by which the scheduler keeps pods of the host's network apart. */
+export function declaredIn({ spec }: ObservedTemplate): number[] {
+  return declaredBy(runningContainers(spec));
+}
+
+function otherPorts(pod: ObservedTemplate, { workload, onHostNetwork }: Context): Mend {
+  const taken = new Set(
+    [pod, ...onHostNetwork.map((each) => each.pod)].flatMap((each) => [
+      ...declaredIn(each),
+      ...sidecarPorts(each),
+    ]),
+  );
+  // Each workload gets another pair, so that the mends of two do not clash again.
+  let skips = Math.max(
+    0,
+    onHostNetwork.findIndex((each) => each.workload === workload),
+  );
+  let port = FIRST_OTHER_PORT;
+  while (taken.has(port) || taken.has(port + 1) || skips-- > 0) port += 2;
+  const annotations = { [annotationOf('port')]: `${port}`, [annotationOf('peer-port')]: `${port + 1}` };
+  const advice = 'Give the sidecar other ports. The app finds it by SHARDSET_URL.';
+  if (!hasOwnSidecar(workload)) return patchTemplate(workload, advice, { metadata: { annotations } });
+  return {
+    advice: `${advice} Annotate the pods and inject again, or give --port and --peer-port to a sidecar of your own.`,
+    commands: injection(workload, sidecarOf(pod)?.image, annotations),
+  };
+}
+
+function clashInPod(pod: ObservedTemplate, context: Context): PodFinding[] {
+  const ofApps = declaredBy(runningContainers(pod.spec).filter(({ name }) => name !== SIDECAR_NAME));
+  const shared = sidecarPorts(pod).filter((port) => ofApps.includes(port));
+  if (shared.length === 0) return [];
+  // The peer port is bound on the pod's address alone, so an app that listens only on loopback can share it.
+  const isCertain = pod.spec.hostNetwork || shared.includes(portsOf(pod).port);
+  return [
+    {
+      severity: isCertain ? 'fault' : 'warning',
+      code: 'PortClash',
+      problem: `The app and the sidecar both use port ${shared.join(' and ')}.`,
+      consequence: 'The sidecar starts first, so the app cannot listen there.',
+      mend: otherPorts(pod, context),
+    },
+  ];
+}
+
+function clashOnNode(pod: ObservedTemplate, context: Context): PodFinding[] {
+  if (!pod.spec.hostNetwork) return [];
+  const [ours, declared] = [sidecarPorts(pod), declaredIn(pod)];
+  const rivals = context.onHostNetwork.filter(
+    (other) =>
+      other.workload !== context.workload &&
+      [...sidecarPorts(other.pod), ...declaredIn(other.pod)].some((port) => ours.includes(port)),
+  );
+  if (rivals.length === 0) return [];
+  const areKeptApart = rivals.every((other) => declaredIn(other.pod).some((port) => declared.includes(port)));
+  return [
+    {
+      severity: areKeptApart ? 'warning' : 'fault',
+      code: 'PortClash',
+      problem: `It is on the host's network, and its sidecar uses a port that ${nameSome(rivals.map(({ workload }) => workload.object))} uses there too.`,
+      consequence: areKeptApart
+        ? 'Their pods cannot share a node, so some may stay Pending.'
+        : "On a node with both, one sidecar cannot start, or an app reaches the other's sidecar.",
+      mend: otherPorts(pod, context),
+    },
+  ];
+}
+
+export function portProblems(pod: ObservedTemplate, context: Context): PodFinding[] {
+  return [...clashInPod(pod, context), ...clashOnNode(pod, context)];
+}

@@ -1,0 +1,64 @@
+import { FormatError } from '../../../core/errors.js';
+import { celText, orElse, type Variables } from './cel.js';
+import type { Template } from './pod.js';
+import { annotationOf, asked, type Asked, type SettingName } from './settings.js';
+import { APP_PORT_ANNOTATION, DEFAULT_PEER_PORT, DEFAULT_PORT } from './sidecar.js';
+
+export interface Ports {
+  port: string;
+  peerPort: string;
+  /** Empty for an app with no port. */
+  appPort: string;
+}
+
+const APP_PORT = /^0*[1-9][0-9]{0,4}$/;
+const MAX_PORT = 65_535;
+
+const badAppPort = (text: string): string =>
+  `the annotation ${APP_PORT_ANNOTATION} is "${text}", but must be a whole number from 1 to ${MAX_PORT}, or empty`;
+export const sharedPort = (one: SettingName, other: SettingName, port: string): string =>
+  `${annotationOf(one)} and ${annotationOf(other)} must differ, but both are ${port}`;
+export const takenPort = (name: SettingName, port: string): string =>
+  `the app and the sidecar both want port ${port}; choose another ${annotationOf(name)}`;
+
+export function portsFor({ metadata, spec }: Template, settings: Asked): Ports {
+  const port = settings.port || `${DEFAULT_PORT}`;
+  const peerPort = settings['peer-port'] || `${DEFAULT_PEER_PORT}`;
+  const annotated = metadata.annotations?.[APP_PORT_ANNOTATION];
+  const appPort = annotated ?? `${spec.containers[0]?.ports?.[0]?.containerPort ?? ''}`;
+  if (annotated && !(APP_PORT.test(annotated) && Number(annotated) <= MAX_PORT))
+    throw new FormatError(badAppPort(annotated));
+  if (port === peerPort) throw new FormatError(sharedPort('port', 'peer-port', port));
+  if (port === appPort) throw new FormatError(takenPort('port', port));
+  // The default passes, since an app that listens only on loopback can share it.
+  if (appPort && settings['peer-port'] === appPort) throw new FormatError(takenPort('peer-port', appPort));
+  return { port, peerPort, appPort };
+}
+
+// The same for the admission policy.
+
+const annotatedPort = `variables.annotations[?"${APP_PORT_ANNOTATION}"]`;
+// Without dyn(), the API server finds no overload of string() for an int32 field.
+const firstPort = 'object.spec.containers[0].?ports[?0].containerPort.optMap(port, string(dyn(port)))';
+
+export const PORT_VARIABLES: Variables = {
+  port: orElse(asked('port'), `"${DEFAULT_PORT}"`),
+  peerPort: orElse(asked('peer-port'), `"${DEFAULT_PEER_PORT}"`),
+  appPort: `${annotatedPort}.or(${firstPort}).orValue("")`,
+};
+
+export const PORT_PROBLEMS = [
+  [
+    `${annotatedPort}.orValue("") != "" && !(variables.appPort.matches("${APP_PORT.source}") && int(variables.appPort) <= ${MAX_PORT})`,
+    celText(badAppPort, 'variables.appPort'),
+  ],
+  [
+    'variables.port == variables.peerPort',
+    celText((port) => sharedPort('port', 'peer-port', port), 'variables.port'),
+  ],
+  ['variables.port == variables.appPort', celText((port) => takenPort('port', port), 'variables.port')],
+  [
+    `variables.appPort != "" && ${asked('peer-port')} == variables.appPort`,
+    celText((port) => takenPort('peer-port', port), 'variables.appPort'),
+  ],
+] as const;

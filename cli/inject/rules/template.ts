@@ -1,0 +1,180 @@
+import { FormatError } from '../../../core/errors.js';
+import { meshOf, withAnnotations, withoutMeshAnnotations } from './annotations.js';
+import { doorPortFor } from './door-port.js';
+import { editsBetween } from './edits.js';
+import type { Container, Template } from './pod.js';
+import { portsFor } from './ports.js';
+import { resourcesFor } from './resources.js';
+import { annotationOf, askedSettings, SETTING_NAMES, type Asked } from './settings.js';
+import {
+  DATA_VOLUME,
+  DEFAULT_PEER_PORT,
+  DEFAULT_PORT,
+  DEFAULT_RESOURCES,
+  DEFAULT_SECURITY_CONTEXT,
+  IMAGE_USER,
+  injectionFor,
+  nodeOptionsFor,
+  PRESTOP_PATH,
+  SIDECAR_NAME,
+  TLS_SECRET_ANNOTATION,
+  URL_VARIABLE,
+  urlFor,
+} from './sidecar.js';
+
+export interface InjectOptions {
+  defaultImage: string;
+  flags: Partial<Asked>;
+}
+
+interface Named {
+  name: string;
+}
+
+const has = (items: readonly Named[] = [], name: string): boolean => items.some((each) => each.name === name);
+const isSame = (one: unknown, other: unknown): boolean => editsBetween(one, other, []).length === 0;
+const variableOf = (container: Container | undefined, name: string): string | undefined => {
+  const value = container?.env?.find((each) => each.name === name)?.value;
+  return typeof value === 'string' ? value : undefined;
+};
+
+/** Every release has injected a container of this form. Any other of that name was written by hand. */
+function isInjected({ name, command, args, env, volumeMounts }: Container): boolean {
+  return (
+    name === SIDECAR_NAME &&
+    command === undefined &&
+    isSame(args, ['sidecar']) &&
+    ['SHARDSET_PEER_TLS_DIR', 'SHARDSET_CALL_TIMEOUT_SECONDS'].every((variable) => has(env, variable)) &&
+    [DATA_VOLUME, 'shardset-api', 'shardset-peer'].every((volume) => has(volumeMounts, volume))
+  );
+}
+
+/** Puts each of `ours` in the place of its namesake, or else at the end. */
+function merged<T extends Named>(existing: readonly T[] = [], ours: readonly T[] = []): T[] {
+  return [
+    ...existing.map((item) => ours.find(({ name }) => name === item.name) ?? item),
+    ...ours.filter(({ name }) => !has(existing, name)),
+  ];
+}
+
+/** An update that was not asked for may undo an edit by hand, or the flags of the last injection. */
+function resetWarnings(previous: Container, sidecar: Container, settings: Asked): string[] {
+  const asksAmounts = SETTING_NAMES.some((name) => /^(cpu|memory|heap)-/.test(name) && settings[name]);
+  const warnings: string[] = [];
+  if (!settings.image && previous.image !== sidecar.image) {
+    warnings.push(
+      `the sidecar's image changes from ${String(previous.image)} to the default, ${String(sidecar.image)}; to choose one, set ${annotationOf('image')} or --image`,
+    );
+  }
+  if (!asksAmounts && ![sidecar.resources, DEFAULT_RESOURCES].some((to) => isSame(previous.resources, to))) {
+    warnings.push(
+      `the sidecar's resources change from ${JSON.stringify(previous.resources ?? {})} to the defaults; to choose them, set ${annotationOf('cpu-limit')} and its like`,
+    );
+  }
+  return warnings;
+}
+
+/** The pod with its sidecar added, or brought up to date if it was injected before. */
+export function withSidecar(
+  template: Template,
+  { defaultImage, flags }: InjectOptions,
+): { template: Template; warnings: string[] } {
+  const { metadata, spec } = template;
+  const previous = spec.initContainers?.find(isInjected);
+  const initContainers = spec.initContainers?.filter((each) => each !== previous) ?? [];
+  if (has([...spec.containers, ...initContainers], SIDECAR_NAME)) {
+    const warning = `it already has a container named ${SIDECAR_NAME} that was not injected, and is left as it is`;
+    return { template, warnings: [warning] };
+  }
+  const previousPort = variableOf(previous, 'SHARDSET_PORT') ?? `${DEFAULT_PORT}`;
+  const previousPeerPort = variableOf(previous, 'SHARDSET_PEER_PORT') ?? `${DEFAULT_PEER_PORT}`;
+  const annotations = withoutMeshAnnotations(metadata.annotations ?? {}, previousPeerPort);
+
+  const settings = askedSettings(annotations, flags);
+  const ownSpec = { ...spec, initContainers };
+  const ports = portsFor({ metadata, spec: ownSpec }, settings);
+  const { port, peerPort, appPort } = ports;
+  const door = doorPortFor(ownSpec, ports, settings);
+  const { resources, heapMiB } = resourcesFor(ownSpec, settings);
+  const mesh = meshOf(metadata, settings);
+  const tlsSecret = annotations[TLS_SECRET_ANNOTATION];
+  const { container, volumes, tlsVolume, preStop } = injectionFor({
+    image: settings.image || defaultImage,
+    imagePullPolicy: 'IfNotPresent',
+    resources,
+    securityContext: {
+      ...DEFAULT_SECURITY_CONTEXT,
+      ...(spec.securityContext?.runAsUser === 0 && { runAsUser: IMAGE_USER }),
+    },
+    nodeOptions: nodeOptionsFor(heapMiB),
+    port: { text: port, number: Number(port) },
+    peerPort: { text: peerPort, number: Number(peerPort) },
+    ingressPort: { text: door.port, number: Number(door.port) },
+    appPort,
+    tlsSecret,
+    ifTls: (withTls, without) => (tlsSecret ? withTls : without),
+    ifHostNetwork: (onHost, otherwise) => (spec.hostNetwork ? onHost : otherwise),
+    ifDoorDeclared: (declared, otherwise) => (door.isDeclared ? declared : otherwise),
+  });
+
+  const ourVolumes = [...volumes, ...(tlsSecret ? [tlsVolume] : [])];
+  const taken = !previous && ourVolumes.find(({ name }) => has(spec.volumes, name));
+  if (taken)
+    throw new FormatError(`the sidecar needs the volume name ${taken.name}, which the pod has taken`);
+  const isKept = ({ name }: Named): boolean => !previous || Boolean(tlsSecret) || name !== tlsVolume.name;
+  // The fields, variables and mounts that a user has added to the sidecar stay.
+  const fresh = container as Container;
+  const sidecar = {
+    ...previous,
+    ...fresh,
+    env: [...(fresh.env ?? []), ...(previous?.env ?? []).filter(({ name }) => !has(fresh.env, name))],
+    volumeMounts: merged(previous?.volumeMounts?.filter(isKept), fresh.volumeMounts),
+  };
+
+  const hasOwnHook = ({ lifecycle }: Container): boolean => {
+    const { path, port: hookPort } = lifecycle?.preStop?.httpGet ?? {};
+    const isOurs =
+      previous &&
+      path === PRESTOP_PATH &&
+      [previousPeerPort, previousPort].map(Number).includes(hookPort as number);
+    return lifecycle?.preStop !== undefined && !isOurs;
+  };
+  const url = { name: URL_VARIABLE, value: urlFor(port) };
+  function withUrl(app: Container): Container['env'] {
+    // It comes first, so that the app's other variables can refer to it.
+    if (!has(app.env, URL_VARIABLE)) return [url, ...(app.env ?? [])];
+    return previous && variableOf(app, URL_VARIABLE) === urlFor(previousPort)
+      ? merged(app.env, [url])
+      : app.env;
+  }
+
+  const warnings = [
+    ...spec.containers
+      .filter(hasOwnHook)
+      .map(
+        ({ name }) =>
+          `container ${name} keeps its own preStop hook, which should wait for POST 127.0.0.1:${port}/v1/drain`,
+      ),
+    ...(mesh && !tlsSecret
+      ? [`calls between sidecars bypass ${mesh}'s encryption; to encrypt them, set ${TLS_SECRET_ANNOTATION}`]
+      : []),
+    ...(previous ? resetWarnings(previous, sidecar, settings) : []),
+  ];
+  return {
+    warnings,
+    template: {
+      ...template,
+      metadata: { ...metadata, annotations: withAnnotations(annotations, mesh, peerPort) },
+      spec: {
+        ...spec,
+        containers: spec.containers.map((app) => ({
+          ...app,
+          env: withUrl(app),
+          lifecycle: hasOwnHook(app) ? app.lifecycle : { ...app.lifecycle, preStop },
+        })),
+        initContainers: merged(spec.initContainers, [sidecar]),
+        volumes: merged(spec.volumes?.filter(isKept), ourVolumes),
+      },
+    },
+  };
+}

@@ -1,0 +1,144 @@
+import { secondsTime } from '../../../core/kube/objects.js';
+import { MemberPools, type MemberPool } from '../../../core/placement/member-pools.js';
+import { unmetPinsIn } from '../../../core/placement/unmet.js';
+import { holdersOf, type AssignedMember, type Assignments } from '../../../core/resource/assignments.js';
+import { shardsOf } from '../../../core/resource/moves.js';
+import { explainStart, unpackStarts } from '../../../core/resource/transfers.js';
+import { explainMove } from '../../../ui/rules/set-view.js';
+import { figure, printable } from '../../../ui/rules/text.js';
+
+const LATEST_DATE_MS = 8.64e15;
+
+export interface ShardExplanation {
+  shard: number;
+  owner: { pod: string; address: string; state: string } | null;
+  epoch: number | null;
+  /** An epoch is the operator's wall clock at the grant, unless that clock has gone back. */
+  since: string | null;
+  releasing: boolean;
+  /** The other pods that hold a shareable shard. */
+  sharedWith: string[];
+  /** The rule that says where it belongs. */
+  placedBy: string;
+  /** As its holders last reported it. Null if it is not measured, or not yet. */
+  load: number | null;
+  /** Null if it has never moved, or not within the status's log. */
+  lastMove: { at: string; from: string; reason: string; explanation: string } | null;
+  /** How the present grant began. Only a set with `handoff.transfer` has it, and not while the start is under way. */
+  start?: { result: string; explanation: string };
+  blockedBy: string | null;
+}
+
+function ruleFor({ spec, status }: Assignments, pool: MemberPool | undefined): string {
+  if (pool?.kind === 'move') return `a manual move to ${pool.name}`;
+  if (pool?.kind === 'pin') return `pin ${pool.name}`;
+  const { strategy, module, sticky, spreadZones, maxShardsPerPod, weights } = spec.placement;
+  const isFallingBack = status?.conditions.some(
+    (each) => each.type === 'StrategyWorks' && each.status === 'False',
+  );
+  const custom = isFallingBack ? 'LeastShards, as the module has failed' : `module ${module}`;
+  return [
+    strategy === 'Custom' ? custom : strategy,
+    sticky && 'sticky',
+    weights?.length && 'by pod weight',
+    spreadZones && 'spread over zones',
+    maxShardsPerPod && `at most ${maxShardsPerPod} for each pod`,
+    spec.rollout?.canary && `${spec.rollout.canary.percent}% for a canary`,
+  ]
+    .filter(Boolean)
+    .join(', ');
+}
+
+/** Why a shard that is not being released is not where the spec wants it. */
+function constraintOn(
+  { spec, status }: Assignments,
+  shard: number,
+  owner: AssignedMember,
+  pool: MemberPool | undefined,
+): string | null {
+  const unmet = status?.conditions.find(
+    (each) => each.type === 'ConstraintsMet' && each.status === 'False',
+  )?.message;
+  const isConcerned =
+    owner.state === 'Drained' ||
+    owner.grants.size > (spec.placement.maxShardsPerPod ?? Infinity) ||
+    (pool?.kind === 'move' && pool.name !== owner.pod) ||
+    (pool?.kind === 'pin' && unmetPinsIn(unmet ?? '').includes(pool.name));
+  if (isConcerned && unmet) return unmet;
+  const isPaused = status?.conditions.some(({ reason }) => reason === 'Paused');
+  return isPaused ? `Balancing is paused, so shard ${shard} stays even if it is due to move.` : null;
+}
+
+function blockerOf(assignments: Assignments, shard: number, pool: MemberPool | undefined): string | null {
+  const { spec, status, owners } = assignments;
+  const owner = owners[shard];
+  if (!status) return 'No operator has written a status. Is it running, and does it serve this namespace?';
+  if (!owner) return status.conditions.find(({ type }) => type === 'Ready')?.message ?? null;
+  if (owner.state === 'Silent') {
+    if (owner.stopSign)
+      return `Kubernetes says that ${owner.pod} is not running. The shard moves within ${owner.leaseSeconds} s.`;
+    const witnessesLost = status.conditions.find(({ reason }) => reason === 'WitnessesLost');
+    if (witnessesLost) return witnessesLost.message;
+    return spec.failover.policy === 'Lease'
+      ? `${owner.pod} is not renewing its Lease. The shard moves once it has been silent for ${spec.failover.leaseSeconds} s.`
+      : `${owner.pod} is not renewing its Lease. Under Confirmed, the shard stays until that pod is gone or has ended, or its node is off.`;
+  }
+  const source = assignments.members.find(({ id }) => id === assignments.transfers.get(shard));
+  if (source && spec.handoff.transfer)
+    return `${owner.pod} is waiting for the shard's state from ${source.pod}.`;
+  if (!owner.releasing.has(shard)) return constraintOn(assignments, shard, owner, pool);
+  const awaited = spec.sessions ? 'its calls, its sessions' : 'its calls';
+  return `${owner.pod} has not let go yet. It waits up to ${spec.handoff.timeoutSeconds} s for ${awaited} and its app.`;
+}
+
+export function explainShard(assignments: Assignments, shard: number, load = NaN): ShardExplanation {
+  const [pool] = new MemberPools(assignments.spec).of(shard);
+  const owner = assignments.owners[shard];
+  const epoch = owner?.grants.get(shard) ?? null;
+  const releasing = owner?.releasing.has(shard) ?? false;
+  const move = assignments.status?.moves?.find((each) => shardsOf(each).includes(shard));
+  const result = unpackStarts(assignments.status?.starts).get(shard);
+  return {
+    shard,
+    owner: owner ? { pod: owner.pod, address: owner.address, state: owner.state ?? 'Active' } : null,
+    epoch,
+    since: epoch === null || epoch > LATEST_DATE_MS ? null : secondsTime(epoch),
+    releasing,
+    sharedWith: holdersOf(assignments, shard)
+      .slice(1)
+      .map(({ pod }) => pod),
+    placedBy: ruleFor(assignments, pool),
+    load: Number.isNaN(load) ? null : load,
+    lastMove: move
+      ? { at: move.at, from: move.from, reason: move.reason, explanation: explainMove(move) }
+      : null,
+    ...(result !== undefined && { start: { result, explanation: explainStart(result) } }),
+    blockedBy: blockerOf(assignments, shard, pool),
+  };
+}
+
+export function explanationLines({
+  shard,
+  owner,
+  epoch,
+  since,
+  releasing,
+  sharedWith,
+  placedBy,
+  load,
+  lastMove,
+  start,
+  blockedBy,
+}: ShardExplanation): string[] {
+  return [
+    `Shard:       ${shard}`,
+    `Owner:       ${owner ? `${owner.pod} at ${owner.address} (${owner.state}${releasing ? ', releasing it' : ''})` : 'nobody'}`,
+    ...(owner ? [`Since:       ${since} (epoch ${epoch})`] : []),
+    ...(sharedWith.length > 0 ? [`Shared with: ${sharedWith.join(', ')}`] : []),
+    ...(load === null ? [] : [`Load:        ${figure(load)}`]),
+    `Placed by:   ${placedBy}`,
+    `Last move:   ${lastMove ? `${lastMove.at}, from ${lastMove.from}: ${lastMove.explanation}` : 'none on record'}`,
+    ...(start ? [`Started:     ${start.explanation}`] : []),
+    `Blocked by:  ${blockedBy ?? 'nothing'}`,
+  ].map(printable);
+}

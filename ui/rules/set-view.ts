@@ -1,0 +1,94 @@
+import type { Assignments } from '../../core/resource/assignments.js';
+import { MOVE_REASONS, shardsOf, type MoveReason } from '../../core/resource/moves.js';
+import { formatRanges } from '../../core/resource/ranges.js';
+import type { Condition, Move, Status } from '../../core/resource/status.js';
+import { explainStart, ORDINARY_STARTS, unpackStarts } from '../../core/resource/transfers.js';
+
+const MAX_CELLS = 1024;
+
+export interface MemberView {
+  pod: string;
+  address: string;
+  revision: string | undefined;
+  state: string;
+  count: number;
+  /** As ranges. */
+  shards: string;
+  releasing: string;
+}
+
+/** A ShardSet as people are shown it. */
+export interface SetView {
+  name: string;
+  shards: number;
+  hash: string;
+  counts: Status['counts'];
+  leader: string | undefined;
+  conditions: Condition[];
+  members: MemberView[];
+  moves: (Move & { explanation: string })[];
+  /** With `handoff.transfer`: how many of the present grants began in each way. */
+  starts?: { result: string; explanation: string; count: number }[];
+  /** A cell for every `step`th shard. `member` is an index into `members`, or -1 for no owner. */
+  map: { step: number; cells: Cell[] };
+}
+
+export interface Cell {
+  member: number;
+  releasing: boolean;
+  /** With `handoff.transfer`: its state is on its way, has arrived, or was lost. */
+  state?: 'moving' | 'warm' | 'lost';
+}
+
+export function explainMove({ reason }: Move): string {
+  return Object.hasOwn(MOVE_REASONS, reason) ? MOVE_REASONS[reason as MoveReason] : reason;
+}
+
+export function viewOf(
+  name: string,
+  { spec, status, members, owners, transfers }: Assignments,
+  maxCells = MAX_CELLS,
+): SetView {
+  const step = Math.ceil(spec.shards / maxCells);
+  const indexes = new Map(members.map((member, index) => [member, index]));
+  const starts = unpackStarts(status?.starts);
+  const stateOf = (shard: number): Cell['state'] => {
+    const result = starts.get(shard);
+    if (result === undefined) return transfers.has(shard) ? 'moving' : undefined;
+    return result === 'warm' ? result : ORDINARY_STARTS.includes(result) ? undefined : 'lost';
+  };
+  const cells = Array.from({ length: Math.ceil(spec.shards / step) }, (_, cell): Cell => {
+    const owner = owners[cell * step];
+    return {
+      member: owner ? (indexes.get(owner) ?? -1) : -1,
+      releasing: owner?.releasing.has(cell * step) ?? false,
+      ...(spec.handoff.transfer && { state: stateOf(cell * step) }),
+    };
+  });
+  return {
+    name,
+    shards: spec.shards,
+    hash: spec.hash,
+    counts: status?.counts ?? { assigned: 0, unassigned: spec.shards, moving: 0, members: 0 },
+    leader: status?.leader.identity,
+    conditions: status?.conditions ?? [],
+    members: members.map(({ pod, address, revision, state = 'Active', grants, releasing }) => ({
+      pod,
+      address,
+      revision,
+      state,
+      count: grants.size,
+      shards: formatRanges(grants.keys()),
+      releasing: formatRanges(releasing),
+    })),
+    moves: (status?.moves ?? []).map((move) => ({ ...move, explanation: explainMove(move) })),
+    ...(spec.handoff.transfer && {
+      starts: (status?.starts ?? []).map((entry) => ({
+        result: entry.result,
+        explanation: explainStart(entry.result),
+        count: shardsOf(entry).length,
+      })),
+    }),
+    map: { step, cells },
+  };
+}

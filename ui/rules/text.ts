@@ -1,0 +1,77 @@
+import type { SetView } from './set-view.js';
+
+const MAP_COLUMNS = 64;
+/** Eight rows. */
+export const TEXT_MAP_CELLS = 512;
+const COLOURS = [36, 33, 35, 32, 34, 31];
+
+/** Text from the cluster must not move a terminal's cursor. */
+export function printable(text: string): string {
+  return text.replace(/\p{Cc}/gu, '?');
+}
+
+/** Letters repeat past the 26th pod. */
+export function letterOf(slot: number, releasing: boolean, colour: boolean): string {
+  const letter = String.fromCharCode((releasing ? 97 : 65) + (slot % 26));
+  return colour ? `\x1b[${COLOURS[slot % COLOURS.length]}m${letter}\x1b[0m` : letter;
+}
+
+export function headline({ name, shards, counts, conditions }: SetView): string {
+  const ready = conditions.find(({ type }) => type === 'Ready');
+  if (!ready) return `ShardSet ${name}: waiting for its first status from the operator`;
+  const verdict = ready.status === 'True' ? 'Ready' : printable(ready.reason);
+  return `ShardSet ${name}: ${counts.assigned}/${shards} assigned, ${counts.moving} moving, ${verdict}`;
+}
+
+/** `slots` gives each member's letter, by its index. */
+export function mapLines(
+  { map: { step, cells } }: SetView,
+  slots: readonly (number | undefined)[],
+  colour: boolean,
+): string[] {
+  const lines: string[] = [];
+  for (let first = 0; first < cells.length; first += MAP_COLUMNS) {
+    const letters = cells.slice(first, first + MAP_COLUMNS).map(({ member, releasing }) => {
+      const slot = slots[member];
+      return slot === undefined ? '.' : letterOf(slot, releasing, colour);
+    });
+    lines.push(`${`${first * step}`.padStart(6)}  ${letters.join('')}`);
+  }
+  const scale = step === 1 ? 'A letter per shard' : `A letter for one shard in ${step}`;
+  return [...lines, `        ${scale}; lower case is releasing; a dot has no owner.`];
+}
+
+/** The first column is a letter, perhaps coloured, and is left as it is. */
+export function tableLines(header: readonly string[], rows: readonly (readonly string[])[]): string[] {
+  const all = [[' ', ...header], ...rows];
+  const widths = header.map((_, column) => Math.max(...all.map((row) => row[column + 1]?.length ?? 0)));
+  return all.map(([letter, ...cells]) =>
+    `  ${letter}  ${cells.map((cell, column) => printable(cell).padEnd(widths[column] ?? 0)).join('  ')}`.trimEnd(),
+  );
+}
+
+export function statusLines(view: SetView, colour: boolean): string[] {
+  const rows = view.members.map(({ pod, count, revision = '', state, address }, index) => [
+    letterOf(index, false, colour),
+    pod,
+    `${count}`,
+    revision,
+    state,
+    address,
+  ]);
+  const faults = view.conditions
+    .filter(({ status }) => status !== 'True')
+    .map(({ reason, message }) => printable(`${reason}: ${message}`));
+  return [
+    headline(view),
+    '',
+    ...mapLines(view, [...view.members.keys()], colour),
+    '',
+    ...tableLines(['POD', 'SHARDS', 'REVISION', 'STATE', 'ADDRESS'], rows),
+    ...(faults.length > 0 ? ['', ...new Set(faults)] : []),
+  ];
+}
+
+export function figure(load: number): string {
+  return `${Number(load.toPrecision(3))}`;
+}
