@@ -84,7 +84,7 @@ podMonitor:
 prometheusRule:
   enabled: false
   labels: {}
-  # Where you publish docs/runbook.md. Each alert's runbook_url is this, with an anchor.
+  # Where you publish docs/guides/runbook.md. Each alert's runbook_url is this, with an anchor.
   runbookUrl: ''
 
 dashboard:

@@ -16,7 +16,7 @@ import { monotonicMs } from '../../runtime/clock.js';
 import { unless, withRetries, type Reader } from './reader.js';
 import { DEPLOYMENTS, POLICIES, POLICY_BINDINGS } from './resources.js';
 
-/** Where docs/install.md puts the chart. */
+/** Where docs/guides/install.md puts the chart. */
 const USUAL_NAMESPACE = 'shardset';
 const MAX_RENEWAL_WAIT_MS = 10_000;
 const RENEWAL_POLL_MS = 250;

@@ -35,7 +35,7 @@ interface StoredScope {
 function sharedId(sharers: string): Error {
   return new Error(
     `${sharers} have one id in shardset_scopes, so their rows may be mixed, and are left as they are. ` +
-      'To part them, see "Copying the database" in docs/store.md',
+      'To part them, see "Copying the database" in docs/guides/store.md',
   );
 }
 

@@ -1,4 +1,4 @@
-# docs/runbook.md has a section for each alert. The chart points runbook_url at prometheusRule.runbookUrl.
+# docs/guides/runbook.md has a section for each alert. The chart points runbook_url at prometheusRule.runbookUrl.
 groups:
   - name: shardset
     rules:
@@ -8,23 +8,23 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: No ShardSet operator is leading, so no shard can move or fail over.
-          runbook: docs/runbook.md#shardsetnoleader
-          runbook_url: docs/runbook.md#shardsetnoleader
+          runbook: docs/guides/runbook.md#shardsetnoleader
+          runbook_url: docs/guides/runbook.md#shardsetnoleader
       - alert: ShardSetNotReady
         expr: min by (namespace, set) (shardset_ready) == 0
         for: 2m
         labels: { severity: critical }
         annotations:
           summary: '{{ $labels.namespace }}/{{ $labels.set }} has shards with no live owner.'
-          runbook: docs/runbook.md#shardsetnotready
-          runbook_url: docs/runbook.md#shardsetnotready
+          runbook: docs/guides/runbook.md#shardsetnotready
+          runbook_url: docs/guides/runbook.md#shardsetnotready
       - alert: ShardSetFrequentFailovers
         expr: sum by (namespace, set) (increase(shardset_failover_seconds_count[15m])) > 3
         labels: { severity: warning }
         annotations:
           summary: '{{ $labels.namespace }}/{{ $labels.set }} has had over 3 failovers in 15 minutes.'
-          runbook: docs/runbook.md#shardsetfrequentfailovers
-          runbook_url: docs/runbook.md#shardsetfrequentfailovers
+          runbook: docs/guides/runbook.md#shardsetfrequentfailovers
+          runbook_url: docs/guides/runbook.md#shardsetfrequentfailovers
       - alert: ShardSetLeaseRenewalsFailing
         expr: >-
           sum by (namespace, set, pod) (rate(shardset_sidecar_lease_renewals_total{result="failed"}[5m]))
@@ -33,8 +33,8 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: '{{ $labels.namespace }}/{{ $labels.pod }} fails over 20% of its Lease renewals.'
-          runbook: docs/runbook.md#shardsetleaserenewalsfailing
-          runbook_url: docs/runbook.md#shardsetleaserenewalsfailing
+          runbook: docs/guides/runbook.md#shardsetleaserenewalsfailing
+          runbook_url: docs/guides/runbook.md#shardsetleaserenewalsfailing
       # Strangers could fire it with a flood, or silence it with bad requests, so the front door is left out.
       - alert: ShardSetCallsFailing
         expr: >-
@@ -44,16 +44,16 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Over 1% of the calls sent from {{ $labels.namespace }}/{{ $labels.set }} get no answer from an app.
-          runbook: docs/runbook.md#shardsetcallsfailing
-          runbook_url: docs/runbook.md#shardsetcallsfailing
+          runbook: docs/guides/runbook.md#shardsetcallsfailing
+          runbook_url: docs/guides/runbook.md#shardsetcallsfailing
       - alert: ShardSetDoorCannotListen
         expr: min by (namespace, set, pod) (shardset_sidecar_ingress_open) == 0
         for: 2m
         labels: { severity: critical }
         annotations:
           summary: '{{ $labels.namespace }}/{{ $labels.pod }} cannot open its front door.'
-          runbook: docs/runbook.md#shardsetdoorcannotlisten
-          runbook_url: docs/runbook.md#shardsetdoorcannotlisten
+          runbook: docs/guides/runbook.md#shardsetdoorcannotlisten
+          runbook_url: docs/guides/runbook.md#shardsetdoorcannotlisten
       # It leaves out the results that a caller can bring about, such as overloaded, outcome_unknown and unavailable.
       - alert: ShardSetDoorRequestsFailing
         expr: >-
@@ -63,20 +63,20 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Over 1% of the good requests at the front door of {{ $labels.namespace }}/{{ $labels.set }} reach no app.
-          runbook: docs/runbook.md#shardsetdoorrequestsfailing
-          runbook_url: docs/runbook.md#shardsetdoorrequestsfailing
+          runbook: docs/guides/runbook.md#shardsetdoorrequestsfailing
+          runbook_url: docs/guides/runbook.md#shardsetdoorrequestsfailing
       - alert: ShardSetFenceStorageFailing
         expr: sum by (namespace, set, pod) (increase(shardset_sidecar_fence_checks_total{result=~"storage_failed|too_many_marks"}[5m])) > 0
         labels: { severity: critical }
         annotations:
           summary: '{{ $labels.namespace }}/{{ $labels.pod }} cannot store fence marks, and refuses tokens.'
-          runbook: docs/runbook.md#shardsetfencestoragefailing
-          runbook_url: docs/runbook.md#shardsetfencestoragefailing
+          runbook: docs/guides/runbook.md#shardsetfencestoragefailing
+          runbook_url: docs/guides/runbook.md#shardsetfencestoragefailing
       - alert: ShardSetPlacementFault
         expr: max by (namespace, set, reason) (shardset_placement_fault) == 1
         for: 15m
         labels: { severity: warning }
         annotations:
           summary: '{{ $labels.namespace }}/{{ $labels.set }} is not placed as its spec asks: {{ $labels.reason }}.'
-          runbook: docs/runbook.md#shardsetplacementfault
-          runbook_url: docs/runbook.md#shardsetplacementfault
+          runbook: docs/guides/runbook.md#shardsetplacementfault
+          runbook_url: docs/guides/runbook.md#shardsetplacementfault

@@ -1,4 +1,4 @@
-# All that the operator and the sidecar may do in these tests. docs/operations.md lists the same rights.
+# All that the operator and the sidecar may do in these tests. docs/reference/operations.md lists the same rights.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata: { name: shardset-operator }

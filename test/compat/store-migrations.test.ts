@@ -65,7 +65,7 @@ describe.each(RELEASES)('beside an SDK of $name', (release) => {
     expect(await countUp(store, 2, { scope: 'apart' })).toEqual([1, 1]);
     expect(await migrate(url)).toMatchObject({ code: 1, stderr: expect.stringContaining(shared) });
 
-    // As docs/store.md has it.
+    // As docs/guides/store.md has it.
     await sql(
       url,
       `WITH old AS (DELETE FROM shardset_scopes WHERE set_name = 'ns/s' AND scope = 'twin' RETURNING *),

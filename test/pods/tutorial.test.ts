@@ -6,7 +6,7 @@ import { ROOT, run, Scope } from '../support/processes.js';
 import { outputMask } from './tutorial/output.js';
 import { stepsOf } from './tutorial/page.js';
 
-const PAGE = readFileSync(join(ROOT, 'docs/tutorial.md'), 'utf8');
+const PAGE = readFileSync(join(ROOT, 'docs/learning/tutorial.md'), 'utf8');
 const STAND_INS = join(ROOT, 'test/pods/tutorial/stand-ins');
 
 const scope = new Scope();

@@ -113,5 +113,5 @@ tests:
           - exp_labels: { severity: critical }
             exp_annotations:
               summary: No ShardSet operator is leading, so no shard can move or fail over.
-              runbook: docs/runbook.md#shardsetnoleader
-              runbook_url: docs/runbook.md#shardsetnoleader
+              runbook: docs/guides/runbook.md#shardsetnoleader
+              runbook_url: docs/guides/runbook.md#shardsetnoleader

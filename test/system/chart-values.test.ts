@@ -160,10 +160,10 @@ test('the monitors go by the names of ports, and each alert links to its section
   const page = 'https://wiki.example/a%20b/runbook?v=1&raw';
   const linked = await rendered({ prometheusRule: { enabled: true, runbookUrl: page } });
   const linksOf = (each) => alertsOf(each).groups[0].rules.map(({ annotations }) => annotations.runbook_url);
-  const anchors = readFileSync(join(ROOT, 'docs/runbook.md'), 'utf8')
+  const anchors = readFileSync(join(ROOT, 'docs/guides/runbook.md'), 'utf8')
     .match(/(?<=^## ).*/gm)
     .map((heading) => `#${heading.toLowerCase()}`);
-  expect(linksOf(objects)).toEqual(anchors.map((anchor) => `docs/runbook.md${anchor}`));
+  expect(linksOf(objects)).toEqual(anchors.map((anchor) => `docs/guides/runbook.md${anchor}`));
   expect(linksOf(linked)).toEqual(anchors.map((anchor) => page + anchor));
 });
 

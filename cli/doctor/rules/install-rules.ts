@@ -6,7 +6,7 @@ import { installsServing, type Operator } from './operators.js';
 
 const OLDEST_MINOR = 30;
 const NOTHING_MOVES = 'No shard is granted or moved: those of a pod that stops stay without an owner.';
-const INSTALL = 'Install the chart, as docs/install.md shows.';
+const INSTALL = 'Install the chart, as docs/guides/install.md shows.';
 
 /** The minor number of the Kubernetes version. */
 export function minorOf({ version }: ClusterSnapshot): number | undefined {

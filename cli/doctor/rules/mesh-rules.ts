@@ -145,7 +145,7 @@ export function meshProblems(pod: ObservedTemplate, context: Context): PodFindin
       consequence: 'Routed calls cross the network unencrypted.',
       mend: {
         advice:
-          'Name a TLS Secret in the annotation shardset.dev/peer-tls-secret, as docs/operations.md shows.',
+          'Name a TLS Secret in the annotation shardset.dev/peer-tls-secret, as docs/reference/operations.md shows.',
       },
     },
   ];

@@ -94,7 +94,7 @@ function doorClosed({ set, toDoor }: Subject): PodFinding[] {
       consequence: 'The door is closed, so every connection is refused.',
       mend: {
         advice:
-          "Add spec.ingress to the set, as docs/ingress.md shows. If the port is the app's own, declare it in the app's container.",
+          "Add spec.ingress to the set, as docs/guides/ingress.md shows. If the port is the app's own, declare it in the app's container.",
       },
     },
   ];

@@ -128,7 +128,7 @@ function conditionProblems(conditions: readonly Condition[], toldReasons: readon
         mend: {
           advice:
             (Object.hasOwn(ADVICE, reason) && ADVICE[reason]) ||
-            'Follow that message. docs/runbook.md has the steps for each reason.',
+            'Follow that message. docs/guides/runbook.md has the steps for each reason.',
         },
       },
     ];

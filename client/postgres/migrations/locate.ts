@@ -92,7 +92,7 @@ export async function locateSchema(
   if (first)
     throw refusal(
       `the role may not read the store's tables in the schema ${first.schema}. ` +
-        "Give it the grants in docs/store.md, or name another schema in the store's option `schema`",
+        "Give it the grants in docs/guides/store.md, or name another schema in the store's option `schema`",
     );
   if (!path?.first) throw refusal(`no schema on the search_path exists and may be used. ${HOW_TO_CHOOSE}`);
   return { schema: path.first, hasTables: false };

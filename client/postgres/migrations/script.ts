@@ -54,7 +54,7 @@ const CHECK_SCHEMA = `
 const FINISH = `
   INSERT INTO shardset_format SELECT ${STORE_FORMAT_VERSION} WHERE NOT EXISTS (SELECT FROM shardset_format);
   IF EXISTS (SELECT FROM shardset_scopes GROUP BY id HAVING count(*) > 1) THEN
-    RAISE WARNING 'some scopes have one id in shardset_scopes. To part them, see "Copying the database" in docs/store.md';
+    RAISE WARNING 'some scopes have one id in shardset_scopes. To part them, see "Copying the database" in docs/guides/store.md';
   ELSIF to_regclass('shardset_scopes_id_key') IS NULL THEN
     CREATE UNIQUE INDEX shardset_scopes_id_key ON shardset_scopes (id);
   END IF;

@@ -533,6 +533,6 @@ test('a leader Lease passes unwatched only if it is held, and was renewed at abo
 });
 
 test('the documented findings are the catalogue', () => {
-  const rows = readFileSync(join(ROOT, 'docs/doctor.md'), 'utf8').matchAll(/^\| `([A-Z]\w+)` /gm);
+  const rows = readFileSync(join(ROOT, 'docs/guides/doctor.md'), 'utf8').matchAll(/^\| `([A-Z]\w+)` /gm);
   expect([...rows].map(([, code]) => code).sort()).toEqual(FINDING_CODES.toSorted());
 });

@@ -37,7 +37,7 @@ test('the chart, the image and the package agree on versions and defaults', () =
   );
   expect(chart.version).toEqual(version);
   expect(chart.appVersion).toEqual(version);
-  for (const file of ['README.md', 'docs/tutorial.md', 'examples/counter/deployment.yaml'])
+  for (const file of ['README.md', 'docs/learning/tutorial.md', 'examples/counter/deployment.yaml'])
     expect(read(file)).toContain(`shardset:${version}`);
   expect(values.sidecar).toMatchObject({ heapMiB: DEFAULT_HEAP_MIB, resources: DEFAULT_RESOURCES });
   expect(read('Dockerfile')).toContain(nodeOptionsFor(DEFAULT_HEAP_MIB));
@@ -46,12 +46,12 @@ test('the chart, the image and the package agree on versions and defaults', () =
 
 test('every alert has its section in the runbook, and every annotation is documented', () => {
   const alerts = parse(read('helm/files/alerts.yaml')).groups[0].rules.map(({ alert }) => `## ${alert}`);
-  expect(read('docs/runbook.md').match(/^## .*/gm)).toEqual(alerts);
-  expect(missingFrom('docs/injection.md', [...ANNOTATED_FLAGS, ...SETTING_NAMES])).toEqual([]);
+  expect(read('docs/guides/runbook.md').match(/^## .*/gm)).toEqual(alerts);
+  expect(missingFrom('docs/guides/injection.md', [...ANNOTATED_FLAGS, ...SETTING_NAMES])).toEqual([]);
 });
 
 test('the documented errors are the catalogue', () => {
-  const rows = read('docs/sidecar-api.md').matchAll(/^\| `(\w+)` +\| (\d{3}) +\| (\w+)/gm);
+  const rows = read('docs/reference/sidecar-api.md').matchAll(/^\| `(\w+)` +\| (\d{3}) +\| (\w+)/gm);
   expect([...rows].map((row) => row.slice(1).join()).sort()).toEqual(
     Object.entries(ERRORS)
       .map(([code, error]) => `${code},${error.status},${error.class}`)
@@ -64,7 +64,7 @@ test('the documented metrics are the exported ones', () => {
   const exported = registries.flatMap((registry) => registry.getMetricsAsArray().map(({ name }) => name));
   expect(
     /## Metrics[^]*?\n## /
-      .exec(read('docs/operations.md'))[0]
+      .exec(read('docs/reference/operations.md'))[0]
       .match(/shardset_\w+/g)
       .sort(),
   ).toEqual(exported.sort());
@@ -77,13 +77,13 @@ test('every call, flag, spec field and member state is documented', () => {
   );
   expect([
     ...missingFrom(
-      'docs/sidecar-api.md',
+      'docs/reference/sidecar-api.md',
       Object.values(OPERATIONS).map(({ method, path }) => `${method} ${path}`),
     ),
-    ...missingFrom('docs/operations.md', flagsOf(operatorCommand(), sidecarCommand())),
-    ...missingFrom('docs/runs.md', [...Object.keys(RunSpec.properties), ...PARK_REASONS]),
-    ...missingFrom('docs/development.md', flagsOf(devCommand())),
-    ...missingFrom('docs/resource.md', [
+    ...missingFrom('docs/reference/operations.md', flagsOf(operatorCommand(), sidecarCommand())),
+    ...missingFrom('docs/guides/runs.md', [...Object.keys(RunSpec.properties), ...PARK_REASONS]),
+    ...missingFrom('docs/guides/development.md', flagsOf(devCommand())),
+    ...missingFrom('docs/reference/resource.md', [
       ...fields,
       ...Object.keys(MEMBER_STATES),
       ...Object.keys(MOVE_REASONS),
@@ -114,7 +114,11 @@ test('every link between pages leads to a file, and to a heading that it has', (
       anchor,
     })),
   );
-  expect(links).toContainEqual({ page: 'README.md', target: 'docs/concepts.md', anchor: 'the-fence' });
+  expect(links).toContainEqual({
+    page: 'README.md',
+    target: 'docs/learning/concepts.md',
+    anchor: 'the-fence',
+  });
   expect(
     links.filter(
       ({ target, anchor }) =>

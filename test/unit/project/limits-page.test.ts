@@ -85,7 +85,7 @@ const ROWS = {
 };
 
 test('the tables of limits have the figures of the code, and no others', () => {
-  const page = readFileSync(join(ROOT, 'docs/limits.md'), 'utf8');
+  const page = readFileSync(join(ROOT, 'docs/reference/limits.md'), 'utf8');
   const documented = page
     .match(/^\| what +\| limit .*?\n\n/gms)
     .flatMap((table) => table.trim().split('\n').slice(2))
