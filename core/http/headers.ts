@@ -119,6 +119,16 @@ export function withoutHeader(raw: RawHeaders, lowerCaseName: string): RawHeader
   return raw.filter((_, index) => raw[index - (index % 2)]?.toLowerCase() !== lowerCaseName);
 }
 
+/** What a header's name or value costs in memory beyond its text. */
+const STRING_BYTES = 16;
+
+/** The memory that a request's parsed head takes. */
+export function headBytes(url: string, headers: RawHeaders): number {
+  let bytes = url.length;
+  for (const text of headers) bytes += STRING_BYTES + text.length;
+  return bytes;
+}
+
 export function headerLines(raw: RawHeaders): string {
   let lines = '';
   for (let index = 0; index < raw.length; index += 2) lines += `${raw[index]}: ${raw[index + 1]}\r\n`;

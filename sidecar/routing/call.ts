@@ -16,13 +16,19 @@ import type { NestedCall } from '../../core/member/release-gate.js';
 import type { Budget, Claimant } from '../../core/routing/budget.js';
 import { EVENT_STREAM_WEIGHT, HEAD_BYTES_PER_CALL } from '../../core/routing/capacity.js';
 import { checkDepth, isOutermost, parseChain, type Chain } from '../../core/routing/chain.js';
-import { endToEnd, HEADER, headerValue, withoutHeader, type RawHeaders } from '../../core/http/headers.js';
+import {
+  endToEnd,
+  headBytes,
+  HEADER,
+  headerValue,
+  withoutHeader,
+  type RawHeaders,
+} from '../../core/http/headers.js';
 import { percentDecoded } from '../../core/routing/paths.js';
 import { subscribes } from '../../core/routing/streams.js';
 import { Cancel } from '../../runtime/cancel.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import {
-  headBytes,
   NotDelivered,
   type Caller,
   type HttpResponse,

@@ -2,10 +2,9 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Problem } from '../../core/errors.js';
 import type { BodyStream } from '../../core/http/body-stream.js';
+import { headBytes } from '../../core/http/headers.js';
 import { MAX_FORWARDED_HEADER_BYTES, MAX_JSON_BODY_BYTES, SMALL_BODY_BYTES } from '../../core/limits.js';
 import { endWithProblem } from '../../runtime/http.js';
-import { headBytes, type IncomingRequest } from './messages.js';
-import type { Port } from './port.js';
 
 /** The objects of a parsed request, apart from its text. */
 export const REQUEST_BYTES = 2048;
@@ -20,6 +19,17 @@ export interface BufferHolder {
   close(problem: Problem): void;
 }
 
+/** What a connection needs from the port that accepted it. */
+export interface ConnectionOwner {
+  noteUse(connection: Connection): void;
+  admitCaller(connection: Connection): void;
+  countAsCaller(connection: Connection): void;
+  countAsSubscriber(connection: Connection): void;
+  track(holder: BufferHolder): () => void;
+  weigh(connection: Connection): void;
+  forget(connection: Connection): void;
+}
+
 const parsedBytes = ({ url = '', rawHeaders }: IncomingMessage): number => headBytes(url, rawHeaders);
 
 /** One incoming connection, and what it makes the sidecar hold. */
@@ -29,7 +39,7 @@ export class Connection implements BufferHolder {
   /** Requests that wait for the response before theirs. */
   pipelined: Set<IncomingMessage> | undefined;
   /** Its proxied HTTP/1.1 request, and that one's bodies if they are streamed. */
-  request: IncomingRequest | undefined;
+  request: { readonly isFromIngress: boolean; close(): void } | undefined;
   upload: BodyStream | undefined;
   download: BodyStream | undefined;
   /** Open HTTP/2 streams. */
@@ -40,7 +50,7 @@ export class Connection implements BufferHolder {
   private readBeforeRequest = 0;
 
   constructor(
-    private readonly port: Port,
+    private readonly port: ConnectionOwner,
     public socket: Socket,
     /** False until a TLS handshake is over, and after an upgrade. */
     public speaksHttp1: boolean,

@@ -15,7 +15,7 @@ import type { ResponseHead } from '../../core/http/response-parser.js';
 import { publicProblem } from '../../core/ingress/sanitize.js';
 import { ARRIVAL_TIMEOUT_MS, MAX_HEADER_BYTES, MAX_JSON_BODY_BYTES } from '../../core/limits.js';
 import { HTTP2_RESETS, MAX_HTTP2_STREAMS } from '../../core/routing/capacity.js';
-import { HEADER, headerValue, passedTrailers, type RawHeaders } from '../../core/http/headers.js';
+import { headBytes, HEADER, headerValue, passedTrailers, type RawHeaders } from '../../core/http/headers.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import { afterReads } from '../../runtime/batch.js';
 import { KEEP_ALIVE_MS, REQUEST_BYTES, type Connection } from './connection.js';
@@ -28,7 +28,6 @@ import {
 } from './http2-headers.js';
 import {
   discard,
-  headBytes,
   IncomingRequest,
   type HttpResponse,
   type RequestHandler,

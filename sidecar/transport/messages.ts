@@ -6,9 +6,6 @@ import type { Cancel } from '../../runtime/cancel.js';
 import { encodeProblem } from '../../runtime/http.js';
 import type { Connection } from './connection.js';
 
-/** What a header's name or value costs beyond its text. */
-const STRING_BYTES = 16;
-
 /** Interim responses are hints, so past these a caller that is not reading gets no more. */
 const MAX_UNREAD_INTERIMS = 16;
 
@@ -42,12 +39,6 @@ export function problemResponse(problem: Problem): HttpResponse & { body: Buffer
 
 export function discard({ body }: HttpResponse): void {
   if (body instanceof BodyStream) body.cancel();
-}
-
-export function headBytes(url: string, headers: RawHeaders): number {
-  let bytes = url.length;
-  for (const text of headers) bytes += STRING_BYTES + text.length;
-  return bytes;
 }
 
 /** Where a request's body comes from, and where its interim responses go. */

@@ -6,7 +6,7 @@ import { MAX_PIPELINED_REQUESTS, type PortLimits } from '../../core/routing/capa
 import { ConnectionPool } from '../../core/routing/connection-pool.js';
 import type { Logger } from '../../runtime/log.js';
 import { throttledWarning, type Warn } from '../../runtime/throttle.js';
-import { Connection, type BufferHolder } from './connection.js';
+import { Connection, type BufferHolder, type ConnectionOwner } from './connection.js';
 
 /** Node does not tell when part of a head arrives, so the connections are weighed again and again. */
 const WEIGH_EVERY_MS = 100;
@@ -44,7 +44,7 @@ function remoteEnd({ remoteAddress, remotePort }: Socket): string {
  * Bounds a port's connections, and the memory that they hold. Callers and all others have a pool each, so
  * unauthenticated callers never displace a peer, and calls never displace a probe or an event stream.
  */
-export class Port {
+export class Port implements ConnectionOwner {
   /** Also the subscribers, and the requests that are weighed one by one. */
   private readonly callers: ConnectionPool<BufferHolder>;
   private callerConnections = 0;
