@@ -1,9 +1,9 @@
 // The operator alone sees every grant, so it alone can say that nobody has acted for a shard since a member did.
 import type { MemberLease } from '../member/record.js';
 import type { Assignments } from '../resource/assignments.js';
-import { shardsOf, type Freed } from '../resource/moves.js';
+import { shardsOf, type Freed, type Move } from '../resource/moves.js';
 import { formatRanges } from '../resource/ranges.js';
-import type { Move, Status } from '../resource/status.js';
+import type { Status } from '../resource/status.js';
 import {
   explainStart,
   isStartResult,

@@ -1,8 +1,8 @@
+import { Type, type Static } from '@sinclair/typebox';
 import { FormatError } from '../errors.js';
 import { MAX_SHARDS } from '../limits.js';
 import { secondsTime } from '../kube/objects.js';
 import { formatRanges, parseRanges } from './ranges.js';
-import type { Move } from './status.js';
 
 /** The proofs that a member has stopped acting. Only these free its shards without its acknowledgement. */
 export const ENDINGS = {
@@ -31,6 +31,14 @@ export const MOVE_REASONS = {
   ...ENDINGS,
 } as const;
 export type MoveReason = keyof typeof MOVE_REASONS;
+
+export const Move = Type.Object({
+  at: Type.String({ description: 'When the last of these shards left the pod.' }),
+  from: Type.String({ description: "The pod's name." }),
+  reason: Type.String({ description: 'Why, in one word.' }),
+  shards: Type.String({ description: 'Those that have not moved again since, as ranges.' }),
+});
+export type Move = Static<typeof Move>;
 
 export interface Freed {
   from: string;

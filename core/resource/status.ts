@@ -1,4 +1,5 @@
 import { Type, type Static, type TBoolean, type TOptional, type TString } from '@sinclair/typebox';
+import { Move } from './moves.js';
 import { Choice, Count } from './schema-parts.js';
 import { ColdStarts, PendingTransfer, Starts } from './transfers.js';
 
@@ -78,14 +79,6 @@ export const Condition = Type.Object({
   lastTransitionTime: Type.String({ description: 'When the status of this condition last changed.' }),
 });
 export type Condition = Static<typeof Condition>;
-
-export const Move = Type.Object({
-  at: Type.String({ description: 'When the last of these shards left the pod.' }),
-  from: Type.String({ description: "The pod's name." }),
-  reason: Type.String({ description: 'Why, in one word.' }),
-  shards: Type.String({ description: 'Those that have not moved again since, as ranges.' }),
-});
-export type Move = Static<typeof Move>;
 
 export const WitnessList = Type.Object({
   version: Count('Rises with each change of witnesses.'),

@@ -118,6 +118,9 @@ export interface Receipt {
   secret: string;
 }
 
+/** With the partition that it is in, or is meant for. */
+export type Placed<T> = T & { partition: number };
+
 export function withTaskAttributes(
   { content, bytes }: Pick<Draft, 'content' | 'bytes'>,
   values: { [Field in keyof typeof TASK_ATTRIBUTES]?: string | number },

@@ -6,9 +6,12 @@ import { partitionsOf, type Queue } from './model.js';
 import {
   addedCallIn,
   partitionCall,
+  type ArgsOf,
   type Call,
-  type CATALOG_CALLS,
-  type PARTITION_CALLS,
+  type CatalogCalls,
+  type OwnerCalls,
+  type PartitionCalls,
+  type ValueOf,
 } from './owner/calls.js';
 import type { Partition, QueueObserver } from './owner/partition.js';
 import { QueueShard } from './owner/queue-shard.js';
@@ -18,12 +21,6 @@ const CACHE_BYTES = 64 * 1024 * 1024;
 const UNREPEATABLE = ['receive'];
 const WATCH_TIMEOUT_MS = 30_000;
 const WATCH_RETRY_MS = 200;
-
-type Method = (state: never, ...args: never[]) => unknown;
-type ArgsOf<M> = M extends (state: never, ...args: infer Args) => unknown ? Args : never;
-type ValueOf<M extends Method> = Awaited<ReturnType<M>>;
-type CatalogCalls = typeof CATALOG_CALLS;
-export type PartitionCalls = typeof PARTITION_CALLS;
 
 interface Reply {
   value?: unknown;
@@ -40,7 +37,7 @@ function valueIn<T>({ value, fault }: Reply): T {
 const keyOf = ({ id }: Queue, partition: number): string => `${id}.${partition}`;
 
 /** Reaches the catalog and the partitions, on whichever pods they are, and hosts those of this pod. */
-export class Owners {
+export class Owners implements OwnerCalls {
   readonly shards: DurableShards<QueueShard, Call, Reply>;
   /** By partition key. All the workers that wait on this pod share one. */
   private readonly watches = new Map<string, Promise<number>>();

@@ -1,6 +1,6 @@
 // Queue attributes, between their text in the API and their values.
 import { invalid, SqsError } from './errors.js';
-import { MAX_MESSAGE_BYTES, MAX_VISIBILITY_SECONDS, nameInArn, type Settings } from './model.js';
+import { MAX_MESSAGE_BYTES, MAX_VISIBILITY_SECONDS, nameInArn, type Draft, type Settings } from './model.js';
 
 export interface RedriveAllowPolicy {
   redrivePermission: 'allowAll' | 'denyAll' | 'byQueue';
@@ -172,6 +172,15 @@ export function checkSettings(name: string, settings: Settings, given: Partial<S
       'InvalidAttributeValue',
       'Several Partitions, and perMessageGroupId, need the DeduplicationScope messageGroup.',
     );
+}
+
+/** Throws unless a queue with these settings takes the message. */
+export function checkAcceptable(settings: Settings, { bytes, task }: Pick<Draft, 'bytes' | 'task'>): void {
+  if (bytes > settings.MaximumMessageSize)
+    throw invalid(
+      `One or more parameters are invalid. Reason: Message must be shorter than ${settings.MaximumMessageSize} bytes.`,
+    );
+  if (task && !settings.RedrivePolicy) throw invalid('A queue needs a RedrivePolicy to take tasks.');
 }
 
 export function settingTexts(stored: Settings): [string, string][] {

@@ -1,7 +1,7 @@
 import type { Assignments } from '../../core/resource/assignments.js';
-import { MOVE_REASONS, shardsOf, type MoveReason } from '../../core/resource/moves.js';
+import { MOVE_REASONS, shardsOf, type Move, type MoveReason } from '../../core/resource/moves.js';
 import { formatRanges } from '../../core/resource/ranges.js';
-import type { Condition, Move, Status } from '../../core/resource/status.js';
+import type { Condition, Status } from '../../core/resource/status.js';
 import { explainStart, ORDINARY_STARTS, unpackStarts } from '../../core/resource/transfers.js';
 
 const MAX_CELLS = 1024;

@@ -1,9 +1,15 @@
 import type { ShardSetObject } from '../../../core/kube/objects.js';
 import type { Ingress } from '../../../core/resource/ingress-spec.js';
 import type { ClusterSnapshot } from './cluster.js';
-import type { NextPod } from './next-pod.js';
 import type { ObservedTemplate } from './objects.js';
 import type { Workload } from './workloads.js';
+
+/** The pod that a workload would create now, with its sidecar and its defaults. It is worked out, never created. */
+export interface NextPod {
+  pod: ObservedTemplate;
+  /** The policy could not be read, so the chart's defaults stand in for its values. */
+  isAssumed: boolean;
+}
 
 /** What a rule about one workload may look at. */
 export interface Context {

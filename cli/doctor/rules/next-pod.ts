@@ -7,18 +7,12 @@ import { withSidecar } from '../../inject/rules/template.js';
 import { SET_LABEL } from '../../../core/kube/names.js';
 import type { ClusterSnapshot } from './cluster.js';
 import { allContainers, sidecarOf } from './containers.js';
+import type { NextPod } from './context.js';
 import { declaredMesh } from './mesh-rules.js';
 import type { ObservedContainer, LimitRangeItem, Resources, ObservedTemplate } from './objects.js';
 import { chartValuesOf, isInjectionOff, policyIn, type ChartValues } from './policy.js';
 import { hasPodLevel, requestTheirLimits, RESOURCE_NAMES } from './quantity.js';
 import type { Workload } from './workloads.js';
-
-/** The pod that a workload would create now, with its sidecar and its defaults, worked out and never sent. */
-export interface NextPod {
-  pod: ObservedTemplate;
-  /** The policy could not be read, so the chart's defaults stand in for its values. */
-  isAssumed: boolean;
-}
 
 function containerBounds({ limitRanges = [] }: ClusterSnapshot): LimitRangeItem[] {
   return limitRanges.flatMap(({ spec }) => spec?.limits ?? []).filter(({ type }) => type === 'Container');

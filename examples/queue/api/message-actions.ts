@@ -7,6 +7,7 @@ import {
   partitionFor,
   type Delivery,
   type Draft,
+  type Placed,
   type Receipt,
 } from '../model.js';
 import type { Accepted } from '../owner/sending.js';
@@ -14,7 +15,7 @@ import { batch, onQueue, single, type Action, type EntryAction } from './action.
 import { md5Of, md5OfAttributes, readContent, selectAttributes, withTraceHeader } from './content.js';
 import { checkFifoBatch } from './fifo-batch.js';
 import { readToken, type Input } from './input.js';
-import type { Placed, QueueGate } from './queue-gate.js';
+import type { QueueGate } from './queue-gate.js';
 import { receiptOf } from './receiver.js';
 
 export { readToken };

@@ -1,5 +1,5 @@
 import { isNamed, MAX_QUOTED_LENGTH, SqsError, type Result } from '../errors.js';
-import { partitionsOf, type Draft, type Queue, type Receipt } from '../model.js';
+import { partitionsOf, type Draft, type Placed, type Queue, type Receipt } from '../model.js';
 import type { Depth } from '../owner/receiving.js';
 import type { Accepted } from '../owner/sending.js';
 import type { Owners } from '../owners.js';
@@ -8,8 +8,6 @@ import { Receiver } from './receiver.js';
 /** One call in this many starts at any partition, so that none starves or stays empty for lack of local callers. */
 const RANDOM_START_EVERY = 8;
 const HANDLE = /^1\.([0-9a-f]{8})\.(\d{1,2})\.([0-9a-f-]{36})\.([0-9a-f-]{36})$/;
-
-export type Placed<T> = T & { partition: number };
 
 /** This pod's client of one queue's partitions. */
 export class QueueGate {

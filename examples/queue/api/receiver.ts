@@ -1,13 +1,20 @@
 import { setTimeout as pause } from 'node:timers/promises';
 import { ShardSetError } from 'shardset/client';
 import { SqsError } from '../errors.js';
-import { partitionsOf, type Delivery, type Receipt } from '../model.js';
-import type { Placed, QueueGate } from './queue-gate.js';
+import { partitionsOf, type Delivery, type Placed, type Queue, type Receipt } from '../model.js';
+import type { Owners } from '../owners.js';
 
 /** After this long, a partition whose owner is away no longer holds up a receive that others can serve. */
 const SLOW_PARTITION_MS = 2000;
 const WATCH_TIMEOUT_MS = 30_000;
 const RETRY_MS = 200;
+
+/** What a receiver needs of its queue's gate. */
+interface Gate {
+  readonly queue: Queue;
+  readonly owners: Owners;
+  order(): number[];
+}
 
 export interface ReceiveOptions {
   most: number;
@@ -42,7 +49,7 @@ export class Receiver {
   private isClosed = false;
 
   constructor(
-    private readonly gate: QueueGate,
+    private readonly gate: Gate,
     private readonly onError: (error: unknown) => void,
   ) {}
 

@@ -5,12 +5,12 @@ import {
   MAX_MESSAGE_BYTES,
   partitionOfTask,
   partitionsOf,
+  type Placed,
   type Receipt,
 } from '../model.js';
 import type { Failure } from '../owner/tasks.js';
 import { batch, onQueue, type Action, type EntryAction } from './action.js';
 import { readReceipt, readToken } from './message-actions.js';
-import type { Placed } from './queue-gate.js';
 import { SCHEDULE_ACTIONS } from './task-schedules.js';
 import { checkStandard, submitting, UUID } from './task-submission.js';
 

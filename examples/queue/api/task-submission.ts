@@ -10,6 +10,7 @@ import {
   taskId,
   withTaskAttributes,
   type Draft,
+  type Placed,
   type Queue,
 } from '../model.js';
 import type { TaskRequest } from '../owner/requests.js';
@@ -19,7 +20,7 @@ import type { EntryAction } from './action.js';
 import { readContent } from './content.js';
 import type { Input } from './input.js';
 import { checkBatchSize, readToken } from './message-actions.js';
-import type { Placed, QueueGate } from './queue-gate.js';
+import type { QueueGate } from './queue-gate.js';
 
 export const UUID = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/;
 /** A lone surrogate would hash as any other does. */

@@ -1,10 +1,9 @@
 // What the owners of the catalog and of partitions can be asked.
 import type { Queue, Settings } from '../model.js';
 import type { Catalog } from './catalog.js';
-import { redrive } from './moving.js';
 import type { Partition } from './partition.js';
 import { changeVisibility, depth, giveBack, receive, remove } from './receiving.js';
-import { cancelRedrive, startRedrive } from './redrives.js';
+import { cancelRedrive, redrive, startRedrive } from './redrives.js';
 import { releaseRequests, reserveRequests } from './requests.js';
 import type { ScheduleDefinition } from './schedules.js';
 import { adopt, send } from './sending.js';
@@ -83,3 +82,24 @@ export type Call =
   | ({ to: 'partition'; added?: PartitionCall } & PartitionCall)
   | { to: 'configure'; queue: Queue }
   | { to: 'watch' };
+
+type Method = (state: never, ...args: never[]) => unknown;
+export type ArgsOf<M> = M extends (state: never, ...args: infer Args) => unknown ? Args : never;
+export type ValueOf<M extends Method> = Awaited<ReturnType<M>>;
+export type CatalogCalls = typeof CATALOG_CALLS;
+export type PartitionCalls = typeof PARTITION_CALLS;
+
+/** How a shard calls the catalog and other partitions, on whichever pods they are. */
+export interface OwnerCalls {
+  catalog<M extends keyof CatalogCalls>(
+    method: M,
+    ...args: ArgsOf<CatalogCalls[M]>
+  ): Promise<ValueOf<CatalogCalls[M]>>;
+  partition<M extends keyof PartitionCalls>(
+    queue: Queue,
+    partition: number,
+    method: M,
+    ...args: ArgsOf<PartitionCalls[M]>
+  ): Promise<ValueOf<PartitionCalls[M]>>;
+  spread(queue: Queue): Promise<void>;
+}

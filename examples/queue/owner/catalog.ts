@@ -4,12 +4,23 @@ import { invalid, noSuchQueue, SqsError } from '../errors.js';
 import { FORMAT, nameInArn, type Queue, type Settings } from '../model.js';
 import { allowsSource, checkSettings, defaultSettings } from '../settings.js';
 import { isLongerThan, OUTSIDE_XML } from '../text.js';
-import type { Redrive } from './redrives.js';
 
 const MAX_QUEUES = 10_000;
 const MAX_TAGS = 50;
 /** As in SQS, between two purges, and between a deletion and the next use of the name. */
 export const COOLDOWN_MS = 60_000;
+
+export interface Redrive {
+  handle: string;
+  status: 'RUNNING' | 'COMPLETED' | 'CANCELLED' | 'FAILED';
+  /** Absent to send each message back where it came from. */
+  to?: string;
+  perSecond?: number;
+  toMove: number;
+  moved: number;
+  startedAt: number;
+  fault?: string;
+}
 
 export interface CatalogRow {
   queue: Queue;

@@ -1,5 +1,5 @@
 import type { DurableShard } from 'shardset/client';
-import { ascending, forEachYielding } from './loading.js';
+import { ascending, forEachYielding } from './yielding.js';
 
 export type Dated<T> = T & { at: number };
 

@@ -1,25 +1,14 @@
 // From a shard's rows to its catalog and partitions.
-import { setImmediate } from 'node:timers/promises';
 import { FORMAT, type Message } from '../model.js';
 import type { CatalogRow } from './catalog.js';
 import type { PartitionRow, StoredPartition } from './partition.js';
-
-const ITEMS_PER_TURN = 10_000;
+import { forEachYielding } from './yielding.js';
 
 export interface StoredShard {
   catalog: Map<string, CatalogRow>;
   partitions: Map<string, StoredPartition>;
   /** Rows that an owner of 0.1.0 did not know of when it dropped their partition. */
   orphans: string[];
-}
-
-/** A deep queue takes seconds to load, and a pod that is silent for that long loses all its shards. */
-export async function forEachYielding<T>(items: Iterable<T>, visit: (item: T) => void): Promise<void> {
-  let count = 0;
-  for (const item of items) {
-    visit(item);
-    if (++count % ITEMS_PER_TURN === 0) await setImmediate();
-  }
 }
 
 export async function sortRows(rows: Map<string, unknown>): Promise<StoredShard> {
@@ -56,18 +45,4 @@ export async function sortRows(rows: Map<string, unknown>): Promise<StoredShard>
     if (!stored && (kind === 'request' || kind === 'schedule')) orphans.push(key);
   });
   return { catalog, partitions, orphans };
-}
-
-/** In rising order, sorted a bucket at a time, since one sort of it all could not yield. */
-export function* ascending<T>(items: readonly T[], rankOf: (item: T) => number): Generator<T> {
-  const pivot = items[items.length >> 1];
-  if (items.length <= ITEMS_PER_TURN || pivot === undefined)
-    return yield* items.toSorted((a, b) => rankOf(a) - rankOf(b));
-  const [lower, equal, higher]: [T[], T[], T[]] = [[], [], []];
-  const middle = rankOf(pivot);
-  for (const item of items)
-    (rankOf(item) < middle ? lower : rankOf(item) > middle ? higher : equal).push(item);
-  yield* ascending(lower, rankOf);
-  yield* equal;
-  yield* ascending(higher, rankOf);
 }

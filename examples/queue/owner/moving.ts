@@ -1,53 +1,21 @@
 // A message moves between queues in three commits: it is marked here, adopted there, and deleted here.
-import { randomUUID } from 'node:crypto';
 import { isNamed, noSuchQueue } from '../errors.js';
 import {
   MAX_MESSAGE_BYTES,
   nameInArn,
   partitionFor,
   partitionOfTask,
+  partitionsOf,
   type Message,
   type Queue,
 } from '../model.js';
-import type { Owners } from '../owners.js';
+import type { OwnerCalls } from './calls.js';
+import type { Catalog, CatalogRow, Redrive } from './catalog.js';
 import type { Partition } from './partition.js';
 
 const MAX_BATCH = 100;
-
-export interface RedriveStep {
-  marked: number;
-  /** Those marked so far that have yet to arrive. */
-  moving: number;
-  fault?: string;
-}
-
-/** Marks up to `most` visible messages, for `to` or else for the queues that they came from. */
-export function redrive(partition: Partition, most: number, to?: string | null): RedriveStep {
-  const { messages } = partition;
-  let marked = 0;
-  for (const message of most > 0 && !partition.redriveFault ? messages.order.next(most) : []) {
-    const destination = to ?? message.source;
-    if (destination === undefined) partition.redriveFault = 'CouldNotDetermineMessageSource';
-    // After a fault the rest stay too, or a FIFO group would leave out of order.
-    if (destination === undefined || partition.redriveFault) {
-      messages.index(message);
-      continue;
-    }
-    Object.assign(message, {
-      move: { kind: 'redrive', to: destination, id: randomUUID() },
-      receipt: undefined,
-    });
-    messages.save(message);
-    marked++;
-  }
-  const fault = partition.redriveFault;
-  partition.redriveFault = undefined;
-  return {
-    marked,
-    moving: [...messages.moving].filter(({ move }) => move?.kind === 'redrive').length,
-    fault,
-  };
-}
+/** How many messages one step marks in a redrive that has no rate. */
+const UNLIMITED_STEP = 500;
 
 function nextBatch({ messages }: Partition): Message[] {
   const batch: Message[] = [];
@@ -79,7 +47,7 @@ function reconsider(partition: Partition, message: Message): void {
 }
 
 /** Resolves to whether the whole of a batch has left. */
-export async function moveBatch(partition: Partition, owners: Owners): Promise<boolean> {
+export async function moveBatch(partition: Partition, owners: OwnerCalls): Promise<boolean> {
   const { messages, shard, queue } = partition;
   const batch = nextBatch(partition);
   // The marks must be durable before anyone adopts the messages.
@@ -103,4 +71,29 @@ export async function moveBatch(partition: Partition, owners: Owners): Promise<b
     for (const message of batch) reconsider(partition, message);
   }
   return moved === batch.length;
+}
+
+/**
+ * Resolves to how long to pause. A redrive moves no more than the queue had at its start, so messages
+ * that fail again cannot keep it going.
+ */
+export async function stepRedrive(
+  catalog: Catalog,
+  row: CatalogRow,
+  redrive: Redrive,
+  owners: OwnerCalls,
+): Promise<number> {
+  let [marked, moving] = [0, 0];
+  for (const index of partitionsOf(row.queue)) {
+    if (redrive.status !== 'RUNNING') return 0;
+    const allowed = Math.min(redrive.toMove - redrive.moved, (redrive.perSecond ?? UNLIMITED_STEP) - marked);
+    const step = await owners.partition(row.queue, index, 'redrive', allowed, redrive.to);
+    marked += step.marked;
+    moving += step.moving;
+    redrive.moved += step.marked;
+    if (step.fault) Object.assign(redrive, { status: 'FAILED', fault: step.fault });
+  }
+  if (marked + moving === 0 && redrive.status === 'RUNNING') redrive.status = 'COMPLETED';
+  catalog.save(row);
+  return redrive.perSecond && marked > 0 ? (1000 * marked) / redrive.perSecond : 50;
 }

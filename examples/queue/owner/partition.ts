@@ -1,13 +1,12 @@
 import type { DurableShard } from 'shardset/client';
-import { SqsError } from '../errors.js';
-import type { Message, Queue, Settings } from '../model.js';
+import { SqsError, type Result } from '../errors.js';
+import type { Draft, Message, Queue, Settings } from '../model.js';
 import { ExpiringRows, type Dated } from './expiring.js';
 import { FairOrder, FifoOrder } from './delivery-order.js';
-import { ascending, forEachYielding } from './loading.js';
 import { Messages, type CacheBudget } from './messages.js';
-import type { RequestRow } from './requests.js';
 import { Schedules, type Schedule } from './schedules.js';
 import { Watchers } from './watchers.js';
+import { ascending, forEachYielding } from './yielding.js';
 
 const DEDUPLICATION_MS = 300_000;
 /** A deleted queue's partition stays this long, so that a late copy of the queue cannot bring it back. */
@@ -40,6 +39,14 @@ export interface Outcome {
   fingerprint?: string;
 }
 
+/** A request that has no task of its own in this partition. */
+export interface RequestRow {
+  fingerprint: string | undefined;
+  sequence: number;
+  /** The task that it was coalesced with. Without one, its key sent it to another partition. */
+  coalescedWith?: string;
+}
+
 export type Seen = Pick<Message, 'id' | 'sequence'>;
 
 export interface StoredPartition {
@@ -69,6 +76,8 @@ export interface QueueObserver {
 export interface PartitionHooks {
   budget: CacheBudget;
   observer: QueueObserver;
+  /** Adds the tasks of the partition's schedules. */
+  send(partition: Partition, drafts: Draft[]): Result<object>[];
   onMoving(partition: Partition): void;
   onGone(partition: Partition): void;
 }
@@ -80,7 +89,7 @@ export class Partition {
   readonly seen: ExpiringRows<Seen>;
   readonly outcomes: ExpiringRows<Outcome>;
   readonly requests: ExpiringRows<RequestRow>;
-  readonly schedules = new Schedules(this);
+  readonly schedules: Schedules;
   readonly weights: Map<string, number>;
   readonly watchers = new Watchers(() => this.messages.order.size);
   /** Why the last redrive put a message back. */
@@ -111,6 +120,12 @@ export class Partition {
     const resultsKeptMs = unlessDeleted(() => this.settings.ResultRetentionSeconds * 1000);
     this.outcomes = new ExpiringRows(shard, `outcome/${key}/`, resultsKeptMs);
     this.requests = new ExpiringRows(shard, `request/${key}/`, resultsKeptMs);
+    this.schedules = new Schedules(
+      shard,
+      `schedule/${key}/`,
+      () => this.settings,
+      (drafts) => hooks.send(this, drafts),
+    );
     this.lastSequence = row.purgedThrough;
   }
 

@@ -2,18 +2,18 @@ import { setTimeout } from 'node:timers/promises';
 import type { DurableCall, DurableShard } from 'shardset/client';
 import { noSuchQueue } from '../errors.js';
 import type { Queue } from '../model.js';
-import type { Owners } from '../owners.js';
-import { addedCallIn, CATALOG_CALLS, PARTITION_CALLS, type Call } from './calls.js';
+import { addedCallIn, CATALOG_CALLS, PARTITION_CALLS, type Call, type OwnerCalls } from './calls.js';
 import { Catalog, COOLDOWN_MS, type CatalogRow } from './catalog.js';
-import { forEachYielding, sortRows } from './loading.js';
-import { moveBatch } from './moving.js';
+import { sortRows } from './loading.js';
+import { moveBatch, stepRedrive } from './moving.js';
 import { Partition, type PartitionHooks, type PartitionRow } from './partition.js';
-import { stepRedrive } from './redrives.js';
+import { send } from './sending.js';
+import { forEachYielding } from './yielding.js';
 
 const RETRY_MS = 1000;
 
 export interface ShardServices extends Pick<PartitionHooks, 'budget' | 'observer'> {
-  owners: Owners;
+  owners: OwnerCalls;
   onError(error: unknown): void;
 }
 
@@ -32,6 +32,7 @@ export class QueueShard {
   ) {
     this.hooks = {
       ...services,
+      send,
       onMoving: (partition) => void this.loop(partition, () => this.stepMoves(partition)),
       onGone: ({ key }) => this.partitions.delete(key),
     };

@@ -1,23 +1,10 @@
 // Message move tasks. They live in the catalog, so a redrive goes on under its next owner.
+import { randomUUID } from 'node:crypto';
 import { invalid, SqsError } from '../errors.js';
-import { partitionsOf } from '../model.js';
-import type { Owners } from '../owners.js';
-import type { Catalog, CatalogRow } from './catalog.js';
+import type { Catalog, Redrive } from './catalog.js';
+import type { Partition } from './partition.js';
 
 const KEPT_REDRIVES = 10;
-const UNLIMITED_STEP = 500;
-
-export interface Redrive {
-  handle: string;
-  status: 'RUNNING' | 'COMPLETED' | 'CANCELLED' | 'FAILED';
-  /** Absent to send each message back where it came from. */
-  to?: string;
-  perSecond?: number;
-  toMove: number;
-  moved: number;
-  startedAt: number;
-  fault?: string;
-}
 
 export function startRedrive(
   catalog: Catalog,
@@ -51,27 +38,37 @@ export function cancelRedrive(catalog: Catalog, from: string, handle: string): n
   return redrive.moved;
 }
 
-/**
- * Resolves to how long to pause. A redrive moves no more than the queue had at its start, so messages
- * that fail again cannot keep it going.
- */
-export async function stepRedrive(
-  catalog: Catalog,
-  row: CatalogRow,
-  redrive: Redrive,
-  owners: Owners,
-): Promise<number> {
-  let [marked, moving] = [0, 0];
-  for (const index of partitionsOf(row.queue)) {
-    if (redrive.status !== 'RUNNING') return 0;
-    const allowed = Math.min(redrive.toMove - redrive.moved, (redrive.perSecond ?? UNLIMITED_STEP) - marked);
-    const step = await owners.partition(row.queue, index, 'redrive', allowed, redrive.to);
-    marked += step.marked;
-    moving += step.moving;
-    redrive.moved += step.marked;
-    if (step.fault) Object.assign(redrive, { status: 'FAILED', fault: step.fault });
+export interface RedriveStep {
+  marked: number;
+  /** Those marked so far that have yet to arrive. */
+  moving: number;
+  fault?: string;
+}
+
+/** Marks up to `most` visible messages, for `to` or else for the queues that they came from. */
+export function redrive(partition: Partition, most: number, to?: string | null): RedriveStep {
+  const { messages } = partition;
+  let marked = 0;
+  for (const message of most > 0 && !partition.redriveFault ? messages.order.next(most) : []) {
+    const destination = to ?? message.source;
+    if (destination === undefined) partition.redriveFault = 'CouldNotDetermineMessageSource';
+    // After a fault the rest stay too, or a FIFO group would leave out of order.
+    if (destination === undefined || partition.redriveFault) {
+      messages.index(message);
+      continue;
+    }
+    Object.assign(message, {
+      move: { kind: 'redrive', to: destination, id: randomUUID() },
+      receipt: undefined,
+    });
+    messages.save(message);
+    marked++;
   }
-  if (marked + moving === 0 && redrive.status === 'RUNNING') redrive.status = 'COMPLETED';
-  catalog.save(row);
-  return redrive.perSecond && marked > 0 ? (1000 * marked) / redrive.perSecond : 50;
+  const fault = partition.redriveFault;
+  partition.redriveFault = undefined;
+  return {
+    marked,
+    moving: [...messages.moving].filter(({ move }) => move?.kind === 'redrive').length,
+    fault,
+  };
 }

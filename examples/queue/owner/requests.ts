@@ -1,16 +1,8 @@
 // Request ids of tasks: a repeat adds nothing, and another task under the same id is refused.
 import { invalid, resultOf, type Result } from '../errors.js';
-import type { Partition } from './partition.js';
+import type { Partition, RequestRow } from './partition.js';
 
 const MAX_REQUESTS = 200_000;
-
-/** A request that has no task of its own in this partition. */
-export interface RequestRow {
-  fingerprint: string | undefined;
-  sequence: number;
-  /** The task that it was coalesced with. Without one, its key sent it to another partition. */
-  coalescedWith?: string;
-}
 
 export interface TaskRequest {
   id: string;

@@ -1,10 +1,17 @@
 // Recurring tasks. An occurrence's task and the schedule's next time are one commit, so no failover can split them.
 import { randomUUID } from 'node:crypto';
-import { invalid, SqsError } from '../errors.js';
-import { SCHEDULE_PARTITION, taskId, withTaskAttributes, type Content } from '../model.js';
+import type { DurableShard } from 'shardset/client';
+import { invalid, SqsError, type Result } from '../errors.js';
+import {
+  SCHEDULE_PARTITION,
+  taskId,
+  withTaskAttributes,
+  type Content,
+  type Draft,
+  type Settings,
+} from '../model.js';
+import { checkAcceptable } from '../settings.js';
 import { nextOccurrence } from './cron.js';
-import type { Partition } from './partition.js';
-import { checkAcceptable, send } from './sending.js';
 
 const MAX_SCHEDULES = 1000;
 const PAGE_SIZE = 100;
@@ -37,7 +44,12 @@ export class Schedules {
   private readonly byName = new Map<string, Schedule>();
   private readonly retryAt = new WeakMap<Schedule, number>();
 
-  constructor(private readonly partition: Partition) {}
+  constructor(
+    private readonly shard: DurableShard,
+    private readonly prefix: string,
+    private readonly settings: () => Settings,
+    private readonly send: (drafts: Draft[]) => Result<object>[],
+  ) {}
 
   load(stored: Schedule[]): void {
     for (const schedule of stored) this.byName.set(schedule.name, schedule);
@@ -46,13 +58,13 @@ export class Schedules {
 
   /** The same pattern and zone keep their next occurrence, so an app may set its schedules at each start. */
   set(definition: ScheduleDefinition): Schedule {
-    const { partition, byName } = this;
+    const { shard, byName } = this;
     const { name, cron, timeZone } = definition;
     const old = byName.get(name);
     if (!old && byName.size >= MAX_SCHEDULES)
       throw new SqsError('OverLimit', `A queue can have at most ${MAX_SCHEDULES} schedules.`);
-    const now = partition.shard.now();
-    checkAcceptable(partition, { ...occurrenceContent(definition, now), task: { priority: 0 } });
+    const now = shard.now();
+    checkAcceptable(this.settings(), { ...occurrenceContent(definition, now), task: { priority: 0 } });
     const isSameTiming = old?.cron === cron && old.timeZone === timeZone;
     const nextAt = isSameTiming
       ? old.nextAt
@@ -65,12 +77,12 @@ export class Schedules {
   }
 
   delete(name: string): void {
-    if (this.byName.delete(name)) this.partition.shard.delete(this.rowKey(name));
+    if (this.byName.delete(name)) this.shard.delete(this.prefix + name);
     this.findEarliest();
   }
 
   clear(): void {
-    for (const name of this.byName.keys()) this.partition.shard.delete(this.rowKey(name));
+    for (const name of this.byName.keys()) this.shard.delete(this.prefix + name);
     this.byName.clear();
     this.dueAt = Infinity;
   }
@@ -85,7 +97,7 @@ export class Schedules {
 
   /** Submits the tasks that are due, oldest first. */
   fire(): void {
-    const now = this.partition.shard.now();
+    const now = this.shard.now();
     if (this.dueAt > now) return;
     for (let count = 0; ; count++) {
       const schedule = this.findEarliest();
@@ -111,7 +123,7 @@ export class Schedules {
     const nextAt = nextOccurrence(cron, timeZone, at);
     const id = taskId(SCHEDULE_PARTITION, randomUUID());
     const { group, priority } = template;
-    const [result] = send(this.partition, [
+    const [result] = this.send([
       { id, ...occurrenceContent(schedule, at), group, task: { priority }, runAt: at },
     ]);
     if (result?.error) throw SqsError.from(result.error);
@@ -130,11 +142,7 @@ export class Schedules {
 
   private save(schedule: Schedule): void {
     this.byName.set(schedule.name, schedule);
-    this.partition.shard.put(this.rowKey(schedule.name), schedule);
-  }
-
-  private rowKey(name: string): string {
-    return `schedule/${this.partition.key}/${name}`;
+    this.shard.put(this.prefix + schedule.name, schedule);
   }
 }
 

@@ -1,6 +1,7 @@
 // How messages enter a partition. Each call is safe to repeat.
 import { invalid, resultOf, SqsError, type Result } from '../errors.js';
 import { hashOf, type Delivery, type Draft, type Message } from '../model.js';
+import { checkAcceptable } from '../settings.js';
 import type { Partition } from './partition.js';
 import { checkSameRequest, earlierRequest, recordRequest } from './requests.js';
 
@@ -72,19 +73,8 @@ function coalesce(partition: Partition, waiting: Message, draft: Draft, dueAt: n
   return { id: waiting.id, coalesced: true };
 }
 
-export function checkAcceptable(
-  { settings }: Partition,
-  { bytes, task }: Pick<Draft, 'bytes' | 'task'>,
-): void {
-  if (bytes > settings.MaximumMessageSize)
-    throw invalid(
-      `One or more parameters are invalid. Reason: Message must be shorter than ${settings.MaximumMessageSize} bytes.`,
-    );
-  if (task && !settings.RedrivePolicy) throw invalid('A queue needs a RedrivePolicy to take tasks.');
-}
-
 function checkDraft(partition: Partition, draft: Draft): void {
-  checkAcceptable(partition, draft);
+  checkAcceptable(partition.settings, draft);
   if (partition.settings.FifoQueue && deduplicationIdOf(partition, draft) === undefined)
     throw invalid(
       'The queue should either have ContentBasedDeduplication enabled or MessageDeduplicationId provided explicitly',

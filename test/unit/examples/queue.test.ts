@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
 import { SharedClock } from '../../../core/time/shared-clock.js';
 import { Heap } from '../../../examples/queue/owner/heap.js';
-import { ascending } from '../../../examples/queue/owner/loading.js';
+import { ascending } from '../../../examples/queue/owner/yielding.js';
 import { retryDelayMs } from '../../../examples/queue/owner/tasks.js';
 import { Watchers } from '../../../examples/queue/owner/watchers.js';
 import { violationsIn } from '../../support/queue-history.js';
