@@ -4,12 +4,10 @@ import { delimiter, join, resolve } from 'node:path';
 import { parseAllDocuments } from 'yaml';
 import { messageOf } from '../core/errors.js';
 import { checkKubeconfig, type KubeconfigFile } from '../core/kube/kubeconfig.js';
+import { fileText } from '../runtime/file-text.js';
 
 /** The parser's own messages quote the file, credentials and all, so none is passed on. */
-function parseYaml(bytes: Buffer): unknown {
-  // PowerShell's `>` writes UTF-16.
-  const encoding = { fffe: 'utf-16le', feff: 'utf-16be' }[bytes.toString('hex', 0, 2)] ?? 'utf-8';
-  const text = new TextDecoder(encoding).decode(bytes);
+function parseYaml(text: string): unknown {
   // kubectl reads only the first document, and the last of two equal keys.
   const [document] = parseAllDocuments(text, { merge: true, uniqueKeys: false, logLevel: 'silent' });
   const [fault] = document?.errors ?? [];
@@ -34,7 +32,8 @@ export async function readKubeconfigs(
   const files: KubeconfigFile[] = [];
   for (const path of new Set(paths)) {
     try {
-      files.push({ path: resolve(path), config: checkKubeconfig(parseYaml(await readFile(path))) });
+      const text = fileText(await readFile(path));
+      files.push({ path: resolve(path), config: checkKubeconfig(parseYaml(text)) });
     } catch (error) {
       if (!explicit && (error as NodeJS.ErrnoException).code === 'ENOENT') continue;
       throw new Error(`cannot read the kubeconfig ${path}: ${messageOf(error)}`, { cause: error });

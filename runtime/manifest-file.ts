@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { parseAllDocuments, type Document, type Tags } from 'yaml';
 import { FormatError, messageOf } from '../core/errors.js';
+import { fileText } from './file-text.js';
 
 const MAX_FILE_BYTES = 16 * 1024 * 1024;
 
@@ -26,23 +27,11 @@ export interface ManifestObject {
   value: { kind?: unknown } | null;
 }
 
-function decode(bytes: Buffer): string {
-  const [first, second] = bytes;
-  // YAML starts with a byte-order mark or an ASCII character, so two bytes tell.
-  const isLittle = (first === 0xff && second === 0xfe) || (first !== 0 && second === 0);
-  const isBig = (first === 0xfe && second === 0xff) || first === 0;
-  const encoding = isLittle ? 'utf-16le' : isBig ? 'utf-16be' : 'utf-8';
-  try {
-    return new TextDecoder(encoding, { fatal: true }).decode(bytes).replace(/\r\n?/g, '\n');
-  } catch (error) {
-    throw new FormatError(`it is not valid ${encoding.toUpperCase()}; save it as UTF-8`, { cause: error });
-  }
-}
-
 function parse(bytes: Buffer): { documents: Document[]; objects: ManifestObject[] } {
   if (bytes.length > MAX_FILE_BYTES) throw new FormatError(`it is over ${MAX_FILE_BYTES} bytes`);
+  const lines = fileText(bytes).replace(/\r\n?/g, '\n');
   // Files that were joined together keep a byte-order mark at the start of each.
-  const documents: Document[] = [...parseAllDocuments(decode(bytes).replace(/^\ufeff/gm, ''), YAML_OPTIONS)];
+  const documents: Document[] = [...parseAllDocuments(lines.replace(/^\ufeff/gm, ''), YAML_OPTIONS)];
   const objects = documents.flatMap((document): ManifestObject[] => {
     if (document.errors[0]) throw new FormatError(document.errors[0].message.split(':\n')[0]);
     const value = document.toJS() as { kind?: unknown; items?: ManifestObject['value'][] } | null;

@@ -19,7 +19,8 @@ function read(contents) {
 test.each([
   ['CRLF and a byte-order mark', `\ufeff${text.replaceAll('\n', '\r\n')}`],
   ['UTF-16LE', Buffer.from(`\ufeff${text}`, 'utf16le')],
-  ['UTF-16BE without a mark', Buffer.from(text, 'utf16le').swap16()],
+  ['UTF-16BE', Buffer.from(`\ufeff${text}`, 'utf16le').swap16()],
+  ['UTF-8 with a replacement character', `# \ufffd\n${text}`],
   ['several documents', `# note\n---\n---\nkind: Deployment\n---\n${text}---\n`],
   ['a JSON List', JSON.stringify({ kind: 'List', items: [{ kind: 'Service' }, parse(text)] }, null, '\t')],
 ])('a manifest saved as %s reads the same', (_form, contents) => {
@@ -34,6 +35,8 @@ test.each([
   [`${text}  shards: 3\n`, 'must be unique at line'],
   [text.replace('256', '"256"'), 'spec.shards: expected integer'],
   [Buffer.from(`# caf\xe9\n${text}`, 'latin1'), 'save it as UTF-8'],
+  [Buffer.from(`\ufeff# \ud800\n${text}`, 'utf16le'), 'save it as UTF-8'],
+  [Buffer.from(text, 'utf16le'), 'save it as UTF-8'],
 ])('a bad manifest is refused with its cause (%#)', (contents, cause) =>
   expect(() => read(contents)).toThrow(cause),
 );
