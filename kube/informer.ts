@@ -7,10 +7,10 @@ import { sleep } from '../runtime/waiting.js';
 import { monotonicMs } from '../runtime/clock.js';
 import type { Logger } from '../runtime/log.js';
 import type { KubeClient, Scope } from './client.js';
+import { PAGE_SIZE, pagesOf } from './paging.js';
 import type { Resource } from './resources.js';
 import { ApiError, hasStatus, retryAfterMs } from './transport.js';
 
-const PAGE_SIZE = 500;
 const MAX_BACKOFF_MS = 2000;
 
 export interface ObjectChange<T> {
@@ -109,7 +109,10 @@ export class Informer<Raw extends KubeObject, T extends KubeObject = Raw> {
       const startedAtMs = monotonicMs();
       const timeoutSeconds = spans.next(Math.random());
       let wasOpen = false;
-      const watch = { resourceVersion, timeoutSeconds, signal, onOpen: () => (wasOpen = true) };
+      const onOpen = (): void => {
+        wasOpen = true;
+      };
+      const watch = { resourceVersion, timeoutSeconds, signal, onOpen };
       const fault = await client
         .watch(resource, scope, watch, ({ type, object }) => {
           resourceVersion = object.metadata.resourceVersion ?? resourceVersion;
@@ -128,17 +131,14 @@ export class Informer<Raw extends KubeObject, T extends KubeObject = Raw> {
   private async relist(signal: AbortSignal): Promise<string> {
     const { client, resource, scope } = this.options;
     const listed: T[] = [];
-    let metadata: { resourceVersion: string; continue?: string } | undefined;
-    do {
-      const page = await client.list(
-        resource,
-        scope,
-        { limit: PAGE_SIZE, continue: metadata?.continue },
-        signal,
-      );
-      listed.push(...page.items.map((raw) => this.options.keep(raw)));
-      metadata = page.metadata;
-    } while (metadata.continue);
+    const pages = pagesOf(resource, (token) =>
+      client.list(resource, scope, { limit: PAGE_SIZE, continue: token }, signal),
+    );
+    let resourceVersion = '';
+    for await (const { items, metadata } of pages) {
+      listed.push(...items.map((raw) => this.options.keep(raw)));
+      resourceVersion = metadata.resourceVersion;
+    }
 
     const uids = new Set(listed.map((object) => object.metadata.uid));
     for (const cached of this.all()) if (!uids.has(cached.metadata.uid)) this.remove(cached, false);
@@ -147,7 +147,7 @@ export class Informer<Raw extends KubeObject, T extends KubeObject = Raw> {
     this.synced = true;
     this.lastError = undefined;
     this.options.onSynced?.();
-    return metadata.resourceVersion;
+    return resourceVersion;
   }
 
   private advance(object: T): void {

@@ -11,11 +11,11 @@ import { readRun, type Reservation, type Run } from '../core/runs/status.js';
 import { backoffMs } from '../core/time/durations.js';
 import { sleep } from '../runtime/waiting.js';
 import { CALL_TIMEOUT_MS, type KubeClient } from './client.js';
+import { PAGE_SIZE, pagesOf } from './paging.js';
 import { SHARD_RANGES, SHARD_RUNS } from './resources.js';
 import { ApiError, hasStatus } from './transport.js';
 
 const MAX_ATTEMPTS = 8;
-const PAGE_SIZE = 500;
 const MS_PER_OPEN_RANGE = 5;
 
 /** At each write of a run the API server matches up all of its open ranges, which for thousands takes it seconds. */
@@ -65,15 +65,14 @@ export class RunStore {
   ): Promise<CustomObject[]> {
     const scope = { namespace: this.namespace, labelSelector: [`${RUN_LABEL}=${run}`, ...selectors].join() };
     const found: CustomObject[] = [];
-    let next: string | undefined;
-    do {
-      const page = await this.client.list(SHARD_RANGES, scope, {
-        limit: Math.min(enough, PAGE_SIZE),
-        continue: next,
-      });
-      found.push(...page.items);
-      next = page.metadata.continue;
-    } while (next && found.length < enough);
+    const limit = Math.min(enough, PAGE_SIZE);
+    const pages = pagesOf(SHARD_RANGES, (token) =>
+      this.client.list(SHARD_RANGES, scope, { limit, continue: token }),
+    );
+    for await (const { items } of pages) {
+      found.push(...items);
+      if (found.length >= enough) break;
+    }
     return found;
   }
 

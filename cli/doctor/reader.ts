@@ -2,12 +2,13 @@ import type { Unchecked } from './rules/finding.js';
 import { messageOf } from '../../core/errors.js';
 import type { KubeObject } from '../../core/kube/objects.js';
 import type { KubeClient, Scope } from '../../kube/client.js';
+import { pagesOf } from '../../kube/paging.js';
 import type { Resource } from '../../kube/resources.js';
 import { hasStatus, retryAfterMs } from '../../kube/transport.js';
 import { sleep } from '../../runtime/waiting.js';
 
+/** Small, since the doctor reads whole pods and workloads. */
 const PAGE_SIZE = 250;
-const MAX_PAGES = 1000;
 const MAX_KEPT_OBJECTS = 20_000;
 const MAX_TRIES = 3;
 
@@ -56,17 +57,14 @@ export class Reader {
     keep: (object: T) => T | undefined = (object) => object,
   ): Promise<T[]> {
     const kept: T[] = [];
-    let next: string | undefined;
-    for (let pages = 0; pages < MAX_PAGES; pages++) {
-      const page = await withRetries(() =>
-        this.client.list(resource, scope, { limit: PAGE_SIZE, continue: next }),
-      );
-      kept.push(...page.items.flatMap((object) => keep(object) ?? []));
+    const pages = pagesOf(resource, (token) =>
+      withRetries(() => this.client.list(resource, scope, { limit: PAGE_SIZE, continue: token })),
+    );
+    for await (const { items } of pages) {
+      kept.push(...items.flatMap((object) => keep(object) ?? []));
       if (kept.length > MAX_KEPT_OBJECTS)
         throw new Error(`over ${MAX_KEPT_OBJECTS} ${resource.plural} need to be examined`);
-      next = page.metadata.continue;
-      if (!next) return kept;
     }
-    throw new Error(`the list of ${resource.plural} has over ${MAX_PAGES} pages`);
+    return kept;
   }
 }

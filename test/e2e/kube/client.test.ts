@@ -5,6 +5,7 @@ import { plainAccess, serviceAccountAccess } from '../../../kube/access.js';
 import { KubeClient } from '../../../kube/client.js';
 import { Informer } from '../../../kube/informer.js';
 import { LEASES } from '../../../kube/resources.js';
+import { RunStore } from '../../../kube/run-store.js';
 import { createLogger } from '../../../runtime/log.js';
 import { serveHttp } from '../../support/fault-proxy.js';
 import { Scope } from '../../support/processes.js';
@@ -56,6 +57,23 @@ test.concurrent.for([
     await expect.poll(() => changes).toEqual(['+first', '-first', '+second']);
   },
 );
+
+test('a list that never ends is an error, for an informer and for the ranges of a run', async () => {
+  const page = JSON.stringify({ metadata: { resourceVersion: '1', continue: 'more' }, items: [] });
+  const client = await clientOf((_request, response) => response.end(page));
+  const stop = new AbortController();
+  scope.defer(() => stop.abort());
+  const informer = new Informer({
+    client,
+    log: createLogger('test', 'silent'),
+    resource: LEASES,
+    scope: {},
+    onBroken: () => stop.abort(),
+  });
+  await informer.run(stop.signal);
+  expect(informer.lastError).toContain('the list of leases has over 1000 pages');
+  await expect(new RunStore(client, 'ns').listRanges('run')).rejects.toThrow('over 1000 pages');
+});
 
 test('a 200 that is no object does not pass for a write, nor a bare 404 for a missing object', async () => {
   const client = await clientOf(({ method }, response) =>
