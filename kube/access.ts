@@ -1,36 +1,12 @@
 import { existsSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
-import type { RequestOptions } from 'node:https';
-import type { Socket } from 'node:net';
 import { join } from 'node:path';
 import { messageOf } from '../core/errors.js';
 import type { ChosenContext } from '../core/kube/kubeconfig.js';
 import { hostPort } from '../runtime/net.js';
+import type { Access, Credentials } from './access-types.js';
 
 const SERVICE_ACCOUNT_DIR = '/var/run/secrets/kubernetes.io/serviceaccount';
-
-export interface Credentials {
-  headers: Record<string, string | string[]>;
-  tls: Pick<RequestOptions, 'ca' | 'cert' | 'key' | 'servername' | 'rejectUnauthorized'>;
-}
-
-/** The way to the API server through a proxy. */
-export interface ProxyRoute {
-  /** Resolves with a socket that is ready for requests. */
-  connect(tls: Credentials['tls'], timeoutMs: number): Promise<Socket>;
-  /** Set if the proxy reads the requests. Each must then name the whole URL, and carry these. */
-  forwardingHeaders?: Record<string, string>;
-}
-
-/** Where the API server is, and how to prove who we are. */
-export interface Access {
-  server: string;
-  /** The namespace of the pod or of the kubeconfig's context. */
-  namespace: string;
-  /** Called again from time to time, since tokens and certificates rotate, and after a 401. */
-  credentials(wasRefused?: boolean): Promise<Credentials>;
-  proxy?: ProxyRoute;
-}
 
 export interface AccessOptions {
   apiServer?: string;
@@ -61,7 +37,7 @@ export async function serviceAccountAccess(server: string, dir: string): Promise
 /** Without a proxy, none of the code for proxies is loaded. */
 async function withProxy(access: Access, variables: NodeJS.ProcessEnv, proxyUrl?: string): Promise<Access> {
   if (!proxyUrl && !Object.keys(variables).some((name) => /^https?_proxy$/i.test(name))) return access;
-  const { parseProxy, proxyFromVariables } = await import('../core/kube/proxy-choice.js');
+  const { parseProxy, proxyFromVariables } = await import('./proxy-choice.js');
   const server = new URL(access.server);
   const proxy = proxyUrl
     ? parseProxy(proxyUrl, "the cluster's proxy-url")

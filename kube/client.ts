@@ -2,7 +2,7 @@ import { MAX_WATCH_EVENT_BYTES } from '../core/limits.js';
 import { readLines } from '../core/data/lines.js';
 import type { ObjectRef } from '../core/kube/names.js';
 import type { KubeObject } from '../core/kube/objects.js';
-import type { Access } from './access.js';
+import type { Access } from './access-types.js';
 import {
   parseObject,
   parsePage,

@@ -3,7 +3,7 @@ import type { RequestOptions } from 'node:https';
 import { dirname, resolve, sep } from 'node:path';
 import { messageOf } from '../core/errors.js';
 import { isOn, type ChosenContext, type User } from '../core/kube/kubeconfig.js';
-import type { Access, Credentials } from './access.js';
+import type { Access, Credentials } from './access-types.js';
 import { ExecPlugin, type Issued } from './exec-plugin.js';
 
 const EXEC_EXTENSION = 'client.authentication.k8s.io/exec';

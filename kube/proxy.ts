@@ -3,9 +3,9 @@ import { request, type IncomingMessage } from 'node:http';
 import { connect, isIP, type Socket } from 'node:net';
 import { connect as connectTls } from 'node:tls';
 import { messageOf } from '../core/errors.js';
-import { endpointOf, type HostAndPort, type ProxyServer } from '../core/kube/proxy-choice.js';
+import { endpointOf, type HostAndPort, type ProxyServer } from './proxy-choice.js';
 import { hostPort } from '../runtime/net.js';
-import type { Credentials, ProxyRoute } from './access.js';
+import type { Credentials, ProxyRoute } from './access-types.js';
 
 function loginHeaders({ login }: ProxyServer): Record<string, string> {
   if (!login) return {};

@@ -4,7 +4,7 @@ import type { Socket } from 'node:net';
 import { MAX_API_RESPONSE_BYTES } from '../core/limits.js';
 import { readUpTo } from '../core/routing/read.js';
 import { monotonicMs } from '../runtime/clock.js';
-import type { Access, Credentials } from './access.js';
+import type { Access, Credentials } from './access-types.js';
 
 const CREDENTIALS_TTL_MS = 60_000;
 const CONNECT_TIMEOUT_MS = 5000;

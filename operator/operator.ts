@@ -4,7 +4,7 @@ import type { Server as HttpServer } from 'node:http';
 import { createServer as createTcpServer, type AddressInfo, type Server } from 'node:net';
 import { hostname } from 'node:os';
 import { messageOf } from '../core/errors.js';
-import type { Access } from '../kube/access.js';
+import type { Access } from '../kube/access-types.js';
 import { KubeClient } from '../kube/client.js';
 import { createServer, listen, serveProbes } from '../runtime/http.js';
 import type { Logger } from '../runtime/log.js';

@@ -8,7 +8,7 @@ import { MAX_FORWARDED_HEADER_BYTES, MAX_HEADER_BYTES } from '../core/limits.js'
 import { refKey, type ObjectRef } from '../core/kube/names.js';
 import { portLimits } from '../core/routing/capacity.js';
 import { streamWait } from '../core/routing/streams.js';
-import type { Access } from '../kube/access.js';
+import type { Access } from '../kube/access-types.js';
 import { KubeClient } from '../kube/client.js';
 import { sleep } from '../runtime/waiting.js';
 import { monotonicMs } from '../runtime/clock.js';

@@ -1,6 +1,6 @@
 import { messageOf } from '../../core/errors.js';
 import { printable } from '../../ui/rules/text.js';
-import type { Access } from '../../kube/access.js';
+import type { Access } from '../../kube/access-types.js';
 import { hasStatus, ApiTransport } from '../../kube/transport.js';
 import { withRetries, type Reader } from './reader.js';
 

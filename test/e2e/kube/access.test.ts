@@ -5,7 +5,7 @@ import { createServer } from 'node:http';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { afterEach, beforeEach, expect, test } from 'vitest';
-import { parseProxy, proxyFromVariables } from '../../../core/kube/proxy-choice.js';
+import { parseProxy, proxyFromVariables } from '../../../kube/proxy-choice.js';
 import { resolveAccess } from '../../../kube/access.js';
 import { routeThrough } from '../../../kube/proxy.js';
 import { ApiTransport } from '../../../kube/transport.js';
@@ -61,6 +61,10 @@ test.each([
   ['[2001:db9::7]', '2001:db8::/32', true],
   ['[2001:db8::7]', '0.0.0.0/0', true],
   ['192.0.2.7', '::/0', true],
+  ['[::ffff:192.0.2.7]', '::/0', true],
+  ['192.0.2.7', '::ffff:192.0.2.0/120', false],
+  ['192.0.2.7', '::ffff:192.0.2.7', false],
+  ['192.0.2.7', '192.0.2.0/33,::/129,fe80::1%eth0,fe80::%eth0/64', true],
   ['192.0.2.7', '192.000.002.000/24', false],
   ['192.0.2.7', '.2.7,192.0.2.*,192.0.2.777/8', true],
   ['a.corp.test', 'corp.test:443', false],
@@ -70,6 +74,15 @@ test.each([
 ])('%s with NO_PROXY=%s has a proxy: %s', (host, NO_PROXY, hasProxy) => {
   const proxy = proxyFromVariables(new URL(`https://${host}`), { HTTPS_PROXY: '[::1]:3128', NO_PROXY });
   expect(proxy).toEqual(hasProxy ? { protocol: 'http', host: '::1', port: 3128 } : undefined);
+});
+
+test.each([
+  ['Latin-1', (text) => Buffer.from(text, 'latin1')],
+  ['UTF-16 cut short', (text) => Buffer.from(`\ufeff${text}\n`, 'utf16le').subarray(0, -1)],
+])('a kubeconfig in %s is refused, and not misread', async (_form, encode) => {
+  const kubeconfig = writeKubeconfig('https://127.0.0.1', { username: 'zoë' });
+  writeFileSync(kubeconfig, encode(readFileSync(kubeconfig, 'utf8')));
+  await expect(resolveAccess({ kubeconfig }, {})).rejects.toThrow(/config: .*save it as UTF-8/);
 });
 
 test.each(['socks4://me:secret@proxy', 'http://me:secret@', 'me:secret%@proxy', 'me:secret#@proxy'])(

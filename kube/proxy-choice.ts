@@ -1,5 +1,6 @@
 /** Which proxy leads to the API server, by the rules of Go's net/http, which kubectl follows. */
-import { FormatError } from '../errors.js';
+import { BlockList, isIP, isIPv6 } from 'node:net';
+import { FormatError } from '../core/errors.js';
 
 type ProxyVariables = Readonly<Record<string, string | undefined>>;
 
@@ -9,7 +10,8 @@ const DEFAULT_PORTS: ProxyVariables = {
   'socks5:': '1080',
   'socks5h:': '1080',
 };
-const IPV4_IN_IPV6 = '0'.repeat(80) + '1'.repeat(16);
+/** IPv6 writes IPv4 addresses as the network ::ffff:0:0/96. */
+const MAPPED_PREFIX_LENGTH = 96;
 
 export interface HostAndPort {
   /** An IPv6 address has no brackets. */
@@ -41,40 +43,31 @@ export function parseProxy(text: string, source: string): ProxyServer {
   }
 }
 
-/** An IP address as 32 or 128 binary digits, so that a network is a prefix. Nothing for any other text. */
-function bitsOf(address: string): string | undefined {
-  if (/^((0|[1-9]\d{0,2})\.){4}$/.test(`${address}.`)) {
-    const bits = address.replace(/(\d+)\.?/g, (_, byte) => Number(byte).toString(2).padStart(8, '0'));
-    return bits.length === 32 ? bits : undefined;
-  }
-  if (!/^[\da-f:.]+$/.test(address) || !URL.canParse(`http://[${address}]`)) return undefined;
-  const [head = '', tail = ''] = endpointOf(new URL(`http://[${address}]`))
-    .host.split('::')
-    .map((half) => half.replace(/(\w+):?/g, (_, hex) => Number(`0x${hex}`).toString(2).padStart(16, '0')));
-  return head + tail.padStart(128 - head.length, '0');
-}
+const familyOf = (address: string): 'ipv4' | 'ipv6' => (isIPv6(address) ? 'ipv6' : 'ipv4');
+const bitsIn = (address: string): number => (isIPv6(address) ? 128 : 32);
 
-const unmapped = (bits: string): string => (bits.startsWith(IPV4_IN_IPV6) ? bits.slice(96) : bits);
-
-function networkHas(address: string, prefixLength: number, hostBits: string): boolean {
-  // Kubernetes, unlike Go, allows leading zeros in a network.
-  const bits = bitsOf(address.includes(':') ? address : address.replace(/\b0+(?=\d)/g, ''));
-  if (bits === undefined || prefixLength > bits.length) return false;
-  const prefix = bits.slice(0, prefixLength);
-  const family = prefix.startsWith(IPV4_IN_IPV6) ? 32 : bits.length;
-  return hostBits.length === family && hostBits.startsWith(unmapped(prefix));
+function isInNetwork(host: string, address: string, prefixLength: number): boolean {
+  if (!isIP(host) || !isIP(address) || prefixLength > bitsIn(address)) return false;
+  // In Go, unlike in Node, a wide IPv6 network such as ::/0 holds no IPv4 address.
+  if (isIPv6(address) && prefixLength < MAPPED_PREFIX_LENGTH && isInNetwork(host, '0.0.0.0', 0)) return false;
+  const network = new BlockList();
+  network.addSubnet(address, prefixLength, familyOf(address));
+  return network.check(host, familyOf(host));
 }
 
 /** Whether one entry of NO_PROXY covers the server. An entry that cannot be read covers nothing. */
-function covers(entry: string, { host, port }: HostAndPort, hostBits: string | undefined): boolean {
+function covers(entry: string, { host, port }: HostAndPort): boolean {
   if (entry === '*') return true;
   const [, network, prefixLength] = /^(.+)\/(\d+)$/.exec(entry) ?? [];
-  if (network) return hostBits !== undefined && networkHas(network, Number(prefixLength), hostBits);
+  if (network) {
+    // Kubernetes, unlike Go, allows leading zeros in a network.
+    const address = network.includes(':') ? network : network.replace(/\b0+(?=\d)/g, '');
+    return isInNetwork(host, address, Number(prefixLength));
+  }
   const [, name = entry, onlyPort] =
     /^\[(.*)\]:([^:]*)$/.exec(entry) ?? /^([^:]*):([^:]*)$/.exec(entry) ?? [];
   if (!name || (onlyPort && onlyPort !== `${port}`)) return false;
-  const bits = bitsOf(name);
-  if (bits !== undefined || hostBits !== undefined) return bits !== undefined && unmapped(bits) === hostBits;
+  if (isIP(name) || isIP(host)) return isInNetwork(host, name, bitsIn(name));
   const domain = name.replace(/^\*\./, '.');
   return domain.startsWith('.') ? host.endsWith(domain) : `.${host}`.endsWith(`.${domain}`);
 }
@@ -87,10 +80,8 @@ export function proxyFromVariables(server: URL, variables: ProxyVariables): Prox
   if (!proxy) return undefined;
 
   const endpoint = endpointOf(server);
-  const bits = bitsOf(endpoint.host);
-  const hostBits = bits && unmapped(bits);
   const entries = `${variables[spellingInUse('NO_PROXY')] ?? ''},127.0.0.0/8,::1`.toLowerCase().split(',');
-  if (endpoint.host === 'localhost' || entries.some((entry) => covers(entry.trim(), endpoint, hostBits)))
+  if (endpoint.host === 'localhost' || entries.some((entry) => covers(entry.trim(), endpoint)))
     return undefined;
   return parseProxy(proxy.includes('://') ? proxy : `http://${proxy}`, source);
 }
