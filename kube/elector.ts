@@ -106,7 +106,8 @@ export class Elector {
       const message = `cannot write the leader Lease: ${messageOf(error)}`;
       if (hasStatus(error, 409)) return false;
       this.lastFailureAtMs = monotonicMs();
-      if (message !== this.writeError) log.warn((this.writeError = message));
+      if (message !== this.writeError) log.warn(message);
+      this.writeError = message;
       return false;
     }
   }

@@ -9,7 +9,7 @@ import { EVENTS, SHARD_SETS, type Resource } from './resources.js';
 import { hasStatus } from './transport.js';
 
 const MAX_WAITING = 256;
-/** Most Events repeat what a condition says. A ColdStart may be all that tells of a loss. */
+/** Only a ColdStart is retried: other Events repeat a condition, but it may be the only sign of lost state. */
 const COLD_START_TRIES = 6;
 const MAX_RETRY_DELAY_MS = 5000;
 

@@ -46,7 +46,8 @@ export class ExecPlugin {
     if (wasRefused) this.last = undefined;
     if (this.last && Date.parse(this.last.expirationTimestamp ?? '') > Date.now()) return this.last;
     this.running ??= this.run().finally(() => (this.running = undefined));
-    return (this.last = await this.running);
+    this.last = await this.running;
+    return this.last;
   }
 
   private async run(): Promise<Issued> {

@@ -72,7 +72,7 @@ export class FollowedSet {
     if (fault !== undefined && fault !== this.fault) this.log.warn(fault);
     this.fault = fault;
     const generation = this.current && object?.metadata.generation;
-    // Each sidecar learns of an edit in its own time, and nothing else shows when.
+    // Sidecars read an edit at different moments, and this line is the only record of when each did.
     if (generation !== undefined && generation !== this.generation)
       this.log.info({ set: this.name, generation }, 'read the spec');
     this.generation = generation;

@@ -57,7 +57,7 @@ export class RunStore {
     return this.client.get(SHARD_RANGES, { namespace: this.namespace, name: rangeName(run, id) });
   }
 
-  /** The pages are of one moment. It stops once it has `enough`. */
+  /** A snapshot of the ranges. It reads no further page once it has `enough`. */
   async listRanges(
     run: string,
     selectors: readonly string[] = [],

@@ -58,7 +58,7 @@ function bodyOf(response: IncomingMessage): Body {
     response.destroy();
     throw new Error(`the answer from the API server is over ${MAX_API_RESPONSE_BYTES} bytes`);
   };
-  // A reader learns of a fault from the early close.
+  // An error with no listener would end the process. Whoever reads the body sees it end early instead.
   return Object.assign(
     response.on('error', () => undefined),
     { text },
@@ -138,7 +138,7 @@ export class ApiTransport {
         resolve,
       );
       outgoing.on('error', reject).end(json);
-      // A watch's own deadline is far off. A proxy's socket arrives connected.
+      // Connecting has its own deadline, since that of a watch is far off. A proxy's socket is already connected.
       outgoing.once('socket', (socket) => {
         if (outgoing.reusedSocket || proxy) return;
         const timer = setTimeout(
@@ -168,7 +168,8 @@ export class ApiTransport {
     const reusable = JSON.stringify(previous?.credentials.tls) === JSON.stringify(credentials.tls);
     // The connections of an earlier agent end when they have been idle.
     const agent = previous && reusable ? previous.agent : this.newAgent(credentials.tls);
-    return (this.connection = { agent, credentials, expiresAtMs: monotonicMs() + CREDENTIALS_TTL_MS });
+    this.connection = { agent, credentials, expiresAtMs: monotonicMs() + CREDENTIALS_TTL_MS };
+    return this.connection;
   }
 
   private newAgent(tls: Credentials['tls']): Agent {

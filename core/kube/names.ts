@@ -4,7 +4,7 @@ export const GROUP_VERSION = `${API_GROUP}/${API_VERSION}`;
 
 /** On a member Lease: the ShardSet that the member serves. */
 export const SET_LABEL = `${API_GROUP}/set`;
-/** On a pod: overrides its workload's word on which revision is newest. */
+/** On a pod: says which revision is newest, in place of what its Deployment or StatefulSet says. */
 export const VERSION_LABEL = `${API_GROUP}/version`;
 
 /** On a pod, where Kubernetes copies it from the node. */
