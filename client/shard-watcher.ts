@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { readLines } from '../core/data/lines.js';
-import type { Grant } from '../core/member/holdings.js';
+import type { Grant } from '../core/member/grant.js';
 import { outsideCalls } from './call-context.js';
 import type { SidecarHttp } from './http.js';
 import { noteClosing } from './last-work.js';

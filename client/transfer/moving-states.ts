@@ -1,4 +1,4 @@
-import type { Grant } from '../../core/member/holdings.js';
+import type { Grant } from '../../core/member/grant.js';
 import { ShardMemory } from '../entities/shard-memory.js';
 import type { StateCodec } from '../host/state-format.js';
 

@@ -7,7 +7,7 @@ import {
   MAX_SHARDS,
 } from '../../core/limits.js';
 import { readLines } from '../../core/data/lines.js';
-import type { Grant } from '../../core/member/holdings.js';
+import type { Grant } from '../../core/member/grant.js';
 import { HEADER } from '../../core/http/headers.js';
 import type { Exchange } from '../host/exchange.js';
 import type { Hosting } from '../host/hosting.js';

@@ -3,24 +3,13 @@ import type { AssignedMember } from '../resource/assignments.js';
 import { formatRanges } from '../resource/ranges.js';
 import { Deadlines } from '../time/deadlines.js';
 import type { AppLink } from './app-link.js';
+import type { Grant, LossReason, ShardEvent } from './grant.js';
 import { ReleaseGate, type NestedCall, type StageOf } from './release-gate.js';
 import { MAX_OFFERS_PER_WRITE, SLOW_RELEASE_MS } from './release-queue.js';
 import type { Handover, Transfers } from './transfers.js';
 
 /** Keeps the Lease under the 256 KiB limit on annotations. The rest follow once these have moved. */
 const MAX_RELEASED_PER_WRITE = 16_384;
-
-export type LossReason = 'released' | 'timeout' | 'lease_expired' | 'revoked' | 'app_down';
-
-export interface Grant {
-  shard: number;
-  epoch: number;
-}
-
-export type ShardEvent =
-  | ({ type: 'acquired' } & Grant)
-  | ({ type: 'closing' | 'releasing'; timeoutMs: number; transfer?: true } & Grant)
-  | ({ type: 'lost'; reason: LossReason } & Grant);
 
 /** Holds up the release of one grant. `end` must be called once. */
 export interface Hold {

@@ -6,7 +6,8 @@ import { loadSettings } from '../resource/spec.js';
 import type { StartResult } from '../resource/transfers.js';
 import { leaseSecondsCovering, MAX_PROMISE_MS, usableMs, type Instant } from '../time/durations.js';
 import { AppLink, type ProbeResult } from './app-link.js';
-import { Holdings, type Grant, type Hold, type ShardEvent } from './holdings.js';
+import type { Grant, ShardEvent } from './grant.js';
+import { Holdings, type Hold } from './holdings.js';
 import {
   LeaseKeeper,
   type LeaseFailure,

@@ -11,7 +11,7 @@ import {
   type Transfer,
 } from '../resource/transfers.js';
 import type { AppLink } from './app-link.js';
-import type { Grant } from './holdings.js';
+import type { Grant } from './grant.js';
 import { MAX_OFFERS_PER_WRITE, ReleaseQueue } from './release-queue.js';
 
 /** The next owner is chosen in the write that frees a shard, so records alone are not kept on offer for long. */

@@ -1,7 +1,7 @@
 import type { ServerResponse } from 'node:http';
 import { Problem } from '../../core/errors.js';
 import { MAX_EVENT_STREAMS, MAX_UNREAD_EVENT_BYTES } from '../../core/limits.js';
-import type { ShardEvent } from '../../core/member/holdings.js';
+import type { ShardEvent } from '../../core/member/grant.js';
 import { sleep } from '../../runtime/waiting.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { Membership } from './membership.js';

@@ -1,7 +1,7 @@
 import { Bag, type Slot } from '../../core/data/bag.js';
 import { Problem } from '../../core/errors.js';
 import { BodyStream } from '../../core/http/body-stream.js';
-import type { LossReason } from '../../core/member/holdings.js';
+import type { LossReason } from '../../core/member/grant.js';
 import type { Admission } from '../../core/member/member.js';
 import { hasCall, hasKey } from '../../core/routing/chain.js';
 import { streamCutAtMs, type StreamWait } from '../../core/routing/streams.js';

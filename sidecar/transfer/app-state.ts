@@ -1,6 +1,6 @@
 import { messageOf } from '../../core/errors.js';
 import { BodyStream, readWhole, type BodySink } from '../../core/http/body-stream.js';
-import type { Grant } from '../../core/member/holdings.js';
+import type { Grant } from '../../core/member/grant.js';
 import type { Offer, Transfers } from '../../core/member/transfers.js';
 import { maxBytesOf, type StartResult, type Transfer } from '../../core/resource/transfers.js';
 import { HEADER, headerValue, type RawHeaders } from '../../core/http/headers.js';

@@ -1,6 +1,6 @@
 import { messageOf } from '../../core/errors.js';
 import { BodyStream, readWhole } from '../../core/http/body-stream.js';
-import type { Grant } from '../../core/member/holdings.js';
+import type { Grant } from '../../core/member/grant.js';
 import type { Start } from '../../core/member/transfers.js';
 import type { AssignedMember } from '../../core/resource/assignments.js';
 import { formatRanges } from '../../core/resource/ranges.js';

@@ -1,5 +1,5 @@
 import { messageOf } from '../../core/errors.js';
-import type { Grant } from '../../core/member/holdings.js';
+import type { Grant } from '../../core/member/grant.js';
 import type { Start, TransferHooks } from '../../core/member/transfers.js';
 import type { AssignedMember } from '../../core/resource/assignments.js';
 import { ORDINARY_STARTS, type StartResult, type Transfer } from '../../core/resource/transfers.js';
