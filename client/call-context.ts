@@ -6,22 +6,16 @@ import { messageOf } from '../core/errors.js';
 import { formatLink, NO_CHAIN, parseChain, type Chain } from '../core/routing/chain.js';
 import { HEADER } from '../core/http/headers.js';
 import { ShardSetError } from './error.js';
-import { nextTurn } from './pause.js';
+import { nextTurn } from './pace.js';
 
 const ID_PREFIX = randomBytes(6).toString('base64url');
 export const LOOPBACK_PATTERN = /^(::1$|(::ffff:)?127\.)/;
 const storage = new AsyncLocalStorage<CallContext>();
-const noCall = new AsyncResource('ShardSet');
 let idCount = 0;
 let isFollowing = false;
 
 export function newId(): string {
   return `${ID_PREFIX}${(idCount++).toString(36)}`;
-}
-
-/** For work that serves many callers, or none. It must not see, or pass on, what its first keeps in an AsyncLocalStorage. */
-export function outsideCalls<T>(work: () => T): T {
-  return noCall.runInAsyncScope(work);
 }
 
 /** The caller's async context, for a message's handler to run in. */

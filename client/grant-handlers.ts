@@ -1,10 +1,11 @@
 import { setMaxListeners } from 'node:events';
 import { Bag } from '../core/data/bag.js';
 import { DEFAULT_HANDLER_TIMEOUT_MS } from '../core/limits.js';
+import { retry } from '../runtime/retry.js';
+import { whenAborted } from '../runtime/waiting.js';
 import { InFlight } from './in-flight.js';
 import { LeaseSignals } from './lease-signals.js';
 import { paced } from './pace.js';
-import { backOff, whenAborted } from './pause.js';
 
 const MAX_RESTART_DELAY_MS = 10_000;
 /** The end of a handoff's time is kept for stopping, up to this much. */
@@ -137,17 +138,16 @@ export class GrantHandlers {
 
   private async supervise(handler: GrantHandler): Promise<void> {
     const { signal } = this;
-    for (let failures = 1; !signal.aborted && this.isPromised(); failures++) {
-      try {
-        return await handler(this);
-      } catch (error) {
+    await retry(() => (this.isPromised() ? handler(this) : undefined), {
+      maxDelayMs: MAX_RESTART_DELAY_MS,
+      signal,
+      onFailure: (error) => {
         const isAbort =
           signal.aborted &&
           [error, (error as Error | undefined)?.cause].some((each) => each instanceof ShardEnded);
         if (!isAbort) this.onError(error);
-        await backOff(failures, MAX_RESTART_DELAY_MS, signal);
-      }
-    }
+      },
+    });
   }
 
   /** A handler that never returns must not keep its shard from this pod for good. */

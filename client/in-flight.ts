@@ -1,7 +1,9 @@
+import { ConditionVariable } from '../runtime/waiting.js';
+
 /** Counts work under way, for whoever must wait until there is none. */
 export class InFlight {
   private count = 0;
-  private readonly waiting: (() => void)[] = [];
+  private readonly emptied = new ConditionVariable();
 
   get isNone(): boolean {
     return this.count === 0;
@@ -12,10 +14,11 @@ export class InFlight {
   }
 
   readonly end = (): void => {
-    if (--this.count === 0 && this.waiting.length > 0) for (const wake of this.waiting.splice(0)) wake();
+    this.count--;
+    if (this.isNone) this.emptied.notifyAll();
   };
 
   none(): Promise<void> {
-    return this.count === 0 ? Promise.resolve() : new Promise((resolve) => this.waiting.push(resolve));
+    return this.isNone ? Promise.resolve() : this.emptied.sleepUntil(Infinity);
   }
 }

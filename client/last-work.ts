@@ -1,6 +1,6 @@
 // Each client of a process has its own run of a grant. In a handoff, one's last work may need another's entities.
-import { awaitPaced } from './pace.js';
-import { nextTurn, whenAborted } from './pause.js';
+import { whenAborted } from '../runtime/waiting.js';
+import { awaitPaced, nextTurn } from './pace.js';
 import type { GrantHandlers } from './grant-handlers.js';
 
 /** By grant: the runs whose handoff has begun. */

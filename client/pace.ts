@@ -1,11 +1,23 @@
 // The sidecar confirms the pod's shards for 2 s at a time, so they expire if its heartbeats go unread. Any work that
 // grows with the number of entities, messages or shards is therefore done in slices, with a turn of the event loop between.
 import { Fifo } from '../core/data/fifo.js';
-import { outsideCalls } from './call-context.js';
-import { nextTurn } from './pause.js';
+import { outsideCalls } from '../runtime/outside-calls.js';
 
 /** A turn can hold a few slices, and the promises that each has set going. */
 const SLICE_MS = 5;
+
+let turn: Promise<void> | undefined;
+
+/** Resolves once the event loop has looked at its sockets. */
+export function nextTurn(): Promise<void> {
+  turn ??= new Promise((resolve) =>
+    setImmediate(() => {
+      turn = undefined;
+      resolve();
+    }),
+  );
+  return turn;
+}
 
 /** For a loop that must not wait behind the work that `paced` has queued. */
 export class Slice {
@@ -15,7 +27,9 @@ export class Slice {
     return performance.now() >= this.endsAtMs;
   }
 
-  async next(): Promise<void> {
+  /** Once its time is up, lets the event loop turn and begins again. */
+  async yieldIfOver(): Promise<void> {
+    if (!this.isOver) return;
     await nextTurn();
     this.endsAtMs = performance.now() + SLICE_MS;
   }

@@ -1,7 +1,13 @@
+import { retry } from '../runtime/retry.js';
 import { ShardSetError } from './error.js';
-import { backOff } from './pause.js';
 
 const RETRY_FOR_MS = 60_000;
+const MAX_RETRY_DELAY_MS = 1000;
+
+/** For a call that is safe to make twice, which an unknown outcome need not stop. */
+export function isPermanent(error: ShardSetError): boolean {
+  return error.class === 'permanent' && error.code !== 'outcome_unknown';
+}
 
 /** For a call that is safe to make twice. */
 export async function untilKnown<T>(
@@ -10,17 +16,18 @@ export async function untilKnown<T>(
 ): Promise<T> {
   const giveUpAtMs = performance.now() + RETRY_FOR_MS;
   let doubt: ShardSetError | undefined;
-  for (let failures = 1; ; failures++) {
-    try {
-      return await call(giveUpAtMs);
-    } catch (error) {
-      if (!(error instanceof ShardSetError)) throw error;
-      if (error.code === 'outcome_unknown') doubt = error;
-      else if (error.class !== 'retryable') throw error;
-      // A later "not delivered" does not undo an earlier "may have been".
-      if (performance.now() >= giveUpAtMs) throw doubt ?? error;
-      await backOff(failures, 1000, signal);
-      signal?.throwIfAborted();
-    }
-  }
+  const onFailure = (error: unknown): void => {
+    if (!(error instanceof ShardSetError)) throw error;
+    if (error.code === 'outcome_unknown') doubt = error;
+    else if (error.class !== 'retryable') throw error;
+    // A later "not delivered" does not undo an earlier "may have been".
+    if (performance.now() >= giveUpAtMs) throw doubt ?? error;
+  };
+  const known = await retry(async () => ({ result: await call(giveUpAtMs) }), {
+    maxDelayMs: MAX_RETRY_DELAY_MS,
+    signal,
+    onFailure,
+  });
+  if (!known) throw signal?.reason;
+  return known.result;
 }

@@ -1,16 +1,18 @@
 import { randomBytes } from 'node:crypto';
 import { readLines } from '../core/data/lines.js';
 import type { Grant } from '../core/member/grant.js';
-import { outsideCalls } from './call-context.js';
+import { outsideCalls } from '../runtime/outside-calls.js';
+import { retry } from '../runtime/retry.js';
+import { whenAborted } from '../runtime/waiting.js';
 import type { SidecarHttp } from './http.js';
 import { noteClosing } from './last-work.js';
-import { Backlog, forEachPaced, paced, Slice } from './pace.js';
-import { backOff, nextTurn, whenAborted } from './pause.js';
+import { Backlog, forEachPaced, nextTurn, paced, Slice } from './pace.js';
 import { GrantHandlers, type LastRuns, type GrantHandler, type Handoff } from './grant-handlers.js';
 import type { MovingStates } from './transfer/moving-states.js';
 
 const MAX_EVENT_BYTES = 16 * 1024 * 1024;
 const STREAM_SILENCE_MS = 5000;
+const MAX_RECONNECT_DELAY_MS = 1000;
 /** As many as fit in one JSON body. */
 const SHARDS_PER_CALL = 1000;
 const CLOSE_TIMEOUT_MS = 30_000;
@@ -73,44 +75,48 @@ export class ShardWatcher {
       const slice = new Slice();
       for (const ofShard of this.lastRuns.values()) {
         await Promise.all(ofShard.values());
-        if (slice.isOver) await slice.next();
+        await slice.yieldIfOver();
       }
     };
     await Promise.race([releaseAll(), whenAborted(AbortSignal.timeout(CLOSE_TIMEOUT_MS))]);
     this.closed.abort();
     this.stream.abort();
-    this.loseAll('lost');
+    await this.loseAll('lost');
   }
 
   private async follow(): Promise<void> {
-    for (let failures = 1; !this.closed.signal.aborted; failures++) {
-      const { signal } = (this.stream = new AbortController());
-      this.name = randomBytes(9).toString('base64url');
-      // Every time in an event counts from here, so one that is read late cannot promise too much.
-      const openedAtMs = performance.now();
-      try {
-        const body = await this.http.open({
-          method: 'GET',
-          path: `/v1/events?client=${this.name}`,
-          signal,
-          silenceMs: STREAM_SILENCE_MS,
-        });
-        const slice = new Slice();
-        let type = '';
-        for await (const line of readLines(body, MAX_EVENT_BYTES)) {
-          if (signal.aborted) break;
-          if (line.startsWith('event: ')) type = line.slice('event: '.length);
-          if (!line.startsWith('data: ')) continue;
-          this.apply(type, JSON.parse(line.slice('data: '.length)) as EventData, openedAtMs);
-          failures = 1;
-          if (slice.isOver) await slice.next();
-        }
-      } catch {
-        // The sidecar is starting, restarting or frozen. It is enough to hold nothing meanwhile.
-      }
-      this.loseAll('lost');
-      await backOff(failures, 1000, this.closed.signal);
+    await retry((resetBackoff) => this.readStream(resetBackoff), {
+      maxDelayMs: MAX_RECONNECT_DELAY_MS,
+      signal: this.closed.signal,
+      // The sidecar is starting, restarting or frozen. It is enough to hold nothing meanwhile.
+      onFailure: () => void this.loseAll('lost'),
+    });
+  }
+
+  /** A stream has no proper end, so this always throws. */
+  private async readStream(onEvent: () => void): Promise<never> {
+    this.stream = new AbortController();
+    this.name = randomBytes(9).toString('base64url');
+    const { signal } = this.stream;
+    // Every time in an event counts from here, so one that is read late cannot promise too much.
+    const openedAtMs = performance.now();
+    const body = await this.http.open({
+      method: 'GET',
+      path: `/v1/events?client=${this.name}`,
+      signal,
+      silenceMs: STREAM_SILENCE_MS,
+    });
+    const slice = new Slice();
+    let type = '';
+    for await (const line of readLines(body, MAX_EVENT_BYTES)) {
+      if (signal.aborted) break;
+      if (line.startsWith('event: ')) type = line.slice('event: '.length);
+      if (!line.startsWith('data: ')) continue;
+      this.apply(type, JSON.parse(line.slice('data: '.length)) as EventData, openedAtMs);
+      onEvent();
+      await slice.yieldIfOver();
     }
+    throw new Error('the stream of events has ended');
   }
 
   private apply(type: string, data: EventData, openedAtMs: number): void {
@@ -149,7 +155,7 @@ export class ShardWatcher {
   private checkClock(): boolean {
     if (this.grants.announced.size === 0 || performance.now() < this.validUntilMs) return true;
     this.stream.abort();
-    this.loseAll('expired');
+    void this.loseAll('expired');
     return false;
   }
 
@@ -232,17 +238,18 @@ export class ShardWatcher {
     handlers?.lose('lost');
   }
 
-  private loseAll(why: 'lost' | 'expired'): void {
+  /** No grant is held from this call on. Resolves when the signals of them all have fired. */
+  private loseAll(why: 'lost' | 'expired'): Promise<void> {
     const { grants } = this;
     clearTimeout(this.timer);
     this.validUntilMs = 0;
     grants.hasEnded = true;
     this.grants = new Grants();
-    void outsideCalls(async () => {
+    return outsideCalls(async () => {
       const slice = new Slice();
       for (const handlers of grants.runs.values()) {
         handlers.lose(why);
-        if (slice.isOver) await slice.next();
+        await slice.yieldIfOver();
       }
     });
   }

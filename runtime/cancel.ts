@@ -1,5 +1,5 @@
-/** Node would otherwise make one, with a stack, for each signal. */
-const ABORTED = new DOMException('This operation was aborted', 'AbortError');
+/** A reason to abort with. Given none, Node makes a new one, with a stack, for each signal. */
+export const ABORTED = new DOMException('This operation was aborted', 'AbortError');
 
 /** An AbortController for the request path, where making a real one for each call would be a tenth of its cost. */
 export class Cancel {

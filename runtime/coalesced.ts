@@ -12,6 +12,7 @@ export function coalesced<T>(task: () => Promise<T>): () => Promise<T> {
       return task();
     });
     running = next.catch(() => undefined);
-    return (waiting = next);
+    waiting = next;
+    return next;
   };
 }

@@ -8,7 +8,8 @@ export class ConditionVariable {
     if (this.waiters.size > 0) for (const wake of [...this.waiters]) wake();
   }
 
-  sleepUntil(deadlineMs: number, signal?: AbortSignal): Promise<void> {
+  /** With `ref: false`, the wait does not keep the process alive. */
+  sleepUntil(deadlineMs: number, signal?: AbortSignal, options?: { ref: boolean }): Promise<void> {
     if (signal?.aborted) return Promise.resolve();
     return new Promise((resolve) => {
       const wake = (): void => {
@@ -18,6 +19,7 @@ export class ConditionVariable {
         resolve();
       };
       const timer = callAt(deadlineMs, wake);
+      if (options?.ref === false) timer?.unref();
       signal?.addEventListener('abort', wake);
       this.waiters.add(wake);
     });
@@ -35,8 +37,13 @@ export class ConditionVariable {
 }
 
 /** Ends early, without an error, when the signal fires. */
-export function sleep(durationMs: number, signal?: AbortSignal): Promise<void> {
-  return new ConditionVariable().sleepUntil(monotonicMs() + durationMs, signal);
+export function sleep(durationMs: number, signal?: AbortSignal, options?: { ref: boolean }): Promise<void> {
+  return new ConditionVariable().sleepUntil(monotonicMs() + durationMs, signal, options);
+}
+
+export function whenAborted(signal: AbortSignal): Promise<void> {
+  if (signal.aborted) return Promise.resolve();
+  return new Promise((resolve) => signal.addEventListener('abort', () => resolve(), { once: true }));
 }
 
 /** For conditions that notify nobody. Returns whether the condition came to hold in time. */

@@ -1,6 +1,6 @@
 import { TimerHeap, type Wake } from '../../core/alarms/timer-heap.js';
 import { MAX_ALARMS_UNDER_WAY } from '../../core/limits.js';
-import { outsideCalls } from '../call-context.js';
+import { outsideCalls } from '../../runtime/outside-calls.js';
 
 /** So many entities are read from the store at once, which leaves its connections to messages too. */
 const MAX_LOADING = 128;

@@ -1,4 +1,5 @@
 import { MAX_ALARMS_IN_MEMORY } from '../../core/limits.js';
+import { sleep } from '../../runtime/waiting.js';
 import type { AlarmIndex, DueAlarm } from '../entities/definition.js';
 import type { HostedShard } from '../host/hosted-shard.js';
 import type { Dispatcher } from './dispatcher.js';
@@ -91,7 +92,7 @@ export class Scanner {
       this.keepBound();
       after = page.length === PAGE_ROWS ? page.at(-1) : undefined;
       while (after && !this.isWanted && this.hasEnoughBefore(after))
-        await new Promise((resolve) => setTimeout(resolve, ROOM_CHECK_MS).unref());
+        await sleep(ROOM_CHECK_MS, undefined, { ref: false });
     } while (after && !this.isWanted);
   }
 

@@ -1,9 +1,9 @@
+import { backOff } from '../../runtime/retry.js';
 import { ShardSetError } from '../error.js';
 import { Abandoned, type HostedShard } from '../host/hosted-shard.js';
 import { fromStored } from '../host/state-format.js';
 import { whenWorkHasEnded } from '../last-work.js';
 import { awaitPaced, Backlog, forEachPaced, paced } from '../pace.js';
-import { backOff } from '../pause.js';
 import { Committer } from './committer.js';
 import type { DurableDefinition } from './definition.js';
 import { WriteBuffer } from './write-buffer.js';

@@ -1,4 +1,5 @@
 import { Bag } from '../../core/data/bag.js';
+import { whenAborted } from '../../runtime/waiting.js';
 import { CallContext, currentScope } from '../call-context.js';
 import { ShardSetError } from '../error.js';
 import { Abandoned, type HostedShard } from '../host/hosted-shard.js';
@@ -7,7 +8,7 @@ import { Unstorable } from '../host/state-format.js';
 import { isRejection, Refused, type Envelope } from '../host/wire.js';
 import { InFlight } from '../in-flight.js';
 import type { Backlog } from '../pace.js';
-import { nextTurn, whenAborted } from '../pause.js';
+import { nextTurn } from '../pace.js';
 import type { DurableDefinition } from './definition.js';
 import type { WriteBuffer } from './write-buffer.js';
 

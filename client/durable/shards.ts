@@ -1,6 +1,8 @@
 import { isValidText, MAX_KEY_BYTES, MAX_SHARD_MESSAGE_BYTES } from '../../core/limits.js';
 import { checkDepth, type Chain } from '../../core/routing/chain.js';
 import { HEADER } from '../../core/http/headers.js';
+import { retry } from '../../runtime/retry.js';
+import { sleep } from '../../runtime/waiting.js';
 import { contextFor, outgoingChain } from '../call-context.js';
 import type { SendOptions, ShardSetClient } from '../client.js';
 import { ShardSetError } from '../error.js';
@@ -10,8 +12,7 @@ import type { Hosting } from '../host/hosting.js';
 import { serveProbe, isProbe, noteAsk } from '../host/probes.js';
 import { checkDefinition, OPENING_WAIT_MS, ShardHost } from '../host/shard-host.js';
 import { errorOf, failureOf, readMessage, Refused, replyOf, route, writeReply } from '../host/wire.js';
-import { backOff, pause } from '../pause.js';
-import { untilKnown } from '../repeat.js';
+import { isPermanent, untilKnown } from '../repeat.js';
 import type { DurableDefinition } from './definition.js';
 import { ShardLoader } from './loader.js';
 import type { DurableServer } from './server.js';
@@ -20,6 +21,7 @@ import { serveWait, replyToWait } from './waits.js';
 const WAIT_QUERY = 'wait';
 /** A handoff that takes longer may be waiting for a caller whose chain was lost. */
 const HANDOFF_WAIT_MS = 1000;
+const MAX_RETRY_DELAY_MS = 1000;
 
 export interface AskOptions extends Pick<SendOptions, 'chain'> {
   /** The message is safe to handle twice, so it is sent again for up to 60 s until its outcome is known. */
@@ -77,7 +79,7 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
       const chain = context ? await outgoingChain(context) : [];
       const handlers = this.host.serverOf(key)?.shard.handlers;
       // Once a handoff has begun, the sidecar knows which nested calls it still needs. Others wait for it to end.
-      if (handlers?.isClosing && chain.length === 0) await pause(HANDOFF_WAIT_MS, handlers.signal);
+      if (handlers?.isClosing && chain.length === 0) await sleep(HANDOFF_WAIT_MS, handlers.signal);
       const mustRoute =
         handlers?.isClosing &&
         (chain.length > 0 || handlers.signal.aborted || performance.now() > handlers.lateAtMs);
@@ -94,25 +96,24 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
    */
   async wait(key: string, message: Message, signal: AbortSignal): Promise<Reply> {
     const [json, context] = [JSON.stringify(message) ?? 'null', contextFor(undefined)];
-    for (let failures = 1; ; failures++) {
-      signal.throwIfAborted();
+    const attempt = async (resetBackoff: () => void): Promise<{ reply: Reply }> => {
       const startedAtMs = performance.now();
       try {
         const chain = context ? await outgoingChain(context) : [];
-        const local =
+        return (
           (await this.askLocally(key, json, chain, signal)) ??
-          (await this.waitRemotely(key, json, chain, signal));
-        if (local) return local.reply;
-      } catch (error) {
-        if (
-          !(error instanceof ShardSetError) ||
-          (error.class === 'permanent' && error.code !== 'outcome_unknown')
-        )
-          throw error;
+          (await this.waitRemotely(key, json, chain, signal))
+        );
+      } finally {
+        if (performance.now() - startedAtMs > OPENING_WAIT_MS) resetBackoff();
       }
-      if (performance.now() - startedAtMs > OPENING_WAIT_MS) failures = 1;
-      await backOff(failures, 1000, signal);
-    }
+    };
+    const onFailure = (error: unknown): void => {
+      if (!(error instanceof ShardSetError) || isPermanent(error)) throw error;
+    };
+    const answer = await retry(attempt, { maxDelayMs: MAX_RETRY_DELAY_MS, signal, onFailure });
+    if (!answer) throw signal.reason;
+    return answer.reply;
   }
 
   protected async serve(exchange: Exchange): Promise<void> {
@@ -156,7 +157,7 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
     json: string,
     chain: Chain,
     signal: AbortSignal,
-  ): Promise<{ reply: Reply } | undefined> {
+  ): Promise<{ reply: Reply }> {
     const response = await route(this.hosting.http, `${this.path}?${WAIT_QUERY}`, {
       key,
       json,

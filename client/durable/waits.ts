@@ -1,3 +1,4 @@
+import { ShardSetError } from '../error.js';
 import type { Exchange } from '../host/exchange.js';
 import { errorOf, failureOf, isFinalFailure, type FailureBody } from '../host/wire.js';
 
@@ -25,9 +26,10 @@ export async function serveWait(
   }
 }
 
-/** Returns nothing if the stream was cut off before its outcome. */
-export function replyToWait<Reply>(stream: string): { reply: Reply } | undefined {
+/** Throws `outcome_unknown` if the stream was cut off before its outcome. */
+export function replyToWait<Reply>(stream: string): { reply: Reply } {
   const [, event, json = ''] = /event: (reply|failure)\ndata: ([^\n]*)\n\n$/.exec(stream) ?? [];
   if (event === 'failure') throw errorOf(JSON.parse(json) as FailureBody);
-  return event ? { reply: JSON.parse(json) as Reply } : undefined;
+  if (!event) throw new ShardSetError('outcome_unknown', 'the wait was cut off');
+  return { reply: JSON.parse(json) as Reply };
 }

@@ -10,22 +10,20 @@ import {
 import type { AlarmAttempt } from '../../core/alarms/alarms.js';
 import type { StopReason } from '../../core/entities/life.js';
 import { MAX_STORELESS_WITH_ALARMS } from '../../core/limits.js';
+import { ABORTED } from '../../runtime/cancel.js';
+import { sleep } from '../../runtime/waiting.js';
 import { EntityAlarms } from '../alarms/entity-alarms.js';
 import type { CallContext } from '../call-context.js';
 import { EntityError, ShardSetError } from '../error.js';
 import { fromStored, toStored, Unstorable } from '../host/state-format.js';
 import { isRejection, Refused, type Envelope } from '../host/wire.js';
 import { paced } from '../pace.js';
-import { pause } from '../pause.js';
 import { startsCold } from '../transfer/format.js';
 import type { AlarmOccurrence, Change, ClaimedShard, Entity } from './definition.js';
 import type { EntityHome } from './home.js';
 import { Rollback } from './rollback.js';
 import type { Kept } from './shard-memory.js';
 import { alarmsChange } from './storage.js';
-
-/** Node would otherwise make one for each entity, which costs more than the rest of a stop. */
-const STOPPED = new DOMException('This operation was aborted', 'AbortError');
 
 /** What a hook can ask of the entity's mailbox. */
 export interface EntityControls<Message> {
@@ -192,7 +190,7 @@ export class Activation<State, Message, Reply> {
 
   /** Tells the entity at once, even in the middle of a message. */
   abort(): void {
-    this.stopping.abort(STOPPED);
+    this.stopping.abort(ABORTED);
   }
 
   /** Whatever a hook that is still running does from now on is never stored. */
@@ -363,7 +361,7 @@ export class Activation<State, Message, Reply> {
     const { definition } = this.home.type;
     // At the stop, a clock that counts in seconds or days may have moved too.
     if (unstored.isChecked && !this.isStopping) return true;
-    if (Date.now() === unstored.madeAtMs) await pause(2);
+    if (Date.now() === unstored.madeAtMs) await sleep(2);
     unstored.isChecked = true;
     return paced(() => toStored(definition.initial(this.key), 'state', definition.codec) === this.storedJson);
   }

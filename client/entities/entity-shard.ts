@@ -1,11 +1,13 @@
 import { shardOf } from '../../core/keys/hash.js';
+import type { UnaskedStart } from '../../core/entities/life.js';
+import { retry } from '../../runtime/retry.js';
+import { whenAborted } from '../../runtime/waiting.js';
 import type { CallContext } from '../call-context.js';
 import type { HostedShard } from '../host/hosted-shard.js';
 import type { ShardServer } from '../host/shard-host.js';
 import { Refused, type Envelope } from '../host/wire.js';
 import { whenWorkHasEnded } from '../last-work.js';
 import { forEachPaced } from '../pace.js';
-import { backOff, whenAborted } from '../pause.js';
 import type { EntityType } from './home.js';
 import { Mailbox, type MailboxHome } from './mailbox.js';
 import { RememberedKeys } from './remembered.js';
@@ -110,16 +112,16 @@ export class EntityShard<State, Message, Reply> implements ShardServer, MailboxH
   private async startRemembered(remembered: RememberedKeys): Promise<void> {
     const { handlers, layout, hosting } = this.shard;
     const { signal } = handlers;
-    for (let failures = 1; !signal.aborted; failures++) {
-      try {
-        return await remembered.startAll((key, certainty) => {
-          if (!signal.aborted && this.isOpen && shardOf(key, layout.shards, layout.hash) === handlers.shard)
-            this.mailboxOf(key).startUnasked(certainty);
-        });
-      } catch (error) {
+    const start = (key: string, certainty: UnaskedStart): void => {
+      if (!signal.aborted && this.isOpen && shardOf(key, layout.shards, layout.hash) === handlers.shard)
+        this.mailboxOf(key).startUnasked(certainty);
+    };
+    await retry(() => remembered.startAll(start), {
+      maxDelayMs: MAX_LISTING_DELAY_MS,
+      signal,
+      onFailure: (error) => {
         if (!signal.aborted) hosting.onError(error);
-        await backOff(failures, MAX_LISTING_DELAY_MS, signal);
-      }
-    }
+      },
+    });
   }
 }

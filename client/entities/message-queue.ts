@@ -1,11 +1,12 @@
 import type { AsyncResource } from 'node:async_hooks';
 import type { AlarmAttempt } from '../../core/alarms/alarms.js';
 import { MAX_MAILBOX_MESSAGES, MAX_MESSAGE_WAIT_MS } from '../../core/limits.js';
-import { newId, outsideCalls, type CallContext } from '../call-context.js';
+import { outsideCalls } from '../../runtime/outside-calls.js';
+import { sleep } from '../../runtime/waiting.js';
+import { newId, type CallContext } from '../call-context.js';
 import { ShardSetError } from '../error.js';
 import { waitsFor } from '../host/probes.js';
 import { Refused, type Envelope } from '../host/wire.js';
-import { pause } from '../pause.js';
 
 const FIRST_PROBE_MS = 50;
 const MAX_PROBE_DELAY_MS = 500;
@@ -134,7 +135,7 @@ export class MessageQueue<Message> {
   private async probe(): Promise<void> {
     this.isProbing = true;
     for (let delayMs = FIRST_PROBE_MS; ; delayMs = Math.min(2 * delayMs, MAX_PROBE_DELAY_MS)) {
-      await pause(delayMs);
+      await sleep(delayMs);
       const { running } = this.entity;
       const nested = new Map<Queued<Message>, readonly string[]>();
       for (const queued of this.items) {

@@ -1,4 +1,5 @@
 import type { UnaskedStart } from '../../core/entities/life.js';
+import { coalesced } from '../../runtime/coalesced.js';
 import { awaitPaced, forEachPaced } from '../pace.js';
 import type { EntityStorage } from './storage.js';
 
@@ -6,8 +7,7 @@ import type { EntityStorage } from './storage.js';
 export class RememberedKeys {
   /** Until the shard's list has been gone through: the keys for which it may be out of date. */
   private forgotten: Set<string> | undefined = new Set();
-  private lastRead: Promise<unknown> = Promise.resolve();
-  private nextRead: Promise<Set<string>> | undefined;
+  private readonly readShared = coalesced(() => this.read());
 
   constructor(private readonly storage: EntityStorage) {}
 
@@ -25,15 +25,10 @@ export class RememberedKeys {
 
   /** By a read that begins after this call. A store lists only whole shards, so all who wait share one. */
   async has(key: string): Promise<boolean> {
-    if (!this.nextRead) {
-      this.nextRead = this.lastRead.then(() => this.read());
-      this.lastRead = this.nextRead.catch(() => undefined);
-    }
-    return (await awaitPaced(this.nextRead)).has(key);
+    return (await awaitPaced(this.readShared())).has(key);
   }
 
   private async read(): Promise<Set<string>> {
-    this.nextRead = undefined;
     const keys = new Set<string>();
     await forEachPaced(await this.storage.remembered(), (key) => keys.add(key));
     return keys;

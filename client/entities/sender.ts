@@ -1,12 +1,12 @@
 import { Fifo } from '../../core/data/fifo.js';
 import { MAX_MAILBOX_MESSAGES, MAX_MESSAGE_WAIT_MS, MAX_UNSENT_MESSAGES } from '../../core/limits.js';
 import { checkDepth, isOutermost, NO_CHAIN } from '../../core/routing/chain.js';
-import { outsideCalls } from '../call-context.js';
+import { outsideCalls } from '../../runtime/outside-calls.js';
+import { backOff } from '../../runtime/retry.js';
 import { ShardSetError } from '../error.js';
 import type { Hosting } from '../host/hosting.js';
 import { errorOf, failureOf, Refused, repeatOf, replyOf, route } from '../host/wire.js';
 import { forEachPaced, Slice } from '../pace.js';
-import { backOff } from '../pause.js';
 import { Batch } from './batch-client.js';
 import { MAX_BATCH_MESSAGES, type DeliverUnrouted } from './batch-server.js';
 import { Outgoing, type OutgoingOptions } from './outgoing.js';

@@ -1,6 +1,7 @@
 import { candidateKey } from '../../core/keys/candidates.js';
 import { shardOf } from '../../core/keys/hash.js';
 import { backoffMs } from '../../core/time/durations.js';
+import { sleep } from '../../runtime/waiting.js';
 import type { GrantHandlers } from '../grant-handlers.js';
 import { forEachPaced, Slice } from '../pace.js';
 import type { Hosting } from './hosting.js';
@@ -16,7 +17,7 @@ async function keyIn(shard: number, { shards, hash }: Layout): Promise<string | 
     const found = shardOf(key, shards, hash);
     if (found === shard) return key;
     if (found === undefined) return undefined;
-    if (slice.isOver) await slice.next();
+    await slice.yieldIfOver();
   }
 }
 
@@ -65,8 +66,7 @@ export class HostRole {
       const isAnswered = key !== undefined && (await callHost({ hosting, path, key }, handlers.shard));
       // The shard was still here, so it is another object of this pod that serves the type.
       if (isAnswered && !handlers.isClosing && handlers.grant.held()) break;
-      const delayMs = backoffMs(failures, MAX_PROBE_DELAY_MS, Math.random());
-      await new Promise((resolve) => setTimeout(resolve, delayMs).unref());
+      await sleep(backoffMs(failures, MAX_PROBE_DELAY_MS, Math.random()), undefined, { ref: false });
     }
     this.isProbing = false;
   }

@@ -1,10 +1,12 @@
+import { retry } from '../../runtime/retry.js';
 import type { StampedToken } from '../api-types.js';
 import { ShardSetError } from '../error.js';
 import type { SidecarHttp } from '../http.js';
 import { awaitPaced } from '../pace.js';
-import { backOff } from '../pause.js';
 import type { GrantHandlers } from '../grant-handlers.js';
 import type { Layout, OwnerMap } from './owner-map.js';
+
+const MAX_RETRY_DELAY_MS = 1000;
 
 /** Throws `not_owner` unless the sidecar still holds this very grant. */
 export async function stamp(http: SidecarHttp, { shard, epoch }: GrantHandlers): Promise<StampedToken> {
@@ -26,24 +28,28 @@ export class Layouts {
   ) {}
 
   /** Resolves to nothing if the grant is lost first, or is of a shareable set, where no key has one owner. */
-  async of(handlers: GrantHandlers): Promise<Layout | undefined> {
-    const { lost } = handlers.grant;
-    for (let failures = 1; !handlers.signal.aborted; failures++) {
-      const known = this.latest && handlers.epoch <= this.latest.epoch ? this.latest : undefined;
-      const entry = known ?? (this.latest = { epoch: handlers.epoch, layout: this.read(handlers) });
+  of(handlers: GrantHandlers): Promise<Layout | undefined> {
+    const { signal, epoch, grant } = handlers;
+    let isOwnRead = false;
+    const attempt = async (): Promise<Layout | undefined> => {
+      const known = this.latest && epoch <= this.latest.epoch ? this.latest : undefined;
+      const entry = known ?? { epoch, layout: this.read(handlers) };
+      this.latest = entry;
+      isOwnRead = !known;
       try {
         const layout = await awaitPaced(entry.layout);
-        return lost.aborted ? undefined : layout;
+        return grant.lost.aborted ? undefined : layout;
       } catch (error) {
         if (this.latest === entry) this.latest = undefined;
-        const code = error instanceof ShardSetError ? error.code : undefined;
-        if (code === 'shard_shared') return undefined;
-        // The first failure is usually a loss whose event is on its way.
-        if (!known && failures > 1 && !handlers.signal.aborted) this.onError(error);
-        await backOff(failures, 1000, handlers.signal);
+        if (error instanceof ShardSetError && error.code === 'shard_shared') return undefined;
+        throw error;
       }
-    }
-    return undefined;
+    };
+    const onFailure = (error: unknown, failures: number): void => {
+      // The first failure is usually a loss whose event is on its way.
+      if (isOwnRead && failures > 1 && !signal.aborted) this.onError(error);
+    };
+    return retry(attempt, { maxDelayMs: MAX_RETRY_DELAY_MS, signal, onFailure });
   }
 
   /** The grant was held before the read and after it, so the map was that of its set. */

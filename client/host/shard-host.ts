@@ -1,5 +1,6 @@
 import { shardOf } from '../../core/keys/hash.js';
 import { DEFAULT_HANDLER_TIMEOUT_MS } from '../../core/limits.js';
+import { ConditionVariable } from '../../runtime/waiting.js';
 import type { ShardEnded } from '../grant-handlers.js';
 import { HostedShard } from './hosted-shard.js';
 import type { Hosting } from './hosting.js';
@@ -43,8 +44,8 @@ export function checkDefinition({
 export class ShardHost<Server extends ShardServer> {
   readonly role: HostRole;
   private readonly servers = new Map<number, Server>();
-  /** By shard: the calls that wait for it to open. */
-  private readonly waiting = new Map<number, Set<() => void>>();
+  /** By shard: wakes the calls that wait for it to open. */
+  private readonly changes = new Map<number, ConditionVariable>();
   /** By shard. A grant that was released never opens again. */
   private readonly releasedEpochs = new Map<number, number>();
   private layout: Layout | undefined;
@@ -96,28 +97,15 @@ export class ShardHost<Server extends ShardServer> {
     for (;;) {
       const server = this.serverAt(shard, epoch);
       if (server) return server;
-      const leftMs = giveUpAtMs - performance.now();
-      if (leftMs <= 0 || this.releasedEpochs.get(shard) === epoch) throw new Refused();
-      await this.change(shard, leftMs);
+      if (performance.now() >= giveUpAtMs || this.releasedEpochs.get(shard) === epoch) throw new Refused();
+      const changed = this.changes.get(shard) ?? new ConditionVariable();
+      this.changes.set(shard, changed);
+      await changed.sleepUntil(giveUpAtMs);
     }
   }
 
-  private change(shard: number, timeoutMs: number): Promise<void> {
-    const waiting = this.waiting.get(shard) ?? new Set();
-    this.waiting.set(shard, waiting);
-    return new Promise((resolve) => {
-      const wake = (): void => {
-        clearTimeout(timer);
-        waiting.delete(wake);
-        if (waiting.size === 0) this.waiting.delete(shard);
-        resolve();
-      };
-      const timer = setTimeout(wake, timeoutMs);
-      waiting.add(wake);
-    });
-  }
-
   private wake(shard: number): void {
-    for (const wake of [...(this.waiting.get(shard) ?? [])]) wake();
+    this.changes.get(shard)?.notifyAll();
+    this.changes.delete(shard);
   }
 }

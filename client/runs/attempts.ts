@@ -2,8 +2,10 @@
 import { MAX_NOTE_LENGTH } from '../../core/limits.js';
 import type { ParkReason } from '../../core/runs/range.js';
 import { renewEveryMs } from '../../core/time/durations.js';
+import { backOff } from '../../runtime/retry.js';
+import { sleep } from '../../runtime/waiting.js';
 import { ShardSetError } from '../error.js';
-import { backOff, pause } from '../pause.js';
+import { isPermanent } from '../repeat.js';
 import { RangeEnded, type RangeLease } from './lease.js';
 import { HeldRange, storeProgress, type Progress } from './range.js';
 
@@ -39,9 +41,8 @@ function isEnd(error: unknown): boolean {
 function permanentFailureIn(error: unknown): PermanentFailure | undefined {
   if (error instanceof PermanentFailure) return error;
   // Items may be done twice in any case, so a call in doubt is one to repeat.
-  const isPermanent =
-    error instanceof ShardSetError && error.class === 'permanent' && error.code !== 'outcome_unknown';
-  return isPermanent ? new PermanentFailure('Other', error.code) : undefined;
+  if (error instanceof ShardSetError && isPermanent(error)) return new PermanentFailure('Other', error.code);
+  return undefined;
 }
 
 async function keepAlive(
@@ -52,7 +53,7 @@ async function keepAlive(
   const silenceMs = Math.min(LONGEST_SILENCE_MS, renewEveryMs(lease.claimed.leaseSeconds));
   while (lease.held()) {
     const dueInMs = lease.extendedAtMs + silenceMs - performance.now();
-    await pause(Math.min(dueInMs, checkpointEveryMs), lease.lost);
+    await sleep(Math.min(dueInMs, checkpointEveryMs), lease.lost);
     if (dueInMs <= checkpointEveryMs || progress.cursor !== progress.stored)
       await storeProgress(lease, progress);
   }

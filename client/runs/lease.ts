@@ -6,8 +6,8 @@ import type {
   ClaimedRange,
   RangeLeaseState,
 } from '../../core/runs/calls.js';
+import { retry } from '../../runtime/retry.js';
 import { ShardSetError } from '../error.js';
-import { backOff } from '../pause.js';
 import { LeaseSignals } from '../lease-signals.js';
 import type { RunApi } from './api.js';
 
@@ -76,24 +76,25 @@ export class RangeLease {
   private async send<Kind extends ChangeKind>(kind: Kind, payload: Payload<Kind>): Promise<ChangeResponse> {
     const { id, epoch } = this.claimed;
     const call = { ...payload, epoch, worker: this.worker, operation: newOperationId() } as ChangeCall<Kind>;
-    for (let failures = 1; this.held(); failures++) {
+    const attempt = async (): Promise<ChangeResponse | undefined> => {
+      if (!this.held()) return undefined;
       const sentAtMs = performance.now();
-      try {
-        const response = await this.api.change(this.run, id, kind, call, this.lost);
-        if (response.state !== 'Active' || kind === 'release') this.end('ended');
-        else this.follow(response.lease, sentAtMs);
-        return response;
-      } catch (error) {
-        if (this.lost.aborted) break;
-        if (!(error instanceof ShardSetError)) throw error;
-        // A range is not found once its run has been deleted.
-        if (error.class === 'stale_owner' || error.code === 'not_found') this.end('lost');
-        // A split that has to wait would keep the renewals from their turn.
-        else if (error.class === 'permanent' || (error.code === 'overloaded' && kind.startsWith('split')))
-          throw error;
-        await backOff(failures, MAX_RETRY_DELAY_MS, this.lost);
-      }
-    }
-    throw this.lost.reason;
+      const response = await this.api.change(this.run, id, kind, call, this.lost);
+      if (response.state !== 'Active' || kind === 'release') this.end('ended');
+      else this.follow(response.lease, sentAtMs);
+      return response;
+    };
+    const onFailure = (error: unknown): void => {
+      if (this.lost.aborted) return;
+      if (!(error instanceof ShardSetError)) throw error;
+      // A range is not found once its run has been deleted.
+      if (error.class === 'stale_owner' || error.code === 'not_found') return this.end('lost');
+      if (error.class === 'permanent') throw error;
+      // A split that has to wait would keep the renewals from their turn.
+      if (error.code === 'overloaded' && kind.startsWith('split')) throw error;
+    };
+    const response = await retry(attempt, { maxDelayMs: MAX_RETRY_DELAY_MS, signal: this.lost, onFailure });
+    if (!response) throw this.lost.reason;
+    return response;
   }
 }

@@ -1,8 +1,8 @@
 import type { ClaimResponse } from '../../core/runs/calls.js';
 import type { RunSummary } from '../../core/runs/status.js';
+import { backOff, retry } from '../../runtime/retry.js';
 import type { ShardSetClient } from '../client.js';
 import { ShardSetError } from '../error.js';
-import { backOff } from '../pause.js';
 import { workOn, type WorkSettings } from './attempts.js';
 import { newOperationId, RangeLease } from './lease.js';
 import type { HeldRange } from './range.js';
@@ -103,17 +103,17 @@ export class RunWorker {
   private async claim(run: string, worker: string, askToSplit: boolean): Promise<RangeLease | undefined> {
     const { signal } = this.stopping;
     const call = { operation: newOperationId(), worker, askToSplit };
-    for (let failures = 1; !signal.aborted; failures++) {
+    const attempt = async (): Promise<RangeLease | undefined> => {
       const sentAtMs = performance.now();
-      try {
-        return this.leaseFrom(run, worker, await this.client.runs.claim(run, call), sentAtMs);
-      } catch (error) {
-        this.report(error);
-        if (!(error instanceof ShardSetError && error.class === 'retryable')) return undefined;
-        await backOff(failures, MAX_IDLE_DELAY_MS, signal);
-      }
-    }
-    return undefined;
+      return this.leaseFrom(run, worker, await this.client.runs.claim(run, call), sentAtMs);
+    };
+    const onFailure = (error: unknown): void => {
+      if (!(error instanceof ShardSetError && error.class === 'retryable')) throw error;
+      this.report(error);
+    };
+    return retry(attempt, { maxDelayMs: MAX_IDLE_DELAY_MS, signal, onFailure }).catch((error: unknown) =>
+      this.report(error),
+    );
   }
 
   private leaseFrom(

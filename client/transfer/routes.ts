@@ -9,10 +9,10 @@ import {
 import { readLines } from '../../core/data/lines.js';
 import type { Grant } from '../../core/member/grant.js';
 import { HEADER } from '../../core/http/headers.js';
+import { sleep } from '../../runtime/waiting.js';
 import type { Exchange } from '../host/exchange.js';
 import type { Hosting } from '../host/hosting.js';
 import { paced } from '../pace.js';
-import { pause } from '../pause.js';
 import { linesOf, readStates, STATE_TYPE } from './format.js';
 import type { GrantMemory } from './moving-states.js';
 
@@ -48,7 +48,7 @@ async function haveStopped(types: GrantMemory): Promise<boolean> {
   const users = Array.from(types.values(), ({ users }) => users);
   if (users.every(({ isNone }) => isNone)) return true;
   const waiting = new AbortController();
-  await Promise.race([Promise.all(users.map((each) => each.none())), pause(STOP_WAIT_MS, waiting.signal)]);
+  await Promise.race([Promise.all(users.map((each) => each.none())), sleep(STOP_WAIT_MS, waiting.signal)]);
   waiting.abort();
   return users.every(({ isNone }) => isNone);
 }

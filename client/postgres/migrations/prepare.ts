@@ -1,6 +1,6 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
 import { messageOf } from '../../../core/errors.js';
+import { sleep } from '../../../runtime/waiting.js';
 import { ShardSetError } from '../../error.js';
 import { LOCK_NOT_AVAILABLE, sqlStateOf, type Database, type Queryable } from '../database.js';
 import { locateSchema, type SchemaSearch } from './locate.js';
