@@ -2,13 +2,7 @@ export { ShardSetClient } from './client.js';
 export type { ClientOptions, LoadReport, SendOptions } from './client.js';
 export type { BroadcastAnswer, Location, ShardMap, StampedToken } from './api-types.js';
 export { Entities } from './entities/entities.js';
-export type {
-  AlarmIndex,
-  AlarmOccurrence,
-  Entity,
-  EntityDefinition,
-  EntityStore,
-} from './entities/definition.js';
+export type { AlarmOccurrence, Entity, EntityDefinition, EntityStore } from './entities/definition.js';
 export type { StopReason } from '../core/entities/life.js';
 export type { AlarmTime } from '../core/alarms/timing.js';
 export { EntityError, ShardSetError } from './error.js';
@@ -29,4 +23,5 @@ export type { ParkReason } from '../core/runs/range.js';
 export type { RunSummary } from '../core/runs/status.js';
 export { DurableShards } from './durable/shards.js';
 export type { AskOptions } from './durable/shards.js';
-export type { DurableCall, DurableDefinition, DurableShard, RowStore } from './durable/definition.js';
+export type { DurableCall, DurableDefinition, DurableShard } from './durable/definition.js';
+export type { AlarmIndex, RowStore } from '../store/interfaces.js';

@@ -68,6 +68,24 @@ export class Problem extends Error {
   }
 }
 
+/** An error from the sidecar, the SDK or the store, as its caller gets it. `class` says what to do about it. */
+export class ShardSetError extends Error {
+  override readonly name = 'ShardSetError';
+  readonly status: number;
+  readonly class: ErrorClass;
+
+  constructor(
+    readonly code: ErrorCode,
+    detail: string,
+    options: ErrorOptions & Partial<Pick<ProblemBody, 'status' | 'class'>> = {},
+  ) {
+    super(detail, options);
+    // A newer sidecar may send a code that this release does not know, and then says these itself.
+    this.status = options.status ?? ERRORS[code].status;
+    this.class = options.class ?? ERRORS[code].class;
+  }
+}
+
 /** Stored or configured data that breaks its format. */
 export class FormatError extends Error {}
 

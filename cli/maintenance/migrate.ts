@@ -1,9 +1,9 @@
-import { Database, sqlStateOf } from '../../client/postgres/database.js';
-import { readSchema } from '../../client/postgres/migrations/prepare.js';
-import { migrationScript } from '../../client/postgres/migrations/script.js';
-import { LATEST_STEP } from '../../client/postgres/migrations/steps.js';
-import { checkScopeIds } from '../../client/postgres/scopes.js';
-import { Tables } from '../../client/postgres/tables.js';
+import { Database, sqlStateOf } from '../../store/postgres/database.js';
+import { readSchema } from '../../store/postgres/migrations/prepare.js';
+import { migrationScript } from '../../store/postgres/migrations/script.js';
+import { LATEST_STEP } from '../../store/postgres/migrations/steps.js';
+import { checkScopeIds } from '../../store/postgres/scopes.js';
+import { Tables } from '../../store/postgres/tables.js';
 import { messageOf } from '../../core/errors.js';
 
 export interface MigrateFlags {

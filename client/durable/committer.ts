@@ -1,7 +1,7 @@
 import { messageOf } from '../../core/errors.js';
+import type { RowTable, ShardWrite } from '../../store/interfaces.js';
 import { ShardSetError } from '../error.js';
 import type { Backlog } from '../pace.js';
-import type { RowTable, ShardWrite } from './definition.js';
 import type { WriteBuffer } from './write-buffer.js';
 
 /**

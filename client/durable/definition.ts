@@ -1,4 +1,4 @@
-import type { Claim } from '../entities/definition.js';
+import type { RowStore } from '../../store/interfaces.js';
 import type { StateCodec } from '../host/state-format.js';
 
 /** One activation of a shard on this pod: from loading its rows to a release, a loss, or a commit that fails. */
@@ -42,32 +42,4 @@ export interface DurableDefinition<State, Message, Reply> {
   codec?: StateCodec;
   /** An `ask` whose `receive` runs for longer gets `outcome_unknown`. The default is a minute. */
   timeoutMs?: number;
-}
-
-/** JSON texts. Without a value, the row is deleted. */
-export interface RowChange {
-  key: string;
-  value: string | undefined;
-  payload: string | undefined;
-}
-
-export interface ShardWrite {
-  claim: Claim;
-  changes: RowChange[];
-}
-
-/** The rows of one scope. */
-export interface RowTable {
-  /** Page by page, so that a large shard does not hold up the event loop. */
-  load(shard: number): Promise<Map<string, unknown>>;
-  payloads(shard: number, keys: readonly string[]): Promise<Map<string, string>>;
-  /** Writes many shards at once, each wholly or not at all. Resolves to those whose claims still stood. */
-  write(writes: readonly ShardWrite[]): Promise<Set<number>>;
-}
-
-export interface RowStore {
-  claim(claim: Claim): Promise<unknown>;
-  /** Throws if the rows were stored under another layout, in which their keys had other shards. */
-  rows(scope: Required<Pick<Claim, 'set' | 'scope' | 'layout'>>): Promise<RowTable>;
-  now(): number;
 }

@@ -1,9 +1,9 @@
 import { setMaxListeners } from 'node:events';
 import { MAX_ROW_KEY_BYTES } from '../../core/limits.js';
+import type { Claim, RowChange, RowStore, RowTable } from '../../store/interfaces.js';
 import { CallContext } from '../call-context.js';
-import type { Claim } from '../entities/definition.js';
 import { fromStored, toStored, type StateCodec } from '../host/state-format.js';
-import type { DurableShard, RowChange, RowStore, RowTable } from './definition.js';
+import type { DurableShard } from './definition.js';
 
 const DELETED = Symbol('deleted');
 

@@ -1,5 +1,6 @@
 import type { AlarmTime } from '../../core/alarms/timing.js';
 import type { StopReason } from '../../core/entities/life.js';
+import type { AlarmIndex, Claim, ClaimedShard } from '../../store/interfaces.js';
 import type { StateCodec } from '../host/state-format.js';
 
 /** The occurrence of an alarm that `receive` is handling. */
@@ -60,72 +61,6 @@ export interface EntityDefinition<State, Message, Reply> {
   maxActive?: number;
   /** Messages skip the sidecar's turn for each key, in a set with `routing.ordered`. In other sets they always do. */
   direct?: boolean;
-}
-
-/** The right to write one shard's rows. A claim with a later token ends it. */
-export interface Claim {
-  set: string;
-  /** Keeps apart the users of one store: for entities, their type. */
-  scope: string;
-  shard: number;
-  epoch: number;
-  sequence: number;
-  /**
-   * How keys map to shards, as `HASH/SHARDS`. It changes only when the ShardSet is created again, and the first claim
-   * under the new one ends those of every shard under the old.
-   */
-  layout?: string;
-  /** The name of the codec in use, so that a store can keep out readers that would take its values for plain JSON. */
-  codec?: string;
-}
-
-export interface StoredReply {
-  /** Tells a repeat from another message under the same Idempotency-Key. */
-  fingerprint: string;
-  json: string;
-}
-
-export interface Change {
-  stateJson?: string;
-  /** Deletes the state, in place of storing `stateJson`. */
-  deleted?: boolean;
-  remembered?: boolean;
-  /** Replaces all of the key's alarms, of which the first is due at `dueMs`. `null` removes them, and so does `deleted`. */
-  alarms?: { json: string; dueMs: number } | null;
-  reply?: StoredReply & { idempotencyKey: string };
-}
-
-export interface ClaimedShard {
-  load(key: string): Promise<string | undefined>;
-  recall(key: string, idempotencyKey: string): Promise<StoredReply | undefined>;
-  /** All or nothing. Throws `not_owner` if the claim has ended, and `outcome_unknown` if the commit is in doubt. */
-  save(key: string, change: Change): Promise<void>;
-  /** Also lists the keys that were remembered under another layout, whatever their shard. */
-  remembered(): Promise<string[]>;
-  /** The `json` of the key's alarms. A store that keeps alarms has this and `alarmIndex`. */
-  loadAlarms?(key: string): Promise<string | undefined>;
-}
-
-/** A key, and when the first of its alarms is due. */
-export interface DueAlarm {
-  key: string;
-  dueMs: number;
-}
-
-export interface DueQuery extends Required<Pick<Claim, 'set' | 'scope' | 'layout'>> {
-  shards: readonly number[];
-  /** From now. */
-  withinMs: number;
-  /** The last of the page before. */
-  after: DueAlarm | undefined;
-  limit: number;
-}
-
-export interface AlarmIndex {
-  /** The store's time, in whole milliseconds. It must be right once `loadAlarms` or `due` has resolved. */
-  now(): number;
-  /** Earliest first, and with no claim. Also lists the keys whose alarms were saved under another layout, whatever their shard. */
-  due(query: DueQuery): Promise<DueAlarm[]>;
 }
 
 export interface EntityStore {

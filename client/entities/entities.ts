@@ -1,6 +1,7 @@
 import { MAX_HELD_BODY_BYTES } from '../../core/limits.js';
 import { HEADER } from '../../core/http/headers.js';
-import { TypeAlarms } from '../alarms/type-alarms.js';
+import type { HeldShards } from '../../store/alarms/scanner.js';
+import { AlarmScheduler } from '../../store/alarms/scheduler.js';
 import { CallContext, contextFor } from '../call-context.js';
 import type { SendOptions, ShardSetClient } from '../client.js';
 import { Endpoint } from '../host/endpoint.js';
@@ -39,9 +40,9 @@ export class Entities<State, Message, Reply> extends Endpoint {
 
     const { hosting } = client;
     if (!store) hosting.moving.addType(definition.type, codec);
-    const alarms = new TypeAlarms(store, {
+    const alarms = new AlarmScheduler(store?.alarmIndex, {
       fire: (key, onLoaded) => this.takingUnrouted(key)?.fire(key, onLoaded),
-      shards: () => this.host.open.map(({ shard }) => shard).filter(({ handlers }) => !handlers.isClosing),
+      held: () => this.heldShards(),
       isOwn: (key) => this.takingUnrouted(key) !== undefined,
       onError: hosting.onError,
     });
@@ -113,6 +114,13 @@ export class Entities<State, Message, Reply> extends Endpoint {
     const entities = await host.whenOpen(shard, epoch);
     const reply = entities.deliver(key, envelope, () => exchange.hasHungUp);
     writeReply(exchange, await entities.shard.trackRouted(reply));
+  }
+
+  /** Leaves out those in a handoff, whose alarms can wait for the next owner. */
+  private heldShards(): HeldShards | undefined {
+    const held = this.host.open.map(({ shard }) => shard).filter(({ handlers }) => !handlers.isClosing);
+    const scope = held.at(-1)?.scope;
+    return scope && { ...scope, shards: held.map(({ handlers }) => handlers.shard) };
   }
 
   /** Once a handoff has begun, every message goes through the sidecar, which knows which ones it still needs. */

@@ -1,4 +1,4 @@
-import type { TypeAlarms } from '../alarms/type-alarms.js';
+import type { AlarmScheduler } from '../../store/alarms/scheduler.js';
 import type { HostedShard } from '../host/hosted-shard.js';
 import type { EntityDefinition } from './definition.js';
 import type { RememberedKeys } from './remembered.js';
@@ -11,7 +11,7 @@ export interface EntityType<State, Message, Reply> {
   timeoutMs: number;
   idleMs: number;
   replays: MessageReplays;
-  alarms: TypeAlarms;
+  alarms: AlarmScheduler;
   /** How many of its entities with no store have alarms. */
   withAlarms: number;
 }

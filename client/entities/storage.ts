@@ -1,18 +1,19 @@
 import { formatAlarms, nextWakeMs, NO_ALARMS, parseAlarms, type Alarms } from '../../core/alarms/alarms.js';
-import type { TypeAlarms } from '../alarms/type-alarms.js';
+import type { AlarmScheduler } from '../../store/alarms/scheduler.js';
+import type { Change, ClaimedShard, StoredReply } from '../../store/interfaces.js';
 import { ShardSetError } from '../error.js';
 import { Abandoned, type HostedShard } from '../host/hosted-shard.js';
 import { fromStored } from '../host/state-format.js';
 import { Refused, type Repeat } from '../host/wire.js';
 import { awaitPaced, paced } from '../pace.js';
 import { startsCold } from '../transfer/format.js';
-import type { Change, ClaimedShard, EntityDefinition, StoredReply } from './definition.js';
+import type { EntityDefinition } from './definition.js';
 import type { Kept, ShardMemory } from './shard-memory.js';
 
 export interface StorageType {
   definition: Pick<EntityDefinition<unknown, unknown, unknown>, 'type' | 'store' | 'codec'>;
   timeoutMs: number;
-  alarms: TypeAlarms;
+  alarms: AlarmScheduler;
 }
 
 export function alarmsChange(alarms: Alarms): Change {

@@ -1,8 +1,8 @@
 import { Bag } from '../../core/data/bag.js';
 import { LOST_HANDLER_GRACE_MS } from '../../core/limits.js';
 import { formatLink, type Chain } from '../../core/routing/chain.js';
+import type { Claim, ClaimScope } from '../../store/interfaces.js';
 import { newId } from '../call-context.js';
-import type { Claim } from '../entities/definition.js';
 import { ShardSetError } from '../error.js';
 import type { GrantHandlers } from '../grant-handlers.js';
 import { forEachPaced } from '../pace.js';
@@ -54,7 +54,7 @@ export class HostedShard {
     });
   }
 
-  get scope(): Required<Pick<Claim, 'set' | 'scope' | 'layout'>> {
+  get scope(): ClaimScope {
     const { set, hash, shards } = this.layout;
     return { set, scope: this.claimed.scope, layout: `${hash}/${shards}` };
   }

@@ -9,7 +9,7 @@ import { Scope } from '../support/processes.js';
 test('overlapping transactions catch a claim that is not announced', async () => {
   const scope = new Scope();
   onTestFinished(() => scope.close());
-  const edit = ['client/postgres/claims', "await raise(query, 'shardset_claims', '<=', claim)", 'true'];
+  const edit = ['store/postgres/claims', "await raise(query, 'shardset_claims', '<=', claim)", 'true'];
   const { FencedStore } = await import(join(plant([edit], scope.dir), 'client/postgres/index.js'));
   const url = await (await startPostgres(scope)).newUrl();
   const store = new FencedStore({ url });

@@ -1,4 +1,4 @@
-// A model of the fenced store: EntityStore and RowStore, as client/*/definition.ts state them.
+// A model of the fenced store: EntityStore and RowStore, as their interfaces state them.
 import { WALL_START_MS } from '../kernel.js';
 import { parseStored } from './codec.js';
 

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { nextCronTime } from '../../../client/alarms/cron.js';
+import { nextCronTime } from '../../../store/alarms/cron.js';
 import { TimerHeap } from '../../../core/alarms/timer-heap.js';
 import * as rules from '../../../core/alarms/alarms.js';
 import { MAX_ALARM_BYTES, MAX_ALARM_RETRY_MS, MAX_ALARMS } from '../../../core/limits.js';

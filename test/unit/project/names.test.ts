@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { ROOT } from '../../support/processes.js';
 
-const FOLDERS = ['core', 'runtime', 'kube', 'operator', 'sidecar', 'client', 'cli', 'dev', 'ui'];
+const FOLDERS = ['core', 'runtime', 'kube', 'operator', 'sidecar', 'store', 'client', 'cli', 'dev', 'ui'];
 const EXPORTED = /^export (?:abstract |async )?(?:class|interface|type|const|function\*?) (\w+)/gm;
 
 test('no two files export the same name', () => {

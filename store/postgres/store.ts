@@ -1,7 +1,6 @@
 import type pg from 'pg';
 import { SharedClock } from '../../core/time/shared-clock.js';
-import type { RowStore, RowTable } from '../durable/definition.js';
-import type { AlarmIndex, Claim, EntityStore } from '../entities/definition.js';
+import type { AlarmIndex, Claim, ClaimScope, RowStore, RowTable } from '../interfaces.js';
 import { PostgresAlarmIndex } from './alarm-index.js';
 import { claimShard } from './claims.js';
 import { Database } from './database.js';
@@ -28,8 +27,8 @@ interface Groups {
   reader: StateReader;
 }
 
-/** The state of entities and of durable shards in PostgreSQL, writable only by a shard's latest owner. */
-export class FencedStore implements EntityStore, RowStore {
+/** State and alarms by key, and rows by shard, in PostgreSQL. They are writable only by a shard's latest owner. */
+export class FencedStore implements RowStore {
   readonly alarmIndex: AlarmIndex;
   private readonly clock = new SharedClock(Date.now() - performance.now());
   private readonly database: Database;
@@ -53,7 +52,7 @@ export class FencedStore implements EntityStore, RowStore {
     this.sweeper = setInterval(() => void this.sweep().catch(() => undefined), SWEEP_EVERY_MS).unref();
   }
 
-  /** Keeps an entity's rollback out of a store that its state refers to. */
+  /** Marks it as no plain data, so that rolling back a state which refers to the store leaves the store alone. */
   get [Symbol.toStringTag](): string {
     return 'FencedStore';
   }
@@ -66,11 +65,11 @@ export class FencedStore implements EntityStore, RowStore {
     return new FencedShard(tables, claim, writer, reader, this.clock);
   }
 
-  async rows({ set, scope, layout }: Parameters<RowStore['rows']>[0]): Promise<RowTable> {
+  async rows({ set, scope, layout }: ClaimScope): Promise<RowTable> {
     return PostgresRowTable.open(this.finder, this.clock, [set, scope, layout]);
   }
 
-  /** The database's time, once rows have been opened or an entity has started. */
+  /** The database's time, once rows have been opened or a key's alarms have been read. */
   now(): number {
     return this.clock.at(performance.now());
   }
@@ -79,8 +78,12 @@ export class FencedStore implements EntityStore, RowStore {
   async sweep(): Promise<void> {
     const sql = `DELETE FROM shardset_replies WHERE ctid = ANY (ARRAY(
       SELECT ctid FROM shardset_replies WHERE expires_at < now() LIMIT $1 FOR UPDATE SKIP LOCKED)) RETURNING 1`;
-    for (const tables of await this.finder.all())
-      while ((await tables.transaction((query) => query(sql, [SWEEP_BATCH]))).length === SWEEP_BATCH);
+    for (const tables of await this.finder.all()) {
+      let deleted: unknown[];
+      do {
+        deleted = await tables.transaction((query) => query(sql, [SWEEP_BATCH]));
+      } while (deleted.length === SWEEP_BATCH);
+    }
   }
 
   close(): Promise<void> {

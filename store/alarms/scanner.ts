@@ -1,7 +1,6 @@
 import { MAX_ALARMS_IN_MEMORY } from '../../core/limits.js';
 import { sleep } from '../../runtime/waiting.js';
-import type { AlarmIndex, DueAlarm } from '../entities/definition.js';
-import type { HostedShard } from '../host/hosted-shard.js';
+import type { AlarmIndex, DueAlarm, DueQuery } from '../interfaces.js';
 import type { Dispatcher } from './dispatcher.js';
 
 const SCAN_EVERY_MS = 5000;
@@ -13,19 +12,22 @@ const PAGE_ROWS = 1000;
 /** A scan waits while so many are in memory. The rest of the room is for alarms that are being scheduled. */
 const READ_AHEAD = MAX_ALARMS_IN_MEMORY / 4;
 const ROOM_CHECK_MS = 20;
-/** Messages report a database that is down. This is for an app that gets none. */
+/** An app that gets no calls has only the scans to tell it that the database is down. */
 const FAILURES_UNTIL_REPORT = 3;
+
+export type HeldShards = Pick<DueQuery, 'set' | 'scope' | 'layout' | 'shards'>;
 
 export interface ScannerOptions {
   index: AlarmIndex;
   dispatcher: Dispatcher;
-  shards(): HostedShard[];
+  /** The shards to scan. It returns nothing if this pod serves none. */
+  held(): HeldShards | undefined;
   isOwn(key: string): boolean;
   onError(error: unknown): void;
 }
 
 /**
- * Finds the stored alarms of one type that are due soon, with one query for all of the pod's shards. It claims nothing, so
+ * Finds the stored alarms of one scope that are due soon, with one query for all of the pod's shards. It claims nothing, so
  * a former owner may still add one afterwards. The next scan finds that.
  */
 export class Scanner {
@@ -36,7 +38,7 @@ export class Scanner {
 
   constructor(private readonly options: ScannerOptions) {}
 
-  /** What an entity has just committed or read. A later time is left to a later scan. */
+  /** Takes a time that has just been committed or read. One that is far off is left to a later scan. */
   note(key: string, dueMs: number | undefined): void {
     const { dispatcher, index } = this.options;
     dispatcher.note(key, dueMs !== undefined && dueMs <= index.now() + LOOK_AHEAD_MS ? dueMs : undefined);
@@ -62,32 +64,30 @@ export class Scanner {
   }
 
   private async scanAndRepeat(): Promise<void> {
-    const shards = this.options.shards();
+    const held = this.options.held();
     this.isWanted = false;
-    if (shards.length === 0) return;
+    if (!held) return;
     const startedAtMs = performance.now();
     this.isScanning = true;
     try {
-      await this.scan(shards);
+      await this.scan(held);
       this.failures = 0;
     } catch (error) {
-      if (++this.failures === FAILURES_UNTIL_REPORT) this.options.onError(error);
+      this.failures++;
+      if (this.failures === FAILURES_UNTIL_REPORT) this.options.onError(error);
     }
     this.isScanning = false;
     const leftMs = startedAtMs + SCAN_EVERY_MS - performance.now();
     this.scanAfter(this.isWanted ? GATHERING_MS : Math.max(GATHERING_MS, leftMs));
   }
 
-  /** It gives way to a scan that is wanted, which begins with the earliest again. */
-  private async scan(hosted: HostedShard[]): Promise<void> {
+  /** Stops early if a new scan has been asked for, since that one reads the earliest alarms again. */
+  private async scan(held: HeldShards): Promise<void> {
     const { options } = this;
     const { index, dispatcher } = options;
-    const scope = hosted.at(-1)?.scope;
-    if (!scope) return;
-    const query = { ...scope, shards: hosted.map(({ handlers }) => handlers.shard), withinMs: LOOK_AHEAD_MS };
     let after: DueAlarm | undefined;
     do {
-      const page = await index.due({ ...query, after, limit: PAGE_ROWS });
+      const page = await index.due({ ...held, withinMs: LOOK_AHEAD_MS, after, limit: PAGE_ROWS });
       for (const due of page) if (options.isOwn(due.key)) dispatcher.suggest(due);
       this.keepBound();
       after = page.length === PAGE_ROWS ? page.at(-1) : undefined;

@@ -1,4 +1,4 @@
-import type { Claim } from '../entities/definition.js';
+import type { Claim } from '../interfaces.js';
 import type { Tables } from './tables.js';
 
 const MAX_GROUP_READS = 128;
@@ -17,7 +17,7 @@ interface Pending {
   reject(error: unknown): void;
 }
 
-/** Reads for the entities that start in one turn of the event loop together, as when many alarms are due at once. */
+/** Makes one query of the reads that begin in one turn of the event loop, as when many alarms are due at once. */
 export class StateReader {
   private readonly pending: Pending[] = [];
 

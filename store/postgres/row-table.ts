@@ -1,5 +1,5 @@
 import type { SharedClock } from '../../core/time/shared-clock.js';
-import type { RowTable, ShardWrite } from '../durable/definition.js';
+import type { RowTable, ShardWrite } from '../interfaces.js';
 import { NOW_MS } from './database.js';
 import { openScope, SCOPE_ID, STARTED_AT, type RowScope } from './scopes.js';
 import type { TableFinder } from './table-finder.js';

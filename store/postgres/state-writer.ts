@@ -1,5 +1,5 @@
-import type { Change, Claim } from '../entities/definition.js';
-import { ShardSetError } from '../error.js';
+import { ShardSetError } from '../../core/errors.js';
+import type { Change, Claim } from '../interfaces.js';
 import { LOCK_NOT_AVAILABLE, sqlStateOf } from './database.js';
 import type { Tables } from './tables.js';
 
@@ -35,7 +35,7 @@ export function claimEnded(shard: number): ShardSetError {
   );
 }
 
-/** Commits the changes of many entities together, each under its own fence. The busier a pod is, the less each costs. */
+/** Commits the changes of many keys together, each under its own fence. The busier a pod is, the less each costs. */
 export class StateWriter {
   private readonly pending: Pending[] = [];
   private groups = 0;

@@ -3,7 +3,7 @@ import type { Alarm, Alarms } from '../../core/alarms/alarms.js';
 import type { AlarmTime } from '../../core/alarms/timing.js';
 import { Problem } from '../../core/errors.js';
 import { Unstorable } from '../host/state-format.js';
-import { nextCronTime } from './cron.js';
+import { nextCronTime } from '../../store/alarms/cron.js';
 
 /** An entity's alarms, as its hooks change them and as they were last committed. */
 export class EntityAlarms {

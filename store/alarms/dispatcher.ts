@@ -2,43 +2,43 @@ import { TimerHeap, type Wake } from '../../core/alarms/timer-heap.js';
 import { MAX_ALARMS_UNDER_WAY } from '../../core/limits.js';
 import { outsideCalls } from '../../runtime/outside-calls.js';
 
-/** So many entities are read from the store at once, which leaves its connections to messages too. */
+/** At most this many keys are read from the store at once, so that other calls get its connections too. */
 const MAX_LOADING = 128;
 /** A load that takes longer, such as behind a claim that waits, makes way for the next. */
 const SLOW_LOAD_MS = 250;
-/** The clock may be set meanwhile. */
+/** The wall clock can jump during a sleep, so it is read again this often. */
 const MAX_SLEEP_MS = 1000;
 const RETRY_MS = 1000;
 
 export interface DispatcherOptions {
   now(): number;
   /**
-   * Has the key's entity handle its first alarm that is due, if any, and `note` its next. It calls `onLoaded` once it has
+   * Delivers the key's first alarm that is due, if any, and gives `note` the time of its next. It calls `onLoaded` once it has
    * no more to read, and rejects if it could not tell when to come again. It returns nothing if the key is not served here.
    */
   fire(key: string, onLoaded: () => void): Promise<unknown> | undefined;
-  /** Whether a key that is dropped is found again. */
+  /** Whether a scanner finds a key again after it has been dropped here. */
   isScanned: boolean;
 }
 
 /**
- * Wakes the entities of one type when their alarms are due. A time here is only a hint: the entity's own alarms decide,
- * in its mailbox. So a wake too many does no harm.
+ * Fires the keys of one scope when their alarms are due. A time here is only a hint, since `fire` goes by the key's own
+ * alarms. So firing a key too often does no harm.
  */
 export class Dispatcher {
   readonly timers = new TimerHeap();
-  /** By key: the time that was noted meanwhile. */
+  /** The keys that are being fired, each with the time that has been noted for it meanwhile. */
   private readonly underWay = new Map<string, number | undefined>();
   private loading = 0;
   private timer: NodeJS.Timeout | undefined;
   private timerDueMs = Infinity;
   private isScheduled = false;
-  /** A timer that a hook has caused must not keep that hook's context. */
+  /** Runs outside the async context of whichever call set the timer. */
   private readonly dispatch = (): void => outsideCalls(() => this.dispatchDue());
 
   constructor(private readonly options: DispatcherOptions) {}
 
-  /** What the entity has just committed or read. */
+  /** Takes a time that has just been committed or read. */
   note(key: string, dueMs: number | undefined): void {
     if (this.underWay.has(key)) return void this.underWay.set(key, dueMs);
     if (dueMs === undefined) return this.timers.delete(key);
@@ -46,7 +46,7 @@ export class Dispatcher {
     this.arm();
   }
 
-  /** What a scan has read, which may be out of date. */
+  /** Takes a time that a scan has read, which may be out of date. */
   suggest({ key, dueMs }: Wake): void {
     if (!this.underWay.has(key) && dueMs < (this.timers.dueMsOf(key) ?? Infinity)) this.note(key, dueMs);
   }
@@ -72,7 +72,8 @@ export class Dispatcher {
 
   private dispatchDue(): void {
     clearTimeout(this.timer);
-    [this.isScheduled, this.timerDueMs] = [false, Infinity];
+    this.isScheduled = false;
+    this.timerDueMs = Infinity;
     const nowMs = this.options.now();
     for (let count = 0; count < MAX_LOADING && this.hasRoom; count++) {
       const { first } = this.timers;
@@ -89,17 +90,17 @@ export class Dispatcher {
     const onLoaded = (): void => {
       if (!isLoading) return;
       isLoading = false;
-      clearTimeout(turn);
+      clearTimeout(slowLoad);
       this.loading--;
       this.arm();
     };
-    const turn = setTimeout(onLoaded, SLOW_LOAD_MS).unref();
+    const slowLoad = setTimeout(onLoaded, SLOW_LOAD_MS).unref();
     this.loading++;
     underWay.set(key, undefined);
     try {
       await options.fire(key, onLoaded);
     } catch {
-      // While the store is down scans fail too, so leaving it to them keeps every alarm from failing over and over.
+      // The next scan that succeeds brings the key back. So no alarm is tried over and over while the store is down.
       underWay.set(key, options.isScanned ? undefined : options.now() + RETRY_MS);
     }
     const dueMs = underWay.get(key);

@@ -1,7 +1,6 @@
 import pg from 'pg';
-import { messageOf } from '../../../core/errors.js';
+import { messageOf, ShardSetError } from '../../../core/errors.js';
 import { sleep } from '../../../runtime/waiting.js';
-import { ShardSetError } from '../../error.js';
 import { LOCK_NOT_AVAILABLE, sqlStateOf, type Database, type Queryable } from '../database.js';
 import { locateSchema, type SchemaSearch } from './locate.js';
 import { BOUND_LOCK_WAITS, MIGRATION_LOCK, migrationScript, recordedStep } from './script.js';

@@ -1,5 +1,5 @@
 import pg from 'pg';
-import { ShardSetError } from '../../error.js';
+import { ShardSetError } from '../../../core/errors.js';
 import type { Queryable } from '../database.js';
 
 export interface SchemaSearch {

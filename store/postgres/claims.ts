@@ -1,5 +1,5 @@
-import type { Claim } from '../entities/definition.js';
-import { ShardSetError } from '../error.js';
+import { ShardSetError } from '../../core/errors.js';
+import type { Claim } from '../interfaces.js';
 import type { Queryable } from './database.js';
 import type { Tables } from './tables.js';
 

@@ -1,6 +1,5 @@
 import type pg from 'pg';
-import { messageOf } from '../../core/errors.js';
-import { ShardSetError } from '../error.js';
+import { messageOf, ShardSetError } from '../../core/errors.js';
 import { DATABASE_CONNECT_TIMEOUT_MS, openPool, type PoolOptions } from './pool.js';
 
 export type Queryable = <Row = Record<string, unknown>>(sql: string, values?: unknown[]) => Promise<Row[]>;

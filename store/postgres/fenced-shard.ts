@@ -1,6 +1,6 @@
 import type { SharedClock } from '../../core/time/shared-clock.js';
-import type { Change, Claim, ClaimedShard, StoredReply } from '../entities/definition.js';
-import { ShardSetError } from '../error.js';
+import { ShardSetError } from '../../core/errors.js';
+import type { Change, Claim, ClaimedShard, StoredReply } from '../interfaces.js';
 import { isMissing, NOW_MS, type Queryable } from './database.js';
 import type { StatePart, StateReader } from './state-reader.js';
 import { claimEnded, type StateWriter } from './state-writer.js';
@@ -19,7 +19,7 @@ const HOLD_FENCE = `
 export class FencedShard implements ClaimedShard {
   /** Transactions whose commit was sent and not answered. The server may still be carrying them out. */
   private readonly inDoubt = new Set<string>();
-  /** Under a claim, only its own writes can give the shard an alarm. So a type with none asks once, and not for each entity. */
+  /** Under a claim, only its own writes can give the shard an alarm. So a scope with none is asked once, and not for each key. */
   private mayHaveAlarms: Promise<boolean> | undefined;
 
   constructor(
@@ -93,7 +93,7 @@ export class FencedShard implements ClaimedShard {
       .catch((error: unknown) => this.rethrow(error));
   }
 
-  /** It reads the database's clock too, before any hook can schedule by it. */
+  /** It reads the database's clock too, so that it is known before any alarm is scheduled by it. */
   private async findAnyAlarm(): Promise<boolean> {
     const sentAtMs = performance.now();
     const [row] = await this.read<{ now: string; has_any: boolean }>(
