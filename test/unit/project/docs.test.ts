@@ -81,7 +81,7 @@ test('every call, flag, spec field and member state is documented', () => {
       Object.values(OPERATIONS).map(({ method, path }) => `${method} ${path}`),
     ),
     ...missingFrom('docs/reference/operations.md', flagsOf(operatorCommand(), sidecarCommand())),
-    ...missingFrom('docs/guides/runs.md', [...Object.keys(RunSpec.properties), ...PARK_REASONS]),
+    ...missingFrom('docs/reference/runs.md', [...Object.keys(RunSpec.properties), ...PARK_REASONS]),
     ...missingFrom('docs/guides/development.md', flagsOf(devCommand())),
     ...missingFrom('docs/reference/resource.md', [
       ...fields,
