@@ -23,7 +23,7 @@ const ORDER = {
   core: `errors limits data time kube keys http resource routing fence load member sessions alarms entities ingress
     placement operator runs`,
   sidecar: `metrics transport auth assignments runs member fence sessions routing peers transfer ingress api
-    routing-setup sidecar start`,
+    routing-setup assembly sidecar start`,
   cli: 'common inspect maintenance runs inject doctor services main',
 };
 

@@ -1,6 +1,11 @@
 import type { ObjectRef } from '../core/kube/names.js';
 import { Budget } from '../core/routing/budget.js';
-import { roomForSubscriptions, roomToWait, roomUnderWay } from '../core/routing/capacity.js';
+import {
+  roomForSubscriptions,
+  roomToWait,
+  roomUnderWay,
+  type RoutingLimits,
+} from '../core/routing/capacity.js';
 import type { KubeClient } from '../kube/client.js';
 import { reviewPeer } from '../kube/reviews.js';
 import type { Logger } from '../runtime/log.js';
@@ -26,15 +31,6 @@ import { PeerClient } from './routing/peer-client.js';
 import { PeerProxy } from './routing/peer-proxy.js';
 import { Responder } from './routing/responder.js';
 import { Router } from './routing/router.js';
-
-export interface RoutingLimits {
-  maxCalls: number;
-  maxSubscriptions: number;
-  bufferCalls: number;
-  bufferBytes: number;
-  bufferSeconds: number;
-  callTimeoutSeconds: number;
-}
 
 export interface RoutingParts {
   set: ObjectRef;

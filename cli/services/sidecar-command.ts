@@ -3,12 +3,7 @@ import { getHeapStatistics } from 'node:v8';
 import { Command } from 'commander';
 import { DEFAULT_MAX_MARKS } from '../../core/limits.js';
 import { DNS_SUBDOMAIN } from '../../core/kube/names.js';
-import {
-  DEFAULT_BUFFER_BYTES,
-  defaultBufferCalls,
-  defaultMaxCalls,
-  defaultMaxSubscriptions,
-} from '../../core/routing/capacity.js';
+import { defaultBufferCalls, defaultLimits, type RoutingLimits } from '../../core/routing/capacity.js';
 import {
   addServiceFlags,
   boolean,
@@ -23,7 +18,6 @@ import {
 } from '../common/options.js';
 import { LOOPBACKS } from '../../runtime/net.js';
 import type { AppAddress, AppProtocol } from '../../sidecar/transport/app-address.js';
-import type { RoutingLimits } from '../../sidecar/routing-setup.js';
 import type * as Bundle from '../../sidecar/start.js';
 import { stopSignal } from '../common/signals.js';
 
@@ -107,6 +101,7 @@ async function run(flags: SidecarFlags): Promise<void> {
 }
 
 export function sidecarCommand(): Command {
+  const defaults = defaultLimits(getHeapStatistics().heap_size_limit);
   const podUid = matching(/^[a-z0-9][-a-z0-9]{0,61}[a-z0-9]$/, "the pod's metadata.uid");
   const healthPath = matching(/^\/[!-~]*$/, 'a path that starts with / and has no spaces');
   const command = new Command('sidecar')
@@ -179,14 +174,14 @@ export function sidecarCommand(): Command {
         '--max-calls <n>',
         'most proxied calls under way; the default follows the heap size',
         integer(1, 1_000_000),
-      ).default(defaultMaxCalls(getHeapStatistics().heap_size_limit)),
+      ).default(defaults.maxCalls),
     )
     .addOption(
       setting(
         '--max-subscriptions <n>',
         'most open WebSockets; the default follows the heap size',
         integer(1, 1_000_000),
-      ).default(defaultMaxSubscriptions(getHeapStatistics().heap_size_limit)),
+      ).default(defaults.maxSubscriptions),
     )
     .addOption(
       setting(
@@ -197,18 +192,20 @@ export function sidecarCommand(): Command {
     )
     .addOption(
       setting('--buffer-bytes <n>', 'most bytes that they may hold', integer(1024, 2 ** 32)).default(
-        DEFAULT_BUFFER_BYTES,
+        defaults.bufferBytes,
       ),
     )
     .addOption(
-      setting('--buffer-seconds <n>', 'longest wait for an owner or a turn', integer(1, 3600)).default(40),
+      setting('--buffer-seconds <n>', 'longest wait for an owner or a turn', integer(1, 3600)).default(
+        defaults.bufferSeconds,
+      ),
     )
     .addOption(
       setting(
         '--call-timeout-seconds <n>',
         'longest silence before the app begins its answer',
         integer(1, 86_400),
-      ).default(60),
+      ).default(defaults.callTimeoutSeconds),
     )
     .addOption(
       setting('--max-marks <n>', 'most fence marks to keep', integer(1, 10_000_000)).default(

@@ -29,9 +29,14 @@ export const EVENT_STREAM_WEIGHT = 3;
 export const INGRESS_CALLS_SHARE = 1 / 2;
 export const INGRESS_SUBSCRIPTIONS_SHARE = 3 / 4;
 
-interface CallFlags {
+/** The sidecar's flags of the same names. */
+export interface RoutingLimits {
   maxCalls: number;
+  maxSubscriptions: number;
+  bufferCalls: number;
   bufferBytes: number;
+  bufferSeconds: number;
+  callTimeoutSeconds: number;
 }
 
 export interface PortLimits {
@@ -55,8 +60,20 @@ export function defaultMaxSubscriptions(heapBytes: number): number {
   return Math.min(MOST_DEFAULT_SUBSCRIPTIONS, Math.floor(heapBytes / MIB) * SUBSCRIPTIONS_PER_HEAP_MIB);
 }
 
+export function defaultLimits(heapBytes: number): RoutingLimits {
+  const maxCalls = defaultMaxCalls(heapBytes);
+  return {
+    maxCalls,
+    maxSubscriptions: defaultMaxSubscriptions(heapBytes),
+    bufferCalls: defaultBufferCalls(maxCalls),
+    bufferBytes: DEFAULT_BUFFER_BYTES,
+    bufferSeconds: 40,
+    callTimeoutSeconds: 60,
+  };
+}
+
 /** Alone, a destination gets 2/3 and a key 1/2. */
-export function roomUnderWay(limits: CallFlags): BudgetLimits {
+export function roomUnderWay(limits: RoutingLimits): BudgetLimits {
   return {
     calls: limits.maxCalls,
     bytes: 2 * limits.bufferBytes + SPARE_CALL_BYTES,
@@ -66,7 +83,7 @@ export function roomUnderWay(limits: CallFlags): BudgetLimits {
 }
 
 /** Alone, a destination gets 4/5 and a key 2/3. */
-export function roomToWait(limits: { bufferCalls: number; bufferBytes: number }): BudgetLimits {
+export function roomToWait(limits: RoutingLimits): BudgetLimits {
   return {
     calls: limits.bufferCalls,
     bytes: limits.bufferBytes,
@@ -76,7 +93,7 @@ export function roomToWait(limits: { bufferCalls: number; bufferBytes: number })
 }
 
 /** Alone, a destination gets 16/17 and a key 8/9: a crowd in one room is no fault. */
-export function roomForSubscriptions(limits: { maxSubscriptions: number }): BudgetLimits {
+export function roomForSubscriptions(limits: RoutingLimits): BudgetLimits {
   return {
     calls: limits.maxSubscriptions,
     bytes: Number.MAX_SAFE_INTEGER,
@@ -87,7 +104,7 @@ export function roomForSubscriptions(limits: { maxSubscriptions: number }): Budg
 
 export function portLimits(
   port: 'app' | 'peer' | 'ingress',
-  { maxCalls, bufferBytes }: CallFlags,
+  { maxCalls, bufferBytes }: RoutingLimits,
 ): PortLimits {
   const bytes = Math.max(MAX_STALLED_BYTES, 2 * bufferBytes);
   const callers = { connections: CONNECTIONS_PER_CALL * maxCalls, bytes };

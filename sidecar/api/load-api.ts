@@ -4,13 +4,14 @@ import { loadSettings } from '../../core/resource/spec.js';
 import { OPERATIONS } from './schema.js';
 import type { AssignmentCache } from '../assignments/assignment-cache.js';
 import type { Membership } from '../member/membership.js';
+import type { SidecarMetrics } from '../metrics/metrics.js';
 import { serve } from './serve.js';
 
 export function serveLoadApi(
   server: FastifyInstance,
   cache: AssignmentCache,
   membership: Membership,
-  onCalls?: (calls: number) => void,
+  metrics: SidecarMetrics,
 ): void {
   serve(server, OPERATIONS.load, ({ body: { reports } }) => {
     const { spec } = cache.require();
@@ -35,7 +36,7 @@ export function serveLoadApi(
     return membership.change((member, nowMs) => {
       for (const [shard, { calls = 0 }] of byShard) {
         member.meter.countCall(shard, calls);
-        onCalls?.(calls);
+        metrics.calls.countDelivered(calls);
       }
       const ignored = [...byShard.keys()].filter((shard) => !member.keeps(shard, nowMs));
       for (const shard of ignored) byShard.delete(shard);

@@ -54,7 +54,7 @@ export class Drainer {
    * An eviction by the kubelet and a node's shutdown leave no such word. Then the sidecar's own hook, which runs
    * inside the pod, starts the drain, and this one waits for it. `finishOtherCalls` is for those that hold no shard.
    */
-  async preStop(finishOtherCalls?: () => Promise<void>): Promise<DrainResult> {
+  async preStop(finishOtherCalls: () => Promise<void>): Promise<DrainResult> {
     const { member, changed } = this.membership;
     if (!member.isDraining) {
       this.drainIfDeleted().catch((error: unknown) => {
@@ -62,7 +62,7 @@ export class Drainer {
       });
       if (!(await changed.waitFor(() => member.isDraining, OTHER_HOOK_MS))) return { drained: false };
     }
-    const [drained] = await Promise.all([this.drained(), finishOtherCalls?.()]);
+    const [drained] = await Promise.all([this.drained(), finishOtherCalls()]);
     return drained;
   }
 

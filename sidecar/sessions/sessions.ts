@@ -17,7 +17,7 @@ import type { Ended, Notifier } from './notifier.js';
 const SWEEP_MS = 250;
 
 export interface SessionsOptions {
-  notifier: Pick<Notifier, 'tell' | 'close'>;
+  notifier: Notifier;
   cache: AssignmentCache;
   membership: Membership;
   metrics: SidecarMetrics;

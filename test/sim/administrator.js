@@ -18,7 +18,7 @@ export function declareDeadWitnesses(world) {
   if (reason !== 'WitnessesLost') return;
   const [annotation, ids] = /(\S+)=(\S+)$/.exec(message).slice(1);
   const isRunning = (id) =>
-    world.cluster.running.some(({ sidecar }) => sidecar.alive && sidecar.membership?.member.id === id);
+    world.cluster.running.some(({ sidecar }) => sidecar.alive && sidecar.member?.id === id);
   const dead = members
     .filter((row) => ids.split(',').includes(row.id) && !isRunning(row.id) && !hasSign(world, row))
     .map(({ id }) => id)

@@ -49,7 +49,7 @@ export class App extends Process {
             this.after(0, () => this.stream === response && this.#read(`${bytes}`, openedAtMs)),
         };
         this.stream = response;
-        sidecar.streams.open(response, false);
+        sidecar.assembly.streams.open(response, false);
         // Every promise would seem to have run out by as much as this call was held up.
         if (this.clock.nowMs - openedAtMs < SLOW_OPEN_MS) return;
         this.#closeStream();
@@ -106,8 +106,8 @@ export class App extends Process {
     if (random.chance(0.1)) return;
     this.after(random.fraction() ** 4 * 2000, () => {
       if (this.#held.get(shard)?.epoch === epoch) this.#held.delete(shard);
-      this.#callSidecar(({ membership }) =>
-        membership.change((member) => member.confirmReleased(shard, epoch)),
+      this.#callSidecar(({ assembly }) =>
+        assembly.membership.change((member) => member.confirmReleased(shard, epoch)),
       );
     });
   }
@@ -122,8 +122,8 @@ export class App extends Process {
   #report() {
     const { world } = this;
     this.after(POLL_MS, () => this.#report());
-    this.#callSidecar(({ membership }) =>
-      membership.change(({ meter }, nowMs) =>
+    this.#callSidecar(({ assembly }) =>
+      assembly.membership.change(({ meter }, nowMs) =>
         world.loads.forEach((load, shard) => {
           meter.record(shard, load, nowMs);
           meter.setSaturated(

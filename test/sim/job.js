@@ -161,7 +161,7 @@ export class Job {
           return world.random.chance(0.03) ? unavailable() : settle();
         });
       sidecar.after(0.2, () =>
-        action(sidecar.runs).then(
+        action(sidecar.assembly.runs).then(
           (result) => answer(() => resolve(JSON.parse(JSON.stringify(result)))),
           ({ code, message }) => {
             world.note(`refused: ${code}`, `${sidecar.name} refuses: ${message}`);

@@ -42,8 +42,8 @@ export class Pod {
     world.process.after(sidecar.alive ? world.graceMs : 100, () => this.kill());
     sidecar.after(1, async () => {
       // The sidecar's own hook is a process, and slower to begin than the app's.
-      if (this.isEvicted) sidecar.after(200, () => sidecar.drainer.drain('requested'));
-      await sidecar.drainer.preStop();
+      if (this.isEvicted) sidecar.after(200, () => sidecar.assembly.drainer.drain('requested'));
+      await sidecar.assembly.preStop();
       await sidecar.outliveApp();
       this.kill();
     });

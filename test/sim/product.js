@@ -14,27 +14,23 @@ export const { parseRunSpec } = await load('core/runs/spec');
 export const { unpark } = await load('core/runs/admin-changes');
 export const { RunStore } = await load('kube/run-store');
 export const { digest } = await load('runtime/digest');
-export const { RunService } = await load('sidecar/runs/run-service');
 export const { formatToken, parseToken } = await load('core/fence/token');
 export const { markRefusal, REFUSALS } = await load('core/fence/admission');
 export const { shardOf } = await load('core/keys/hash');
 export const { parseSpec } = await load('core/resource/spec');
 export const { BodyStream } = await load('core/http/body-stream');
-export const { headerValue } = await load('core/http/headers');
-export const { streamWait } = await load('core/routing/streams');
+export const { HEADER, headerValue } = await load('core/http/headers');
+export const { defaultLimits } = await load('core/routing/capacity');
 export const { REPLAY_LIMITS } = await load('core/routing/replays');
 export const { Budget } = await load('core/routing/budget');
 export const { KubeClient } = await load('kube/client');
 export const { ApiError } = await load('kube/transport');
 export const { Replica } = await load('operator/replica');
 export const { AssignmentCache } = await load('sidecar/assignments/assignment-cache');
-export const { Drainer } = await load('sidecar/member/drain');
-export const { EventStreams } = await load('sidecar/member/event-streams');
+export const { Assembly } = await load('sidecar/assembly');
 export const { Guard } = await load('sidecar/fence/guard');
-export const { Membership } = await load('sidecar/member/membership');
 export const { KeyedMutex } = await load('runtime/keyed-mutex');
-export const { Sessions } = await load('sidecar/sessions/sessions');
 export const { Sets } = await load('sidecar/assignments/sets');
 
-/** Stands in for metrics: every property and every call of it is itself. */
+/** Stands in for a part that nothing here reads, such as the metrics: every property and every call of it is itself. */
 export const IGNORED = new Proxy(() => undefined, { get: () => IGNORED, apply: () => IGNORED });

@@ -1,41 +1,44 @@
 import { sleep } from './kernel.js';
-import { IGNORED, Sessions } from './product.js';
+import { HEADER, headerValue } from './product.js';
 
 const STEP_MS = 700;
 const ANSWER = { status: 200, headers: [], body: Buffer.alloc(0) };
 
-/** The product's sessions in one sidecar, with callers that begin, go on, finish and walk away. */
+/** The callers of one sidecar's sessions. They begin, go on, finish and walk away. */
 export class SessionTraffic {
   #handles = [];
   #opened = 0;
   #told = new Set();
 
-  constructor(world, sidecar, cache) {
+  constructor(world, sidecar) {
     Object.assign(this, { world, sidecar });
-    const notifier = {
-      tell: (_path, session, reason) => this.#tell(session, reason),
-      close: () => undefined,
-    };
-    this.sessions = new Sessions({ notifier, cache, membership: sidecar.membership, metrics: IGNORED });
-    void this.sessions.run(new AbortController().signal);
+  }
+
+  get sessions() {
+    return this.sidecar.assembly.sessions;
+  }
+
+  start() {
     this.#step();
   }
 
+  /** Comes before the sidecar ends the shard's sessions. */
   onLost({ shard, reason }) {
-    const open = this.sessions.table.size;
-    this.sessions.table.endAll('shard_lost', shard);
-    if (reason === 'released' && this.sessions.table.size < open)
+    if (reason === 'released' && this.sessions.table.byShard.has(shard))
       this.world.checker.fail(
         'sessions',
         `${this.sidecar.name} released shard ${shard} under an open session`,
       );
   }
 
-  #tell({ id }, reason) {
+  /** The app's answer to the sidecar's news that a session has ended. */
+  async hearOfEnd({ headers }) {
+    const [id, reason] = [headerValue(headers, HEADER.session), headerValue(headers, HEADER.sessionEnd)];
     if (this.#told.has(id)) this.world.checker.fail('sessions', `${id} has ended twice`);
     this.#told.add(id);
     this.world.note(`session ended by ${reason}`, `${this.sidecar.name} ends ${id}: ${reason}`);
-    return sleep(this.world.random.between(1, 300));
+    await sleep(this.world.random.between(1, 300));
+    return ANSWER;
   }
 
   #step() {
@@ -48,7 +51,7 @@ export class SessionTraffic {
 
   #begin(shard) {
     const admitted = this.sidecar.member.admit(shard, performance.now());
-    if (!admitted || !this.sidecar.cache.current) return;
+    if (!admitted || !this.sidecar.assignments) return;
     const appHeaders = ['Shardset-Session', `session${++this.#opened}`];
     this.#handles.push(
       this.sessions.settle(ANSWER, appHeaders, { key: 'k', shard, epoch: admitted.epoch }).headers.at(-1),
@@ -73,7 +76,7 @@ export class SessionTraffic {
         epoch: admitted.epoch,
         session,
       });
-      sidecar.membership.change((_member, nowMs) => admitted.end(nowMs));
+      sidecar.assembly.membership.change((_member, nowMs) => admitted.end(nowMs));
     }
     leave(performance.now());
     return true;

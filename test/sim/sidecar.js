@@ -1,24 +1,33 @@
 import { Process } from './kernel.js';
-import { AssignmentCache, Drainer, EventStreams, IGNORED, Membership, RunService } from './product.js';
+import { Assembly, defaultLimits, IGNORED } from './product.js';
 import { SessionTraffic } from './sessions.js';
 
 export const SET = { namespace: 'ns', name: 'set' };
+const HEAP_BYTES = 50 * 2 ** 20;
 
-/** One run of the product's sidecar, without its HTTP servers. */
+/** One run of the product's assembly, with no ports. A peer's proof is its pod's UID, and is believed. */
 export class Sidecar extends Process {
+  #stop = new AbortController();
+  #running;
+  #onProbe;
+
   constructor(world, pod) {
     super(`${pod.label}/sidecar`, pod.clock);
     Object.assign(this, { world, pod });
     this.after(0, () => this.start());
   }
 
+  /** Nothing until the process has started. */
   get member() {
-    return this.membership.member;
+    return this.assembly?.membership.member;
+  }
+
+  get assignments() {
+    return this.assembly.sets.own.current;
   }
 
   start() {
     const { world, pod } = this;
-    const [client, log] = [world.network.clientFor(pod.host, this), world.logFor(this)];
     const leaseOwners = {
       node: [{ kind: 'Node', name: pod.node.name, uid: pod.node.uid }, { kind: 'ServiceAccount' }],
       pod: [{ kind: 'Pod', name: pod.name, uid: pod.uid }],
@@ -31,48 +40,23 @@ export class Sidecar extends Process {
       keyHash: pod.uid,
       leaseOwners,
     };
-    const membership = (this.membership = new Membership({
-      client,
-      identity,
-      log,
-      proxyOnly: false,
-      probesApp: true,
-      metrics: IGNORED,
-      askWitness: (witness, timeoutMs) => this.#ask(witness, timeoutMs),
-      transferHooks: this.transferHooks(),
-      onClosing: (shard, timeoutMs) => this.onClosing(shard, timeoutMs),
-      onShardEvent: (event) => {
-        this.streams.publish(event);
-        if (event.type === 'acquired') this.onAcquired(event);
-        if (event.type === 'lost') this.onLost(event);
-      },
-    }));
-    const cache = (this.cache = new AssignmentCache(client, SET, log, () => this.onAssignments()));
-    if (world.extraSpec.sessions) this.traffic = new SessionTraffic(world, this, cache);
-    this.streams = new EventStreams(membership, () => this.probe());
-    this.runs = new RunService({
-      client,
-      identity,
-      metrics: IGNORED,
-      admission: () => this.member.workAdmission,
-    });
-    this.drainer = new Drainer(membership, cache, this.runs, client, identity, log);
-    this.probe();
-    const { signal } = new AbortController();
-    for (const task of [cache, membership, this.streams]) void task.run(signal);
+    const options = { identity, otherSets: [], proxyOnly: false, limits: defaultLimits(HEAP_BYTES) };
+    this.assembly = this.assemble(options, this.#io());
+    this.assembly.witnessing.ask = (witness, timeoutMs) => this.#ask(witness, timeoutMs);
+    this.#hearShardEvents();
+    this.traffic?.start();
+    this.#running = this.assembly.run(this.#stop.signal);
     pod.app.connect();
   }
 
-  onAssignments() {
-    this.membership.change((member, nowMs) => member.observe(this.cache.current, nowMs));
+  /** No call is routed here, so the app hears from this client only of the sessions that end. */
+  assemble(options, io) {
+    if (this.world.extraSpec.sessions) this.traffic = new SessionTraffic(this.world, this);
+    const appClient = { send: (request) => this.traffic.hearOfEnd(request), destroy() {} };
+    return new Assembly(options, { ...io, appClient });
   }
 
-  /** Without any, it takes and offers nothing, as a sidecar of 0.1.0. */
-  transferHooks() {}
-
   onAcquired() {}
-
-  onClosing() {}
 
   onLost(event) {
     this.traffic?.onLost(event);
@@ -81,15 +65,50 @@ export class Sidecar extends Process {
   /** The kubelet stops the app, and then the sidecar. */
   outliveApp() {
     this.pod.app.exit();
-    return this.drainer.leave();
+    return this.terminate();
+  }
+
+  /** SIGTERM. Resolves when the process would exit. */
+  terminate() {
+    this.#stop.abort();
+    return this.#running;
   }
 
   probe() {
     const { app } = this.pod;
-    const result = !app.alive ? 'refused' : app.pausedUntilMs > this.world.nowMs ? 'failed' : 'ok';
-    if (result === 'refused') this.traffic?.sessions.table.endAll('app_lost');
-    this.membership.recordProbe(result);
-    if (result === 'failed') this.after(1500, () => this.probe());
+    if (!app.alive) return this.#onProbe('refused');
+    if (app.pausedUntilMs <= this.world.nowMs) return this.#onProbe('ok');
+    this.#onProbe('failed');
+    this.after(1500, () => this.probe());
+  }
+
+  #io() {
+    const { world, pod } = this;
+    return {
+      client: world.network.clientFor(pod.host, this),
+      marks: IGNORED,
+      credentials: { requireToken: () => 'token', run() {} },
+      key: { proofFor: () => pod.uid, signerOf: (proof) => proof },
+      // It is not periodic. Whatever changes the app's health asks for a probe.
+      createProbe: (onResult) => {
+        this.#onProbe = onResult;
+        return { probe: () => this.probe(), probeSoon: () => this.probe(), run() {} };
+      },
+      metrics: IGNORED,
+      // Only an error that the code did not expect is logged at this level.
+      log: { ...world.logFor(this), error: ({ err }) => world.kernel.end({ error: err }) },
+    };
+  }
+
+  /** The checkers hear each event as the app's streams get it. */
+  #hearShardEvents() {
+    const { streams } = this.assembly;
+    const publish = streams.publish.bind(streams);
+    streams.publish = (event) => {
+      publish(event);
+      if (event.type === 'acquired') this.onAcquired(event);
+      if (event.type === 'lost') this.onLost(event);
+    };
   }
 
   #ask(witness, timeoutMs) {
@@ -98,7 +117,7 @@ export class Sidecar extends Process {
     return new Promise((resolve) => {
       const timer = setTimeout(() => resolve(false), timeoutMs);
       const receiver = to?.sidecar;
-      if (!receiver?.membership) return;
+      if (!receiver?.member) return;
       network.toPeer(from.host, to.host, receiver, () => {
         const voucher = receiver.member.rideThrough.vouch(performance.now());
         if (voucher) this.world.note('vouch', `${to.label} vouches for ${from.label}`);

@@ -41,14 +41,12 @@ export const copySdk = await copier('SDK', { modules: ['client/index'], isCopied
 
 export const copyRequestPath = await copier('request path', {
   modules: [
-    'sidecar/routing-setup',
-    'sidecar/routing/in-flight',
+    'sidecar/assembly',
     ...['app-client', 'connection', 'pending-request', 'http1-server', 'messages'].map(
       (name) => `sidecar/transport/${name}`,
     ),
-    ...['map', 'ownership', 'load', 'fence'].map((name) => `sidecar/api/${name}-api`),
   ],
   isCopied:
-    /^(sidecar\/(routing|transfer\/|transport\/|peers\/|auth\/|api\/(\w+-api|serve)$)|runtime\/(batch|keyed-mutex)$)/,
+    /^(sidecar\/(assembly|routing|ingress\/|sessions\/|transfer\/|transport\/|peers\/|auth\/|api\/(\w+-api|serve)$)|runtime\/(batch|keyed-mutex)$)/,
   replaced: ['sidecar/transport/http1-client'],
 });

@@ -52,6 +52,10 @@ export class Framework {
     });
   }
 
+  get(url, handler) {
+    this.route({ method: 'GET', url, handler });
+  }
+
   async serve(incoming, response) {
     const { method, url, headers } = incoming;
     const [path, search] = url.split('?');

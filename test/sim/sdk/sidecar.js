@@ -1,69 +1,41 @@
 import { sleep } from '../kernel.js';
-import { IGNORED, Sessions, Sets, streamWait } from '../product.js';
-import { SET, Sidecar } from '../sidecar.js';
+import { IGNORED } from '../product.js';
+import { Sidecar } from '../sidecar.js';
 import { copyRequestPath } from './copies.js';
 import { Framework } from './framework.js';
 import { clientFor } from './hops.js';
 
-/** The sidecar's defaults. */
-const LIMITS = {
-  maxCalls: 1000,
-  maxSubscriptions: 1000,
-  bufferCalls: 500,
-  bufferBytes: 2 ** 24,
-  bufferSeconds: 40,
-  callTimeoutSeconds: 60,
-};
-const LAST_CALLS_MS = 5000;
-
-/** A sidecar with the product's request path and API. A peer's proof is its pod's UID, and is believed. */
+/** A sidecar whose request path and API are reached over the modelled HTTP. */
 export class RoutingSidecar extends Sidecar {
   connections = new Set();
   isListening = false;
 
-  start() {
-    const path = (this.requestPath = copyRequestPath({
+  assemble(options, io) {
+    this.requestPath = copyRequestPath({
       'sidecar/transport/http1-client': { Http1Client: clientFor(this) },
-    }));
-    const inFlight = (this.inFlight = new path.InFlightCalls());
+    });
+    const { AppClient, Assembly } = this.requestPath;
+    const appClient = new AppClient({ host: '127.0.0.1', hosts: ['127.0.0.1'], port: 8080 });
+    const assembly = new Assembly(options, { ...io, appClient });
+    this.api = new Framework(io.log);
+    assembly.serveAppRoutes(this.api);
+    return assembly;
+  }
+
+  start() {
     super.start();
-    const { world, pod, cache, membership } = this;
-    const { member } = membership;
+    const { world, member } = this;
     const started = member.started.bind(member);
     // The status tells of a start only later, and not at all if the sidecar dies first.
     member.started = (start, result, nowMs) => {
       if (result) world.memory?.started(start, result);
       return started(start, result, nowMs);
     };
-    // Only an error that the code did not expect is logged at this level.
-    const log = { ...world.logFor(this), error: ({ err }) => world.kernel.end({ error: err }) };
-    const sets = new Sets(cache, []);
-    const { peers, guard } = (this.routing = new path.Routing({
-      set: SET,
-      podUid: pod.uid,
-      appClient: new path.AppClient({ host: '127.0.0.1', hosts: ['127.0.0.1'], port: 8080 }),
-      limits: LIMITS,
-      sets,
-      membership,
-      inFlight,
-      sessions: new Sessions({ cache, membership, metrics: IGNORED }),
-      credentials: { requireToken: () => 'token' },
-      key: { proofFor: () => pod.uid, signerOf: (proof) => proof },
-      metrics: IGNORED,
-      log,
-      onAppUnreachable: () => this.after(1, () => this.probe()),
-    }));
-
-    const api = (this.api = new Framework(log));
-    path.serveMapApi(api, sets, membership, peers);
-    path.serveOwnershipApi(api, membership, this.streams, this.drainer);
-    path.serveLoadApi(api, cache, membership);
-    path.serveFenceApi(api, cache, membership, guard, IGNORED);
     this.isListening = true;
   }
 
   serve(request, response) {
-    const { appProxy, peerProxy } = this.routing;
+    const { appProxy, peerProxy } = this.assembly.routing;
     const proxy = [appProxy, peerProxy].find((each) => each.handles(request.url, request.rawHeaders));
     if (proxy) proxy.handle(this.#incoming(request, response));
     else if (request.url === '/healthz') response.writeHead(200).end();
@@ -78,23 +50,7 @@ export class RoutingSidecar extends Sidecar {
     return new Http1Request(request, response, false, connection);
   }
 
-  onAssignments() {
-    super.onAssignments();
-    this.routing.peers.prune(this.cache);
-  }
-
-  transferHooks() {
-    return () => this.routing.starter;
-  }
-
-  onClosing(shard, timeoutMs) {
-    const handoff = { ...this.cache.current?.spec.handoff, timeoutSeconds: timeoutMs / 1000 };
-    const needsTime = this.member.app.attached || handoff.transfer !== undefined;
-    this.inFlight.onClosing(shard, streamWait(handoff, needsTime, performance.now()));
-  }
-
   onLost({ shard, reason }) {
-    this.inFlight.onLost(shard, reason);
     this.world.note(`shard lost: ${reason}`, `${this.name} loses shard ${shard}: ${reason}`);
     if (reason === 'timeout') this.world.calls.handoffTimedOut(this.name, shard);
   }
@@ -103,8 +59,7 @@ export class RoutingSidecar extends Sidecar {
     const { app } = this.pod;
     app.after(0, () => app.terminate());
     while (app.alive) await sleep(50);
-    await this.drainer.leave();
-    await this.routing.finish(LAST_CALLS_MS);
+    await this.terminate();
     this.isListening = false;
     // Requests that are on their way find the port closed.
     await sleep(10);

@@ -18,7 +18,7 @@ export async function untilServed(world, serves = ({ app }, shard) => app.epochF
     declareDeadWitnesses(world);
     const isMoving = world.set.status?.members.some(({ releasing }) => releasing) ?? true;
     // A sidecar that has not read the set yet is not ready, which the simulated kubelet cannot tell.
-    const haveJoined = cluster.running.every(({ sidecar }) => sidecar.membership?.member.hasJoined);
+    const haveJoined = cluster.running.every(({ sidecar }) => sidecar.member?.hasJoined);
     return (
       cluster.isSettled && haveJoined && !isMoving && Array.from({ length: world.shards }).every(isServed)
     );

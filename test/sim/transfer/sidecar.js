@@ -14,8 +14,9 @@ export class TransferSidecar extends RoutingSidecar {
 
   start() {
     super.start();
-    const { world, member, routing } = this;
-    const { replays } = routing.starter.options.idempotency;
+    if (this.pod.isOld) this.#becomeOld();
+    const { world, member } = this;
+    const { replays } = this.assembly.routing.starter.options.idempotency;
     replays.limits = { ...replays.limits, entries: world.mix.maxRecords };
     const started = member.started.bind(member);
     member.started = (grant, result, nowMs) => {
@@ -27,14 +28,18 @@ export class TransferSidecar extends RoutingSidecar {
     };
   }
 
-  transferHooks() {
-    return this.pod.isOld ? undefined : super.transferHooks();
-  }
-
-  onAssignments() {
-    // It does not know the field, so its router waits for a releasing shard's next owner.
-    if (this.pod.isOld) delete this.cache.current?.spec.handoff.transfer;
-    super.onAssignments();
+  /** That release reads no field about transfers, offers no records, and does not say that it takes state. */
+  #becomeOld() {
+    const { member } = this;
+    const observe = member.observe.bind(member);
+    member.observe = (assignments, nowMs) => {
+      // In place, because the router reads the same object.
+      delete assignments?.spec.handoff.transfer;
+      assignments?.transfers.clear();
+      observe(assignments, nowMs);
+    };
+    this.assembly.routing.starter.hasRecords = () => false;
+    member.transfers.report = () => ({ fields: {}, unlisted: new Set() });
   }
 
   onAcquired({ shard, epoch }) {
@@ -48,7 +53,7 @@ export class TransferSidecar extends RoutingSidecar {
   onLost(event) {
     this.held.delete(event.shard);
     // The last member of a set waits for a successor only as long as it has state to give.
-    if (!(this.world.mix.hasTransfer && this.world.mix.isHealthy) && this.cache.current.members.length === 1)
+    if (!(this.world.mix.hasTransfer && this.world.mix.isHealthy) && this.assignments.members.length === 1)
       this.world.calls.recordsLost(event.shard);
     super.onLost(event);
   }

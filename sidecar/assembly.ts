@@ -1,0 +1,271 @@
+import type { FastifyInstance } from 'fastify';
+import { refKey, type ObjectRef } from '../core/kube/names.js';
+import type { ProbeResult } from '../core/member/app-link.js';
+import type { ShardEvent } from '../core/member/grant.js';
+import type { PodIdentity } from '../core/member/lease-hold.js';
+import { portLimits, type RoutingLimits } from '../core/routing/capacity.js';
+import { streamWait } from '../core/routing/streams.js';
+import type { KubeClient } from '../kube/client.js';
+import { monotonicMs } from '../runtime/clock.js';
+import type { Logger } from '../runtime/log.js';
+import { sleep } from '../runtime/waiting.js';
+import { serveFenceApi } from './api/fence-api.js';
+import { serveLoadApi } from './api/load-api.js';
+import { serveMapApi } from './api/map-api.js';
+import { serveOwnershipApi } from './api/ownership-api.js';
+import { serveRunApi } from './api/runs-api.js';
+import { AssignmentCache } from './assignments/assignment-cache.js';
+import { Sets } from './assignments/sets.js';
+import type { PeerCredentials } from './auth/credentials.js';
+import type { MemberKey } from './auth/member-key.js';
+import type { MarkStore } from './fence/mark-store.js';
+import { FrontDoor } from './ingress/front-door.js';
+import type { AppProbe } from './member/app-probe.js';
+import { Drainer, type DrainResult } from './member/drain.js';
+import { EventStreams } from './member/event-streams.js';
+import { Membership } from './member/membership.js';
+import type { Readings, SidecarMetrics } from './metrics/metrics.js';
+import { serveTokenChecks, TokenPresenter } from './peers/token-presenter.js';
+import { Witnessing } from './peers/witnessing.js';
+import { Routing } from './routing-setup.js';
+import { InFlightCalls } from './routing/in-flight.js';
+import { RunService } from './runs/run-service.js';
+import { Notifier } from './sessions/notifier.js';
+import { Sessions } from './sessions/sessions.js';
+import type { AppClient } from './transport/app-client.js';
+
+/** The least that an exit waits for calls. It waits as long as a handoff would, if that is more. */
+const LAST_CALLS_MS = 5000;
+
+export interface AssemblyOptions {
+  identity: PodIdentity;
+  otherSets: ObjectRef[];
+  proxyOnly: boolean;
+  podIp: string;
+  ingressPort: number;
+  limits: RoutingLimits;
+}
+
+/** The parts that reach outside the process. The simulator passes its own. */
+export interface SidecarIo {
+  client: KubeClient;
+  marks: MarkStore;
+  credentials: PeerCredentials;
+  key: MemberKey;
+  /** Both are absent if the sidecar has no app. */
+  appClient: AppClient | undefined;
+  createProbe: ((onResult: (result: ProbeResult) => void) => AppProbe) | undefined;
+  metrics: SidecarMetrics;
+  log: Logger;
+}
+
+/** Connects a sidecar's parts to each other, and runs and stops them in order. */
+export class Assembly {
+  readonly membership: Membership;
+  readonly sets: Sets;
+  readonly streams: EventStreams;
+  readonly sessions: Sessions;
+  readonly runs: RunService;
+  readonly drainer: Drainer;
+  readonly routing: Routing;
+  readonly witnessing: Witnessing;
+  private readonly inFlight = new InFlightCalls();
+  private readonly probe: AppProbe | undefined;
+  private readonly frontDoor: FrontDoor;
+  private wasReady = false;
+
+  constructor(
+    private readonly options: AssemblyOptions,
+    private readonly io: SidecarIo,
+  ) {
+    const { identity, otherSets, proxyOnly, limits } = options;
+    const { client, key, appClient, metrics, log } = io;
+    const { set, podUid } = identity;
+
+    this.probe = proxyOnly ? undefined : io.createProbe?.((result) => this.onProbe(result));
+    const onAppUnreachable = (): void => this.probe?.probeSoon();
+    this.membership = new Membership({
+      client,
+      identity,
+      proxyOnly,
+      metrics,
+      log,
+      probesApp: this.probe !== undefined,
+      askWitness: (witness, timeoutMs) => this.witnessing.ask(witness, timeoutMs),
+      transferHooks: () => this.routing.starter,
+      onClosing: (shard, timeoutMs) => this.onClosing(shard, timeoutMs),
+      onShardEvent: (event) => this.onShardEvent(event),
+    });
+    const others = otherSets.filter((ref) => refKey(ref) !== refKey(set)).map((ref) => this.follow(ref));
+    this.sets = new Sets(this.follow(set), others);
+    const { membership, sets, inFlight } = this;
+
+    this.streams = new EventStreams(membership, onAppUnreachable);
+    const notifier = new Notifier(appClient, log);
+    this.sessions = new Sessions({ notifier, cache: sets.own, membership, metrics });
+    this.runs = new RunService({
+      client,
+      identity,
+      metrics,
+      admission: () => membership.member.workAdmission,
+    });
+    this.drainer = new Drainer(membership, sets.own, this.runs, client, identity, log);
+    this.routing = new Routing({
+      ...io,
+      set,
+      podUid,
+      limits,
+      sets,
+      membership,
+      inFlight,
+      sessions: this.sessions,
+      onAppUnreachable,
+    });
+    this.frontDoor = new FrontDoor({
+      set: sets.own,
+      host: options.podIp,
+      port: options.ingressPort,
+      limits: portLimits('ingress', limits),
+      router: this.routing.router,
+      responder: this.routing.ingressResponder,
+      metrics,
+      log,
+    });
+    this.witnessing = new Witnessing({ podUid, set: sets.own, key, peers: this.routing.peers, membership });
+  }
+
+  /** The routes of the loopback port, besides the calls that `routing.appProxy` takes. */
+  serveAppRoutes(server: FastifyInstance): void {
+    const { sets, membership, routing } = this;
+    const { metrics } = this.io;
+    serveMapApi(server, sets, membership, routing.peers);
+    serveOwnershipApi(server, membership, this.streams, this.drainer);
+    serveLoadApi(server, sets.own, membership, metrics);
+    serveFenceApi(server, sets.own, membership, routing.guard, metrics);
+    serveRunApi(server, this.runs);
+    // On the host's network, the kubelet can call only the loopback.
+    server.get('/v1/prestop', () => this.preStop());
+  }
+
+  /** The routes of the peer port, besides the calls that `routing.peerProxy` takes. */
+  servePeerRoutes(server: FastifyInstance): void {
+    this.witnessing.serve(server);
+    serveTokenChecks(server, this.routing.auth);
+    server.get('/v1/prestop', () => this.preStop());
+  }
+
+  /** Runs until the signal fires, and then gives its shards up and finishes its calls before it returns. */
+  async run(stop: AbortSignal): Promise<void> {
+    const { sets, membership, streams, sessions, probe, routing, frontDoor } = this;
+    const { credentials, appClient } = this.io;
+    const running = new AbortController();
+    try {
+      await probe?.probe();
+      const presenters = sets.all
+        .filter((set) => this.options.proxyOnly || set !== sets.own)
+        .map((set) => new TokenPresenter(set, routing.peers, credentials));
+      const tasks = [
+        ...sets.all,
+        ...presenters,
+        membership,
+        streams,
+        sessions,
+        credentials,
+        frontDoor,
+        ...(probe ? [probe] : []),
+      ];
+      const leaving = sleep(Infinity, stop).then(() => this.leave());
+      await Promise.race([Promise.all(tasks.map((task) => task.run(running.signal))), leaving]);
+    } finally {
+      running.abort();
+      routing.peers.close();
+      appClient?.destroy();
+      frontDoor.destroy();
+    }
+  }
+
+  /** The app's preStop hook. */
+  preStop(): Promise<DrainResult> {
+    return this.drainer.preStop(async () => {
+      // The members run another app, so a proxy's own must answer until the Service has let go.
+      if (this.options.proxyOnly && this.io.appClient) await sleep(this.frontDoor.drainMs);
+      await this.routing.keyless.finish(this.lastCallsMs);
+    });
+  }
+
+  /** Readiness never waits for shards, the app or the ShardSet, and an outage does not take it back. */
+  unreadyReason(): string | undefined {
+    const { sets, membership, frontDoor } = this;
+    const door = frontDoor.unreadyReason;
+    if (door !== undefined && (!this.wasReady || frontDoor.isLeaving)) return door;
+    const loading = sets.all.find(({ hasLoaded }) => !hasLoaded);
+    this.wasReady ||=
+      !loading && (this.options.proxyOnly || !sets.own.current || membership.member.hasJoined);
+    return this.wasReady ? undefined : (loading?.whyUnknown ?? membership.lastError ?? 'joining');
+  }
+
+  readings(): Readings {
+    const { member } = this.membership;
+    const nowMs = monotonicMs();
+    const { shards, releasing } = member.list(nowMs);
+    return {
+      heldShards: shards.length,
+      releasingShards: releasing.length,
+      leaseValid: member.validForMs(nowMs) > 0,
+      appUp: member.app.health === 'up',
+      bufferedCalls: this.routing.buffer.calls,
+      queuedCalls: this.routing.queued.calls,
+      load: member.meter.total(nowMs),
+      saturatedShards: member.meter.saturatedShards(nowMs).length,
+      sessions: this.sessions.table.size,
+      heldRanges: this.runs.heldRanges,
+      offeredShards: member.transfers.offerCount,
+      subscriptions: this.routing.subscriptions.calls,
+      frontDoor: this.frontDoor.readings,
+    };
+  }
+
+  private async leave(): Promise<void> {
+    await Promise.all([this.drainer.leave(), this.frontDoor.leave()]);
+    await this.routing.finish(this.lastCallsMs);
+  }
+
+  private get lastCallsMs(): number {
+    return Math.max(LAST_CALLS_MS, (this.sets.own.current?.spec.handoff.timeoutSeconds ?? 0) * 1000);
+  }
+
+  private follow(ref: ObjectRef): AssignmentCache {
+    const { client, marks, log } = this.io;
+    const cache: AssignmentCache = new AssignmentCache(client, ref, log, () => {
+      if (cache === this.sets.own) {
+        this.membership.change((member, nowMs) => member.observe(cache.current, nowMs));
+        this.frontDoor.onSetChanged();
+      }
+      this.routing.peers.prune(cache);
+      marks.noteEpochs(cache.name, cache.current);
+    });
+    return cache;
+  }
+
+  private onProbe(result: ProbeResult): void {
+    // The sessions died with the app's process, and must not hold up the release that follows.
+    if (result === 'refused') this.sessions.table.endAll('app_lost');
+    this.membership.recordProbe(result);
+  }
+
+  private onClosing(shard: number, timeoutMs: number): void {
+    // A shard that has waited for its turn has less time left than the spec says.
+    const handoff = { ...this.sets.own.current?.spec.handoff, timeoutSeconds: timeoutMs / 1000 };
+    const needsTime = this.membership.member.app.attached || handoff.transfer !== undefined;
+    this.inFlight.onClosing(shard, streamWait(handoff, needsTime, monotonicMs()));
+  }
+
+  private onShardEvent(event: ShardEvent): void {
+    const reason = event.type === 'lost' ? event.reason : '';
+    if (event.type !== 'closing') this.io.metrics.shardEvents.inc({ event: event.type, reason });
+    this.streams.publish(event);
+    if (event.type !== 'lost') return;
+    this.inFlight.onLost(event.shard, event.reason);
+    this.sessions.table.endAll('shard_lost', event.shard);
+  }
+}
