@@ -31,7 +31,7 @@ export interface MemberOptions {
   /** The shard has stopped admitting routed calls. Like `onShardEvent`, it must not change the member. */
   onClosing: (shard: number, timeoutMs: number) => void;
   /** Asked for when first needed, since they are made after the member. */
-  transferHooks?: () => TransferHooks;
+  transferHooks: () => TransferHooks;
   onLeaseHoldEnd(reason: LeaseHoldEnd): void;
 }
 

@@ -83,10 +83,9 @@ export class Transfers {
   /** By id. */
   private members: Map<string, AssignedMember> | undefined;
 
-  /** Without hooks the member neither takes nor offers anything, as one of 0.1.0. */
   constructor(
     private readonly app: AppLink,
-    private readonly hooks: (() => TransferHooks) | undefined,
+    private readonly hooks: () => TransferHooks,
   ) {}
 
   get offerCount(): number {
@@ -110,8 +109,10 @@ export class Transfers {
     this.memberId = row?.id;
     let losses: Map<number, string> | undefined;
     const isLoss = ({ result }: Starts): boolean => !ORDINARY_STARTS.includes(result);
-    if (assignments && this.hooks) this.settings = assignments.spec.handoff.transfer;
-    if (assignments) this.timeoutMs = assignments.spec.handoff.timeoutSeconds * 1000;
+    if (assignments) {
+      this.settings = assignments.spec.handoff.transfer;
+      this.timeoutMs = assignments.spec.handoff.timeoutSeconds * 1000;
+    }
     for (const offer of this.offers.values()) {
       const { shard, epoch, memberId } = offer;
       const isAwaited = row?.grants.get(shard) === epoch || assignments?.transfers.get(shard) === memberId;
@@ -129,7 +130,7 @@ export class Transfers {
 
   /** Whether the status names a member that has something for the shard's next grant. */
   hasSource(shard: number): boolean {
-    return this.hooks !== undefined && this.assignments?.transfers.has(shard) === true;
+    return this.assignments?.transfers.has(shard) === true;
   }
 
   /** Returns whether the grant must wait for `Member.started`. */
@@ -141,7 +142,7 @@ export class Transfers {
     const member = sourceId === undefined ? undefined : this.members.get(sourceId);
     const source = member ?? this.whyNoSource(shard);
     if (member && member.id === this.memberId) this.returning.add(shard);
-    this.hooks?.().onStart({ shard, epoch, source, transfer, timeoutMs, deadlineMs: nowMs + timeoutMs });
+    this.hooks().onStart({ shard, epoch, source, transfer, timeoutMs, deadlineMs: nowMs + timeoutMs });
     return true;
   }
 
@@ -169,7 +170,7 @@ export class Transfers {
   onUnused(grant: Grant): void {
     this.returning.delete(grant.shard);
     this.queue.delete(grant.shard);
-    this.hooks?.().onStartCancelled(grant.shard);
+    this.hooks().onStartCancelled(grant.shard);
     if (!this.offers.get(grant.shard)?.state) this.forget(grant, this.settings);
   }
 
@@ -213,7 +214,7 @@ export class Transfers {
     if (!offer) return undefined;
     this.offers.delete(shard);
     if (offer.state) this.offeredStates--;
-    this.hooks?.().onOfferEnded(shard);
+    this.hooks().onOfferEnded(shard);
     return offer;
   }
 
@@ -249,7 +250,7 @@ export class Transfers {
 
   /** `unlisted` are the offers that do not fit. Their acknowledgements must wait, or the operator would miss them. */
   report(): {
-    fields: { takesState?: boolean; offered?: string; starts?: Starts[]; coldStarts?: ColdStarts[] };
+    fields: { takesState: true; offered?: string; starts?: Starts[]; coldStarts?: ColdStarts[] };
     unlisted: Set<number>;
   } {
     if (this.reportedStarts === null) this.reportedStarts = packStarts(this.results);
@@ -258,7 +259,7 @@ export class Transfers {
     const counts = [...this.coldStarts].map(([result, count]) => ({ result, count }));
     const coldStarts = counts.length > 0 ? counts : undefined;
     return {
-      fields: { takesState: this.hooks && true, offered, starts: this.reportedStarts, coldStarts },
+      fields: { takesState: true, offered, starts: this.reportedStarts, coldStarts },
       unlisted: new Set(shards.slice(MAX_OFFERS_PER_WRITE)),
     };
   }
@@ -271,7 +272,7 @@ export class Transfers {
   private offerRecords({ shard, epoch }: Grant, nowMs: number): void {
     const { assignments, memberId } = this;
     const hasTaker = assignments && !assignments.spec.shareable && assignments.members.length > 1;
-    if (!hasTaker || !this.hooks?.().hasRecords(shard)) return;
+    if (!hasTaker || !this.hooks().hasRecords(shard)) return;
     const untilMs = nowMs + RECORDS_OFFER_MS;
     this.offer({
       shard,
@@ -300,7 +301,7 @@ export class Transfers {
     if (!transfer || this.app.health === 'closed') return;
     if (this.app.health === 'unhealthy') return void this.unforgotten.set(shard, { epoch, transfer });
     this.isForgetting = true;
-    this.hooks?.().onForget({ shard, epoch }, transfer, this.timeoutMs);
+    this.hooks().onForget({ shard, epoch }, transfer, this.timeoutMs);
   }
 
   private whyNoSource(shard: number): StartResult {

@@ -132,6 +132,7 @@ export class World {
       onShardEvent: (event) => sidecar.events.push(event),
       onLeaseHoldEnd: () => undefined,
       onClosing: () => undefined,
+      transferHooks: () => ({ hasRecords: () => false }),
     });
     this.sidecars.push(sidecar);
     return (this[name] = sidecar);
