@@ -25,10 +25,10 @@ export const MAX_PLAIN_CONNECTIONS = 1024;
 /** A body that has to be held must arrive within this time, and so must a head. */
 export const ARRIVAL_TIMEOUT_MS = 30_000;
 
-/** Where state moves: how long the app may take to answer a call whose caller has left, and to end a stream. */
+/** With `handoff.transfer`: how long the app may take to answer a call whose caller has left, and to end a stream. */
 export const ABANDONED_CALL_MS = 300_000;
 export const ABANDONED_STREAM_MS = 5000;
-/** How much more of that answer is read. */
+/** How much of an abandoned call's response is still read. */
 export const MAX_ABANDONED_BODY_BYTES = 1024 * 1024;
 
 export const MAX_INGRESS_RULES = 16;
@@ -70,7 +70,7 @@ export const MAX_UNFINISHED_ITEMS = 100_000;
 
 export const MAX_MAILBOX_MESSAGES = 1024;
 export const MAX_UNSENT_MESSAGES = 100_000;
-/** At its sender, and again in its entity's mailbox. */
+/** How long a message may wait at its sender, and then again in its entity's mailbox. */
 export const MAX_MESSAGE_WAIT_MS = 60_000;
 export const DEFAULT_HANDLER_TIMEOUT_MS = 60_000;
 /** How long a handler that runs on after its shard was lost still keeps the next one from starting. */
@@ -81,7 +81,7 @@ export const MAX_ROW_KEY_BYTES = 2048;
 /** Of one entity. They are stored together, so each change writes them all. */
 export const MAX_ALARMS = 1000;
 export const MAX_ALARM_BYTES = 1024 * 1024;
-/** Of a cron pattern and a time zone too. */
+/** It also bounds a cron pattern and a time zone. */
 export const MAX_ALARM_NAME_BYTES = 256;
 export const MAX_ALARM_RETRY_MS = 300_000;
 /** These three count the entities of one type in one pod. */

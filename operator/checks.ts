@@ -38,7 +38,10 @@ function subjectOf(check: Check): string {
   return check.kind === 'readLease' ? check.memberId : check.lease.id;
 }
 
-/** The Health API: fresh reads and revocations. They run beside the passes, so a slow one delays no other. */
+/**
+ * Makes the fresh reads and revocations that passes ask for. They run beside the passes, so a slow one delays nothing
+ * else.
+ */
 export class Checker {
   private readonly running = new Set<string>();
   /** Sets whose checks found no room. */
@@ -54,22 +57,10 @@ export class Checker {
   }
 
   private async run(name: string, set: ObjectRef, check: Check): Promise<void> {
-    const { client, observer, log, signal, enqueue } = this.options;
-    const { evidence } = observer.memoryOf(set);
+    const { log, signal, enqueue } = this.options;
     this.running.add(name);
     try {
-      if (check.kind === 'readPod') await this.readPod(set, check.pod, check.podUid);
-      else if (check.kind === 'readPodHistory')
-        await readPodHistory(
-          client,
-          { namespace: set.namespace, name: check.pod, uid: check.podUid },
-          evidence,
-          signal,
-        );
-      else if (check.kind === 'readNode') await readNode(client, check.node, evidence, signal);
-      else if (check.kind === 'readLease') await this.readLease(set, check.memberId);
-      else if (check.kind === 'revoke') await this.revoke(set, check.lease);
-      else await client.delete(LEASES, check.lease.object);
+      await this.perform(set, check);
     } catch (error) {
       // An error means "unknown", never "dead": nothing is recorded, and the next pass asks again.
       if (!signal.aborted)
@@ -80,6 +71,27 @@ export class Checker {
     this.running.delete(name);
     for (const key of [refKey(set), ...this.deferred]) enqueue(key);
     this.deferred.clear();
+  }
+
+  private perform(set: ObjectRef, check: Check): Promise<unknown> {
+    const { client, observer, signal } = this.options;
+    const { evidence } = observer.memoryOf(set);
+    switch (check.kind) {
+      case 'readPod':
+        return this.readPod(set, check.pod, check.podUid);
+      case 'readPodHistory': {
+        const pod = { namespace: set.namespace, name: check.pod, uid: check.podUid };
+        return readPodHistory(client, pod, evidence, signal);
+      }
+      case 'readNode':
+        return readNode(client, check.node, evidence, signal);
+      case 'readLease':
+        return this.readLease(set, check.memberId);
+      case 'revoke':
+        return this.revoke(set, check.lease);
+      case 'deleteLease':
+        return client.delete(LEASES, check.lease.object);
+    }
   }
 
   private async readPod(set: ObjectRef, name: string, uid: string): Promise<void> {

@@ -28,7 +28,9 @@ export class Cordons {
       keep: ({ metadata: { name, uid, resourceVersion } }: KubeObject) => ({
         metadata: { namespace: '', name, uid, resourceVersion },
       }),
-      onChange: ({ previous, deleted }) => (deleted || !previous) && onChange(),
+      onChange: ({ previous, deleted }) => {
+        if (deleted || !previous) onChange();
+      },
       onSynced: onChange,
       onBroken: onChange,
     });

@@ -7,14 +7,14 @@ import { ENDINGS, MOVE_REASONS } from '../core/resource/moves.js';
 import { RunMetrics } from './runs/metrics.js';
 
 /** A larger set is sampled evenly, so that its series do not grow with its shards. */
-export const MAX_SHARD_SERIES = 64;
+const MAX_SHARD_SERIES = 64;
 const HOTTEST_SHARDS = 10;
 const SET_LABELS = ['namespace', 'set'];
 
 type Labels = Record<string, string>;
 type Sample = [labels: Labels, value: number];
 
-/** A sample must be a number. This one stands for a pod, and is the same under every leader. */
+/** A metric's value must be a number, so a hash of its name stands for a pod. It is the same under every leader. */
 function numberOf(pod: string): number {
   return 1 + ((murmur2(pod) >>> 0) % 999);
 }
@@ -141,8 +141,8 @@ export class OperatorMetrics {
     this.grants.inc(labels, granted);
     for (const { reason, shards, tookMs } of freed) {
       this.freed.inc({ ...labels, reason }, shards.length);
-      if (tookMs !== undefined)
-        (reason in ENDINGS ? this.failoverSeconds : this.handoffSeconds).observe(labels, tookMs / 1000);
+      const histogram = reason in ENDINGS ? this.failoverSeconds : this.handoffSeconds;
+      if (tookMs !== undefined) histogram.observe(labels, tookMs / 1000);
     }
   }
 

@@ -136,7 +136,7 @@ export class Observer {
       .map((set) => set.metadata.name);
     for (const name of joined === undefined ? concerned : [...concerned, joined]) {
       const memory = this.memoryOf({ namespace, name });
-      // The kubelet's last word would otherwise vanish with the pod.
+      // Remembered now, since the proof that the containers ended is lost when the pod is deleted.
       if (pod.ended) memory.podEnds.set(pod.uid, 'ended');
       memory.evidence.sawPod(change, monotonicMs());
       this.options.enqueue(refKey({ namespace, name }));

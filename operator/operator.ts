@@ -25,7 +25,7 @@ export interface OperatorOptions extends Omit<
 const LOOPBACK = '127.0.0.1';
 
 /**
- * `kubectl port-forward` dials the pod's loopback, and probes dial its IP. No one address would do for both:
+ * `kubectl port-forward` dials the pod's loopback, and probes dial its IP. No wildcard address serves both everywhere:
  * 0.0.0.0 leaves out IPv6, and :: fails on a kernel without it.
  */
 async function alsoOnLoopback(server: HttpServer, log: Logger): Promise<Server | undefined> {

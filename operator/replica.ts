@@ -38,7 +38,7 @@ export class Replica {
     log,
   }: ReplicaOptions) {
     const events = new EventRecorder(client, log);
-    const elector: Elector = (this.elector = new Elector({
+    const elector: Elector = new Elector({
       client,
       identity,
       log,
@@ -64,7 +64,8 @@ export class Replica {
           metrics.stoppedLeading();
         });
       },
-    }));
+    });
+    this.elector = elector;
   }
 
   get unreadyReason(): string | undefined {

@@ -52,7 +52,7 @@ export async function readPodHistory(
       break;
     } catch (error) {
       if (!(error instanceof ApiError) || error.status !== 410) throw error;
-      // The refusal is the only place where the server names the oldest version that it has.
+      // The API server names the oldest version that it still has only in this error's message.
       resourceVersion = /too old resource version: \d+ \((\d+)\)/.exec(error.message)?.[1];
     }
   }

@@ -9,12 +9,19 @@ export class Slot<T> {
   /** Takes the item out. Another call does nothing. */
   leave(): void {
     const { slots } = this;
-    const last = slots[this.index] === this ? slots.pop() : undefined;
-    if (last && last !== this) slots[(last.index = this.index)] = last;
+    if (slots[this.index] !== this) return;
+    // The last slot fills the gap.
+    const last = slots.pop();
+    if (!last || last === this) return;
+    last.index = this.index;
+    slots[this.index] = last;
   }
 }
 
-/** For members that come and go with each call. A Set would keep making tables that outlive the young heap. */
+/**
+ * An unordered collection for items that come and go with each call. A Set that changes so often keeps allocating hash
+ * tables, which survive into V8's old heap.
+ */
 export class Bag<T> {
   private readonly slots: Slot<T>[] = [];
 
@@ -33,7 +40,7 @@ export class Bag<T> {
     return slot.leave.bind(slot);
   }
 
-  /** The same with no function to keep, for items that are many and stay long. */
+  /** Like `add`, but saves a function for each item, which matters when items are many and stay long. */
   place(item: T): Slot<T> {
     const slot = new Slot(item, this.slots, this.slots.length);
     this.slots.push(slot);

@@ -1,8 +1,9 @@
 const SLOTS = 256;
 
 /**
- * Items by ids that count up, most of which soon leave. A Map that changes this often keeps its old tables, and
- * so their items, alive into the old heap. Here only those that outlast many newer ones move to a Map.
+ * A map for items whose ids count up, and most of which soon leave. A Map that changes this often keeps its old hash
+ * tables alive, and their items with them, until a full garbage collection. So recent items sit in a fixed array, and
+ * an item moves to a Map only when a newer one needs its slot.
  */
 export class IdTable<T extends { readonly id: number }> {
   size = 0;

@@ -1,4 +1,4 @@
-/** The way to a value within another, and what it is. */
+/** A part of a value that JSON would lose: the path to it, and what it is. */
 export interface JsonLoss {
   path: string;
   what: string;
@@ -12,9 +12,13 @@ export function hasToJson(value: unknown): value is { toJSON(): unknown } {
 export function isPlainData(value: object): boolean {
   let prototype = Object.getPrototypeOf(value) as object | null;
   if (prototype === Object.prototype) return true;
-  // The last prototype is Object's, perhaps that of another realm.
-  for (let above; prototype && (above = Object.getPrototypeOf(prototype) as object | null); prototype = above)
+  while (prototype) {
+    const above = Object.getPrototypeOf(prototype) as object | null;
+    // The last prototype is Object's, perhaps that of another realm.
+    if (!above) break;
     if (Reflect.ownKeys(prototype).some((name) => name !== 'constructor')) return false;
+    prototype = above;
+  }
   return true;
 }
 

@@ -21,14 +21,15 @@ export class KeyedQueue<K, V> {
   delete(key: K): void {
     this.items.delete(key);
     if (++this.deletionsSinceReset <= this.items.size) return;
-    // A cursor that stands still keeps every table that the Map has had since.
+    // An idle iterator keeps the Map's old hash tables from being collected, so it is dropped now and then.
     this.cursor = undefined;
     this.deletionsSinceReset = 0;
   }
 
   shift(): V | undefined {
     if (this.items.size === 0) return undefined;
-    const { value } = (this.cursor ??= this.items.entries()).next();
+    this.cursor ??= this.items.entries();
+    const { value } = this.cursor.next();
     if (value) this.delete(value[0]);
     return value?.[1];
   }

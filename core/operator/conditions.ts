@@ -214,7 +214,7 @@ const ROUTINE_REASONS = new Set([
   'WitnessesChanging',
 ]);
 
-/** One Event for each new reason. A fault that shows in two conditions is told once. */
+/** One Event for each new reason. A fault that shows in two conditions gets only one. */
 export function noticesOf(next: readonly Condition[], previous: readonly Condition[]): Notice[] {
   const told = new Set(['ShardsUnassigned', ...previous.map(({ reason }) => reason)]);
   return next.flatMap(({ type, status, reason, message }): Notice[] => {

@@ -29,7 +29,7 @@ export type Observed = Omit<Pass, 'deadlines' | 'checks'>;
 
 export interface FollowUp {
   checks: Check[];
-  /** When time alone can change the decision. */
+  /** When to run the next pass if nothing else changes, because a wait ends then. */
   wakeAtMs: number;
 }
 
@@ -37,9 +37,9 @@ export interface Decision extends FollowUp {
   status: Status;
   /** The status's rows, unpacked. */
   members: AssignedMember[];
-  /** These hold whether or not the status is committed. */
+  /** Events to record whether or not the status is committed. */
   reports: Notice[];
-  /** These hold only once it is. */
+  /** Events to record only once the status is committed. */
   notices: Notice[];
   granted: number;
   freed: Freed[];
@@ -93,7 +93,7 @@ function failoverNotices({ ended }: MemberList): Notice[] {
 }
 
 function podsWithoutSidecar(set: Assignments, pods: readonly PodFacts[], pass: Pass): string[] {
-  // A fault that is already in the status needs no new grace from a new leader.
+  // If the status already reports a missing sidecar, a new leader does not wait again before it says so.
   const known = set.status?.conditions.some(({ reason }) => reason === 'SidecarMissing');
   return pods
     .filter(({ uid, running }) => {
@@ -107,7 +107,7 @@ function podsWithoutSidecar(set: Assignments, pods: readonly PodFacts[], pass: P
     .map(({ name }) => name);
 }
 
-/** After an outage, the watch of nodes may just be the last to recover. */
+/** Why nodes cannot be read, once that has lasted. After an outage, their watch may just be the last to recover. */
 function lastingNodesFault({
   nodes: { fault },
   memory,
@@ -141,10 +141,10 @@ export function decide(
 
   // All the grants of one write share an epoch.
   let { lastEpoch } = set;
-  const newEpoch = (): number =>
-    lastEpoch > set.lastEpoch
-      ? lastEpoch
-      : (lastEpoch = nextEpoch(highestKnownEpoch(set, pass), pass.wallMs));
+  const newEpoch = (): number => {
+    if (lastEpoch === set.lastEpoch) lastEpoch = nextEpoch(highestKnownEpoch(set, pass), pass.wallMs);
+    return lastEpoch;
+  };
   const returned = returnToSuccessors(memberList, spec, newEpoch);
   const predecessors = predecessorsOf(set, pass);
   const settling = isSettling(set, live, staying, pass) || isTooSoonAfterTakeover(set, pass);
@@ -187,7 +187,7 @@ export function decide(
   const conditions = stampConditions(verdicts, before, generation, pass.wallMs);
   const reports = [
     ...followUpReports(set.members, pass),
-    // Not after the write, whose answer may be lost. Told twice is better than never.
+    // These go out before the write, whose response may be lost. A repeated Event is better than a missing one.
     ...coldStartNotices(starts, set.status?.starts, newColdStarts(set, pass)),
   ];
   const moves = logMoves(set.status?.moves, freed, pass.wallMs);

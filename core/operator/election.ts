@@ -16,7 +16,10 @@ export interface LeaderTerm {
   tookOver: boolean;
 }
 
-/** Terms follow the wall clock. One far beyond any clock was edited in, and to outbid it would use them up. */
+/**
+ * Terms follow the wall clock, so one far beyond any clock comes from an edit by hand. It is ignored, since going above
+ * it could use up the numbers that are left.
+ */
 export function isPlausibleTerm(term: number): boolean {
   return Number.isInteger(term) && term > 0 && term < 2 ** 52;
 }
@@ -29,7 +32,7 @@ function termIn(lease: Lease | undefined): number {
   return isPlausibleTerm(writtenTerm(lease)) ? writtenTerm(lease) : 0;
 }
 
-/** Nothing, unless an operator could have written it. */
+/** The Lease's duration, unless it is one that no operator would have written. */
 function secondsIn(lease: Lease | undefined): number | undefined {
   const seconds = lease?.spec?.leaseDurationSeconds ?? 0;
   return seconds >= MIN_LEADER_LEASE_SECONDS && seconds <= MAX_LEADER_LEASE_SECONDS ? seconds : undefined;
@@ -70,7 +73,10 @@ export class Election {
     if (lease?.spec?.holderIdentity !== this.identity) this.held = undefined;
   }
 
-  /** A status names a later term. Either we are deposed, or the Lease was re-created behind a fast clock. */
+  /**
+   * Steps down, because a status names a later term. Either another leader has taken over, or the Lease was re-created
+   * and an earlier leader's clock was ahead of ours.
+   */
   exceed(term: number): void {
     if (!isPlausibleTerm(term)) return;
     this.termToExceed = Math.max(this.termToExceed, term);

@@ -38,7 +38,7 @@ export function endingOf(member: FailoverCandidate, rules: FailoverRules, pass: 
   const { memory, deadlines, checks, watchingSinceMs } = pass;
   const podUid = podUidOf(member.id);
   const isGone = podEndOf(podUid, pass) === 'gone';
-  // A pod that is gone may still be running. Only `Confirmed` leaves such a pod to the fence.
+  // A deleted pod may still be running. Only `Confirmed` moves its shards at once, and relies on the fence to stop it.
   if (isGone && rules.policy === 'Confirmed') return 'pod_gone';
   if (!isGone && !pass.pods.has(podUid)) checks.push({ kind: 'readPod', pod: member.pod, podUid });
 
@@ -52,7 +52,7 @@ export function endingOf(member: FailoverCandidate, rules: FailoverRules, pass: 
     const [sinceMs, leaseMs] = [Math.max(silentSinceMs, watchingSinceMs), leaseSeconds * 1000];
     if (!deadlines.passedOrSchedule(sinceMs + leaseMs)) return false;
     if (isSaidToBeDead || rules.provesLapsed(member.id, sinceMs, leaseMs)) return true;
-    // The silence may be that of our own watch, which would hide the witnesses' answers too.
+    // Our own watch may have stalled, which would hide the witnesses' answers too. A fresh read will show that.
     if (memory.isNew(`overdue ${member.id}`, pass.nowMs))
       checks.push({ kind: 'readLease', memberId: member.id });
     return false;
@@ -63,7 +63,8 @@ export function endingOf(member: FailoverCandidate, rules: FailoverRules, pass: 
       checks.push({ kind: 'revoke', lease: observed.lease });
     return undefined;
   }
-  // A cache cannot say when the last renewal was made, so this wait starts at a fresh read.
+  // The member's Lease is gone or taken. The cache may have missed its last renewal, so the wait starts at a fresh
+  // read.
   const lostAtMs = memory.leaseLostAtMs.get(member.id);
   if (lostAtMs === undefined) checks.push({ kind: 'readLease', memberId: member.id });
   return lostAtMs !== undefined && hasRunOut(lostAtMs, member) ? 'lease_lost' : undefined;

@@ -21,8 +21,8 @@ export function predecessorsOf(set: Assignments | undefined, pass: Pass): Member
   const signed = unproven.filter((lease) => isSignInForce(lease, stopSignOf(lease, pass), pass));
   const declaredStopped = new Set([...(set?.declaredStopped ?? []), ...signed.map(({ id }) => id)]);
 
-  // Their witness lists went with the status, so any two may be vouching for each other. Deleting their
-  // pods as well as the set is taken as the user's word that they are not.
+  // Their witness lists were deleted with the status, so any two of them may be vouching for each other. If the user
+  // has deleted their pods as well as the set, we take it that they are not.
   const undeclared = unproven.filter(({ id }) => !declaredStopped.has(id));
   const mayVouch =
     undeclared.length > 1 && undeclared.some(({ podUid }) => podEndOf(podUid, pass) !== 'gone');
@@ -35,7 +35,10 @@ export function predecessorsOf(set: Assignments | undefined, pass: Pass): Member
   });
 }
 
-/** A predecessor whose Lease was deleted before this leader's time has left no trace, so it is waited out. */
+/**
+ * A member of an earlier set leaves no trace if its Lease was deleted before this leader's election. So a new set's
+ * first grant waits until the leader has led for one lease.
+ */
 export function isTooSoonAfterTakeover({ lastEpoch, spec }: Assignments, pass: Pass): boolean {
   return (
     lastEpoch === 0 && !pass.deadlines.passedOrSchedule(pass.tookOverAtMs + spec.failover.leaseSeconds * 1000)

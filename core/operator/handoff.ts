@@ -30,14 +30,16 @@ function markedAtMs({ row }: LiveMember, shards: Iterable<number>, pass: Pass): 
 function reasonFor({ state, releasing }: AssignedMember, shard: number, { memory }: Pass): MoveReason {
   const forced = evacuationReason(state);
   if (forced || !releasing.has(shard)) return forced ?? 'drain';
-  // A new leader has no pending moves.
-  const likely = state === 'NotReady' ? 'not_ready' : state === 'Drained' ? 'drain' : 'rebalance';
-  return memory.plannedMoves.pendingMoves.get(shard)?.reason ?? likely;
+  const planned = memory.plannedMoves.pendingMoves.get(shard)?.reason;
+  if (planned) return planned;
+  // A new leader does not know why the last one began the move, so it guesses from the member's state.
+  if (state === 'NotReady') return 'not_ready';
+  return state === 'Drained' ? 'drain' : 'rebalance';
 }
 
 function collectReleased(member: LiveMember, pass: Pass): Freed[] {
   const { row, lease } = member;
-  // An acknowledgement from before a grant says nothing about it.
+  // A release that the member acknowledged before the present grant was of an earlier grant, and does not count.
   const shards = (lease?.releasedShards ?? []).filter(
     (shard) => (row.grants.get(shard) ?? Infinity) <= (lease?.releasedAsOf ?? 0),
   );

@@ -13,7 +13,10 @@ export function collectLeases(stillNeeded: ReadonlySet<string>, pass: Pass): voi
   }
 }
 
-/** A report is a reason to look at a pod at once. It is no evidence that the pod has stopped. */
+/**
+ * When a member reports that it cannot reach another, that pod is read at once. The report itself is no evidence that
+ * the pod has stopped.
+ */
 export function followUpReports(members: readonly AssignedMember[], pass: Pass): Notice[] {
   const reporters = new Map<string, string>();
   for (const { lease, current } of pass.memory.observedLeases.values()) {

@@ -10,7 +10,7 @@ export interface ObservedLease {
   renewedAtMs: number;
   /** When this leader first saw the member's present count of vouches. */
   quietSinceMs: number;
-  /** False for a Lease that was only found lying there: its holder may be long dead. */
+  /** False until this leader has seen a renewal. The holder of a Lease that was only listed may be long dead. */
   seenRenewing: boolean;
   /** Whether this leader has ever seen its app up. */
   wasActive: boolean;
@@ -93,14 +93,20 @@ export class SetMemory {
     if (lease?.id !== memberId && !this.leaseLostAtMs.has(memberId)) this.leaseLostAtMs.set(memberId, nowMs);
   }
 
-  /** When the unbroken run of passes began in which `name` was asked for. */
+  /**
+   * Since when the condition called `name` has held. A rule calls this in every pass in which it holds, and one pass
+   * without the call resets the time.
+   */
   since(name: string, nowMs: number): number {
     const sinceMs = this.timers.get(name) ?? nowMs;
     this.timersInUse.set(name, sinceMs);
     return sinceMs;
   }
 
-  /** The same for each shard that a member is releasing. Making a name for each would be a tenth of a large set's pass. */
+  /**
+   * Like `since`, for each shard that a member is releasing. Building a name for each would take a tenth of a large
+   * set's pass.
+   */
   releasingSince(memberId: string, nowMs: number): (shard: number) => number {
     const before = this.releases.get(memberId);
     const inUse = this.releasesInUse.get(memberId) ?? new Map<number, number>();
@@ -112,7 +118,7 @@ export class SetMemory {
     };
   }
 
-  /** Whether this pass is the first of such a run. */
+  /** Like `since`, but says whether the condition began in this pass. */
   isNew(name: string, nowMs: number): boolean {
     this.since(name, nowMs);
     return !this.timers.has(name);

@@ -5,11 +5,14 @@ import type { LiveMember } from './member-list.js';
 import { MAX_MEMBERS_WITH_NODES, nodeOf } from './stop-signs.js';
 
 const READ_EVERY_MS = 2000;
-/** For each set and each of those periods. The nodes of witnesses do not wait for their turn. */
+/** The most nodes that one set reads in each such period. Beyond that they take turns, except for witnesses' nodes. */
 const MAX_READS = 16;
 const RETRY_FORBIDDEN_MS = { whileSilent: 4000, otherwise: 60_000 };
 
-/** The nodes that no operator has read yet. A pod's is read before its sidecar joins, which saves a write. */
+/**
+ * The nodes that no operator has read yet. A pod's node is read before its sidecar joins, so that the member's first
+ * row already has `nodeSeen`, which saves a status write.
+ */
 function unseenNodes(live: readonly LiveMember[], pods: readonly PodFacts[]): string[] {
   const joined = new Set(live.map(({ podUid }) => podUid));
   const coming = pods.length > MAX_MEMBERS_WITH_NODES ? [] : pods.filter(({ uid }) => !joined.has(uid));

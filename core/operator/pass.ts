@@ -8,7 +8,7 @@ import type { PodFacts } from './pods.js';
 
 export interface Leadership {
   leader: Status['leader'];
-  /** The election, or the end of this leader's last outage. Nobody's silence counts from before it. */
+  /** When this leader was elected, or came out of its last outage. A member's silence counts only from then. */
   watchingSinceMs: number;
   /** When this leader took over from another one, or -Infinity if it is the first. */
   tookOverAtMs: number;
@@ -33,7 +33,7 @@ export interface Notice {
 /** Read only for a set that avoids cordoned nodes. */
 export interface Nodes {
   cordoned: ReadonlySet<string>;
-  /** Why that may be out of date. */
+  /** Why `cordoned` may be out of date. */
   fault?: string;
 }
 

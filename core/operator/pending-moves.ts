@@ -4,7 +4,7 @@ import type { Spec } from '../resource/spec.js';
 import type { SelectedPods } from './selected-pods.js';
 import type { Pass } from './pass.js';
 
-/** A pod that lost its lease is not among these: it has been waited for already. */
+/** The reasons after which a pod may come back. A lapsed lease is not one, since that pod was waited for already. */
 const MAY_BE_A_RESTART: readonly MoveReason[] = [
   'app_down',
   'drain',
@@ -32,7 +32,7 @@ export function currentPendingMoves(
   const pendingMoves = new Map(pass.memory.plannedMoves.pendingMoves);
   for (const { from, reason, shards } of freed) {
     if (graceMs === 0 || !MAY_BE_A_RESTART.includes(reason) || !mayReturn(from, spec, selection)) continue;
-    // The pod waits for its state to be taken, so its shards cannot wait for the pod.
+    // A draining pod stays until another has taken its state. If its shards waited for its restart, neither would move.
     if (reason === 'drain' && spec.handoff.transfer) continue;
     for (const shard of shards) pendingMoves.set(shard, { pod: from, waitUntilMs: pass.nowMs + graceMs });
   }

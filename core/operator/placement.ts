@@ -11,11 +11,11 @@ import type { Pass } from './pass.js';
 import type { LiveMember } from './member-list.js';
 import { fanOutSteps } from './saturation.js';
 
-/** Load arrives with renewals, which cause no pass. */
+/** Load is reported in Lease renewals, which trigger no pass. So a set that measures load has a pass this often. */
 const MAX_LOAD_AGE_MS = 5000;
 
 export interface PlacementResult extends Pick<Plan, 'even' | 'notBalancing' | 'awaited' | 'strategyFault'> {
-  /** Absent while it cannot be told. */
+  /** Absent while the leader knows too little to say. */
   unmet: Plan['unmet'] | undefined;
   granted: number;
   /** Whether shards are kept for a member that is about to receive. */
@@ -64,8 +64,10 @@ export function place(input: PlacementInput, pass: Pass): PlacementResult {
   }
 
   const due = new Set(live.filter((member) => isAboutToReceive(member, spec, pass)));
-  const roleOf = (member: LiveMember): LiveMember['role'] =>
-    isOnHold ? 'keep' : due.has(member) ? 'receive' : member.role;
+  const roleOf = (member: LiveMember): LiveMember['role'] => {
+    if (isOnHold) return 'keep';
+    return due.has(member) ? 'receive' : member.role;
+  };
   const planned = plan({
     spec,
     members: live.map((member) => planMember({ ...member, role: roleOf(member) }, selection)),
@@ -80,7 +82,9 @@ export function place(input: PlacementInput, pass: Pass): PlacementResult {
     random: pass.random,
   });
 
-  const isWithholding = [...due].filter(({ row }) => planned.grants.delete(row.id)).length > 0;
+  // The shards planned for a member that is not up yet stay unassigned until it is.
+  let isWithholding = false;
+  for (const { row } of due) if (planned.grants.delete(row.id)) isWithholding = true;
   let granted = 0;
   for (const { row } of live) {
     for (const shard of planned.releases.get(row.id) ?? []) row.releasing.add(shard);
@@ -96,7 +100,7 @@ export function place(input: PlacementInput, pass: Pass): PlacementResult {
     planned.budgetSpent > 0 ? { ...round, moves: round.moves + planned.budgetSpent } : lastRound;
   if (!planned.even && !spec.rebalance.paused && due.size === 0)
     pass.deadlines.schedule(nextRound.startedAtMs + intervalMs);
-  // A module may go by things of its own, or recover from a fault.
+  // A module's answer may change though its input does not, and a module that failed may recover.
   if (spec.placement.strategy === 'Custom') pass.deadlines.schedule(pass.nowMs + intervalMs);
   // Until a new leader has heard from everyone, it cannot tell what is lacking.
   const isUnsure = isOnHold || live.some(({ liveness }) => liveness === 'unproven');

@@ -33,7 +33,7 @@ export interface WorkloadFacts {
 
 function argoFacts(workload: Workload): ArgoFacts | undefined {
   const owner = controllerOf(workload);
-  // By the owner and not by an annotation: both controllers copy their object's annotations to its ReplicaSets.
+  // The owner tells Argo from a Deployment. An annotation would not, since both copy their own to their ReplicaSets.
   if (owner?.kind !== 'Rollout' || !owner.apiVersion.startsWith('argoproj.io/')) return undefined;
   const { annotations = {} } = workload.metadata;
   const replicas = workload.spec?.replicas ?? 1;
@@ -97,8 +97,8 @@ function newestByRollout(workloads: readonly WorkloadFacts[]): Map<string, numbe
 }
 
 /**
- * The pods that are not of the newest revision. Each workload speaks for its own pods, and a pod that no
- * workload speaks for counts as newest. Once any pod has the version label, only the label counts.
+ * The pods that are not of the newest revision. Each workload's pods are compared only with each other, and a pod with
+ * no known workload counts as newest. Once any pod has the version label, only the label counts.
  */
 export function outdatedPods(pods: readonly PodFacts[], workloads: readonly WorkloadFacts[]): Set<string> {
   const versions = new Set(pods.flatMap(({ labels }) => labels[VERSION_LABEL] ?? []));

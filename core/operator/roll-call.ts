@@ -6,13 +6,14 @@ import type { Pass } from './pass.js';
 interface Quiet {
   /** The witness has vouched for nobody since then. */
   sinceMs: number;
-  /** Until when is known only for one that has stopped. Any other must answer a roll call. */
+  /** A witness that has stopped stays quiet for good. Any other must answer a roll call to show that it still is. */
   hasStopped: boolean;
 }
 
 /**
- * Proves that witnesses did not keep a silent member acting. A watch can be any amount late, so a renewal
- * alone does not say up to when a witness was quiet. One that echoes a roll call was composed after the call.
+ * Proves that witnesses did not keep a silent member acting. A watch can be any amount late, so a witness's renewal
+ * does not show when it was written. The leader therefore puts a new roll call id in the status: a renewal that echoes
+ * the id was written after the call.
  */
 export class RollCall {
   /** The lists that some listed member may be using. */
@@ -33,7 +34,7 @@ export class RollCall {
       for (const id of members) this.quiet.set(id, this.quietOf(id));
   }
 
-  /** What the status must say. */
+  /** The id to write in the status. */
   get id(): string | undefined {
     return this.pass.memory.rollCall?.id ?? this.set.status?.rollCall;
   }
@@ -47,7 +48,7 @@ export class RollCall {
     const lists = listsFrom(this.set.witnessLists, this.versionOf(memberId)).filter(
       ({ members }) => members.length > 0,
     );
-    // From then on, the member's last backing by that list is running out.
+    // The last time at which that list's witnesses can have extended the member's lease.
     const limitOf = ({ rideThroughSeconds = Infinity }: WitnessList): number =>
       this.limited.has(memberId) ? silentSinceMs + rideThroughSeconds * 1000 : Infinity;
     const isProven = (): boolean =>
@@ -85,7 +86,10 @@ export class RollCall {
     return [...new Set(lost)];
   }
 
-  /** Only a call that was committed shows that no list unknown to this leader came before it. */
+  /**
+   * A call counts only once it is committed. That write proves that the status has no witness list unknown to this
+   * leader.
+   */
   private wasCalledAfter(atMs: number): boolean {
     const { rollCall } = this.pass.memory;
     return rollCall !== undefined && rollCall.id === this.set.status?.rollCall && rollCall.atMs >= atMs;
@@ -104,7 +108,7 @@ export class RollCall {
     const isListed = this.set.members.some(({ id }) => id === witnessId);
     if (isListed && !this.set.declaredStopped.has(witnessId) && !this.stopSigns.get(witnessId))
       return { sinceMs: observed?.quietSinceMs ?? Infinity, hasStopped: false };
-    // One that renews after it was said to have stopped has not.
+    // If it renews after it was declared stopped, it was still running, and counts as quiet only from that renewal.
     const renewedAtMs = isListed ? (observed?.renewedAtMs ?? -Infinity) : -Infinity;
     return { sinceMs: Math.max(memory.since(`stopped ${witnessId}`, nowMs), renewedAtMs), hasStopped: true };
   }

@@ -41,7 +41,7 @@ export function fanOutSteps(live: readonly LiveMember[], spec: Spec, pass: Pass)
     }
     const isDue =
       holders.length > maxPods || pass.deadlines.passedOrSchedule(sinceMs('calm') + shrinkSeconds * 1000);
-    // While one holder is in doubt, the one that is taken off might be the last that serves.
+    // Only while every holder is healthy, or the one that is taken off might be the last that serves.
     if (isDue && !spec.rebalance.paused && holders.every(({ role }) => role === 'receive'))
       steps.shrink.push({ shard, member: newest });
   }

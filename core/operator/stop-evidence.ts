@@ -42,7 +42,7 @@ export class StopEvidence {
   readonly boundAtMs = new Map<string, number>();
   readonly deletedAtMs = new Map<string, number>();
 
-  /** A list shows neither a deleted pod's last state, nor the order in which things happened. */
+  /** Trusts only a watch event for a deleted pod's last state and for the order of changes. A list shows neither. */
   sawPod({ object: pod, previous, deleted, asItHappened }: PodChange, nowMs: number): void {
     if (pod.finished) this.finishedPods.add(pod.uid);
     if (deleted) this.deletedAtMs.set(pod.uid, nowMs);
@@ -59,8 +59,8 @@ export class StopEvidence {
       node?.status?.conditions?.find(({ type }) => type === 'Ready')?.lastHeartbeatTime,
     ];
     const hasChanged = heartbeats.some((now, index) => now && (before?.heartbeats[index] ?? now) !== now);
-    const heardAfterMs =
-      before && state === 'ready' ? (hasChanged ? before.atMs : before.heardAfterMs) : -Infinity;
+    let heardAfterMs = -Infinity;
+    if (before && state === 'ready') heardAfterMs = hasChanged ? before.atMs : before.heardAfterMs;
     this.nodes.set(name, { atMs, state, heartbeats, heardAfterMs });
   }
 

@@ -8,11 +8,14 @@ import { livenessOf } from './liveness.js';
 /** The kubelet looks for deleted pods every 2 s, and gives a container 2 s more when the grace period is up. */
 const KUBELET_EXTRA_MS = 4000;
 
-/** What is kept of a member, so that any leader can read the signs once its pod is gone. */
+/** What the status keeps of a member's pod, so that any leader can still find a stop sign once the pod is gone. */
 export type MemberNode = Pick<AssignedMember, 'node' | 'nodeSeen' | 'graceSeconds'>;
 export type Subject = MemberNode & Pick<AssignedMember, 'id' | 'pod' | 'leaseSeconds' | 'stopSign'>;
 
-/** In a larger set only the witnesses' rows have them, to bound the status. Their signs free all the others. */
+/**
+ * In a larger set only the witnesses' rows have a `MemberNode`, to bound the status. That is enough: once the witnesses
+ * are known to have stopped, any member can be failed over.
+ */
 export const MAX_MEMBERS_WITH_NODES = 256;
 export const NO_MEMBER_NODE: MemberNode = { node: undefined, nodeSeen: undefined, graceSeconds: undefined };
 
@@ -43,7 +46,7 @@ function nodeSignOf(member: Subject, pass: Pass): StopSign | undefined {
   const reading = memory.evidence.nodes.get(nodeOf(member, pass));
   if (!reading || reading.atMs < (observed?.renewedAtMs ?? -Infinity)) return undefined;
   if (reading.state === 'outOfService') return 'NodeOutOfService';
-  // A node that was never there may only be hidden from this operator.
+  // A missing node counts as deleted only if it was once seen. Otherwise it may just be hidden from this operator.
   return reading.state === 'missing' && member.nodeSeen ? 'NodeDeleted' : undefined;
 }
 
@@ -72,7 +75,10 @@ function wasStoppedByKubelet(
   return heardAfterMs >= memory.since(`kubelet in touch ${id}`, nowMs) + graceMs;
 }
 
-/** Kubernetes' word that a member is not running. A renewal takes back any but that of its pod's phase. */
+/**
+ * What Kubernetes says, if anything, to show that a member is not running. A renewal by the member cancels every such
+ * sign but `PodFinished`.
+ */
 export function stopSignOf(member: Subject, pass: Pass): string | undefined {
   const { evidence, podEnds } = pass.memory;
   const podUid = podUidOf(member.id);
@@ -86,7 +92,10 @@ export function stopSignOf(member: Subject, pass: Pass): string | undefined {
   return wasStoppedByKubelet(member, pass) ? ('PodStopped' satisfies StopSign) : undefined;
 }
 
-/** A kubelet that restarts and then rejects a pod reports it Failed some seconds before it has killed it. */
+/**
+ * Whether the sign can be acted on yet. `PodFinished` waits one lease, because a kubelet that restarts and rejects a
+ * pod reports it Failed some seconds before it has killed it.
+ */
 export function isSignInForce({ id, leaseSeconds }: Subject, sign: string | undefined, pass: Pass): boolean {
   if (sign !== ('PodFinished' satisfies StopSign)) return sign !== undefined;
   return pass.deadlines.passedOrSchedule(

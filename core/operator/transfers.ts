@@ -1,4 +1,5 @@
-// The operator alone sees every grant, so it alone can say that nobody has acted for a shard since a member did.
+// Records whose state each shard's next owner may fetch. Only the operator sees every grant, so only it can tell that
+// nobody has acted for the shard since that state was saved.
 import type { MemberLease } from '../member/record.js';
 import type { Assignments } from '../resource/assignments.js';
 import { shardsOf, type Freed, type Move } from '../resource/moves.js';
@@ -21,7 +22,10 @@ const MAX_NOTICE_RANGE_CHARACTERS = 200;
 /** A ReplicaSet replaces a deleted pod well within this. */
 const SUCCESSOR_WAIT_MS = 3000;
 
-/** As when a workload is deleted, or replaces its only pod after that one has gone. Its pods would wait in vain. */
+/**
+ * Whether no pod is there to take the state, as when a workload is deleted, or starts a new pod only after its one old
+ * pod has gone. The pods that are leaving would then wait in vain.
+ */
 function hasNoSuccessor({ staying }: SelectedPods, { memory, deadlines, nowMs }: Pass): boolean {
   return (
     staying.length === 0 &&
@@ -29,7 +33,7 @@ function hasNoSuccessor({ staying }: SelectedPods, { memory, deadlines, nowMs }:
   );
 }
 
-/** A member that has left never acts again, so a grant that it had not seen by then is unused too. */
+/** Whether the member never acted under this grant. One that left before it saw the grant never will. */
 function wasUnused(lease: MemberLease, shard: number, epoch: number): boolean {
   if (lease.state === 'Left' && epoch > lease.highestEpoch) return true;
   return lease.unusedShards.has(shard) && epoch <= lease.releasedAsOf;
@@ -48,7 +52,7 @@ function sourcesAfter(set: Assignments, freed: readonly Freed[], pass: Pass): Ma
   return sources;
 }
 
-/** Indexed by shard: how its present grant began. No Lease speaks yet of a shard that was freed in this pass. */
+/** Indexed by shard: how its present grant began. That is not known yet for a shard that was freed in this pass. */
 function startsOf(
   shards: number,
   live: readonly LiveMember[],
@@ -82,7 +86,7 @@ export function recordTransfers(
     if (!source || source.lease?.offeredShards.has(shard) === false || starts[shard] !== undefined)
       sources.delete(shard);
   }
-  // Its source would wait in vain for a sidecar of 0.1.0.
+  // A sidecar of 0.1.0 fetches no state, so the last owner would wait for it in vain.
   for (const { row, lease } of members.values())
     if (lease && !lease.takesState) for (const shard of row.grants.keys()) sources.delete(shard);
   return { transfers: packTransfers(sources), starts: packStarts(starts) };
@@ -113,7 +117,10 @@ export function newColdStarts({ members }: Assignments, { memory }: Pass): Map<s
   return counts;
 }
 
-/** `counted` also has the starts that `starts` lacks: it has no room for them, or their shards have moved on already. */
+/**
+ * One Event for each kind of new cold start. `counted` includes the starts that `starts` lacks, because it has no room
+ * for them or their shards have moved on already.
+ */
 export function coldStartNotices(
   starts: Starts[] = [],
   before: Starts[] = [],
@@ -128,7 +135,8 @@ export function coldStartNotices(
     if (count === 0) return [];
     const ranges = formatRanges(shards);
     const isNamed = count === shards.length && ranges.length <= MAX_NOTICE_RANGE_CHARACTERS;
-    const which = isNamed ? `shard ${ranges}` : count === 1 ? 'one shard' : `${count} shards`;
+    const howMany = count === 1 ? 'one shard' : `${count} shards`;
+    const which = isNamed ? `shard ${ranges}` : howMany;
     const message = `The start of ${which} was ${explainStart(result)} (${result}).`;
     return [{ type: 'Warning', reason: 'ColdStart', message }];
   });

@@ -12,7 +12,7 @@ export function unreadableNotice(fault: string): Notice {
   };
 }
 
-/** Says what is wrong and touches nothing else. A status in another format is left to its own release. */
+/** The stored status with a condition that says what is wrong. A status in an unknown format is not touched. */
 export function unreadableStatus(
   set: ShardSetObject,
   { reason, message }: Notice,

@@ -25,7 +25,10 @@ function spreadOf(group: readonly WitnessCandidate[], domain: Domain): number {
   return new Set(group.map((member) => member[domain])).size;
 }
 
-/** Losing one node or zone must leave a quiet quorum, so none may hold a vouch quorum unless it holds everyone. */
+/**
+ * After the loss of one node or zone, enough witnesses must be left to answer a roll call. So no node or zone may hold
+ * a majority of them, unless all the candidates are in it.
+ */
 function survivesAnyOneLoss(
   group: readonly WitnessCandidate[],
   all: readonly WitnessCandidate[],
@@ -73,7 +76,10 @@ export interface Witnesses {
   isOldListAtRisk: boolean;
 }
 
-/** A list is dropped as soon as no member can be using it: a later leader may not get to see that. */
+/**
+ * The lists for the status. An old list is dropped as soon as no member can be using it, since a later leader may not
+ * be able to tell.
+ */
 export function nextWitnesses(
   { spec: { failover } }: Assignments,
   listsInUse: readonly WitnessList[],

@@ -59,5 +59,6 @@ export function balanceByCount(state: PlanState): void {
   const balanceGroups = state.pools.balanced.flatMap((pool) =>
     subsetsOf(state.receiversIn(pool)).map((members) => balanceGroupOf(state, pool, members)),
   );
-  while (balanceGroups.some((balanceGroup) => moveOne(state, balanceGroup)));
+  let hasMoved = true;
+  while (hasMoved) hasMoved = balanceGroups.some((balanceGroup) => moveOne(state, balanceGroup));
 }

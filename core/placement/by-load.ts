@@ -30,7 +30,8 @@ class PoolBalancer {
     private readonly pool: MemberPool,
   ) {
     this.tolerance = state.input.spec.placement.tolerancePercent / 100;
-    const loadShares = (this.loadShares = loadSharesIn(state, pool, this.tolerance));
+    const loadShares = loadSharesIn(state, pool, this.tolerance);
+    this.loadShares = loadShares;
     this.largestCapacity = Math.max(...loadShares.map(({ member }) => member.capacity));
     const isOpen = (member: MemberLoad): boolean => state.isOpen(member);
     this.emptiest = new Ranking(state, loadShares, levelOf, isOpen);
@@ -41,22 +42,25 @@ class PoolBalancer {
   run(): void {
     const { state, loadShares, tolerance } = this;
     const isOver = (each: LoadShare, by: number): boolean => each.member.cost - each.fair > by;
-    // While shards are moving anyway, no member is left just under the line, where chance would soon tip it over.
+    // While shards are moving anyway, members just within the tolerance are unloaded too, or noise would soon push them
+    // over.
     const strictness = state.input.isRebalancing || state.budgetSpent > 0 ? 0.75 : 1;
     const sources = loadShares.filter((each) => isOver(each, strictness * this.slack(each, tolerance)));
     // Heavy shards go first, while there is still room for them.
     const heaviestOn = (each: LoadShare): number => this.costOf(this.spareShards(each)[0] ?? each.shards[0]);
     for (const source of sources.sort((a, b) => heaviestOn(b) - heaviestOn(a))) {
-      while (isOver(source, (source.fair * tolerance) / 2) && !state.isOutOfBudget && this.unload(source));
+      while (isOver(source, (source.fair * tolerance) / 2) && !state.isOutOfBudget) {
+        if (!this.unload(source)) break;
+      }
     }
     // A shard that is too much for its pod may fit a larger one.
     for (const source of loadShares)
       if (source.floor >= source.fair && source.member.capacity * (1 + tolerance) < this.largestCapacity)
         this.swap(source, source.shards.slice(0, 1));
-    // One more pod among many puts nobody over the tolerance, and still deserves its share.
-    for (const target of this.emptiest
-      .sorted()
-      .filter((each) => !isOver(each, -strictness * this.slack(each, 2 * tolerance)))) {
+    // Adding one pod to many leaves nobody over the tolerance, so members far below their share are filled up too.
+    const isFarUnder = (each: LoadShare): boolean =>
+      !isOver(each, -strictness * this.slack(each, 2 * tolerance));
+    for (const target of this.emptiest.sorted().filter(isFarUnder)) {
       while (!isOver(target, -target.fair * tolerance) && state.isOpen(target.member)) {
         if (state.isOutOfBudget || !this.fullest.some((source) => this.shift(source, target))) break;
       }
@@ -67,7 +71,7 @@ class PoolBalancer {
     return shard === undefined ? Infinity : this.state.costOf(shard);
   }
 
-  /** That share of a member's fair load, or the error of measurement if that is more. */
+  /** How far a member may be from its fair load: `share` of that load, or the error of measurement if that is more. */
   private slack({ fair, member }: LoadShare, share: number): number {
     const { source, smoothingSeconds = 1 } = loadSettings(this.state.input.spec) ?? {};
     const chance = source === 'Calls' ? SIGMAS * Math.sqrt(fair / (2 * smoothingSeconds)) : 0;
@@ -79,7 +83,7 @@ class PoolBalancer {
     return fair * (1 + this.tolerance / 2) - member.cost;
   }
 
-  /** A shard that is a member's whole fair load would only make the same trouble elsewhere. */
+  /** The shards worth moving. One that alone fills the member's fair load would only overload the next member. */
   private spareShards({ shards, fair }: LoadShare): number[] {
     return this.costOf(shards[0]) >= fair ? shards.slice(1) : shards;
   }
@@ -94,7 +98,8 @@ class PoolBalancer {
       const cost = this.costOf(shard);
       if (cost <= room) excess -= cost;
     }
-    // If a shard that fits nowhere must go anyway, light ones that went before it would have moved for nothing.
+    // If moving all the shards that fit elsewhere is not enough, swap a heavy one first. That may spare the light ones
+    // a move.
     const mustSwap = excess > 0;
     if (mustSwap && this.swap(source, spare)) return true;
     if (this.state.isOutOfBudget) return false;

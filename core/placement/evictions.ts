@@ -3,7 +3,7 @@ import type { PlanState } from './plan-state.js';
 import type { Choices } from './member-pools.js';
 import type { MemberLoad } from './member-load.js';
 
-/** One holder meets a manual move, so the other holders of a shared shard go by its other choices. */
+/** A manual move needs only one holder of a shared shard on the named pod. The others follow the remaining choices. */
 function choicesFor(state: PlanState, member: MemberLoad, shard: number): Choices {
   const choices = state.pools.of(shard);
   const [first] = choices;

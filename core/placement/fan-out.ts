@@ -33,7 +33,7 @@ export function fanOut(state: PlanState): void {
     if (!member) continue;
     state.grant(member, shard);
     addLoad(member, shard);
-    // Taking it off its first holder in the same breath would undo this.
+    // Balancing must not take the shard off its other holders in this plan, which would undo the growth.
     for (const { movable } of holders)
       for (const [each, shards] of movable)
         movable.set(

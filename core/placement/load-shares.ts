@@ -7,7 +7,7 @@ export interface LoadShare {
   member: MemberLoad;
   /** Its movable shards that are heavy enough to be worth a move, heaviest first. */
   shards: number[];
-  /** The load that no move can take off it: its largest shard, or all that this pool has no say in. */
+  /** The load that no move can take off it: its largest shard, or the sum of those that this pool may not move. */
   floor: number;
   /** Its load if the pool's were spread evenly, with no member below its floor. */
   fair: number;
@@ -53,9 +53,11 @@ export function loadSharesIn(state: PlanState, pool: MemberPool, tolerance: numb
   for (const loadShare of loadShares) {
     loadShare.fair = Math.max(loadShare.floor, level * loadShare.member.capacity);
     let negligible = (loadShare.fair * tolerance) / 4;
-    for (let last; (last = loadShare.shards.at(-1)) !== undefined; loadShare.shards.pop()) {
-      negligible -= state.costOf(last);
+    // The lightest shards, which together hardly matter, are not worth a move.
+    for (const shard of loadShare.shards.toReversed()) {
+      negligible -= state.costOf(shard);
       if (negligible < 0) break;
+      loadShare.shards.pop();
     }
   }
   return loadShares;
@@ -73,7 +75,8 @@ export class Ranking {
     private readonly rankOf: (each: LoadShare) => number,
     private readonly isEligible: (member: MemberLoad) => boolean = () => true,
   ) {
-    const byOrder = (this.byOrder = new Array<LoadShare>(state.members.length));
+    const byOrder = new Array<LoadShare>(state.members.length);
+    this.byOrder = byOrder;
     for (const each of loadShares) byOrder[each.member.order] = each;
     const rank = ({ order }: MemberLoad): number => rankOf(byOrder[order] as LoadShare);
     this.tournament = state.tournament(
@@ -92,7 +95,10 @@ export class Ranking {
     return loadShares.filter(({ member }) => isEligible(member)).sort((a, b) => rankOf(a) - rankOf(b));
   }
 
-  /** Tries each until one does. The first nearly always does, so the rest are sorted only if it does not. */
+  /**
+   * Tries each in order until an attempt succeeds. The first nearly always does, so the rest are sorted only if it
+   * fails.
+   */
   some(attempt: (each: LoadShare) => boolean): boolean {
     const { first } = this;
     if (!first || attempt(first)) return first !== undefined;

@@ -4,7 +4,7 @@ import type { Spec } from '../resource/spec.js';
 import type { PlanInput, PlanMember } from './plan.js';
 import { hasLabels, type MemberPool } from './member-pools.js';
 
-/** A share of nothing would divide by zero. */
+/** A share of 0 would divide by zero. */
 const LEAST_SHARE = 1e-9;
 
 /** A revision, a zone or one member. It should hold its `share` of what it and its siblings hold. */
@@ -21,7 +21,7 @@ export interface MemberLoad extends Group {
   info: PlanMember;
   /** The groups that it is in, from the widest to itself. */
   path: Group[];
-  /** Just itself: the list of holders that all its unshared shards have in common. */
+  /** `[this member]`. All its unshared shards use this one array as their list of holders. */
   alone: MemberLoad[];
   /** Its share of the whole set, with those of its groups multiplied out. */
   capacity: number;
@@ -119,7 +119,7 @@ export function firstDistinctGroups(a: MemberLoad, b: MemberLoad): [Group, Group
 }
 
 /** Negative if `a` would be the emptier with `shift` more on each, and 0 for a tie. */
-export function compareGroups(a: Group, b: Group, shift: number): number {
+function compareGroups(a: Group, b: Group, shift: number): number {
   return (a.cost + shift) * b.share - (b.cost + shift) * a.share;
 }
 

@@ -7,7 +7,7 @@ import type { PlanMember } from './plan.js';
 /** The members among which some shards are balanced. */
 export interface MemberPool {
   kind: 'move' | 'pin' | 'general';
-  /** That of the pod or the pin. */
+  /** The name of the pin, or of the pod that a move is to. */
   name: string;
   admits: (member: Pick<PlanMember, 'pod' | 'labels'>) => boolean;
 }

@@ -50,7 +50,7 @@ export class PlanState {
     new Map<readonly MemberLoad[], TournamentTree>(),
     new Map<readonly MemberLoad[], TournamentTree>(),
   ] as const;
-  /** That of the shard for which a member is being looked for. */
+  /** The cost of the shard that is being placed. */
   private placingCost = 1;
 
   constructor(readonly input: PlanInput) {
@@ -139,7 +139,7 @@ export class PlanState {
     return new TournamentTree(members, this.changes, rules);
   }
 
-  /** The same, from the best of these pools that has such a member. */
+  /** Like `emptiest`, in the first of these pools that has a member to take the shard. */
   targetAmong(choices: Choices, shard: number, allowCordoned = false): MemberLoad | undefined {
     for (const pool of choices) {
       const member = this.emptiest(this.receiversIn(pool), shard, allowCordoned);
@@ -161,7 +161,10 @@ export class PlanState {
     append(this.grants, member.info.id, shard);
   }
 
-  /** Has these shards, which were just granted one to each member and cost the same, change places. */
+  /**
+   * Deals the shards that were just granted out again, so that `shards[i]` goes to `members[i]`. They must all cost the
+   * same, and each member must get as many as before, since no cost is updated.
+   */
   reassign(shards: readonly number[], members: readonly MemberLoad[]): void {
     for (const shard of shards) this.grants.get(this.holdersOf(shard)[0]?.info.id ?? '')?.pop();
     members.forEach((member, index) => {
@@ -180,7 +183,7 @@ export class PlanState {
     this.pendingMoves.set(shard, pendingMove);
   }
 
-  /** By count, any emptiest member is as good as `to`, so the choice is left until the shard is free. */
+  /** When balancing by count, `to` is not recorded: the shard goes to whichever member is emptiest once it is free. */
   move(shard: number, from: MemberLoad, to: MemberLoad, reason: MoveReason): void {
     const isChosen = this.isByLoad || reason === 'strategy';
     this.release(from, shard, { reason, pod: isChosen ? to.info.pod : undefined });

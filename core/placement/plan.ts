@@ -21,7 +21,7 @@ export interface PendingMove {
   reason?: MoveReason;
   /** Where it should go. Without one, it goes to whoever is emptiest by then. */
   pod?: string;
-  /** Until then it has no owner rather than another one. */
+  /** Until then the shard waits for that pod, with no owner. */
   waitUntilMs?: number;
 }
 
@@ -36,7 +36,7 @@ export interface PlanInput {
   loads: ArrayLike<number> | undefined;
   /** Whether the last plan left moves under way or undone. */
   isRebalancing: boolean;
-  /** None may have a wait that is over. */
+  /** The caller has removed those whose wait is over. */
   pendingMoves: ReadonlyMap<number, PendingMove>;
   /** The shards that are due another pod. */
   saturated: readonly number[];

@@ -41,7 +41,8 @@ export class TournamentTree {
   }
 
   get best(): MemberLoad | undefined {
-    for (let member; (member = this.changes[this.seen]); this.seen++) {
+    for (; this.seen < this.changes.length; this.seen++) {
+      const member = this.changes[this.seen] as MemberLoad;
       const leaf = this.leaves.get(member);
       if (!leaf) continue;
       leaf.tree[leaf.index] = this.rules.isEligible(member) ? member : undefined;
@@ -57,6 +58,7 @@ export class TournamentTree {
   }
 
   private winner(a: MemberLoad | undefined, b: MemberLoad | undefined): MemberLoad | undefined {
-    return a && b ? (this.rules.isBetter(b, a) ? b : a) : (a ?? b);
+    if (!a || !b) return a ?? b;
+    return this.rules.isBetter(b, a) ? b : a;
   }
 }

@@ -85,10 +85,10 @@ export function placeUnassigned(state: PlanState, unassigned: Unassigned): void 
   const { pools } = state;
   const queues = new Map<Choices, Unassigned>();
   for (const kind of ['free', 'arriving'] as const) {
-    const shards = unassigned[kind];
-    for (const shard of state.isByLoad
-      ? shards.toSorted((a, b) => state.costOf(b) - state.costOf(a))
-      : shards) {
+    const shards = state.isByLoad
+      ? unassigned[kind].toSorted((a, b) => state.costOf(b) - state.costOf(a))
+      : unassigned[kind];
+    for (const shard of shards) {
       const queue = queues.get(pools.of(shard)) ?? { free: [], arriving: [] };
       queues.set(pools.of(shard), queue);
       queue[kind].push(shard);

@@ -75,16 +75,20 @@ export function logMoves(
     shards: shardsOf(move).filter((shard) => !moved.has(shard)),
   }));
   const newer = freed.map(({ from, reason, shards }) => {
-    // An app acknowledges a handoff shard by shard, and that is one move to a reader.
+    // An app acknowledges a handoff shard by shard. Those that come close together are merged into one entry.
     const same = older.find(
       (move) =>
         move.from === from && move.reason === reason && wallMs - Date.parse(move.at) < MERGE_WITHIN_MS,
     );
     return { at: secondsTime(wallMs), from, reason, shards: [...shards, ...(same?.shards.splice(0) ?? [])] };
   });
+  const kept: Move[] = [];
   let room = MAX_RANGE_CHARACTERS;
-  return [...newer, ...older]
-    .map((move) => ({ ...move, shards: formatRanges(move.shards) }))
-    .filter(({ shards }) => shards !== '' && shards.length <= room && (room -= shards.length) >= 0)
-    .slice(0, MAX_ENTRIES);
+  for (const move of [...newer, ...older]) {
+    const shards = formatRanges(move.shards);
+    if (shards === '' || shards.length > room) continue;
+    room -= shards.length;
+    kept.push({ ...move, shards });
+  }
+  return kept.slice(0, MAX_ENTRIES);
 }

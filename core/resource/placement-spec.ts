@@ -6,7 +6,7 @@ import { Choice } from './schema-parts.js';
 // A spec that cannot be read stops every owner. So what a schema cannot refuse, such as a pin of a shard
 // that the set lacks, is accepted here and reported as a condition.
 
-export const STRATEGIES = ['LeastShards', 'LeastLoaded', 'RoundRobin', 'Random', 'Custom'] as const;
+const STRATEGIES = ['LeastShards', 'LeastLoaded', 'RoundRobin', 'Random', 'Custom'] as const;
 export type Strategy = (typeof STRATEGIES)[number];
 export const MAX_MAINTENANCE_ENTRIES = 2000;
 

@@ -17,7 +17,7 @@ import { Choice, rules } from './schema-parts.js';
 import { checkSelector, Selector } from './selector.js';
 import { Transfer } from './transfers.js';
 
-export const FAILOVER_POLICIES = ['Lease', 'Confirmed'] as const;
+const FAILOVER_POLICIES = ['Lease', 'Confirmed'] as const;
 export type FailoverPolicy = (typeof FAILOVER_POLICIES)[number];
 export const MAX_LEASE_SECONDS = 3600;
 
@@ -163,7 +163,7 @@ export const Spec = Type.Object(
       ...rules({ rule: 'self == oldSelf', message: IMMUTABLE_FIELDS.shards }),
     }),
     selector: Selector,
-    // The default also makes the rule bind: a rule on oldSelf is skipped when the field was absent.
+    // The default also keeps the field immutable: Kubernetes skips a rule on oldSelf when the field was absent.
     hash: Choice(HASH_NAMES, {
       default: 'murmur2',
       description:

@@ -6,7 +6,9 @@ export function vouchQuorum(witnessCount: number): number {
   return Math.floor(witnessCount / 2) + 1;
 }
 
-/** The fewest witnesses that overlap every vouch quorum. While they vouch for nobody, nobody is kept acting. */
+/**
+ * The fewest witnesses that overlap every vouch quorum. While so many vouch for nobody, no member can gather a quorum.
+ */
 export function quietQuorum(witnessCount: number): number {
   return witnessCount - vouchQuorum(witnessCount) + 1;
 }

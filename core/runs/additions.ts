@@ -17,7 +17,7 @@ function checkNotStopped({ name, spec }: Run): void {
   if (spec.stop) throw new Problem('run_ended', `run ${name} was stopped`);
 }
 
-/** As the spec spells its keys. */
+/** The range as the spec lists it, with its keys in the spec's `keyEncoding`. */
 function listed({ keyEncoding }: RunSpec, part: ManifestPart, name: string): ManifestRange {
   const spell = (hex: string): string => {
     const text = keyEncoding === 'Text' ? Buffer.from(hex, 'hex').toString() : hex;
@@ -30,7 +30,7 @@ function listed({ keyEncoding }: RunSpec, part: ManifestPart, name: string): Man
   return { ...part, start: spell(part.start), end: spell(part.end) };
 }
 
-/** All or none. A range that the run has already is passed over, so a repeat returns nothing. */
+/** Adds all the ranges or none. One that the run has already is skipped, so a repeated call returns no new spec. */
 export function addRanges(run: Run, parts: readonly ManifestPart[]): RunSpec | undefined {
   const { name, spec, status } = run;
   const before = openRangesOf(run);

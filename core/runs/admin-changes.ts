@@ -1,4 +1,5 @@
-// What the operator, an administrator or an idle worker may do to a range. Nothing is returned if nothing is due.
+// What the operator, an administrator or an idle worker may do to a range. A rule with nothing to change returns
+// undefined.
 import { Problem } from '../errors.js';
 import { nextEpoch } from '../resource/epochs.js';
 import { checkEpoch, checkLive, unheld } from './changes.js';

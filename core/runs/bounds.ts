@@ -43,7 +43,7 @@ export function evenBounds(count: number): Bounds[] {
   return Array.from({ length: count }, (_, index) => ({ start: cut(index), end: cut(index + 1) }));
 }
 
-/** Joins neighbours that touch. Those that overlap stay apart, so that they never pass for a cover. */
+/** Joins neighbours that touch. Those that overlap stay apart, so that `tiles` notices them. */
 function joined(parts: readonly Bounds[]): Bounds[] {
   const stretches: Bounds[] = [];
   for (const { start, end } of parts.toSorted(byStart)) {

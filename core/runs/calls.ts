@@ -66,7 +66,7 @@ export type ChangeCall<Kind extends ChangeKind> = Static<(typeof CHANGE_CALLS)[K
 export type RangeChange = { [Kind in ChangeKind]: { kind: Kind } & ChangeCall<Kind> }[ChangeKind];
 export type Split = Extract<RangeChange, { kind: 'split-replace' | 'split-residual' }>;
 
-/** As things are now, also in the response to a repeat. */
+/** The lease at the time of the response, even when the operation is a repeat. */
 const RangeLeaseState = Type.Object({
   validForMs: Type.Integer({
     description: 'How long the caller may act, counted from when it sent the request.',

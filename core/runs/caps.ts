@@ -27,7 +27,7 @@ export function checkRoom({ openRanges, maxRanges }: RunSpec, status: RunStatus 
  * together. Returns nothing if the room is taken already.
  */
 export function reserve(spec: RunSpec, status: RunStatus, wanted: Reservation): RunStatus | undefined {
-  // At most one split can follow a given number of children, so rival attempts share one reservation.
+  // Only one split can succeed from a given number of children, so rival attempts share one reservation.
   const isRival = ({ range, after }: Reservation): boolean =>
     range === wanted.range && after === wanted.after;
   const rival = status.reservations?.find(isRival);

@@ -13,7 +13,7 @@ export interface RangeCaller {
   digest: Digest;
 }
 
-/** The same for a range that is absent and for one that is somebody else's. */
+/** A range of another set gets the same error as one that does not exist. */
 export function noSuchRange(): Problem {
   return new Problem('not_found', "this pod's ShardSet has no such run or range");
 }
@@ -30,7 +30,7 @@ export function claim(
   wallMs: number,
 ): Outcome | undefined {
   if (range.set !== caller.set) return undefined;
-  // The caller did not choose the range, so it is no conflict if another has used the same id here.
+  // The caller did not choose this range, so another operation with the same id on it is no conflict.
   const signature = signClaim(operationId, caller);
   const first = firstOf(range, signature);
   if (first) return { operation: first };

@@ -22,20 +22,8 @@ export interface KnownRange extends KubeObject {
 }
 
 function factsOf(range: Range): RangeFacts {
-  const {
-    id,
-    parent,
-    start,
-    end,
-    state,
-    halted,
-    epoch,
-    renewals,
-    retries,
-    parked,
-    splits,
-    unpublished = [],
-  } = range;
+  const { id, parent, start, end, state, halted, epoch, renewals, retries } = range;
+  const { parked, splits, unpublished = [] } = range;
   return {
     ...{ id, parent, start, end, state, halted, epoch, renewals, retries },
     detailedState: detailedStateOf(range),
@@ -71,8 +59,10 @@ export type RangeEvent = (typeof RANGE_EVENTS)[number];
 /** What one write did. `expired` is a lease that counts as a retry, and `freed` is any other that ended. */
 export function eventBetween(before: RangeFacts, after: RangeFacts): RangeEvent | undefined {
   if (after.children > before.children) return 'split';
-  if (after.state !== before.state)
-    return after.state === 'Done' ? 'done' : after.state === 'Parked' ? 'parked' : 'unparked';
+  if (after.state !== before.state) {
+    if (after.state === 'Done') return 'done';
+    return after.state === 'Parked' ? 'parked' : 'unparked';
+  }
   if (after.epoch > before.epoch) return 'claimed';
   if (after.retries > before.retries) return 'expired';
   if (after.detailedState !== before.detailedState) return 'freed';

@@ -1,4 +1,4 @@
-// A second opinion on every range that is read or written, apart from the rules that change it.
+// Checks every range that is read or written, independently of the rules that change it.
 import { FormatError, Problem } from '../errors.js';
 import { isSameJson } from '../data/json.js';
 import { MAX_CHILDREN_PER_RANGE } from '../limits.js';

@@ -8,9 +8,9 @@ export interface RangeInventory {
   counts: RangeCounts;
   presentRoots: number;
   children: number;
-  /** Those that may be created. */
+  /** The roots that have no object yet, and may be given one. */
   absentRoots: Root[];
-  /** Those that may not. */
+  /** The roots that get no object, because the manifest has a fault for them. */
   refusedRoots: Root[];
   /** Children that were published, and are not there. */
   absentChildren: number;
@@ -44,7 +44,7 @@ export function inventoryOf(
   };
 }
 
-/** The last word before a run is Done: its finished ranges hold each key of the manifest once. */
+/** The last check before a run is Done: its finished ranges hold each key of the manifest once. */
 export function isCovered({ roots }: Manifest, ranges: ReadonlyMap<string, RangeFacts>): boolean {
   return tiles(
     [...ranges.values()].filter(({ state }) => state === 'Done'),

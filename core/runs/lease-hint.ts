@@ -3,7 +3,9 @@ import { API_GROUP } from '../kube/names.js';
 import type { CustomObject } from '../kube/objects.js';
 import type { Range } from './range.js';
 
-/** `RENEWALS/UNIX_MS`. The count shows when a sidecar of 0.1.0 has renewed since, and left the time as it was. */
+/**
+ * `RENEWALS/UNIX_MS`. A sidecar of 0.1.0 renews without updating it, so the time holds only while the count matches.
+ */
 const RENEWED_ANNOTATION = `${API_GROUP}/renewed`;
 
 export function withRenewalTime(object: CustomObject, { renewals }: Range, wallMs: number): CustomObject {

@@ -1,4 +1,4 @@
-// The memory that makes an operation safe to repeat.
+// A range records its latest operations, so that a repeated one gets its first result and changes nothing.
 import { Problem } from '../errors.js';
 import { REMEMBERED_OPERATIONS } from '../limits.js';
 import type { Digest, RecordedOperation, Range } from './range.js';

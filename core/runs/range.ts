@@ -145,10 +145,11 @@ export function childIds(parentId: string, after: number, count: number, digest:
   return Array.from({ length: count }, (_, index) => digest(`${parentId}/${after + index}`).slice(0, 16));
 }
 
-export const DETAILED_STATES = ['Available', 'Working', 'Done', 'Split', 'Parked'] as const;
+const DETAILED_STATES = ['Available', 'Working', 'Done', 'Split', 'Parked'] as const;
 export type DetailedState = (typeof DETAILED_STATES)[number];
 
 /** The state, with Active told apart by whether somebody holds the range. */
 export function detailedStateOf({ state, holder }: Range): DetailedState {
-  return state !== 'Active' ? state : holder ? 'Working' : 'Available';
+  if (state !== 'Active') return state;
+  return holder ? 'Working' : 'Available';
 }

@@ -109,7 +109,8 @@ const isSealed = (spec: string): string => `has(${spec}.sealed) && ${spec}.seale
 export const RunSpec = Type.Object(
   {
     ...FIXED_FIELDS,
-    // A field of its own, so that 0.1.0 refuses the run. It would call it Done as soon as it had nothing to do.
+    // A field of its own, so that an operator of 0.1.0 refuses the run. Otherwise it would mark it Done as soon as the
+    // ranges added so far were.
     openRanges: Type.Optional(
       Type.Array(ManifestRange, {
         maxItems: MAX_MANIFEST_RANGES,

@@ -1,4 +1,4 @@
-// A split is one write: the parent takes its children in, and the operator gives them objects afterwards.
+// A split is one write: the children are stored inside the parent, and the operator gives them objects afterwards.
 import { Problem } from '../errors.js';
 import { MAX_CHILDREN_PER_RANGE, MAX_SPLIT_CHILDREN, MAX_UNPUBLISHED_BYTES } from '../limits.js';
 import { byStart, contains, isBelowEnd, tiles } from './bounds.js';
@@ -22,7 +22,9 @@ function partsOf(range: Range, call: Split): ManifestPart[] {
   return call.children.toSorted(byStart);
 }
 
-/** Progress outlives the parent: a child behind the cursor is Done, and the one around it keeps it. */
+/**
+ * Children inherit progress: one that lies before the cursor is Done, and the one that contains the cursor keeps it.
+ */
 function inherited({ cursor, metadata }: Range, part: ManifestPart): Omit<Child, 'id'> {
   return {
     start: part.start,

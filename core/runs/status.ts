@@ -7,7 +7,7 @@ import { validated } from '../data/validate.js';
 import { parseRunSpec, STOPS, type RunSpec } from './spec.js';
 
 export const RUN_FORMAT_VERSION = 1;
-export const PHASES = ['Initializing', 'Active', 'Done', ...STOPS] as const;
+const PHASES = ['Initializing', 'Active', 'Done', ...STOPS] as const;
 export type Phase = (typeof PHASES)[number];
 
 export const RangeCounts = Type.Object(

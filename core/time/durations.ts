@@ -1,7 +1,10 @@
 export interface Instant {
   /** Monotonic. The only clock that deadlines use; it is never sent to another process. */
   nowMs: number;
-  /** Floors epochs and terms, and stamps objects for people. It never decides who owns a shard. */
+  /**
+   * The least value of a new epoch or term, and the time that objects show to people. It never decides who owns a
+   * shard.
+   */
   wallMs: number;
 }
 
@@ -12,7 +15,10 @@ export interface Instant {
  */
 const USABLE_SHARE = 0.85;
 
-/** The furthest ahead that a sidecar vouches to its app, and so the longest an absent app delays a handoff. */
+/**
+ * The longest that a sidecar promises its app that it holds a shard, and so the longest that an absent app delays a
+ * handoff.
+ */
 export const MAX_PROMISE_MS = 2000;
 
 export function usableMs(leaseSeconds: number): number {

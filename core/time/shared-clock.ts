@@ -1,9 +1,9 @@
 /**
- * Follows another machine's clock, so that times which one pod stores mean the same to the next. It keeps its
- * estimate for as long as the readings allow it, so a slow answer never makes it worse.
+ * Follows another machine's clock, so that a time which one pod stores means the same to the next. The estimate changes
+ * only when a reading rules it out, so a slow response never makes it worse.
  */
 export class SharedClock {
-  /** Begins as the local wall clock less the monotonic one. */
+  /** The first estimate is the local wall clock minus the monotonic one. */
   constructor(private offsetMs: number) {}
 
   at(monotonicMs: number): number {

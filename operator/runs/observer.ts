@@ -30,7 +30,7 @@ export class RunObserver {
   readonly runs: Informer<CustomObject>;
   /** When this leader last came out of an outage. */
   watchingSinceMs = monotonicMs();
-  /** Never takes a write's response ahead of the watch, so that it always shows one moment. */
+  /** Fed only by its watch, never by the response to a write, so that all the ranges are seen as of one moment. */
   private readonly ranges: Informer<CustomObject, KnownRange>;
   private readonly byRun = new Map<string, Map<string, ObservedRange>>();
   private isUnsynced = true;
@@ -66,7 +66,7 @@ export class RunObserver {
     await Promise.all([this.runs.run(signal), this.ranges.run(signal)]);
   }
 
-  /** With those of earlier runs that had the name. */
+  /** Includes the ranges of earlier runs that had the same name. */
   rangesOf(key: string): ObservedRange[] {
     return [...(this.byRun.get(key)?.values() ?? [])];
   }

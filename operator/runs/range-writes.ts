@@ -8,7 +8,7 @@ import type { RunStore } from '../../kube/run-store.js';
 
 const CONCURRENT_WRITES = 8;
 
-/** One failure holds up no other item. It is thrown once they have all been tried. */
+/** Tries every item, even after a failure, and then throws the first error. */
 export async function forEachInParallel<T>(
   items: readonly T[],
   task: (item: T) => Promise<void>,
@@ -22,7 +22,7 @@ export async function forEachInParallel<T>(
   if (errors.length > 0) throw errors[0];
 }
 
-/** Each is judged again on the stored range, so a write that comes late or twice does no harm. */
+/** The rule is applied again to the stored range, so a write that comes late or twice does no harm. */
 export async function applyWrite(store: RunStore, run: Run, write: RangeWrite): Promise<void> {
   if (write.kind === 'create') return store.create(write.range);
   const update = async (rule: (range: Range) => Range | undefined): Promise<void> => {

@@ -37,7 +37,10 @@ export class RunReconciler {
   private readonly queue: WorkQueue;
   private readonly events: EventRecorder;
   private readonly parsed = new WeakMap<CustomObject, Run | undefined>();
-  /** By key. `admittedUid` counts a run against the cap from before its write, which may commit unanswered. */
+  /**
+   * By key. `admittedUid` is set before the write that admits a run, so that the run counts against the namespace's cap
+   * even if the response is lost.
+   */
   private readonly memories = new Map<string, { wroteAtMs: number; admittedUid?: string }>();
 
   constructor(private readonly options: RunReconcilerOptions) {
@@ -138,7 +141,9 @@ export class RunReconciler {
     return room;
   }
 
-  /** Returns when to try again, if it is too soon for mere progress. */
+  /**
+   * Writes the status. A change of counts alone is written at most once a second: then this returns when to try again.
+   */
   private async commit(object: CustomObject, run: Run, status: RunStatus): Promise<number> {
     const { client, signal } = this.options;
     if (isSameJson(status, run.status)) return Infinity;
@@ -155,7 +160,10 @@ export class RunReconciler {
     return Infinity;
   }
 
-  /** The garbage collector would too, in its own time, but a new run of the same name waits for it. */
+  /**
+   * Deletes the ranges of a run that is gone. The garbage collector would too, but a new run of that name would wait
+   * for it.
+   */
   private async deleteLeftovers(store: RunStore, name: string, leftovers: ObservedRange[]): Promise<void> {
     if (leftovers.length === 0) return;
     // The cache of runs may be behind that of ranges.
