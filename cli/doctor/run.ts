@@ -29,8 +29,9 @@ export async function examine(flags: SetFlags): Promise<{ report: DoctorReport; 
       .filter((name) => name === (flags.set ?? name));
     const unchecked = reader.unchecked.toSorted((a, b) => a.what.localeCompare(b.what));
     const report = reportOf({ namespace, sets }, diagnose(cluster, workloads, denials), unchecked, flags);
+    if (report.faults > 0) return { report, exitCode: 1 };
     const sawTooLittle = reader.hasFailed || !cluster.sets || !cluster.pods;
-    return { report, exitCode: report.faults > 0 ? 1 : sawTooLittle ? 2 : 0 };
+    return { report, exitCode: sawTooLittle ? 2 : 0 };
   } finally {
     await reader.client.close();
   }

@@ -6,12 +6,16 @@ import { injectInto } from './rules/workloads.js';
 import { SET_LABEL } from '../../core/kube/names.js';
 import { withManifest } from '../../runtime/manifest-file.js';
 
-/** An edit through an alias or a merge key would change every place that shares the node, or miss it. */
+/** Expands aliases and merge keys. An edit through one would change every place that shares the node, or miss it. */
 function spellOut(document: Document): void {
   let isShared = false;
   visit(document, {
-    Alias: () => void (isShared = true),
-    Pair: (_key, { key }) => void (isShared ||= isScalar(key) && key.source === '<<'),
+    Alias() {
+      isShared = true;
+    },
+    Pair(_key, { key }) {
+      if (isScalar(key) && key.source === '<<') isShared = true;
+    },
   });
   if (isShared) document.contents = document.createNode(document.toJS(), { aliasDuplicateObjects: false });
 }

@@ -8,7 +8,7 @@ import { requestFor } from './rules/typed-request.js';
 import { refKey } from '../../core/kube/names.js';
 import { shardOfKey, type Assignments } from '../../core/resource/assignments.js';
 import { FollowedSet } from '../../kube/followed-set.js';
-import { sleep } from '../../runtime/waiting.js';
+import { whenAborted } from '../../runtime/waiting.js';
 import { createLogger } from '../../runtime/log.js';
 import { LivePage } from '../../ui/server.js';
 import { ChosenSet, type SetFlags } from '../common/chosen-set.js';
@@ -85,7 +85,7 @@ export class Inspector {
     const page = new LivePage(this.follow());
     try {
       process.stdout.write(`ShardSet ${refKey(this.set.ref)} is at ${await page.listen(port)}\n`);
-      await sleep(Infinity, stop);
+      await whenAborted(stop);
     } finally {
       await page.close();
     }

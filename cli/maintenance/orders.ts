@@ -4,11 +4,10 @@ import { refKey } from '../../core/kube/names.js';
 import { keptShards, type Assignments } from '../../core/resource/assignments.js';
 import { withOrder, type Order } from './rules/spec-edits.js';
 import { parseSpec } from '../../core/resource/spec.js';
-import { backoffMs } from '../../core/time/durations.js';
 import { FollowedSet } from '../../kube/followed-set.js';
 import { SHARD_SETS } from '../../kube/resources.js';
 import { hasStatus } from '../../kube/transport.js';
-import { sleep } from '../../runtime/waiting.js';
+import { retry } from '../../runtime/retry.js';
 import { createLogger } from '../../runtime/log.js';
 import { ChosenSet, type SetFlags } from '../common/chosen-set.js';
 
@@ -25,29 +24,33 @@ export function checkOrder(set: ChosenSet, order: Order): void {
 }
 
 /** A list is replaced whole, so the write is conditional: two administrators must not undo each other. */
-async function store({ client, ref }: ChosenSet, order: Order): Promise<boolean> {
-  for (let tries = 1; ; tries++) {
-    const object = await client.get(SHARD_SETS, ref);
-    if (!object) throw new Error(`ShardSet ${refKey(ref)} was deleted`);
-    const { drain = [], moves = [] } = parseSpec(object.spec).maintenance ?? {};
-    const next = withOrder({ drain, moves }, order);
-    if (isSameJson(next, { drain, moves })) return false;
-    const lists = {
-      drain: next.drain.length > 0 ? next.drain : null,
-      moves: next.moves.length > 0 ? next.moves : null,
-    };
-    const maintenance = (lists.drain ?? lists.moves) ? lists : null;
-    try {
-      await client.patch(SHARD_SETS, ref, {
-        metadata: { resourceVersion: object.metadata.resourceVersion },
-        spec: { maintenance },
-      });
-      return true;
-    } catch (error) {
-      if (!hasStatus(error, 409) || tries === MAX_TRIES) throw error;
-      await sleep(backoffMs(tries, 500, Math.random()));
-    }
-  }
+async function storeOnce({ client, ref }: ChosenSet, order: Order): Promise<boolean> {
+  const object = await client.get(SHARD_SETS, ref);
+  if (!object) throw new Error(`ShardSet ${refKey(ref)} was deleted`);
+  const { drain = [], moves = [] } = parseSpec(object.spec).maintenance ?? {};
+  const next = withOrder({ drain, moves }, order);
+  if (isSameJson(next, { drain, moves })) return false;
+  const lists = {
+    drain: next.drain.length > 0 ? next.drain : null,
+    moves: next.moves.length > 0 ? next.moves : null,
+  };
+  await client.patch(SHARD_SETS, ref, {
+    metadata: { resourceVersion: object.metadata.resourceVersion },
+    spec: { maintenance: lists.drain || lists.moves ? lists : null },
+  });
+  return true;
+}
+
+/** Returns whether the order changed the spec. */
+async function store(set: ChosenSet, order: Order): Promise<boolean> {
+  const isChange = await retry(() => storeOnce(set, order), {
+    maxDelayMs: 500,
+    signal: undefined,
+    onFailure(error, failures) {
+      if (!hasStatus(error, 409) || failures === MAX_TRIES) throw error;
+    },
+  });
+  return isChange === true;
 }
 
 function isCarriedOut({ members }: Assignments, order: Order & { pod: string }): boolean {

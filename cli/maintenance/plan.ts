@@ -62,15 +62,13 @@ export async function showPlan(flags: PlanFlags): Promise<void> {
       runModule: modules.run,
       random: Math.random,
     });
-    if (spec.placement.strategy === 'LeastLoaded' && !loads)
-      result.notes.push({
-        reason: 'NoLoad',
-        message: `No load has been measured, so this plan goes by counts. ${
-          loadSettings(set.assignments.spec)
-            ? 'Try again after load.smoothingSeconds of traffic.'
-            : 'Set spec.load first.'
-        }`,
-      });
+    if (spec.placement.strategy === 'LeastLoaded' && !loads) {
+      const advice = loadSettings(set.assignments.spec)
+        ? 'Try again after load.smoothingSeconds of traffic.'
+        : 'Set spec.load first.';
+      const message = `No load has been measured, so this plan goes by counts. ${advice}`;
+      result.notes.push({ reason: 'NoLoad', message });
+    }
     process.stdout.write(set.render(result, previewLines(result)));
   });
 }

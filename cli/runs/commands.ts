@@ -65,8 +65,8 @@ export function runCommand(): Command {
       .argument('[ids...]', 'the ranges')
       .option('--all', 'every parked range')
       .action((name: string, ids: string[], flags: RunFlags & { all?: boolean }, command: Command) => {
-        if (ids.length > 0 === Boolean(flags.all))
-          command.error('error: give either the ids of ranges, or --all');
+        const hasIds = ids.length > 0;
+        if (hasIds === Boolean(flags.all)) command.error('error: give either the ids of ranges, or --all');
         return administer(name, flags, (admin) => admin.unpark(flags.all ? undefined : ids));
       }),
   ];

@@ -1,7 +1,7 @@
 import { fileURLToPath } from 'node:url';
 import { Command } from 'commander';
 import { MAX_SHARDS } from '../../core/limits.js';
-import { sleep } from '../../runtime/waiting.js';
+import { whenAborted } from '../../runtime/waiting.js';
 import { folder, integer } from '../common/options.js';
 import { stopSignal } from '../common/signals.js';
 
@@ -47,8 +47,12 @@ async function run(givenApp: string[], flags: DevFlags): Promise<void> {
   const starting = cluster.start(AbortSignal.any([stop, quit.signal]));
   if (flags.json) void printWaitNotices(cluster, quit.signal);
   try {
-    if (flags.json) process.stdout.write(`${JSON.stringify(await starting)}\n`);
-    await (flags.json ? sleep(Infinity, stop) : runTerminal(cluster, starting, runsCounter, stop));
+    if (flags.json) {
+      process.stdout.write(`${JSON.stringify(await starting)}\n`);
+      await whenAborted(stop);
+    } else {
+      await runTerminal(cluster, starting, runsCounter, stop);
+    }
   } catch (error) {
     if (!stop.aborted) throw error;
   } finally {

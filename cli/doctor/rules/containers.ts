@@ -1,4 +1,4 @@
-import { DEFAULT_PEER_PORT, DEFAULT_PORT, SIDECAR_NAME } from '../../inject/rules/sidecar.js';
+import { DEFAULT_PEER_PORT, DEFAULT_PORT, SIDECAR_NAME, variableFor } from '../../inject/rules/sidecar.js';
 import { SET_LABEL } from '../../../core/kube/names.js';
 import type { ObservedContainer, PodSpec, ObservedTemplate } from './objects.js';
 
@@ -27,8 +27,7 @@ export function flagOf(
   if (word?.includes('=')) return word.slice(word.indexOf('=') + 1);
   if (word !== undefined) return next.startsWith('-') ? 'true' : next;
 
-  const variable = `SHARDSET_${flag.toUpperCase().replaceAll('-', '_')}`;
-  const { value, valueFrom } = container.env?.findLast(({ name }) => name === variable) ?? {};
+  const { value, valueFrom } = container.env?.findLast(({ name }) => name === variableFor(flag)) ?? {};
   const [, map, key = ''] =
     /^metadata\.(labels|annotations)\['(.+)'\]$/.exec(valueFrom?.fieldRef?.fieldPath ?? '') ?? [];
   return (map === 'labels' || map === 'annotations' ? metadata[map]?.[key] : value) || undefined;
@@ -61,7 +60,7 @@ export function heapMiBOf({ env }: ObservedContainer): number | undefined {
   return Number(/--max-old-space-size=(\d+)/.exec(options)?.[1]) || undefined;
 }
 
-/** A mirror changes an image's repository, and not its release. */
+/** An image's tag, which names its release even when the image comes from a mirror. */
 export function releaseOf(image: string): string {
   return /:([^:/]+)$/.exec(image.replace(/@.*/, ''))?.[1] ?? image;
 }

@@ -42,7 +42,7 @@ function nextPodProblems(context: Context): PodFinding[] {
   const { next, workload } = context;
   if (!next) return [];
   const rejections = [...rejectionProblems(next.pod, context), ...fixedUser(next.pod, context)];
-  // A refusal that rests on assumed values is certain only if the controller has met one.
+  // If the chart's values were only assumed, the refusal is certain only when the controller reports one too.
   const isDoubtful = next.isAssumed && workload.failure === undefined;
   return [
     ...rejections.map((each): PodFinding =>

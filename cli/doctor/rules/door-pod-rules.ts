@@ -18,7 +18,7 @@ import type { Mend, PodFinding } from './finding.js';
 import { hasOwnSidecar, injection, patchTemplate, replacePods } from './mends.js';
 import type { NetworkPolicy, PolicyPort, ObservedTemplate } from './objects.js';
 import { nearestInstall } from './operators.js';
-import { declaredIn, sidecarPorts } from './port-rules.js';
+import { declaredIn, freePorts, sidecarPorts } from './port-rules.js';
 import { selects } from './workloads.js';
 
 const FIRST_OTHER_PORT = 7180;
@@ -28,21 +28,14 @@ function operatorImage({ cluster }: Context): string | undefined {
   return nearestInstall(cluster.operators, cluster.namespace)?.image;
 }
 
-function freePort(pod: ObservedTemplate, { workload, onHostNetwork }: Context): number {
-  const taken = [pod, ...onHostNetwork.map((each) => each.pod)].flatMap((each) => [
+function freePort(pod: ObservedTemplate, context: Context): number {
+  const taken = [pod, ...context.onHostNetwork.map((each) => each.pod)].flatMap((each) => [
     ...declaredIn(each),
     ...sidecarPorts(each),
     doorPortOf(each),
-    appPortOf(each),
+    appPortOf(each) ?? 0,
   ]);
-  // Each workload gets another, so that the mends of two do not clash again.
-  let skips = Math.max(
-    0,
-    onHostNetwork.findIndex((each) => each.workload === workload),
-  );
-  let port = FIRST_OTHER_PORT;
-  while (taken.includes(port) || skips-- > 0) port++;
-  return port;
+  return freePorts(FIRST_OTHER_PORT, 1, taken, context);
 }
 
 function askForPort(port: number, advice: string, pod: ObservedTemplate, { workload }: Context): Mend {
@@ -56,7 +49,7 @@ function askForPort(port: number, advice: string, pod: ObservedTemplate, { workl
 
 function tooOld(pod: ObservedTemplate, context: Context): PodFinding | undefined {
   const [image = '', wanted] = [sidecarOf(pod)?.image, operatorImage(context)];
-  // A build from source has the last release's number too, and then so has its operator.
+  // A build from source may have a door and still carry the old tag. Its operator then has that tag too.
   if (!RELEASE_WITHOUT_DOOR.test(releaseOf(image)) || !wanted || releaseOf(wanted) === releaseOf(image))
     return undefined;
   const { workload } = context;
@@ -190,7 +183,7 @@ function blocked(
 
 export function doorProblems(pod: ObservedTemplate, context: Context): PodFinding[] {
   if (!context.ingress) return [];
-  // Each of the first three would cause the next.
+  // Only the first of these three is reported, since each would also cause those after it.
   const ofPort = tooOld(pod, context) ?? clash(pod, context) ?? undeclared(pod, context);
   return [ofPort, noApp(pod), blocked(pod, context)].flatMap((problem) => problem ?? []);
 }

@@ -98,10 +98,8 @@ function fitAmounts(
   if (limit === undefined && request === undefined && !needsLimit && min === 0 && demanded.length === 0)
     return { request, limit };
 
-  request = Math.max(
-    min,
-    request ?? (hasPodLevel(spec, name) ? 0 : (unitsOf(name, DEFAULT_RESOURCES.requests[name]) ?? 0)),
-  );
+  const usualRequest = hasPodLevel(spec, name) ? 0 : (unitsOf(name, DEFAULT_RESOURCES.requests[name]) ?? 0);
+  request = Math.max(min, request ?? usualRequest);
   if (limit === undefined && !needsLimit) return { request, limit };
   limit = Math.min(
     Math.max(limit !== undefined && limit >= least ? limit : usual, request),

@@ -6,7 +6,7 @@ import { KEY_PLACEHOLDER } from '../../../core/resource/ingress-spec.js';
 import { specOf } from './doors.js';
 import type { Finding } from './finding.js';
 
-/** No rule can spell it, so what holds for a path with this segment holds for every path that the rule matches. */
+/** Stands for any segment. No rule can name it, so only a wildcard matches it. */
 const ANY_SEGMENT = '%5E';
 
 export function keyRuleFindings(set: ShardSetObject): Finding[] {

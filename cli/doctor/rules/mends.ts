@@ -53,7 +53,7 @@ export function injection(
   annotations?: Labels,
 ): Pipeline[] {
   if (!target) return [];
-  // With its version, the write would fail whenever the controller has updated the status in between.
+  // With a resourceVersion, the write would fail whenever the controller has updated the status in between.
   const patch = {
     metadata: { resourceVersion: null },
     spec: annotations && { template: { metadata: { annotations } } },
@@ -67,7 +67,9 @@ export function injection(
   ];
 }
 
-/** The chart's source is left to the user: ours would replace a parent chart, and remove its other parts. */
+/**
+ * The user fills in CHART. If ShardSet is part of a parent chart, naming ours would remove the parent's other parts.
+ */
 export function upgradeChart({ release }: OperatorInstall, advice: string, value: string): Mend {
   if (!release) return { advice };
   return {

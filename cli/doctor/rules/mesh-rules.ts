@@ -1,4 +1,11 @@
-import { MESHES, type Mesh } from '../../inject/rules/annotations.js';
+import {
+  ISTIO_INJECT,
+  ISTIO_REVISION,
+  LINKERD_INJECT,
+  LINKERD_MODES,
+  MESHES,
+  type Mesh,
+} from '../../inject/rules/annotations.js';
 import { annotationOf, NONE } from '../../inject/rules/settings.js';
 import type { Labels } from '../../../core/kube/objects.js';
 import type { ClusterSnapshot } from './cluster.js';
@@ -10,9 +17,6 @@ import { patchTemplate } from './mends.js';
 import type { ObservedContainer, ObservedTemplate } from './objects.js';
 
 const TITLES = { istio: 'Istio', linkerd: 'Linkerd' };
-const ISTIO_INJECT = 'sidecar.istio.io/inject';
-const ISTIO_REVISION = 'istio.io/rev';
-const LINKERD_INJECT = 'linkerd.io/inject';
 
 /** Linkerd takes from the namespace each annotation that the pod lacks. */
 function annotationIn(
@@ -26,11 +30,11 @@ function annotationIn(
   );
 }
 
-/** Nothing where neither the pod nor its namespace says. */
+/** Whether the pod or its namespace asks for the mesh. Undefined if neither says. */
 function asksFor(mesh: Mesh, pod: ObservedTemplate, cluster: ClusterSnapshot): boolean | undefined {
   if (mesh === 'linkerd') {
     const mode = annotationIn(pod, cluster, LINKERD_INJECT);
-    return mode === undefined ? undefined : mode === 'enabled' || mode === 'ingress';
+    return mode === undefined ? undefined : LINKERD_MODES.includes(mode);
   }
   const { labels = {}, annotations = {} } = pod.metadata;
   const ofNamespace = cluster.namespaceObject?.metadata.labels ?? {};
@@ -51,7 +55,7 @@ function hasProxy(containers: readonly ObservedContainer[] = [], mesh: Mesh): bo
   return containers.some(({ name }) => name === `${mesh}-proxy`);
 }
 
-/** Ports with commas between. Linkerd takes ranges too. */
+/** Whether a comma-separated list of ports has this one. Linkerd takes ranges too. */
 function lists(ports: string | undefined, port: number): boolean {
   return (ports ?? '').split(',').some((item) => {
     const [first = NaN, last = first] = item.split('-').map(Number);
@@ -59,7 +63,10 @@ function lists(ports: string | undefined, port: number): boolean {
   });
 }
 
-/** A mesh may inject everywhere with no mark, and then only the pods that run can show it. */
+/**
+ * The pods in which to look for a mesh's proxy. A mesh may inject into every pod with no label or annotation, so for a
+ * pod that is yet to be created, the running ones are the only evidence.
+ */
 function witnessesFor(pod: ObservedTemplate, { workload, next }: Context): ObservedTemplate[] {
   return pod === next?.pod ? workload.pods : [pod];
 }

@@ -8,19 +8,18 @@ import { SET_LABEL } from '../../../core/kube/names.js';
 import type { ClusterSnapshot } from './cluster.js';
 import { allContainers, sidecarOf } from './containers.js';
 import type { NextPod } from './context.js';
+import { boundsOn } from './fit.js';
 import { declaredMesh } from './mesh-rules.js';
-import type { ObservedContainer, LimitRangeItem, Resources, ObservedTemplate } from './objects.js';
+import type { ObservedContainer, Resources, ObservedTemplate } from './objects.js';
 import { chartValuesOf, isInjectionOff, policyIn, type ChartValues } from './policy.js';
 import { hasPodLevel, requestTheirLimits, RESOURCE_NAMES } from './quantity.js';
 import type { Workload } from './workloads.js';
 
-function containerBounds({ limitRanges = [] }: ClusterSnapshot): LimitRangeItem[] {
-  return limitRanges.flatMap(({ spec }) => spec?.limits ?? []).filter(({ type }) => type === 'Container');
-}
-
-/** A missing request is the limit. Only what is still missing comes from a LimitRange. */
+/**
+ * Fills in resources as the API server does: a missing request is set to the limit, and a LimitRange gives the rest.
+ */
 function withDefaults(pod: ObservedTemplate, cluster: ClusterSnapshot): ObservedTemplate {
-  const items = containerBounds(cluster);
+  const items = boundsOn('Container', cluster).map(({ item }) => item);
   const complete = (container: ObservedContainer): ObservedContainer => {
     const { requests, limits } = container.resources ?? {};
     const resources = items.reduce<Resources>(
@@ -43,15 +42,18 @@ function withDefaults(pod: ObservedTemplate, cluster: ClusterSnapshot): Observed
   };
 }
 
-/** What the chart's second policy does, which it has unless its values set a CPU limit. */
+/**
+ * Lowers the sidecar's CPU limit to what a LimitRange allows, as the chart's second admission policy does. The chart
+ * has that policy unless its values set a CPU limit.
+ */
 function withAllowedCpu(pod: ObservedTemplate, cluster: ClusterSnapshot): ObservedTemplate {
   const values = chartValuesOf(policyIn(cluster));
   const sidecar = sidecarOf(pod);
   const { requests, limits } = sidecar?.resources ?? {};
   if (!values || values.resources.limits?.cpu !== undefined || !requests?.cpu || !limits?.cpu) return pod;
   const asked = { request: requests.cpu, limit: limits.cpu };
-  const cpu = containerBounds(cluster)
-    .map((bounds) => allowedCpuLimit(bounds, asked, pod.metadata.annotations))
+  const cpu = boundsOn('Container', cluster)
+    .map(({ item }) => allowedCpuLimit(item, asked, pod.metadata.annotations))
     .find(Boolean);
   if (!cpu) return pod;
   const request = amountOf(asked.request) > amountOf(cpu) ? cpu : asked.request;
@@ -88,7 +90,7 @@ function injected(
       defaultImage: values?.image ?? '',
       flags: { ...flags, mesh },
     }).template as ObservedTemplate;
-  // First without the chart's values: an error must be one of the pod's own.
+  // First without the chart's values, so that an error here can only be the pod's own.
   let pod = inject({});
   try {
     if (values) pod = inject(flagsFor(values, template));

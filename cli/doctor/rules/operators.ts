@@ -66,7 +66,7 @@ export function nearestInstall(
   return installsServing(operators, namespace)[0] ?? operators.find(({ install }) => install)?.install;
 }
 
-/** False proves nothing, since our clock may be wrong: only a Lease that does not change does. */
+/** Judges by our own clock, which may be wrong. So a Lease that looks old must be watched to see if it changes. */
 export function looksRenewed({ spec }: Lease, nowWallMs: number): boolean {
   const ageMs = nowWallMs - Date.parse(spec?.renewTime ?? '');
   return Boolean(spec?.holderIdentity) && Math.abs(ageMs) < (spec?.leaseDurationSeconds ?? 0) * 1000;

@@ -47,7 +47,7 @@ function graceTooShort(pod: ObservedTemplate, { set, ingress, workload }: Contex
   ];
 }
 
-/** Whether nothing is lost if another hook takes its place. */
+/** Whether the container's preStop hook is absent or only sleeps, so that ours can replace it. */
 function onlyWaits({ lifecycle }: ObservedContainer): boolean {
   const hook = lifecycle?.preStop;
   if (!hook || hook.sleep) return true;

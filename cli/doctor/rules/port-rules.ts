@@ -3,6 +3,7 @@ import { SIDECAR_NAME } from '../../inject/rules/sidecar.js';
 import { nameSome } from '../../../core/kube/names.js';
 import { portsOf, runningContainers, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
+import { isTcp } from './doors.js';
 import type { Mend, PodFinding } from './finding.js';
 import { hasOwnSidecar, injection, patchTemplate } from './mends.js';
 import type { ObservedContainer, ObservedTemplate } from './objects.js';
@@ -11,8 +12,8 @@ const FIRST_OTHER_PORT = 7080;
 
 function declaredBy(containers: readonly ObservedContainer[]): number[] {
   return containers
-    .flatMap(({ ports = [] }) => ports)
-    .flatMap(({ containerPort, protocol = 'TCP' }) => (protocol === 'TCP' ? containerPort : []));
+    .flatMap(({ ports = [] }) => ports.filter(isTcp))
+    .map(({ containerPort }) => containerPort);
 }
 
 export function sidecarPorts(pod: ObservedTemplate): number[] {
@@ -24,20 +25,29 @@ export function declaredIn({ spec }: ObservedTemplate): number[] {
   return declaredBy(runningContainers(spec));
 }
 
-function otherPorts(pod: ObservedTemplate, { workload, onHostNetwork }: Context): Mend {
-  const taken = new Set(
-    [pod, ...onHostNetwork.map((each) => each.pod)].flatMap((each) => [
-      ...declaredIn(each),
-      ...sidecarPorts(each),
-    ]),
-  );
-  // Each workload gets another pair, so that the mends of two do not clash again.
-  let skips = Math.max(
-    0,
-    onHostNetwork.findIndex((each) => each.workload === workload),
-  );
-  let port = FIRST_OTHER_PORT;
-  while (taken.has(port) || taken.has(port + 1) || skips-- > 0) port += 2;
+/**
+ * The first of `count` free ports in a row, from `first` up. Each workload on the host's network is given different
+ * ones, so that the mends of two do not clash again.
+ */
+export function freePorts(
+  first: number,
+  count: number,
+  taken: readonly number[],
+  { workload, onHostNetwork }: Context,
+): number {
+  let earlierWorkloads = onHostNetwork.findIndex((each) => each.workload === workload);
+  for (let port = first; ; port += count) {
+    if (taken.some((each) => each >= port && each < port + count)) continue;
+    if (earlierWorkloads <= 0) return port;
+    earlierWorkloads--;
+  }
+}
+
+function otherPorts(pod: ObservedTemplate, context: Context): Mend {
+  const { workload, onHostNetwork } = context;
+  const pods = [pod, ...onHostNetwork.map((each) => each.pod)];
+  const taken = pods.flatMap((each) => [...declaredIn(each), ...sidecarPorts(each)]);
+  const port = freePorts(FIRST_OTHER_PORT, 2, taken, context);
   const annotations = { [annotationOf('port')]: `${port}`, [annotationOf('peer-port')]: `${port + 1}` };
   const advice = 'Give the sidecar other ports. The app finds it by SHARDSET_URL.';
   if (!hasOwnSidecar(workload)) return patchTemplate(workload, advice, { metadata: { annotations } });

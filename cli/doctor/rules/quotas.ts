@@ -48,7 +48,7 @@ export function quotaEntriesFor(spec: PodSpec, { quotas = [] }: ClusterSnapshot)
   });
 }
 
-/** The amounts that every container must state. A pod with resources of its own is spared. */
+/** The amounts that a quota makes every container state. It demands none of a pod that has pod-level resources. */
 export function demandedOf(spec: PodSpec, cluster: ClusterSnapshot): QuotaEntry[] {
   const hasOwn = Object.keys({ ...spec.resources?.requests, ...spec.resources?.limits }).length > 0;
   return hasOwn ? [] : quotaEntriesFor(spec, cluster);

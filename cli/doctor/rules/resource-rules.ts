@@ -102,9 +102,9 @@ function podResourcesReject({ spec }: ObservedTemplate, { workload }: Context): 
       const needed = Math.max(
         containerTotal(spec, 'requests', name),
         // Only a sidecar among the ordinary containers is held to the pod's limit.
-        ...spec.containers.flatMap(
-          (each) => (kind === 'limits' && each.name === SIDECAR_NAME && amountIn(each, kind, name)) || [],
-        ),
+        ...spec.containers
+          .filter((each) => kind === 'limits' && each.name === SIDECAR_NAME)
+          .map((each) => amountIn(each, kind, name) ?? 0),
       );
       if (needed <= (amountIn(spec, kind, name) ?? Infinity)) return [];
       resources[kind][name] = quantityOf(name, needed);

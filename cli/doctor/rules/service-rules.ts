@@ -234,7 +234,7 @@ export function serviceFindings(
       .flatMap((rule) => rule(subject))
       .map((problem) => ({ ...problem, object: `Service ${refKey(subject.service.metadata)}` })),
   );
-  // Mending a Service that misses the door gives the door one.
+  // If a Service has a finding, its mend will point it at the door, so no new Service is suggested.
   const hasService = findings.length > 0 || subjects.some(({ toDoor }) => toDoor.length > 0);
   const sawAllPods = cluster.pods !== undefined;
   return spec.ingress && !hasService && sawAllPods ? noService(set, cluster, all) : findings;

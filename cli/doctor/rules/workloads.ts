@@ -70,7 +70,8 @@ function failureOf(controller: Controller, events: readonly FailureEvent[] = [])
     return status.conditions?.find(({ reason, status }) => reason === 'FailedCreate' && status === 'True')
       ?.message;
   }
-  // The other kinds have only Events, which outlive their cause.
+  // The other kinds report failures only in Events. Those stay after the cause is gone, so they count only while pods
+  // are missing.
   if ((status.currentNumberScheduled ?? status.replicas ?? 0) >= desiredOf(controller)) return undefined;
   return events
     .filter(({ involvedObject }) => involvedObject.uid === metadata.uid)
@@ -98,7 +99,7 @@ function fromControllers({ namespace, controllers, failureEvents }: ClusterSnaps
       failure: failureOf(controller, failureEvents),
     });
   }
-  // The newest comes last and so has the last word. A Deployment goes on reporting an older one's failure.
+  // The newest ReplicaSet's failure, or lack of one, wins. A Deployment itself goes on reporting an older one's.
   const replicaSets = controllers.filter(isOwnedReplicaSet).sort((a, b) => revisionOf(a) - revisionOf(b));
   for (const replicaSet of replicaSets) {
     const key = ownerKey(replicaSet) ?? '';

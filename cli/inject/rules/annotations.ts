@@ -8,8 +8,8 @@ type Annotations = Record<string, string>;
 
 /** cluster-autoscaler splits it at commas and trims nothing. */
 export const EVICTABLE_VOLUMES_ANNOTATION = 'cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes';
-/** The mesh annotations that injection wrote to, so that the next can tell them from the user's own. */
-export const ADDED_ANNOTATION = `${API_GROUP}/added-annotations`;
+/** Lists the mesh annotations that injection wrote, so that a later injection can tell them from the user's own. */
+const ADDED_ANNOTATION = `${API_GROUP}/added-annotations`;
 
 /**
  * The peer port bypasses the mesh's proxy, since peers dial pod IPs and the kubelet has no mesh identity.
@@ -34,10 +34,10 @@ export const MESHES = {
 };
 export type Mesh = keyof typeof MESHES;
 
-const ISTIO_INJECT = 'sidecar.istio.io/inject';
-const ISTIO_REVISION = 'istio.io/rev';
-const LINKERD_INJECT = 'linkerd.io/inject';
-const LINKERD_MODES = ['enabled', 'ingress'];
+export const ISTIO_INJECT = 'sidecar.istio.io/inject';
+export const ISTIO_REVISION = 'istio.io/rev';
+export const LINKERD_INJECT = 'linkerd.io/inject';
+export const LINKERD_MODES = ['enabled', 'ingress'];
 
 export function meshOf(
   { labels = {}, annotations = {} }: Template['metadata'],

@@ -1,6 +1,6 @@
 /**
- * Injection cannot see whether the set has a front door. So the default port is declared only where it is in
- * nobody's way, and only a port that was asked for can refuse a pod.
+ * Injection cannot see whether the set has a front door. So the default port is declared only if nothing else uses it,
+ * and a clash is an error only for a port that the user asked for.
  */
 import { FormatError } from '../../../core/errors.js';
 import { celText, firstCase, orElse, toCel, type Variables } from './cel.js';
@@ -39,7 +39,7 @@ export function doorPortFor(
   const port = settings[SETTING] || `${DEFAULT_INGRESS_PORT}`;
   const clash = clashOf(port, spec, ports);
   if (clash && isAsked) throw new FormatError(clash);
-  // On the host's network, the scheduler would keep apart workloads that have no door.
+  // On the host's network, a declared port would keep pods on separate nodes even if their sets have no door.
   return { port, isDeclared: isAsked || (!clash && !spec.hostNetwork) };
 }
 

@@ -27,7 +27,10 @@ export function allowedCpuLimit(
   return ratio === undefined ? max : bounds.default?.cpu;
 }
 
-/** The same as an admission policy of its own, since one that has parameters runs only where they exist. */
+/**
+ * `allowedCpuLimit` as an admission policy. It is a second policy because it takes a LimitRange as its parameter, and
+ * so runs only in namespaces that have one.
+ */
 export function limitRangePolicySpec(): object {
   const amount = (quantity: string): string => `quantity(${quantity}).asApproximateFloat()`;
   const bound = (name: string): string => `each.?${name}.cpu`;

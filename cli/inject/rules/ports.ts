@@ -30,7 +30,7 @@ export function portsFor({ metadata, spec }: Template, settings: Asked): Ports {
     throw new FormatError(badAppPort(annotated));
   if (port === peerPort) throw new FormatError(sharedPort('port', 'peer-port', port));
   if (port === appPort) throw new FormatError(takenPort('port', port));
-  // The default passes, since an app that listens only on loopback can share it.
+  // The default peer port may equal the app's, since an app that listens only on loopback can share the number.
   if (appPort && settings['peer-port'] === appPort) throw new FormatError(takenPort('peer-port', appPort));
   return { port, peerPort, appPort };
 }

@@ -44,11 +44,12 @@ export function resourcesFor(
   const isGuaranteed = NAMES.every(
     (name) => isPodLevel(name) || containers.every((each) => requestsItsLimit(each, name)),
   );
-  // A quota on limits.cpu demands this of every container, and a LimitRange's default brings it about.
+  // If every container has a CPU limit, the namespace may have a quota that demands one, so the sidecar gets one too.
   const limitsCpu = spec.containers.every((each) => limitOf(each, 'cpu') > 0);
   const isLarge = !isGuaranteed && spec.containers.some((each) => limitOf(each, 'cpu') >= 1);
+  const cpuLimit = isLarge ? FULL_CPU_LIMIT : SMALL_CPU_LIMIT;
   const usualLimits = {
-    cpu: limitsCpu ? (isLarge ? FULL_CPU_LIMIT : SMALL_CPU_LIMIT) : '',
+    cpu: limitsCpu ? cpuLimit : '',
     memory: larger(DEFAULT_RESOURCES.limits.memory, `${Number(heapMiB) + OFF_HEAP_MIB}Mi`),
   };
 
@@ -74,8 +75,8 @@ export function resourcesFor(
   for (const name of NAMES) {
     const limit = limitFor(name);
     const request = requestFor(name, limit);
-    if (request) (resources.requests ??= {})[name] = request;
-    if (limit) (resources.limits ??= {})[name] = limit;
+    if (request) resources.requests = { ...resources.requests, [name]: request };
+    if (limit) resources.limits = { ...resources.limits, [name]: limit };
     if (name === 'memory' && limit && !exceeds(limit, `${heapMiB}Mi`))
       throw new FormatError(heapOverLimit(heapMiB, limit));
   }

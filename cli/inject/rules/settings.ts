@@ -22,7 +22,7 @@ const wholeNumber = (least: number, most: number): Omit<Setting, 'meaning'> => (
   range: [least, most],
   expected: `a whole number from ${least} to ${most}`,
 });
-// The sidecar is not root, so it cannot count on the ports below these.
+// The sidecar is not root, so it may be unable to listen below 1024.
 const PORT = wholeNumber(1024, 65_535);
 
 /** What a pod chooses by an annotation under `shardset.dev/`, and `shardset inject` by a flag, of the same name. */
@@ -63,7 +63,7 @@ export const SETTINGS = {
 export type SettingName = keyof typeof SETTINGS;
 export const SETTING_NAMES = Object.keys(SETTINGS) as SettingName[];
 
-/** Each setting as it was asked for. An empty one was not. */
+/** Each setting as the user gave it, or empty if they did not. */
 export type Asked = Record<SettingName, string>;
 
 export const annotationOf = (name: SettingName): string => `${API_GROUP}/${name}`;

@@ -27,8 +27,9 @@ export const IMAGE_USER = 1000;
 const TLS_DIR = `/var/run/secrets/${API_GROUP}-tls`;
 
 /**
- * When the kubelet stops a pod by itself, nothing outside the pod can confirm it, so a process inside starts the
- * drain. It is inline so that it works with any release's image, and it leaves the waiting to the app's hook.
+ * The sidecar's preStop hook. When the kubelet stops a pod by itself, as in an eviction, the API server shows no
+ * deletion, so the drain must start from inside the pod. The script is inline so that it works with any release's
+ * image. It does not wait for the drain: the app's hook does.
  */
 const START_DRAIN =
   "require('http').request({host:'127.0.0.1',port:process.env.SHARDSET_PORT,method:'POST',path:'/v1/drain'}," +
@@ -91,11 +92,11 @@ export function hookOnHostNetwork(port: unknown): object {
   return { host: '127.0.0.1', path: PRESTOP_PATH, port, scheme: 'HTTP' };
 }
 
+/** The environment variable that sets a flag of the sidecar or the operator. */
+export const variableFor = (flag: string): string => `SHARDSET_${flag.toUpperCase().replaceAll('-', '_')}`;
+
 function fromField(flag: string, fieldPath: string): object {
-  return {
-    name: `SHARDSET_${flag.toUpperCase().replaceAll('-', '_')}`,
-    valueFrom: { fieldRef: { apiVersion: 'v1', fieldPath } },
-  };
+  return { name: variableFor(flag), valueFrom: { fieldRef: { apiVersion: 'v1', fieldPath } } };
 }
 
 /** The sidecar has an API token of its own, so it works in a pod that mounts none for its app. */

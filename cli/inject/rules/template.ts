@@ -57,7 +57,7 @@ function merged<T extends Named>(existing: readonly T[] = [], ours: readonly T[]
   ];
 }
 
-/** An update that was not asked for may undo an edit by hand, or the flags of the last injection. */
+/** Warns when the sidecar's image or resources go back to the defaults, which may undo an edit or earlier flags. */
 function resetWarnings(previous: Container, sidecar: Container, settings: Asked): string[] {
   const asksAmounts = SETTING_NAMES.some((name) => /^(cpu|memory|heap)-/.test(name) && settings[name]);
   const warnings: string[] = [];

@@ -130,9 +130,10 @@ export function explanationLines({
   start,
   blockedBy,
 }: ShardExplanation): string[] {
+  const release = releasing ? ', releasing it' : '';
   return [
     `Shard:       ${shard}`,
-    `Owner:       ${owner ? `${owner.pod} at ${owner.address} (${owner.state}${releasing ? ', releasing it' : ''})` : 'nobody'}`,
+    `Owner:       ${owner ? `${owner.pod} at ${owner.address} (${owner.state}${release})` : 'nobody'}`,
     ...(owner ? [`Since:       ${since} (epoch ${epoch})`] : []),
     ...(sharedWith.length > 0 ? [`Shared with: ${sharedWith.join(', ')}`] : []),
     ...(load === null ? [] : [`Load:        ${figure(load)}`]),

@@ -16,7 +16,7 @@ import { formatRanges } from '../../../core/resource/ranges.js';
 import { movesPerInterval, type Spec } from '../../../core/resource/spec.js';
 import type { MemberState } from '../../../core/resource/status.js';
 
-/** The built-in strategies rest after a few. A module may never. */
+/** The built-in strategies stop moving shards after a few rounds, but a module may never stop. */
 const MAX_ROUNDS = 20;
 
 export interface PreviewInput extends Pick<PlanInput, 'loads' | 'runModule' | 'random'> {
