@@ -3,7 +3,7 @@ import { createServer, type AddressInfo, type Server, type Socket } from 'node:n
 import { dial } from '../runtime/probes.js';
 import { LOOPBACK } from './ports.js';
 
-export const MAX_CONNECTIONS = 4096;
+const MAX_CONNECTIONS = 4096;
 const CONNECT_TIMEOUT_MS = 2000;
 
 function reset(socket: Socket): void {
@@ -19,13 +19,13 @@ function relay(from: Socket, to: Socket): void {
   from.pipe(to);
 }
 
-/** A Service's part: forwards each TCP connection to the next of some ports on loopback. */
+/** Stands in for a Service: forwards each TCP connection to the next of some ports on loopback. */
 export class Balancer {
   private readonly server: Server = createServer({ allowHalfOpen: true, pauseOnConnect: true });
   private readonly sockets = new Set<Socket>();
   private turn = 0;
 
-  /** `endpoints` is asked at each connection. One that is open stays with its port, listed or not. */
+  /** `endpoints` is called for each new connection. An open one keeps its port, even once that is no longer listed. */
   constructor(
     private readonly endpoints: () => readonly number[],
     maxConnections = MAX_CONNECTIONS,

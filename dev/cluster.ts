@@ -84,7 +84,8 @@ export class DevCluster {
     this.kubeconfig = plane.description.kubeconfig;
     const node = { ...plane, supervisor, set: manifest.metadata, signal: this.running.signal };
 
-    const guard = (this.guard = await this.startGuard(node, appEnv));
+    const guard = await this.startGuard(node, appEnv);
+    this.guard = guard;
     if (guard) appEnv.GUARD_ADDRESS = `${LOOPBACK}:${guard.ports.peer}`;
     const deployment = new DevDeployment(
       node,
@@ -97,7 +98,8 @@ export class DevCluster {
     await deployment.newRevision();
     for (let count = 0; count < pods; count++) await deployment.add();
     void deployment.watch();
-    const set = (this.set = new FollowedSet(node.client, manifest.metadata, createLogger('dev', 'silent')));
+    const set = new FollowedSet(node.client, manifest.metadata, createLogger('dev', 'silent'));
+    this.set = set;
     void set.run(node.signal);
     this.ingressUrl = await this.balancer.listen(port > 2 ? await doorPort(port - 2, needsDoors) : 0);
     this.page = new LivePage(set, controlsFor(deployment));

@@ -17,7 +17,7 @@ function controlledBy(kind: string, name: string, uid = ''): OwnerReference[] {
   return [{ apiVersion: 'apps/v1', kind, name, uid, controller: true }];
 }
 
-/** The Deployment controller's part: adds, removes, replaces and rolls pods. */
+/** Stands in for the Deployment controller: adds, removes, replaces and rolls pods. */
 export class DevDeployment {
   /** By slot. A slot fixes a pod's letter on the map and its ports. */
   readonly slots = new Map<number, DevPod | undefined>();

@@ -47,7 +47,7 @@ export interface PodTemplate {
   proxyOnly: boolean;
 }
 
-/** The kubelet's part for one pod: its two processes, its readiness, and its orderly end. */
+/** Stands in for the kubelet for one pod: runs its two processes, reports its readiness, and ends it in order. */
 export class DevPod {
   readonly name: string;
   readonly url: string;
@@ -178,7 +178,7 @@ export class DevPod {
     }
   }
 
-  /** Asks only until a process has listened: more connections would fill the backlog of one that is busy. */
+  /** Probes only until the process has listened once, since more connections would fill a busy app's backlog. */
   private async appListens(): Promise<boolean> {
     const pid = this.app?.pid;
     if (pid === undefined) return false;

@@ -5,7 +5,7 @@ import { createServer } from 'node:net';
 
 export const LOOPBACK = '127.0.0.1';
 
-/** On both loopbacks, or a sidecar could take another program on ::1 for its app. */
+/** Checks both loopbacks, or a sidecar could take another program on ::1 for its app. */
 export async function isFree(port: number): Promise<boolean> {
   return (
     (await listenError(port, LOOPBACK)) === undefined && (await listenError(port, '::1')) !== 'EADDRINUSE'
@@ -17,7 +17,7 @@ export async function requireFree(port: number): Promise<number> {
   throw new Error(`port ${port} is in use; choose another --port, or 0 for free ones`);
 }
 
-/** A set that has no front door yet must not fail for its port, so it gets another. */
+/** If the port is taken, that is an error only for a set with a front door. Any other gets a free port instead. */
 export async function doorPort(port: number, isNeeded: boolean): Promise<number> {
   if (isNeeded) return requireFree(port);
   return (await isFree(port)) ? port : reservePort();

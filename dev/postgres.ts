@@ -59,8 +59,11 @@ export class DevPostgres {
     writeFileSync(passwordFile, password, { mode: 0o600 });
     if (user) {
       for (const path of [home, passwordFile]) chownSync(path, user.uid, user.gid);
-      if (!isOpenToAll(binaries))
-        cpSync(binaries, (binaries = join(home, 'native')), { recursive: true, verbatimSymlinks: true });
+      if (!isOpenToAll(binaries)) {
+        const copy = join(home, 'native');
+        cpSync(binaries, copy, { recursive: true, verbatimSymlinks: true });
+        binaries = copy;
+      }
     }
 
     const options = { ...user, cwd: home, env: { LC_ALL: 'C' } };

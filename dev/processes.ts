@@ -117,7 +117,7 @@ export class Supervisor {
     return started;
   }
 
-  /** For the start: a process that dies meanwhile is an error, and its last output the explanation. */
+  /** Waits for a step of the start. If a process dies meanwhile, it throws with that process's last output. */
   async waitFor(
     what: string,
     condition: () => boolean | Promise<boolean>,

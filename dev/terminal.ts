@@ -80,7 +80,8 @@ export async function runTerminal(
         KEYS,
       ];
       const frame = stdout.isTTY ? `\x1b[H${lines.join('\x1b[K\n')}\x1b[J` : `${lines.join('\n')}\n\n`;
-      if (frame !== shown) stdout.write((shown = frame));
+      if (frame !== shown) stdout.write(frame);
+      shown = frame;
       await sleep(FRAME_MS, stop);
     }
   } finally {

@@ -1,4 +1,5 @@
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
+import { ByteCollector } from '../../core/data/bytes.js';
 import { messageOf } from '../../core/errors.js';
 import {
   EVENTS,
@@ -37,14 +38,11 @@ const ROUTE =
 const MAX_BODY_BYTES = 3 * 1024 * 1024;
 
 async function readBody(request: IncomingMessage): Promise<unknown> {
-  const chunks: Buffer[] = [];
-  let length = 0;
+  const body = new ByteCollector(MAX_BODY_BYTES);
   for await (const chunk of request as AsyncIterable<Buffer>) {
-    if ((length += chunk.length) > MAX_BODY_BYTES)
-      throw new StatusError(413, 'RequestEntityTooLarge', 'too large');
-    chunks.push(chunk);
+    if (!body.add(chunk)) throw new StatusError(413, 'RequestEntityTooLarge', 'too large');
   }
-  if (length === 0) return {};
+  if (body.length === 0) return {};
   if (!/^application\/(merge-patch\+)?json/.test(request.headers['content-type'] ?? '')) {
     throw new StatusError(
       415,
@@ -53,7 +51,7 @@ async function readBody(request: IncomingMessage): Promise<unknown> {
     );
   }
   try {
-    return JSON.parse(Buffer.concat(chunks).toString());
+    return JSON.parse(new TextDecoder('utf-8', { fatal: true }).decode(body.bytes));
   } catch {
     throw new StatusError(400, 'BadRequest', 'the body is not valid JSON');
   }

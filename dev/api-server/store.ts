@@ -73,7 +73,8 @@ export class Store {
       else this.db.removeSync(key);
     });
     this.version = revision.version;
-    if (this.history.push(revision) > HISTORY_LENGTH) this.history.shift();
+    this.history.push(revision);
+    if (this.history.length > HISTORY_LENGTH) this.history.shift();
     for (const listener of this.listeners) listener(revision);
   }
 }

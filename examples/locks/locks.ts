@@ -77,7 +77,7 @@ export class Locks {
     return !this.find(request) && !this.registered.refusalOf(request);
   }
 
-  /** A repeat finds its claim where it was. One that no longer `waits` takes the lock if it can, or else leaves. */
+  /** A repeated attempt keeps its place in the queue. If it no longer `waits`, it gets the lock or leaves the queue. */
   acquire(
     request: Attempt,
     { owner, waits, ttlMs }: ClaimOptions,
@@ -220,7 +220,8 @@ export class Locks {
   private save(lock: string, queue: Claim[]): void {
     const [first] = queue;
     if (first?.token === 0) {
-      const token = (first.token = this.history.version + 1);
+      const token = this.history.version + 1;
+      first.token = token;
       this.history.append({ type: 'acquired', lock, session: first.session, owner: first.owner, token });
     }
     if (first) {

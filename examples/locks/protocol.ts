@@ -91,8 +91,8 @@ type AcquireRequest = Attempt & WantsTimeLeft & { owner: string; waits: boolean 
 type RenewRequest = WantsTimeLeft & { session: string; lock: string; token: number };
 
 /**
- * 0.1.0 leaves out a reply's optional fields, and ignores fields that it does not know. So what it must refuse
- * and not ignore, a lock's TTL, has operations of its own.
+ * Each operation's request and reply. A pod of 0.1.0 omits the optional fields, and ignores unknown ones. It must
+ * refuse a lock's TTL rather than ignore it, so a TTL travels in operations of its own, which that pod does not know.
  */
 interface Operations {
   open: [{ session: string; ttlMs: number }, { ttlMs: number }];

@@ -14,7 +14,7 @@ import {
   type TimeLeft,
 } from './time-left.js';
 
-/** A watch moves its version on this often, so that other locks' events do not push it out of the history. */
+/** A watch advances its version this often, or other locks' events could push that version out of the history. */
 const WATCH_POLL_MS = 2000;
 /** For calls whose loss only delays the freeing of a lock. */
 const CLEANUP_TIMEOUT_MS = 5000;
@@ -104,7 +104,7 @@ export class LockService {
   ): Promise<(Grant | Failure) & TimeLeft> {
     const arrivedAtMs = performance.now();
     const { attempt, waitMs } = options;
-    // A waiter that comes back for its place must not be kept from it by an outage of its session's shard.
+    // A waiter with its own number skips the session's shard, so that an outage there cannot cost it its place.
     const numbered: ReplyTo<'number'> =
       attempt !== undefined && waitMs > 0
         ? { attempt }
@@ -127,7 +127,8 @@ export class LockService {
         };
       return reply.code === 'busy' ? { ...reply, ...(await this.timeLeftOfHold(lock, callSignal)) } : reply;
     } finally {
-      // A client that chose the number may be repeating the call elsewhere. Any other can never come back for it.
+      // If the client chose the number, it may be repeating the call on another pod. Otherwise nobody can come back for
+      // this attempt, so it is cancelled.
       if (!hasOutcome && attempt === undefined)
         await within(CLEANUP_TIMEOUT_MS, [], (signal) => this.cancel(request, signal)).catch(() => undefined);
     }
@@ -138,8 +139,9 @@ export class LockService {
   }
 
   /**
-   * The heartbeat comes first, so the session of a lock that is then found held lasts a TTL from the start of the
-   * call. Only `ttlMs` extends a lock's own TTL: without it, a 0.1.0 pod would report success and extend nothing.
+   * The heartbeat comes first, so that if the lock is then found held, its session lasts a whole TTL from the start of
+   * the call. A lock's own TTL is extended only when `ttlMs` is given, since a pod of 0.1.0 would accept a plain
+   * renewal and extend nothing.
    */
   async renew(
     { session, lock, token }: Grant & { session: string },

@@ -10,7 +10,7 @@ const RETRY_MS = 1000;
 /** Asks the session's own shard. It rejects if that does not respond. */
 export type Verify = (session: string, contact?: Contact) => Promise<ReplyTo<'verify'>>;
 
-/** How a shard with locks learns whether their sessions live. It frees nothing on a deadline alone. */
+/** Asks the sessions' own shards whether they still live. A lock is freed only on their answer, never on a timeout. */
 export class SessionChecks {
   private readonly pending = new Map<string, Promise<Failure | undefined>>();
   /** Sessions that ended during their registration, which may still get an older response that says otherwise. */
@@ -25,8 +25,8 @@ export class SessionChecks {
   ) {}
 
   /**
-   * Registers the session on this shard, or says why not. A shard forgets a session's attempts when it ends, so it must
-   * ask for itself: the caller may have checked before that.
+   * Registers the session on this shard, or says why not. The shard itself asks whether the session lives: the caller
+   * may have checked before it ended, and by now this shard has forgotten which attempts it finished.
    */
   async register(session: string, contact: Contact): Promise<Failure | undefined> {
     if (this.registered.has(session)) return undefined;
@@ -34,7 +34,8 @@ export class SessionChecks {
     if (!registration) {
       if (this.registered.size + this.pending.size >= MAX_SESSIONS_PER_SHARD)
         return failure('full', `a shard's locks serve at most ${MAX_SESSIONS_PER_SHARD} sessions`);
-      this.pending.set(session, (registration = this.verifyAndRegister(session, contact)));
+      registration = this.verifyAndRegister(session, contact);
+      this.pending.set(session, registration);
     }
     return registration;
   }

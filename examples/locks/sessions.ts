@@ -44,8 +44,8 @@ export class Sessions {
   }
 
   /**
-   * Notes the number that a client gave its attempt, or gives out a higher one. Those given out are halves, since
-   * one that a client also chose would make two acquires one, and both its holder.
+   * Notes the number that a client gave its attempt, or gives out a higher one. Those given out end in .5, so that no
+   * client can choose the same: two acquires with one number would count as one, and both get the lock.
    */
   number(id: string, given: number | undefined, nowMs: number): ReplyTo<'number'> {
     const session = this.findUnexpired(id, nowMs);

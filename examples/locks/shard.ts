@@ -114,7 +114,7 @@ export class LockShard {
     while (!signal.aborted) {
       const reply = this.locks.acquire(request, request, this.now());
       if (reply !== 'waiting') return this.withTimeLeft(request, reply);
-      // Its claim stands, so this is no refusal.
+      // The claim stays in the queue, so the outcome is unknown rather than a refusal.
       if (this.waitingCalls.isFull) return failure('outcome_unknown', TOO_MANY_WAITING.error);
       // Each pass shows that the waiter is still there.
       await this.waitingCalls.wait(request.lock, WAITER_TIMEOUT_MS / 4, signal);

@@ -1,5 +1,5 @@
-// A shard measures a time left at some moment after the message to it was sent. Counted from the sending, on this
-// pod's monotonic clock, it therefore gives a deadline that is never after the real one.
+// A shard measures the time left after our message to it was sent. So counting that time from the sending, on this
+// pod's monotonic clock, gives a deadline that is never later than the real one.
 
 /** `undefined` is unknown: the shard did not respond, or its owner runs 0.1.0. */
 export type Deadline = number | undefined;

@@ -20,7 +20,8 @@ export class TtlClock {
     private readonly sinceLoadMs: () => number,
   ) {
     this.rows = new Rows(writer, 'clock');
-    this.loadedMs = this.savedMs = new Map(this.rows.from(stored)).get(ROW_ID) ?? 0;
+    this.loadedMs = new Map(this.rows.from(stored)).get(ROW_ID) ?? 0;
+    this.savedMs = this.loadedMs;
   }
 
   now(): number {

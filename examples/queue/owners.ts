@@ -109,7 +109,8 @@ export class Owners implements OwnerCalls {
   async watch(queue: Queue, partition: number, signal: AbortSignal): Promise<number> {
     const key = keyOf(queue, partition);
     const local = this.shards.localState(key)?.partitions.get(key);
-    // A reply would wait for the send's commit. Told at once, this pod's receive shares that commit.
+    // A local partition is watched directly, since a reply would wait for the send's commit. Woken at once, this pod's
+    // receive shares that commit.
     if (local && !local.queue.deleted) return local.watchers.wait(signal, true);
     return valueIn(await this.shards.wait(key, { to: 'watch' }, signal));
   }

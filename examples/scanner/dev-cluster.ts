@@ -32,7 +32,10 @@ function shardset(
   return { child, succeeded: once(child, 'close').then(([code]) => code === 0) };
 }
 
-/** Of a run that is not Done. A range that was parked for a skipped file has an outcome for every item. */
+/**
+ * Describes what is left of a run that is not Done. A range that was parked for a skipped file is left out, since all
+ * its items have outcomes.
+ */
 export function unfinishedRanges(ranges: readonly RangeRow[]): string[] {
   const left = ranges.filter(({ state }) => state !== 'Done' && state !== 'Split');
   if (left.length === 0) return ['the run did not end as Done'];

@@ -9,7 +9,7 @@ interface Stored extends Outcome {
   key: string;
 }
 
-/** Durable when it resolves. The name depends on the key alone, so a replay or a zombie adds nothing. */
+/** Durable when it resolves. The file's name depends on the key alone, so scanning an item twice adds nothing. */
 export async function saveOutcome(folder: string, key: Buffer, outcome: Outcome): Promise<void> {
   const path = join(folder, `${createHash('sha256').update(key).digest('hex')}.json`);
   // An earlier attempt may have failed where this one did not.

@@ -188,8 +188,10 @@ export class GitScan {
     const shallow = await shallowCommits(repository);
     const refs = chosen.map((ref) => ({ ...ref, shallow }));
     const [present, gone]: [Watermark[], Watermark[]] = [[], []];
-    for (const mark of this.options.state?.watermarksOf(repository.path) ?? [])
-      ((await graph.peel(mark.id)) ? present : gone).push(mark);
+    for (const mark of this.options.state?.watermarksOf(repository.path) ?? []) {
+      if (await graph.peel(mark.id)) present.push(mark);
+      else gone.push(mark);
+    }
     if (gone.length > 0) {
       const [where, names] = [shownPath(bytesOf(repository.path)).toString(), gone.map(({ name }) => name)];
       this.options.warn(`${where} has lost the watermark of ${names.join(', ')}, so findings may repeat`);

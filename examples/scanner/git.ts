@@ -2,7 +2,7 @@
 import { execFile, spawn, type ChildProcessWithoutNullStreams } from 'node:child_process';
 
 const MAX_OUTPUT_BYTES = 256 * 1024 * 1024;
-/** Of what is read and dropped, to keep a process that would otherwise be started again. */
+/** Up to this much unwanted output is read and dropped. For more, it is cheaper to start git again. */
 const MAX_DRAINED_BYTES = 1024 * 1024;
 const GIT_TIMEOUT_MS = 600_000;
 
@@ -79,7 +79,7 @@ export class ObjectReader {
   private async request(id: string): Promise<{ type: string; size: number }> {
     if (!this.running) {
       const child = spawn('git', [`--git-dir=${this.gitDir}`, 'cat-file', '--batch'], { env: environment() });
-      // Either failure ends the output, and is met there.
+      // Either error also ends the output, and is handled where that is read.
       for (const emitter of [child, child.stdin]) emitter.on('error', () => undefined);
       child.stderr.resume();
       this.running = { child, chunks: child.stdout[Symbol.asyncIterator]() as AsyncIterator<Buffer> };

@@ -34,9 +34,10 @@ async function walkTree(
   const entries = await graph.tree(id);
   if (!entries) return visit({ kind: 'missing', id, path, commit });
   for (const { kind, name, id } of entries) {
+    let key = id;
     // A link and a file may share a blob, and only the file is scanned.
-    const key =
-      kind === 'link' ? `link ${id}` : kind === 'submodule' ? `submodule ${inside(path, name)}` : id;
+    if (kind === 'link') key = `link ${id}`;
+    else if (kind === 'submodule') key = `submodule ${inside(path, name)}`;
     if (seen?.has(key)) continue;
     const child = { id, path: inside(path, name), commit };
     if (kind === 'tree') await walkTree(graph, child, visit, seen);
@@ -90,7 +91,7 @@ async function walkRefs(
   }
 }
 
-/** Each blob that `refs` reach and `watermarks` do not, once, with a commit that holds it where no ancestor does. */
+/** Visits once each blob that `refs` reach and `watermarks` do not, with a commit that first added it. */
 export async function walkHistory(
   graph: ObjectGraph,
   refs: readonly Watermark[],

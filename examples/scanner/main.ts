@@ -12,7 +12,10 @@ process.exitCode = await runCommand(process.argv.slice(2), {
   runManifest: (file, pods) => runOnDevCluster(file, pods, stop.signal),
   stdout: (bytes) =>
     new Promise((resolve) => {
-      process.stdout.write(bytes, (error) => resolve(error ? stop.abort() : undefined));
+      process.stdout.write(bytes, (error) => {
+        if (error) stop.abort();
+        resolve();
+      });
     }),
   stderr: (bytes) => void process.stderr.write(bytes),
 });

@@ -40,8 +40,12 @@ function encodingOf(head: Buffer): string | undefined {
 async function* withWholeHead(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
   let head: Buffer | undefined = Buffer.alloc(0);
   for await (const chunk of chunks) {
-    if (!head) yield chunk;
-    else if ((head = Buffer.concat([head, chunk])).length >= SNIFFED_BYTES) {
+    if (!head) {
+      yield chunk;
+      continue;
+    }
+    head = Buffer.concat([head, chunk]);
+    if (head.length >= SNIFFED_BYTES) {
       yield head;
       head = undefined;
     }
@@ -171,7 +175,7 @@ export async function matchFile(
       const encoding = encodingOf(chunk);
       if (!encoding) return { lines: [], skip: { reason: 'binary' } };
       decoder = new TextDecoder(encoding);
-      // In Latin-1 and its like, ASCII is found all the same, but nothing else is.
+      // An ASCII pattern also matches in Latin-1 and its like. Any other would miss there, so bad UTF-8 is reported.
       if (encoding === 'utf-8' && namesNonAscii(pattern)) strict = new TextDecoder(encoding, { fatal: true });
     }
     if (strict) isValid &&= decodes(strict, chunk);

@@ -74,7 +74,7 @@ export class ObjectGraph {
   async ancestry(tip: string, shallow: ReadonlySet<string>, visited: Set<string>): Promise<string[]> {
     const order: string[] = [];
     const stack = [{ id: tip, isExpanded: false }];
-    for (let top; (top = stack.pop());) {
+    for (let top = stack.pop(); top; top = stack.pop()) {
       const { id, isExpanded } = top;
       if (isExpanded) order.push(id);
       if (visited.has(id)) continue;

@@ -48,7 +48,8 @@ function cpuMs(): number {
 }
 
 async function execute({ msForEach, msInAll, ...request }: RegexRequest): Promise<RegexResponse> {
-  const worker = (thread ??= new Worker(PROGRAM, { eval: true, execArgv: [] }));
+  thread ??= new Worker(PROGRAM, { eval: true, execArgv: [] });
+  const worker = thread;
   const outcomes = new Uint8Array(new SharedArrayBuffer(request.texts.length));
   const startedMs = cpuMs();
   let [current, currentSinceMs, spentMs] = [0, startedMs, 0];

@@ -135,7 +135,7 @@ export async function scan(range: HeldRange): Promise<void> {
       if (range.splitWanted && range.contains(key)) await trySplit(range, item.middle(range.end));
       if (range.signal.aborted || !range.contains(key)) break;
       const scanned = scanItem(range, item, job, pattern);
-      // Its failure is met when its turn comes.
+      // A failure is thrown later, when `finishOldest` awaits this item.
       scanned.catch(() => undefined);
       running.push(scanned);
       lastKey = item.folder ?? item.key;

@@ -10,7 +10,8 @@ export async function entriesOf(folder: Buffer | string): Promise<Dirent<Buffer>
 }
 
 function skipOf(entry: Dirent<Buffer>): Skip | undefined {
-  return entry.isFile() ? undefined : { reason: entry.isSymbolicLink() ? 'link' : 'special' };
+  if (entry.isFile()) return undefined;
+  return { reason: entry.isSymbolicLink() ? 'link' : 'special' };
 }
 
 /** The files of a folder and all below it, in key order. It opens no folder that lies wholly behind the span. */
@@ -34,7 +35,7 @@ export function walkTree(root: string, span: Span): AsyncGenerator<Item> {
     const keys = entries.map(({ name }) => childKey(folder, name));
     for (const [index, entry] of entries.entries()) {
       const key = childKey(folder, entry.name);
-      // The higher up a cut is, the more it gives away.
+      // A cut in a folder nearer the root gives more work away, so it is tried first.
       const middle: Item['middle'] = (end) => middleAbove(end) ?? middleOf(keys.slice(index + 1), end);
       if (!entry.isDirectory()) {
         if (isAhead(key, span))

@@ -47,7 +47,9 @@ export class Connection {
     return true;
   }
 
-  /** A cancellation can land late, and DISCARD fails in a transaction. Either way the next user gets another. */
+  /**
+   * Returns the connection to its pool, or closes it if a cancellation may yet arrive or a transaction is still open.
+   */
   async release(): Promise<void> {
     const isClean = await this.query('DISCARD ALL').then(
       () => !this.wasCancelled,

@@ -150,7 +150,8 @@ function render({ view, trouble, events, pods }: PageState): void {
   byId('ready').textContent = ready?.status === 'True' ? 'Ready' : (ready?.reason ?? 'No status');
   byId('ready').classList.toggle('bad', ready?.status !== 'True');
   if (!view) return;
-  document.title = byId('name').textContent = `ShardSet ${view.name}`;
+  document.title = `ShardSet ${view.name}`;
+  byId('name').textContent = document.title;
   byId('counts').textContent =
     `${view.counts.assigned} of ${view.shards} assigned · ${view.counts.moving} moving`;
   showMap(view);

@@ -55,7 +55,8 @@ export function viewOf(
   const stateOf = (shard: number): Cell['state'] => {
     const result = starts.get(shard);
     if (result === undefined) return transfers.has(shard) ? 'moving' : undefined;
-    return result === 'warm' ? result : ORDINARY_STARTS.includes(result) ? undefined : 'lost';
+    if (result === 'warm') return result;
+    return ORDINARY_STARTS.includes(result) ? undefined : 'lost';
   };
   const cells = Array.from({ length: Math.ceil(spec.shards / step) }, (_, cell): Cell => {
     const owner = owners[cell * step];

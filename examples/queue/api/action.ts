@@ -29,7 +29,7 @@ export interface EntryAction<Entry, Output> {
   read(input: Input, gate: QueueGate, request: Request): Entry;
   /** Throws to refuse the whole batch. */
   checkBatch?(entries: Entry[]): void;
-  /** Likewise, and sees the entries that could not be read too. */
+  /** Like `checkBatch`, but also sees the entries that could not be read. */
   checkEntries?(batch: BatchEntry<Entry>[], gate: QueueGate, request: Request): Promise<void>;
   run(entries: Entry[], gate: QueueGate): Promise<Result<Output>[]>;
   describe?(output: Output, entry: Entry, gate: QueueGate): object;
@@ -73,13 +73,14 @@ function entriesOf(input: Input, entryName: string): { id: string; input: Input 
 export function batch<Entry, Output>(action: EntryAction<Entry, Output>, entryName = 'entry'): Action {
   return onQueue(async (gate, request) => {
     const Failed: object[] = [];
-    const refuse = (Id: string, error: SqsError): number =>
+    const refuse = (Id: string, error: SqsError): void => {
       Failed.push({
         Id,
         SenderFault: error.side === 'Sender',
         Code: error.queryCode,
         Message: error.message,
       });
+    };
     const read = entriesOf(request.input, entryName).map(({ id, input }): BatchEntry<Entry> => {
       const result = resultOf(() => ({ entry: action.read(input, gate, request) }));
       return result.error ? { id, error: SqsError.from(result.error) } : { id, entry: result.entry };

@@ -23,7 +23,10 @@ function bytesOf({ StringValue = '', BinaryValue }: AttributeValue): Buffer {
   return BinaryValue === undefined ? Buffer.from(StringValue) : Buffer.from(BinaryValue, 'base64');
 }
 
-/** In name order: the name, the type, 1 for text or 2 for bytes, and the value, each but the third after its length. */
+/**
+ * SQS's checksum. For each attribute, in name order, it hashes the name, the type, a byte that is 1 for text or 2 for
+ * bytes, and the value. All but that byte are preceded by their length.
+ */
 export function md5OfAttributes(attributes: Record<string, AttributeValue> = {}): string | undefined {
   const entries = Object.entries(attributes).sort(([a], [b]) => (a < b ? -1 : 1));
   if (entries.length === 0) return undefined;

@@ -14,8 +14,8 @@ export function nameInUrl(input: Input): string {
 }
 
 /**
- * This pod's copies of queues. A copy is used at once and refreshed behind the call, so messages flow while
- * the catalog's shard has no owner. What must be current, a partition judges by its own copy.
+ * This pod's copies of queues. A copy is used at once and refreshed in the background, so messages flow while the
+ * catalog's shard has no owner. Checks that need current settings are made by the partition, on its own copy.
  */
 export class Directory {
   private readonly gates = new Map<string, { gate: QueueGate; readAtMs: number }>();
@@ -45,7 +45,7 @@ export class Directory {
     }
   }
 
-  /** Returns once every partition has the change. Should this pod die first, the catalog sees to that. */
+  /** Returns once every partition has the change. If this pod dies first, the catalog finishes the job. */
   async publish(queue: Queue): Promise<void> {
     await this.owners.spread(queue);
     if (queue.deleted) this.gates.delete(queue.name);

@@ -18,8 +18,6 @@ import { readToken, type Input } from './input.js';
 import type { QueueGate } from './queue-gate.js';
 import { receiptOf } from './receiver.js';
 
-export { readToken };
-
 /** As SQS spells it. */
 const WRONG_QUEUE_TYPE = 'The request include parameter that is not valid for this queue type.';
 
@@ -30,12 +28,6 @@ export function checkBatchSize(drafts: Draft[]): void {
       'BatchRequestTooLong',
       `Batch requests cannot be longer than ${MAX_MESSAGE_BYTES} bytes. You have sent ${bytes} bytes.`,
     );
-}
-
-export function sendPlaced(drafts: Placed<Draft>[], gate: QueueGate): ReturnType<QueueGate['sendAnywhere']> {
-  return gate.scatter<Draft, Accepted>(drafts, (partition, part) =>
-    gate.owners.partition(gate.queue, partition, 'send', part),
-  );
 }
 
 /** `traceMd5` covers only a trace header that was given as an attribute, since SDKs compare it with their own. */
@@ -70,9 +62,12 @@ const sending: EntryAction<Draft & { traceMd5?: string }, Accepted> = {
   },
   run(drafts, gate) {
     if (!gate.queue.settings.FifoQueue) return gate.sendAnywhere(drafts);
-    return sendPlaced(
-      drafts.map((draft) => ({ ...draft, partition: partitionFor(gate.queue, draft.group ?? '') })),
-      gate,
+    const placed = drafts.map((draft) => ({
+      ...draft,
+      partition: partitionFor(gate.queue, draft.group ?? ''),
+    }));
+    return gate.scatter<Draft, Accepted>(placed, (partition, part) =>
+      gate.owners.partition(gate.queue, partition, 'send', part),
     );
   },
   describe: ({ id, sequence }, { content: { body, attributes }, traceMd5 }, { queue }) => ({

@@ -76,7 +76,7 @@ export class Receiver {
   private async pollPartitions(options: ReceiveOptions): Promise<Taken[]> {
     const found: Taken[] = [];
     for (const partition of this.gate.order()) {
-      // A long poll spares the hops: it takes the first that it finds, and leaves a watched partition to its watch.
+      // To save calls to other pods, a long poll stops at the first partition with messages, and skips watched ones.
       const isLong = options.waitMs > 0;
       if (found.length >= (isLong ? 1 : options.most)) break;
       if (!this.slow.has(partition) && !(isLong && this.watched.has(partition)))
@@ -95,10 +95,10 @@ export class Receiver {
     const taking = owners.partition(queue, partition, 'receive', most, visibilitySeconds).then(
       (deliveries) => deliveries.map((delivery) => ({ ...delivery, partition, askedAtMs })),
       // To a consumer, a receive that was lost with its owner is one that found nothing.
-      (error: unknown) =>
-        error instanceof ShardSetError && error.code === 'outcome_unknown'
-          ? []
-          : Promise.reject(error as Error),
+      (error: unknown) => {
+        if (error instanceof ShardSetError && error.code === 'outcome_unknown') return [];
+        throw error;
+      },
     );
     if (queue.settings.Partitions === 1) return taking;
     let timer: NodeJS.Timeout | undefined;

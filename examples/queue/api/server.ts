@@ -110,10 +110,11 @@ export class SqsServer {
           refusal = new SqsError('RequestThrottled', 'This pod has too many requests under way.');
       };
       charge(REQUEST_BYTES);
-      request.on(
-        'data',
-        (chunk: Buffer) => refusal ?? (chunks.push(chunk), charge(chunk.length + CHUNK_BYTES)),
-      );
+      request.on('data', (chunk: Buffer) => {
+        if (refusal) return;
+        chunks.push(chunk);
+        charge(chunk.length + CHUNK_BYTES);
+      });
       request.on('end', () => (refusal ? reject(refusal) : resolve(Buffer.concat(chunks))));
       request.on('error', () => reject(invalid('The request was cut short.')));
     });

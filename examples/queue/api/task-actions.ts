@@ -10,7 +10,8 @@ import {
 } from '../model.js';
 import type { Failure } from '../owner/tasks.js';
 import { batch, onQueue, type Action, type EntryAction } from './action.js';
-import { readReceipt, readToken } from './message-actions.js';
+import { readToken } from './input.js';
+import { readReceipt } from './message-actions.js';
 import { SCHEDULE_ACTIONS } from './task-schedules.js';
 import { checkStandard, submitting, UUID } from './task-submission.js';
 

@@ -1,7 +1,6 @@
 // The actions on a queue's recurring tasks.
 import { invalid } from '../errors.js';
 import { SCHEDULE_PARTITION, TASK_ATTRIBUTES } from '../model.js';
-import { checkTimeZone } from '../owner/cron.js';
 import type { Schedule } from '../owner/schedules.js';
 import { onQueue, type Action } from './action.js';
 import type { Input } from './input.js';
@@ -50,6 +49,16 @@ function describe({ template, last, skipped, ...schedule }: Schedule): ScheduleD
   };
 }
 
+function readTimeZone(input: Input): string {
+  const timeZone = input.optionalText('TimeZone', /^.{1,64}$/, '1 to 64 characters') ?? 'UTC';
+  try {
+    new Intl.DateTimeFormat('en', { timeZone });
+    return timeZone;
+  } catch {
+    throw invalid(`TimeZone must be a name such as Europe/Berlin, not "${timeZone}".`);
+  }
+}
+
 const readName = (input: Input): string =>
   input.text('ScheduleName', SCHEDULE_NAME, '1 to 128 letters, digits and the marks _ . : -');
 
@@ -61,7 +70,7 @@ export const SCHEDULE_ACTIONS: Record<string, Action> = {
     const definition = {
       name: readName(input),
       cron: input.text('Cron', /^[ -~]{1,256}$/, 'a cron pattern of up to 256 characters'),
-      timeZone: checkTimeZone(input.optionalText('TimeZone', /^.{1,64}$/, '1 to 64 characters') ?? 'UTC'),
+      timeZone: readTimeZone(input),
       catchUpSeconds: input.whole('CatchUpSeconds', 10, 14 * DAY_SECONDS) ?? DAY_SECONDS,
       template: readTemplate(input),
     };

@@ -18,12 +18,12 @@ import type { ScheduleDefinition } from '../owner/schedules.js';
 import type { Accepted } from '../owner/sending.js';
 import type { EntryAction } from './action.js';
 import { readContent } from './content.js';
-import type { Input } from './input.js';
-import { checkBatchSize, readToken } from './message-actions.js';
+import { readToken, type Input } from './input.js';
+import { checkBatchSize } from './message-actions.js';
 import type { QueueGate } from './queue-gate.js';
 
 export const UUID = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/;
-/** A lone surrogate would hash as any other does. */
+/** No lone surrogates: they all have the same UTF-8, so two different ids could get one hash. */
 const REQUEST_ID = /^\P{Surrogate}{1,256}$/u;
 
 type Reservation = Placed<TaskRequest>;
@@ -59,7 +59,7 @@ function read(input: Input, { queue, owners }: QueueGate): Submission {
   const replaces = input.flag('Replace');
   if (replaces && givenKey === undefined) throw invalid('Replace needs a Key.');
   const runAt = input.whole('RunAt', 0, owners.now() + MAX_AHEAD_SECONDS * 1000);
-  // A task must never stand in for one of another tenant, or of another name.
+  // The key includes the tenant and the name, so that only tasks that share both are coalesced.
   const name = content.attributes?.[TASK_ATTRIBUTES.name]?.StringValue;
   const key = givenKey && `${group ?? ''}${name === undefined ? '' : `\n${name}`} ${givenKey}`;
   const attributes = Object.entries(content.attributes ?? {}).sort(([a], [b]) => (a < b ? -1 : 1));
@@ -90,7 +90,7 @@ async function reserve(
   const wanted = entries.flatMap(({ reservation }) => reservation ?? []);
   const results = await gate.scatter<TaskRequest, { isNew: boolean }>(wanted, (partition, part) =>
     gate.owners.partition(gate.queue, partition, 'reserveRequests', part).catch((error: unknown) => {
-      // An owner of 0.1.0 keeps no reservations, and must not stop tasks that it could always take.
+      // An owner of 0.1.0 cannot reserve ids. A task that needs nothing new goes ahead without a reservation.
       if (!needsNewOwner && isNamed(error, 'ServiceUnavailable')) return part.map(() => ({ isNew: false }));
       throw error;
     }),

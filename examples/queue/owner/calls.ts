@@ -29,7 +29,10 @@ export const CATALOG_CALLS = {
 
 /** Those that an owner of 0.1.0 lacks. */
 const ADDED_CALLS = {
-  /** That owner's `send` neither replaces a payload nor refuses a request id that is used again. */
+  /**
+   * The same as `send`, for tasks that 0.1.0 would mishandle: it neither replaces a payload nor refuses a reused
+   * request id.
+   */
   submit: send,
   reserveRequests,
   releaseRequests,
@@ -61,8 +64,8 @@ export interface PartitionCall {
 }
 
 /**
- * An owner of 0.1.0 reloads its whole shard at a method that it lacks. So an added call travels inside one that
- * does nothing there, and the reply says whether it was understood.
+ * An owner of 0.1.0 reloads its whole shard when it gets a method that it lacks. So a newer call is wrapped in an empty
+ * `giveBack`, which does nothing there, and the reply says whether the inner call was understood.
  */
 export function partitionCall(call: PartitionCall): Call {
   return Object.hasOwn(ADDED_CALLS, call.method)

@@ -2,7 +2,7 @@
 import type { Message } from '../model.js';
 import { Heap } from './heap.js';
 
-/** Each message is first shown or hidden in the order of its sequence. */
+/** Callers must add messages, by `show` or `hide`, in the order of their sequences. */
 export interface DeliveryOrder {
   /** At least this many can be delivered now, and none if it is 0. */
   readonly size: number;
@@ -30,7 +30,7 @@ export class FairOrder implements DeliveryOrder {
     private readonly weights: ReadonlyMap<string | undefined, number>,
   ) {}
 
-  /** A step of priority counts as that much waiting, so a low one is put off for a bounded time. */
+  /** Each step of priority counts as `ageingMs` of waiting, so a low priority delays a task only for a bounded time. */
   show(message: Message): void {
     const heap = this.tenants.get(message.group) ?? new Heap<Message>();
     if (!heap.has(message)) this.size++;
@@ -65,12 +65,10 @@ export class FairOrder implements DeliveryOrder {
     // A Map's iterator also visits the tenants that go to its back meanwhile.
     for (const [tenant, heap] of this.tenants) {
       if (this.turn?.heap !== heap) this.turn = { heap, taken: 0 };
-      for (
-        const weight = this.weights.get(tenant) ?? 1;
-        heap.first && this.turn.taken < weight;
-        this.turn.taken++
-      ) {
+      const weight = this.weights.get(tenant) ?? 1;
+      while (heap.first && this.turn.taken < weight) {
         if (taken.length === most) return taken;
+        this.turn.taken++;
         taken.push(heap.first);
         this.hide(heap.first);
       }
@@ -119,7 +117,8 @@ export class FifoOrder implements DeliveryOrder {
     for (const { messages } of this.open) {
       for (const [message, isVisible] of messages) {
         if (!isVisible) break;
-        if (taken.push(message) === most) return taken;
+        taken.push(message);
+        if (taken.length === most) return taken;
       }
     }
     return taken;

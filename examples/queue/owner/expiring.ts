@@ -53,8 +53,9 @@ export class ExpiringRows<T extends object> {
   sweep(most: number, maxRows = Infinity): void {
     const oldestKept = this.shard.now() - this.keepMs();
     for (const [id, { at }] of this.rows) {
-      if (most-- === 0 || (at > oldestKept && this.rows.size <= maxRows)) return;
+      if (most === 0 || (at > oldestKept && this.rows.size <= maxRows)) return;
       this.delete(id);
+      most--;
     }
   }
 }

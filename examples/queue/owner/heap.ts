@@ -60,7 +60,9 @@ export class Heap<T extends { sequence: number }> {
       const parent = index > 0 ? entries[(index - 1) >> 1] : undefined;
       const [left, right] = [entries[2 * index + 1], entries[2 * index + 2]];
       const child = precedes(right, left) ? right : left;
-      const displaced = precedes(entry, parent) ? parent : precedes(child, entry) ? child : undefined;
+      let displaced: Entry<T> | undefined;
+      if (precedes(entry, parent)) displaced = parent;
+      else if (precedes(child, entry)) displaced = child;
       if (!displaced) break;
       const hole = displaced.index;
       entries[index] = displaced;

@@ -34,7 +34,10 @@ function partitionIn(target: Queue, { id, group = '', task }: Message): number {
   return task ? partitionOfTask(target, id) : partitionFor(target, id);
 }
 
-/** A redriven message stays where it is. A dead letter waits for its queue, for as long as the policy names one. */
+/**
+ * For a message whose target queue is gone. A redriven one stays where it is. A dead letter goes to whichever queue the
+ * RedrivePolicy now names, and waits for it to exist.
+ */
 function reconsider(partition: Partition, message: Message): void {
   const { move } = message;
   if (!move || partition.messages.get(message.id) !== message) return;

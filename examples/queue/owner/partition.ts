@@ -159,9 +159,10 @@ export class Partition {
     return this.row.queue.settings;
   }
 
-  /** Floored on the clock, so that it also rises past those of messages that are gone. */
+  /** It is at least the time in microseconds, so it also rises past the sequences of messages that are gone. */
   nextSequence(): number {
-    return (this.lastSequence = Math.max(this.lastSequence + 1, this.shard.now() * 1000));
+    this.lastSequence = Math.max(this.lastSequence + 1, this.shard.now() * 1000);
+    return this.lastSequence;
   }
 
   /** Whether a remembered id is from before the latest purge, and so must not hold back a new message. */
@@ -214,29 +215,26 @@ export class Partition {
     this.outcomes.sweep(1, MAX_OUTCOMES);
   }
 
-  /** Before each call, so that none depends on how punctual the timer is. */
+  /** Does what has come due. It runs before each call too, so that no call depends on the timer being punctual. */
   catchUp(): void {
     const { messages, shard } = this;
     const now = shard.now();
-    for (
-      let count = 0, due;
-      count < SHOWN_PER_TURN && (due = messages.hidden.first) && due.visibleAt <= now;
-      count++
-    ) {
+    for (let count = 0; count < SHOWN_PER_TURN; count++) {
+      const due = messages.hidden.first;
+      if (!due || due.visibleAt > now) break;
       messages.hidden.delete(due);
       messages.order.show(due);
     }
     const oldestKept = now - this.settings.MessageRetentionPeriod * 1000;
-    for (
-      let count = 0, old;
-      count < ROWS_PER_SWEEP && (old = messages.byAge.first) && old.since <= oldestKept;
-      count++
-    )
+    for (let count = 0; count < ROWS_PER_SWEEP; count++) {
+      const old = messages.byAge.first;
+      if (!old || old.since > oldestKept) break;
       this.finish(old, 'expired');
+    }
     this.schedules.fire();
   }
 
-  /** After each change. */
+  /** Wakes the watchers, starts any moves and sets the timer. Call it after each change. */
   follow(): void {
     const { messages, shard, queue } = this;
     if (shard.signal.aborted) return;
@@ -247,7 +245,7 @@ export class Partition {
     const sweepAt = Math.min(
       this.purged.length > 0 ? now : Infinity,
       messages.byAge.firstRank + this.settings.MessageRetentionPeriod * 1000,
-      // Late, so that one sweep takes many.
+      // A second late, so that one sweep takes many rows.
       Math.min(this.seen.nextExpiry, this.outcomes.nextExpiry, this.requests.nextExpiry) + 1000,
       (queue.deleted?.at ?? Infinity) + TOMBSTONE_MS,
     );

@@ -98,7 +98,7 @@ export class QueueShard {
       queue,
       redrives: [redrive],
     } = row;
-    // Nothing may be told to a partition that the catalog could still forget.
+    // Commit first: a partition must not learn of a change that a crash could still undo in the catalog.
     await shard.commit();
     if (row.spreadVersion < queue.version) {
       await services.owners.spread(queue);

@@ -32,7 +32,10 @@ export function recordRequest(
   partition.requests.sweep(1, MAX_REQUESTS);
 }
 
-/** A task lives where its key falls, so its id is first reserved where the id falls. */
+/**
+ * A task with a key lives in its key's partition. So its request id is first reserved in the id's own partition, where
+ * a second use of the id is noticed whatever its key.
+ */
 export function reserveRequests(partition: Partition, entries: TaskRequest[]): Result<{ isNew: boolean }>[] {
   return entries.map((entry) =>
     resultOf(() => {

@@ -1,5 +1,6 @@
 // Recurring tasks. An occurrence's task and the schedule's next time are one commit, so no failover can split them.
 import { randomUUID } from 'node:crypto';
+import { Cron } from 'croner';
 import type { DurableShard } from 'shardset/client';
 import { invalid, SqsError, type Result } from '../errors.js';
 import {
@@ -11,7 +12,6 @@ import {
   type Settings,
 } from '../model.js';
 import { checkAcceptable } from '../settings.js';
-import { nextOccurrence } from './cron.js';
 
 const MAX_SCHEDULES = 1000;
 const PAGE_SIZE = 100;
@@ -36,6 +36,16 @@ export interface Schedule extends ScheduleDefinition {
   skipped?: { from: number; until: number };
   /** Why the occurrence that is due has no task yet. */
   error?: string;
+}
+
+export function nextOccurrence(cron: string, timeZone: string, afterMs: number): number | undefined {
+  // The library would read it as a date.
+  if (cron.includes(':')) throw invalid('Cron must be a pattern, which has no colon.');
+  try {
+    return new Cron(cron, { timezone: timeZone }).nextRun(new Date(afterMs))?.getTime();
+  } catch (error) {
+    throw invalid(`The pattern "${cron}" in ${timeZone} cannot be used: ${(error as Error).message}`);
+  }
 }
 
 export class Schedules {

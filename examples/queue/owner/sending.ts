@@ -13,14 +13,12 @@ export interface Accepted {
   coalesced?: boolean;
 }
 
-function checkRoom({ messages, seen, settings }: Partition, count: number): void {
-  if (count > 0 && messages.size + count > Math.ceil(settings.MaxDepth / settings.Partitions))
-    throw new SqsError(
-      'RequestThrottled',
-      `The queue is at its MaxDepth of ${settings.MaxDepth}. Send again later.`,
-    );
-  if (count > 0 && seen.size >= MAX_SEEN)
-    throw new SqsError('RequestThrottled', `A partition remembers at most ${MAX_SEEN} deduplication ids.`);
+/** Why the partition cannot take that many more messages, if it cannot. */
+function whyFull({ messages, seen, settings }: Partition, count: number): string | undefined {
+  if (count === 0) return undefined;
+  if (messages.size + count > Math.ceil(settings.MaxDepth / settings.Partitions))
+    return `The queue is at its MaxDepth of ${settings.MaxDepth}. Send again later.`;
+  return seen.size >= MAX_SEEN ? `A partition remembers at most ${MAX_SEEN} deduplication ids.` : undefined;
 }
 
 function deduplicationIdOf({ settings }: Partition, draft: Draft): string | undefined {
@@ -58,7 +56,7 @@ function waitingWithKey({ messages }: Partition, { task }: Draft): Message | und
   return task?.key === undefined ? undefined : messages.waitingByKey.get(task.key);
 }
 
-/** The task that waits runs as soon and as urgently as any that it stands for. */
+/** Merges the draft into the waiting task, which gets the earlier time and the higher priority of the two. */
 function coalesce(partition: Partition, waiting: Message, draft: Draft, dueAt: number): Accepted {
   const { id, task, content, bytes, replaces } = draft;
   if (task && waiting.task && task.priority > waiting.task.priority)
@@ -119,7 +117,8 @@ export function send(partition: Partition, drafts: Draft[]): Result<Accepted>[] 
   const added = drafts.filter(
     (draft) => !earlierAnswer(partition, draft) && !waitingWithKey(partition, draft),
   );
-  checkRoom(partition, added.length);
+  const full = whyFull(partition, added.length);
+  if (full) throw new SqsError('RequestThrottled', full);
   return drafts.map((draft) => resultOf(() => accept(partition, draft)));
 }
 
@@ -156,7 +155,7 @@ export function adopt(partition: Partition, from: string, deliveries: Delivery[]
       adopted.id = adopted.id.slice(0, 2) + moveId.slice(2);
     const present = messages.get(adopted.id);
     if (seen.get(moveId) || (present && !present.move)) continue;
-    if (resultOf(() => (checkRoom(partition, 1), {})).error) return index;
+    if (whyFull(partition, 1)) return index;
     // A task can come back before its own departure has been confirmed.
     if (present) messages.delete(present);
     messages.save(adopted, content);

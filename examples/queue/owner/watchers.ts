@@ -28,7 +28,7 @@ export class Watchers {
     return this.ready();
   }
 
-  /** After each change of the partition. */
+  /** Wakes a watcher for each message that none has been woken for. Call it after each change of the partition. */
   follow(): void {
     this.offered = Math.min(this.offered, this.ready());
     for (const wake of this.waiting) {

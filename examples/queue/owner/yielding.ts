@@ -19,8 +19,11 @@ export function* ascending<T>(items: readonly T[], rankOf: (item: T) => number):
     return yield* items.toSorted((a, b) => rankOf(a) - rankOf(b));
   const [lower, equal, higher]: [T[], T[], T[]] = [[], [], []];
   const middle = rankOf(pivot);
-  for (const item of items)
-    (rankOf(item) < middle ? lower : rankOf(item) > middle ? higher : equal).push(item);
+  for (const item of items) {
+    if (rankOf(item) < middle) lower.push(item);
+    else if (rankOf(item) > middle) higher.push(item);
+    else equal.push(item);
+  }
   yield* ascending(lower, rankOf);
   yield* equal;
   yield* ascending(higher, rankOf);

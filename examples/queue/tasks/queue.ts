@@ -26,7 +26,7 @@ export interface SubmitOptions extends TaskOptions {
   /** The caller's own id. The same task again adds nothing, and another with this id is refused. */
   requestId?: string;
   runAt?: Date;
-  /** While a task of this tenant and name with this key has yet to start, it stands for this one too. */
+  /** While a task with this key, tenant and name has yet to start, this one is merged into it. */
   key?: string;
   /** With `key`: the task that waits gets this payload in place of its own. */
   replace?: boolean;

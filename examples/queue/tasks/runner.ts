@@ -90,7 +90,7 @@ export class TaskRunner<Payload, Result> {
       if (failure.Unhandled) onError(error);
       report = () => this.batchers.fail.add(failure);
     }
-    // Even after a loss: the receipt is fenced, so the report counts only if nobody else has had the task.
+    // Report even if the lease was lost: the service takes the report only if nobody else has had the task since.
     await retrying(report, leaseSeconds * 1000).catch(onError);
     stopHeartbeats();
   }
@@ -144,7 +144,10 @@ export class TaskRunner<Payload, Result> {
 
   private startHeartbeats(ReceiptHandle: string, lost: AbortController): () => void {
     const leaseMs = this.options.leaseSeconds * 1000;
-    const lose = (reason: unknown): void => (stop(), lost.abort(reason));
+    const lose = (reason: unknown): void => {
+      stop();
+      lost.abort(reason);
+    };
     const expireFrom = (atMs: number): NodeJS.Timeout =>
       setTimeout(
         () => lose(new Error('the lease on the task ran out')),
@@ -154,8 +157,14 @@ export class TaskRunner<Payload, Result> {
     const beats = setInterval(() => {
       const sentAtMs = performance.now();
       this.batchers.heartbeat.add({ ReceiptHandle, VisibilityTimeout: this.options.leaseSeconds }).then(
-        () => expiry && (clearTimeout(expiry), (expiry = expireFrom(sentAtMs))),
-        (error: unknown) => expiry && error instanceof QueueError && !error.isRetryable && lose(error),
+        () => {
+          if (!expiry) return;
+          clearTimeout(expiry);
+          expiry = expireFrom(sentAtMs);
+        },
+        (error: unknown) => {
+          if (expiry && error instanceof QueueError && !error.isRetryable) lose(error);
+        },
       );
     }, leaseMs / 3);
     const stop = (): void => {
@@ -176,7 +185,6 @@ function payloadIn<Payload>(body: string): Payload {
 }
 
 function describe(error: unknown): string {
-  return (
-    error instanceof Error ? error.message : typeof error === 'string' ? error : 'the handler threw'
-  ).slice(0, 1024);
+  const text = error instanceof Error ? error.message : error;
+  return typeof text === 'string' ? text.slice(0, 1024) : 'the handler threw';
 }

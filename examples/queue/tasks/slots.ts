@@ -24,7 +24,9 @@ export class Slots {
     this.isGrantDue = true;
     setImmediate(() => {
       this.isGrantDue = false;
-      for (let next; this.free > 0 && (next = this.waiting.shift());) {
+      while (this.free > 0) {
+        const next = this.waiting.shift();
+        if (!next) break;
         const count = Math.min(next.most, this.free);
         this.free -= count;
         next.grant(count);

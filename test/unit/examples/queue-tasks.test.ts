@@ -1,5 +1,5 @@
 import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
-import { nextOccurrence } from '../../../examples/queue/owner/cron.js';
+import { nextOccurrence } from '../../../examples/queue/owner/schedules.js';
 import { partitionWith, POLICY } from '../../support/queue-partition.js';
 
 const [MINUTE, HOUR, DAY] = [60_000, 3_600_000, 86_400_000];
