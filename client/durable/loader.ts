@@ -1,20 +1,27 @@
 import { backOff } from '../../runtime/retry.js';
+import { GroupCommit } from '../../store/group-commit.js';
+import type { RowTable } from '../../store/interfaces.js';
 import { ShardSetError } from '../error.js';
 import { Abandoned, type HostedShard } from '../host/hosted-shard.js';
 import { fromStored } from '../host/state-format.js';
 import { whenWorkHasEnded } from '../last-work.js';
 import { awaitPaced, Backlog, forEachPaced, paced } from '../pace.js';
-import { Committer } from './committer.js';
 import type { DurableDefinition } from './definition.js';
-import { WriteBuffer } from './write-buffer.js';
+import { commitBatches, WriteBuffer } from './write-buffer.js';
 import { DurableServer } from './server.js';
 
 const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 
+/** The table that all the pod's shards share, and commit to together. */
+interface SharedTable {
+  table: RowTable;
+  commits: GroupCommit<WriteBuffer>;
+}
+
 /** Claims and loads a shard that this pod holds, and does so again whenever its memory has to be thrown away. */
 export class ShardLoader<State, Message, Reply> {
   private readonly backlog = new Backlog();
-  private table: { layout: string; committer: Promise<Committer> } | undefined;
+  private shared: { layout: string; opening: Promise<SharedTable> } | undefined;
   /** It doubles whenever `open` outlasts it, so that a shard which is merely large opens in the end. */
   private openTimeoutMs: number;
 
@@ -44,19 +51,19 @@ export class ShardLoader<State, Message, Reply> {
     const { definition } = this;
     const { store, codec } = definition;
     const { signal, grant } = shard.handlers;
-    const committer = await awaitPaced(this.committerFor(shard));
+    const { table, commits } = await awaitPaced(this.tableFor(shard));
     const claim = await shard.nextClaim();
     // The claim waits for any commit that is in doubt, and stops any later one. So the rows are then final.
     await store.claim(claim);
     if (signal.aborted) return;
 
-    const buffer = new WriteBuffer(claim, definition, committer.table, (due) => committer.add(due));
+    const buffer = new WriteBuffer(claim, definition, table, (due) => commits.add(due));
     const close = (): void => void whenWorkHasEnded(shard.handlers).then(() => buffer.close());
     const lose = (): void => buffer.fail(new ShardSetError('not_owner', `shard ${claim.shard} was lost`));
     signal.addEventListener('abort', close);
     grant.lost.addEventListener('abort', lose);
     try {
-      const rows = await committer.table.load(claim.shard);
+      const rows = await table.load(claim.shard);
       await forEachPaced(rows, ([key, value]) => {
         if (typeof value === 'string') rows.set(key, fromStored(value, codec));
       });
@@ -86,12 +93,21 @@ export class ShardLoader<State, Message, Reply> {
     return { state: await this.definition.open(buffer, rows) };
   }
 
-  /** All the pod's shards share one. */
-  private committerFor({ scope }: HostedShard): Promise<Committer> {
-    if (this.table?.layout === scope.layout) return this.table.committer;
-    const committer = this.definition.store.rows(scope).then((table) => new Committer(table, this.backlog));
-    this.table = { layout: scope.layout, committer };
-    committer.catch(() => (this.table = undefined));
-    return committer;
+  private tableFor({ scope }: HostedShard): Promise<SharedTable> {
+    if (this.shared?.layout === scope.layout) return this.shared.opening;
+    const opening = this.definition.store.rows(scope).then((table) => ({
+      table,
+      commits: new GroupCommit<WriteBuffer>({
+        commit: (due) => commitBatches(table, due),
+        maxGroupsAtOnce: 1,
+        // Calls that arrive together go in one batch, even if they take several turns.
+        whenReady: (start) => this.backlog.add(start),
+      }),
+    }));
+    this.shared = { layout: scope.layout, opening };
+    opening.catch(() => {
+      this.shared = undefined;
+    });
+    return opening;
   }
 }

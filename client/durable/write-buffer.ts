@@ -1,7 +1,9 @@
 import { setMaxListeners } from 'node:events';
+import { messageOf } from '../../core/errors.js';
 import { MAX_ROW_KEY_BYTES } from '../../core/limits.js';
-import type { Claim, RowChange, RowStore, RowTable } from '../../store/interfaces.js';
+import type { Claim, RowChange, RowStore, RowTable, ShardWrite } from '../../store/interfaces.js';
 import { CallContext } from '../call-context.js';
+import { ShardSetError } from '../error.js';
 import { fromStored, toStored, type StateCodec } from '../host/state-format.js';
 import type { DurableShard } from './definition.js';
 
@@ -106,7 +108,7 @@ export class WriteBuffer implements DurableShard {
     return this.commit();
   }
 
-  /** For the committer, which must call `settle` afterwards. */
+  /** Hands the next batch over to be committed. `settle` must follow. */
   take(): RowChange[] {
     [this.sent, this.next] = [this.next, undefined];
     return Array.from(this.sent?.changes ?? [], ([key, { value, payload }]) => ({
@@ -147,5 +149,30 @@ export class WriteBuffer implements DurableShard {
     if (this.failure) return newBatch();
     if (!this.next && !this.sent) this.onDue(this);
     return (this.next ??= newBatch());
+  }
+}
+
+/** Commits the due batches of several shards in one write, each under its own fence. It never rejects. */
+export async function commitBatches(table: RowTable, due: readonly WriteBuffer[]): Promise<void> {
+  const writes: (ShardWrite & { buffer: WriteBuffer })[] = [];
+  for (const buffer of due) {
+    try {
+      // A buffer has failed by the time that its shard gets another, so no shard comes twice.
+      if (!buffer.failure) writes.push({ buffer, claim: buffer.claim, changes: buffer.take() });
+    } catch (cause) {
+      buffer.settle(cause as Error);
+    }
+  }
+  if (writes.length === 0) return;
+  try {
+    const held = await table.write(writes);
+    for (const { buffer } of writes) {
+      if (held.has(buffer.shard)) buffer.settle();
+      else buffer.settle(new ShardSetError('not_owner', `the claim on shard ${buffer.shard} has ended`));
+    }
+  } catch (cause) {
+    const reason = messageOf((cause as Error).cause ?? cause);
+    for (const { buffer } of writes)
+      buffer.settle(new ShardSetError('outcome_unknown', `the commit is in doubt: ${reason}`, { cause }));
   }
 }

@@ -1,11 +1,10 @@
 import { ShardSetError } from '../../core/errors.js';
+import { GroupCommit } from '../group-commit.js';
 import type { Change, Claim } from '../interfaces.js';
 import { LOCK_NOT_AVAILABLE, sqlStateOf } from './database.js';
 import type { Tables } from './tables.js';
 
 const MAX_GROUPS_AT_ONCE = 4;
-/** While one group is committing the next grows, but for no longer than this. */
-const MAX_GATHERING_MS = 10;
 const MAX_GROUP_CHANGES = 256;
 const MAX_GROUP_LENGTH = 1024 * 1024;
 /** A group that meets a locked row is split, so that only the change to that row waits for it. */
@@ -35,12 +34,13 @@ export function claimEnded(shard: number): ShardSetError {
   );
 }
 
-/** Commits the changes of many keys together, each under its own fence. The busier a pod is, the less each costs. */
+/** Commits the changes of many keys together, each under its own fence. */
 export class StateWriter {
-  private readonly pending: Pending[] = [];
-  private groups = 0;
-  private isScheduled = false;
-  private gathering: NodeJS.Timeout | undefined;
+  private readonly groups = new GroupCommit<Pending>({
+    commit: (group) => this.commitOrSplit(group),
+    maxGroupsAtOnce: MAX_GROUPS_AT_ONCE,
+    limit: { writes: MAX_GROUP_CHANGES, length: MAX_GROUP_LENGTH, lengthOf: ({ json }) => json.length },
+  });
 
   constructor(
     private readonly tables: Tables,
@@ -68,41 +68,7 @@ export class StateWriter {
       fingerprint: reply?.fingerprint,
       reply: reply?.json,
     });
-    return new Promise((resolve, reject) => {
-      this.pending.push({ ...write, json, resolve, reject });
-      this.schedule();
-    });
-  }
-
-  private schedule(): void {
-    if (this.isScheduled || this.pending.length === 0 || this.groups >= MAX_GROUPS_AT_ONCE) return;
-    if (this.groups > 0 && this.pending.length < MAX_GROUP_CHANGES) {
-      this.gathering ??= setTimeout(() => this.start(), MAX_GATHERING_MS);
-      return;
-    }
-    clearTimeout(this.gathering);
-    this.isScheduled = true;
-    // A turn later, so that changes which are made together go together.
-    setImmediate(() => this.start());
-  }
-
-  private start(): void {
-    [this.isScheduled, this.gathering] = [false, undefined];
-    this.groups++;
-    void this.commitOrSplit(this.takeGroup()).then(() => {
-      this.groups--;
-      this.schedule();
-    });
-    this.schedule();
-  }
-
-  private takeGroup(): Pending[] {
-    let length = 0;
-    const end = this.pending.findIndex(
-      ({ json }, index) =>
-        index === MAX_GROUP_CHANGES || ((length += json.length) > MAX_GROUP_LENGTH && index > 0),
-    );
-    return this.pending.splice(0, end < 0 ? this.pending.length : end);
+    return new Promise((resolve, reject) => this.groups.add({ ...write, json, resolve, reject }));
   }
 
   private async commitOrSplit(group: Pending[]): Promise<void> {

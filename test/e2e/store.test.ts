@@ -20,6 +20,8 @@ function openStore(options) {
   onTestFinished(() => store.close());
   return store;
 }
+const WAITING_FOR_LOCK =
+  "SELECT 1 FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND application_name = current_schema()";
 const failing = (code) => expect.objectContaining({ code });
 const reply = (idempotencyKey) => ({ idempotencyKey, fingerprint: 'f', json: '"done"' });
 
@@ -67,9 +69,7 @@ test('a claim waits for a write that passed the fence, and so reads it', async (
   let claiming;
   await old.transaction(async (query) => {
     claiming = openStore().claim(claimOf(2));
-    const blocked =
-      "SELECT 1 FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND application_name = current_schema()";
-    await expect.poll(() => sql(url, blocked)).toHaveLength(1);
+    await expect.poll(() => sql(url, WAITING_FOR_LOCK)).toHaveLength(1);
     await query("INSERT INTO shardset_states VALUES ('ns/s', 't', sha256('k'), 'k', '7')");
   });
   expect(await (await claiming).load('k')).toBe('7');
@@ -155,6 +155,25 @@ test.each([
 ])('a claim on the %s waits only for the transactions that were open', async (_what, later) => {
   const old = await openStore().claim(claimOf(1));
   expect(await commitsDuringClaim(url, old, () => openStore().claim(later))).toBe(1);
+});
+
+test.each([
+  ['shard', claimOf(2)],
+  ['layout', claimOf(2, { shard: 1, layout: 'murmur2/2' })],
+])('while a later claim on the %s waits, neither state nor rows pass the old fence', async (_what, later) => {
+  const store = openStore();
+  const [table, old] = [await store.rows(claimOf(1)), await store.claim(claimOf(1))];
+  const writeRow = (value) => table.write([{ claim: claimOf(1), changes: [{ key: '"k"', value }] }]);
+  expect(await writeRow('1')).toEqual(new Set([0]));
+  let claiming;
+  const outcomes = await old.transaction(async () => {
+    claiming = openStore().claim(later);
+    await expect.poll(() => sql(url, WAITING_FOR_LOCK)).toHaveLength(1);
+    return { state: await outcomeOf(old.save('k', { stateJson: '2' })), rows: await writeRow('2') };
+  });
+  await claiming;
+  expect(outcomes).toEqual({ state: 'not_owner', rows: new Set() });
+  expect(await table.load(0)).toEqual(new Map([['k', 1]]));
 });
 
 test('the first claim under a new layout ends every claim of the old one, made before it or after', async () => {

@@ -5,21 +5,37 @@
 const SCOPE_ID_LOCK = 0x5348_4153;
 
 /**
+ * Every write passes this. It finds and locks the fence of the claim `given`, unless the fence is another's, or a later
+ * claim or layout has been announced.
+ */
+const LOCK_FENCE = `
+  FROM shardset_fences AS fence
+  WHERE (fence.set_name, fence.scope, fence.shard, fence.epoch, fence.sequence)
+      = (given.set_name, given.scope, given.shard, given.epoch, given.sequence)
+    AND (SELECT (later.epoch, later.sequence) > (given.epoch, given.sequence) FROM shardset_claims AS later
+      WHERE (later.set_name, later.scope, later.shard) = (given.set_name, given.scope, given.shard)) IS NOT true
+    AND (SELECT layout.ended_epoch >= given.epoch FROM shardset_layouts AS layout
+      WHERE (layout.set_name, layout.scope) = (given.set_name, given.scope)) IS NOT true
+  FOR SHARE OF fence`;
+
+/** A function keeps its plans. With these, it finds each row by its key, even if a table was empty when they were made. */
+const BY_KEY = `SET enable_seqscan = off SET enable_hashjoin = off SET enable_mergejoin = off SET enable_bitmapscan = off
+  SET enable_material = off SET jit = off SET plan_cache_mode = force_generic_plan`;
+
+/**
  * One call, so one round trip, and no transaction that a frozen owner could leave open. The fences stay locked
  * until it commits: a new owner's claim comes wholly before it or wholly after. A fence that is being claimed
- * right now counts as lost, rather than hold up the other shards. A function keeps its plans, and the settings
- * keep one that was made for an empty table from scanning it once it has grown.
+ * right now counts as lost, rather than hold up the other shards.
  */
 const WRITE_ROWS = `
   CREATE OR REPLACE FUNCTION shardset_write_rows(
     of_set text, of_scope text, of_scope_id integer, shards integer[], epochs bigint[], sequences bigint[],
     put_shards integer[], put_keys text[], put_values text[], put_payloads text[], gone_shards integer[], gone_keys text[]
-  ) RETURNS integer[] LANGUAGE plpgsql SET enable_seqscan = off SET jit = off SET plan_cache_mode = force_generic_plan AS $$
+  ) RETURNS integer[] LANGUAGE plpgsql ${BY_KEY} AS $$
   DECLARE held integer[] := ARRAY(
-    SELECT shard FROM shardset_fences
-    WHERE set_name = of_set AND scope = of_scope AND shard = ANY (shards)
-      AND epoch = epochs[array_position(shards, shard)] AND sequence = sequences[array_position(shards, shard)]
-    FOR SHARE SKIP LOCKED);
+    SELECT given.shard
+    FROM (SELECT of_set, of_scope, * FROM unnest(shards, epochs, sequences)) AS given (set_name, scope, shard, epoch, sequence),
+    LATERAL (SELECT ${LOCK_FENCE} SKIP LOCKED) AS locked);
   BEGIN
     IF cardinality(put_keys) > 0 THEN
       INSERT INTO shardset_rows AS stored
@@ -35,21 +51,6 @@ const WRITE_ROWS = `
     END IF;
     RETURN held;
   END $$;`;
-
-/** Finds and locks the fence of the claim `given`, unless it is another's or a later claim has been announced. */
-const LOCK_FENCE = `
-  FROM shardset_fences AS fence
-  WHERE (fence.set_name, fence.scope, fence.shard, fence.epoch, fence.sequence)
-      = (given.set_name, given.scope, given.shard, given.epoch, given.sequence)
-    AND (SELECT (later.epoch, later.sequence) > (given.epoch, given.sequence) FROM shardset_claims AS later
-      WHERE (later.set_name, later.scope, later.shard) = (given.set_name, given.scope, given.shard)) IS NOT true
-    AND (SELECT layout.ended_epoch >= given.epoch FROM shardset_layouts AS layout
-      WHERE (layout.set_name, layout.scope) = (given.set_name, given.scope)) IS NOT true
-  FOR SHARE OF fence`;
-
-/** Each row is found by its key, whatever size the tables had when the plan was made. */
-const BY_KEY = `SET enable_seqscan = off SET enable_hashjoin = off SET enable_mergejoin = off SET enable_bitmapscan = off
-  SET enable_material = off SET jit = off SET plan_cache_mode = force_generic_plan`;
 
 const HOLD_FENCE = `
   CREATE OR REPLACE FUNCTION shardset_hold_fence(set_name text, scope text, shard integer, epoch bigint, sequence bigint)

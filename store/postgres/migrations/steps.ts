@@ -74,6 +74,8 @@ export const MIGRATION_STEPS = [
   // A published table with no key takes no UPDATE or DELETE. A key would stop a copy into a database that has the row.
   `
   ALTER TABLE shardset_format REPLICA IDENTITY FULL;${beforeInsert('shardset_scopes', 'shardset_free_scope_id')}`,
+  // With this step, `shardset_write_rows` heeds announced claims.
+  '',
 ];
 
 export const LATEST_STEP = MIGRATION_STEPS.length;
