@@ -2,6 +2,7 @@ import { Agent, request, type IncomingHttpHeaders, type IncomingMessage } from '
 import { messageOf, type ProblemBody } from '../core/errors.js';
 import { HEADER } from '../core/http/headers.js';
 import { readUpTo } from '../core/routing/read.js';
+import { decodeUtf8 } from '../core/data/bytes.js';
 import { errorFrom, ShardSetError } from './error.js';
 
 export const MAX_RESPONSE_BYTES = 64 * 1024 * 1024;
@@ -33,8 +34,9 @@ export class Answer {
     return this.headers[HEADER.session] as string | undefined;
   }
 
+  /** Throws if the body is not UTF-8. */
   text(): string {
-    return this.body.toString();
+    return decodeUtf8(this.body, 'the answer');
   }
 
   json<T = unknown>(): T {

@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { readLines } from '../core/data/lines.js';
+import { FormatError } from '../core/errors.js';
 import type { Grant } from '../core/member/grant.js';
 import { outsideCalls } from '../runtime/outside-calls.js';
 import { retry } from '../runtime/retry.js';
@@ -88,8 +89,12 @@ export class ShardWatcher {
     await retry((resetBackoff) => this.readStream(resetBackoff), {
       maxDelayMs: MAX_RECONNECT_DELAY_MS,
       signal: this.closed.signal,
-      // The sidecar is starting, restarting or frozen. It is enough to hold nothing meanwhile.
-      onFailure: () => void this.loseAll('lost'),
+      onFailure: (error) => {
+        void this.loseAll('lost');
+        // Any other error means that the sidecar is starting, restarting or frozen. It is enough to hold nothing meanwhile.
+        if (error instanceof FormatError)
+          this.onError(new Error(`the sidecar's events cannot be read: ${error.message}`, { cause: error }));
+      },
     });
   }
 

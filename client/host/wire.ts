@@ -1,11 +1,12 @@
 import type { AsyncResource } from 'node:async_hooks';
 import { createHash } from 'node:crypto';
-import { Problem, type ProblemBody } from '../../core/errors.js';
+import { FormatError, Problem, type ProblemBody } from '../../core/errors.js';
 import { parseToken } from '../../core/fence/token.js';
 import { SMALL_BODY_BYTES } from '../../core/limits.js';
 import { parseChain, type Chain } from '../../core/routing/chain.js';
 import { HEADER } from '../../core/http/headers.js';
 import { percentDecoded } from '../../core/routing/paths.js';
+import { decodeUtf8 } from '../../core/data/bytes.js';
 import { EntityError, errorFrom, ShardSetError } from '../error.js';
 import { encoded, type Answer, type SidecarHttp } from '../http.js';
 import type { Exchange } from './exchange.js';
@@ -51,9 +52,12 @@ export async function readJson<T>(
   const bytes = await exchange.read(maxBytes);
   if (!bytes) throw new Problem('too_large', `a message takes at most ${maxBytes} bytes`);
   try {
-    return { value: JSON.parse(bytes.toString()) as T, bytes };
-  } catch {
-    throw new Problem('bad_request', 'the message is not valid JSON');
+    return { value: JSON.parse(decodeUtf8(bytes, 'the message')) as T, bytes };
+  } catch (error) {
+    throw new Problem(
+      'bad_request',
+      error instanceof FormatError ? error.message : 'the message is not valid JSON',
+    );
   }
 }
 

@@ -1,4 +1,16 @@
+import { FormatError } from '../errors.js';
+
 const NO_ROOM = Buffer.alloc(0);
+const UTF8 = new TextDecoder('utf-8', { fatal: true });
+
+/** Drops a leading byte-order mark, and throws on bytes that are not UTF-8. `what` names them in the error. */
+export function decodeUtf8(bytes: Uint8Array, what: string): string {
+  try {
+    return UTF8.decode(bytes);
+  } catch {
+    throw new FormatError(`${what} is not UTF-8`);
+  }
+}
 
 /** Gathers chunks in one buffer. A list of them would cost some 200 times the size of a body sent bytewise. */
 export class ByteCollector {

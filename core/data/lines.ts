@@ -1,15 +1,5 @@
-import { ByteCollector } from './bytes.js';
+import { ByteCollector, decodeUtf8 } from './bytes.js';
 import { FormatError } from '../errors.js';
-
-const UTF8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
-
-function decoded(line: Buffer): string {
-  try {
-    return UTF8.decode(line);
-  } catch {
-    throw new FormatError('a line is not UTF-8');
-  }
-}
 
 /** Splits a byte stream into lines. A line that the stream's end cuts short is an error, not a line. */
 export async function* readLines(
@@ -24,7 +14,8 @@ export async function* readLines(
     let start = 0;
     for (let end = chunk.indexOf('\n'); end >= 0; end = chunk.indexOf('\n', start)) {
       keep(chunk.subarray(start, end));
-      if (line.length > 0) yield decoded(line.bytes);
+      const text = decodeUtf8(line.bytes, 'a line');
+      if (text !== '') yield text;
       line = new ByteCollector(maxLineBytes);
       start = end + 1;
     }

@@ -191,7 +191,7 @@ test('any bytes, in any chunks, give exactly their lines up to the first fault',
       const bad = lines.findIndex((line) => line.length > 10 || !Buffer.from(line.toString()).equals(line));
       const expected = lines
         .slice(0, bad < 0 ? undefined : bad)
-        .map(String)
+        .map((line) => String(line).replace(/^\ufeff/, ''))
         .filter(Boolean);
 
       let at = 0;
