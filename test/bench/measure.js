@@ -2,6 +2,13 @@ export const quantile = (values, share) =>
   values.toSorted((a, b) => a - b)[Math.min(values.length - 1, Math.floor(share * values.length))];
 export const median = (values) => quantile(values, 0.5);
 
+/** A 95% confidence interval for the median, by ranks, which assumes nothing about the distribution. */
+export function medianInterval(values) {
+  const sorted = values.toSorted((a, b) => a - b);
+  const rank = Math.max(1, Math.floor((sorted.length + 1) / 2 - 0.98 * Math.sqrt(sorted.length)));
+  return [sorted[rank - 1], sorted.at(-rank)];
+}
+
 export const figure = (value) =>
   value >= 1000 ? Math.round(value).toLocaleString('en') : `${Number(value.toPrecision(3))}`;
 
@@ -32,7 +39,9 @@ export async function interleaved(contenders, rounds = 5, warmUps = 1) {
 /** A row that compares each round of ours with the same round of a baseline. */
 export function ratioRow(what, ours, [name, baseline], unit, { atLeast, atMost }) {
   const ratios = ours.map((value, round) => value / baseline[round]);
-  const target = atLeast ? `≥ ${atLeast}×` : atMost ? `≤ ${atMost}×` : '';
+  let target = '';
+  if (atLeast) target = `≥ ${atLeast}×`;
+  else if (atMost) target = `≤ ${atMost}×`;
   const isMet = target
     ? median(ratios) >= (atLeast ?? 0) && median(ratios) <= (atMost ?? Infinity)
     : undefined;

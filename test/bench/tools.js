@@ -1,5 +1,5 @@
 // The programs that the benchmarks drive: wrk, nginx, and baselines on Node.
-import { readFileSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { DEFAULT_HEAP_MIB, nodeOptionsFor } from '../../cli/inject/rules/sidecar.js';
@@ -83,11 +83,19 @@ export function startNginx(scope, upstream, { isGrpc = false } = {}) {
   return new Nginx(scope, { location, isHttp2: isGrpc }).start(upstream && [upstream.port]);
 }
 
-/** Load on 64 connections. `lua` is a script for wrk. */
-export function wrkCommand(scope, url, { seconds, lua }) {
+/** `lua` is a script for wrk. */
+export function wrkCommand(scope, url, { seconds, lua, connections = 64 }) {
   const script = join(scope.dir, 'wrk.lua');
   if (lua) writeFileSync(script, lua);
-  return ['wrk', '-t1', '-c64', `-d${seconds}s`, '--timeout=10s', ...(lua ? ['-s', script] : []), url];
+  return [
+    'wrk',
+    '-t1',
+    `-c${connections}`,
+    `-d${seconds}s`,
+    '--timeout=10s',
+    ...(lua ? ['-s', script] : []),
+    url,
+  ];
 }
 
 export function readWrk({ stdout, stderr }) {
@@ -100,28 +108,36 @@ export function readWrk({ stdout, stderr }) {
     );
   return {
     rate: Number(rate),
+    calls: Number(/(\d+) requests in/.exec(stdout)[1]),
     errorResponses: sumAfter('3xx responses'),
     socketErrors: sumAfter('Socket errors'),
   };
 }
 
-/** Calls a second. Any failed call is an error. */
-export async function wrk(scope, url, { seconds = 2, lua } = {}) {
-  const output = await run(wrkCommand(scope, url, { seconds, lua }), { timeoutMs: (seconds + 30) * 1000 });
-  const { rate, errorResponses, socketErrors } = readWrk(output);
-  if (errorResponses + socketErrors > 0) throw new Error(`wrk failed on ${url}:\n${output.stdout}`);
-  return rate;
+/** Any failed call is an error. */
+async function runWrk(scope, url, { seconds = 2, ...load } = {}) {
+  const output = await run(wrkCommand(scope, url, { seconds, ...load }), {
+    timeoutMs: (seconds + 30) * 1000,
+  });
+  const result = readWrk(output);
+  if (result.errorResponses + result.socketErrors > 0)
+    throw new Error(`wrk failed on ${url}:\n${output.stdout}`);
+  return result;
 }
+
+/** Calls a second. */
+export const wrk = async (scope, url, load) => (await runWrk(scope, url, load)).rate;
+/** How many calls were made. */
+export const wrkCalls = async (scope, url, load) => (await runWrk(scope, url, load)).calls;
 
 const statusMiB = ({ child }, field) =>
   Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))[1]) / 1024;
 export const rssMiB = (proc) => statusMiB(proc, 'VmRSS');
 export const peakRssMiB = (proc) => statusMiB(proc, 'VmHWM');
 
+/** User and system time of the live threads. The scheduler counts nanoseconds, where `stat` has only hundredths. */
 export function cpuSeconds({ child }) {
-  const [user, system] = readFileSync(`/proc/${child.pid}/stat`, 'utf8')
-    .split(') ')[1]
-    .split(' ')
-    .slice(11, 13);
-  return (Number(user) + Number(system)) / 100;
+  const threads = `/proc/${child.pid}/task`;
+  const nanosOf = (id) => Number.parseInt(readFileSync(join(threads, id, 'schedstat'), 'utf8'));
+  return readdirSync(threads).reduce((sum, id) => sum + nanosOf(id), 0) / 1e9;
 }

@@ -1,5 +1,6 @@
 // Takes the place of dist/sidecar/transport/http1-client.js, for whole bodies only. Its writes are batched as ours are.
-import { Pool } from 'undici';
+// Only the pool is loaded, which spares undici the memory of its fetch and its WebSocket.
+import Pool from 'undici/lib/dispatcher/pool.js';
 import { batchWrite } from '../../runtime/batch.js';
 import { hostPort } from '../../runtime/net.js';
 import { PendingRequests } from './pending-request.js';
