@@ -1,4 +1,4 @@
-import { connect, type Socket } from 'node:net';
+import { Socket, type TcpNetConnectOpts } from 'node:net';
 import { connect as connectTls } from 'node:tls';
 import { messageOf } from '../../core/errors.js';
 import { BodyStream, type BodySink, type BodySource } from '../../core/http/body-stream.js';
@@ -29,7 +29,7 @@ const MAX_IDLE_SOCKETS = 256;
 const LATE_BODY_MS = 60_000;
 /** All sockets read into it, and the parser copies what it keeps. */
 const READ_BUFFER = Buffer.allocUnsafeSlow(64 * 1024);
-/** Its pages take no memory until a bulk answer is read. */
+/** For `isBulk` requests. Its pages take no memory until such a response is read. */
 const BULK_READ_BUFFER = Buffer.allocUnsafeSlow(512 * 1024);
 
 export interface Http1Options {
@@ -40,7 +40,10 @@ export interface Http1Options {
   tls?: () => { ca: string; servername: string } | undefined;
 }
 
-/** HTTP/1.1 to one address, on kept connections. */
+/**
+ * HTTP/1.1 to one address, on kept connections. Unlike undici it passes on Expect, 100 Continue and a request's
+ * trailers. test/bench/clients.js compares its cost with that of undici and of Node's client.
+ */
 export class Http1Client implements Transport {
   private readonly pendingRequests = new PendingRequests();
   private readonly sockets = new Set<PooledSocket>();
@@ -83,7 +86,7 @@ export class Http1Client implements Transport {
 
   private take(): PooledSocket {
     const nowMs = monotonicMs();
-    for (let pooled; (pooled = this.idle.pop());) {
+    for (let pooled = this.idle.pop(); pooled; pooled = this.idle.pop()) {
       const isFresh = nowMs < pooled.deadlineMs && !pooled.socket.destroyed;
       pooled.deadlineMs = Infinity;
       if (isFresh) return pooled;
@@ -103,7 +106,29 @@ export class Http1Client implements Transport {
   }
 }
 
-/** Each WebSocket has a socket here, so they share their listeners. */
+type WriteCallback = (error?: Error | null) => void;
+
+/**
+ * An app may refuse a long body and close, so that the next write fails. Node would then destroy the socket with
+ * the app's answer unread. This one can read on instead, and learns of the close by reading. TLS needs no such
+ * socket: its other end is a sidecar, which goes on reading a body that it has refused.
+ */
+class PlainSocket extends Socket {
+  ignoresWriteErrors = false;
+
+  override _write(chunk: Buffer | string, encoding: BufferEncoding, done: WriteCallback): void {
+    super._write(chunk, encoding, this.ignoresWriteErrors ? () => done() : done);
+  }
+
+  override _writev(
+    chunks: { chunk: Buffer | string; encoding: BufferEncoding }[],
+    done: WriteCallback,
+  ): void {
+    super._writev?.(chunks, this.ignoresWriteErrors ? () => done() : done);
+  }
+}
+
+/** A sidecar may keep thousands of sockets for WebSockets, so all share their listeners, which look their owner up here. */
 const pooledSockets = new WeakMap<Socket, PooledSocket>();
 
 function onConnected(this: Socket): void {
@@ -133,13 +158,12 @@ function onClose(this: Socket): void {
   pooled?.client.forget(pooled);
 }
 
-/** One connection, with none of a Node stream's cost for each read. */
+/** One connection. It reads with `onread`, which spares the cost of a Node stream. */
 class PooledSocket {
   readonly socket: Socket;
   /** Absent while it is idle. */
   roundTrip: RoundTrip | undefined;
   isConnected = false;
-  private survivesWriteErrors = false;
 
   constructor(
     readonly client: Http1Client,
@@ -147,9 +171,9 @@ class PooledSocket {
   ) {
     const { host, port, tls } = client.options;
     const onread = { buffer: this.nextBuffer.bind(this), callback: this.onRead.bind(this) };
-    const options = { host, port, onread };
+    const options: TcpNetConnectOpts = { host, port, onread };
     const secure = tls?.();
-    this.socket = (secure ? connectTls({ ...secure, ...options }) : connect(options))
+    this.socket = (secure ? connectTls({ ...secure, ...options }) : new PlainSocket(options).connect(options))
       .setNoDelay()
       .setKeepAlive(true, 1000)
       .on(secure ? 'secureConnect' : 'connect', onConnected)
@@ -177,16 +201,6 @@ class PooledSocket {
     this.socket.destroy();
     roundTrip?.onClosed(reason);
   }
-
-  /** An app may refuse a long body and close. Node would drop its unread answer along with the failed write. */
-  surviveWriteErrors(): void {
-    const { socket } = this;
-    if (this.survivesWriteErrors) return;
-    this.survivesWriteErrors = true;
-    const [write, writev] = [socket._write.bind(socket), socket._writev?.bind(socket)];
-    socket._write = (chunk, encoding, done) => write(chunk, encoding, () => done());
-    socket._writev = (chunks, done) => writev?.(chunks, () => done());
-  }
 }
 
 /** One request and its response on a socket. It reads the request's body, and writes the response's. */
@@ -199,7 +213,7 @@ class RoundTrip implements BodySink, BodySource {
   private upload: BodyStream | undefined;
   /** `waiting` is for 100 Continue or for a 101. */
   private uploadState: 'unsent' | 'waiting' | 'open' | 'done' = 'unsent';
-  /** Unless the body is chunked or follows an upgrade. */
+  /** What is left of the declared length. Infinity if the body is chunked or follows an upgrade. */
   private owedBytes = Infinity;
   private isChunked = false;
   private isUpgraded = false;
@@ -216,7 +230,8 @@ class RoundTrip implements BodySink, BodySource {
     this.caller = caller;
     this.isBulk = pending.request.isBulk === true;
     this.parser = new ResponseParser(method, isUpgrade, this);
-    pending.onAbort = pooled.roundTrip = this;
+    pending.onAbort = this;
+    pooled.roundTrip = this;
   }
 
   start(): void {
@@ -234,11 +249,12 @@ class RoundTrip implements BodySink, BodySource {
     let { headers } = pending.request;
     if (whole?.trailers) headers = withoutHeader(headers, 'content-length');
     const length = headerValue(headers, 'content-length');
-    this.isChunked =
-      length === undefined && !isUpgrade && (!whole || whole.body.length > 0 || !!whole.trailers);
+    const isEmpty = whole?.body.length === 0 && !whole.trailers;
+    this.isChunked = length === undefined && !isUpgrade && !isEmpty;
     if (!this.isChunked) headers = withoutHeader(headers, 'trailer');
     if (length !== undefined && !isUpgrade) this.owedBytes = Number(length);
-    const head = `${method} ${path} HTTP/1.1\r\n${headerLines(headers)}${this.isChunked ? 'Transfer-Encoding: chunked\r\n' : ''}\r\n`;
+    const framing = this.isChunked ? 'Transfer-Encoding: chunked\r\n' : '';
+    const head = `${method} ${path} HTTP/1.1\r\n${headerLines(headers)}${framing}\r\n`;
     pending.isSent = true;
 
     const body = whole?.body;
@@ -248,7 +264,7 @@ class RoundTrip implements BodySink, BodySource {
       return void pooled.socket.write(body.length === 0 ? head : head + body.toString('latin1'), 'latin1');
     }
     this.uploadState = 'waiting';
-    if (!isUpgrade) pooled.surviveWriteErrors();
+    if (!isUpgrade && pooled.socket instanceof PlainSocket) pooled.socket.ignoresWriteErrors = true;
     pooled.socket.cork();
     pooled.socket.write(head, 'latin1');
     if (!isUpgrade) this.beginBody(whole, continueMs);
@@ -265,14 +281,19 @@ class RoundTrip implements BodySink, BodySource {
     clearTimeout(this.continueTimer);
     if (this.uploadState !== 'waiting') return;
     this.uploadState = 'open';
-    (this.upload = held ?? this.caller.openBody()).pipeTo(this);
+    this.upload = held ?? this.caller.openBody();
+    this.upload.pipeTo(this);
   }
 
   write(chunk: Buffer): boolean {
     const { pooled } = this;
     const { socket } = pooled;
-    // Bytes past the declared length would be read as another request.
-    if ((this.owedBytes -= chunk.length) < 0) return (this.abort('the body is longer than it says'), false);
+    this.owedBytes -= chunk.length;
+    if (this.owedBytes < 0) {
+      // Bytes past the declared length would be read as another request.
+      this.abort('the body is longer than it says');
+      return false;
+    }
     this.pending?.noteProgress();
     if (this.parser.isDone) pooled.deadlineMs = monotonicMs() + LATE_BODY_MS;
     if (!this.isChunked) return socket.write(chunk);
@@ -362,7 +383,8 @@ class RoundTrip implements BodySink, BodySource {
       const trailers = passedTrailers(parser.trailers);
       return pending.onResponse({ status, statusMessage, headers, body: bytes, trailers });
     }
-    const body = (this.download = new BodyStream(this));
+    const body = new BodyStream(this);
+    this.download = body;
     if (!body.push(bytes)) this.pause();
     pending.onResponse({ status, statusMessage, headers, body, trailers: undefined });
     this.isUpgraded = status === 101;
@@ -385,7 +407,7 @@ class RoundTrip implements BodySink, BodySource {
     else pooled.deadlineMs = monotonicMs() + LATE_BODY_MS;
   }
 
-  /** An app that answered early may have left the body unread, and would read it as the next request. */
+  /** The connection is not reused: an app that answered early could read the rest of the body as the next request. */
   private closeWhenSent(): void {
     this.pooled.deadlineMs = monotonicMs() + LINGER_MS;
     this.pooled.socket.end();
