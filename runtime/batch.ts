@@ -4,6 +4,7 @@ import { monotonicMs } from './clock.js';
 const QUIET_MS = 0.08;
 
 let waiting: (() => void)[] = [];
+/** From when on a write may leave at once. Infinity while the process is busy. */
 let quietFromMs = 0;
 
 function runWaiting(): void {
@@ -16,12 +17,14 @@ function runWaiting(): void {
 
 /** Runs the task when the event loop has read all its sockets. It must not throw. */
 export function afterReads(task: () => void): void {
-  if (waiting.push(task) === 1) setImmediate(runWaiting);
+  if (waiting.length === 0) setImmediate(runWaiting);
+  waiting.push(task);
 }
 
 /**
- * Writes that leave back to back wake their reader once, and that waking is most of a write's cost. A quiet
- * process has nothing to batch, and saves a tenth of its latency by not waiting. The task must not throw.
+ * Holds a write back until this turn's reads are done, so that the turn's writes leave together. They then wake
+ * their reader once, and that waking is most of a write's cost. A quiet process has nothing to batch, so it
+ * writes at once, which saves a tenth of its latency. The task must not throw.
  */
 export function batchWrite(task: () => void): void {
   if (waiting.length > 0 || monotonicMs() < quietFromMs) return afterReads(task);

@@ -22,7 +22,7 @@ export function dial(host: string, port: number, timeoutMs: number): Promise<Dia
       socket.destroy();
       resolve('dropped');
     };
-    // After a pause of our own, timers run before the event that says that the connection was made.
+    // If this process was paused, the timer fires before a waiting `connect` event, so that event gets one turn.
     const timer = setTimeout(() => setImmediate(giveUp), timeoutMs);
     const finish = (result: Dialed): void => {
       clearTimeout(timer);
@@ -37,7 +37,7 @@ export function dial(host: string, port: number, timeoutMs: number): Promise<Dia
 
 const passes = (status: number | undefined): boolean => status !== undefined && status < 400;
 
-/** Resolves to nothing if the connection ends before the whole response. The caller's deadline is to end it. */
+/** Resolves to nothing if the connection ends before the whole response. To set a deadline, destroy the socket. */
 export function getHttp1(socket: Socket, host: string, path: string): Promise<HealthResponse | undefined> {
   return new Promise((resolve) => {
     const options = { createConnection: () => socket, path, headers: { host, connection: 'keep-alive' } };
@@ -52,7 +52,7 @@ export function getHttp1(socket: Socket, host: string, path: string): Promise<He
   });
 }
 
-/** The same in HTTP/2, whose module few sidecars need. */
+/** The same in HTTP/2. Few sidecars need that module, so it is loaded on first use. */
 export function getH2c(socket: Socket, host: string, path: string): Promise<HealthResponse | undefined> {
   const http2 = process.getBuiltinModule('node:http2');
   return new Promise((resolve) => {
@@ -60,7 +60,9 @@ export function getH2c(socket: Socket, host: string, path: string): Promise<Heal
     const stream = session.on('error', () => resolve(undefined)).request({ ':path': path });
     let status: number | undefined;
     stream
-      .on('response', (headers) => (status = headers[':status']))
+      .on('response', (headers) => {
+        status = headers[':status'];
+      })
       .on('error', () => resolve(undefined))
       .on('close', () => {
         const isWhole = status !== undefined && stream.rstCode === http2.constants.NGHTTP2_NO_ERROR;

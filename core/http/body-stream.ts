@@ -108,7 +108,8 @@ export class BodyStream {
   /** The reader leaves, and hears no more. */
   cancel(): void {
     const { source } = this;
-    this.sink = this.queue = undefined;
+    this.sink = undefined;
+    this.queue = undefined;
     this.failure ??= CANCELLED;
     this.isFlowing = false;
     this.lastWriteBytes = 0;
@@ -116,7 +117,7 @@ export class BodyStream {
     source.cancel();
   }
 
-  /** For a third party: stops the writer, and fails the reader. */
+  /** For someone who is neither writer nor reader: stops the one, and fails the other. */
   abort(reason: string): void {
     const { source } = this;
     this.fail(reason);
@@ -135,7 +136,7 @@ export class BodyStream {
     else this.closeListeners = this.closeListeners ? this.closeListeners.concat(listener) : [listener];
   }
 
-  /** Must come before the reader does, so that no byte is missed. */
+  /** Tracks where the stream's messages end. Call it before `pipeTo`, so that no byte is missed. */
   follow(boundaries: Boundaries): void {
     this.boundaries = boundaries;
     boundaries.scan(this.queue?.bytes ?? NO_BYTES, false);
@@ -154,8 +155,9 @@ export class BodyStream {
   private add(chunk: Buffer): void {
     if (chunk.length === 0) return;
     this.receivedBytes += chunk.length;
-    if (this.isFlowing) this.write(chunk);
-    else (this.queue ??= new ByteCollector(Infinity)).add(chunk);
+    if (this.isFlowing) return this.write(chunk);
+    this.queue ??= new ByteCollector(Infinity);
+    this.queue.add(chunk);
   }
 
   private write(chunk: Buffer): void {
@@ -173,7 +175,8 @@ export class BodyStream {
     if (!sink || !this.isClosed || (this.queue && failure === undefined)) return;
     // A failure does not wait for a slow reader.
     if (this.queue) sink.write(this.queue.bytes);
-    this.sink = this.queue = undefined;
+    this.sink = undefined;
+    this.queue = undefined;
     if (failure === undefined) sink.end(this.trailers);
     else sink.fail(failure);
   }

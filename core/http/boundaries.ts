@@ -41,7 +41,10 @@ export class WebSocketFrames implements Boundaries {
         const count = Math.min(this.bytesLeft, chunk.length - offset);
         offset += count;
         this.expectPayload(this.bytesLeft - count);
-      } else this.readHeader(chunk[offset++] ?? 0);
+      } else {
+        this.readHeader(chunk[offset] ?? 0);
+        offset++;
+      }
     }
     return offset;
   }
@@ -59,7 +62,8 @@ export class WebSocketFrames implements Boundaries {
       this.length = 0;
     } else {
       this.length = this.length * 256 + byte;
-      if (--this.bytesLeft === 0) this.expectPayload(this.length + this.maskBytes);
+      this.bytesLeft--;
+      if (this.bytesLeft === 0) this.expectPayload(this.length + this.maskBytes);
     }
   }
 
@@ -97,7 +101,7 @@ export class ServerSentEvents implements Boundaries {
   }
 }
 
-/** For compressed events, whose ends cannot be seen. An app flushes its compressor after each. */
+/** The ends of compressed events cannot be seen. An app flushes after each event, so any read's end counts as one. */
 export const BETWEEN_READS: Boundaries = {
   isBetween: true,
   closingBytes: NOTHING,

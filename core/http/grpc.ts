@@ -20,7 +20,10 @@ export const GRPC_STATUS = {
   unauthenticated: 16,
 } as const;
 
-/** Any other is `failedPrecondition`. Clients repeat a call that is `unavailable`, so an unknown outcome is not that. */
+/**
+ * A code that is not listed is `failedPrecondition`. Clients repeat a call that is `unavailable`, so an unknown
+ * outcome must not get that status.
+ */
 const STATUS_OF: Partial<Record<ErrorCode, keyof typeof GRPC_STATUS>> = {
   bad_request: 'invalidArgument',
   bad_token: 'invalidArgument',

@@ -96,10 +96,12 @@ export function endToEnd(raw: RawHeaders, overrides?: ReadonlyMap<string, boolea
     const isOurs = known.startsWith('shardset-') || known.startsWith('shardset_');
     const value = raw[index + 1] ?? '';
     if (known === 'te') {
-      // Trailers do pass, and gRPC servers insist on hearing so.
+      // The sidecar does pass trailers on, and gRPC servers refuse a request that does not say so.
       if (/\btrailers\b/i.test(value)) kept.push(name, 'trailers');
-    } else if (overrides?.get(known) ?? !(isOurs || HOP_BY_HOP.has(known) || named?.includes(known)))
-      kept.push(name, value);
+      continue;
+    }
+    const isEndToEnd = !isOurs && !HOP_BY_HOP.has(known) && !named?.includes(known);
+    if (overrides?.get(known) ?? isEndToEnd) kept.push(name, value);
   }
   return kept;
 }
@@ -112,6 +114,17 @@ const NO_TRAILER = new Map([
 export function passedTrailers(raw: RawHeaders | undefined): RawHeaders | undefined {
   const kept = raw?.length ? endToEnd(raw, NO_TRAILER) : undefined;
   return kept?.length ? kept : undefined;
+}
+
+export function declaredLength(raw: RawHeaders): number | undefined {
+  const declared = headerValue(raw, 'content-length');
+  return declared === undefined ? undefined : Number(declared);
+}
+
+export function headerPairs(raw: RawHeaders): [string, string][] {
+  const pairs: [string, string][] = [];
+  for (let index = 0; index < raw.length; index += 2) pairs.push([raw[index] ?? '', raw[index + 1] ?? '']);
+  return pairs;
 }
 
 export function withoutHeader(raw: RawHeaders, lowerCaseName: string): RawHeaders {

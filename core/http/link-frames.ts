@@ -103,7 +103,7 @@ export class FrameDecoder {
       let fields = NO_FIELDS;
       if (textLength > 0) {
         const text = bytes.toString('latin1', offset + PREFIX_BYTES, bodyStart);
-        // A request's text is its caller's. Left without fields, it is refused alone.
+        // A request's text comes from its caller, who must not be able to break the link. Without fields it gets a 400.
         if (TEXT.test(text)) fields = text.slice(0, -1).split('\n');
         else if (bytes[offset] !== FRAME.request) throw new Error("a frame's fields are malformed");
       }

@@ -23,10 +23,10 @@ type Step = 'head' | 'body' | 'untilClose' | 'chunkSize' | 'chunk' | 'chunkEnd' 
 
 const isBlank = (code: number): boolean => code === SPACE || code === TAB || code === CR;
 
-/** For text that is known to be well-formed. */
+/** Splits header lines that are known to be well-formed. */
 function fieldsOf(text: string, start: number): RawHeaders {
   const fields: RawHeaders = [];
-  for (let colon; (colon = text.indexOf(':', start)) >= 0;) {
+  for (let colon = text.indexOf(':', start); colon >= 0; colon = text.indexOf(':', start)) {
     const lineEnd = text.indexOf('\n', colon);
     let from = colon + 1;
     let to = lineEnd;
@@ -38,7 +38,7 @@ function fieldsOf(text: string, start: number): RawHeaders {
   return fields;
 }
 
-/** A proxy may read a folded line as a space (RFC 9112, section 5.2). */
+/** Returns the text if it fits the grammar, with any folded line read as a space (RFC 9112, section 5.2). */
 function wellFormed(text: string, grammar: RegExp): string | undefined {
   if (grammar.test(text)) return text;
   const unfolded = text.replace(FOLD, ' ');
@@ -117,7 +117,7 @@ export class ResponseParser {
       this.fault = `the answer's headers are over ${MAX_FORWARDED_HEADER_BYTES} bytes`;
     else if (isWhole) this.fault = this.accept(text);
     else if (this.step === 'head' && text.length - (end - start) < VERSION.length) {
-      // What speaks another protocol may never send a blank line.
+      // The first bytes are checked at once, since a server of another protocol may never send a blank line.
       if (text !== '\r' && !VERSION.startsWith(text.slice(0, VERSION.length)))
         this.fault = "the answer's head is not valid HTTP/1";
     }

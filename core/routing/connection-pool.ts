@@ -8,7 +8,7 @@ const SHED_TO_SHARE = 7 / 8;
 
 /** Connections of one kind, with the bytes that each holds in memory. */
 export class ConnectionPool<T> {
-  /** Changed in place, since taking entries out and putting them back fills the old heap with tables. */
+  /** Entries are changed in place. Deleting and adding them at each use would make V8 rebuild the table, as garbage. */
   private readonly held = new Map<T, { bytes: number; lastUse: number }>();
   private uses = 0;
   private bytes = 0;
@@ -41,8 +41,9 @@ export class ConnectionPool<T> {
   /** Adds the connection, or makes it the most recently used. */
   use(connection: T): void {
     const entry = this.held.get(connection);
-    if (entry) entry.lastUse = ++this.uses;
-    else this.held.set(connection, { bytes: 0, lastUse: ++this.uses });
+    this.uses++;
+    if (entry) entry.lastUse = this.uses;
+    else this.held.set(connection, { bytes: 0, lastUse: this.uses });
   }
 
   weigh(connection: T, bytes: number): void {

@@ -37,7 +37,7 @@ const FOR_THE_CALLER = new Map(
 export interface PeerClientOptions {
   credentials: PeerCredentials;
   key: MemberKey;
-  /** Above all of a peer's own waits, so that its more exact error comes first. */
+  /** Longer than any of a peer's own waits, so that its more exact error comes first. */
   silenceMs: number;
   onUnreachable: (set: AssignmentCache, member: AssignedMember) => void;
 }
@@ -54,7 +54,7 @@ interface Peer {
   noLinkUntilMs: number;
   /** It is a sidecar of a release with no links, gRPC or front door. */
   isOld: boolean;
-  /** Who is calling whom. Made anew when the token changes. */
+  /** The headers that name the peer and prove who calls it. They are made anew when the token changes. */
   identity: { token: string; headers: RawHeaders } | undefined;
   /** The responses that are still arriving. */
   downloads: Bag<BodyStream>;
@@ -100,7 +100,7 @@ function accepted(response: HttpResponse, call: Call, isOnLink: boolean): HttpRe
   throw status >= 500 ? new Problem('outcome_unknown', detail) : new Unreachable(detail);
 }
 
-/** Step 3. Sends calls to other sidecars: over a link where one can be had, and otherwise over HTTP/1.1. */
+/** Sends calls to other sidecars: over a link where one can be had, and otherwise over HTTP/1.1. */
 export class PeerClient {
   private readonly peers = new Map<AssignmentCache, Map<string, Peer>>();
   /** Those that are no longer listed, and still have a response arriving. */
@@ -117,20 +117,24 @@ export class PeerClient {
     call: Call,
     headers: RawHeaders,
   ): Promise<HttpResponse> {
-    // A call sent to a frozen owner could never be repeated. One that waits can go to the next owner.
+    // A call sent to a frozen owner could never be repeated, while one that is held back can go to the next owner.
     if (member.state === 'Silent' && !(await this.probe(set, member)))
       throw new NotDelivered('the owner is silent');
     try {
       const peer = this.peerOf(set, member);
       const identity = this.identityFor(peer, set, member);
-      if (!peer.link?.isUsable && monotonicMs() >= peer.noLinkUntilMs)
-        await (peer.linking ??= this.openLink(peer, identity).finally(() => (peer.linking = undefined)));
+      if (!peer.link?.isUsable && monotonicMs() >= peer.noLinkUntilMs) {
+        peer.linking ??= this.openLink(peer, identity).finally(() => {
+          peer.linking = undefined;
+        });
+        await peer.linking;
+      }
       if (peer.isOld) kind = kindForOldPeer(kind, call);
       const { link } = peer;
       link?.setDefaults(identity);
       const request = this.requestFor(call, kind, link ? headers : headers.concat(identity));
       const received = await (link ?? peer.http).send(request);
-      // Something on the way refused the link, so the peer's age shows only now.
+      // If a proxy on the way refused the link, this response is the first sign that the peer is of an old release.
       if (!link && call.isFromIngress && !peer.isOld && isUnknownPath(received)) {
         peer.isOld = true;
         discard(received);
@@ -238,10 +242,16 @@ export class PeerClient {
     for (const guard of this.guards.values()) guard.destroy();
   }
 
-  /** A response that is still coming, or that waits for its own reader, is left to finish. */
+  /**
+   * Looks at a peer that has left, again and again, and fails what has made no progress since the look `before`.
+   * A response that is still coming, or that waits for its own reader, is left to finish.
+   */
   private closeWhenSilent(peer: Peer, before: Map<BodyStream, number> | undefined): void {
     const reason = 'the owner has left, and is silent';
-    if (before) for (const transport of [peer.link, peer.http]) transport?.failPending(reason);
+    if (before) {
+      peer.link?.failPending(reason);
+      peer.http.failPending(reason);
+    }
     const waitingAt = new Map<BodyStream, number>();
     for (const body of peer.downloads.items) {
       if (!body.isFlowing) continue;
@@ -259,7 +269,7 @@ export class PeerClient {
     if (nested) headers.push(HEADER.chain, call.chain.join(), HEADER.nested, nested.kind);
     if (guarded)
       headers.push(HEADER.machine, encodeURIComponent(guarded.machine), HEADER.token, guarded.token);
-    // In the path, so that a sidecar with no gRPC refuses it.
+    // gRPC has a path of its own, so that a sidecar of a release with no gRPC refuses it.
     const peerPath = `${isGrpc ? '/v1/peer/grpc/' : '/v1/peer/'}${kind}${path}`;
     return call.outgoing({
       path: peerPath,
@@ -327,7 +337,9 @@ export class PeerClient {
       identity: undefined,
       downloads: new Bag(),
     };
-    this.peers.set(set, (this.peers.get(set) ?? new Map<string, Peer>()).set(id, peer));
+    const ofSet = this.peers.get(set) ?? new Map<string, Peer>();
+    ofSet.set(id, peer);
+    this.peers.set(set, ofSet);
     return peer;
   }
 

@@ -6,12 +6,14 @@ import { Unreachable, type HttpResponse, type OutgoingRequest, type Transport } 
 /** Below any common server's keep-alive, so that we never send on a connection that the app is closing. */
 const IDLE_MS = 1000;
 
-/** The way to this pod's app, in the protocol that each request needs, at whichever of its addresses it listens. */
+type Protocol = 'http1' | 'http2';
+
+/** Sends requests to this pod's app, in the protocol that each needs, at whichever of its addresses it listens. */
 export class AppClient {
-  private readonly transports: Map<string, { http1: Transport; http2: Transport }>;
+  private readonly transports: Map<string, Record<Protocol, Transport>>;
 
   constructor(private readonly app: AppAddress) {
-    const at = (host: string): { http1: Transport; http2: Transport } => {
+    const at = (host: string): Record<Protocol, Transport> => {
       const options = { host, port: app.port, idleMs: IDLE_MS };
       return { http1: new Http1Client(options), http2: new Http2Client(options) };
     };
@@ -23,28 +25,42 @@ export class AppClient {
   }
 
   send(request: OutgoingRequest, isGrpc = false): Promise<HttpResponse> {
-    const { app } = this;
-    const protocol = isGrpc || (app.protocol === 'h2c' && !request.isUpgrade) ? 'http2' : 'http1';
-    const first = app.host;
-    return this.sendTo(first, protocol, request).catch(async (error: unknown) => {
-      for (const host of error instanceof Unreachable ? app.hosts : []) {
-        if (host === first) continue;
-        const response = await this.sendTo(host, protocol, request).catch((next: unknown) => {
-          if (!(next instanceof Unreachable)) throw next;
-        });
-        if (!response) continue;
-        app.host = host;
-        return response;
-      }
-      throw error;
+    const protocol = isGrpc || (this.speaksHttp2 && !request.isUpgrade) ? 'http2' : 'http1';
+    const { host } = this.app;
+    return this.sendTo(host, protocol, request).catch(async (error: unknown) => {
+      if (!(error instanceof Unreachable)) throw error;
+      const response = await this.tryOtherHosts(host, protocol, request);
+      if (!response) throw error;
+      return response;
     });
   }
 
   destroy(): void {
-    for (const { http1, http2 } of this.transports.values()) [http1, http2].forEach((each) => each.destroy());
+    for (const { http1, http2 } of this.transports.values()) {
+      http1.destroy();
+      http2.destroy();
+    }
   }
 
-  private sendTo(host: string, protocol: 'http1' | 'http2', request: OutgoingRequest): Promise<HttpResponse> {
+  /** Remembers the host that answers. Resolves to nothing if none can be reached. */
+  private async tryOtherHosts(
+    tried: string,
+    protocol: Protocol,
+    request: OutgoingRequest,
+  ): Promise<HttpResponse | undefined> {
+    for (const host of this.app.hosts.filter((each) => each !== tried)) {
+      try {
+        const response = await this.sendTo(host, protocol, request);
+        this.app.host = host;
+        return response;
+      } catch (error) {
+        if (!(error instanceof Unreachable)) throw error;
+      }
+    }
+    return undefined;
+  }
+
+  private sendTo(host: string, protocol: Protocol, request: OutgoingRequest): Promise<HttpResponse> {
     const transport = this.transports.get(host)?.[protocol];
     return (
       transport?.send(request) ?? Promise.reject(new Unreachable(`${host} is not one of the app's addresses`))

@@ -6,7 +6,7 @@ import { headBytes } from '../../core/http/headers.js';
 import { MAX_FORWARDED_HEADER_BYTES, MAX_JSON_BODY_BYTES, SMALL_BODY_BYTES } from '../../core/limits.js';
 import { endWithProblem } from '../../runtime/http.js';
 
-/** The objects of a parsed request, apart from its text. */
+/** The memory that a parsed request's objects take, apart from its text. */
 export const REQUEST_BYTES = 2048;
 export const KEEP_ALIVE_MS = 72_000;
 
@@ -14,7 +14,7 @@ export const KEEP_ALIVE_MS = 72_000;
 export interface BufferHolder {
   /** What has arrived and cannot be passed on yet, and what was written and is not read yet. */
   readonly stalledBytes: number;
-  /** Then it is closed before any of the apps' own. */
+  /** When memory is short, those from the front door are closed first. */
   readonly isFromIngress?: boolean;
   close(problem: Problem): void;
 }
@@ -34,7 +34,10 @@ const parsedBytes = ({ url = '', rawHeaders }: IncomingMessage): number => headB
 
 /** One incoming connection, and what it makes the sidecar hold. */
 export class Connection implements BufferHolder {
-  /** A `caller` has carried an accepted proxied call. A `subscriber` is bounded by the budget of subscriptions. */
+  /**
+   * Which limit it counts against. It is a `caller` once a proxied call on it has been accepted, and a
+   * `subscriber` while it carries a WebSocket or an event stream, which have a budget of their own.
+   */
   role: 'other' | 'caller' | 'subscriber' = 'other';
   /** Requests that wait for the response before theirs. */
   pipelined: Set<IncomingMessage> | undefined;
@@ -56,7 +59,7 @@ export class Connection implements BufferHolder {
     public speaksHttp1: boolean,
   ) {}
 
-  /** Whether the sidecar owes the next move, and not the other end. */
+  /** Whether the other end is waiting for the sidecar to answer. */
   get isBeingServed(): boolean {
     const { response } = this;
     return this.streams > 0 || (response !== undefined && response.req.complete && !response.writableEnded);
@@ -132,19 +135,20 @@ export class Connection implements BufferHolder {
     this.port.weigh(this);
   }
 
-  /** Says why, unless that could be taken for the outcome of a request that was acted on. */
+  /** Sends the problem first, unless the caller could take it for the outcome of a request that was acted on. */
   close(problem: Problem): void {
     const { socket, response } = this;
     const isUntouched =
-      !response || !(this.role !== 'other' || response.req.complete || response.headersSent);
+      !response || (this.role === 'other' && !response.req.complete && !response.headersSent);
     if (this.speaksHttp1 && isUntouched) endWithProblem(socket, problem);
     socket.destroy();
   }
 
-  /** An upload may go on after its response, and Node would not tell it if the connection closed then. */
   private closeRequest(): void {
     const { request, download } = this;
-    this.request = this.download = undefined;
+    this.request = undefined;
+    this.download = undefined;
+    // An upload may outlast its response. It is kept so that `onClosed` can fail it, which Node would not do.
     if (this.upload?.isClosed) this.upload = undefined;
     download?.cancel();
     request?.close();

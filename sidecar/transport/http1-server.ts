@@ -5,8 +5,10 @@ import { BodyStream, NO_BYTES } from '../../core/http/body-stream.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
 import { SMALL_BODY_BYTES } from '../../core/limits.js';
 import {
+  declaredLength,
   HEADER,
   headerLines,
+  headerPairs,
   headerValue,
   passedTrailers,
   withoutHeader,
@@ -41,8 +43,9 @@ function checkDisposition(): boolean {
 function forNode(headers: RawHeaders): RawHeaders {
   const disposition = headerValue(headers, 'content-disposition');
   if (disposition === undefined || !ABOVE_ASCII.test(disposition)) return headers;
-  if (!(decodesDisposition ??= checkDisposition())) return headers;
-  // It is the length's value that Node looks at, so one of 0 does not count.
+  decodesDisposition ??= checkDisposition();
+  if (!decodesDisposition) return headers;
+  // Node does not decode the header after a Content-Length of 0.
   let followsLength = false;
   return headers.map((text, index) => {
     const name = index % 2 === 1 ? headers[index - 1]?.toLowerCase() : undefined;
@@ -51,16 +54,10 @@ function forNode(headers: RawHeaders): RawHeaders {
   });
 }
 
-function pairsOf(raw: RawHeaders): [string, string][] {
-  return raw.flatMap((name, index) =>
-    index % 2 === 0 ? [[name, raw[index + 1] ?? ''] as [string, string]] : [],
-  );
-}
-
 /** From the raw headers, since Node builds its object of them only when that is asked for. */
 function lengthOf(headers: RawHeaders): number | undefined {
   if (headerValue(headers, 'transfer-encoding') !== undefined) return undefined;
-  return Number(headerValue(headers, 'content-length') ?? 0);
+  return declaredLength(headers) ?? 0;
 }
 
 /** A request that Node's HTTP/1.1 server has read. */
@@ -90,7 +87,7 @@ export class Http1Request extends IncomingRequest {
     const { length, node } = this;
     if (length === 0) return NO_BODY;
     const hasCome = node && node.request.readableLength === length && length <= SMALL_BODY_BYTES;
-    // An Expect is the app's to answer, even if the caller did not wait.
+    // With an Expect header the body is streamed, so that the app answers it, even if the caller did not wait.
     if (hasCome && !this.whole && this.header('expect') === undefined) {
       this.whole = { body: node.request.read() as Buffer, trailers: undefined };
       node.request.resume();
@@ -102,7 +99,8 @@ export class Http1Request extends IncomingRequest {
     const { node, socket, upgraded } = this;
     if (upgraded || !node) return upgraded?.read() ?? BodyStream.of(NO_BYTES);
     const { request, response } = node;
-    const body = (this.connection.upload = readFrom(request));
+    const body = readFrom(request);
+    this.connection.upload = body;
     if (request.destroyed || socket.destroyed) body.fail('the caller has left');
     const awaitsContinue = (this.header('expect') ?? this.header(HEADER.awaitsContinue)) !== undefined;
     if (awaitsContinue && !response.headersSent && request.httpVersion !== '1.0') response.writeContinue();
@@ -156,6 +154,7 @@ export class Http1Request extends IncomingRequest {
     const isBodiless = this.method === 'HEAD' || status === 204 || status === 304;
     const endsByClosing = !hasLength && request.httpVersion === '1.0';
     if (hasLength || isBodiless || endsByClosing) headers = withoutHeader(headers, 'trailer');
+    // Node calls destroySoon after a connection's last response, which would reset a caller that is still sending.
     if (!request.complete) socket.destroySoon = () => endAndLinger(socket);
     response.sendDate = false;
     try {
@@ -166,7 +165,7 @@ export class Http1Request extends IncomingRequest {
       return void response.destroy();
     }
     if (body instanceof BodyStream) return streamTo(response, body, endsByClosing);
-    if (trailers) response.addTrailers(pairsOf(trailers));
+    if (trailers) response.addTrailers(headerPairs(trailers));
     if (body.length <= SMALL_WRITE_BYTES) response.end(body.toString('latin1'), 'latin1');
     else {
       response.end(body);
@@ -181,12 +180,13 @@ function streamTo(response: ServerResponse, body: BodyStream, endsByClosing: boo
   if (body.queuedBytes === 0) response.write(NO_BYTES);
   writeTo(response, body, {
     end(trailers) {
-      if (trailers) response.addTrailers(pairsOf(trailers));
+      if (trailers) response.addTrailers(headerPairs(trailers));
       response.end();
     },
     fail() {
-      // What has come is still delivered, unless a plain close would pass for the end.
+      // A body that ends by closing would look complete after a plain close, so it gets a reset.
       if (endsByClosing && socket && !('encrypted' in socket)) return void socket.resetAndDestroy();
+      // Any other is cut once what has come is delivered.
       response.write(NO_BYTES, () => response.destroy());
       if (socket) destroyLater(socket);
     },

@@ -33,7 +33,7 @@ interface Session {
   open: number;
   maxOpen: number;
   started: number;
-  /** `started`, at the last look for idle sessions. */
+  /** What `started` was at the last check for idleness. */
   startedBefore: number;
 }
 
@@ -63,10 +63,12 @@ export class Http2Client implements Transport {
     for (const each of this.sessions) {
       if (each.open >= each.maxOpen || each.session.closed || each.session.destroyed) continue;
       roundTrip.start(each);
-      if (++each.started >= MAX_STREAMS_EVER) each.session.close();
+      each.started++;
+      if (each.started >= MAX_STREAMS_EVER) each.session.close();
       return;
     }
-    (this.connecting ??= this.connect()).waiting.push(roundTrip);
+    this.connecting ??= this.connect();
+    this.connecting.waiting.push(roundTrip);
   }
 
   /** No request leaves before the app's settings have come, so one that speaks no HTTP/2 never gets any. */
@@ -143,12 +145,12 @@ class RoundTrip implements BodySink {
   start(entry: Session): void {
     const { pending } = this;
     const { method, path, headers, whole, continueMs, caller } = pending.request;
-    // While Node waits for trailers, a reset cannot be preceded by the flag that says "complete".
+    // Unless it waits for trailers, Node marks a body as complete before it resets the stream.
     const waitForTrailers = !whole || whole.trailers !== undefined;
     const options = { endStream: !waitForTrailers && whole.body.length === 0, waitForTrailers };
     let stream: ClientHttp2Stream;
     try {
-      stream = this.stream = withHttp2Headers(headers, (fields) => {
+      stream = withHttp2Headers(headers, (fields) => {
         Object.assign(fields, { ':method': method, ':path': path, ':authority': fields.host });
         fields.host = undefined;
         return entry.session.request(fields, options);
@@ -156,6 +158,7 @@ class RoundTrip implements BodySink {
     } catch (error) {
       return pending.fail('', new Problem('bad_request', `HTTP/2 cannot carry it: ${messageOf(error)}`));
     }
+    this.stream = stream;
     pending.isSent = true;
     entry.open++;
     stream
@@ -178,7 +181,10 @@ class RoundTrip implements BodySink {
         withHttp2Headers((whole ?? this.ending)?.trailers ?? [], (fields) => stream.sendTrailers(fields)),
       );
     }
-    if (whole) return void (options.endStream || stream.end(whole.body));
+    if (whole) {
+      if (!options.endStream) stream.end(whole.body);
+      return;
+    }
     stream.on('drain', () => this.upload?.resume());
     if (this.upload) return this.sendAgain(stream, this.upload);
     if (continueMs === 0) this.openUpload();
@@ -214,7 +220,9 @@ class RoundTrip implements BodySink {
   private openUpload(): void {
     const { whole, caller } = this.pending.request;
     clearTimeout(this.continueTimer);
-    if (!whole && !this.upload) (this.upload = caller.openBody()).pipeTo(this);
+    if (whole || this.upload) return;
+    this.upload = caller.openBody();
+    this.upload.pipeTo(this);
   }
 
   private sendAgain(stream: ClientHttp2Stream, upload: BodyStream): void {
@@ -226,11 +234,12 @@ class RoundTrip implements BodySink {
   private onResponse(stream: ClientHttp2Stream, status: number, raw: RawHeaders): void {
     clearTimeout(this.continueTimer);
     this.sent = undefined;
-    const body = (this.download = readFrom(stream, () => this.abort()));
+    const body = readFrom(stream, () => this.abort());
+    this.download = body;
     let trailers: RawHeaders | undefined;
     stream.on('trailers', (_fields, _flags, last: RawHeaders = []) => {
       trailers = last;
-      // The rest has all come, and Node would drop it if the connection closed now.
+      // The whole body has come. It is read without a pause, or Node would drop it if the connection closed.
       stream.removeAllListeners('data').on('data', (chunk: Buffer) => body.push(chunk));
       stream.resume();
     });
@@ -239,7 +248,7 @@ class RoundTrip implements BodySink {
       if (trailers || !stream.rstCode) body.end(passedTrailers(trailers));
       if (stream.closed || !(this.upload ?? this.pending.request.whole)) stream.destroy();
     });
-    // By then a short body has come too, and the response can be passed on whole.
+    // After this turn's reads a short body has come too, and the response can be passed on whole.
     afterReads(() => {
       const rest = body.whole() ?? { body, trailers: undefined };
       this.pending.onResponse({ status, statusMessage: undefined, headers: fromHttp2(raw), ...rest });
@@ -251,7 +260,8 @@ class RoundTrip implements BodySink {
     clearTimeout(this.continueTimer);
     this.stream = undefined;
     const isRefused = !download && stream.rstCode === constants.NGHTTP2_REFUSED_STREAM;
-    if (isRefused && this.sent && ++this.refusals <= MAX_REFUSALS) {
+    if (isRefused && this.sent && this.refusals < MAX_REFUSALS) {
+      this.refusals++;
       pending.isSent = false;
       return this.client.dispatch(this);
     }

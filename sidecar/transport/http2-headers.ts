@@ -5,13 +5,14 @@ import type { RawHeaders } from '../../core/http/headers.js';
 export const MAX_HEADER_PAIRS = 2048;
 /** In MB. Past it Node refuses a connection's new streams, and the port sheds stalled ones well before. */
 export const MAX_SESSION_MEMORY = 256;
-/** Each stream has a window of its own, so this one need hold nothing back. */
+/** Large, since each stream's own window already holds its sender back. */
 export const CONNECTION_WINDOW_BYTES = 16 * 1024 * 1024;
 
 /** As HTTP/1.1 has them: with a Host, one Cookie, and no pseudo-headers. */
 export function fromHttp2(raw: RawHeaders): RawHeaders {
   const headers: RawHeaders = [];
-  let [cookieAt, hasHost] = [-1, false];
+  let cookieAt = -1;
+  let hasHost = false;
   for (let index = 0; index < raw.length; index += 2) {
     const given = raw[index] ?? '';
     const name = given === ':authority' ? 'host' : given;

@@ -15,7 +15,14 @@ import type { ResponseHead } from '../../core/http/response-parser.js';
 import { publicProblem } from '../../core/ingress/sanitize.js';
 import { ARRIVAL_TIMEOUT_MS, MAX_HEADER_BYTES, MAX_JSON_BODY_BYTES } from '../../core/limits.js';
 import { HTTP2_RESETS, MAX_HTTP2_STREAMS } from '../../core/routing/capacity.js';
-import { headBytes, HEADER, headerValue, passedTrailers, type RawHeaders } from '../../core/http/headers.js';
+import {
+  declaredLength,
+  headBytes,
+  HEADER,
+  headerValue,
+  passedTrailers,
+  type RawHeaders,
+} from '../../core/http/headers.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import { afterReads } from '../../runtime/batch.js';
 import { KEEP_ALIVE_MS, REQUEST_BYTES, type Connection } from './connection.js';
@@ -57,8 +64,10 @@ export function http2Acceptor(
     connection.session = session;
     session.setLocalWindowSize(CONNECTION_WINDOW_BYTES);
     session.setTimeout(KEEP_ALIVE_MS);
-    // Node would destroy it, idle streams and all.
-    session.removeAllListeners('timeout').on('timeout', () => connection.streams === 0 && session.close());
+    // Node's own listener would destroy a quiet session even while it has open streams.
+    session.removeAllListeners('timeout').on('timeout', () => {
+      if (connection.streams === 0) session.close();
+    });
     session.on(
       'stream',
       (stream: ServerHttp2Stream, fields: IncomingHttpHeaders, _flags: number, raw: RawHeaders = []) => {
@@ -70,8 +79,10 @@ export function http2Acceptor(
         if (!handler.handles(url, headers) && !isGrpc(headers))
           return serveApi(stream, fields, raw, connection, framework);
         const request = new Http2Request(method, url, headers, stream, connection);
-        // By then a short body has come too, and the call can be sent whole.
-        afterReads(() => request.isClosed || handler.handle(request));
+        // After this turn's reads a short body has come too, and the call can be sent whole.
+        afterReads(() => {
+          if (!request.isClosed) handler.handle(request);
+        });
       },
     );
   };
@@ -97,26 +108,21 @@ function serveApi(
     },
     close: () => stream.close(constants.NGHTTP2_ENHANCE_YOUR_CALM),
   });
-  const timer = setTimeout(
-    () => stream.state.remoteClose === 1 || stream.close(constants.NGHTTP2_CANCEL),
-    ARRIVAL_TIMEOUT_MS,
-  );
+  const timer = setTimeout(() => {
+    const hasArrived = stream.state.remoteClose === 1;
+    if (!hasArrived) stream.close(constants.NGHTTP2_CANCEL);
+  }, ARRIVAL_TIMEOUT_MS);
   connection.onStreamOpened();
   stream.on('close', () => {
     connection.streams--;
     clearTimeout(timer);
     untrack();
   });
-  // The framework takes these in place of HTTP/1.1's, and looks for one of two headers before it reads a body.
+  // The framework reads a body only if it sees a Content-Length or a Transfer-Encoding.
   const hasUnsizedBody = !stream.endAfterHeaders && fields['content-length'] === undefined;
   const headers = hasUnsizedBody ? { ...fields, 'transfer-encoding': 'chunked' } : fields;
   const pair = [new Http2ServerRequest(stream, headers, {}, raw), new Http2ServerResponse(stream)];
   framework(...(pair as unknown as Parameters<RequestListener>));
-}
-
-function lengthOf(stream: ServerHttp2Stream, headers: RawHeaders): number | undefined {
-  const declared = headerValue(headers, 'content-length');
-  return stream.endAfterHeaders ? 0 : declared === undefined ? undefined : Number(declared);
 }
 
 function detailOf({ body }: HttpResponse, code: ErrorCode): string {
@@ -144,19 +150,25 @@ class Http2Request extends IncomingRequest {
     private readonly stream: ServerHttp2Stream,
     connection: Connection,
   ) {
-    super(method, url, headers, 'http2', false, lengthOf(stream, headers), connection);
+    const length = stream.endAfterHeaders ? 0 : declaredLength(headers);
+    super(method, url, headers, 'http2', false, length, connection);
     this.isGrpc = isGrpc(headers);
     this.deadlineMs = monotonicMs() + ((this.isGrpc ? grpcTimeoutMs(headers) : undefined) ?? Infinity);
     connection.onStreamOpened();
     stream.on('close', () => this.onClosed());
-    const upload = (this.upload = stream.endAfterHeaders
+    this.upload = stream.endAfterHeaders
       ? BodyStream.of(NO_BYTES)
-      : readFrom(stream, () => this.onUploadUnwanted()));
+      : readFrom(stream, () => this.onUploadUnwanted());
     if (stream.endAfterHeaders) return;
     let trailers: RawHeaders | undefined;
-    stream.on('trailers', (_fields, _flags, raw?: RawHeaders) => (trailers = passedTrailers(raw)));
+    stream.on('trailers', (_fields, _flags, raw?: RawHeaders) => {
+      trailers = passedTrailers(raw);
+    });
     // Node ends a stream that was reset just as one that is complete.
-    stream.on('end', () => (stream.aborted || stream.rstCode ? this.onClosed() : upload.end(trailers)));
+    stream.on('end', () => {
+      if (stream.aborted || stream.rstCode) this.onClosed();
+      else this.upload.end(trailers);
+    });
   }
 
   wholeBody(): WholeBody | undefined {
@@ -175,7 +187,7 @@ class Http2Request extends IncomingRequest {
   inform({ status, headers }: ResponseHead): void {
     const { stream } = this;
     if (stream.headersSent || stream.destroyed || stream.closed) return;
-    // Node does not say whether earlier ones have been read.
+    // Node does not say whether earlier interim responses have been read, so all count as unread.
     if (status !== 100 && !this.mayInform(true)) return;
     withHttp2Headers(headers, (fields) => stream.additionalHeaders({ ...fields, ':status': status }));
   }
@@ -215,7 +227,7 @@ class Http2Request extends IncomingRequest {
       status === 304 ||
       (this.isGrpc && headerValue(headers, 'grpc-status') !== undefined) ||
       (!isStream && body.length === 0 && !trailers);
-    // While Node waits for trailers, a reset cannot be preceded by the flag that says "complete".
+    // Unless it waits for trailers, Node marks a body as complete before it resets the stream.
     const options = { endStream, waitForTrailers: !endStream, sendDate: false };
     withHttp2Headers(headers, (fields) => {
       fields[':status'] = status;
@@ -249,7 +261,7 @@ class Http2Request extends IncomingRequest {
     if (stream.writableNeedDrain || last.length > stream.writableHighWaterMark) this.track();
   }
 
-  /** An app that gives up at the deadline may just reset its stream. */
+  /** An app that gives up at the deadline may just reset its stream, so any failure that late counts as the deadline's. */
   private grpcFailure(status: number, code: ErrorCode, detail: string): RawHeaders {
     const isLate = monotonicMs() >= this.deadlineMs - DEADLINE_SLACK_MS;
     return grpcError(isLate ? GRPC_STATUS.deadlineExceeded : status, code, detail);
@@ -260,12 +272,13 @@ class Http2Request extends IncomingRequest {
     if (!this.isUploadWanted) this.onUploadUnwanted();
   }
 
-  /** Tells a caller that is still sending to stop, once it has its response. Node sends trailers a turn later. */
+  /** Tells a caller that is still sending to stop, once it has its response. */
   private onUploadUnwanted(): void {
     const { stream } = this;
     this.isUploadWanted = false;
     if (!this.isSent || stream.endAfterHeaders || stream.readableEnded) return;
     if (!this.upload.isClosed) return this.upload.cancel();
+    // Node sends the response's trailers a turn later, and they must leave first.
     setImmediate(() => stream.close());
   }
 

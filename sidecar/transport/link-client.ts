@@ -17,7 +17,7 @@ import {
 /** A link that is silent this long after a request is pinged, and takes no new ones while the ping is overdue. */
 const PING_AFTER_MS = 200;
 const PING_OVERDUE_MS = 800;
-/** A peer that was only stalled answers its new link and its old one at about the same time. */
+/** How long a replaced link has to speak again. A peer that was only stalled answers on both at about the same time. */
 const REPLACED_SILENCE_MS = 3000;
 const STATUS = /^[1-9]\d\d$/;
 
@@ -49,21 +49,23 @@ export class LinkClient implements Transport {
     if (response.body instanceof BodyStream) link.read(response.body);
     else discard(response);
     // Only the sender closes an idle link, so no request can cross the close.
-    let [seenId, idleSinceMs] = [0, monotonicMs()];
+    let seenId = 0;
+    let idleSinceMs = monotonicMs();
     const timer = setInterval(() => {
-      if (link.streams.size > 0 || seenId !== this.lastId)
-        [seenId, idleSinceMs] = [this.lastId, monotonicMs()];
-      else if (monotonicMs() >= idleSinceMs + idleMs) this.destroy();
+      if (link.streams.size > 0 || seenId !== this.lastId) {
+        seenId = this.lastId;
+        idleSinceMs = monotonicMs();
+      } else if (monotonicMs() >= idleSinceMs + idleMs) this.destroy();
     }, idleMs / 4).unref();
     link.output.onClose(() => clearInterval(timer));
   }
 
-  /** Otherwise another link must take the new requests. */
+  /** Whether it can take a new request. */
   get isUsable(): boolean {
     return !this.link.isClosed && this.lastId < MAX_STREAM_ID && !this.isSilent;
   }
 
-  /** A request sent to a frozen peer, or into a connection that the network has dropped, could never be repeated. */
+  /** A ping is overdue. The peer may be frozen or the connection dropped, and a request sent now could never be repeated. */
   private get isSilent(): boolean {
     const { ping } = this;
     return ping?.reads === this.link.reads && monotonicMs() >= ping.atMs + PING_OVERDUE_MS;
@@ -71,15 +73,16 @@ export class LinkClient implements Transport {
 
   /** Another link to the same peer has opened. If this one stays silent, TCP would take minutes to give it up. */
   onReplaced(): void {
-    setTimeout(
-      () => this.isSilent && this.link.close('the connection has gone silent'),
-      REPLACED_SILENCE_MS,
-    ).unref();
+    setTimeout(() => {
+      if (this.isSilent) this.link.close('the connection has gone silent');
+    }, REPLACED_SILENCE_MS).unref();
   }
 
   /** Headers, with names in lower case, that count for all later requests. They are sent when the array is a new one. */
   setDefaults(headers: RawHeaders): void {
-    if (headers !== this.defaults) this.link.send(FRAME.defaults, 0, (this.defaults = headers));
+    if (headers === this.defaults) return;
+    this.defaults = headers;
+    this.link.send(FRAME.defaults, 0, headers);
   }
 
   send(request: OutgoingRequest): Promise<HttpResponse> {
@@ -105,9 +108,10 @@ export class LinkClient implements Transport {
     if (this.pingTimer || this.ping?.reads === reads) return;
     this.pingTimer = setTimeout(() => {
       this.pingTimer = undefined;
-      if (link.reads !== reads) return void (this.pendingRequests.size > 0 && this.pingIfSilent());
-      this.ping = { reads, atMs: monotonicMs() };
-      link.send(FRAME.ping, 0);
+      if (link.reads === reads) {
+        this.ping = { reads, atMs: monotonicMs() };
+        link.send(FRAME.ping, 0);
+      } else if (this.pendingRequests.size > 0) this.pingIfSilent();
     }, PING_AFTER_MS).unref();
   }
 }
@@ -124,13 +128,19 @@ class RoundTrip implements LinkStreamListener {
     id: number,
   ) {
     const { method, path, headers, whole, isUpgrade } = pending.request;
-    const stream = (this.stream = new LinkStream(link, id, this));
+    this.stream = new LinkStream(link, id, this);
     this.pending = pending;
     this.writesBefore = link.writes;
     pending.isSent = true;
-    pending.onAbort = stream;
-    if (link.sendHead(FRAME.request, id, [method, path], headers, isUpgrade ? undefined : whole))
-      stream.endSending();
+    pending.onAbort = this.stream;
+    const isBodySent = link.sendHead(
+      FRAME.request,
+      id,
+      [method, path],
+      headers,
+      isUpgrade ? undefined : whole,
+    );
+    if (isBodySent) this.stream.endSending();
   }
 
   onInvited(): void {
@@ -163,6 +173,7 @@ class RoundTrip implements LinkStreamListener {
   onOver(reason = 'the peer gave the call up'): void {
     const { pending, link } = this;
     if (!pending) return;
+    // If the link closed before its next write, the request never left.
     if (link.isClosed && link.writes === this.writesBefore) pending.isSent = false;
     pending.fail(reason);
   }

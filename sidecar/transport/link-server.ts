@@ -2,7 +2,7 @@ import { messageOf, Problem } from '../../core/errors.js';
 import { BodyStream } from '../../core/http/body-stream.js';
 import { FRAME, LINK_PROTOCOL, type Frame } from '../../core/http/link-frames.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
-import { headerValue, type RawHeaders } from '../../core/http/headers.js';
+import { declaredLength, headerPairs, headerValue, type RawHeaders } from '../../core/http/headers.js';
 import type { Connection } from './connection.js';
 import { headersIn, Link, LinkStream, readHead, type LinkStreamListener } from './link.js';
 import {
@@ -27,11 +27,13 @@ export function acceptLink(
   let defaults = new Map<string, string>();
   let lastId = 0;
   const link: Link = new Link((frame) => {
-    // A congested link has something else to say.
-    if (frame.type === FRAME.ping) return void (link.isCongested || link.send(FRAME.ping, 0));
+    if (frame.type === FRAME.ping) {
+      // Any frame answers a ping, and a congested link has some waiting.
+      if (!link.isCongested) link.send(FRAME.ping, 0);
+      return;
+    }
     if (frame.type === FRAME.defaults) {
-      const given = headersIn(frame.fields, 0);
-      defaults = new Map(given.flatMap((name, index) => (index % 2 ? [] : [[name, given[index + 1] ?? '']])));
+      defaults = new Map(headerPairs(headersIn(frame.fields, 0)));
       return;
     }
     if (frame.id <= lastId) throw new Error('an id is used again');
@@ -75,15 +77,9 @@ class LinkRequest extends IncomingRequest implements LinkStreamListener {
     connection: Connection,
   ) {
     const isUpgrade = headerValue(headers, 'upgrade') !== undefined;
-    const declared = headerValue(headers, 'content-length');
-    const length = isUpgrade
-      ? 0
-      : (whole?.body.length ?? (declared === undefined ? undefined : Number(declared)));
-    if (
-      !METHOD.test(method) ||
-      !PATH.test(path) ||
-      !(Number.isSafeInteger(length ?? 0) && (length ?? 0) >= 0)
-    )
+    const length = isUpgrade ? 0 : (whole?.body.length ?? declaredLength(headers));
+    const isLengthValid = length === undefined || (Number.isSafeInteger(length) && length >= 0);
+    if (!METHOD.test(method) || !PATH.test(path) || !isLengthValid)
       throw new Error('the method, the URL or the length is malformed');
     super(method, path, headers, 'link', isUpgrade, length, connection);
     this.id = id;
@@ -116,7 +112,7 @@ class LinkRequest extends IncomingRequest implements LinkStreamListener {
     if (this.isClosed) return discard(response);
     const { status, statusMessage, headers, body, trailers } = response;
     const whole = body instanceof BodyStream ? undefined : { body, trailers };
-    // A reason that the app did not give is left to the first hop's server.
+    // A leading space tells an empty reason from none, for which the caller's sidecar writes the standard one.
     const head: [string, string] = [`${status}`, statusMessage === undefined ? '' : ` ${statusMessage}`];
     const isSent = link.sendHead(FRAME.response, this.id, head, headers, whole);
     // The sender knows that a body which was not asked for by now never will be.

@@ -16,12 +16,12 @@ import { SMALL_WRITE_BYTES } from './streams.js';
 
 /** Bodies add no more than this to one write, so a short answer is never far behind a long one. */
 const MAX_BATCH_BYTES = 256 * 1024;
-/** More would leave the peer idle while this sidecar reads on: a fifth fewer calls a second. */
+/** A batch leaves early once it has this many. Larger ones keep the peer waiting, and cost a fifth of the calls a second. */
 const MAX_BATCH_FRAMES = 24;
 /** How much of a body may be on its way or unread. A response has the first window without asking. */
 const FIRST_WINDOW_BYTES = 64 * 1024;
 const MAX_WINDOW_BYTES = 512 * 1024;
-/** Shared out among the bodies that this process is receiving: few go fast, and many stalled ones hold little. */
+/** Divided among the bodies that this process is receiving, so that a few get large windows and many hold little each. */
 const SPARE_WINDOW_BYTES = 2 * 1024 * 1024;
 const STREAMED = '-';
 const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
@@ -64,7 +64,7 @@ export class Link implements BodySink {
     cancel: () => this.close('the connection was closed'),
   });
   readonly streams = new IdTable<LinkStream>();
-  /** Those with bytes and credit that wait for their turn, in order. */
+  /** The streams that have bytes and credit, and wait in order for the link to be less congested. */
   readonly blocked = new Set<LinkStream>();
   isClosed = false;
   /** How many writes have left, and how many reads have come. */
@@ -86,7 +86,8 @@ export class Link implements BodySink {
   }
 
   read(input: BodyStream): void {
-    (this.input = input).pipeTo(this);
+    this.input = input;
+    input.pipeTo(this);
   }
 
   send(type: number, id: number, fields: readonly string[] = NO_FIELDS, bytes: Buffer = NO_BYTES): void {
@@ -103,10 +104,9 @@ export class Link implements BodySink {
     headers: RawHeaders,
     whole?: WholeBody,
   ): boolean {
-    const fits =
-      whole !== undefined &&
-      whole.body.length <= (this.isCongested ? SMALL_WRITE_BYTES : MAX_FRAME_BODY_BYTES);
-    const trailers = (fits && whole.trailers) || NO_FIELDS;
+    const mostBytes = this.isCongested ? SMALL_WRITE_BYTES : MAX_FRAME_BODY_BYTES;
+    const fits = whole !== undefined && whole.body.length <= mostBytes;
+    const trailers = fits && whole.trailers ? whole.trailers : NO_FIELDS;
     const fields = [fits ? `${trailers.length}` : STREAMED, head[0], head[1]].concat(headers, trailers);
     this.send(type, id, fields, fits ? whole.body : NO_BYTES);
     if (this.encoder.count >= MAX_BATCH_FRAMES) this.writeOut();
@@ -122,7 +122,7 @@ export class Link implements BodySink {
     for (const stream of this.streams.items) stream.onLinkClosed(reason);
   }
 
-  /** Sends what is gathered first. */
+  /** Closes the link after sending the frames that are waiting. */
   finish(): void {
     this.flush();
     this.close('the sidecar is shutting down');
@@ -156,7 +156,7 @@ export class Link implements BodySink {
     if (this.isClosed) return;
     if (frame.type === FRAME.defaults || frame.type === FRAME.request || frame.type === FRAME.ping)
       return this.onOpening(frame);
-    // Its last frames may cross our word that it is over.
+    // A frame for an unknown stream is no fault: it may have been on its way when this end gave the stream up.
     this.streams.get(frame.id)?.onFrame(frame);
   }
 
@@ -214,19 +214,24 @@ export class LinkStream implements BodySink, BodySource {
   sendBody(body: BodyStream, kind: 'request' | 'response'): void {
     if (!this.isSending) return body.cancel();
     if (kind === 'response') this.credit += FIRST_WINDOW_BYTES;
-    (this.outgoing = body).pipeTo(this);
+    this.outgoing = body;
+    body.pipeTo(this);
   }
 
   receiveBody(kind: 'request' | 'response'): BodyStream {
-    const body = (this.incoming = new BodyStream(this));
-    if (!this.isReceiving) return (body.fail(this.failure ?? 'the body is gone'), body);
+    const body = new BodyStream(this);
+    this.incoming = body;
+    if (!this.isReceiving) {
+      body.fail(this.failure ?? 'the body is gone');
+      return body;
+    }
     bodiesBeingReceived++;
     this.granted = FIRST_WINDOW_BYTES;
     if (kind === 'request') this.link.send(FRAME.credit, this.id, [`${FIRST_WINDOW_BYTES}`]);
     return body;
   }
 
-  /** Without a word to the other end, which knows. */
+  /** It sends no frame, so use it only when the other end already knows that nothing more will come. */
   endSending(): void {
     if (!this.isSending) return;
     this.isSending = false;
@@ -265,7 +270,7 @@ export class LinkStream implements BodySink, BodySource {
     if (type === FRAME.fail) {
       this.failure = fields[0] ?? 'the peer gave no reason';
       this.incoming?.fail(this.failure);
-      // With no head to follow, there is nothing left to send for.
+      // No response will come, so the rest of the request's body need not be sent.
       if (!this.incoming) this.fail(this.failure);
       return this.endReceiving();
     }
@@ -275,7 +280,8 @@ export class LinkStream implements BodySink, BodySource {
       this.incoming.end(fields.length > 0 ? headersIn(fields, 0) : undefined);
       return this.endReceiving();
     }
-    if ((this.granted -= bytes.length) < 0) throw new Error('a body has passed its window');
+    this.granted -= bytes.length;
+    if (this.granted < 0) throw new Error('a body has passed its window');
     this.incoming.push(bytes);
     this.resume();
   }
@@ -296,7 +302,7 @@ export class LinkStream implements BodySink, BodySource {
   }
 
   write(chunk: Buffer): boolean {
-    // Only a body that has failed writes past a pause.
+    // A chunk comes while another is unsent only from a body that has failed, and can then be dropped.
     if (this.unsent.length === 0) this.unsent = chunk;
     return this.sendUnsent();
   }
@@ -316,8 +322,9 @@ export class LinkStream implements BodySink, BodySource {
   }
 
   private onCredit(bytes: number): void {
-    if (!Number.isInteger(bytes) || bytes <= 0 || (this.credit += bytes) > 2 * MAX_WINDOW_BYTES)
+    if (!Number.isInteger(bytes) || bytes <= 0 || this.credit + bytes > 2 * MAX_WINDOW_BYTES)
       throw new Error('a credit is out of range');
+    this.credit += bytes;
     if (this.outgoing) this.resumeSending();
     else if (this.isSending) this.listener.onInvited();
   }
@@ -327,7 +334,10 @@ export class LinkStream implements BodySink, BodySource {
     const { link, id } = this;
     while (this.unsent.length > 0) {
       if (this.credit === 0) return false;
-      if (link.isCongested) return (link.blocked.add(this), false);
+      if (link.isCongested) {
+        link.blocked.add(this);
+        return false;
+      }
       const length = Math.min(this.unsent.length, this.credit, MAX_FRAME_BODY_BYTES);
       link.send(FRAME.data, id, NO_FIELDS, this.unsent.subarray(0, length));
       this.unsent = length < this.unsent.length ? this.unsent.subarray(length) : NO_BYTES;
@@ -342,7 +352,8 @@ export class LinkStream implements BodySink, BodySource {
   }
 
   private leaveIfOver(): void {
-    if (!this.isSending && !this.isReceiving && this.link.streams.delete(this.id))
-      this.listener.onOver(this.failure);
+    if (this.isSending || this.isReceiving) return;
+    const wasListed = this.link.streams.delete(this.id);
+    if (wasListed) this.listener.onOver(this.failure);
   }
 }

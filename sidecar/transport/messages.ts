@@ -6,7 +6,7 @@ import type { Cancel } from '../../runtime/cancel.js';
 import { encodeProblem } from '../../runtime/http.js';
 import type { Connection } from './connection.js';
 
-/** Interim responses are hints, so past these a caller that is not reading gets no more. */
+/** The most interim responses for a caller that is not reading. They are only hints, so the rest are dropped. */
 const MAX_UNREAD_INTERIMS = 16;
 
 const NO_HEADERS: RawHeaders = [];
@@ -28,7 +28,7 @@ export const NO_BODY: WholeBody = { body: NO_BYTES, trailers: undefined };
 export interface HttpResponse extends ResponseHead {
   /** Bytes if it has all arrived. After a 101, what comes on the upgraded connection. */
   body: Buffer | BodyStream;
-  /** Of a whole body. A stream ends with its own. */
+  /** Only with a whole body. A stream delivers its trailers when it ends. */
   trailers: RawHeaders | undefined;
 }
 
@@ -43,7 +43,7 @@ export function discard({ body }: HttpResponse): void {
 
 /** Where a request's body comes from, and where its interim responses go. */
 export interface Caller {
-  /** Once only. It asks the caller for the body, if that is waiting to be asked. */
+  /** Call it once only. A caller that is waiting for 100 Continue gets it now. */
   openBody(): BodyStream;
   inform(interim: ResponseHead): void;
 }
@@ -55,7 +55,6 @@ export abstract class IncomingRequest implements Caller {
   /** It came in by a front door: this sidecar's, or that of the peer that sent it. */
   isFromIngress = false;
   private unreadInterims = 0;
-  /** Hears of the close. */
   listener: { onClosed(): void } | undefined;
 
   constructor(
@@ -63,7 +62,7 @@ export abstract class IncomingRequest implements Caller {
     readonly url: string,
     public headers: RawHeaders,
     readonly protocol: 'http1' | 'http2' | 'link',
-    /** Then the body is what the caller sends after a 101. */
+    /** If so, the body is what the caller sends after a 101. */
     readonly isUpgrade: boolean,
     /** Of the body, if it is known. */
     readonly length: number | undefined,
@@ -90,16 +89,19 @@ export abstract class IncomingRequest implements Caller {
   /** It was refused for lack of room, so a connection of its own should not stay open. */
   closeAfterResponse(): void {}
 
-  /** It will stay open for long, in the budget of subscriptions. */
+  /** It will stay open for long, so it lets go of its headers. */
   becomeSubscription(): void {
     this.headers = NO_HEADERS;
   }
 
   protected mayInform(isCongested: boolean): boolean {
-    return !this.isClosed && (!isCongested || ++this.unreadInterims <= MAX_UNREAD_INTERIMS);
+    if (this.isClosed) return false;
+    if (!isCongested) return true;
+    this.unreadInterims++;
+    return this.unreadInterims <= MAX_UNREAD_INTERIMS;
   }
 
-  /** For its transport. */
+  /** Its transport calls this when the response has left, or the caller has. */
   close(): void {
     if (this.isClosed) return;
     this.isClosed = true;
@@ -122,22 +124,22 @@ export interface OutgoingRequest {
   headers: RawHeaders;
   /** Without it, the body is streamed from the caller. */
   whole: WholeBody | undefined;
-  /** Then the caller's body is opened by a 101. */
+  /** If so, the caller's body is opened only once a 101 has come. */
   isUpgrade: boolean;
   /** How long a streamed body waits for 100 Continue. */
   continueMs: number;
   caller: Caller;
   /** The longest silence before the response's head. */
   silenceMs: number;
-  /** If given, it hears of that silence, again and again, and the request goes on. */
+  /** If given, a longer silence does not fail the request. This is called instead, at each check while it lasts. */
   onSilence?: (reason: string) => void;
-  /** Any of them ends the wait for that head. */
+  /** Any of them ends the wait for the response's head. */
   cancels: readonly Cancel[];
   /** Its response is read in larger pieces, which is faster and holds more when its reader stalls. */
   isBulk?: boolean;
 }
 
-/** The way to one address. */
+/** Sends requests to one address. */
 export interface Transport {
   /** Fails with NotDelivered only when that is certain, and with `outcome_unknown` once a byte may have left. */
   send(request: OutgoingRequest): Promise<HttpResponse>;

@@ -65,7 +65,8 @@ export class PendingRequest {
     if (this.isSettled) return false;
     this.slot.leave();
     for (const each of this.request.cancels) each.stopListening(this.cancel);
-    return (this.isSettled = true);
+    this.isSettled = true;
+    return true;
   }
 }
 
@@ -78,7 +79,7 @@ export class PendingRequests {
     return this.waiting.size;
   }
 
-  begin(request: OutgoingRequest, start: (exchange: PendingRequest) => void): Promise<HttpResponse> {
+  begin(request: OutgoingRequest, start: (pending: PendingRequest) => void): Promise<HttpResponse> {
     for (const { aborted } of request.cancels)
       if (aborted) return Promise.reject(new NotDelivered('the call was cancelled'));
     this.timer ??= setInterval(() => this.check(), CHECK_EVERY_MS).unref();
@@ -88,12 +89,12 @@ export class PendingRequests {
   }
 
   failAll(reason: string): void {
-    for (const exchange of this.waiting.items) exchange.fail(reason);
+    for (const pending of this.waiting.items) pending.fail(reason);
   }
 
   private check(): void {
     const nowMs = monotonicMs();
-    for (const exchange of this.waiting.items) exchange.checkSilence(nowMs);
+    for (const pending of this.waiting.items) pending.checkSilence(nowMs);
     if (this.waiting.size > 0) return;
     clearInterval(this.timer);
     this.timer = undefined;

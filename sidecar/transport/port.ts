@@ -45,7 +45,7 @@ function remoteEnd({ remoteAddress, remotePort }: Socket): string {
  * unauthenticated callers never displace a peer, and calls never displace a probe or an event stream.
  */
 export class Port implements ConnectionOwner {
-  /** Also the subscribers, and the requests that are weighed one by one. */
+  /** It also holds the subscribers, and those requests of HTTP/2 and links that are weighed one by one. */
   private readonly callers: ConnectionPool<BufferHolder>;
   private callerConnections = 0;
   private readonly others: ConnectionPool<Connection>;
@@ -63,11 +63,10 @@ export class Port implements ConnectionOwner {
     this.others = new ConnectionPool(limits.others);
     server.on('connection', (socket: Socket) => this.accept(socket, server instanceof TlsServer));
     server.on('secureConnection', (socket: Socket) => this.secure(socket));
-    const timer = setInterval(
-      () => [this.callers, this.others].forEach((pool) => this.shed(pool)),
-      WEIGH_EVERY_MS,
-    );
-    timer.unref();
+    const timer = setInterval(() => {
+      this.shed(this.callers);
+      this.shed(this.others);
+    }, WEIGH_EVERY_MS).unref();
     server.once('close', () => clearInterval(timer));
   }
 
@@ -79,7 +78,8 @@ export class Port implements ConnectionOwner {
     const connection = known.get(request.socket);
     if (!connection || request.socket.destroyed) return void request.socket.destroy();
     if (response.socket) return this.begin(connection, response, handle);
-    const pipelined = (connection.pipelined ??= new Set());
+    connection.pipelined ??= new Set();
+    const { pipelined } = connection;
     if (pipelined.size >= MAX_PIPELINED_REQUESTS)
       return this.close(connection, `over ${MAX_PIPELINED_REQUESTS} requests are pipelined`);
     pipelined.add(request);
@@ -96,7 +96,7 @@ export class Port implements ConnectionOwner {
     return [...this.callers.members, ...this.others.members].filter((holder) => holder instanceof Connection);
   }
 
-  /** Only of those that can be closed for being idle. */
+  /** The order of use is kept only for the connections that may be closed for being idle. */
   noteUse(connection: Connection): void {
     if ((connection.role === 'other' || this.limits.closesIdleCallers) && !connection.socket.destroyed)
       this.poolOf(connection).use(connection);
@@ -188,10 +188,9 @@ export class Port implements ConnectionOwner {
   private awaitHandshake(connection: Connection): void {
     const end = remoteEnd(connection.socket);
     this.handshaking.set(end, connection);
-    connection.socket.on(
-      'close',
-      () => this.handshaking.get(end) === connection && this.handshaking.delete(end),
-    );
+    connection.socket.on('close', () => {
+      if (this.handshaking.get(end) === connection) this.handshaking.delete(end);
+    });
   }
 
   /** Node gives no link from a TLS socket to the one beneath it, but they share their remote end. */
@@ -204,13 +203,13 @@ export class Port implements ConnectionOwner {
     known.set(socket, connection);
   }
 
-  /** A newcomer may be the kubelet, so it is the last to go. */
+  /** The newest connection may be the kubelet's probe, so room is made by closing an old one. */
   private closeLongestIdle(): void {
     const connection = this.others.leastRecentlyUsed(({ isBeingServed }) => !isBeingServed);
     if (connection) this.close(connection, `over ${this.others.limits.connections} connections are open`);
   }
 
-  /** With no response, which its caller would take for that of its next request. */
+  /** It sends no error response, since the caller would take that for the answer to its next request. */
   private closeIdleCaller(): void {
     const idle = this.callers.leastRecentlyUsed((holder) => holder instanceof Connection && holder.isIdle);
     if (!(idle instanceof Connection)) return;

@@ -26,7 +26,10 @@ export interface ProxyServerOptions extends ServerOptions {
 function requestClassFor(handler: RequestHandler): typeof IncomingMessage {
   const offersUpgrade = new WeakSet<IncomingMessage>();
   return class extends IncomingMessage {
-    /** Node parses on to the end of what it has read, thousands of requests perhaps. Only an upgrade stops it. */
+    /**
+     * After a socket is destroyed, Node still parses all that it has read, which may be thousands of requests.
+     * Only an upgrade stops its parser, so such a request claims to be one.
+     */
     private readonly cameAfterClose = this.socket.destroyed;
 
     get upgrade(): boolean {
@@ -69,7 +72,10 @@ function acceptHttp2Too(
   let serveHttp2: ((connection: Connection) => void) | undefined;
   const serve = (socket: Socket, isHttp2: boolean): void => {
     const connection = connectionOf(socket);
-    if (isHttp2 && connection) return (serveHttp2 ??= make())(connection);
+    if (isHttp2 && connection) {
+      serveHttp2 ??= make();
+      return serveHttp2(connection);
+    }
     serveHttp1.call(server, socket);
     socket.resume();
   };
@@ -90,7 +96,7 @@ export function createProxyServer(
     requestTimeout: 0,
     // Since Node 24.12, a request with no body can skip its stream's events.
     optimizeEmptyRequests: true,
-    // Node's own refusal would bypass the limit on pipelining.
+    // Node would answer a request with no Host by itself, which bypasses the limit on pipelining.
     requireHostHeader: false,
     headersTimeout: ARRIVAL_TIMEOUT_MS,
     handshakeTimeout: ARRIVAL_TIMEOUT_MS,
@@ -98,7 +104,7 @@ export function createProxyServer(
   };
   const server = options.cert ? createTlsServer(all) : createServer(all);
   server.keepAliveTimeout = KEEP_ALIVE_MS;
-  // Node would drop those past its limit in silence, and their size is bounded anyway.
+  // Node would drop the headers past its limit in silence, and the size of a head is bounded anyway.
   server.maxHeadersCount = 0;
   const [serveHttp1] = server.listeners('connection') as [(socket: Socket) => void];
   const port = new Port(server, limits, log);
@@ -107,14 +113,17 @@ export function createProxyServer(
   const serve: Serve = (request, response, connection) => {
     if (handler.handles(request.url ?? '', request.rawHeaders)) {
       const incoming = new Http1Request(request, response, false, connection);
-      // By then Node has parsed a body that came with its head, and it can be taken with no stream.
-      return incoming.length
-        ? process.nextTick(() => incoming.isClosed || handler.handle(incoming))
-        : handler.handle(incoming);
+      if (!incoming.length) return handler.handle(incoming);
+      // By the next tick Node has parsed a body that came with its head, and it can be taken with no stream.
+      return process.nextTick(() => {
+        if (!incoming.isClosed) handler.handle(incoming);
+      });
     }
     if (request.headers.expect !== undefined) response.writeContinue();
     if (request.method !== 'GET') {
-      const timer = setTimeout(() => request.complete || request.destroy(), ARRIVAL_TIMEOUT_MS);
+      const timer = setTimeout(() => {
+        if (!request.complete) request.destroy();
+      }, ARRIVAL_TIMEOUT_MS);
       response.once('close', () => clearTimeout(timer));
     }
     response.on('prefinish', () => connection.weigh());

@@ -7,7 +7,7 @@ export const SMALL_WRITE_BYTES = 4096;
 /** How long a connection that we have ended waits for the other end to close. */
 export const LINGER_MS = 5000;
 
-/** The caller ends or fails the body. Once it is cancelled, what comes is read and dropped. */
+/** Whoever calls this must end or fail the body. Once the body is cancelled, what comes is read and dropped. */
 export function readFrom(readable: Readable, onCancel?: () => void): BodyStream {
   const body = new BodyStream({
     resume: () => void readable.resume(),
@@ -16,7 +16,9 @@ export function readFrom(readable: Readable, onCancel?: () => void): BodyStream 
       onCancel?.();
     },
   });
-  readable.on('data', (chunk: Buffer) => body.push(chunk) || readable.pause());
+  readable.on('data', (chunk: Buffer) => {
+    if (!body.push(chunk)) readable.pause();
+  });
   return body;
 }
 

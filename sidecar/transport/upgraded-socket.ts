@@ -30,7 +30,8 @@ export class UpgradedSocket implements BodySource, BodySink {
 
   read(): BodyStream {
     const { connection } = this;
-    const body = (connection.upload = new BodyStream(this));
+    const body = new BodyStream(this);
+    connection.upload = body;
     if (connection.socket.destroyed) body.fail('the caller has left');
     connection.socket.on('data', onData);
     return body;
