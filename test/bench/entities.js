@@ -25,10 +25,10 @@ export async function measure(scope) {
   await set.create({ shards: 256 });
   await set.converged();
   const effect = () => numberAt(`${runners[0].url}/drive`);
-  await until(
-    'both runners to host entities',
-    async () => (await effect(), (await numberAt(runners[1].url)) > 1000),
-  );
+  await until('both runners to host entities', async () => {
+    await effect();
+    return (await numberAt(runners[1].url)) > 1000;
+  });
 
   const ours = (path) => () => numberAt(`http://127.0.0.1:${a.appPort}${path}`);
   const rates = await interleaved(

@@ -59,7 +59,11 @@ for (const name of names) {
   stolen.push(`${name} ${Math.round((100 * (after.stolen - before.stolen)) / (after.all - before.all))}%`);
 }
 
-const verdict = (isMet) => (isMet === undefined ? '' : isMet ? 'met' : 'MISSED');
+function verdict(isMet) {
+  if (isMet === undefined) return '';
+  return isMet ? 'met' : 'MISSED';
+}
+
 const table = [
   ['what', 'ours', 'baseline', 'ratio', 'target', ''],
   ...rows.map(({ what, ours, baseline, ratio, target, isMet }) => [

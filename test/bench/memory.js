@@ -17,7 +17,10 @@ export async function measure(scope) {
   await set.converged();
   const samples = [];
   const sample = async () => {
-    while (samples.length < SECONDS) samples.push((await pause(1000), rssMiB(a.sidecar)));
+    while (samples.length < SECONDS) {
+      await pause(1000);
+      samples.push(rssMiB(a.sidecar));
+    }
   };
   await Promise.all([wrk(scope, a.url, { seconds: SECONDS, lua: MANY_KEYS }), sample()]);
   // The first fifth is the warm-up.

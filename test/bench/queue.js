@@ -18,13 +18,17 @@ async function throughput({ send, consume }, { total, batch, callers }) {
   let [sent, done] = [0, 0];
   const startedAtMs = performance.now();
   const producing = times(callers, async (caller) => {
-    while ((sent += batch) <= total) await send(caller, batch);
+    while (sent + batch <= total) {
+      sent += batch;
+      await send(caller, batch);
+    }
   });
   const { promise: ended, resolve } = Promise.withResolvers();
   const consuming = times(callers, async (caller) => {
     while (done < total) {
       const count = await consume(caller, batch);
-      if ((done += count) >= total) resolve(performance.now());
+      done += count;
+      if (done >= total) resolve(performance.now());
     }
   });
   await Promise.all([producing, consuming]);
@@ -37,7 +41,9 @@ async function ours(callFor, load, Partitions) {
     QueueName: `bench-${++queues}`,
     Attributes: { Partitions },
   });
-  const checked = ({ Failed }) => Failed.length === 0 || Promise.reject(new Error(Failed[0].Message));
+  const checked = ({ Failed }) => {
+    if (Failed.length > 0) throw new Error(Failed[0].Message);
+  };
   const send = (caller, batch) => {
     const Entries = Array.from({ length: batch }, (_, index) => ({
       Id: `${index}`,
@@ -96,7 +102,9 @@ async function pickupP99(callFor) {
         await callFor(caller)('DeleteMessage', { QueueUrl, ReceiptHandle });
       }
     }
-  }).catch((error) => stop.signal.aborted || Promise.reject(error));
+  }).catch((error) => {
+    if (!stop.signal.aborted) throw error;
+  });
   await pause(2000);
   await times(PICKUPS, async (index) => {
     await pause((index * 1000) / PICKUPS_PER_SECOND);

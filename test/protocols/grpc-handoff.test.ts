@@ -30,9 +30,15 @@ async function openEcho(app, channel) {
   const chat = channel.open('Chat');
   const { stream } = await app.arrival(chat);
   stream.pipe(stream);
-  const say = (text) => (chat.stream.write(text), nextText(chat.stream));
+  const say = (text) => {
+    chat.stream.write(text);
+    return nextText(chat.stream);
+  };
   expect(await say('hello')).toBe('hello');
-  const finish = async () => (chat.stream.end().resume(), (await chat.ended).status);
+  const finish = async () => {
+    chat.stream.end().resume();
+    return (await chat.ended).status;
+  };
   return { chat, served: stream, say, finish };
 }
 

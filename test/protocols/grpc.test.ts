@@ -299,7 +299,10 @@ describe.each(Object.keys(WAYS))('called %s', (way) => {
         }),
       );
       expect(read).toEqual(writers.map(({ bytes }) => bytes));
-      for (const [chat] of chats) expect((chat.stream.resume(), await chat.ended).status).toBe('OK');
+      for (const [chat] of chats) {
+        chat.stream.resume();
+        expect((await chat.ended).status).toBe('OK');
+      }
     },
   );
 

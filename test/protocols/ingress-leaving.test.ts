@@ -64,7 +64,12 @@ function keepSending(scope, sendOne) {
     );
   const timer = setInterval(beat, PACE_MS);
   scope.defer(() => clearInterval(timer));
-  return { stop: async () => (clearInterval(timer), [...new Set(await Promise.all(answers))]) };
+  return {
+    async stop() {
+      clearInterval(timer);
+      return [...new Set(await Promise.all(answers))];
+    },
+  };
 }
 
 // These mostly wait, so they run side by side.

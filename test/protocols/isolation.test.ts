@@ -148,7 +148,10 @@ describe('with small budgets', () => {
     const [pile, sockets] = [newPile(), []];
     const hung = createServer((socket) => sockets.push(socket.on('error', () => undefined).resume()));
     await once(hung.listen(0, '127.0.0.1'), 'listening');
-    onTestFinished(() => (sockets.forEach((socket) => socket.destroy()), void hung.close()));
+    onTestFinished(() => {
+      for (const socket of sockets) socket.destroy();
+      hung.close();
+    });
     const token = await sender.token((await sender.heldShards())[0].shard);
     const callFor = (index) => ({
       from: sender,
@@ -273,7 +276,10 @@ describe('with small budgets', () => {
       const keys = await keysOn(pod, (await pod.heldShards()).length);
       const held = await Promise.all(keys.map((key) => holdCall(app, pod, key)));
       const drained = drain(pod);
-      const finish = () => (held.forEach(({ served }) => served.response.end()), drained);
+      const finish = () => {
+        for (const { served } of held) served.response.end();
+        return drained;
+      };
       onTestFinished(async () => {
         await finish();
         await undrain(pod);

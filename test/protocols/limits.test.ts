@@ -130,7 +130,10 @@ test('large answers that never finish stop being copied, and give their room bac
     let received = 0;
     const answer = (await response).on('data', ({ length }) => (received += length));
     await expect.poll(() => received, { interval: 5 }).toBe(body.length);
-    return () => once((served.response.end(), answer), 'end');
+    return () => {
+      served.response.end();
+      return once(answer, 'end');
+    };
   };
   const finishers = [];
   while (finishers.length <= MAX_COPIED_RESPONSE_BYTES / body.length)

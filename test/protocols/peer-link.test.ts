@@ -62,8 +62,16 @@ describe('between two sidecars', () => {
   function writeUntilFinished(stream) {
     const [block, hash] = [randomBytes(65_537), createHash('sha256')];
     let isFinished = false;
-    const progress = flood(stream, () => (isFinished ? undefined : (hash.update(block), block)));
-    return { progress, finish: () => ((isFinished = true), hash.digest('hex')) };
+    const progress = flood(stream, () => {
+      if (isFinished) return undefined;
+      hash.update(block);
+      return block;
+    });
+    const finish = () => {
+      isFinished = true;
+      return hash.digest('hex');
+    };
+    return { progress, finish };
   }
 
   async function hashOf(stream) {
@@ -117,7 +125,10 @@ describe('between two sidecars', () => {
     const written = () => writers.map(({ progress }) => progress.bytes);
     await stalled(
       () => written().join(),
-      () => (expect(Math.max(...written())).toBeLessThan(MOST_STALLED_BYTES), expectEcho(sender)),
+      () => {
+        expect(Math.max(...written())).toBeLessThan(MOST_STALLED_BYTES);
+        return expectEcho(sender);
+      },
     );
     await expectEcho(sender, randomBytes(3_000_000));
     const large = await beginAnswer(app, sender, 'k', { first: Buffer.alloc(3_000_000) });
@@ -149,7 +160,11 @@ describe('between two sidecars', () => {
     const send = () =>
       call(`${sender.url}/v1/route/k/`, '').then(({ body }) => outcomes.push(body.code ?? 'answered'));
     const calls = [];
-    await expect.poll(() => (calls.push(send()), outcomes), { interval: 200 }).toContain('answered');
+    const sendAnother = () => {
+      calls.push(send());
+      return outcomes;
+    };
+    await expect.poll(sendAnother, { interval: 200 }).toContain('answered');
     await Promise.all(calls);
     expect(new Set(outcomes)).toEqual(new Set(['answered', 'outcome_unknown']));
   });

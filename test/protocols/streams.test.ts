@@ -32,9 +32,16 @@ async function twoPods(task, spec, ownerOptions) {
 async function keepStreaming(app, from, key, kind) {
   const { message, writer, served } = await beginAnswer(app, from, key, { ...kind, first: PIECE });
   let sent = PIECE;
-  const timer = setInterval(() => (writer.write(PIECE), (sent += PIECE)), 100);
+  const timer = setInterval(() => {
+    writer.write(PIECE);
+    sent += PIECE;
+  }, 100);
   writer.on('close', () => clearInterval(timer));
-  const finish = () => (clearInterval(timer), writer.end(), sent);
+  const finish = () => {
+    clearInterval(timer);
+    writer.end();
+    return sent;
+  };
   return { reader: read(message), served, finish };
 }
 

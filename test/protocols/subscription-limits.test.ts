@@ -52,7 +52,10 @@ describe.each(['its own pod', 'a peer'])('for keys of %s', (where) => {
     const socket = new WebSocket(`${from().url}/v1/route/${key}/`);
     return new Promise((resolve) => {
       socket.on('error', ({ message }) => resolve(message));
-      socket.on('open', () => (sockets.push(socket), resolve('open')));
+      socket.on('open', () => {
+        sockets.push(socket);
+        resolve('open');
+      });
       socket.on('unexpected-response', (_request, { statusCode, headers }) => {
         resolve(`${statusCode} ${headers['shardset-error']}`);
         socket.terminate();

@@ -38,8 +38,9 @@ function watch(socket) {
 }
 
 function sendForever(socket, sendOne) {
-  const next = (error) =>
-    error || socket.readyState !== WebSocket.OPEN || setImmediate(sendOne, socket, next);
+  const next = (error) => {
+    if (!error && socket.readyState === WebSocket.OPEN) setImmediate(sendOne, socket, next);
+  };
   next();
 }
 

@@ -15,7 +15,12 @@ const Counter = Entity.make('Counter', [
 const counters = Counter.toLayer(
   Effect.sync(() => {
     let count = 0;
-    return { Add: ({ payload }) => Effect.sync(() => (handled++, (count += payload.add))) };
+    const add = (amount) => {
+      handled++;
+      count += amount;
+      return count;
+    };
+    return { Add: ({ payload }) => Effect.sync(() => add(payload.add)) };
   }),
 );
 const shardingConfig = {
