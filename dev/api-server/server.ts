@@ -53,7 +53,7 @@ async function readBody(request: IncomingMessage): Promise<unknown> {
   try {
     return JSON.parse(new TextDecoder('utf-8', { fatal: true }).decode(body.bytes));
   } catch {
-    throw new StatusError(400, 'BadRequest', 'the body is not valid JSON');
+    throw new StatusError(400, 'BadRequest', 'the body is not valid JSON in UTF-8');
   }
 }
 

@@ -77,7 +77,7 @@ export async function publicApi(service: LockService): Promise<PublicApi> {
   });
   // Every body is JSON, whatever type `curl -d` gives it.
   app.removeAllContentTypeParsers();
-  app.addContentTypeParser('*', { parseAs: 'string' }, (_, text, done) => done(null, text));
+  app.addContentTypeParser('*', { parseAs: 'buffer' }, (_, bytes, done) => done(null, bytes));
   app.setErrorHandler((error, _, reply) => respond(reply, failureOf(error)));
   app.setNotFoundHandler((_, reply) =>
     respond(reply, failure('not_found', 'try POST /sessions, or GET /locks/NAME with NAME percent-encoded')),

@@ -13,6 +13,8 @@ import {
 import type { Failure } from './protocol.js';
 import { sessionOf } from './service.js';
 
+const UTF8 = new TextDecoder('utf-8', { fatal: true });
+
 export class BadRequest extends Error {
   constructor(
     message: string,
@@ -54,9 +56,9 @@ function checked<Schema extends TObject>(schema: Schema, value: unknown): Static
 export function bodyOf<Schema extends TObject>(schema: Schema, { body }: FastifyRequest): Static<Schema> {
   let value: unknown;
   try {
-    value = JSON.parse((body as string | undefined) || '{}');
+    value = JSON.parse(UTF8.decode(body as Buffer | undefined) || '{}');
   } catch {
-    throw new BadRequest('the body is not valid JSON');
+    throw new BadRequest('the body is not valid JSON in UTF-8');
   }
   return checked(schema, value);
 }

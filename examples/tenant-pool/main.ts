@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import { createServer, type IncomingMessage } from 'node:http';
 import { hostname } from 'node:os';
-import { json } from 'node:stream/consumers';
+import { buffer } from 'node:stream/consumers';
 import pg from 'pg';
 import { ShardSetClient } from 'shardset/client';
 import { Pools, type Connection } from './pools.js';
@@ -39,7 +39,10 @@ async function readStatement(
   request: IncomingMessage,
 ): Promise<{ sql: string; params: unknown[] } | undefined> {
   if (!(Number(request.headers['content-length']) <= MAX_BODY_BYTES)) return undefined;
-  const { sql, params = [] } = ((await json(request).catch(() => null)) ?? {}) as Record<string, unknown>;
+  const body: unknown = await buffer(request)
+    .then((bytes): unknown => JSON.parse(new TextDecoder('utf-8', { fatal: true }).decode(bytes)))
+    .catch(() => undefined);
+  const { sql, params = [] } = (body ?? {}) as Record<string, unknown>;
   return typeof sql === 'string' && Array.isArray(params) ? { sql, params } : undefined;
 }
 
@@ -82,7 +85,7 @@ async function serve(request: IncomingMessage, hungUp: AbortSignal): Promise<Rep
     return bad('POST to /v1/route/TENANT/..., with a tenant of a-z, 0-9, _ and -');
   const statement = request.url === '/query' ? await readStatement(request) : undefined;
   if (request.url === '/query' && !statement)
-    return bad('expected {"sql": "...", "params": [...]}, of up to 1 MiB');
+    return bad('expected {"sql": "...", "params": [...]} in UTF-8, of up to 1 MiB');
 
   if (id !== undefined) {
     const connection = transactions.connectionOf(id);

@@ -9,6 +9,7 @@ import { resolveAccess } from '../../kube/access.js';
 import { KubeClient } from '../../kube/client.js';
 import { PODS, SHARD_SETS } from '../../kube/resources.js';
 import { act, startDev } from '../support/dev.js';
+import { startEmbedded } from '../support/embedded.js';
 import { call, statusOf, until } from '../support/http.js';
 import { sql } from '../support/postgres.js';
 import { isRunning, run, Scope, SHARDSET } from '../support/processes.js';
@@ -22,6 +23,13 @@ const pidsIn = ({ api, operator, pods }) => [
   operator.pid,
   ...pods.flatMap((pod) => [pod.sidecarPid, pod.appPid]),
 ];
+
+test('the embedded API server refuses a body that is not UTF-8', async () => {
+  const { url } = await startEmbedded(scope);
+  const pod = Buffer.from('{"metadata": {"name": "a", "annotations": {"note": "caf\xe9"}}}', 'latin1');
+  const headers = { 'content-type': 'application/json' };
+  expect((await call(`${url}/api/v1/namespaces/default/pods`, pod, { headers })).status).toBe(400);
+});
 
 test('--json describes a running cluster, whose dead processes come back, and SIGTERM ends it all', async () => {
   const { proc, cluster } = await startDev(scope, ['--pods=2', '--shards=8'], { DATABASE_URL: '' });

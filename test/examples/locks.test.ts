@@ -249,6 +249,8 @@ test('a watch waits for a change, and resumes from a version', async () => {
 
 test.each([
   ['/sessions', '{', 400, 'not valid JSON'],
+  // A cut-off character, which is as long as the U+FFFD that would take its place.
+  ['/locks/x/acquire', Buffer.from('{"owner": "\xf0\x9f\x98"}', 'latin1'), 400, 'UTF-8'],
   ['/sessions', '[]', 400, 'the body'],
   ['/sessions', { ttlSeconds: 0 }, 400, 'ttlSeconds'],
   ['/sessions', { ttl: 5 }, 400, 'ttl: Unexpected'],

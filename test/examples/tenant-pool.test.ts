@@ -64,6 +64,12 @@ test('a transaction is seen only by itself until it commits, and not at all if i
   await expect(kept.send('/commit')).rejects.toMatchObject({ code: 'session_lost', status: 410 });
 });
 
+test('a statement that is not UTF-8 is refused, and not run with its bytes replaced', async () => {
+  const body = Buffer.from(`{"sql": "INSERT INTO orders VALUES ('caf\xe9')"}`, 'latin1');
+  expect((await client.send('shop', '/query', { body })).status).toBe(400);
+  expect(await stored('caf\ufffd')).toBe(0);
+});
+
 test('nothing of one caller is left on the connection for the next', async () => {
   await query('tidy', 'BEGIN');
   await query('tidy', "SET statement_timeout = '1ms'");

@@ -1,6 +1,6 @@
 // The AWS JSON 1.0 protocol: a POST whose X-Amz-Target names the action.
-import { isUtf8 } from 'node:buffer';
 import { invalid, SqsError } from '../errors.js';
+import { UTF8 } from '../text.js';
 import type { Action } from './action.js';
 import { Input } from './input.js';
 import type { Protocol } from './protocol.js';
@@ -12,13 +12,12 @@ const ACTIONS = new Map<string, Action>([
   ...Object.entries(TASK_ACTIONS).map(([name, action]) => [`ShardSetTasks.${name}`, action] as const),
 ]);
 
-function parse(body: Buffer): Input {
+function parse(body: Buffer): unknown {
   try {
-    if (isUtf8(body)) return new Input(body.length === 0 ? {} : JSON.parse(body.toString()));
-  } catch (error) {
-    if (error instanceof SqsError) throw error;
+    return body.length === 0 ? {} : JSON.parse(UTF8.decode(body));
+  } catch {
+    throw invalid('The request is not JSON in UTF-8.');
   }
-  throw invalid('The request is not JSON in UTF-8.');
 }
 
 export const JSON_PROTOCOL: Protocol = {
@@ -26,7 +25,7 @@ export const JSON_PROTOCOL: Protocol = {
   decode({ method, headers, body }) {
     const action = method === 'POST' ? ACTIONS.get(String(headers['x-amz-target'])) : undefined;
     if (!action) throw new SqsError('InvalidAction', 'Send a POST whose X-Amz-Target is an action of SQS.');
-    return { action, input: parse(body), encodeOutput: (output) => JSON.stringify(output) };
+    return { action, input: new Input(parse(body)), encodeOutput: (output) => JSON.stringify(output) };
   },
   encodeError: ({ name, message }) => JSON.stringify({ __type: `com.amazonaws.sqs#${name}`, message }),
 };

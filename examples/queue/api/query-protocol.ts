@@ -1,8 +1,7 @@
 // The Query protocol of older SDKs: parameters in a form or a query string, and responses in XML.
-import { isUtf8 } from 'node:buffer';
 import { invalid, SqsError } from '../errors.js';
 import { parseForm } from '../form.js';
-import { OUTSIDE_XML } from '../text.js';
+import { OUTSIDE_XML, UTF8 } from '../text.js';
 import { Input } from './input.js';
 import type { Protocol } from './protocol.js';
 import { queryInput } from './query-input.js';
@@ -66,12 +65,19 @@ function xmlDocument(root: string, content: object, action = ''): string {
   return `<?xml version="1.0"?><${root} xmlns="${NAMESPACE}">${children(content)}</${root}>`;
 }
 
+function formText(body: Buffer): string {
+  try {
+    return UTF8.decode(body);
+  } catch {
+    throw invalid('The request is not a form in UTF-8.');
+  }
+}
+
 export const QUERY_PROTOCOL: Protocol = {
   contentType: 'text/xml; charset=utf-8',
   decode({ method, path, query, body }) {
     if (method !== 'GET' && method !== 'POST') throw new SqsError('InvalidAction', 'Send a GET or a POST.');
-    if (!isUtf8(body)) throw invalid('The request is not a form in UTF-8.');
-    const parameters = [...query, ...parseForm(body.toString())];
+    const parameters = [...query, ...parseForm(formText(body))];
     const [, name] = parameters.find(([key]) => key === 'Action') ?? [];
     if (!name)
       throw new SqsError('MissingAction', 'The request must contain the parameter Action, or X-Amz-Target.');
