@@ -35,11 +35,7 @@ export function asProblem(error: unknown, log: Logger): Problem {
   return new Problem('internal', 'see the log');
 }
 
-function sendProblem(reply: FastifyReply, { body }: Problem): void {
-  if (body.class === 'retryable') void reply.header('retry-after', '1');
-  void reply.header('shardset-error', body.code).code(body.status).type(PROBLEM_TYPE).send(body);
-}
-
+/** Every error response is made here. The functions below only put it on a reply or a bare socket. */
 export function encodeProblem({ body }: Problem): { status: number; headers: RawHeaders; body: Buffer } {
   const json = Buffer.from(JSON.stringify(body));
   const headers = [
@@ -52,6 +48,13 @@ export function encodeProblem({ body }: Problem): { status: number; headers: Raw
   ];
   if (body.class === 'retryable') headers.push('Retry-After', '1');
   return { status: body.status, headers, body: json };
+}
+
+export function sendProblem(reply: FastifyReply, problem: Problem): void {
+  const { status, headers, body } = encodeProblem(problem);
+  for (let index = 0; index < headers.length; index += 2)
+    void reply.header(headers[index] ?? '', headers[index + 1]);
+  void reply.code(status).send(body);
 }
 
 /** For a connection that has no response object, because its request is not parsed. */

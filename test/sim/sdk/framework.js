@@ -3,7 +3,7 @@ import { load } from '../product.js';
 
 const { Problem } = await load('core/errors');
 const { readUpTo } = await load('core/routing/read');
-const { asProblem, PROBLEM_TYPE } = await load('runtime/http');
+const { asProblem, sendProblem } = await load('runtime/http');
 
 class Reply {
   #status = 200;
@@ -19,7 +19,7 @@ class Reply {
   }
 
   header(name, value) {
-    this.#headers[name] = value;
+    this.#headers[name.toLowerCase()] = value;
     return this;
   }
 
@@ -70,8 +70,7 @@ export class Framework {
       request.body = bytes.length > 0 ? JSON.parse(bytes) : undefined;
       await route.handler(request, reply);
     } catch (error) {
-      const { body } = asProblem(error, this.log);
-      reply.header('shardset-error', body.code).code(body.status).type(PROBLEM_TYPE).send(body);
+      sendProblem(reply, asProblem(error, this.log));
     }
   }
 }
