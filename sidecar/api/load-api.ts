@@ -36,7 +36,7 @@ export function serveLoadApi(
     return membership.change((member, nowMs) => {
       for (const [shard, { calls = 0 }] of byShard) {
         member.meter.countCall(shard, calls);
-        metrics.calls.countDelivered(calls);
+        metrics.deliveredCalls.inc(calls);
       }
       const ignored = [...byShard.keys()].filter((shard) => !member.keeps(shard, nowMs));
       for (const shard of ignored) byShard.delete(shard);

@@ -1,4 +1,5 @@
-import { Counter, type Metric, type Registry } from 'prom-client';
+import type { Metric, Registry } from 'prom-client';
+import { ResultCounter } from './result-counter.js';
 
 const BUCKET_SECONDS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 5, 30, Infinity];
 const SECONDS = 'shardset_sidecar_call_seconds';
@@ -13,40 +14,23 @@ const ROUTE_RESULTS = [
 ];
 
 interface Tally {
-  results: Map<string, number>;
   /** Not cumulative. */
   buckets: number[];
   seconds: number;
 }
 
-/** The metrics that every call changes. They are plain numbers until a scrape, since labels cost 4% of a call. */
+/** The results and durations of proxied calls. The durations too are plain numbers until a scrape. */
 export class CallMetrics {
-  private delivered = 0;
+  private readonly results: ResultCounter;
   private readonly byKind = new Map<string, Tally>();
 
   constructor(registry: Registry) {
-    // Prometheus sees no increase in a series whose first sample is already 1.
-    for (const result of ROUTE_RESULTS) this.tallyOf('route').results.set(result, 0);
-    const calls: Counter = new Counter({
+    this.results = new ResultCounter(registry, {
       name: 'shardset_sidecar_calls_total',
       help: "This pod's proxied calls: answered, or why not.",
-      labelNames: ['kind', 'result'],
-      registers: [registry],
-      collect: () => {
-        calls.reset();
-        for (const [kind, { results }] of this.byKind)
-          for (const [result, count] of results) calls.inc({ kind, result }, count);
-      },
+      label: 'kind',
     });
-    const delivered: Counter = new Counter({
-      name: 'shardset_sidecar_delivered_calls_total',
-      help: "Routed calls handed to this pod's app.",
-      registers: [registry],
-      collect: () => {
-        delivered.reset();
-        delivered.inc(this.delivered);
-      },
-    });
+    this.addKind('route', ROUTE_RESULTS);
     // The library's own histogram cannot be given counts.
     const head = {
       name: SECONDS,
@@ -60,37 +44,30 @@ export class CallMetrics {
   }
 
   count(kind: string, result: string, durationMs: number): void {
-    const tally = this.tallyOf(kind);
+    const tally = this.byKind.get(kind) ?? this.addKind(kind);
     const seconds = durationMs / 1000;
     let bucket = 0;
     while (seconds > (BUCKET_SECONDS[bucket] ?? Infinity)) bucket++;
     tally.buckets[bucket] = (tally.buckets[bucket] ?? 0) + 1;
     tally.seconds += seconds;
-    tally.results.set(result, (tally.results.get(result) ?? 0) + 1);
+    this.results.count(kind, result);
   }
 
-  countDelivered(calls: number): void {
-    this.delivered += calls;
-  }
-
-  private tallyOf(kind: string): Tally {
-    let tally = this.byKind.get(kind);
-    if (!tally)
-      this.byKind.set(
-        kind,
-        (tally = { results: new Map(), buckets: BUCKET_SECONDS.map(() => 0), seconds: 0 }),
-      );
+  private addKind(kind: string, usualResults?: string[]): Tally {
+    const tally = { buckets: BUCKET_SECONDS.map(() => 0), seconds: 0 };
+    this.byKind.set(kind, tally);
+    this.results.add(kind, usualResults);
     return tally;
   }
 
   private histogram(): { metricName: string; labels: Record<string, string | number>; value: number }[] {
     return [...this.byKind].flatMap(([kind, { buckets, seconds }]) => {
       let count = 0;
-      const cumulative = BUCKET_SECONDS.map((bound, index) => ({
-        metricName: `${SECONDS}_bucket`,
-        labels: { le: bound === Infinity ? '+Inf' : bound, kind },
-        value: (count += buckets[index] ?? 0),
-      }));
+      const cumulative = BUCKET_SECONDS.map((bound, index) => {
+        count += buckets[index] ?? 0;
+        const le = bound === Infinity ? '+Inf' : bound;
+        return { metricName: `${SECONDS}_bucket`, labels: { le, kind }, value: count };
+      });
       return [
         ...cumulative,
         { metricName: `${SECONDS}_sum`, labels: { kind }, value: seconds },

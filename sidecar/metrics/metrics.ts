@@ -58,6 +58,7 @@ export class SidecarMetrics {
     registers: [this.registry],
   });
   readonly calls = new CallMetrics(this.registry);
+  readonly deliveredCalls = this.counter('delivered_calls_total', "Routed calls handed to this pod's app.");
   readonly ingress = new IngressMetrics(this.registry);
   readonly retries = this.counter('route_retries_total', 'Routed calls that were refused and sent again.');
   readonly sessionsEnded = this.counter(

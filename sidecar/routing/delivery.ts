@@ -171,7 +171,7 @@ export class Delivery {
     const { key, shard, session } = target;
     const inFlight = this.options.inFlight.admit(membership, shard, key, call, session !== undefined);
     try {
-      if (call.nested?.kind !== 'probe') metrics.calls.countDelivered(1);
+      if (call.nested?.kind !== 'probe') metrics.deliveredCalls.inc();
       const { stamp, epoch } = inFlight.admission;
       const identity = [
         'Shardset-Key',
