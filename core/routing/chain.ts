@@ -48,6 +48,7 @@ export function hasCall(chain: Chain, id: string): boolean {
 }
 
 export function hasKey(chain: Chain, key: string): boolean {
+  if (chain.length === 0) return false;
   const part = `.${keyHashOf(key)}.`;
   return chain.some((link) => link.includes(part));
 }

@@ -1,8 +1,8 @@
 import { Problem } from '../../core/errors.js';
 import { formatToken } from '../../core/fence/token.js';
-import { shardOfKey } from '../../core/resource/assignments.js';
 import { formatLink } from '../../core/routing/chain.js';
 import { HEADER, headerValue, type RawHeaders } from '../../core/http/headers.js';
+import type { RoutedKey } from '../../core/routing/routed-key.js';
 import { asksToSubscribe } from '../../core/routing/streams.js';
 import type { PinnedSession } from '../../core/sessions/table.js';
 import type { Cancel } from '../../runtime/cancel.js';
@@ -52,15 +52,16 @@ export class Delivery {
   constructor(private readonly options: DeliveryOptions) {}
 
   /** Checks for itself that the key is this pod's, whatever the sender believed. */
-  routed(key: string, call: Call): Promise<HttpResponse> {
+  routed(routedKey: RoutedKey, call: Call): Promise<HttpResponse> {
     const { cache, membership, keyMutex } = this.options;
     const assignments = cache.current;
-    const shard = assignments ? shardOfKey(assignments, key) : -1;
+    const key = routedKey.text;
+    const shard = assignments ? routedKey.shardIn(assignments) : -1;
     const { member } = membership;
     const mayEnter = call.nested ? member.holds(shard, monotonicMs()) : member.keeps(shard, monotonicMs());
     if (!assignments || (call.handle === undefined && !mayEnter)) {
       if (member.isStarting(shard) && call.nested?.kind !== 'probe')
-        return this.onceStarted(shard, key, call);
+        return this.onceStarted(shard, routedKey, call);
       throw new NotDelivered('the shard is not held here');
     }
     const { routing, shareable } = assignments.spec;
@@ -133,7 +134,7 @@ export class Delivery {
   }
 
   /** The status does not change when a start ends, so the sender would not know when to try again. */
-  private async onceStarted(shard: number, key: string, call: Call): Promise<HttpResponse> {
+  private async onceStarted(shard: number, key: RoutedKey, call: Call): Promise<HttpResponse> {
     const waitMs = Math.min(START_WAIT_MS, call.waitUntilMs - monotonicMs());
     if (await this.options.membership.untilStarted(shard, waitMs, call.hungUp)) return this.routed(key, call);
     throw new NotDelivered("the shard's new owner is waiting for its state, or for its app to take a DELETE");

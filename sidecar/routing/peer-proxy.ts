@@ -3,6 +3,7 @@ import { NO_BYTES } from '../../core/http/body-stream.js';
 import { LINK_PROTOCOL } from '../../core/http/link-frames.js';
 import { HEADER } from '../../core/http/headers.js';
 import { percentDecoded } from '../../core/routing/paths.js';
+import { RoutedKey } from '../../core/routing/routed-key.js';
 import { ConditionVariable } from '../../runtime/waiting.js';
 import type { AssignmentCache } from '../assignments/assignment-cache.js';
 import { GUARD_AUDIENCE, type MemberKey } from '../auth/member-key.js';
@@ -102,7 +103,7 @@ export class PeerProxy implements RequestHandler {
     const epoch = Number(request.header(HEADER.epoch));
     const isBehind = (): boolean => epoch > (ownSet.current?.lastEpoch ?? 0);
     if (isBehind()) await ownSet.changed.waitFor(() => !isBehind(), CATCH_UP_MS, call.hungUp);
-    return await delivery.routed(key ?? '', call);
+    return await delivery.routed(new RoutedKey(key ?? ''), call);
   }
 
   /** Each call on the link is checked again, since a member can leave and a token can expire. */

@@ -1,14 +1,10 @@
 import { Problem } from '../../core/errors.js';
 import { podUidOf } from '../../core/member/record.js';
-import {
-  holdersOf,
-  shardOfKey,
-  type AssignedMember,
-  type Assignments,
-} from '../../core/resource/assignments.js';
+import { holdersOf, type AssignedMember, type Assignments } from '../../core/resource/assignments.js';
 import type { Budget } from '../../core/routing/budget.js';
 import { hasKey, isOutermost } from '../../core/routing/chain.js';
 import { HEADER } from '../../core/http/headers.js';
+import { RoutedKey } from '../../core/routing/routed-key.js';
 import { Spreader } from '../../core/routing/spread.js';
 import { parseHandle } from '../../core/sessions/handle.js';
 import { backoffMs } from '../../core/time/durations.js';
@@ -48,13 +44,14 @@ export class Router {
 
   constructor(private readonly options: RouterOptions) {}
 
-  route(set: AssignmentCache, key: string, call: Call): Promise<HttpResponse> {
+  route(set: AssignmentCache, keyText: string, call: Call): Promise<HttpResponse> {
     const { current } = set;
-    call.admit(this.destinationOf(set, current?.owners[shardOfKey(current, key)]), key);
+    const key = new RoutedKey(keyText);
+    call.admit(this.destinationOf(set, current?.owners[key.shardIn(current)]), key.text);
     // Order must also hold for calls that arrive before the spec does.
     const ordered = current?.spec.routing.ordered ?? true;
     // The call that has the key's turn here may be waiting for this one. The owner can tell.
-    const isSerialized = ordered && call.isOrderable && !hasKey(call.chain, key);
+    const isSerialized = ordered && call.isOrderable && !hasKey(call.chain, key.text);
     return isSerialized ? this.sendInOrder(set, key, call) : this.sendUntilTaken(set, key, call);
   }
 
@@ -116,12 +113,12 @@ export class Router {
     return owner ? (this.isSelf(set, owner) ? OWN_APP : owner.id) : set.name;
   }
 
-  private async sendInOrder(set: AssignmentCache, key: string, call: Call): Promise<HttpResponse> {
+  private async sendInOrder(set: AssignmentCache, key: RoutedKey, call: Call): Promise<HttpResponse> {
     // With one call under way for each key, a retry cannot be overtaken. A session has a queue of its own,
     // or it would stand behind a call that waits for the handoff that waits for the session. So do nested calls,
     // and those of each shard handler.
     const queue = call.handle ?? (isOutermost(call.chain) ? call.chain.join() : 'nested');
-    const unlock = await this.options.sendMutex.take(`${set.name} ${queue} ${key}`, call);
+    const unlock = await this.options.sendMutex.take(`${set.name} ${queue} ${key.text}`, call);
     try {
       const response = await this.sendUntilTaken(set, key, call);
       whenOver(response, unlock);
@@ -132,13 +129,13 @@ export class Router {
     }
   }
 
-  private async sendUntilTaken(set: AssignmentCache, key: string, call: Call): Promise<HttpResponse> {
+  private async sendUntilTaken(set: AssignmentCache, key: RoutedKey, call: Call): Promise<HttpResponse> {
     const reading = call.holdBody();
     if (reading) await reading;
     let failed: ReadonlySet<string> = NOBODY;
     for (let refusals = 0; ;) {
       const tried = set.current;
-      const shard = tried ? shardOfKey(tried, key) : -1;
+      const shard = tried ? key.shardIn(tried) : -1;
       let whyNot = tried ? 'the shard has no owner' : set.whyUnknown;
       let retryAtMs = Infinity;
       const member =
@@ -193,12 +190,17 @@ export class Router {
     set: AssignmentCache,
     member: AssignedMember,
     shard: number,
-    key: string,
+    key: RoutedKey,
     call: Call,
   ): Promise<HttpResponse> {
     const { delivery, peers } = this.options;
     if (this.isSelf(set, member)) return delivery.routed(key, call);
-    const headers = [HEADER.key, encodeURIComponent(key), HEADER.epoch, `${member.grants.get(shard) ?? 0}`];
+    const headers = [
+      HEADER.key,
+      encodeURIComponent(key.text),
+      HEADER.epoch,
+      `${member.grants.get(shard) ?? 0}`,
+    ];
     if (call.handle !== undefined) headers.push(HEADER.session, call.handle);
     return peers.toMember(set, member, call.isFromIngress ? 'ingress' : 'route', call, headers);
   }

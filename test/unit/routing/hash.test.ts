@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { javaHashCode, murmur2, shardOf } from '../../../core/keys/hash.js';
+import { RoutedKey } from '../../../core/routing/routed-key.js';
 
 const [minimum, ...fromJvm] = readFileSync(new URL('../fixtures/jvm-hashes.jsonl', import.meta.url), 'utf8')
   .trim()
@@ -67,4 +68,16 @@ test('explicit reaches the last shard of the largest set, and no further', () =>
 
 test('a hash of a later release is not guessed at', () => {
   expect(shardOf('7', 16, 'later')).toBeUndefined();
+});
+
+test('a waiting call follows its key into a set that is re-created with other shards, or another hash', () => {
+  const key = new RoutedKey('alice');
+  const specs = [
+    { shards: 256, hash: 'murmur2' },
+    { shards: 7, hash: 'murmur2' },
+    { shards: 7, hash: 'pekko' },
+  ];
+  const expected = specs.map(({ shards, hash }) => shardOf('alice', shards, hash));
+  expect(new Set(expected).size).toBe(3);
+  expect(specs.map((spec) => key.shardIn({ spec }))).toEqual(expected);
 });
