@@ -1,4 +1,4 @@
-/** Whether this install has been told that the member is not running. Nobody helps it with such a member. */
+/** Whether this install has been told that the member is not running. It must then fail the member over with no help. */
 function hasSign(world, { id, nodeSeen }) {
   const { api, cluster } = world;
   const [podUid] = id.split('.');

@@ -21,9 +21,10 @@ function filterOf(query) {
   const name = query.get('fieldSelector')?.split('metadata.name=')[1];
   const terms = (query.get('labelSelector')?.split(',') ?? []).map((term) => term.split('='));
   const meets = (labels = {}) =>
-    terms.every(([key, value]) =>
-      key[0] === '!' ? !labels[key.slice(1)] : value ? labels[key] === value : labels[key],
-    );
+    terms.every(([key, value]) => {
+      if (key[0] === '!') return !labels[key.slice(1)];
+      return value ? labels[key] === value : labels[key];
+    });
   return ({ metadata }) => meets(metadata.labels) && (!name || metadata.name === name);
 }
 
@@ -96,7 +97,10 @@ export class ApiServer {
     const { uid = stored.metadata.uid, resourceVersion = stored.metadata.resourceVersion } =
       given.preconditions ?? given.metadata;
     if (uid !== stored.metadata.uid || resourceVersion !== stored.metadata.resourceVersion) return CONFLICT;
-    if (method === 'DELETE') return (this.delete(plural, name), ok('{}'));
+    if (method === 'DELETE') {
+      this.delete(plural, name);
+      return ok('{}');
+    }
     return ok(JSON.stringify(this.put(plural, isStatus ? { ...stored, status: given.status } : given)));
   }
 
@@ -160,9 +164,11 @@ export class ApiServer {
   #relay(watch, change) {
     const { plural, type, object, before } = change;
     if (watch.plural !== plural) return;
-    if (watch.matches(object))
-      watch.send((change.line ??= Buffer.from(`${JSON.stringify({ type, object })}\n`)));
-    else if (before && watch.matches(before)) watch.send(`${JSON.stringify({ type: 'DELETED', object })}\n`);
+    if (watch.matches(object)) {
+      change.line ??= Buffer.from(`${JSON.stringify({ type, object })}\n`);
+      watch.send(change.line);
+    } else if (before && watch.matches(before))
+      watch.send(`${JSON.stringify({ type: 'DELETED', object })}\n`);
   }
 
   #expire(watch) {

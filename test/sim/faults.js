@@ -88,7 +88,10 @@ export const FAULTS = {
     const { leader, random } = world;
     if (random.chance(0.3)) leader.terminate();
     else leader.kill();
-    world.later(durationMs, () => (leader.kill(), leader.start()));
+    world.later(durationMs, () => {
+      leader.kill();
+      leader.start();
+    });
     return leader.name;
   },
   'guard crash'(world) {
@@ -151,7 +154,9 @@ export const FAULTS = {
   },
   outage: (world, durationMs) => beginOutage(world, durationMs),
   'flaky API': (world, durationMs) => beginOutage(world, durationMs, world.random.between(0.2, 0.9)),
-  'slow network': (world, durationMs) => void (world.network.slowUntilMs = world.until(durationMs)),
+  'slow network'(world, durationMs) {
+    world.network.slowUntilMs = world.until(durationMs);
+  },
   'late watches'(world, durationMs) {
     const victims = world.random.chance(0.4) ? [world.leader] : world.random.some(everyone(world));
     for (const { host } of victims) host.watchesLateUntilMs = world.until(durationMs);

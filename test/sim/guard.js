@@ -24,7 +24,8 @@ export class GuardPod {
 
   start() {
     const { world } = this;
-    const process = (this.process = new Process('guard', world.newClock()));
+    const process = new Process('guard', world.newClock());
+    this.process = process;
     process.after(0, () => {
       const cache = new AssignmentCache(
         world.network.clientFor(this.host, process),

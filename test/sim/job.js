@@ -24,7 +24,9 @@ const FINISH_WITHIN_MS = 900_000;
 const bytes = (key) => Buffer.from(key, 'hex');
 
 export const JOB_FAULTS = {
-  'failing items': (world, durationMs) => void (world.job.failingUntilMs = world.until(durationMs)),
+  'failing items'(world, durationMs) {
+    world.job.failingUntilMs = world.until(durationMs);
+  },
   'killing item'(world, durationMs) {
     world.job.killing = { key: world.random.pick(KEYS), untilMs: world.until(3 * durationMs) };
     return world.job.killing.key;

@@ -62,7 +62,10 @@ class Timer {
 
   constructor(action, delayMs, repeats) {
     const bound = this.#process.bind(action);
-    this.#action = repeats ? () => (this.refresh(), bound()) : bound;
+    this.#action = () => {
+      if (repeats) this.refresh();
+      bound();
+    };
     this.#delayMs = delayMs / this.#process.clock.rate;
     this.refresh();
   }
@@ -74,7 +77,8 @@ class Timer {
   }
 
   clear() {
-    this.#event.action = this.#action = undefined;
+    this.#event.action = undefined;
+    this.#action = undefined;
   }
 
   ref() {
@@ -117,9 +121,14 @@ export class Kernel {
   #push(event) {
     const heap = this.#heap;
     let index = heap.length;
-    for (let up; index > 0 && precedes(event, heap[(up = (index - 1) >> 1)]); index = up)
-      heap[index] = heap[up];
-    return (heap[index] = event);
+    while (index > 0) {
+      const parent = (index - 1) >> 1;
+      if (!precedes(event, heap[parent])) break;
+      heap[index] = heap[parent];
+      index = parent;
+    }
+    heap[index] = event;
+    return event;
   }
 
   /** Resolves to what `end` is first given. */
@@ -148,7 +157,8 @@ export class Kernel {
       const { atMs, process, action } = event;
       if (!action || !process.alive) continue;
       if (process.pausedUntilMs > atMs) {
-        event.atMs = event.dueMs = process.pausedUntilMs;
+        event.atMs = process.pausedUntilMs;
+        event.dueMs = process.pausedUntilMs;
         this.schedule(event);
         continue;
       }
@@ -192,18 +202,20 @@ export function takeOverGlobals() {
   Math.random = () => kernel.random.fraction();
   crypto.randomBytes = (size) =>
     Buffer.from(Array.from({ length: size }, () => kernel.random.integer(0, 255)));
-  crypto.randomUUID = globalThis.crypto.randomUUID = () =>
+  crypto.randomUUID = () =>
     crypto
       .randomBytes(16)
       .toString('hex')
       .replace(/(.{8})(.{4})(.{4})(.{4})/, '$1-$2-$3-$4-');
+  globalThis.crypto.randomUUID = crypto.randomUUID;
   syncBuiltinESMExports();
   // As in Node, a delay that is missing or out of range is 1 ms.
   const inRange = (delayMs) => (delayMs >= 1 && delayMs < 2 ** 31 ? delayMs : 1);
   globalThis.setTimeout = (action, delayMs) => new Timer(action, inRange(delayMs), false);
   globalThis.setInterval = (action, delayMs) => new Timer(action, inRange(delayMs), true);
   globalThis.setImmediate = (action) => new Timer(action, 0, false);
-  globalThis.clearTimeout = globalThis.clearInterval = globalThis.clearImmediate = (timer) => timer?.clear();
+  for (const clear of ['clearTimeout', 'clearInterval', 'clearImmediate'])
+    globalThis[clear] = (timer) => timer?.clear();
   AbortSignal.timeout = (delayMs) => {
     const controller = new AbortController();
     setTimeout(() => controller.abort(new globalThis.DOMException('timed out', 'TimeoutError')), delayMs);

@@ -40,7 +40,8 @@ class Chunks {
   #read(resolve, reject) {
     const item = this.#queue.shift();
     this.#reader = item ? undefined : [resolve, reject];
-    if (item) (item instanceof Error ? reject : resolve)(item);
+    if (item instanceof Error) reject(item);
+    else if (item) resolve(item);
   }
 
   [Symbol.asyncIterator]() {
@@ -138,7 +139,8 @@ export class Network {
     const fault = !this.apiIsUp && random.chance(this.outage.share) && OUTAGES[this.outage.kind];
     if (fault && !(fault.sparesReads && method === 'GET')) {
       if (fault.commits) api.handle(method, path, body);
-      return (fault.error || fault.status) && reply(fault);
+      if (fault.error || fault.status) reply(fault);
+      return;
     }
     const answer = api.handle(method, path, body);
     if (!answer.watch) reply(answer);
@@ -168,11 +170,12 @@ export class Network {
         if (connection.isOpen) chunks.push(next);
       });
     };
-    const watch = (connection.watch = {
+    const watch = {
       ...terms,
       send: (line) => deliver({ value: typeof line === 'string' ? Buffer.from(line) : line, done: false }),
       close: (error) => deliver(error ?? { done: true }),
-    });
+    };
+    connection.watch = watch;
     world.api.subscribe(watch);
     world.process.after(terms.seconds * 1000, () => world.api.finish(watch));
     const { untilMs, afterMs, error } = this.watchLimit;

@@ -57,8 +57,10 @@ export class Nodes {
   sync() {
     const { api, nowMs, leaseMs } = this.world;
     for (const node of this.inUse) {
-      if (this.isInTouch(node) && nowMs >= node.heartbeatAtMs + leaseMs / 2)
-        api.heartbeats.set(node.name, `${(node.heartbeatAtMs = nowMs)}`);
+      if (this.isInTouch(node) && nowMs >= node.heartbeatAtMs + leaseMs / 2) {
+        node.heartbeatAtMs = nowMs;
+        api.heartbeats.set(node.name, `${nowMs}`);
+      }
       this.#report(node, nowMs < node.heartbeatAtMs + 1.5 * leaseMs ? 'True' : 'Unknown');
     }
     for (const { name, sign, collectAtMs } of this.#retired) {

@@ -17,8 +17,9 @@ export class OperatorPod {
   start() {
     const { world } = this;
     if (this.process?.alive) return;
-    const process = (this.process = new Process(`${this.name}#${++this.#runs}`, world.newClock('operator')));
-    const stop = (this.stop = new AbortController());
+    this.process = new Process(`${this.name}#${++this.#runs}`, world.newClock('operator'));
+    this.stop = new AbortController();
+    const { process, stop } = this;
     process.after(0, async () => {
       const replica = new Replica({
         client: world.network.clientFor(this.host, process),

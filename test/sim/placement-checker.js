@@ -4,6 +4,14 @@ const matches = (pod, podLabels) =>
   Object.entries(podLabels).every(([key, value]) => pod.labels[key] === value);
 const total = (numbers) => numbers.reduce((a, b) => a + b, 0);
 
+function mayHold(pod, shard, pins, moves) {
+  const move = moves.find((each) => each.shard === shard);
+  if (move) return move.pod === pod.name;
+  const pin = pins.find((each) => each.shards.includes(shard));
+  if (pin) return matches(pod, pin.podLabels);
+  return !pins.some(({ dedicated, podLabels }) => dedicated && matches(pod, podLabels));
+}
+
 /** `pods` have a `name`, `labels` and the `shards` that they act for. Returns the first constraint that is not met. */
 export function unmetConstraint({ shards, placement, maintenance = {} }, pods) {
   const { pins = [], maxShardsPerPod = Infinity } = placement;
@@ -12,13 +20,7 @@ export function unmetConstraint({ shards, placement, maintenance = {} }, pods) {
     const holders = pods.filter((pod) => pod.shards.includes(shard));
     if (holders.length !== 1) return `${holders.length} pods act for shard ${shard}`;
     const [holder] = holders;
-    const [move, pin] = [
-      moves.find((each) => each.shard === shard),
-      pins.find((each) => each.shards.includes(shard)),
-    ];
-    const isDedicated = pins.some(({ dedicated, podLabels }) => dedicated && matches(holder, podLabels));
-    if (!(move ? move.pod === holder.name : pin ? matches(holder, pin.podLabels) : !isDedicated))
-      return `shard ${shard} is on ${holder.name}`;
+    if (!mayHold(holder, shard, pins, moves)) return `shard ${shard} is on ${holder.name}`;
   }
   const overfull = pods.find(
     ({ name, shards }) => shards.length > (drain.includes(name) ? 0 : maxShardsPerPod),

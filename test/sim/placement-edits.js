@@ -78,13 +78,18 @@ export const PLACEMENT_FAULTS = {
       world.later(durationMs, () => world.cluster.nodes.edit(name, { unschedulable: false }));
     return name;
   },
-  'shifted load': (world) => `${(world.loads = drawLoads(world))}`,
+  'shifted load'(world) {
+    world.loads = drawLoads(world);
+    return `${world.loads}`;
+  },
   saturation(world, durationMs) {
     const shard = someShard(world);
     world.saturatedUntilMs.set(shard, world.until(durationMs));
     return `shard ${shard}`;
   },
-  'failing module': (world, durationMs) => void (world.moduleFailsUntilMs = world.until(durationMs)),
+  'failing module'(world, durationMs) {
+    world.moduleFailsUntilMs = world.until(durationMs);
+  },
 };
 
 export function liftConstraints(world) {

@@ -5,7 +5,8 @@ export class Random {
   }
 
   fraction() {
-    let bits = (this.state = (this.state + 0x9e3779b9) | 0);
+    this.state = (this.state + 0x9e3779b9) | 0;
+    let bits = this.state;
     bits = Math.imul(bits ^ (bits >>> 16), 0x21f0aaad);
     bits = Math.imul(bits ^ (bits >>> 15), 0x735a2d97);
     return ((bits ^ (bits >>> 15)) >>> 0) / 2 ** 32;

@@ -66,7 +66,7 @@ async function expectNoMove(world, disturb) {
   if (world.checker.grants !== grants) throw new Violation('ride-through', 'shards have moved');
 }
 
-/** Leaves to the fence just what the docs do. */
+/** Excuses a pod from the one-owner check only in the cases where the docs say that just the fence stops it. */
 function excuseAsDocumented(world) {
   const { api, cluster, excused } = world;
   const { onCommit } = api;
@@ -137,7 +137,8 @@ async function restore(world) {
   );
   beginOutage(world, downMs, 1, 'refused');
   api.restore(backup, isByTheBook || random.chance(0.5));
-  world.checker.statusReplaced((world.lastStatus = world.set.status));
+  world.lastStatus = world.set.status;
+  world.checker.statusReplaced(world.lastStatus);
   cluster.rollTo(cluster.revision);
   if (isByTheBook) {
     for (const operator of operators) operator.kill();

@@ -42,7 +42,7 @@ function describeStatus({
 export class World {
   /** What has happened how often, to show that the runs reach what they are meant to. */
   counts = {};
-  /** Pods that the docs leave to the fence. */
+  /** Pods that may act beside a new owner, because the docs say that only the fence stops them. */
   excused = new Set();
   /** When the last fault that has begun is over. */
   calmAtMs = 0;
@@ -63,7 +63,8 @@ export class World {
   containers = { App, Sidecar };
 
   constructor(seed, lines) {
-    const random = (this.random = new Random(seed));
+    const random = new Random(seed);
+    this.random = random;
     this.kernel = new Kernel(random);
     this.process = new Process('world', new Clock());
     if (lines) this.trace = (text) => lines.push(`${(this.nowMs / 1000).toFixed(3).padStart(9)}  ${text}`);
@@ -170,7 +171,8 @@ export class World {
     if (type === 'DELETED') this.checker.statusReplaced(undefined);
     else if (object.status && object.status !== this.lastStatus) {
       this.trace?.(`status ${describeStatus(object.status)}`);
-      this.checker.statusCommitted((this.lastStatus = object.status), object.spec);
+      this.lastStatus = object.status;
+      this.checker.statusCommitted(object.status, object.spec);
       for (const { result } of object.status.starts ?? []) this.note(`result: ${result}`);
       this.onStatus?.(object.status);
     }

@@ -17,7 +17,8 @@ function upload(body, pending, connection) {
   body.pipeTo({
     write(chunk) {
       pending.noteProgress();
-      if ((sentBytes += chunk.length) > Number(length)) fail('the body is longer than it says');
+      sentBytes += chunk.length;
+      if (sentBytes > Number(length)) fail('the body is longer than it says');
       connection.write(chunk);
       return true;
     },

@@ -35,7 +35,8 @@ class Incoming extends Readable {
   receive(chunks, isLast) {
     this.received.push(...chunks);
     for (const chunk of chunks) this.push(chunk);
-    if ((this.complete = isLast)) this.push(null);
+    this.complete = isLast;
+    if (isLast) this.push(null);
   }
 
   _read() {}
@@ -81,7 +82,10 @@ class Response extends EventEmitter {
 
   write(data, encoding) {
     if (this.destroyed) return false;
-    if (typeof encoding === 'function') return (process.nextTick(encoding), this.write(data));
+    if (typeof encoding === 'function') {
+      process.nextTick(encoding);
+      return this.write(data);
+    }
     if (this.writableEnded) throw socketError('ERR_STREAM_WRITE_AFTER_END');
     const packet = this.#pipe.packet();
     packet.head ??= this.#head;
@@ -93,16 +97,25 @@ class Response extends EventEmitter {
   end(data = '', encoding) {
     if (this.destroyed || this.writableEnded) return this;
     this.write(data, encoding);
-    this.#pipe.packet().isLast = this.writableEnded = this.writableFinished = true;
-    process.nextTick(() => (this.emit('finish'), this.#close()));
+    this.#pipe.packet().isLast = true;
+    this.writableEnded = true;
+    this.writableFinished = true;
+    process.nextTick(() => {
+      this.emit('finish');
+      this.#close();
+    });
     return this;
   }
 
   destroy() {
     if (this.destroyed || this.writableEnded) return this;
     this.#pipe.packet().error = socketError('ECONNRESET');
-    this.destroyed = this.socket.destroyed = true;
-    process.nextTick(() => (this.req.destroy(), this.#close()));
+    this.destroyed = true;
+    this.socket.destroyed = true;
+    process.nextTick(() => {
+      this.req.destroy();
+      this.#close();
+    });
     return this;
   }
 
@@ -188,7 +201,9 @@ export class Connection {
   }
 
   end() {
-    if (!this.#isSent) this.up.packet().isLast = this.#isSent = true;
+    if (this.#isSent) return;
+    this.#isSent = true;
+    this.up.packet().isLast = true;
   }
 
   /** The client hangs up. */
@@ -224,7 +239,8 @@ export class Connection {
       return this.#breakOff(server, 'ECONNREFUSED');
     }
     if (head) {
-      const request = (this.#request = new Incoming(head, () => this.#response.destroy()));
+      const request = new Incoming(head, () => this.#response.destroy());
+      this.#request = request;
       request.receive(chunks, isLast);
       this.#response = new Response(request, this.down).on('close', () => server.connections.delete(this));
       server.serve(request, this.#response);

@@ -100,7 +100,10 @@ export class MemoryApp extends HttpApp {
     if (fault === 'failing') return void response.writeHead(500).end();
     let text = this.#states.get(shard) ?? '';
     if (fault === 'oversized') text += ' '.repeat(MAX_BYTES + 1 - text.length);
-    if (text === '') return void (states.gaveNothing(this, shard), response.writeHead(mix.emptyStatus).end());
+    if (text === '') {
+      states.gaveNothing(this, shard);
+      return void response.writeHead(mix.emptyStatus).end();
+    }
 
     const framing = random.chance(0.3)
       ? { 'content-length': text.length }

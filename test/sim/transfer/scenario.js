@@ -45,7 +45,8 @@ function watchGaps(world) {
 
 function setUp(world) {
   const { random } = world;
-  const mix = (world.mix = drawMix(random));
+  const mix = drawMix(random);
+  world.mix = mix;
   const fail = (promise, detail) => world.kernel.end({ error: new Violation(promise, detail) });
   const now = () => world.nowMs;
   const isExact = mix.isHealthy && mix.hasTransfer;
@@ -186,7 +187,8 @@ export async function play(world) {
   await countOnEveryShard(world);
   await disturb(world);
   await untilServed(world, holds);
-  world.onMove = world.onColdStart = undefined;
+  world.onMove = undefined;
+  world.onColdStart = undefined;
   await untilCalm(world);
   await untilServed(world, holds);
   await countOnEveryShard(world);

@@ -21,7 +21,8 @@ export class TimeChecker {
       if (grant?.epoch !== epoch) {
         // The move began when the last owner was asked, unless that one began it.
         const dueAtMs = grant?.isLeaving ? Math.max(grant.dueAtMs, nowMs + SLACK_MS) : nowMs + this.allowedMs;
-        this.#grants.set(shard, (grant = { shard, epoch, dueAtMs, isLeaving: false }));
+        grant = { shard, epoch, dueAtMs, isLeaving: false };
+        this.#grants.set(shard, grant);
       }
       if (!isKept && !grant.isLeaving)
         Object.assign(grant, { isLeaving: true, dueAtMs: nowMs + this.allowedMs });
