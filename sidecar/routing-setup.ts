@@ -71,74 +71,69 @@ export class Routing {
     const { set, podUid, client, sets, membership, marks, credentials, key, metrics, log } = parts;
     const room = roomToWait(parts.limits);
     const callTimeoutMs = parts.limits.callTimeoutSeconds * 1000;
+    const waitMs = parts.limits.bufferSeconds * 1000;
     // Separate budgets, so that calls for a shard with no owner cannot crowd out those for healthy shards.
-    const buffer = (this.buffer = new Budget('waiting for an owner', room));
-    const queued = (this.queued = new Budget('waiting for their turn', room));
-    const heldBodies = new Budget('with bodies held in memory', room);
-    const underWay = new Budget('under way', roomUnderWay(parts.limits));
-    const subscriptions = (this.subscriptions = new Budget(
-      'open as subscriptions',
-      roomForSubscriptions(parts.limits),
-    ));
-    const limits = { waitMs: parts.limits.bufferSeconds * 1000, heldBodies, underWay, subscriptions };
+    this.buffer = new Budget('waiting for an owner', room);
+    this.queued = new Budget('waiting for their turn', room);
+    this.subscriptions = new Budget('open as subscriptions', roomForSubscriptions(parts.limits));
+    const callLimits = {
+      waitMs,
+      heldBodies: new Budget('with bodies held in memory', room),
+      underWay: new Budget('under way', roomUnderWay(parts.limits)),
+      subscriptions: this.subscriptions,
+    };
+    this.responder = new Responder(callLimits, log);
+    this.ingressResponder = new Responder(callLimits, log);
+    this.guard = new Guard(sets, marks, new KeyedMutex(this.queued, 'machine'), metrics);
+    this.keyless = new KeylessCalls(membership.member);
+    this.auth = new PeerAuth(
+      (token) => reviewPeer(client, token, set),
+      () => sets.own.isCutOff,
+    );
+    this.peers = new PeerClient({
+      credentials,
+      key,
+      silenceMs: waitMs + callTimeoutMs + 5000,
+      onUnreachable: (ofSet, { id }) => {
+        // The suspects in our Lease count only for our own set.
+        if (ofSet === sets.own) membership.change((member, nowMs) => member.suspect(id, nowMs));
+      },
+    });
+    const { buffer, queued, responder, guard, keyless, auth, peers } = this;
 
-    const guard = (this.guard = new Guard(sets, marks, new KeyedMutex(queued, 'machine'), metrics));
-    const keyMutex = new KeyedMutex(queued, 'key');
-    const keyless = (this.keyless = new KeylessCalls(membership.member));
     const idempotency = new Idempotency();
     const delivery = new Delivery({
       ...parts,
       cache: sets.own,
       guard,
       idempotency,
-      keyMutex,
+      keyMutex: new KeyedMutex(queued, 'key'),
       keyless,
       callTimeoutMs,
     });
-    const peers = (this.peers = new PeerClient({
-      credentials,
-      key,
-      silenceMs: limits.waitMs + callTimeoutMs + 5000,
-      onUnreachable: (ofSet, { id }) => {
-        // Our Lease is read only on behalf of our own set.
-        if (ofSet === sets.own) membership.change((member, nowMs) => member.suspect(id, nowMs));
-      },
-    }));
-    const sendMutex = new KeyedMutex(queued, 'key');
-    const onRetry = (): void => metrics.retries.inc();
-    const router = (this.router = new Router({
+    this.router = new Router({
       podUid,
       ownSet: sets.own,
       delivery,
       peers,
       buffer,
-      sendMutex,
-      onRetry,
-    }));
-    const responder = (this.responder = new Responder(limits, log));
-    this.ingressResponder = new Responder(limits, log);
-    const auth = (this.auth = new PeerAuth(
-      (token) => reviewPeer(client, token, set),
-      () => sets.own.isCutOff,
-    ));
-    this.appProxy = new AppProxy({
-      sets,
-      router,
-      delivery,
-      peers,
-      responder,
-      callTimeoutMs,
-      metrics,
+      sendMutex: new KeyedMutex(queued, 'key'),
+      onRetry: () => metrics.retries.inc(),
     });
     const appState = new AppState(parts.appClient, membership.member.transfers);
-    const { offers } = (this.starter = new Starter({
-      ...parts,
-      cache: sets.own,
-      peers,
-      idempotency,
-      appState,
-    }));
-    this.peerProxy = new PeerProxy({ podUid, ownSet: sets.own, auth, key, delivery, offers, responder });
+    this.starter = new Starter({ ...parts, cache: sets.own, peers, idempotency, appState });
+    const { router, starter } = this;
+
+    this.appProxy = new AppProxy({ sets, router, delivery, peers, responder, callTimeoutMs, metrics });
+    this.peerProxy = new PeerProxy({
+      podUid,
+      ownSet: sets.own,
+      auth,
+      key,
+      delivery,
+      offers: starter.offers,
+      responder,
+    });
   }
 
   /** Lets the calls that are under way end. */

@@ -1,5 +1,5 @@
-// What all sources of a key share. Libraries that parse queries and cookies settle a doubt in silence, each in
-// its own way, and a doubt is what these readers must find. The tests hold them to those libraries.
+// What all sources of a key share. These readers must refuse a request that apps could read in different ways, and
+// libraries that parse queries and cookies silently pick one reading. The tests compare the readers with those libraries.
 import { Problem } from '../errors.js';
 import type { RawHeaders } from '../http/headers.js';
 

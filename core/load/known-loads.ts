@@ -19,7 +19,8 @@ export class KnownLoads {
 
   update(setUid: string, shardCount: number, reporters: readonly Reporter[]): void {
     if (setUid !== this.setUid) {
-      [this.setUid, this.hasSeenLoad] = [setUid, false];
+      this.setUid = setUid;
+      this.hasSeenLoad = false;
       this.known = new Float64Array(shardCount).fill(NaN);
     }
     // One holder that is still measuring makes the sum NaN, and the last whole sum stands.

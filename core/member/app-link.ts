@@ -58,6 +58,9 @@ export class AppLink {
     else if (result === 'refused') this.health = 'closed';
     else if (this.failures >= FAILURES_TO_UNHEALTHY) this.health = 'unhealthy';
     // With its port and its streams all closed the app has exited, and nobody holds the stream's promise.
-    if (result === 'refused' && !this.attached) this.streamedUntilMs = this.detachedUntilMs = -Infinity;
+    if (result === 'refused' && !this.attached) {
+      this.streamedUntilMs = -Infinity;
+      this.detachedUntilMs = -Infinity;
+    }
   }
 }

@@ -27,7 +27,7 @@ interface Release {
   gate: ReleaseGate;
   /** The named streams that were told `closing`, and may have calls in flight that no sidecar has routed. */
   busyClients: Set<string>;
-  /** A routed call may leave work behind, such as a handler whose caller has left. So they are asked again after it. */
+  /** Those streams must be told `closing` again, since a routed call may have left a handler running in the app. */
   mustAskAgain: boolean;
   /** Who has said `released`. A stream with no name is `undefined`. */
   confirmedBy: Set<string | undefined>;
@@ -41,7 +41,7 @@ interface Holding extends Grant {
   announced: boolean;
   /** Routed calls in flight, and open sessions. */
   calls: number;
-  /** The app's counts when the grant began. */
+  /** `AppLink.exits` and `AppLink.interruptions` when the grant began. */
   appExits: number;
   appInterruptions: number;
   /** Until then, the state may hold half of a call that was given up before the app had answered it. */
@@ -57,7 +57,7 @@ function msLeft({ deadlineMs }: Release, nowMs: number): number {
 export class Holdings {
   private readonly active = new Map<number, Holding>();
   private readonly releasing = new Set<Holding>();
-  /** Those of them that are not slow yet, oldest first, and a time before which none will be. */
+  /** The releases that are younger than `SLOW_RELEASE_MS`, oldest first. None gets that old before `nextSlowAtMs`. */
   private readonly recent = new Set<Holding>();
   private nextSlowAtMs = Infinity;
   /** The epochs let go, until the status stops listing them. */
@@ -65,7 +65,7 @@ export class Holdings {
   /** Those of them that were never acted for, and have an earlier owner's offer to pass on. */
   private readonly unused = new Set<number>();
   private valid = false;
-  /** The last look at the releases. It stands until it is due, or something that it rests on changes. */
+  /** The result of the last pass over the releases. It is reused until `dueAtMs`, unless a release or the app changes. */
   private scan: { dueAtMs: number; version: number; streamedUntilMs: number } | undefined;
 
   constructor(
@@ -168,7 +168,7 @@ export class Holdings {
     return Math.min(dueAtMs, untilMs, queue.dueAtMs(count, nowMs));
   }
 
-  /** The shards whose state is on its way or about to be, and when time alone can lower their number. */
+  /** How many shards' state is on its way or about to be, and when the next of their releases turns slow. */
   private moving(nowMs: number): { count: number; untilMs: number } {
     if (nowMs >= this.nextSlowAtMs) {
       const deadlines = new Deadlines(nowMs);
@@ -211,7 +211,7 @@ export class Holdings {
     return deadlines.nextMs;
   }
 
-  /** The app's own word ends the wait. Returns false if the shard is held and nobody asked for it. */
+  /** The app says that it has let the shard go. Returns false if the shard is held and nobody asked for it. */
   confirmReleased(
     { shard, epoch }: Partial<Grant> & { shard: number },
     client: string | undefined,
@@ -244,13 +244,7 @@ export class Holdings {
     const holding = this.active.get(shard);
     if (!holding?.announced) return undefined;
     const { release } = holding;
-    if (release) {
-      if (!joins) return undefined;
-      if (
-        joins === 'session' ? release.gate.isAppAsked : !this.passesGate(release, holding.calls, joins, nowMs)
-      )
-        return undefined;
-    }
+    if (release && !(joins && this.passesGate(release, holding.calls, joins, nowMs))) return undefined;
     holding.calls++;
     if (release && joins !== 'session' && joins?.kind !== 'probe') release.mustAskAgain = true;
     const leaveGate = release?.gate.enter(nowMs);
@@ -379,7 +373,7 @@ export class Holdings {
     return [...busyClients].filter((client) => this.app.clients.has(client)).length;
   }
 
-  /** Every named stream must say so. For all the others, the first word counts. */
+  /** Every named stream must have said `released`. If there is none, one `released` from anyone is enough. */
   private isConfirmed({ confirmedBy }: Release): boolean {
     return confirmedBy.size > 0 && [...this.app.clients].every((client) => confirmedBy.has(client));
   }
@@ -394,13 +388,15 @@ export class Holdings {
     else this.scan = undefined;
   }
 
-  private passesGate(release: Release, calls: number, call: NestedCall, nowMs: number): boolean {
+  private passesGate(release: Release, calls: number, call: 'session' | NestedCall, nowMs: number): boolean {
     const { gate } = release;
+    if (call === 'session') return !gate.isAppAsked;
     // An app that has been asked to let go may have flushed, and only the SDK knows to refuse a call then.
     if (gate.isAppAsked && (call.kind === 'plain' || this.isConfirmed(release))) return false;
     const stageOf: StageOf = (shard) => {
       const own = this.active.get(shard)?.release;
-      return own?.gate.isAppAsked ? 'asked' : own || this.isMoving(shard) ? 'closing' : 'kept';
+      if (own?.gate.isAppAsked) return 'asked';
+      return own || this.isMoving(shard) ? 'closing' : 'kept';
     };
     if (gate.isNeeded(call, stageOf, nowMs)) return true;
     return !gate.isAppAsked && gate.isStalled(calls + this.busyClients(release), nowMs);

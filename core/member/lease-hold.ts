@@ -59,13 +59,13 @@ function expiryMs(sentAtMs: number, terms: Terms): number {
   return terms.untimed ? Infinity : sentAtMs + usableMs(terms.leaseSeconds);
 }
 
-/** These fields wait for the next renewal, or else any call, or any change to the status, would cause a write. */
+/** A change to these is written at once. The fields that are zeroed change with any call or status, so they can wait. */
 function significantFields(report: RenewalReport): string {
   const lazy = { starts: 0, coldStarts: 0, offered: 0, released: 0, releasedAsOf: 0, unused: 0 };
   return JSON.stringify({ ...report, ...lazy, highestEpoch: 0, witnessVersion: 0, load: 0 });
 }
 
-/** These change with each shard that starts or is taken. No move waits for that, unless it `acknowledgesMore`. */
+/** These change with each shard that starts or is taken. They are written at a slower pace, unless `acknowledgesMore`. */
 function progressFields({
   starts,
   coldStarts,
@@ -114,7 +114,7 @@ export class LeaseHold {
     return this.backedAtMs + renewEveryMs(this.terms.leaseSeconds);
   }
 
-  /** Vouches stand in for a renewal, but for none later than the limit allows. */
+  /** A quorum of vouches counts as a renewal sent at `askedAtMs`, up to `limitSeconds` after the last real one. */
   backAt(askedAtMs: number, limitSeconds = Infinity): void {
     const sentAtMs = Math.min(askedAtMs, (this.confirmed?.sentAtMs ?? Infinity) + usableMs(limitSeconds));
     this.backedAtMs = Math.max(this.backedAtMs, sentAtMs);

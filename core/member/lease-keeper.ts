@@ -37,7 +37,7 @@ export class LeaseKeeper {
   constructor(
     private readonly identity: PodIdentity,
     private readonly random: Randomness,
-    /** Returns the time until which the app may still believe in the session that has ended. */
+    /** Returns the time until which the app may still act for the member id that has ended. */
     private readonly onLeaseHoldEnd: (reason: LeaseHoldEnd, nowMs: number) => number,
   ) {}
 

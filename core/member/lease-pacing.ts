@@ -8,13 +8,13 @@ const SHARDS_PER_PAUSE_MS = 128;
 const MIN_PROGRESS_MS = 100;
 const SHARDS_PER_PROGRESS_MS = 4;
 
-/** For what a move waits for. */
+/** The least time between two writes of the Lease, even if a move is waiting for the second. */
 export function leasePauseMs(shards: number, leaseSeconds: number): number {
   if (shards < MIN_SHARDS_TO_PAUSE) return 0;
   return Math.min(shards / SHARDS_PER_PAUSE_MS, renewEveryMs(leaseSeconds) / 2);
 }
 
-/** For what only tells how moves have gone. */
+/** The same for writes that only report how moves have gone. */
 export function progressEveryMs({ shards, handoff }: Spec): number {
   if (shards < MIN_SHARDS_TO_PAUSE && !handoff.transfer) return 0;
   return Math.max(MIN_PROGRESS_MS, shards / SHARDS_PER_PROGRESS_MS);

@@ -80,7 +80,7 @@ export class Member {
       (shard) => this.assignments?.owners[shard]?.releasing.has(shard) === true,
     );
     this.rideThrough = new RideThrough({
-      // Its last record may be on its way to the operator, which takes it to mean that this witness has stopped.
+      // A member that has left must not vouch: the operator takes its last record as proof that it has stopped.
       leaseHold: () => (this.state() === 'Left' ? undefined : this.keeper.leaseHold),
       terms: () => this.terms,
       validUntilMs: () => this.validUntilMs(),
@@ -109,9 +109,10 @@ export class Member {
   }
 
   get workAdmission(): WorkAdmission {
-    // The other states say that the pod may be unwell, which a worker that calls disproves.
+    // The other states only suggest that the pod is unwell, and a worker that asks for a range is evidently running.
     const isSentAway = ['NotSelected', 'Drained', 'Cordoned'].includes(this.row?.state ?? '');
-    return this.isDraining || isSentAway ? 'leaving' : this.row ? 'accepting' : 'unlisted';
+    if (this.isDraining || isSentAway) return 'leaving';
+    return this.row ? 'accepting' : 'unlisted';
   }
 
   get isDrained(): boolean {
@@ -150,7 +151,7 @@ export class Member {
     const { terms } = this;
     this.assignments = next;
     this.rideThrough.observe(next);
-    // A pod that was added may be enough, so the app must say it again.
+    // One more pod may have ended the saturation, so the app must report it again.
     for (const [shard, { length }] of next?.sharers ?? [])
       if (length > (previous?.sharers.get(shard)?.length ?? 1)) this.meter.setSaturated(shard, false, nowMs);
     this.highestEpoch = Math.max(this.highestEpoch, next?.lastEpoch ?? 0);

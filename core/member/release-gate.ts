@@ -4,7 +4,7 @@ import { isShardHandler, parseLink, type Chain } from '../routing/chain.js';
 const GRACE_MS = 500;
 /** A call that gets in later than this share of the handoff's time might be cut off by its deadline. */
 const GUESSING_SHARE = 1 / 3;
-/** A probe's word lasts until well after the next one is due. */
+/** How long a probe's key counts as awaited: until well after the next probe is due. */
 const AWAITED_MS = 1500;
 const MAX_AWAITED_KEYS = 1024;
 
@@ -18,7 +18,7 @@ export interface NestedCall {
   kind: 'plain' | 'message' | 'probe';
 }
 
-/** How far a shard's release is known to have got. That its app is `asked` to let go shows only in its own pod. */
+/** How far a shard's release is known to have got. Only its own pod can know that the app was `asked` to let go. */
 export type StageOf = (shard: number) => 'kept' | 'closing' | 'asked';
 
 /**
@@ -75,9 +75,10 @@ export class ReleaseGate {
   }
 
   /**
-   * A shard handler counts only once the app has been asked to let its shard or this one go: until then it does not know
-   * to stop, and its calls would never end. Other shards' calls count only until this one is asked: they can wait for the
-   * next owner, and might go on to a plain call, which this shard no longer takes.
+   * Whether a release is waiting for the work that the link stands for. A shard handler counts only once the app has been
+   * asked to let its shard or this one go. Until then it does not know to stop, and its calls would never end. Another
+   * shard's call counts only until this shard's app is asked. After that it can wait for the next owner, and it might lead
+   * to a plain call, which this shard no longer takes.
    */
   private holdsUp(link: string, stageOf: StageOf): boolean {
     const { shard } = parseLink(link);

@@ -15,7 +15,7 @@ export class ReleaseQueue {
   /** Those of them whose start must end first. */
   private readonly starting = new Set<number>();
   private atOnce = MIN_AT_ONCE;
-  /** No later than that of the first that waits. It is asked for at every call, and a Map is slow to find its first. */
+  /** At most the `beginByMs` of the oldest. It is cached because every call needs it, and a Map is slow to find its first. */
   private firstBeginByMs = Infinity;
 
   get isEmpty(): boolean {
@@ -26,7 +26,10 @@ export class ReleaseQueue {
   add(shard: number, timeoutMs: number, nowMs: number, isStarting = false): void {
     if (this.waiting.has(shard)) return;
     if (isStarting) this.starting.add(shard);
-    if (this.isEmpty) [this.atOnce, this.firstBeginByMs] = [MIN_AT_ONCE, nowMs + timeoutMs / 2];
+    if (this.isEmpty) {
+      this.atOnce = MIN_AT_ONCE;
+      this.firstBeginByMs = nowMs + timeoutMs / 2;
+    }
     this.waiting.set(shard, { beginByMs: nowMs + timeoutMs / 2, deadlineMs: nowMs + timeoutMs });
     const { size } = this.waiting;
     const rounds = MAX_ROUNDS * Math.min(1, MAX_SHARDS_IN_ALL_ROUNDS / size) ** 2;

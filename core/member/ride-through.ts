@@ -83,7 +83,7 @@ export class RideThrough {
     leaseHold.backAt(latestFirst[othersNeeded - 1] ?? -Infinity, rideThroughSeconds);
   }
 
-  /** Returns this member's id if it vouches. A lapsed one never does, so a revoked witness is a quiet one. */
+  /** Returns this member's id if it vouches. A lapsed one never does, so the operator can count a revoked witness as silent. */
   vouch(nowMs: number): string | undefined {
     const leaseHold = this.context.leaseHold();
     if (!leaseHold || nowMs >= this.context.validUntilMs() || !this.context.isInOutage(nowMs))

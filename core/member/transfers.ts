@@ -31,7 +31,7 @@ export interface Start extends Grant {
 export interface Handover {
   /** The handoff's deadline. */
   untilMs: number;
-  /** The app's count when the grant began. */
+  /** `AppLink.interruptions` when the grant began. */
   appInterruptions: number;
 }
 
@@ -75,7 +75,7 @@ export class Transfers {
   /** By shard: what an unhealthy app is to forget once it answers again. */
   private readonly unforgotten = new Map<number, { epoch: number; transfer: Transfer }>();
   private readonly results = new Map<number, StartResult>();
-  /** By result, under the present member id. A shard can leave `results` before the operator has seen it there. */
+  /** This member id's count of each kind of cold start. `results` forgets a shard that moves on, perhaps before the operator reads it. */
   private readonly coldStarts = new Map<StartResult, number>();
   private reportedStarts: Starts[] | undefined | null = null;
   /** By shard: the reason of its last move. */
@@ -103,7 +103,10 @@ export class Transfers {
 
   /** Comes before the holdings follow the same assignments. */
   follow(assignments: Assignments | undefined, row: AssignedMember | undefined, nowMs: number): void {
-    if (assignments !== this.assignments) this.lastMoves = this.members = undefined;
+    if (assignments !== this.assignments) {
+      this.lastMoves = undefined;
+      this.members = undefined;
+    }
     this.assignments = assignments;
     if (row && row.id !== this.memberId) this.coldStarts.clear();
     this.memberId = row?.id;
@@ -116,12 +119,10 @@ export class Transfers {
     for (const offer of this.offers.values()) {
       const { shard, epoch, memberId } = offer;
       const isAwaited = row?.grants.get(shard) === epoch || assignments?.transfers.get(shard) === memberId;
-      if (!isAwaited || memberId !== row?.id)
-        this.withdraw(
-          shard,
-          (losses ??= unpackStarts(assignments?.status?.starts?.filter(isLoss))).get(shard),
-        );
-      else if (this.app.health !== 'up' && offer.state) this.keepOnlyRecords(offer, nowMs);
+      if (!isAwaited || memberId !== row?.id) {
+        losses ??= unpackStarts(assignments?.status?.starts?.filter(isLoss));
+        this.withdraw(shard, losses.get(shard));
+      } else if (this.app.health !== 'up' && offer.state) this.keepOnlyRecords(offer, nowMs);
     }
     if (this.app.health === 'unhealthy') return;
     for (const [shard, { epoch, transfer }] of this.unforgotten) this.forget({ shard, epoch }, transfer);
@@ -227,7 +228,7 @@ export class Transfers {
     this.forget({ shard, epoch: offer.epoch }, offer.state);
   }
 
-  /** If so, an app that has no state for the shard may have dropped it. */
+  /** Whether the app took its shards for lost during the grant. If it now has no state, it may have dropped it then. */
   wasInterrupted({ appInterruptions }: Offer): boolean {
     return appInterruptions !== this.app.interruptions;
   }
@@ -299,7 +300,10 @@ export class Transfers {
   private forget({ shard, epoch }: Grant, transfer: Transfer | undefined): void {
     // An app that has stopped listening has no memory. Its next grant begins with a DELETE anyway.
     if (!transfer || this.app.health === 'closed') return;
-    if (this.app.health === 'unhealthy') return void this.unforgotten.set(shard, { epoch, transfer });
+    if (this.app.health === 'unhealthy') {
+      this.unforgotten.set(shard, { epoch, transfer });
+      return;
+    }
     this.isForgetting = true;
     this.hooks().onForget({ shard, epoch }, transfer, this.timeoutMs);
   }

@@ -40,7 +40,8 @@ class UsageByName {
       this.usages = used;
       this.sweepAtSize = 2 * used.size + MAX_UNUSED_NAMES;
     }
-    this.usages.set(name, (usage = { calls: 0, bytes: 0 }));
+    usage = { calls: 0, bytes: 0 };
+    this.usages.set(name, usage);
     return usage;
   }
 }
@@ -65,10 +66,14 @@ export class Budget {
   take(claimant: Claimant, bytes: number, calls = 1): () => void {
     if (!claimant.isFromIngress) return this.takeShare(claimant, bytes, calls);
     // The front door's requests share a budget of their own, and count here as one destination, so they use up nobody else's share.
-    const releaseOwn = (this.ingress ??= this.forIngress()).takeShare(claimant, bytes, calls);
+    this.ingress ??= this.forIngress();
+    const releaseOwn = this.ingress.takeShare(claimant, bytes, calls);
     try {
       const release = this.takeShare(INGRESS, bytes, calls);
-      return () => (release(), releaseOwn());
+      return () => {
+        release();
+        releaseOwn();
+      };
     } catch (error) {
       releaseOwn();
       throw error;

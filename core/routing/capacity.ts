@@ -14,7 +14,7 @@ export const SPARE_CALL_BYTES = 16 * MIB;
 /** Idle connections count too, and every member may keep some. */
 export const CONNECTIONS_PER_CALL = 2;
 export const MAX_STALLED_BYTES = 32 * MIB;
-/** Anyone on the network can open these. */
+/** For the connections that have proved nothing, which anyone on the network can open. */
 export const UNAUTHENTICATED_LIMITS: PoolLimits = { connections: 1024, bytes: 8 * MIB };
 export const MAX_PIPELINED_REQUESTS = 32;
 export const MAX_HTTP2_STREAMS = 1024;
@@ -43,7 +43,7 @@ export interface PortLimits {
   /** The connections that have carried an accepted proxied call. */
   callers: PoolLimits;
   others: PoolLimits;
-  /** Otherwise anyone could fill the callers' pool with connections that do nothing. */
+  /** Set where anyone may call, and so could fill the callers' pool with connections that do nothing. */
   closesIdleCallers?: boolean;
 }
 
@@ -92,7 +92,7 @@ export function roomToWait(limits: RoutingLimits): BudgetLimits {
   };
 }
 
-/** Alone, a destination gets 16/17 and a key 8/9: a crowd in one room is no fault. */
+/** Alone, a destination gets 16/17 and a key 8/9: many subscribers to one key are normal. */
 export function roomForSubscriptions(limits: RoutingLimits): BudgetLimits {
   return {
     calls: limits.maxSubscriptions,

@@ -20,6 +20,8 @@ export function readUpTo(stream: ByteSource, maxBytes: number): Promise<Buffer |
     if (stream.destroyed) cutShort();
     stream.on('data', collect);
     stream.on('end', () => resolve(collected.bytes));
-    stream.on('close', () => stream.readableEnded || cutShort());
+    stream.on('close', () => {
+      if (!stream.readableEnded) cutShort();
+    });
   });
 }

@@ -209,8 +209,11 @@ export class Replays<T> {
   }
 
   private evict(nowMs: number): void {
-    for (let oldest; (oldest = this.all.entries[0]); this.drop(oldest))
-      if (!this.isOverfull && nowMs < oldest.atMs + this.limits.ageMs) return;
+    for (;;) {
+      const oldest = this.all.entries[0];
+      if (!oldest || (!this.isOverfull && nowMs < oldest.atMs + this.limits.ageMs)) return;
+      this.drop(oldest);
+    }
   }
 
   private drop(entry: Finished<T> | undefined): void {

@@ -2,7 +2,7 @@ import type { Spec } from '../resource/spec.js';
 
 /** A short answer of unknown length may come in two reads, and is no stream. */
 const LEAST_WAIT_MS = 250;
-/** An app is asked to let go, or for its state, only when its calls have ended, so streams leave it this much of the time. */
+/** The part of a handoff's time that streams must leave. The app is asked to let go, or for its state, only after they end. */
 const APP_SHARE = 0.1;
 
 /** The SDK's `wait` on a durable shard, which every release sends as a POST. */
@@ -32,7 +32,7 @@ export function streamWait(
   const { timeoutSeconds = 0, streamSeconds = Infinity } = handoff ?? {};
   return {
     streamMs: Math.max(LEAST_WAIT_MS, streamSeconds * 1000),
-    // Otherwise the handoff's own timeout ends them.
+    // If the app needs no time, the handoff's own timeout ends the streams.
     latestMs: appNeedsTime ? nowMs + timeoutSeconds * 1000 * (1 - APP_SHARE) : Infinity,
   };
 }

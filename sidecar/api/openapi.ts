@@ -81,7 +81,8 @@ function describe(
 export function openApiJson(): string {
   const paths: Record<string, Record<string, unknown>> = {};
   for (const [id, operation] of Object.entries(OPERATIONS)) {
-    (paths[operation.path] ??= {})[operation.method.toLowerCase()] = describe(id, operation);
+    const { path, method } = operation;
+    paths[path] = { ...paths[path], [method.toLowerCase()]: describe(id, operation) };
   }
   for (const [path, summary] of Object.entries(PROXIED)) paths[path] = describeProxied(path, summary);
   const document = {

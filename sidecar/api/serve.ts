@@ -27,13 +27,16 @@ export function serve<O extends ApiOperation>(
         query: query && validated(query, request.query, 'query'),
         body: body && validated(body, request.body ?? {}, 'body'),
       };
-      const send = (response: HandlerResult<O>): void =>
-        void (response === reply || batchWrite(() => void reply.send(response)));
+      const send = (response: HandlerResult<O>): void => {
+        if (response !== reply) batchWrite(() => void reply.send(response));
+      };
       const response = handle(input as Input<O>, reply);
-      // The framework waits for a reply that is returned, and would take `undefined` for the response.
-      if (response instanceof Promise)
-        return response.then((result: HandlerResult<O>) => (send(result), reply));
-      return send(response);
+      if (!(response instanceof Promise)) return send(response);
+      return response.then((result: HandlerResult<O>) => {
+        send(result);
+        // The framework waits for a reply that is returned, and would take `undefined` for the response.
+        return reply;
+      });
     },
   });
 }

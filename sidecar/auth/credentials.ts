@@ -67,10 +67,15 @@ export class PeerCredentials {
   private reloadTls(dir: string): void {
     try {
       const tls = readTls(dir);
-      if (JSON.stringify(tls) !== JSON.stringify(this.tls)) this.onTlsChange?.((this.tls = tls));
+      if (JSON.stringify(tls) !== JSON.stringify(this.tls)) {
+        this.tls = tls;
+        this.onTlsChange?.(tls);
+      }
       this.lastFault = undefined;
     } catch (error) {
-      if (messageOf(error) !== this.lastFault) this.log.warn((this.lastFault = messageOf(error)));
+      const fault = messageOf(error);
+      if (fault !== this.lastFault) this.log.warn(fault);
+      this.lastFault = fault;
     }
   }
 }

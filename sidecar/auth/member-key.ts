@@ -1,7 +1,7 @@
 import { createHash, createPublicKey, generateKeyPairSync, sign, verify } from 'node:crypto';
 import type { Assignments } from '../../core/resource/assignments.js';
 
-/** A guard is called by an address that may be anyone's name for it, so all guards share one audience. */
+/** A caller knows a guard only by an address, and not by its pod, so all guards share one audience. */
 export const GUARD_AUDIENCE = 'guard';
 const PROOF = /^([\w-]{43})\.([\w-]{86})$/;
 const MAX_REMEMBERED = 8192;

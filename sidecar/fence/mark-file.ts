@@ -66,7 +66,8 @@ export class MarkFile {
 
   /** Reads the whole file, and throws unless it is intact. A damaged one can also crash the process. */
   constructor(dir: string, onFloor: (key: Buffer) => void = () => undefined) {
-    const path = (this.path = marksPath(dir));
+    const path = marksPath(dir);
+    this.path = path;
     try {
       mkdirSync(dir, { recursive: true });
       accessSync(dir, constants.W_OK);
@@ -78,7 +79,8 @@ export class MarkFile {
     if (statSync(path).size === 0) throw unusableMarks(path, 'the file is empty');
     let db: Database | undefined;
     try {
-      this.db = db = openDatabase(path);
+      db = openDatabase(path);
+      this.db = db;
       this.verify(onFloor);
     } catch (error) {
       void db?.close();

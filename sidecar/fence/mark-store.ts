@@ -108,7 +108,7 @@ export class MarkStore {
       return true;
     }
     sweeper.applyEpochs(file);
-    while (file.marks >= maxMarks && sweeper.dropBatch(file));
+    while (file.marks >= maxMarks) if (!sweeper.dropBatch(file)) break;
     return file.marks < maxMarks;
   }
 

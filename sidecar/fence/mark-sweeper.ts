@@ -37,7 +37,8 @@ export class Sweeper {
       const range = { start: markKey(floor, 0), end: markKey(floor, file.get(floor) ?? 0), limit: room };
       const keys = file.keys(range);
       for (const key of keys) file.set(key, undefined);
-      if ((room -= keys.length) === 0) break;
+      room -= keys.length;
+      if (room === 0) break;
       this.unswept.delete(id);
       this.undo.push(() => this.noteFloor(floor));
     }
@@ -55,7 +56,9 @@ export class Sweeper {
         this.noteFloor(floor);
       }
       this.unapplied.delete(set);
-      this.undo.push(() => this.unapplied.has(set) || this.noteEpochs(set, assignments));
+      this.undo.push(() => {
+        if (!this.unapplied.has(set)) this.noteEpochs(set, assignments);
+      });
     }
   }
 }

@@ -30,7 +30,7 @@ interface Listener {
 /** The port for outside callers. It is open while the set has `spec.ingress`, and until the Service has let go of the pod. */
 export class FrontDoor {
   private readonly proxy: IngressProxy;
-  /** Each opening has its own. */
+  /** A new one is made each time the door opens. */
   private listener: Listener | undefined;
   /** Also those that have closed, and still have a request in flight. */
   private readonly ports = new Set<Port>();
@@ -94,8 +94,8 @@ export class FrontDoor {
       await sleep(this.drainMs);
       listener.port.sendGoAway();
       const waitedUntilMs = monotonicMs();
-      for (let leftMs; (leftMs = closesAtMs(waitedUntilMs, proxy.lastRequestAtMs) - monotonicMs()) > 0;)
-        await sleep(leftMs);
+      const leftMs = (): number => closesAtMs(waitedUntilMs, proxy.lastRequestAtMs) - monotonicMs();
+      while (leftMs() > 0) await sleep(leftMs());
     }
     this.state = 'left';
     if (this.isOpen) this.close();
@@ -108,9 +108,9 @@ export class FrontDoor {
 
   private async open(): Promise<boolean> {
     const { host, port, log, responder } = this.options;
-    const listener = (this.listener ??= this.createListener());
+    this.listener ??= this.createListener();
     try {
-      await once(listener.server.listen(port, host), 'listening');
+      await once(this.listener.server.listen(port, host), 'listening');
     } catch (error) {
       const { message } = listenFailure(host, port, error);
       if (message !== this.fault) log.error(`the front door is closed: ${message}`);
@@ -144,7 +144,9 @@ export class FrontDoor {
     this.ports.add(port);
     server.on('close', () => this.ports.delete(port));
     server.on('clientError', (error: NodeJS.ErrnoException, socket: Socket) => refuseUnparsed(error, socket));
-    server.on('error', (error) => server.listening && log.warn(`the front door: ${messageOf(error)}`));
+    server.on('error', (error) => {
+      if (server.listening) log.warn(`the front door: ${messageOf(error)}`);
+    });
     return listener;
   }
 }

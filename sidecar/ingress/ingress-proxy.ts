@@ -32,7 +32,7 @@ function problemIn({ headers, body }: HttpResponse): Problem | undefined {
   return code && new Problem(code, `the owner answered ${Buffer.isBuffer(body) ? body.toString() : code}`);
 }
 
-/** Step 1 for an outside request: the rules find its key, and nothing else in it is believed. */
+/** Takes the front door's requests. The rules find each one's key, and nothing else in it is believed. */
 export class IngressProxy implements RequestHandler {
   readonly upgrades = /^websocket$/i;
   /** Absent while the set has no front door. */
@@ -54,7 +54,8 @@ export class IngressProxy implements RequestHandler {
 
   private async serve(request: IncomingRequest): Promise<void> {
     const { responder, metrics } = this.options;
-    const startedAtMs = (this.lastRequestAtMs = monotonicMs());
+    const startedAtMs = monotonicMs();
+    this.lastRequestAtMs = startedAtMs;
     request.isFromIngress = true;
     let verdict: RuleResult | undefined;
     let result = 'answered';
@@ -92,7 +93,7 @@ export class IngressProxy implements RequestHandler {
     responder.respond(call, response);
   }
 
-  /** The operator finds in the log what the caller is not told. */
+  /** The cause goes to the log, and the caller gets only the kind of error. */
   private hideCause(problem: Problem, request: IncomingRequest): Problem {
     if (!request.isClosed)
       this.warn({ code: problem.code }, `a request at the front door failed: ${messageOf(problem)}`);

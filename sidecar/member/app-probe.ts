@@ -60,7 +60,10 @@ export class AppProbe {
     this.wasDropped = dialed === 'dropped';
     if (dialed === 'refused' || dialed === 'failed') {
       this.silence = undefined;
-      if (dialed === 'refused') this.closesProbes = this.mayBeSerial = false;
+      if (dialed === 'refused') {
+        this.closesProbes = false;
+        this.mayBeSerial = false;
+      }
       return this.report(dialed);
     }
     this.pending = dialed === 'dropped' ? undefined : dialed;
@@ -162,7 +165,8 @@ export class AppProbe {
     const { silence } = this;
     if (!silence?.wasBusy) return false;
     const quietSinceMs = Math.max(silence.sinceMs, this.traffic.lastHeardMs());
-    return (silence.wasBusy = monotonicMs() < quietSinceMs + this.app.busyMs);
+    silence.wasBusy = monotonicMs() < quietSinceMs + this.app.busyMs;
+    return silence.wasBusy;
   }
 
   /** The app has answered, closed or reset this probe. Returns false for one that we had given up. */

@@ -50,9 +50,9 @@ export class Drainer {
   }
 
   /**
-   * The app's hook. The kubelet's call has no credentials, so only the API server's word can start a drain here.
-   * An eviction by the kubelet and a node's shutdown leave no such word. Then the sidecar's own hook, which runs
-   * inside the pod, starts the drain, and this one waits for it. `finishOtherCalls` is for those that hold no shard.
+   * The app's hook. The kubelet's call has no credentials, so it starts a drain only if the API server says that the pod
+   * is being deleted. An eviction by the kubelet and a node's shutdown do not delete it. Then the sidecar's own hook, which
+   * runs inside the pod, starts the drain, and this one waits for it. `finishOtherCalls` waits for the calls with no key.
    */
   async preStop(finishOtherCalls: () => Promise<void>): Promise<DrainResult> {
     const { member, changed } = this.membership;

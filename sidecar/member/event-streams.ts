@@ -68,7 +68,7 @@ export class EventStreams {
     const nowMs = monotonicMs();
     for (const stream of this.streams) {
       if (type === 'closing' && stream.client === undefined) continue;
-      // A shard is of no use to the app without time to act on it.
+      // The app may act on a new shard only while a heartbeat's promise lasts, so a stale promise is renewed first.
       const untoldMs = nowMs + this.membership.member.validForMs(nowMs) - stream.promisedUntilMs;
       if (type === 'acquired' && !stream.observer && untoldMs > HEARTBEAT_MS) this.heartbeat(stream, nowMs);
       this.send(stream, type, data, nowMs);
@@ -108,7 +108,10 @@ export class EventStreams {
     const { response, unsent } = stream;
     stream.unsent = '';
     if (unsent === '') return;
-    if (response.writableLength > MAX_UNREAD_EVENT_BYTES) return void response.destroy();
+    if (response.writableLength > MAX_UNREAD_EVENT_BYTES) {
+      response.destroy();
+      return;
+    }
     // As bytes, which wait outside the heap.
     response.write(Buffer.from(unsent));
     connectionOf(response.req.socket)?.weigh();

@@ -66,7 +66,7 @@ function keyHeaderOf({ url, headers }: IncomingRequest): string {
   return key;
 }
 
-/** Step 1. The calls of the loopback port: route, member, guarded and broadcast. */
+/** Takes the calls that the pod's own app makes on the loopback port: route, member, guarded and broadcast. */
 export class AppProxy implements RequestHandler {
   readonly upgrades = /^websocket$/i;
   private readonly broadcastResponses = new Allowance();

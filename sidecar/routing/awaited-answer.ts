@@ -29,7 +29,7 @@ export class AwaitedAnswer {
 
   constructor(private readonly options: AwaitedAnswerOptions) {}
 
-  /** The caller's time is up. The app's is not. */
+  /** Fails the call for its caller, and goes on waiting for the app's answer. */
   readonly onSilence = (reason: string): void => this.onOverdue?.(reason);
 
   /** Resolves to the response, whose body can be discarded without the app's noticing. */
@@ -58,7 +58,10 @@ export class AwaitedAnswer {
     });
   }
 
-  /** A handoff waits no longer for a stream, or the shard `isLost`. A grant that has only lapsed can resume, and then move. */
+  /**
+   * Stops waiting, because a handoff has cut the stream or the shard `isLost`. A grant that has only lapsed can resume and
+   * then move, so a handler that may still be at work is recorded as busy.
+   */
   cutOff(reason: string, isLost: boolean): void {
     this.source?.abort(reason);
     this.end(isLost && this.isHandlerAtWork ? ABANDONED_CALL_MS : 0);
@@ -96,7 +99,7 @@ export class AwaitedAnswer {
       resume: () => source.resume(),
       cancel: () => {
         if (source.isClosed || maxBytes < Infinity) return source.resume();
-        // What has no length may have no end either.
+        // A body of unknown length may never end.
         if (this.stage === 'streamed') this.giveUpAfter(this.streamMs);
         maxBytes = source.receivedBytes + MAX_ABANDONED_BODY_BYTES;
         source.resume();

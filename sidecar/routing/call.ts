@@ -80,7 +80,7 @@ export class Call implements Caller, Claimant {
   readonly nested: NestedCall | undefined;
   readonly idempotencyKey: string | undefined;
   readonly guarded: { machine: string; token: string } | undefined;
-  /** That of the session which the call is part of. */
+  /** The handle of the session that the call is part of. */
   readonly handle: string | undefined;
   readonly waitUntilMs: number;
   /** Fires when the caller has gone. */
@@ -96,7 +96,7 @@ export class Call implements Caller, Claimant {
   subscription: Subscription | undefined;
   private readonly deadlineMs: number | undefined;
   private releaseCall: (() => void) | undefined;
-  /** Of a held body or a subscription. No call has both. */
+  /** Gives back the room of a held body, or of a subscription. No call has both. */
   private releaseExtra: (() => void) | undefined;
   /** The response, and any work that goes on without it. The call's room is given back when all have ended. */
   private users = 1;
@@ -121,11 +121,11 @@ export class Call implements Caller, Claimant {
       checkText('Idempotency-Key', this.idempotencyKey, MAX_IDEMPOTENCY_KEY_BYTES);
     this.guarded = readGuard(request);
     this.handle = request.header(HEADER.session);
-    const chain = (this.chain = parseChain(request.header(HEADER.chain)));
-    checkDepth(chain);
-    if (chain.length > 0) {
+    this.chain = parseChain(request.header(HEADER.chain));
+    checkDepth(this.chain);
+    if (this.chain.length > 0) {
       const kind = request.header(HEADER.nested);
-      this.nested = { chain, kind: kind === 'message' || kind === 'probe' ? kind : 'plain' };
+      this.nested = { chain: this.chain, kind: kind === 'message' || kind === 'probe' ? kind : 'plain' };
     }
   }
 
@@ -176,7 +176,8 @@ export class Call implements Caller, Claimant {
   /** Reads the body now if it is small, or if the call cannot be made without all of it. */
   holdBody(always = false): Promise<void> | undefined {
     const { request } = this;
-    if ((this.whole ??= request.wholeBody())) return undefined;
+    this.whole ??= request.wholeBody();
+    if (this.whole) return undefined;
     const isNeeded = always || this.idempotencyKey !== undefined || this.guarded !== undefined;
     const isSmall = request.length !== undefined && request.length <= SMALL_BODY_BYTES;
     return isNeeded || (isSmall && request.header('expect') === undefined)
@@ -188,7 +189,8 @@ export class Call implements Caller, Claimant {
   outgoing({ path, headers: added, isPeer, silenceMs, cancels, onSilence }: Hop): OutgoingRequest {
     const { request, deadlineMs, prefix } = this;
     const { method, isUpgrade } = request;
-    const whole = (this.whole ??= request.wholeBody());
+    this.whole ??= request.wholeBody();
+    const { whole } = this;
     let headers = endToEnd(request.headers, whole && WITHOUT_EXPECT);
     if (isUpgrade) {
       headers = withoutHeader(headers, 'content-length');
@@ -208,18 +210,16 @@ export class Call implements Caller, Claimant {
     if (deadlineMs !== undefined) {
       const leftMs = deadlineMs - monotonicMs();
       headers = withoutHeader(headers, 'grpc-timeout');
-      // At its deadline a gRPC server answers in the place of a handler that is still at work.
+      // An awaited call gets no deadline: at one, a gRPC server answers although its handler is still at work.
       if (!onSilence) headers.push('grpc-timeout', formatGrpcTimeout(leftMs));
       silenceMs = Math.max(silenceMs, leftMs + DEADLINE_MARGIN_MS);
     }
     for (const text of added) headers.push(text);
     // A peer asks for a streamed body only when its app is there to take it, so a refused call can go elsewhere.
     if (isPeer && !whole) headers.push(HEADER.awaitsContinue, 'true');
-    const continueMs = isPeer
-      ? Infinity
-      : whole || request.header('expect') === undefined
-        ? 0
-        : CONTINUE_TIMEOUT_MS;
+    let continueMs = 0;
+    if (isPeer) continueMs = Infinity;
+    else if (!whole && request.header('expect') !== undefined) continueMs = CONTINUE_TIMEOUT_MS;
     return {
       method,
       path,
@@ -235,9 +235,9 @@ export class Call implements Caller, Claimant {
   }
 
   openBody(): BodyStream {
-    const upload = (this.upload = this.request.openBody());
-    if (this.request.isUpgrade) upload.follow(new WebSocketFrames('client'));
-    return upload;
+    this.upload = this.request.openBody();
+    if (this.request.isUpgrade) this.upload.follow(new WebSocketFrames('client'));
+    return this.upload;
   }
 
   inform(interim: ResponseHead): void {
@@ -259,7 +259,7 @@ export class Call implements Caller, Claimant {
     try {
       this.releaseExtra ??= limits.subscriptions.take(this, 0, EVENT_STREAM_WEIGHT);
     } catch (error) {
-      // Left among the calls, streams would crowd those out. Opening one is safe to repeat.
+      // The stream is refused, since counting it as a call would crowd calls out. Its client can safely open it again.
       body.cancel();
       throw error;
     }
@@ -277,7 +277,7 @@ export class Call implements Caller, Claimant {
     return working;
   }
 
-  /** The same, until the function that it returns is called, once. */
+  /** Keeps the call's room taken until the returned function is called, which must happen once. */
   keepRoom(): () => void {
     if (this.users === 0) return () => undefined;
     this.users++;

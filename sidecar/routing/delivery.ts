@@ -23,7 +23,7 @@ import type { KeyedMutex, Waiter } from '../../runtime/keyed-mutex.js';
 import type { KeylessCalls } from './keyless.js';
 import { passOn, whenClosed, whenOver } from '../transport/responses.js';
 
-/** A call that waits here has an unknown outcome if this pod dies, so a longer wait is left to its sender. */
+/** How long a call waits here for its shard to start. After that it waits at its sender, where it survives this pod. */
 const START_WAIT_MS = 2000;
 
 const SDK_PATH = /^\/(entities|shards)\//;
@@ -47,7 +47,7 @@ export interface DeliveryOptions {
   onAppUnreachable: () => void;
 }
 
-/** Step 5. Hands calls to this pod's own app. */
+/** Hands calls to this pod's own app. */
 export class Delivery {
   constructor(private readonly options: DeliveryOptions) {}
 
@@ -208,7 +208,7 @@ export class Delivery {
     }
   }
 
-  /** Nothing, unless the shard's state may move. The wait begins when the call is sent. */
+  /** Where state moves, returns the function that begins to wait for the app's answer. It is called as the call is sent. */
   private answerWait(inFlight: InFlightCall, shard: number): (() => AwaitedAnswer) | undefined {
     const { cache, membership, log } = this.options;
     const { transfer, streamSeconds } = cache.current?.spec.handoff ?? {};
@@ -276,7 +276,7 @@ export class Delivery {
   ): Promise<HttpResponse> {
     const onSilence = awaited?.onSilence;
     const request = call.outgoing({ path: call.path, headers, isPeer: false, silenceMs, cancels, onSilence });
-    // A call that its caller's leaving ends has no room to keep.
+    // A call that goes on after its caller has left must keep its room in the budgets.
     const answering = cancels.includes(call.hangUp)
       ? app.send(request, call.isGrpc)
       : call.outlast(() => app.send(request, call.isGrpc));

@@ -34,7 +34,12 @@ function record(response: HttpResponse, share: Share): { live: HttpResponse; rec
     return { live: response, recorded: Promise.resolve({ ...response, body }) };
   }
   let copied: ByteCollector | undefined = new ByteCollector(MAX_HELD_BODY_BYTES);
-  const live = new BodyStream({ resume: () => source.resume(), cancel: () => copied || source.cancel() });
+  const live = new BodyStream({
+    resume: () => source.resume(),
+    cancel() {
+      if (!copied) source.cancel();
+    },
+  });
   const recorded = new Promise<Recorded>((resolve, reject) =>
     source.pipeTo({
       write(chunk) {
@@ -108,7 +113,10 @@ export class Idempotency {
     this.replays.begin(id, fingerprint, outcome, shard);
     this.running.set(id, call.id);
     recorded.then(
-      (kept) => this.keep(id, group, (outcome.kept = kept), call.isGrpc),
+      (kept) => {
+        outcome.kept = kept;
+        this.keep(id, group, kept, call.isGrpc);
+      },
       () => this.replays.abandon(id),
     );
     return (await responding.finally(() => this.running.delete(id))).live;
@@ -126,7 +134,7 @@ export class Idempotency {
   }
 
   /**
-   * Their ages count from `askedAtMs`, so that the way here makes none younger.
+   * Their ages count from `askedAtMs`, so that time in transit counts too.
    * Throws a FormatError, and then keeps those that came before the fault.
    */
   importRecords(shard: number, bytes: Buffer, askedAtMs: number): void {

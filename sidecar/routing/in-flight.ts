@@ -44,11 +44,12 @@ export class InFlightCall {
     const onOver = (busyForMs: number): void => {
       this.busyForMs = busyForMs;
       if (busyForMs === Infinity) onGivenUp();
-      // A cut comes in the middle of the member's change.
+      // This can run inside an event of the member, which must not be changed until that has returned.
       queueMicrotask(() => this.end());
     };
     this.openParts++;
-    return (this.awaited = new AwaitedAnswer({ call, cut, streamSeconds, onOver }));
+    this.awaited = new AwaitedAnswer({ call, cut, streamSeconds, onOver });
+    return this.awaited;
   }
 
   /** It stays in flight until the app has sent all of the response. If this throws, the caller must end it. */
@@ -107,8 +108,8 @@ export class InFlightCalls {
     this.checkCycle(shard, key, call);
     const admission = member.admit(shard, monotonicMs(), isInSession ? 'session' : call.nested);
     if (!admission) throw new NotDelivered('the shard is not held here');
-    let calls = this.byShard.get(shard);
-    if (!calls) this.byShard.set(shard, (calls = new Bag()));
+    const calls = this.byShard.get(shard) ?? new Bag();
+    this.byShard.set(shard, calls);
     return new InFlightCall(call, key, admission, calls);
   }
 

@@ -12,9 +12,10 @@ export class KeylessCalls {
 
   constructor(private readonly member: { isDraining: boolean }) {}
 
-  /** A drain alone may be for maintenance, and can be withdrawn. */
+  /** Only once the preStop hook has run: a drain alone may be for maintenance, and can be withdrawn. */
   private get isAppStopping(): boolean {
-    return (this.hasHookRun &&= this.member.isDraining);
+    if (!this.member.isDraining) this.hasHookRun = false;
+    return this.hasHookRun;
   }
 
   async serve(call: Call, send: () => Promise<HttpResponse>, isLastResort: boolean): Promise<HttpResponse> {

@@ -44,7 +44,7 @@ function refusal(reason: string): HttpResponse {
   return { status: 421, statusMessage: undefined, headers, body: NO_BYTES, trailers: undefined };
 }
 
-/** Step 4. The calls that other sidecars pass on to this one. */
+/** Takes the calls that other sidecars pass on to this one. */
 export class PeerProxy implements RequestHandler {
   readonly upgrades = new RegExp(`^(websocket|${LINK_PROTOCOL})$`, 'i');
   private readonly links = new Set<Link>();

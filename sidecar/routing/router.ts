@@ -8,7 +8,7 @@ import { RoutedKey } from '../../core/routing/routed-key.js';
 import { Spreader } from '../../core/routing/spread.js';
 import { parseHandle } from '../../core/sessions/handle.js';
 import { backoffMs } from '../../core/time/durations.js';
-import { sleep } from '../../runtime/waiting.js';
+import { backOff } from '../../runtime/retry.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { AssignmentCache } from '../assignments/assignment-cache.js';
 import { NotDelivered, type HttpResponse } from '../transport/messages.js';
@@ -37,7 +37,7 @@ export interface RouterOptions {
   onRetry: () => void;
 }
 
-/** Step 2. Gets a call to its key's owner, through any handoff, and never sends it twice blindly. */
+/** Gets a call to its key's owner, through any handoff. It sends a call again only if no app has acted on it. */
 export class Router {
   private readonly spreader = new Spreader(Math.random);
   private nextStandIn = 0;
@@ -50,7 +50,7 @@ export class Router {
     call.admit(this.destinationOf(set, current?.owners[key.shardIn(current)]), key.text);
     // Order must also hold for calls that arrive before the spec does.
     const ordered = current?.spec.routing.ordered ?? true;
-    // The call that has the key's turn here may be waiting for this one. The owner can tell.
+    // A call made on behalf of one for the same key must not queue behind it. The owner reports a real cycle.
     const isSerialized = ordered && call.isOrderable && !hasKey(call.chain, key.text);
     return isSerialized ? this.sendInOrder(set, key, call) : this.sendUntilTaken(set, key, call);
   }
@@ -99,7 +99,7 @@ export class Router {
       const response = await unlessRefused(peers.toMember(set, standIn, 'keyless', call, []));
       if (response) return response;
       const leaveBuffer = buffer.take(call, call.bytes);
-      await sleep(backoffMs(tries, MAX_KEYLESS_RETRY_DELAY_MS, Math.random()), call.hungUp);
+      await backOff(tries, MAX_KEYLESS_RETRY_DELAY_MS, call.hungUp);
       leaveBuffer();
     }
   }
@@ -108,15 +108,15 @@ export class Router {
     return set === this.options.ownSet && podUidOf(id) === this.options.podUid;
   }
 
-  /** A call keeps the share that it first had, wherever its shard then moves. */
+  /** Whose share of the budgets a call takes. That does not change if its shard then moves. */
   private destinationOf(set: AssignmentCache, owner: AssignedMember | undefined): string {
-    return owner ? (this.isSelf(set, owner) ? OWN_APP : owner.id) : set.name;
+    if (!owner) return set.name;
+    return this.isSelf(set, owner) ? OWN_APP : owner.id;
   }
 
   private async sendInOrder(set: AssignmentCache, key: RoutedKey, call: Call): Promise<HttpResponse> {
-    // With one call under way for each key, a retry cannot be overtaken. A session has a queue of its own,
-    // or it would stand behind a call that waits for the handoff that waits for the session. So do nested calls,
-    // and those of each shard handler.
+    // With one call under way for each key, a retry cannot be overtaken. A handoff waits for sessions, nested calls
+    // and shard handlers, so each has its own queue: behind a call that waits for the handoff, they would deadlock.
     const queue = call.handle ?? (isOutermost(call.chain) ? call.chain.join() : 'nested');
     const unlock = await this.options.sendMutex.take(`${set.name} ${queue} ${key.text}`, call);
     try {
@@ -181,7 +181,7 @@ export class Router {
     const { strategy } = assignments.spec.placement;
     const holders = holdersOf(assignments, shard);
     const serving = this.spreader.choose(holders, strategy, { shard, idempotencyKey, failed });
-    // Only a releasing owner knows whether its handoff waits for this very call, or the shard still for its turn to move.
+    // A releasing owner may still take the call: its handoff may be waiting for it, or may not have begun yet.
     if (serving || !(nested ?? assignments.spec.handoff.transfer)) return serving;
     return holders.find(({ id }) => !failed.has(id)) ?? holders[0];
   }

@@ -29,7 +29,7 @@ interface CompletedCall {
   epoch: number;
   session?: PinnedSession;
   isFromIngress?: boolean;
-  /** Nobody will get the response, not even by a repeat. */
+  /** The caller has left, and has no Idempotency-Key with which to get the response later. */
   isAbandoned?: boolean;
 }
 

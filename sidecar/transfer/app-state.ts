@@ -58,10 +58,10 @@ function reasonIn({ body }: HttpResponse): Promise<string> {
       return false;
     };
     const timer = setTimeout(end, REASON_WAIT_MS);
-    const write = (chunk: Buffer): boolean => (
-      chunks.push(chunk),
-      body.receivedBytes < MAX_REASON_BYTES || end()
-    );
+    const write = (chunk: Buffer): boolean => {
+      chunks.push(chunk);
+      return body.receivedBytes < MAX_REASON_BYTES ? true : end();
+    };
     body.pipeTo({ write, end, fail: end });
   });
 }
@@ -81,7 +81,7 @@ export class AppState {
       throw new TransferFailed('get_failed', `the GET failed: ${messageOf(error)}`);
     });
     const { status, headers, body } = response;
-    // Where only the connection's end marks the body's, a crash would pass for it.
+    // If the body ends only by the connection closing, a crash of the app would look like a complete state.
     const isFramed =
       !(body instanceof BodyStream) ||
       app.speaksHttp2 ||
@@ -129,7 +129,9 @@ export class AppState {
     const refuse = (detail: string): false => fail(new TransferFailed('refused', detail));
     const upload: BodyStream = new BodyStream({
       resume: () => state.body.resume(),
-      cancel: () => failure ?? refuse('the app stopped reading the PUT'),
+      cancel() {
+        if (!failure) refuse('the app stopped reading the PUT');
+      },
     });
     const sink: BodySink = {
       write: (chunk) => (state.body.receivedBytes > maxBytes ? fail(tooLarge()) : upload.push(chunk)),
@@ -144,14 +146,21 @@ export class AppState {
     try {
       if (Number(headerValue(state.headers, 'content-length')) > maxBytes) throw tooLarge();
       if (!app) throw new Error('the sidecar has no app');
-      const caller = { inform: () => undefined, openBody: () => (state.body.pipeTo(sink), upload) };
+      const openBody = (): BodyStream => {
+        state.body.pipeTo(sink);
+        return upload;
+      };
+      const caller = { inform: () => undefined, openBody };
       const request = this.request('PUT', grant, transfer, cancel, state.headers);
       const response = await app.send({ ...request, whole: undefined, caller });
       lostParts = headerValue(response.headers, HEADER.incomplete);
       if (!isSuccess(response.status)) refuse(`the PUT was answered ${response.status}`);
       else {
         // An app may begin its response before it has read everything.
-        if (response.body instanceof BodyStream) await readWhole((reply = response.body), MAX_REPLY_BYTES);
+        if (response.body instanceof BodyStream) {
+          reply = response.body;
+          await readWhole(reply, MAX_REPLY_BYTES);
+        }
         await sent;
       }
       discard(response);

@@ -28,7 +28,9 @@ export class DeleteQueue<T extends { shard: number }> {
     this.running++;
     // A member's hook may have added it, and the member's change must end first.
     await Promise.resolve();
-    for (let item; (item = this.urgent.shift() ?? this.others.shift());) {
+    for (;;) {
+      const item = this.urgent.shift() ?? this.others.shift();
+      if (!item) break;
       const timer = setTimeout(giveTurnUp, SLOW_MS);
       await this.send(item);
       clearTimeout(timer);

@@ -134,8 +134,10 @@ export class OfferClient {
     let lapsed: TransferFailed | undefined;
     for (const start of starts) {
       const offer = byShard.get(start.shard);
-      if (!offer) this.fail(start, (lapsed ??= this.noState('late')));
-      else if (this.takeOut(start)) this.options.onOffer(start, offer, askedAtMs);
+      if (!offer) {
+        lapsed ??= this.noState('late');
+        this.fail(start, lapsed);
+      } else if (this.takeOut(start)) this.options.onOffer(start, offer, askedAtMs);
     }
   }
 
@@ -156,7 +158,7 @@ export class OfferClient {
       if (!first) break;
       for (const each of batch) this.finished.delete(each);
       const headers = [HEADER.startResult, first.result, ...this.listOf(batch)];
-      // The others would wait for a source that is silent just as long, and pile up meanwhile.
+      // After a failure the rest are dropped: each would wait as long for the silent source, and more would pile up.
       await this.send('DELETE', first, 'offer', headers).then(discard, () => this.finished.clear());
       if (this.takesLists && this.finished.size < MAX_SHARDS_PER_CALL) await sleep(FINISH_GAP_MS);
     }

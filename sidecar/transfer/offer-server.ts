@@ -114,7 +114,7 @@ export class OfferServer {
     // Making a signal would be a large part of a small state's cost.
     const releasePermit = await this.permits.take(this.permits.hasRoom ? undefined : cancel.signal);
     let sending: BodyStream | undefined;
-    // The end of the response fires it too.
+    // `cancel` also fires when the response has ended, so the permit is always given back.
     cancel.whenAborted(() => {
       releasePermit();
       sending?.abort('the offer has ended');

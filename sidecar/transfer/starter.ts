@@ -17,7 +17,7 @@ import { OfferServer, type OfferServerOptions } from './offer-server.js';
 import { StateQueue, type WaitingState } from './state-queue.js';
 
 const MAX_DELETE_DELAY_MS = 2000;
-/** How long a drain waits for the app to forget, from the last shard that it was to. */
+/** How long a drain waits for the app to take its DELETEs, counted from the last that was queued. */
 const FORGET_WAIT_MS = 2000;
 
 export interface StarterOptions extends OfferServerOptions {
@@ -47,7 +47,7 @@ interface Deletion extends Grant {
  */
 export class Starter implements TransferHooks {
   readonly offers: OfferServer;
-  /** By shard. What a queue has and these do not was cancelled. No shard is in both. */
+  /** By shard: the work that is still wanted. A queued item that is missing here was cancelled. No shard is in both. */
   private readonly starts = new Map<number, Start>();
   private readonly forgets = new Map<number, Deletion>();
   /** By shard: the PUT or DELETE that the app has now, and what waits for it. The app gets one at a time. */
@@ -60,7 +60,7 @@ export class Starter implements TransferHooks {
   );
   private readonly deletes = new DeleteQueue<Deletion>((deletion) => this.delete(deletion));
   private forgetWait: { untilMs: number; done: AbortController } | undefined;
-  private isRinging = false;
+  private willNotify = false;
   private readonly warn: Warn;
 
   constructor(private readonly options: StarterOptions) {
@@ -97,12 +97,12 @@ export class Starter implements TransferHooks {
     this.starts.delete(shard);
     this.appCalls.get(shard)?.cancel?.abort();
     this.options.membership.onStartEnded(shard);
-    this.ringSoon();
+    this.notifySoon();
   }
 
   onOfferEnded(shard: number): void {
     this.offers.stopReading(shard);
-    this.ringSoon();
+    this.notifySoon();
   }
 
   onForget({ shard, epoch }: Grant, transfer: Transfer, timeoutMs: number): void {
@@ -159,7 +159,9 @@ export class Starter implements TransferHooks {
   }
 
   private queueArrival(arrival: Arrival): void {
-    this.whenAppIsFree(arrival.shard, () => this.isWanted(arrival.start) && this.states.add(arrival));
+    this.whenAppIsFree(arrival.shard, () => {
+      if (this.isWanted(arrival.start)) this.states.add(arrival);
+    });
   }
 
   private async receive(arrival: Arrival): Promise<void> {
@@ -177,8 +179,8 @@ export class Starter implements TransferHooks {
         log.warn({ shard, lostParts }, 'a shard starts with only a part of its state');
       this.finish(start, lostParts === undefined ? 'warm' : 'incomplete');
     } catch (error) {
-      const result = cancel.aborted ? 'late' : error instanceof TransferFailed ? error.result : 'unreachable';
-      this.onFailed(start, new TransferFailed(result, messageOf(error)));
+      const result = error instanceof TransferFailed ? error.result : 'unreachable';
+      this.onFailed(start, new TransferFailed(cancel.aborted ? 'late' : result, messageOf(error)));
     } finally {
       if (state) metrics.transferBytes.inc({ direction: 'in' }, state.body.receivedBytes);
       clearTimeout(timer);
@@ -219,9 +221,9 @@ export class Starter implements TransferHooks {
 
   private queueDelete(deletion: Deletion): void {
     if (!this.isDue(deletion)) return;
-    const add = (): unknown =>
-      this.isDue(deletion) && this.deletes.add(deletion, deletion.start !== undefined);
-    this.whenAppIsFree(deletion.shard, add);
+    this.whenAppIsFree(deletion.shard, () => {
+      if (this.isDue(deletion)) this.deletes.add(deletion, deletion.start !== undefined);
+    });
   }
 
   private async delete(deletion: Deletion): Promise<void> {
@@ -273,7 +275,7 @@ export class Starter implements TransferHooks {
   }
 
   /** Only a shard's latest task is wanted, so it replaces any that waits. */
-  private whenAppIsFree(shard: number, next: () => unknown): void {
+  private whenAppIsFree(shard: number, next: () => void): void {
     const call = this.appCalls.get(shard);
     if (call) call.next = next;
     else next();
@@ -290,21 +292,24 @@ export class Starter implements TransferHooks {
   }
 
   private async waitForForgets(untilMs: number): Promise<void> {
-    const wait = (this.forgetWait = { untilMs, done: new AbortController() });
+    const wait = { untilMs, done: new AbortController() };
+    this.forgetWait = wait;
     // The member's own change must end first.
     await Promise.resolve();
-    while (this.forgets.size > 0 && monotonicMs() < wait.untilMs)
-      await sleep(wait.untilMs - monotonicMs(), (wait.done = new AbortController()).signal);
+    while (this.forgets.size > 0 && monotonicMs() < wait.untilMs) {
+      wait.done = new AbortController();
+      await sleep(wait.untilMs - monotonicMs(), wait.done.signal);
+    }
     this.forgetWait = undefined;
     this.options.membership.change(({ transfers }) => transfers.forgotten());
   }
 
-  /** The Lease and a drain must hear of it, once the member's own change is over. */
-  private ringSoon(): void {
-    if (this.isRinging) return;
-    this.isRinging = true;
+  /** Wakes the Lease loop and any drain, once the member's own change is over. */
+  private notifySoon(): void {
+    if (this.willNotify) return;
+    this.willNotify = true;
     queueMicrotask(() => {
-      this.isRinging = false;
+      this.willNotify = false;
       this.options.membership.changed.notifyAll();
     });
   }
