@@ -15,7 +15,9 @@ let idCount = 0;
 let isFollowing = false;
 
 export function newId(): string {
-  return `${ID_PREFIX}${(idCount++).toString(36)}`;
+  const id = `${ID_PREFIX}${idCount.toString(36)}`;
+  idCount++;
+  return id;
 }
 
 /** The caller's async context, for a message's handler to run in. */
@@ -50,12 +52,12 @@ export class CallContext {
     return context?.isRunning ? context : undefined;
   }
 
-  /** What a handler has left behind still sends as that handler. */
+  /** A timer or promise that outlives its handler still sends as that handler. */
   static get currentSender(): string | undefined {
     return storage.getStore()?.sender;
   }
 
-  /** Names those whose messages keep their order. */
+  /** Messages for one key keep their order if they have the same sender. */
   get sender(): string {
     return this.link;
   }
@@ -65,7 +67,8 @@ export class CallContext {
   }
 
   get link(): string {
-    return typeof this.own === 'string' ? this.own : (this.own = formatLink(newId(), this.own));
+    if (typeof this.own !== 'string') this.own = formatLink(newId(), this.own);
+    return this.own;
   }
 
   get chain(): Chain {

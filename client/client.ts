@@ -57,7 +57,7 @@ function proxied(prefix: string, path: string, options: SendOptions): Request {
 async function withChain(request: Request, { chain, headers = {} }: SendOptions): Promise<Request> {
   if (Object.keys(headers).some((name) => name.toLowerCase() === HEADER.chain)) return request;
   const own = chain === undefined ? await outgoingChain() : NO_CHAIN;
-  // A shard handler's link opens a releasing shard only to the SDK's messages.
+  // A chain of only a shard handler would let the call into a releasing shard, which only the SDK's messages may enter.
   const text = chain ?? (isOutermost(own) ? '' : own.join());
   return text === '' ? request : { ...request, headers: { ...request.headers, [HEADER.chain]: text } };
 }

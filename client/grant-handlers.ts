@@ -8,10 +8,13 @@ import { LeaseSignals } from './lease-signals.js';
 import { paced } from './pace.js';
 
 const MAX_RESTART_DELAY_MS = 10_000;
-/** The end of a handoff's time is kept for stopping, up to this much. */
+/**
+ * Running calls are abandoned before a handoff's deadline, to leave time for the stop hooks: this share of
+ * it, up to the maximum.
+ */
 const MAX_STOPPING_MS = 1000;
 const STOPPING_SHARE = 0.2;
-/** The same where entities must also get to their next owner in that time. */
+/** More time is left where entities must also move to their next owner in it. */
 const MAX_MOVING_MS = 10_000;
 const MOVING_SHARE = 1 / 3;
 
@@ -25,7 +28,7 @@ export class ShardEnded extends Error {
   }
 }
 
-/** Taking a stack for each of thousands of shards would be a large part of ending them. */
+/** These are shared, since making an error for each of thousands of shards would be a large part of ending them. */
 const ENDED = {
   released: new ShardEnded('released'),
   lost: new ShardEnded('lost'),
@@ -73,7 +76,7 @@ export class GrantHandlers {
   private readonly overdueController = new AbortController();
   /** Fires when the handoff can wait no longer for the calls in flight. */
   readonly overdue: AbortSignal = this.overdueController.signal;
-  /** Half of the time until `overdue` is over by then, and a call that can wait for the next owner should. */
+  /** Halfway to `overdue`. From then on, a call that can wait for the next owner does so. */
   lateAtMs = -Infinity;
   private overdueTimer: NodeJS.Timeout | undefined;
   private readonly tasks: Promise<void>[] = [];
@@ -82,7 +85,10 @@ export class GrantHandlers {
     readonly shard: number,
     readonly epoch: number,
     private readonly lastRuns: LastRuns,
-    /** Reads the clock. It is false from the moment of a loss, though the signals of many shards take a while to fire. */
+    /**
+     * Whether the sidecar's promise still stands. It is false from the moment of a loss, though the signals
+     * of many shards take a while to fire.
+     */
     private readonly isPromised: () => boolean,
     private readonly onError: (error: unknown) => void,
   ) {
@@ -118,7 +124,7 @@ export class GrantHandlers {
       : Math.min(MAX_STOPPING_MS, leftMs * STOPPING_SHARE);
     this.lateAtMs = performance.now() + (leftMs - keptMs) / 2;
     clearTimeout(this.overdueTimer);
-    // All of a leaving pod's shards have the same deadline.
+    // Paced, since all of a leaving pod's shards reach this deadline at once.
     this.overdueTimer = setTimeout(() => void paced(() => this.overdueController.abort()), leftMs - keptMs);
   }
 
@@ -161,7 +167,9 @@ export class GrantHandlers {
         this.onError(new Error(`a handler still runs ${seconds} s after shard ${this.shard} was lost`));
         resolve();
       };
-      onLost = () => void (timer = setTimeout(giveUp, DEFAULT_HANDLER_TIMEOUT_MS).unref());
+      onLost = () => {
+        timer = setTimeout(giveUp, DEFAULT_HANDLER_TIMEOUT_MS).unref();
+      };
     });
     lost.addEventListener('abort', onLost);
     await Promise.race([task, givenUp]);

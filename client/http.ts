@@ -6,8 +6,10 @@ import { decodeUtf8 } from '../core/data/bytes.js';
 import { errorFrom, ShardSetError } from './error.js';
 
 export const MAX_RESPONSE_BYTES = 64 * 1024 * 1024;
-/** Above the sidecar's own default waits, so that its more exact error comes first. */
+/** A call fails after this much silence. It is above the sidecar's default waits, whose errors say more. */
 const SILENCE_MS = 120_000;
+/** A response that takes long sends something this often, so that its reader does not give it up as silent. */
+export const PING_MS = 30_000;
 
 export function encoded(name: string, text: string): string {
   try {
@@ -55,7 +57,10 @@ export interface Request {
   body?: string | Uint8Array;
   signal?: AbortSignal;
   silenceMs?: number;
-  /** Answered at once, and made for each shard, so thousands can come together. These share a few connections. */
+  /**
+   * For a call that is answered at once, and made for each shard. Thousands can come together, so they share
+   * a few connections.
+   */
   isBrief?: boolean;
 }
 
@@ -88,8 +93,10 @@ export class SidecarHttp {
     try {
       const message = await this.open(call);
       const body = await readUpTo(message, MAX_RESPONSE_BYTES);
-      if (!body) message.destroy();
-      if (!body) throw new ShardSetError('answer_not_kept', `the answer is over ${MAX_RESPONSE_BYTES} bytes`);
+      if (!body) {
+        message.destroy();
+        throw new ShardSetError('answer_not_kept', `the answer is over ${MAX_RESPONSE_BYTES} bytes`);
+      }
       response = new Answer(message.statusCode ?? 0, message.headers, body);
     } catch (error) {
       call.signal?.throwIfAborted();

@@ -35,7 +35,7 @@ export class Slice {
   }
 }
 
-/** That of this turn, from the first time that it is asked for. */
+/** The slice of this turn of the event loop. It begins with the turn's first paced step. */
 let shared: Slice | undefined;
 const waiting = { begun: new Fifo<() => void>(), new: new Fifo<() => void>() };
 
@@ -58,9 +58,11 @@ async function resumeWaiting(): Promise<void> {
     await nextTurn();
     const slice = new Slice();
     shared = slice;
-    for (let resume; !slice.isOver && (resume = waiting.begun.shift() ?? waiting.new.shift());) {
+    while (!slice.isOver) {
+      const resume = waiting.begun.shift() ?? waiting.new.shift();
+      if (!resume) break;
       resume();
-      // Node comes to this only when no promise is left to run, so the step's whole cost is on the clock.
+      // This tick runs only after all the promises that the step has set going, so their cost counts against the slice too.
       await new Promise((resolve) => process.nextTick(resolve));
     }
     // What arrives from the sockets has a slice of its own.
@@ -82,7 +84,10 @@ export async function awaitPaced<T>(promise: Promise<T>): Promise<T> {
     const others = sharers.get(promise);
     if (others) return void others.push(resolve);
     const all = [resolve];
-    const resumeAll = (): Promise<void> => (sharers.delete(promise), forEachPaced(all, (resume) => resume()));
+    const resumeAll = (): Promise<void> => {
+      sharers.delete(promise);
+      return forEachPaced(all, (resume) => resume());
+    };
     sharers.set(promise, all);
     void promise.then(resumeAll, resumeAll);
   });
@@ -101,7 +106,7 @@ export class Backlog {
 
   private async run(): Promise<void> {
     this.isRunning = true;
-    for (let step; (step = this.steps.shift());) await paced(step, 'new');
+    for (let step = this.steps.shift(); step; step = this.steps.shift()) await paced(step, 'new');
     this.isRunning = false;
   }
 }

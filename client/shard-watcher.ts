@@ -62,8 +62,11 @@ export class ShardWatcher {
   add(handler: GrantHandler): void {
     const runs = [...this.grants.runs.values()];
     outsideCalls(() => {
-      if (this.handlers.push(handler) === 1) void this.follow();
-      void forEachPaced(runs, (handlers) => handlers.signal.aborted || handlers.start(handler));
+      this.handlers.push(handler);
+      if (this.handlers.length === 1) void this.follow();
+      void forEachPaced(runs, (handlers) => {
+        if (!handlers.signal.aborted) handlers.start(handler);
+      });
     });
   }
 
@@ -126,7 +129,7 @@ export class ShardWatcher {
 
   private apply(type: string, data: EventData, openedAtMs: number): void {
     const sentAtMs = openedAtMs + data.elapsedMs;
-    // A late heartbeat must not paper over a lapse.
+    // Once the promise has run out, a heartbeat that comes late must not renew it.
     if (!this.checkClock()) return;
     if (data.validForMs !== undefined) {
       this.validUntilMs = sentAtMs + data.validForMs;
@@ -143,17 +146,21 @@ export class ShardWatcher {
     }
   }
 
-  /** The next stream's snapshot takes the place of what is left of this one's events. */
+  /** Queues an event's work. It is dropped if the stream ends first, since the next stream begins with a snapshot. */
   private inOrder(step: () => void): void {
     const { grants } = this;
-    this.backlog.add(() => grants.hasEnded || step());
+    this.backlog.add(() => {
+      if (!grants.hasEnded) step();
+    });
   }
 
   private watchClock(): void {
     clearTimeout(this.timer);
     const leftMs = this.validUntilMs - performance.now();
-    if (leftMs > 0) this.timer = setTimeout(() => this.checkClock() && this.watchClock(), Math.ceil(leftMs));
-    else this.checkClock();
+    if (leftMs <= 0) return void this.checkClock();
+    this.timer = setTimeout(() => {
+      if (this.checkClock()) this.watchClock();
+    }, Math.ceil(leftMs));
   }
 
   /** Returns false if the sidecar's promise has just run out. */
@@ -167,7 +174,9 @@ export class ShardWatcher {
   private announce(grant: Grant): void {
     this.lose(grant.shard);
     this.grants.announced.set(grant.shard, grant);
-    this.inOrder(() => this.grants.announced.get(grant.shard) === grant && this.acquire(grant));
+    this.inOrder(() => {
+      if (this.grants.announced.get(grant.shard) === grant) this.acquire(grant);
+    });
   }
 
   private acquire({ shard, epoch }: Grant): void {
@@ -199,7 +208,7 @@ export class ShardWatcher {
     if (name === this.name) await this.tellTogether('/v1/idle', grants, name, { shard, epoch });
   }
 
-  /** A call for each shard would be most of what it costs to move a small one. */
+  /** Reports the shards of one turn in one call. A call for each would be most of what it costs to move a small shard. */
   private async tellTogether(
     path: keyof Grants['untold'],
     grants: Grants,
@@ -207,13 +216,14 @@ export class ShardWatcher {
     grant: Grant,
   ): Promise<void> {
     const shards = grants.untold[path];
-    if (shards.push(grant) > 1) return;
+    shards.push(grant);
+    if (shards.length > 1) return;
     await nextTurn();
     while (shards.length > 0)
       void this.tell(path, JSON.stringify({ client, shards: shards.splice(0, SHARDS_PER_CALL) }));
   }
 
-  /** Without it, the sidecar goes on at its deadline. */
+  /** A failure is ignored, since the sidecar then goes on at its deadline. */
   private async tell(path: string, body: string): Promise<void> {
     await this.http.call({ method: 'POST', path, body, isBrief: true }).catch(() => undefined);
   }

@@ -65,7 +65,10 @@ export interface DueQuery extends ClaimScope {
 export interface AlarmIndex {
   /** The store's time, in whole milliseconds. It must be right once `loadAlarms` or `due` has resolved. */
   now(): number;
-  /** Earliest first, and with no claim. Also lists the keys whose alarms were saved under another layout, whatever their shard. */
+  /**
+   * Earliest first, and with no claim. Also lists the keys whose alarms were saved under another layout,
+   * whatever their shard.
+   */
   due(query: DueQuery): Promise<DueAlarm[]>;
 }
 

@@ -8,7 +8,7 @@ const isInstance = (value: unknown): value is object =>
   !Array.isArray(value) &&
   ![Object.prototype, null].includes(Object.getPrototypeOf(value) as object | null);
 
-// Each wraps its result, since a falsy one would mean that it does not apply.
+// Each wraps its result in an array, since devalue takes a falsy result to mean that the reducer does not apply.
 const REDUCERS = {
   Buffer: (value: unknown) => Buffer.isBuffer(value) && [value.toString('base64')],
   Json: (value: unknown) => hasToJson(value) && !(value instanceof Date) && [JSON.stringify(value) ?? 'null'],

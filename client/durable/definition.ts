@@ -34,7 +34,10 @@ export interface DurableDefinition<State, Message, Reply> {
   store: RowStore;
   /** Builds the shard's state from its rows. With very many, it must yield now and then, or the pod's shards expire. */
   open(shard: DurableShard, rows: Map<string, unknown>): State | Promise<State>;
-  /** Calls run side by side. The reply leaves after a commit. If it throws, the shard is loaded afresh, except for an `EntityError` that comes before any change. */
+  /**
+   * Calls run side by side. The reply leaves after a commit. If it throws, the shard is loaded afresh, except
+   * for an `EntityError` that comes before any change.
+   */
   receive(state: State, message: Message, call: DurableCall): Reply | Promise<Reply>;
   /** Passes the fence even before a reply that changed nothing, so that reads do not rest on clocks. */
   fenceReads?: boolean;

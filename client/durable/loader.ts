@@ -67,17 +67,19 @@ export class ShardLoader<State, Message, Reply> {
       await forEachPaced(rows, ([key, value]) => {
         if (typeof value === 'string') rows.set(key, fromStored(value, codec));
       });
-      // A state that opened after its signal would never stop its timers.
-      const opening = (): Promise<{ state: State }> | undefined =>
-        buffer.signal.aborted || !grant.held()
-          ? undefined
-          : shard.within(this.openTimeoutMs, this.openState(buffer, rows));
+      // A state stops its timers when the signal fires, so it must not be opened once that has happened.
+      const opening = (): Promise<{ state: State }> | undefined => {
+        if (buffer.signal.aborted || !grant.held()) return undefined;
+        return shard.within(this.openTimeoutMs, this.openState(buffer, rows));
+      };
       const opened = await paced(opening);
       if (!opened) return;
       const { state } = opened;
       const server = new DurableServer(definition, this.timeoutMs, this.backlog, shard, buffer, state);
       open(server);
-      await server.serve().catch((error: unknown) => grant.lost.aborted || shard.hosting.onError(error));
+      await server.serve().catch((error: unknown) => {
+        if (!grant.lost.aborted) shard.hosting.onError(error);
+      });
     } catch (error) {
       if (error instanceof Abandoned && !signal.aborted)
         this.openTimeoutMs = Math.min(2 * this.openTimeoutMs, MAX_TIMEOUT_MS);

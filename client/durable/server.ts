@@ -114,7 +114,7 @@ export class DurableServer<State, Message, Reply> implements ShardServer {
   /** Throws memory away, and returns the error for the call that threw. */
   private reload(error: unknown): Error {
     this.shard.hosting.onError(error);
-    // Others' changes go with this one's, and they may try again.
+    // The uncommitted changes of other calls are thrown away too, so those get an error that lets them try again.
     const reloading = new ShardSetError('outcome_unknown', 'the shard is being loaded afresh');
     this.buffer.fail(reloading);
     if (error instanceof Unstorable || isRejection(error)) return error;

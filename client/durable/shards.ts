@@ -19,7 +19,7 @@ import type { DurableServer } from './server.js';
 import { serveWait, replyToWait } from './waits.js';
 
 const WAIT_QUERY = 'wait';
-/** A handoff that takes longer may be waiting for a caller whose chain was lost. */
+/** An ask with no chain waits this long for a handoff to end. After that, the handoff may be waiting for the asker. */
 const HANDOFF_WAIT_MS = 1000;
 const MAX_RETRY_DELAY_MS = 1000;
 

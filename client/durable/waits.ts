@@ -1,11 +1,12 @@
 import { ShardSetError } from '../error.js';
 import type { Exchange } from '../host/exchange.js';
 import { errorOf, failureOf, isFinalFailure, type FailureBody } from '../host/wire.js';
+import { PING_MS } from '../http.js';
 
-/** Under the silence after which the SDK gives a connection up. */
-const PING_MS = 30_000;
-
-/** As an event stream, which on this path the sidecar ends as soon as a handoff begins. It would wait for any other answer. */
+/**
+ * Answers with an event stream, since the sidecar ends those when a handoff begins. It would wait for any
+ * other response.
+ */
 export async function serveWait(
   exchange: Exchange,
   waitForJson: (gone: AbortSignal) => Promise<string>,

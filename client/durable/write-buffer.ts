@@ -17,10 +17,10 @@ interface Batch {
 
 function newBatch(): Batch {
   let settle: Batch['settle'] = () => undefined;
-  const done = new Promise<void>(
-    (resolve, reject) => (settle = (error) => (error ? reject(error) : resolve())),
-  );
-  // Nobody need wait for a batch that a timer began.
+  const done = new Promise<void>((resolve, reject) => {
+    settle = (error) => (error ? reject(error) : resolve());
+  });
+  // A batch of a timer's changes may have nobody waiting for it, and its failure must not end the process.
   done.catch(() => undefined);
   return { changes: new Map(), done, settle };
 }
@@ -51,7 +51,8 @@ export class WriteBuffer implements DurableShard {
     /** Called when a batch is ready to be taken. */
     private readonly onDue: (buffer: WriteBuffer) => void,
   ) {
-    ({ shard: this.shard, epoch: this.epoch } = claim);
+    this.shard = claim.shard;
+    this.epoch = claim.epoch;
     setMaxListeners(0, this.signal);
   }
 
@@ -97,9 +98,8 @@ export class WriteBuffer implements DurableShard {
   }
 
   commit(): Promise<void> {
-    return this.failure
-      ? Promise.reject(this.failure)
-      : ((this.next ?? this.sent)?.done ?? Promise.resolve());
+    if (this.failure) return Promise.reject(this.failure);
+    return (this.next ?? this.sent)?.done ?? Promise.resolve();
   }
 
   /** A commit that passes the fence after this call, even if it has nothing to write. */
@@ -110,7 +110,8 @@ export class WriteBuffer implements DurableShard {
 
   /** Hands the next batch over to be committed. `settle` must follow. */
   take(): RowChange[] {
-    [this.sent, this.next] = [this.next, undefined];
+    this.sent = this.next;
+    this.next = undefined;
     return Array.from(this.sent?.changes ?? [], ([key, { value, payload }]) => ({
       key,
       value: value === DELETED ? undefined : toStored(value, 'value', this.definition.codec),
@@ -148,7 +149,8 @@ export class WriteBuffer implements DurableShard {
   private open(): Batch {
     if (this.failure) return newBatch();
     if (!this.next && !this.sent) this.onDue(this);
-    return (this.next ??= newBatch());
+    this.next ??= newBatch();
+    return this.next;
   }
 }
 

@@ -80,35 +80,40 @@ export class Activation<State, Message, Reply> {
   /** Runs no hook. Resolves to what `start` needs. */
   async load(): Promise<Kept['state']> {
     const { storage } = this.home;
-    const { state, alarms } = await storage.load((this.claimed = await storage.claim()), this.key);
-    this.alarms.current = this.alarms.committed = alarms;
+    this.claimed = await storage.claim();
+    const { state, alarms } = await storage.load(this.claimed, this.key);
+    this.alarms.reset(alarms);
     return state;
   }
 
-  /** At the first alarm that is due. If none is, the next wake is planned. */
+  /** Returns the next try of the first alarm that is due. If none is due, it plans the next wake instead. */
   nextAttempt(): AlarmAttempt | undefined {
     const due = firstDue(this.alarms.committed, this.home.type.alarms.now());
     if (!due) this.planWake();
     return due && nextAttempt(due);
   }
 
-  /** Comes before any hook, which may end the process. With no store, that would end the alarm too. */
+  /**
+   * Stores the try before any hook runs, since a hook may end the process. With no store, the alarm would not
+   * outlive that.
+   */
   async countAttempt(attempt: AlarmAttempt): Promise<void> {
     const { alarms, home } = this;
     if (!this.claimed) return;
     const counted = afterAttempt(alarms.committed, attempt, 'begun', home.type.alarms.now(), Math.random());
     await this.save(alarmsChange(counted));
-    alarms.current = alarms.committed = counted;
+    alarms.reset(counted);
   }
 
   async start(loaded: Kept['state'], context: CallContext): Promise<void> {
     const { key, claimed } = this;
     const { definition } = this.home.type;
-    const state = await paced(() =>
-      loaded
-        ? (('json' in loaded ? fromStored(JSON.parse(loaded.json), definition.codec) : loaded.value) as State)
-        : runHook(context, () => definition.initial(key)),
-    );
+    const state = await paced(() => {
+      if (!loaded) return runHook(context, () => definition.initial(key));
+      return (
+        'json' in loaded ? fromStored(JSON.parse(loaded.json), definition.codec) : loaded.value
+      ) as State;
+    });
     if (!loaded) this.unstored = { madeAtMs: Date.now(), isChecked: false };
     if (claimed) this.storedJson = await paced(() => toStored(state, 'state', definition.codec));
     if (definition.remember) await this.save({ remembered: true });
@@ -119,11 +124,12 @@ export class Activation<State, Message, Reply> {
   private async begin(state: State, isLoaded: boolean, context: CallContext): Promise<void> {
     const { definition } = this.home.type;
     this.checkMayRun();
-    const entity = (this.entity = this.entityWith(state));
+    const entity = this.entityWith(state);
+    this.entity = entity;
     this.hasState = isLoaded;
     if (isLoaded) this.home.storage.memory?.put(this.key, { alarms: this.alarms.committed });
     if (!definition.start) return;
-    // With no store, the copy is all that the next start has to begin from.
+    // With no store, a hook that fails could spoil the only state there is, so that is copied first.
     await this.inHook(entity, !this.claimed && isLoaded, () =>
       runHook(context, () => definition.start?.(entity)),
     );
@@ -133,8 +139,11 @@ export class Activation<State, Message, Reply> {
   /** The occurrence is used up in the commit of its own changes, which is what makes it take effect once. */
   async receiveAlarm(attempt: AlarmAttempt, context: CallContext): Promise<string> {
     const due = occurrenceOf(this.alarms.committed, attempt);
-    // The start hook has moved it.
-    if (!due) return (this.planWake(), 'null');
+    if (!due) {
+      // The start hook has moved or removed the alarm.
+      this.planWake();
+      return 'null';
+    }
     const message = JSON.parse(due.json) as Message;
     const alarm = { name: due.name, dueAt: due.dueMs, attempt: attempt.number };
     this.alarms.consume(due);
@@ -155,7 +164,7 @@ export class Activation<State, Message, Reply> {
     if (!entity) throw new Refused();
 
     const { current } = alarms;
-    // With no store, the copy is all that a retry has to begin from.
+    // An alarm that fails is tried again. With no store, that needs a copy of the state, even with `rollback: false`.
     const copies = definition.rollback !== false || (alarm !== undefined && !claimed);
     const hook = async (): Promise<string> => {
       const reply = await definition.receive(entity, envelope.message);
@@ -167,11 +176,12 @@ export class Activation<State, Message, Reply> {
     try {
       outcome = await this.inHook(entity, copies, () => (scope ? scope.runInAsyncScope(run) : run()));
     } catch (error) {
-      // A cycle may be gone by an alarm's next try.
+      // An alarm that meets a call cycle fails, and so is tried again, since the cycle may be gone by then.
       if (!isRejection(error) || this.isAbandoned || (alarm && !(error instanceof EntityError))) throw error;
       outcome = new Rejected(error);
       this.rollback.undo(entity);
-      [this.deletion, alarms.current] = [deletion, current];
+      this.deletion = deletion;
+      alarms.current = current;
     } finally {
       entity.alarm = undefined;
       this.idleSinceMs = performance.now();
@@ -180,7 +190,8 @@ export class Activation<State, Message, Reply> {
     const { repeat } = envelope;
     const reply = repeat && typeof outcome === 'string' ? { reply: { ...repeat, json: outcome } } : {};
     const committed = claimed ? await this.commit(entity, reply) : this.commitToMemory();
-    // Memory may outlast the loss below, and a repeat must then find that it has the change.
+    // Kept even if the shard turns out to be lost: the changed state may live on in memory, and a repeat must
+    // not change it again.
     if (typeof outcome === 'string' && !this.isAbandoned) replays.keep(shard, this.key, envelope, outcome);
     // With no fenced write behind it, a reply is only as good as the pod's hold on the shard.
     if (!committed && !grant.held())
@@ -253,11 +264,15 @@ export class Activation<State, Message, Reply> {
       state,
       signal,
       // A timer left over from this activation must not reach the next one.
-      tell: (message: Message) => void (signal.aborted || controls.tell(message)),
-      passivate: () => void (signal.aborted || controls.requestStop('passivated')),
+      tell: (message: Message) => {
+        if (!signal.aborted) controls.tell(message);
+      },
+      passivate: () => {
+        if (!signal.aborted) controls.requestStop('passivated');
+      },
       delete: () => {
         if (this.isStopping) return;
-        // A handler's write may still land after its shard is lost, and its reply must not leave without this.
+        // Noted even after the signal has fired: the handler's commit may still succeed, and must then include the deletion.
         this.deletion ??= 'wanted';
         if (!signal.aborted) controls.requestStop('deleted');
       },
@@ -265,7 +280,9 @@ export class Activation<State, Message, Reply> {
         const refusal = alarms.committed.length === 0 ? this.whyNoAlarms() : undefined;
         if (this.takesAlarms()) alarms.schedule(name, time, message, refusal);
       },
-      unschedule: (name) => void (this.takesAlarms() && alarms.unschedule(name)),
+      unschedule: (name) => {
+        if (this.takesAlarms()) alarms.unschedule(name);
+      },
       scheduledAt: (name) => alarms.current.find((alarm) => alarm.name === name)?.dueMs,
       alarm: undefined,
     };
@@ -290,6 +307,7 @@ export class Activation<State, Message, Reply> {
     );
   }
 
+  /** Whether an entity with no store leaves its state in memory when it stops for this reason. */
   private outlives(reason: StopReason): boolean {
     if (!this.hasState || this.deletion === 'done') return false;
     // A handoff's last messages may start it again, even in a set whose state does not move.
@@ -313,7 +331,10 @@ export class Activation<State, Message, Reply> {
     return withAlarms < max ? undefined : `${max} entities with no store have alarms in this pod`;
   }
 
-  /** Outside a hook no commit follows. A timer that is left over from an activation that has ended is ignored, as by `tell`. */
+  /**
+   * Outside a hook no commit follows. A timer that is left over from an activation that has ended is ignored,
+   * as by `tell`.
+   */
   private takesAlarms(): boolean {
     const { isInHook } = this.rollback;
     if (isInHook || this.stopping.signal.aborted) return isInHook;
@@ -324,9 +345,15 @@ export class Activation<State, Message, Reply> {
   private commitToMemory(): false {
     const { alarms } = this;
     if (this.isAbandoned) return false;
-    if (this.deletion) [this.deletion, alarms.current] = ['done', NO_ALARMS];
-    if (alarms.hasChanged)
-      this.home.storage.memory?.put(this.key, { alarms: (alarms.committed = alarms.current) });
+    if (this.deletion) {
+      this.deletion = 'done';
+      alarms.current = NO_ALARMS;
+    }
+    const { memory } = this.home.storage;
+    if (memory && alarms.hasChanged) {
+      alarms.committed = alarms.current;
+      memory.put(this.key, { alarms: alarms.committed });
+    }
     return false;
   }
 
@@ -339,10 +366,10 @@ export class Activation<State, Message, Reply> {
     const { definition } = this.home.type;
     if (this.deletion === 'done') return false;
     const deletes = this.deletion === 'wanted';
-    // A store that does not know `deleted` then starts the key afresh too.
+    // A deletion carries the initial state, so that the key starts afresh even in a store that ignores `deleted`.
     const stateJson = toStored(deletes ? definition.initial(this.key) : state, 'state', definition.codec);
     if (deletes) change = { ...change, stateJson, deleted: true, remembered: false };
-    else if (stateJson !== this.storedJson || (this.unstored && !(await this.comesAgain(this.unstored))))
+    else if (stateJson !== this.storedJson || (this.unstored && !(await this.isReproducible(this.unstored))))
       change = { ...change, stateJson };
     if (deletes) this.alarms.current = NO_ALARMS;
     const { current, hasChanged } = this.alarms;
@@ -357,10 +384,13 @@ export class Activation<State, Message, Reply> {
     return true;
   }
 
-  /** An entity that is only read leaves no row, unless its next activation would begin with another id or time. */
-  private async comesAgain(unstored: Unstored): Promise<boolean> {
+  /**
+   * Whether `initial` makes the same state again, with no new id or time in it. If so, an entity that is only
+   * read needs no row.
+   */
+  private async isReproducible(unstored: Unstored): Promise<boolean> {
     const { definition } = this.home.type;
-    // At the stop, a clock that counts in seconds or days may have moved too.
+    // It is checked once more at the stop, since `initial` may read a clock that counts in seconds or days.
     if (unstored.isChecked && !this.isStopping) return true;
     if (Date.now() === unstored.madeAtMs) await sleep(2);
     unstored.isChecked = true;
@@ -375,7 +405,9 @@ export class Activation<State, Message, Reply> {
       home.remembered?.noteForgetting(key);
     }
     this.isSaving = true;
-    await home.storage.save(claimed, key, change).finally(() => (this.isSaving = false));
+    await home.storage.save(claimed, key, change).finally(() => {
+      this.isSaving = false;
+    });
     if (change.remembered) this.isRemembered = true;
   }
 }

@@ -44,7 +44,7 @@ export class Batch {
     this.bytes = bytes;
     this.texts.push(text);
     const index = this.items.push(item) - 1;
-    // If this call fails or comes too late, the message is handled, as when a hang-up comes too late.
+    // If the cancellation fails or comes too late, the message is handled, as a routed one is after a late hang-up.
     if (signal)
       item.cancel = () =>
         void this.hosting.http.call(this.request(`"cancel":${index}`)).catch(() => undefined);
@@ -97,7 +97,7 @@ export class Batch {
     const code = response.headers[HEADER.error];
     if (code === 'outcome_unknown' || code === 'internal')
       return new ShardSetError('outcome_unknown', 'the call that carried the message broke off');
-    // An SDK or a sidecar of 0.1.0, or a server that lets only some requests through.
+    // The pod takes no batches: it has an SDK or a sidecar of 0.1.0, or a server that lets only some requests through.
     if (code === undefined || code === 'bad_request') this.hosting.owners.stopBatching(this.pod);
     return new Refused();
   }

@@ -12,13 +12,12 @@ import {
   type Envelope,
   type FailureBody,
 } from '../host/wire.js';
+import { PING_MS } from '../http.js';
 import { paced } from '../pace.js';
 
 export const MAX_BATCH_MESSAGES = 256;
 const RECEIPTS_TYPE = 'application/x-ndjson';
-/** Under the silence after which the SDK gives a connection up. */
-const PING_MS = 30_000;
-/** The sidecar holds up a drain until the response begins, so it does by then even with no receipt. */
+/** A drain waits for the response to begin, so it begins within this time even if no receipt is ready. */
 const BEGIN_WITHIN_MS = 100;
 
 /** One line of the response. With neither a reply nor a failure, the message was not handled. */
@@ -34,7 +33,7 @@ interface BatchBody {
   cancel?: number;
 }
 
-/** Returns nothing unless the key's shard is open here. No sidecar has vouched for that. */
+/** For a message that no sidecar has routed. It returns nothing unless the key's shard is open here. */
 export type DeliverUnrouted<Message> = (
   key: string,
   envelope: Envelope<Message>,
@@ -125,11 +124,16 @@ function readBatch<Message>(body: BatchBody | null): { key: string; envelope: En
   );
 }
 
-/** Writes the receipts of each turn of the event loop together. If the first are all, they make a whole response, which is cheaper. */
+/**
+ * Writes the receipts of each turn of the event loop together. If all are ready at once, it sends a whole
+ * response, which is cheaper.
+ */
 class Receipts {
   private unsent = '';
   private isScheduled = false;
-  private readonly beginning = setTimeout(() => this.isScheduled || this.flush(), BEGIN_WITHIN_MS);
+  private readonly beginning = setTimeout(() => {
+    if (!this.isScheduled) this.flush();
+  }, BEGIN_WITHIN_MS);
   private ping: NodeJS.Timeout | undefined;
 
   constructor(
@@ -147,7 +151,8 @@ class Receipts {
 
   private flush(): void {
     const { exchange, unsent, ping } = this;
-    [this.unsent, this.isScheduled] = ['', false];
+    this.unsent = '';
+    this.isScheduled = false;
     clearTimeout(this.beginning);
     if (this.missing === 0) {
       clearInterval(ping);

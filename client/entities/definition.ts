@@ -16,17 +16,26 @@ export interface Entity<State, Message> {
   readonly key: string;
   readonly shard: number;
   readonly epoch: number;
-  /** Change it or replace it in a hook. With a store it must be JSON or suit the codec, and is committed before the reply leaves. */
+  /**
+   * Change it or replace it in a hook. With a store it must be JSON or suit the codec, and is committed
+   * before the reply leaves.
+   */
   state: State;
   /** Fires when this activation ends. */
   readonly signal: AbortSignal;
-  /** Queues a message for this entity. Timers must use it, so that their changes take their turn. A hook that fails takes its own back. */
+  /**
+   * Queues a message for this entity. Timers must use it, so that their changes take their turn. A hook that
+   * fails takes its own back.
+   */
   tell(message: Message): void;
   /** Stops the entity after the present message, and forgets it if it is remembered. */
   passivate(): void;
   /** Deletes the stored state and the alarms along with the present message's commit, and stops the entity. */
   delete(): void;
-  /** Has `receive` get the message at that time, wherever the entity then lives. Call it in a hook: it commits with the state. */
+  /**
+   * Has `receive` get the message at that time, wherever the entity then lives. Call it in a hook: it commits
+   * with the state.
+   */
   schedule(name: string, time: AlarmTime, message: Message): void;
   /** Removes the alarm of that name, if there is one. */
   unschedule(name: string): void;

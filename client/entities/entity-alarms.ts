@@ -16,6 +16,12 @@ export class EntityAlarms {
     return this.current !== this.committed;
   }
 
+  /** Takes what the store is known to have. */
+  reset(alarms: Alarms): void {
+    this.current = alarms;
+    this.committed = alarms;
+  }
+
   /** `refusal` says why this entity can have no alarm now. */
   schedule(name: string, time: AlarmTime, message: unknown, refusal: string | undefined): void {
     try {

@@ -105,7 +105,10 @@ export class EntityShard<State, Message, Reply> implements ShardServer, MailboxH
 
   private mailboxOf(key: string): Mailbox<State, Message, Reply> {
     let mailbox = this.mailboxes.get(key);
-    if (!mailbox) this.mailboxes.set(key, (mailbox = new Mailbox(key, this)));
+    if (!mailbox) {
+      mailbox = new Mailbox(key, this);
+      this.mailboxes.set(key, mailbox);
+    }
     return mailbox;
   }
 

@@ -61,12 +61,14 @@ export class Mailbox<State, Message, Reply> implements Resident {
   tell(message: Message): void {
     const { handlers, hosting, unasked } = this.home.shard;
     const toldIn = CallContext.current;
-    // Timers and tells could go on for ever. What a sender's message tells is part of the work in flight.
+    // Once a handoff has begun, it waits only for what a sender's message tells. Other tells could go on for ever.
     const isOfMessage = this.running?.isAwaited === true && toldIn === this.running;
     if (handlers.overdue.aborted || (isOfMessage ? handlers.grant.lost : handlers.signal).aborted) return;
     const holds = !handlers.isClosing || isOfMessage;
     const envelope = { message, callers: holds ? NO_CHAIN : unasked };
-    const end = (): void => void (holds && handlers.unrouted.end());
+    const end = (): void => {
+      if (holds) handlers.unrouted.end();
+    };
     if (holds) handlers.unrouted.begin();
     try {
       // What the entity throws is reported by the crash, so only a full mailbox is reported here.
@@ -109,7 +111,7 @@ export class Mailbox<State, Message, Reply> implements Resident {
     this.queue.refuseAll();
   }
 
-  /** Has it do whatever is due. A handoff waits for that, which once the shard is releasing includes the stop hook. */
+  /** Starts whatever work is due, which in a releasing shard includes the stop hook. A handoff waits for that work. */
   wake(): void {
     if (this.isWorking || this.life.phase === 'gone') return;
     this.isWorking = true;
@@ -134,7 +136,8 @@ export class Mailbox<State, Message, Reply> implements Resident {
   private async work(): Promise<void> {
     // No hook runs within its sender's call.
     await Promise.resolve();
-    for (let goesOn = true; goesOn;) goesOn = await paced(() => this.takeTurn(), 'new');
+    let goesOn = true;
+    while (goesOn) goesOn = await paced(() => this.takeTurn(), 'new');
   }
 
   /** Does what the entity's life calls for next. Resolves to false if that is nothing. */
@@ -162,9 +165,10 @@ export class Mailbox<State, Message, Reply> implements Resident {
     if (!isHeld || overdue.aborted) queue.refuseAll();
     queue.skip(isClosing, (envelope) => type.replays.find(key, envelope));
     const kind = queue.first?.kind;
+    const whileHeld = signal.aborted ? 'releasing' : 'held';
     return {
       type: 'turn',
-      shard: isHeld ? (signal.aborted ? 'releasing' : 'held') : 'lost',
+      shard: isHeld ? whileHeld : 'lost',
       next: kind === 'postponement' ? kind : kind && 'delivery',
       isAwaited: life.crashes !== undefined && queue.isAwaited,
       isStale: activation !== undefined && !storage.isCurrent(activation.claimed),
@@ -180,10 +184,10 @@ export class Mailbox<State, Message, Reply> implements Resident {
       home.onGone(this.key);
       this.onGone?.();
     } else if (life.phase === 'pausing') {
-      this.timer ??= setTimeout(
-        () => (this.clearTimer(), this.send({ type: 'done' })),
-        life.crashes?.pauseMs,
-      ).unref();
+      this.timer ??= setTimeout(() => {
+        this.clearTimer();
+        this.send({ type: 'done' });
+      }, life.crashes?.pauseMs).unref();
     } else if (life.phase === 'idle' && !home.remembered) {
       this.timer =
         this.timer?.refresh() ?? setTimeout(() => this.requestStop('idle'), home.type.idleMs).unref();
@@ -206,11 +210,10 @@ export class Mailbox<State, Message, Reply> implements Resident {
     context.isAwaited = next?.kind === 'ask' || next?.kind === 'alarm';
     if (this.life.phase === 'handling') this.noteUsed();
     try {
-      const handling = !next
-        ? this.startRemembered(context)
-        : next.kind === 'alarm'
-          ? this.handleAlarm(next, context)
-          : this.handleMessage(next, context);
+      let handling: Promise<string>;
+      if (!next) handling = this.startRemembered(context);
+      else if (next.kind === 'alarm') handling = this.handleAlarm(next, context);
+      else handling = this.handleMessage(next, context);
       // Abandoning a write would end the claim, and with it the last changes of the shard's other entities.
       const givesWay = next?.kind === 'alarm' ? (): boolean => !this.activation?.isSaving : undefined;
       const json = await shard.within(type.timeoutMs, handling, { givesWay });
@@ -222,7 +225,7 @@ export class Mailbox<State, Message, Reply> implements Resident {
       this.reject(error.reason, next);
     }
     context.end();
-    // Its alarm was gone, or the reply was in the store.
+    // It did not have to start after all: its alarm was gone, or the store had the reply already.
     if (this.life.phase === 'starting') this.activation = undefined;
     this.step({ type: 'done' });
   }
@@ -265,7 +268,8 @@ export class Mailbox<State, Message, Reply> implements Resident {
     const loaded = isStarting ? await activation.load() : undefined;
     queued.onLoaded();
     checkRunning(context);
-    const attempt = (queued.attempt = activation.nextAttempt());
+    const attempt = activation.nextAttempt();
+    queued.attempt = attempt;
     if (!attempt) return 'null';
     await activation.countAttempt(attempt);
     if (isStarting) await this.start(activation, loaded, context);
@@ -274,7 +278,8 @@ export class Mailbox<State, Message, Reply> implements Resident {
 
   private activate(context: CallContext): Activation<State, Message, Reply> {
     checkRunning(context);
-    return (this.activation ??= new Activation(this.key, this.home, this));
+    this.activation ??= new Activation(this.key, this.home, this);
+    return this.activation;
   }
 
   private async start(
@@ -335,7 +340,7 @@ export class Mailbox<State, Message, Reply> implements Resident {
     failed?.reject(error);
   }
 
-  /** Where the next owner sees it too. */
+  /** Stores the time of a failed alarm's next try, so that the next owner keeps to it too. */
   private async postpone({ attempt, outcome, resolve, reject }: QueuedPostponement): Promise<void> {
     const { storage, type } = this.home;
     await storage
@@ -360,7 +365,8 @@ export class Mailbox<State, Message, Reply> implements Resident {
     }
     context.end();
     await paced(() => activation?.leave(reason));
-    this.activation = this.running = undefined;
+    this.activation = undefined;
+    this.running = undefined;
     this.step({
       type: 'stopped',
       restart: remembered && (activation?.isRemembered ? 'certain' : 'ifRemembered'),
@@ -370,7 +376,8 @@ export class Mailbox<State, Message, Reply> implements Resident {
   private beginHook(callers: Chain, link?: string): HookRun {
     const { shard, type } = this.home;
     const entity = { type: type.definition.type, shard: shard.handlers.shard, key: this.key };
-    return (this.running = new HookRun(entity, callers, link));
+    this.running = new HookRun(entity, callers, link);
+    return this.running;
   }
 
   /** An earlier run of this entity has ended, so neither it nor its callers wait for the message. */
@@ -381,7 +388,7 @@ export class Mailbox<State, Message, Reply> implements Resident {
   }
 }
 
-/** Work that has been abandoned goes on by itself, and must stop short of the entity's next activation. */
+/** Abandoned work cannot be stopped from outside. It stops itself here, before it can touch the entity's next activation. */
 function checkRunning(context: CallContext): void {
   if (!context.isRunning) throw new Refused();
 }

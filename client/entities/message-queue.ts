@@ -81,7 +81,7 @@ export class MessageQueue<Message> {
     if (waits && callers.length > 0 && !this.isProbing) void outsideCalls(() => this.probe());
   }
 
-  /** There is one at a time for each key, so a full queue takes it too. */
+  /** A key has at most one alarm queued, so even a full queue takes it. */
   addAlarm(queued: QueuedAlarm): void {
     this.items.push(queued);
   }
@@ -96,13 +96,14 @@ export class MessageQueue<Message> {
 
   /** Settles those at the front that are not to be handled. `replay` finds the outcome of a message's first try. */
   skip(isClosing: boolean, replay: (envelope: Envelope<Message>) => string | Error | undefined): void {
-    for (let first; (first = this.first); this.items.shift()) {
+    for (let first = this.first; first; first = this.first) {
       // An alarm can wait for the next owner.
       const isUnwanted = first.kind === 'alarm' && isClosing;
       const outcome = first.kind === 'ask' ? (whyUnread(first) ?? replay(first.envelope)) : undefined;
       if (typeof outcome === 'string') first.resolve(outcome);
       else if (outcome || isUnwanted) first.reject(outcome ?? new Refused());
       else return;
+      this.items.shift();
     }
   }
 
@@ -128,7 +129,9 @@ export class MessageQueue<Message> {
   }
 
   private fail(isFailed: (queued: Queued<Message>) => boolean, error: () => Error): void {
-    this.items = this.items.filter((queued) => !isFailed(queued) || void queued.reject(error()));
+    const failed = this.items.filter(isFailed);
+    this.items = this.items.filter((queued) => !isFailed(queued));
+    for (const queued of failed) queued.reject(error());
   }
 
   /** Runs for as long as a nested message is waiting. */

@@ -6,7 +6,10 @@ import { ShardSetError } from '../error.js';
 import { Refused } from '../host/wire.js';
 import type { BatchItem } from './batch-client.js';
 
-/** What a header carries unchanged. Any other is routed, so that it means the same, or gets the same error. */
+/**
+ * What a header carries unchanged. A message with any other key is routed, since a batch would read that key
+ * differently.
+ */
 const PLAIN_IDEMPOTENCY_KEY = /^[!-~]([ -~]{0,254}[!-~])?$/;
 
 export interface OutgoingOptions {
@@ -43,7 +46,8 @@ export class Outgoing implements BatchItem {
     private readonly reject: (error: unknown) => void,
   ) {
     const { signal } = options;
-    ({ idempotencyKey: this.idempotencyKey, signal: this.signal } = options);
+    this.idempotencyKey = options.idempotencyKey;
+    this.signal = signal;
     if (!signal) return;
     this.onAbort = () => {
       this.cancel?.();
@@ -52,7 +56,7 @@ export class Outgoing implements BatchItem {
     signal.addEventListener('abort', this.onAbort);
   }
 
-  /** The sidecar gives the errors for bad input. */
+  /** A message that is not well formed is routed, so that it is the sidecar which says what is wrong. */
   get isWellFormed(): boolean {
     const { key, json, idempotencyKey } = this;
     return (
@@ -89,7 +93,8 @@ export class Outgoing implements BatchItem {
 
   private settle(): void {
     const { onSettled } = this;
-    [this.isSettled, this.onSettled] = [true, undefined];
+    this.isSettled = true;
+    this.onSettled = undefined;
     if (this.onAbort) this.signal?.removeEventListener('abort', this.onAbort);
     this.endTry();
     onSettled?.();
@@ -97,7 +102,8 @@ export class Outgoing implements BatchItem {
 
   private endTry(): void {
     const { onTried } = this;
-    this.onTried = this.cancel = undefined;
+    this.onTried = undefined;
+    this.cancel = undefined;
     onTried?.();
   }
 }

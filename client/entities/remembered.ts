@@ -3,7 +3,10 @@ import { coalesced } from '../../runtime/coalesced.js';
 import { awaitPaced, forEachPaced } from '../pace.js';
 import type { EntityStorage } from './storage.js';
 
-/** Says which of a shard's entities are to start with no message. A start stores that it is remembered, so a wrong one would undo a deletion. */
+/**
+ * Says which of a shard's entities are to start with no message. A start stores that it is remembered, so a
+ * wrong one would undo a deletion.
+ */
 export class RememberedKeys {
   /** Until the shard's list has been gone through: the keys for which it may be out of date. */
   private forgotten: Set<string> | undefined = new Set();
@@ -11,7 +14,7 @@ export class RememberedKeys {
 
   constructor(private readonly storage: EntityStorage) {}
 
-  /** Comes before the write. */
+  /** Call it before the write that forgets the key. */
   noteForgetting(key: string): void {
     this.forgotten?.add(key);
   }
@@ -23,7 +26,7 @@ export class RememberedKeys {
     this.forgotten = undefined;
   }
 
-  /** By a read that begins after this call. A store lists only whole shards, so all who wait share one. */
+  /** Answers from a read that begins after this call. A store lists only whole shards, so all who wait share one. */
   async has(key: string): Promise<boolean> {
     return (await awaitPaced(this.readShared())).has(key);
   }

@@ -11,7 +11,7 @@ export interface KeptOutcome {
   atMs: number;
 }
 
-/** What a sidecar keeps for the calls that it routes, for all messages of one type: the first outcome of each. */
+/** Keeps the first outcome of each idempotent message of one type, as a sidecar does for the calls that it routes. */
 export class MessageReplays {
   private readonly outcomes = new Replays<string | Error>();
 
@@ -36,7 +36,10 @@ export class MessageReplays {
     this.outcomes.finish(id, bytesOf(id, outcome), performance.now());
   }
 
-  /** To move with the shard. The sidecar moves its own records, but has none of a message that it has not routed. */
+  /**
+   * The outcomes that move with the shard. The sidecar moves its own records, but has none of a message that
+   * it has not routed.
+   */
   of(shard: number): KeptOutcome[] {
     const nowMs = performance.now();
     return this.outcomes

@@ -14,7 +14,7 @@ export interface Resident {
 export class Residents {
   /** By key. It has those of lost shards too, until they have stopped. */
   private readonly latest = new Map<string, Resident>();
-  /** Least recently used first. One that has been told to make room counts no more, unless a message keeps it. */
+  /** Least recently used first. An evicted one leaves at once, and comes back if a message reaches it before it stops. */
   private readonly active = new KeyedQueue<Resident, Resident>();
 
   constructor(private readonly maxActive = DEFAULT_MAX_ACTIVE) {}

@@ -2,7 +2,7 @@ import { toStored, type StateCodec } from '../host/state-format.js';
 import type { Kept } from './shard-memory.js';
 import { snapshot } from './snapshot.js';
 
-/** Keeps the way back to an entity's state as the last hook that ended well left it. */
+/** Can put an entity's state back to how its last successful hook left it. */
 export class Rollback<State> {
   /** As it was before a hook that has not ended well. Without `restore`, there is no way back to it. */
   private before: { state: State; restore: (() => void) | undefined } | undefined;
@@ -37,7 +37,8 @@ export class Rollback<State> {
     if (!this.before) return;
     const { state, restore } = this.before;
     restore?.();
-    [entity.state, this.before] = [state, undefined];
+    entity.state = state;
+    this.before = undefined;
   }
 
   /** For an entity that has stopped. Throws if that state can no longer be had. */
@@ -45,7 +46,7 @@ export class Rollback<State> {
     if (this.before && !this.before.restore)
       throw new Error('a hook did not end well, and `rollback: false` left no copy from before it');
     this.undo(entity);
-    // A hook that is still running has the object.
+    // A hook that is still running could change the object later, so the state is kept as text.
     return this.isInHook ? { json: toStored(entity.state, 'state', codec) } : { value: entity.state };
   }
 }

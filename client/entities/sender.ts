@@ -77,12 +77,20 @@ export class Sender<Message> {
   private flush(): void {
     const { asked, ready } = this;
     let slice = new Slice();
-    for (let message; !slice.isOver && (message = asked.shift());) this.enqueue(message);
+    while (!slice.isOver) {
+      const message = asked.shift();
+      if (!message) break;
+      this.enqueue(message);
+    }
     const reading = this.options.hosting.owners.refresh();
     if (reading) return void reading.then(() => this.flush());
     const batches = new Map<string, Batch>();
     slice = new Slice();
-    for (let queue; !slice.isOver && (queue = ready.shift());) this.dispatch(queue, batches);
+    while (!slice.isOver) {
+      const queue = ready.shift();
+      if (!queue) break;
+      this.dispatch(queue, batches);
+    }
     for (const batch of batches.values()) void batch.send();
     this.isScheduled = false;
     if (!asked.isEmpty || !ready.isEmpty) this.schedule();
@@ -90,7 +98,8 @@ export class Sender<Message> {
 
   private enqueue(message: Outgoing): void {
     // A handler that has ended by now did not wait for the message, and passes on no chain.
-    const chain = (message.chain = message.options.context?.chain ?? NO_CHAIN);
+    const chain = message.options.context?.chain ?? NO_CHAIN;
+    message.chain = chain;
     try {
       checkDepth(chain);
     } catch (error) {
@@ -123,8 +132,10 @@ export class Sender<Message> {
     this.drop(queue, ({ isSettled }) => isSettled);
     const [first] = queue.waiting;
     if (!first) return void this.queues.delete(queue.id);
-    if (this.order.isHeldUp(first))
-      return void (queue.heldUp = setTimeout(() => this.onHeldUpLong(queue), MAX_HELD_UP_MS).unref());
+    if (this.order.isHeldUp(first)) {
+      queue.heldUp = setTimeout(() => this.onHeldUpLong(queue), MAX_HELD_UP_MS).unref();
+      return;
+    }
     const unrouted = queue.mustRoute ? 0 : this.sendUnrouted(queue.waiting, first, batches);
     queue.sent = queue.waiting.splice(0, unrouted || 1);
     queue.unsettled = queue.sent.length;
@@ -162,8 +173,9 @@ export class Sender<Message> {
       let count = 0;
       for (const message of waiting) {
         if (!message.isWellFormed || this.order.isHeldUp(message) || !send(message)) break;
+        count++;
         // Those behind a message that may be tried again would be handled before its next try.
-        if (++count === MAX_BATCH_MESSAGES || message.mayRetry) break;
+        if (count === MAX_BATCH_MESSAGES || message.mayRetry) break;
       }
       return count;
     };
@@ -213,7 +225,8 @@ export class Sender<Message> {
 
   private onTried(queue: KeyQueue): void {
     queue.progressAtMs = performance.now();
-    if (--queue.unsettled > 0) return;
+    queue.unsettled--;
+    if (queue.unsettled > 0) return;
     const refused = queue.sent.filter(({ isSettled }) => !isSettled);
     queue.sent = [];
     queue.mustRoute = refused.length > 0;
@@ -225,7 +238,7 @@ export class Sender<Message> {
     else void backOff(failures, MAX_RETRY_DELAY_MS).then(() => this.resume(queue));
   }
 
-  /** A burst may be any size while its entity keeps up. One that does not gets the limits of its mailbox. */
+  /** Fails the messages that have waited too long. A queue that has stalled is also cut to the size of a mailbox. */
   private sweep(): void {
     const nowMs = performance.now();
     const overloaded = new ShardSetError('overloaded', 'earlier messages for this entity have not ended');
@@ -251,10 +264,13 @@ export class Sender<Message> {
     error?: Error,
   ): void {
     if (!queue.waiting.some(isDropped)) return;
+    const kept: Outgoing[] = [];
     const dropped: Outgoing[] = [];
-    queue.waiting = queue.waiting.filter(
-      (message, index) => !isDropped(message, index) || !dropped.push(message),
-    );
+    for (const [index, message] of queue.waiting.entries()) {
+      if (isDropped(message, index)) dropped.push(message);
+      else kept.push(message);
+    }
+    queue.waiting = kept;
     this.unsent -= dropped.length;
     if (error) void forEachPaced(dropped, (message) => message.fail(error));
   }

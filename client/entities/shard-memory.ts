@@ -4,7 +4,7 @@ import { InFlight } from '../in-flight.js';
 import { forEachPaced } from '../pace.js';
 import type { KeptOutcome, MessageReplays } from './replays.js';
 
-/** What there is of an entity with no store, apart from its activation. While that runs, it alone has the state. */
+/** What is kept of an entity with no store. While the entity is active, its activation has the state instead. */
 export interface Kept {
   alarms: Alarms;
   /** The very object, or what `toStored` made of it. */
@@ -60,7 +60,8 @@ export class ShardMemory {
 
   /** Alarms and idle times run from now on, even if no message comes. */
   open(type: MemoryType): void {
-    [this.type, this.isOpen] = [type, true];
+    this.type = type;
+    this.isOpen = true;
     type.withAlarms += this.withAlarms;
     if (this.entities.size === 0) return;
     void this.sweep((key, dueMs) => type.alarms.note(key, dueMs));

@@ -13,8 +13,9 @@ function isData(value: object): boolean {
 export function snapshot(root: unknown): () => void {
   const undos: (() => void)[] = [];
   const seen = new Set<object>();
-  const note = (value: unknown): void =>
-    void (typeof value === 'object' && value !== null && seen.add(value));
+  const note = (value: unknown): void => {
+    if (typeof value === 'object' && value !== null) seen.add(value);
+  };
   note(root);
   // A Set's iterator also visits what is added meanwhile, so no depth can overflow the stack.
   for (const value of seen) {
@@ -37,13 +38,22 @@ function record(value: object, note: (inner: unknown) => void): (() => void) | u
   if (isData(value)) return recordFields(value, note);
   if (value instanceof Map) {
     const entries = new Map<unknown, unknown>(value);
-    entries.forEach((item, key) => (note(item), note(key)));
-    return () => (value.clear(), entries.forEach((item, key) => value.set(key, item)));
+    for (const [key, item] of entries) {
+      note(item);
+      note(key);
+    }
+    return () => {
+      value.clear();
+      for (const [key, item] of entries) value.set(key, item);
+    };
   }
   if (value instanceof Set) {
     const items = [...(value as Set<unknown>)];
     items.forEach(note);
-    return () => (value.clear(), items.forEach((item) => value.add(item)));
+    return () => {
+      value.clear();
+      for (const item of items) value.add(item);
+    };
   }
   if (value instanceof Date) {
     const timeMs = value.getTime();

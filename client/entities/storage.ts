@@ -44,7 +44,10 @@ export class EntityStorage {
         this.shard.nextClaim().then((claim) => store.claim(claim)),
       )
       .then(
-        (claimed) => (this.claimed = claimed),
+        (claimed) => {
+          this.claimed = claimed;
+          return claimed;
+        },
         (error: unknown) => {
           this.claiming = undefined;
           throw error;
@@ -60,7 +63,8 @@ export class EntityStorage {
   /** Every entity then starts again, under a new claim. */
   dropClaim(claimed: ClaimedShard | undefined): void {
     if (!claimed || claimed !== this.claimed) return;
-    this.claimed = this.claiming = undefined;
+    this.claimed = undefined;
+    this.claiming = undefined;
     this.onClaimDropped();
   }
 
@@ -91,8 +95,11 @@ export class EntityStorage {
   /** For an entity that has stopped. Its alarms are read afresh, since it may have stopped on a commit in doubt. */
   async changeAlarms(key: string, change: (alarms: Alarms) => Alarms): Promise<void> {
     const { memory, shard, type } = this;
-    const kept = memory?.get(key);
-    if (memory) return kept && memory.put(key, { ...kept, alarms: change(kept.alarms) });
+    if (memory) {
+      const kept = memory.get(key);
+      if (kept) memory.put(key, { ...kept, alarms: change(kept.alarms) });
+      return;
+    }
 
     let savingUnder: ClaimedShard | undefined;
     let isAbandoned = false;
@@ -130,7 +137,7 @@ export class EntityStorage {
     }
   }
 
-  /** When a call finds the claim ended, another pod has the shard or the store has lost it. A new one tells which. */
+  /** When a call finds the claim ended, another pod has the shard or the store has lost it. A new claim tells which. */
   private async using<T>(claimed: ClaimedShard, call: Promise<T>): Promise<T> {
     try {
       return await call;

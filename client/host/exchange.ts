@@ -81,13 +81,15 @@ export class NodeExchange implements Exchange {
     private readonly given: NodeRequest,
     private readonly reply: NodeResponse,
   ) {
-    const request = (this.request = 'raw' in given ? given.raw : given);
+    const request = 'raw' in given ? given.raw : given;
+    this.request = request;
     this.response = 'hijack' in reply ? reply.raw : reply;
     this.method = request.method;
     // Express cuts the path at which a handler is mounted from `url`.
     const url = (request as { originalUrl?: string }).originalUrl ?? request.url ?? '';
     const cut = url.search(/\?|$/);
-    [this.path, this.query] = [url.slice(0, cut), url.slice(cut + 1)];
+    this.path = url.slice(0, cut);
+    this.query = url.slice(cut + 1);
   }
 
   get hasHungUp(): boolean {
@@ -134,7 +136,7 @@ export class NodeExchange implements Exchange {
   }
 
   respond(status: number, headers: Fields, text: string): void {
-    // Such as by a middleware's timeout.
+    // A middleware may have answered already, as on its timeout.
     if (this.response.headersSent) return;
     this.response.writeHead(status, { ...headers, 'content-length': Buffer.byteLength(text) }).end(text);
   }
@@ -179,8 +181,12 @@ export class FetchExchange implements Exchange {
     private readonly body: unknown,
   ) {
     const { pathname, search } = new URL(request.url);
-    [this.method, this.path, this.query] = [request.method, pathname, search.slice(1)];
-    this.response = new Promise((resolve) => (this.resolve = resolve));
+    this.method = request.method;
+    this.path = pathname;
+    this.query = search.slice(1);
+    this.response = new Promise((resolve) => {
+      this.resolve = resolve;
+    });
   }
 
   get hasHungUp(): boolean {
@@ -194,17 +200,18 @@ export class FetchExchange implements Exchange {
   async read(maxBytes: number): Promise<Buffer | undefined> {
     if (this.body !== undefined || this.request.bodyUsed) return restoreBody(this, this.body, maxBytes);
     const collected = new ByteCollector(maxBytes);
-    const reader = this.request.body?.getReader() as ReadableStreamDefaultReader<Uint8Array> | undefined;
-    for (let chunk; (chunk = (await reader?.read())?.value);)
-      if (!collected.add(Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length))) return undefined;
+    for await (const chunk of this.chunks()) if (!collected.add(chunk)) return undefined;
     return collected.bytes;
   }
 
   async *chunks(): AsyncGenerator<Buffer> {
     if (this.body !== undefined || this.request.bodyUsed) return yield* restoreChunks(this.body);
     const reader = this.request.body?.getReader() as ReadableStreamDefaultReader<Uint8Array> | undefined;
-    for (let chunk; (chunk = (await reader?.read())?.value);)
+    for (;;) {
+      const chunk = (await reader?.read())?.value;
+      if (!chunk) return;
       yield Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length);
+    }
   }
 
   onHangUp(listener: () => void): void {
@@ -217,7 +224,9 @@ export class FetchExchange implements Exchange {
 
   begin(contentType: string): void {
     const body = new ReadableStream<Uint8Array>({
-      start: (stream) => void (this.stream = stream),
+      start: (stream) => {
+        this.stream = stream;
+      },
       pull: () => this.onDrain?.(),
       cancel: () => this.cancelled.abort(),
     });
@@ -231,7 +240,9 @@ export class FetchExchange implements Exchange {
   async drained(): Promise<void> {
     if (this.hasHungUp || (this.stream?.desiredSize ?? 1) > 0) return;
     if (!this.onDrain) this.onHangUp(() => this.onDrain?.());
-    await new Promise<void>((resolve) => (this.onDrain = resolve));
+    await new Promise<void>((resolve) => {
+      this.onDrain = resolve;
+    });
   }
 
   end(text: string): void {

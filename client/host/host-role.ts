@@ -54,7 +54,10 @@ export class HostRole {
     return this.isHost && !signal.aborted;
   }
 
-  /** Alarms, remembered entities and durable shards must start though no message comes. So it calls itself. */
+  /**
+   * Alarms, remembered entities and durable shards must start though no message comes. So it sends a probe
+   * through the sidecar, to see whether that arrives here.
+   */
   private async probe(): Promise<void> {
     const { hosting, path } = this;
     this.isProbing = true;

@@ -28,7 +28,10 @@ function abandonAll(hooks: Abandon[], why: string): void {
 
 /** One grant of one shard, as the entities of one type or a durable shard see it. */
 export class HostedShard {
-  /** How to abandon each handler that is running. Stop hooks are apart, since the end of a handoff is kept for them. */
+  /**
+   * How to abandon each handler that is running. Stop hooks have their own list, since they may run on when a
+   * handoff is overdue.
+   */
   private readonly running = new Bag<Abandon>();
   private readonly stopping = new Bag<Abandon>();
 
@@ -59,7 +62,7 @@ export class HostedShard {
     return { set, scope: this.claimed.scope, layout: `${hash}/${shards}` };
   }
 
-  /** Each is later than the one before, so the store ends that one for it. */
+  /** Each claim has a later token than the one before, so making it ends that one in the store. */
   async nextClaim(): Promise<Claim> {
     const { shard, epoch, sequence } = await stamp(this.hosting.http, this.handlers);
     return { ...this.claimed, ...this.scope, shard, epoch, sequence };
@@ -102,22 +105,29 @@ export class HostedShard {
       };
       const limitMs = Math.min(timeoutMs, this.timeLeftMs());
       const timer = setTimeout(() => abandon(`did not end within ${limitMs} ms`), limitMs).unref();
-      const giveWay = (): void =>
-        void (this.handlers.isClosing && givesWay?.() && abandon('gave way to a handoff'));
+      const giveWay = (): void => {
+        if (this.handlers.isClosing && givesWay?.()) abandon('gave way to a handoff');
+      };
       const watch = givesWay && setInterval(giveWay, GIVE_WAY_MS).unref();
       const leave = (isStopping ? this.stopping : this.running).add(abandon);
       work.then(
-        (result) => (end(), resolve(result)),
-        (error: Error) => (end(), reject(error)),
+        (result) => {
+          end();
+          resolve(result);
+        },
+        (error: Error) => {
+          end();
+          reject(error);
+        },
       );
     });
   }
 
-  /** For work that begins when the others have been abandoned already. */
+  /** Limits work that begins after a loss, or in an overdue handoff, when the earlier work has been abandoned already. */
   private timeLeftMs(): number {
     const { grant, overdue, movesEntities, handoffEndsAtMs } = this.handlers;
     if (grant.lost.aborted) return LOST_HANDLER_GRACE_MS;
-    // The other half is for the state to move in.
+    // The work gets half of what is left of the handoff, and moving the state gets the rest.
     return movesEntities && overdue.aborted ? Math.ceil((handoffEndsAtMs - performance.now()) / 2) : Infinity;
   }
 }

@@ -18,7 +18,10 @@ export async function stamp(http: SidecarHttp, { shard, epoch }: GrantHandlers):
 
 /** Finds how keys map to shards under a grant. That changes only when the set is created again. */
 export class Layouts {
-  /** A set that is created again has higher epochs, so this serves every grant up to its own that is still held. */
+  /**
+   * It holds for every grant that is still held and has no higher epoch, since a set that is created again
+   * has higher ones.
+   */
   private latest: { epoch: number; layout: Promise<Layout> } | undefined;
 
   constructor(

@@ -63,12 +63,13 @@ export class OwnerMap {
   }
 
   private read(): Promise<Layout> {
-    return (this.reading = this.fetch().finally(() => {
+    this.reading = this.fetch().finally(() => {
       this.reading = undefined;
       this.readAtMs = performance.now();
       for (const [pod, untilMs] of this.noBatchesUntilMs)
         if (this.readAtMs >= untilMs) this.noBatchesUntilMs.delete(pod);
-    }));
+    });
+    return this.reading;
   }
 
   private async fetch(): Promise<Layout> {

@@ -55,10 +55,13 @@ export async function callHost(target: Target, shard: number): Promise<boolean> 
 export function noteAsk<T>(context: CallContext | undefined, target: Target, asking: Promise<T>): Promise<T> {
   if (!context) return asking;
   const ask: PendingAsk = {
-    probe: async (chain, probeId) =>
-      (target.hosting.owners.allowsUnrouted && (await sendProbe(target, chain, probeId))) || NO_CHAIN,
+    async probe(chain, probeId) {
+      if (!target.hosting.owners.allowsUnrouted) return NO_CHAIN;
+      return (await sendProbe(target, chain, probeId)) ?? NO_CHAIN;
+    },
   };
-  const asks = (context.asks ??= new Set()).add(ask);
+  context.asks ??= new Set();
+  const asks = context.asks.add(ask);
   return asking.finally(() => asks.delete(ask));
 }
 
@@ -66,10 +69,12 @@ export function noteAsk<T>(context: CallContext | undefined, target: Target, ask
 export async function waitsFor(context: CallContext, waiting: Chain, probeId: string): Promise<Chain> {
   const { asks } = context;
   if (!asks?.size || context.probes?.has(probeId)) return NO_CHAIN;
-  // A sidecar reads only their shards and kinds, and adds a link of its own.
+  // One link of each shard and kind is enough, since a sidecar reads no more. The chain keeps room for the
+  // link that it adds.
   const byShard = new Map(waiting.map((link) => [`${parseLink(link).shard} ${isShardHandler(link)}`, link]));
   const chain = [...[...byShard.values()].slice(0, MAX_CHAIN_LINKS - 2), context.link];
-  const probes = (context.probes ??= new Set()).add(probeId);
+  context.probes ??= new Set();
+  const probes = context.probes.add(probeId);
   const found = await Promise.all(
     [...asks].slice(0, MAX_ASKS_FOLLOWED).map(async (ask) => {
       const links = await ask.probe(chain, probeId);

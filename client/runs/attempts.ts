@@ -102,7 +102,7 @@ export async function workOn(lease: RangeLease, settings: WorkSettings): Promise
   try {
     const outcome = await attempt(lease, progress, settings);
     if (outcome instanceof PermanentFailure) {
-      // The round trip mends a character that the cut has halved.
+      // The cut may split a surrogate pair. Going through bytes turns the half into a valid character.
       const detail = outcome.detail && Buffer.from(outcome.detail.slice(0, MAX_NOTE_LENGTH)).toString();
       await lease.call('park', () => ({ cursor: progress.cursor, reason: outcome.reason, detail }));
     } else await lease.call(outcome ? 'complete' : 'release', () => ({ cursor: progress.cursor }));

@@ -24,7 +24,11 @@ export async function storeProgress(lease: RangeLease, progress: Progress): Prom
   if (!progress.cursor || progress.cursor === progress.stored)
     return void (await lease.call('renew', () => ({})));
   let { cursor } = progress;
-  await lease.call('checkpoint', () => ({ cursor: (cursor = progress.cursor ?? cursor) }));
+  await lease.call('checkpoint', () => {
+    // It may have moved while the call waited for its turn.
+    cursor = progress.cursor ?? cursor;
+    return { cursor };
+  });
   progress.stored = cursor;
 }
 
@@ -49,10 +53,15 @@ export class HeldRange {
     private readonly lease: RangeLease,
     private readonly progress: Progress,
   ) {
-    ({ run: this.run, signal: this.signal, lost: this.lost } = lease);
     const { claimed } = lease;
-    ({ id: this.id, epoch: this.epoch, metadata: this.metadata } = claimed);
-    ({ runMetadata: this.runMetadata, cursorMeans: this.cursorMeans } = claimed);
+    this.run = lease.run;
+    this.signal = lease.signal;
+    this.lost = lease.lost;
+    this.id = claimed.id;
+    this.epoch = claimed.epoch;
+    this.metadata = claimed.metadata;
+    this.runMetadata = claimed.runMetadata;
+    this.cursorMeans = claimed.cursorMeans;
     this.start = bytesOf(claimed.start);
     this.lastBegun = progress.cursor?.key;
   }

@@ -71,7 +71,8 @@ export class RunWorker {
       const asks = this.options.askToSplit !== false && idleRounds > 0 && idleRounds % ROUNDS_PER_ASK === 0;
       const lease = await this.claimFromAnyRun(worker, asks);
       if (!lease) {
-        await backOff(++idleRounds, MAX_IDLE_DELAY_MS, signal);
+        idleRounds++;
+        await backOff(idleRounds, MAX_IDLE_DELAY_MS, signal);
         continue;
       }
       idleRounds = 0;

@@ -45,7 +45,10 @@ function jsonOf(state: NonNullable<Kept['state']>, codec: StateCodec | undefined
 /** It yields an empty text for an entity that is left out, so that its reader can pace itself. */
 export function* linesOf(types: GrantMemory, shard: number, onError: OnError): Generator<string> {
   let [count, lost] = [0, 0];
-  const textOf = (line: Line): string => (count++, `${JSON.stringify(line)}\n`);
+  const textOf = (line: Line): string => {
+    count++;
+    return `${JSON.stringify(line)}\n`;
+  };
   for (const [type, memory] of [...types]) {
     lost += memory.lostCount;
     yield textOf({ type });
@@ -110,7 +113,10 @@ class LineReader {
     else throw new FormatError('a line is neither an entity nor an outcome');
   }
 
-  /** What another release of the app has encoded may not open here. Only now can the sidecar still be told. */
+  /**
+   * What another release of the app has encoded may not open here. It is tried on arrival, so that the
+   * sidecar hears of the loss.
+   */
   private opens(type: string, key: string, json: string): boolean {
     try {
       if (isEncoded(json) && this.codecs.has(type)) fromStored(JSON.parse(json), this.codecs.get(type));

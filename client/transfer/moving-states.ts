@@ -2,7 +2,10 @@ import type { Grant } from '../../core/member/grant.js';
 import { ShardMemory } from '../entities/shard-memory.js';
 import type { StateCodec } from '../host/state-format.js';
 
-/** For what no entity type has open: its grant has lapsed or was never announced, or this release of the app lacks the type. */
+/**
+ * For what no entity type has open: its grant has lapsed or was never announced, or this release of the app
+ * lacks the type.
+ */
 const KEEP_UNUSED_MS = 600_000;
 
 /** One grant's entities with no store, by type. */

@@ -33,7 +33,7 @@ function grantOf(exchange: Exchange): Grant {
   throw new Problem('bad_request', 'a transfer needs Shardset-Shard and Shardset-Epoch');
 }
 
-/** These calls may have any path, so a proxy that keeps the public from `/entities` does not keep it from them. */
+/** A transfer may have any path, so a proxy that blocks `/entities` for the public does not block transfers. */
 function isFromSidecar(exchange: Exchange): boolean {
   const isForwarded = ['x-forwarded-for', 'forwarded'].some((name) => exchange.header(name) !== undefined);
   return !isForwarded && !exchange.isRemote;
@@ -43,7 +43,10 @@ function respond(exchange: Exchange, status: number, text: string): void {
   exchange.respond(status, { 'content-type': 'text/plain' }, text);
 }
 
-/** After a release they all have. A grant that lapsed in its handoff may still be stopping them. */
+/**
+ * Whether the shard's entities have all stopped. It waits a while for a grant that lapsed in its handoff, and
+ * is still stopping them.
+ */
 async function haveStopped(types: GrantMemory): Promise<boolean> {
   const users = Array.from(types.values(), ({ users }) => users);
   if (users.every(({ isNone }) => isNone)) return true;
@@ -59,13 +62,18 @@ async function send(exchange: Exchange, grant: Grant, { moving, onError }: Hosti
   if (!types) return respond(exchange, 500, 'this process has no record of that grant');
   if (!(await haveStopped(types))) return respond(exchange, 500, "the shard's entities have not stopped");
   const lines = linesOf(types, grant.shard, onError);
-  let [chunk, hasBegun] = ['', false];
-  for (let line; !(line = await paced(() => lines.next())).done;) {
+  let chunk = '';
+  let hasBegun = false;
+  for (;;) {
+    const line = await paced(() => lines.next());
+    if (line.done) break;
     if (exchange.hasHungUp) return;
-    if ((chunk += line.value).length < CHUNK_LENGTH) continue;
+    chunk += line.value;
+    if (chunk.length < CHUNK_LENGTH) continue;
     if (!hasBegun) exchange.begin(STATE_TYPE);
     exchange.write(chunk);
-    [chunk, hasBegun] = ['', true];
+    chunk = '';
+    hasBegun = true;
     await exchange.drained();
   }
   if (hasBegun) exchange.end(chunk);
@@ -75,8 +83,8 @@ async function send(exchange: Exchange, grant: Grant, { moving, onError }: Hosti
 async function* bounded(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
   let bytes = 0;
   for await (const chunk of chunks) {
-    if ((bytes += chunk.length) > MAX_MOVED_SHARD_BYTES)
-      throw new RangeError(`they are over ${MAX_MOVED_SHARD_BYTES} bytes`);
+    bytes += chunk.length;
+    if (bytes > MAX_MOVED_SHARD_BYTES) throw new RangeError(`they are over ${MAX_MOVED_SHARD_BYTES} bytes`);
     yield chunk;
   }
 }

@@ -82,8 +82,8 @@ export function schedule(
   const goesOn = known && repeatsAlike(known, timing);
   if (goesOn && known.json === json) return alarms;
   // The same occurrence keeps its count of tries, or a start hook would wipe it out before each.
-  const tries = known?.dueMs === timing.dueMs &&
-    known.failures && { failures: known.failures, retryAtMs: known.retryAtMs };
+  const wasTried = known?.dueMs === timing.dueMs && known.failures;
+  const tries = wasTried ? { failures: known.failures, retryAtMs: known.retryAtMs } : {};
   const next = [
     ...unschedule(alarms, name),
     goesOn ? { ...known, json } : { name, json, ...timing, ...tries },

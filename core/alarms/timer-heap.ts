@@ -29,7 +29,8 @@ export class TimerHeap {
   set(key: string, dueMs: number): void {
     let entry = this.entries.get(key);
     if (!entry) {
-      this.entries.set(key, (entry = { key, dueMs, index: this.heap.length }));
+      entry = { key, dueMs, index: this.heap.length };
+      this.entries.set(key, entry);
       this.heap.push(entry);
     }
     entry.dueMs = dueMs;
@@ -42,7 +43,7 @@ export class TimerHeap {
     this.entries.delete(key);
     const last = this.heap.pop();
     if (!last || last === entry) return;
-    this.heap[(last.index = entry.index)] = last;
+    this.place(last, entry.index);
     this.settle(last);
   }
 
@@ -51,20 +52,28 @@ export class TimerHeap {
     // A sorted list is a heap.
     this.heap.sort((a, b) => a.dueMs - b.dueMs);
     for (const { key } of this.heap.splice(size)) this.entries.delete(key);
-    this.heap.forEach((entry, index) => (entry.index = index));
+    for (const [index, entry] of this.heap.entries()) entry.index = index;
   }
 
+  /** Swaps the entry with its parent or a child until the heap is in order. */
   private settle(entry: Entry): void {
-    const { heap } = this;
-    for (;;) {
-      const { index, dueMs } = entry;
-      const [parent, left, right] = [heap[(index - 1) >> 1], heap[2 * index + 1], heap[2 * index + 2]];
-      const child = left && right && right.dueMs < left.dueMs ? right : left;
-      const other =
-        parent && parent.dueMs > dueMs ? parent : child && child.dueMs < dueMs ? child : undefined;
-      if (!other) return;
-      heap[(entry.index = other.index)] = entry;
-      heap[(other.index = index)] = other;
+    for (let other = this.outOfOrderWith(entry); other; other = this.outOfOrderWith(entry)) {
+      const { index } = entry;
+      this.place(entry, other.index);
+      this.place(other, index);
     }
+  }
+
+  private outOfOrderWith({ index, dueMs }: Entry): Entry | undefined {
+    const { heap } = this;
+    const [parent, left, right] = [heap[(index - 1) >> 1], heap[2 * index + 1], heap[2 * index + 2]];
+    if (parent && parent.dueMs > dueMs) return parent;
+    const child = left && right && right.dueMs < left.dueMs ? right : left;
+    return child && child.dueMs < dueMs ? child : undefined;
+  }
+
+  private place(entry: Entry, index: number): void {
+    entry.index = index;
+    this.heap[index] = entry;
   }
 }

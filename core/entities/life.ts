@@ -108,7 +108,7 @@ export function stepLife(life: Life, event: LifeEvent): Life {
   }
 }
 
-/** These two only make room, so they yield to every other reason, and to a message. */
+/** These stops only free memory, so any other reason replaces them, and a message cancels them. */
 function isForRoom(reason: StopReason | undefined): boolean {
   return reason === 'idle' || reason === 'evicted';
 }

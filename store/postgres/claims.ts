@@ -6,7 +6,7 @@ import type { Tables } from './tables.js';
 const OF_SCOPE = 'set_name = $1 AND scope = $2';
 /** No token has it, so no claim of that epoch can be made again, by any release. */
 const ENDED_SEQUENCE = '9223372036854775807';
-/** For the announcement, which the claim's next commit makes durable too. */
+/** The announcement need not wait for the disk, since the claim's second commit makes both durable. */
 const WITHOUT_FLUSH = 'SET LOCAL synchronous_commit = off';
 
 interface LayoutRow {
@@ -22,7 +22,7 @@ interface LayoutRow {
  * first announced, in a commit that waits for no writer. From then on no new transaction passes the fence.
  */
 export async function claimShard(tables: Tables, claim: Claim): Promise<void> {
-  const isSettled = await tables.transaction(async (query) => {
+  const announced = await tables.transaction(async (query) => {
     const layout = claim.layout === undefined ? undefined : await announceLayout(query, claim);
     if (layout && !layout.is_current) return undefined;
     if (claim.codec !== undefined)
@@ -30,15 +30,17 @@ export async function claimShard(tables: Tables, claim: Claim): Promise<void> {
         claim.set,
         claim.scope,
       ]);
-    return (await raise(query, 'shardset_claims', '<=', claim)) ? (layout?.is_settled ?? true) : undefined;
+    const isLatest = await raise(query, 'shardset_claims', '<=', claim);
+    return isLatest ? { isSettled: layout?.is_settled ?? true } : undefined;
   }, WITHOUT_FLUSH);
-  const isRaised =
-    isSettled !== undefined &&
-    (await tables.transaction(async (query) => {
-      if (!isSettled) await endEarlierLayouts(query, claim);
-      return raise(query, 'shardset_fences', '<', claim);
-    }));
-  if (!isRaised) throw new ShardSetError('not_owner', `shard ${claim.shard} has a later claim`);
+  const hasLaterClaim = (): ShardSetError =>
+    new ShardSetError('not_owner', `shard ${claim.shard} has a later claim`);
+  if (!announced) throw hasLaterClaim();
+  const isRaised = await tables.transaction(async (query) => {
+    if (!announced.isSettled) await endEarlierLayouts(query, claim);
+    return raise(query, 'shardset_fences', '<', claim);
+  });
+  if (!isRaised) throw hasLaterClaim();
 }
 
 async function raise(query: Queryable, table: string, order: '<' | '<=', claim: Claim): Promise<boolean> {

@@ -56,7 +56,9 @@ export class Database {
   private readonly isOwn: boolean;
 
   constructor(options: PoolOptions) {
-    ({ pool: this.pool, isOwn: this.isOwn } = openPool(options));
+    const { pool, isOwn } = openPool(options);
+    this.pool = pool;
+    this.isOwn = isOwn;
     this.pool.on('error', ignore);
   }
 
@@ -76,7 +78,9 @@ export class Database {
         isOpen ? run(client, sql, values) : Promise.reject(new TypeError('the transaction has ended'));
       const result = await query(`${BEGIN}; ${setup}`)
         .then(() => work(query))
-        .finally(() => (isOpen = false));
+        .finally(() => {
+          isOpen = false;
+        });
       const { command } = await send(client, 'COMMIT').catch((cause: unknown) => {
         throw new ShardSetError('outcome_unknown', `the commit is in doubt: ${messageOf(cause)}`, { cause });
       });
@@ -113,8 +117,15 @@ export class Database {
       };
       const timer = this.isOwn ? undefined : setTimeout(giveUp, DATABASE_CONNECT_TIMEOUT_MS);
       this.pool.connect().then(
-        (client) => (clearTimeout(timer), isLate ? client.release() : resolve(client)),
-        (error: unknown) => (clearTimeout(timer), reject(storageFailed(error))),
+        (client) => {
+          clearTimeout(timer);
+          if (isLate) client.release();
+          else resolve(client);
+        },
+        (error: unknown) => {
+          clearTimeout(timer);
+          reject(storageFailed(error));
+        },
       );
     });
   }

@@ -8,7 +8,7 @@ import { enterSchema, type Tables } from './tables.js';
 
 const OF_KEY = 'set_name = $1 AND scope = $2 AND key_hash = sha256($3)';
 
-/** The app's statements follow it, so it gives them their search_path back. */
+/** Locks the fence, and then restores the search_path, since the app's own statements follow. */
 const HOLD_FENCE = `
   WITH app AS MATERIALIZED (SELECT current_setting('search_path') AS path),
     entered AS MATERIALIZED (SELECT path, ${enterSchema('$6')} FROM app),
@@ -19,7 +19,10 @@ const HOLD_FENCE = `
 export class FencedShard implements ClaimedShard {
   /** Transactions whose commit was sent and not answered. The server may still be carrying them out. */
   private readonly inDoubt = new Set<string>();
-  /** Under a claim, only its own writes can give the shard an alarm. So a scope with none is asked once, and not for each key. */
+  /**
+   * Under a claim, only its own writes can give the shard an alarm. So a scope with none is asked once, and
+   * not for each key.
+   */
   private mayHaveAlarms: Promise<boolean> | undefined;
 
   constructor(
@@ -63,7 +66,8 @@ export class FencedShard implements ClaimedShard {
   }
 
   async loadAlarms(key: string): Promise<string | undefined> {
-    const asking = (this.mayHaveAlarms ??= this.findAnyAlarm());
+    this.mayHaveAlarms ??= this.findAnyAlarm();
+    const asking = this.mayHaveAlarms;
     const mayHave = await asking.catch((error: unknown) => {
       if (this.mayHaveAlarms === asking) this.mayHaveAlarms = undefined;
       throw error;
@@ -114,7 +118,10 @@ export class FencedShard implements ClaimedShard {
     return this.reader.read(this.claim, key, part).catch((error: unknown) => this.rethrow(error));
   }
 
-  /** State read before a doubtful commit lands would later overwrite it, and keep its idempotency record. */
+  /**
+   * Refuses a read while a commit in doubt may still land. The state that it read would later overwrite that
+   * commit's state.
+   */
   private async checkDoubts(): Promise<void> {
     const ids = [...this.inDoubt];
     const running =

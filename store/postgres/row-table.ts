@@ -7,7 +7,10 @@ import { enterSchema, type Tables } from './tables.js';
 
 const PAGE_ROWS = 10_000;
 
-/** A statement cannot change these for itself. Without `array_nulls`, a missing payload would arrive as text. */
+/**
+ * Whether the connection's settings let a write go without a transaction, which alone could change them.
+ * Without `array_nulls`, a missing payload would arrive as text.
+ */
 const IS_SOUND = `current_setting('transaction_isolation') = 'read committed' AND current_setting('array_nulls')::boolean`;
 
 /** PostgreSQL computes volatile columns in their order. A subquery would take as long to plan as the write to run. */
@@ -29,7 +32,7 @@ export class PostgresRowTable implements RowTable {
    * writing on from memory would leave the rows with a hole that nobody sees until the next load.
    */
   private readonly loadedFrom = new Map<number, string>();
-  /** Once a connection has had defaults under which a lone statement cannot write. */
+  /** Set once a connection has had defaults under which a write is safe only in a transaction. */
   private needsTransaction = false;
 
   private constructor(
@@ -38,7 +41,7 @@ export class PostgresRowTable implements RowTable {
     private readonly scope: RowScope,
     /** As of the last load. A write may rely on it, since it goes only to the server that was loaded from. */
     private id: number,
-    /** Of the server that answered last. */
+    /** When the server that answered last had started. */
     private startedAt: string,
   ) {}
 
@@ -52,14 +55,20 @@ export class PostgresRowTable implements RowTable {
     const rows = new Map<string, unknown>();
     const tables = await this.tables();
     // A server that has taken over may never have heard of the scope.
-    ({ id: this.id, startedAt: this.startedAt } = await openScope(tables, this.clock, this.scope));
-    this.loadedFrom.set(shard, this.startedAt);
-    for (let after = ''; ;) {
+    const { id, startedAt } = await openScope(tables, this.clock, this.scope);
+    this.id = id;
+    this.startedAt = startedAt;
+    this.loadedFrom.set(shard, startedAt);
+    let after = '';
+    for (;;) {
       const page = await tables.query<{ key: string; value: string }>(
         `SELECT key, value FROM shardset_rows WHERE scope_id = ${SCOPE_ID} AND shard = $4 AND key > $5 ORDER BY key LIMIT $6`,
         [...this.scope, shard, after, PAGE_ROWS],
       );
-      for (const { key, value } of page) rows.set(JSON.parse((after = key)) as string, JSON.parse(value));
+      for (const { key, value } of page) {
+        rows.set(JSON.parse(key) as string, JSON.parse(value));
+        after = key;
+      }
       if (page.length < PAGE_ROWS) return rows;
     }
   }

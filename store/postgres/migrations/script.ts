@@ -50,7 +50,10 @@ const CHECK_SCHEMA = `
   END IF;
   IF missing <> '{}' THEN done := 0; END IF;`;
 
-/** Scopes that already share an id must not hold up the others. The SDK refuses their rows, and a later run adds the index. */
+/**
+ * Scopes that already share an id must not hold up the others. The SDK refuses their rows, and a later run
+ * adds the index.
+ */
 const FINISH = `
   INSERT INTO shardset_format SELECT ${STORE_FORMAT_VERSION} WHERE NOT EXISTS (SELECT FROM shardset_format);
   IF EXISTS (SELECT FROM shardset_scopes GROUP BY id HAVING count(*) > 1) THEN

@@ -22,7 +22,10 @@ export class Handlers {
 
   forEntities(type) {
     return {
-      initial: (key) => (this.app.enterHook(`makes ${type}/${key}`), { log: [] }),
+      initial: (key) => {
+        this.app.enterHook(`makes ${type}/${key}`);
+        return { log: [] };
+      },
       start: (entity) => this.#start(type, entity),
       stop: (entity, reason) => this.#stop(type, entity, reason),
       receive: (entity, message) => this.#receive(type, entity, message),
@@ -31,7 +34,10 @@ export class Handlers {
 
   forRows() {
     return {
-      open: (shard, rows) => (this.app.enterHook(`opens shard ${shard.shard}`), { shard, rows }),
+      open: (shard, rows) => {
+        this.app.enterHook(`opens shard ${shard.shard}`);
+        return { shard, rows };
+      },
       receive: async ({ shard, rows }, { id }, { key }) => {
         this.app.enterHook(`handles ${id}`, this.world.traffic.callWith(id));
         const call = this.#begin(id, shard);

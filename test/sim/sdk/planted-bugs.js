@@ -37,7 +37,7 @@ export const SDK_BUGS = {
       'const { exchange, unsent, ping } = this;',
       'const held = this.missing > 0 ? this.unsent : "", { exchange, ping } = this, unsent = held ? "" : this.unsent;',
     ],
-    ['client/entities/batch-server', "['', false]", '[held, false]'],
+    ['client/entities/batch-server', "this.unsent = '';", 'this.unsent = held;'],
   ),
   'a releasing shard that refuses nested calls': inSdk('calls finish', [
     'core/member/holdings',

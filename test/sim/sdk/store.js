@@ -136,7 +136,11 @@ export class Store {
         const heldMs = world.nowMs < heldWrites.untilMs ? heldWrites.arriveAtMs - world.nowMs : 0;
         return call((scope) => this.#save(scope, claim, key, change), heldMs);
       },
-      load: (key) => read(({ states }) => (checker.loaded(`${claim.scope}/${key}`, claim), states.get(key))),
+      load: (key) =>
+        read(({ states }) => {
+          checker.loaded(`${claim.scope}/${key}`, claim);
+          return states.get(key);
+        }),
       loadAlarms: (key) => read(({ alarms }) => alarms.get(key)?.json),
       recall: (key, idempotencyKey) => read(({ replies }) => replies.get(`${key} ${idempotencyKey}`)),
       remembered: () =>

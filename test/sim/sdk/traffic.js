@@ -83,14 +83,11 @@ export class Traffic {
         type !== 'rows' && sender !== undefined && way !== 'routed' && (way !== 'keyed' || isSheltered),
       expected: [isStuck ? 'outcome_unknown' : (OUTCOMES[act] ?? 'reply')],
       withinMs: isSheltered ? mix.promptMs : LONGEST_CALL_MS,
-      promise: isProbe
-        ? 'recovery'
-        : cycle
-          ? 'cycles'
-          : mix.hasStuck && isSheltered
-            ? 'isolation'
-            : 'calls finish',
+      promise: 'calls finish',
     };
+    if (isProbe) call.promise = 'recovery';
+    else if (cycle) call.promise = 'cycles';
+    else if (mix.hasStuck && isSheltered) call.promise = 'isolation';
     if (plan.hasSignal) call.expected.push('aborted');
     if (cycle) call.expected.push('call_cycle');
     call.isUnkeepable = type === 'rows' && way === 'keyed';
