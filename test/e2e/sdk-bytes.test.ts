@@ -73,6 +73,17 @@ describe('bytes that are not UTF-8 are an error', () => {
   });
 });
 
+test('a body that was read as an ArrayBuffer is taken as bytes', async () => {
+  const { entities } = await start();
+  const request = new Request(`http://app${entities.path}`, {
+    method: 'POST',
+    headers: { ...BATCH, 'content-type': 'application/json' },
+    body: '{"id":"b","messages":[["k","1",null,""]]}',
+  });
+  const response = await entities.fetch(request, await request.arrayBuffer());
+  expect(await response.text()).toBe('{"index":0}\n');
+});
+
 describe('a leading byte-order mark still reads', () => {
   test('in a batch', async () => {
     const { serve } = await start();
