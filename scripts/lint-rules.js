@@ -76,4 +76,17 @@ const pure = {
   }),
 };
 
-export default { meta: { name: 'shardset' }, rules: { layering, pure } };
+/** The usual `no-sequences` lets one through if it is in parentheses, which the formatter adds. */
+const noCommaExpression = {
+  create: (context) => ({
+    SequenceExpression(node) {
+      if (node.parent.type === 'ForStatement') return;
+      context.report({ node, message: 'Write each step as a statement of its own.' });
+    },
+  }),
+};
+
+export default {
+  meta: { name: 'shardset' },
+  rules: { layering, pure, 'no-comma-expression': noCommaExpression },
+};

@@ -7,8 +7,16 @@ const FAULTS = [
   ['core/time/upward.ts', 'shardset(layering)', "export * from '../operator/plan.js';"],
   ['core/time/builtin.ts', 'shardset(layering)', "export * from 'node:fs';"],
   ['client/dynamic.ts', 'shardset(layering)', "await import('../sidecar/start.js');"],
-  ['client/hen.ts', 'import(no-cycle)', "import type { Egg } from './egg.js';\nexport type Hen = Egg[];"],
-  ['client/egg.ts', 'import(no-cycle)', "import type { Hen } from './hen.js';\nexport type Egg = Hen[];"],
+  ...['client', 'core/time', 'kube', 'examples'].flatMap((dir) => [
+    [`${dir}/hen.ts`, 'import(no-cycle)', "import type { Egg } from './egg.js';\nexport type Hen = Egg[];"],
+    [`${dir}/egg.ts`, 'import(no-cycle)', "import type { Hen } from './hen.js';\nexport type Egg = Hen[];"],
+  ]),
+  ['kube/comma.ts', 'shardset(no-comma-expression)', 'export const no = (console.log(), false);'],
+  [
+    'kube/chain.ts',
+    'eslint(no-nested-ternary)',
+    'export const one = process.pid ? 1 : process.ppid ? 2 : 3;',
+  ],
   ['examples/inside.ts', 'shardset(layering)', "export * from '../client/index.js';"],
   ['sidecar/api/library.ts', 'shardset(layering)', "export * from '@kubernetes/client-node';"],
   ['core/time/now.ts', 'shardset(pure)', 'export const now = Date.now();'],
