@@ -41,7 +41,8 @@ function restoreBody(exchange: Exchange, body: unknown, maxBytes: number): Buffe
   const isJson = /json|shardset/i.test(exchange.header('content-type') ?? '');
   let bytes: Buffer;
   if (length === '0') bytes = Buffer.alloc(0);
-  else if (body instanceof Uint8Array) bytes = Buffer.from(body);
+  else if (body instanceof Uint8Array || body instanceof ArrayBuffer)
+    bytes = Buffer.from(new Uint8Array(body));
   // A string that was parsed from JSON is shorter than the body, by its quotes.
   else if (typeof body === 'string' && (!isJson || length === `${Buffer.byteLength(body)}`))
     bytes = Buffer.from(body);
