@@ -5,7 +5,8 @@ import { sleep } from '../../runtime/waiting.js';
 import type { Logger } from '../../runtime/log.js';
 import { Semaphore } from '../../runtime/semaphore.js';
 import type { AppClient } from '../transport/app-client.js';
-import { bodilessRequest, discard, NotDelivered } from '../transport/messages.js';
+import { bodilessRequest, NotDelivered } from '../transport/messages.js';
+import { readReply } from '../transport/responses.js';
 
 const AT_ONCE = 16;
 const TRIES = 3;
@@ -55,7 +56,7 @@ export class Notifier {
     const request = bodilessRequest({ method: 'POST', path, headers, silenceMs: TIMEOUT_MS });
     try {
       const response = this.isClosed ? undefined : await this.app?.send(request);
-      if (response) discard(response);
+      if (response) void readReply(response);
       return response && response.status < 300 ? 'told' : 'refused';
     } catch (error) {
       return error instanceof NotDelivered ? 'refused' : 'unanswered';

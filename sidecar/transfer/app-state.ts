@@ -6,11 +6,11 @@ import { maxBytesOf, type StartResult, type Transfer } from '../../core/resource
 import { HEADER, headerValue, type RawHeaders } from '../../core/http/headers.js';
 import type { Cancel } from '../../runtime/cancel.js';
 import type { AppClient } from '../transport/app-client.js';
-import { bodilessRequest, discard, type HttpResponse, type OutgoingRequest } from '../transport/messages.js';
+import { bodilessRequest, type HttpResponse, type OutgoingRequest } from '../transport/messages.js';
+import { MAX_REPLY_BYTES, readReply } from '../transport/responses.js';
 
 /** An app with no such route, or nothing under it, answers one of these. */
 const NO_STATE = [404, 405, 410, 501];
-const MAX_REPLY_BYTES = 64 * 1024;
 /** Of the text with which an app explains a failure. */
 const MAX_REASON_BYTES = 1024;
 const REASON_WAIT_MS = 250;
@@ -44,26 +44,10 @@ export function stateIn({ headers, body }: HttpResponse): State {
     : { headers: [...label, 'Content-Length', `${body.length}`], body: BodyStream.of(body) };
 }
 
-/** The start of a failure's body, to follow its status in the log. The rest is discarded. */
-function reasonIn({ body }: HttpResponse): Promise<string> {
-  const quoted = (bytes: Buffer): string =>
-    bytes.length === 0 ? '' : `: ${bytes.toString('utf8', 0, MAX_REASON_BYTES).trim()}`;
-  if (!(body instanceof BodyStream)) return Promise.resolve(quoted(body));
-  return new Promise((resolve) => {
-    const chunks: Buffer[] = [];
-    const end = (): false => {
-      clearTimeout(timer);
-      body.cancel();
-      resolve(quoted(Buffer.concat(chunks)));
-      return false;
-    };
-    const timer = setTimeout(end, REASON_WAIT_MS);
-    const write = (chunk: Buffer): boolean => {
-      chunks.push(chunk);
-      return body.receivedBytes < MAX_REASON_BYTES ? true : end();
-    };
-    body.pipeTo({ write, end, fail: end });
-  });
+/** The start of a failure's body, to follow its status in the log. */
+async function reasonIn(response: HttpResponse): Promise<string> {
+  const bytes = await readReply(response, REASON_WAIT_MS);
+  return bytes.length === 0 ? '' : `: ${bytes.toString('utf8', 0, MAX_REASON_BYTES).trim()}`;
 }
 
 /** The app's three routes for a shard's state. */
@@ -90,7 +74,7 @@ export class AppState {
     const answered = `the GET was answered ${status}`;
     if (status >= 400 && !NO_STATE.includes(status))
       throw new TransferFailed('get_failed', `${answered}${await reasonIn(response)}`);
-    discard(response);
+    void readReply(response);
     if (!NO_STATE.includes(status))
       throw new TransferFailed(
         'get_failed',
@@ -154,8 +138,10 @@ export class AppState {
       const request = this.request('PUT', grant, transfer, cancel, state.headers);
       const response = await app.send({ ...request, whole: undefined, caller });
       lostParts = headerValue(response.headers, HEADER.incomplete);
-      if (!isSuccess(response.status)) refuse(`the PUT was answered ${response.status}`);
-      else {
+      if (!isSuccess(response.status)) {
+        refuse(`the PUT was answered ${response.status}`);
+        void readReply(response);
+      } else {
         // An app may begin its response before it has read everything.
         if (response.body instanceof BodyStream) {
           reply = response.body;
@@ -163,7 +149,6 @@ export class AppState {
         }
         await sent;
       }
-      discard(response);
     } catch (error) {
       if (error instanceof TransferFailed) fail(error);
       else refuse(`the PUT failed: ${messageOf(error)}`);
@@ -182,7 +167,7 @@ export class AppState {
       ...this.request('DELETE', grant, transfer),
       silenceMs: timeoutMs,
     });
-    discard(response);
+    void readReply(response);
     const { status } = response;
     if (!isSuccess(status) && !NO_STATE.includes(status)) throw new Error(`it was answered ${status}`);
   }

@@ -1,3 +1,4 @@
+import { ByteCollector } from '../../core/data/bytes.js';
 import { BodyStream } from '../../core/http/body-stream.js';
 import { BETWEEN_READS, ServerSentEvents, WebSocketFrames } from '../../core/http/boundaries.js';
 import { endToEnd, headerValue } from '../../core/http/headers.js';
@@ -5,6 +6,9 @@ import type { HttpResponse } from './messages.js';
 
 /** How long a subscription that is to end may take to finish the message that is passing. */
 const LAST_MESSAGE_MS = 2000;
+/** Of the app's reply to a request that the sidecar makes for itself. */
+export const MAX_REPLY_BYTES = 64 * 1024;
+const REPLY_WAIT_MS = 2000;
 
 /** Takes the last hop's headers off a response. `overrides` is as for `endToEnd`. */
 export function passOn(response: HttpResponse, overrides?: ReadonlyMap<string, boolean>): HttpResponse {
@@ -12,6 +16,29 @@ export function passOn(response: HttpResponse, overrides?: ReadonlyMap<string, b
   const headers = endToEnd(given, overrides);
   if (status === 101) headers.push('Connection', 'Upgrade', 'Upgrade', headerValue(given, 'upgrade') ?? '');
   return { status, statusMessage, headers, body, trailers };
+}
+
+/**
+ * Resolves to as much of the app's reply as comes in time. Use it even for a body that nobody needs:
+ * to discard that would reset the connection under an app that writes the head first, and the app would log an error.
+ */
+export function readReply({ body }: HttpResponse, waitMs = REPLY_WAIT_MS): Promise<Buffer> {
+  if (!(body instanceof BodyStream)) return Promise.resolve(body);
+  return new Promise((resolve) => {
+    const collected = new ByteCollector(Infinity);
+    const end = (): false => {
+      clearTimeout(timer);
+      body.cancel();
+      resolve(collected.bytes);
+      return false;
+    };
+    const timer = setTimeout(end, waitMs);
+    const write = (chunk: Buffer): boolean => {
+      collected.add(chunk);
+      return collected.length < MAX_REPLY_BYTES || end();
+    };
+    body.pipeTo({ write, end, fail: end });
+  });
 }
 
 export function hasKnownLength({ headers, body }: HttpResponse): boolean {

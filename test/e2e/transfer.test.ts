@@ -190,6 +190,29 @@ describe('one shard, moved back and forth', () => {
     await undrain(to);
   });
 
+  test.each([
+    ['DELETE', 200],
+    ['GET', 404],
+    ['PUT', 415],
+  ])(
+    'an app that answers a %s with %i, and sends the body later, keeps its connection',
+    async (method, status) => {
+      const bodies = [];
+      const answerInTwoWrites = async (request, response) => {
+        await buffer(request);
+        response.writeHead(status, { 'content-length': 2 }).flushHeaders();
+        // The sidecar has read the head by the time that it answers something else.
+        await Promise.all(pods.map((pod) => pod.heldShards()));
+        const isOpen = !request.socket.destroyed;
+        response.end('{}');
+        return isOpen;
+      };
+      app.faults[method] = ({ request, response }) => bodies.push(answerInTwoWrites(request, response));
+      await move();
+      expect(new Set(await Promise.all(bodies))).toEqual(new Set([true]));
+    },
+  );
+
   test('an app that has no state after its event stream broke may have dropped it, so that is a loss', async () => {
     const stream = new AbortController();
     await fetch(`${from.url}/v1/events?client=gone`, { signal: stream.signal });
