@@ -81,7 +81,12 @@ test(
     try {
       const isDone = async () =>
         (await busiest()) < 1.1 && (await set.condition('Balanced')).status === 'True';
-      expect(await pollUntil(async () => (await holdFor(500), isDone()), 300_000)).toBe(true);
+      expect(
+        await pollUntil(async () => {
+          await holdFor(500);
+          return isDone();
+        }, 300_000),
+      ).toBe(true);
       const seconds = (performance.now() - startedAtMs) / 1000;
       const { lastEpoch } = await set.status();
       await holdFor(STILL_MS);

@@ -26,7 +26,10 @@ test(
       await set.converged();
       return Object.assign(pod, { endpoint: `http://127.0.0.1:${pod.appPort}` });
     }
-    const closing = (client) => (set.scope.defer(() => client.close()), client);
+    const closing = (client) => {
+      set.scope.defer(() => client.close());
+      return client;
+    };
     const tasksAt = ({ endpoint }, name) => closing(new TaskQueue(name, { endpoint }));
     const [old, first] = [await addPod('old', FIRST_RELEASE), await addPod('first', TODAY)];
     let count = 0;

@@ -6,7 +6,10 @@ import { FIRST_RELEASE, RELEASES, RELEASES_SINCE_0_2, TODAY } from './builds.js'
 
 const scope = new Scope();
 let postgres;
-beforeAll(async () => ((postgres = await startPostgres(scope)), () => scope.close()));
+beforeAll(async () => {
+  postgres = await startPostgres(scope);
+  return () => scope.close();
+});
 
 const claimOf = (epoch, more) => ({
   set: 'ns/s',

@@ -44,8 +44,15 @@ describe.each([FIRST_RELEASE])('one shard with transfer, beside $name', beside(F
   /** Resolves, once the app has such a request, to the function that lets it go on. */
   function holdUp(method) {
     let goOn;
-    app.faults[method] = () => new Promise((resolve) => (delete app.faults[method], (goOn = resolve)));
-    return async () => (await until(`a ${method}`, () => goOn), goOn);
+    app.faults[method] = () =>
+      new Promise((resolve) => {
+        delete app.faults[method];
+        goOn = resolve;
+      });
+    return async () => {
+      await until(`a ${method}`, () => goOn);
+      return goOn;
+    };
   }
 
   /** For the rest of the tests. */

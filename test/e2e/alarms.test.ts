@@ -105,7 +105,10 @@ describe.each(['a store', 'no store'])('with %s', (kind) => {
 
   test('a stop hook can schedule a cron', async () => {
     const fired = gate();
-    const once = running((entity) => (fired.open(entity.alarm.dueAt), entity.delete()));
+    const once = running((entity) => {
+      fired.open(entity.alarm.dueAt);
+      return entity.delete();
+    });
     const type = define({
       stop: (entity) => entity.schedule('c', { cron: '* * * * * *', timeZone: 'Asia/Tokyo' }, once),
     });
@@ -134,7 +137,10 @@ describe.each(['a store', 'no store'])('with %s', (kind) => {
     expect(await type.a.ask('k', listing)).toEqual(['kept']);
     await type.a.ask(
       'k',
-      running((entity) => (entity.delete(), entity.schedule('new', { afterMs: 0 }, 1))),
+      running((entity) => {
+        entity.delete();
+        return entity.schedule('new', { afterMs: 0 }, 1);
+      }),
     );
     expect(await type.a.ask('k', listing)).toEqual([]);
     expect(await rowsOf(type)).toEqual([]);
@@ -240,7 +246,11 @@ describe.each(['a store', 'no store'])('with %s', (kind) => {
   test('hung alarms hold up neither another one nor a handoff', async () => {
     const [type, fired] = [define(), gate()];
     let hung = 0;
-    const hanging = running((_entity, pod) => (pod === a ? (hung++, never()) : undefined));
+    const hanging = running((_entity, pod) => {
+      if (pod !== a) return undefined;
+      hung++;
+      return never();
+    });
     const keys = [];
     for (let index = 0; keys.length < 101; index++)
       if ((await a.client.locate(`k${index}`)).local) keys.push(`k${index}`);
@@ -298,7 +308,10 @@ test.each([
     scheduling(
       'x',
       { afterMs: 0 },
-      running(({ state, alarm }) => (state.count++, attempts.push(alarm.attempt))),
+      running(({ state, alarm }) => {
+        state.count++;
+        return attempts.push(alarm.attempt);
+      }),
     ),
   );
   await untilNoRows(type);

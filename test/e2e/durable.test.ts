@@ -160,7 +160,10 @@ test.each([
 test('a commit that arrives after its shard was loaded afresh is fenced off', async () => {
   const key = await openKeyOn(a, 'late');
   let late;
-  sabotage = (real) => ((late = real), Promise.reject(new Error('timed out')));
+  sabotage = (real) => {
+    late = real;
+    return Promise.reject(new Error('timed out'));
+  };
   expect(await codeOf(a.tallies.ask(key, 10))).toBe('outcome_unknown');
   expect(await a.tallies.ask(key, 2)).toBe(2);
   expect(await late()).toEqual(new Set());

@@ -23,7 +23,10 @@ async function block(entities, key) {
   const [started, proceed] = [gate(), gate()];
   const reply = entities.ask(
     key,
-    pods.running(() => (started.open(), proceed)),
+    pods.running(() => {
+      started.open();
+      return proceed;
+    }),
   );
   await started;
   return { proceed, reply };
@@ -158,7 +161,10 @@ test('a handler that never settles costs only its own key, in a handoff and when
   const stuck = outcomeOf(
     type.a.ask(
       'stuck',
-      small.running(() => (started.open(), never())),
+      small.running(() => {
+        started.open();
+        return never();
+      }),
     ),
   );
   await started;
@@ -185,7 +191,10 @@ test('after a loss, no stuck hook or shard handler keeps another key or handler 
   const stuck = outcomeOf(
     type.a.ask(
       'stuck',
-      small.running(() => (started.open(), never())),
+      small.running(() => {
+        started.open();
+        return never();
+      }),
     ),
   );
   await started;
@@ -236,7 +245,11 @@ describe('with two clients in one app', () => {
     await profile.a.ask(key, 41);
     const reply = cart.a.ask(
       key,
-      pods.running(async () => (started.open(), await proceed, profile.a.ask(key, 1))),
+      pods.running(async () => {
+        started.open();
+        await proceed;
+        return profile.a.ask(key, 1);
+      }),
     );
     await started;
     const { drained } = await pods.beginDrain(a);

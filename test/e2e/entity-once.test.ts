@@ -66,11 +66,11 @@ describe('an object that only asks claims and starts nothing:', () => {
     const definition = {
       type: 'tallies',
       open: (shard, rows) => ({ shard, rows }),
-      receive: ({ shard, rows }, add) => (
-        rows.set('n', (rows.get('n') ?? 0) + add),
-        shard.put('n', rows.get('n')),
-        rows.get('n')
-      ),
+      receive: ({ shard, rows }, add) => {
+        rows.set('n', (rows.get('n') ?? 0) + add);
+        shard.put('n', rows.get('n'));
+        return rows.get('n');
+      },
     };
     const hosts = pods.all.map((pod) => new DurableShards(pod.client, { ...definition, store }));
     pods.all.forEach((pod, index) => pod.endpoints.push(hosts[index]));
@@ -170,7 +170,10 @@ describe.each([
 
   test('is taken back when its handler throws', async () => {
     const type = pods.define(options());
-    const failing = running((entity) => (entity.tell(100), Promise.reject(new Error('no'))));
+    const failing = running((entity) => {
+      entity.tell(100);
+      return Promise.reject(new Error('no'));
+    });
     expect(await outcomeOf(type.a.ask(here, failing))).toBe('entity_failed');
     expect(await type.a.ask(here, 0)).toBe(0);
   });
@@ -195,9 +198,11 @@ test("an alarm's attempt is in the store, with a pause of seconds, before any of
   const type = pods.define({ store, start });
   await type.a.ask(
     here,
-    running(
-      (entity) => (entity.schedule('a', { at }, running(look)), entity.state.count++, entity.passivate()),
-    ),
+    running((entity) => {
+      entity.schedule('a', { at }, running(look));
+      entity.state.count++;
+      return entity.passivate();
+    }),
   );
   await expect.poll(() => seen.length).toBe(2);
   expect(seen).toEqual([
@@ -216,7 +221,10 @@ describe.each([
     const send = (name, more) =>
       type.a.ask(
         keyOf(),
-        running(async () => void (log.push(name), await allSent)),
+        running(async () => {
+          log.push(name);
+          await allSent;
+        }),
         more,
       );
     const inHandler = (handler) => type.a.ask(`${sender}`, running(handler));
@@ -258,10 +266,17 @@ describe.each([
           void send(name);
           await turn();
         }
-        void turn().then(() => (void send(3), left.open()));
+        void turn().then(() => {
+          void send(3);
+          return left.open();
+        });
       });
       await left;
-      for (const name of [4, 5]) await inHandler(async () => (void send(name), await turn()));
+      for (const name of [4, 5])
+        await inHandler(async () => {
+          void send(name);
+          return await turn();
+        });
     }));
 
   test('when the first is tried again after a failure', async () => {
@@ -291,9 +306,15 @@ test("a handler's ask that stands behind its own notification still finds the cy
 test("each message runs in its own sender's async context, and what serves them all in none", async () => {
   const [tenant, seen] = [new AsyncLocalStorage(), []];
   const note = () => void seen.push(tenant.getStore());
-  const noting = storeWith((_change, save) => (note(), save()));
+  const noting = storeWith((_change, save) => {
+    note();
+    return save();
+  });
   const type = pods.define({ store: noting, start: note, stop: note });
-  const reading = running((entity) => (entity.state.count++, tenant.getStore() ?? 'none'));
+  const reading = running((entity) => {
+    entity.state.count++;
+    return tenant.getStore() ?? 'none';
+  });
   const askAs = (key, names) =>
     Promise.all(names.map((name) => tenant.run(name, () => type.a.ask(key, reading))));
   await askAs(here, ['first']);
@@ -302,7 +323,16 @@ test("each message runs in its own sender's async context, and what serves them 
   expect(await askAs(there, names)).toEqual(names.map(() => 'none'));
   const fired = gate();
   await tenant.run('t6', () =>
-    type.a.ask(here, scheduling(running((entity) => (note(), entity.passivate(), fired.open())))),
+    type.a.ask(
+      here,
+      scheduling(
+        running((entity) => {
+          note();
+          entity.passivate();
+          return fired.open();
+        }),
+      ),
+    ),
   );
   await fired;
   await type.a.ask(here, 0);

@@ -51,7 +51,13 @@ test('a handler that outlives its set cannot overwrite what the next set has ack
   // The new owner is another process to the store, and the old one does not hear of its loss in time.
   const claimed = gate();
   const type = own.define({
-    store: { claim: (claim) => store.claim(claim).then((shard) => (claimed.open(shard), shard)) },
+    store: {
+      claim: (claim) =>
+        store.claim(claim).then((shard) => {
+          claimed.open(shard);
+          return shard;
+        }),
+    },
   });
   await type.a.ask(key, 1);
   await own.set.client.delete(SHARD_SETS, { metadata: own.set.ref });
@@ -92,7 +98,10 @@ test('the codec opens plain state and keeps rich state, which a definition witho
   const thenStop = (action) =>
     type.a.ask(
       'k',
-      running((entity) => (entity.passivate(), action(entity.state))),
+      running((entity) => {
+        entity.passivate();
+        return action(entity.state);
+      }),
     );
   await thenStop((state) => (state.count = 7));
   useCodec(richCodec);
@@ -143,13 +152,19 @@ describe.each([
     const stops = [];
     const type = pods.define({
       ...options(),
-      stop: ({ state }, reason) => void (stops.push(reason), state.count++),
+      stop: ({ state }, reason) => {
+        stops.push(reason);
+        state.count++;
+      },
     });
     await type.a.ask('k', 3);
     expect(
       await type.b.ask(
         'k',
-        running((entity) => (entity.delete(), entity.state.count)),
+        running((entity) => {
+          entity.delete();
+          return entity.state.count;
+        }),
       ),
     ).toBe(3);
     expect({ rows: await storedStates(type), count: await type.a.ask('k', 0), stops }).toEqual({
@@ -162,7 +177,10 @@ describe.each([
 
 test('a deleted entity is no longer remembered, and a repeat of its last message does not bring it back', async () => {
   const type = pods.define({ store, remember: true });
-  const remove = running((entity) => (entity.delete(), 'deleted'));
+  const remove = running((entity) => {
+    entity.delete();
+    return 'deleted';
+  });
   await type.a.ask('k', 3);
   await type.a.ask('k', remove, { idempotencyKey: 'i' });
   const remembered = () => sql(url, 'SELECT key FROM shardset_remembered WHERE scope = $1', [type.type]);
@@ -227,7 +245,11 @@ test('a deletion that a handler asks for just after its shard is lost is stored 
 test('what an abandoned handler does later is never stored', async () => {
   const [type, proceed, ended] = [pods.define({ store, timeoutMs: 2000 }), gate(), gate()];
   await type.a.ask('k', 1);
-  const late = running(async ({ state }) => (await proceed, (state.count = -1), ended.open()));
+  const late = running(async ({ state }) => {
+    await proceed;
+    state.count = -1;
+    return ended.open();
+  });
   expect(await outcomeOf(type.a.ask('k', late))).toBe('outcome_unknown');
   expect(await type.a.ask('k', 1)).toBe(2);
   proceed.open();
@@ -243,9 +265,15 @@ test('when a replica that lacks the latest claim and writes takes over, owners c
   own.set.scope.defer(() => failing.close());
   const [type, durable] = [own.define({ store: failing }), defineDurable(own, { store: failing })];
   const put = (key) =>
-    durable.run('k', ({ shard, rows }) => (rows.set(key, 1), shard.put(key, 1), [...rows.keys()]), {
-      repeatable: true,
-    });
+    durable.run(
+      'k',
+      ({ shard, rows }) => {
+        rows.set(key, 1);
+        shard.put(key, 1);
+        return [...rows.keys()];
+      },
+      { repeatable: true },
+    );
   await Promise.all([type.a.ask('x', 1), type.a.ask('y', 1), put('replicated')]);
   await database.replicate();
   await own.a.client.drain();
@@ -303,7 +331,11 @@ describe('a durable shard', () => {
       isSame: await run('k', ({ isSame }) => isSame),
     }).toEqual({ error: 'full', isSame: true });
     const late = await outcomeOf(
-      run('k', ({ shard, rows }) => (rows.set('r', 1), shard.put('r', 1), refuse())),
+      run('k', ({ shard, rows }) => {
+        rows.set('r', 1);
+        shard.put('r', 1);
+        return refuse();
+      }),
     );
     expect({ error: late, rows: await run('k', ({ rows }) => rows.size) }).toEqual({
       error: 'full',
@@ -313,7 +345,12 @@ describe('a durable shard', () => {
 
   test('is loaded afresh in spite of a call that never settles, which ends at its deadline', async () => {
     const [{ run }, started] = [defineDurable(pods, { timeoutMs: 3000 }), gate()];
-    const stuck = outcomeOf(run('k', () => (started.open(), never())));
+    const stuck = outcomeOf(
+      run('k', () => {
+        started.open();
+        return never();
+      }),
+    );
     await started;
     await outcomeOf(run('k', () => Promise.reject(new Error('load afresh'))));
     expect({ next: await run('k', () => 'served'), stuck: await stuck }).toEqual({
@@ -325,10 +362,11 @@ describe('a durable shard', () => {
   test('asks an entity and its own shard during a drain', async () => {
     const [{ run }, type, [key]] = [defineDurable(pods), pods.define({ store }), await pods.keysOn(a, 1)];
     const [started, proceed] = [gate(), gate()];
-    const reply = run(
-      key,
-      async () => (started.open(), await proceed, [await type.a.ask(key, 1), await run(key, () => 2)]),
-    );
+    const reply = run(key, async () => {
+      started.open();
+      await proceed;
+      return [await type.a.ask(key, 1), await run(key, () => 2)];
+    });
     await started;
     const { drained } = await pods.beginDrain(a);
     proceed.open();

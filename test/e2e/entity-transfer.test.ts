@@ -118,7 +118,10 @@ test('an entity whose state cannot be written or read starts cold alone, and is 
 
 describe('a hook that never returns holds back no other entity, and its own moves as it was before:', () => {
   const allow = (timeoutSeconds) => pods.set.editEverywhere({ handoff: { timeoutSeconds } });
-  const spoil = ({ state }) => ((state.count = -1), never());
+  const spoil = ({ state }) => {
+    state.count = -1;
+    return never();
+  };
   const countsOf = (type) => Promise.all(KEYS.map((key) => type.a.ask(key, 0)));
 
   beforeAll(async () => {
@@ -128,17 +131,21 @@ describe('a hook that never returns holds back no other entity, and its own move
 
   test('a stop hook, a start hook or a handler', async () => {
     const [from, reached] = [owner, [gate(), gate(), gate()]];
-    const hangs = (index) => (entity) =>
-      from === owner && entity.key === 'k0' && (reached[index].open(), spoil(entity));
+    const hangs = (index) => (entity) => {
+      if (from !== owner || entity.key !== 'k0') return false;
+      reached[index].open();
+      return spoil(entity);
+    };
     let isMoved = false;
     const types = [
       pods.define({ rollback: false, stop: hangs(0) }),
       pods.define(),
       pods.define({ start: (entity) => isMoved && hangs(2)(entity), idleMs: 1 }),
     ];
-    const keeping = running(
-      (entity) => (entity.schedule('keep', { afterMs: 3_600_000 }, 0), entity.state.count++),
-    );
+    const keeping = running((entity) => {
+      entity.schedule('keep', { afterMs: 3_600_000 }, 0);
+      return entity.state.count++;
+    });
     await Promise.all(types.flatMap((type) => KEYS.map((key) => type.a.ask(key, keeping))));
     await types[2].a.ask(
       'k0',
@@ -168,7 +175,10 @@ describe('a hook that never returns holds back no other entity, and its own move
     const hung = outcomeOf(
       type.a.ask(
         'k0',
-        running((entity) => (reached.open(), spoil(entity))),
+        running((entity) => {
+          reached.open();
+          return spoil(entity);
+        }),
       ),
     );
     await reached;
@@ -202,7 +212,10 @@ test('entities start, stop and move a few in each turn of the event loop', async
   const type = pods.define({ codec, start: () => step(), stop: () => step() });
   await Promise.all(keys.map((key) => type.a.ask(key, 1)));
   expect(await move()).toBe('warm');
-  const last = running((entity) => (entity.delete(), entity.state.count));
+  const last = running((entity) => {
+    entity.delete();
+    return entity.state.count;
+  });
   expect(await Promise.all(keys.map((key) => type.a.ask(key, last)))).toEqual(keys.map(() => 1));
   expect(Math.max(...stepsByTurn)).toBeLessThanOrEqual(25);
 });
@@ -235,11 +248,17 @@ test('alarms fire on the new owner with no message, from the state before a hand
   new Entities(pods.newClient(next), { type: type.type, initial: () => ({}), receive: asksOnly });
   const firing = running(({ state, scheduledAt }, pod) => {
     state.count++;
-    return pod === from ? (hung.open(), never()) : fired.open([state.count, scheduledAt('later')]);
+    if (pod !== from) return fired.open([state.count, scheduledAt('later')]);
+    hung.open();
+    return never();
   });
   const laterMs = Date.now() + 3_600_000;
   const scheduling = (name, time) =>
-    running((entity) => (entity.schedule(name, time, firing), (entity.state.count += 10)));
+    running((entity) => {
+      entity.schedule(name, time, firing);
+      entity.state.count += 10;
+      return entity.state.count;
+    });
   await type.a.ask('idle', scheduling('later', { at: laterMs }));
   await type.a.ask('k', scheduling('later', { at: laterMs }));
   await type.a.ask('k', scheduling('now', { afterMs: 0 }));
@@ -276,7 +295,14 @@ describe('state is not used', () => {
     ['under an unknown label', 415, (put, body) => put(body, { 'content-type': `${LABEL}0` })],
     ['from a proxy', 404, (put, body) => put(body, { 'x-forwarded-for': '192.0.2.1' })],
     ['by a later grant', 200, (put, body, epoch) => put(body, { 'shardset-epoch': `${epoch - 1}` })],
-    ['after a DELETE', 409, async (put, body, _epoch, forget) => (await forget(), put(body))],
+    [
+      'after a DELETE',
+      409,
+      async (put, body, _epoch, forget) => {
+        await forget();
+        return put(body);
+      },
+    ],
     ['before a DELETE', 200, (put, body, _epoch, forget) => put(body).finally(forget)],
   ])('%s', async (_name, expected, deliver) => {
     const type = pods.define();
@@ -296,7 +322,10 @@ describe('state is not used', () => {
   test('once the grant has begun', async () => {
     const [type, arrived] = [pods.define(), gate()];
     await type.a.ask('k', 1);
-    interceptPut(next, (...put) => (arrived.open(put), 200));
+    interceptPut(next, (...put) => {
+      arrived.open(put);
+      return 200;
+    });
     await move();
     await type.a.ask('other', 0);
     const { status } = await transferCall(type[owner.name], 'PUT', ...(await arrived));
@@ -311,7 +340,11 @@ describe('a grant that lapses keeps its latest state, without what its stop hook
   test('when it resumes', async () => {
     const stopped = gate();
     const type = pods.define({
-      stop: ({ state }, reason) => reason === 'lost' && ((state.count = -1), stopped.open()),
+      stop: ({ state }, reason) => {
+        if (reason !== 'lost') return false;
+        state.count = -1;
+        return stopped.open();
+      },
     });
     await type.a.ask('k', 1);
     await move();
@@ -341,7 +374,10 @@ test('the old owner keeps the state for more than one GET, until the DELETE', as
   ];
   const get = async (of) => (await transferCall(from, 'GET', of)).status;
   let statuses;
-  interceptPut(next, async () => ((statuses = [await get(epoch), await get(epoch - 1)]), 200));
+  interceptPut(next, async () => {
+    statuses = [await get(epoch), await get(epoch - 1)];
+    return 200;
+  });
   await move();
   expect(statuses).toEqual([200, 500]);
   await until('the DELETE', async () => (await get(epoch)) === 500);
@@ -375,7 +411,12 @@ describe('a large state passes both ways through', () => {
     const type = pods.define();
     for (const pod of pods.all) {
       const listener = await listenerFor(type[pod.name]);
-      pod.endpoints.unshift({ handle: (request, response) => (listener(request, response), true) });
+      pod.endpoints.unshift({
+        handle: (request, response) => {
+          listener(request, response);
+          return true;
+        },
+      });
     }
     const keys = Array.from({ length: 8 }, (_, index) => `k${index}`);
     const filled = (key) => `${key}🙂`.repeat(70_000);
@@ -389,7 +430,10 @@ describe('a large state passes both ways through', () => {
     );
     await move();
     // Or it would move in the later tests too, and pass their parsers' limits.
-    const isWhole = running((entity) => (entity.delete(), entity.state.text === filled(entity.key)));
+    const isWhole = running((entity) => {
+      entity.delete();
+      return entity.state.text === filled(entity.key);
+    });
     expect(await Promise.all(keys.map((key) => type.a.ask(key, isWhole)))).toEqual(keys.map(() => true));
   });
 });
@@ -399,7 +443,11 @@ test("an app's own routes get the calls until it has a type with no store, whose
   const methods = new Set();
   own.define({ store: { claim: never } });
   for (const pod of own.all)
-    pod.plain = (request, response) => (methods.add(request.method), request.resume(), response.end('own'));
+    pod.plain = (request, response) => {
+      methods.add(request.method);
+      request.resume();
+      return response.end('own');
+    };
   await own.a.client.drain();
   expect([...methods].sort()).toEqual(['DELETE', 'GET', 'PUT']);
 

@@ -126,7 +126,10 @@ describe.each(Object.keys(SERVERS))('%s', (name) => {
     const { entities, keys, blocked, onB } = await serve(SERVERS[name]);
     const urls = [];
     const { plain } = onB;
-    onB.plain = (request, response) => (urls.push(request.url), plain(request, response));
+    onB.plain = (request, response) => {
+      urls.push(request.url);
+      return plain(request, response);
+    };
     const [slow, quick] = [entities.ask(keys[0], 'block'), entities.ask(keys[1], 'quick')];
     expect(await quick).toBe('quick');
     blocked.open('slow');
@@ -142,7 +145,12 @@ test.each([
   ],
   [
     'Hono',
-    honoWith((app, each) => app.post(each.path, async (c) => (await c.req.text(), each.fetch(c.req.raw)))),
+    honoWith((app, each) =>
+      app.post(each.path, async (c) => {
+        await c.req.text();
+        return each.fetch(c.req.raw);
+      }),
+    ),
   ],
 ])(
   'a server on %s that reads the body and keeps nothing gets an error that says so',

@@ -20,7 +20,11 @@ describe.each([
   /** Asks, and lets the handler go on to `then` only once `pod` is draining. */
   function heldAsk(entities, key, then) {
     const [started, proceed] = [gate(), gate()];
-    const message = running(async (entity, pod) => (started.open(), await proceed, then(entity, pod)));
+    const message = running(async (entity, pod) => {
+      started.open();
+      await proceed;
+      return then(entity, pod);
+    });
     return { started, proceed, reply: entities.ask(key, message) };
   }
 
@@ -46,7 +50,10 @@ describe.each([
     const [yAnswered, order] = [gate(), []];
     const slow = type.a.ask(
       x,
-      running(async () => (await yAnswered, order.push('x'))),
+      running(async () => {
+        await yAnswered;
+        return order.push('x');
+      }),
     );
     await type.a.ask(
       y,
@@ -230,7 +237,10 @@ describe.each([
     let hops = 0;
     const relay = running((_entity, pod) => {
       if (++hops === 3 * MAX_CHAIN_LINKS) return ended.open();
-      type[pod.name].ask(keys[hops % 2], relay).catch((error) => (failures.push(error.code), ended.open()));
+      type[pod.name].ask(keys[hops % 2], relay).catch((error) => {
+        failures.push(error.code);
+        return ended.open();
+      });
     });
     await type.a.ask(keys[0], relay);
     await ended;
@@ -255,7 +265,10 @@ describe.each([
       for (const pod of [a, b]) {
         pod.plain = async ({ url, headers }, response) => {
           hops++;
-          if (url.startsWith('/hold')) await (hold.started.open(), hold.proceed);
+          if (url.startsWith('/hold')) {
+            hold.started.open();
+            await hold.proceed;
+          }
           const path = url === '/loop' ? `/loop${hops}/loop` : url.replace(/^\/hold/, '');
           if (path === '/end') return response.end('ended');
           const { status, body } = await call(`${pod.url}/v1/route${path}`, '', {

@@ -208,7 +208,10 @@ describe.each(['its own pod', 'a peer'])('a call for a key of %s', (where) => {
       const { outgoing, response } = open(path);
       outgoing.end();
       const served = await app.arrival(path);
-      if (when === 'during') await (served.response.write('x'), response);
+      if (when === 'during') {
+        served.response.write('x');
+        await response;
+      }
       outgoing.destroy();
       await expect.poll(() => served.closed).toBe(true);
     },

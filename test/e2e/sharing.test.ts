@@ -187,12 +187,10 @@ describe('a shareable shard', () => {
     const servedBy = async () =>
       (await call(`${sender.url}/v1/locate?key=${key}`)).body.servedBy.map(({ pod }) => pod);
     await expect
-      .poll(
-        async () => (
-          await call(`${a.url}/v1/load`, { reports: [{ key, saturated: true }] }),
-          (await servedBy()).length
-        ),
-      )
+      .poll(async () => {
+        await call(`${a.url}/v1/load`, { reports: [{ key, saturated: true }] });
+        return (await servedBy()).length;
+      })
       .toBe(3);
     const holders = (await servedBy()).map((name) => made.set.pods.get(name));
     for (const pod of holders)

@@ -72,7 +72,10 @@ describe.each(['http1', 'h2c'])('an app that speaks %s', (protocol) => {
       const state = app.memory.get(from.name).get(0);
       state.a -= 10;
       onFirstStep(response);
-      secondStep = () => ((state.b += 10), response.end('done'));
+      secondStep = () => {
+        state.b += 10;
+        return response.end('done');
+      };
       return true;
     };
     const hangUp = begin();

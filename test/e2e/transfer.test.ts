@@ -116,8 +116,14 @@ describe('one shard, moved back and forth', () => {
     const bytes = randomBytes(MAX_BYTES);
     const digest = (all) => createHash('sha256').update(all).digest('hex');
     let got;
-    app.faults.GET = ({ response }) => (send(response, bytes), true);
-    app.faults.PUT = async ({ request, response }) => ((got = await buffer(request)), response.end());
+    app.faults.GET = ({ response }) => {
+      send(response, bytes);
+      return true;
+    };
+    app.faults.PUT = async ({ request, response }) => {
+      got = await buffer(request);
+      return response.end();
+    };
     expect(await move()).toBe('warm');
     expect(digest(got)).toBe(digest(bytes));
   });
@@ -149,7 +155,12 @@ describe('one shard, moved back and forth', () => {
     [
       'too_large',
       'streams too much',
-      { GET: ({ response }) => (response.write('{}'), response.end(Buffer.alloc(MAX_BYTES, ' '))) },
+      {
+        GET: ({ response }) => {
+          response.write('{}');
+          return response.end(Buffer.alloc(MAX_BYTES, ' '));
+        },
+      },
     ],
     ['cut_short', 'breaks off in a chunk', { GET: breaksOff({}) }],
     ['cut_short', 'breaks off before its length', { GET: breaksOff({ 'content-length': 99 }) }],

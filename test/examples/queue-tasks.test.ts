@@ -128,10 +128,13 @@ test('a failure is retried after a pause, a permanent one is not, and a redrive 
 test('heartbeats keep a long task from other workers, and its signal fires when it is no longer held', async () => {
   const { tasks, work } = await newTasks();
   const runs = [];
-  work((task) => (runs.push(task), until('the loss', () => task.signal.aborted)), {
-    leaseSeconds: 4,
-    onError: () => undefined,
-  });
+  work(
+    (task) => {
+      runs.push(task);
+      return until('the loss', () => task.signal.aborted);
+    },
+    { leaseSeconds: 4, onError: () => undefined },
+  );
   const { id } = await tasks.submit('long');
   await until('the start', () => runs.length > 0);
   expect((await sqs.receiveMessage({ QueueUrl: tasks.name, WaitTimeSeconds: 5 })).Messages).toBeUndefined();

@@ -8,7 +8,10 @@ test('with the default limits, a pattern that is too slow for one file costs non
   const dir = folderWith(Object.fromEntries(names.map((name) => [name, 'db_password'])));
   writeFileSync(join(dir, 'f140-slow'), 'x'.repeat(400_000));
   let parked;
-  const runManifest = async (file) => ((parked = await workInProcess(runSpecIn(file))), []);
+  const runManifest = async (file) => {
+    parked = await workInProcess(runSpecIn(file));
+    return [];
+  };
   expect({ ...(await scanInProcess(dir, ['.', '\\w+_password'], { runManifest })), parked }).toEqual({
     code: 1,
     stdout: names.map((name) => `${name}:1\n`).join(''),

@@ -72,7 +72,10 @@ test('rooms: clients of different doors share a document, and a bad client harms
     const doc = new Doc();
     const options = { WebSocketPolyfill: WebSocket, disableBc: true };
     const provider = new WebsocketProvider(`${socketUrl(ingressUrl)}/rooms`, 'plans', doc, options);
-    scope.defer(() => (provider.destroy(), doc.destroy()));
+    scope.defer(() => {
+      provider.destroy();
+      return doc.destroy();
+    });
     return doc.getText('text');
   });
   first.insert(0, 'one');

@@ -185,12 +185,10 @@ export function placementSuite(context) {
       load: { source: 'Reported', smoothingSeconds: 1 },
     });
     await expect
-      .poll(
-        async () => (
-          await Promise.all([...set.pods.values()].map(report)),
-          (await set.status()).moves[0].reason
-        ),
-      )
+      .poll(async () => {
+        await Promise.all([...set.pods.values()].map(report));
+        return (await set.status()).moves[0].reason;
+      })
       .toBe('load');
     await expect
       .poll(async () => {

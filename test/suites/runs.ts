@@ -494,7 +494,10 @@ export function runsSuite(context) {
       const run = await oneRange();
       const { errors } = startWorker(a, run, {
         maxAttempts: 3,
-        work: (range) => (range.advance('c'), Promise.reject(error)),
+        work: (range) => {
+          range.advance('c');
+          return Promise.reject(error);
+        },
       });
       await run.reaches('RangesParked');
       expect(await run.range('0')).toEqual(expect.objectContaining({ parked, ...at('c') }));

@@ -53,7 +53,10 @@ export class DoorApp extends ScriptedApp {
     });
     const port = await reservePort();
     await once(server.listen(port, '127.0.0.1'), 'listening');
-    const stopApp = () => (server.close(), sockets.forEach((socket) => socket.destroy()));
+    const stopApp = () => {
+      server.close();
+      sockets.forEach((socket) => socket.destroy());
+    };
     scope.defer(stopApp);
     return { port, stopApp };
   }

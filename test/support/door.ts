@@ -79,7 +79,10 @@ export function openWebSocket(scope, url, headers) {
   const socket = new WebSocket(url, { headers });
   scope.defer(() => socket.terminate());
   const closed = new Promise((resolve) => socket.on('close', resolve));
-  const echo = async (message) => (socket.send(message), `${(await once(socket, 'message'))[0]}`);
+  const echo = async (message) => {
+    socket.send(message);
+    return `${(await once(socket, 'message'))[0]}`;
+  };
   return new Promise((resolve, reject) => {
     socket.on('error', reject).on('open', () => resolve({ outcome: '101', socket, closed, echo }));
     socket.on('unexpected-response', (_request, message) => {

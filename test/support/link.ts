@@ -11,7 +11,10 @@ export class Link {
     const link = new Link();
     const server = createServer((client) => link.accept(client, new URL(url))).listen(0, '127.0.0.1');
     await once(server, 'listening');
-    scope.defer(() => (link.refuse(), server.close()));
+    scope.defer(() => {
+      link.refuse();
+      return server.close();
+    });
     link.port = server.address().port;
     return link;
   }
@@ -42,7 +45,10 @@ export class Link {
     const pipe = { from, direction };
     this.pipes.add(pipe);
     from.on('data', (bytes) => to.write(bytes)).on('error', () => undefined);
-    from.on('close', () => (this.pipes.delete(pipe), to.destroySoon()));
+    from.on('close', () => {
+      this.pipes.delete(pipe);
+      to.destroySoon();
+    });
     if (this.stalled.includes(direction)) from.pause();
   }
 }

@@ -41,7 +41,10 @@ export async function startFailoverPair(scope) {
   }).listen(0, '127.0.0.1');
   await once(relay, 'listening');
   const disconnect = () => sockets.forEach((socket) => socket.destroy());
-  scope.defer(() => (relay.close(), disconnect()));
+  scope.defer(() => {
+    relay.close();
+    disconnect();
+  });
   return {
     url: Object.assign(new URL(primary), { port: relay.address().port }).href,
     async replicate(tables, where = 'true') {

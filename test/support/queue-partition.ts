@@ -42,8 +42,14 @@ export async function partitionWith(settings) {
         signal: life.signal,
         now: () => Date.now(),
         commit: async () => undefined,
-        put: (key, value, payload) => (values.set(key, value), payload && payloads.set(key, payload)),
-        delete: (key) => (values.delete(key), payloads.delete(key)),
+        put: (key, value, payload) => {
+          values.set(key, value);
+          return payload && payloads.set(key, payload);
+        },
+        delete: (key) => {
+          values.delete(key);
+          return payloads.delete(key);
+        },
         payloads: async (keys) => keys.map((key) => payloads.get(key)),
       };
       state = await QueueShard.load(shard, new Map(JSON.parse(JSON.stringify([...values]))), {

@@ -23,8 +23,15 @@ export async function startCountingRelay(scope, pod) {
     splice(socket, onward);
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
-  const cut = () => connections.forEach(({ socket, onward }) => (socket.destroy(), onward.destroy()));
-  scope.defer(() => (cut(), void server.close()));
+  const cut = () =>
+    connections.forEach(({ socket, onward }) => {
+      socket.destroy();
+      onward.destroy();
+    });
+  scope.defer(() => {
+    cut();
+    server.close();
+  });
   return {
     port: server.address().port,
     bytesByConnection: () => connections.map(({ socket }) => socket.bytesRead),

@@ -105,10 +105,10 @@ beforeAll(async () => {
   await set.converged();
   const route = (key, path = '/') => call(`${gateway.url}/v1/route/${key}${path}`, '');
   const loadShowsOn = (pod) =>
-    until(
-      `load on ${pod.name}`,
-      async () => (await route(await set.keyOn(pod)), risen(await panel('Load per pod')).includes(pod.name)),
-    );
+    until(`load on ${pod.name}`, async () => {
+      await route(await set.keyOn(pod));
+      return risen(await panel('Load per pod')).includes(pod.name);
+    });
   for (const pod of [a1, a2]) await loadShowsOn(pod);
 
   const token = await a1.token((await a1.heldShards())[0].shard);
@@ -185,10 +185,10 @@ async function tellPooledStory(ports) {
   await call(`${x.url}/v1/route/${await pooled.keyOn(x)}/`, '');
   await shows('Sessions', 'idle');
   await until('the load', async () => peaks(await panel('Smoothed load per pod')).x === 40);
-  await until(
-    'fan-out',
-    async () => (await report({ saturated: true }), risen(await panel('Fan-out')).length === 2),
-  );
+  await until('fan-out', async () => {
+    await report({ saturated: true });
+    return risen(await panel('Fan-out')).length === 2;
+  });
   await tellRunStory(x);
   drainedAt = Date.now() / 1000;
   await pooled.edit({ maintenance: { drain: ['y'] } });

@@ -104,11 +104,11 @@ test('entities and durable shards count exactly through handoffs, and leave noth
   const [store, pods] = [openStore(pool), await EntityPods.start(await context.newSet())];
   const counters = pods.define({ store });
   const [tallies] = pods.all.map(({ client, endpoints }) => {
-    const receive = ({ shard, rows }, add, { key }) => (
-      rows.set(key, (rows.get(key) ?? 0) + add),
-      shard.put(key, rows.get(key)),
-      rows.get(key)
-    );
+    const receive = ({ shard, rows }, add, { key }) => {
+      rows.set(key, (rows.get(key) ?? 0) + add);
+      shard.put(key, rows.get(key));
+      return rows.get(key);
+    };
     const shards = new DurableShards(client, {
       type: 'tallies',
       store,

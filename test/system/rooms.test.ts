@@ -29,7 +29,10 @@ beforeAll(async () => {
   const following = (async () => {
     for await (const state of serverSentEvents(`${cluster.ui.url}/state`, stop.signal)) ({ pods } = state);
   })();
-  scope.defer(() => (stop.abort(), expect(following).rejects.toThrow('abort')));
+  scope.defer(() => {
+    stop.abort();
+    return expect(following).rejects.toThrow('abort');
+  });
   await until('the list of pods', () => pods !== undefined);
 });
 afterAll(() => scope.close());
@@ -107,7 +110,10 @@ test('two browsers edit one text through different pods, and lose none of it as 
   const typing = Promise.all(
     Object.entries({ alice, bob, carol }).map(([word, user]) => keepTyping(user, word, stop.signal)),
   );
-  scope.defer(() => (stop.abort(), typing));
+  scope.defer(() => {
+    stop.abort();
+    return typing;
+  });
 
   /** The room must move, and edits must then pass both ways through its new owner. */
   async function change(action, pod, expectedPods) {

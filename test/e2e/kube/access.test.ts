@@ -19,7 +19,10 @@ async function listening(server) {
   const sockets = new Set();
   server.on('connection', (socket) => sockets.add(socket.on('error', () => undefined)));
   await once(server.listen(0, '127.0.0.1'), 'listening');
-  scope.defer(() => (server.close(), sockets.forEach((socket) => socket.destroy())));
+  scope.defer(() => {
+    server.close();
+    sockets.forEach((socket) => socket.destroy());
+  });
   return { sockets, url: `http://127.0.0.1:${server.address().port}` };
 }
 

@@ -30,7 +30,10 @@ export class RawCaller {
       owesBody = false;
       sending = sending.then(() => send(socket, request, Buffer.alloc(0), body));
     }
-    if (!answer) return (this.close(), { interims });
+    if (!answer) {
+      this.close();
+      return { interims };
+    }
 
     const framing = isBodiless(request.method, answer.status) ? { length: 0 } : answer;
     Object.assign(answer, await reader.body(framing));

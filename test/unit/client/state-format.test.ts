@@ -77,7 +77,8 @@ describe('as JSON', () => {
         try {
           back = roundTrip({ inner });
         } catch (error) {
-          return (expect(error.message).toMatch(/^state\.inner.* which JSON would lose/s), true);
+          expect(error.message).toMatch(/^state\.inner.* which JSON would lose/s);
+          return true;
         }
         accepted++;
         expect(back).toStrictEqual(plain({ inner }));

@@ -190,7 +190,10 @@ test("a shard's load outlives a move, and that of a shared one is its holders' s
     loadOf: unpackLoads(packLoads([[0, load]], 5)),
   });
   const book = new KnownLoads();
-  const after = (...holders) => (book.update('set', 1, holders), book.loads?.[0]);
+  const after = (...holders) => {
+    book.update('set', 1, holders);
+    return book.loads?.[0];
+  };
   expect(after(holder(1, 0))).toBeUndefined();
   expect(after(holder(1, 8))).toBe(8);
   expect(after()).toBe(8);

@@ -79,7 +79,10 @@ describe('a module', () => {
   test('is told the pods, the loads, and where each shard may go', () => {
     let given;
     const layout = custom(
-      (_name, input) => ((given = input), []),
+      (_name, input) => {
+        given = input;
+        return [];
+      },
       { pins: [{ name: 'p', shards: [1], podLabels: GOLD }] },
       { a: gold, b: { shards: [0] }, c: { role: 'keep' } },
     );

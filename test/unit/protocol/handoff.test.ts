@@ -27,7 +27,11 @@ test('the first grant waits while pods keep joining, up to 20 s', () => {
     const world = new World({}, []);
     const names = [...'abcdefghijklmnopqrstuvwxyz'].slice(0, count);
     for (const name of names) world.putPod(name);
-    const actors = names.map((name) => (world.startSidecar(name), world.run(1500), world.actors));
+    const actors = names.map((name) => {
+      world.startSidecar(name);
+      world.run(1500);
+      return world.actors;
+    });
     return { world, waited: actors.findIndex((each) => each !== '........') };
   };
   const { world, waited } = joining(4);

@@ -123,7 +123,10 @@ describe('fan-out', () => {
     new World({ shareable: true, fanOut: { maxPods: 3, growSeconds: 10, shrinkSeconds: 60 } }, [...'abcd']);
   const saturate = ({ a }) => a.member.meter.setSaturated(0, true, a.clockMs);
   const untilHeldBy = (world, count, each = () => undefined) =>
-    world.runUntil(() => (each(world), world.holdersOf(0).length === count));
+    world.runUntil(() => {
+      each(world);
+      return world.holdersOf(0).length === count;
+    });
 
   test('grows at once, then at its pace up to the cap, and shrinks one pod at a time', () => {
     const world = shareable();

@@ -85,7 +85,11 @@ class Workload {
   }
 
   until(condition, control = () => undefined) {
-    this.world.runUntil(() => (this.sync(), control(), condition()), 300_000);
+    this.world.runUntil(() => {
+      this.sync();
+      control();
+      return condition();
+    }, 300_000);
     return this;
   }
 

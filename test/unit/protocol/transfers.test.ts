@@ -206,7 +206,10 @@ describe('idempotency records', () => {
 
   test('that have arrived make room for a new call by their true age', () => {
     const replays = new Replays({ entries: 2, bytes: 100, ageMs: 1000 });
-    const call = (id, nowMs) => (replays.begin(id, 'f', id, 0), replays.finish(id, 1, nowMs));
+    const call = (id, nowMs) => {
+      replays.begin(id, 'f', id, 0);
+      return replays.finish(id, 1, nowMs);
+    };
     call('resident', 90);
     replays.adopt(1, { id: 'moved in', fingerprint: 'f', value: 'old', ageMs: 50 }, 1, 100);
     call('new', 110);
@@ -218,7 +221,12 @@ test('a semaphore gives turns in order, skips a waiter that has left, and counts
   const [semaphore, left, begun] = [new Semaphore(1), new AbortController(), []];
   const end = await semaphore.take();
   const gone = semaphore.take(left.signal);
-  const waiting = ['b', 'c'].map((name) => semaphore.take().then((endTurn) => (begun.push(name), endTurn)));
+  const waiting = ['b', 'c'].map((name) =>
+    semaphore.take().then((endTurn) => {
+      begun.push(name);
+      return endTurn;
+    }),
+  );
   left.abort();
   (await gone)();
   expect(begun).toEqual([]);

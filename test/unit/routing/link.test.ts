@@ -14,7 +14,12 @@ const turn = () => new Promise(setImmediate);
 /** The receiving end, reading `input`. `tracked` has the requests that it has the port weigh. */
 function receiver(input, handle) {
   const tracked = new Set();
-  const connection = { track: (holder) => (tracked.add(holder), () => tracked.delete(holder)) };
+  const connection = {
+    track: (holder) => {
+      tracked.add(holder);
+      return () => tracked.delete(holder);
+    },
+  };
   const link = acceptLink({ connection, openBody: () => input, respond: () => undefined }, [], { handle });
   return { link, tracked };
 }
@@ -156,10 +161,10 @@ test('whatever frames a sender makes up, only well-formed requests come of them,
   let served = 0;
   const property = fc.property(frames, (all) => {
     const [input, requests] = [new BodyStream(NO_SOURCE), []];
-    const { link, tracked } = receiver(
-      input,
-      (request) => (requests.push(request), request.wholeBody() ?? request.openBody()),
-    );
+    const { link, tracked } = receiver(input, (request) => {
+      requests.push(request);
+      return request.wholeBody() ?? request.openBody();
+    });
     input.push(encoded(all));
     input.end();
     served += requests.length;

@@ -92,7 +92,10 @@ test('once the app has been asked to let go, only an SDK message gets in, and th
 });
 
 test("a shard handler's messages get in only once the app has been asked to let go", () => {
-  const { now, prepared, admits } = releasing((member, now) => (member.app.attach(), withCall(member, now)));
+  const { now, prepared, admits } = releasing((member, now) => {
+    member.app.attach();
+    return withCall(member, now);
+  });
   const handlerOf = (shard) => formatLink('id', { shard });
   const before = admits('message', handlerOf(7));
   prepared.end(now());
@@ -114,7 +117,11 @@ test('each named stream is waited for, first until it is idle and then until it 
     ['one', 'two', undefined].forEach((name) => app.attach(name)),
   );
   const grant = world.a.events.find(({ type, shard }) => type === 'closing' && shard === 7);
-  const after = (step) => (step(), world.run(1000), typesOf(world.a).at(-1));
+  const after = (step) => {
+    step();
+    world.run(1000);
+    return typesOf(world.a).at(-1);
+  };
   expect({
     oneIdle: after(() => member.confirmIdle(grant, 'one', now())),
     bothIdle: after(() => member.confirmIdle(grant, 'two', now())),
@@ -131,9 +138,10 @@ test('each named stream is waited for, first until it is idle and then until it 
 });
 
 test('a named stream is asked again whether it is idle once the routed calls have ended', () => {
-  const { world, member, now, prepared } = releasing(
-    (member, now) => (member.app.attach('one'), withCall(member, now)),
-  );
+  const { world, member, now, prepared } = releasing((member, now) => {
+    member.app.attach('one');
+    return withCall(member, now);
+  });
   const grant = world.a.events.find(({ type, shard }) => type === 'closing' && shard === 7);
   member.confirmIdle(grant, 'one', now());
   prepared.end(now());

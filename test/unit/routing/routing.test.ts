@@ -4,7 +4,10 @@ import { PeerAuth } from '../../../sidecar/auth/peer-auth.js';
 
 describe('idempotent results', () => {
   const replays = () => new Replays({ entries: 2, bytes: 100, ageMs: 1000 });
-  const keep = (store, id, bytes = 1) => (store.begin(id, 'f', id), store.finish(id, bytes, 0));
+  const keep = (store, id, bytes = 1) => {
+    store.begin(id, 'f', id);
+    return store.finish(id, bytes, 0);
+  };
   const kept = (store, nowMs = 0) =>
     ['a', 'b', 'c'].flatMap((id) => store.find(id, 'f', nowMs) ?? []).join('');
 
