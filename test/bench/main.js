@@ -59,20 +59,21 @@ for (const name of names) {
   stolen.push(`${name} ${Math.round((100 * (after.stolen - before.stolen)) / (after.all - before.all))}%`);
 }
 
-function verdict(isMet) {
+function verdict({ isMet, isUnclear }) {
   if (isMet === undefined) return '';
-  return isMet ? 'met' : 'MISSED';
+  if (!isMet) return 'MISSED';
+  return isUnclear ? 'unclear' : 'met';
 }
 
 const table = [
   ['what', 'ours', 'baseline', 'ratio', 'target', ''],
-  ...rows.map(({ what, ours, baseline, ratio, target, isMet }) => [
+  ...rows.map(({ what, ours, baseline, ratio, target, ...judged }) => [
     what,
     ours,
     baseline,
     ratio,
     target,
-    verdict(isMet),
+    verdict(judged),
   ]),
 ];
 const widths = table[0].map((_, column) => Math.max(3, ...table.map((row) => row[column].length)));

@@ -36,22 +36,23 @@ export async function interleaved(contenders, rounds = 5, warmUps = 1) {
   return samples;
 }
 
+/** A target that the median meets is unclear if some round misses it. */
+const judge = (values, meets) => ({ isMet: meets(median(values)), isUnclear: !values.every(meets) });
+
 /** A row that compares each round of ours with the same round of a baseline. */
 export function ratioRow(what, ours, [name, baseline], unit, { atLeast, atMost }) {
   const ratios = ours.map((value, round) => value / baseline[round]);
   let target = '';
   if (atLeast) target = `≥ ${atLeast}×`;
   else if (atMost) target = `≤ ${atMost}×`;
-  const isMet = target
-    ? median(ratios) >= (atLeast ?? 0) && median(ratios) <= (atMost ?? Infinity)
-    : undefined;
+  const meets = (ratio) => ratio >= (atLeast ?? 0) && ratio <= (atMost ?? Infinity);
   return {
     what,
     ours: spread(ours, unit),
     baseline: `${name}: ${spread(baseline, unit)}`,
     ratio: spread(ratios, '×'),
     target,
-    isMet,
+    ...(target && judge(ratios, meets)),
   };
 }
 
@@ -62,7 +63,7 @@ export function limitRow(what, ours, unit, limit) {
     baseline: '',
     ratio: '',
     target: `< ${limit}${unit}`,
-    isMet: median(ours) < limit,
+    ...judge(ours, (value) => value < limit),
   };
 }
 

@@ -35,8 +35,13 @@ export async function measure(scope) {
     const [ours, fastify] = [samples.ours, samples.fastify].map((each) =>
       each.map((sample) => sample[field]),
     );
-    const { target, isMet } = limitRow(what, ours, unit, limit);
-    return { ...ratioRow(what, ours, ['Fastify and prom-client', fastify], unit, {}), target, isMet };
+    const { target, isMet, isUnclear } = limitRow(what, ours, unit, limit);
+    return {
+      ...ratioRow(what, ours, ['Fastify and prom-client', fastify], unit, {}),
+      target,
+      isMet,
+      isUnclear,
+    };
   };
   return [
     row('sidecar start to Ready', 'tookMs', ' ms', 500),
