@@ -1,4 +1,5 @@
 // What a store offers: state, replies and alarms by key, and rows by shard, all written under a claim.
+import type { DueAlarm } from '../core/alarms/timer-heap.js';
 
 /** The right to write one shard's rows. A claim with a later token ends it. */
 export interface Claim {
@@ -21,7 +22,7 @@ export interface Claim {
 export type ClaimScope = Required<Pick<Claim, 'set' | 'scope' | 'layout'>>;
 
 export interface StoredReply {
-  /** Tells a repeat from another message under the same Idempotency-Key. */
+  /** Tells a repeat from another request under the same Idempotency-Key. */
   fingerprint: string;
   json: string;
 }
@@ -45,12 +46,6 @@ export interface ClaimedShard {
   remembered(): Promise<string[]>;
   /** The `json` of the key's alarms. A store that keeps alarms has this and `alarmIndex`. */
   loadAlarms?(key: string): Promise<string | undefined>;
-}
-
-/** A key, and when the first of its alarms is due. */
-export interface DueAlarm {
-  key: string;
-  dueMs: number;
 }
 
 export interface DueQuery extends ClaimScope {

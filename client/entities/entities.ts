@@ -1,7 +1,6 @@
 import { MAX_HELD_BODY_BYTES } from '../../core/limits.js';
 import { HEADER } from '../../core/http/headers.js';
-import type { HeldShards } from '../../store/alarms/scanner.js';
-import { AlarmScheduler } from '../../store/alarms/scheduler.js';
+import { AlarmScheduler, type HeldShards } from '../../store/alarms/scheduler.js';
 import { CallContext, contextFor } from '../call-context.js';
 import type { SendOptions, ShardSetClient } from '../client.js';
 import { Endpoint } from '../host/endpoint.js';
@@ -40,10 +39,11 @@ export class Entities<State, Message, Reply> extends Endpoint {
 
     const { hosting } = client;
     if (!store) hosting.moving.addType(definition.type, codec);
+    const isLocal = (key: string): boolean => this.takingUnrouted(key) !== undefined;
     const alarms = new AlarmScheduler(store?.alarmIndex, {
       fire: (key, onLoaded) => this.takingUnrouted(key)?.fire(key, onLoaded),
       held: () => this.heldShards(),
-      isOwn: (key) => this.takingUnrouted(key) !== undefined,
+      isOwn: isLocal,
       onError: hosting.onError,
     });
     const type: EntityType<State, Message, Reply> = {
@@ -51,16 +51,16 @@ export class Entities<State, Message, Reply> extends Endpoint {
       timeoutMs,
       replays: new MessageReplays(!store),
       alarms,
+      residents: new Residents(definition.maxActive),
       idleMs,
       withAlarms: 0,
     };
-    const residents = new Residents(definition.maxActive);
     this.host = new ShardHost(hosting, {
       path: this.path,
       scope: definition.type,
       codec,
       serve(shard, open) {
-        const entities = new EntityShard(shard, type, residents);
+        const entities = new EntityShard(shard, type);
         return entities.serve(() => {
           open(entities);
           alarms.scanSoon();
@@ -71,7 +71,6 @@ export class Entities<State, Message, Reply> extends Endpoint {
       const entities = this.takingUnrouted(key);
       return entities?.shard.track(entities.deliver(key, envelope, hasHungUp));
     };
-    const isLocal = (key: string): boolean => this.takingUnrouted(key) !== undefined;
     this.sender = new Sender({ hosting, path: this.path, direct, isLocal, deliver });
     this.batches = new BatchServer(deliver);
   }

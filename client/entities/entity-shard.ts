@@ -8,17 +8,16 @@ import type { ShardServer } from '../host/shard-host.js';
 import { Refused, type Envelope } from '../host/wire.js';
 import { whenWorkHasEnded } from '../last-work.js';
 import { forEachPaced } from '../pace.js';
-import type { EntityType } from './home.js';
-import { Mailbox, type MailboxHome } from './mailbox.js';
+import type { EntityHome, EntityType } from './home.js';
+import { Mailbox } from './mailbox.js';
 import { RememberedKeys } from './remembered.js';
-import type { Residents } from './residents.js';
 import type { ShardMemory } from './shard-memory.js';
 import { EntityStorage } from './storage.js';
 
 const MAX_LISTING_DELAY_MS = 10_000;
 
 /** The entities of one type in one shard, for as long as this pod holds it. */
-export class EntityShard<State, Message, Reply> implements ShardServer, MailboxHome<State, Message, Reply> {
+export class EntityShard<State, Message, Reply> implements ShardServer, EntityHome<State, Message, Reply> {
   readonly storage: EntityStorage;
   readonly remembered: RememberedKeys | undefined;
   private readonly mailboxes = new Map<string, Mailbox<State, Message, Reply>>();
@@ -27,7 +26,6 @@ export class EntityShard<State, Message, Reply> implements ShardServer, MailboxH
   constructor(
     readonly shard: HostedShard,
     readonly type: EntityType<State, Message, Reply>,
-    readonly residents: Residents,
   ) {
     const { definition } = type;
     const memory = definition.store
@@ -100,7 +98,7 @@ export class EntityShard<State, Message, Reply> implements ShardServer, MailboxH
   }
 
   private forEach(step: (mailbox: Mailbox<State, Message, Reply>) => void): Promise<void> {
-    return this.mailboxes.size === 0 ? Promise.resolve() : forEachPaced(this.mailboxes.values(), step);
+    return forEachPaced(this.mailboxes.values(), step);
   }
 
   private mailboxOf(key: string): Mailbox<State, Message, Reply> {

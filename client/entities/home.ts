@@ -3,6 +3,7 @@ import type { HostedShard } from '../host/hosted-shard.js';
 import type { EntityDefinition } from './definition.js';
 import type { RememberedKeys } from './remembered.js';
 import type { MessageReplays } from './replays.js';
+import type { Residents } from './residents.js';
 import type { EntityStorage } from './storage.js';
 
 /** What all of a pod's shards of one type share. */
@@ -12,6 +13,7 @@ export interface EntityType<State, Message, Reply> {
   idleMs: number;
   replays: MessageReplays;
   alarms: AlarmScheduler;
+  residents: Residents;
   /** How many of its entities with no store have alarms. */
   withAlarms: number;
 }
@@ -23,4 +25,5 @@ export interface EntityHome<State, Message, Reply> {
   readonly storage: EntityStorage;
   /** Only with `remember`. */
   readonly remembered: RememberedKeys | undefined;
+  onGone(key: string): void;
 }

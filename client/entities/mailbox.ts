@@ -12,20 +12,9 @@ import { Activation, Rejected } from './activation.js';
 import type { EntityHome } from './home.js';
 import { HookRun } from './hook-run.js';
 import { MessageQueue } from './message-queue.js';
-import type {
-  QueuedAlarm,
-  QueuedAsk,
-  QueuedDelivery,
-  QueuedPostponement,
-  QueuedTell,
-} from './message-queue.js';
-import type { Resident, Residents } from './residents.js';
+import type { QueuedAlarm, QueuedDelivery, QueuedMessage, QueuedPostponement } from './message-queue.js';
+import type { Resident } from './residents.js';
 import type { Kept } from './shard-memory.js';
-
-export interface MailboxHome<State, Message, Reply> extends EntityHome<State, Message, Reply> {
-  readonly residents: Residents;
-  onGone(key: string): void;
-}
 
 /**
  * One key's messages. It outlives the entity's activations, so no message is lost between two of them. `stepLife` decides
@@ -44,9 +33,9 @@ export class Mailbox<State, Message, Reply> implements Resident {
 
   constructor(
     readonly key: string,
-    private readonly home: MailboxHome<State, Message, Reply>,
+    private readonly home: EntityHome<State, Message, Reply>,
   ) {
-    const previous = home.residents.add(this);
+    const previous = home.type.residents.add(this);
     this.life = newLife(previous ? 'waiting' : 'stopped');
     previous?.makeWay(() => this.send({ type: 'done' }));
   }
@@ -119,7 +108,7 @@ export class Mailbox<State, Message, Reply> implements Resident {
     void outsideCalls(() => this.work());
   }
 
-  private add(queued: QueuedAsk<Message> | QueuedTell<Message>): void {
+  private add(queued: QueuedMessage<Message>): void {
     this.queue.addMessage(queued, this.isWorking || this.life.phase === 'waiting');
     this.wake();
   }
@@ -180,7 +169,7 @@ export class Mailbox<State, Message, Reply> implements Resident {
     this.isWorking = false;
     home.shard.handlers.busy.end();
     if (life.phase === 'gone') {
-      home.residents.remove(this);
+      home.type.residents.remove(this);
       home.onGone(this.key);
       this.onGone?.();
     } else if (life.phase === 'pausing') {
@@ -242,10 +231,7 @@ export class Mailbox<State, Message, Reply> implements Resident {
     return 'null';
   }
 
-  private async handleMessage(
-    queued: QueuedAsk<Message> | QueuedTell<Message>,
-    context: HookRun,
-  ): Promise<string> {
+  private async handleMessage(queued: QueuedMessage<Message>, context: HookRun): Promise<string> {
     const { envelope, scope } = queued;
     const { key, home } = this;
     // Before the start, or a repeat would bring back an entity that its first try has deleted.
@@ -296,7 +282,7 @@ export class Mailbox<State, Message, Reply> implements Resident {
   }
 
   private noteUsed(): void {
-    if (!this.home.remembered) this.home.residents.noteUsed(this);
+    if (!this.home.remembered) this.home.type.residents.noteUsed(this);
   }
 
   /** The entity has turned the message down, and goes on as it was. */
@@ -334,7 +320,7 @@ export class Mailbox<State, Message, Reply> implements Resident {
     this.queue.refuseAll();
   }
 
-  private fail(failed: QueuedAsk<Message> | QueuedTell<Message> | undefined, error: unknown): void {
+  private fail(failed: QueuedMessage<Message> | undefined, error: unknown): void {
     const { shard, type } = this.home;
     if (failed) type.replays.keep(shard.handlers.shard, this.key, failed.envelope, error);
     failed?.reject(error);
@@ -353,9 +339,9 @@ export class Mailbox<State, Message, Reply> implements Resident {
 
   private async stop(reason: StopReason): Promise<void> {
     const { activation } = this;
-    const { shard, type, residents, remembered } = this.home;
+    const { shard, type, remembered } = this.home;
     const context = this.beginHook(shard.unasked);
-    residents.noteStopped(this);
+    type.residents.noteStopped(this);
     try {
       if (activation)
         await shard.within(type.timeoutMs, activation.stop(reason, context), { isStopping: true });

@@ -16,7 +16,7 @@ interface Settled {
   reject: (error: unknown) => void;
 }
 
-export interface QueuedAsk<Message> extends Settled {
+interface QueuedAsk<Message> extends Settled {
   kind: 'ask';
   envelope: Envelope<Message>;
   scope: AsyncResource;
@@ -25,7 +25,7 @@ export interface QueuedAsk<Message> extends Settled {
   hasHungUp: () => boolean;
 }
 
-export interface QueuedTell<Message> extends Settled {
+interface QueuedTell<Message> extends Settled {
   kind: 'tell';
   envelope: Envelope<Message>;
   scope: AsyncResource;
@@ -48,7 +48,8 @@ export interface QueuedPostponement extends Settled {
   outcome: 'failed' | 'gaveWay';
 }
 
-export type QueuedDelivery<Message> = QueuedAsk<Message> | QueuedTell<Message> | QueuedAlarm;
+export type QueuedMessage<Message> = QueuedAsk<Message> | QueuedTell<Message>;
+export type QueuedDelivery<Message> = QueuedMessage<Message> | QueuedAlarm;
 export type Queued<Message> = QueuedDelivery<Message> | QueuedPostponement;
 
 const cycle = (): Error =>
@@ -70,15 +71,14 @@ export class MessageQueue<Message> {
     return this.items.some(({ kind }) => kind !== 'tell');
   }
 
-  /** `waits` says that the entity is busy. */
-  addMessage(queued: QueuedAsk<Message> | QueuedTell<Message>, waits: boolean): void {
+  addMessage(queued: QueuedMessage<Message>, isBusy: boolean): void {
     const { callers } = queued.envelope;
     const { running } = this.entity;
     if (callers.length > 0 && running?.isRunning && callers.includes(running.link)) throw cycle();
     if (this.items.length >= MAX_MAILBOX_MESSAGES)
       throw new ShardSetError('overloaded', `${MAX_MAILBOX_MESSAGES} messages are waiting`);
     this.items.push(queued);
-    if (waits && callers.length > 0 && !this.isProbing) void outsideCalls(() => this.probe());
+    if (isBusy && callers.length > 0 && !this.isProbing) void outsideCalls(() => this.probe());
   }
 
   /** A key has at most one alarm queued, so even a full queue takes it. */

@@ -32,7 +32,7 @@ interface KeyQueue {
   heldUp: NodeJS.Timeout | undefined;
 }
 
-export interface SenderOptions<Message> {
+interface SenderOptions<Message> {
   hosting: Hosting;
   path: string;
   direct: boolean;

@@ -10,7 +10,7 @@ import { startsCold } from '../transfer/format.js';
 import type { EntityDefinition } from './definition.js';
 import type { Kept, ShardMemory } from './shard-memory.js';
 
-export interface StorageType {
+interface StorageType {
   definition: Pick<EntityDefinition<unknown, unknown, unknown>, 'type' | 'store' | 'codec'>;
   timeoutMs: number;
   alarms: AlarmScheduler;

@@ -1,11 +1,10 @@
-export interface Wake {
-  readonly key: string;
-  readonly dueMs: number;
-}
-
-interface Entry {
+/** A key, and when the first of its alarms is due. */
+export interface DueAlarm {
   key: string;
   dueMs: number;
+}
+
+interface Entry extends DueAlarm {
   index: number;
 }
 
@@ -18,7 +17,7 @@ export class TimerHeap {
     return this.heap.length;
   }
 
-  get first(): Wake | undefined {
+  get first(): Readonly<DueAlarm> | undefined {
     return this.heap[0];
   }
 

@@ -1,4 +1,4 @@
-import { TimerHeap, type Wake } from '../../core/alarms/timer-heap.js';
+import { TimerHeap, type DueAlarm } from '../../core/alarms/timer-heap.js';
 import { MAX_ALARMS_UNDER_WAY } from '../../core/limits.js';
 import { outsideCalls } from '../../runtime/outside-calls.js';
 
@@ -17,7 +17,7 @@ export interface DispatcherOptions {
    * no more to read, and rejects if it could not tell when to come again. It returns nothing if the key is not served here.
    */
   fire(key: string, onLoaded: () => void): Promise<unknown> | undefined;
-  /** Whether a scanner finds a key again after it has been dropped here. */
+  /** Whether a scan finds a key again after it has been dropped here. */
   isScanned: boolean;
 }
 
@@ -47,7 +47,7 @@ export class Dispatcher {
   }
 
   /** Takes a time that a scan has read, which may be out of date. */
-  suggest({ key, dueMs }: Wake): void {
+  suggest({ key, dueMs }: DueAlarm): void {
     if (!this.underWay.has(key) && dueMs < (this.timers.dueMsOf(key) ?? Infinity)) this.note(key, dueMs);
   }
 

@@ -1,5 +1,6 @@
 import type { SharedClock } from '../../core/time/shared-clock.js';
-import type { AlarmIndex, DueAlarm, DueQuery } from '../interfaces.js';
+import type { DueAlarm } from '../../core/alarms/timer-heap.js';
+import type { AlarmIndex, DueQuery } from '../interfaces.js';
 import { NOW_MS } from './database.js';
 import type { TableFinder } from './table-finder.js';
 import { enterSchema } from './tables.js';

@@ -56,9 +56,8 @@ export class Database {
   private readonly isOwn: boolean;
 
   constructor(options: PoolOptions) {
-    const { pool, isOwn } = openPool(options);
-    this.pool = pool;
-    this.isOwn = isOwn;
+    this.pool = openPool(options);
+    this.isOwn = this.pool !== options.pool;
     this.pool.on('error', ignore);
   }
 

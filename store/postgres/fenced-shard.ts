@@ -6,7 +6,8 @@ import type { StatePart, StateReader } from './state-reader.js';
 import { claimEnded, type StateWriter } from './state-writer.js';
 import { enterSchema, type Tables } from './tables.js';
 
-const OF_KEY = 'set_name = $1 AND scope = $2 AND key_hash = sha256($3)';
+const RECALL = `SELECT fingerprint, reply::text AS json FROM shardset_replies
+  WHERE set_name = $1 AND scope = $2 AND key_hash = sha256($3) AND idempotency_key = $4`;
 
 /** Locks the fence, and then restores the search_path, since the app's own statements follow. */
 const HOLD_FENCE = `
@@ -38,18 +39,13 @@ export class FencedShard implements ClaimedShard {
    * either waits for this transaction or makes it throw `not_owner`. There is no window between the two.
    */
   async transaction<T>(work: (query: Queryable) => Promise<T>): Promise<T> {
+    const { tables } = this;
     const { set, scope, shard, epoch, sequence } = this.claim;
+    const values = [set, scope, shard, epoch, sequence, tables.schema];
     let id: string | undefined;
     try {
-      return await this.tables.database.transaction(async (query) => {
-        const [current] = await query<{ id: string }>(this.tables.qualify(HOLD_FENCE), [
-          set,
-          scope,
-          shard,
-          epoch,
-          sequence,
-          this.tables.schema,
-        ]).catch((error: unknown) => this.rethrow(error));
+      return await tables.database.transaction(async (query) => {
+        const [current] = await query<{ id: string }>(tables.qualify(HOLD_FENCE), values).catch(this.rethrow);
         if (!current) throw claimEnded(shard);
         id = current.id;
         return work(query);
@@ -76,8 +72,8 @@ export class FencedShard implements ClaimedShard {
   }
 
   async recall(key: string, idempotencyKey: string): Promise<StoredReply | undefined> {
-    const sql = `SELECT fingerprint, reply::text AS json FROM shardset_replies WHERE ${OF_KEY} AND idempotency_key = $4`;
-    return (await this.read<StoredReply>(sql, this.about(key, idempotencyKey)))[0];
+    const { set, scope } = this.claim;
+    return (await this.read<StoredReply>(RECALL, [set, scope, Buffer.from(key), idempotencyKey]))[0];
   }
 
   async remembered(): Promise<string[]> {
@@ -94,7 +90,7 @@ export class FencedShard implements ClaimedShard {
     if (change.alarms) this.mayHaveAlarms = Promise.resolve(true);
     return this.writer
       .write({ claim: this.claim, key, change, onDoubt: (id) => void this.inDoubt.add(id) })
-      .catch((error: unknown) => this.rethrow(error));
+      .catch(this.rethrow);
   }
 
   /** It reads the database's clock too, so that it is known before any alarm is scheduled by it. */
@@ -110,12 +106,12 @@ export class FencedShard implements ClaimedShard {
 
   private async read<Row>(sql: string, values: unknown[]): Promise<Row[]> {
     await this.checkDoubts();
-    return this.tables.query<Row>(sql, values).catch((error: unknown) => this.rethrow(error));
+    return this.tables.query<Row>(sql, values).catch(this.rethrow);
   }
 
   private async readPart(key: string, part: StatePart): Promise<string | undefined> {
     await this.checkDoubts();
-    return this.reader.read(this.claim, key, part).catch((error: unknown) => this.rethrow(error));
+    return this.reader.read(this.claim, key, part).catch(this.rethrow);
   }
 
   /**
@@ -133,11 +129,7 @@ export class FencedShard implements ClaimedShard {
   }
 
   /** A replica that lacks the tables lacks the claim too. */
-  private rethrow(error: unknown): never {
+  private readonly rethrow = (error: unknown): never => {
     throw isMissing(error) ? claimEnded(this.claim.shard) : error;
-  }
-
-  private about(key: string, ...more: unknown[]): unknown[] {
-    return [this.claim.set, this.claim.scope, Buffer.from(key), ...more];
-  }
+  };
 }

@@ -17,11 +17,9 @@ export function isPool(value: object): value is pg.Pool {
   return typeof (value as Partial<pg.Pool>).connect === 'function';
 }
 
-export function openPool({ url, maxConnections, pool = {}, ...rest }: PoolOptions): {
-  pool: pg.Pool;
-  isOwn: boolean;
-} {
-  if (isPool(pool)) return { pool, isOwn: false };
+/** Returns the app's own pool, if it has given one. */
+export function openPool({ url, maxConnections, pool = {}, ...rest }: PoolOptions): pg.Pool {
+  if (isPool(pool)) return pool;
   const { connectionString, ...given } = { ...rest, ...pool };
   const isLocated = given.host !== undefined || given.database !== undefined || given.stream !== undefined;
   const text = url ?? connectionString ?? (isLocated ? undefined : process.env.DATABASE_URL);
@@ -30,11 +28,10 @@ export function openPool({ url, maxConnections, pool = {}, ...rest }: PoolOption
   // Given a connection string, pg lets it overrule the other options, even with a password that it lacks.
   const located =
     text && Object.keys(stated).length > 0 ? parseIntoClientConfig(text) : { connectionString: text };
-  const config = {
+  return new pg.Pool({
     connectionTimeoutMillis: DATABASE_CONNECT_TIMEOUT_MS,
     max: maxConnections ?? 10,
     ...located,
     ...stated,
-  };
-  return { pool: new pg.Pool(config), isOwn: true };
+  });
 }

@@ -22,18 +22,13 @@ export interface FencedStoreOptions extends PoolOptions {
   schema?: string;
 }
 
-interface Groups {
-  writer: StateWriter;
-  reader: StateReader;
-}
-
 /** State and alarms by key, and rows by shard, in PostgreSQL. They are writable only by a shard's latest owner. */
 export class FencedStore implements RowStore {
   readonly alarmIndex: AlarmIndex;
   private readonly clock = new SharedClock(Date.now() - performance.now());
   private readonly database: Database;
   private readonly finder: TableFinder;
-  private readonly groups = new WeakMap<Tables, Groups>();
+  private readonly groups = new WeakMap<Tables, { writer: StateWriter; reader: StateReader }>();
   private readonly keepRepliesSeconds: number;
   private readonly sweeper: NodeJS.Timeout;
 
@@ -61,8 +56,13 @@ export class FencedStore implements RowStore {
   async claim(claim: Claim): Promise<FencedShard> {
     const tables = await this.finder.find(claim.set);
     await claimShard(tables, claim);
-    const { writer, reader } = this.groupsFor(tables);
-    return new FencedShard(tables, claim, writer, reader, this.clock);
+    // All the shards in one schema read and write together.
+    const groups = this.groups.get(tables) ?? {
+      writer: new StateWriter(tables, this.keepRepliesSeconds),
+      reader: new StateReader(tables),
+    };
+    this.groups.set(tables, groups);
+    return new FencedShard(tables, claim, groups.writer, groups.reader, this.clock);
   }
 
   async rows({ set, scope, layout }: ClaimScope): Promise<RowTable> {
@@ -89,14 +89,5 @@ export class FencedStore implements RowStore {
   close(): Promise<void> {
     clearInterval(this.sweeper);
     return this.database.close();
-  }
-
-  private groupsFor(tables: Tables): Groups {
-    let groups = this.groups.get(tables);
-    if (!groups) {
-      groups = { writer: new StateWriter(tables, this.keepRepliesSeconds), reader: new StateReader(tables) };
-      this.groups.set(tables, groups);
-    }
-    return groups;
   }
 }

@@ -11,11 +11,6 @@ export interface SchemaSearch {
   inUse?: string | undefined;
 }
 
-export interface SchemaPlace {
-  schema: string;
-  hasTables: boolean;
-}
-
 /** A schema that has a `shardset_format`. */
 interface Candidate {
   schema: string;
@@ -59,7 +54,7 @@ async function withClaims(query: Queryable, candidates: Candidate[], set?: strin
 export async function locateSchema(
   query: Queryable,
   { set, chosen, inUse }: SchemaSearch,
-): Promise<SchemaPlace> {
+): Promise<{ schema: string; hasTables: boolean }> {
   const all = await query<Candidate>(CANDIDATES, [inUse]);
   if (chosen !== undefined) return { schema: chosen, hasTables: all.some(({ schema }) => schema === chosen) };
 
