@@ -45,11 +45,10 @@ function proxied(prefix: string, path: string, options: SendOptions): Request {
   if (idempotencyKey !== undefined) headers[HEADER.idempotencyKey] = idempotencyKey;
   if (set !== undefined) headers[HEADER.set] = set;
   if (session !== undefined) headers[HEADER.session] = session;
-  if (guard)
-    Object.assign(headers, {
-      [HEADER.token]: guard.token,
-      [HEADER.machine]: encoded('machine', guard.machine),
-    });
+  if (guard) {
+    headers[HEADER.token] = guard.token;
+    headers[HEADER.machine] = encoded('machine', guard.machine);
+  }
   const body = json === undefined ? options.body : JSON.stringify(json);
   return { method, path: `${prefix}/${path.replace(/^\//, '')}`, headers, body, signal };
 }
@@ -116,9 +115,8 @@ export class ShardSetClient {
     path: string,
     options: Omit<SendOptions, 'guard' | 'idempotencyKey' | 'session'> = {},
   ): Promise<BroadcastAnswer[]> {
-    return (await this.proxy('/v1/broadcast', path, options)).json<{
-      answers: BroadcastAnswer[];
-    }>().answers;
+    const answer = await this.proxy('/v1/broadcast', path, options);
+    return answer.json<{ answers: BroadcastAnswer[] }>().answers;
   }
 
   /** Throws `not_owner` unless this pod holds the shard. */
@@ -156,9 +154,8 @@ export class ShardSetClient {
 
   /** Hands all this pod's shards and ranges over, and resolves when they have left. */
   async drain(): Promise<void> {
-    const { drained } = (await this.http.call({ method: 'POST', path: '/v1/drain' }, true)).json<{
-      drained: boolean;
-    }>();
+    const answer = await this.http.call({ method: 'POST', path: '/v1/drain' }, true);
+    const { drained } = answer.json<{ drained: boolean }>();
     if (!drained) throw new ShardSetError('unavailable', 'the drain did not finish in time');
   }
 
@@ -173,8 +170,7 @@ export class ShardSetClient {
   }
 
   private async ask<T>(method: string, path: string, options: SendOptions): Promise<T> {
-    return (
-      await this.http.call({ ...proxied('', path, { ...options, method }), isBrief: true }, true)
-    ).json<T>();
+    const request = { ...proxied('', path, { ...options, method }), isBrief: true };
+    return (await this.http.call(request, true)).json<T>();
   }
 }

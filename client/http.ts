@@ -10,6 +10,8 @@ export const MAX_RESPONSE_BYTES = 64 * 1024 * 1024;
 const SILENCE_MS = 120_000;
 /** A response that takes long sends something this often, so that its reader does not give it up as silent. */
 export const PING_MS = 30_000;
+/** As many as fit in one JSON body. */
+export const SHARDS_PER_CALL = 1000;
 
 export function encoded(name: string, text: string): string {
   try {
@@ -104,6 +106,12 @@ export class SidecarHttp {
     }
     if (response.headers[HEADER.error] !== undefined) throw errorFrom(response.json<ProblemBody>());
     return response;
+  }
+
+  /** A brief POST whose failure is ignored. */
+  async tell(path: string, json: object): Promise<void> {
+    const body = JSON.stringify(json);
+    await this.call({ method: 'POST', path, body, isBrief: true }).catch(() => undefined);
   }
 
   /** Says whether a call that broke off may have been acted on. */

@@ -5,7 +5,7 @@ import type { Grant } from '../core/member/grant.js';
 import { outsideCalls } from '../runtime/outside-calls.js';
 import { retry } from '../runtime/retry.js';
 import { whenAborted } from '../runtime/waiting.js';
-import type { SidecarHttp } from './http.js';
+import { SHARDS_PER_CALL, type SidecarHttp } from './http.js';
 import { noteClosing } from './last-work.js';
 import { Backlog, forEachPaced, nextTurn, paced, Slice } from './pace.js';
 import { GrantHandlers, type LastRuns, type GrantHandler, type Handoff } from './grant-handlers.js';
@@ -14,8 +14,6 @@ import type { MovingStates } from './transfer/moving-states.js';
 const MAX_EVENT_BYTES = 16 * 1024 * 1024;
 const STREAM_SILENCE_MS = 5000;
 const MAX_RECONNECT_DELAY_MS = 1000;
-/** As many as fit in one JSON body. */
-const SHARDS_PER_CALL = 1000;
 const CLOSE_TIMEOUT_MS = 30_000;
 
 type Releasing = Grant & { timeoutMs: number; transfer?: boolean };
@@ -219,13 +217,9 @@ export class ShardWatcher {
     shards.push(grant);
     if (shards.length > 1) return;
     await nextTurn();
+    // If a call fails, the sidecar goes on at its deadline.
     while (shards.length > 0)
-      void this.tell(path, JSON.stringify({ client, shards: shards.splice(0, SHARDS_PER_CALL) }));
-  }
-
-  /** A failure is ignored, since the sidecar then goes on at its deadline. */
-  private async tell(path: string, body: string): Promise<void> {
-    await this.http.call({ method: 'POST', path, body, isBrief: true }).catch(() => undefined);
+      void this.http.tell(path, { client, shards: shards.splice(0, SHARDS_PER_CALL) });
   }
 
   private release(event: Releasing, sentAtMs: number): void {
@@ -240,7 +234,7 @@ export class ShardWatcher {
       if (handlers && this.grants.runs.get(shard) === handlers) this.lose(shard);
       return grants.takesReleasedList
         ? this.tellTogether('/v1/released', grants, name, { shard, epoch })
-        : this.tell(`/v1/shards/${shard}/released?client=${name}`, JSON.stringify({ epoch }));
+        : this.http.tell(`/v1/shards/${shard}/released?client=${name}`, { epoch });
     };
     void Promise.all(running).then(() => paced(confirm));
   }

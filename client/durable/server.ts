@@ -7,8 +7,7 @@ import type { ShardServer } from '../host/shard-host.js';
 import { Unstorable } from '../host/state-format.js';
 import { isRejection, Refused, type Envelope } from '../host/wire.js';
 import { InFlight } from '../in-flight.js';
-import type { Backlog } from '../pace.js';
-import { nextTurn } from '../pace.js';
+import { nextTurn, type Backlog } from '../pace.js';
 import type { DurableDefinition } from './definition.js';
 import type { WriteBuffer } from './write-buffer.js';
 

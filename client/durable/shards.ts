@@ -3,7 +3,7 @@ import { checkDepth, type Chain } from '../../core/routing/chain.js';
 import { HEADER } from '../../core/http/headers.js';
 import { retry } from '../../runtime/retry.js';
 import { sleep } from '../../runtime/waiting.js';
-import { contextFor, outgoingChain } from '../call-context.js';
+import { CallContext, contextFor, outgoingChain } from '../call-context.js';
 import type { SendOptions, ShardSetClient } from '../client.js';
 import { ShardSetError } from '../error.js';
 import { Endpoint } from '../host/endpoint.js';
@@ -95,15 +95,16 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
    * the next owner, so it must be safe to handle twice. It ends with a reply, or by throwing the signal's reason.
    */
   async wait(key: string, message: Message, signal: AbortSignal): Promise<Reply> {
-    const [json, context] = [JSON.stringify(message) ?? 'null', contextFor(undefined)];
+    const { hosting, path } = this;
+    const [json, context] = [JSON.stringify(message) ?? 'null', CallContext.current];
     const attempt = async (resetBackoff: () => void): Promise<{ reply: Reply }> => {
       const startedAtMs = performance.now();
       try {
         const chain = context ? await outgoingChain(context) : [];
-        return (
-          (await this.askLocally(key, json, chain, signal)) ??
-          (await this.waitRemotely(key, json, chain, signal))
-        );
+        const local = await this.askLocally(key, json, chain, signal);
+        if (local) return local;
+        const response = await route(hosting.http, `${path}?${WAIT_QUERY}`, { key, json, chain, signal });
+        return { reply: response.ok ? replyToWait<Reply>(response.text()) : replyOf<Reply>(response, path) };
       } finally {
         if (performance.now() - startedAtMs > OPENING_WAIT_MS) resetBackoff();
       }
@@ -150,20 +151,5 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
       if (error instanceof Refused) return undefined;
       throw errorOf(failureOf(error));
     }
-  }
-
-  private async waitRemotely(
-    key: string,
-    json: string,
-    chain: Chain,
-    signal: AbortSignal,
-  ): Promise<{ reply: Reply }> {
-    const response = await route(this.hosting.http, `${this.path}?${WAIT_QUERY}`, {
-      key,
-      json,
-      chain,
-      signal,
-    });
-    return response.ok ? replyToWait<Reply>(response.text()) : { reply: replyOf<Reply>(response, this.path) };
   }
 }

@@ -28,9 +28,9 @@ export async function serveWait(
 }
 
 /** Throws `outcome_unknown` if the stream was cut off before its outcome. */
-export function replyToWait<Reply>(stream: string): { reply: Reply } {
+export function replyToWait<Reply>(stream: string): Reply {
   const [, event, json = ''] = /event: (reply|failure)\ndata: ([^\n]*)\n\n$/.exec(stream) ?? [];
   if (event === 'failure') throw errorOf(JSON.parse(json) as FailureBody);
   if (!event) throw new ShardSetError('outcome_unknown', 'the wait was cut off');
-  return { reply: JSON.parse(json) as Reply };
+  return JSON.parse(json) as Reply;
 }

@@ -1,9 +1,7 @@
-import type { SidecarHttp } from '../http.js';
+import { SHARDS_PER_CALL, type SidecarHttp } from '../http.js';
 import type { OwnerMap } from './owner-map.js';
 
 const REPORT_EVERY_MS = 250;
-/** As many as fit in one JSON body. */
-const SHARDS_PER_REPORT = 1000;
 
 /** Tells the sidecar of the messages that it has not routed, so that they count as load like any other call. */
 export class CallCounter {
@@ -22,10 +20,8 @@ export class CallCounter {
   private report(): void {
     const reports = Array.from(this.counts, ([shard, calls]) => ({ shard, calls }));
     this.counts.clear();
-    while (this.owners.allowsUnrouted && reports.length > 0) {
-      const body = JSON.stringify({ reports: reports.splice(0, SHARDS_PER_REPORT) });
-      // A report that is lost only makes an average a little lower.
-      this.http.call({ method: 'POST', path: '/v1/load', body, isBrief: true }).catch(() => undefined);
-    }
+    // A report that is lost only makes an average a little lower.
+    while (this.owners.allowsUnrouted && reports.length > 0)
+      void this.http.tell('/v1/load', { reports: reports.splice(0, SHARDS_PER_CALL) });
   }
 }

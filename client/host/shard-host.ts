@@ -28,13 +28,8 @@ export interface HostOptions<Server> {
 }
 
 /** Checks the fields that both kinds of definition have, and returns the timeout. */
-export function checkDefinition({
-  type,
-  timeoutMs = DEFAULT_HANDLER_TIMEOUT_MS,
-}: {
-  type: string;
-  timeoutMs?: number;
-}): number {
+export function checkDefinition(definition: { type: string; timeoutMs?: number }): number {
+  const { type, timeoutMs = DEFAULT_HANDLER_TIMEOUT_MS } = definition;
   if (!/^[\w-]{1,63}$/.test(type)) throw new TypeError('a type is 1 to 63 letters, digits, - and _');
   if (!(timeoutMs >= 1 && timeoutMs < 2 ** 31)) throw new RangeError('timeoutMs must be from 1 to 2^31 - 1');
   return timeoutMs;

@@ -1,4 +1,3 @@
-import type { ClaimResponse } from '../../core/runs/calls.js';
 import type { RunSummary } from '../../core/runs/status.js';
 import { backOff, retry } from '../../runtime/retry.js';
 import type { ShardSetClient } from '../client.js';
@@ -106,7 +105,16 @@ export class RunWorker {
     const call = { operation: newOperationId(), worker, askToSplit };
     const attempt = async (): Promise<RangeLease | undefined> => {
       const sentAtMs = performance.now();
-      return this.leaseFrom(run, worker, await this.client.runs.claim(run, call), sentAtMs);
+      const response = await this.client.runs.claim(run, call);
+      this.lastError = undefined;
+      if (run === this.options.run && !['Initializing', 'Active'].includes(response.run.phase)) {
+        this.ending = response.run;
+        this.stopping.abort();
+      }
+      if (!response.range) return undefined;
+      const lease = new RangeLease(this.client.runs, run, response.range, worker);
+      lease.follow(response.lease, sentAtMs);
+      return lease;
     };
     const onFailure = (error: unknown): void => {
       if (!(error instanceof ShardSetError && error.class === 'retryable')) throw error;
@@ -115,23 +123,6 @@ export class RunWorker {
     return retry(attempt, { maxDelayMs: MAX_IDLE_DELAY_MS, signal, onFailure }).catch((error: unknown) =>
       this.report(error),
     );
-  }
-
-  private leaseFrom(
-    run: string,
-    worker: string,
-    response: ClaimResponse,
-    sentAtMs: number,
-  ): RangeLease | undefined {
-    this.lastError = undefined;
-    if (run === this.options.run && !['Initializing', 'Active'].includes(response.run.phase)) {
-      this.ending = response.run;
-      this.stopping.abort();
-    }
-    if (!response.range) return undefined;
-    const lease = new RangeLease(this.client.runs, run, response.range, worker);
-    lease.follow(response.lease, sentAtMs);
-    return lease;
   }
 
   /** A fault that lasts, such as a run that does not exist yet, is told once. */

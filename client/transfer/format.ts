@@ -73,10 +73,10 @@ export function* linesOf(types: GrantMemory, shard: number, onError: OnError): G
 }
 
 /** Reads the lines of one shard. */
-class LineReader {
+export class ShardReader {
   readonly types: GrantMemory = new Map();
   lostCount = 0;
-  hasEnded = false;
+  private hasEnded = false;
   private current: { type: string; memory: ShardMemory } | undefined;
   private count = 0;
 
@@ -85,7 +85,13 @@ class LineReader {
     private readonly onError: OnError,
   ) {}
 
-  read(line: Line): void {
+  /** Throws unless the lines have come whole. */
+  async readAll(lines: AsyncIterable<string>): Promise<void> {
+    for await (const text of lines) await paced(() => this.read((JSON.parse(text) ?? {}) as Line));
+    if (!this.hasEnded) throw new FormatError('there is no end marker');
+  }
+
+  private read(line: Line): void {
     const { type, end, lost } = line;
     if (this.hasEnded || (end !== undefined && end !== this.count))
       throw new FormatError('the end marker is out of place');
@@ -127,16 +133,4 @@ class LineReader {
       return false;
     }
   }
-}
-
-/** Throws unless the lines have come whole. */
-export async function readStates(
-  lines: AsyncIterable<string>,
-  codecs: ReadonlyMap<string, StateCodec | undefined>,
-  onError: OnError,
-): Promise<{ types: GrantMemory; lostCount: number }> {
-  const reader = new LineReader(codecs, onError);
-  for await (const text of lines) await paced(() => reader.read((JSON.parse(text) ?? {}) as Line));
-  if (!reader.hasEnded) throw new FormatError('there is no end marker');
-  return reader;
 }

@@ -13,7 +13,7 @@ import { sleep } from '../../runtime/waiting.js';
 import type { Exchange } from '../host/exchange.js';
 import type { Hosting } from '../host/hosting.js';
 import { paced } from '../pace.js';
-import { linesOf, readStates, STATE_TYPE } from './format.js';
+import { linesOf, ShardReader, STATE_TYPE } from './format.js';
 import type { GrantMemory } from './moving-states.js';
 
 const CHUNK_LENGTH = 256 * 1024;
@@ -93,18 +93,18 @@ async function receive(exchange: Exchange, grant: Grant, { moving, onError }: Ho
   const isKnown = exchange.header('content-type')?.split(';')[0]?.trim() === STATE_TYPE;
   if (!isKnown || (exchange.header('content-encoding') ?? 'identity') !== 'identity')
     return respond(exchange, 415, `this release reads only ${STATE_TYPE}, with no encoding`);
-  let state: { types: GrantMemory; lostCount: number };
+  const reader = new ShardReader(moving.codecs, onError);
   try {
-    state = await readStates(readLines(bounded(exchange.chunks()), MAX_LINE_BYTES), moving.codecs, onError);
+    await reader.readAll(readLines(bounded(exchange.chunks()), MAX_LINE_BYTES));
   } catch (cause) {
     const detail = `the entities of shard ${grant.shard} cannot be read: ${messageOf(cause)}`;
     // The sidecar reports what it has broken off itself.
     if (!exchange.hasHungUp) onError(new Error(detail, { cause }));
     return respond(exchange, 400, detail);
   }
-  if (!moving.arrive(grant, state.types, onError))
+  if (!moving.arrive(grant, reader.types, onError))
     return respond(exchange, 409, 'the grant has begun without them');
-  exchange.respond(200, state.lostCount > 0 ? { [HEADER.incomplete]: `${state.lostCount}` } : {}, '');
+  exchange.respond(200, reader.lostCount > 0 ? { [HEADER.incomplete]: `${reader.lostCount}` } : {}, '');
 }
 
 export async function serveTransfer(exchange: Exchange, hosting: Hosting): Promise<void> {
