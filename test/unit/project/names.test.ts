@@ -17,3 +17,11 @@ test('no two files export the same name', () => {
   expect(filesByName.get('ShardSetClient')).toEqual(new Set(['client/client.ts']));
   expect([...filesByName].filter(([, where]) => where.size > 1)).toEqual([]);
 });
+
+test('the store does not speak of entities', () => {
+  const files = readdirSync(join(ROOT, 'store'), { recursive: true }).filter((file) => file.endsWith('.ts'));
+  const textOf = (file) => `${file}\n${readFileSync(join(ROOT, 'store', file), 'utf8')}`;
+  expect(files).toContain('interfaces.ts');
+  // SQL has the word IDENTITY.
+  expect(files.filter((file) => /(?<!\bid)entit(y|ies)/i.test(textOf(file)))).toEqual([]);
+});
