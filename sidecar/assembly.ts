@@ -208,20 +208,22 @@ export class Assembly {
     const { member } = this.membership;
     const nowMs = monotonicMs();
     const { shards, releasing } = member.list(nowMs);
+    const door = this.frontDoor.readings;
     return {
-      heldShards: shards.length,
-      releasingShards: releasing.length,
-      leaseValid: member.validForMs(nowMs) > 0,
-      appUp: member.app.health === 'up',
-      bufferedCalls: this.routing.buffer.calls,
-      queuedCalls: this.routing.queued.calls,
+      held_shards: shards.length,
+      releasing_shards: releasing.length,
+      lease_valid: member.validForMs(nowMs) > 0,
+      app_up: member.app.health === 'up',
+      buffered_calls: this.routing.buffer.calls,
+      queued_calls: this.routing.queued.calls,
       load: member.meter.total(nowMs),
-      saturatedShards: member.meter.saturatedShards(nowMs).length,
+      saturated_shards: member.meter.saturatedShards(nowMs).length,
       sessions: this.sessions.table.size,
-      heldRanges: this.runs.heldRanges,
-      offeredShards: member.transfers.offerCount,
+      held_ranges: this.runs.heldRanges,
+      offered_shards: member.transfers.offerCount,
       subscriptions: this.routing.subscriptions.calls,
-      frontDoor: this.frontDoor.readings,
+      ingress_open: door?.isOpen,
+      ingress_connections: door?.connections,
     };
   }
 
