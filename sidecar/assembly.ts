@@ -5,10 +5,8 @@ import type { ShardEvent } from '../core/member/grant.js';
 import type { PodIdentity } from '../core/member/lease-hold.js';
 import { portLimits, type RoutingLimits } from '../core/routing/capacity.js';
 import { streamWait } from '../core/routing/streams.js';
-import type { KubeClient } from '../kube/client.js';
 import { monotonicMs } from '../runtime/clock.js';
-import type { Logger } from '../runtime/log.js';
-import { sleep } from '../runtime/waiting.js';
+import { sleep, whenAborted } from '../runtime/waiting.js';
 import { serveFenceApi } from './api/fence-api.js';
 import { serveLoadApi } from './api/load-api.js';
 import { serveMapApi } from './api/map-api.js';
@@ -16,23 +14,19 @@ import { serveOwnershipApi } from './api/ownership-api.js';
 import { serveRunApi } from './api/runs-api.js';
 import { AssignmentCache } from './assignments/assignment-cache.js';
 import { Sets } from './assignments/sets.js';
-import type { PeerCredentials } from './auth/credentials.js';
-import type { MemberKey } from './auth/member-key.js';
-import type { MarkStore } from './fence/mark-store.js';
 import { FrontDoor } from './ingress/front-door.js';
 import type { AppProbe } from './member/app-probe.js';
 import { Drainer, type DrainResult } from './member/drain.js';
 import { EventStreams } from './member/event-streams.js';
 import { Membership } from './member/membership.js';
-import type { Readings, SidecarMetrics } from './metrics/metrics.js';
+import type { Readings } from './metrics/metrics.js';
 import { serveTokenChecks, TokenPresenter } from './peers/token-presenter.js';
 import { Witnessing } from './peers/witnessing.js';
-import { Routing } from './routing-setup.js';
+import { Routing, type RoutingIo } from './routing-setup.js';
 import { InFlightCalls } from './routing/in-flight.js';
 import { RunService } from './runs/run-service.js';
 import { Notifier } from './sessions/notifier.js';
 import { Sessions } from './sessions/sessions.js';
-import type { AppClient } from './transport/app-client.js';
 
 /** The least that an exit waits for calls. It waits as long as a handoff would, if that is more. */
 const LAST_CALLS_MS = 5000;
@@ -47,16 +41,9 @@ export interface AssemblyOptions {
 }
 
 /** The parts that reach outside the process. The simulator passes its own. */
-export interface SidecarIo {
-  client: KubeClient;
-  marks: MarkStore;
-  credentials: PeerCredentials;
-  key: MemberKey;
-  /** Both are absent if the sidecar has no app. */
-  appClient: AppClient | undefined;
+export interface SidecarIo extends RoutingIo {
+  /** Absent if the sidecar has no app. */
   createProbe: ((onResult: (result: ProbeResult) => void) => AppProbe) | undefined;
-  metrics: SidecarMetrics;
-  log: Logger;
 }
 
 /** Connects a sidecar's parts to each other, and runs and stops them in order. */
@@ -174,7 +161,7 @@ export class Assembly {
         frontDoor,
         ...(probe ? [probe] : []),
       ];
-      const leaving = sleep(Infinity, stop).then(() => this.leave());
+      const leaving = whenAborted(stop).then(() => this.leave());
       await Promise.race([Promise.all(tasks.map((task) => task.run(running.signal))), leaving]);
     } finally {
       running.abort();

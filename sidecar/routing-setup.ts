@@ -32,21 +32,26 @@ import { PeerProxy } from './routing/peer-proxy.js';
 import { Responder } from './routing/responder.js';
 import { Router } from './routing/router.js';
 
-export interface RoutingParts {
+/** The parts of the request path that reach outside the process. */
+export interface RoutingIo {
+  client: KubeClient;
+  marks: MarkStore;
+  credentials: PeerCredentials;
+  key: MemberKey;
+  /** Absent if the sidecar has no app. */
+  appClient: AppClient | undefined;
+  metrics: SidecarMetrics;
+  log: Logger;
+}
+
+export interface RoutingParts extends RoutingIo {
   set: ObjectRef;
   podUid: string;
-  appClient: AppClient | undefined;
   limits: RoutingLimits;
-  client: KubeClient;
   sets: Sets;
   membership: Membership;
   inFlight: InFlightCalls;
   sessions: Sessions;
-  marks: MarkStore;
-  credentials: PeerCredentials;
-  key: MemberKey;
-  metrics: SidecarMetrics;
-  log: Logger;
   onAppUnreachable: () => void;
 }
 
@@ -122,18 +127,11 @@ export class Routing {
     });
     const appState = new AppState(parts.appClient, membership.member.transfers);
     this.starter = new Starter({ ...parts, cache: sets.own, peers, idempotency, appState });
-    const { router, starter } = this;
+    const { router } = this;
+    const { offers } = this.starter;
 
     this.appProxy = new AppProxy({ sets, router, delivery, peers, responder, callTimeoutMs, metrics });
-    this.peerProxy = new PeerProxy({
-      podUid,
-      ownSet: sets.own,
-      auth,
-      key,
-      delivery,
-      offers: starter.offers,
-      responder,
-    });
+    this.peerProxy = new PeerProxy({ podUid, ownSet: sets.own, auth, key, delivery, offers, responder });
   }
 
   /** Lets the calls that are under way end. */

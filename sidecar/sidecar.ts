@@ -1,17 +1,16 @@
 import type { Server as TlsServer } from 'node:https';
 import { setFlagsFromString } from 'node:v8';
 import type { FastifyInstance } from 'fastify';
-import type { ObjectRef } from '../core/kube/names.js';
 import { MAX_FORWARDED_HEADER_BYTES, MAX_HEADER_BYTES } from '../core/limits.js';
 import type { PodIdentity } from '../core/member/lease-hold.js';
 import { leaseOwnersFrom } from '../core/member/lease-owners.js';
-import { portLimits, type RoutingLimits } from '../core/routing/capacity.js';
+import { portLimits } from '../core/routing/capacity.js';
 import type { Access } from '../kube/access-types.js';
 import { KubeClient } from '../kube/client.js';
 import { createServer, listen, serveProbes } from '../runtime/http.js';
 import type { Logger } from '../runtime/log.js';
 import { hostPort } from '../runtime/net.js';
-import { Assembly, type SidecarIo } from './assembly.js';
+import { Assembly, type AssemblyOptions, type SidecarIo } from './assembly.js';
 import { PeerCredentials } from './auth/credentials.js';
 import { MemberKey } from './auth/member-key.js';
 import { MarkStore } from './fence/mark-store.js';
@@ -23,21 +22,14 @@ import type { RequestHandler } from './transport/messages.js';
 import type { Port } from './transport/port.js';
 import { createProxyServer, type ProxyServerOptions } from './transport/server.js';
 
-export interface SidecarOptions {
+export interface SidecarOptions
+  extends Omit<AssemblyOptions, 'identity'>, Pick<PodIdentity, 'set' | 'podName' | 'podUid'> {
   access: Access;
-  set: ObjectRef;
-  otherSets: ObjectRef[];
-  podName: string;
-  podUid: string;
-  podIp: string;
-  proxyOnly: boolean;
   port: number;
   peerPort: number;
-  ingressPort: number;
   peerTokenFile: string;
   peerTlsDir: string | undefined;
   app: AppAddress | undefined;
-  limits: RoutingLimits;
   dataDir: string;
   maxMarks: number;
   log: Logger;

@@ -8,6 +8,11 @@ const READ_AHEAD_BYTES = 16 * 1024;
 
 const CANCELLED = 'the body was cancelled';
 
+export interface WholeBody {
+  body: Buffer;
+  trailers: RawHeaders | undefined;
+}
+
 /** The writer's controls. */
 export interface BodySource {
   resume(): void;
@@ -125,7 +130,7 @@ export class BodyStream {
   }
 
   /** The whole body, if it has ended before anyone read it. */
-  whole(): { body: Buffer; trailers: RawHeaders | undefined } | undefined {
+  whole(): WholeBody | undefined {
     if (!this.isClosed || this.sink || this.failure !== undefined) return undefined;
     return { body: this.queue?.bytes ?? NO_BYTES, trailers: this.trailers };
   }
@@ -194,7 +199,7 @@ export function readWhole(
   stream: BodyStream,
   maxBytes: number,
   hasRoom?: (bytes: number) => boolean,
-): Promise<{ body: Buffer; trailers: RawHeaders | undefined } | undefined> {
+): Promise<WholeBody | undefined> {
   return new Promise((resolve, reject) => {
     const collected = new ByteCollector(maxBytes);
     stream.pipeTo({

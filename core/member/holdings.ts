@@ -4,6 +4,7 @@ import { formatRanges } from '../resource/ranges.js';
 import { Deadlines } from '../time/deadlines.js';
 import type { AppLink } from './app-link.js';
 import type { Grant, LossReason, ShardEvent } from './grant.js';
+import type { MemberRecord } from './record.js';
 import { ReleaseGate, type NestedCall, type StageOf } from './release-gate.js';
 import { MAX_OFFERS_PER_WRITE, SLOW_RELEASE_MS } from './release-queue.js';
 import type { Handover, Transfers } from './transfers.js';
@@ -83,11 +84,7 @@ export class Holdings {
   }
 
   /** The `withheld` shards are left for a later write. */
-  acknowledgement(withheld: ReadonlySet<number>): {
-    released: string;
-    releasedAsOf: number;
-    unused?: string;
-  } {
+  acknowledgement(withheld: ReadonlySet<number>): Pick<MemberRecord, 'released' | 'releasedAsOf' | 'unused'> {
     const sharesRoom = this.transfers.offerCount + this.unused.size > 0;
     const listed = [...this.released]
       .filter(([shard]) => !withheld.has(shard))

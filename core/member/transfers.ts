@@ -5,13 +5,13 @@ import {
   ORDINARY_STARTS,
   packStarts,
   unpackStarts,
-  type ColdStarts,
   type StartResult,
   type Starts,
   type Transfer,
 } from '../resource/transfers.js';
 import type { AppLink } from './app-link.js';
 import type { Grant } from './grant.js';
+import type { MemberRecord } from './record.js';
 import { MAX_OFFERS_PER_WRITE, ReleaseQueue } from './release-queue.js';
 
 /** The next owner is chosen in the write that frees a shard, so records alone are not kept on offer for long. */
@@ -251,7 +251,7 @@ export class Transfers {
 
   /** `unlisted` are the offers that do not fit. Their acknowledgements must wait, or the operator would miss them. */
   report(): {
-    fields: { takesState: true; offered?: string; starts?: Starts[]; coldStarts?: ColdStarts[] };
+    fields: Pick<MemberRecord, 'takesState' | 'offered' | 'starts' | 'coldStarts'>;
     unlisted: Set<number>;
   } {
     if (this.reportedStarts === null) this.reportedStarts = packStarts(this.results);

@@ -1,6 +1,4 @@
 import { once } from 'node:events';
-import type { Server } from 'node:http';
-import type { Socket } from 'node:net';
 import { messageOf } from '../../core/errors.js';
 import { closesAtMs } from '../../core/ingress/leaving.js';
 import { IngressRules } from '../../core/ingress/rules.js';
@@ -22,10 +20,7 @@ export interface FrontDoorOptions extends IngressProxyOptions {
   limits: PortLimits;
 }
 
-interface Listener {
-  server: Server;
-  port: Port;
-}
+type Listener = ReturnType<typeof createProxyServer>;
 
 /** The port for outside callers. It is open while the set has `spec.ingress`, and until the Service has let go of the pod. */
 export class FrontDoor {
@@ -143,7 +138,7 @@ export class FrontDoor {
     const { server, port } = listener;
     this.ports.add(port);
     server.on('close', () => this.ports.delete(port));
-    server.on('clientError', (error: NodeJS.ErrnoException, socket: Socket) => refuseUnparsed(error, socket));
+    server.on('clientError', refuseUnparsed);
     server.on('error', (error) => {
       if (server.listening) log.warn(`the front door: ${messageOf(error)}`);
     });

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { Problem } from '../../core/errors.js';
-import { BodyStream, readWhole } from '../../core/http/body-stream.js';
+import { BodyStream, readWhole, type WholeBody } from '../../core/http/body-stream.js';
 import { WebSocketFrames } from '../../core/http/boundaries.js';
 import { formatGrpcTimeout, grpcTimeoutMs } from '../../core/http/grpc.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
@@ -34,7 +34,6 @@ import {
   type HttpResponse,
   type IncomingRequest,
   type OutgoingRequest,
-  type WholeBody,
 } from '../transport/messages.js';
 import { isEventStream, Subscription } from '../transport/responses.js';
 
@@ -61,15 +60,11 @@ export interface CallLimits {
   subscriptions: Budget;
 }
 
-export interface Hop {
-  path: string;
+/** `onSilence` is set if the call goes on without its caller. */
+export interface Hop extends Pick<OutgoingRequest, 'path' | 'silenceMs' | 'cancels' | 'onSilence'> {
   /** Added to the caller's own. */
   headers: RawHeaders;
   isPeer: boolean;
-  silenceMs: number;
-  cancels: readonly Cancel[];
-  /** Set if the call goes on without its caller. */
-  onSilence?: OutgoingRequest['onSilence'];
 }
 
 /** One request that is to be passed on, from an app, a peer or the front door, and the room that it takes. */

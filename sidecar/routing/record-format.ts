@@ -2,18 +2,13 @@
 import { Type } from '@sinclair/typebox';
 import { FormatError } from '../../core/errors.js';
 import { validated } from '../../core/data/validate.js';
+import type { MovedReplay } from '../../core/routing/replays.js';
 import type { HttpResponse } from '../transport/messages.js';
 
 /** Without a body, the response was too large or too open-ended to keep. */
 export type Recorded = Omit<HttpResponse, 'body'> & { body: Buffer | undefined };
 
-export interface MovedRecord {
-  id: string;
-  fingerprint: string;
-  ageMs: number;
-  group?: string;
-  kept: Recorded;
-}
+export type MovedRecord = Omit<MovedReplay<unknown>, 'value'> & { kept: Recorded };
 
 const Fields = Type.Array(Type.String({ pattern: '^[^\\r\\n\\x00]*$' }));
 const Head = Type.Object({

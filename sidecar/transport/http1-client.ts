@@ -1,7 +1,7 @@
 import { Socket, type TcpNetConnectOpts } from 'node:net';
 import { connect as connectTls } from 'node:tls';
 import { messageOf } from '../../core/errors.js';
-import { BodyStream, type BodySink, type BodySource } from '../../core/http/body-stream.js';
+import { BodyStream, type BodySink, type BodySource, type WholeBody } from '../../core/http/body-stream.js';
 import { ResponseParser, type ResponseHead } from '../../core/http/response-parser.js';
 import {
   headerLines,
@@ -19,7 +19,6 @@ import {
   type HttpResponse,
   type OutgoingRequest,
   type Transport,
-  type WholeBody,
 } from './messages.js';
 import { LINGER_MS, SMALL_WRITE_BYTES } from './streams.js';
 

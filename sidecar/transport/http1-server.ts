@@ -1,7 +1,7 @@
 import { IncomingMessage, ServerResponse } from 'node:http';
 import { Socket } from 'node:net';
 import { Writable } from 'node:stream';
-import { BodyStream, NO_BYTES } from '../../core/http/body-stream.js';
+import { BodyStream, NO_BYTES, type WholeBody } from '../../core/http/body-stream.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
 import { SMALL_BODY_BYTES } from '../../core/limits.js';
 import {
@@ -16,7 +16,7 @@ import {
 } from '../../core/http/headers.js';
 import { batchWrite } from '../../runtime/batch.js';
 import type { Connection } from './connection.js';
-import { discard, IncomingRequest, NO_BODY, type HttpResponse, type WholeBody } from './messages.js';
+import { discard, IncomingRequest, NO_BODY, type HttpResponse } from './messages.js';
 import { destroyLater, endAndLinger, readFrom, SMALL_WRITE_BYTES, writeTo } from './streams.js';
 import { UpgradedSocket } from './upgraded-socket.js';
 

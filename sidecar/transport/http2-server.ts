@@ -9,7 +9,7 @@ import {
   type ServerHttp2Stream,
 } from 'node:http2';
 import { ERRORS, type ErrorCode, type ProblemBody } from '../../core/errors.js';
-import { BodyStream, NO_BYTES } from '../../core/http/body-stream.js';
+import { BodyStream, NO_BYTES, type WholeBody } from '../../core/http/body-stream.js';
 import { GRPC_STATUS, grpcError, grpcStatusOf, grpcTimeoutMs, isGrpc } from '../../core/http/grpc.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
 import { publicProblem } from '../../core/ingress/sanitize.js';
@@ -33,13 +33,7 @@ import {
   MAX_SESSION_MEMORY,
   withHttp2Headers,
 } from './http2-headers.js';
-import {
-  discard,
-  IncomingRequest,
-  type HttpResponse,
-  type RequestHandler,
-  type WholeBody,
-} from './messages.js';
+import { discard, IncomingRequest, type HttpResponse, type RequestHandler } from './messages.js';
 import { readFrom, writeTo } from './streams.js';
 
 /** Timers fire a little early, the app's among them. */

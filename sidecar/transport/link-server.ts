@@ -1,5 +1,5 @@
 import { messageOf, Problem } from '../../core/errors.js';
-import { BodyStream } from '../../core/http/body-stream.js';
+import { BodyStream, type WholeBody } from '../../core/http/body-stream.js';
 import { FRAME, LINK_PROTOCOL, type Frame } from '../../core/http/link-frames.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
 import { declaredLength, headerPairs, headerValue, type RawHeaders } from '../../core/http/headers.js';
@@ -12,7 +12,6 @@ import {
   problemResponse,
   type HttpResponse,
   type RequestHandler,
-  type WholeBody,
 } from './messages.js';
 
 const METHOD = /^[\w!#$%&'*+.^`|~-]+$/;

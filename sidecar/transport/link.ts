@@ -1,5 +1,11 @@
 import { messageOf } from '../../core/errors.js';
-import { BodyStream, NO_BYTES, type BodySink, type BodySource } from '../../core/http/body-stream.js';
+import {
+  BodyStream,
+  NO_BYTES,
+  type BodySink,
+  type BodySource,
+  type WholeBody,
+} from '../../core/http/body-stream.js';
 import {
   FRAME,
   FrameDecoder,
@@ -11,7 +17,6 @@ import {
 import { IdTable } from '../../core/data/id-table.js';
 import type { RawHeaders } from '../../core/http/headers.js';
 import { batchWrite } from '../../runtime/batch.js';
-import type { WholeBody } from './messages.js';
 import { SMALL_WRITE_BYTES } from './streams.js';
 
 /** Bodies add no more than this to one write, so a short answer is never far behind a long one. */

@@ -1,5 +1,5 @@
 import { Problem } from '../../core/errors.js';
-import { BodyStream, NO_BYTES } from '../../core/http/body-stream.js';
+import { BodyStream, NO_BYTES, type WholeBody } from '../../core/http/body-stream.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
 import { headerValue, type RawHeaders } from '../../core/http/headers.js';
 import type { Cancel } from '../../runtime/cancel.js';
@@ -16,11 +16,6 @@ export class NotDelivered extends Error {}
 
 /** The other end could not be connected to. */
 export class Unreachable extends NotDelivered {}
-
-export interface WholeBody {
-  body: Buffer;
-  trailers: RawHeaders | undefined;
-}
 
 export const NO_BODY: WholeBody = { body: NO_BYTES, trailers: undefined };
 
