@@ -14,6 +14,15 @@ export function isValid<T extends TSchema>(schema: T, value: unknown): value is 
   return checkerOf(schema).Check(value);
 }
 
+/** Throws a FormatError, in which `what` names the text. */
+export function parseJsonOf(what: string, text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch (error) {
+    throw new FormatError(`${what} is not JSON`, { cause: error });
+  }
+}
+
 /** Returns `value` as the schema's type, or throws a FormatError that names the first bad field. */
 export function validated<T extends TSchema>(schema: T, value: unknown, root: string): Static<T> {
   if (isValid(schema, value)) return value;

@@ -1,10 +1,10 @@
+import { addToCount } from '../data/counts.js';
 import type { AssignedMember } from '../resource/assignments.js';
 
 /** How many members hold each shard that has several. */
 export function sharedCounts(members: readonly Pick<AssignedMember, 'grants'>[]): Map<number, number> {
   const counts = new Map<number, number>();
-  for (const { grants } of members)
-    for (const shard of grants.keys()) counts.set(shard, (counts.get(shard) ?? 0) + 1);
+  for (const { grants } of members) for (const shard of grants.keys()) addToCount(counts, shard, 1);
   return new Map([...counts].filter(([, count]) => count > 1));
 }
 

@@ -9,7 +9,7 @@ import { parseRanges } from '../resource/ranges.js';
 import { Choice } from '../resource/schema-parts.js';
 import { MAX_LEASE_SECONDS } from '../resource/spec.js';
 import { ColdStarts, Starts } from '../resource/transfers.js';
-import { validated } from '../data/validate.js';
+import { parseJsonOf, validated } from '../data/validate.js';
 import { isOwnedBy } from './lease-owners.js';
 
 export const RECORD_FORMAT_VERSION = 1;
@@ -91,16 +91,6 @@ export function podUidOf(memberId: string): string {
   return memberId.slice(0, memberId.lastIndexOf('.'));
 }
 
-function parseRecord(text: string | undefined): MemberRecord {
-  let json: unknown;
-  try {
-    json = JSON.parse(text ?? '');
-  } catch (error) {
-    throw new FormatError(`annotation ${RECORD_ANNOTATION} is not JSON`, { cause: error });
-  }
-  return validated(MemberRecord, json, 'record');
-}
-
 /** Returns the fault instead of throwing it, since a bad Lease is something to report and live with. */
 export function readMemberLease(object: Lease): MemberLease | FormatError {
   try {
@@ -112,7 +102,8 @@ export function readMemberLease(object: Lease): MemberLease | FormatError {
     }
     if (leaseSeconds < 1 || leaseSeconds > MAX_LEASE_SECONDS)
       throw new FormatError('the duration is out of range');
-    const record = parseRecord(annotations?.[RECORD_ANNOTATION]);
+    const json = parseJsonOf(`annotation ${RECORD_ANNOTATION}`, annotations?.[RECORD_ANNOTATION] ?? '');
+    const record = validated(MemberRecord, json, 'record');
     return {
       ...record,
       id,

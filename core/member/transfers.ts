@@ -1,3 +1,4 @@
+import { addToCount } from '../data/counts.js';
 import type { AssignedMember, Assignments } from '../resource/assignments.js';
 import { ENDINGS, shardsOf } from '../resource/moves.js';
 import { formatRanges } from '../resource/ranges.js';
@@ -154,8 +155,7 @@ export class Transfers {
     this.queue.onStarted(shard);
     if (result === undefined) return;
     this.results.set(shard, result);
-    if (!ORDINARY_STARTS.includes(result))
-      this.coldStarts.set(result, (this.coldStarts.get(result) ?? 0) + 1);
+    if (!ORDINARY_STARTS.includes(result)) addToCount(this.coldStarts, result, 1);
     this.reportedStarts = null;
   }
 

@@ -1,3 +1,4 @@
+import { addToCount } from '../data/counts.js';
 import { MAX_COPIED_RESPONSE_BYTES, SMALL_RESPONSE_BYTES } from '../limits.js';
 
 export interface Share {
@@ -31,10 +32,8 @@ export class Allowance {
   private add(key: string | undefined, bytes: number): boolean {
     if (this.takenBytes + bytes > MAX_COPIED_RESPONSE_BYTES) return false;
     if (key !== undefined) {
-      const ofKey = (this.takenByKey.get(key) ?? 0) + bytes;
-      if (ofKey > MAX_COPIED_RESPONSE_BYTES / 2) return false;
-      if (ofKey > 0) this.takenByKey.set(key, ofKey);
-      else this.takenByKey.delete(key);
+      if ((this.takenByKey.get(key) ?? 0) + bytes > MAX_COPIED_RESPONSE_BYTES / 2) return false;
+      addToCount(this.takenByKey, key, bytes);
     }
     this.takenBytes += bytes;
     return true;

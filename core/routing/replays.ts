@@ -1,3 +1,4 @@
+import { addToCount } from '../data/counts.js';
 import { Problem } from '../errors.js';
 import { GRPC_STATUS } from '../http/grpc.js';
 import type { RawHeaders } from '../http/headers.js';
@@ -133,7 +134,7 @@ export class Replays<T> {
     this.abandon(id);
     this.drop(this.finished.get(id));
     this.running.set(id, { fingerprint, value, shard });
-    this.countRunning(shard, 1);
+    if (shard !== undefined) addToCount(this.runningByShard, shard, 1);
   }
 
   knows(id: string): boolean {
@@ -177,15 +178,9 @@ export class Replays<T> {
   }
 
   abandon(id: string): void {
-    this.countRunning(this.running.get(id)?.shard, -1);
+    const shard = this.running.get(id)?.shard;
+    if (shard !== undefined) addToCount(this.runningByShard, shard, -1);
     this.running.delete(id);
-  }
-
-  private countRunning(shard: number | undefined, change: number): void {
-    if (shard === undefined) return;
-    const count = (this.runningByShard.get(shard) ?? 0) + change;
-    if (count > 0) this.runningByShard.set(shard, count);
-    else this.runningByShard.delete(shard);
   }
 
   private get isOverfull(): boolean {

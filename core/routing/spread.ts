@@ -1,3 +1,4 @@
+import { addToCount } from '../data/counts.js';
 import { murmur2 } from '../keys/hash.js';
 import { servingAmong, type AssignedMember } from '../resource/assignments.js';
 import type { Strategy } from '../resource/placement-spec.js';
@@ -44,11 +45,7 @@ export class Spreader {
 
   /** Counts a call as in flight until the returned function is called. */
   begin({ id }: AssignedMember): () => void {
-    this.inFlight.set(id, (this.inFlight.get(id) ?? 0) + 1);
-    return () => {
-      const left = (this.inFlight.get(id) ?? 0) - 1;
-      if (left > 0) this.inFlight.set(id, left);
-      else this.inFlight.delete(id);
-    };
+    addToCount(this.inFlight, id, 1);
+    return () => addToCount(this.inFlight, id, -1);
   }
 }

@@ -1,3 +1,4 @@
+import { addToCount } from '../data/counts.js';
 import { MAX_SESSIONS } from '../limits.js';
 import type { Hold } from '../member/holdings.js';
 import type { SessionLimits } from '../resource/spec.js';
@@ -55,7 +56,7 @@ export class SessionTable {
   open(session: PinnedSession, nowMs: number): void {
     const entry = { ...session, openedAtMs: nowMs, lastCallAtMs: nowMs, calls: 0 };
     this.byHandle.set(entry.handle, entry);
-    this.countByKey.set(entry.key, (this.countByKey.get(entry.key) ?? 0) + 1);
+    addToCount(this.countByKey, entry.key, 1);
     this.byName.set(nameOf(entry.key, entry.id), entry);
     this.byShard.set(entry.shard, (this.byShard.get(entry.shard) ?? new Set()).add(entry));
   }
@@ -77,9 +78,7 @@ export class SessionTable {
     if (!entry) return;
     this.byHandle.delete(handle);
     this.byName.delete(nameOf(entry.key, entry.id));
-    const left = (this.countByKey.get(entry.key) ?? 1) - 1;
-    if (left > 0) this.countByKey.set(entry.key, left);
-    else this.countByKey.delete(entry.key);
+    addToCount(this.countByKey, entry.key, -1);
     const ofShard = this.byShard.get(entry.shard);
     if (ofShard?.delete(entry) && ofShard.size === 0) this.byShard.delete(entry.shard);
     this.onEnd(entry, reason);

@@ -1,5 +1,6 @@
 import { messageOf, Problem } from '../../core/errors.js';
 import { PEER_AUDIENCE } from '../../core/kube/names.js';
+import { tokenClaims } from '../../core/kube/token-claims.js';
 import { monotonicMs } from '../../runtime/clock.js';
 
 const MAX_TOKENS = 10_000;
@@ -17,15 +18,9 @@ interface Verdict {
 
 /** Reads the token's own claims, unverified, so that junk is turned away without a call to the API server. */
 function claimedExpiryMs(token: string): number {
-  try {
-    const payload = Buffer.from(token.split('.')[1] ?? '', 'base64url').toString();
-    const { aud, exp } = JSON.parse(payload) as { aud: unknown; exp: unknown };
-    if (token.length <= MAX_TOKEN_BYTES && [aud].flat().includes(PEER_AUDIENCE) && typeof exp === 'number') {
-      return exp * 1000;
-    }
-  } catch {
-    // Reported below.
-  }
+  const { aud, exp } = (tokenClaims(token) ?? {}) as { aud?: unknown; exp?: unknown };
+  const isForPeers = [aud].flat().includes(PEER_AUDIENCE);
+  if (token.length <= MAX_TOKEN_BYTES && isForPeers && typeof exp === 'number') return exp * 1000;
   throw new Problem('forbidden', `a peer needs a service-account token for the audience ${PEER_AUDIENCE}`);
 }
 

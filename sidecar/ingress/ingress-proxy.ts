@@ -1,5 +1,4 @@
 import { messageOf, Problem, type ErrorCode } from '../../core/errors.js';
-import { isGrpc } from '../../core/http/grpc.js';
 import type { IngressRules, RuleResult } from '../../core/ingress/rules.js';
 import { publicProblem, ingressHeaders } from '../../core/ingress/sanitize.js';
 import { HEADER, headerValue, withoutHeader } from '../../core/http/headers.js';
@@ -77,11 +76,7 @@ export class IngressProxy implements RequestHandler {
 
   private async passOn(request: IncomingRequest, key: string | undefined): Promise<void> {
     const { set, router, responder } = this.options;
-    const call = responder.open(
-      request,
-      request.url,
-      request.protocol === 'http2' && isGrpc(request.headers),
-    );
+    const call = responder.open(request, request.url);
     const response = await (key === undefined ? router.withoutKey(set, call) : router.route(set, key, call));
     const problem = problemIn(response);
     if (problem) {

@@ -41,7 +41,8 @@ export class TokenPresenter {
         const { token } = this.credentials;
         if (signal.aborted || token === undefined) break;
         if (this.presented.get(member.id) === token || member.state === 'Silent') continue;
-        const hello = { path: HELLO_PATH, headers: [HEADER.peerToken, token], timeoutMs: TIMEOUT_MS };
+        const headers = [HEADER.peerToken, token];
+        const hello = { method: 'GET', path: HELLO_PATH, headers, silenceMs: TIMEOUT_MS };
         const { status } = (await this.peers.ping(set, member, hello)) ?? {};
         if (status === 204 || status === 403) this.presented.set(member.id, token);
       }

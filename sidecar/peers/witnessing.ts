@@ -24,10 +24,10 @@ export interface WitnessingParts {
 export class Witnessing {
   constructor(private readonly parts: WitnessingParts) {}
 
-  async ask(witness: AssignedMember, timeoutMs: number): Promise<boolean> {
+  async ask(witness: AssignedMember, silenceMs: number): Promise<boolean> {
     const { podUid, set, key, peers } = this.parts;
     const headers = [HEADER.memberProof, key.proofFor(podUidOf(witness.id))];
-    const response = await peers.ping(set, witness, { method: 'POST', path: VOUCH_PATH, headers, timeoutMs });
+    const response = await peers.ping(set, witness, { method: 'POST', path: VOUCH_PATH, headers, silenceMs });
     if (response?.status !== 204 || headerValue(response.headers, HEADER.witness) !== witness.id)
       return false;
     const signer = key.signerOf(headerValue(response.headers, HEADER.memberProof), podUid, set.current);

@@ -1,5 +1,4 @@
 import { Problem } from '../../core/errors.js';
-import { isGrpc } from '../../core/http/grpc.js';
 import { checkText, MAX_KEY_BYTES, MAX_PREFIX_BYTES } from '../../core/limits.js';
 import { Allowance } from '../../core/routing/allowance.js';
 import { HEADER, headerValue, withoutHeader, type RawHeaders } from '../../core/http/headers.js';
@@ -87,11 +86,7 @@ export class AppProxy implements RequestHandler {
     let result = 'answered';
     try {
       if (responder.isFinishing) throw new Problem('unavailable', 'this sidecar is shutting down');
-      const call = responder.open(
-        request,
-        target.path,
-        request.protocol === 'http2' && isGrpc(request.headers),
-      );
+      const call = responder.open(request, target.path);
       call.prefix = target.prefix;
       responder.respond(call, await this.send(call, target));
     } catch (error) {

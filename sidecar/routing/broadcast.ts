@@ -6,7 +6,7 @@ import { podUidOf } from '../../core/member/record.js';
 import type { AssignedMember } from '../../core/resource/assignments.js';
 import type { Share } from '../../core/routing/allowance.js';
 import { headerValue } from '../../core/http/headers.js';
-import { NotDelivered, type HttpResponse } from '../transport/messages.js';
+import { NotDelivered, ownResponse, type HttpResponse } from '../transport/messages.js';
 import type { Call } from './call.js';
 
 const AT_ONCE = 64;
@@ -67,6 +67,5 @@ export async function broadcast(
   await Promise.all(Array.from({ length: AT_ONCE }, work));
 
   const json = Buffer.from(JSON.stringify({ answers: answers.sort((a, b) => (a.pod < b.pod ? -1 : 1)) }));
-  const headers = ['Content-Type', 'application/json', 'Content-Length', `${json.length}`];
-  return { status: 200, statusMessage: undefined, headers, body: json, trailers: undefined };
+  return ownResponse(200, ['Content-Type', 'application/json'], json);
 }

@@ -18,13 +18,14 @@ import {
   Unreachable,
   type HttpResponse,
   type OutgoingRequest,
+  type OwnRequest,
 } from '../transport/messages.js';
 import type { Call } from './call.js';
 import { passOn } from '../transport/responses.js';
 
 export const LINK_PATH = '/v1/peer/link';
 const IDLE_MS = 30_000;
-const PROBE_TIMEOUT_MS = 1000;
+const PROBE: OwnRequest = { method: 'GET', path: '/healthz', headers: [], silenceMs: 1000 };
 /** How long calls go over HTTP/1.1 after a link was refused. */
 const LINK_RETRY_MS = 10_000;
 /** How long a member that has left the status may keep a reader waiting. */
@@ -173,17 +174,13 @@ export class PeerClient {
   async ping(
     set: AssignmentCache,
     member: AssignedMember,
-    {
-      method = 'GET',
-      path,
-      headers = [],
-      timeoutMs,
-    }: { method?: string; path: string; headers?: RawHeaders; timeoutMs: number },
+    request: OwnRequest,
   ): Promise<HttpResponse | undefined> {
     try {
       const { http, address } = this.peerOf(set, member);
-      const all = ['Host', address, ...(method === 'GET' ? [] : ['Content-Length', '0']), ...headers];
-      const response = await http.send(bodilessRequest({ method, path, headers: all, silenceMs: timeoutMs }));
+      const length = request.method === 'GET' ? [] : ['Content-Length', '0'];
+      const headers = ['Host', address, ...length, ...request.headers];
+      const response = await http.send(bodilessRequest({ ...request, headers }));
       discard(response);
       return response;
     } catch {
@@ -195,16 +192,11 @@ export class PeerClient {
   async ask(
     set: AssignmentCache,
     member: AssignedMember,
-    request: Pick<OutgoingRequest, 'method' | 'path' | 'headers' | 'silenceMs' | 'cancels'>,
+    { cancels, ...request }: OwnRequest & Pick<OutgoingRequest, 'cancels'>,
   ): Promise<HttpResponse> {
     const peer = this.peerOf(set, member);
     const headers = ['Host', peer.address, ...request.headers, ...this.identityFor(peer, set, member)];
-    const response = await peer.http.send({
-      ...bodilessRequest(request),
-      headers,
-      cancels: request.cancels,
-      isBulk: true,
-    });
+    const response = await peer.http.send({ ...bodilessRequest(request), headers, cancels, isBulk: true });
     if (headerValue(response.headers, HEADER.podUid) === podUidOf(member.id)) return response;
     discard(response);
     throw new NotDelivered("another process has the member's address");
@@ -214,7 +206,7 @@ export class PeerClient {
   probe(set: AssignmentCache, member: AssignedMember): Promise<boolean> {
     const probing =
       this.probes.get(member.id) ??
-      this.ping(set, member, { path: '/healthz', timeoutMs: PROBE_TIMEOUT_MS }).then((response) => {
+      this.ping(set, member, PROBE).then((response) => {
         const reachable = response?.status === 200;
         this.probes.delete(member.id);
         if (!reachable) this.options.onUnreachable(set, member);

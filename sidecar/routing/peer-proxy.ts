@@ -1,5 +1,4 @@
 import { Problem } from '../../core/errors.js';
-import { NO_BYTES } from '../../core/http/body-stream.js';
 import { LINK_PROTOCOL } from '../../core/http/link-frames.js';
 import { HEADER } from '../../core/http/headers.js';
 import { percentDecoded } from '../../core/routing/paths.js';
@@ -12,6 +11,7 @@ import type { Link } from '../transport/link.js';
 import { acceptLink } from '../transport/link-server.js';
 import {
   NotDelivered,
+  ownResponse,
   problemResponse,
   type HttpResponse,
   type IncomingRequest,
@@ -40,8 +40,7 @@ export interface PeerProxyOptions {
 }
 
 function refusal(reason: string): HttpResponse {
-  const headers = [HEADER.refused, reason.replace(/[^ -~]/g, '?'), 'Content-Length', '0'];
-  return { status: 421, statusMessage: undefined, headers, body: NO_BYTES, trailers: undefined };
+  return ownResponse(421, [HEADER.refused, reason.replace(/[^ -~]/g, '?')]);
 }
 
 /** Takes the calls that other sidecars pass on to this one. */

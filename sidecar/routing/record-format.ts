@@ -1,7 +1,7 @@
 // Idempotency records as they pass between sidecars: for each, a line of JSON and then the bytes of its body.
 import { Type } from '@sinclair/typebox';
 import { FormatError } from '../../core/errors.js';
-import { validated } from '../../core/data/validate.js';
+import { parseJsonOf, validated } from '../../core/data/validate.js';
 import type { MovedReplay } from '../../core/routing/replays.js';
 import type { HttpResponse } from '../transport/messages.js';
 
@@ -32,19 +32,11 @@ export function encodeRecords(records: MovedRecord[]): Buffer {
   );
 }
 
-function parseLine(line: string): unknown {
-  try {
-    return JSON.parse(line);
-  } catch {
-    throw new FormatError('a record is not JSON');
-  }
-}
-
 export function* decodeRecords(bytes: Buffer): Generator<MovedRecord> {
   for (let at = 0; at < bytes.length;) {
     const bodyAt = bytes.indexOf('\n', at) + 1;
     if (bodyAt === 0) throw new FormatError('a record is cut short');
-    const head = validated(Head, parseLine(bytes.toString('utf8', at, bodyAt)), 'record');
+    const head = validated(Head, parseJsonOf('a record', bytes.toString('utf8', at, bodyAt)), 'record');
     const { id, fingerprint, ageMs, group, status, statusMessage, headers, trailers, bodyBytes } = head;
     at = bodyAt + (bodyBytes ?? 0);
     if (at > bytes.length) throw new FormatError('a record is cut short');

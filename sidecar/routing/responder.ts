@@ -1,5 +1,6 @@
 import { Bag, type Slot } from '../../core/data/bag.js';
 import { Problem } from '../../core/errors.js';
+import { isGrpc } from '../../core/http/grpc.js';
 import { ConditionVariable } from '../../runtime/waiting.js';
 import { asProblem } from '../../runtime/http.js';
 import type { Logger } from '../../runtime/log.js';
@@ -32,8 +33,12 @@ export class Responder {
   ) {}
 
   /** Throws if the request's headers make no sense. */
-  open(request: IncomingRequest, path: string, isGrpc: boolean): Call {
-    const call = new Call(request, path, isGrpc, this.limits);
+  open(
+    request: IncomingRequest,
+    path: string,
+    speaksGrpc = request.protocol === 'http2' && isGrpc(request.headers),
+  ): Call {
+    const call = new Call(request, path, speaksGrpc, this.limits);
     request.listener = new OpenCall(this.calls.place(call), this.idle);
     return call;
   }

@@ -1,9 +1,9 @@
 import { Problem } from '../../core/errors.js';
-import { NO_BYTES, type BodyStream } from '../../core/http/body-stream.js';
+import type { BodyStream } from '../../core/http/body-stream.js';
 import type { Offer } from '../../core/member/transfers.js';
 import { shardsOf } from '../../core/resource/moves.js';
 import type { StartResult } from '../../core/resource/transfers.js';
-import { HEADER, type RawHeaders } from '../../core/http/headers.js';
+import { HEADER } from '../../core/http/headers.js';
 import { Cancel } from '../../runtime/cancel.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { Logger } from '../../runtime/log.js';
@@ -13,7 +13,7 @@ import type { Membership } from '../member/membership.js';
 import type { SidecarMetrics } from '../metrics/metrics.js';
 import type { MemberKey } from '../auth/member-key.js';
 import type { Idempotency } from '../routing/idempotency.js';
-import type { HttpResponse, IncomingRequest } from '../transport/messages.js';
+import { ownResponse, type HttpResponse, type IncomingRequest } from '../transport/messages.js';
 import { TransferFailed, type AppState } from './app-state.js';
 import { encodeOffers, type ListedOffer } from './offer-list.js';
 
@@ -38,12 +38,7 @@ export interface OfferServerOptions {
   log: Logger;
 }
 
-function responseOf(status: number, headers: RawHeaders, body: Buffer = NO_BYTES): HttpResponse {
-  const all = [...headers, 'Content-Length', `${body.length}`];
-  return { status, statusMessage: undefined, headers: all, body, trailers: undefined };
-}
-
-const cold = (result: StartResult): HttpResponse => responseOf(410, [HEADER.startResult, result]);
+const cold = (result: StartResult): HttpResponse => ownResponse(410, [HEADER.startResult, result]);
 
 /** The old owner's side of a transfer. It answers only the member that the shard has gone to. */
 export class OfferServer {
@@ -81,19 +76,20 @@ export class OfferServer {
     if (request.method === 'DELETE') {
       const result = request.header(HEADER.startResult);
       membership.change(() => offers.forEach(({ shard }) => transfers.withdraw(shard, result)));
-      return responseOf(200, []);
+      return ownResponse(200, []);
     }
     const listed = ({ shard, state, untilMs }: Offer): ListedOffer => ({
       shard,
       stateMs: state && Math.floor(untilMs - nowMs),
       records: idempotency.exportRecords(shard),
     });
-    if (list !== undefined) return responseOf(200, [HEADER.shards, 'true'], encodeOffers(offers.map(listed)));
+    if (list !== undefined)
+      return ownResponse(200, [HEADER.shards, 'true'], encodeOffers(offers.map(listed)));
     const [offer] = offers;
     if (!offer) return cold('late');
     if (match[3] === 'state') return this.sendState(offer, request);
     const { stateMs, records } = listed(offer);
-    return responseOf(200, stateMs === undefined ? [] : [HEADER.stateMs, `${stateMs}`], records);
+    return ownResponse(200, stateMs === undefined ? [] : [HEADER.stateMs, `${stateMs}`], records);
   }
 
   /** The app is about to be told to forget the shard, or to start it anew. */

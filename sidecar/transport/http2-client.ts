@@ -49,10 +49,6 @@ export class Http2Client implements Transport {
     return this.pendingRequests.begin(request, (pending) => this.dispatch(new RoundTrip(pending, this)));
   }
 
-  failPending(reason: string): void {
-    this.pendingRequests.failAll(reason);
-  }
-
   destroy(): void {
     this.connecting?.session.destroy();
     for (const { session } of this.sessions) session.destroy();

@@ -27,6 +27,12 @@ export interface HttpResponse extends ResponseHead {
   trailers: RawHeaders | undefined;
 }
 
+/** A response of the sidecar's own. It adds the Content-Length. */
+export function ownResponse(status: number, headers: RawHeaders, body: Buffer = NO_BYTES): HttpResponse {
+  const all = [...headers, 'Content-Length', `${body.length}`];
+  return { status, statusMessage: undefined, headers: all, body, trailers: undefined };
+}
+
 export function problemResponse(problem: Problem): HttpResponse & { body: Buffer } {
   const { status, headers, body } = encodeProblem(problem);
   return { status, statusMessage: undefined, headers, body, trailers: undefined };
@@ -138,8 +144,6 @@ export interface OutgoingRequest {
 export interface Transport {
   /** Fails with NotDelivered only when that is certain, and with `outcome_unknown` once a byte may have left. */
   send(request: OutgoingRequest): Promise<HttpResponse>;
-  /** Fails the requests whose response has not begun. */
-  failPending(reason: string): void;
   destroy(): void;
 }
 
@@ -150,9 +154,9 @@ export function outcomeUnknown(reason: string): Problem {
 /** The caller of a request that the sidecar makes for itself. */
 const NOBODY: Caller = { openBody: () => BodyStream.of(NO_BYTES), inform: () => undefined };
 
+export type OwnRequest = Pick<OutgoingRequest, 'method' | 'path' | 'headers' | 'silenceMs'>;
+
 /** A request of the sidecar's own, with no body. */
-export function bodilessRequest(
-  parts: Pick<OutgoingRequest, 'method' | 'path' | 'headers' | 'silenceMs'>,
-): OutgoingRequest {
+export function bodilessRequest(parts: OwnRequest): OutgoingRequest {
   return { ...parts, whole: NO_BODY, isUpgrade: false, continueMs: 0, caller: NOBODY, cancels: [] };
 }

@@ -88,6 +88,7 @@ export class PendingRequests {
     );
   }
 
+  /** Fails the requests whose response has not begun. */
   failAll(reason: string): void {
     for (const pending of this.waiting.items) pending.fail(reason);
   }
