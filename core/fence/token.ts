@@ -22,20 +22,9 @@ export function formatToken({ set, shard, epoch, sequence }: Token): string {
 export function parseToken(text: string): Token {
   if (text.length > MAX_TOKEN_BYTES)
     throw new Problem('bad_token', `token is longer than ${MAX_TOKEN_BYTES} bytes`);
-  const parts = TOKEN.exec(text);
-  const [set, shard, epoch, sequence] = [
-    parts?.[1],
-    Number(parts?.[2]),
-    Number(parts?.[3]),
-    Number(parts?.[4]),
-  ];
-  if (
-    set === undefined ||
-    shard >= MAX_SHARDS ||
-    !Number.isSafeInteger(epoch) ||
-    !Number.isSafeInteger(sequence)
-  ) {
+  const [, set, ...numbers] = TOKEN.exec(text) ?? [];
+  const [shard = 0, epoch = 0, sequence = 0] = numbers.map(Number);
+  if (set === undefined || shard >= MAX_SHARDS || Math.max(epoch, sequence) > Number.MAX_SAFE_INTEGER)
     throw new Problem('bad_token', 'token is not of the form v1:NAMESPACE/SET:SHARD:EPOCH:SEQUENCE');
-  }
   return { set, shard, epoch, sequence };
 }

@@ -59,22 +59,19 @@ function expiryMs(sentAtMs: number, terms: Terms): number {
   return terms.untimed ? Infinity : sentAtMs + usableMs(terms.leaseSeconds);
 }
 
-/** A change to these is written at once. The fields that are zeroed change with any call or status, so they can wait. */
+/** These change with each shard that starts or is taken. They are written at a slower pace, unless `acknowledgesMore`. */
+const PROGRESS_FIELDS = ['starts', 'coldStarts', 'offered', 'released', 'releasedAsOf', 'unused'] as const;
+/** These change with any call or status, so they can wait for the next renewal. */
+const LAZY_FIELDS = ['highestEpoch', 'witnessVersion', 'load'] as const;
+
+/** All the other fields. A change to them is written at once. */
 function significantFields(report: RenewalReport): string {
-  const lazy = { starts: 0, coldStarts: 0, offered: 0, released: 0, releasedAsOf: 0, unused: 0 };
-  return JSON.stringify({ ...report, ...lazy, highestEpoch: 0, witnessVersion: 0, load: 0 });
+  const zeroed = Object.fromEntries([...PROGRESS_FIELDS, ...LAZY_FIELDS].map((name) => [name, 0]));
+  return JSON.stringify({ ...report, ...zeroed });
 }
 
-/** These change with each shard that starts or is taken. They are written at a slower pace, unless `acknowledgesMore`. */
-function progressFields({
-  starts,
-  coldStarts,
-  offered,
-  released,
-  releasedAsOf,
-  unused,
-}: RenewalReport): string {
-  return JSON.stringify([starts, coldStarts, offered, released, releasedAsOf, unused]);
+function progressFields(report: RenewalReport): string {
+  return JSON.stringify(PROGRESS_FIELDS.map((name) => report[name]));
 }
 
 function acknowledgesMore(report: RenewalReport, before: RenewalReport): boolean {

@@ -40,7 +40,7 @@ export interface Handover {
 export interface Offer extends Grant, Handover {
   memberId: string | undefined;
   /** Where the app has the state. Absent if only the records are on offer. */
-  state: Transfer | undefined;
+  state?: Transfer;
   /** Whether the state is known to be safe: the app had none, or a taker was sent all of it and has not said otherwise. */
   isDelivered: boolean;
 }
@@ -64,6 +64,8 @@ export class Transfers {
   settings: Transfer | undefined;
   /** How many shards have left this member without their state. */
   lostCount = 0;
+  /** How many of the offers have state that has yet to leave. */
+  movingCount = 0;
   private timeoutMs = 0;
   private assignments: Assignments | undefined;
   private memberId: string | undefined;
@@ -71,7 +73,6 @@ export class Transfers {
   /** The starting shards that have come back to this member, and whose state no other offer holds. */
   private readonly returning = new Set<number>();
   private offersDueAtMs = Infinity;
-  private offeredStates = 0;
   private isForgetting = false;
   /** By shard: what an unhealthy app is to forget once it answers again. */
   private readonly unforgotten = new Map<number, { epoch: number; transfer: Transfer }>();
@@ -91,11 +92,6 @@ export class Transfers {
 
   get offerCount(): number {
     return this.offers.size;
-  }
-
-  /** The shards whose state has yet to leave. */
-  get movingCount(): number {
-    return this.offeredStates;
   }
 
   get isIdle(): boolean {
@@ -214,7 +210,7 @@ export class Transfers {
     const offer = this.offers.get(shard);
     if (!offer) return undefined;
     this.offers.delete(shard);
-    if (offer.state) this.offeredStates--;
+    if (offer.state) this.movingCount--;
     this.hooks().onOfferEnded(shard);
     return offer;
   }
@@ -275,20 +271,12 @@ export class Transfers {
     const hasTaker = assignments && !assignments.spec.shareable && assignments.members.length > 1;
     if (!hasTaker || !this.hooks().hasRecords(shard)) return;
     const untilMs = nowMs + RECORDS_OFFER_MS;
-    this.offer({
-      shard,
-      epoch,
-      memberId,
-      untilMs,
-      appInterruptions: 0,
-      state: undefined,
-      isDelivered: false,
-    });
+    this.offer({ shard, epoch, memberId, untilMs, appInterruptions: 0, isDelivered: false });
   }
 
   private offer(offer: Offer): void {
     this.offers.set(offer.shard, offer);
-    if (offer.state) this.offeredStates++;
+    if (offer.state) this.movingCount++;
     this.offersDueAtMs = Math.min(this.offersDueAtMs, offer.untilMs);
   }
 

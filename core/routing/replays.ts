@@ -137,10 +137,6 @@ export class Replays<T> {
     if (shard !== undefined) addToCount(this.runningByShard, shard, 1);
   }
 
-  knows(id: string): boolean {
-    return this.running.has(id) || this.finished.has(id);
-  }
-
   has(shard: number): boolean {
     return this.shards.has(shard) || this.runningByShard.has(shard);
   }

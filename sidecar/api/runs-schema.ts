@@ -18,16 +18,14 @@ const id = Type.String({ pattern: RANGE_ID.source, errorMessage: "expected a ran
 const ERRORS = ['bad_request', 'not_found', 'storage_failed'] as const;
 const FENCE_ERRORS = [
   ...ERRORS,
-  ...([
-    'range_ended',
-    'run_ended',
-    'stale_epoch',
-    'lease_expired',
-    'not_owner',
-    'operation_conflict',
-    'range_corrupt',
-  ] as const),
-];
+  'range_ended',
+  'run_ended',
+  'stale_epoch',
+  'lease_expired',
+  'not_owner',
+  'operation_conflict',
+  'range_corrupt',
+] as const;
 const SPLIT_ERRORS = ['bad_cursor', 'bad_split', 'too_many_ranges', 'too_large', 'overloaded'] as const;
 
 export interface ChangeOperation<Kind extends ChangeKind> {

@@ -30,6 +30,21 @@ const Client = Type.String({
   description: 'A name for one event stream. Each release waits for every stream that has one.',
 });
 const GrantList = Type.Array(Type.Object({ shard: Shard, epoch: Epoch }, strict));
+const KeyOrShard = { key: Type.Optional(Type.String()), shard: Type.Optional(Shard) };
+const ServedCalls = Type.Integer({
+  minimum: 0,
+  maximum: MAX_LOAD,
+  description: 'Calls that the app has served since its last report, and that were not routed by key.',
+});
+const LoadReport = Type.Object(
+  {
+    ...KeyOrShard,
+    load: Type.Optional(Type.Number({ minimum: 0, maximum: MAX_LOAD })),
+    saturated: Type.Optional(Type.Boolean()),
+    calls: Type.Optional(ServedCalls),
+  },
+  strict,
+);
 const Drained = Type.Object({
   drained: Type.Boolean({ description: 'Whether the pod has let go of every shard and range.' }),
   withoutState: Type.Optional(
@@ -144,7 +159,7 @@ export const OPERATIONS = {
     method: 'POST',
     path: '/v1/fence/token',
     summary: 'Stamp a token for a key or a shard that this pod owns.',
-    body: Type.Object({ key: Type.Optional(Type.String()), shard: Type.Optional(Shard) }, strict),
+    body: Type.Object(KeyOrShard, strict),
     response: Type.Object({ token: Type.String(), ...Stamped }),
     errors: ['bad_request', 'too_large', 'not_owner', 'shard_shared', 'not_ready'],
   },
@@ -169,30 +184,7 @@ export const OPERATIONS = {
     method: 'POST',
     path: '/v1/load',
     summary: 'Report the load of shards, or that they are saturated. Entries for one shard add up.',
-    body: Type.Object(
-      {
-        reports: Type.Array(
-          Type.Object(
-            {
-              key: Type.Optional(Type.String()),
-              shard: Type.Optional(Shard),
-              load: Type.Optional(Type.Number({ minimum: 0, maximum: MAX_LOAD })),
-              saturated: Type.Optional(Type.Boolean()),
-              calls: Type.Optional(
-                Type.Integer({
-                  minimum: 0,
-                  maximum: MAX_LOAD,
-                  description:
-                    'Calls that the app has served since its last report, and that were not routed by key.',
-                }),
-              ),
-            },
-            strict,
-          ),
-        ),
-      },
-      strict,
-    ),
+    body: Type.Object({ reports: Type.Array(LoadReport) }, strict),
     response: Type.Object({
       ignored: Type.Array(Shard, { description: 'The shards that this pod does not keep.' }),
     }),

@@ -51,7 +51,6 @@ export class Sessions {
   settle(response: HttpResponse, appHeaders: RawHeaders, call: CompletedCall): HttpResponse {
     const id = headerValue(appHeaders, HEADER.session);
     const isOver = headerValue(appHeaders, HEADER.sessionEnd) !== undefined;
-    if (id === undefined && !isOver) return response;
     const known = id === undefined ? call.session : this.table.named(call.key, id);
     if (isOver) {
       if (known) this.table.end(known, 'finished');

@@ -34,17 +34,6 @@ export interface OfferClientOptions {
   onFailed(start: Start, error: TransferFailed): void;
 }
 
-/** As many of the first items as one call can be about. */
-function batchOf<T>(items: Iterable<T>, goTogether: (first: T, other: T) => boolean): T[] {
-  const batch: T[] = [];
-  for (const item of items) {
-    const [first = item] = batch;
-    if (batch.length === MAX_SHARDS_PER_CALL) break;
-    if (goTogether(first, item)) batch.push(item);
-  }
-  return batch;
-}
-
 /** A new owner's calls to one member that last acted for some of its shards. */
 export class OfferClient {
   /** By shard: the starts that wait for their records. */
@@ -165,10 +154,16 @@ export class OfferClient {
     this.isFinishing = false;
   }
 
+  /** As many of the first items as one call can be about. */
   private nextBatch<T>(items: Iterable<T>, goTogether: (first: T, other: T) => boolean): T[] {
-    if (this.takesLists) return batchOf(items, goTogether);
-    const [first] = items;
-    return first === undefined ? [] : [first];
+    const maxLength = this.takesLists ? MAX_SHARDS_PER_CALL : 1;
+    const batch: T[] = [];
+    for (const item of items) {
+      const [first = item] = batch;
+      if (batch.length === maxLength) break;
+      if (goTogether(first, item)) batch.push(item);
+    }
+    return batch;
   }
 
   private listOf(batch: Grant[]): RawHeaders {

@@ -29,14 +29,14 @@ interface Arrival extends WaitingState {
   start: Start;
   transfer: Transfer;
   /** Absent if the shard has come back to this member. */
-  client: OfferClient | undefined;
+  client?: OfferClient;
 }
 
 /** The DELETE for a grant that has ended, or for one that starts cold with `result`. */
 interface Deletion extends Grant {
   transfer: Transfer;
   timeoutMs: number;
-  start: Start | undefined;
+  start?: Start;
   result: StartResult;
   failures: number;
 }
@@ -80,15 +80,7 @@ export class Starter implements TransferHooks {
     if (typeof source === 'string') this.startCold(start, source);
     else if (source.id !== this.options.membership.member.id) this.clientOf(source).ask(start);
     else if (!transfer) this.startCold(start, 'not_offered');
-    else
-      this.queueArrival({
-        shard,
-        sourceId: source.id,
-        untilMs: deadlineMs,
-        start,
-        transfer,
-        client: undefined,
-      });
+    else this.queueArrival({ shard, sourceId: source.id, untilMs: deadlineMs, start, transfer });
   }
 
   onStartCancelled(shard: number): void {
@@ -107,15 +99,7 @@ export class Starter implements TransferHooks {
 
   onForget({ shard, epoch }: Grant, transfer: Transfer, timeoutMs: number): void {
     if (!this.starts.has(shard)) {
-      const deletion: Deletion = {
-        shard,
-        epoch,
-        transfer,
-        timeoutMs,
-        start: undefined,
-        result: 'none',
-        failures: 0,
-      };
+      const deletion: Deletion = { shard, epoch, transfer, timeoutMs, result: 'none', failures: 0 };
       this.forgets.set(shard, deletion);
       this.queueDelete(deletion);
     }

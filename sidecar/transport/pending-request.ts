@@ -11,10 +11,10 @@ const CHECK_EVERY_MS = 100;
 export class PendingRequest {
   /** A byte of it may have left. */
   isSent = false;
+  isWaiting = true;
   private silentSinceMs = monotonicMs();
   private readonly cancel = (): void => this.onCancelled();
   private readonly slot: Slot<PendingRequest>;
-  private isSettled = false;
 
   constructor(
     readonly request: OutgoingRequest,
@@ -28,10 +28,6 @@ export class PendingRequest {
 
   /** Set by the transport: takes the request off its connection. */
   onAbort: { abort(reason: string): void } | undefined;
-
-  get isWaiting(): boolean {
-    return !this.isSettled;
-  }
 
   noteProgress(): void {
     this.silentSinceMs = monotonicMs();
@@ -62,10 +58,10 @@ export class PendingRequest {
   }
 
   private settle(): boolean {
-    if (this.isSettled) return false;
+    if (!this.isWaiting) return false;
     this.slot.leave();
     for (const each of this.request.cancels) each.stopListening(this.cancel);
-    this.isSettled = true;
+    this.isWaiting = false;
     return true;
   }
 }

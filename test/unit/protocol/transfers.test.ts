@@ -213,7 +213,8 @@ describe('idempotency records', () => {
     call('resident', 90);
     replays.adopt(1, { id: 'moved in', fingerprint: 'f', value: 'old', ageMs: 50 }, 1, 100);
     call('new', 110);
-    expect(['resident', 'moved in', 'new'].map((id) => replays.knows(id))).toEqual([true, false, true]);
+    const found = ['resident', 'moved in', 'new'].map((id) => replays.find(id, 'f', 110));
+    expect(found).toEqual(['resident', undefined, 'new']);
   });
 });
 
