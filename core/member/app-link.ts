@@ -11,7 +11,7 @@ export class AppLink {
   polledUntilMs = -Infinity;
   /** The same for the event stream. */
   streamedUntilMs = -Infinity;
-  /** The same for named streams that have closed. No other stream's word can end that promise. */
+  /** The same for named streams that have closed. A `released` from another stream cannot end that promise. */
   detachedUntilMs = -Infinity;
   /** The names of the open streams that have one. A release waits for each of these. */
   readonly clients = new Set<string>();

@@ -29,7 +29,7 @@ export class LeaseKeeper {
   private readonly retired = new Map<string, number>();
   private notBeforeMs = -Infinity;
   private failures = 0;
-  /** Until a write succeeds: a server that can only read is still out. */
+  /** Only a write that succeeds clears it, since a server that can only be read is still in an outage. */
   private lastFailure: LeaseFailure | undefined;
   private requestSentAtMs = Infinity;
   private renewalWanted = false;

@@ -98,7 +98,7 @@ export class Transfers {
     return this.offers.size === 0 && !this.isForgetting;
   }
 
-  /** Comes before the holdings follow the same assignments. */
+  /** Call it before `Holdings.follow`, with the same row. */
   follow(assignments: Assignments | undefined, row: AssignedMember | undefined, nowMs: number): void {
     if (assignments !== this.assignments) {
       this.lastMoves = undefined;

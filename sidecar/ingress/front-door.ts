@@ -27,7 +27,7 @@ export class FrontDoor {
   private readonly proxy: IngressProxy;
   /** A new one is made each time the door opens. */
   private listener: Listener | undefined;
-  /** Also those that have closed, and still have a request in flight. */
+  /** The open port, and those that have closed and still have a request in flight. */
   private readonly ports = new Set<Port>();
   private fault: string | undefined;
   private state: 'serving' | 'leaving' | 'left' = 'serving';

@@ -20,7 +20,7 @@ export interface WitnessingParts {
   membership: Membership;
 }
 
-/** Vouches on the wire. Both ends prove that they are members, so that a reused address counts for nothing. */
+/** Asks peers for vouches, and gives them. Both ends prove that they are members, so a reused address counts for nothing. */
 export class Witnessing {
   constructor(private readonly parts: WitnessingParts) {}
 

@@ -11,7 +11,7 @@ export interface AwaitedAnswerOptions {
   cut: Cancel;
   /** `handoff.streamSeconds`. */
   streamSeconds: number | undefined;
-  /** `busyForMs` is as for a Hold. */
+  /** `busyForMs` is how long the app may still be at work, if it has not answered. */
   onOver(busyForMs: number): void;
 }
 

@@ -244,7 +244,7 @@ export class Call implements Caller, Claimant {
     return response.status === 101 || (subscribes(this.request.method, this.path) && isEventStream(response));
   }
 
-  /** Before anyone reads the response. */
+  /** Makes the call a subscription if the response is one. Call it before anyone reads the response. */
   noteResponse(response: HttpResponse): void {
     const { request, limits } = this;
     const { status, body } = response;

@@ -59,7 +59,7 @@ export class PeerProxy implements RequestHandler {
     void this.serve(request);
   }
 
-  /** Once their calls have ended. */
+  /** Call it only when the calls on the links have ended. */
   async closeLinks(): Promise<void> {
     for (const link of this.links) link.finish();
     await this.linkClosed.waitFor(() => this.links.size === 0, LINK_CLOSE_MS);

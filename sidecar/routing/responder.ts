@@ -55,7 +55,7 @@ export class Responder {
       : asProblem(error, this.log);
   }
 
-  /** Also those that open from now on. */
+  /** Ends the open subscriptions, and any that open from now on. */
   endSubscriptions(): void {
     this.isFinishing = true;
     for (const { subscription } of this.calls.items) subscription?.close();
