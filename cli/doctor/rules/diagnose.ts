@@ -5,22 +5,22 @@ import { sidecarOf } from './containers.js';
 import type { Context } from './context.js';
 import { doorProblems } from './door-pod-rules.js';
 import { specOf } from './doors.js';
-import type { Finding, PodFinding } from './finding.js';
-import { installFindings } from './install-rules.js';
+import { about, findingsIn, type Finding, type PodFinding } from './finding.js';
+import { INSTALL_RULES } from './install-rules.js';
 import { keyRuleFindings } from './key-rules.js';
-import { membershipProblems, missingSetFindings } from './membership-rules.js';
+import { MEMBERSHIP_RULES, missingSetFindings } from './membership-rules.js';
 import { replacePods } from './mends.js';
-import { doorOutsideMesh, meshProblems } from './mesh-rules.js';
+import { doorOutsideMesh, meshProblem } from './mesh-rules.js';
 import { nextPodOf } from './next-pod.js';
 import type { ObservedTemplate } from './objects.js';
-import { fixedUser, podProblems } from './pod-rules.js';
-import { policyFindings } from './policy.js';
-import { portProblems } from './port-rules.js';
+import { fixedUser, POD_RULES } from './pod-rules.js';
+import { policyOutdated } from './policy.js';
+import { PORT_RULES } from './port-rules.js';
 import { capProblems, rejectionProblems } from './resource-rules.js';
 import { rightsFindings, type Denial } from './rights.js';
 import { serviceFindings } from './service-rules.js';
 import { setFindings } from './set-rules.js';
-import { spreadFindings, workloadProblems } from './workload-rules.js';
+import { onOneNode, WORKLOAD_RULES } from './workload-rules.js';
 import { isSelected, membersOf, setNamedBy, type Workload } from './workloads.js';
 
 /** With a set's name, the workloads that name it or that it selects. */
@@ -33,15 +33,14 @@ export function workloadsInScope({ only, sets }: ClusterSnapshot, all: readonly 
 
 /** The rules that hold for a running pod as well as for one that is yet to be created. */
 function problemsIn(pod: ObservedTemplate, context: Context): PodFinding[] {
-  return [podProblems, portProblems, meshProblems, capProblems, doorProblems, doorOutsideMesh].flatMap(
-    (rule) => rule(pod, context),
-  );
+  const rules = [...POD_RULES, ...PORT_RULES, meshProblem, capProblems, doorProblems, doorOutsideMesh];
+  return findingsIn(rules.map((rule) => rule(pod, context)));
 }
 
 function nextPodProblems(context: Context): PodFinding[] {
   const { next, workload } = context;
   if (!next) return [];
-  const rejections = [...rejectionProblems(next.pod, context), ...fixedUser(next.pod, context)];
+  const rejections = findingsIn([rejectionProblems(next.pod, context), fixedUser(next.pod, context)]);
   // If the chart's values were only assumed, the refusal is certain only when the controller reports one too.
   const isDoubtful = next.isAssumed && workload.failure === undefined;
   return [
@@ -78,12 +77,12 @@ function runningPodProblems(context: Context, told: readonly PodFinding[]): PodF
 
 function workloadFindings(context: Context): Finding[] {
   const ofNext = nextPodProblems(context);
-  return [
-    ...membershipProblems(context),
-    ...ofNext,
-    ...workloadProblems(context),
-    ...runningPodProblems(context, ofNext),
-  ].map((problem) => ({ ...problem, object: context.workload.object }));
+  return about(context.workload.object, [
+    ...MEMBERSHIP_RULES.map((rule) => rule(context)),
+    ofNext,
+    ...WORKLOAD_RULES.map((rule) => rule(context)),
+    runningPodProblems(context, ofNext),
+  ]);
 }
 
 function contextsOf(cluster: ClusterSnapshot, all: readonly Workload[]): Context[] {
@@ -112,22 +111,19 @@ export function diagnose(
   const { only, sets = [] } = cluster;
   const workloads = workloadsInScope(cluster, all);
   const contexts = contextsOf(cluster, all);
-  return [
-    ...installFindings(cluster),
-    ...policyFindings(cluster),
-    ...missingSetFindings(cluster, workloads),
-    ...rightsFindings(denials, cluster, all),
-    ...contexts.filter(({ workload }) => workloads.includes(workload)).flatMap(workloadFindings),
+  return findingsIn([
+    ...INSTALL_RULES.map((rule) => rule(cluster)),
+    policyOutdated(cluster),
+    missingSetFindings(cluster, workloads),
+    rightsFindings(denials, cluster, all),
+    ...contexts.filter(({ workload }) => workloads.includes(workload)).map(workloadFindings),
     ...sets
       .filter(({ metadata }) => only === undefined || metadata.name === only)
-      .flatMap((set) => {
-        const members = membersOf(set, all);
-        return [
-          ...setFindings(set, cluster, all, members),
-          ...spreadFindings(set, members),
-          ...keyRuleFindings(set),
-          ...serviceFindings(set, cluster, contexts),
-        ];
-      }),
-  ];
+      .flatMap((set) => [
+        setFindings(set, cluster, all),
+        onOneNode(set, membersOf(set, all)),
+        keyRuleFindings(set),
+        serviceFindings(set, cluster, contexts),
+      ]),
+  ]);
 }

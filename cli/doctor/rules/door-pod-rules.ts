@@ -14,7 +14,7 @@ import {
   portIn,
   portsBesideSidecar,
 } from './doors.js';
-import type { Mend, PodFinding } from './finding.js';
+import { findingsIn, type Mend, type PodFinding } from './finding.js';
 import { hasOwnSidecar, injection, patchTemplate, replacePods } from './mends.js';
 import type { NetworkPolicy, PolicyPort, ObservedTemplate } from './objects.js';
 import { nearestInstall } from './operators.js';
@@ -185,5 +185,5 @@ export function doorProblems(pod: ObservedTemplate, context: Context): PodFindin
   if (!context.ingress) return [];
   // Only the first of these three is reported, since each would also cause those after it.
   const ofPort = tooOld(pod, context) ?? clash(pod, context) ?? undeclared(pod, context);
-  return [ofPort, noApp(pod), blocked(pod, context)].flatMap((problem) => problem ?? []);
+  return findingsIn([ofPort, noApp(pod), blocked(pod, context)]);
 }

@@ -80,6 +80,17 @@ export interface Finding {
 /** A finding whose object the caller knows. */
 export type PodFinding = Omit<Finding, 'object'>;
 
+/** What a rule gives: nothing, one finding or several. */
+export type Outcome<Found> = Found | Found[] | undefined;
+
+export function findingsIn<Found extends PodFinding>(outcomes: readonly Outcome<Found>[]): Found[] {
+  return outcomes.flatMap((outcome) => outcome ?? []);
+}
+
+export function about(object: string, outcomes: readonly Outcome<PodFinding>[]): Finding[] {
+  return findingsIn(outcomes).map((problem) => ({ ...problem, object }));
+}
+
 export interface Unchecked {
   what: string;
   why: string;

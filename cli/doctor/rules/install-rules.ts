@@ -1,6 +1,6 @@
 import { API_GROUP, refKey } from '../../../core/kube/names.js';
 import type { ClusterSnapshot } from './cluster.js';
-import { kubectl, type Finding } from './finding.js';
+import { kubectl, type Finding, type Outcome } from './finding.js';
 import { upgradeChart } from './mends.js';
 import { installsServing, type Operator } from './operators.js';
 
@@ -13,40 +13,32 @@ export function minorOf({ version }: ClusterSnapshot): number | undefined {
   return Number(/^v1\.(\d+)/.exec(version ?? '')?.[1]) || undefined;
 }
 
-function clusterTooOld(cluster: ClusterSnapshot): Finding[] {
-  if ((minorOf(cluster) ?? Infinity) >= OLDEST_MINOR) return [];
-  return [
-    {
-      severity: 'fault',
-      code: 'ClusterTooOld',
-      object: 'the cluster',
-      problem: `It runs Kubernetes ${cluster.version}.`,
-      consequence: 'The chart cannot be installed: it needs native sidecars and admission policies.',
-      mend: { advice: `Upgrade the cluster to 1.${OLDEST_MINOR} or later.` },
-    },
-  ];
+function clusterTooOld(cluster: ClusterSnapshot): Finding | undefined {
+  if ((minorOf(cluster) ?? Infinity) >= OLDEST_MINOR) return undefined;
+  return {
+    severity: 'fault',
+    code: 'ClusterTooOld',
+    object: 'the cluster',
+    problem: `It runs Kubernetes ${cluster.version}.`,
+    consequence: 'The chart cannot be installed: it needs native sidecars and admission policies.',
+    mend: { advice: `Upgrade the cluster to 1.${OLDEST_MINOR} or later.` },
+  };
 }
 
-function crdsMissing({ missingCrds, operators }: ClusterSnapshot): Finding[] {
-  if (missingCrds.length === 0) return [];
+function crdsMissing({ missingCrds, operators }: ClusterSnapshot): Finding | undefined {
+  if (missingCrds.length === 0) return undefined;
   const install = operators?.find((operator) => operator.install)?.install;
   const hasSets = !missingCrds.includes('shardsets');
-  return [
-    {
-      severity: hasSets ? 'warning' : 'fault',
-      code: 'CrdMissing',
-      object: `CustomResourceDefinition ${missingCrds.map((plural) => `${plural}.${API_GROUP}`).join(', ')}`,
-      problem: 'The API server does not serve it.',
-      consequence: hasSets ? 'No ShardRun can work.' : 'No ShardSet can exist, so no pod gets a shard.',
-      mend: install
-        ? upgradeChart(
-            install,
-            'Let the chart install its CRDs, or apply crds/ yourself.',
-            'crds.install=true',
-          )
-        : { advice: INSTALL },
-    },
-  ];
+  return {
+    severity: hasSets ? 'warning' : 'fault',
+    code: 'CrdMissing',
+    object: `CustomResourceDefinition ${missingCrds.map((plural) => `${plural}.${API_GROUP}`).join(', ')}`,
+    problem: 'The API server does not serve it.',
+    consequence: hasSets ? 'No ShardRun can work.' : 'No ShardSet can exist, so no pod gets a shard.',
+    mend: install
+      ? upgradeChart(install, 'Let the chart install its CRDs, or apply crds/ yourself.', 'crds.install=true')
+      : { advice: INSTALL },
+  };
 }
 
 function notLeading({ lease, install }: Operator): Finding {
@@ -76,59 +68,51 @@ function notLeading({ lease, install }: Operator): Finding {
   };
 }
 
-function operatorFindings({ namespace, operators }: ClusterSnapshot): Finding[] {
-  if (!operators) return [];
+function operatorFindings({ namespace, operators }: ClusterSnapshot): Outcome<Finding> {
+  if (!operators) return undefined;
   const serving = installsServing(operators, namespace);
   const candidates = operators.filter(({ install }) =>
     install ? serving.includes(install) : serving.length === 0,
   );
   const [first] = operators;
   if (!first) {
-    return [
-      {
-        severity: 'fault',
-        code: 'OperatorMissing',
-        object: 'the cluster',
-        problem: "It has neither the operator's Deployment nor its leader Lease.",
-        consequence: NOTHING_MOVES,
-        mend: { advice: INSTALL },
-      },
-    ];
+    return {
+      severity: 'fault',
+      code: 'OperatorMissing',
+      object: 'the cluster',
+      problem: "It has neither the operator's Deployment nor its leader Lease.",
+      consequence: NOTHING_MOVES,
+      mend: { advice: INSTALL },
+    };
   }
   if (candidates.length === 0 && first.install) {
     const { namespaces } = first.install;
-    return [
-      {
-        severity: 'fault',
-        code: 'NamespaceNotServed',
-        object: `Deployment ${refKey(first.install)}`,
-        problem: `The operator serves ${namespaces.join(', ')}, and not ${namespace}.`,
-        consequence: `No set in ${namespace} gets a status, and no pod there gets a sidecar or a shard.`,
-        mend: upgradeChart(
-          first.install,
-          `Add ${namespace} to the chart's namespaces.`,
-          `namespaces={${[...namespaces, namespace].join()}}`,
-        ),
-      },
-    ];
+    return {
+      severity: 'fault',
+      code: 'NamespaceNotServed',
+      object: `Deployment ${refKey(first.install)}`,
+      problem: `The operator serves ${namespaces.join(', ')}, and not ${namespace}.`,
+      consequence: `No set in ${namespace} gets a status, and no pod there gets a sidecar or a shard.`,
+      mend: upgradeChart(
+        first.install,
+        `Add ${namespace} to the chart's namespaces.`,
+        `namespaces={${[...namespaces, namespace].join()}}`,
+      ),
+    };
   }
   if (candidates.every(({ isLeading }) => isLeading === false)) return candidates.map(notLeading);
   const leaders = new Set(
     candidates.flatMap(({ lease, isLeading, install }) => (isLeading && install ? refKey(lease) : [])),
   );
-  if (leaders.size < 2) return [];
-  return [
-    {
-      severity: 'fault',
-      code: 'OperatorsOverlap',
-      object: `Deployment ${serving.map(refKey).join(', ')}`,
-      problem: `Each serves ${namespace}, under a leader Lease of its own.`,
-      consequence: 'They keep deposing each other, which delays every move and failover.',
-      mend: { advice: `Uninstall all but one, or list ${namespace} in the namespaces of only one.` },
-    },
-  ];
+  if (leaders.size < 2) return undefined;
+  return {
+    severity: 'fault',
+    code: 'OperatorsOverlap',
+    object: `Deployment ${serving.map(refKey).join(', ')}`,
+    problem: `Each serves ${namespace}, under a leader Lease of its own.`,
+    consequence: 'They keep deposing each other, which delays every move and failover.',
+    mend: { advice: `Uninstall all but one, or list ${namespace} in the namespaces of only one.` },
+  };
 }
 
-export function installFindings(cluster: ClusterSnapshot): Finding[] {
-  return [...clusterTooOld(cluster), ...crdsMissing(cluster), ...operatorFindings(cluster)];
-}
+export const INSTALL_RULES = [clusterTooOld, crdsMissing, operatorFindings];

@@ -14,7 +14,7 @@ export function keyRuleFindings(set: ShardSetObject): Finding[] {
   if (!spec?.ingress) return [];
   const rules = new IngressRules(spec.ingress, spec);
   const common = { code: 'RuleUnreachable', object: `ShardSet ${refKey(set.metadata)}` } as const;
-  return spec.ingress.keyFrom.flatMap(({ path }, index): Finding[] => {
+  return spec.ingress.keyFrom.flatMap(({ path }, index): Finding | [] => {
     if (path === undefined) return [];
     const name = rules.names[index];
     const { refusal, rule } = rules.evaluate(
@@ -22,28 +22,24 @@ export function keyRuleFindings(set: ShardSetObject): Finding[] {
       [],
     );
     if (refusal?.code === 'not_found') {
-      return [
-        {
-          ...common,
-          severity: 'fault',
-          problem: `The rule ${name} is under a path that is reserved for ShardSet's own calls to the app.`,
-          consequence: 'The front door answers each such request with 404.',
-          mend: {
-            advice:
-              'Use another path. An app that has its own /entities/ or /shards/, and does not use the SDK, can set spec.ingress.allowSdkPaths.',
-          },
+      return {
+        ...common,
+        severity: 'fault',
+        problem: `The rule ${name} is under a path that is reserved for ShardSet's own calls to the app.`,
+        consequence: 'The front door answers each such request with 404.',
+        mend: {
+          advice:
+            'Use another path. An app that has its own /entities/ or /shards/, and does not use the SDK, can set spec.ingress.allowSdkPaths.',
         },
-      ];
+      };
     }
     if (refusal || rule === name) return [];
-    return [
-      {
-        ...common,
-        severity: 'warning',
-        problem: `The rule ${rule} comes before ${name}, and matches every request that it does.`,
-        consequence: "The later rule is never used, so those requests go by the earlier one's key.",
-        mend: { advice: 'Put the narrower rule first in spec.ingress.keyFrom, or remove it.' },
-      },
-    ];
+    return {
+      ...common,
+      severity: 'warning',
+      problem: `The rule ${rule} comes before ${name}, and matches every request that it does.`,
+      consequence: "The later rule is never used, so those requests go by the earlier one's key.",
+      mend: { advice: 'Put the narrower rule first in spec.ingress.keyFrom, or remove it.' },
+    };
   });
 }

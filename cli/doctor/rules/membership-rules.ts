@@ -40,23 +40,21 @@ export function missingSetFindings(
     });
 }
 
-function notSelected({ set, workload, all }: Context): PodFinding[] {
-  if (!set || !isMember(workload) || isSelected(set, workload)) return [];
+function notSelected({ set, workload, all }: Context): PodFinding | undefined {
+  if (!set || !isMember(workload) || isSelected(set, workload)) return undefined;
   // A selector that matches nothing at all has a finding of its own.
-  if (!all.some((other) => isSelected(set, other))) return [];
+  if (!all.some((other) => isSelected(set, other))) return undefined;
   const { advice, commands } = selectByLabel(set, all);
-  return [
-    {
-      severity: membersOf(set, all).some((other) => isSelected(set, other)) ? 'warning' : 'fault',
-      code: 'NotSelected',
-      problem: `Its pods name the set ${set.metadata.name}, whose selector does not match them.`,
-      consequence: 'They get no shards.',
-      mend: {
-        advice: `If they should only send calls, annotate them shardset.dev/proxy-only=true. ${advice}`,
-        commands,
-      },
+  return {
+    severity: membersOf(set, all).some((other) => isSelected(set, other)) ? 'warning' : 'fault',
+    code: 'NotSelected',
+    problem: `Its pods name the set ${set.metadata.name}, whose selector does not match them.`,
+    consequence: 'They get no shards.',
+    mend: {
+      advice: `If they should only send calls, annotate them shardset.dev/proxy-only=true. ${advice}`,
+      commands,
     },
-  ];
+  };
 }
 
 function notLabelled({ cluster, workload, all }: Context): PodFinding[] {
@@ -85,8 +83,8 @@ function notLabelled({ cluster, workload, all }: Context): PodFinding[] {
     });
 }
 
-function notInjected({ cluster, workload, next }: Context): PodFinding[] {
-  if (setNamedBy(workload) === undefined) return [];
+function notInjected({ cluster, workload, next }: Context): PodFinding | undefined {
+  if (setNamedBy(workload) === undefined) return undefined;
   const common = {
     code: 'NotInjected',
     consequence: 'A pod without the sidecar owns no shard, and can route no call.',
@@ -108,28 +106,24 @@ function notInjected({ cluster, workload, next }: Context): PodFinding[] {
     // Something other than our policy may have added the sidecar to the pods that run.
     const severity = without.length === 0 && workload.pods.length > 0 ? 'warning' : 'fault';
     const problem = `Its template has no sidecar, and no admission policy of the chart adds one in ${cluster.namespace}.`;
-    return [{ ...common, severity, problem, mend: inject() }];
+    return { ...common, severity, problem, mend: inject() };
   }
-  if (without.length === 0) return [];
+  if (without.length === 0) return undefined;
   const newPodsGetOne =
     policyIn(cluster) !== undefined || hasOwnSidecar(workload) || without.length < workload.pods.length;
   const mend = newPodsGetOne ? replacePods(workload, 'New pods get one, so replace these.') : inject();
-  return [{ ...common, severity: 'fault', problem: `There is no sidecar in ${podNames(without)}.`, mend }];
+  return { ...common, severity: 'fault', problem: `There is no sidecar in ${podNames(without)}.`, mend };
 }
 
-function injectionRefused({ refusal }: Context): PodFinding[] {
-  if (refusal === undefined) return [];
-  return [
-    {
-      severity: 'fault',
-      code: 'InjectionRefused',
-      problem: `The sidecar cannot be added: ${refusal}.`,
-      consequence: 'No pod can be created from this template.',
-      mend: { advice: 'Correct it in the pod template.' },
-    },
-  ];
+function injectionRefused({ refusal }: Context): PodFinding | undefined {
+  if (refusal === undefined) return undefined;
+  return {
+    severity: 'fault',
+    code: 'InjectionRefused',
+    problem: `The sidecar cannot be added: ${refusal}.`,
+    consequence: 'No pod can be created from this template.',
+    mend: { advice: 'Correct it in the pod template.' },
+  };
 }
 
-export function membershipProblems(context: Context): PodFinding[] {
-  return [notSelected, notLabelled, notInjected, injectionRefused].flatMap((rule) => rule(context));
-}
+export const MEMBERSHIP_RULES = [notSelected, notLabelled, notInjected, injectionRefused];

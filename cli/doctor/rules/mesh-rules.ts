@@ -80,29 +80,28 @@ function meshAround(pod: ObservedTemplate, context: Context): Mesh | undefined {
   });
 }
 
-export function doorOutsideMesh(pod: ObservedTemplate, context: Context): PodFinding[] {
+export function doorOutsideMesh(pod: ObservedTemplate, context: Context): PodFinding | undefined {
   const mesh = context.ingress && meshAround(pod, context);
-  if (!mesh) return [];
+  if (!mesh) return undefined;
   const door = doorPortOf(pod);
   const list = MESHES[mesh].portLists.find((name) => /inbound/i.test(name)) ?? '';
   // The peer port belongs in that list, and a door that shares it has a finding of its own.
-  if (door === portsOf(pod).peerPort || !lists(annotationIn(pod, context.cluster, list), door)) return [];
-  return [
-    {
-      severity: 'warning',
-      code: 'DoorOutsideMesh',
-      problem: `The front door's port, ${door}, bypasses ${TITLES[mesh]}.`,
-      consequence:
-        'The mesh authorizes none of its callers, and one that sends mutual TLS cannot be understood.',
-      mend: { advice: `Take the port out of the annotation ${list}.` },
-    },
-  ];
+  if (door === portsOf(pod).peerPort || !lists(annotationIn(pod, context.cluster, list), door))
+    return undefined;
+  return {
+    severity: 'warning',
+    code: 'DoorOutsideMesh',
+    problem: `The front door's port, ${door}, bypasses ${TITLES[mesh]}.`,
+    consequence:
+      'The mesh authorizes none of its callers, and one that sends mutual TLS cannot be understood.',
+    mend: { advice: `Take the port out of the annotation ${list}.` },
+  };
 }
 
-export function meshProblems(pod: ObservedTemplate, context: Context): PodFinding[] {
+export function meshProblem(pod: ObservedTemplate, context: Context): PodFinding | undefined {
   const { cluster, workload, next } = context;
   const mesh = meshAround(pod, context);
-  if (!mesh) return [];
+  if (!mesh) return undefined;
   const isNext = pod === next?.pod;
 
   const { peerPort } = portsOf(pod);
@@ -128,32 +127,28 @@ export function meshProblems(pod: ObservedTemplate, context: Context): PodFindin
     const problem = `${title}'s proxy is an ordinary container, which starts only after the sidecar and stops before it.`;
     const consequence =
       'The sidecar cannot pass its probe or reach the API server, so the pod hangs at its start or its handoff.';
-    return [{ severity: 'fault', code: 'MeshInterferes', problem, consequence, mend }];
+    return { severity: 'fault', code: 'MeshInterferes', problem, consequence, mend };
   }
   if (lacking.length > 0) {
     const isOnPurpose = pod.metadata.annotations?.[annotationOf('mesh')] === NONE;
-    return [
-      {
-        severity: mesh === 'istio' && !isOnPurpose ? 'fault' : 'warning',
-        code: 'MeshInterferes',
-        problem: `${title} intercepts the peer port, ${peerPort}.`,
-        consequence:
-          "Where the mesh demands mutual TLS, it refuses calls between sidecars, or the kubelet's preStop hook.",
-        mend,
-      },
-    ];
+    return {
+      severity: mesh === 'istio' && !isOnPurpose ? 'fault' : 'warning',
+      code: 'MeshInterferes',
+      problem: `${title} intercepts the peer port, ${peerPort}.`,
+      consequence:
+        "Where the mesh demands mutual TLS, it refuses calls between sidecars, or the kubelet's preStop hook.",
+      mend,
+    };
   }
-  if (sidecarFlag(pod, 'peer-tls-dir') !== undefined) return [];
-  return [
-    {
-      severity: 'warning',
-      code: 'PeersUnencrypted',
-      problem: `The peer port bypasses ${title}, and has no TLS of its own.`,
-      consequence: 'Routed calls cross the network unencrypted.',
-      mend: {
-        advice:
-          'Name a TLS Secret in the annotation shardset.dev/peer-tls-secret, as docs/reference/operations.md shows.',
-      },
+  if (sidecarFlag(pod, 'peer-tls-dir') !== undefined) return undefined;
+  return {
+    severity: 'warning',
+    code: 'PeersUnencrypted',
+    problem: `The peer port bypasses ${title}, and has no TLS of its own.`,
+    consequence: 'Routed calls cross the network unencrypted.',
+    mend: {
+      advice:
+        'Name a TLS Secret in the annotation shardset.dev/peer-tls-secret, as docs/reference/operations.md shows.',
     },
-  ];
+  };
 }

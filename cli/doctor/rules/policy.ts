@@ -49,18 +49,16 @@ export function chartValuesOf(policy: AdmissionPolicy | undefined): ChartValues 
   }
 }
 
-export function policyFindings(cluster: ClusterSnapshot): Finding[] {
+export function policyOutdated(cluster: ClusterSnapshot): Finding | undefined {
   const policy = policyIn(cluster);
-  if (!policy || chartValuesOf(policy)) return [];
-  return [
-    {
-      severity: 'warning',
-      code: 'PolicyOutdated',
-      object: `MutatingAdmissionPolicy ${policy.metadata.name}`,
-      problem: 'It is of another release than this command, which cannot tell what it will inject.',
-      consequence:
-        "An earlier policy fixes the sidecar's user, and ignores the annotations for its resources, ports and image, which mends use.",
-      mend: { advice: 'Upgrade the chart or this command, whichever is older, before the other mends.' },
-    },
-  ];
+  if (!policy || chartValuesOf(policy)) return undefined;
+  return {
+    severity: 'warning',
+    code: 'PolicyOutdated',
+    object: `MutatingAdmissionPolicy ${policy.metadata.name}`,
+    problem: 'It is of another release than this command, which cannot tell what it will inject.',
+    consequence:
+      "An earlier policy fixes the sidecar's user, and ignores the annotations for its resources, ports and image, which mends use.",
+    mend: { advice: 'Upgrade the chart or this command, whichever is older, before the other mends.' },
+  };
 }

@@ -57,46 +57,40 @@ function otherPorts(pod: ObservedTemplate, context: Context): Mend {
   };
 }
 
-function clashInPod(pod: ObservedTemplate, context: Context): PodFinding[] {
+function clashInPod(pod: ObservedTemplate, context: Context): PodFinding | undefined {
   const ofApps = declaredBy(runningContainers(pod.spec).filter(({ name }) => name !== SIDECAR_NAME));
   const shared = sidecarPorts(pod).filter((port) => ofApps.includes(port));
-  if (shared.length === 0) return [];
+  if (shared.length === 0) return undefined;
   // The peer port is bound on the pod's address alone, so an app that listens only on loopback can share it.
   const isCertain = pod.spec.hostNetwork || shared.includes(portsOf(pod).port);
-  return [
-    {
-      severity: isCertain ? 'fault' : 'warning',
-      code: 'PortClash',
-      problem: `The app and the sidecar both use port ${shared.join(' and ')}.`,
-      consequence: 'The sidecar starts first, so the app cannot listen there.',
-      mend: otherPorts(pod, context),
-    },
-  ];
+  return {
+    severity: isCertain ? 'fault' : 'warning',
+    code: 'PortClash',
+    problem: `The app and the sidecar both use port ${shared.join(' and ')}.`,
+    consequence: 'The sidecar starts first, so the app cannot listen there.',
+    mend: otherPorts(pod, context),
+  };
 }
 
-function clashOnNode(pod: ObservedTemplate, context: Context): PodFinding[] {
-  if (!pod.spec.hostNetwork) return [];
+function clashOnNode(pod: ObservedTemplate, context: Context): PodFinding | undefined {
+  if (!pod.spec.hostNetwork) return undefined;
   const [ours, declared] = [sidecarPorts(pod), declaredIn(pod)];
   const rivals = context.onHostNetwork.filter(
     (other) =>
       other.workload !== context.workload &&
       [...sidecarPorts(other.pod), ...declaredIn(other.pod)].some((port) => ours.includes(port)),
   );
-  if (rivals.length === 0) return [];
+  if (rivals.length === 0) return undefined;
   const areKeptApart = rivals.every((other) => declaredIn(other.pod).some((port) => declared.includes(port)));
-  return [
-    {
-      severity: areKeptApart ? 'warning' : 'fault',
-      code: 'PortClash',
-      problem: `It is on the host's network, and its sidecar uses a port that ${nameSome(rivals.map(({ workload }) => workload.object))} uses there too.`,
-      consequence: areKeptApart
-        ? 'Their pods cannot share a node, so some may stay Pending.'
-        : "On a node with both, one sidecar cannot start, or an app reaches the other's sidecar.",
-      mend: otherPorts(pod, context),
-    },
-  ];
+  return {
+    severity: areKeptApart ? 'warning' : 'fault',
+    code: 'PortClash',
+    problem: `It is on the host's network, and its sidecar uses a port that ${nameSome(rivals.map(({ workload }) => workload.object))} uses there too.`,
+    consequence: areKeptApart
+      ? 'Their pods cannot share a node, so some may stay Pending.'
+      : "On a node with both, one sidecar cannot start, or an app reaches the other's sidecar.",
+    mend: otherPorts(pod, context),
+  };
 }
 
-export function portProblems(pod: ObservedTemplate, context: Context): PodFinding[] {
-  return [...clashInPod(pod, context), ...clashOnNode(pod, context)];
-}
+export const PORT_RULES = [clashInPod, clashOnNode];

@@ -95,7 +95,7 @@ function podMaximumRejects({ spec }: ObservedTemplate, { cluster }: Context): Po
   );
 }
 
-function podResourcesReject({ spec }: ObservedTemplate, { workload }: Context): PodFinding[] {
+function podResourcesReject({ spec }: ObservedTemplate, { workload }: Context): PodFinding | undefined {
   const resources: { requests: Quantities; limits: Quantities } = { requests: {}, limits: {} };
   const shortfalls = RESOURCE_NAMES.flatMap((name) =>
     (['requests', 'limits'] as const).flatMap((kind) => {
@@ -111,16 +111,10 @@ function podResourcesReject({ spec }: ObservedTemplate, { workload }: Context): 
       return `${kind}.${name} is ${spec.resources?.[kind]?.[name]}, and they need ${resources[kind][name]}`;
     }),
   );
-  if (shortfalls.length === 0) return [];
+  if (shortfalls.length === 0) return undefined;
   const problem = `The pod's own resources do not cover its containers and the sidecar: ${shortfalls.join('; ')}.`;
-  return [
-    {
-      ...REFUSED,
-      code: 'PodResourcesReject',
-      problem,
-      mend: patchTemplate(workload, "Raise the pod's resources.", { spec: { resources } }),
-    },
-  ];
+  const mend = patchTemplate(workload, "Raise the pod's resources.", { spec: { resources } });
+  return { ...REFUSED, code: 'PodResourcesReject', problem, mend };
 }
 
 /** The pods that a rollout runs beyond the desired count. */
@@ -135,7 +129,7 @@ function quotaFull({ spec }: ObservedTemplate, context: Context): PodFinding[] {
   if (!cluster.pods) return [];
   // A rollout goes on as long as one more pod fits.
   const spare = Math.min(1, surgeOf(context));
-  return quotaEntriesFor(spec, cluster).flatMap(({ quota, key, kind, name }): PodFinding[] => {
+  return quotaEntriesFor(spec, cluster).flatMap(({ quota, key, kind, name }): PodFinding | [] => {
     const [each, hard] = [podTotal(spec, kind, name), quota.spec?.hard?.[key]];
     const ours = workload.pods.reduce((sum, pod) => sum + podTotal(pod.spec, kind, name), 0);
     const steady =
@@ -146,22 +140,18 @@ function quotaFull({ spec }: ObservedTemplate, context: Context): PodFinding[] {
     const isShort = room < 0 && ours < workload.desired * each;
     const wanted = quantityOf(name, steady + spare * each);
     const patch = JSON.stringify({ spec: { hard: { [key]: wanted } } });
-    return [
-      {
-        severity: isShort ? 'fault' : 'warning',
-        code: 'QuotaFull',
-        problem: `With the sidecar, each pod takes ${quantityOf(name, each)} of ${key}. ResourceQuota ${quota.metadata.name} allows ${hard}, and the namespace needs ${wanted}.`,
-        consequence: isShort
-          ? `Not all of its ${workload.desired} pods can be created.`
-          : 'A rollout cannot add a pod before it removes one, and may stall.',
-        mend: {
-          advice: 'Raise the quota, or ask for less.',
-          commands: [
-            kubectl(cluster.namespace, 'patch', `resourcequota/${quota.metadata.name}`, '-p', patch),
-          ],
-        },
+    return {
+      severity: isShort ? 'fault' : 'warning',
+      code: 'QuotaFull',
+      problem: `With the sidecar, each pod takes ${quantityOf(name, each)} of ${key}. ResourceQuota ${quota.metadata.name} allows ${hard}, and the namespace needs ${wanted}.`,
+      consequence: isShort
+        ? `Not all of its ${workload.desired} pods can be created.`
+        : 'A rollout cannot add a pod before it removes one, and may stall.',
+      mend: {
+        advice: 'Raise the quota, or ask for less.',
+        commands: [kubectl(cluster.namespace, 'patch', `resourcequota/${quota.metadata.name}`, '-p', patch)],
       },
-    ];
+    };
   });
 }
 
@@ -173,7 +163,7 @@ export function rejectionProblems(pod: ObservedTemplate, context: Context): PodF
   const mended = rejections.length > 0 ? fitted(pod, context) : pod;
   return [
     ...rejections,
-    ...[podMaximumRejects, podResourcesReject, quotaFull].flatMap((rule) => rule(mended, context)),
+    ...[podMaximumRejects, podResourcesReject, quotaFull].flatMap((rule) => rule(mended, context) ?? []),
   ];
 }
 

@@ -6,7 +6,7 @@ import type { ClusterSnapshot } from './cluster.js';
 import { portsOf, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
 import { aimsAtDoor, appPortOf, doorPortOf, isAppsPort, portIn, portsTo, specOf, targetOf } from './doors.js';
-import { kubectl, type Finding, type Mend, type PodFinding } from './finding.js';
+import { about, kubectl, type Finding, type Mend, type Outcome, type PodFinding } from './finding.js';
 import { minorOf } from './install-rules.js';
 import type { Service, ServicePort, ObservedTemplate } from './objects.js';
 
@@ -82,25 +82,23 @@ function portsText(routes: readonly Route[]): string {
   return nameSome([...new Set(routes.map(({ port }) => `${port.port}`))]);
 }
 
-function doorClosed({ set, toDoor }: Subject): PodFinding[] {
-  if (toDoor.length === 0) return [];
+function doorClosed({ set, toDoor }: Subject): PodFinding | undefined {
+  if (toDoor.length === 0) return undefined;
   // An app may listen on the door's number without declaring it.
   const isCertain = toDoor.some(({ port }) => typeof targetOf(port) === 'string');
-  return [
-    {
-      severity: isCertain ? 'fault' : 'warning',
-      code: 'DoorClosed',
-      problem: `Its port ${portsText(toDoor)} targets the front door, and the set ${set.metadata.name} has no spec.ingress.`,
-      consequence: 'The door is closed, so every connection is refused.',
-      mend: {
-        advice:
-          "Add spec.ingress to the set, as docs/guides/ingress.md shows. If the port is the app's own, declare it in the app's container.",
-      },
+  return {
+    severity: isCertain ? 'fault' : 'warning',
+    code: 'DoorClosed',
+    problem: `Its port ${portsText(toDoor)} targets the front door, and the set ${set.metadata.name} has no spec.ingress.`,
+    consequence: 'The door is closed, so every connection is refused.',
+    mend: {
+      advice:
+        "Add spec.ingress to the set, as docs/guides/ingress.md shows. If the port is the app's own, declare it in the app's container.",
     },
-  ];
+  };
 }
 
-function bypassed(subject: Subject): PodFinding[] {
+function bypassed(subject: Subject): PodFinding | undefined {
   const { service, routes } = subject;
   // A StatefulSet's own Service is there to give each pod a name.
   const namesPods = ({ context }: Route): boolean =>
@@ -110,31 +108,29 @@ function bypassed(subject: Subject): PodFinding[] {
     const target = portIn(route.pod, targetOf(route.port));
     return target !== undefined && target === appPortOf(route.pod) && !namesPods(route);
   });
-  if (toApp.length === 0) return [];
-  return [
-    {
-      severity: 'warning',
-      code: 'DoorBypassed',
-      problem: `Its port ${portsText(toApp)} targets the app's own port, and not the front door.`,
-      consequence:
-        'Its requests reach any pod, so two pods may serve one key, and its callers can forge Shardset- headers.',
-      mend: pointAtDoor(
-        subject,
-        'Unless it is meant to reach each pod, as for metrics, target the door.',
-        toApp,
-      ),
-    },
-  ];
+  if (toApp.length === 0) return undefined;
+  return {
+    severity: 'warning',
+    code: 'DoorBypassed',
+    problem: `Its port ${portsText(toApp)} targets the app's own port, and not the front door.`,
+    consequence:
+      'Its requests reach any pod, so two pods may serve one key, and its callers can forge Shardset- headers.',
+    mend: pointAtDoor(
+      subject,
+      'Unless it is meant to reach each pod, as for metrics, target the door.',
+      toApp,
+    ),
+  };
 }
 
-function missesDoor(subject: Subject): PodFinding[] {
+function missesDoor(subject: Subject): PodFinding | undefined {
   const { cluster, routes, toDoor } = subject;
   const common = { severity: 'fault', code: 'ServiceMissesDoor' } as const;
   const byName = toDoor.filter(({ port }) => typeof targetOf(port) === 'string');
   if (byName.length > 0 && !findsSidecarNames(cluster)) {
     const problem = `It targets the front door by name, and before 1.${FIRST_MINOR_WITH_SIDECAR_NAMES} Kubernetes finds no named port on a native sidecar.`;
     const mend = pointAtDoor(subject, 'Target the number.', byName);
-    return [{ ...common, problem, consequence: 'It has no endpoints.', mend }];
+    return { ...common, problem, consequence: 'It has no endpoints.', mend };
   }
   const meant = new Set([DEFAULT_INGRESS_PORT, ...toDoor.map(({ port }) => targetOf(port))]);
   const misrouted = routes.filter(({ port, pod }) => {
@@ -142,56 +138,54 @@ function missesDoor(subject: Subject): PodFinding[] {
     if (typeof target !== 'number' || !meant.has(target)) return false;
     return target !== doorPortOf(pod) && !isAppsPort(pod, target) && target !== portsOf(pod).peerPort;
   });
-  if (!misrouted[0]) return [];
+  if (!misrouted[0]) return undefined;
   const { port, pod, context } = misrouted[0];
-  return [
-    {
-      ...common,
-      problem: `It targets port ${targetOf(port)}, and the front door of ${context.workload.object} is on ${doorPortOf(pod)}.`,
-      consequence: 'The connections that it sends to those pods are refused.',
-      mend: pointAtDoor(subject, 'Target the door. A number must be the same in all its pods.', misrouted),
-    },
-  ];
+  return {
+    ...common,
+    problem: `It targets port ${targetOf(port)}, and the front door of ${context.workload.object} is on ${doorPortOf(pod)}.`,
+    consequence: 'The connections that it sends to those pods are refused.',
+    mend: pointAtDoor(subject, 'Target the door. A number must be the same in all its pods.', misrouted),
+  };
 }
 
-function publishesUnready({ service, toDoor }: Subject): PodFinding[] {
-  if (toDoor.length === 0 || !service.spec?.publishNotReadyAddresses) return [];
-  return [
-    {
-      severity: 'fault',
-      code: 'ServiceIgnoresReadiness',
-      problem: 'It targets the front door, and sets publishNotReadyAddresses.',
-      consequence: 'It sends requests to pods that are starting or have left, so each rollout fails some.',
-      mend: patchService(
-        service,
-        'Turn that off. If pods find each other by it, give the door a Service of its own.',
-        {
-          publishNotReadyAddresses: false,
-        },
-      ),
-    },
-  ];
+function publishesUnready({ service, toDoor }: Subject): PodFinding | undefined {
+  if (toDoor.length === 0 || !service.spec?.publishNotReadyAddresses) return undefined;
+  return {
+    severity: 'fault',
+    code: 'ServiceIgnoresReadiness',
+    problem: 'It targets the front door, and sets publishNotReadyAddresses.',
+    consequence: 'It sends requests to pods that are starting or have left, so each rollout fails some.',
+    mend: patchService(
+      service,
+      'Turn that off. If pods find each other by it, give the door a Service of its own.',
+      {
+        publishNotReadyAddresses: false,
+      },
+    ),
+  };
 }
 
-function mixesSets({ set, toOtherDoors }: Subject): PodFinding[] {
+function mixesSets({ set, toOtherDoors }: Subject): PodFinding | undefined {
   const others = new Set(toOtherDoors.flatMap(({ context }) => context.set?.metadata.name ?? []));
-  if (others.size === 0) return [];
-  return [
-    {
-      severity: 'fault',
-      code: 'ServiceMixesSets',
-      problem: `It targets the front door of ${set.metadata.name}, and that of ${nameSome([...others])} too.`,
-      consequence: 'Each door routes within its own set, so one key reaches an owner in each.',
-      mend: { advice: `Select the pods of one set, as by the label ${SET_LABEL}.` },
-    },
-  ];
+  if (others.size === 0) return undefined;
+  return {
+    severity: 'fault',
+    code: 'ServiceMixesSets',
+    problem: `It targets the front door of ${set.metadata.name}, and that of ${nameSome([...others])} too.`,
+    consequence: 'Each door routes within its own set, so one key reaches an owner in each.',
+    mend: { advice: `Select the pods of one set, as by the label ${SET_LABEL}.` },
+  };
 }
 
-function noService(set: ShardSetObject, cluster: ClusterSnapshot, all: readonly Context[]): Finding[] {
+function noService(
+  set: ShardSetObject,
+  cluster: ClusterSnapshot,
+  all: readonly Context[],
+): Finding | undefined {
   const { namespace, name } = set.metadata;
   const own = all.filter((context) => context.set === set);
   const pods = own.flatMap(podsOf);
-  if (!pods[0]) return [];
+  if (!pods[0]) return undefined;
   const target = doorTarget(pods[0], cluster);
   const deployment = own.find(({ workload }) => workload.controller?.kind === 'Deployment')?.workload.target;
   const isLabelled = pods.every(({ metadata }) => metadata.labels?.[SET_LABEL] === name);
@@ -201,38 +195,37 @@ function noService(set: ShardSetObject, cluster: ClusterSnapshot, all: readonly 
     `--target-port=${target}`,
     `--selector=${SET_LABEL}=${name}`,
   ];
-  return [
-    {
-      severity: 'warning',
-      code: 'NoDoorService',
-      object: `ShardSet ${refKey(set.metadata)}`,
-      problem: 'It has spec.ingress, and no Service targets its front door.',
-      consequence: 'Only a caller that dials the pods themselves gets in.',
-      mend: {
-        advice: `Add a Service that selects its pods, with the targetPort ${target}.`,
-        // kubectl exposes no StatefulSet or DaemonSet.
-        commands:
-          deployment && isLabelled && SERVICE_NAME.test(`${name}-door`)
-            ? [kubectl(namespace, 'expose', deployment, ...flags)]
-            : [],
-      },
+  return {
+    severity: 'warning',
+    code: 'NoDoorService',
+    object: `ShardSet ${refKey(set.metadata)}`,
+    problem: 'It has spec.ingress, and no Service targets its front door.',
+    consequence: 'Only a caller that dials the pods themselves gets in.',
+    mend: {
+      advice: `Add a Service that selects its pods, with the targetPort ${target}.`,
+      // kubectl exposes no StatefulSet or DaemonSet.
+      commands:
+        deployment && isLabelled && SERVICE_NAME.test(`${name}-door`)
+          ? [kubectl(namespace, 'expose', deployment, ...flags)]
+          : [],
     },
-  ];
+  };
 }
 
 export function serviceFindings(
   set: ShardSetObject,
   cluster: ClusterSnapshot,
   all: readonly Context[],
-): Finding[] {
+): Outcome<Finding> {
   const spec = specOf(set);
   if (!spec || !cluster.services) return [];
   const subjects = cluster.services.map((service) => subjectOf(service, set, cluster, all));
   const rules = spec.ingress ? [bypassed, missesDoor, publishesUnready, mixesSets] : [doorClosed];
   const findings = subjects.flatMap((subject) =>
-    rules
-      .flatMap((rule) => rule(subject))
-      .map((problem) => ({ ...problem, object: `Service ${refKey(subject.service.metadata)}` })),
+    about(
+      `Service ${refKey(subject.service.metadata)}`,
+      rules.map((rule) => rule(subject)),
+    ),
   );
   // If a Service has a finding, its mend will point it at the door, so no new Service is suggested.
   const hasService = findings.length > 0 || subjects.some(({ toDoor }) => toDoor.length > 0);

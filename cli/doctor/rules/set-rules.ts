@@ -5,7 +5,7 @@ import { readAssignments } from '../../../core/resource/assignments.js';
 import { requirementsOf, type Selector } from '../../../core/resource/selector.js';
 import type { Condition, Status } from '../../../core/resource/status.js';
 import type { ClusterSnapshot } from './cluster.js';
-import { kubectl, type Finding, type Mend, type PodFinding } from './finding.js';
+import { about, findingsIn, kubectl, type Finding, type Mend, type PodFinding } from './finding.js';
 import { isSelected, membersOf, selectorOf, templatesOf, type Workload } from './workloads.js';
 
 /** How long an operator may take to write a new set's first status. */
@@ -71,67 +71,58 @@ export function selectByLabel(set: ShardSetObject, all: readonly Workload[]): Me
   };
 }
 
-function matchesNothing(
-  set: ShardSetObject,
-  all: readonly Workload[],
-  members: readonly Workload[],
-): PodFinding[] {
+function matchesNothing(set: ShardSetObject, all: readonly Workload[]): PodFinding | undefined {
   const selector = selectorOf(set);
-  if (!selector || all.some((workload) => isSelected(set, workload))) return [];
+  if (!selector || all.some((workload) => isSelected(set, workload))) return undefined;
+  const members = membersOf(set, all);
   const meant = members.length > 0 ? ` ${nameSome(members.map(({ object }) => object))} names this set.` : '';
-  return [
-    {
-      severity: 'fault',
-      code: 'SelectorMatchesNothing',
-      problem: `Its selector, ${selectorText(selector)}, matches no pod and no pod template.${meant}`,
-      consequence: 'No shard has an owner, so every call fails.',
-      mend:
-        members.length > 0
-          ? selectByLabel(set, all)
-          : { advice: `Give your app's pod template those labels, and ${SET_LABEL}=${set.metadata.name}.` },
-    },
-  ];
+  return {
+    severity: 'fault',
+    code: 'SelectorMatchesNothing',
+    problem: `Its selector, ${selectorText(selector)}, matches no pod and no pod template.${meant}`,
+    consequence: 'No shard has an owner, so every call fails.',
+    mend:
+      members.length > 0
+        ? selectByLabel(set, all)
+        : { advice: `Give your app's pod template those labels, and ${SET_LABEL}=${set.metadata.name}.` },
+  };
 }
 
 function staleStatus(
   { metadata }: ShardSetObject,
   status: Status | undefined,
   nowWallMs: number,
-): PodFinding[] {
-  if (status && status.observedGeneration >= (metadata.generation ?? 0)) return [];
+): PodFinding | undefined {
+  if (status && status.observedGeneration >= (metadata.generation ?? 0)) return undefined;
   const isOverdue = !status && nowWallMs - Date.parse(metadata.creationTimestamp ?? '') > FIRST_STATUS_MS;
-  return [
-    {
-      severity: isOverdue ? 'fault' : 'warning',
-      code: 'StatusStale',
-      problem: status ? 'No operator has acted on its latest spec.' : 'No operator has written its status.',
-      consequence: status ? 'The change has no effect yet.' : 'No shard has an owner.',
-      mend: {
-        advice: 'If this lasts, see that an operator leads and serves this namespace, and read its log.',
-      },
+  return {
+    severity: isOverdue ? 'fault' : 'warning',
+    code: 'StatusStale',
+    problem: status ? 'No operator has acted on its latest spec.' : 'No operator has written its status.',
+    consequence: status ? 'The change has no effect yet.' : 'No shard has an owner.',
+    mend: {
+      advice: 'If this lasts, see that an operator leads and serves this namespace, and read its log.',
     },
-  ];
+  };
 }
 
 function conditionProblems(conditions: readonly Condition[], toldReasons: readonly string[]): PodFinding[] {
   const told = new Set(['ShardsUnassigned', ...toldReasons]);
-  return conditions.flatMap(({ type, status, reason, message }): PodFinding[] => {
+  return conditions.flatMap(({ type, status, reason, message }): PodFinding | [] => {
     if (status === 'True' || told.has(reason)) return [];
     told.add(reason);
     const isFault = (ESSENTIAL.has(type) && !PASSING.has(reason)) || reason === 'WitnessesLost';
-    return [
-      {
-        severity: isFault ? 'fault' : 'warning',
-        code: 'ConditionNotTrue',
-        problem: `${type} is ${status} (${reason}): ${message}`,
-        consequence: CONSEQUENCES[type] ?? 'The shards are not placed as the spec asks.',
-        mend: {
-          advice:
-            (Object.hasOwn(ADVICE, reason) && ADVICE[reason]) ||
-            'Follow that message. docs/guides/runbook.md has the steps for each reason.',
-        },
+    return {
+      severity: isFault ? 'fault' : 'warning',
+      code: 'ConditionNotTrue',
+      problem: `${type} is ${status} (${reason}): ${message}`,
+      consequence: CONSEQUENCES[type] ?? 'The shards are not placed as the spec asks.',
+      mend: {
+        advice:
+          (Object.hasOwn(ADVICE, reason) && ADVICE[reason]) ||
+          'Follow that message. docs/guides/runbook.md has the steps for each reason.',
       },
-    ];
+    };
   });
 }
 
@@ -139,42 +130,35 @@ function statusProblems(
   set: ShardSetObject,
   nowWallMs: number,
   toldReasons: readonly string[],
-): PodFinding[] {
+): PodFinding | PodFinding[] {
   try {
     const { status } = readAssignments(set);
-    return [
-      ...staleStatus(set, status, nowWallMs),
-      ...conditionProblems(status?.conditions ?? [], toldReasons),
-    ];
+    return findingsIn([
+      staleStatus(set, status, nowWallMs),
+      conditionProblems(status?.conditions ?? [], toldReasons),
+    ]);
   } catch (error) {
     if (!(error instanceof FormatError)) throw error;
-    return [
-      {
-        severity: 'fault',
-        code: 'SetUnreadable',
-        problem: `It cannot be read: ${error.message}.`,
-        consequence: 'A sidecar that cannot read it owns no shard.',
-        mend: {
-          advice:
-            "If the operator is of a later release, use that release's command. Otherwise correct the spec, " +
-            'or delete the ShardSet and apply it again.',
-        },
+    return {
+      severity: 'fault',
+      code: 'SetUnreadable',
+      problem: `It cannot be read: ${error.message}.`,
+      consequence: 'A sidecar that cannot read it owns no shard.',
+      mend: {
+        advice:
+          "If the operator is of a later release, use that release's command. Otherwise correct the spec, " +
+          'or delete the ShardSet and apply it again.',
       },
-    ];
+    };
   }
 }
 
-/** `members` are the workloads that name the set and are not proxy-only. */
 export function setFindings(
   set: ShardSetObject,
   cluster: ClusterSnapshot,
   all: readonly Workload[],
-  members: readonly Workload[],
 ): Finding[] {
-  const unmatched = cluster.pods && cluster.hasAllControllers ? matchesNothing(set, all, members) : [];
-  const told = unmatched.length > 0 ? ['NoPodsMatch', 'PodNotSelected'] : [];
-  return [...unmatched, ...statusProblems(set, cluster.nowWallMs, told)].map((problem) => ({
-    ...problem,
-    object: `ShardSet ${refKey(set.metadata)}`,
-  }));
+  const unmatched = cluster.pods && cluster.hasAllControllers ? matchesNothing(set, all) : undefined;
+  const told = unmatched ? ['NoPodsMatch', 'PodNotSelected'] : [];
+  return about(`ShardSet ${refKey(set.metadata)}`, [unmatched, statusProblems(set, cluster.nowWallMs, told)]);
 }

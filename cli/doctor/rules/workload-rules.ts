@@ -14,41 +14,37 @@ import { isMember, podNames, selects, setNamedBy, templatesOf, type Workload } f
 const HOSTNAME_LABEL = 'kubernetes.io/hostname';
 const STARTING = new Set(['ContainerCreating', 'PodInitializing']);
 
-function notCreated({ workload }: Context): PodFinding[] {
-  if (workload.failure === undefined || setNamedBy(workload) === undefined) return [];
-  return [
-    {
-      severity: 'fault',
-      code: 'PodsNotCreated',
-      problem: `The API server refuses its pods: ${workload.failure}`,
-      consequence: 'It cannot scale up, roll out, or replace a pod that is lost.',
-      mend: {
-        advice:
-          'Mend its other faults, or else what that message names. Its controller then tries again by itself.',
-      },
+function notCreated({ workload }: Context): PodFinding | undefined {
+  if (workload.failure === undefined || setNamedBy(workload) === undefined) return undefined;
+  return {
+    severity: 'fault',
+    code: 'PodsNotCreated',
+    problem: `The API server refuses its pods: ${workload.failure}`,
+    consequence: 'It cannot scale up, roll out, or replace a pod that is lost.',
+    mend: {
+      advice:
+        'Mend its other faults, or else what that message names. Its controller then tries again by itself.',
     },
-  ];
+  };
 }
 
-function notScheduled({ workload }: Context): PodFinding[] {
+function notScheduled({ workload }: Context): PodFinding | undefined {
   const whyOf = ({ status }: PodObject): string | undefined =>
     status?.conditions?.find(({ reason }) => reason === 'Unschedulable')?.message;
   const waiting = workload.pods.filter((pod) => sidecarOf(pod) && whyOf(pod) !== undefined);
-  if (!waiting[0]) return [];
-  return [
-    {
-      severity: 'warning',
-      code: 'PodsNotScheduled',
-      problem: `No node takes ${podNames(waiting)}: ${whyOf(waiting[0])}`,
-      consequence: 'Fewer pods share the shards, and a rollout may stall.',
-      mend: {
-        advice: "Add nodes, or loosen what that message names. The sidecar's requests and ports count too.",
-      },
+  if (!waiting[0]) return undefined;
+  return {
+    severity: 'warning',
+    code: 'PodsNotScheduled',
+    problem: `No node takes ${podNames(waiting)}: ${whyOf(waiting[0])}`,
+    consequence: 'Fewer pods share the shards, and a rollout may stall.',
+    mend: {
+      advice: "Add nodes, or loosen what that message names. The sidecar's requests and ports count too.",
     },
-  ];
+  };
 }
 
-function sidecarFailing({ workload }: Context): PodFinding[] {
+function sidecarFailing({ workload }: Context): PodFinding | undefined {
   const failing = workload.pods.flatMap((pod) => {
     const { state, lastState } =
       pod.status?.containerStatuses?.find(({ name }) => name === SIDECAR_NAME) ?? {};
@@ -57,7 +53,7 @@ function sidecarFailing({ workload }: Context): PodFinding[] {
       ? []
       : [{ pod, reason, message, ending: lastState?.terminated?.reason }];
   });
-  if (!failing[0]) return [];
+  if (!failing[0]) return undefined;
   const { pod, reason, message, ending } = failing[0];
   const log = kubectl(workload.namespace, 'logs', pod.metadata.name, '-c', SIDECAR_NAME, '--previous');
   const mend = (): Mend => {
@@ -72,18 +68,16 @@ function sidecarFailing({ workload }: Context): PodFinding[] {
       ? { advice: 'Mend what that message names.' }
       : { advice: 'Its log names the cause.', commands: [log] };
   };
-  return [
-    {
-      severity: 'fault',
-      code: 'SidecarFailing',
-      problem: `The sidecar does not run in ${podNames(failing.map((each) => each.pod))}: ${reason}${message ? `, ${message}` : ''}`,
-      consequence: 'Those pods serve no shard.',
-      mend: mend(),
-    },
-  ];
+  return {
+    severity: 'fault',
+    code: 'SidecarFailing',
+    problem: `The sidecar does not run in ${podNames(failing.map((each) => each.pod))}: ${reason}${message ? `, ${message}` : ''}`,
+    consequence: 'Those pods serve no shard.',
+    mend: mend(),
+  };
 }
 
-function noBudget({ cluster: { budgets, namespace }, workload }: Context): PodFinding[] {
+function noBudget({ cluster: { budgets, namespace }, workload }: Context): PodFinding | undefined {
   const { controller } = workload;
   // A drain leaves a DaemonSet's pods alone, and no budget can keep a lone pod without blocking the drain.
   if (
@@ -93,35 +87,33 @@ function noBudget({ cluster: { budgets, namespace }, workload }: Context): PodFi
     !isMember(workload) ||
     workload.desired < 2
   )
-    return [];
+    return undefined;
   const pods = [...templatesOf(workload), ...workload.pods];
-  if (budgets.some(({ spec }) => pods.some((pod) => selects(spec?.selector, pod)))) return [];
+  if (budgets.some(({ spec }) => pods.some((pod) => selects(spec?.selector, pod)))) return undefined;
   const { matchLabels = {}, matchExpressions } = controller.spec.selector;
   const ofEveryRevision = Object.entries(matchLabels).filter(([key]) => !key.endsWith('pod-template-hash'));
   const selector = selectorText({ matchLabels: Object.fromEntries(ofEveryRevision), matchExpressions });
   const name = `${controller.metadata.name}-shardset`;
-  return [
-    {
-      severity: 'warning',
-      code: 'NoDisruptionBudget',
-      problem: 'No PodDisruptionBudget covers its pods.',
-      consequence:
-        'A drain or an autoscaler may evict them all at once, and leave no pod to hand the shards to.',
-      mend: {
-        advice: 'Let one pod go at a time.',
-        commands: [
-          kubectl(
-            namespace,
-            'create',
-            'poddisruptionbudget',
-            name,
-            `--selector=${selector}`,
-            '--max-unavailable=1',
-          ),
-        ],
-      },
+  return {
+    severity: 'warning',
+    code: 'NoDisruptionBudget',
+    problem: 'No PodDisruptionBudget covers its pods.',
+    consequence:
+      'A drain or an autoscaler may evict them all at once, and leave no pod to hand the shards to.',
+    mend: {
+      advice: 'Let one pod go at a time.',
+      commands: [
+        kubectl(
+          namespace,
+          'create',
+          'poddisruptionbudget',
+          name,
+          `--selector=${selector}`,
+          '--max-unavailable=1',
+        ),
+      ],
     },
-  ];
+  };
 }
 
 function imagesIn({ pods }: Workload): string[] {
@@ -133,14 +125,14 @@ function newestImageIn(set: string | undefined, all: readonly Workload[]): strin
   return [...images].sort((a, b) => releaseOf(a).localeCompare(releaseOf(b), 'en', { numeric: true })).at(-1);
 }
 
-function mixedVersions({ cluster, workload, all, next }: Context): PodFinding[] {
+function mixedVersions({ cluster, workload, all, next }: Context): PodFinding | undefined {
   const nextImage = next && !next.isAssumed ? sidecarOf(next.pod)?.image : undefined;
   const operatorImage = nearestInstall(cluster.operators, cluster.namespace)?.image;
   const wanted = operatorImage ?? newestImageIn(setNamedBy(workload), all);
-  if (wanted === undefined) return [];
+  if (wanted === undefined) return undefined;
   const differs = (image: string): boolean => releaseOf(image) !== releaseOf(wanted);
   const others = new Set([...imagesIn(workload), ...(nextImage ? [nextImage] : [])].filter(differs));
-  if (others.size === 0) return [];
+  if (others.size === 0) return undefined;
   const isAnnotated =
     !hasOwnSidecar(workload) ||
     templatesOf(workload).some(({ metadata }) => metadata.annotations?.[annotationOf('image')]);
@@ -152,23 +144,19 @@ function mixedVersions({ cluster, workload, all, next }: Context): PodFinding[] 
     nextImage === undefined
       ? templatesOf(workload).some(({ metadata }) => metadata.annotations?.[annotationOf('image')])
       : differs(nextImage);
-  return [
-    {
-      severity: 'warning',
-      code: 'MixedVersions',
-      problem: `Its sidecars are of ${nameSome([...others])}, and ${operatorImage ? 'the operator is' : 'others in the set are'} of ${wanted}.`,
-      consequence:
-        'Releases work together during an upgrade, but an older one lacks the newer fields and fixes.',
-      mend: isPinned
-        ? patchTemplate(workload, 'Move them to that image.', patch)
-        : replacePods(workload, "New pods get the chart's image, so replace the old ones."),
-    },
-  ];
+  return {
+    severity: 'warning',
+    code: 'MixedVersions',
+    problem: `Its sidecars are of ${nameSome([...others])}, and ${operatorImage ? 'the operator is' : 'others in the set are'} of ${wanted}.`,
+    consequence:
+      'Releases work together during an upgrade, but an older one lacks the newer fields and fixes.',
+    mend: isPinned
+      ? patchTemplate(workload, 'Move them to that image.', patch)
+      : replacePods(workload, "New pods get the chart's image, so replace the old ones."),
+  };
 }
 
-export function workloadProblems(context: Context): PodFinding[] {
-  return [notCreated, notScheduled, sidecarFailing, noBudget, mixedVersions].flatMap((rule) => rule(context));
-}
+export const WORKLOAD_RULES = [notCreated, notScheduled, sidecarFailing, noBudget, mixedVersions];
 
 function spread(workload: Workload, set: string): Mend {
   const advice = 'Spread them over the nodes. If only one node can take them, add another first.';
@@ -187,20 +175,18 @@ function spread(workload: Workload, set: string): Mend {
   return patchTemplate(workload, advice, { spec: { topologySpreadConstraints: [constraint] } });
 }
 
-export function spreadFindings(set: ShardSetObject, members: readonly Workload[]): Finding[] {
+export function onOneNode(set: ShardSetObject, members: readonly Workload[]): Finding | undefined {
   const nodes = members.flatMap(({ pods }) => pods.flatMap(({ spec }) => spec.nodeName ?? []));
-  if (nodes.length < 2 || new Set(nodes).size > 1) return [];
+  if (nodes.length < 2 || new Set(nodes).size > 1) return undefined;
   const mends = members.map((workload) => spread(workload, set.metadata.name));
-  return [
-    {
-      severity: 'warning',
-      code: 'OneNode',
-      object: `ShardSet ${refKey(set.metadata)}`,
-      problem: `All its ${nodes.length} pods are on the node ${nodes[0]}.`,
-      consequence:
-        'If that node is lost, every shard is down until Kubernetes says that it is off: ' +
-        'until its Node is deleted, or tainted out-of-service.',
-      mend: { advice: mends[0]?.advice ?? '', commands: mends.flatMap(({ commands = [] }) => commands) },
-    },
-  ];
+  return {
+    severity: 'warning',
+    code: 'OneNode',
+    object: `ShardSet ${refKey(set.metadata)}`,
+    problem: `All its ${nodes.length} pods are on the node ${nodes[0]}.`,
+    consequence:
+      'If that node is lost, every shard is down until Kubernetes says that it is off: ' +
+      'until its Node is deleted, or tainted out-of-service.',
+    mend: { advice: mends[0]?.advice ?? '', commands: mends.flatMap(({ commands = [] }) => commands) },
+  };
 }
