@@ -2,6 +2,7 @@ import type { AdmissionPolicy } from './rules/objects.js';
 import {
   CHART_SELECTOR,
   DEFAULT_LEADER_LEASE,
+  installsServing,
   looksRenewed,
   operatorIn,
   type Operator,
@@ -9,7 +10,7 @@ import {
 import { isInjectionPolicy } from './rules/policy.js';
 import { refKey, type ObjectRef } from '../../core/kube/names.js';
 import type { Scope } from '../../kube/client.js';
-import { LEASES, SHARD_RANGES, SHARD_RUNS } from '../../kube/resources.js';
+import { LEASES, SHARD_RANGES, SHARD_RUNS, type Resource } from '../../kube/resources.js';
 import { hasStatus } from '../../kube/transport.js';
 import { sleep } from '../../runtime/waiting.js';
 import { monotonicMs } from '../../runtime/clock.js';
@@ -49,12 +50,7 @@ async function findInstalls(reader: Reader, namespace: string): Promise<Operator
     if (!hasStatus(error, 403)) throw error;
     for (const likely of new Set([namespace, USUAL_NAMESPACE])) {
       const found = (await unless(403, among({ namespace: likely }))) ?? [];
-      if (
-        found.some(
-          ({ install }) => install?.namespaces.length === 0 || install?.namespaces.includes(namespace),
-        )
-      )
-        return found;
+      if (installsServing(found, namespace).length > 0) return found;
     }
     // One that we cannot see may serve this namespace.
     throw error;
@@ -106,14 +102,9 @@ export function readPolicies(reader: Reader): Promise<AdmissionPolicy[] | undefi
 export async function readMissingRunCrds(reader: Reader, namespace: string): Promise<string[]> {
   const missing = await reader.attempt('whether the CRDs for runs are installed', async () => {
     const resources = [SHARD_RUNS, SHARD_RANGES];
-    const pages = await Promise.all(
-      resources.map((resource) =>
-        unless(
-          404,
-          withRetries(() => reader.client.list(resource, { namespace }, { limit: 1 })),
-        ),
-      ),
-    );
+    const probe = (resource: Resource): Promise<object> =>
+      withRetries(() => reader.client.list(resource, { namespace }, { limit: 1 }));
+    const pages = await Promise.all(resources.map((resource) => unless(404, probe(resource))));
     return resources.filter((_, index) => !pages[index]).map(({ plural }) => plural);
   });
   return missing ?? [];

@@ -1,4 +1,10 @@
-import { DEFAULT_PEER_PORT, DEFAULT_PORT, SIDECAR_NAME, variableFor } from '../../inject/rules/sidecar.js';
+import {
+  DEFAULT_HEAP_MIB,
+  DEFAULT_PEER_PORT,
+  DEFAULT_PORT,
+  SIDECAR_NAME,
+  variableFor,
+} from '../../inject/rules/sidecar.js';
 import { SET_LABEL } from '../../../core/kube/names.js';
 import type { ObservedContainer, PodSpec, ObservedTemplate } from './objects.js';
 
@@ -9,6 +15,17 @@ export function allContainers({ containers, initContainers = [] }: PodSpec): Obs
 /** Init containers that end before the app starts are left out. */
 export function runningContainers({ containers, initContainers = [] }: PodSpec): ObservedContainer[] {
   return [...initContainers.filter(({ restartPolicy }) => restartPolicy === 'Always'), ...containers];
+}
+
+export function mapContainers(
+  pod: ObservedTemplate,
+  change: (container: ObservedContainer) => ObservedContainer,
+): ObservedTemplate {
+  const { containers, initContainers } = pod.spec;
+  return {
+    ...pod,
+    spec: { ...pod.spec, containers: containers.map(change), initContainers: initContainers?.map(change) },
+  };
 }
 
 export function sidecarOf({ spec }: ObservedTemplate): ObservedContainer | undefined {
@@ -55,9 +72,9 @@ export function portsOf(pod: ObservedTemplate): { port: number; peerPort: number
   };
 }
 
-export function heapMiBOf({ env }: ObservedContainer): number | undefined {
+export function heapMiBOf({ env }: ObservedContainer): number {
   const options = env?.findLast(({ name }) => name === 'NODE_OPTIONS')?.value ?? '';
-  return Number(/--max-old-space-size=(\d+)/.exec(options)?.[1]) || undefined;
+  return Number(/--max-old-space-size=(\d+)/.exec(options)?.[1]) || DEFAULT_HEAP_MIB;
 }
 
 /** An image's tag, which names its release even when the image comes from a mirror. */

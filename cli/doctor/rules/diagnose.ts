@@ -5,7 +5,7 @@ import { sidecarOf } from './containers.js';
 import type { Context } from './context.js';
 import { doorProblems } from './door-pod-rules.js';
 import { specOf } from './doors.js';
-import { about, findingsIn, type Finding, type PodFinding } from './finding.js';
+import { findingsAbout, findingsIn, type Finding, type PodFinding } from './finding.js';
 import { INSTALL_RULES } from './install-rules.js';
 import { keyRuleFindings } from './key-rules.js';
 import { MEMBERSHIP_RULES, missingSetFindings } from './membership-rules.js';
@@ -77,7 +77,7 @@ function runningPodProblems(context: Context, told: readonly PodFinding[]): PodF
 
 function workloadFindings(context: Context): Finding[] {
   const ofNext = nextPodProblems(context);
-  return about(context.workload.object, [
+  return findingsAbout(context.workload.object, [
     ...MEMBERSHIP_RULES.map((rule) => rule(context)),
     ofNext,
     ...WORKLOAD_RULES.map((rule) => rule(context)),

@@ -18,15 +18,11 @@ import { findingsIn, type Mend, type PodFinding } from './finding.js';
 import { hasOwnSidecar, injection, patchTemplate, replacePods } from './mends.js';
 import type { NetworkPolicy, PolicyPort, ObservedTemplate } from './objects.js';
 import { nearestInstall } from './operators.js';
-import { declaredIn, freePorts, sidecarPorts } from './port-rules.js';
+import { areKeptApart, declaredIn, freePorts, sidecarPorts } from './port-rules.js';
 import { selects } from './workloads.js';
 
 const FIRST_OTHER_PORT = 7180;
 const RELEASE_WITHOUT_DOOR = /^v?0\.1\.0$/;
-
-function operatorImage({ cluster }: Context): string | undefined {
-  return nearestInstall(cluster.operators, cluster.namespace)?.image;
-}
 
 function freePort(pod: ObservedTemplate, context: Context): number {
   const taken = [pod, ...context.onHostNetwork.map((each) => each.pod)].flatMap((each) => [
@@ -48,7 +44,7 @@ function askForPort(port: number, advice: string, pod: ObservedTemplate, { workl
 }
 
 function tooOld(pod: ObservedTemplate, context: Context): PodFinding | undefined {
-  const [image = '', wanted] = [sidecarOf(pod)?.image, operatorImage(context)];
+  const [image = '', wanted] = [sidecarOf(pod)?.image, nearestInstall(context.cluster)?.image];
   // A build from source may have a door and still carry the old tag. Its operator then has that tag too.
   if (!RELEASE_WITHOUT_DOOR.test(releaseOf(image)) || !wanted || releaseOf(wanted) === releaseOf(image))
     return undefined;
@@ -95,8 +91,7 @@ function clash(pod: ObservedTemplate, context: Context): PodFinding | undefined 
   );
   if (rivals.length === 0) return undefined;
   const user = `${nameSome(rivals.map(({ workload }) => workload.object))} on the host's network`;
-  const declared = declaredIn(pod);
-  return rivals.every((other) => declaredIn(other.pod).some((port) => declared.includes(port)))
+  return areKeptApart(pod, rivals)
     ? told('warning', user, 'Their pods cannot share a node, so some may stay Pending.')
     : told('fault', user, 'On a node with both, one cannot listen, and the other gets its requests.');
 }
@@ -117,7 +112,7 @@ function declareDoor(pod: ObservedTemplate, context: Context): Mend {
   if (!hasOwnSidecar(workload)) return replacePods(workload, 'Upgrade the chart, and then replace the pods.');
   return {
     advice: `Inject again, or declare the port as ${INGRESS_PORT_NAME} in a sidecar of your own. Its image must be later than 0.1.0.`,
-    commands: injection(workload, operatorImage(context)),
+    commands: injection(workload, nearestInstall(context.cluster)?.image),
   };
 }
 

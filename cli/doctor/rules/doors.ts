@@ -22,6 +22,10 @@ export function isTcp({ protocol = 'TCP' }: { protocol?: string }): boolean {
   return protocol === 'TCP';
 }
 
+export function tcpNumbers(ports: readonly ContainerPort[]): number[] {
+  return ports.filter(isTcp).map(({ containerPort }) => containerPort);
+}
+
 export function doorPortOf(pod: ObservedTemplate): number {
   return Number(sidecarFlag(pod, 'ingress-port')) || DEFAULT_INGRESS_PORT;
 }
@@ -36,10 +40,7 @@ export function portsBesideSidecar({ spec }: ObservedTemplate): ContainerPort[] 
 }
 
 export function isAppsPort(pod: ObservedTemplate, port: number): boolean {
-  return (
-    port === appPortOf(pod) ||
-    portsBesideSidecar(pod).some((each) => isTcp(each) && each.containerPort === port)
-  );
+  return port === appPortOf(pod) || tcpNumbers(portsBesideSidecar(pod)).includes(port);
 }
 
 /** A sidecar that was written by hand may give the port another name. */

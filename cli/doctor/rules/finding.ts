@@ -81,14 +81,14 @@ export interface Finding {
 export type PodFinding = Omit<Finding, 'object'>;
 
 /** What a rule gives: nothing, one finding or several. */
-export type Outcome<Found> = Found | Found[] | undefined;
+export type RuleResult<Found> = Found | Found[] | undefined;
 
-export function findingsIn<Found extends PodFinding>(outcomes: readonly Outcome<Found>[]): Found[] {
-  return outcomes.flatMap((outcome) => outcome ?? []);
+export function findingsIn<Found extends PodFinding>(results: readonly RuleResult<Found>[]): Found[] {
+  return results.flatMap((result) => result ?? []);
 }
 
-export function about(object: string, outcomes: readonly Outcome<PodFinding>[]): Finding[] {
-  return findingsIn(outcomes).map((problem) => ({ ...problem, object }));
+export function findingsAbout(object: string, results: readonly RuleResult<PodFinding>[]): Finding[] {
+  return findingsIn(results).map((problem) => ({ ...problem, object }));
 }
 
 export interface Unchecked {

@@ -1,15 +1,10 @@
 /** One choice of the sidecar's resources that meets every bound at once, so that no mend undoes another. */
 import { OFF_HEAP_MIB } from '../../inject/rules/resources.js';
 import { annotationOf } from '../../inject/rules/settings.js';
-import {
-  DEFAULT_HEAP_MIB,
-  DEFAULT_RESOURCES,
-  nodeOptionsFor,
-  SIDECAR_NAME,
-} from '../../inject/rules/sidecar.js';
+import { DEFAULT_RESOURCES, nodeOptionsFor, SIDECAR_NAME } from '../../inject/rules/sidecar.js';
 import type { Labels } from '../../../core/kube/objects.js';
 import type { ClusterSnapshot } from './cluster.js';
-import { allContainers, heapMiBOf, sidecarOf } from './containers.js';
+import { allContainers, heapMiBOf, mapContainers, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
 import { kubectl, type Mend, type Pipeline } from './finding.js';
 import { patchTemplate, sidecarPatch } from './mends.js';
@@ -87,7 +82,7 @@ function fitAmounts(
   const demanded = demandedOf(spec, context.cluster).filter((entry) => entry.name === name);
   const isGuaranteed = wantsGuaranteed(context);
 
-  const heapMiB = heapMiBOf(sidecar) ?? DEFAULT_HEAP_MIB;
+  const heapMiB = heapMiBOf(sidecar);
   const [least, usual] =
     name === 'cpu'
       ? [LEAST_LIMITS.cpu, LEAST_LIMITS.cpu]
@@ -112,7 +107,7 @@ function fitAmounts(
 
 /** The pod once `fittedMend` has been applied. */
 export function fitted(pod: ObservedTemplate, context: Context): ObservedTemplate {
-  const fit = (container: ObservedContainer): ObservedContainer => {
+  return mapContainers(pod, (container) => {
     if (container.name !== SIDECAR_NAME) return container;
     const resources = {
       requests: { ...container.resources?.requests },
@@ -124,12 +119,7 @@ export function fitted(pod: ObservedTemplate, context: Context): ObservedTemplat
       if (limit !== undefined) resources.limits[name] = quantityOf(name, limit);
     }
     return { ...container, resources };
-  };
-  const { containers, initContainers } = pod.spec;
-  return {
-    ...pod,
-    spec: { ...pod.spec, containers: containers.map(fit), initContainers: initContainers?.map(fit) },
-  };
+  });
 }
 
 export function fittedMend(pod: ObservedTemplate, context: Context): Mend {
@@ -149,7 +139,7 @@ export function fittedMend(pod: ObservedTemplate, context: Context): Mend {
     if (limits?.[name]) annotations[annotationOf(`${name}-limit`)] = limits[name];
   }
   const memoryMiB = Math.floor((amountIn(after, 'limits', 'memory') ?? Infinity) / MIB);
-  const isHeapTooLarge = memoryMiB - (heapMiBOf(before) ?? DEFAULT_HEAP_MIB) < OFF_HEAP_RANGE_MIB.least;
+  const isHeapTooLarge = memoryMiB - heapMiBOf(before) < OFF_HEAP_RANGE_MIB.least;
   const heapMiB = Math.max(LEAST_HEAP_MIB, memoryMiB - OFF_HEAP_RANGE_MIB.usual);
   if (isHeapTooLarge) annotations[annotationOf('heap-mib')] = `${heapMiB}`;
   const env = isHeapTooLarge ? [{ name: 'NODE_OPTIONS', value: nodeOptionsFor(heapMiB) }] : undefined;

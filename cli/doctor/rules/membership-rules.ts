@@ -91,7 +91,7 @@ function notInjected({ cluster, workload, next }: Context): PodFinding | undefin
   } as const;
   const without = workload.pods.filter((pod) => !sidecarOf(pod));
   const inject = (): Mend => {
-    const image = nearestInstall(cluster.operators, cluster.namespace)?.image;
+    const image = nearestInstall(cluster)?.image;
     const isTooOld = (minorOf(cluster) ?? Infinity) < FIRST_MINOR_WITH_POLICIES;
     return {
       advice:

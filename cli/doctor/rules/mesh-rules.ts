@@ -67,7 +67,7 @@ function lists(ports: string | undefined, port: number): boolean {
  * The pods in which to look for a mesh's proxy. A mesh may inject into every pod with no label or annotation, so for a
  * pod that is yet to be created, the running ones are the only evidence.
  */
-function witnessesFor(pod: ObservedTemplate, { workload, next }: Context): ObservedTemplate[] {
+function podsToSearch(pod: ObservedTemplate, { workload, next }: Context): ObservedTemplate[] {
   return pod === next?.pod ? workload.pods : [pod];
 }
 
@@ -75,7 +75,7 @@ function meshAround(pod: ObservedTemplate, context: Context): Mesh | undefined {
   // Neither mesh adds its proxy to a pod on the host's network.
   if (pod.spec.hostNetwork) return undefined;
   return MESH_NAMES.find((each) => {
-    const isSeen = witnessesFor(pod, context).some(({ spec }) => hasProxy(allContainers(spec), each));
+    const isSeen = podsToSearch(pod, context).some(({ spec }) => hasProxy(allContainers(spec), each));
     return pod === context.next?.pod ? (asksFor(each, pod, context.cluster) ?? isSeen) : isSeen;
   });
 }
@@ -109,7 +109,7 @@ export function meshProblem(pod: ObservedTemplate, context: Context): PodFinding
   const valueOf = (name: string): string | undefined => annotationIn(pod, cluster, name);
   const lacking = portLists.filter((name) => !lists(valueOf(name), peerPort));
   const chosen = nativeProxy.flatMap((name) => valueOf(name) ?? []);
-  const wasLate = witnessesFor(pod, context).some(({ spec }) => hasProxy(spec.containers, mesh));
+  const wasLate = podsToSearch(pod, context).some(({ spec }) => hasProxy(spec.containers, mesh));
   const isLate = isNext && chosen.length > 0 ? !chosen.includes('true') : wasLate;
   const annotations: Labels = Object.fromEntries([
     ...lacking.map((name): [string, string] => [name, [valueOf(name), peerPort].filter(Boolean).join()]),

@@ -6,11 +6,11 @@ import { DEFAULT_HEAP_MIB, DEFAULT_RESOURCES, SIDECAR_NAME } from '../../inject/
 import { withSidecar } from '../../inject/rules/template.js';
 import { SET_LABEL } from '../../../core/kube/names.js';
 import type { ClusterSnapshot } from './cluster.js';
-import { allContainers, sidecarOf } from './containers.js';
+import { allContainers, mapContainers, sidecarOf } from './containers.js';
 import type { NextPod } from './context.js';
 import { boundsOn } from './fit.js';
 import { declaredMesh } from './mesh-rules.js';
-import type { ObservedContainer, Resources, ObservedTemplate } from './objects.js';
+import type { Resources, ObservedTemplate } from './objects.js';
 import { chartValuesOf, isInjectionOff, policyIn, type ChartValues } from './policy.js';
 import { hasPodLevel, requestTheirLimits, RESOURCE_NAMES } from './quantity.js';
 import type { Workload } from './workloads.js';
@@ -20,7 +20,7 @@ import type { Workload } from './workloads.js';
  */
 function withDefaults(pod: ObservedTemplate, cluster: ClusterSnapshot): ObservedTemplate {
   const items = boundsOn('Container', cluster).map(({ item }) => item);
-  const complete = (container: ObservedContainer): ObservedContainer => {
+  return mapContainers(pod, (container) => {
     const { requests, limits } = container.resources ?? {};
     const resources = items.reduce<Resources>(
       (own, item) => ({
@@ -30,16 +30,7 @@ function withDefaults(pod: ObservedTemplate, cluster: ClusterSnapshot): Observed
       { requests: { ...limits, ...requests }, limits },
     );
     return { ...container, resources };
-  };
-  const { containers, initContainers } = pod.spec;
-  return {
-    ...pod,
-    spec: {
-      ...pod.spec,
-      containers: containers.map(complete),
-      initContainers: initContainers?.map(complete),
-    },
-  };
+  });
 }
 
 /**
@@ -99,12 +90,10 @@ function injected(
     if (!(error instanceof FormatError)) throw error;
   }
   const runAsUser = values?.securityContext.runAsUser;
-  const initContainers = pod.spec.initContainers?.map((each) =>
-    each.name === SIDECAR_NAME && runAsUser !== undefined
-      ? { ...each, securityContext: { runAsUser } }
-      : each,
+  if (runAsUser === undefined) return pod;
+  return mapContainers(pod, (each) =>
+    each.name === SIDECAR_NAME ? { ...each, securityContext: { runAsUser } } : each,
   );
-  return { ...pod, spec: { ...pod.spec, initContainers } };
 }
 
 /** Nothing if the pod would have no sidecar, or if that cannot be told. An error if injection would refuse it. */

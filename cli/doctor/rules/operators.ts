@@ -59,10 +59,11 @@ export function installsServing(operators: readonly Operator[] = [], namespace: 
 }
 
 /** The install whose names and image a mend should use. */
-export function nearestInstall(
-  operators: readonly Operator[] = [],
-  namespace: string,
-): OperatorInstall | undefined {
+export function nearestInstall(cluster: {
+  operators?: Operator[];
+  namespace: string;
+}): OperatorInstall | undefined {
+  const { operators = [], namespace } = cluster;
   return installsServing(operators, namespace)[0] ?? operators.find(({ install }) => install)?.install;
 }
 

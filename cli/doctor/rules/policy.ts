@@ -23,11 +23,8 @@ export function isInjectionPolicy({ spec }: AdmissionPolicy): boolean {
 }
 
 /** The policy that adds sidecars in the namespace. */
-export function policyIn({
-  policies,
-  namespace,
-  namespaceObject,
-}: ClusterSnapshot): AdmissionPolicy | undefined {
+export function policyIn(cluster: ClusterSnapshot): AdmissionPolicy | undefined {
+  const { policies, namespace, namespaceObject } = cluster;
   const labels = { ...namespaceObject?.metadata.labels, 'kubernetes.io/metadata.name': namespace };
   return policies?.find(({ spec }) =>
     meetsAll(requirementsOf(spec?.matchConstraints?.namespaceSelector ?? {}), labels),

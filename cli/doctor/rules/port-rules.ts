@@ -1,20 +1,13 @@
 import { annotationOf } from '../../inject/rules/settings.js';
-import { SIDECAR_NAME } from '../../inject/rules/sidecar.js';
 import { nameSome } from '../../../core/kube/names.js';
 import { portsOf, runningContainers, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
-import { isTcp } from './doors.js';
+import { portsBesideSidecar, tcpNumbers } from './doors.js';
 import type { Mend, PodFinding } from './finding.js';
 import { hasOwnSidecar, injection, patchTemplate } from './mends.js';
-import type { ObservedContainer, ObservedTemplate } from './objects.js';
+import type { ObservedTemplate } from './objects.js';
 
 const FIRST_OTHER_PORT = 7080;
-
-function declaredBy(containers: readonly ObservedContainer[]): number[] {
-  return containers
-    .flatMap(({ ports = [] }) => ports.filter(isTcp))
-    .map(({ containerPort }) => containerPort);
-}
 
 export function sidecarPorts(pod: ObservedTemplate): number[] {
   return Object.values(portsOf(pod));
@@ -22,7 +15,12 @@ export function sidecarPorts(pod: ObservedTemplate): number[] {
 
 /** The ports by which the scheduler keeps pods of the host's network apart. */
 export function declaredIn({ spec }: ObservedTemplate): number[] {
-  return declaredBy(runningContainers(spec));
+  return tcpNumbers(runningContainers(spec).flatMap(({ ports = [] }) => ports));
+}
+
+export function areKeptApart(pod: ObservedTemplate, rivals: Context['onHostNetwork']): boolean {
+  const declared = declaredIn(pod);
+  return rivals.every((other) => declaredIn(other.pod).some((port) => declared.includes(port)));
 }
 
 /**
@@ -58,7 +56,7 @@ function otherPorts(pod: ObservedTemplate, context: Context): Mend {
 }
 
 function clashInPod(pod: ObservedTemplate, context: Context): PodFinding | undefined {
-  const ofApps = declaredBy(runningContainers(pod.spec).filter(({ name }) => name !== SIDECAR_NAME));
+  const ofApps = tcpNumbers(portsBesideSidecar(pod));
   const shared = sidecarPorts(pod).filter((port) => ofApps.includes(port));
   if (shared.length === 0) return undefined;
   // The peer port is bound on the pod's address alone, so an app that listens only on loopback can share it.
@@ -74,19 +72,19 @@ function clashInPod(pod: ObservedTemplate, context: Context): PodFinding | undef
 
 function clashOnNode(pod: ObservedTemplate, context: Context): PodFinding | undefined {
   if (!pod.spec.hostNetwork) return undefined;
-  const [ours, declared] = [sidecarPorts(pod), declaredIn(pod)];
+  const ours = sidecarPorts(pod);
   const rivals = context.onHostNetwork.filter(
     (other) =>
       other.workload !== context.workload &&
       [...sidecarPorts(other.pod), ...declaredIn(other.pod)].some((port) => ours.includes(port)),
   );
   if (rivals.length === 0) return undefined;
-  const areKeptApart = rivals.every((other) => declaredIn(other.pod).some((port) => declared.includes(port)));
+  const isApart = areKeptApart(pod, rivals);
   return {
-    severity: areKeptApart ? 'warning' : 'fault',
+    severity: isApart ? 'warning' : 'fault',
     code: 'PortClash',
     problem: `It is on the host's network, and its sidecar uses a port that ${nameSome(rivals.map(({ workload }) => workload.object))} uses there too.`,
-    consequence: areKeptApart
+    consequence: isApart
       ? 'Their pods cannot share a node, so some may stay Pending.'
       : "On a node with both, one sidecar cannot start, or an app reaches the other's sidecar.",
     mend: otherPorts(pod, context),

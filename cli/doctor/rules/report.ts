@@ -82,14 +82,8 @@ function counted(count: number, noun: string): string {
   return `${count === 0 ? 'no' : count} ${noun}${count === 1 ? '' : 's'}`;
 }
 
-export function reportLines({
-  namespace,
-  sets,
-  faults,
-  warnings,
-  findings,
-  unchecked,
-}: DoctorReport): string[] {
+export function reportLines(report: DoctorReport): string[] {
+  const { namespace, sets, faults, warnings, findings, unchecked } = report;
   const subject =
     sets.length === 1
       ? `ShardSet ${namespace}/${sets.join()}`

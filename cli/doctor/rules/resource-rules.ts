@@ -1,4 +1,4 @@
-import { DEFAULT_HEAP_MIB, SIDECAR_NAME } from '../../inject/rules/sidecar.js';
+import { SIDECAR_NAME } from '../../inject/rules/sidecar.js';
 import { heapMiBOf, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
 import { kubectl, type PodFinding } from './finding.js';
@@ -174,7 +174,7 @@ export function capProblems(pod: ObservedTemplate, context: Context): PodFinding
     (name) => amountIn(sidecar, 'limits', name) || undefined,
   );
   const podCpu = amountIn(pod.spec, 'limits', 'cpu') || Infinity;
-  const heapMiB = heapMiBOf(sidecar) ?? DEFAULT_HEAP_MIB;
+  const heapMiB = heapMiBOf(sidecar);
   const found: Omit<PodFinding, 'severity'>[] = [];
   const consequence =
     'Under load it is throttled: calls slow down, and a late Lease renewal costs the pod its shards.';

@@ -112,7 +112,7 @@ function outsideSenders(
 
 function findingOf(denial: Denial, cluster: ClusterSnapshot, workloads: readonly Workload[]): Finding {
   const { role, account, namespace, set, denied } = denial;
-  const prefix = nearestInstall(cluster.operators, cluster.namespace)?.name.replace(/-operator$/, '');
+  const prefix = nearestInstall(cluster)?.name.replace(/-operator$/, '');
   const clusterRole = `${prefix ?? 'shardset'}-${role === 'reviews' ? 'sidecar-reviews' : role}`;
   // The chart's own bindings have the role's name, and Helm must find that name free.
   const binding = [

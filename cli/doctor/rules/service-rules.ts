@@ -6,7 +6,14 @@ import type { ClusterSnapshot } from './cluster.js';
 import { portsOf, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
 import { aimsAtDoor, appPortOf, doorPortOf, isAppsPort, portIn, portsTo, specOf, targetOf } from './doors.js';
-import { about, kubectl, type Finding, type Mend, type Outcome, type PodFinding } from './finding.js';
+import {
+  findingsAbout,
+  kubectl,
+  type Finding,
+  type Mend,
+  type RuleResult,
+  type PodFinding,
+} from './finding.js';
 import { minorOf } from './install-rules.js';
 import type { Service, ServicePort, ObservedTemplate } from './objects.js';
 
@@ -84,7 +91,7 @@ function portsText(routes: readonly Route[]): string {
 
 function doorClosed({ set, toDoor }: Subject): PodFinding | undefined {
   if (toDoor.length === 0) return undefined;
-  // An app may listen on the door's number without declaring it.
+  // A target by number may mean the app, which can listen on the door's port without declaring it.
   const isCertain = toDoor.some(({ port }) => typeof targetOf(port) === 'string');
   return {
     severity: isCertain ? 'fault' : 'warning',
@@ -216,13 +223,13 @@ export function serviceFindings(
   set: ShardSetObject,
   cluster: ClusterSnapshot,
   all: readonly Context[],
-): Outcome<Finding> {
+): RuleResult<Finding> {
   const spec = specOf(set);
   if (!spec || !cluster.services) return [];
   const subjects = cluster.services.map((service) => subjectOf(service, set, cluster, all));
   const rules = spec.ingress ? [bypassed, missesDoor, publishesUnready, mixesSets] : [doorClosed];
   const findings = subjects.flatMap((subject) =>
-    about(
+    findingsAbout(
       `Service ${refKey(subject.service.metadata)}`,
       rules.map((rule) => rule(subject)),
     ),

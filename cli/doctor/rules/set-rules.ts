@@ -5,7 +5,7 @@ import { readAssignments } from '../../../core/resource/assignments.js';
 import { requirementsOf, type Selector } from '../../../core/resource/selector.js';
 import type { Condition, Status } from '../../../core/resource/status.js';
 import type { ClusterSnapshot } from './cluster.js';
-import { about, findingsIn, kubectl, type Finding, type Mend, type PodFinding } from './finding.js';
+import { findingsAbout, findingsIn, kubectl, type Finding, type Mend, type PodFinding } from './finding.js';
 import { isSelected, membersOf, selectorOf, templatesOf, type Workload } from './workloads.js';
 
 /** How long an operator may take to write a new set's first status. */
@@ -160,5 +160,8 @@ export function setFindings(
 ): Finding[] {
   const unmatched = cluster.pods && cluster.hasAllControllers ? matchesNothing(set, all) : undefined;
   const told = unmatched ? ['NoPodsMatch', 'PodNotSelected'] : [];
-  return about(`ShardSet ${refKey(set.metadata)}`, [unmatched, statusProblems(set, cluster.nowWallMs, told)]);
+  return findingsAbout(`ShardSet ${refKey(set.metadata)}`, [
+    unmatched,
+    statusProblems(set, cluster.nowWallMs, told),
+  ]);
 }

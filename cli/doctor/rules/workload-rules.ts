@@ -93,7 +93,7 @@ function noBudget({ cluster: { budgets, namespace }, workload }: Context): PodFi
   const { matchLabels = {}, matchExpressions } = controller.spec.selector;
   const ofEveryRevision = Object.entries(matchLabels).filter(([key]) => !key.endsWith('pod-template-hash'));
   const selector = selectorText({ matchLabels: Object.fromEntries(ofEveryRevision), matchExpressions });
-  const name = `${controller.metadata.name}-shardset`;
+  const budget = [`${controller.metadata.name}-shardset`, `--selector=${selector}`, '--max-unavailable=1'];
   return {
     severity: 'warning',
     code: 'NoDisruptionBudget',
@@ -102,16 +102,7 @@ function noBudget({ cluster: { budgets, namespace }, workload }: Context): PodFi
       'A drain or an autoscaler may evict them all at once, and leave no pod to hand the shards to.',
     mend: {
       advice: 'Let one pod go at a time.',
-      commands: [
-        kubectl(
-          namespace,
-          'create',
-          'poddisruptionbudget',
-          name,
-          `--selector=${selector}`,
-          '--max-unavailable=1',
-        ),
-      ],
+      commands: [kubectl(namespace, 'create', 'poddisruptionbudget', ...budget)],
     },
   };
 }
@@ -127,23 +118,21 @@ function newestImageIn(set: string | undefined, all: readonly Workload[]): strin
 
 function mixedVersions({ cluster, workload, all, next }: Context): PodFinding | undefined {
   const nextImage = next && !next.isAssumed ? sidecarOf(next.pod)?.image : undefined;
-  const operatorImage = nearestInstall(cluster.operators, cluster.namespace)?.image;
+  const operatorImage = nearestInstall(cluster)?.image;
   const wanted = operatorImage ?? newestImageIn(setNamedBy(workload), all);
   if (wanted === undefined) return undefined;
   const differs = (image: string): boolean => releaseOf(image) !== releaseOf(wanted);
   const others = new Set([...imagesIn(workload), ...(nextImage ? [nextImage] : [])].filter(differs));
   if (others.size === 0) return undefined;
-  const isAnnotated =
-    !hasOwnSidecar(workload) ||
-    templatesOf(workload).some(({ metadata }) => metadata.annotations?.[annotationOf('image')]);
+  const namesImage = templatesOf(workload).some(
+    ({ metadata }) => metadata.annotations?.[annotationOf('image')],
+  );
+  const needsAnnotation = namesImage || !hasOwnSidecar(workload);
   const patch = {
-    metadata: isAnnotated ? { annotations: { [annotationOf('image')]: wanted } } : undefined,
+    metadata: needsAnnotation ? { annotations: { [annotationOf('image')]: wanted } } : undefined,
     spec: sidecarPatch(workload, { image: wanted }),
   };
-  const isPinned =
-    nextImage === undefined
-      ? templatesOf(workload).some(({ metadata }) => metadata.annotations?.[annotationOf('image')])
-      : differs(nextImage);
+  const isPinned = nextImage === undefined ? namesImage : differs(nextImage);
   return {
     severity: 'warning',
     code: 'MixedVersions',
