@@ -58,19 +58,19 @@ export interface ServiceFlags {
   logLevel: string;
 }
 
-export function addServiceFlags(command: Command): Command {
-  return command
-    .setOptionValue('isService', true)
-    .addOption(setting('--kubeconfig <file>', "kubeconfig to use instead of the pod's service account"))
-    .addOption(setting('--context <name>', "kubeconfig context to use instead of the pod's service account"))
-    .addOption(
-      setting('--api-server <url>', 'API server that needs no credentials, such as kubectl proxy', httpUrl),
-    )
-    .addOption(
-      setting('--log-level <level>', 'least level to log')
-        .choices(['debug', 'info', 'warn', 'error'])
-        .default('info'),
-    );
+/** A long-running command, with its own settings and then those that every such command has. */
+export function serviceCommand(name: string, description: string, settings: readonly Option[]): Command {
+  const command = new Command(name).description(description).setOptionValue('isService', true);
+  const common = [
+    setting('--kubeconfig <file>', "kubeconfig to use instead of the pod's service account"),
+    setting('--context <name>', "kubeconfig context to use instead of the pod's service account"),
+    setting('--api-server <url>', 'API server that needs no credentials, such as kubectl proxy', httpUrl),
+    setting('--log-level <level>', 'least level to log')
+      .choices(['debug', 'info', 'warn', 'error'])
+      .default('info'),
+  ];
+  for (const option of [...settings, ...common]) command.addOption(option);
+  return command;
 }
 
 export function clusterCommand(name: string, description: string): Command {

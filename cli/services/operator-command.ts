@@ -1,4 +1,4 @@
-import { Command } from 'commander';
+import type { Command } from 'commander';
 import {
   DEFAULT_RANGES_PER_NAMESPACE,
   MAX_LEADER_LEASE_SECONDS,
@@ -6,13 +6,13 @@ import {
 } from '../../core/limits.js';
 import { DNS_SUBDOMAIN } from '../../core/kube/names.js';
 import {
-  addServiceFlags,
   folder,
   integer,
   ipAddress,
   matching,
   namespaceName,
   port,
+  serviceCommand,
   setting,
   type ServiceFlags,
 } from '../common/options.js';
@@ -36,86 +36,45 @@ async function run(flags: OperatorFlags): Promise<void> {
     import('../../operator/operator.js'),
     import('../../runtime/log.js'),
   ]);
-  const {
-    namespace: namespaces = [],
-    leaderLeaseSeconds,
-    maxRangesPerNamespace,
-    strategyDir,
-    host,
-    port,
-  } = flags;
+  const { namespace: namespaces = [], strategyDir } = flags;
   const access = await resolveAccess(flags);
   const leaderLease = {
     namespace: flags.leaderNamespace ?? namespaces[0] ?? access.namespace,
     name: flags.leaderLease,
   };
   const log = createLogger('operator', flags.logLevel);
-  await runOperator(
-    {
-      access,
-      namespaces,
-      leaderLease,
-      leaderLeaseSeconds,
-      maxRangesPerNamespace,
-      strategyDir,
-      host,
-      port,
-      log,
-    },
-    stop,
-  );
+  await runOperator({ ...flags, access, namespaces, leaderLease, strategyDir, log }, stop);
 }
 
 export function operatorCommand(): Command {
-  const command = new Command('operator')
-    .description('assign the shards of every ShardSet; run any number of replicas')
-    .addOption(
-      setting(
-        '-n, --namespace <names>',
-        'the namespaces to serve, with commas between (default: all)',
-        (text) => [...new Set(text.split(',').map(namespaceName))],
-      ),
-    )
-    .addOption(
-      setting(
-        '--leader-namespace <name>',
-        'where the leader Lease is (default: the first --namespace, or our own)',
-        namespaceName,
-      ),
-    )
-    .addOption(
-      setting(
-        '--leader-lease <name>',
-        'name of the leader Lease',
-        matching(DNS_SUBDOMAIN, 'a Lease name'),
-      ).default('shardset-operator'),
-    )
-    .addOption(
-      setting(
-        '--leader-lease-seconds <n>',
-        'how long to wait for a silent leader',
-        integer(MIN_LEADER_LEASE_SECONDS, MAX_LEADER_LEASE_SECONDS),
-      ).default(15),
-    )
-    .addOption(
-      setting(
-        '--strategy-dir <dir>',
-        'a folder of NAME.mjs files, for sets whose strategy is Custom',
-        folder,
-      ),
-    )
-    .addOption(
-      setting(
-        '--max-ranges-per-namespace <n>',
-        "the cap on the ranges of a namespace's ShardRuns",
-        integer(0, 1_000_000),
-      ).default(DEFAULT_RANGES_PER_NAMESPACE),
-    )
-    .addOption(
-      setting('--host <ip>', 'address for probes and metrics, beside 127.0.0.1', ipAddress).default(
-        '0.0.0.0',
-      ),
-    )
-    .addOption(setting('--port <port>', 'port for probes and metrics', port).default(7072));
-  return addServiceFlags(command).action(run);
+  return serviceCommand('operator', 'assign the shards of every ShardSet; run any number of replicas', [
+    setting(
+      '-n, --namespace <names>',
+      'the namespaces to serve, with commas between (default: all)',
+      (text) => [...new Set(text.split(',').map(namespaceName))],
+    ),
+    setting(
+      '--leader-namespace <name>',
+      'where the leader Lease is (default: the first --namespace, or our own)',
+      namespaceName,
+    ),
+    setting(
+      '--leader-lease <name>',
+      'name of the leader Lease',
+      matching(DNS_SUBDOMAIN, 'a Lease name'),
+    ).default('shardset-operator'),
+    setting(
+      '--leader-lease-seconds <n>',
+      'how long to wait for a silent leader',
+      integer(MIN_LEADER_LEASE_SECONDS, MAX_LEADER_LEASE_SECONDS),
+    ).default(15),
+    setting('--strategy-dir <dir>', 'a folder of NAME.mjs files, for sets whose strategy is Custom', folder),
+    setting(
+      '--max-ranges-per-namespace <n>',
+      "the cap on the ranges of a namespace's ShardRuns",
+      integer(0, 1_000_000),
+    ).default(DEFAULT_RANGES_PER_NAMESPACE),
+    setting('--host <ip>', 'address for probes and metrics, beside 127.0.0.1', ipAddress).default('0.0.0.0'),
+    setting('--port <port>', 'port for probes and metrics', port).default(7072),
+  ]).action(run);
 }

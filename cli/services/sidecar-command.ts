@@ -1,17 +1,17 @@
 import { createRequire } from 'node:module';
 import { getHeapStatistics } from 'node:v8';
-import { Command } from 'commander';
+import type { Command } from 'commander';
 import { DEFAULT_MAX_MARKS } from '../../core/limits.js';
-import { DNS_SUBDOMAIN } from '../../core/kube/names.js';
 import { defaultBufferCalls, defaultLimits, type RoutingLimits } from '../../core/routing/capacity.js';
 import {
-  addServiceFlags,
   boolean,
   integer,
   ipAddress,
   matching,
   namespaceName,
+  podName,
   port,
+  serviceCommand,
   setName,
   setting,
   type ServiceFlags,
@@ -103,115 +103,67 @@ async function run(flags: SidecarFlags): Promise<void> {
 export function sidecarCommand(): Command {
   const defaults = defaultLimits(getHeapStatistics().heap_size_limit);
   const podUid = matching(/^[a-z0-9][-a-z0-9]{0,61}[a-z0-9]$/, "the pod's metadata.uid");
+  const count = integer(1, 1_000_000);
   const healthPath = matching(/^\/[!-~]*$/, 'a path that starts with / and has no spaces');
-  const command = new Command('sidecar')
-    .description("hold one pod's shards, and answer its app on localhost")
-    .addOption(setting('--set <name>', 'the ShardSet', setName).makeOptionMandatory())
-    .addOption(
-      setting('-n, --namespace <name>', "the ShardSet's namespace (default: our own)", namespaceName),
-    )
-    .addOption(
-      setting(
-        '--pod-name <name>',
-        "the pod's metadata.name",
-        matching(DNS_SUBDOMAIN, 'a pod name'),
-      ).makeOptionMandatory(),
-    )
-    .addOption(setting('--pod-uid <uid>', "the pod's metadata.uid", podUid).makeOptionMandatory())
-    .addOption(
-      setting(
-        '--pod-ip <ip>',
-        "the pod's status.podIP, where the peer port listens",
-        ipAddress,
-      ).makeOptionMandatory(),
-    )
-    .addOption(
-      setting('--proxy-only [boolean]', 'locate and guard, but hold no shards', boolean).preset('true'),
-    )
-    .addOption(setting('--port <port>', "port of the app's API, on 127.0.0.1", port).default(7070))
-    .addOption(setting('--peer-port <port>', 'port for peers, probes and metrics', port).default(7071))
-    .addOption(
-      setting('--ingress-port <port>', 'port of the front door, if the set has spec.ingress', port).default(
-        7073,
-      ),
-    )
-    .addOption(
-      setting(
-        '--app-port <port>',
-        "the app's port, for calls and probes (default: it gets neither)",
-        integer(1, 65_535),
-      ),
-    )
-    .addOption(setting('--app-host <ip>', "the app's address (default: 127.0.0.1 or ::1)", ipAddress))
-    .addOption(
-      setting('--app-protocol <name>', 'h2c sends the app HTTP/2 without TLS. gRPC needs no setting')
-        .choices(['http1', 'h2c'])
-        .default('http1'),
-    )
-    .addOption(
-      setting('--app-health-path <path>', 'probe with an HTTP GET instead of a TCP connection', healthPath),
-    )
-    .addOption(
-      setting(
-        '--app-busy-seconds <n>',
-        'longest silence of an app that is too busy for its probe (default: --call-timeout-seconds)',
-        integer(0, 86_400),
-      ),
-    )
-    .addOption(
-      setting('--other-sets <names>', 'more ShardSets to send to or guard against: a,namespace/b', setNames),
-    )
-    .addOption(
-      setting('--peer-token-file <file>', 'service-account token to show peers').default(
-        '/var/run/secrets/shardset.dev/token',
-      ),
-    )
-    .addOption(
-      setting('--peer-tls-dir <dir>', 'tls.crt, tls.key and ca.crt for the peer port (default: no TLS)'),
-    )
-    .addOption(
-      setting(
-        '--max-calls <n>',
-        'most proxied calls under way; the default follows the heap size',
-        integer(1, 1_000_000),
-      ).default(defaults.maxCalls),
-    )
-    .addOption(
-      setting(
-        '--max-subscriptions <n>',
-        'most open WebSockets; the default follows the heap size',
-        integer(1, 1_000_000),
-      ).default(defaults.maxSubscriptions),
-    )
-    .addOption(
-      setting(
-        '--buffer-calls <n>',
-        'most calls that may wait (default: half of --max-calls)',
-        integer(1, 1_000_000),
-      ),
-    )
-    .addOption(
-      setting('--buffer-bytes <n>', 'most bytes that they may hold', integer(1024, 2 ** 32)).default(
-        defaults.bufferBytes,
-      ),
-    )
-    .addOption(
-      setting('--buffer-seconds <n>', 'longest wait for an owner or a turn', integer(1, 3600)).default(
-        defaults.bufferSeconds,
-      ),
-    )
-    .addOption(
-      setting(
-        '--call-timeout-seconds <n>',
-        'longest silence before the app begins its answer',
-        integer(1, 86_400),
-      ).default(defaults.callTimeoutSeconds),
-    )
-    .addOption(
-      setting('--max-marks <n>', 'most fence marks to keep', integer(1, 10_000_000)).default(
-        DEFAULT_MAX_MARKS,
-      ),
-    )
-    .addOption(setting('--data-dir <dir>', 'where fence marks are kept').default('/var/lib/shardset'));
-  return addServiceFlags(command).action(run);
+  return serviceCommand('sidecar', "hold one pod's shards, and answer its app on localhost", [
+    setting('--set <name>', 'the ShardSet', setName).makeOptionMandatory(),
+    setting('-n, --namespace <name>', "the ShardSet's namespace (default: our own)", namespaceName),
+    setting('--pod-name <name>', "the pod's metadata.name", podName).makeOptionMandatory(),
+    setting('--pod-uid <uid>', "the pod's metadata.uid", podUid).makeOptionMandatory(),
+    setting(
+      '--pod-ip <ip>',
+      "the pod's status.podIP, where the peer port listens",
+      ipAddress,
+    ).makeOptionMandatory(),
+    setting('--proxy-only [boolean]', 'locate and guard, but hold no shards', boolean).preset('true'),
+    setting('--port <port>', "port of the app's API, on 127.0.0.1", port).default(7070),
+    setting('--peer-port <port>', 'port for peers, probes and metrics', port).default(7071),
+    setting('--ingress-port <port>', 'port of the front door, if the set has spec.ingress', port).default(
+      7073,
+    ),
+    setting(
+      '--app-port <port>',
+      "the app's port, for calls and probes (default: it gets neither)",
+      integer(1, 65_535),
+    ),
+    setting('--app-host <ip>', "the app's address (default: 127.0.0.1 or ::1)", ipAddress),
+    setting('--app-protocol <name>', 'h2c sends the app HTTP/2 without TLS. gRPC needs no setting')
+      .choices(['http1', 'h2c'])
+      .default('http1'),
+    setting('--app-health-path <path>', 'probe with an HTTP GET instead of a TCP connection', healthPath),
+    setting(
+      '--app-busy-seconds <n>',
+      'longest silence of an app that is too busy for its probe (default: --call-timeout-seconds)',
+      integer(0, 86_400),
+    ),
+    setting('--other-sets <names>', 'more ShardSets to send to or guard against: a,namespace/b', setNames),
+    setting('--peer-token-file <file>', 'service-account token to show peers').default(
+      '/var/run/secrets/shardset.dev/token',
+    ),
+    setting('--peer-tls-dir <dir>', 'tls.crt, tls.key and ca.crt for the peer port (default: no TLS)'),
+    setting(
+      '--max-calls <n>',
+      'most proxied calls under way; the default follows the heap size',
+      count,
+    ).default(defaults.maxCalls),
+    setting(
+      '--max-subscriptions <n>',
+      'most open WebSockets; the default follows the heap size',
+      count,
+    ).default(defaults.maxSubscriptions),
+    setting('--buffer-calls <n>', 'most calls that may wait (default: half of --max-calls)', count),
+    setting('--buffer-bytes <n>', 'most bytes that they may hold', integer(1024, 2 ** 32)).default(
+      defaults.bufferBytes,
+    ),
+    setting('--buffer-seconds <n>', 'longest wait for an owner or a turn', integer(1, 3600)).default(
+      defaults.bufferSeconds,
+    ),
+    setting(
+      '--call-timeout-seconds <n>',
+      'longest silence before the app begins its answer',
+      integer(1, 86_400),
+    ).default(defaults.callTimeoutSeconds),
+    setting('--max-marks <n>', 'most fence marks to keep', integer(1, 10_000_000)).default(DEFAULT_MAX_MARKS),
+    setting('--data-dir <dir>', 'where fence marks are kept').default('/var/lib/shardset'),
+  ]).action(run);
 }
