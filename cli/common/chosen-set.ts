@@ -6,7 +6,9 @@ import type { KubeObject } from '../../core/kube/objects.js';
 import { readAssignments, type Assignments } from '../../core/resource/assignments.js';
 import { loadSettings } from '../../core/resource/spec.js';
 import type { KubeClient, Scope } from '../../kube/client.js';
+import { FollowedSet } from '../../kube/followed-set.js';
 import { LEASES, SHARD_SETS, type Resource } from '../../kube/resources.js';
+import { createLogger } from '../../runtime/log.js';
 import { rendered, withChosen, type ClusterFlags } from './chosen.js';
 
 export interface SetFlags extends ClusterFlags {
@@ -15,6 +17,8 @@ export interface SetFlags extends ClusterFlags {
 
 /** The ShardSet that a command's flags name, as it was when the command began. */
 export class ChosenSet {
+  private readonly closed = new AbortController();
+
   private constructor(
     readonly client: KubeClient,
     readonly ref: ObjectRef,
@@ -23,10 +27,21 @@ export class ChosenSet {
   ) {}
 
   /** Without a name, it takes the namespace's only ShardSet. */
-  static use(flags: SetFlags, use: (set: ChosenSet) => Promise<void>): Promise<void> {
-    return withChosen({ resource: SHARD_SETS, name: flags.set, how: 'with --set' }, flags, (client, set) => {
-      const { namespace, name } = set.metadata;
-      return use(new ChosenSet(client, { namespace, name }, readAssignments(set), flags.output === 'json'));
+  static use(flags: SetFlags, use: (set: ChosenSet) => void | Promise<void>): Promise<void> {
+    const choice = { resource: SHARD_SETS, name: flags.set, how: 'with --set' };
+    return withChosen(choice, flags, async (client, object) => {
+      const { namespace, name } = object.metadata;
+      const set = new ChosenSet(
+        client,
+        { namespace, name },
+        readAssignments(object),
+        flags.output === 'json',
+      );
+      try {
+        await use(set);
+      } finally {
+        set.closed.abort();
+      }
     });
   }
 
@@ -66,7 +81,14 @@ export class ChosenSet {
     return knownLoads.loads;
   }
 
-  render(json: object, lines: string[], indent?: number): string {
-    return rendered(this.isJson, json, lines, indent);
+  /** The set as it changes, until the command ends. */
+  follow(): FollowedSet {
+    const followed = new FollowedSet(this.client, this.ref, createLogger('cli', 'silent'));
+    void followed.run(this.closed.signal);
+    return followed;
+  }
+
+  print(json: object, lines: string[]): void {
+    process.stdout.write(rendered(this.isJson, json, lines));
   }
 }

@@ -7,23 +7,17 @@ import { ingressHeaders } from '../../core/ingress/sanitize.js';
 import { requestFor } from './rules/typed-request.js';
 import { refKey } from '../../core/kube/names.js';
 import { shardOfKey, type Assignments } from '../../core/resource/assignments.js';
-import { FollowedSet } from '../../kube/followed-set.js';
 import { whenAborted } from '../../runtime/waiting.js';
-import { createLogger } from '../../runtime/log.js';
 import { LivePage } from '../../ui/server.js';
 import { ChosenSet, type SetFlags } from '../common/chosen-set.js';
+import { rendered } from '../common/chosen.js';
 
 /** The ways to explain a ShardSet. */
 export class Inspector {
-  private readonly closed = new AbortController();
-
   private constructor(private readonly set: ChosenSet) {}
 
   static use(flags: SetFlags, use: (inspector: Inspector) => void | Promise<void>): Promise<void> {
-    return ChosenSet.use(flags, (set) => {
-      const inspector = new Inspector(set);
-      return Promise.resolve(use(inspector)).finally(() => inspector.closed.abort());
-    });
+    return ChosenSet.use(flags, (set) => use(new Inspector(set)));
   }
 
   status(): void {
@@ -32,7 +26,7 @@ export class Inspector {
 
   /** A terminal is redrawn. Anything else gets each new state in turn, and JSON gets one line for each. */
   async watch(stop: AbortSignal): Promise<void> {
-    const set = this.follow();
+    const set = this.set.follow();
     const clear = process.stdout.isTTY && !this.set.isJson ? '\x1b[H\x1b[J' : '';
     let shown = '';
     while (!stop.aborted) {
@@ -47,7 +41,7 @@ export class Inspector {
 
   locate(key: string): void {
     const { found, line } = this.ownerOf(key);
-    process.stdout.write(this.set.render(found, [line]));
+    this.set.print(found, [line]);
   }
 
   /** Throws if the front door would refuse it. */
@@ -64,11 +58,11 @@ export class Inspector {
     const { rule, key } = verdict;
     if (key === undefined) {
       const line = `No key is in any of: ${rules.names.join(', ')}. The app of the pod that gets the request answers.`;
-      return void process.stdout.write(this.set.render({ rule: null, key: null }, [line]));
+      return this.set.print({ rule: null, key: null }, [line]);
     }
     const { found, line } = this.ownerOf(key);
     const lines = [printable(`The rule "${rule}" gives the key ${JSON.stringify(key)}.`), line];
-    process.stdout.write(this.set.render({ rule, key, ...found }, lines));
+    this.set.print({ rule, key, ...found }, lines);
   }
 
   async why(shard: number): Promise<void> {
@@ -78,11 +72,11 @@ export class Inspector {
       process.stderr.write(`warning: the load is unknown: ${printable(messageOf(error))}\n`);
     });
     const explanation = explainShard(assignments, shard, loads?.[shard]);
-    process.stdout.write(this.set.render(explanation, explanationLines(explanation)));
+    this.set.print(explanation, explanationLines(explanation));
   }
 
   async servePage(port: number, stop: AbortSignal): Promise<void> {
-    const page = new LivePage(this.follow());
+    const page = new LivePage(this.set.follow());
     try {
       process.stdout.write(`ShardSet ${refKey(this.set.ref)} is at ${await page.listen(port)}\n`);
       await whenAborted(stop);
@@ -97,15 +91,9 @@ export class Inspector {
     return { found: { shard, owner, epoch }, line: printable(`Shard ${shard} ${where}.`) };
   }
 
-  private follow(): FollowedSet {
-    const set = new FollowedSet(this.set.client, this.set.ref, createLogger('cli', 'silent'));
-    void set.run(this.closed.signal);
-    return set;
-  }
-
   private renderStatus(assignments: Assignments, indent?: number): string {
     const view = viewOf(refKey(this.set.ref), assignments, TEXT_MAP_CELLS);
     const colour = process.stdout.isTTY && process.stdout.hasColors();
-    return this.set.render({ ...view, map: undefined }, statusLines(view, colour), indent);
+    return rendered(this.set.isJson, { ...view, map: undefined }, statusLines(view, colour), indent);
   }
 }

@@ -31,6 +31,10 @@ function repeated<T>(parse: Parser<T>): (text: string, earlier?: T[]) => T[] {
   return (text, earlier = []) => [...earlier, parse(text)];
 }
 
+function podOrders(kind: 'drain' | 'undrain'): (text: string, earlier?: Order[]) => Order[] {
+  return repeated((text): Order => ({ kind, pod: podName(text) }));
+}
+
 function moveOrder(text: string): Order {
   const [shard = '', pod, ...rest] = text.split('=');
   if (pod === undefined || rest.length > 0) throw new InvalidArgumentError('Expected SHARD=POD.');
@@ -58,16 +62,8 @@ export function maintenanceCommands(): Command[] {
     setCommand('resume', 'start balancing again').action((flags: SetFlags) => setPaused(false, flags)),
     printingCommand('plan', 'show what would move, as things are or after a change, and change nothing')
       .option('-f, --file <file>', 'as if this ShardSet were applied')
-      .option(
-        '--drain <pod>',
-        'as if this pod were drained',
-        repeated((text): Order => ({ kind: 'drain', pod: podName(text) })),
-      )
-      .option(
-        '--undrain <pod>',
-        'as if it no longer were',
-        repeated((text): Order => ({ kind: 'undrain', pod: podName(text) })),
-      )
+      .option('--drain <pod>', 'as if this pod were drained', podOrders('drain'))
+      .option('--undrain <pod>', 'as if it no longer were', podOrders('undrain'))
       .option('--move <shard=pod>', 'as if this shard were moved', repeated(moveOrder))
       .option('--without <pod>', 'as if this pod were deleted', repeated(podName))
       .option('--add <count>', 'as if there were this many more pods', integer(1, 2000))

@@ -4,11 +4,9 @@ import { refKey } from '../../core/kube/names.js';
 import { keptShards, type Assignments } from '../../core/resource/assignments.js';
 import { withOrder, type Order } from './rules/spec-edits.js';
 import { parseSpec } from '../../core/resource/spec.js';
-import { FollowedSet } from '../../kube/followed-set.js';
 import { SHARD_SETS } from '../../kube/resources.js';
 import { hasStatus } from '../../kube/transport.js';
 import { retry } from '../../runtime/retry.js';
-import { createLogger } from '../../runtime/log.js';
 import { ChosenSet, type SetFlags } from '../common/chosen-set.js';
 
 const MAX_TRIES = 40;
@@ -59,18 +57,12 @@ function isCarriedOut({ members }: Assignments, order: Order & { pod: string }):
   return rows.every(({ grants }) => grants.size === 0);
 }
 
-async function awaitOrder(
-  { client, ref }: ChosenSet,
-  order: Order & { pod: string },
-  seconds: number,
-): Promise<void> {
-  const [set, stop] = [new FollowedSet(client, ref, createLogger('cli', 'silent')), new AbortController()];
-  void set.run(stop.signal);
+async function awaitOrder(chosen: ChosenSet, order: Order & { pod: string }, seconds: number): Promise<void> {
+  const set = chosen.follow();
   const isDone = await set.changed.waitFor(
     () => Boolean(set.current && isCarriedOut(set.current, order)),
     seconds * 1000,
   );
-  stop.abort();
   if (isDone) return;
   const faults = set.current?.status?.conditions.filter(({ status }) => status !== 'True') ?? [];
   const why = set.trouble ?? faults.map(({ reason, message }) => `${reason}: ${message}`).join(' ');

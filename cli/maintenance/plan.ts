@@ -69,6 +69,6 @@ export async function showPlan(flags: PlanFlags): Promise<void> {
       const message = `No load has been measured, so this plan goes by counts. ${advice}`;
       result.notes.push({ reason: 'NoLoad', message });
     }
-    process.stdout.write(set.render(result, previewLines(result)));
+    set.print(result, previewLines(result));
   });
 }

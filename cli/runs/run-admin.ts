@@ -21,8 +21,6 @@ import { rendered, withChosen, type ClusterFlags } from '../common/chosen.js';
 
 const STOP_TIMEOUT_MS = 60_000;
 
-export type RunFlags = ClusterFlags;
-
 /** What `shardset run` does to one ShardRun. */
 export class RunAdmin {
   private readonly store: RunStore;
@@ -37,7 +35,7 @@ export class RunAdmin {
 
   static use(
     name: string | undefined,
-    flags: RunFlags,
+    flags: ClusterFlags,
     use: (admin: RunAdmin) => Promise<void>,
   ): Promise<void> {
     return withChosen({ resource: SHARD_RUNS, name, how: 'by name' }, flags, (client, object) =>

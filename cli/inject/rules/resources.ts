@@ -10,7 +10,7 @@ type Name = (typeof NAMES)[number];
 
 /** What the process needs besides its heap. */
 export const OFF_HEAP_MIB = 160;
-/** A Guaranteed pod reserves its limit, and a namespace of small containers may allow no more. */
+/** For a Guaranteed pod, which reserves its whole limit, and beside small containers, where a LimitRange may be low. */
 const SMALL_CPU_LIMIT = '500m';
 /** The sidecar has one busy thread, so this hardly holds it back. */
 const FULL_CPU_LIMIT = '1';

@@ -1,7 +1,7 @@
+import { isSameJson } from '../../../core/data/json.js';
 import { FormatError } from '../../../core/errors.js';
 import { meshOf, withAnnotations, withoutMeshAnnotations } from './annotations.js';
 import { doorPortFor } from './door-port.js';
-import { editsBetween } from './edits.js';
 import type { Container, Template } from './pod.js';
 import { portsFor } from './ports.js';
 import { resourcesFor } from './resources.js';
@@ -32,7 +32,6 @@ interface Named {
 }
 
 const has = (items: readonly Named[] = [], name: string): boolean => items.some((each) => each.name === name);
-const isSame = (one: unknown, other: unknown): boolean => editsBetween(one, other, []).length === 0;
 const variableOf = (container: Container | undefined, name: string): string | undefined => {
   const value = container?.env?.find((each) => each.name === name)?.value;
   return typeof value === 'string' ? value : undefined;
@@ -43,7 +42,7 @@ function isInjected({ name, command, args, env, volumeMounts }: Container): bool
   return (
     name === SIDECAR_NAME &&
     command === undefined &&
-    isSame(args, ['sidecar']) &&
+    isSameJson(args, ['sidecar']) &&
     ['SHARDSET_PEER_TLS_DIR', 'SHARDSET_CALL_TIMEOUT_SECONDS'].every((variable) => has(env, variable)) &&
     [DATA_VOLUME, 'shardset-api', 'shardset-peer'].every((volume) => has(volumeMounts, volume))
   );
@@ -66,7 +65,10 @@ function resetWarnings(previous: Container, sidecar: Container, settings: Asked)
       `the sidecar's image changes from ${String(previous.image)} to the default, ${String(sidecar.image)}; to choose one, set ${annotationOf('image')} or --image`,
     );
   }
-  if (!asksAmounts && ![sidecar.resources, DEFAULT_RESOURCES].some((to) => isSame(previous.resources, to))) {
+  if (
+    !asksAmounts &&
+    ![sidecar.resources, DEFAULT_RESOURCES].some((to) => isSameJson(previous.resources, to))
+  ) {
     warnings.push(
       `the sidecar's resources change from ${JSON.stringify(previous.resources ?? {})} to the defaults; to choose them, set ${annotationOf('cpu-limit')} and its like`,
     );

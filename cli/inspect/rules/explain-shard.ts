@@ -117,20 +117,9 @@ export function explainShard(assignments: Assignments, shard: number, load = NaN
   };
 }
 
-export function explanationLines({
-  shard,
-  owner,
-  epoch,
-  since,
-  releasing,
-  sharedWith,
-  placedBy,
-  load,
-  lastMove,
-  start,
-  blockedBy,
-}: ShardExplanation): string[] {
-  const release = releasing ? ', releasing it' : '';
+export function explanationLines(explanation: ShardExplanation): string[] {
+  const { shard, owner, epoch, since, sharedWith, placedBy, load, lastMove, start, blockedBy } = explanation;
+  const release = explanation.releasing ? ', releasing it' : '';
   return [
     `Shard:       ${shard}`,
     `Owner:       ${owner ? `${owner.pod} at ${owner.address} (${owner.state}${release})` : 'nobody'}`,

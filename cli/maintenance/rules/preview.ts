@@ -71,7 +71,7 @@ function stateUnder(
   return facts ? stateWhileUp(pod, facts, input.spec, input.nodes) : 'NotSelected';
 }
 
-/** Runs the operator's own planner until it rests, with every handoff instant. */
+/** Runs the operator's own planner until it moves no more shards, as if every handoff took no time. */
 function settle(
   input: PreviewInput,
   rows: AssignedMember[],
@@ -134,15 +134,15 @@ function netMoves(
 }
 
 function notesOn({ unmet, strategyFault, notBalancing, releases }: Plan, spec: Spec): PlanNote[] {
-  const notes: [applies: boolean, reason: string, message: string][] = [
-    [spec.rebalance.paused, 'Paused', 'Only drains and manual moves happen before shardset resume.'],
-    [releases.size > 0, 'Restless', `The strategy still moves shards after ${MAX_ROUNDS} rounds.`],
-  ];
-  return [
-    ...unmet,
-    ...[strategyFault, notBalancing].flatMap((finding) => finding ?? []),
-    ...notes.filter(([applies]) => applies).map(([, reason, message]) => ({ reason, message })),
-  ];
+  const notes = [...unmet, ...[strategyFault, notBalancing].flatMap((note) => note ?? [])];
+  if (spec.rebalance.paused)
+    notes.push({ reason: 'Paused', message: 'Only drains and manual moves happen before shardset resume.' });
+  if (releases.size > 0)
+    notes.push({
+      reason: 'Restless',
+      message: `The strategy still moves shards after ${MAX_ROUNDS} rounds.`,
+    });
+  return notes;
 }
 
 /** Where the shards would come to rest under another spec, or with other pods. */

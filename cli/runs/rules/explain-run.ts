@@ -30,7 +30,6 @@ export function rangeRows(stored: readonly Range[]): RangeRow[] {
   );
   return ranges.map((range) => {
     const { id, parent, state, start, end, cursor, metadata, epoch, retries, holder, parked } = range;
-    const why = { reason: parked?.reason, detail: parked?.detail };
     return {
       id,
       parent,
@@ -43,7 +42,8 @@ export function rangeRows(stored: readonly Range[]): RangeRow[] {
       epoch,
       retries,
       pod: holder?.pod,
-      ...why,
+      reason: parked?.reason,
+      detail: parked?.detail,
     };
   });
 }
