@@ -1,12 +1,11 @@
 import { request } from 'undici';
-import type { KubeClient } from '../kube/client.js';
 import { FollowedSet } from '../kube/followed-set.js';
 import { PODS, SHARD_RUNS, SHARD_SETS } from '../kube/resources.js';
 import { createLogger } from '../runtime/log.js';
 import { probeTcp } from '../runtime/probes.js';
 import { LivePage } from '../ui/server.js';
 import { Balancer } from './balancer.js';
-import { startControlPlane } from './control-plane.js';
+import { startControlPlane, type ControlPlane } from './control-plane.js';
 import { controlsFor } from './controls.js';
 import { DevDeployment } from './deployment.js';
 import { labelsMatching, type SetManifest } from './manifest.js';
@@ -43,17 +42,16 @@ async function doorListens({ ports }: DevPod): Promise<boolean> {
 
 /** The embedded API server, the real operator, and pods with real sidecars, all as local processes. */
 export class DevCluster {
+  plane: ControlPlane | undefined;
   set: FollowedSet | undefined;
   deployment: DevDeployment | undefined;
   pageUrl: string | undefined;
   ingressUrl: string | undefined;
-  kubeconfig: string | undefined;
   private guard: DevPod | undefined;
   private page: LivePage | undefined;
   private readonly balancer = new Balancer(() => this.deployment?.endpoints ?? []);
   readonly supervisor = new Supervisor();
   private readonly running = new AbortController();
-  private client: KubeClient | undefined;
   private settingUp: Promise<void> | undefined;
 
   constructor(readonly options: DevOptions) {}
@@ -80,20 +78,14 @@ export class DevCluster {
     // Its failure is reported below, once the pods have been started beside it.
     this.settingUp?.catch(() => undefined);
     const plane = await startControlPlane(supervisor, this.options, manifest.metadata.namespace, stop);
-    this.client = plane.client;
-    this.kubeconfig = plane.description.kubeconfig;
+    this.plane = plane;
     const node = { ...plane, supervisor, set: manifest.metadata, signal: this.running.signal };
 
     const guard = await this.startGuard(node, appEnv);
     this.guard = guard;
     if (guard) appEnv.GUARD_ADDRESS = `${LOOPBACK}:${guard.ports.peer}`;
-    const deployment = new DevDeployment(
-      node,
-      { appCommand, appEnv, hasPort, proxyOnly: false },
-      labels,
-      port,
-      needsDoors,
-    );
+    const template = { appCommand, appEnv, hasPort, proxyOnly: false };
+    const deployment = new DevDeployment(node, template, labels, port, needsDoors);
     this.deployment = deployment;
     await deployment.newRevision();
     for (let count = 0; count < pods; count++) await deployment.add();
@@ -134,7 +126,7 @@ export class DevCluster {
     this.running.abort();
     await this.settingUp?.catch(() => undefined);
     await this.supervisor.close(STOP_GRACE_MS);
-    await Promise.all([this.balancer.close(), this.page?.close(), this.client?.close()]);
+    await Promise.all([this.balancer.close(), this.page?.close(), this.plane?.client.close()]);
   }
 
   /** A pod outside the set, whose proxy-only sidecar stands before another service. */

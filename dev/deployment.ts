@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import type { KubeObject, Labels, OwnerReference, Pod } from '../core/kube/objects.js';
+import type { Labels, OwnerReference, Pod } from '../core/kube/objects.js';
 import { DEPLOYMENT_REVISION_ANNOTATION, TEMPLATE_HASH_LABEL } from '../core/operator/revisions.js';
 import { Informer } from '../kube/informer.js';
 import { PODS, REPLICA_SETS } from '../kube/resources.js';
@@ -24,7 +24,8 @@ export class DevDeployment {
   /** Why the latest change failed. */
   fault: string | undefined;
   private readonly uid = randomUUID();
-  private replicaSet: KubeObject | undefined;
+  /** Makes a new pod belong to the newest ReplicaSet. */
+  private podOwners: OwnerReference[] = [];
   private revision = 0;
   private podsCreated = 0;
 
@@ -82,7 +83,8 @@ export class DevDeployment {
       annotations: { [DEPLOYMENT_REVISION_ANNOTATION]: `${this.revision}` },
       ownerReferences: controlledBy('Deployment', name, this.uid),
     };
-    this.replicaSet = await this.node.client.save(REPLICA_SETS, { metadata });
+    const replicaSet = await this.node.client.save(REPLICA_SETS, { metadata });
+    this.podOwners = controlledBy('ReplicaSet', metadata.name, replicaSet.metadata.uid);
   }
 
   async add(): Promise<DevPod> {
@@ -96,11 +98,7 @@ export class DevDeployment {
         namespace,
         name: `${name}-${this.podsCreated++}`,
         labels: { [TEMPLATE_HASH_LABEL]: `r${this.revision}`, ...this.labels },
-        ownerReferences: controlledBy(
-          'ReplicaSet',
-          this.replicaSet?.metadata.name ?? '',
-          this.replicaSet?.metadata.uid,
-        ),
+        ownerReferences: this.podOwners,
       };
       const ports = await this.portsFor(slot);
       const object = await this.node.client.save(PODS, { metadata, spec: POD_SPEC });

@@ -84,8 +84,8 @@ export function readManifest(file: string): SetManifest {
   });
 }
 
-/** Only the counter is known to have the routes of a transfer. */
-export function defaultManifest(runsCounter = false): SetManifest {
+/** `handoff.transfer` is on only for the counter, since another app may lack the routes that it calls. */
+export function defaultManifest(runsCounter: boolean): SetManifest {
   // Rounds of a second, so that a person can watch a rebalance to its end.
   const spec = {
     shards: 256,

@@ -14,22 +14,11 @@ export function renderCluster(
   const slots = view.members.map((member) => pods.find(([, pod]) => pod?.name === member.pod)?.[0]);
   const rows = pods.flatMap(([slot, pod]) => {
     if (!pod) return [];
-    const {
-      count = 0,
-      revision = '',
-      state = '-',
-    } = view.members.find((member) => member.pod === pod.name) ?? {};
-    return [
-      [
-        letterOf(slot, false, colour),
-        pod.name,
-        `${count}`,
-        revision,
-        state + (pod.frozen ? ', frozen' : ''),
-        pod.url,
-        ...(hasDoors ? [pod.ingressUrl] : []),
-      ],
-    ];
+    const member = view.members.find((each) => each.pod === pod.name);
+    const { count = 0, revision = '', state = '-' } = member ?? {};
+    const shownState = pod.frozen ? `${state}, frozen` : state;
+    const urls = hasDoors ? [pod.url, pod.ingressUrl] : [pod.url];
+    return [[letterOf(slot, false, colour), pod.name, `${count}`, revision, shownState, ...urls]];
   });
   return [
     headline(view),

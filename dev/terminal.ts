@@ -21,7 +21,7 @@ function hints(cluster: DevCluster, deployment: DevDeployment | undefined, runsC
     `  curl '${pod.url}/v1/locate?key=alice'`,
     `  curl -N '${pod.url}/v1/events?observe=true'`,
     ...(runsCounter ? [`  curl -X POST ${pod.appUrl}/counters/alice`] : []),
-    `  npx shardset status --kubeconfig ${cluster.kubeconfig}`,
+    `  npx shardset status --kubeconfig ${cluster.plane?.description.kubeconfig}`,
     `  tail -f ${cluster.supervisor.dir}/*.log`,
   ];
 }
