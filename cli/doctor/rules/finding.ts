@@ -81,13 +81,13 @@ export interface Finding {
 export type PodFinding = Omit<Finding, 'object'>;
 
 /** What a rule gives: nothing, one finding or several. */
-export type RuleResult<Found> = Found | Found[] | undefined;
+export type AnyFindings<Found> = Found | Found[] | undefined;
 
-export function findingsIn<Found extends PodFinding>(results: readonly RuleResult<Found>[]): Found[] {
+export function findingsIn<Found extends PodFinding>(results: readonly AnyFindings<Found>[]): Found[] {
   return results.flatMap((result) => result ?? []);
 }
 
-export function findingsAbout(object: string, results: readonly RuleResult<PodFinding>[]): Finding[] {
+export function findingsAbout(object: string, results: readonly AnyFindings<PodFinding>[]): Finding[] {
   return findingsIn(results).map((problem) => ({ ...problem, object }));
 }
 

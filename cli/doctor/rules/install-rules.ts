@@ -1,6 +1,6 @@
 import { API_GROUP, refKey } from '../../../core/kube/names.js';
 import type { ClusterSnapshot } from './cluster.js';
-import { kubectl, type Finding, type RuleResult } from './finding.js';
+import { kubectl, type Finding, type AnyFindings } from './finding.js';
 import { upgradeChart } from './mends.js';
 import { installsServing, type Operator } from './operators.js';
 
@@ -68,7 +68,7 @@ function notLeading({ lease, install }: Operator): Finding {
   };
 }
 
-function operatorFindings({ namespace, operators }: ClusterSnapshot): RuleResult<Finding> {
+function operatorFindings({ namespace, operators }: ClusterSnapshot): AnyFindings<Finding> {
   if (!operators) return undefined;
   const serving = installsServing(operators, namespace);
   const candidates = operators.filter(({ install }) =>

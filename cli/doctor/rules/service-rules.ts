@@ -11,7 +11,7 @@ import {
   kubectl,
   type Finding,
   type Mend,
-  type RuleResult,
+  type AnyFindings,
   type PodFinding,
 } from './finding.js';
 import { minorOf } from './install-rules.js';
@@ -223,7 +223,7 @@ export function serviceFindings(
   set: ShardSetObject,
   cluster: ClusterSnapshot,
   all: readonly Context[],
-): RuleResult<Finding> {
+): AnyFindings<Finding> {
   const spec = specOf(set);
   if (!spec || !cluster.services) return [];
   const subjects = cluster.services.map((service) => subjectOf(service, set, cluster, all));
