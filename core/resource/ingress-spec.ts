@@ -1,7 +1,7 @@
 import { Type, type Static, type TOptional, type TString } from '@sinclair/typebox';
 import { FormatError } from '../errors.js';
 import { MAX_INGRESS_RULES, MAX_INGRESS_RULE_LENGTH } from '../limits.js';
-import { Choice, rules } from './schema-parts.js';
+import { Choice, OptionalFlag, rules } from './schema-parts.js';
 
 export const KEY_PLACEHOLDER = '{key}';
 export const DEFAULT_DRAIN_SECONDS = 5;
@@ -87,11 +87,8 @@ export const Ingress = Type.Object(
         description: `The least time that a stopping sidecar goes on taking requests. Without it, ${DEFAULT_DRAIN_SECONDS}.`,
       }),
     ),
-    allowSdkPaths: Type.Optional(
-      Type.Boolean({
-        description:
-          'Lets callers reach /entities/ and /shards/. Only for an app that has such routes of its own, and does not use the SDK.',
-      }),
+    allowSdkPaths: OptionalFlag(
+      'Lets callers reach /entities/ and /shards/. Only for an app that has such routes of its own, and does not use the SDK.',
     ),
   },
   {

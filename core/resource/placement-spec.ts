@@ -1,7 +1,7 @@
 import { Type, type Static, type TRecord, type TString } from '@sinclair/typebox';
 import { MAX_SHARDS } from '../limits.js';
 import { DNS_LABEL, DNS_SUBDOMAIN } from '../kube/names.js';
-import { Choice } from './schema-parts.js';
+import { Choice, OffByDefault } from './schema-parts.js';
 
 // A spec that cannot be read stops every owner. So what a schema cannot refuse, such as a pin of a shard
 // that the set lacks, is accepted here and reported as a condition.
@@ -22,12 +22,10 @@ const Pin = Type.Object({
   ),
   shards: Type.Optional(Type.Array(Shard, { maxItems: 4096, description: 'The shards to pin.' })),
   podLabels: podLabels('The shards go to the pods that have all these labels.'),
-  dedicated: Type.Boolean({ default: false, description: 'Those pods get no shards but pinned ones.' }),
-  strict: Type.Boolean({
-    default: false,
-    description:
-      'While none of those pods can take a shard, it has no owner. Otherwise another pod stands in.',
-  }),
+  dedicated: OffByDefault('Those pods get no shards but pinned ones.'),
+  strict: OffByDefault(
+    'While none of those pods can take a shard, it has no owner. Otherwise another pod stands in.',
+  ),
 });
 export type Pin = Static<typeof Pin>;
 
@@ -50,11 +48,9 @@ export const Placement = Type.Object(
         description: "For Custom: the name, without .mjs, of a file in the operator's --strategy-dir.",
       }),
     ),
-    sticky: Type.Boolean({
-      default: false,
-      description:
-        'The strategy only places shards that have no owner. Constraints and maintenance still move them.',
-    }),
+    sticky: OffByDefault(
+      'The strategy only places shards that have no owner. Constraints and maintenance still move them.',
+    ),
     tolerancePercent: Type.Integer({
       minimum: 1,
       maximum: 100,
@@ -68,10 +64,7 @@ export const Placement = Type.Object(
         description: 'For unequal pods. The first entry that matches counts.',
       }),
     ),
-    spreadZones: Type.Boolean({
-      default: false,
-      description: 'Gives each zone the same share, however many pods it has.',
-    }),
+    spreadZones: OffByDefault('Gives each zone the same share, however many pods it has.'),
     maxShardsPerPod: Type.Optional(
       Type.Integer({
         minimum: 1,
@@ -82,10 +75,9 @@ export const Placement = Type.Object(
     pins: Type.Optional(
       Type.Array(Pin, { maxItems: 64, description: 'Keys and shards that belong on certain pods.' }),
     ),
-    avoidCordonedNodes: Type.Boolean({
-      default: false,
-      description: 'A pod on a cordoned node receives a shard only if it would otherwise have no owner.',
-    }),
+    avoidCordonedNodes: OffByDefault(
+      'A pod on a cordoned node receives a shard only if it would otherwise have no owner.',
+    ),
     restartGraceSeconds: Type.Integer({
       minimum: 0,
       maximum: 3600,

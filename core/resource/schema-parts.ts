@@ -1,4 +1,15 @@
-import { Type, type TInteger, type TLiteral, type TUnion, type SchemaOptions } from '@sinclair/typebox';
+import {
+  Type,
+  type SchemaOptions,
+  type TArray,
+  type TBoolean,
+  type TInteger,
+  type TLiteral,
+  type TOptional,
+  type TSchema,
+  type TString,
+  type TUnion,
+} from '@sinclair/typebox';
 
 export function Choice<const T extends readonly string[]>(
   values: T,
@@ -17,4 +28,21 @@ export function rules(...list: { rule: string; message: string }[]): SchemaOptio
 
 export function Count(description: string): TInteger {
   return Type.Integer({ minimum: 0, maximum: Number.MAX_SAFE_INTEGER, description });
+}
+
+export function OptionalText(description: string, maxLength?: number): TOptional<TString> {
+  return Type.Optional(Type.String({ ...(maxLength && { maxLength }), description }));
+}
+
+export function OptionalFlag(description: string): TOptional<TBoolean> {
+  return Type.Optional(Type.Boolean({ description }));
+}
+
+export function OffByDefault(description: string): TBoolean {
+  return Type.Boolean({ default: false, description });
+}
+
+/** A list that an apply replaces whole, instead of merging its items. */
+export function AtomicList<T extends TSchema>(items: T, options: SchemaOptions): TArray<T> {
+  return Type.Array(items, { ...options, 'x-kubernetes-list-type': 'atomic' });
 }

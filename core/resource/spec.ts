@@ -1,4 +1,4 @@
-import { Type, type Static } from '@sinclair/typebox';
+import { Type, type Static, type TSchema } from '@sinclair/typebox';
 import { Value } from '@sinclair/typebox/value';
 import { FormatError } from '../errors.js';
 import { HASH_NAMES } from '../keys/hash.js';
@@ -13,7 +13,7 @@ import {
   Placement,
   Rollout,
 } from './placement-spec.js';
-import { Choice, rules } from './schema-parts.js';
+import { Choice, OffByDefault, rules } from './schema-parts.js';
 import { checkSelector, Selector } from './selector.js';
 import { Transfer } from './transfers.js';
 
@@ -111,21 +111,16 @@ const Rebalance = Type.Object(
       default: 1,
       description: 'How many more shards the fullest pod may hold than the emptiest.',
     }),
-    paused: Type.Boolean({
-      default: false,
-      description: 'Stops balancing moves. Failover and draining go on.',
-    }),
+    paused: OffByDefault('Stops balancing moves. Failover and draining go on.'),
   },
   { default: {}, description: 'How shards are evened out over the pods.' },
 );
 
 const Routing = Type.Object(
   {
-    ordered: Type.Boolean({
-      default: false,
-      description:
-        'Runs the routed calls for one key one at a time, in the order that each sender sent them.',
-    }),
+    ordered: OffByDefault(
+      'Runs the routed calls for one key one at a time, in the order that each sender sent them.',
+    ),
   },
   { default: {}, description: 'How calls reach the owner of a key.' },
 );
@@ -199,9 +194,13 @@ export const Spec = Type.Object(
 export type Spec = Static<typeof Spec>;
 
 /** Fills in the defaults, or throws a FormatError that names the bad field. */
-export function parseSpec(raw: unknown): Spec {
+export function defaultedSpec<T extends TSchema>(schema: T, raw: unknown): Static<T> {
   // An API server has filled them in already.
-  const spec = isValid(Spec, raw) ? raw : validated(Spec, Value.Default(Spec, structuredClone(raw)), 'spec');
+  return isValid(schema, raw) ? raw : validated(schema, Value.Default(schema, structuredClone(raw)), 'spec');
+}
+
+export function parseSpec(raw: unknown): Spec {
+  const spec = defaultedSpec(Spec, raw);
   checkSelector(spec.selector);
   if (spec.ingress) checkIngress(spec.ingress);
   if (spec.shareable && spec.routing.ordered) throw new FormatError(`spec: ${ORDERED_AND_SHAREABLE}`);

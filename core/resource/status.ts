@@ -1,6 +1,6 @@
-import { Type, type Static, type TBoolean, type TOptional, type TString } from '@sinclair/typebox';
+import { Type, type Static } from '@sinclair/typebox';
 import { Move } from './moves.js';
-import { Choice, Count } from './schema-parts.js';
+import { AtomicList, Choice, Count, OptionalFlag, OptionalText } from './schema-parts.js';
 import { ColdStarts, PendingTransfer, Starts } from './transfers.js';
 
 export const STATUS_FORMAT_VERSION = 1;
@@ -30,11 +30,6 @@ export const STOP_SIGNS = {
 } as const;
 export type StopSign = keyof typeof STOP_SIGNS;
 
-const optionalText = (description: string): TOptional<TString> => Type.Optional(Type.String({ description }));
-
-const optionalFlag = (description: string): TOptional<TBoolean> =>
-  Type.Optional(Type.Boolean({ description }));
-
 const meaningsOf = (words: Record<string, string>): string =>
   Object.entries(words)
     .map(([word, meaning]) => `${word}: ${meaning}.`)
@@ -44,29 +39,28 @@ export const MemberRow = Type.Object({
   id: Type.String({ description: "The pod's UID, a dot, and a random id that is new each time it joins." }),
   pod: Type.String({ description: "The pod's name." }),
   address: Type.String({ description: "The host and port of the sidecar's peer listener." }),
-  keyHash: optionalText('Names the key with which the sidecar proves itself to other members.'),
-  revision: optionalText('The pod template that the pod came from.'),
+  keyHash: OptionalText('Names the key with which the sidecar proves itself to other members.'),
+  revision: OptionalText('The pod template that the pod came from.'),
   state: Type.Optional(
     Choice(Object.keys(MEMBER_STATES) as MemberState[], {
       description: `Absent for a member in good standing. ${meaningsOf(MEMBER_STATES)}`,
     }),
   ),
   leaseSeconds: Count('The longest lease that this member may act on.'),
-  untimed: optionalFlag('This member may act without a time limit, as the Confirmed policy allows.'),
-  limitsRideThrough: optionalFlag('Its sidecar obeys the rideThroughSeconds of a witness list.'),
-  node: optionalText("The pod's node."),
-  nodeSeen: optionalFlag('An operator has read that Node, so if it is missing, it was deleted.'),
+  untimed: OptionalFlag('This member may act without a time limit, as the Confirmed policy allows.'),
+  limitsRideThrough: OptionalFlag('Its sidecar obeys the rideThroughSeconds of a witness list.'),
+  node: OptionalText("The pod's node."),
+  nodeSeen: OptionalFlag('An operator has read that Node, so if it is missing, it was deleted.'),
   graceSeconds: Type.Optional(Count(`The pod's grace period, unless it is ${DEFAULT_GRACE_SECONDS}.`)),
-  stopSign: optionalText(`Why it can be failed over without witnesses. ${meaningsOf(STOP_SIGNS)}`),
+  stopSign: OptionalText(`Why it can be failed over without witnesses. ${meaningsOf(STOP_SIGNS)}`),
   coldStarts: Type.Optional(
-    Type.Array(ColdStarts, {
+    AtomicList(ColdStarts, {
       description: 'The starts of this member that lost state, and have had their Event.',
-      'x-kubernetes-list-type': 'atomic',
     }),
   ),
-  shards: optionalText('The shards that it owns and keeps, as ranges: 0-63,128.'),
-  releasing: optionalText('The shards that it still owns and has been told to give up, as ranges.'),
-  epochs: optionalText('The epochs of all those shards in shard order, packed.'),
+  shards: OptionalText('The shards that it owns and keeps, as ranges: 0-63,128.'),
+  releasing: OptionalText('The shards that it still owns and has been told to give up, as ranges.'),
+  epochs: OptionalText('The epochs of all those shards in shard order, packed.'),
 });
 export type MemberRow = Static<typeof MemberRow>;
 
@@ -82,11 +76,7 @@ export type Condition = Static<typeof Condition>;
 
 export const WitnessList = Type.Object({
   version: Count('Rises with each change of witnesses.'),
-  members: Type.Array(Type.String(), {
-    maxItems: MAX_WITNESSES,
-    description: "The witnesses' member ids.",
-    'x-kubernetes-list-type': 'atomic',
-  }),
+  members: AtomicList(Type.String(), { maxItems: MAX_WITNESSES, description: "The witnesses' member ids." }),
   rideThroughSeconds: Type.Optional(
     Count('How much these witnesses may add to a lease. Absent for no limit.'),
   ),
@@ -121,16 +111,12 @@ export const Status = Type.Object(
       'x-kubernetes-list-type': 'map',
       'x-kubernetes-list-map-keys': ['type'],
     }),
-    members: Type.Array(MemberRow, {
-      description: 'The members and the shards that each owns.',
-      'x-kubernetes-list-type': 'atomic',
-    }),
+    members: AtomicList(MemberRow, { description: 'The members and the shards that each owns.' }),
     witnessLists: Type.Optional(
-      Type.Array(WitnessList, {
+      AtomicList(WitnessList, {
         description:
           'The members that vouch for others while the API server is away. The last list is in force; ' +
           'an earlier one still binds the operator for members that have not acknowledged a later one.',
-        'x-kubernetes-list-type': 'atomic',
       }),
     ),
     rollCall: Type.Optional(
@@ -140,24 +126,21 @@ export const Status = Type.Object(
       }),
     ),
     transfers: Type.Optional(
-      Type.Array(PendingTransfer, {
+      AtomicList(PendingTransfer, {
         description: 'Shards whose last owner still has state or idempotency records for the next one.',
-        'x-kubernetes-list-type': 'atomic',
       }),
     ),
     starts: Type.Optional(
-      Type.Array(Starts, {
+      AtomicList(Starts, {
         description: 'With handoff.transfer, whether each present grant began warm or cold.',
-        'x-kubernetes-list-type': 'atomic',
       }),
     ),
     moves: Type.Optional(
-      Type.Array(Move, {
+      AtomicList(Move, {
         description: 'The latest moves, newest first. They never decide who owns a shard.',
-        'x-kubernetes-list-type': 'atomic',
       }),
     ),
-    movesDropped: optionalFlag(
+    movesDropped: OptionalFlag(
       'With handoff.transfer: a shard that moves does not list may have had an owner.',
     ),
   },

@@ -1,7 +1,7 @@
 // What workers send and get. The sidecar's routes, its OpenAPI file and the SDK's types come from here.
 import { Type, type Static } from '@sinclair/typebox';
 import { MAX_NOTE_LENGTH } from '../limits.js';
-import { Choice } from '../resource/schema-parts.js';
+import { Choice, OptionalFlag, OptionalText } from '../resource/schema-parts.js';
 import { BOUNDS, Cursor, Key, Metadata, Parking, RANGE_STATES } from './range.js';
 import { CURSOR_MEANINGS } from './spec.js';
 import { RunSummary } from './status.js';
@@ -14,9 +14,7 @@ const CALLER = {
     maxLength: MAX_NOTE_LENGTH,
     description: 'A new id for each operation, and the same one for each repeat of it.',
   }),
-  worker: Type.Optional(
-    Type.String({ maxLength: MAX_NOTE_LENGTH, description: 'Tells the workers of one pod apart.' }),
-  ),
+  worker: OptionalText('Tells the workers of one pod apart.', MAX_NOTE_LENGTH),
 };
 const FENCED = { ...CALLER, epoch: Epoch };
 const GivenCursor = Type.Object(Cursor.properties, strict);
@@ -25,9 +23,7 @@ const cursor = Type.Optional(GivenCursor);
 export const ClaimCall = Type.Object(
   {
     ...CALLER,
-    askToSplit: Type.Optional(
-      Type.Boolean({ description: 'If no range is available, ask the holder of the oldest lease to split.' }),
-    ),
+    askToSplit: OptionalFlag('If no range is available, ask the holder of the oldest lease to split.'),
   },
   strict,
 );

@@ -1,6 +1,6 @@
 import { Type, type Static, type TString } from '@sinclair/typebox';
 import { MAX_KEY_BYTES, MAX_NOTE_LENGTH, MAX_OPAQUE_LENGTH, REMEMBERED_OPERATIONS } from '../limits.js';
-import { Choice, Count, rules } from '../resource/schema-parts.js';
+import { AtomicList, Choice, Count, OptionalFlag, OptionalText, rules } from '../resource/schema-parts.js';
 import { HEX_PATTERN } from './bounds.js';
 
 export const RANGE_FORMAT_VERSION = 1;
@@ -17,9 +17,7 @@ export function Key(description: string): TString {
   return Type.String({ pattern: HEX_PATTERN, maxLength: 2 * MAX_KEY_BYTES, description, errorMessage });
 }
 
-export const Metadata = Type.Optional(
-  Type.String({ maxLength: MAX_OPAQUE_LENGTH, description: 'Any text, for the worker.' }),
-);
+export const Metadata = OptionalText('Any text, for the worker.', MAX_OPAQUE_LENGTH);
 export const BOUNDS = {
   start: Key('Its first key.'),
   end: Key('The first key past it. Empty is unbounded.'),
@@ -28,9 +26,7 @@ export const BOUNDS = {
 export const Cursor = Type.Object(
   {
     key: Key('The last key that was dealt with.'),
-    token: Type.Optional(
-      Type.String({ maxLength: MAX_OPAQUE_LENGTH, description: 'Any text that helps to resume.' }),
-    ),
+    token: OptionalText('Any text that helps to resume.', MAX_OPAQUE_LENGTH),
   },
   { description: 'How far the work has come.' },
 );
@@ -39,9 +35,7 @@ export type Cursor = Static<typeof Cursor>;
 export const Parking = Type.Object(
   {
     reason: Choice(PARK_REASONS, { description: 'Why, in one word.' }),
-    detail: Type.Optional(
-      Type.String({ maxLength: MAX_NOTE_LENGTH, description: "The worker's own words." }),
-    ),
+    detail: OptionalText("The worker's own words.", MAX_NOTE_LENGTH),
   },
   { description: 'Present while the range is Parked.' },
 );
@@ -84,8 +78,6 @@ const RecordedOperation = Type.Object({
 });
 export type RecordedOperation = Static<typeof RecordedOperation>;
 
-const atomic = { 'x-kubernetes-list-type': 'atomic' };
-
 export const Range = Type.Object(
   {
     formatVersion: Count('The version of this layout.'),
@@ -93,24 +85,23 @@ export const Range = Type.Object(
     runUid: Type.String({ description: "The ShardRun's UID." }),
     set: Type.String({ description: 'The ShardSet whose pods may work on it.' }),
     leaseSeconds: Count("The run's lease."),
-    parent: Type.Optional(Type.String({ description: 'The id of the range that it was split from.' })),
+    parent: OptionalText('The id of the range that it was split from.'),
     ...Child.properties,
     epoch: Count('Rises with each claim and unpark. A child starts from that of its parent.'),
     renewals: Count('Rises with each write that extends a lease.'),
     retries: Count('Leases that have run out since the cursor last moved.'),
     holder: Type.Optional(RangeHolder),
     parked: Type.Optional(Parking),
-    halted: Type.Optional(Type.Boolean({ description: 'The run was stopped, so nothing may change.' })),
-    splitWanted: Type.Optional(Type.Boolean({ description: 'An idle worker has asked for a part.' })),
+    halted: OptionalFlag('The run was stopped, so nothing may change.'),
+    splitWanted: OptionalFlag('An idle worker has asked for a part.'),
     unpublished: Type.Optional(
-      Type.Array(Child, { description: 'Children that have no object of their own yet.', ...atomic }),
+      AtomicList(Child, { description: 'Children that have no object of their own yet.' }),
     ),
-    operations: Type.Array(RecordedOperation, {
+    operations: AtomicList(RecordedOperation, {
       maxItems: REMEMBERED_OPERATIONS,
       description: 'The latest operations but splits, oldest first.',
-      ...atomic,
     }),
-    splits: Type.Array(RecordedOperation, { description: 'Every split, oldest first.', ...atomic }),
+    splits: AtomicList(RecordedOperation, { description: 'Every split, oldest first.' }),
   },
   {
     description: 'All that is known of the range. One conditional write changes it.',
@@ -145,8 +136,7 @@ export function childIds(parentId: string, after: number, count: number, digest:
   return Array.from({ length: count }, (_, index) => digest(`${parentId}/${after + index}`).slice(0, 16));
 }
 
-const DETAILED_STATES = ['Available', 'Working', 'Done', 'Split', 'Parked'] as const;
-export type DetailedState = (typeof DETAILED_STATES)[number];
+export type DetailedState = 'Available' | 'Working' | 'Done' | 'Split' | 'Parked';
 
 /** The state, with Active told apart by whether somebody holds the range. */
 export function detailedStateOf({ state, holder }: Range): DetailedState {

@@ -1,5 +1,4 @@
 import { Type, type Static } from '@sinclair/typebox';
-import { Value } from '@sinclair/typebox/value';
 import { FormatError } from '../errors.js';
 import { isSameJson } from '../data/json.js';
 import {
@@ -10,9 +9,8 @@ import {
   MAX_RANGES_PER_RUN,
 } from '../limits.js';
 import { SET_NAME } from '../kube/names.js';
-import { Choice, rules } from '../resource/schema-parts.js';
-import { MAX_LEASE_SECONDS } from '../resource/spec.js';
-import { isValid, validated } from '../data/validate.js';
+import { Choice, OptionalFlag, OptionalText, rules } from '../resource/schema-parts.js';
+import { defaultedSpec, MAX_LEASE_SECONDS } from '../resource/spec.js';
 import { isEmpty, type Bounds } from './bounds.js';
 
 export const CURSOR_MEANINGS = ['Completed', 'Dispatched'] as const;
@@ -35,9 +33,7 @@ const ManifestRange = Type.Object(
       maxLength: MAX_MANIFEST_KEY_LENGTH,
       description: 'The first key past it. Empty is unbounded.',
     }),
-    metadata: Type.Optional(
-      Type.String({ maxLength: MAX_OPAQUE_LENGTH, description: 'Any text, for the worker that claims it.' }),
-    ),
+    metadata: OptionalText('Any text, for the worker that claims it.', MAX_OPAQUE_LENGTH),
   },
   rules({ rule: "self.end == '' || self.start < self.end", message: FAULTS.empty }),
 );
@@ -70,9 +66,7 @@ const FIXED_FIELDS = {
     default: 'Text',
     description: 'How the keys in ranges are written: as UTF-8 text, or as lower-case hex.',
   }),
-  metadata: Type.Optional(
-    Type.String({ maxLength: MAX_OPAQUE_LENGTH, description: 'Any text, for every worker of the run.' }),
-  ),
+  metadata: OptionalText('Any text, for every worker of the run.', MAX_OPAQUE_LENGTH),
   cursor: Choice(CURSOR_MEANINGS, {
     default: 'Completed',
     description:
@@ -118,9 +112,7 @@ export const RunSpec = Type.Object(
         ...BY_START,
       }),
     ),
-    sealed: Type.Optional(
-      Type.Boolean({ description: 'Says that openRanges is complete, so that the run can be Done.' }),
-    ),
+    sealed: OptionalFlag('Says that openRanges is complete, so that the run can be Done.'),
     stop: Type.Optional(Choice(STOPS, { description: 'Ends the run in this phase. It cannot be undone.' })),
   },
   {
@@ -168,9 +160,7 @@ export function partOf({ keyEncoding }: RunSpec, range: ManifestRange): Manifest
 
 /** Checks what the API server does. */
 export function parseRunSpec(raw: unknown): RunSpec {
-  const spec = isValid(RunSpec, raw)
-    ? raw
-    : validated(RunSpec, Value.Default(RunSpec, structuredClone(raw)), 'spec');
+  const spec = defaultedSpec(RunSpec, raw);
   if ([spec.ranges, spec.evenRanges, spec.openRanges].filter(Boolean).length !== 1)
     throw new FormatError(`spec: ${FAULTS.oneManifest}`);
   if (spec.sealed !== undefined && !spec.openRanges) throw new FormatError(`spec: ${FAULTS.sealed}`);

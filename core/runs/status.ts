@@ -1,7 +1,7 @@
 import { Type, type Static } from '@sinclair/typebox';
 import { FormatError } from '../errors.js';
 import type { CustomObject } from '../kube/objects.js';
-import { Choice, Count } from '../resource/schema-parts.js';
+import { AtomicList, Choice, Count, OptionalFlag } from '../resource/schema-parts.js';
 import { Condition } from '../resource/status.js';
 import { validated } from '../data/validate.js';
 import { parseRunSpec, STOPS, type RunSpec } from './spec.js';
@@ -55,9 +55,8 @@ export const RunStatus = Type.Object(
       ),
     ),
     reservations: Type.Optional(
-      Type.Array(Reservation, {
+      AtomicList(Reservation, {
         description: 'Room under maxRanges that sidecars have taken for splits which are not counted yet.',
-        'x-kubernetes-list-type': 'atomic',
       }),
     ),
     conditions: Type.Array(
@@ -109,9 +108,7 @@ export const RunSummary = Type.Object({
   message: Type.String(),
   stalled: Type.Boolean({ description: 'It is Active, and cannot go on without an administrator.' }),
   ranges: RangeCounts,
-  sealed: Type.Optional(
-    Type.Boolean({ description: 'Only for a run with `openRanges`: whether its list is complete.' }),
-  ),
+  sealed: OptionalFlag('Only for a run with `openRanges`: whether its list is complete.'),
 });
 export type RunSummary = Static<typeof RunSummary>;
 
