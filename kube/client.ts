@@ -32,6 +32,7 @@ interface WatchOptions {
 }
 
 type RequestOptions = Partial<Pick<ApiRequest, 'timeoutMs' | 'signal'>>;
+type Call = Omit<ApiRequest, 'timeoutMs'> & RequestOptions;
 
 function withQuery(path: string, parameters: Record<string, string | number | undefined>): string {
   const given = Object.entries(parameters).filter(([, value]) => value !== undefined && value !== '');
@@ -51,12 +52,9 @@ export class KubeClient {
     ref: ObjectRef,
     options?: RequestOptions,
   ): Promise<T | null> {
+    const path = pathOf(resource, ref.namespace, ref.name);
     try {
-      return await this.object<T>({
-        method: 'GET',
-        path: pathOf(resource, ref.namespace, ref.name),
-        ...options,
-      });
+      return await this.object<T>({ method: 'GET', path, ...options });
     } catch (error) {
       if (error instanceof ApiError && error.objectMissing) return null;
       throw error;
@@ -112,12 +110,8 @@ export class KubeClient {
     const { namespace, name, resourceVersion } = object.metadata;
     if (resourceVersion === undefined) throw new Error('a status write must be conditional');
     const body = { apiVersion: resource.apiVersion, kind: resource.kind, ...object };
-    return this.object({
-      method: 'PUT',
-      path: `${pathOf(resource, namespace, name)}/status`,
-      body,
-      ...options,
-    });
+    const path = `${pathOf(resource, namespace, name)}/status`;
+    return this.object({ method: 'PUT', path, body, ...options });
   }
 
   /** A JSON merge patch. It is conditional only if the body has a resourceVersion. */
@@ -158,13 +152,11 @@ export class KubeClient {
     return this.transport.close();
   }
 
-  private text(call: Omit<ApiRequest, 'timeoutMs'> & RequestOptions): Promise<string> {
+  private text(call: Call): Promise<string> {
     return this.transport.call({ timeoutMs: CALL_TIMEOUT_MS, ...call }, (body) => body.text());
   }
 
-  private async object<T extends KubeObject>(
-    call: Omit<ApiRequest, 'timeoutMs'> & RequestOptions,
-  ): Promise<T> {
+  private async object<T extends KubeObject>(call: Call): Promise<T> {
     return parseObject(await this.text(call));
   }
 }

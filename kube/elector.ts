@@ -2,8 +2,9 @@ import { messageOf } from '../core/errors.js';
 import type { ObjectRef } from '../core/kube/names.js';
 import type { Lease } from '../core/kube/objects.js';
 import { Election, faultInLeaderLease, type LeaderTerm } from '../core/operator/election.js';
-import { backoffMs, renewEveryMs, renewTimeoutMs } from '../core/time/durations.js';
-import { ConditionVariable, sleep } from '../runtime/waiting.js';
+import { renewEveryMs, renewTimeoutMs } from '../core/time/durations.js';
+import { backOff } from '../runtime/retry.js';
+import { ConditionVariable } from '../runtime/waiting.js';
 import { instant, monotonicMs } from '../runtime/clock.js';
 import type { Logger } from '../runtime/log.js';
 import type { KubeClient } from './client.js';
@@ -76,11 +77,7 @@ export class Elector {
       const dueAtMs = this.election.nextWriteAtMs();
       if (monotonicMs() < dueAtMs) await this.changed.sleepUntil(dueAtMs, signal);
       else if (await this.claim()) failures = 0;
-      else
-        await sleep(
-          backoffMs(++failures, renewEveryMs(this.options.leaseSeconds) / 2, Math.random()),
-          signal,
-        );
+      else await backOff(++failures, renewEveryMs(this.options.leaseSeconds) / 2, signal);
     }
     await this.resign();
     await watching;

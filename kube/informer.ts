@@ -1,6 +1,6 @@
 import { messageOf } from '../core/errors.js';
 import type { ObjectRef } from '../core/kube/names.js';
-import type { KubeObject } from '../core/kube/objects.js';
+import type { KubeObject, ObjectChange } from '../core/kube/objects.js';
 import { backoffMs } from '../core/time/durations.js';
 import { SHORTEST_HEALTHY_WATCH_MS, WatchSpans } from '../core/kube/watch-spans.js';
 import { sleep } from '../runtime/waiting.js';
@@ -12,15 +12,6 @@ import type { Resource } from './resources.js';
 import { ApiError, hasStatus, retryAfterMs } from './transport.js';
 
 const MAX_BACKOFF_MS = 2000;
-
-export interface ObjectChange<T> {
-  /** For a deletion, the object's last state. */
-  object: T;
-  previous: T | undefined;
-  deleted: boolean;
-  /** False when a list revealed it, so that it may have happened at any time before. */
-  asItHappened: boolean;
-}
 
 export interface InformerOptions<Raw extends KubeObject, T extends KubeObject> {
   client: KubeClient;

@@ -1,13 +1,5 @@
 import { GROUP_VERSION } from '../core/kube/names.js';
-import type {
-  CustomObject,
-  KubeObject,
-  Lease,
-  Node,
-  Pod,
-  ShardSetObject,
-  StatefulSet,
-} from '../core/kube/objects.js';
+import type { CustomObject, KubeObject, Lease, Node, Pod, StatefulSet } from '../core/kube/objects.js';
 
 export interface Resource<T extends KubeObject = KubeObject> {
   apiVersion: string;
@@ -18,42 +10,23 @@ export interface Resource<T extends KubeObject = KubeObject> {
   object?: T;
 }
 
-export const SHARD_SETS: Resource<ShardSetObject> = {
-  apiVersion: GROUP_VERSION,
-  kind: 'ShardSet',
-  plural: 'shardsets',
-};
-export const SHARD_RUNS: Resource<CustomObject> = {
-  apiVersion: GROUP_VERSION,
-  kind: 'ShardRun',
-  plural: 'shardruns',
-};
-export const SHARD_RANGES: Resource<CustomObject> = {
-  apiVersion: GROUP_VERSION,
-  kind: 'ShardRange',
-  plural: 'shardranges',
-};
-export const LEASES: Resource<Lease> = {
-  apiVersion: 'coordination.k8s.io/v1',
-  kind: 'Lease',
-  plural: 'leases',
-};
-export const PODS: Resource<Pod> = { apiVersion: 'v1', kind: 'Pod', plural: 'pods' };
-export const NODES: Resource<Node> = {
-  apiVersion: 'v1',
-  kind: 'Node',
-  plural: 'nodes',
-  isClusterScoped: true,
-};
+/** For a kind whose plural is regular. */
+export function resourceOf<T extends KubeObject>(apiVersion: string, kind: string): Resource<T> {
+  return { apiVersion, kind, plural: `${kind.toLowerCase()}s` };
+}
+
+export const SHARD_SETS = resourceOf<CustomObject>(GROUP_VERSION, 'ShardSet');
+export const SHARD_RUNS = resourceOf<CustomObject>(GROUP_VERSION, 'ShardRun');
+export const SHARD_RANGES = resourceOf<CustomObject>(GROUP_VERSION, 'ShardRange');
+export const LEASES = resourceOf<Lease>('coordination.k8s.io/v1', 'Lease');
+export const PODS = resourceOf<Pod>('v1', 'Pod');
+export const NODES: Resource<Node> = { ...resourceOf('v1', 'Node'), isClusterScoped: true };
+export const EVENTS = resourceOf('v1', 'Event');
+export const REPLICA_SETS = resourceOf('apps/v1', 'ReplicaSet');
+export const STATEFUL_SETS = resourceOf<StatefulSet>('apps/v1', 'StatefulSet');
+
 /** The field selector for the nodes that are cordoned. */
 export const CORDONED = 'spec.unschedulable=true';
-export const EVENTS: Resource = { apiVersion: 'v1', kind: 'Event', plural: 'events' };
-export const REPLICA_SETS: Resource = { apiVersion: 'apps/v1', kind: 'ReplicaSet', plural: 'replicasets' };
-export const STATEFUL_SETS: Resource<StatefulSet> = {
-  apiVersion: 'apps/v1',
-  kind: 'StatefulSet',
-  plural: 'statefulsets',
-};
 
 export function groupPath(apiVersion: string): string {
   return apiVersion === 'v1' ? '/api/v1' : `/apis/${apiVersion}`;

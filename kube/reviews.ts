@@ -1,18 +1,10 @@
 import { API_GROUP, PEER_AUDIENCE, refKey, type ObjectRef } from '../core/kube/names.js';
 import type { KubeClient } from './client.js';
-import { pathOf } from './resources.js';
+import { pathOf, resourceOf } from './resources.js';
 
-export const TOKEN_REVIEWS = {
-  apiVersion: 'authentication.k8s.io/v1',
-  kind: 'TokenReview',
-  plural: 'tokenreviews',
-};
-export const ACCESS_REVIEWS = {
-  apiVersion: 'authorization.k8s.io/v1',
-  kind: 'SubjectAccessReview',
-  plural: 'subjectaccessreviews',
-};
-export const SERVICE_ACCOUNTS = { apiVersion: 'v1', kind: 'ServiceAccount', plural: 'serviceaccounts' };
+export const TOKEN_REVIEWS = resourceOf('authentication.k8s.io/v1', 'TokenReview');
+export const ACCESS_REVIEWS = resourceOf('authorization.k8s.io/v1', 'SubjectAccessReview');
+export const SERVICE_ACCOUNTS = resourceOf('v1', 'ServiceAccount');
 
 interface TokenStatus {
   authenticated?: boolean;

@@ -8,14 +8,14 @@ import type { Range } from '../core/runs/range.js';
 import { rangeName, rangeObject, readRange, RUN_LABEL } from '../core/runs/range-object.js';
 import type { RunSpec } from '../core/runs/spec.js';
 import { readRun, type Reservation, type Run } from '../core/runs/status.js';
-import { backoffMs } from '../core/time/durations.js';
-import { sleep } from '../runtime/waiting.js';
+import { backOff } from '../runtime/retry.js';
 import { CALL_TIMEOUT_MS, type KubeClient } from './client.js';
 import { PAGE_SIZE, pagesOf } from './paging.js';
 import { SHARD_RANGES, SHARD_RUNS } from './resources.js';
 import { ApiError, hasStatus } from './transport.js';
 
 const MAX_ATTEMPTS = 8;
+const MAX_RETRY_DELAY_MS = 200;
 const MS_PER_OPEN_RANGE = 5;
 
 /** At each write of a run the API server matches up all of its open ranges, which for thousands takes it seconds. */
@@ -33,7 +33,7 @@ async function untilSettled<T>(attempt: () => Promise<T>): Promise<T> {
       const isLostRace = hasStatus(error, 409);
       const isRefusal = error instanceof Problem || (error instanceof ApiError && error.status < 500);
       if (attempts >= MAX_ATTEMPTS || (!isLostRace && (isRefusal || ++doubts > 1))) throw error;
-      if (attempts > 1) await sleep(backoffMs(attempts - 1, 200, Math.random()));
+      if (attempts > 1) await backOff(attempts - 1, MAX_RETRY_DELAY_MS);
     }
   }
 }

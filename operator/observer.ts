@@ -1,44 +1,32 @@
 import { FormatError } from '../core/errors.js';
 import { memberLeaseName, readMemberLease } from '../core/member/record.js';
 import { refKey, SET_LABEL, type ObjectRef } from '../core/kube/names.js';
-import type { KubeObject, Lease, Pod, ShardSetObject } from '../core/kube/objects.js';
+import type { KubeObject, Lease, ObjectChange, Pod, ShardSetObject } from '../core/kube/objects.js';
 import { SetMemory } from '../core/operator/memory.js';
 import { podFacts, type PodFacts } from '../core/operator/pods.js';
 import { workloadFacts, type WorkloadFacts } from '../core/operator/revisions.js';
 import { meetsAll, requirementsOf, type Requirement } from '../core/resource/selector.js';
 import { parseSpec } from '../core/resource/spec.js';
-import type { KubeClient } from '../kube/client.js';
-import { Informer, type ObjectChange } from '../kube/informer.js';
-import { LEASES, PODS, REPLICA_SETS, SHARD_SETS, STATEFUL_SETS, type Resource } from '../kube/resources.js';
+import type { Informer } from '../kube/informer.js';
+import { LEASES, PODS, REPLICA_SETS, SHARD_SETS, STATEFUL_SETS } from '../kube/resources.js';
 import { monotonicMs } from '../runtime/clock.js';
-import type { Logger } from '../runtime/log.js';
-
-export interface ObserverOptions {
-  client: KubeClient;
-  /** All namespaces if absent. */
-  namespace: string | undefined;
-  log: Logger;
-  enqueue(key: string): void;
-}
+import { ClusterView, type ClusterViewOptions } from './cluster-view.js';
 
 function withoutVersion(facts: KubeObject | undefined): string {
   return JSON.stringify({ ...facts, metadata: undefined });
 }
 
 /** One leader's view of the cluster. It turns each change into the keys of the ShardSets that it concerns. */
-export class Observer {
+export class Observer extends ClusterView {
   readonly sets: Informer<ShardSetObject>;
   readonly pods: Informer<Pod, PodFacts>;
   readonly leases: Informer<Lease>;
-  /** When this leader last came out of an outage. */
-  watchingSinceMs = monotonicMs();
   private readonly workloads: Informer<KubeObject, WorkloadFacts>[];
-  private readonly informers: Pick<Informer<KubeObject>, 'run' | 'synced' | 'lastError'>[] = [];
   private readonly memories = new Map<string, SetMemory>();
   private readonly selectors = new WeakMap<ShardSetObject, Requirement[] | undefined>();
-  private isUnsynced = true;
 
-  constructor(private readonly options: ObserverOptions) {
+  constructor(options: ClusterViewOptions) {
+    super(options);
     const whole = <T>(object: T): T => object;
     this.sets = this.inform(SHARD_SETS, whole, ({ object }) => options.enqueue(refKey(object.metadata)));
     this.pods = this.inform(PODS, podFacts, (change) => this.onPod(change));
@@ -46,16 +34,6 @@ export class Observer {
     this.workloads = [REPLICA_SETS, STATEFUL_SETS].map((resource) =>
       this.inform<KubeObject, WorkloadFacts>(resource, workloadFacts, (change) => this.onWorkload(change)),
     );
-  }
-
-  /** No decision is made while any cache is known to be stale. */
-  get unreadyReason(): string | undefined {
-    const stale = this.informers.find(({ synced }) => !synced);
-    return stale && (stale.lastError ?? 'reading the cluster');
-  }
-
-  async run(signal: AbortSignal): Promise<void> {
-    await Promise.all(this.informers.map((informer) => informer.run(signal)));
   }
 
   enqueueSets(): void {
@@ -76,31 +54,7 @@ export class Observer {
     this.memories.delete(refKey(set));
   }
 
-  private inform<Raw extends KubeObject, T extends KubeObject>(
-    resource: Resource<Raw>,
-    keep: (raw: Raw) => T,
-    onChange: (change: ObjectChange<T>) => void,
-    labelSelector?: string,
-  ): Informer<Raw, T> {
-    const { client, namespace, log } = this.options;
-    const informer = new Informer({
-      client,
-      log,
-      resource,
-      scope: { namespace, labelSelector },
-      keep,
-      onChange,
-      onSynced: () => this.onSynced(),
-      onBroken: () => (this.isUnsynced = true),
-    });
-    this.informers.push(informer);
-    return informer;
-  }
-
-  private onSynced(): void {
-    if (!this.isUnsynced || this.unreadyReason !== undefined) return;
-    this.isUnsynced = false;
-    this.watchingSinceMs = monotonicMs();
+  protected enqueueAll(): void {
     this.enqueueSets();
     for (const key of this.memories.keys()) this.options.enqueue(key);
   }

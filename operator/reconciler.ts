@@ -23,18 +23,34 @@ import { WorkQueue } from './work-queue.js';
 
 const CONCURRENT_SETS = 32;
 
-export interface ReconcilerOptions {
+export interface LeaderOptions {
   client: KubeClient;
   elector: Pick<Elector, 'leads' | 'sawLaterTerm' | 'lastFailureAtMs'>;
-  events: EventRecorder;
-  cordons: Cordons;
   metrics: OperatorMetrics;
   log: Logger;
-  identity: string;
   namespace: string | undefined;
   leaderTerm: LeaderTerm;
-  runModule: Observed['runModule'];
   signal: AbortSignal;
+}
+
+export interface ReconcilerOptions extends LeaderOptions {
+  events: EventRecorder;
+  cordons: Cordons;
+  identity: string;
+  runModule: Observed['runModule'];
+}
+
+/** Returns the least time to wait before the retry. */
+export function reportFailedPass(
+  { log, metrics, signal }: LeaderOptions,
+  about: object,
+  error: unknown,
+): number {
+  // Losing a race with an edit of the spec is routine.
+  if (signal.aborted || hasStatus(error, 404, 409)) return 0;
+  metrics.reconcileErrors.inc();
+  log.error(about, `cannot reconcile: ${messageOf(error)}`);
+  return retryAfterMs(error);
 }
 
 /** The leader's work for one term. It starts from fresh lists, and inherits nothing from another term. */
@@ -48,24 +64,20 @@ export class Reconciler {
   private readonly reportedUnreadable = new WeakSet<ShardSetObject>();
 
   constructor(private readonly options: ReconcilerOptions) {
-    const { client, log, namespace, signal, identity, leaderTerm } = options;
+    const { signal, identity, leaderTerm } = options;
     const enqueue = (key: string): void => this.queue.add(key);
     this.leader = { identity, term: leaderTerm.term };
     this.tookOverAtMs = leaderTerm.tookOver ? monotonicMs() : -Infinity;
-    this.observer = new Observer({ client, namespace, log, enqueue });
-    this.checker = new Checker({
-      client,
-      log,
-      signal,
-      enqueue,
-      observer: this.observer,
-      leads: () => this.leads(),
-    });
+    this.observer = new Observer({ ...options, enqueue });
+    this.checker = new Checker({ ...options, enqueue, observer: this.observer, leads: () => this.leads() });
     this.queue = new WorkQueue({
       concurrency: CONCURRENT_SETS,
       signal,
       work: (key) => this.reconcile(parseRefKey(key)),
-      onError: (key, error) => this.onError(parseRefKey(key), error),
+      onError: (key, error) => {
+        const { namespace, name: set } = parseRefKey(key);
+        return reportFailedPass(options, { namespace, set }, error);
+      },
     });
   }
 
@@ -174,14 +186,5 @@ export class Reconciler {
       if (this.observer.sets.get(object.metadata) === object) this.observer.sets.resync();
       throw error;
     }
-  }
-
-  private onError({ namespace, name: set }: ObjectRef, error: unknown): number {
-    const { log, metrics, signal } = this.options;
-    // Losing a race with an edit of the spec is routine.
-    if (signal.aborted || hasStatus(error, 404, 409)) return 0;
-    metrics.reconcileErrors.inc();
-    log.error({ namespace, set }, `cannot reconcile: ${messageOf(error)}`);
-    return retryAfterMs(error);
   }
 }

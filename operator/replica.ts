@@ -26,35 +26,26 @@ export class Replica {
   private readonly elector: Elector;
   private reconcilers: Reconciler[] = [];
 
-  constructor({
-    client,
-    identity,
-    namespaces,
-    leaderLease,
-    leaderLeaseSeconds,
-    maxRangesPerNamespace,
-    runModule,
-    metrics,
-    log,
-  }: ReplicaOptions) {
+  constructor(options: ReplicaOptions) {
+    const { client, identity, namespaces, metrics, log } = options;
     const events = new EventRecorder(client, log);
-    const elector: Elector = new Elector({
+    this.elector = new Elector({
       client,
       identity,
       log,
-      lease: leaderLease,
-      leaseSeconds: leaderLeaseSeconds,
+      lease: options.leaderLease,
+      leaseSeconds: options.leaderLeaseSeconds,
       lead: (leaderTerm, signal) => {
         const cordons = new Cordons(client, log, signal, () =>
           this.reconcilers.forEach(({ observer }) => observer.enqueueSets()),
         );
         // One for each namespace, so that one which cannot be read holds up no other.
         this.reconcilers = (namespaces.length > 0 ? namespaces : [undefined]).map((namespace) => {
-          const common = { client, elector, metrics, log, namespace, leaderTerm, signal };
-          const sets = new Reconciler({ ...common, events, cordons, identity, runModule });
+          const common = { ...options, elector: this.elector, namespace, leaderTerm, signal };
+          const sets = new Reconciler({ ...common, events, cordons });
           const hasSet = (ref: ObjectRef): boolean =>
             !sets.observer.sets.synced || !!sets.observer.sets.get(ref);
-          const runs = new RunReconciler({ ...common, maxRangesPerNamespace, hasSet });
+          const runs = new RunReconciler({ ...common, hasSet });
           for (const { observer } of [sets, runs]) void observer.run(signal);
           return sets;
         });
@@ -65,7 +56,6 @@ export class Replica {
         });
       },
     });
-    this.elector = elector;
   }
 
   get unreadyReason(): string | undefined {

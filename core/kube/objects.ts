@@ -75,6 +75,15 @@ export interface CustomObject extends KubeObject {
 }
 export type ShardSetObject = CustomObject;
 
+export interface ObjectChange<T> {
+  /** For a deletion, the object's last state. */
+  object: T;
+  previous: T | undefined;
+  deleted: boolean;
+  /** False when a list revealed it, so that it may have happened at any time before. */
+  asItHappened: boolean;
+}
+
 export function controllerOf({ metadata }: KubeObject): OwnerReference | undefined {
   return metadata.ownerReferences?.find((owner) => owner.controller);
 }

@@ -98,8 +98,6 @@ export class Election {
     const term = renewing?.term ?? nextEpoch(Math.max(termIn(lease), this.termToExceed), wallMs);
     const { acquireTime, leaseTransitions = -1 } = lease?.spec ?? {};
     return {
-      apiVersion: 'coordination.k8s.io/v1',
-      kind: 'Lease',
       metadata: {
         ...this.ref,
         ...lease?.metadata,

@@ -6,14 +6,6 @@ import type { Instant } from '../time/durations.js';
 import type { SetMemory } from './memory.js';
 import type { PodFacts } from './pods.js';
 
-export interface Leadership {
-  leader: Status['leader'];
-  /** When this leader was elected, or came out of its last outage. A member's silence counts only from then. */
-  watchingSinceMs: number;
-  /** When this leader took over from another one, or -Infinity if it is the first. */
-  tookOverAtMs: number;
-}
-
 /** A request to the API server whose response a later pass needs. */
 export type Check =
   | { kind: 'readPod'; pod: string; podUid: string }
@@ -38,7 +30,12 @@ export interface Nodes {
 }
 
 /** What the steps of one pass over one ShardSet share. */
-export interface Pass extends Instant, Leadership, Pick<PlanInput, 'random' | 'runModule'> {
+export interface Pass extends Instant, Pick<PlanInput, 'random' | 'runModule'> {
+  leader: Status['leader'];
+  /** When this leader was elected, or came out of its last outage. A member's silence counts only from then. */
+  watchingSinceMs: number;
+  /** When this leader took over from another one, or -Infinity if it is the first. */
+  tookOverAtMs: number;
   memory: SetMemory;
   /** Every pod in the namespace, by UID. */
   pods: ReadonlyMap<string, PodFacts>;

@@ -1,3 +1,4 @@
+import { append } from '../data/groups.js';
 import { VERSION_LABEL } from '../kube/names.js';
 import { controllerOf, type KubeObject, type ObjectMeta, type StatefulSet } from '../kube/objects.js';
 import type { PodFacts } from './pods.js';
@@ -91,8 +92,7 @@ function newestOfRollout(replicaSets: readonly ArgoFacts[]): number | undefined 
 
 function newestByRollout(workloads: readonly WorkloadFacts[]): Map<string, number | undefined> {
   const byRollout = new Map<string, ArgoFacts[]>();
-  for (const { argo } of workloads)
-    if (argo) byRollout.set(argo.rolloutUid, [...(byRollout.get(argo.rolloutUid) ?? []), argo]);
+  for (const { argo } of workloads) if (argo) append(byRollout, argo.rolloutUid, argo);
   return new Map([...byRollout].map(([uid, replicaSets]) => [uid, newestOfRollout(replicaSets)]));
 }
 
@@ -128,10 +128,8 @@ export function outdatedPods(pods: readonly PodFacts[], workloads: readonly Work
 /** Whether the newest revision is a stable one, beside a later one that is a preview or was aborted. */
 export function isNewestStable(pods: readonly PodFacts[], workloads: readonly WorkloadFacts[]): boolean {
   if (pods.some(({ labels }) => VERSION_LABEL in labels)) return false;
-  const [rollouts, owners] = [
-    newestByRollout(workloads),
-    new Set(pods.map(({ controller }) => controller?.uid)),
-  ];
+  const rollouts = newestByRollout(workloads);
+  const owners = new Set(pods.map(({ controller }) => controller?.uid));
   return workloads.some(
     ({ metadata, argo }) =>
       argo && owners.has(metadata.uid) && argo.revision > (rollouts.get(argo.rolloutUid) ?? Infinity),

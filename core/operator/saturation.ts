@@ -1,3 +1,4 @@
+import { append } from '../data/groups.js';
 import type { Spec } from '../resource/spec.js';
 import type { Pass } from './pass.js';
 import type { LiveMember } from './member-list.js';
@@ -19,8 +20,7 @@ export function fanOutSteps(live: readonly LiveMember[], spec: Spec, pass: Pass)
   for (const member of live) {
     const { row, lease, liveness } = member;
     const keeps = (shard: number): boolean => row.grants.has(shard) && !row.releasing.has(shard);
-    for (const shard of row.grants.keys())
-      if (keeps(shard)) holdersByShard.set(shard, [...(holdersByShard.get(shard) ?? []), member]);
+    for (const shard of row.grants.keys()) if (keeps(shard)) append(holdersByShard, shard, member);
     if (liveness === 'renewing')
       for (const shard of lease?.saturatedShards.filter(keeps) ?? []) saturated.add(shard);
   }

@@ -1,14 +1,7 @@
-import type { Lease, Node } from '../kube/objects.js';
+import type { Lease, Node, ObjectChange } from '../kube/objects.js';
 import type { PodFacts } from './pods.js';
 
 const OUT_OF_SERVICE_TAINT = 'node.kubernetes.io/out-of-service';
-
-interface PodChange {
-  object: PodFacts;
-  previous: PodFacts | undefined;
-  deleted: boolean;
-  asItHappened: boolean;
-}
 
 export interface NodeReading {
   /** When the read was sent. */
@@ -43,7 +36,7 @@ export class StopEvidence {
   readonly deletedAtMs = new Map<string, number>();
 
   /** Trusts only a watch event for a deleted pod's last state and for the order of changes. A list shows neither. */
-  sawPod({ object: pod, previous, deleted, asItHappened }: PodChange, nowMs: number): void {
+  sawPod({ object: pod, previous, deleted, asItHappened }: ObjectChange<PodFacts>, nowMs: number): void {
     if (pod.finished) this.finishedPods.add(pod.uid);
     if (deleted) this.deletedAtMs.set(pod.uid, nowMs);
     if (!asItHappened) return;

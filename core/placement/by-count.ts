@@ -1,4 +1,5 @@
-import { append, type PlanState } from './plan-state.js';
+import { append } from '../data/groups.js';
+import type { PlanState } from './plan-state.js';
 import type { TournamentTree } from './tournament-tree.js';
 import type { MemberPool } from './member-pools.js';
 import { isAhead, firstDistinctGroups, type Group, type MemberLoad } from './member-load.js';

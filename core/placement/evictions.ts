@@ -1,7 +1,8 @@
+import { append } from '../data/groups.js';
 import type { MoveReason } from '../resource/moves.js';
 import type { PlanState } from './plan-state.js';
 import type { Choices } from './member-pools.js';
-import type { MemberLoad } from './member-load.js';
+import { dropMovable, type MemberLoad } from './member-load.js';
 
 /** A manual move needs only one holder of a shared shard on the named pod. The others follow the remaining choices. */
 function choicesFor(state: PlanState, member: MemberLoad, shard: number): Choices {
@@ -56,9 +57,7 @@ function applyPools(state: PlanState, member: MemberLoad): void {
     }
     const pool = choices[index];
     if (!pool || pool.kind === 'move' || state.holdersOf(shard).length > 1) continue;
-    const movable = member.movable.get(pool) ?? [];
-    member.movable.set(pool, movable);
-    movable.push(shard);
+    append(member.movable, pool, shard);
   }
 }
 
@@ -72,11 +71,7 @@ function trimToCap(state: PlanState, member: MemberLoad): void {
     if (!gone.has(shard) && evict(state, member, shard, choicesFor(state, member, shard), 'cap'))
       gone.add(shard);
   }
-  for (const [pool, shards] of member.movable)
-    member.movable.set(
-      pool,
-      shards.filter((shard) => !gone.has(shard)),
-    );
+  dropMovable(member, (shard) => gone.has(shard));
 }
 
 /** The moves that pod states, maintenance and constraints call for. None leaves a shard with nowhere to go. */

@@ -1,5 +1,5 @@
 import type { PlanState } from './plan-state.js';
-import { weightOf, zoneOf, type MemberLoad } from './member-load.js';
+import { dropMovable, weightOf, zoneOf, type MemberLoad } from './member-load.js';
 
 /** Adds the least-loaded pod to each saturated shard, whatever the strategy balances by. */
 export function fanOut(state: PlanState): void {
@@ -34,11 +34,6 @@ export function fanOut(state: PlanState): void {
     state.grant(member, shard);
     addLoad(member, shard);
     // Balancing must not take the shard off its other holders in this plan, which would undo the growth.
-    for (const { movable } of holders)
-      for (const [each, shards] of movable)
-        movable.set(
-          each,
-          shards.filter((other) => other !== shard),
-        );
+    for (const holder of holders) dropMovable(holder, (other) => other === shard);
   }
 }

@@ -36,6 +36,13 @@ export interface MemberLoad extends Group {
   incoming: { cost: number; largest: number };
 }
 
+export function dropMovable({ movable }: MemberLoad, isDropped: (shard: number) => boolean): void {
+  for (const [pool, shards] of movable) {
+    const rest = shards.filter((shard) => !isDropped(shard));
+    movable.set(pool, rest);
+  }
+}
+
 export function zoneOf({ labels }: PlanMember): string {
   return labels[ZONE_LABEL] ?? '';
 }

@@ -1,3 +1,4 @@
+import { append } from '../data/groups.js';
 import type { MoveReason } from '../resource/moves.js';
 import { TournamentTree, type TournamentRules } from './tournament-tree.js';
 import type { PendingMove, PlanInput } from './plan.js';
@@ -7,12 +8,6 @@ import { isAhead, memberLoadsFor, type MemberLoad } from './member-load.js';
 /** An idle shard costs this share of the mean, so that idle shards spread out too. */
 const IDLE_COST = 0.01;
 const NONE: readonly MemberLoad[] = [];
-
-export function append<K, V>(lists: Map<K, V[]>, key: K, value: V): void {
-  const list = lists.get(key);
-  if (list) list.push(value);
-  else lists.set(key, [value]);
-}
 
 function meanOfMeasured(loads: ArrayLike<number>): number {
   let [sum, count] = [0, 0];

@@ -1,3 +1,4 @@
+import { append } from '../data/groups.js';
 import type { MemberLoad } from './member-load.js';
 
 export interface TournamentRules {
@@ -23,11 +24,7 @@ export class TournamentTree {
     private readonly rules: TournamentRules,
   ) {
     const groups = new Map<unknown, MemberLoad[]>();
-    for (const member of members) {
-      const group = groups.get(rules.groupOf(member)) ?? [];
-      groups.set(rules.groupOf(member), group);
-      group.push(member);
-    }
+    for (const member of members) append(groups, rules.groupOf(member), member);
     for (const group of groups.values()) {
       const tree: Nodes = [
         ...group,

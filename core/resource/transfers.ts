@@ -1,5 +1,6 @@
 // State that moves with its shard: the settings, and what the status and the Leases say of it.
 import { Type, type Static } from '@sinclair/typebox';
+import { append } from '../data/groups.js';
 import { amountOf } from '../kube/quantity.js';
 import { shardsOf } from './moves.js';
 import { formatRanges } from './ranges.js';
@@ -104,10 +105,7 @@ interface Pairs {
 function pack(values: Pairs, room: number, order?: readonly string[]): [string, string][] {
   const groups = new Map<string, number[]>(order?.map((value) => [value, []]));
   values.forEach((value, shard) => {
-    if (value === undefined) return;
-    const group = groups.get(value);
-    if (group) group.push(shard);
-    else groups.set(value, [shard]);
+    if (value !== undefined) append(groups, value, shard);
   });
   const entries = order ? [...groups] : [...groups].sort(([a], [b]) => (a < b ? -1 : 1));
   return entries.flatMap(([value, shards]): [string, string][] => {

@@ -1,5 +1,5 @@
 import { refKey } from '../../core/kube/names.js';
-import type { CustomObject } from '../../core/kube/objects.js';
+import type { CustomObject, ObjectChange } from '../../core/kube/objects.js';
 import {
   eventBetween,
   knownRange,
@@ -7,63 +7,30 @@ import {
   type RangeEvent,
   type RangeFacts,
 } from '../../core/runs/facts.js';
-import type { KubeClient } from '../../kube/client.js';
-import { Informer, type ObjectChange } from '../../kube/informer.js';
+import type { Informer } from '../../kube/informer.js';
 import { SHARD_RANGES, SHARD_RUNS } from '../../kube/resources.js';
 import { monotonicMs } from '../../runtime/clock.js';
-import type { Logger } from '../../runtime/log.js';
+import { ClusterView, type ClusterViewOptions } from '../cluster-view.js';
 
 export interface ObservedRange extends KnownRange {
   facts: (RangeFacts & { renewedAtMs: number }) | undefined;
 }
 
-export interface RunObserverOptions {
-  client: KubeClient;
-  namespace: string | undefined;
-  log: Logger;
-  enqueue(key: string): void;
+export interface RunObserverOptions extends ClusterViewOptions {
   onRangeEvent(key: string, event: RangeEvent, facts: RangeFacts): void;
 }
 
 /** One leader's view of runs and ranges. It is apart from that of the sets, which go on if these cannot be read. */
-export class RunObserver {
+export class RunObserver extends ClusterView<RunObserverOptions> {
   readonly runs: Informer<CustomObject>;
-  /** When this leader last came out of an outage. */
-  watchingSinceMs = monotonicMs();
-  /** Fed only by its watch, never by the response to a write, so that all the ranges are seen as of one moment. */
-  private readonly ranges: Informer<CustomObject, KnownRange>;
   private readonly byRun = new Map<string, Map<string, ObservedRange>>();
-  private isUnsynced = true;
 
-  constructor(private readonly options: RunObserverOptions) {
-    const { client, log, namespace } = options;
-    const common = {
-      client,
-      log,
-      scope: { namespace },
-      onSynced: () => this.onSynced(),
-      onBroken: () => (this.isUnsynced = true),
-    };
-    this.runs = new Informer({
-      ...common,
-      resource: SHARD_RUNS,
-      keep: (object: CustomObject) => object,
-      onChange: (change) => this.onRun(change),
-    });
-    this.ranges = new Informer({
-      ...common,
-      resource: SHARD_RANGES,
-      keep: knownRange,
-      onChange: (change) => this.onRange(change),
-    });
-  }
-
-  get isSynced(): boolean {
-    return !this.isUnsynced;
-  }
-
-  async run(signal: AbortSignal): Promise<void> {
-    await Promise.all([this.runs.run(signal), this.ranges.run(signal)]);
+  constructor(options: RunObserverOptions) {
+    super(options);
+    const whole = (run: CustomObject): CustomObject => run;
+    this.runs = this.inform(SHARD_RUNS, whole, (change) => this.onRun(change));
+    // Fed only by its watch, never by the response to a write, so that all the ranges are seen as of one moment.
+    this.inform(SHARD_RANGES, knownRange, (change) => this.onRange(change));
   }
 
   /** Includes the ranges of earlier runs that had the same name. */
@@ -71,10 +38,7 @@ export class RunObserver {
     return [...(this.byRun.get(key)?.values() ?? [])];
   }
 
-  private onSynced(): void {
-    if (!this.isUnsynced || !this.runs.synced || !this.ranges.synced) return;
-    this.isUnsynced = false;
-    this.watchingSinceMs = monotonicMs();
+  protected enqueueAll(): void {
     for (const { metadata } of this.runs.all()) this.options.enqueue(refKey(metadata));
     for (const key of this.byRun.keys()) this.options.enqueue(key);
   }

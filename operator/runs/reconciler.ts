@@ -1,4 +1,4 @@
-import { FormatError, messageOf } from '../../core/errors.js';
+import { FormatError } from '../../core/errors.js';
 import { isSameJson } from '../../core/data/json.js';
 import { parseRefKey, refKey, type ObjectRef } from '../../core/kube/names.js';
 import type { CustomObject } from '../../core/kube/objects.js';
@@ -10,10 +10,9 @@ import { isFinal, readRun, type Run, type RunStatus } from '../../core/runs/stat
 import { EventRecorder } from '../../kube/events.js';
 import { SHARD_RANGES, SHARD_RUNS } from '../../kube/resources.js';
 import { RunStore, runWriteTimeoutMs } from '../../kube/run-store.js';
-import { hasStatus, retryAfterMs } from '../../kube/transport.js';
 import { instant, monotonicMs } from '../../runtime/clock.js';
 import { digest } from '../../runtime/digest.js';
-import type { ReconcilerOptions } from '../reconciler.js';
+import { reportFailedPass, type LeaderOptions } from '../reconciler.js';
 import { WorkQueue } from '../work-queue.js';
 import { applyWrite, forEachInParallel } from './range-writes.js';
 import { RunObserver, type ObservedRange } from './observer.js';
@@ -23,10 +22,7 @@ const CONCURRENT_RUNS = 8;
 const WRITES_PER_PASS = 64;
 const PROGRESS_EVERY_MS = 1000;
 
-export interface RunReconcilerOptions extends Pick<
-  ReconcilerOptions,
-  'client' | 'elector' | 'metrics' | 'log' | 'namespace' | 'leaderTerm' | 'signal'
-> {
+export interface RunReconcilerOptions extends LeaderOptions {
   maxRangesPerNamespace: number;
   hasSet(ref: ObjectRef): boolean;
 }
@@ -44,12 +40,10 @@ export class RunReconciler {
   private readonly memories = new Map<string, { wroteAtMs: number; admittedUid?: string }>();
 
   constructor(private readonly options: RunReconcilerOptions) {
-    const { client, log, namespace, signal, metrics } = options;
+    const { client, log, signal, metrics } = options;
     this.events = new EventRecorder(client, log, SHARD_RUNS);
     this.observer = new RunObserver({
-      client,
-      namespace,
-      log,
+      ...options,
       enqueue: (key) => this.queue.add(key),
       onRangeEvent: (key, event, facts) => {
         metrics.runs.count(key, event);
@@ -62,18 +56,15 @@ export class RunReconciler {
       signal,
       work: (key) => this.reconcile(key),
       onError: (key, error) => {
-        if (signal.aborted || hasStatus(error, 404, 409)) return 0;
-        metrics.reconcileErrors.inc();
         const { namespace, name: run } = parseRefKey(key);
-        log.error({ namespace, run }, `cannot reconcile: ${messageOf(error)}`);
-        return retryAfterMs(error);
+        return reportFailedPass(options, { namespace, run }, error);
       },
     });
   }
 
   private async reconcile(key: string): Promise<number> {
     const { client, elector, leaderTerm, metrics } = this.options;
-    if (!elector.leads(leaderTerm.term) || !this.observer.isSynced) return Infinity;
+    if (!elector.leads(leaderTerm.term) || this.observer.unreadyReason !== undefined) return Infinity;
     const ref = parseRefKey(key);
     const store = new RunStore(client, ref.namespace);
     const object = this.observer.runs.get(ref);
