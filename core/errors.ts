@@ -11,6 +11,7 @@ export const ERRORS = {
   not_releasing: { status: 409, class: 'permanent', title: 'The shard is not being released' },
   shard_shared: { status: 409, class: 'permanent', title: 'A shareable shard has no fence tokens' },
   session_lost: { status: 410, class: 'permanent', title: 'The session has ended, or its process is gone' },
+  hold_ended: { status: 410, class: 'permanent', title: 'The hold has ended' },
   stale_token: { status: 412, class: 'stale_owner', title: 'The token is out of date' },
   too_large: { status: 413, class: 'permanent', title: 'The request is too large' },
   answer_not_kept: { status: 409, class: 'permanent', title: 'The call was made, and its answer is gone' },

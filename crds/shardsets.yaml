@@ -171,14 +171,17 @@ spec:
                       minimum: 1
                       maximum: 3600
                       default: 30
-                      description: How long calls in flight, and then the app, may take to let go of a shard before they are cut
-                        off.
+                      description: How long a leaving pod gives the work in a shard, and then the app, before they are cut off. In
+                        any other move the work has no deadline, and the app has this long.
                       type: integer
                     streamSeconds:
                       minimum: 0
                       maximum: 3600
-                      description: How long a handoff waits for a body of unknown length. Without it, up to timeoutSeconds.
+                      description: How long a handoff waits for a body of unknown length. Without it, as long as for any work.
                       type: integer
+                    waitForWebSockets:
+                      description: An open WebSocket is long work. Without it, a handoff closes WebSockets at once.
+                      type: boolean
                     transfer:
                       description: In a planned move, carries a shard's state from the old owner's app to the new one's.
                       type: object
@@ -784,6 +787,10 @@ spec:
                 rollCall:
                   maxLength: 64
                   description: Changes before a failover, to make every witness renew at once.
+                  type: string
+                postponed:
+                  description: The shards that are to move once the long work in them has ended, as ranges. Their owners serve
+                    them meanwhile.
                   type: string
                 transfers:
                   description: Shards whose last owner still has state or idempotency records for the next one.

@@ -17,7 +17,8 @@ export interface Waiter {
 
 interface Queue {
   holderId: string | undefined;
-  waiting: Set<() => void>;
+  /** By the function that gives each its turn. */
+  waiting: Map<() => void, Waiter>;
 }
 
 /** One holder at a time for each name, in order of arrival. */
@@ -35,8 +36,13 @@ export class KeyedMutex {
   async take(name: string, waiter: Waiter): Promise<() => void> {
     const queue = this.queues.get(name);
     if (queue) await this.waitIn(name, queue, waiter);
-    else this.queues.set(name, { holderId: waiter.id, waiting: new Set() });
+    else this.queues.set(name, { holderId: waiter.id, waiting: new Map() });
     return () => this.passOn(name);
+  }
+
+  /** The links in the chains of those that wait for this name. */
+  linksBehind(name: string): Chain {
+    return [...(this.queues.get(name)?.waiting.values() ?? [])].flatMap(({ chain = [] }) => chain);
   }
 
   private async waitIn(name: string, queue: Queue, waiter: Waiter): Promise<void> {
@@ -52,7 +58,7 @@ export class KeyedMutex {
       queue.holderId = id;
       changed.notifyAll();
     };
-    queue.waiting.add(wake);
+    queue.waiting.set(wake, waiter);
     await changed.sleepUntil(waitUntilMs, hungUp);
     leave();
     // Being taken off the queue is what hands the turn over.
@@ -62,7 +68,7 @@ export class KeyedMutex {
 
   private passOn(name: string): void {
     const waiting = this.queues.get(name)?.waiting;
-    const [next] = waiting ?? [];
+    const [next] = waiting?.keys() ?? [];
     if (!next) return void this.queues.delete(name);
     waiting?.delete(next);
     next();

@@ -4,10 +4,12 @@ import type { ProbeResult } from '../core/member/app-link.js';
 import type { ShardEvent } from '../core/member/grant.js';
 import type { PodIdentity } from '../core/member/lease-hold.js';
 import { portLimits, type RoutingLimits } from '../core/routing/capacity.js';
-import { streamWait } from '../core/routing/streams.js';
+import type { MoveStage } from '../core/routing/streams.js';
 import { monotonicMs } from '../runtime/clock.js';
+import { throttledWarning } from '../runtime/throttle.js';
 import { sleep, whenAborted } from '../runtime/waiting.js';
 import { serveFenceApi } from './api/fence-api.js';
+import { serveHoldsApi } from './api/holds-api.js';
 import { serveLoadApi } from './api/load-api.js';
 import { serveMapApi } from './api/map-api.js';
 import { serveOwnershipApi } from './api/ownership-api.js';
@@ -25,6 +27,7 @@ import { Witnessing } from './peers/witnessing.js';
 import { Routing, type RoutingIo } from './routing-setup.js';
 import { InFlightCalls } from './routing/in-flight.js';
 import { RunService } from './runs/run-service.js';
+import { Holds } from './sessions/holds.js';
 import { Notifier } from './sessions/notifier.js';
 import { Sessions } from './sessions/sessions.js';
 
@@ -52,11 +55,12 @@ export class Assembly {
   readonly sets: Sets;
   readonly streams: EventStreams;
   readonly sessions: Sessions;
+  readonly holds: Holds;
   readonly runs: RunService;
   readonly drainer: Drainer;
   readonly routing: Routing;
   readonly witnessing: Witnessing;
-  private readonly inFlight = new InFlightCalls();
+  private readonly inFlight: InFlightCalls;
   private readonly probe: AppProbe | undefined;
   private readonly frontDoor: FrontDoor;
   private wasReady = false;
@@ -69,6 +73,11 @@ export class Assembly {
     const { client, key, appClient, metrics, log } = io;
     const { set, podUid } = identity;
 
+    const warn = throttledWarning(log);
+    this.inFlight = new InFlightCalls(() => {
+      metrics.callsCut.inc();
+      warn({}, 'a call was cut, since it outlasted the wait of a handoff');
+    });
     this.probe = proxyOnly ? undefined : io.createProbe?.((result) => this.onProbe(result));
     const onAppUnreachable = (): void => this.probe?.probeSoon();
     this.membership = new Membership({
@@ -80,14 +89,19 @@ export class Assembly {
       probesApp: this.probe !== undefined,
       askWitness: (witness, timeoutMs) => this.witnessing.ask(witness, timeoutMs),
       transferHooks: () => this.routing.starter,
-      onClosing: (shard, timeoutMs) => this.onClosing(shard, timeoutMs),
+      onWaitChanged: (shard) => this.onWaitChanged(shard),
+      onClosing: (shard, workEndsAtMs) => this.onClosing(shard, workEndsAtMs),
       onShardEvent: (event) => this.onShardEvent(event),
     });
     const others = otherSets.filter((ref) => refKey(ref) !== refKey(set)).map((ref) => this.follow(ref));
     this.sets = new Sets(this.follow(set), others);
     const { membership, sets, inFlight } = this;
 
-    this.streams = new EventStreams(membership, onAppUnreachable);
+    this.holds = new Holds({ cache: sets.own, membership, metrics, warn: throttledWarning(log) });
+    this.streams = new EventStreams(membership, () => {
+      this.holds.onAppDetached();
+      onAppUnreachable();
+    });
     const notifier = new Notifier(appClient, log);
     this.sessions = new Sessions({ notifier, cache: sets.own, membership, metrics });
     this.runs = new RunService({
@@ -106,6 +120,7 @@ export class Assembly {
       membership,
       inFlight,
       sessions: this.sessions,
+      holds: this.holds,
       onAppUnreachable,
     });
     this.frontDoor = new FrontDoor({
@@ -127,6 +142,7 @@ export class Assembly {
     const { metrics } = this.io;
     serveMapApi(server, sets, membership, routing.peers);
     serveOwnershipApi(server, membership, this.streams, this.drainer);
+    serveHoldsApi(server, this.holds);
     serveLoadApi(server, sets.own, membership, metrics);
     serveFenceApi(server, sets.own, membership, routing.guard, metrics);
     serveRunApi(server, this.runs);
@@ -206,6 +222,8 @@ export class Assembly {
       load: member.meter.total(nowMs),
       saturated_shards: member.meter.saturatedShards(nowMs).length,
       sessions: this.sessions.table.size,
+      holds: this.holds.size,
+      busy_shards: member.busyShards(nowMs).length,
       held_ranges: this.runs.heldRanges,
       offered_shards: member.transfers.offerCount,
       subscriptions: this.routing.subscriptions.calls,
@@ -237,24 +255,38 @@ export class Assembly {
   }
 
   private onProbe(result: ProbeResult): void {
-    // The sessions died with the app's process, and must not hold up the release that follows.
-    if (result === 'refused') this.sessions.table.endAll('app_lost');
+    // The sessions and holds died with the app's process, and must not hold up the release that follows.
+    if (result === 'refused') {
+      this.sessions.table.endAll('app_lost');
+      this.holds.onAppExited();
+    }
     this.membership.recordProbe(result);
   }
 
-  private onClosing(shard: number, timeoutMs: number): void {
-    // A shard that has waited for its turn has less time left than the spec says.
-    const handoff = { ...this.sets.own.current?.spec.handoff, timeoutSeconds: timeoutMs / 1000 };
-    const needsTime = this.membership.member.app.attached || handoff.transfer !== undefined;
-    this.inFlight.onClosing(shard, streamWait(handoff, needsTime, monotonicMs()));
+  private onWaitChanged(shard: number): void {
+    const isWaiting = this.membership.member.isWaiting(shard);
+    this.inFlight.onHandoff(shard, isWaiting ? this.handoffUntil(Infinity, false) : undefined);
+  }
+
+  private onClosing(shard: number, workEndsAtMs: number): void {
+    this.inFlight.onHandoff(shard, this.handoffUntil(workEndsAtMs, true));
+    this.holds.onClosing(shard);
+  }
+
+  private handoffUntil(workEndsAtMs: number, isShut: boolean): MoveStage {
+    const { transfer, streamSeconds } = this.sets.own.current?.spec.handoff ?? {};
+    const needsTime = this.membership.member.app.attached || transfer !== undefined;
+    return { isShut, workEndsAtMs, streamsEndAtMs: needsTime ? workEndsAtMs : Infinity, streamSeconds };
   }
 
   private onShardEvent(event: ShardEvent): void {
     const reason = event.type === 'lost' ? event.reason : '';
     if (event.type !== 'closing') this.io.metrics.shardEvents.inc({ event: event.type, reason });
     this.streams.publish(event);
+    if (event.type === 'acquired') this.inFlight.onAcquired(event.shard);
     if (event.type !== 'lost') return;
     this.inFlight.onLost(event.shard, event.reason);
     this.sessions.table.endAll('shard_lost', event.shard);
+    this.holds.onShardLost(event.shard);
   }
 }

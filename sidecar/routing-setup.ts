@@ -16,6 +16,7 @@ import type { SidecarMetrics } from './metrics/metrics.js';
 import type { PeerCredentials } from './auth/credentials.js';
 import type { MemberKey } from './auth/member-key.js';
 import { PeerAuth } from './auth/peer-auth.js';
+import type { Holds } from './sessions/holds.js';
 import type { Sessions } from './sessions/sessions.js';
 import type { Sets } from './assignments/sets.js';
 import { AppState } from './transfer/app-state.js';
@@ -52,6 +53,7 @@ export interface RoutingParts extends RoutingIo {
   membership: Membership;
   inFlight: InFlightCalls;
   sessions: Sessions;
+  holds: Holds;
   onAppUnreachable: () => void;
 }
 

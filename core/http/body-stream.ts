@@ -39,6 +39,8 @@ export class BodyStream {
   isClosed = false;
   /** A reader is waiting for more. */
   isFlowing = false;
+  /** The reader has asked for a pause at some time, so it may be what holds the writer up. */
+  hasPaused = false;
   private sink: BodySink | undefined;
   private queue: ByteCollector | undefined;
   private lastWriteBytes = 0;
@@ -167,7 +169,9 @@ export class BodyStream {
 
   private write(chunk: Buffer): void {
     this.lastWriteBytes = chunk.length;
-    if (this.sink?.write(chunk) !== true) this.isFlowing = false;
+    if (this.sink?.write(chunk) === true) return;
+    this.isFlowing = false;
+    this.hasPaused = true;
   }
 
   private flush(): void {

@@ -21,6 +21,8 @@ export const HEADER = {
   chain: 'shardset-chain',
   /** On a nested call from the SDK: its kind, as in `NestedCall`. */
   nested: 'shardset-nested',
+  /** On a nested call in an ordered set: links from the chains of the calls that are queued behind it. */
+  queued: 'shardset-queued',
   /** On a call that is addressed to a member, and not to a key. */
   member: 'shardset-member',
   /** On a call that came in by a front door. */

@@ -1,65 +1,50 @@
 import type { Stamp } from '../fence/token.js';
 import type { AssignedMember } from '../resource/assignments.js';
 import { formatRanges } from '../resource/ranges.js';
+import { isLeaving } from '../resource/status.js';
 import { Deadlines } from '../time/deadlines.js';
 import type { AppLink } from './app-link.js';
 import type { Grant, LossReason, ShardEvent } from './grant.js';
+import { msLeft, type Hold, type Holding, type Release } from './holding.js';
+import { QuietWaits, workEndsAtMs } from './quiet-waits.js';
 import type { MemberRecord } from './record.js';
-import { ReleaseGate, type NestedCall, type StageOf } from './release-gate.js';
+import { passesPause, ReleaseGate, type Joins, type StageOf } from './release-gate.js';
 import { MAX_OFFERS_PER_WRITE, SLOW_RELEASE_MS } from './release-queue.js';
 import type { Handover, Transfers } from './transfers.js';
+import { WorkTable, type Work } from './work.js';
 
 /** Keeps the Lease under the 256 KiB limit on annotations. The rest follow once these have moved. */
 const MAX_RELEASED_PER_WRITE = 16_384;
+/** And so does this, for the shards that have long work. */
+const MAX_BUSY_PER_WRITE = 4096;
 
-/** Holds up the release of one grant. `end` must be called once. */
-export interface Hold {
-  epoch: number;
-  /** If the app has not answered, `busyForMs` is how long it may still be at work. */
-  end: (nowMs: number, busyForMs?: number) => void;
+/** None of these may change the member. */
+export interface HoldingsHooks {
+  onShardEvent: (event: ShardEvent) => void;
+  /** The shard has begun or ceased to wait for a quiet moment, or to pause for one, or its wait has turned long. */
+  onWaitChanged: (shard: number) => void;
+  /** The shard has stopped admitting calls. The work that is still in it must end by that time. */
+  onClosing: (shard: number, workEndsAtMs: number) => void;
 }
 
-interface Release {
-  begunAtMs: number;
-  /** The app was promised the shard until then, before the release began. */
-  promisedUntilMs: number;
-  /** When the app is cut off. */
-  deadlineMs: number;
-  gate: ReleaseGate;
-  /** The named streams that were told `closing`, and may have calls in flight that no sidecar has routed. */
-  busyClients: Set<string>;
-  /** Those streams must be told `closing` again, since a routed call may have left a handler running in the app. */
-  mustAskAgain: boolean;
-  /** Who has said `released`. A stream with no name is `undefined`. */
-  confirmedBy: Set<string | undefined>;
-}
-
-interface Holding extends Grant {
-  sequence: number;
-  /** It waits for its last owner's state, or for the app to forget its own. Nothing has been done for it. */
-  isStarting: boolean;
-  /** Whether the app has been told `acquired`, and not yet `lost`. */
-  announced: boolean;
-  /** Routed calls in flight, and open sessions. */
-  calls: number;
-  /** `AppLink.exits` and `AppLink.interruptions` when the grant began. */
-  appExits: number;
-  appInterruptions: number;
-  /** Until then, the state may hold half of a call that was given up before the app had answered it. */
-  tornUntilMs: number;
-  release?: Release;
-}
-
-function msLeft({ deadlineMs }: Release, nowMs: number): number {
-  return Math.max(0, Math.floor(deadlineMs - nowMs));
+/** What the member and its set want of the grants in its row. */
+export interface Orders {
+  /** Otherwise every shard is to go, and a grant that arrives is released unused. */
+  isAccepting: boolean;
+  /** `status.postponed`. */
+  postponed: ReadonlySet<number>;
+  timeoutMs: number;
 }
 
 /** The handoff state machine: each grant is starting, then held, then releasing, then released, and never goes back. */
 export class Holdings {
   private readonly active = new Map<number, Holding>();
   private readonly releasing = new Set<Holding>();
-  /** The releases that are younger than `SLOW_RELEASE_MS`, oldest first. None gets that old before `nextSlowAtMs`. */
-  private readonly recent = new Set<Holding>();
+  private readonly work = new WorkTable();
+  readonly waits = new QuietWaits(this.work, (shard) => this.hooks.onWaitChanged(shard));
+  /** The waits and releases that began less than `SLOW_RELEASE_MS` ago, and when, oldest first. */
+  private readonly recent = new Map<Holding, number>();
+  /** None of them gets that old before this. */
   private nextSlowAtMs = Infinity;
   /** The epochs let go, until the status stops listing them. */
   private readonly released = new Map<number, number>();
@@ -72,9 +57,7 @@ export class Holdings {
   constructor(
     private readonly app: AppLink,
     private readonly transfers: Transfers,
-    private readonly emit: (event: ShardEvent) => void,
-    /** The shard has stopped admitting calls. */
-    private readonly onClosing: (shard: number, timeoutMs: number) => void,
+    private readonly hooks: HoldingsHooks,
     /** Whether the status has any member releasing the shard. */
     private readonly isMoving: (shard: number) => boolean,
   ) {}
@@ -97,8 +80,26 @@ export class Holdings {
     };
   }
 
-  /** Follows the member's row. A grant that arrives while not `accepting` is released unused. */
-  follow(row: AssignedMember | undefined, accepting: boolean, timeoutMs: number, nowMs: number): void {
+  /** For the Lease: the shards that have long work, and those of them that are to move. */
+  busyReport(nowMs: number): Pick<MemberRecord, 'busy' | 'postponed'> {
+    const postponed = this.waits.postponed.slice(0, MAX_BUSY_PER_WRITE);
+    const busy = new Set([...postponed, ...this.busyShards(nowMs)]);
+    return {
+      busy: formatRanges([...busy].slice(0, MAX_BUSY_PER_WRITE)) || undefined,
+      postponed: formatRanges(postponed) || undefined,
+    };
+  }
+
+  /** Those that are kept, and have long work. */
+  busyShards(nowMs: number): number[] {
+    return this.work.busyShards(nowMs).filter((shard) => this.keeps(shard));
+  }
+
+  follow(
+    row: AssignedMember | undefined,
+    { isAccepting, postponed, timeoutMs }: Orders,
+    nowMs: number,
+  ): void {
     for (const holding of this.active.values()) {
       if (row?.grants.get(holding.shard) !== holding.epoch) this.revoke(holding);
     }
@@ -109,16 +110,14 @@ export class Holdings {
     }
     for (const [shard, epoch] of row?.grants ?? []) {
       if (this.released.has(shard)) continue;
-      const keep = accepting && !row?.releasing.has(shard);
+      const isMarked = row?.releasing.has(shard) === true;
+      const keep = isAccepting && !isMarked && !postponed.has(shard);
+      const hasDeadline = !isAccepting || (isMarked && isLeaving(row.state));
       const holding = this.active.get(shard);
       if (!holding && keep) this.acquire({ shard, epoch }, nowMs);
       else if (!holding) this.releaseUnused({ shard, epoch });
-      else if (keep) this.transfers.queue.delete(shard);
-      else if (holding.isStarting) {
-        if (holding.release || !this.transfers.defer(shard, nowMs, true))
-          this.finish(holding, 'released', nowMs);
-      } else if (!holding.release && !(holding.announced && this.transfers.defer(shard, nowMs)))
-        this.beginRelease(holding, timeoutMs, nowMs);
+      else if (keep) this.callMoveOff(holding);
+      else this.orderMove(holding, hasDeadline ? nowMs + timeoutMs : Infinity, timeoutMs, nowMs);
     }
   }
 
@@ -153,24 +152,26 @@ export class Holdings {
 
   /** Begins and completes the releases that are due, and returns when the next one will be. */
   advance(nowMs: number): number {
+    const { waits } = this;
     const { queue } = this.transfers;
-    if (queue.isEmpty) return this.completeReleases(nowMs);
-    for (const { shard, deadlineMs } of queue.takeDue(this.moving(nowMs).count, nowMs)) {
+    for (const shard of waits.takeDue(nowMs)) this.beginOrderedRelease(this.active.get(shard), nowMs);
+    if (queue.isEmpty) return Math.min(this.completeReleases(nowMs), waits.dueAtMs);
+    for (const shard of queue.takeDue(this.moving(nowMs).count, nowMs)) {
       const holding = this.active.get(shard);
       if (holding?.isStarting) this.finish(holding, 'released', nowMs);
-      else if (holding) this.beginRelease(holding, Math.max(0, deadlineMs - nowMs), nowMs);
+      else if (holding) this.releaseWhenQuiet(holding, nowMs);
     }
     const dueAtMs = this.completeReleases(nowMs);
     const { count, untilMs } = this.moving(nowMs);
-    return Math.min(dueAtMs, untilMs, queue.dueAtMs(count, nowMs));
+    return Math.min(dueAtMs, waits.dueAtMs, untilMs, queue.dueAtMs(count, nowMs));
   }
 
   /** How many shards' state is on its way or about to be, and when the next of their releases turns slow. */
   private moving(nowMs: number): { count: number; untilMs: number } {
     if (nowMs >= this.nextSlowAtMs) {
       const deadlines = new Deadlines(nowMs);
-      for (const holding of this.recent) {
-        if (!deadlines.passedOrSchedule((holding.release?.begunAtMs ?? 0) + SLOW_RELEASE_MS)) break;
+      for (const [holding, sinceMs] of this.recent) {
+        if (!deadlines.passedOrSchedule(sinceMs + SLOW_RELEASE_MS)) break;
         this.recent.delete(holding);
       }
       this.nextSlowAtMs = deadlines.nextMs;
@@ -236,23 +237,48 @@ export class Holdings {
     return holding?.announced ? { epoch: holding.epoch, sequence: ++holding.sequence } : undefined;
   }
 
-  /** `joins` is what may get a call into a releasing shard: its session, or the calls that it is made for. */
-  admit(shard: number, nowMs: number, joins?: 'session' | NestedCall): Hold | undefined {
+  /** Begins a piece of work in the shard, unless the shard is shut to it. */
+  admit(shard: number, nowMs: number, joins?: Joins, key?: string): Hold | undefined {
     const holding = this.active.get(shard);
-    if (!holding?.announced) return undefined;
+    if (!holding?.announced || this.mustWait(shard, joins, key)) return undefined;
     const { release } = holding;
-    if (release && !(joins && this.passesGate(release, holding.calls, joins, nowMs))) return undefined;
+    if (release && !this.passesGate(holding, release, nowMs, joins, key)) return undefined;
+    const isProbe = typeof joins === 'object' && joins.kind === 'probe';
     holding.calls++;
-    if (release && joins !== 'session' && joins?.kind !== 'probe') release.mustAskAgain = true;
+    if (release && typeof joins !== 'string' && !isProbe) release.mustAskAgain = true;
     const leaveGate = release?.gate.enter(nowMs);
+    const work = isProbe ? undefined : this.work.begin(shard, key, nowMs);
+    const endWork = (endMs: number): void => this.endWork(holding, work, endMs);
     const end = (endMs: number, busyForMs = 0): void => {
       if (busyForMs > 0) holding.tornUntilMs = Math.max(holding.tornUntilMs, endMs + busyForMs);
       holding.calls--;
       leaveGate?.();
+      endWork(endMs);
       this.askAppWhenIdle(holding, endMs);
       this.finishIfLetGo(holding, endMs);
     };
-    return { epoch: holding.epoch, end };
+    return { epoch: holding.epoch, end, endWork };
+  }
+
+  /** Whether the shard has paused, and the work in it does not need this. */
+  mustWait(shard: number, joins: Joins | undefined, key: string | undefined): boolean {
+    if (!this.waits.isPaused(shard) || joins === 'session') return false;
+    if (joins === 'hold') return !this.work.has(shard, key, Infinity);
+    return !joins || !passesPause(shard, joins, this.isMoving);
+  }
+
+  /** Whether the shard is kept, or is being released and still takes calls for this key. */
+  takes(shard: number, key: string): boolean {
+    const holding = this.active.get(shard);
+    if (!holding?.announced) return false;
+    // Later work does not count, or a steady flow of calls for one key would hold the shard until its deadline.
+    return !holding.release || this.work.has(shard, key, holding.release.begunAtMs);
+  }
+
+  /** Nothing if the shard is to stay. Otherwise when its work will be cut, which is never unless the pod is leaving. */
+  workEndsAtMs(shard: number): number | undefined {
+    const { move, release } = this.active.get(shard) ?? {};
+    return release?.workEndsAtMs ?? (move && workEndsAtMs(move.deadlineMs, move.timeoutMs));
   }
 
   holds(shard: number): boolean {
@@ -268,7 +294,8 @@ export class Holdings {
   }
 
   anyKept(): number | undefined {
-    for (const shard of this.active.keys()) if (this.keeps(shard)) return shard;
+    for (const shard of this.active.keys())
+      if (this.keeps(shard) && !this.waits.isPaused(shard)) return shard;
     return undefined;
   }
 
@@ -304,6 +331,7 @@ export class Holdings {
       appExits: this.app.exits,
       appInterruptions: this.app.interruptions,
       tornUntilMs: 0,
+      move: undefined,
       release: undefined,
     };
     this.active.set(grant.shard, holding);
@@ -312,25 +340,78 @@ export class Holdings {
 
   private announce(holding: Holding): void {
     holding.announced = true;
-    this.emit({ type: 'acquired', shard: holding.shard, epoch: holding.epoch });
+    this.hooks.onShardEvent({ type: 'acquired', shard: holding.shard, epoch: holding.epoch });
   }
 
   private withdraw(holding: Holding, reason: LossReason): void {
-    if (holding.announced) this.emit({ type: 'lost', shard: holding.shard, epoch: holding.epoch, reason });
+    if (holding.announced)
+      this.hooks.onShardEvent({ type: 'lost', shard: holding.shard, epoch: holding.epoch, reason });
     holding.announced = false;
   }
 
   private cutOffOne(holding: Holding, reason: LossReason, nowMs: number): void {
     this.scan = undefined;
     this.withdraw(holding, reason);
-    this.beginRelease(holding, 0, nowMs);
+    this.beginRelease(holding, 0, nowMs, nowMs);
     if (holding.release) holding.release.deadlineMs = Math.max(nowMs, this.app.streamedUntilMs);
   }
 
-  private beginRelease(holding: Holding, timeoutMs: number, nowMs: number): void {
+  private orderMove(holding: Holding, deadlineMs: number, timeoutMs: number, nowMs: number): void {
+    const { shard, isStarting, release, move } = holding;
+    if (isStarting && (release || !this.transfers.defer(shard, nowMs, true)))
+      return this.finish(holding, 'released', nowMs);
+    if (release) return;
+    // A deadline stands from when it was first set, until the pod is no longer leaving.
+    if (move && deadlineMs !== Infinity) deadlineMs = Math.min(deadlineMs, move.deadlineMs);
+    holding.move = { deadlineMs, timeoutMs };
+    if (isStarting) return;
+    if (!holding.announced || this.app.health !== 'up') this.beginOrderedRelease(holding, nowMs);
+    else if (this.waits.has(shard) || !this.transfers.defer(shard, nowMs))
+      this.releaseWhenQuiet(holding, nowMs);
+  }
+
+  /** A release that has begun goes on. */
+  private callMoveOff(holding: Holding): void {
+    if (!holding.move || holding.release) return;
+    holding.move = undefined;
+    this.transfers.queue.delete(holding.shard);
+    this.waits.delete(holding.shard);
+    this.recent.delete(holding);
+  }
+
+  private releaseWhenQuiet(holding: Holding, nowMs: number): void {
+    const { shard, move, release } = holding;
+    if (!move || release) return;
+    const isNew = !this.waits.has(shard);
+    if (this.waits.wait(shard, move.deadlineMs, move.timeoutMs, nowMs))
+      this.beginOrderedRelease(holding, nowMs);
+    else if (isNew && !this.waits.isLong(shard)) this.countAsMoving(holding, nowMs);
+  }
+
+  private endWork(holding: Holding, work: Work | undefined, nowMs: number): void {
+    if (work && this.work.end(work, nowMs) && this.waits.onWorkEnded(work, nowMs))
+      this.beginOrderedRelease(holding, nowMs);
+  }
+
+  private countAsMoving(holding: Holding, nowMs: number): void {
+    this.recent.delete(holding);
+    this.recent.set(holding, nowMs);
+    this.nextSlowAtMs = Math.min(this.nextSlowAtMs, nowMs + SLOW_RELEASE_MS);
+  }
+
+  /** A move with no deadline has the whole of the handoff's time from here. */
+  private beginOrderedRelease(holding: Holding | undefined, nowMs: number): void {
+    if (!holding?.move) return;
+    const { timeoutMs } = holding.move;
+    const deadlineMs = Math.min(holding.move.deadlineMs, nowMs + timeoutMs);
+    this.beginRelease(holding, Math.max(0, deadlineMs - nowMs), workEndsAtMs(deadlineMs, timeoutMs), nowMs);
+  }
+
+  private beginRelease(holding: Holding, timeoutMs: number, workEndsAtMs: number, nowMs: number): void {
     if (holding.release) return;
     holding.release = {
       begunAtMs: nowMs,
+      workEndsAtMs,
       promisedUntilMs: this.app.polledUntilMs,
       deadlineMs: Math.max(nowMs + timeoutMs, this.app.streamedUntilMs),
       gate: new ReleaseGate(holding.shard, nowMs, timeoutMs),
@@ -339,10 +420,10 @@ export class Holdings {
       confirmedBy: new Set(),
     };
     this.releasing.add(holding);
-    this.recent.add(holding);
-    this.nextSlowAtMs = Math.min(this.nextSlowAtMs, nowMs + SLOW_RELEASE_MS);
+    this.countAsMoving(holding, nowMs);
     this.scan = undefined;
-    this.onClosing(holding.shard, timeoutMs);
+    this.hooks.onClosing(holding.shard, workEndsAtMs);
+    this.waits.delete(holding.shard);
     this.tellClosing(holding, holding.release, nowMs);
     this.askAppWhenIdle(holding, nowMs);
   }
@@ -352,7 +433,7 @@ export class Holdings {
     release.busyClients = new Set(this.app.clients);
     release.mustAskAgain = calls > 0;
     if (!announced || release.busyClients.size === 0) return false;
-    this.emit({ type: 'closing', shard, epoch, ...this.termsOf(release, nowMs) });
+    this.hooks.onShardEvent({ type: 'closing', shard, epoch, ...this.termsOf(release, nowMs) });
     return true;
   }
 
@@ -363,7 +444,7 @@ export class Holdings {
     this.scan = undefined;
     release.gate.onAppAsked();
     release.deadlineMs = Math.max(release.deadlineMs, this.app.streamedUntilMs);
-    this.emit({ type: 'releasing', shard, epoch, ...this.termsOf(release, nowMs) });
+    this.hooks.onShardEvent({ type: 'releasing', shard, epoch, ...this.termsOf(release, nowMs) });
   }
 
   private busyClients({ busyClients }: Release): number {
@@ -385,15 +466,25 @@ export class Holdings {
     else this.scan = undefined;
   }
 
-  private passesGate(release: Release, calls: number, call: 'session' | NestedCall, nowMs: number): boolean {
+  private passesGate(
+    { shard, calls }: Holding,
+    release: Release,
+    nowMs: number,
+    call: Joins | undefined,
+    key: string | undefined,
+  ): boolean {
     const { gate } = release;
     if (call === 'session') return !gate.isAppAsked;
+    const mayWork = !gate.isAppAsked && nowMs < release.workEndsAtMs && key !== undefined;
+    if (call === 'hold') return mayWork && this.work.has(shard, key, Infinity);
+    if (mayWork && call?.kind !== 'probe' && this.takes(shard, key)) return true;
+    if (!call) return false;
     // An app that has been asked to let go may have flushed, and only the SDK knows to refuse a call then.
     if (gate.isAppAsked && (call.kind === 'plain' || this.isConfirmed(release))) return false;
-    const stageOf: StageOf = (shard) => {
-      const own = this.active.get(shard)?.release;
+    const stageOf: StageOf = (other) => {
+      const own = this.active.get(other)?.release;
       if (own?.gate.isAppAsked) return 'asked';
-      return own || this.isMoving(shard) ? 'closing' : 'kept';
+      return own || this.isMoving(other) ? 'closing' : 'kept';
     };
     if (gate.isNeeded(call, stageOf, nowMs)) return true;
     return !gate.isAppAsked && gate.isStalled(calls + this.busyClients(release), nowMs);
@@ -434,5 +525,7 @@ export class Holdings {
     this.active.delete(holding.shard);
     this.releasing.delete(holding);
     this.recent.delete(holding);
+    this.waits.delete(holding.shard);
+    this.work.forget(holding.shard);
   }
 }

@@ -45,6 +45,8 @@ export type RenewalReport = Terms &
     | 'suspects'
     | 'witnessVersion'
     | 'rollCall'
+    | 'busy'
+    | 'postponed'
     | 'load'
     | 'saturated'
   >;
@@ -62,7 +64,7 @@ function expiryMs(sentAtMs: number, terms: Terms): number {
 /** These change with each shard that starts or is taken. They are written at a slower pace, unless `acknowledgesMore`. */
 const PROGRESS_FIELDS = ['starts', 'coldStarts', 'offered', 'released', 'releasedAsOf', 'unused'] as const;
 /** These change with any call or status, so they can wait for the next renewal. */
-const LAZY_FIELDS = ['highestEpoch', 'witnessVersion', 'load'] as const;
+const LAZY_FIELDS = ['highestEpoch', 'witnessVersion', 'busy', 'load'] as const;
 
 /** All the other fields. A change to them is written at once. */
 function significantFields(report: RenewalReport): string {

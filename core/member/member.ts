@@ -6,8 +6,9 @@ import { loadSettings } from '../resource/spec.js';
 import type { StartResult } from '../resource/transfers.js';
 import { leaseSecondsCovering, MAX_PROMISE_MS, usableMs, type Instant } from '../time/durations.js';
 import { AppLink, type ProbeResult } from './app-link.js';
-import type { Grant, ShardEvent } from './grant.js';
-import { Holdings, type Hold } from './holdings.js';
+import type { Grant } from './grant.js';
+import type { Hold } from './holding.js';
+import { Holdings, type HoldingsHooks } from './holdings.js';
 import {
   LeaseKeeper,
   type LeaseFailure,
@@ -17,19 +18,16 @@ import {
 } from './lease-keeper.js';
 import { leasePauseMs, progressEveryMs } from './lease-pacing.js';
 import { MAX_LISTED_MEMBERS, type MemberRecord } from './record.js';
-import type { NestedCall } from './release-gate.js';
+import type { Joins } from './release-gate.js';
 import { RideThrough } from './ride-through.js';
 import type { PodIdentity, Terms } from './lease-hold.js';
 import { Transfers, type TransferHooks } from './transfers.js';
 
-export interface MemberOptions {
+export interface MemberOptions extends HoldingsHooks {
   identity: PodIdentity;
   proxyOnly: boolean;
   probesApp: boolean;
   random: Randomness;
-  onShardEvent: (event: ShardEvent) => void;
-  /** The shard has stopped admitting routed calls. Like `onShardEvent`, it must not change the member. */
-  onClosing: (shard: number, timeoutMs: number) => void;
   /** Asked for when first needed, since they are made after the member. */
   transferHooks: () => TransferHooks;
   onLeaseHoldEnd(reason: LeaseHoldEnd): void;
@@ -75,8 +73,7 @@ export class Member {
     this.holdings = new Holdings(
       this.app,
       this.transfers,
-      options.onShardEvent,
-      options.onClosing,
+      options,
       (shard) => this.assignments?.owners[shard]?.releasing.has(shard) === true,
     );
     this.rideThrough = new RideThrough({
@@ -219,6 +216,8 @@ export class Member {
       state: this.state(),
       ...this.holdings.acknowledgement(offers.unlisted),
       ...offers.fields,
+      // Nothing is planned for a pod that is draining.
+      ...(!this.isDraining && this.holdings.busyReport(time.nowMs)),
       ...this.rideThrough.report(),
       ...this.meter.report(time.nowMs),
       highestEpoch: this.highestEpoch,
@@ -247,17 +246,43 @@ export class Member {
     return this.nextStamp(shard);
   }
 
-  /** Admits a routed call. One that `joins` a session or a call in flight may get in while a release waits for those. */
-  admit(shard: number, nowMs: number, joins?: 'session' | NestedCall): Admission | undefined {
-    const hold = this.hold(shard, nowMs, joins);
+  /** Admits a routed call. */
+  admit(shard: number, nowMs: number, joins?: Exclude<Joins, 'hold'>, key?: string): Admission | undefined {
+    const hold = this.hold(shard, nowMs, joins, key);
     if (hold && (joins === 'session' || joins?.kind !== 'probe')) this.meter.countCall(shard);
-    return hold && { epoch: hold.epoch, end: hold.end, stamp: this.nextStamp(shard) };
+    return hold && { epoch: hold.epoch, end: hold.end, endWork: hold.endWork, stamp: this.nextStamp(shard) };
   }
 
-  /** Holds up the shard's release. */
-  hold(shard: number, nowMs: number, joins?: 'session' | NestedCall): Hold | undefined {
+  /** Keeps the shard in service, and holds up its release. */
+  hold(shard: number, nowMs: number, joins?: Joins, key?: string): Hold | undefined {
     this.advance(nowMs);
-    return this.holdings.admit(shard, nowMs, joins);
+    return this.holdings.admit(shard, nowMs, joins, key);
+  }
+
+  /** Whether the shard will take or refuse such work in a moment: it is starting, or has paused. */
+  mustWait(shard: number, nowMs: number, joins?: Joins, key?: string): boolean {
+    this.advance(nowMs);
+    return this.isStarting(shard) || this.holdings.mustWait(shard, joins, key);
+  }
+
+  /** Whether a call for the key that is part of no other may get in. */
+  takes(shard: number, key: string, nowMs: number): boolean {
+    this.advance(nowMs);
+    return this.holdings.takes(shard, key);
+  }
+
+  /** Whether the shard is to move, and is in service until it is quiet. */
+  isWaiting(shard: number): boolean {
+    return this.holdings.waits.has(shard);
+  }
+
+  /** Nothing if the shard is to stay. Otherwise when its work will be cut, which is never unless the pod is leaving. */
+  workEndsAtMs(shard: number): number | undefined {
+    return this.holdings.workEndsAtMs(shard);
+  }
+
+  busyShards(nowMs: number): number[] {
+    return this.holdings.busyShards(nowMs);
   }
 
   /** Holds up the pod's drain, unless it keeps no shard. */
@@ -347,7 +372,8 @@ export class Member {
     const timeoutMs = (this.assignments?.spec.handoff.timeoutSeconds ?? 0) * 1000;
     this.meter.follow(this.row?.grants, this.assignments && loadSettings(this.assignments.spec), nowMs);
     this.transfers.follow(this.assignments, this.row, nowMs);
-    this.holdings.follow(this.row, this.state() === 'Active', timeoutMs, nowMs);
+    const postponed = this.assignments?.postponed ?? new Set();
+    this.holdings.follow(this.row, { isAccepting: this.state() === 'Active', postponed, timeoutMs }, nowMs);
     this.advance(nowMs);
   }
 }

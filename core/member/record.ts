@@ -61,6 +61,10 @@ const MemberRecord = Type.Object({
   unused: Type.Optional(Type.String()),
   starts: Type.Optional(Type.Array(Starts, { maxItems: 32 })),
   coldStarts: Type.Optional(Type.Array(ColdStarts, { maxItems: 32 })),
+  /** The shards that it keeps, and that have long work in them. As ranges. */
+  busy: Type.Optional(Type.String()),
+  /** Those of them that are to move. Unlike `busy`, a change to it is written and acted on at once. */
+  postponed: Type.Optional(Type.String()),
   load: Type.Optional(PackedLoads),
   /** The shards that its app has lately called saturated, as ranges. */
   saturated: Type.Optional(Type.String({ maxLength: 6 * MAX_SATURATED_SHARDS })),
@@ -78,6 +82,7 @@ export interface MemberLease extends MemberRecord {
   releasedShards: number[];
   offeredShards: ReadonlySet<number>;
   unusedShards: ReadonlySet<number>;
+  busyShards: ReadonlySet<number>;
   saturatedShards: number[];
   loadOf: LoadOfGrant;
   object: Lease;
@@ -117,6 +122,7 @@ export function readMemberLease(object: Lease): MemberLease | FormatError {
       releasedShards: parseRanges(record.released, MAX_SHARDS),
       offeredShards: new Set(parseRanges(record.offered ?? '', MAX_SHARDS)),
       unusedShards: new Set(parseRanges(record.unused ?? '', MAX_SHARDS)),
+      busyShards: new Set(parseRanges(record.busy ?? '', MAX_SHARDS)),
       saturatedShards: parseRanges(record.saturated ?? '', MAX_SHARDS),
       loadOf: unpackLoads(record.load),
       object,

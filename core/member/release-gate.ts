@@ -10,12 +10,28 @@ const MAX_AWAITED_KEYS = 1024;
 
 /** A call that a handler makes while it serves another. */
 export interface NestedCall {
+  /** With the links of the calls that are queued behind it at its sender, since they wait for it as its own callers do. */
   chain: Chain;
   /**
    * `message`: the app queues it, and refuses it once it has let the shard go. `probe`: no work, but the information
    * that the chain's calls are queued behind its last link.
    */
   kind: 'plain' | 'message' | 'probe';
+}
+
+/** What may get work into a shard that is shut: the session that it is part of, the work that it prolongs, or its callers. */
+export type Joins = 'session' | 'hold' | NestedCall;
+
+/**
+ * Whether a shard that has paused admits a nested call. It takes those of its own calls in flight. Of two moving shards that
+ * call each other, the higher takes the lower's too, so that one of them falls quiet and neither waits for the other.
+ */
+export function passesPause(shard: number, call: NestedCall, isMoving: (shard: number) => boolean): boolean {
+  if (call.kind === 'probe') return true;
+  return call.chain.some((link) => {
+    const caller = isShardHandler(link) ? undefined : parseLink(link).shard;
+    return caller !== undefined && (caller === shard || (caller < shard && isMoving(caller)));
+  });
 }
 
 /** How far a shard's release is known to have got. Only its own pod can know that the app was `asked` to let go. */

@@ -10,12 +10,12 @@ export const SLOW_RELEASE_MS = 1000;
 
 /** The shards that are to be released, and are still served until their state can leave. */
 export class ReleaseQueue {
-  /** Oldest first. */
-  private readonly waiting = new Map<number, { beginByMs: number; deadlineMs: number }>();
+  /** By shard, oldest first: the time by which its release must go ahead. */
+  private readonly waiting = new Map<number, number>();
   /** Those of them whose start must end first. */
   private readonly starting = new Set<number>();
   private atOnce = MIN_AT_ONCE;
-  /** At most the `beginByMs` of the oldest. It is cached because every call needs it, and a Map is slow to find its first. */
+  /** At most that time of the oldest. It is cached because every call needs it, and a Map is slow to find its first. */
   private firstBeginByMs = Infinity;
 
   get isEmpty(): boolean {
@@ -30,7 +30,7 @@ export class ReleaseQueue {
       this.atOnce = MIN_AT_ONCE;
       this.firstBeginByMs = nowMs + timeoutMs / 2;
     }
-    this.waiting.set(shard, { beginByMs: nowMs + timeoutMs / 2, deadlineMs: nowMs + timeoutMs });
+    this.waiting.set(shard, nowMs + timeoutMs / 2);
     const { size } = this.waiting;
     const rounds = MAX_ROUNDS * Math.min(1, MAX_SHARDS_IN_ALL_ROUNDS / size) ** 2;
     this.atOnce = Math.max(this.atOnce, Math.min(MAX_OFFERS_PER_WRITE, Math.ceil(size / rounds)));
@@ -46,18 +46,18 @@ export class ReleaseQueue {
   }
 
   /** Takes out those that may begin, while `moving` others are under way. */
-  takeDue(moving: number, nowMs: number): { shard: number; deadlineMs: number }[] {
-    const due: { shard: number; deadlineMs: number }[] = [];
+  takeDue(moving: number, nowMs: number): number[] {
+    const due: number[] = [];
     const room = this.roomBeside(moving);
     if (room === 0 && nowMs < this.firstBeginByMs) return due;
-    for (const [shard, { beginByMs, deadlineMs }] of this.waiting) {
+    for (const [shard, beginByMs] of this.waiting) {
       if (due.length >= room && nowMs < beginByMs) break;
       if (this.starting.has(shard) && nowMs < beginByMs) continue;
       this.delete(shard);
-      due.push({ shard, deadlineMs });
+      due.push(shard);
     }
     const [first] = this.waiting.values();
-    this.firstBeginByMs = first?.beginByMs ?? Infinity;
+    this.firstBeginByMs = first ?? Infinity;
     return due;
   }
 

@@ -63,7 +63,7 @@ function strategyVerdicts({ spec, placement: { strategyFault } }: Findings): Con
 
 export function verdictsOn(found: Findings): ConditionValue[] {
   const { spec, counts } = found;
-  const { even, notBalancing, awaited, unmet = [] } = found.placement;
+  const { even, notBalancing, awaited, postponed, unmet = [] } = found.placement;
   const blocker = unmet.find(({ reason }) => ['CapReached', 'DedicationUnmet', 'PinUnmet'].includes(reason));
   const unowned = counts.unassigned > 0;
   const onlyIfUnowned = ([applies, ...rest]: Fault): Fault => [unowned && applies, ...rest];
@@ -152,6 +152,11 @@ export function verdictsOn(found: Findings): ConditionValue[] {
       [unowned, 'ShardsUnassigned', 'Some shards have no owner.'],
       faultOf(notBalancing),
       [!even && spec.rebalance.paused, 'Paused', 'spec.rebalance.paused is set.'],
+      [
+        postponed.size > 0 && counts.moving === 0,
+        'Postponed',
+        'Shards are to move once the long work in them has ended. status.postponed lists them.',
+      ],
       [!even || counts.moving > 0, 'Rebalancing', 'Shards are moving, or waiting for their turn to.'],
     ),
     verdict('PodsMatched', 'PodsMatch', 'The selector matches pods.', noPods),
@@ -206,6 +211,7 @@ const ROUTINE_REASONS = new Set([
   'Settling',
   'NoMembers',
   'Rebalancing',
+  'Postponed',
   'RevisionsMixed',
   'Measuring',
   'AwaitingRestart',

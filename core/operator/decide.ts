@@ -2,6 +2,7 @@ import { podUidOf } from '../member/record.js';
 import { packMember, type AssignedMember, type Assignments } from '../resource/assignments.js';
 import { nextEpoch } from '../resource/epochs.js';
 import { ENDINGS, logMoves, type Freed } from '../resource/moves.js';
+import { formatRanges } from '../resource/ranges.js';
 import { STATUS_FORMAT_VERSION, STOP_SIGNS, type Status, type StopSign } from '../resource/status.js';
 import { Deadlines } from '../time/deadlines.js';
 import { noticesOf, stampConditions, verdictsOn } from './conditions.js';
@@ -14,6 +15,7 @@ import { askAboutNodes } from './node-reads.js';
 import type { Check, Notice, Pass } from './pass.js';
 import { place } from './placement.js';
 import type { PodFacts } from './pods.js';
+import { markPostponed } from './postponed-moves.js';
 import type { WorkloadFacts } from './revisions.js';
 import { RollCall } from './roll-call.js';
 import { listMembers, type LiveMember, type MemberList } from './member-list.js';
@@ -136,6 +138,7 @@ export function decide(
   const rollCall = new RollCall(set, stopSigns, pass);
   const memberList = listMembers(set, selected, rollCall, stopSigns, pass);
   const { live } = memberList;
+  markPostponed(set, live);
   const freed = freeShards(memberList, pass);
   live.forEach(evacuate);
 
@@ -204,6 +207,7 @@ export function decide(
       members: live.map(({ row }) => packMember(row)),
       witnessLists: witnessLists.length > 0 ? witnessLists : undefined,
       rollCall: rollCall.id,
+      postponed: formatRanges(placement.postponed) || undefined,
       transfers,
       starts,
       moves,

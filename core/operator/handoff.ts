@@ -1,8 +1,9 @@
 import { podUidOf } from '../member/record.js';
+import { LONG_WORK_MS } from '../member/work.js';
 import type { AssignedMember } from '../resource/assignments.js';
 import type { Freed, MoveReason } from '../resource/moves.js';
 import type { Spec } from '../resource/spec.js';
-import type { MemberState } from '../resource/status.js';
+import { isLeaving, type MemberState } from '../resource/status.js';
 import { MAX_PROMISE_MS } from '../time/durations.js';
 import type { Pass } from './pass.js';
 import { roleIn, type LiveMember, type MemberList } from './member-list.js';
@@ -27,9 +28,11 @@ function markedAtMs({ row }: LiveMember, shards: Iterable<number>, pass: Pass): 
   return oldestMs;
 }
 
-function reasonFor({ state, releasing }: AssignedMember, shard: number, { memory }: Pass): MoveReason {
+function reasonFor({ id, state, releasing }: AssignedMember, shard: number, { memory }: Pass): MoveReason {
   const forced = evacuationReason(state);
-  if (forced || !releasing.has(shard)) return forced ?? 'drain';
+  if (forced) return forced;
+  // The release had begun when its drain was withdrawn, or when its postponed move was replaced.
+  if (!releasing.has(shard)) return memory.observedLeases.get(id)?.hasPostponed ? 'rebalance' : 'drain';
   const planned = memory.plannedMoves.pendingMoves.get(shard)?.reason;
   if (planned) return planned;
   // A new leader does not know why the last one began the move, so it guesses from the member's state.
@@ -101,8 +104,17 @@ export function returnToSuccessors({ live, ended }: MemberList, spec: Spec, newE
 
 /** The pods whose sidecars should have cut their app off and acknowledged by now. */
 export function overduePods(live: readonly LiveMember[], spec: Spec, pass: Pass): string[] {
-  const allowedMs = spec.handoff.timeoutSeconds * 1000 + MAX_PROMISE_MS;
-  const isOverdue = (member: LiveMember): boolean =>
-    pass.deadlines.passedOrSchedule(markedAtMs(member, member.row.releasing, pass) + allowedMs);
+  const timeoutMs = spec.handoff.timeoutSeconds * 1000;
+  // A move with no deadline waits for its turn and for a quiet moment before the app's time begins.
+  const waitMs = (spec.handoff.transfer ? timeoutMs / 2 : 0) + LONG_WORK_MS;
+  const isOverdue = (member: LiveMember): boolean => {
+    const { row, lease } = member;
+    const hasDeadline = isLeaving(row.state);
+    const due = hasDeadline
+      ? row.releasing
+      : [...row.releasing].filter((shard) => !lease?.busyShards.has(shard));
+    const allowedMs = (hasDeadline ? 0 : waitMs) + timeoutMs + MAX_PROMISE_MS;
+    return pass.deadlines.passedOrSchedule(markedAtMs(member, due, pass) + allowedMs);
+  };
   return live.filter(isOverdue).map(({ row }) => row.pod);
 }

@@ -14,6 +14,8 @@ export interface ObservedLease {
   seenRenewing: boolean;
   /** Whether this leader has ever seen its app up. */
   wasActive: boolean;
+  /** Whether this leader has ever seen long work hold one of its moves up. */
+  hasPostponed: boolean;
   /** False once the Lease was deleted or another member took it. */
   current: boolean;
 }
@@ -67,6 +69,7 @@ export class SetMemory {
       quietSinceMs: before?.lease.vouches === lease.vouches ? before.quietSinceMs : nowMs,
       seenRenewing: renewed || (before?.seenRenewing ?? false),
       wasActive: lease.state === 'Active' || (before?.wasActive ?? false),
+      hasPostponed: lease.postponed !== undefined || (before?.hasPostponed ?? false),
       current: true,
     };
     const wasRenewing =
@@ -145,6 +148,7 @@ function meaningOf(lease: MemberLease): string {
     beat: 0,
     highestEpoch: 0,
     releasedShards: 0,
+    busy: 0,
     saturatedShards: 0,
     load: 0,
     object: 0,

@@ -9,15 +9,18 @@ import { planMember, type SelectedPods } from './selected-pods.js';
 import type { PlannedMoves } from './memory.js';
 import type { Pass } from './pass.js';
 import type { LiveMember } from './member-list.js';
+import { busyShardsIn, movesPaidFor, unmarkBusy } from './postponed-moves.js';
 import { fanOutSteps } from './saturation.js';
 
-/** Load is reported in Lease renewals, which trigger no pass. So a set that measures load has a pass this often. */
-const MAX_LOAD_AGE_MS = 5000;
+/** Load and busy shards are reported in Lease renewals, which trigger no pass. A set that needs either has one this often. */
+const MAX_REPORT_AGE_MS = 5000;
 
 export interface PlacementResult extends Pick<Plan, 'even' | 'notBalancing' | 'awaited' | 'strategyFault'> {
   /** Absent while the leader knows too little to say. */
   unmet: Plan['unmet'] | undefined;
   granted: number;
+  /** The shards that are to move once their long work has ended. */
+  postponed: ReadonlySet<number>;
   /** Whether shards are kept for a member that is about to receive. */
   isWithholding: boolean;
   loads: ArrayLike<number> | undefined;
@@ -43,7 +46,7 @@ function readLoads({ set: { uid, spec }, live }: PlacementInput, pass: Pass): Ar
   }));
   // Numbers from another source are in another unit.
   pass.memory.loads.update(`${uid} ${settings.source}`, spec.shards, reporters);
-  pass.deadlines.schedule(pass.nowMs + Math.min(MAX_LOAD_AGE_MS, spec.rebalance.intervalSeconds * 1000));
+  pass.deadlines.schedule(pass.nowMs + Math.min(MAX_REPORT_AGE_MS, spec.rebalance.intervalSeconds * 1000));
   return pass.memory.loads.loads;
 }
 
@@ -63,6 +66,11 @@ export function place(input: PlacementInput, pass: Pass): PlacementResult {
     pendingMoves.set(shard, { reason: 'shrink' });
   }
 
+  const busy = busyShardsIn(set, live);
+  const unmarked = unmarkBusy(live, busy);
+  const paidFor = movesPaidFor(unmarked, pendingMoves);
+  const budget = Math.max(0, movesPerInterval(spec) - round.moves) + paidFor;
+
   const due = new Set(live.filter((member) => isAboutToReceive(member, spec, pass)));
   const roleOf = (member: LiveMember): LiveMember['role'] => {
     if (isOnHold) return 'keep';
@@ -74,10 +82,13 @@ export function place(input: PlacementInput, pass: Pass): PlacementResult {
     newPods: selection.newPods,
     isNewestStable: selection.isNewestStable,
     loads,
-    isRebalancing: set.status?.conditions.some(({ reason }) => reason === 'Rebalancing') ?? false,
+    isRebalancing:
+      set.status?.conditions.some(({ reason }) => reason === 'Rebalancing' || reason === 'Postponed') ??
+      false,
     pendingMoves,
+    longWork: { busy, postponed: unmarked },
     saturated: grow,
-    budget: spec.rebalance.paused || due.size > 0 ? 0 : Math.max(0, movesPerInterval(spec) - round.moves),
+    budget: spec.rebalance.paused || due.size > 0 ? 0 : budget,
     runModule: pass.runModule,
     random: pass.random,
   });
@@ -86,18 +97,21 @@ export function place(input: PlacementInput, pass: Pass): PlacementResult {
   let isWithholding = false;
   for (const { row } of due) if (planned.grants.delete(row.id)) isWithholding = true;
   let granted = 0;
+  const postponed = new Set<number>();
   for (const { row } of live) {
-    for (const shard of planned.releases.get(row.id) ?? []) row.releasing.add(shard);
+    for (const shard of planned.releases.get(row.id) ?? [])
+      (busy.has(shard) ? postponed : row.releasing).add(shard);
     for (const shard of planned.grants.get(row.id) ?? []) row.grants.set(shard, newEpoch());
     granted += planned.grants.get(row.id)?.length ?? 0;
   }
   for (const [shard, pendingMove] of planned.pendingMoves) pendingMoves.set(shard, pendingMove);
-  const releasing = new Set(live.flatMap(({ row }) => [...row.releasing]));
+  const moving = new Set([...postponed, ...live.flatMap(({ row }) => [...row.releasing])]);
   for (const { row } of pendingMoves.size > 0 ? live : [])
-    for (const shard of row.grants.keys()) if (!releasing.has(shard)) pendingMoves.delete(shard);
+    for (const shard of row.grants.keys()) if (!moving.has(shard)) pendingMoves.delete(shard);
 
-  const nextRound =
-    planned.budgetSpent > 0 ? { ...round, moves: round.moves + planned.budgetSpent } : lastRound;
+  const spent = planned.budgetSpent - paidFor;
+  const nextRound = spent > 0 ? { ...round, moves: round.moves + spent } : lastRound;
+  if (postponed.size > 0) pass.deadlines.schedule(pass.nowMs + Math.min(MAX_REPORT_AGE_MS, intervalMs));
   if (!planned.even && !spec.rebalance.paused && due.size === 0)
     pass.deadlines.schedule(nextRound.startedAtMs + intervalMs);
   // A module's answer may change though its input does not, and a module that failed may recover.
@@ -108,6 +122,7 @@ export function place(input: PlacementInput, pass: Pass): PlacementResult {
     ...planned,
     unmet: isUnsure ? undefined : planned.unmet,
     granted,
+    postponed,
     isWithholding,
     loads,
     plannedMoves: { round: nextRound, pendingMoves },

@@ -43,8 +43,9 @@ function moveOne(state: PlanState, { pool, sources, targets }: BalanceGroup): bo
   if ((to.cost + half) * from.share >= (from.cost - half) * to.share) return false;
 
   const shards = source.movable.get(pool) ?? [];
-  const last =
+  const drawn =
     spec.placement.strategy === 'Random' ? Math.floor(random() * shards.length) : shards.length - 1;
+  const last = state.isBusy(shards[drawn] ?? 0) ? shards.length - 1 : drawn;
   const index = state.isNewTo(target, shards[last] ?? 0)
     ? last
     : shards.findIndex((shard) => state.isNewTo(target, shard));

@@ -108,7 +108,7 @@ class PoolBalancer {
     );
   }
 
-  /** Moves the heaviest shard that neither overfills the target nor leaves the source short. */
+  /** Moves the heaviest shard that neither overfills the target nor leaves the source short, and an idle one if it can. */
   private shift(source: LoadShare, target: LoadShare): boolean {
     const { state, tolerance } = this;
     const most = Math.min(this.roomUnderAim(target), source.member.cost - source.fair * (1 - tolerance));
@@ -116,20 +116,24 @@ class PoolBalancer {
       const cost = state.costOf(shard);
       return cost <= most && levelOf(target, cost) < levelOf(source) && state.isNewTo(target.member, shard);
     };
-    const shard = this.costOf(source.shards.at(-1)) <= most ? source.shards.find(fits) : undefined;
+    if (this.costOf(source.shards.at(-1)) > most) return false;
+    const heaviestWith = (reluctance: number): number | undefined =>
+      source.shards.find((shard) => state.reluctanceOf(shard) === reluctance && fits(shard));
+    const shard = heaviestWith(0) ?? heaviestWith(1) ?? heaviestWith(2);
     if (shard === undefined || !state.spend()) return false;
     this.move(shard, source, target);
     return true;
   }
 
-  /** For when no shard fits anywhere: gives a heavy one, and takes lighter ones back. */
+  /** For when no shard fits anywhere: gives a heavy one, and takes lighter ones back. None is busy, or only half would happen. */
   private swap(source: LoadShare, shards: readonly number[]): boolean {
+    const idle = shards.filter((shard) => !this.state.isBusy(shard));
     const targets = this.emptiest.sorted().filter((target) => target !== source);
     const largest = targets.filter(({ member }) => member.capacity > source.member.capacity);
     const options = [
       ...new Set([targets, largest].flatMap((list) => list.slice(0, SWAP_CANDIDATES))),
     ].flatMap((target) =>
-      shards.slice(0, SWAP_CANDIDATES).flatMap((shard) => this.offer(source, target, shard) ?? []),
+      idle.slice(0, SWAP_CANDIDATES).flatMap((shard) => this.offer(source, target, shard) ?? []),
     );
     const [best] = options.sort((a, b) => a.returned.length - b.returned.length);
     if (!best || !this.state.spend(1 + best.returned.length)) return false;
@@ -148,7 +152,8 @@ class PoolBalancer {
     let net = state.costOf(shard);
     for (const other of target.shards) {
       if (levelOf(target, net) <= goal || returned.length >= mostReturned) break;
-      if (levelOf(source, state.costOf(other) - net) > goal || !state.isNewTo(from, other)) continue;
+      if (state.isBusy(other) || !state.isNewTo(from, other)) continue;
+      if (levelOf(source, state.costOf(other) - net) > goal) continue;
       returned.push(other);
       net -= state.costOf(other);
     }

@@ -121,7 +121,10 @@ export function placeOnTargets(
 
 export function moveToTargets(state: PlanState, targets: Targets): void {
   for (const from of state.members) {
-    for (const shard of [...from.movable.values()].flat()) {
+    const shards = [...from.movable.values()]
+      .flat()
+      .sort((a, b) => state.reluctanceOf(a) - state.reluctanceOf(b));
+    for (const shard of shards) {
       const to = targets.get(shard);
       if (to && state.isOpen(to) && state.isNewTo(to, shard) && state.spend())
         state.move(shard, from, to, 'strategy');

@@ -59,6 +59,9 @@ function applyPools(state: PlanState, member: MemberLoad): void {
     if (!pool || pool.kind === 'move' || state.holdersOf(shard).length > 1) continue;
     append(member.movable, pool, shard);
   }
+  if (!state.input.longWork?.busy.size) return;
+  for (const shards of member.movable.values())
+    shards.sort((a, b) => state.reluctanceOf(b) - state.reluctanceOf(a));
 }
 
 function trimToCap(state: PlanState, member: MemberLoad): void {
@@ -66,7 +69,9 @@ function trimToCap(state: PlanState, member: MemberLoad): void {
   if (member.count <= cap) return;
   const gone = new Set(state.releases.get(member.info.id));
   const isNamed = (shard: number): number => Number(state.pools.named.has(shard));
-  for (const shard of member.info.shards.toSorted((a, b) => isNamed(a) - isNamed(b) || b - a)) {
+  const byReadiness = (a: number, b: number): number =>
+    isNamed(a) - isNamed(b) || state.reluctanceOf(a) - state.reluctanceOf(b) || b - a;
+  for (const shard of member.info.shards.toSorted(byReadiness)) {
     if (member.count <= cap) break;
     if (!gone.has(shard) && evict(state, member, shard, choicesFor(state, member, shard), 'cap'))
       gone.add(shard);

@@ -30,7 +30,7 @@ export interface MemberLoad extends Group {
   /** Shards that it keeps or is due to get, and shards that it is letting go. Both count against the cap. */
   count: number;
   releasing: number;
-  /** The shards that it owns now and that balancing may take, by the pool that they are balanced in. */
+  /** The shards that it owns now and that balancing may take, by the pool that they are balanced in. Busy ones come first. */
   movable: Map<MemberPool, number[]>;
   /** The cost of the shards that are on their way to it, and of the largest of them. */
   incoming: { cost: number; largest: number };

@@ -81,6 +81,16 @@ export class PlanState {
     return this.isByLoad ? this.loadOf(shard) : 1;
   }
 
+  isBusy(shard: number): boolean {
+    return this.input.longWork?.busy.has(shard) === true;
+  }
+
+  /** Idle shards move first. Next come those that are waiting to move already, so that the choice among busy ones stands. */
+  reluctanceOf(shard: number): number {
+    if (!this.isBusy(shard)) return 0;
+    return this.input.longWork?.postponed.has(shard) ? 1 : 2;
+  }
+
   receiversIn(pool: MemberPool): MemberLoad[] {
     const members =
       this.receivers.get(pool) ??

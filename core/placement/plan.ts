@@ -38,6 +38,8 @@ export interface PlanInput {
   isRebalancing: boolean;
   /** The caller has removed those whose wait is over. */
   pendingMoves: ReadonlyMap<number, PendingMove>;
+  /** The shards that have long work, and those of them that the last plan wanted to move. */
+  longWork?: { busy: ReadonlySet<number>; postponed: ReadonlySet<number> };
   /** The shards that are due another pod. */
   saturated: readonly number[];
   /** The most moves to begin, besides those that maintenance or a pod's state calls for. */

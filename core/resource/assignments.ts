@@ -32,6 +32,8 @@ export interface Assignments {
   /** Every holder of each shard that has several, the owner first. Only a shareable set has any. */
   sharers: Map<number, AssignedMember[]>;
   witnessLists: WitnessList[];
+  /** The kept shards that their owners are to release at their next quiet moment. */
+  postponed: Set<number>;
   /** By shard: the last member that acted for it, while that one has something to hand on. */
   transfers: Map<number, string>;
   /** Member ids. */
@@ -107,7 +109,20 @@ export function readAssignments(set: ShardSetObject): Assignments {
   const { uid = '', annotations } = set.metadata;
   const declaredStopped = new Set(annotations?.[STOPPED_ANNOTATION]?.match(/[^\s,]+/g));
   const transfers = unpackTransfers(status?.transfers);
-  return { uid, spec, status, lastEpoch, members, owners, sharers, witnessLists, transfers, declaredStopped };
+  const postponed = new Set(parseRanges(status?.postponed ?? '', spec.shards));
+  return {
+    uid,
+    spec,
+    status,
+    lastEpoch,
+    members,
+    owners,
+    sharers,
+    witnessLists,
+    postponed,
+    transfers,
+    declaredStopped,
+  };
 }
 
 export function holdersOf({ owners, sharers }: Assignments, shard: number): AssignedMember[] {

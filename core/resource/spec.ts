@@ -13,7 +13,7 @@ import {
   Placement,
   Rollout,
 } from './placement-spec.js';
-import { Choice, OffByDefault, rules } from './schema-parts.js';
+import { Choice, OffByDefault, OptionalFlag, rules } from './schema-parts.js';
 import { checkSelector, Selector } from './selector.js';
 import { Transfer } from './transfers.js';
 
@@ -70,15 +70,19 @@ const Handoff = Type.Object(
       maximum: 3600,
       default: 30,
       description:
-        'How long calls in flight, and then the app, may take to let go of a shard before they are cut off.',
+        'How long a leaving pod gives the work in a shard, and then the app, before they are cut off. ' +
+        'In any other move the work has no deadline, and the app has this long.',
     }),
     streamSeconds: Type.Optional(
       Type.Integer({
         minimum: 0,
         maximum: 3600,
         description:
-          'How long a handoff waits for a body of unknown length. Without it, up to timeoutSeconds.',
+          'How long a handoff waits for a body of unknown length. Without it, as long as for any work.',
       }),
+    ),
+    waitForWebSockets: OptionalFlag(
+      'An open WebSocket is long work. Without it, a handoff closes WebSockets at once.',
     ),
     transfer: Type.Optional(Transfer),
   },

@@ -21,6 +21,11 @@ export const MEMBER_STATES = {
 } as const;
 export type MemberState = keyof typeof MEMBER_STATES;
 
+/** Whether a member in this state is on its way out. Only then is there a deadline for the work in a shard that it releases. */
+export function isLeaving(state: MemberState | undefined): boolean {
+  return state !== undefined && state !== 'Cordoned' && state !== 'Silent';
+}
+
 /** The ways in which Kubernetes says that a member is not running. */
 export const STOP_SIGNS = {
   NodeDeleted: 'its node was deleted',
@@ -124,6 +129,9 @@ export const Status = Type.Object(
         maxLength: 64,
         description: 'Changes before a failover, to make every witness renew at once.',
       }),
+    ),
+    postponed: OptionalText(
+      'The shards that are to move once the long work in them has ended, as ranges. Their owners serve them meanwhile.',
     ),
     transfers: Type.Optional(
       AtomicList(PendingTransfer, {

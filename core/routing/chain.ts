@@ -53,6 +53,16 @@ export function hasKey(chain: Chain, key: string): boolean {
   return chain.some((link) => link.includes(part));
 }
 
+/** One link for each of the shards that `isWanted`, and no more than a chain may have. */
+export function linksOfShards(links: Chain, isWanted: (shard: number) => boolean): Chain {
+  const byShard = new Map<number, string>();
+  for (const link of links) {
+    const { shard } = parseLink(link);
+    if (shard !== undefined && isWanted(shard)) byShard.set(shard, link);
+  }
+  return [...byShard.values()].slice(0, MAX_CHAIN_LINKS);
+}
+
 /** Throws unless there is room for one more call. */
 export function checkDepth(chain: Chain): void {
   if (chain.length >= MAX_CHAIN_LINKS)

@@ -1,9 +1,5 @@
-import type { Spec } from '../resource/spec.js';
-
 /** A short answer of unknown length may come in two reads, and is no stream. */
 const LEAST_WAIT_MS = 250;
-/** The part of a handoff's time that streams must leave. The app is asked to let go, or for its state, only after they end. */
-const APP_SHARE = 0.1;
 
 /** The SDK's `wait` on a durable shard, which every release sends as a POST. */
 const SDK_WAIT = /^\/shards\/[^/?]+\?wait$/;
@@ -18,26 +14,22 @@ export function asksToSubscribe(method: string, path: string, accept = ''): bool
   return method === 'GET' ? /^text\/event-stream\s*$/i.test(accept) : SDK_WAIT.test(path);
 }
 
-/** How long a handoff waits for a body of unknown length. */
-export interface StreamWait {
-  streamMs: number;
-  latestMs: number;
+/** How far a shard's move has got, for the calls in flight in it. */
+export interface MoveStage {
+  /** Otherwise the shard is in service, and waits for a quiet moment. */
+  isShut: boolean;
+  /** When its work is cut. */
+  workEndsAtMs: number;
+  /** The same for streams. If the app needs no time after them, they may go on until the shard is lost. */
+  streamsEndAtMs: number;
+  /** `handoff.streamSeconds`. */
+  streamSeconds: number | undefined;
 }
 
-export function streamWait(
-  handoff: Spec['handoff'] | undefined,
-  appNeedsTime: boolean,
-  nowMs: number,
-): StreamWait {
-  const { timeoutSeconds = 0, streamSeconds = Infinity } = handoff ?? {};
-  return {
-    streamMs: Math.max(LEAST_WAIT_MS, streamSeconds * 1000),
-    // If the app needs no time, the handoff's own timeout ends the streams.
-    latestMs: appNeedsTime ? nowMs + timeoutSeconds * 1000 * (1 - APP_SHARE) : Infinity,
-  };
-}
-
-/** Counted from the start of the handoff or of the stream, whichever is later. */
-export function streamCutAtMs({ streamMs, latestMs }: StreamWait, sinceMs: number): number {
-  return Math.min(sinceMs + streamMs, Math.max(latestMs, sinceMs + LEAST_WAIT_MS));
+/** When a handoff stops waiting for a body of unknown length. `sinceMs` is the start of the one or the other, whichever is later. */
+export function streamCutAtMs(
+  { streamSeconds = Infinity, streamsEndAtMs }: MoveStage,
+  sinceMs: number,
+): number {
+  return Math.max(sinceMs + LEAST_WAIT_MS, Math.min(sinceMs + streamSeconds * 1000, streamsEndAtMs));
 }

@@ -1,6 +1,6 @@
 import { addToCount } from '../data/counts.js';
 import { MAX_SESSIONS } from '../limits.js';
-import type { Hold } from '../member/holdings.js';
+import type { Hold } from '../member/holding.js';
 import type { SessionLimits } from '../resource/spec.js';
 
 /** `finished` is the app's own word. It is told of the others. */

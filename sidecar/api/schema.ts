@@ -1,7 +1,7 @@
 import { Type, type TSchema } from '@sinclair/typebox';
 import type { ErrorCode } from '../../core/errors.js';
 import { HASH_NAMES } from '../../core/keys/hash.js';
-import { MAX_SHARDS } from '../../core/limits.js';
+import { DEFAULT_HOLD_SECONDS, MAX_HOLD_SECONDS, MAX_SHARDS } from '../../core/limits.js';
 import { MAX_LOAD } from '../../core/load/report.js';
 import { Choice } from '../../core/resource/schema-parts.js';
 import { RUN_OPERATIONS } from './runs-schema.js';
@@ -52,6 +52,27 @@ const Drained = Type.Object({
       minimum: 1,
       description:
         'With handoff.transfer: how many shards left without their state in this drain. Absent if none did.',
+    }),
+  ),
+});
+
+const lifetimeSeconds = Type.Optional(
+  Type.Number({
+    exclusiveMinimum: 0,
+    maximum: MAX_HOLD_SECONDS,
+    description: `The hold ends this long from now, unless it is renewed. Without it, ${DEFAULT_HOLD_SECONDS}.`,
+  }),
+);
+const HoldId = Type.Object({
+  id: Type.String({ pattern: '^[A-Za-z0-9_-]{1,64}$', errorMessage: "expected a hold's id" }),
+});
+const HoldTerms = Type.Object({
+  id: Type.String(),
+  shard: Shard,
+  epoch: Epoch,
+  deadlineInMs: Type.Optional(
+    Type.Integer({
+      description: 'Only while the pod is leaving: the hold ends this soon, even if it is renewed.',
     }),
   ),
 });
@@ -154,6 +175,31 @@ export const OPERATIONS = {
     body: Type.Object({ client: Type.Optional(Client), shards: GrantList }, strict),
     response: Type.Object({}),
     errors: ['bad_request', 'too_large'],
+  },
+  hold: {
+    method: 'POST',
+    path: '/v1/holds',
+    summary: "Keep a key's shard in this pod while some work for it goes on.",
+    body: Type.Object({ key: Type.String(), lifetimeSeconds }, strict),
+    response: HoldTerms,
+    errors: ['bad_request', 'too_large', 'not_owner', 'not_ready', 'overloaded'],
+  },
+  renewHold: {
+    method: 'POST',
+    path: '/v1/holds/{id}/renew',
+    summary: 'Give a hold a new lifetime. Safe to repeat.',
+    params: HoldId,
+    body: Type.Object({ lifetimeSeconds }, strict),
+    response: HoldTerms,
+    errors: ['bad_request', 'hold_ended'],
+  },
+  endHold: {
+    method: 'DELETE',
+    path: '/v1/holds/{id}',
+    summary: 'End a hold. Safe to repeat.',
+    params: HoldId,
+    response: Type.Object({ lasted: Type.Boolean({ description: 'False if it had ended already.' }) }),
+    errors: ['bad_request'],
   },
   token: {
     method: 'POST',

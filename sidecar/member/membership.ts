@@ -29,8 +29,8 @@ export class Membership {
   /** Notified whenever the member may have changed. */
   readonly changed = new ConditionVariable();
   lastError: string | undefined;
-  /** By shard, so that the calls which wait for one start are not woken by thousands of others. */
-  private readonly startEnds = new Map<number, ConditionVariable>();
+  /** By shard, so that the calls which wait for one start or pause are not woken by thousands of others. */
+  private readonly shardChanges = new Map<number, ConditionVariable>();
 
   constructor(private readonly options: MembershipOptions) {
     this.member = new Member({
@@ -38,6 +38,15 @@ export class Membership {
       random: { id: () => randomBytes(6).toString('base64url'), fraction: Math.random },
       onShardEvent: (event) => {
         options.onShardEvent(event);
+        this.changed.notifyAll();
+      },
+      onWaitChanged: (shard) => {
+        options.onWaitChanged(shard);
+        this.onShardChanged(shard);
+        this.changed.notifyAll();
+      },
+      onClosing: (shard, workEndsAtMs) => {
+        options.onClosing(shard, workEndsAtMs);
         this.changed.notifyAll();
       },
       onLeaseHoldEnd: (reason) => {
@@ -54,16 +63,16 @@ export class Membership {
     return result;
   }
 
-  /** Resolves to whether the shard's start has ended in time, in whatever way. */
-  untilStarted(shard: number, timeoutMs: number, signal: AbortSignal): Promise<boolean> {
-    const ended = this.startEnds.get(shard) ?? new ConditionVariable();
-    this.startEnds.set(shard, ended);
-    return ended.waitFor(() => this.startEnds.get(shard) !== ended, timeoutMs, signal);
+  /** For work that `mustWait`. Resolves to whether the shard's start or pause has ended in time, in whatever way. */
+  untilShardChanges(shard: number, timeoutMs: number, signal?: AbortSignal): Promise<boolean> {
+    const changed = this.shardChanges.get(shard) ?? new ConditionVariable();
+    this.shardChanges.set(shard, changed);
+    return changed.waitFor(() => this.shardChanges.get(shard) !== changed, timeoutMs, signal);
   }
 
-  onStartEnded(shard: number): void {
-    this.startEnds.get(shard)?.notifyAll();
-    this.startEnds.delete(shard);
+  onShardChanged(shard: number): void {
+    this.shardChanges.get(shard)?.notifyAll();
+    this.shardChanges.delete(shard);
   }
 
   recordProbe(result: ProbeResult): void {

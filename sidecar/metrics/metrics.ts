@@ -1,5 +1,6 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import { REFUSALS } from '../../core/fence/admission.js';
+import { HOLD_ENDS } from '../../core/member/work.js';
 import { START_RESULTS } from '../../core/resource/transfers.js';
 import { SESSION_ENDS } from '../../core/sessions/table.js';
 import { CallMetrics } from './call-metrics.js';
@@ -15,6 +16,8 @@ const GAUGES = {
   held_ranges: "Ranges on which this pod's workers have a lease.",
   offered_shards: 'Released shards whose state or records wait to be taken.',
   sessions: 'Open sessions.',
+  holds: 'Open holds.',
+  busy_shards: 'Shards that this pod keeps, and that have long work in them.',
   buffered_calls: 'Calls waiting for an owner.',
   queued_calls: "Calls waiting for their key's or machine's turn.",
   held_shards: 'Shards that this pod may act for and keeps.',
@@ -77,6 +80,8 @@ export class SidecarMetrics {
     'Sessions that have ended, and why.',
     'reason',
   );
+  readonly holdsEnded = this.counter('holds_ended_total', 'Holds that have ended, and why.', 'reason');
+  readonly callsCut = this.counter('calls_cut_total', 'Calls that a handoff stopped waiting for.');
   readonly runCalls = this.counter(
     'run_calls_total',
     "Workers' calls on runs: ok, or why not.",
@@ -93,6 +98,7 @@ export class SidecarMetrics {
     for (const result of Object.keys(START_RESULTS)) this.starts.inc({ result }, 0);
     for (const direction of ['in', 'out']) this.transferBytes.inc({ direction }, 0);
     for (const reason of SESSION_ENDS) this.sessionsEnded.inc({ reason }, 0);
+    for (const reason of HOLD_ENDS) this.holdsEnded.inc({ reason }, 0);
     for (const [name, help] of Object.entries(GAUGES))
       this.readAtScrape(Gauge, name, help, () => read()[name as keyof Readings]);
     const readCpu = cpuCgroupReader();

@@ -120,14 +120,18 @@ export class Call implements Caller, Claimant {
     checkDepth(this.chain);
     if (this.chain.length > 0) {
       const kind = request.header(HEADER.nested);
-      this.nested = { chain: this.chain, kind: kind === 'message' || kind === 'probe' ? kind : 'plain' };
+      const queued = parseChain(request.header(HEADER.queued));
+      this.nested = {
+        chain: [...this.chain, ...queued],
+        kind: kind === 'message' || kind === 'probe' ? kind : 'plain',
+      };
     }
   }
 
   /** The SDK's mailboxes order its nested messages. A turn for each key, across types, could deadlock them. */
   get isOrderable(): boolean {
     const { nested } = this;
-    return !nested || nested.kind === 'plain' || (nested.kind === 'message' && isOutermost(nested.chain));
+    return !nested || nested.kind === 'plain' || (nested.kind === 'message' && isOutermost(this.chain));
   }
 
   get isFromIngress(): boolean {

@@ -12,19 +12,21 @@ import type { AssignmentCache } from '../assignments/assignment-cache.js';
 import type { Guard } from '../fence/guard.js';
 import type { Membership } from '../member/membership.js';
 import type { SidecarMetrics } from '../metrics/metrics.js';
+import type { Holds } from '../sessions/holds.js';
 import type { Sessions } from '../sessions/sessions.js';
 import type { AppClient } from '../transport/app-client.js';
 import { discard, NotDelivered, Unreachable, type HttpResponse } from '../transport/messages.js';
 import type { AwaitedAnswer } from './awaited-answer.js';
 import type { Call } from './call.js';
 import type { Idempotency } from './idempotency.js';
-import type { InFlightCall, InFlightCalls } from './in-flight.js';
+import type { InFlightCall } from './in-flight-call.js';
+import type { InFlightCalls } from './in-flight.js';
 import type { KeyedMutex, Waiter } from '../../runtime/keyed-mutex.js';
 import type { KeylessCalls } from './keyless.js';
-import { passOn, whenClosed, whenOver } from '../transport/responses.js';
+import { passOn, readReply, whenClosed, whenOver } from '../transport/responses.js';
 
-/** How long a call waits here for its shard to start. After that it waits at its sender, where it survives this pod. */
-const START_WAIT_MS = 2000;
+/** How long a call waits here for a start or a pause. After that it waits at its sender, where it survives this pod. */
+const OWNER_WAIT_MS = 2000;
 
 const SDK_PATH = /^\/(entities|shards)\//;
 
@@ -37,6 +39,7 @@ export interface DeliveryOptions {
   membership: Membership;
   inFlight: InFlightCalls;
   sessions: Sessions;
+  holds: Holds;
   guard: Guard;
   idempotency: Idempotency;
   keyMutex: KeyedMutex;
@@ -58,12 +61,14 @@ export class Delivery {
     const key = routedKey.text;
     const shard = assignments ? routedKey.shardIn(assignments) : -1;
     const { member } = membership;
-    const mayEnter = call.nested ? member.holds(shard, monotonicMs()) : member.keeps(shard, monotonicMs());
-    if (!assignments || (call.handle === undefined && !mayEnter)) {
-      if (member.isStarting(shard) && call.nested?.kind !== 'probe')
-        return this.onceStarted(shard, routedKey, call);
-      throw new NotDelivered('the shard is not held here');
+    const nowMs = monotonicMs();
+    if (call.handle === undefined) {
+      if (call.nested?.kind !== 'probe' && member.mustWait(shard, nowMs, call.nested, key))
+        return this.afterWait(shard, routedKey, call);
+      const mayEnter = call.nested ? member.holds(shard, nowMs) : member.takes(shard, key, nowMs);
+      if (!mayEnter) throw new NotDelivered('the shard is not held here');
     }
+    if (!assignments) throw new NotDelivered('the shard is not held here');
     const { routing, shareable } = assignments.spec;
     const isOrdered = routing.ordered && call.isOrderable;
     if (shareable && call.guarded)
@@ -133,11 +138,16 @@ export class Delivery {
     return keyless.serve(call, send, isLastResort);
   }
 
-  /** The status does not change when a start ends, so the sender would not know when to try again. */
-  private async onceStarted(shard: number, key: RoutedKey, call: Call): Promise<HttpResponse> {
-    const waitMs = Math.min(START_WAIT_MS, call.waitUntilMs - monotonicMs());
-    if (await this.options.membership.untilStarted(shard, waitMs, call.hungUp)) return this.routed(key, call);
-    throw new NotDelivered("the shard's new owner is waiting for its state, or for its app to take a DELETE");
+  /** The status does not change when a start or a pause ends, so the sender would not know when to try again. */
+  private async afterWait(shard: number, key: RoutedKey, call: Call): Promise<HttpResponse> {
+    const { membership } = this.options;
+    const waitMs = Math.min(OWNER_WAIT_MS, call.waitUntilMs - monotonicMs());
+    if (await membership.untilShardChanges(shard, waitMs, call.hungUp)) return this.routed(key, call);
+    throw new NotDelivered(
+      membership.member.isStarting(shard)
+        ? "the shard's new owner is waiting for its state, or for its app to take a DELETE"
+        : 'the shard is about to move',
+    );
   }
 
   /** A session's call can go nowhere else, so a refusal is the end of the session. */
@@ -200,7 +210,7 @@ export class Delivery {
         isFromIngress: call.isFromIngress,
         isAbandoned: call.hangUp.aborted && call.idempotencyKey === undefined,
       });
-      inFlight.onResponse(response);
+      inFlight.onResponse(response, response.status === 101 && cache.current?.spec.handoff.waitForWebSockets);
       return response;
     } catch (error) {
       inFlight.end();
@@ -322,7 +332,7 @@ export class Delivery {
 
 function checkTaken(response: HttpResponse): HttpResponse {
   if (headerValue(response.headers, HEADER.refused) === undefined) return response;
-  discard(response);
+  void readReply(response);
   throw new NotTakenByApp('the app refused the call');
 }
 

@@ -259,6 +259,8 @@ export class PeerClient {
   private requestFor(call: Call, kind: string, headers: RawHeaders): OutgoingRequest {
     const { nested, guarded, isGrpc, path, hangUp } = call;
     if (nested) headers.push(HEADER.chain, call.chain.join(), HEADER.nested, nested.kind);
+    if (nested && nested.chain.length > call.chain.length)
+      headers.push(HEADER.queued, nested.chain.slice(call.chain.length).join());
     if (guarded)
       headers.push(HEADER.machine, encodeURIComponent(guarded.machine), HEADER.token, guarded.token);
     // gRPC has a path of its own, so that a sidecar of a release with no gRPC refuses it.

@@ -2,7 +2,7 @@ import { Problem } from '../../core/errors.js';
 import { podUidOf } from '../../core/member/record.js';
 import { holdersOf, type AssignedMember, type Assignments } from '../../core/resource/assignments.js';
 import type { Budget } from '../../core/routing/budget.js';
-import { hasKey, isOutermost } from '../../core/routing/chain.js';
+import { hasKey, isOutermost, linksOfShards } from '../../core/routing/chain.js';
 import { HEADER } from '../../core/http/headers.js';
 import { RoutedKey } from '../../core/routing/routed-key.js';
 import { Spreader } from '../../core/routing/spread.js';
@@ -118,9 +118,10 @@ export class Router {
     // With one call under way for each key, a retry cannot be overtaken. A handoff waits for sessions, nested calls
     // and shard handlers, so each has its own queue: behind a call that waits for the handoff, they would deadlock.
     const queue = call.handle ?? (isOutermost(call.chain) ? call.chain.join() : 'nested');
-    const unlock = await this.options.sendMutex.take(`${set.name} ${queue} ${key.text}`, call);
+    const name = `${set.name} ${queue} ${key.text}`;
+    const unlock = await this.options.sendMutex.take(name, call);
     try {
-      const response = await this.sendUntilTaken(set, key, call);
+      const response = await this.sendUntilTaken(set, key, call, () => this.inheritChains(call, name));
       whenOver(response, unlock);
       return response;
     } catch (error) {
@@ -129,7 +130,19 @@ export class Router {
     }
   }
 
-  private async sendUntilTaken(set: AssignmentCache, key: RoutedKey, call: Call): Promise<HttpResponse> {
+  /** A handoff that waits for a nested call must admit the one at the head of its queue, whoever made that. */
+  private inheritChains({ nested, chain }: Call, queue: string): void {
+    const { ownSet, sendMutex } = this.options;
+    const isMoving = (shard: number): boolean => ownSet.current?.owners[shard]?.releasing.has(shard) === true;
+    if (nested) nested.chain = [...chain, ...linksOfShards(sendMutex.linksBehind(queue), isMoving)];
+  }
+
+  private async sendUntilTaken(
+    set: AssignmentCache,
+    key: RoutedKey,
+    call: Call,
+    beforeRetry?: () => void,
+  ): Promise<HttpResponse> {
     const reading = call.holdBody();
     if (reading) await reading;
     let failed: ReadonlySet<string> = NOBODY;
@@ -168,22 +181,22 @@ export class Router {
         leaveBuffer();
       }
       if (call.hangUp.aborted || monotonicMs() >= call.waitUntilMs) throw new Problem('no_owner', whyNot);
+      beforeRetry?.();
     }
   }
 
-  /** Returns nothing while no member is taking calls for the key. */
+  /** Returns nothing while the shard has no owner. */
   private holderFor(
     assignments: Assignments,
     shard: number,
-    { idempotencyKey, nested }: Call,
+    { idempotencyKey }: Call,
     failed: ReadonlySet<string>,
   ): AssignedMember | undefined {
     const { strategy } = assignments.spec.placement;
     const holders = holdersOf(assignments, shard);
     const serving = this.spreader.choose(holders, strategy, { shard, idempotencyKey, failed });
-    // A releasing owner may still take the call: its handoff may be waiting for it, or may not have begun yet.
-    if (serving || !(nested ?? assignments.spec.handoff.transfer)) return serving;
-    return holders.find(({ id }) => !failed.has(id)) ?? holders[0];
+    // Only a releasing owner itself knows whether it still takes the call.
+    return serving ?? holders.find(({ id }) => !failed.has(id)) ?? holders[0];
   }
 
   private sendOnce(

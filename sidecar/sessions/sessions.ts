@@ -83,7 +83,7 @@ export class Sessions {
     if (this.table.isFull) throw refused(`${MAX_SESSIONS} sessions are open`);
     if (this.table.hasItsShare(key)) throw refused(`this key has its share of the ${MAX_SESSIONS} sessions`);
     const { member } = membership;
-    const hold = member.hold(shard, monotonicMs(), 'session');
+    const hold = member.hold(shard, monotonicMs(), 'session', key);
     if (hold?.epoch !== epoch || member.id === undefined) {
       hold?.end(monotonicMs());
       throw refused('the shard was lost meanwhile');

@@ -88,7 +88,7 @@ export class Starter implements TransferHooks {
     if (typeof source === 'object') this.clients.get(source.id)?.cancel(shard);
     this.starts.delete(shard);
     this.appCalls.get(shard)?.cancel?.abort();
-    this.options.membership.onStartEnded(shard);
+    this.options.membership.onShardChanged(shard);
     this.notifySoon();
   }
 
@@ -242,7 +242,7 @@ export class Starter implements TransferHooks {
     if (!this.isWanted(start)) return;
     this.starts.delete(shard);
     membership.change((member, nowMs) => member.started(start, transfer && result, nowMs));
-    membership.onStartEnded(shard);
+    membership.onShardChanged(shard);
     if (typeof source === 'object') this.clients.get(source.id)?.finish(start, result);
     if (!transfer) return;
     metrics.starts.inc({ result });

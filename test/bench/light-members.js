@@ -98,6 +98,7 @@ export class LightMembers {
       ...{ client, identity, log, proxyOnly: false, probesApp: false },
       metrics: { renewals: { inc: () => this.memberWrites++ }, asks: { inc: () => undefined } },
       askWitness: async () => false,
+      onWaitChanged: () => undefined,
       onClosing: () => undefined,
       onShardEvent: ({ type }) => (member.held += { acquired: 1, lost: -1 }[type] ?? 0),
     });

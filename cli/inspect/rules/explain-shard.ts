@@ -3,6 +3,7 @@ import { MemberPools, type MemberPool } from '../../../core/placement/member-poo
 import { unmetPinsIn } from '../../../core/placement/unmet.js';
 import { holdersOf, type AssignedMember, type Assignments } from '../../../core/resource/assignments.js';
 import { shardsOf } from '../../../core/resource/moves.js';
+import { isLeaving } from '../../../core/resource/status.js';
 import { explainStart, unpackStarts } from '../../../core/resource/transfers.js';
 import { explainMove } from '../../../ui/rules/set-view.js';
 import { figure, printable } from '../../../ui/rules/text.js';
@@ -86,9 +87,16 @@ function blockerOf(assignments: Assignments, shard: number, pool: MemberPool | u
   const source = assignments.members.find(({ id }) => id === assignments.transfers.get(shard));
   if (source && spec.handoff.transfer)
     return `${owner.pod} is waiting for the shard's state from ${source.pod}.`;
-  if (!owner.releasing.has(shard)) return constraintOn(assignments, shard, owner, pool);
-  const awaited = spec.sessions ? 'its calls, its sessions' : 'its calls';
-  return `${owner.pod} has not let go yet. It waits up to ${spec.handoff.timeoutSeconds} s for ${awaited} and its app.`;
+  const isReleasing = owner.releasing.has(shard);
+  if (!isReleasing && !assignments.postponed.has(shard)) return constraintOn(assignments, shard, owner, pool);
+  const work = 'long work, such as a stream, a hold or a session';
+  if (!isReleasing)
+    return `The move is postponed by ${work}. ${owner.pod} serves the shard until that has ended, and cuts nothing.`;
+  const { timeoutSeconds } = spec.handoff;
+  const limit = isLeaving(owner.state)
+    ? `It waits up to ${timeoutSeconds} s for its calls and its app, and serves the shard while it has ${work}.`
+    : `It waits for its calls to end, and then up to ${timeoutSeconds} s for its app.`;
+  return `${owner.pod} has not let go yet. ${limit}`;
 }
 
 export function explainShard(assignments: Assignments, shard: number, load = NaN): ShardExplanation {

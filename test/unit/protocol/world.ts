@@ -131,6 +131,7 @@ export class World {
       random: { id: () => `${++this.version}`, fraction: () => 0.5 },
       onShardEvent: (event) => sidecar.events.push(event),
       onLeaseHoldEnd: () => undefined,
+      onWaitChanged: () => undefined,
       onClosing: () => undefined,
       transferHooks: () => ({ hasRecords: () => false }),
     });
