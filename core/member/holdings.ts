@@ -264,7 +264,9 @@ export class Holdings {
   mustWait(shard: number, joins: Joins | undefined, key: string | undefined): boolean {
     if (!this.waits.isPaused(shard) || joins === 'session') return false;
     if (joins === 'hold') return !this.work.has(shard, key, Infinity);
-    return !joins || !passesPause(shard, joins, this.isMoving);
+    const isMoving = (other: number): boolean =>
+      this.workEndsAtMs(other) !== undefined || this.isMoving(other);
+    return !joins || !passesPause(shard, joins, isMoving);
   }
 
   /** Whether the shard is kept, or is being released and still takes calls for this key. */

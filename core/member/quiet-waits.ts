@@ -93,7 +93,7 @@ export class QuietWaits {
     const wait = this.waits.get(shard);
     if (!wait) return false;
     const tookMs = nowMs - sinceMs;
-    if (tookMs > wait.patienceMs && tookMs < LONG_WORK_MS)
+    if (tookMs >= wait.patienceMs && tookMs < LONG_WORK_MS)
       wait.patienceMs = Math.min(LONG_WORK_MS, 2 * tookMs);
     return this.step(shard, wait, nowMs);
   }

@@ -182,19 +182,20 @@ test('an app that may be frozen is cut off after three failures, and its promise
   expect(typesOf(world.a, 0)).toEqual(['acquired', 'app_down']);
 });
 
-test('calls in flight end before the app is asked to let go, and no new one is admitted', () => {
+test('calls in flight end before the app is asked to let go', () => {
   const world = new World({}, ['a']);
   const { member } = world.a;
   const call = member.admit(7, world.a.clockMs);
   world.addPod('b');
+  member.drain('requested', world.a.clockMs);
   world.run(10_000);
-  expect(world.actors).toBe('aaaabbba');
+  expect(world.actors).toBe('bbbbbbba');
   expect(typesOf(world.a, 7)).toEqual(['acquired']);
-  expect(member.admit(7, world.a.clockMs)).toBeUndefined();
   expect(member.confirmReleased(7, undefined)).toBe(false);
   call.end(world.a.clockMs);
+  expect(member.admit(7, world.a.clockMs)).toBeUndefined();
   world.run(500);
-  expect(world.actors).toBe('aaaabbbb');
+  expect(world.actors).toBe('bbbbbbbb');
   expect(typesOf(world.a, 7)).toEqual(['acquired', 'releasing', 'released']);
 });
 
@@ -203,7 +204,8 @@ test('a call that outlasts the deadline is cut off, and the last heartbeat is st
   const { member } = world.a;
   member.admit(7, world.a.clockMs);
   world.addPod('b');
-  world.run(5000);
+  member.drain('requested', world.a.clockMs);
+  world.run(4950);
   member.promise('streamedUntilMs', world.a.clockMs);
   expect(world.runUntil(() => world.actors[7] === 'b')).toBeGreaterThanOrEqual(2000);
   expect(typesOf(world.a, 7)).toEqual(['acquired', 'timeout']);

@@ -16,11 +16,16 @@ function serving(status = {}) {
   const [app, starts] = [new AppLink(false), []];
   const hooks = { hasRecords: () => false, onStart: (start) => starts.push(start), onForget: ignore };
   const transfers = new Transfers(app, () => hooks);
-  const holdings = new Holdings(app, transfers, ignore, ignore, ignore);
+  const holdings = new Holdings(
+    app,
+    transfers,
+    { onShardEvent: ignore, onWaitChanged: ignore, onClosing: ignore },
+    ignore,
+  );
   const row = { id: 'a', grants: new Map([[0, 1]]), releasing: new Set() };
   const follow = (isAccepting, nowMs) => {
     transfers.follow({ spec, status, members: [row], transfers: new Map() }, row, nowMs);
-    holdings.follow(row, isAccepting, 30_000, nowMs);
+    holdings.follow(row, { isAccepting, postponed: new Set(), timeoutMs: 30_000 }, nowMs);
     holdings.advance(nowMs);
   };
   holdings.setValid(true);

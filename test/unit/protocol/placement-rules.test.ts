@@ -173,6 +173,7 @@ describe('fan-out', () => {
     expect(a.member.admit(0, a.clockMs)).toEqual({
       epoch: expect.any(Number),
       end: expect.any(Function),
+      endWork: expect.any(Function),
       stamp: undefined,
     });
   });

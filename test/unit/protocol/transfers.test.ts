@@ -109,14 +109,14 @@ describe('the queue of releases', () => {
     return queue;
   };
 
-  test('lets four go at a time, and all the rest at half time, under the first deadline', () => {
+  test('lets four go at a time, and all the rest at half time', () => {
     const queue = queueOf(20);
-    expect(queue.takeDue(1, 0).map(({ shard }) => shard)).toEqual([0, 1, 2]);
+    expect(queue.takeDue(1, 0)).toEqual([0, 1, 2]);
     queue.add(3, 30_000, 9000);
     expect(queue.takeDue(4, 14_999)).toEqual([]);
     expect(queue.dueAtMs(4, 100)).toBe(15_000);
     expect(queue.dueAtMs(3, 100)).toBe(100);
-    expect(queue.takeDue(4, 15_000).map(({ deadlineMs }) => deadlineMs)).toEqual(Array(17).fill(30_000));
+    expect(queue.takeDue(4, 15_000)).toHaveLength(17);
   });
 
   test.each([

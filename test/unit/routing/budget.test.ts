@@ -4,7 +4,7 @@ import { MAX_COPIED_RESPONSE_BYTES, MAX_SESSIONS } from '../../../core/limits.js
 import { Allowance } from '../../../core/routing/allowance.js';
 import { Budget } from '../../../core/routing/budget.js';
 import { roomForSubscriptions, roomToWait, roomUnderWay } from '../../../core/routing/capacity.js';
-import { streamCutAtMs, streamWait } from '../../../core/routing/streams.js';
+import { streamCutAtMs } from '../../../core/routing/streams.js';
 import { SessionTable } from '../../../core/sessions/table.js';
 import { caseCount } from '../../support/length.js';
 
@@ -91,16 +91,17 @@ test('one key cannot open all sessions', () => {
 });
 
 test.each([
-  [{ timeoutSeconds: 30 }, false, 0, Infinity],
-  [{ timeoutSeconds: 30 }, true, 0, 27_000],
-  [{ timeoutSeconds: 30, streamSeconds: 5 }, true, 0, 5000],
-  [{ timeoutSeconds: 30, streamSeconds: 5 }, true, 10_000, 15_000],
-  [{ timeoutSeconds: 30, streamSeconds: 5 }, true, 25_000, 27_000],
-  [{ timeoutSeconds: 30, streamSeconds: 0 }, false, 0, 250],
+  [undefined, Infinity, 0, Infinity],
+  [undefined, 27_000, 0, 27_000],
+  [undefined, 27_000, 27_000, 27_250],
+  [5, 27_000, 0, 5000],
+  [5, 27_000, 10_000, 15_000],
+  [5, 27_000, 25_000, 27_000],
+  [0, Infinity, 0, 250],
 ])(
-  'under %j, with an attached app %s, a stream since %d ms is cut at %d',
-  (handoff, isAttached, sinceMs, atMs) =>
-    expect(streamCutAtMs(streamWait(handoff, isAttached, 0), sinceMs)).toBe(atMs),
+  'with streamSeconds %s and an end at %d ms, a stream since %d ms is cut at %d',
+  (streamSeconds, streamsEndAtMs, sinceMs, atMs) =>
+    expect(streamCutAtMs({ streamSeconds, streamsEndAtMs }, sinceMs)).toBe(atMs),
 );
 
 test.each([

@@ -6,14 +6,18 @@ const typesOf = ({ events }) =>
   events.filter(({ shard }) => shard === 7).map(({ type, reason }) => reason ?? type);
 const link = (shard, key = 'k') => formatLink('id', { shard, key });
 
-/** Pod a keeps shards 0 to 3, and has just begun to release 7. */
+/** Pod a is leaving, and has just shut shard 7, with 30 s left if it has work. Pod b keeps shards 0 to 3. */
 function releasing(prepare) {
-  const world = new World({}, ['a']);
+  const world = new World({ handoff: { timeoutSeconds: 150 } }, ['b', 'a']);
+  world.editSpec({
+    maintenance: { moves: [0, 1, 2, 3, 4, 5, 6, 7].map((shard) => ({ shard, pod: shard < 4 ? 'b' : 'a' })) },
+  });
+  world.runUntil(() => world.actors === 'bbbbaaaa');
   const { member } = world.a;
   const now = () => world.a.clockMs;
   const prepared = prepare(member, now);
-  world.addPod('b');
-  world.runUntil(() => !member.keeps(7, now()));
+  member.drain('requested', now());
+  world.runUntil(() => !member.keeps(7, now()), 150_000);
   const enter = (kind, ...chain) => member.admit(7, now(), { kind, chain });
   const admits = (...call) => {
     const admitted = enter(...call);
@@ -49,10 +53,11 @@ test('a probe gets the calls of the handler that it came through admitted, for a
 });
 
 test("the flush of one releasing shard gets into another, whose call in flight may be waiting for that flush's shard", () => {
-  const { world, member, now, admits } = releasing((member, now) => {
+  const { world, member, now, prepared, admits } = releasing((member, now) => {
     member.app.attach();
-    return [member.admit(7, now()), member.admit(5, now())];
+    return [7, 6, 5].map((shard) => member.admit(shard, now()));
   });
+  prepared[1].end(now());
   world.run(11_000);
   const handlerOf = (shard) => formatLink('id', { shard });
   expect(member.holds(6, now())).toBe(true);
