@@ -45,6 +45,7 @@ const ROWS = {
     limits.MAX_ABANDONED_BODY_BYTES,
   ],
   'open sessions': [limits.MAX_SESSIONS, limits.MAX_SESSION_ID_BYTES],
+  'open holds': [limits.MAX_HOLDS, limits.MAX_HOLD_SECONDS],
   'streams on': [limits.MAX_EVENT_STREAMS],
   'unread events': [limits.MAX_UNREAD_EVENT_BYTES],
   'fence marks': [defaultOf('--max-marks')],
