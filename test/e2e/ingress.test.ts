@@ -662,18 +662,23 @@ describe('in a set with two members and a proxy-only sidecar', () => {
     const { reader } = await openEvents(callers, a, tenant(a.key));
     const drained = drain(a);
     onTestFinished(() => undrain(a));
-    expect(await webSocket.closed).toBe(SERVICE_RESTART);
-    expect((await reader.ended).isComplete).toBe(true);
+    await expect.poll(async () => (await set.status()).counts.moving).toBeGreaterThan(0);
 
-    // The chain admits the handler's call to the releasing shard, and would admit a stranger's if it had an effect.
+    // An outside caller's chain must have no effect.
     const headers = { 'shardset-chain': handler.request.headers['shardset-chain'] };
-    const waiting = [a, b].map((pod) => send(pod, '/', { ...tenant(a.key), ...headers }));
-    for (const pod of [a, b]) await expect.poll(() => gauge(pod, 'buffered_calls')).toBe(1);
-    expect((await call(`${a.url}/v1/route/${a.key}/nested`, '', { headers })).body.pod).toBe('a');
+    for (const pod of [a, b]) {
+      const { body } = await send(pod, '/', { ...tenant(a.key), ...headers });
+      expect(body.pod).toBe('a');
+      expect(body.headers['shardset-chain']).not.toContain(headers['shardset-chain']);
+    }
+    const nested = (await call(`${a.url}/v1/route/${a.key}/nested`, '', { headers })).body;
+    expect(nested.pod).toBe('a');
+    expect(nested.headers['shardset-chain']).toContain(headers['shardset-chain']);
     handler.response.end();
     expect((await answer).outcome).toBe('200');
+    expect(await webSocket.closed).toBe(SERVICE_RESTART);
+    expect((await reader.ended).isComplete).toBe(true);
     expect((await drained).body).toEqual({ drained: true });
-    for (const { body } of await Promise.all(waiting)) expect(body.pod).toBe('b');
 
     for (const protocol of PROTOCOLS) expect((await seenByApp(protocol, a, tenant(a.key))).pod).toBe('b');
     expect((await send(a, '/')).body.pod).toBe('a');

@@ -6,7 +6,7 @@ import { WebSocket, WebSocketServer } from 'ws';
 import { SHARD_SETS } from '../../kube/resources.js';
 import { serveHttp, startFaultProxy } from '../support/fault-proxy.js';
 import { call, metric } from '../support/http.js';
-import { drain, undrain, useManySets } from '../support/many-sets.js';
+import { beginDrain, drain, undrain, useManySets } from '../support/many-sets.js';
 import { rawRequest, ScriptedApp, sha256 } from '../support/scripted-app.js';
 import { TestSet } from '../support/test-set.js';
 
@@ -42,13 +42,19 @@ test('a handoff lets calls in flight end, closes subscriptions, and holds new ca
   const inFlight = route('/hold');
   const served = await app.arrival('/hold');
 
-  const [drained, closed] = [drain(a), once(socket, 'close')];
+  const closed = once(socket, 'close');
+  const attached = new AbortController();
+  await fetch(`${a.url}/v1/events`, { signal: attached.signal });
+  const { drained } = await beginDrain(a);
+  expect((await route('/meanwhile')).body.pod).toBe('a');
+  expect(socket.readyState).toBe(WebSocket.OPEN);
+  served.response.end('done');
+  expect((await inFlight).body).toBe('done');
   expect(await received).toBe('data: x\n\n');
   expect((await closed)[0]).toBe(1012);
   const waiting = route('/next');
   await expect.poll(() => gauge('buffered_calls')).toBe(1);
-  served.response.end('done');
-  expect((await inFlight).body).toBe('done');
+  attached.abort();
   expect((await waiting).body.pod).toBe('b');
   expect((await drained).body.drained).toBe(true);
 });
@@ -201,10 +207,7 @@ describe('ordered routing', () => {
     const held = () => app.calls.filter(({ url }) => url.startsWith('/hold'));
     for (let index = 0; index < 20; index++) {
       const served = await app.arrival(`/hold/${index}`);
-      if (index === 9) {
-        void drain(a);
-        await expect.poll(() => a.heldShards()).toEqual([]);
-      }
+      if (index === 9) await beginDrain(a);
       expect(held()).toHaveLength(index + 1);
       served.response.end(served.pod);
     }

@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { shardOf } from '../../core/keys/hash.js';
 import { formatHandle, parseHandle } from '../../core/sessions/handle.js';
 import { startFaultProxy } from '../support/fault-proxy.js';
-import { call, metric } from '../support/http.js';
+import { call } from '../support/http.js';
 import { drain, useManySets } from '../support/many-sets.js';
 import { ScriptedApp } from '../support/scripted-app.js';
 
@@ -93,17 +93,16 @@ describe('a session', () => {
   });
 
   test.each([false, true])('holds a handoff up, and is served meanwhile (ordered: %s)', async (ordered) => {
-    const { set, a, sender, route, open } = await sharingSet({ sessions: {}, routing: { ordered } });
+    const { set, a, route, open } = await sharingSet({ sessions: {}, routing: { ordered } });
     const session = await open('s');
     const drained = drain(a);
     await expect.poll(async () => (await set.status()).counts.moving).toBe(1);
-    const waiting = route('/new');
-    await expect.poll(() => metric(sender.peerUrl, 'shardset_sidecar_buffered_calls')).toBe(1);
+    expect((await route('/new')).body.pod).toBe('a');
     expect((await route('/step', session)).body.pod).toBe('a');
     expect((await set.status()).counts.moving).toBe(1);
     expect((await route('/end', session)).status).toBe(200);
-    expect((await waiting).body.pod).toBe('b');
     expect((await drained).body).toEqual({ drained: true });
+    expect((await route('/new')).body.pod).toBe('b');
   });
 
   test('ends when idle and when too old, and the app is told each time', async () => {

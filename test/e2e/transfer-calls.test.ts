@@ -5,7 +5,7 @@ import { connect, createServer as createHttp2Server } from 'node:http2';
 import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
 import { reservePort } from '../../dev/ports.js';
 import { call, metric, until } from '../support/http.js';
-import { drain, undrain, useManySets } from '../support/many-sets.js';
+import { beginDrain, drain, undrain, useManySets } from '../support/many-sets.js';
 import { StateApp } from '../support/state-app.js';
 
 const context = useManySets();
@@ -83,14 +83,13 @@ describe.each(['http1', 'h2c'])('an app that speaks %s', (protocol) => {
     return { hangUp, secondStep };
   }
 
-  /** The second step comes only when the release has begun. */
+  /** The second step comes only when the drain has begun. */
   async function expectWholeMove(secondStep) {
-    const draining = drain(from);
-    await expect.poll(() => from.heldShards()).toEqual([]);
+    const { drained } = await beginDrain(from);
     expect(await metric(from.peerUrl, 'shardset_sidecar_offered_shards')).toBe(0);
     expect(app.historyOf(from.name, 0)).toEqual(['call']);
     secondStep();
-    expect((await draining).body).toEqual({ drained: true });
+    expect((await drained).body).toEqual({ drained: true });
     expect(app.memory.get(to.name).get(0)).toEqual({ a: 90, b: 10 });
   }
 

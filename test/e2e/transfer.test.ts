@@ -98,7 +98,7 @@ describe('one shard, moved back and forth', () => {
     await until('the call', () => finish);
     app.faults = {};
     const moving = move();
-    await expect.poll(() => from.heldShards()).toEqual([]);
+    await expect.poll(async () => (await set.status()).postponed).toBe('0');
     expect(app.historyOf(from.name, 0)).toEqual(['call']);
     finish();
     expect(await slow).toBe(1);
@@ -252,7 +252,9 @@ describe('one shard, moved back and forth', () => {
     const hung = hit(from, 'hung');
     await until('the call', () => app.log.some(({ key }) => key === 'hung'));
     app.faults = {};
-    expect(await move()).toBe('not_offered');
+    const [result] = await Promise.all([move(), drain(from)]);
+    await undrain(from);
+    expect(result).toBe('not_offered');
     expect((await hung).status).toBe(502);
     expect(app.historyOf(from.name, 0)).toEqual(['call', 'DELETE']);
   });

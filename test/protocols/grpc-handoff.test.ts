@@ -2,7 +2,7 @@
 import { describe, expect, test } from 'vitest';
 import { Channel, GrpcApp, nextText } from '../support/grpc.js';
 import { call, metric } from '../support/http.js';
-import { useManySets } from '../support/many-sets.js';
+import { beginDrain, useManySets } from '../support/many-sets.js';
 
 const context = useManySets();
 
@@ -47,11 +47,10 @@ describe('a drain', () => {
     const { set, app, pods, fields, channel, waiting } = await grpcSet(['a', 'b']);
     const own = new Channel(set.scope, pods[0].url, fields);
     const echoes = [await openEcho(app, channel), await openEcho(app, own)];
-    const drained = drain(pods[0]);
-    await expect.poll(() => pods[0].heldShards()).toEqual([]);
-    const [unary, chat] = [channel.open('Who'), channel.open('Chat')];
-    chat.stream.write('early');
-    await expect.poll(waiting).toBe(2);
+    const attached = new AbortController();
+    await fetch(`${pods[0].url}/v1/events`, { signal: attached.signal });
+    const { drained } = await beginDrain(pods[0]);
+    expect(await channel.ask('Who')).toMatchObject({ status: 'OK', text: 'a' });
 
     const [chain] = echoes[0].served.metadata.get('shardset-chain');
     expect(await own.ask('Who', '', { 'shardset-chain': chain })).toMatchObject({ status: 'OK', text: 'a' });
@@ -59,7 +58,11 @@ describe('a drain', () => {
       expect(await say('still here')).toBe('still here');
       expect(await finish()).toBe('OK');
     }
-    expect(await drained).toBe(true);
+    const [unary, chat] = [channel.open('Who'), channel.open('Chat')];
+    chat.stream.write('early');
+    await expect.poll(waiting).toBe(2);
+    attached.abort();
+    expect((await drained).body.drained).toBe(true);
     expect((await unary.ended).text).toBe('b');
     const moved = await app.arrival(chat);
     expect(moved.pod).toBe('b');

@@ -21,7 +21,7 @@ import {
 } from '../support/door.js';
 import { Channel } from '../support/grpc.js';
 import { call, statusOf, until } from '../support/http.js';
-import { drain, keysOn, PATIENT, undrain, useManySets } from '../support/many-sets.js';
+import { keysOn, PATIENT, stallDrain, undrain, useManySets } from '../support/many-sets.js';
 import { Pile } from '../support/pile.js';
 import { Scope } from '../support/processes.js';
 import { rawRequest, sha256 } from '../support/scripted-app.js';
@@ -344,8 +344,7 @@ describe('waiting requests', () => {
   ];
 
   test('for an owner take half of the places and the bytes, and calls of the app can still wait', async () => {
-    const held = await Promise.all(owner.keys.slice(0, 2).map((key) => holdCall(app, owner, key)));
-    const drained = drain(owner);
+    const finishDrain = await stallDrain(owner);
     const seenBy = async (pod) =>
       (await call(`${pod.url}/v1/assignments`)).body.members.find((row) => row.pod === owner.name);
     const waiting = [];
@@ -365,8 +364,7 @@ describe('waiting requests', () => {
       expect(own.outcomes).toEqual([]);
       waiting.push(pile, own);
     }
-    for (const { served } of held) served.response.end();
-    await drained;
+    await finishDrain();
     await Promise.all(waiting.map(expectAllAnswered));
     await undrain(owner);
     await findKeys();

@@ -6,11 +6,11 @@ import { beforeAll, beforeEach, describe, expect, onTestFinished, test } from 'v
 import { DEFAULT_HEAP_MIB, nodeOptionsFor } from '../../cli/inject/rules/sidecar.js';
 import { REPLAY_LIMITS } from '../../core/routing/replays.js';
 import { call, metric } from '../support/http.js';
-import { drain, keysOn, PATIENT, undrain, useManySets } from '../support/many-sets.js';
+import { keysOn, PATIENT, stallDrain, undrain, useManySets } from '../support/many-sets.js';
 import { Pile } from '../support/pile.js';
 import { SHARDSET } from '../support/processes.js';
 import { ScriptedApp } from '../support/scripted-app.js';
-import { holdCall, newHoldPath } from '../support/streams.js';
+import { newHoldPath } from '../support/streams.js';
 
 const MAX_CALLS = 60;
 const BUFFER_CALLS = 20;
@@ -271,22 +271,17 @@ describe('with small budgets', () => {
   describe('while shards have no owner', () => {
     beforeEach(() => set.converged());
 
-    /** A call in flight keeps each of the pod's shards from moving. Returns the function that lets them go. */
+    /** Returns the function that lets the pod's shards go. */
     async function stallHandoff(pod) {
-      const keys = await keysOn(pod, (await pod.heldShards()).length);
-      const held = await Promise.all(keys.map((key) => holdCall(app, pod, key)));
-      const drained = drain(pod);
-      const finish = () => {
-        for (const { served } of held) served.response.end();
-        return drained;
-      };
+      const { length } = await pod.heldShards();
+      const finish = await stallDrain(pod);
       onTestFinished(async () => {
         await finish();
         await undrain(pod);
       });
       const seenBySender = async () =>
         (await call(`${sender.url}/v1/assignments`)).body.members.find((row) => row.pod === pod.name);
-      await expect.poll(async () => (await seenBySender()).releasing).toHaveLength(keys.length);
+      await expect.poll(async () => (await seenBySender()).releasing).toHaveLength(length);
       return finish;
     }
 

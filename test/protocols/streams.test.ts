@@ -2,7 +2,7 @@ import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, test, vi } from 'vitest';
 import { call } from '../support/http.js';
-import { drain, keysOn, PATIENT, useManySets } from '../support/many-sets.js';
+import { beginDrain, drain, keysOn, PATIENT, useManySets } from '../support/many-sets.js';
 import { ScriptedApp } from '../support/scripted-app.js';
 import { beginAnswer, downloadThroughTermination, EVENT_STREAM, holdCall, read } from '../support/streams.js';
 
@@ -106,17 +106,17 @@ describe.concurrent('during a drain', () => {
       );
       const shardsMoved = async () => (await peer.heldShards()).length - STREAMED.length;
 
-      const drained = drain(owner);
-      await expect.poll(() => owner.heldShards()).toEqual([]);
+      const { drained } = await beginDrain(owner);
       // No brief grace period would last this long.
       await sleep(3000);
       for (const [index, { reader, served, finish }] of streams.entries()) {
         expect(served.closed).toBe(false);
         expect(await shardsMoved()).toEqual(index);
-        const next = call(`${from.url}/v1/route/${keys[index]}/next`, '');
+        const next = async () => (await call(`${from.url}/v1/route/${keys[index]}/next`, '')).body.pod;
+        expect(await next()).toBe('owner');
         const sent = finish();
         expect(await reader.ended).toEqual({ text: sent, isComplete: true });
-        expect((await next).body.pod).toBe('peer');
+        expect(await next()).toBe('peer');
       }
       expect((await drained).body).toEqual({ drained: true });
     },
@@ -145,7 +145,7 @@ describe.concurrent('during a drain', () => {
     await pods.set.converged([pods.peer]);
   });
 
-  test('streamSeconds: 0 breaks streamed answers off at once, and no answer of known length', async (task) => {
+  test('streamSeconds: 0 waits for no streamed answer, and for every answer of known length', async (task) => {
     const { expect } = task;
     const pods = await twoPods(task, { handoff: { timeoutSeconds: 300, streamSeconds: 0 } });
     const { app, owner, peer, keys } = pods;
@@ -158,14 +158,17 @@ describe.concurrent('during a drain', () => {
     const late = await holdCall(app, peer, keys[0]);
 
     const drained = drain(owner);
-    for (const { reader } of streams) expect((await reader.ended).isComplete).toBe(false);
+    // The first key's shard is in service for its other calls, so its streams have no reason to end yet.
+    const others = streams.filter((_, index) => index % keys.length > 0);
+    for (const { reader } of others) expect((await reader.ended).isComplete).toBe(false);
     // An answer that begins after the limit would otherwise hold the shard.
     late.served.response.write(PIECE);
-    await expect.poll(() => late.served.closed).toBe(true);
     for (const { message, writer } of sized) {
       writer.end('done');
       expect(await read(message).ended).toEqual({ text: 'halfdone', isComplete: true });
     }
+    await expect.poll(() => late.served.closed).toBe(true);
+    for (const { reader } of streams) expect((await reader.ended).isComplete).toBe(false);
     expect((await drained).body).toEqual({ drained: true });
   });
 
