@@ -41,7 +41,7 @@ export const SDK_BUGS = {
   ),
   'a releasing shard that refuses nested calls': inSdk('calls finish', [
     'core/member/holdings',
-    'passesGate(release, calls, call, nowMs) {',
+    /passesGate\({.*\) {/,
     '$& return false;',
   ]),
   'no cycle detection': inSdk('cycles', ['client/entities/message-queue', 'throw cycle();', ';'], NO_PROBES),
