@@ -11,7 +11,7 @@ import type { MemberRecord } from './record.js';
 import { passesPause, ReleaseGate, type Joins, type StageOf } from './release-gate.js';
 import { MAX_OFFERS_PER_WRITE, SLOW_RELEASE_MS } from './release-queue.js';
 import type { Handover, Transfers } from './transfers.js';
-import { WorkTable, type Work } from './work.js';
+import { EVERY_KEY, WorkTable, type Work } from './work.js';
 
 /** Keeps the Lease under the 256 KiB limit on annotations. The rest follow once these have moved. */
 const MAX_RELEASED_PER_WRITE = 16_384;
@@ -263,6 +263,8 @@ export class Holdings {
   /** Whether the shard has paused, and the work in it does not need this. */
   mustWait(shard: number, joins: Joins | undefined, key: string | undefined): boolean {
     if (!this.waits.isPaused(shard) || joins === 'session') return false;
+    // Sessions that were used lately will not end within a pause, and a call that waited could not renew them.
+    if (this.work.has(shard, EVERY_KEY, Infinity)) return false;
     if (joins === 'hold') return !this.work.has(shard, key, Infinity);
     const isMoving = (other: number): boolean =>
       this.workEndsAtMs(other) !== undefined || this.isMoving(other);
