@@ -97,6 +97,11 @@ export class ShardSetClient {
     return this.ask('GET', '/v1/assignments', { set, headers: USER_AGENT });
   }
 
+  /** A new, unguessable key that this pod owns. Throws `not_owner` if the pod is leaving, or has no shard. */
+  newKey(): Promise<{ key: string; shard: number }> {
+    return this.ask('POST', '/v1/keys', {});
+  }
+
   /** Calls `path` on the app that owns the key. It resolves with that app's response, whatever its status. */
   async send(key: string, path: string, options: SendOptions = {}): Promise<Answer> {
     return this.proxy(`/v1/route/${encoded('key', key)}`, path, options);

@@ -59,6 +59,9 @@ spec:
                   message: routing.ordered needs one owner for each key, so the set cannot be shareable
                 - rule: "!(self.shareable && has(self.handoff.transfer))"
                   message: handoff.transfer needs one owner for each shard, so the set cannot be shareable
+                - rule: "!(self.shareable && has(self.ingress) && self.ingress.keyFrom.exists(rule, has(rule.issuedByApp) &&
+                    rule.issuedByApp))"
+                  message: issuedByApp needs one owner for each key, so the set cannot be shareable
               type: object
               properties:
                 shards:
@@ -239,6 +242,9 @@ spec:
                       type: boolean
                 ingress:
                   description: Opens each sidecar's front door, which routes unmodified requests by a key found in them.
+                  x-kubernetes-validations:
+                    - rule: self.withoutKey != 'Refuse' || !self.keyFrom.exists(rule, has(rule.issuedByApp) && rule.issuedByApp)
+                      message: "issuedByApp needs withoutKey: Local, since a session's first request has no key"
                   type: object
                   properties:
                     keyFrom:
@@ -251,6 +257,8 @@ spec:
                           - rule: "[has(self.path), has(self.query), has(self.header), has(self.cookie), has(self.host)].exists_one(given,
                               given)"
                             message: a rule has exactly one of path, query, header, cookie, host
+                          - rule: "!has(self.issuedByApp) || !self.issuedByApp || has(self.header) || has(self.cookie)"
+                            message: issuedByApp is only for a header or a cookie
                         type: object
                         properties:
                           path:
@@ -292,6 +300,10 @@ spec:
                                 message: host must be whole labels with no port, of which one before the last is {key}, such as
                                   {key}.example.com
                             type: string
+                          issuedByApp:
+                            description: The app makes up the value of this header or cookie, such as a session id. The door brings each
+                              back to where it was issued.
+                            type: boolean
                     withoutKey:
                       default: Local
                       description: "Local: the receiving pod's app answers a request that has no key. Refuse: it gets 400."
@@ -538,7 +550,8 @@ spec:
                       minimum: 1
                       maximum: 86400
                       default: 60
-                      description: A session ends after this long without a call.
+                      description: A session ends after this long without a call. One with an id that the app issued stops holding
+                        its shard.
                       type: integer
                     lifetimeSeconds:
                       minimum: 1

@@ -10,6 +10,7 @@ import { throttledWarning } from '../runtime/throttle.js';
 import { sleep, whenAborted } from '../runtime/waiting.js';
 import { serveFenceApi } from './api/fence-api.js';
 import { serveHoldsApi } from './api/holds-api.js';
+import { serveKeysApi } from './api/keys-api.js';
 import { serveLoadApi } from './api/load-api.js';
 import { serveMapApi } from './api/map-api.js';
 import { serveOwnershipApi } from './api/ownership-api.js';
@@ -129,6 +130,8 @@ export class Assembly {
       port: options.ingressPort,
       limits: portLimits('ingress', limits),
       router: this.routing.router,
+      issued: this.routing.issued,
+      buffer: this.routing.buffer,
       responder: this.routing.ingressResponder,
       metrics,
       log,
@@ -143,6 +146,7 @@ export class Assembly {
     serveMapApi(server, sets, membership, routing.peers);
     serveOwnershipApi(server, membership, this.streams, this.drainer);
     serveHoldsApi(server, this.holds);
+    serveKeysApi(server, routing.issued);
     serveLoadApi(server, sets.own, membership, metrics);
     serveFenceApi(server, sets.own, membership, routing.guard, metrics);
     serveRunApi(server, this.runs);

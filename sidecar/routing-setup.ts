@@ -26,6 +26,7 @@ import { AppProxy } from './routing/app-proxy.js';
 import { Delivery } from './routing/delivery.js';
 import { Idempotency } from './routing/idempotency.js';
 import type { InFlightCalls } from './routing/in-flight.js';
+import { IssuedSessions } from './routing/issued-sessions.js';
 import { KeyedMutex } from '../runtime/keyed-mutex.js';
 import { KeylessCalls } from './routing/keyless.js';
 import { PeerClient } from './routing/peer-client.js';
@@ -65,6 +66,7 @@ export class Routing {
   readonly guard: Guard;
   readonly router: Router;
   readonly keyless: KeylessCalls;
+  readonly issued: IssuedSessions;
   readonly peers: PeerClient;
   readonly auth: PeerAuth;
   readonly starter: Starter;
@@ -93,6 +95,7 @@ export class Routing {
     this.ingressResponder = new Responder(callLimits, log);
     this.guard = new Guard(sets, marks, new KeyedMutex(this.queued, 'machine'), metrics);
     this.keyless = new KeylessCalls(membership.member);
+    this.issued = new IssuedSessions(sets.own, membership, parts.holds);
     this.auth = new PeerAuth(
       (token) => reviewPeer(client, token, set),
       () => sets.own.isCutOff,
@@ -106,7 +109,7 @@ export class Routing {
         if (ofSet === sets.own) membership.change((member, nowMs) => member.suspect(id, nowMs));
       },
     });
-    const { buffer, queued, responder, guard, keyless, auth, peers } = this;
+    const { buffer, queued, responder, guard, keyless, issued, auth, peers } = this;
 
     const idempotency = new Idempotency();
     const delivery = new Delivery({
@@ -116,6 +119,7 @@ export class Routing {
       idempotency,
       keyMutex: new KeyedMutex(queued, 'key'),
       keyless,
+      issued,
       callTimeoutMs,
     });
     this.router = new Router({

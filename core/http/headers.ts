@@ -39,6 +39,8 @@ export const HEADER = {
   witness: 'shardset-witness',
   podUid: 'shardset-pod-uid',
   epoch: 'shardset-epoch',
+  /** On a call from a front door: what it is to a session that the app issues an id for, as in `SessionStep`. */
+  sessionStep: 'shardset-session-step',
   /** On a call about offers: all the shards that it is for, as ranges. On its response: it was taken so. */
   shards: 'shardset-shards',
   /** On the response with a shard's records: for how long its state is on offer too. */

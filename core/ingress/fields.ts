@@ -10,18 +10,19 @@ import {
   looseName,
   type Found,
   type KeyReader,
+  type RequestParts,
 } from './reader.js';
 
 /** Node and PHP read no more than these. */
 const MAX_PARAMETERS = 1000;
 
-function splitPair(pair: string): [name: string, value: string] {
+export function splitPair(pair: string): [name: string, value: string] {
   const cut = pair.indexOf('=');
   return cut < 0 ? [pair, ''] : [pair.slice(0, cut), pair.slice(cut + 1)];
 }
 
 /** Not `trim`, which would take the byte 0xA0 for a space. */
-function unpadded(text: string): string {
+export function unpadded(text: string): string {
   return /[^ \t](?:.*[^ \t])?/s.exec(text)?.[0] ?? '';
 }
 
@@ -91,6 +92,14 @@ export function headerReader(name: string): KeyReader {
   };
 }
 
+/** A WSGI server would join them with a comma, which makes the next cookie part of the one before. Returns them as they were. */
+export function joinCookieLines(request: RequestParts): string[] {
+  const lines = headerValues(request.headers, 'cookie');
+  if (lines.length > 1)
+    request.headers = [...withoutHeader(request.headers, 'cookie'), 'Cookie', lines.join('; ')];
+  return lines;
+}
+
 export function cookieReader(name: string): KeyReader {
   const subject = `the cookie ${name}`;
   const match = nameMatcher(name);
@@ -99,10 +108,7 @@ export function cookieReader(name: string): KeyReader {
     return match(given) ?? (match(asciiDecoded(given)) && 'loose');
   };
   return (request) => {
-    const lines = headerValues(request.headers, 'cookie');
-    // A WSGI server would join them with a comma, which makes the next cookie part of this one.
-    if (lines.length > 1)
-      request.headers = [...withoutHeader(request.headers, 'cookie'), 'Cookie', lines.join('; ')];
+    const lines = joinCookieLines(request);
     const values: Found[] = [];
     for (const pair of lines.flatMap((line) => line.split(';'))) {
       // Older parsers split at spaces and commas too.

@@ -2,13 +2,20 @@ import { Problem } from '../errors.js';
 import type { HashName } from '../keys/hash.js';
 import { checkText, MAX_KEY_BYTES } from '../limits.js';
 import { shardOfKey } from '../resource/assignments.js';
-import { KEY_SOURCES, type Ingress, type KeySource } from '../resource/ingress-spec.js';
+import {
+  issuingRules,
+  KEY_SOURCES,
+  type Ingress,
+  type KeyRule,
+  type KeySource,
+} from '../resource/ingress-spec.js';
 import { sessionLimits, type Spec } from '../resource/spec.js';
 import type { RawHeaders } from '../http/headers.js';
 import { cookieReader, headerReader, queryReader } from './fields.js';
 import { checkHost, hostReader } from './hosts.js';
+import { unwrapSentIds, type SentId } from './issued-ids.js';
 import { checkPath, pathReader, reservedPaths } from './paths.js';
-import { ambiguous, type KeyReader, type RequestParts } from './reader.js';
+import { ambiguous, type Found, type KeyReader, type RequestParts } from './reader.js';
 
 const READERS: Record<KeySource, (text: string, hash: HashName) => KeyReader> = {
   path: pathReader,
@@ -19,15 +26,24 @@ const READERS: Record<KeySource, (text: string, hash: HashName) => KeyReader> = 
 };
 
 /** What becomes of a request. `rule` is the name of the one that gave the key, or that found the fault. */
-export type RuleResult =
-  | { refusal: Problem; rule: string | undefined }
-  | { refusal?: never; rule: string | undefined; key: string | undefined; headers: RawHeaders };
+export type RuleResult = { refusal: Problem; rule: string | undefined } | Accepted;
+
+export interface Accepted {
+  refusal?: never;
+  rule: string | undefined;
+  key: string | undefined;
+  headers: RawHeaders;
+  /** Only in a set whose app issues ids. */
+  issued?: { sentIds: SentId[]; isKeyFromEnvelope: boolean };
+}
 
 /** A set's `spec.ingress`, ready to be applied to requests. */
 export class IngressRules {
   /** Such as `path /rooms/{key}`, in order. */
   readonly names: string[];
-  private readonly rules: { name: string; read: KeyReader }[];
+  /** Those with `issuedByApp`. */
+  readonly issuing: KeyRule[];
+  private readonly rules: { name: string; given: KeyRule; read: KeyReader }[];
   private readonly isReserved: (path: string) => boolean;
 
   constructor(
@@ -39,10 +55,11 @@ export class IngressRules {
         const text = rule[source];
         return text === undefined
           ? []
-          : { name: `${source} ${text}`, read: READERS[source](text, spec.hash) };
+          : { name: `${source} ${text}`, given: rule, read: READERS[source](text, spec.hash) };
       }),
     );
     this.names = this.rules.map(({ name }) => name);
+    this.issuing = issuingRules(ingress);
     this.isReserved = reservedPaths({
       endPath: sessionLimits(spec).endPath,
       statePath: spec.handoff.transfer?.path,
@@ -55,10 +72,20 @@ export class IngressRules {
     let rule: string | undefined;
     try {
       const request = this.partsOf(url, headers);
+      // The app gets its own ids, whichever rule gives the key.
+      const sentIds: SentId[] = [];
+      const enveloped: Record<string, Found | undefined> = {};
+      for (const { name, given } of this.rules) {
+        if (!this.issuing.includes(given)) continue;
+        rule = name;
+        const { found, ids } = unwrapSentIds(given, request);
+        enveloped[name] = found;
+        sentIds.push(...ids);
+      }
       let first: { key: string; rule: string } | undefined;
       for (const { name, read } of this.rules) {
         rule = name;
-        const found = read(request);
+        const found = enveloped[name] ?? read(request);
         if (!found) continue;
         checkText('the key', found.key, MAX_KEY_BYTES);
         // An app that does not read the first spelling goes on to this one.
@@ -72,7 +99,10 @@ export class IngressRules {
         throw new Problem('bad_request', `the request has no key in any of: ${this.names.join(', ')}`);
       // Here, so that the caller is told what is wrong with its key.
       if (first && this.spec.hash === 'explicit') shardOfKey({ spec: this.spec }, first.key);
-      return { rule, key: first?.key, headers: request.headers };
+      const accepted = { rule, key: first?.key, headers: request.headers };
+      if (this.issuing.length === 0) return accepted;
+      const isKeyFromEnvelope = Object.values(enveloped).some((found) => found && found.key === first?.key);
+      return { ...accepted, issued: { sentIds, isKeyFromEnvelope } };
     } catch (error) {
       if (!(error instanceof Problem)) throw error;
       return { refusal: error, rule };

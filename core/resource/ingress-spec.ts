@@ -46,6 +46,8 @@ const UNUSABLE_HEADER =
   '^(shardset[-_.].*|.*-bin|connection|keep-alive|proxy-authenticate|proxy-authorization|proxy-connection|te|transfer-encoding|upgrade)$';
 const HEADER_NOT_PASSED = 'header cannot be a Shardset- header, a hop-by-hop header or binary metadata';
 const ONE_SOURCE = `a rule has exactly one of ${KEY_SOURCES.join(', ')}`;
+const ISSUED_ELSEWHERE = 'issuedByApp is only for a header or a cookie';
+const ISSUED_AND_REFUSED = "issuedByApp needs withoutKey: Local, since a session's first request has no key";
 
 function Source(source: KeySource): TOptional<TString> {
   const { description, pattern, message } = SOURCES[source];
@@ -62,12 +64,26 @@ const KeyRule = Type.Object(
     header: Source('header'),
     cookie: Source('cookie'),
     host: Source('host'),
+    issuedByApp: OptionalFlag(
+      'The app makes up the value of this header or cookie, such as a session id. The door brings each back to where it was issued.',
+    ),
   },
-  rules({
-    rule: `[${KEY_SOURCES.map((source) => `has(self.${source})`).join(', ')}].exists_one(given, given)`,
-    message: ONE_SOURCE,
-  }),
+  rules(
+    {
+      rule: `[${KEY_SOURCES.map((source) => `has(self.${source})`).join(', ')}].exists_one(given, given)`,
+      message: ONE_SOURCE,
+    },
+    {
+      rule: '!has(self.issuedByApp) || !self.issuedByApp || has(self.header) || has(self.cookie)',
+      message: ISSUED_ELSEWHERE,
+    },
+  ),
 );
+export type KeyRule = Static<typeof KeyRule>;
+
+/** In CEL, whether the ingress at this path has a rule with `issuedByApp`. */
+export const issuesIdsInCel = (path: string): string =>
+  `${path}.keyFrom.exists(rule, has(rule.issuedByApp) && rule.issuedByApp)`;
 
 export const Ingress = Type.Object(
   {
@@ -93,12 +109,23 @@ export const Ingress = Type.Object(
   },
   {
     description: "Opens each sidecar's front door, which routes unmodified requests by a key found in them.",
+    ...rules({
+      rule: `self.withoutKey != 'Refuse' || !${issuesIdsInCel('self')}`,
+      message: ISSUED_AND_REFUSED,
+    }),
   },
 );
 export type Ingress = Static<typeof Ingress>;
 
+/** The rules with `issuedByApp`. One that is listed twice counts once, or its ids would get two envelopes. */
+export function issuingRules({ keyFrom }: Ingress): KeyRule[] {
+  const issuing = keyFrom.filter(({ issuedByApp }) => issuedByApp);
+  const nameOf = ({ header, cookie }: KeyRule): string => `${header?.toLowerCase()} ${cookie}`;
+  return issuing.filter((rule) => rule === issuing.find((other) => nameOf(other) === nameOf(rule)));
+}
+
 /** What the CEL rules check. */
-export function checkIngress({ keyFrom }: Ingress): void {
+export function checkIngress({ keyFrom, withoutKey }: Ingress): void {
   for (const [index, rule] of keyFrom.entries()) {
     const fault = (message: string): Error => new FormatError(`spec.ingress.keyFrom.${index}: ${message}`);
     const [source, ...more] = KEY_SOURCES.filter((each) => rule[each] !== undefined);
@@ -106,5 +133,7 @@ export function checkIngress({ keyFrom }: Ingress): void {
     const text = rule[source] ?? '';
     if (!new RegExp(SOURCES[source].pattern).test(text)) throw fault(SOURCES[source].message);
     if (source === 'header' && new RegExp(UNUSABLE_HEADER, 'i').test(text)) throw fault(HEADER_NOT_PASSED);
+    if (rule.issuedByApp && source !== 'header' && source !== 'cookie') throw fault(ISSUED_ELSEWHERE);
+    if (rule.issuedByApp && withoutKey === 'Refuse') throw fault(ISSUED_AND_REFUSED);
   }
 }

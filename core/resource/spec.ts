@@ -4,7 +4,7 @@ import { FormatError } from '../errors.js';
 import { HASH_NAMES } from '../keys/hash.js';
 import { MAX_SHARDS } from '../limits.js';
 import { isValid, validated } from '../data/validate.js';
-import { checkIngress, Ingress } from './ingress-spec.js';
+import { checkIngress, Ingress, issuesIdsInCel, issuingRules } from './ingress-spec.js';
 import {
   DEFAULT_SMOOTHING_SECONDS,
   FanOut,
@@ -29,6 +29,7 @@ const IMMUTABLE_FIELDS = {
 const ORDERED_AND_SHAREABLE = 'routing.ordered needs one owner for each key, so the set cannot be shareable';
 const TRANSFER_AND_SHAREABLE =
   'handoff.transfer needs one owner for each shard, so the set cannot be shareable';
+const ISSUED_AND_SHAREABLE = 'issuedByApp needs one owner for each key, so the set cannot be shareable';
 
 const Failover = Type.Object(
   {
@@ -135,7 +136,8 @@ const Sessions = Type.Object(
       minimum: 1,
       maximum: 86_400,
       default: 60,
-      description: 'A session ends after this long without a call.',
+      description:
+        'A session ends after this long without a call. One with an id that the app issued stops holding its shard.',
     }),
     lifetimeSeconds: Type.Integer({
       minimum: 1,
@@ -192,6 +194,10 @@ export const Spec = Type.Object(
     ...rules(
       { rule: '!(self.shareable && self.routing.ordered)', message: ORDERED_AND_SHAREABLE },
       { rule: '!(self.shareable && has(self.handoff.transfer))', message: TRANSFER_AND_SHAREABLE },
+      {
+        rule: `!(self.shareable && has(self.ingress) && ${issuesIdsInCel('self.ingress')})`,
+        message: ISSUED_AND_SHAREABLE,
+      },
     ),
   },
 );
@@ -209,6 +215,8 @@ export function parseSpec(raw: unknown): Spec {
   if (spec.ingress) checkIngress(spec.ingress);
   if (spec.shareable && spec.routing.ordered) throw new FormatError(`spec: ${ORDERED_AND_SHAREABLE}`);
   if (spec.shareable && spec.handoff.transfer) throw new FormatError(`spec: ${TRANSFER_AND_SHAREABLE}`);
+  if (spec.shareable && spec.ingress && issuingRules(spec.ingress).length > 0)
+    throw new FormatError(`spec: ${ISSUED_AND_SHAREABLE}`);
   return spec;
 }
 

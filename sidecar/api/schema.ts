@@ -201,6 +201,13 @@ export const OPERATIONS = {
     response: Type.Object({ lasted: Type.Boolean({ description: 'False if it had ended already.' }) }),
     errors: ['bad_request'],
   },
+  newKey: {
+    method: 'POST',
+    path: '/v1/keys',
+    summary: 'Make a new, unguessable key that this pod owns.',
+    response: Type.Object({ key: Type.String(), shard: Shard }),
+    errors: ['not_owner', 'shard_shared', 'not_ready'],
+  },
   token: {
     method: 'POST',
     path: '/v1/fence/token',

@@ -1,14 +1,14 @@
 import { messageOf, Problem, type ErrorCode } from '../../core/errors.js';
-import type { IngressRules, RuleResult } from '../../core/ingress/rules.js';
+import { wrapIssuedIds } from '../../core/ingress/issued-ids.js';
+import type { Accepted, IngressRules, RuleResult } from '../../core/ingress/rules.js';
 import { publicProblem, ingressHeaders } from '../../core/ingress/sanitize.js';
 import { HEADER, headerValue, withoutHeader } from '../../core/http/headers.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { Logger } from '../../runtime/log.js';
 import { throttledWarning, type Warn } from '../../runtime/throttle.js';
-import type { AssignmentCache } from '../assignments/assignment-cache.js';
 import type { SidecarMetrics } from '../metrics/metrics.js';
+import type { Call } from '../routing/call.js';
 import type { Responder } from '../routing/responder.js';
-import type { Router } from '../routing/router.js';
 import {
   discard,
   problemResponse,
@@ -16,10 +16,9 @@ import {
   type IncomingRequest,
   type RequestHandler,
 } from '../transport/messages.js';
+import { routeFirstRequest, type FirstRequestOptions } from './first-requests.js';
 
-export interface IngressProxyOptions {
-  set: AssignmentCache;
-  router: Router;
+export interface IngressProxyOptions extends FirstRequestOptions {
   responder: Responder;
   metrics: SidecarMetrics;
   log: Logger;
@@ -38,9 +37,11 @@ export class IngressProxy implements RequestHandler {
   rules: IngressRules | undefined;
   lastRequestAtMs = -Infinity;
   private readonly warn: Warn;
+  private readonly warnOfUpgrade: Warn;
 
   constructor(private readonly options: IngressProxyOptions) {
     this.warn = throttledWarning(options.log);
+    this.warnOfUpgrade = throttledWarning(options.log);
   }
 
   handles(): boolean {
@@ -60,11 +61,12 @@ export class IngressProxy implements RequestHandler {
     let result = 'answered';
     try {
       const address = request.connection.socket.remoteAddress ?? 'unknown';
-      verdict = this.rules?.evaluate(request.url, ingressHeaders(request.headers, address));
-      if (!verdict || verdict.refusal)
-        throw verdict?.refusal ?? new Problem('unavailable', 'the door is closed');
+      const { rules } = this;
+      if (!rules) throw new Problem('unavailable', 'the door is closed');
+      verdict = rules.evaluate(request.url, ingressHeaders(request.headers, address));
+      if (verdict.refusal) throw verdict.refusal;
       request.headers = verdict.headers;
-      await this.passOn(request, verdict.key);
+      await this.passOn(request, rules, verdict);
     } catch (error) {
       const problem = verdict?.refusal ?? this.hideCause(responder.problemOf(error), request);
       result = request.isClosed ? 'hung_up' : problem.code;
@@ -74,10 +76,10 @@ export class IngressProxy implements RequestHandler {
     metrics.ingress.count(verdict?.rule, result);
   }
 
-  private async passOn(request: IncomingRequest, key: string | undefined): Promise<void> {
-    const { set, router, responder } = this.options;
+  private async passOn(request: IncomingRequest, rules: IngressRules, verdict: Accepted): Promise<void> {
+    const { responder } = this.options;
     const call = responder.open(request, request.url);
-    const response = await (key === undefined ? router.withoutKey(set, call) : router.route(set, key, call));
+    const response = await this.route(call, rules, verdict);
     const problem = problemIn(response);
     if (problem) {
       discard(response);
@@ -85,7 +87,39 @@ export class IngressProxy implements RequestHandler {
     }
     // An owner of 0.1.0 cannot tell an outside caller, and would give it a handle.
     response.headers = withoutHeader(response.headers, HEADER.session);
+    if (response.status === 101 && verdict.key === undefined) this.noteUpgradeWithoutKey(rules);
     responder.respond(call, response);
+  }
+
+  private route(call: Call, rules: IngressRules, { key, issued }: Accepted): Promise<HttpResponse> {
+    const { set, router } = this.options;
+    if (issued) return this.routeWithIssuedIds(call, rules, key, issued);
+    return key === undefined ? router.withoutKey(set, call) : router.route(set, key, call);
+  }
+
+  private async routeWithIssuedIds(
+    call: Call,
+    { issuing }: IngressRules,
+    given: string | undefined,
+    { sentIds, isKeyFromEnvelope }: NonNullable<Accepted['issued']>,
+  ): Promise<HttpResponse> {
+    const { set, router } = this.options;
+    if (isKeyFromEnvelope) call.sessionStep = 'later';
+    const { key, response } =
+      given === undefined
+        ? await routeFirstRequest(this.options, call)
+        : { key: given, response: await router.route(set, given, call) };
+    response.headers = wrapIssuedIds(issuing, response.headers, { key, sentIds }, Date.now());
+    return response;
+  }
+
+  /** Two clients that name their document only inside the WebSocket would each get their own, and see no error. */
+  private noteUpgradeWithoutKey({ names }: IngressRules): void {
+    this.options.metrics.ingress.upgradesWithoutKey.inc();
+    this.warnOfUpgrade(
+      { keyFrom: names },
+      'a WebSocket opened with no key, so others for the same thing may reach other pods. Put its key in its URL',
+    );
   }
 
   /** The cause goes to the log, and the caller gets only the kind of error. */

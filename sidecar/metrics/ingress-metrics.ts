@@ -1,10 +1,11 @@
-import type { Registry } from 'prom-client';
+import { Counter, type Registry } from 'prom-client';
 import { ResultCounter } from './result-counter.js';
 
 const NO_RULE = 'none';
 const USUAL_RESULTS = ['answered', 'bad_request', 'no_owner', 'outcome_unknown', 'overloaded', 'unavailable'];
 
 export class IngressMetrics {
+  readonly upgradesWithoutKey: Counter;
   private readonly requests: ResultCounter;
 
   constructor(registry: Registry) {
@@ -12,6 +13,11 @@ export class IngressMetrics {
       name: 'shardset_sidecar_ingress_requests_total',
       help: "The front door's requests, by the rule that found their key: answered, or why not.",
       label: 'rule',
+    });
+    this.upgradesWithoutKey = new Counter({
+      name: 'shardset_sidecar_ingress_upgrades_without_key_total',
+      help: 'WebSockets that opened at the front door with no key, and so may each have reached another pod.',
+      registers: [registry],
     });
   }
 

@@ -4,6 +4,7 @@ import { BodyStream, readWhole, type WholeBody } from '../../core/http/body-stre
 import { WebSocketFrames } from '../../core/http/boundaries.js';
 import { formatGrpcTimeout, grpcTimeoutMs } from '../../core/http/grpc.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
+import type { SessionStep } from '../../core/ingress/issued-ids.js';
 import {
   ARRIVAL_TIMEOUT_MS,
   checkText,
@@ -82,6 +83,8 @@ export class Call implements Caller, Claimant {
   readonly hangUp = new Cancel();
   destination = OWN_APP;
   key: string | undefined;
+  /** Only from a front door, in a set whose app issues ids. */
+  sessionStep: SessionStep | undefined;
   /** What the sidecar took off the front of the path. */
   prefix: string | undefined;
   /** Set once the whole body is in memory. Otherwise it is streamed, and can be sent only once. */

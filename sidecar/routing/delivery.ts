@@ -12,7 +12,6 @@ import type { AssignmentCache } from '../assignments/assignment-cache.js';
 import type { Guard } from '../fence/guard.js';
 import type { Membership } from '../member/membership.js';
 import type { SidecarMetrics } from '../metrics/metrics.js';
-import type { Holds } from '../sessions/holds.js';
 import type { Sessions } from '../sessions/sessions.js';
 import type { AppClient } from '../transport/app-client.js';
 import { discard, NotDelivered, Unreachable, type HttpResponse } from '../transport/messages.js';
@@ -21,6 +20,7 @@ import type { Call } from './call.js';
 import type { Idempotency } from './idempotency.js';
 import type { InFlightCall } from './in-flight-call.js';
 import type { InFlightCalls } from './in-flight.js';
+import type { IssuedSessions } from './issued-sessions.js';
 import type { KeyedMutex, Waiter } from '../../runtime/keyed-mutex.js';
 import type { KeylessCalls } from './keyless.js';
 import { passOn, readReply, whenClosed, whenOver } from '../transport/responses.js';
@@ -39,7 +39,7 @@ export interface DeliveryOptions {
   membership: Membership;
   inFlight: InFlightCalls;
   sessions: Sessions;
-  holds: Holds;
+  issued: IssuedSessions;
   guard: Guard;
   idempotency: Idempotency;
   keyMutex: KeyedMutex;
@@ -56,12 +56,13 @@ export class Delivery {
 
   /** Checks for itself that the key is this pod's, whatever the sender believed. */
   routed(routedKey: RoutedKey, call: Call): Promise<HttpResponse> {
-    const { cache, membership, keyMutex } = this.options;
+    const { cache, membership, issued, keyMutex } = this.options;
     const assignments = cache.current;
     const key = routedKey.text;
     const shard = assignments ? routedKey.shardIn(assignments) : -1;
     const { member } = membership;
     const nowMs = monotonicMs();
+    if (assignments && call.sessionStep === 'first') issued.checkMayBegin(assignments, shard);
     if (call.handle === undefined) {
       if (call.nested?.kind !== 'probe' && member.mustWait(shard, nowMs, call.nested, key))
         return this.afterWait(shard, routedKey, call);
@@ -178,7 +179,7 @@ export class Delivery {
     call: Call,
     isOrdered: boolean,
   ): Promise<HttpResponse> {
-    const { cache, membership, sessions, metrics } = this.options;
+    const { cache, membership, sessions, issued, metrics } = this.options;
     const { key, shard, session } = target;
     const inFlight = this.options.inFlight.admit(membership, shard, key, call, session !== undefined);
     try {
@@ -210,7 +211,9 @@ export class Delivery {
         isFromIngress: call.isFromIngress,
         isAbandoned: call.hangUp.aborted && call.idempotencyKey === undefined,
       });
-      inFlight.onResponse(response, response.status === 101 && cache.current?.spec.handoff.waitForWebSockets);
+      const isOfLongSession = issued.noteUse(inFlight, shard, response);
+      const isAwaitedSocket = response.status === 101 && cache.current?.spec.handoff.waitForWebSockets;
+      inFlight.onResponse(response, isOfLongSession || isAwaitedSocket);
       return response;
     } catch (error) {
       inFlight.end();

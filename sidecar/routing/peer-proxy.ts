@@ -99,6 +99,8 @@ export class PeerProxy implements RequestHandler {
     if (kind === 'keyless') return delivery.withoutKey(call);
     if (!isRouted) return delivery.toMember(call);
 
+    const step = request.header(HEADER.sessionStep);
+    if (kind === 'ingress' && (step === 'first' || step === 'later')) call.sessionStep = step;
     const epoch = Number(request.header(HEADER.epoch));
     const isBehind = (): boolean => epoch > (ownSet.current?.lastEpoch ?? 0);
     if (isBehind()) await ownSet.changed.waitFor(() => !isBehind(), CATCH_UP_MS, call.hungUp);

@@ -18,7 +18,7 @@ import type { KeyedMutex } from '../../runtime/keyed-mutex.js';
 import type { PeerClient } from './peer-client.js';
 import { whenOver } from '../transport/responses.js';
 
-const MAX_RETRY_DELAY_MS = 1000;
+export const MAX_RETRY_DELAY_MS = 1000;
 /** A releasing shard may admit a nested call at any moment, with no change to the assignments. */
 const MAX_NESTED_RETRY_DELAY_MS = 100;
 /** A request with no key waits for no handoff, only for a member that answers. */
@@ -109,7 +109,7 @@ export class Router {
   }
 
   /** Whose share of the budgets a call takes. That does not change if its shard then moves. */
-  private destinationOf(set: AssignmentCache, owner: AssignedMember | undefined): string {
+  destinationOf(set: AssignmentCache, owner: AssignedMember | undefined): string {
     if (!owner) return set.name;
     return this.isSelf(set, owner) ? OWN_APP : owner.id;
   }
@@ -199,7 +199,8 @@ export class Router {
     return serving ?? holders.find(({ id }) => !failed.has(id)) ?? holders[0];
   }
 
-  private sendOnce(
+  /** One try, for a call that has been admitted. */
+  sendOnce(
     set: AssignmentCache,
     member: AssignedMember,
     shard: number,
@@ -215,6 +216,7 @@ export class Router {
       `${member.grants.get(shard) ?? 0}`,
     ];
     if (call.handle !== undefined) headers.push(HEADER.session, call.handle);
+    if (call.sessionStep) headers.push(HEADER.sessionStep, call.sessionStep);
     return peers.toMember(set, member, call.isFromIngress ? 'ingress' : 'route', call, headers);
   }
 

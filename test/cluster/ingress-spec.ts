@@ -8,6 +8,7 @@ import { SHARD_SETS } from '../../kube/resources.js';
 import { hasStatus } from '../../kube/transport.js';
 
 const ROOM = { query: 'room' };
+const ISSUED = { cookie: 'session', issuedByApp: true };
 const LONGEST = {
   path: '/{key}'.padEnd(MAX_INGRESS_RULE_LENGTH, '/a'),
   query: 'a'.repeat(MAX_INGRESS_RULE_LENGTH),
@@ -77,9 +78,9 @@ export function ingressSpecSuite(context) {
     beforeAll(async () => void (set = await context.sharedSet()));
 
     /** Gives each one's refusal, or nothing for one that takes it. */
-    async function refusalsOf(ingress) {
+    async function refusalsOf(ingress, spec = {}) {
       const manifest = {
-        ...set.manifest({ ingress }),
+        ...set.manifest({ ingress, ...spec }),
         metadata: { namespace: set.namespace, name: `set-${count++}` },
       };
       const refusals = {};
@@ -109,6 +110,8 @@ export function ingressSpecSuite(context) {
       ...KEY_SOURCES.map((source) => ({ keyFrom: GOOD_TEXTS[source].map((text) => ({ [source]: text })) })),
       { keyFrom: [ROOM], withoutKey: 'Refuse', drainSeconds: 0, allowSdkPaths: true },
       { keyFrom: [ROOM], withoutKey: 'Local', drainSeconds: 3600, allowSdkPaths: false },
+      { keyFrom: [ROOM, ISSUED, { header: 'Mcp-Session-Id', issuedByApp: true }] },
+      { keyFrom: [{ ...ROOM, issuedByApp: false }], withoutKey: 'Refuse' },
     ])('%j is taken', async (ingress) => {
       expect(await refusalsOf(ingress)).toEqual({});
     });
@@ -139,11 +142,22 @@ export function ingressSpecSuite(context) {
       ['a negative drain', { drainSeconds: -1 }, 'drainSeconds in body should be greater than or equal to 0'],
       ['a long drain', { drainSeconds: 3601 }, 'drainSeconds in body should be less than or equal to 3600'],
       ['part of a second', { drainSeconds: 0.5 }, 'drainSeconds in body must be of type integer'],
+      ['an issued query', { keyFrom: [{ ...ROOM, issuedByApp: true }] }, 'only for a header or a cookie'],
+      ['issued ids and Refuse', { keyFrom: [ISSUED], withoutKey: 'Refuse' }, 'needs withoutKey: Local'],
       ['a word for a boolean', { allowSdkPaths: 'yes' }, 'allowSdkPaths in body must be of type boolean'],
     ])('%s is refused', async (_, fields, words) => {
       expect(await refusalsOf({ keyFrom: [ROOM], ...fields })).toEqual({
         server: expect.stringContaining(words),
         parser: expect.stringContaining('ingress'),
+      });
+    });
+
+    test('a shareable set may have a door, but no issued ids', async () => {
+      const refusal = expect.stringContaining('issuedByApp needs one owner for each key');
+      expect(await refusalsOf({ keyFrom: [ROOM] }, { shareable: true })).toEqual({});
+      expect(await refusalsOf({ keyFrom: [ISSUED] }, { shareable: true })).toEqual({
+        server: refusal,
+        parser: refusal,
       });
     });
 

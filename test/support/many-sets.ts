@@ -36,7 +36,10 @@ export function useManySets() {
   const context = useControlPlane(startEmbedded);
   beforeAll(async () => {
     const home = await context.sharedSet();
-    await home.startOperator([`--leader-namespace=${home.namespace}`, '--leader-lease-seconds=60']);
+    context.operator = await home.startOperator([
+      `--leader-namespace=${home.namespace}`,
+      '--leader-lease-seconds=60',
+    ]);
   });
   return Object.assign(context, {
     async setFor({ onTestFailed, onTestFinished }) {
