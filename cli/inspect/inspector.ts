@@ -57,7 +57,10 @@ export class Inspector {
     }
     const { rule, key } = verdict;
     if (key === undefined) {
-      const line = `No key is in any of: ${rules.names.join(', ')}. The app of the pod that gets the request answers.`;
+      const outcome = verdict.issued
+        ? 'The door gives the request a new one.'
+        : 'The app of the pod that gets the request answers.';
+      const line = `No key is in any of: ${rules.names.join(', ')}. ${outcome}`;
       return this.set.print({ rule: null, key: null }, [line]);
     }
     const { found, line } = this.ownerOf(key);

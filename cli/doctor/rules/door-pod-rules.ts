@@ -1,4 +1,5 @@
 /** Whether a pod of a set with `spec.ingress` can take requests at its front door. */
+import { issuingRules } from '../../../core/resource/ingress-spec.js';
 import { annotationOf } from '../../inject/rules/settings.js';
 import { APP_PORT_ANNOTATION, INGRESS_PORT_NAME } from '../../inject/rules/sidecar.js';
 import { nameSome } from '../../../core/kube/names.js';
@@ -23,6 +24,7 @@ import { selects } from './workloads.js';
 
 const FIRST_OTHER_PORT = 7180;
 const RELEASE_WITHOUT_DOOR = /^v?0\.1\.0$/;
+const RELEASE_WITHOUT_ISSUED_IDS = /^v?0\.2\.0$/;
 
 function freePort(pod: ObservedTemplate, context: Context): number {
   const taken = [pod, ...context.onHostNetwork.map((each) => each.pod)].flatMap((each) => [
@@ -43,11 +45,29 @@ function askForPort(port: number, advice: string, pod: ObservedTemplate, { workl
   };
 }
 
+/** What a sidecar of that image lacks, of what the set's door needs. */
+function lackOf(
+  image: string,
+  { ingress }: Context,
+): Pick<PodFinding, 'problem' | 'consequence'> | undefined {
+  if (RELEASE_WITHOUT_DOOR.test(releaseOf(image)))
+    return {
+      problem: `The sidecar is of ${image}, which has no front door.`,
+      consequence: 'Requests that a Service sends to such a pod are refused.',
+    };
+  if (!RELEASE_WITHOUT_ISSUED_IDS.test(releaseOf(image)) || !ingress || issuingRules(ingress).length === 0)
+    return undefined;
+  return {
+    problem: `The sidecar is of ${image}, whose front door ignores issuedByApp.`,
+    consequence: "A session's requests that enter such a pod reach the wrong app, or come with the wrong id.",
+  };
+}
+
 function tooOld(pod: ObservedTemplate, context: Context): PodFinding | undefined {
   const [image = '', wanted] = [sidecarOf(pod)?.image, nearestInstall(context.cluster)?.image];
+  const lack = lackOf(image, context);
   // A build from source may have a door and still carry the old tag. Its operator then has that tag too.
-  if (!RELEASE_WITHOUT_DOOR.test(releaseOf(image)) || !wanted || releaseOf(wanted) === releaseOf(image))
-    return undefined;
+  if (!lack || !wanted || releaseOf(wanted) === releaseOf(image)) return undefined;
   const { workload } = context;
   const advice = "Move the sidecar to the operator's image.";
   const annotations = { [annotationOf('image')]: wanted };
@@ -55,8 +75,7 @@ function tooOld(pod: ObservedTemplate, context: Context): PodFinding | undefined
   return {
     severity: 'fault',
     code: 'DoorMissing',
-    problem: `The sidecar is of ${image}, which has no front door.`,
-    consequence: 'Requests that a Service sends to such a pod are refused.',
+    ...lack,
     mend: hasOwnSidecar(workload)
       ? { advice, commands: injection(workload, wanted, isAnnotated ? annotations : undefined) }
       : patchTemplate(workload, advice, { metadata: { annotations } }),

@@ -64,6 +64,16 @@ test.each([
     'fault DoorMissing',
     'warning MixedVersions',
   ],
+  ['one of 0.2.0', annotated({ image: 'shardset:0.2.0' }), 'warning MixedVersions'],
+  [
+    'the same where the app issues ids',
+    {
+      ...annotated({ image: 'shardset:0.2.0' }),
+      ...set({ keyFrom: [{ cookie: 'sid', issuedByApp: true }] }),
+    },
+    'fault DoorMissing',
+    'warning MixedVersions',
+  ],
   [
     'a build from source, with that tag',
     { operators: [operator({ image: 'shardset:0.1.0' })], policies: [policy({ image: 'shardset:0.1.0' })] },
