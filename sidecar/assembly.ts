@@ -251,6 +251,7 @@ export class Assembly {
       if (cache === this.sets.own) {
         this.membership.change((member, nowMs) => member.observe(cache.current, nowMs));
         this.frontDoor.onSetChanged();
+        if (this.membership.member.isTerminating) this.frontDoor.shedConnections();
       }
       this.routing.peers.prune(cache);
       marks.noteEpochs(cache.name, cache.current);

@@ -105,6 +105,10 @@ export class Member {
     return this.drains.size > 0;
   }
 
+  get isTerminating(): boolean {
+    return this.drains.has('terminating');
+  }
+
   get workAdmission(): WorkAdmission {
     // The other states only suggest that the pod is unwell, and a worker that asks for a range is evidently running.
     const isSentAway = ['NotSelected', 'Drained', 'Cordoned'].includes(this.row?.state ?? '');

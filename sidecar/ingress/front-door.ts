@@ -6,7 +6,7 @@ import { MAX_HEADER_BYTES } from '../../core/limits.js';
 import { DEFAULT_DRAIN_SECONDS } from '../../core/resource/ingress-spec.js';
 import type { PortLimits } from '../../core/routing/capacity.js';
 import { sleep } from '../../runtime/waiting.js';
-import { monotonicMs } from '../../runtime/clock.js';
+import { callAt, monotonicMs } from '../../runtime/clock.js';
 import { listenFailure, refuseUnparsed } from '../../runtime/http.js';
 import type { Port } from '../transport/port.js';
 import { createProxyServer } from '../transport/server.js';
@@ -31,6 +31,7 @@ export class FrontDoor {
   private readonly ports = new Set<Port>();
   private fault: string | undefined;
   private state: 'serving' | 'leaving' | 'left' = 'serving';
+  private isShedding = false;
 
   constructor(private readonly options: FrontDoorOptions) {
     this.proxy = new IngressProxy(options);
@@ -78,6 +79,19 @@ export class FrontDoor {
       else if (!isWanted() && this.isOpen) this.close();
       else await set.changed.sleepUntil(Infinity, signal);
     }
+  }
+
+  /**
+   * For a pod that is being deleted. Its drain may take the whole of the handoff's time, and a connection that lasted
+   * through that would bring new streams just before the grace period ends.
+   */
+  shedConnections(): void {
+    if (this.isShedding || !this.listener) return;
+    this.isShedding = true;
+    const { port } = this.listener;
+    port.stopKeepAlive();
+    // By then the Service has let go, so the callers connect to other pods.
+    callAt(monotonicMs() + this.drainMs, () => port.sendGoAway())?.unref();
   }
 
   /** No balancer says when it has dropped a pod, so this waits for a set time, and then for the requests to stop. */

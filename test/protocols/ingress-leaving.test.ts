@@ -145,6 +145,30 @@ describe.concurrent('a pod that leaves', () => {
     expect(await leaving.sidecar.exited).toBe(0);
   });
 
+  test('sheds its connections from its deletion on, while long work still holds up its drain', async (task) => {
+    const { expect } = task;
+    const drainSeconds = 1;
+    const { set, app, pods } = await startSet(task, ['leaving', 'staying'], { drainSeconds });
+    const [[leaving, staying], { scope }] = [pods, set];
+    const [near, far] = [tenant(await set.keyOn(leaving)), tenant(await set.keyOn(staying))];
+    const agent = new Agent({ keepAlive: true });
+    scope.defer(() => agent.destroy());
+    const connectionHeader = async () => (await send(leaving, '/', far, { agent })).headers.connection;
+    const request = await hold(app, leaving, near);
+    const session = openHttp2(scope, leaving);
+    await sendHttp2(session, '/', far);
+    expect(await connectionHeader()).toBe('keep-alive');
+
+    const deletedAtMs = performance.now();
+    const goAwayAfterMs = once(session, 'goaway').then(() => performance.now() - deletedAtMs + SLACK_MS);
+    await leaving.delete(300);
+    await expect.poll(connectionHeader).toBe('close');
+    expect(await goAwayAfterMs).toBeGreaterThanOrEqual(drainSeconds * 1000);
+    expect((await send(leaving, '/', far)).outcome).toBe('200');
+    request.served.response.end('finished');
+    expect((await request.answer).body).toBe('finished');
+  });
+
   test('gives requests without a key to other apps from its preStop on, and when its app is down', async (task) => {
     const { expect } = task;
     const { set, app, pods } = await startSet(task, ['stopping', 'crashing', 'staying']);
