@@ -238,7 +238,7 @@ export class Assembly {
 
   private async leave(): Promise<void> {
     await Promise.all([this.drainer.leave(), this.frontDoor.leave()]);
-    await this.routing.finish(this.lastCallsMs);
+    await Promise.all([this.routing.finish(this.lastCallsMs), this.frontDoor.finish(this.lastCallsMs)]);
   }
 
   private get lastCallsMs(): number {

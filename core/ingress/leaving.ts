@@ -1,5 +1,5 @@
 /** With no request for this long, the balancers are taken to have let go of the pod. */
-const QUIET_MS = 1000;
+export const QUIET_MS = 1000;
 /** A caller that dials the pod itself never lets go. */
 const MAX_EXTRA_MS = 10_000;
 

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { messageOf } from '../../core/errors.js';
-import { closesAtMs } from '../../core/ingress/leaving.js';
+import { closesAtMs, QUIET_MS } from '../../core/ingress/leaving.js';
 import { IngressRules } from '../../core/ingress/rules.js';
 import { MAX_HEADER_BYTES } from '../../core/limits.js';
 import { DEFAULT_DRAIN_SECONDS } from '../../core/resource/ingress-spec.js';
@@ -108,6 +108,19 @@ export class FrontDoor {
     }
     this.state = 'left';
     if (this.isOpen) this.close();
+  }
+
+  /** After `leave`. A response that began earlier may have promised to keep its connection, so another request may follow it. */
+  async finish(timeoutMs: number): Promise<void> {
+    const untilMs = monotonicMs() + timeoutMs;
+    const mayGetRequest = ({ connections }: Port): boolean =>
+      connections.some(({ speaksHttp1, socket }) => speaksHttp1 && socket.writable);
+    for (let quietSinceMs = -Infinity; this.proxy.lastRequestAtMs > quietSinceMs;) {
+      await this.options.responder.finish(Math.max(0, untilMs - monotonicMs()));
+      quietSinceMs = monotonicMs();
+      if (quietSinceMs >= untilMs || ![...this.ports].some(mayGetRequest)) return;
+      await sleep(QUIET_MS);
+    }
   }
 
   destroy(): void {

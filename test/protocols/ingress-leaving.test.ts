@@ -23,6 +23,7 @@ import {
 import { Channel } from '../support/grpc.js';
 import { call, statusOf, until } from '../support/http.js';
 import { PATIENT, useManySets } from '../support/many-sets.js';
+import { rawRequest } from '../support/scripted-app.js';
 import { newHoldPath } from '../support/streams.js';
 
 /** The door stops once no request has come for this long. */
@@ -167,6 +168,29 @@ describe.concurrent('a pod that leaves', () => {
     expect((await send(leaving, '/', far)).outcome).toBe('200');
     request.served.response.end('finished');
     expect((await request.answer).body).toBe('finished');
+  });
+
+  test('serves the request that follows its last stream on a connection that it had promised to keep', async (task) => {
+    const { expect } = task;
+    const { set, app, pods } = await startSet(task, ['leaving', 'staying'], { drainSeconds: 0 });
+    const [leaving, staying] = pods;
+    const [far, path] = [tenant(await set.keyOn(staying)), newHoldPath()];
+    const agent = new Agent({ keepAlive: true, maxSockets: 1 });
+    set.scope.defer(() => agent.destroy());
+    const stream = rawRequest(leaving.ingressUrl, path, { method: 'POST', headers: far, agent });
+    stream.outgoing.end();
+    await app.arrival(path);
+    const [{ response }] = app.callsTo(path);
+    response.write('first');
+    expect((await stream.response).resume().headers.connection).toBe('keep-alive');
+
+    await beginExit(leaving);
+    await set.converged([staying]);
+    await until('the door to close', async () => !(await isListening(leaving)));
+    const next = send(leaving, '/', far, { agent, method: 'POST' });
+    response.end('last');
+    expect(await next).toMatchObject({ outcome: '200', headers: { connection: 'close' } });
+    expect(await leaving.sidecar.exited).toBe(0);
   });
 
   test('gives requests without a key to other apps from its preStop on, and when its app is down', async (task) => {
