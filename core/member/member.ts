@@ -3,6 +3,7 @@ import { LoadMeter } from '../load/meter.js';
 import type { Lease } from '../kube/objects.js';
 import type { AssignedMember, Assignments } from '../resource/assignments.js';
 import { loadSettings } from '../resource/spec.js';
+import { DEFAULT_GRACE_SECONDS } from '../resource/status.js';
 import type { StartResult } from '../resource/transfers.js';
 import { leaseSecondsCovering, MAX_PROMISE_MS, usableMs, type Instant } from '../time/durations.js';
 import { AppLink, type ProbeResult } from './app-link.js';
@@ -369,9 +370,19 @@ export class Member {
     return this.app.health === 'up' ? 'Active' : 'AppDown';
   }
 
+  /** A row says the pod's grace period only if it names its node. */
+  private followGrace(nowMs: number): void {
+    const { state, node, graceSeconds = DEFAULT_GRACE_SECONDS } = this.row ?? {};
+    const { waits } = this.holdings;
+    const timeoutMs = graceSeconds * 1000;
+    if (state !== 'Terminating' || node === undefined) waits.grace = undefined;
+    else waits.grace ??= { deadlineMs: nowMs + timeoutMs, timeoutMs };
+  }
+
   private follow(nowMs: number): void {
     this.row = this.assignments?.members.find((member) => member.id === this.id);
     if (this.row?.state === 'Terminating') this.addDrain('terminating');
+    this.followGrace(nowMs);
     if (this.row) this.holdings.setValid(nowMs < this.validUntilMs());
     const timeoutMs = (this.assignments?.spec.handoff.timeoutSeconds ?? 0) * 1000;
     this.meter.follow(this.row?.grants, this.assignments && loadSettings(this.assignments.spec), nowMs);

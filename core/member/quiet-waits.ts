@@ -18,11 +18,15 @@ export function workEndsAtMs(deadlineMs: number, timeoutMs: number): number {
   return deadlineMs - timeoutMs * APP_SHARE;
 }
 
-interface Wait {
-  sinceMs: number;
+interface Deadline {
   /** For the whole release. Infinity unless the pod is leaving. */
   deadlineMs: number;
+  /** How long before that the time began. */
   timeoutMs: number;
+}
+
+interface Wait extends Deadline {
+  sinceMs: number;
   /** Work that is younger than this is expected to end soon, so the shard pauses for it. */
   patienceMs: number;
   /** Set while new calls wait. */
@@ -40,6 +44,8 @@ interface Wait {
 export class QuietWaits {
   private readonly waits = new Map<number, Wait>();
   dueAtMs = Infinity;
+  /** The grace period of a pod that is being deleted. It cuts nothing, but the kubelet will. */
+  grace: Deadline | undefined;
 
   constructor(
     private readonly work: WorkTable,
@@ -140,9 +146,11 @@ export class QuietWaits {
   }
 
   /** As late as it can be, while work that begins just before it still has the time to end. */
-  private shutAtMs(shard: number, { sinceMs, deadlineMs, timeoutMs }: Wait, nowMs: number): number {
-    if (deadlineMs === Infinity) return Infinity;
-    const shutMs = Math.max(timeoutMs * LEAST_SHUT_SHARE, this.work.expectedMs(shard, sinceMs, nowMs));
+  private shutAtMs(shard: number, wait: Wait, nowMs: number): number {
+    if (wait.deadlineMs === Infinity) return Infinity;
+    const { grace } = this;
+    const { deadlineMs, timeoutMs } = grace && grace.deadlineMs < wait.deadlineMs ? grace : wait;
+    const shutMs = Math.max(timeoutMs * LEAST_SHUT_SHARE, this.work.expectedMs(shard, wait.sinceMs, nowMs));
     return workEndsAtMs(deadlineMs, timeoutMs) - Math.min(shutMs, MAX_SHUT_MS);
   }
 }

@@ -280,6 +280,18 @@ describe('a leaving pod', () => {
     expect(shutAtMs - leftAtMs).toBeGreaterThanOrEqual(timeoutSeconds * 900 - 30_000);
   });
 
+  test('shuts in time for its grace period, if that is shorter than the timeout, and cuts nothing for it', () => {
+    const world = new World({ handoff: { timeoutSeconds: 300 } }, []);
+    const { member } = world.addPod('a', { node: 'n' });
+    world.runUntil(() => world.actors === 'aaaaaaaa');
+    member.hold(7, world.a.clockMs, undefined, 'k');
+    world.addPod('b');
+    world.putPod('a', { terminating: true });
+    expect(Math.round(world.runUntil(() => !member.keeps(7, world.a.clockMs)) / 1000)).toBe(24);
+    world.run(60_000);
+    expect(world.actors).toBe('bbbbbbba');
+  });
+
   test('does not shut early for work that has stopped coming', () => {
     const { world, now, begin, takes, leave } = alone();
     const [, shorter] = [begin(7), begin(7)];
