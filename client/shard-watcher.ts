@@ -13,6 +13,8 @@ import type { MovingStates } from './transfer/moving-states.js';
 
 const MAX_EVENT_BYTES = 16 * 1024 * 1024;
 const STREAM_SILENCE_MS = 5000;
+/** Every second heartbeat is answered. */
+const ALIVE_EVERY_MS = 750;
 const MAX_RECONNECT_DELAY_MS = 1000;
 const CLOSE_TIMEOUT_MS = 30_000;
 
@@ -23,6 +25,8 @@ type EventData = Releasing & {
   shards: Grant[];
   releasing: Releasing[];
   takesReleasedList?: boolean;
+  takesAlive?: boolean;
+  isFirstClient?: boolean;
 };
 
 /** What one stream has granted. It all ends together. */
@@ -33,6 +37,8 @@ class Grants {
   /** By route: what the sidecar is to be told in the next turn. */
   readonly untold = { '/v1/idle': [] as Grant[], '/v1/released': [] as Grant[] };
   takesReleasedList = false;
+  /** Never, for a sidecar that does not ask for it. */
+  nextAliveAtMs = Infinity;
   hasEnded = false;
 }
 
@@ -108,7 +114,7 @@ export class ShardWatcher {
     const openedAtMs = performance.now();
     const body = await this.http.open({
       method: 'GET',
-      path: `/v1/events?client=${this.name}`,
+      path: `/v1/events?client=${this.name}&alive=true`,
       signal,
       silenceMs: STREAM_SILENCE_MS,
     });
@@ -137,11 +143,25 @@ export class ShardWatcher {
     else if (type === 'closing') this.inOrder(() => void this.closeShard(data, sentAtMs));
     else if (type === 'releasing') this.inOrder(() => this.release(data, sentAtMs));
     else if (type === 'lost') this.lose(data.shard);
+    else if (type === 'heartbeat') this.showAlive();
     else if (type === 'snapshot') {
+      if (data.takesAlive) this.grants.nextAliveAtMs = 0;
+      this.moving.noteSnapshot(data.transfer && !data.isFirstClient ? data.shards : []);
       this.grants.takesReleasedList = data.takesReleasedList === true;
       for (const grant of data.shards) this.announce(grant);
       for (const grant of data.releasing) this.inOrder(() => this.release(grant, sentAtMs));
     }
+  }
+
+  /** From the event loop, so that it stops when the app does. It never waits behind the brief calls of a large handoff. */
+  private showAlive(): void {
+    const { grants, name } = this;
+    if (performance.now() < grants.nextAliveAtMs) return;
+    grants.nextAliveAtMs = performance.now() + ALIVE_EVERY_MS;
+    const body = JSON.stringify({ client: name });
+    this.http
+      .call({ method: 'POST', path: '/v1/alive', body, silenceMs: STREAM_SILENCE_MS })
+      .catch(() => undefined);
   }
 
   /** Queues an event's work. It is dropped if the stream ends first, since the next stream begins with a snapshot. */

@@ -694,10 +694,10 @@ spec:
                         type: string
                       state:
                         description: "Absent for a member in good standing. NotReady: its pod is not Ready. AppDown: its app fails the
-                          probe. Draining: it is giving up its shards. Terminating: its pod is being deleted.
-                          NotSelected: the selector no longer matches its pod. Drained: spec.maintenance.drain
-                          names its pod. Cordoned: its node is cordoned. Silent: it is not renewing its
-                          Lease."
+                          probe, or has stopped showing that it is alive. Draining: it is giving up its
+                          shards. Terminating: its pod is being deleted. NotSelected: the selector no longer
+                          matches its pod. Drained: spec.maintenance.drain names its pod. Cordoned: its node
+                          is cordoned. Silent: it is not renewing its Lease."
                         type: string
                         enum:
                           - NotReady

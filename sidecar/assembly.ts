@@ -42,6 +42,8 @@ export interface AssemblyOptions {
   podIp: string;
   ingressPort: number;
   limits: RoutingLimits;
+  /** `--app-busy-seconds`, if it was given. */
+  appBusyMs?: number;
 }
 
 /** The parts that reach outside the process. The simulator passes its own. */
@@ -99,9 +101,13 @@ export class Assembly {
     const { membership, sets, inFlight } = this;
 
     this.holds = new Holds({ cache: sets.own, membership, metrics, warn: throttledWarning(log) });
-    this.streams = new EventStreams(membership, () => {
-      this.holds.onAppDetached();
-      onAppUnreachable();
+    this.streams = new EventStreams(membership, {
+      appBusyMs: options.appBusyMs,
+      log,
+      onAppDetached: () => {
+        this.holds.onAppDetached();
+        onAppUnreachable();
+      },
     });
     const notifier = new Notifier(appClient, log);
     this.sessions = new Sessions({ notifier, cache: sets.own, membership, metrics });
@@ -144,7 +150,7 @@ export class Assembly {
     const { sets, membership, routing } = this;
     const { metrics } = this.io;
     serveMapApi(server, sets, membership, routing.peers);
-    serveOwnershipApi(server, membership, this.streams, this.drainer);
+    serveOwnershipApi(server, membership, this.streams, this.drainer, (id) => this.onAppStarted(id));
     serveHoldsApi(server, this.holds);
     serveKeysApi(server, routing.issued);
     serveLoadApi(server, sets.own, membership, metrics);
@@ -189,6 +195,14 @@ export class Assembly {
       appClient?.destroy();
       frontDoor.destroy();
     }
+  }
+
+  /** The app says that it is a new process. Nothing here waits for the app, which may not be serving yet. */
+  onAppStarted(id: string): boolean {
+    if (!this.membership.change((member, nowMs) => member.recordProcess(id, nowMs))) return false;
+    this.io.log.info({ process: id }, 'the app is a new process; any shards that it had start again');
+    this.onAppExited();
+    return true;
   }
 
   /** The app's preStop hook. */
@@ -260,12 +274,14 @@ export class Assembly {
   }
 
   private onProbe(result: ProbeResult): void {
-    // The sessions and holds died with the app's process, and must not hold up the release that follows.
-    if (result === 'refused') {
-      this.sessions.table.endAll('app_lost');
-      this.holds.onAppExited();
-    }
+    if (result === 'refused') this.onAppExited();
     this.membership.recordProbe(result);
+  }
+
+  /** The sessions and holds died with the app's process, and must not hold up the release that follows. */
+  private onAppExited(): void {
+    this.sessions.table.endAll('app_lost');
+    this.holds.onAppExited();
   }
 
   private onWaitChanged(shard: number): void {

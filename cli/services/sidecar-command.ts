@@ -45,6 +45,8 @@ interface SidecarFlags extends ServiceFlags, Omit<RoutingLimits, 'bufferCalls'> 
   appPort?: number;
   appHealthPath?: string;
   appBusySeconds?: number;
+  appLivenessPath?: string;
+  appLivenessSeconds?: number;
   dataDir: string;
   maxMarks: number;
 }
@@ -63,7 +65,12 @@ function setNames(text: string): SetName[] {
 }
 
 function appAddress(flags: SidecarFlags): AppAddress | undefined {
-  const { appHost, appPort, appProtocol, appHealthPath, appBusySeconds = flags.callTimeoutSeconds } = flags;
+  const { appHost, appPort, appProtocol, appHealthPath, appBusySeconds, appLivenessSeconds } = flags;
+  const livenessPath = appHealthPath === undefined ? flags.appLivenessPath : undefined;
+  const busySeconds =
+    livenessPath === undefined || appLivenessSeconds === undefined
+      ? (appBusySeconds ?? flags.callTimeoutSeconds)
+      : Math.max(appBusySeconds ?? 0, appLivenessSeconds);
   if (appPort === undefined) return undefined;
   const hosts = appHost === undefined ? LOOPBACKS : ([appHost] as const);
   return {
@@ -72,7 +79,8 @@ function appAddress(flags: SidecarFlags): AppAddress | undefined {
     port: appPort,
     protocol: appProtocol,
     healthPath: appHealthPath,
-    busyMs: appBusySeconds * 1000,
+    livenessPath,
+    busyMs: busySeconds * 1000,
   };
 }
 
@@ -97,7 +105,8 @@ async function run(flags: SidecarFlags): Promise<void> {
     name,
   }));
   const limits = { ...flags, bufferCalls: flags.bufferCalls ?? defaultBufferCalls(flags.maxCalls) };
-  await runSidecar({ ...flags, access, set, otherSets, proxyOnly, peerTlsDir, app, limits }, stop);
+  const appBusyMs = flags.appBusySeconds && flags.appBusySeconds * 1000;
+  await runSidecar({ ...flags, access, set, otherSets, proxyOnly, peerTlsDir, app, appBusyMs, limits }, stop);
 }
 
 export function sidecarCommand(): Command {
@@ -133,8 +142,18 @@ export function sidecarCommand(): Command {
     setting('--app-health-path <path>', 'probe with an HTTP GET instead of a TCP connection', healthPath),
     setting(
       '--app-busy-seconds <n>',
-      'longest silence of an app that is too busy for its probe (default: --call-timeout-seconds)',
+      'longest silence of an app that is too busy to answer (default for a probe: --call-timeout-seconds)',
       integer(0, 86_400),
+    ),
+    setting(
+      '--app-liveness-path <path>',
+      'with no health path: a path at which any response shows that the app is not frozen',
+      healthPath,
+    ),
+    setting(
+      '--app-liveness-seconds <n>',
+      'longest wait for that response (default: --app-busy-seconds)',
+      integer(1, 86_400),
     ),
     setting('--other-sets <names>', 'more ShardSets to send to or guard against: a,namespace/b', setNames),
     setting('--peer-token-file <file>', 'service-account token to show peers').default(

@@ -60,6 +60,8 @@ export class Entities<State, Message, Reply> extends Endpoint {
       scope: definition.type,
       codec,
       serve(shard, open) {
+        if (!store && hosting.moving.isInherited(shard.handlers))
+          return hosting.startAgain(shard.handlers.signal);
         const entities = new EntityShard(shard, type);
         return entities.serve(() => {
           open(entities);

@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import type { Grant } from '../../core/member/grant.js';
 import { ShardMemory } from '../entities/shard-memory.js';
 import type { StateCodec } from '../host/state-format.js';
@@ -27,10 +28,14 @@ export class MovingStates {
   readonly codecs = new Map<string, StateCodec | undefined>();
   /** Whether the set has `handoff.transfer`, as the sidecar last showed. */
   isOn = false;
+  /** For `/v1/started`. */
+  readonly processId = randomUUID();
   /** By shard and epoch. A shard that comes back has two for a moment. */
   private readonly entries = new Map<number, Map<number, Entry>>();
   /** By shard: the latest epoch for which a PUT comes too late. */
   private readonly begunEpochs = new Map<number, number>();
+  /** By shard: the epochs that began in an earlier process. Absent until the first snapshot. */
+  private inherited: Map<number, number> | undefined;
 
   static of(sidecarUrl: string): MovingStates {
     const sidecar = sidecarUrl.replace(/\/\/(localhost|\[::1\])/, '//127.0.0.1').replace(/\/+$/, '');
@@ -47,6 +52,18 @@ export class MovingStates {
   /** An object that only asks needs no codec, so it does not replace that of the type's host. */
   addType(type: string, codec: StateCodec | undefined): void {
     this.codecs.set(type, codec ?? this.codecs.get(type));
+  }
+
+  /** These grants began with a PUT or a DELETE, which an earlier process may have got. */
+  noteSnapshot(grants: readonly Grant[]): void {
+    this.inherited ??= new Map(
+      grants.filter((grant) => !this.find(grant)).map(({ shard, epoch }) => [shard, epoch]),
+    );
+  }
+
+  /** Whether the grant's entities went to another process. If this one hosts them now, they were lost with that one. */
+  isInherited({ shard, epoch }: Grant): boolean {
+    return this.inherited?.get(shard) === epoch;
   }
 
   /** The grant has been announced, so its entities may have acted. */
@@ -83,7 +100,7 @@ export class MovingStates {
 
   /** Returns nothing unless this process has followed the grant. */
   offered(grant: Grant): GrantMemory | undefined {
-    return this.find(grant)?.types;
+    return this.isInherited(grant) ? undefined : this.find(grant)?.types;
   }
 
   /** A DELETE begins a cold grant, or ends one. One that the sidecar gave up on may land while the grant is served. */

@@ -1,12 +1,30 @@
+import { silentAfterMs } from '../time/durations.js';
+
 /** `refused` means that nothing listens on the app's port; `failed` is any other bad result. */
 export type ProbeResult = 'ok' | 'refused' | 'failed';
 
+/** `closed`: the app is not listening, so it is starting, stopping or dead. `unhealthy`: it may be frozen. */
+export type AppHealth = 'up' | 'closed' | 'unhealthy';
+
 export const FAILURES_TO_UNHEALTHY = 3;
+/** Even under a short lease, an app may block for this long. */
+const MIN_SILENCE_MS = 3000;
+const MAX_KNOWN_PROCESSES = 256;
+
+/**
+ * How long a stream that shows the app to be alive may go without doing so. The rest of the lease is for the sidecar's
+ * last promise to run out. `busyMs` is what the user has said that the app may need.
+ */
+export function longestSilenceMs(leaseSeconds: number, busyMs = 0): number {
+  return Math.max(silentAfterMs(leaseSeconds), MIN_SILENCE_MS, busyMs);
+}
 
 /** What the sidecar knows about its app, and what it has promised it. */
 export class AppLink {
-  /** `closed`: the app is not listening, so it is starting, stopping or dead. `unhealthy`: it may be frozen. */
-  health: 'up' | 'closed' | 'unhealthy';
+  /** What the probes of its port say. */
+  probed: AppHealth;
+  /** One of its processes has promised to show that it is alive, and has stopped doing so. */
+  isSilent = false;
   /** The latest time until which a response to a poll said the app may act. */
   polledUntilMs = -Infinity;
   /** The same for the event stream. */
@@ -19,13 +37,20 @@ export class AppLink {
   version = 0;
   /** How often an attached app has had to take all its shards for lost: a named stream closed, or the lease lapsed. */
   interruptions = 0;
-  /** How often it has stopped listening. A process that starts anew has none of its state. */
+  /** How often it has stopped listening, or said that it is a new process. A process that starts anew has none of its state. */
   exits = 0;
   private streams = 0;
   private failures = 0;
+  /** The latest processes that have said that they are new, oldest first. */
+  private processes: string[] = [];
 
   constructor(probed: boolean) {
-    this.health = probed ? 'closed' : 'up';
+    this.probed = probed ? 'closed' : 'up';
+  }
+
+  /** The kernel accepts connections for a frozen process, so no probe overrules its silence. */
+  get health(): AppHealth {
+    return this.isSilent ? 'unhealthy' : this.probed;
   }
 
   get attached(): boolean {
@@ -51,12 +76,20 @@ export class AppLink {
     this.detachedUntilMs = Math.max(this.detachedUntilMs, promisedUntilMs);
   }
 
+  /** Returns false for a repeat. */
+  recordProcess(id: string): boolean {
+    if (this.processes.includes(id)) return false;
+    this.processes = [...this.processes, id].slice(-MAX_KNOWN_PROCESSES);
+    this.exits++;
+    return true;
+  }
+
   recordProbe(result: ProbeResult): void {
     this.failures = result === 'failed' ? this.failures + 1 : 0;
-    if (result === 'refused' && this.health !== 'closed') this.exits++;
-    if (result === 'ok') this.health = 'up';
-    else if (result === 'refused') this.health = 'closed';
-    else if (this.failures >= FAILURES_TO_UNHEALTHY) this.health = 'unhealthy';
+    if (result === 'refused' && this.probed !== 'closed') this.exits++;
+    if (result === 'ok') this.probed = 'up';
+    else if (result === 'refused') this.probed = 'closed';
+    else if (this.failures >= FAILURES_TO_UNHEALTHY) this.probed = 'unhealthy';
     // With its port and its streams all closed the app has exited, and nobody holds the stream's promise.
     if (result === 'refused' && !this.attached) {
       this.streamedUntilMs = -Infinity;

@@ -50,6 +50,8 @@ export class Holdings {
   private readonly released = new Map<number, number>();
   /** Those of them that were never acted for, and have an earlier owner's offer to pass on. */
   private readonly unused = new Set<number>();
+  /** The grants that a restart of the app has ended, by shard, until the status stops listing them. */
+  private readonly restarted = new Map<number, number>();
   private valid = false;
   /** The result of the last pass over the releases. It is reused until `dueAtMs`, unless a release or the app changes. */
   private scan: { dueAtMs: number; version: number; streamedUntilMs: number } | undefined;
@@ -67,7 +69,9 @@ export class Holdings {
   }
 
   /** The `withheld` shards are left for a later write. */
-  acknowledgement(withheld: ReadonlySet<number>): Pick<MemberRecord, 'released' | 'releasedAsOf' | 'unused'> {
+  acknowledgement(
+    withheld: ReadonlySet<number>,
+  ): Pick<MemberRecord, 'released' | 'releasedAsOf' | 'unused' | 'appRestarted'> {
     const sharesRoom = this.transfers.offerCount + this.unused.size > 0;
     const listed = [...this.released]
       .filter(([shard]) => !withheld.has(shard))
@@ -77,6 +81,7 @@ export class Holdings {
       released: formatRanges(shards),
       unused: formatRanges(shards.filter((shard) => this.unused.has(shard))) || undefined,
       releasedAsOf: listed.reduce((highest, [, epoch]) => Math.max(highest, epoch), 0),
+      appRestarted: shards.some((shard) => this.restarted.has(shard)) || undefined,
     };
   }
 
@@ -108,6 +113,8 @@ export class Holdings {
       this.released.delete(shard);
       this.unused.delete(shard);
     }
+    for (const [shard, epoch] of this.restarted)
+      if (row?.grants.get(shard) !== epoch) this.restarted.delete(shard);
     for (const [shard, epoch] of row?.grants ?? []) {
       if (this.released.has(shard)) continue;
       const isMarked = row?.releasing.has(shard) === true;
@@ -126,6 +133,7 @@ export class Holdings {
     const holding = this.active.get(shard);
     if (holding?.epoch !== epoch || !holding.isStarting || holding.release) return false;
     holding.isStarting = false;
+    holding.appExits = this.app.exits;
     holding.appInterruptions = this.app.interruptions;
     if (this.valid) this.announce(holding);
     return true;
@@ -147,6 +155,22 @@ export class Holdings {
   cutOff(nowMs: number): void {
     for (const holding of this.active.values()) {
       if (holding.announced || !holding.release) this.cutOffOne(holding, 'app_down', nowMs);
+    }
+  }
+
+  /**
+   * Ends the grants of the app's last process. They are released and not cut off, since a call in flight may have
+   * waited in the port's backlog, and the new process can still answer or refuse it.
+   */
+  onAppRestarted(timeoutMs: number, nowMs: number): void {
+    for (const holding of this.active.values()) {
+      const { shard, epoch, isStarting, release, move } = holding;
+      // A cold start has nothing to lose. A warm one begins again, while its last owner still offers the state.
+      if (release || (isStarting && !this.transfers.hasSource(shard))) continue;
+      this.restarted.set(shard, epoch);
+      holding.move = { deadlineMs: move?.deadlineMs ?? Infinity, timeoutMs };
+      if (isStarting) this.finish(holding, 'released', nowMs);
+      else this.beginOrderedRelease(holding, nowMs);
     }
   }
 

@@ -6,7 +6,7 @@ import { loadSettings } from '../resource/spec.js';
 import { DEFAULT_GRACE_SECONDS } from '../resource/status.js';
 import type { StartResult } from '../resource/transfers.js';
 import { leaseSecondsCovering, MAX_PROMISE_MS, usableMs, type Instant } from '../time/durations.js';
-import { AppLink, type ProbeResult } from './app-link.js';
+import { AppLink, type AppHealth, type ProbeResult } from './app-link.js';
 import type { Grant } from './grant.js';
 import type { Hold } from './holding.js';
 import { Holdings, type HoldingsHooks } from './holdings.js';
@@ -167,12 +167,26 @@ export class Member {
   }
 
   recordProbe(result: ProbeResult, nowMs: number): void {
-    const before = this.app.health;
+    const { health, probed } = this.app;
     this.app.recordProbe(result);
-    if (this.app.health === before) return;
-    if (this.app.health === 'up' && before === 'closed') this.drains.delete('requested');
-    if (this.app.health === 'unhealthy') this.holdings.cutOff(nowMs);
+    if (this.app.probed === 'up' && probed === 'closed') this.drains.delete('requested');
+    this.followHealth(health, nowMs);
+  }
+
+  recordSilence(isSilent: boolean, nowMs: number): void {
+    const { health } = this.app;
+    this.app.isSilent = isSilent;
+    this.followHealth(health, nowMs);
+  }
+
+  /** The app says that it is a new process. Returns false for a repeat. */
+  recordProcess(id: string, nowMs: number): boolean {
+    if (!this.app.recordProcess(id)) return false;
+    this.drains.delete('requested');
+    this.transfers.onAppRestarted(nowMs);
+    this.holdings.onAppRestarted(this.handoffMs, nowMs);
     this.follow(nowMs);
+    return true;
   }
 
   drain(reason: DrainReason, nowMs: number): void {
@@ -354,6 +368,16 @@ export class Member {
     return this.assignments?.spec.shareable ? undefined : this.holdings.stamp(shard);
   }
 
+  private get handoffMs(): number {
+    return (this.assignments?.spec.handoff.timeoutSeconds ?? 0) * 1000;
+  }
+
+  private followHealth(before: AppHealth, nowMs: number): void {
+    if (this.app.health === before) return;
+    if (this.app.health === 'unhealthy') this.holdings.cutOff(nowMs);
+    this.follow(nowMs);
+  }
+
   private addDrain(reason: DrainReason): void {
     if (!this.isDraining) this.lostBeforeDrain = this.transfers.lostCount;
     this.drains.add(reason);
@@ -384,7 +408,7 @@ export class Member {
     if (this.row?.state === 'Terminating') this.addDrain('terminating');
     this.followGrace(nowMs);
     if (this.row) this.holdings.setValid(nowMs < this.validUntilMs());
-    const timeoutMs = (this.assignments?.spec.handoff.timeoutSeconds ?? 0) * 1000;
+    const timeoutMs = this.handoffMs;
     this.meter.follow(this.row?.grants, this.assignments && loadSettings(this.assignments.spec), nowMs);
     this.transfers.follow(this.assignments, this.row, nowMs);
     const postponed = this.assignments?.postponed ?? new Set();

@@ -59,6 +59,8 @@ const MemberRecord = Type.Object({
   offered: Type.Optional(Type.String()),
   /** Those of `released` that it never acted for, so that their earlier owner's offer still holds. */
   unused: Type.Optional(Type.String()),
+  /** It has let some of `released` go because its app said that it is a new process. */
+  appRestarted: Type.Optional(Type.Boolean()),
   starts: Type.Optional(Type.Array(Starts, { maxItems: 32 })),
   coldStarts: Type.Optional(Type.Array(ColdStarts, { maxItems: 32 })),
   /** The shards that it keeps, and that have long work in them. As ranges. */

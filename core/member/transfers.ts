@@ -126,6 +126,11 @@ export class Transfers {
     this.unforgotten.clear();
   }
 
+  /** The state that was on offer has ended with the app's last process. */
+  onAppRestarted(nowMs: number): void {
+    for (const offer of this.offers.values()) if (offer.state) this.keepOnlyRecords(offer, nowMs);
+  }
+
   /** Whether the status names a member that has something for the shard's next grant. */
   hasSource(shard: number): boolean {
     return this.assignments?.transfers.has(shard) === true;

@@ -31,6 +31,7 @@ function markedAtMs({ row }: LiveMember, shards: Iterable<number>, pass: Pass): 
 function reasonFor({ id, state, releasing }: AssignedMember, shard: number, { memory }: Pass): MoveReason {
   const forced = evacuationReason(state);
   if (forced) return forced;
+  if (!releasing.has(shard) && memory.observedLeases.get(id)?.lease.appRestarted) return 'app_restarted';
   // The release had begun when its drain was withdrawn, or when its postponed move was replaced.
   if (!releasing.has(shard)) return memory.observedLeases.get(id)?.hasPostponed ? 'rebalance' : 'drain';
   const planned = memory.plannedMoves.pendingMoves.get(shard)?.reason;

@@ -7,6 +7,7 @@ import type { Pass } from './pass.js';
 /** The reasons after which a pod may come back. A lapsed lease is not one, since that pod was waited for already. */
 const MAY_BE_A_RESTART: readonly MoveReason[] = [
   'app_down',
+  'app_restarted',
   'drain',
   'left',
   'replaced',

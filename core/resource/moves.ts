@@ -26,6 +26,7 @@ export const MOVE_REASONS = {
   shrink: 'the shard no longer needed so many pods',
   drain: 'it was draining',
   app_down: 'its app was down',
+  app_restarted: 'its app restarted',
   not_ready: 'it was not Ready',
   not_selected: 'the selector no longer matched it',
   ...ENDINGS,

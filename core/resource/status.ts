@@ -11,7 +11,7 @@ export const DEFAULT_GRACE_SECONDS = 30;
 /** A healthy member has no state. */
 export const MEMBER_STATES = {
   NotReady: 'its pod is not Ready',
-  AppDown: 'its app fails the probe',
+  AppDown: 'its app fails the probe, or has stopped showing that it is alive',
   Draining: 'it is giving up its shards',
   Terminating: 'its pod is being deleted',
   NotSelected: 'the selector no longer matches its pod',

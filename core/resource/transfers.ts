@@ -42,7 +42,7 @@ export const START_RESULTS = {
   none: "its last owner's app had no state for it",
   failover: 'its last owner did not hand it over',
   not_offered:
-    'its last owner offered no state: the release timed out, a call was never answered, the app was down or cut off, no pod took the shard in time, or a part is of release 0.1.0',
+    'its last owner offered no state: the release timed out, a call was never answered, the app was down, restarted or cut off, no pod took the shard in time, or a part is of release 0.1.0',
   old_sidecar: "its owner's sidecar is of release 0.1.0, which takes no state",
   unreachable: "its last owner's sidecar did not answer",
   get_failed: "its last owner's app failed the GET, or sent neither a Content-Length nor chunks",

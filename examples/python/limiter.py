@@ -1,10 +1,12 @@
 """A rate limiter for each key, in Python's standard library alone."""
 
+import contextlib
 import json
 import os
 import threading
 import time
 import urllib.request
+import uuid
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote
 
@@ -92,12 +94,15 @@ class Server(ThreadingHTTPServer):
     request_queue_size = 128
 
 
+def tell(path, body):
+    sidecar.open(f"{SIDECAR}{path}", json.dumps(body).encode(), timeout=5).close()
+
+
 def let_go(grant):
     """An app with a database would flush here, before it acknowledges. The state stays, since the GET comes later."""
     keys = keys_of(grant["shard"], grant["epoch"])
     print(json.dumps({"released": grant["shard"], "keys": len(keys)}), flush=True)
-    body = json.dumps({"epoch": grant["epoch"]}).encode()
-    sidecar.open(f"{SIDECAR}/v1/shards/{grant['shard']}/released", body, timeout=5).close()
+    tell(f"/v1/shards/{grant['shard']}/released", {"epoch": grant["epoch"]})
 
 
 def on_event(event, data):
@@ -111,17 +116,26 @@ def on_event(event, data):
 def follow_events():
     while True:
         try:
-            with sidecar.open(f"{SIDECAR}/v1/events", timeout=5) as stream:
+            with sidecar.open(f"{SIDECAR}/v1/events?alive=true", timeout=5) as stream:
                 for line in stream:
                     field, _, value = line.decode().strip().partition(": ")
                     if field == "event":
                         event = value
                     elif field == "data":
-                        on_event(event, json.loads(value))
+                        data = json.loads(value)
+                        on_event(event, data)
+                        if event == "snapshot":
+                            takes_alive = data.get("takesAlive")
+                        elif event == "heartbeat" and takes_alive:
+                            # If this process freezes, these calls stop, and its shards go to other pods.
+                            tell("/v1/alive", {})
         except Exception as error:  # The sidecar is restarting. The next snapshot sets things right.
             print(json.dumps({"error": str(error)}), flush=True)
         time.sleep(1)
 
 
+# Before the first request: if the last process had shards, their counts are gone, and they must start again.
+with contextlib.suppress(OSError):  # A sidecar that is not up yet has no shards.
+    tell("/v1/started", {"process": str(uuid.uuid4())})
 threading.Thread(target=follow_events, daemon=True).start()
 Server(("127.0.0.1", int(os.environ.get("PORT", "8080"))), Limiter).serve_forever()

@@ -13,6 +13,7 @@ export function serveOwnershipApi(
   membership: Membership,
   streams: EventStreams,
   drainer: Drainer,
+  onAppStarted: (processId: string) => boolean,
 ): void {
   const { member } = membership;
 
@@ -24,9 +25,17 @@ export function serveOwnershipApi(
   serve(server, OPERATIONS.events, ({ query }, reply) => {
     streams.checkRoom(query.client);
     void reply.hijack();
-    streams.open(reply.raw, query.observe === 'true', query.client);
+    streams.open(reply.raw, query.observe === 'true', query.client, query.alive === 'true');
     return reply;
   });
+
+  serve(server, OPERATIONS.alive, ({ body: { client } }) => {
+    if (streams.noteAlive(client)) return {};
+    const which = client === undefined ? 'no unnamed stream' : 'no stream of that name';
+    throw new Problem('not_found', `${which} is open on /v1/events with alive=true`);
+  });
+
+  serve(server, OPERATIONS.started, ({ body }) => ({ isNew: onAppStarted(body.process) }));
 
   serve(server, OPERATIONS.idle, ({ body: { client, shards } }) => {
     membership.change((_, nowMs) => shards.forEach((grant) => member.confirmIdle(grant, client, nowMs)));

@@ -145,8 +145,41 @@ export const OPERATIONS = {
     query: Type.Object({
       observe: Type.Optional(Choice(['true', 'false'], { description: 'Watch without being waited for.' })),
       client: Type.Optional(Client),
+      alive: Type.Optional(
+        Choice(['true', 'false'], {
+          description: 'The pod is to lose its shards if calls of /v1/alive stop.',
+        }),
+      ),
     }),
     errors: ['bad_request', 'overloaded'],
+  },
+  alive: {
+    method: 'POST',
+    path: '/v1/alive',
+    summary:
+      'The process that opened a stream with alive=true is still at work. Call it about once a second.',
+    body: Type.Object({ client: Type.Optional(Client) }, strict),
+    response: Type.Object({}),
+    errors: ['bad_request', 'not_found'],
+  },
+  started: {
+    method: 'POST',
+    path: '/v1/started',
+    summary: "The app is a new process, so the pod's shards start cold under new epochs. Safe to repeat.",
+    body: Type.Object(
+      {
+        process: Type.String({
+          minLength: 1,
+          maxLength: 128,
+          description: 'Any text that no earlier process of this pod has used, such as a UUID.',
+        }),
+      },
+      strict,
+    ),
+    response: Type.Object({
+      isNew: Type.Boolean({ description: 'False for a repeat, which does nothing.' }),
+    }),
+    errors: ['bad_request'],
   },
   idle: {
     method: 'POST',

@@ -4,12 +4,21 @@ import { ConditionVariable } from '../../runtime/waiting.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import type { Logger } from '../../runtime/log.js';
 import { anyOf, hostPort } from '../../runtime/net.js';
-import { dial, getH2c, getHttp1, PROBE_TIMEOUT_MS, type Dialed } from '../../runtime/probes.js';
+import {
+  dial,
+  getH2c,
+  getHttp1,
+  PROBE_TIMEOUT_MS,
+  type Dialed,
+  type HealthResponse,
+} from '../../runtime/probes.js';
 import type { AppAddress } from '../transport/app-address.js';
 import { AppTraffic } from './app-traffic.js';
 
 const INTERVAL_MS = 500;
 const STARTUP_INTERVAL_MS = 100;
+/** Apps log each request, so a liveness path is asked about as often as a kubelet does it. */
+const LIVENESS_INTERVAL_MS = 5000;
 /** The other hosts are loopbacks, which reply at once unless a firewall drops the attempt. */
 const OTHER_HOST_TIMEOUT_MS = 50;
 const LATE_RESPONSE_MS = { least: 10_000, most: 60_000 };
@@ -34,6 +43,9 @@ export class AppProbe {
   private pending: Socket | undefined;
   private silence: Silence | undefined;
   private nextAtMs = 0;
+  private nextLivenessAtMs = 0;
+  /** The probe that is pending is a GET of the liveness path. */
+  private isAskingLiveness = false;
   private isHinted = false;
   private wasDropped = false;
   /** The app has shown that it closes a probe when it gets to it. */
@@ -51,7 +63,9 @@ export class AppProbe {
   }
 
   async probe(signal?: AbortSignal): Promise<void> {
+    const { healthPath, livenessPath } = this.app;
     this.isHinted = false;
+    this.isAskingLiveness = false;
     this.abandon();
     const dialed = await this.connect();
     this.nextAtMs = monotonicMs() + (dialed === 'refused' ? STARTUP_INTERVAL_MS : INTERVAL_MS);
@@ -68,12 +82,15 @@ export class AppProbe {
     }
     this.pending = dialed === 'dropped' ? undefined : dialed;
     this.traffic.noteProbe(this.pending);
+    const wasSilent = this.silence !== undefined;
     this.silence ??= { sinceMs: monotonicMs(), wasBusy: this.mayBeBusy, timeouts: 0 };
     if (dialed === 'dropped') {
       if (this.isBusy()) this.nextAtMs = 0;
       else this.report('failed');
-    } else if (this.app.healthPath === undefined) this.ping(dialed);
-    else await this.askHealth(dialed, this.app.healthPath, signal);
+    } else if (healthPath !== undefined) await this.askHealth(dialed, healthPath, signal);
+    else if (livenessPath !== undefined && (wasSilent || monotonicMs() >= this.nextLivenessAtMs))
+      await this.askLiveness(dialed, livenessPath, signal);
+    else this.ping(dialed);
   }
 
   /** For a hint that the app has died, such as its event stream closing. */
@@ -120,12 +137,11 @@ export class AppProbe {
   }
 
   private async askHealth(socket: Socket, path: string, signal: AbortSignal | undefined): Promise<void> {
-    const { host, port, protocol } = this.app;
     let result: ProbeResult = 'failed';
-    void (protocol === 'h2c' ? getH2c : getHttp1)(socket, hostPort(host, port), path).then((response) => {
-      if (!this.settle(socket) || !response) return;
-      this.mayBeSerial = response.closes;
-      if (response.passed) result = 'ok';
+    void this.get(socket, path).then((response) => {
+      if (!this.settle(socket)) return;
+      if (response) this.mayBeSerial = response.closes;
+      if (response?.passed || this.isAskingLiveness) result = 'ok';
     });
     const isOver = (): boolean => !this.pending;
     if (!(await this.changed.waitFor(isOver, PROBE_TIMEOUT_MS, signal)))
@@ -138,8 +154,26 @@ export class AppProbe {
     this.report(result);
   }
 
+  /** Only silence fails, since the path was written for the kubelet: it may want headers, or judge more than the process. */
+  private async askLiveness(socket: Socket, path: string, signal: AbortSignal | undefined): Promise<void> {
+    this.nextLivenessAtMs = monotonicMs() + LIVENESS_INTERVAL_MS;
+    this.isAskingLiveness = true;
+    if (!this.isBusy()) return this.askHealth(socket, path, signal);
+    void this.get(socket, path).then(() => this.settle(socket));
+    this.report('ok');
+  }
+
+  private get(socket: Socket, path: string): Promise<HealthResponse | undefined> {
+    const { host, port, protocol } = this.app;
+    return (protocol === 'h2c' ? getH2c : getHttp1)(socket, hostPort(host, port), path);
+  }
+
   private async awaitPending(signal: AbortSignal): Promise<void> {
-    if (this.app.healthPath === undefined) {
+    // An app need not close a TCP probe, so one that is still open is followed by the GET.
+    if (this.app.livenessPath !== undefined && !this.isAskingLiveness) return;
+    if (this.isAskingLiveness && this.isBusy()) {
+      await this.waitWhileBusy(() => !this.pending, signal);
+    } else if (this.app.healthPath === undefined && !this.isAskingLiveness) {
       // An app that never closes a probe may hold this one though it has closed its port.
       await this.waitWhileBusy(() => !this.pending || (this.isHinted && !this.closesProbes), signal);
     } else if (this.silence && this.silence.timeouts >= FAILURES_TO_UNHEALTHY) {
@@ -184,11 +218,12 @@ export class AppProbe {
   }
 
   private report(result: ProbeResult): void {
-    const { host, hosts, port, healthPath } = this.app;
+    const { host, hosts, port, healthPath, livenessPath } = this.app;
+    const path = healthPath ?? livenessPath;
     if (result !== this.last && result === 'refused')
       this.log.info(`waiting for the app to listen on ${anyOf(hosts, port)}`);
     if (result !== this.last && result === 'failed') {
-      const what = healthPath === undefined ? 'accept a connection' : `pass GET ${healthPath}`;
+      const what = path === undefined ? 'accept a connection' : `pass GET ${path}`;
       this.log.info(`waiting for the app at ${hostPort(host, port)} to ${what}`);
     }
     this.last = result;

@@ -1,9 +1,11 @@
 import type { ServerResponse } from 'node:http';
 import { Problem } from '../../core/errors.js';
 import { MAX_EVENT_STREAMS, MAX_UNREAD_EVENT_BYTES } from '../../core/limits.js';
+import { longestSilenceMs } from '../../core/member/app-link.js';
 import type { ShardEvent } from '../../core/member/grant.js';
 import { sleep } from '../../runtime/waiting.js';
 import { monotonicMs } from '../../runtime/clock.js';
+import type { Logger } from '../../runtime/log.js';
 import type { Membership } from './membership.js';
 import { connectionOf } from '../transport/port.js';
 
@@ -20,15 +22,28 @@ interface Stream {
   openedAtMs: number;
   promisedUntilMs: number;
   unsent: string;
+  /**
+   * Absent unless the stream has promised to show that the app is alive. It counts heartbeats and not time, so that a
+   * sidecar which was itself paused does not blame the app.
+   */
+  unansweredBeats: number | undefined;
+}
+
+export interface EventStreamsOptions {
+  /** `--app-busy-seconds`, if it was given. */
+  appBusyMs: number | undefined;
+  log: Logger;
+  onAppDetached: () => void;
 }
 
 /** The subscribers of `/v1/events`. */
 export class EventStreams {
   private readonly streams = new Set<Stream>();
+  private hasHadClient = false;
 
   constructor(
     private readonly membership: Membership,
-    private readonly onAppDetached: () => void,
+    private readonly options: EventStreamsOptions,
   ) {}
 
   checkRoom(client?: string): void {
@@ -38,7 +53,7 @@ export class EventStreams {
       throw new Problem('overloaded', `${MAX_EVENT_STREAMS} event streams are open`);
   }
 
-  open(response: ServerResponse, observer: boolean, name?: string): void {
+  open(response: ServerResponse, observer: boolean, name?: string, showsAlive = false): void {
     const client = observer ? undefined : name;
     const nowMs = monotonicMs();
     const snapshot = this.membership.member.list(nowMs);
@@ -49,6 +64,7 @@ export class EventStreams {
       openedAtMs: nowMs,
       promisedUntilMs: nowMs,
       unsent: '',
+      unansweredBeats: showsAlive && !observer ? 0 : undefined,
     };
     this.streams.add(stream);
     if (!observer) this.membership.change((member) => member.app.attach(client));
@@ -56,12 +72,27 @@ export class EventStreams {
       this.streams.delete(stream);
       if (observer) return;
       this.membership.change((member) => member.app.detach(client, stream.promisedUntilMs));
-      this.onAppDetached();
+      this.options.onAppDetached();
+      this.judgeSilence();
     });
     response.writeHead(200, { 'content-type': 'text/event-stream', 'cache-control': 'no-store' });
     const validForMs = this.promise(stream, nowMs);
-    // An older sidecar has no `/v1/released`.
-    this.send(stream, 'snapshot', { ...snapshot, validForMs, takesReleasedList: true }, nowMs);
+    // An older sidecar has neither `/v1/released` nor `/v1/alive`.
+    const abilities = { takesReleasedList: true, takesAlive: true };
+    const transfer = this.membership.member.transfers.settings && true;
+    const isFirstClient = (client !== undefined && !this.hasHadClient) || undefined;
+    this.hasHadClient ||= client !== undefined;
+    this.send(stream, 'snapshot', { ...snapshot, validForMs, ...abilities, transfer, isFirstClient }, nowMs);
+  }
+
+  /** With no name, it speaks for every stream that has none. Returns whether there is such a stream to speak for. */
+  noteAlive(client: string | undefined): boolean {
+    const own = [...this.streams].filter(
+      (each) => each.client === client && each.unansweredBeats !== undefined,
+    );
+    for (const stream of own) stream.unansweredBeats = 0;
+    this.judgeSilence();
+    return own.length > 0;
   }
 
   publish({ type, ...data }: ShardEvent): void {
@@ -81,8 +112,34 @@ export class EventStreams {
       const nowMs = monotonicMs();
       // Whatever was lost by now must be told first, or the heartbeat would seem to cover it.
       this.membership.member.advance(nowMs);
-      for (const stream of this.streams) this.heartbeat(stream, nowMs);
+      for (const stream of this.streams) if (stream.unansweredBeats !== undefined) stream.unansweredBeats++;
+      this.judgeSilence();
+      for (const stream of this.streams) {
+        // Unread heartbeats would close a frozen app's stream in the end, and the app would then pass for healthy.
+        if (!this.isSilent(stream) || stream.response.writableLength === 0) this.heartbeat(stream, nowMs);
+      }
     }
+  }
+
+  private get longestSilenceMs(): number {
+    return longestSilenceMs(this.membership.member.terms.leaseSeconds, this.options.appBusyMs);
+  }
+
+  private isSilent({ unansweredBeats = 0 }: Stream): boolean {
+    return unansweredBeats * HEARTBEAT_MS > this.longestSilenceMs;
+  }
+
+  private judgeSilence(): void {
+    const { log } = this.options;
+    const isSilent = [...this.streams].some((stream) => this.isSilent(stream));
+    if (isSilent === this.membership.member.app.isSilent) return;
+    this.membership.change((member, nowMs) => member.recordSilence(isSilent, nowMs));
+    if (!isSilent)
+      return log.info("the app's silent process has answered or gone, so this pod can have shards again");
+    log.warn(
+      `the app has not shown for ${Math.floor(this.longestSilenceMs / 1000)} s that it is alive, so this pod gives its shards up ` +
+        'until it does. It is frozen, blocked or stopped in a debugger. To allow it longer, set --app-busy-seconds',
+    );
   }
 
   private heartbeat(stream: Stream, nowMs: number): void {

@@ -149,8 +149,9 @@ export class Starter implements TransferHooks {
   }
 
   private async receive(arrival: Arrival): Promise<void> {
-    const { appState, metrics, log } = this.options;
+    const { appState, membership, metrics, log } = this.options;
     const { shard, start, transfer, client } = arrival;
+    const { exits } = membership.member.app;
     if (!this.isWanted(start)) return;
     const cancel = new Cancel();
     const timer = callAt(arrival.untilMs, () => cancel.abort());
@@ -159,6 +160,7 @@ export class Starter implements TransferHooks {
     try {
       state = await (client ? client.state(start, cancel) : this.fromSelf(start, cancel));
       const lostParts = await appState.write(start, transfer, state, cancel);
+      if (exits !== membership.member.app.exits) throw new TransferFailed('refused', 'the app has restarted');
       if (lostParts !== undefined)
         log.warn({ shard, lostParts }, 'a shard starts with only a part of its state');
       this.finish(start, lostParts === undefined ? 'warm' : 'incomplete');
@@ -217,9 +219,12 @@ export class Starter implements TransferHooks {
     if (!this.isDue(deletion)) return;
     if (!start && (member.hasGrant(shard) || member.app.health === 'closed')) return this.dropForget(shard);
     this.appCalls.set(shard, {});
+    const { exits } = member.app;
     try {
       await appState.delete(deletion, transfer, timeoutMs);
-      if (start) this.finish(start, result);
+      // If the app has restarted meanwhile, it may have been the last process that answered.
+      if (start && exits !== member.app.exits) this.queueDelete(deletion);
+      else if (start) this.finish(start, result);
     } catch (error) {
       if (!start) return log.debug({ shard, epoch }, `the app did not forget a shard: ${messageOf(error)}`);
       const call = `DELETE ${transfer.path}/${shard}`;

@@ -8,6 +8,8 @@ export interface AppAddress {
   port: number;
   protocol: AppProtocol;
   healthPath: string | undefined;
+  /** Only without a `healthPath`. Any response to a GET of it passes, and the app has `busyMs` to give one. */
+  livenessPath?: string;
   /** How long a busy app may be silent before it is probed like any other. */
   busyMs: number;
 }

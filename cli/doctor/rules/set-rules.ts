@@ -38,7 +38,7 @@ const ADVICE: Partial<Record<string, string>> = {
   NoMembers: "Read the sidecar's log: kubectl logs POD -c shardset.",
   SidecarMissing: "Read the sidecar's log: kubectl logs POD -c shardset.",
   NoEligibleMembers:
-    "Run shardset status for each member's state. AppDown means that the app does not answer on its port.",
+    "Run shardset status for each member's state. AppDown means that the app does not answer on its port, or has stopped showing that it is alive.",
   HandoffOverdue: 'Delete the named pod.',
 };
 
