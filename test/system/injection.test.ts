@@ -156,6 +156,48 @@ describe('the admission policy and shardset inject make the same pod', () => {
     expect((await admit('restricted-unserved', podWith())).spec.initContainers).toBeUndefined();
   });
 
+  const ports = [
+    { name: 'http', containerPort: 8080 },
+    { name: 'admin', containerPort: 9000 },
+  ];
+  const probed = (httpGet, timing = {}) => ({ ...app, ports, livenessProbe: { httpGet, ...timing } });
+  const live = { path: '/live?full=1', port: 8080 };
+  const timing = { failureThreshold: 6, periodSeconds: 20, timeoutSeconds: 5 };
+  const other = {
+    ...probed({ path: '/other', port: 9001 }),
+    name: 'other',
+    ports: [{ containerPort: 9001 }],
+  };
+  const NO_PROBE = ['', ''];
+
+  test.each([
+    ["the app's port", [probed(live)], {}, ['/live?full=1', '33']],
+    ["its port's name", [probed({ path: 'live', port: 'http' }, timing)], {}, ['/live', '150']],
+    ['no path', [probed({ port: 8080 }, { periodSeconds: 0 })], {}, ['/', '33']],
+    ['the port of another container', [probed(live), other], { 'app-port': '09001' }, ['/other', '33']],
+    ['another port', [probed({ ...live, port: 'admin' }), other], {}, NO_PROBE],
+    ['TLS', [probed({ ...live, scheme: 'HTTPS' })], {}, NO_PROBE],
+    ['a host', [probed({ ...live, host: '127.0.0.1' })], {}, NO_PROBE],
+    ['a path that would be expanded', [probed({ ...live, path: '/$(NODE_OPTIONS)' })], {}, NO_PROBE],
+    ['years of patience', [probed(live, { failureThreshold: 2e9, periodSeconds: 2e9 })], {}, NO_PROBE],
+    [
+      'no request',
+      [{ ...app, livenessProbe: { tcpSocket: { port: 8080 } }, readinessProbe: { httpGet: live } }],
+      {},
+      NO_PROBE,
+    ],
+    ['an empty health path', [probed(live)], { 'app-health-path': '' }, NO_PROBE],
+    ['no app port', [probed(live)], { 'app-port': '' }, NO_PROBE],
+  ])('from a liveness probe with %s', async (_, containers, settings, expected) => {
+    const sidecar = sidecarOf(
+      await byBoth({ annotations: ours(settings), spec: { containers } }, 'privileged'),
+    );
+    const values = ['PATH', 'SECONDS'].map(
+      (name) => variableOf(sidecar, `SHARDSET_APP_LIVENESS_${name}`) ?? '',
+    );
+    expect(values).toEqual(expected);
+  });
+
   test("with the command's flags for the annotations", async () => {
     const settings = {
       image: 'registry.example/other@sha256:00',

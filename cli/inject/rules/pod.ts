@@ -14,6 +14,8 @@ const Quantity = Type.Optional(
 );
 const Amounts = optional({ cpu: Quantity, memory: Quantity });
 const Resources = optional({ requests: Amounts, limits: Amounts });
+const Text = Type.Optional(Type.String());
+const Count = Type.Optional(Type.Integer({ minimum: 0 }));
 const Named = Type.Object({ name: Type.String() });
 const Port = Type.Object({
   containerPort: Type.Integer(),
@@ -29,6 +31,12 @@ const Container = Type.Object({
   restartPolicy: Type.Optional(Type.Unknown()),
   ports: Type.Optional(Type.Array(Port)),
   env: Type.Optional(Type.Array(Type.Object({ name: Type.String(), value: Type.Optional(Type.Unknown()) }))),
+  livenessProbe: optional({
+    httpGet: optional({ path: Text, port: Type.Optional(Type.Unknown()), host: Text, scheme: Text }),
+    failureThreshold: Count,
+    periodSeconds: Count,
+    timeoutSeconds: Count,
+  }),
   resources: Resources,
   volumeMounts: Type.Optional(Type.Array(Named)),
   lifecycle: optional({

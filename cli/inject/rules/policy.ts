@@ -2,6 +2,7 @@ import { ANNOTATION_PATCHES, ANNOTATION_VARIABLES } from './annotations.js';
 import { addPatch, celText, Expression, firstCase, orElse, patchesIf, toCel } from './cel.js';
 import { DOOR_PROBLEMS, DOOR_VARIABLES } from './door-port.js';
 import { limitRangePolicySpec } from './limit-range.js';
+import { LIVENESS_VARIABLES } from './liveness.js';
 import { PORT_PROBLEMS, PORT_VARIABLES } from './ports.js';
 import { OTHER_RESOURCES, RESOURCE_PROBLEMS, RESOURCE_VARIABLES, resourcePatches } from './resources.js';
 import { asked, SETTING_PROBLEMS, SETTING_VARIABLES } from './settings.js';
@@ -41,6 +42,10 @@ function patches(): string[] {
     peerPort: portIn('variables.peerPort'),
     ingressPort: portIn('variables.ingressPort'),
     appPort: new Expression('variables.appPort'),
+    liveness: {
+      path: new Expression('variables.liveness[0]'),
+      seconds: new Expression('variables.liveness[1]'),
+    },
     tlsSecret: new Expression('variables.tlsSecret'),
     ifTls: choice(HAS_TLS),
     ifHostNetwork: choice('object.spec.?hostNetwork.orValue(false)'),
@@ -79,6 +84,7 @@ export function injectionPolicySpec(): object {
     ...SETTING_VARIABLES,
     tlsSecret: `variables.annotations[?"${TLS_SECRET_ANNOTATION}"].orValue("")`,
     ...PORT_VARIABLES,
+    ...LIVENESS_VARIABLES,
     ...DOOR_VARIABLES,
     ...RESOURCE_VARIABLES,
     ...ANNOTATION_VARIABLES,

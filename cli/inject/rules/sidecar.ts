@@ -65,6 +65,7 @@ export interface InjectionValues {
   ingressPort: { text: unknown; number: unknown };
   /** Empty for an app with no port. */
   appPort: unknown;
+  liveness: { path: unknown; seconds: unknown };
   tlsSecret: unknown;
   ifTls: (withTls: unknown, without: unknown) => unknown;
   ifHostNetwork: (onHost: unknown, otherwise: unknown) => unknown;
@@ -121,6 +122,7 @@ export function injectionFor({
   peerPort,
   ingressPort,
   appPort,
+  liveness,
   tlsSecret,
   ifTls,
   ifHostNetwork,
@@ -152,6 +154,9 @@ export function injectionFor({
       { name: 'SHARDSET_PEER_PORT', value: peerPort.text },
       { name: 'SHARDSET_INGRESS_PORT', value: ingressPort.text },
       { name: 'SHARDSET_APP_PORT', value: appPort },
+      // Not the health path: the image may be of a release that would hold a busy app to that one's 4 s.
+      { name: 'SHARDSET_APP_LIVENESS_PATH', value: liveness.path },
+      { name: 'SHARDSET_APP_LIVENESS_SECONDS', value: liveness.seconds },
       { name: 'SHARDSET_PEER_TLS_DIR', value: ifTls(TLS_DIR, '') },
       fromField('set', `metadata.labels['${SET_LABEL}']`),
       fromField('pod-name', 'metadata.name'),

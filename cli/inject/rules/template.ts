@@ -2,6 +2,7 @@ import { isSameJson } from '../../../core/data/json.js';
 import { FormatError } from '../../../core/errors.js';
 import { meshOf, withAnnotations, withoutMeshAnnotations } from './annotations.js';
 import { doorPortFor } from './door-port.js';
+import { livenessFor } from './liveness.js';
 import type { Container, Template } from './pod.js';
 import { portsFor } from './ports.js';
 import { resourcesFor } from './resources.js';
@@ -113,6 +114,7 @@ export function withSidecar(
     peerPort: { text: peerPort, number: Number(peerPort) },
     ingressPort: { text: door.port, number: Number(door.port) },
     appPort,
+    liveness: livenessFor(template, appPort),
     tlsSecret,
     ifTls: (withTls, without) => (tlsSecret ? withTls : without),
     ifHostNetwork: (onHost, otherwise) => (spec.hostNetwork ? onHost : otherwise),
