@@ -48,8 +48,7 @@ export class CallContext {
   ) {}
 
   static get current(): CallContext | undefined {
-    const context = storage.getStore();
-    return context?.isRunning ? context : undefined;
+    return storage.getStore()?.acting;
   }
 
   /** A timer or promise that outlives its handler still sends as that handler. */
@@ -60,6 +59,11 @@ export class CallContext {
   /** Messages for one key keep their order if they have the same sender. */
   get sender(): string {
     return this.link;
+  }
+
+  /** The handler on whose behalf the code in this context acts just now. */
+  get acting(): CallContext | undefined {
+    return this.isRunning ? this : undefined;
   }
 
   get isRunning(): boolean {

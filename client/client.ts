@@ -3,6 +3,7 @@ import { HEADER } from '../core/http/headers.js';
 import type { BroadcastAnswer, Location, ShardMap, StampedToken } from './api-types.js';
 import { CallContext, followRoutedRequests, outgoingChain } from './call-context.js';
 import { ShardSetError } from './error.js';
+import { HeldWork, type HoldWork } from './holds/held-work.js';
 import { Hosting } from './host/hosting.js';
 import { encoded, SidecarHttp, USER_AGENT, type Answer, type Request } from './http.js';
 import { RunApi } from './runs/api.js';
@@ -13,7 +14,7 @@ import { MovingStates } from './transfer/moving-states.js';
 export interface ClientOptions {
   /** The sidecar. The default is SHARDSET_URL, or else http://127.0.0.1:7070. */
   url?: string;
-  /** Gets what shard handlers and entities throw. The default prints it. */
+  /** Gets what shard handlers, entities and background work throw. The default prints it. */
   onError?: (error: unknown) => void;
 }
 
@@ -71,6 +72,7 @@ export class ShardSetClient {
   readonly hosting: Hosting;
   private readonly http: SidecarHttp;
   private readonly watcher: ShardWatcher;
+  private readonly held: HeldWork;
 
   constructor({
     url = process.env.SHARDSET_URL ?? 'http://127.0.0.1:7070',
@@ -81,6 +83,7 @@ export class ShardSetClient {
     const moving = MovingStates.of(url);
     this.watcher = new ShardWatcher(this.http, onError, moving);
     this.hosting = new Hosting(this.http, this.watcher, moving, onError);
+    this.held = new HeldWork(this.http, this.watcher);
     followRoutedRequests();
   }
 
@@ -157,6 +160,20 @@ export class ShardSetClient {
     });
   }
 
+  /**
+   * Keeps the key's shard in this pod until the work has settled, and settles as the work does. Throws `not_owner`, and runs
+   * nothing, if this pod takes no new work for the key.
+   */
+  async hold<Result>(key: string, work: HoldWork<Result>): Promise<Result> {
+    return (await this.held.start(key, work, CallContext.current)).done;
+  }
+
+  /** The same for work that outlives its request. It resolves once the hold is in place, and `onError` gets what the work throws. */
+  async holdInBackground(key: string, work: HoldWork<unknown>): Promise<void> {
+    const { done } = await this.held.start(key, work);
+    done.catch(this.onError);
+  }
+
   /** Hands all this pod's shards and ranges over, and resolves when they have left. */
   async drain(): Promise<void> {
     const answer = await this.http.call({ method: 'POST', path: '/v1/drain' }, true);
@@ -164,8 +181,9 @@ export class ShardSetClient {
     if (!drained) throw new ShardSetError('unavailable', 'the drain did not finish in time');
   }
 
-  /** Stops the shard handlers as for a release, and closes the connections. */
+  /** Stops the shard handlers and held work as for a release, and closes the connections. */
   async close(): Promise<void> {
+    this.held.close();
     await this.watcher.close();
     this.http.close();
   }

@@ -65,13 +65,15 @@ export class GrantHandlers {
   readonly grant: ShardGrant;
   /** Set when a handoff has begun. From then on, only the sidecar knows which calls may still get in. */
   isClosing = false;
+  /** Called each time that the sidecar says so. */
+  onClose: (() => void) | undefined;
   handoffEndsAtMs = -Infinity;
   movesEntities = false;
-  /** The messages in flight that the sidecar has not routed, and so cannot wait for by itself. */
+  /** The messages in flight that the sidecar has not routed, and so cannot wait for by itself, and held work. */
   readonly unrouted = new InFlight();
   /** Those that it has routed. It stops waiting for one whose caller leaves, and the handler goes on. */
   readonly routed = new Bag<Promise<unknown>>();
-  /** The app's shard handlers, and the mailboxes at work. Any of them may still need an entity of the shard. */
+  /** The app's shard handlers and held work, and the mailboxes at work. Any of them may still need an entity of the shard. */
   readonly busy = new InFlight();
   private readonly overdueController = new AbortController();
   /** Fires when the handoff can wait no longer for the calls in flight. */
@@ -116,6 +118,7 @@ export class GrantHandlers {
   close({ endsAtMs, movesEntities }: Handoff): void {
     this.isClosing = true;
     this.handoffEndsAtMs = endsAtMs;
+    this.onClose?.();
     if (this.overdueTimer && movesEntities === this.movesEntities) return;
     this.movesEntities = movesEntities;
     const leftMs = endsAtMs - performance.now();

@@ -64,15 +64,19 @@ export interface Request {
    * a few connections.
    */
   isBrief?: boolean;
+  /** The same for a call that may wait a moment for its shard, and must not hold up the brief ones meanwhile. */
+  mayWait?: boolean;
 }
 
 export class SidecarHttp {
   private readonly agent = new Agent({ keepAlive: true, timeout: 30_000 });
   private readonly briefAgent = new Agent({ keepAlive: true, timeout: 30_000, maxSockets: 16 });
+  private readonly waitingAgent = new Agent({ keepAlive: true, timeout: 30_000, maxSockets: 64 });
 
   constructor(private readonly url: string) {}
 
-  open({ body, silenceMs = SILENCE_MS, isBrief, ...options }: Request): Promise<IncomingMessage> {
+  open({ body, silenceMs = SILENCE_MS, isBrief, mayWait, ...options }: Request): Promise<IncomingMessage> {
+    const agent = mayWait ? this.waitingAgent : this.agent;
     return new Promise((resolve, reject) => {
       const length = body === undefined ? {} : { 'content-length': `${Buffer.byteLength(body)}` };
       const outgoing = request(
@@ -80,7 +84,7 @@ export class SidecarHttp {
         {
           ...options,
           headers: { ...options.headers, ...length },
-          agent: isBrief ? this.briefAgent : this.agent,
+          agent: isBrief ? this.briefAgent : agent,
         },
         resolve,
       );
@@ -126,5 +130,6 @@ export class SidecarHttp {
   close(): void {
     this.agent.destroy();
     this.briefAgent.destroy();
+    this.waitingAgent.destroy();
   }
 }

@@ -9,6 +9,7 @@ export { EntityError, ShardSetError } from './error.js';
 export type { ErrorClass, ErrorCode } from '../core/errors.js';
 export type { StrategyInput } from '../core/placement/custom.js';
 export type { StateCodec } from './host/state-format.js';
+export type { HoldWork } from './holds/held-work.js';
 export type { Answer } from './http.js';
 export { ShardEnded } from './grant-handlers.js';
 export type { ShardGrant, ShardHandler } from './grant-handlers.js';
