@@ -59,7 +59,7 @@ export class IssuedSessions {
     if (call.sessionStep !== 'later' && !issuesId(issuingRules(spec.ingress), response.headers, Date.now()))
       return false;
     const prolong = (): void => {
-      if (!cut.aborted) this.holds.prolong(shard, sessionLimits(spec).idleSeconds * 1000);
+      if (!cut.aborted) this.holds.prolong(shard, sessionLimits(this.cache.current?.spec).idleSeconds * 1000);
     };
     prolong();
     // A stream is use for as long as it is open.

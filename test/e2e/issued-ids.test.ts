@@ -7,8 +7,17 @@ import { describe, expect, test } from 'vitest';
 import { ShardSetClient } from '../../client/index.js';
 import { unwrapId } from '../../core/ingress/envelope.js';
 import { shardOf } from '../../core/keys/hash.js';
+import { parseRanges } from '../../core/resource/ranges.js';
 import { DoorApp } from '../support/door-app.js';
-import { gauge, openEvents, openHttp2, openWebSocket, send, sendHttp2 } from '../support/door.js';
+import {
+  gauge,
+  openEvents,
+  openHttp2,
+  openWebSocket,
+  send,
+  sendHttp2,
+  SERVICE_RESTART,
+} from '../support/door.js';
 import { call, until } from '../support/http.js';
 import { drain, PATIENT, undrain, useManySets } from '../support/many-sets.js';
 import { connectMcp } from '../support/mcp/client.js';
@@ -27,6 +36,14 @@ async function newSet(testContext, spec) {
   const set = await context.setFor(testContext);
   await set.create({ shards: SHARDS, ingress: BY_HEADER, ...PATIENT, ...spec });
   return set;
+}
+
+/** Waits until a third pod has its two shards, or their moves are postponed. */
+function untilScaledUp(set, pod) {
+  return until('the moves to be made or postponed', async () => {
+    const postponed = parseRanges((await set.status()).postponed ?? '', SHARDS);
+    return postponed.length + (await heldBy(pod)).length >= 2;
+  });
 }
 
 /** Gives each call the next of the pods' doors. */
@@ -133,23 +150,37 @@ describe('without transfer', () => {
     const { set, app, pods } = await startDoors(testContext, ['a', 'b'], { sessions: { idleSeconds: 1 } });
     const [a, b] = pods;
     const { headers, seen } = await login(a);
-    expect(await gauge(a, 'holds')).toBe(1);
     const { reader } = await openEvents(set.scope, b, headers);
     await until('the idle time to pass', async () => (await gauge(a, 'holds')) === 0);
     expect((await send(a, '/asset.css')).outcome).toBe('200');
     expect((await send(a, '/dead', headers)).outcome).toBe('404');
     expect(await gauge(a, 'holds')).toBe(0);
 
-    const { drained } = await beginDrain(a);
+    await beginDrain(a);
     await until('the idle shards to move', async () => (await heldBy(b)).length === SHARDS - 1);
     expect(await heldBy(a)).toEqual([Number(seen['shardset-shard'])]);
     const [stream] = app.callsTo('/events');
     expect(stream.closed).toBe(false);
 
+    // The idle time runs from the stream's end.
+    await set.editEverywhere({ sessions: { idleSeconds: 300 } });
     stream.response.end();
     await reader.ended;
+    expect(await gauge(a, 'holds')).toBe(1);
     expect((await send(b, '/', headers)).body.pod).toBe('a');
-    expect((await drained).body).toEqual({ drained: true });
+  });
+
+  test("a session ends at a leaving pod's deadline, in an ordered set too", async (testContext) => {
+    const spec = { routing: { ordered: true }, handoff: { timeoutSeconds: 2 } };
+    const { set, pods } = await startDoors(testContext, ['a', 'b'], spec);
+    const [a, b] = pods;
+    const { headers } = await login(a);
+    const { closed } = await openWebSocket(set.scope, b.ingressUrl, headers);
+    expect((await send(b, '/', headers)).body.pod).toBe('a');
+    expect((await drain(a)).body).toEqual({ drained: true });
+    expect(await closed).toBe(SERVICE_RESTART);
+    await until('the warning', () => a.sidecar.logs.some(({ msg }) => /a session was cut/.test(msg)));
+    expect((await send(a, '/', headers)).body.pod).toBe('b');
   });
 
   test('the official MCP packages: all connect, none is lost to scaling up, and a confirmation passes a drain', async (testContext) => {
@@ -170,11 +201,7 @@ describe('without transfer', () => {
     expect(new Set(sessions.map(({ pod }) => pod))).toEqual(new Set(['a', 'b']));
 
     pods.push(await add('c'));
-    await until('the moves to be made or postponed', async () =>
-      /^(Postponed|Balanced)$/.test(
-        (await set.status()).members.length === 3 && (await set.condition('Balanced')).reason,
-      ),
-    );
+    await untilScaledUp(set, pods[2]);
     for (const { count, pod } of sessions) expect(await count()).toEqual({ pod, count: 2 });
 
     const [a] = pods;
@@ -222,7 +249,7 @@ describe('without transfer', () => {
     });
 
     pods.push(await add('c'));
-    await until('the moves to be postponed', async () => (await set.status()).postponed);
+    await untilScaledUp(set, pods[2]);
     for (const [index, visit] of browsers.entries())
       for (const door of pods) expect((await visit(door, '/me')).body).toBe(`user${index}`);
     expect((await browsers[0](pods[2], '/logout')).cookie).toBe('connect.sid=');
