@@ -131,7 +131,11 @@ describe('the door', () => {
     const body = randomBytes(1024 * 1024);
     for (const door of [a, ...Array(8).fill(proxy)]) {
       const first = await login(door, { method: 'POST', body });
-      expect(first.body).toMatchObject({ pod: 'b', sha256: sha256(body) });
+      // This one has no declared length.
+      const streamed = await sendHttp2(openHttp2(set.scope, door), '/login', {}, body);
+      expect(unwrapId(streamed.headers['x-session'])?.key).toBe(streamed.body.headers['shardset-key']);
+      for (const each of [first, streamed])
+        expect(each.body).toMatchObject({ pod: 'b', sha256: sha256(body) });
     }
     for (const { headers } of old) expect((await send(proxy, '/', headers)).body.pod).toBe('a');
 
