@@ -85,6 +85,11 @@ export class SessionTable {
   }
 
   /** Those of one shard, or all. */
+  /** Those that have a session. */
+  get shards(): number[] {
+    return [...this.byShard.keys()];
+  }
+
   endAll(reason: SessionEnd, shard?: number): void {
     const entries = shard === undefined ? this.byHandle.values() : (this.byShard.get(shard) ?? []);
     for (const entry of [...entries]) this.end(entry, reason);

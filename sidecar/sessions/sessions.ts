@@ -42,6 +42,7 @@ export class Sessions {
   async run(signal: AbortSignal): Promise<void> {
     while (!signal.aborted) {
       this.table.expire(sessionLimits(this.options.cache.current?.spec), monotonicMs());
+      this.endOverdue();
       await sleep(SWEEP_MS, signal);
     }
     this.options.notifier.close();
@@ -69,6 +70,13 @@ export class Sessions {
       void this.tell({ ...call, id }, 'refused');
       throw error;
     }
+  }
+
+  /** A session that lasted until its shard is lost would leave the app no time to let go, or to give its state. */
+  private endOverdue(): void {
+    const { member } = this.options.membership;
+    for (const shard of this.table.shards)
+      if (monotonicMs() >= (member.workEndsAtMs(shard) ?? Infinity)) this.table.endAll('shard_lost', shard);
   }
 
   private open(id: string, { key, shard, epoch, isFromIngress, isAbandoned }: CompletedCall): string {
