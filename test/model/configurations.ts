@@ -72,6 +72,27 @@ export const CONFIGURATIONS = [
     sizes: { MEMBERS: 2, WRITES: 3, TERMS: 3 },
   },
   {
+    model: 'quiet',
+    name: 'a move that waits for long work',
+    sizes: { WRITES: 5 },
+    reaches: [
+      'moved_after_pause',
+      'moved_when_postponed',
+      'moved_when_taken_back',
+      'stayed_when_taken_back',
+      'cut_at_deadline',
+    ],
+    bugs: {
+      DEADLINE_FOR_BALANCING: 'work_is_kept',
+      DEADLINE_OUTLIVES_LEAVING: 'work_is_kept',
+      PAUSE_ENDS_IN_RELEASE: 'work_is_kept',
+      SHUT_SHARD_ADMITS: 'work_is_kept',
+      SHUT_SHARD_REOPENS: 'release_is_final',
+      RELEASE_FORGOTTEN: 'one_owner',
+      POSTPONED_COUNTS_AS_RELEASED: 'one_owner',
+    },
+  },
+  {
     ...witnessLists('mab'),
     reaches: ['acts_on_vouches', 'revoked_with_ended_witness'],
     bugs: {
