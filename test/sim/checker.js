@@ -10,7 +10,7 @@ export class Violation extends Error {
   }
 }
 
-function shardsIn(ranges = '') {
+export function shardsIn(ranges = '') {
   return [...ranges.matchAll(/(\d+)(?:-(\d+))?/g)].flatMap(([, first, last = first]) =>
     Array.from({ length: last - first + 1 }, (_, offset) => Number(first) + offset),
   );

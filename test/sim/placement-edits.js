@@ -46,7 +46,7 @@ export function drawConstraints(world) {
   };
 }
 
-function edit(world, change) {
+export function editSpec(world, change) {
   world.extraSpec = { ...world.extraSpec, ...change };
   if (world.set) world.applySet();
   return JSON.stringify(change);
@@ -54,20 +54,20 @@ function edit(world, change) {
 
 export const PLACEMENT_FAULTS = {
   drain(world, durationMs) {
-    const set = (drain) => edit(world, { maintenance: { ...world.extraSpec.maintenance, drain } });
+    const set = (drain) => editSpec(world, { maintenance: { ...world.extraSpec.maintenance, drain } });
     if (world.random.chance(0.5)) world.later(durationMs, () => set([]));
     return set([somePod(world)]);
   },
   'manual move': (world) =>
-    edit(world, {
+    editSpec(world, {
       maintenance: {
         ...world.extraSpec.maintenance,
         moves: [{ shard: someShard(world), pod: somePod(world) }],
       },
     }),
-  'edited placement': (world) => edit(world, { placement: drawPlacement(world) }),
+  'edited placement': (world) => editSpec(world, { placement: drawPlacement(world) }),
   'paused balancing'(world, durationMs) {
-    const set = (isPaused) => edit(Object.assign(world, { isPaused }), {});
+    const set = (isPaused) => editSpec(Object.assign(world, { isPaused }), {});
     world.later(durationMs, () => set(false));
     set(true);
   },
@@ -95,7 +95,7 @@ export const PLACEMENT_FAULTS = {
 export function liftConstraints(world) {
   for (const { metadata } of world.api.list('nodes'))
     world.cluster.nodes.edit(metadata.name, { unschedulable: false });
-  edit(world, { placement: {}, maintenance: undefined });
+  editSpec(world, { placement: {}, maintenance: undefined });
 }
 
 /** A constraint must be met or reported, and a report must have a cause. */

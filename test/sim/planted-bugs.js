@@ -3,14 +3,22 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { SDK_BUGS } from './sdk/planted-bugs.js';
 import { TRANSFER_BUGS } from './transfer/planted-bugs.js';
+import { WORK_BUGS } from './work/planted-bugs.js';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 
 /** Without this, the product's own check stops the bad write before the simulator can see it. */
 const NO_INVARIANTS = ['kube/run-store', 'checkWrite(range, result.next);', ''];
 
-/** The checkers' names for guarantees 1 to 4. */
-export const GUARANTEES = ['one owner', 'fence', 'no stale write', 'epochs rise', 'committed'];
+/** The checkers' names for guarantees 1 to 4, and 9. */
+export const GUARANTEES = [
+  'one owner',
+  'fence',
+  'no stale write',
+  'epochs rise',
+  'committed',
+  'no work is cut',
+];
 
 /**
  * Each is a list of edits to the built product, and the promise that CI's seeds of a scenario must find broken.
@@ -248,6 +256,7 @@ export const PLANTED_BUGS = {
   },
   ...SDK_BUGS,
   ...TRANSFER_BUGS,
+  ...WORK_BUGS,
 };
 
 /** Copies the build into `dir` with these edits made, and returns the copy. */

@@ -4,12 +4,14 @@ import { seedsOf } from './runner.js';
 import { SCENARIOS } from './scenarios.js';
 import * as sdk from './sdk/coverage.js';
 import * as transfer from './transfer/coverage.js';
+import * as work from './work/coverage.js';
 
 /** By scenario: CI runs the seeds from 1 to this. */
 export const SEED_COUNTS = {
   ...Object.fromEntries(SCENARIOS.map(({ play, seedCount }) => [play.name, seedCount])),
   sdk: sdk.SEED_COUNT,
   transfer: transfer.SEED_COUNT,
+  work: work.SEED_COUNT,
 };
 
 /** Those, and any later seed that a planted bug names. */

@@ -20,6 +20,7 @@ function describeStatus({
   witnessLists = [],
   rollCall = 'none',
   conditions,
+  postponed,
   transfers = [],
   starts = [],
 }) {
@@ -32,6 +33,7 @@ function describeStatus({
   return [
     `by ${leader.identity}, ${conditions[0].reason}, roll call ${rollCall}`,
     ...rows,
+    ...(postponed ? [`[${postponed}] postponed`] : []),
     ...transfers.map(({ from, shards }) => `[${shards}] on offer from ${from}`),
     ...starts.map(({ result, shards }) => `[${shards}] started: ${result}`),
     `witnesses ${lists.join(' ')}`,
@@ -109,8 +111,13 @@ export class World {
       selector: { matchLabels: { app: 'sim' } },
       failover: this.failover,
       handoff: { timeoutSeconds: 3 },
-      rebalance: { intervalSeconds: 2, maxMoves: '50%', paused: this.isPaused ?? false },
       ...this.extraSpec,
+      rebalance: {
+        intervalSeconds: 2,
+        maxMoves: '50%',
+        paused: this.isPaused ?? false,
+        ...this.extraSpec.rebalance,
+      },
     });
     this.api.put('shardsets', { metadata: { ...SET, ...metadata, annotations }, spec, status });
   }

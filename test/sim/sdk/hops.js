@@ -3,8 +3,8 @@ import { BodyStream, headerValue } from '../product.js';
 import { Connection, cutUntilMs, socketError } from './http.js';
 
 function streamOf(message) {
-  const body = new BodyStream({ resume: () => undefined, cancel: () => message.destroy() });
-  message.on('data', (chunk) => body.push(chunk)).on('end', () => body.end());
+  const body = new BodyStream({ resume: () => message.resume(), cancel: () => message.destroy() });
+  message.on('data', (chunk) => body.push(chunk) || message.pause()).on('end', () => body.end());
   message.on('close', () => body.fail('the answer broke off'));
   return body;
 }

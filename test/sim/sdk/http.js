@@ -56,6 +56,8 @@ class Response extends EventEmitter {
   writableLength = 0;
   /** Whether a body with no length goes in chunks, as in Node. */
   addsChunks = false;
+  /** The client has stopped reading. */
+  writableNeedDrain = false;
   #head;
   #pipe;
 
@@ -91,7 +93,7 @@ class Response extends EventEmitter {
     packet.head ??= this.#head;
     this.#head = undefined;
     if (data.length > 0) packet.chunks.push(Buffer.from(data, encoding));
-    return true;
+    return !this.writableNeedDrain;
   }
 
   end(data = '', encoding) {
@@ -257,8 +259,21 @@ export class Connection {
     if (head) this.#answer = new Incoming(head, () => this.destroy(socketError('ECONNRESET')));
     this.#answer?.receive(chunks, isLast);
     if (head) this.onAnswer(this.#answer, isLast ? chunks : undefined);
+    else if (this.#answer?.isPaused()) this.#holdServerBack();
     // The reader gets what came before the reset.
     if (error) setImmediate(() => this.#isOver || this.#fail(error));
+  }
+
+  /** As if the packet that has just come had filled the sockets' buffers. */
+  #holdServerBack() {
+    const response = this.#response;
+    if (response.writableNeedDrain) return;
+    response.writableNeedDrain = true;
+    const drain = () => {
+      response.writableNeedDrain = false;
+      response.emit('drain');
+    };
+    this.#answer.once('resume', () => this.server.after(0, drain));
   }
 
   #fail(error) {

@@ -70,7 +70,7 @@ export class MemoryApp extends HttpApp {
 
   #route(shard, request, response) {
     const { method, url, headers } = request;
-    if (url !== `${STATE_PATH}/${shard}`) return void this.#count(shard, request, response);
+    if (url !== `${STATE_PATH}/${shard}`) return void this.handle(shard, request, response);
 
     const { world } = this;
     const grant = { app: this, shard, epoch: Number(headers['shardset-epoch']) };
@@ -163,7 +163,7 @@ export class MemoryApp extends HttpApp {
   }
 
   /** Returns the new state. */
-  #act(shard, epoch, line) {
+  act(shard, epoch, line) {
     const { states } = this.world;
     // Where no DELETE comes, an app must forget by itself.
     const isKept = this.pod.movesState || this.#epochs.get(shard) === epoch;
@@ -176,14 +176,15 @@ export class MemoryApp extends HttpApp {
     return after;
   }
 
-  async #count(shard, request, response) {
+  /** Any request but those for the state. */
+  async handle(shard, request, response) {
     const id = await readText(request);
     if (id === undefined) return;
     this.world.calls.handled(id, shard);
     const { epoch } = parseToken(request.headers['shardset-token']);
     if (request.url === '/add-in-two-steps' && !(await this.#firstStep(shard, epoch, id)))
       return void response.writeHead(503).end();
-    const state = this.#act(shard, epoch, `add ${id}`);
+    const state = this.act(shard, epoch, `add ${id}`);
     await this.#work();
     this.world.calls.finished(id);
     const count = `${state.match(/^add /gm).length}`;
@@ -193,7 +194,7 @@ export class MemoryApp extends HttpApp {
   /** It does not notice a caller that leaves. Resolves to false if the state that it began on is gone. */
   async #firstStep(shard, epoch, id) {
     const version = this.#versions.get(shard);
-    this.#act(shard, epoch, `begin ${id}`);
+    this.act(shard, epoch, `begin ${id}`);
     await sleep(this.world.random.between(0, MAX_BETWEEN_STEPS_MS));
     return (
       this.#versions.get(shard) === version && this.#epochs.get(shard) === epoch && !this.#reading.has(shard)
@@ -220,7 +221,7 @@ export class MemoryApp extends HttpApp {
       for (const grant of event.releasing) this.#hear('releasing', grant);
     } else if (type === 'acquired') {
       this.#held.set(shard, epoch);
-      this.#act(shard, epoch, `acquired ${epoch}`);
+      this.act(shard, epoch, `acquired ${epoch}`);
     } else if (type === 'lost') this.#held.delete(shard);
     else if (type === 'releasing') void this.#flush(event);
   }
@@ -230,7 +231,7 @@ export class MemoryApp extends HttpApp {
     const deadlineMs = performance.now() + timeoutMs;
     await this.#work();
     if (this.#held.get(shard) !== epoch || performance.now() >= deadlineMs) return;
-    this.#act(shard, epoch, `flushed ${epoch}`);
+    this.act(shard, epoch, `flushed ${epoch}`);
     const path = `/v1/shards/${shard}/released`;
     await this.open({ method: 'POST', path, body: JSON.stringify({ epoch }) }).catch(() => undefined);
   }

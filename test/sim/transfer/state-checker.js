@@ -16,6 +16,8 @@ export class StateChecker {
   #lostAtEpoch = new Map();
   /** By result: the losses that no Event has told of. */
   #untold = new Map();
+  /** The shards whose next start may be cold all the same. */
+  #excused = new Set();
 
   /** `mustBeWarm` if nothing can excuse the loss of state. */
   constructor({ fail, note, mustBeWarm }) {
@@ -32,6 +34,10 @@ export class StateChecker {
         'late DELETE',
         `${app.name} is told to forget shard ${shard} of ${epoch}, after it acted under ${start.epoch}`,
       );
+  }
+
+  excuse(shard) {
+    this.#excused.add(shard);
   }
 
   gaveNothing(app, shard) {
@@ -121,7 +127,8 @@ export class StateChecker {
       ?.some((app) => app !== latest.app && app.pod === latest.app.pod);
     if (state === '' && !hasRestarted && !(this.#lostAtEpoch.get(shard) > latest.epoch))
       this.fail('loss is told', `${who} with no state and no cold start, but ${last}`);
-    if (state === '' && this.mustBeWarm) this.fail('warm', `${who} with no state, but ${last}`);
+    const isExcused = this.#excused.delete(shard);
+    if (state === '' && this.mustBeWarm && !isExcused) this.fail('warm', `${who} with no state, but ${last}`);
     this.note(state === '' ? 'cold start' : 'warm start');
   }
 
