@@ -36,10 +36,15 @@ interface Entry {
   timer?: NodeJS.Timeout;
 }
 
+/** No app can name it, since the ids of an app's holds have no space. */
+const prolongingId = (shard: number): string => `shard ${shard}`;
+
 /** Work that goes on outside any call, and that its shard's move waits for. */
 export class Holds {
   private readonly byId = new Map<string, Entry>();
   private readonly byShard = new Map<number, Set<Entry>>();
+  /** The shards that `prolong` keeps. They are bounded by the set, and take no room from the app's holds. */
+  private readonly prolonged = new Set<number>();
 
   constructor(private readonly options: HoldsOptions) {}
 
@@ -55,7 +60,8 @@ export class Holds {
     // A pause that is over may be followed by the release, or by the shard's going back into service.
     while (monotonicMs() < waitUntilMs && member.mustWait(shard, monotonicMs(), 'hold', key))
       await membership.untilShardChanges(shard, waitUntilMs - monotonicMs());
-    if (this.size >= MAX_HOLDS) throw new Problem('overloaded', `${MAX_HOLDS} holds are open`);
+    if (this.size - this.prolonged.size >= MAX_HOLDS)
+      throw new Problem('overloaded', `${MAX_HOLDS} holds are open`);
     const hold = member.hold(shard, monotonicMs(), 'hold', key);
     if (!hold) throw new Problem('not_owner', `this pod takes no new work for shard ${shard}`);
     const id = randomBytes(16).toString('base64url');
@@ -82,8 +88,7 @@ export class Holds {
 
   /** Keeps all of a shard's keys in service for that long from now. Call it while one of its calls is in flight. */
   prolong(shard: number, forMs: number): void {
-    // No app can name this one, since the id of its own holds has no space.
-    const id = `shard ${shard}`;
+    const id = prolongingId(shard);
     const entry = this.byId.get(id);
     if (entry) {
       entry.untilMs = monotonicMs() + forMs;
@@ -92,7 +97,9 @@ export class Holds {
     const { member } = this.options.membership;
     if (monotonicMs() >= (member.workEndsAtMs(shard) ?? Infinity)) return;
     const hold = member.hold(shard, monotonicMs(), 'session', EVERY_KEY);
-    if (hold) this.add(id, shard, hold, forMs, false);
+    if (!hold) return;
+    this.add(id, shard, hold, forMs, false);
+    this.prolonged.add(shard);
   }
 
   onClosing(shard: number): void {
@@ -144,6 +151,7 @@ export class Holds {
     const { id, shard, hold, timer } = entry;
     clearTimeout(timer);
     this.byId.delete(id);
+    if (id === prolongingId(shard)) this.prolonged.delete(shard);
     const others = this.byShard.get(shard);
     if (others?.delete(entry) && others.size === 0) this.byShard.delete(shard);
     metrics.holdsEnded.inc({ reason });

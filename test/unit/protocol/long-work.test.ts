@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { explainShard } from '../../../cli/inspect/rules/explain-shard.js';
+import { EVERY_KEY } from '../../../core/member/work.js';
 import { formatLink } from '../../../core/routing/chain.js';
 import { World } from './world.js';
 
@@ -217,6 +218,16 @@ test('a shard that has paused admits only what the work in it needs', () => {
     ofLowerShard: true,
     ofHigherShard: false,
   });
+});
+
+test('a shard whose sessions were used lately makes no call wait, to the last', () => {
+  const { world, begin, takes, leave } = alone();
+  begin(7, EVERY_KEY, 'session');
+  leave();
+  for (let ms = 0; ms < 26_000; ms += 50) {
+    expect(takes(7, 'any')).toBe(true);
+    world.run(50);
+  }
 });
 
 describe('a leaving pod', () => {
