@@ -48,6 +48,8 @@ export const MARK_COMMIT_TIMEOUT_MS = 10_000;
 export const MAX_SESSIONS = 10_000;
 export const MAX_SESSION_ID_BYTES = 256;
 export const MAX_HOLDS = 10_000;
+/** Past this many, the SDK's slow handlers share one hold for each shard. */
+export const MAX_HANDLER_HOLDS = 1000;
 export const DEFAULT_HOLD_SECONDS = 60;
 export const MAX_HOLD_SECONDS = 86_400;
 export const STRATEGY_TIMEOUT_MS = 1000;

@@ -44,7 +44,7 @@ export class DurableServer<State, Message, Reply> implements ShardServer {
     const response = new Promise<string>((resolve) =>
       this.backlog.add(() => resolve(scope.runInAsyncScope(reply))),
     );
-    const call = gone ? response : shard.within(this.timeoutMs, response);
+    const call = gone ? response : shard.within(this.timeoutMs, response, { key });
     const leave = this.running.add(context);
     const end = (error?: unknown): void => {
       if (error instanceof Abandoned) shard.hosting.onError(error);

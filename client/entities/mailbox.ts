@@ -205,7 +205,8 @@ export class Mailbox<State, Message, Reply> implements Resident {
       else handling = this.handleMessage(next, context);
       // Abandoning a write would end the claim, and with it the last changes of the shard's other entities.
       const givesWay = next?.kind === 'alarm' ? (): boolean => !this.activation?.isSaving : undefined;
-      const json = await shard.within(type.timeoutMs, handling, { givesWay });
+      const hasQueued = (): boolean => this.queue.hasAsk;
+      const json = await shard.within(type.timeoutMs, handling, { givesWay, key: this.key, hasQueued });
       next?.resolve(json);
     } catch (error) {
       context.end();

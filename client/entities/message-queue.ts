@@ -71,6 +71,10 @@ export class MessageQueue<Message> {
     return this.items.some(({ kind }) => kind !== 'tell');
   }
 
+  get hasAsk(): boolean {
+    return this.items.some(({ kind }) => kind === 'ask');
+  }
+
   addMessage(queued: QueuedMessage<Message>, isBusy: boolean): void {
     const { callers } = queued.envelope;
     const { running } = this.entity;

@@ -6,7 +6,7 @@ import type { GrantHandlers } from '../grant-handlers.js';
 import type { SidecarHttp } from '../http.js';
 import type { ShardWatcher } from '../shard-watcher.js';
 import { HeldShard } from './held-shard.js';
-import { RenewedHold } from './renewed-hold.js';
+import { briefly, RenewedHold } from './renewed-hold.js';
 
 /** How long the first hold waits for the stream of events to name any shard. */
 const ATTACH_WAIT_MS = 1000;
@@ -63,7 +63,7 @@ export class HeldWork {
     const hold = await RenewedHold.take(this.http, key);
     const shard = await this.shardOf(hold);
     if (!shard?.isOpen) {
-      await hold.end();
+      await briefly(hold.end());
       throw new ShardSetError('not_owner', `this process takes no new work for shard ${hold.shard}`);
     }
     // A shard handler's own link counts only once the app is asked to let go, which is after its holds have ended.
@@ -75,7 +75,7 @@ export class HeldWork {
         return await context.run(() => work(hold.signal));
       } finally {
         context.end();
-        await hold.end();
+        await briefly(hold.end());
         shard.remove(hold);
       }
     };

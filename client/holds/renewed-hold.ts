@@ -1,4 +1,5 @@
 import { setMaxListeners } from 'node:events';
+import { ABORTED } from '../../runtime/cancel.js';
 import { outsideCalls } from '../../runtime/outside-calls.js';
 import { sleep } from '../../runtime/waiting.js';
 import { ShardSetError } from '../error.js';
@@ -11,7 +12,6 @@ const RENEW_EVERY_MS = 10_000;
 const RETRY_EVERY_MS = 1000;
 /** Twice the longest that the sidecar takes to say whether a shard that has paused will stay. */
 const SILENCE_MS = 8000;
-/** Nobody waits longer than this for the sidecar to hear of a hold's end. */
 const END_WAIT_MS = 250;
 
 interface Terms {
@@ -26,6 +26,13 @@ async function post(http: SidecarHttp, request: Omit<Request, 'method'>, fields?
   const body = JSON.stringify({ ...fields, lifetimeSeconds: LIFETIME_MS / 1000 });
   const call = { ...request, method: 'POST', body, silenceMs: SILENCE_MS };
   return (await paced(() => http.call(call, true), 'new')).json<Terms>();
+}
+
+/** Waits for a hold's end, but not for a sidecar that is slow or frozen. */
+export async function briefly(ending: Promise<void>): Promise<void> {
+  const ended = new AbortController();
+  void ending.then(() => ended.abort(ABORTED));
+  await sleep(END_WAIT_MS, ended.signal);
 }
 
 /** One hold at the sidecar, which renews itself until it is ended or lost. */
@@ -87,11 +94,8 @@ export class RenewedHold {
   async end(): Promise<void> {
     this.hasEnded = true;
     this.clearTimers();
-    const answered = new AbortController();
     const call = { method: 'DELETE', path: this.path, isBrief: true, silenceMs: SILENCE_MS };
-    const onOver = (): void => answered.abort(null);
-    void paced(() => this.http.call(call).then(onOver, onOver));
-    await sleep(END_WAIT_MS, answered.signal);
+    await paced(() => this.http.call(call).catch(() => undefined));
   }
 
   private get isActive(): boolean {

@@ -22,6 +22,16 @@ export class Abandoned extends ShardSetError {
 
 type Abandon = (why: string) => void;
 
+interface WorkTerms {
+  isStopping?: boolean;
+  /** For work that the next owner can do as well: whether it can be abandoned just now. */
+  givesWay?: () => boolean;
+  /** The key to hold, if the work turns out to be slow. */
+  key?: string;
+  /** Whether messages for that key are waiting for their turn. */
+  hasQueued?: () => boolean;
+}
+
 function abandonAll(hooks: Abandon[], why: string): void {
   void forEachPaced(hooks, (abandon) => abandon(why));
 }
@@ -84,23 +94,23 @@ export class HostedShard {
     return message;
   }
 
-  /**
-   * Rejects with `Abandoned` at the timeout, and sooner if the work would hold up a handoff or outlive a loss. `givesWay` is
-   * for work that the next owner can do as well, and says whether it can be abandoned just now.
-   */
+  /** Rejects with `Abandoned` at the timeout, and sooner if the work would hold up a handoff or outlive a loss. */
   within<T>(
     timeoutMs: number,
     work: Promise<T>,
-    { isStopping = false, givesWay }: { isStopping?: boolean; givesWay?: () => boolean } = {},
+    { isStopping = false, givesWay, key, hasQueued }: WorkTerms = {},
   ): Promise<T> {
+    const { slowHandlers } = this.hosting;
+    const run = key === undefined ? undefined : slowHandlers.begin(this.handlers, key);
     return new Promise((resolve, reject) => {
-      const end = (): void => {
+      const end = (): Promise<void> | undefined => {
         clearTimeout(timer);
         clearInterval(watch);
         leave();
+        return run && slowHandlers.end(run, hasQueued);
       };
       const abandon = (why: string): void => {
-        end();
+        void end();
         reject(new Abandoned(why));
       };
       const limitMs = Math.min(timeoutMs, this.timeLeftMs());
@@ -112,11 +122,11 @@ export class HostedShard {
       const leave = (isStopping ? this.stopping : this.running).add(abandon);
       work.then(
         (result) => {
-          end();
-          resolve(result);
+          const unholding = end();
+          resolve(unholding ? unholding.then(() => result) : result);
         },
         (error: Error) => {
-          end();
+          void end();
           reject(error);
         },
       );

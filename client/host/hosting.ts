@@ -1,4 +1,5 @@
 import { retry } from '../../runtime/retry.js';
+import { SlowHandlers } from '../holds/slow-handlers.js';
 import type { SidecarHttp } from '../http.js';
 import type { ShardWatcher } from '../shard-watcher.js';
 import type { MovingStates } from '../transfer/moving-states.js';
@@ -13,6 +14,7 @@ export class Hosting {
   readonly owners: OwnerMap;
   readonly layouts: Layouts;
   readonly calls: CallCounter;
+  readonly slowHandlers: SlowHandlers;
 
   constructor(
     readonly http: SidecarHttp,
@@ -23,6 +25,7 @@ export class Hosting {
     this.owners = new OwnerMap(http);
     this.layouts = new Layouts(http, this.owners, onError);
     this.calls = new CallCounter(http, this.owners);
+    this.slowHandlers = new SlowHandlers(http);
   }
 
   /**

@@ -3,7 +3,7 @@ import { Entities, EntityError, ShardSetError } from '../../client/index.js';
 import { FencedStore } from '../../client/postgres/index.js';
 import { formatAlarms } from '../../core/alarms/alarms.js';
 import { SHARD_SETS } from '../../kube/resources.js';
-import { EntityPods, gate, never } from '../support/entity-pods.js';
+import { EntityPods, gate, holdNoHandlers, never } from '../support/entity-pods.js';
 import { until } from '../support/http.js';
 import { useManySets } from '../support/many-sets.js';
 import { sql, startPostgres } from '../support/postgres.js';
@@ -243,7 +243,8 @@ describe.each(['a store', 'no store'])('with %s', (kind) => {
     expect(await rowsOf(type)).toEqual([]);
   });
 
-  test('hung alarms hold up neither another one nor a handoff', async () => {
+  test('hung alarms hold up neither another one nor a shard that has shut', async () => {
+    holdNoHandlers(a.client);
     const [type, fired] = [define(), gate()];
     let hung = 0;
     const hanging = running((_entity, pod) => {

@@ -1,6 +1,7 @@
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { DurableShards, ShardSetClient } from '../../client/index.js';
 import { FencedStore } from '../../client/postgres/index.js';
+import { holdNoHandlers } from '../support/entity-pods.js';
 import { startEmbedded } from '../support/embedded.js';
 import { call, until } from '../support/http.js';
 import { drain, undrain } from '../support/many-sets.js';
@@ -117,6 +118,7 @@ test('rows and payloads follow a handoff, which a waiting call neither holds up 
 describe('while a call holds up a handoff, an ask with no chain', () => {
   /** Resolves once the shard is closed. */
   async function holdUp(timeoutSeconds) {
+    holdNoHandlers(a.tallies);
     await set.editEverywhere({ handoff: { timeoutSeconds } });
     const key = await openKeyOn(a, 'held');
     const held = codeOf(a.tallies.ask(key, 'hold'));

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { Entities } from '../../client/index.js';
-import { EntityPods, gate, never, outcomeOf } from '../support/entity-pods.js';
+import { EntityPods, gate, holdNoHandlers, never, outcomeOf } from '../support/entity-pods.js';
 import { call, metric, serverSentEvents, until } from '../support/http.js';
 import { useManySets } from '../support/many-sets.js';
 
@@ -158,6 +158,7 @@ test('a handler that never settles costs only its own key, in a handoff and when
     stop: ({ key }, reason) => void (stops[key] ??= reason),
   });
   await type.a.ask('healthy', 1);
+  holdNoHandlers(small.a.client);
   const stuck = outcomeOf(
     type.a.ask(
       'stuck',
@@ -243,6 +244,7 @@ describe('with two clients in one app', () => {
     const [cart, profile] = [pods.define(), pods.define({}, (pod) => pods.newClient(pod))];
     const [[key], started, proceed] = [await pods.keysOn(a, 1), gate(), gate()];
     await profile.a.ask(key, 41);
+    holdNoHandlers(a.client);
     const reply = cart.a.ask(
       key,
       pods.running(async () => {

@@ -5,7 +5,7 @@ import { DurableShards, EntityError } from '../../client/index.js';
 import { FencedStore } from '../../client/postgres/index.js';
 import { shardOf } from '../../core/keys/hash.js';
 import { SHARD_SETS } from '../../kube/resources.js';
-import { EntityPods, gate, never, outcomeOf } from '../support/entity-pods.js';
+import { EntityPods, gate, holdNoHandlers, never, outcomeOf } from '../support/entity-pods.js';
 import { until } from '../support/http.js';
 import { useManySets } from '../support/many-sets.js';
 import { sql, startFailoverPair, startPostgres } from '../support/postgres.js';
@@ -362,6 +362,9 @@ describe('a durable shard', () => {
   test('asks an entity and its own shard during a drain', async () => {
     const [{ run }, type, [key]] = [defineDurable(pods), pods.define({ store }), await pods.keysOn(a, 1)];
     const [started, proceed] = [gate(), gate()];
+    // Once the shard is open, a call skips the sidecar, which then shuts the shard at once.
+    await run(key, () => 0);
+    holdNoHandlers(a.client);
     const reply = run(key, async () => {
       started.open();
       await proceed;

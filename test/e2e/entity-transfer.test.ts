@@ -6,7 +6,7 @@ import { Hono } from 'hono';
 import { afterEach, beforeAll, describe, expect, test, vi } from 'vitest';
 import { richCodec } from '../../client/codec/index.js';
 import { Entities, EntityError } from '../../client/index.js';
-import { EntityPods, gate, never, outcomeOf } from '../support/entity-pods.js';
+import { EntityPods, gate, holdNoHandlers, never, outcomeOf } from '../support/entity-pods.js';
 import { call, until } from '../support/http.js';
 import { useManySets } from '../support/many-sets.js';
 
@@ -130,6 +130,7 @@ describe('a hook that never returns holds back no other entity, and its own move
   });
 
   test('a stop hook, a start hook or a handler', async () => {
+    holdNoHandlers(owner.client);
     const [from, reached] = [owner, [gate(), gate(), gate()]];
     const hangs = (index) => (entity) => {
       if (from !== owner || entity.key !== 'k0') return false;
@@ -170,6 +171,7 @@ describe('a hook that never returns holds back no other entity, and its own move
   });
 
   test('unless there is no copy of that, which is then reported', async () => {
+    holdNoHandlers(owner.client);
     const [type, reached] = [pods.define({ rollback: false }), gate()];
     await Promise.all(KEYS.map((key) => type.a.ask(key, 1)));
     const hung = outcomeOf(

@@ -1,5 +1,6 @@
+import { onTestFinished } from 'vitest';
 import { Entities, ShardSetClient } from '../../client/index.js';
-import { call, until } from './http.js';
+import { call, metric, until } from './http.js';
 
 /** A promise that the test resolves with `open()`. */
 export function gate() {
@@ -12,6 +13,15 @@ export const never = () => new Promise(() => undefined);
 
 /** The reply, or the code of the error. */
 export const outcomeOf = (asking) => asking.catch((error) => error.code ?? error.name);
+
+/**
+ * For a test of a handler that its shard shuts upon, as one does that began just before the move. However slow the machine,
+ * the client holds no handler's key until the test ends.
+ */
+export function holdNoHandlers({ hosting: { slowHandlers } }) {
+  slowHandlers.noHoldsUntilMs = Infinity;
+  onTestFinished(() => void (slowHandlers.noHoldsUntilMs = -Infinity));
+}
 
 let types = 0;
 
@@ -94,10 +104,16 @@ export class EntityPods {
     return [...byShard.values()];
   }
 
-  /** Resolves once the pod's shards admit no ordinary call. `drained` resolves when they have left. */
+  /** Resolves once each of the pod's shards has shut, or stays for its long work. `drained` resolves when they have left. */
   async beginDrain(pod) {
     const drained = pod.client.drain();
-    await until('the drain to begin', async () => (await pod.heldShards()).length === 0);
+    await until('the drain to begin', async () => {
+      const { members } = await pod.client.assignments();
+      const isDraining = members.some((row) => row.pod === pod.name && row.state === 'Draining');
+      const inService = (await pod.heldShards()).length;
+      if (inService === 0) return true;
+      return isDraining && inService <= (await metric(pod.peerUrl, 'shardset_sidecar_busy_shards'));
+    });
     return { drained };
   }
 
