@@ -4,6 +4,7 @@ import { CallContext } from '../call-context.js';
 import { ShardSetError } from '../error.js';
 import type { GrantHandlers } from '../grant-handlers.js';
 import type { SidecarHttp } from '../http.js';
+import { paced } from '../pace.js';
 import type { ShardWatcher } from '../shard-watcher.js';
 import { HeldShard } from './held-shard.js';
 import { briefly, RenewedHold } from './renewed-hold.js';
@@ -102,6 +103,8 @@ export class HeldWork {
 
   private async shardOf({ shard, epoch }: RenewedHold): Promise<HeldShard | undefined> {
     const isKnown = (): boolean => this.shards.get(shard)?.handlers.epoch === epoch;
+    // In a burst of holds, the event's work may stand behind thousands of them.
+    if (!isKnown()) await paced(() => undefined, 'new');
     return (await this.granted.waitFor(isKnown, GRANT_WAIT_MS)) ? this.shards.get(shard) : undefined;
   }
 }

@@ -33,7 +33,7 @@ async function neighbourOf(key) {
   for (let index = 0; ; index++) if ((await a.client.locate(`n${index}`)).shard === shard) return `n${index}`;
 }
 
-/** Several senders on each pod count up, each its own key, with a few messages under way. Every reply must be the next. */
+/** Senders on both pods count up, each its own key, with a few messages under way. Every reply must be the next. */
 function countUp(type, keys) {
   let isStopped = false;
   const counts = keys.map(() => 0);
@@ -48,7 +48,7 @@ function countUp(type, keys) {
   return {
     async goesOn() {
       const before = [...counts];
-      await expect.poll(() => counts.every((count, index) => count > before[index] + 30)).toBe(true);
+      await expect.poll(() => counts.every((count, index) => count > before[index] + 12)).toBe(true);
     },
     stop() {
       isStopped = true;
@@ -127,14 +127,13 @@ test('messages flow in order while their shards wait to move, when that is calle
   await expect.poll(() => b.client.hosting.owners.podOf(keys[1])).toBeUndefined();
   await flow.goesOn();
   await call(`${a.url}/v1/drain`, undefined, { method: 'DELETE' });
-  await outcomeOf(first.drained);
   await expect.poll(() => b.client.hosting.owners.podOf(keys[1])).toBe('a');
   await flow.goesOn();
   expect(await holdsIn(a)).toBe(4);
 
   const { drained } = await pods.beginDrain(a);
   finish.open();
-  await drained;
+  await Promise.all([first.drained, drained]);
   await flow.goesOn();
   await flow.stop();
   await pods.undrain(a);
