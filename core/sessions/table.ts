@@ -84,12 +84,12 @@ export class SessionTable {
     this.onEnd(entry, reason);
   }
 
-  /** Those of one shard, or all. */
   /** Those that have a session. */
   get shards(): number[] {
     return [...this.byShard.keys()];
   }
 
+  /** Those of one shard, or all. */
   endAll(reason: SessionEnd, shard?: number): void {
     const entries = shard === undefined ? this.byHandle.values() : (this.byShard.get(shard) ?? []);
     for (const entry of [...entries]) this.end(entry, reason);
