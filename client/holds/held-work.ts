@@ -4,7 +4,7 @@ import { CallContext } from '../call-context.js';
 import { ShardSetError } from '../error.js';
 import type { GrantHandlers } from '../grant-handlers.js';
 import type { SidecarHttp } from '../http.js';
-import { paced } from '../pace.js';
+import { awaitPaced } from '../pace.js';
 import type { ShardWatcher } from '../shard-watcher.js';
 import { HeldShard } from './held-shard.js';
 import { briefly, RenewedHold } from './renewed-hold.js';
@@ -13,6 +13,7 @@ import { briefly, RenewedHold } from './renewed-hold.js';
 const ATTACH_WAIT_MS = 1000;
 /** A hold can overtake the event that announces its shard. */
 const GRANT_WAIT_MS = 2000;
+const MAX_GRANT_WAIT_MS = 20_000;
 
 /** `signal` fires when the hold is lost, with a `hold_ended` error that says why. */
 export type HoldWork<Result> = (signal: AbortSignal) => Result | Promise<Result>;
@@ -42,6 +43,7 @@ class HeldRun extends CallContext {
 export class HeldWork {
   private readonly shards = new Map<number, HeldShard>();
   private readonly granted = new ConditionVariable();
+  private grantCount = 0;
   private attaching: Promise<unknown> | undefined;
   private isClosed = false;
 
@@ -60,7 +62,7 @@ export class HeldWork {
     if (this.isClosed) throw new ShardSetError('not_owner', 'the client is closed');
     // The sidecar ends a hold with its app only if that was attached when it took the hold.
     this.attaching ??= this.attach();
-    await this.attaching;
+    await awaitPaced(this.attaching);
     const hold = await RenewedHold.take(this.http, key);
     const shard = await this.shardOf(hold);
     if (!shard?.isOpen) {
@@ -96,6 +98,7 @@ export class HeldWork {
   private async serve(handlers: GrantHandlers): Promise<void> {
     const shard = new HeldShard(handlers);
     this.shards.set(handlers.shard, shard);
+    this.grantCount++;
     this.granted.notifyAll();
     await shard.serve();
     if (this.shards.get(handlers.shard) === shard) this.shards.delete(handlers.shard);
@@ -103,8 +106,13 @@ export class HeldWork {
 
   private async shardOf({ shard, epoch }: RenewedHold): Promise<HeldShard | undefined> {
     const isKnown = (): boolean => this.shards.get(shard)?.handlers.epoch === epoch;
-    // In a burst of holds, the event's work may stand behind thousands of them.
-    if (!isKnown()) await paced(() => undefined, 'new');
-    return (await this.granted.waitFor(isKnown, GRANT_WAIT_MS)) ? this.shards.get(shard) : undefined;
+    const giveUpAtMs = performance.now() + MAX_GRANT_WAIT_MS;
+    let grantCount: number;
+    // Among thousands of holds, the work of the events is slow. So the wait lasts while that goes on.
+    do {
+      grantCount = this.grantCount;
+      if (await this.granted.waitFor(isKnown, GRANT_WAIT_MS)) return this.shards.get(shard);
+    } while (grantCount !== this.grantCount && performance.now() < giveUpAtMs);
+    return undefined;
   }
 }

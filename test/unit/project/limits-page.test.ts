@@ -75,6 +75,7 @@ const ROWS = {
   'unfinished items': [limits.MAX_UNFINISHED_ITEMS],
   'message to an entity': [limits.MAX_HELD_BODY_BYTES],
   'messages waiting': [limits.MAX_MAILBOX_MESSAGES, limits.MAX_MESSAGE_WAIT_MS / 1000],
+  'holds for slow handlers': [limits.MAX_HANDLER_HOLDS],
   'unsent messages': [limits.MAX_UNSENT_MESSAGES],
   'alarms of an entity': [limits.MAX_ALARMS, limits.MAX_ALARM_BYTES, limits.MAX_ALARM_NAME_BYTES],
   'pause before a failed': [limits.MAX_ALARM_RETRY_MS / 1000],
