@@ -50,6 +50,11 @@ export class MemoryApp extends HttpApp {
     return undefined;
   }
 
+  /** Whether the shard's grant began in this process. */
+  knows() {
+    return true;
+  }
+
   serve(request, response) {
     this.#requests++;
     response.on('close', () => this.#requests--);
@@ -219,7 +224,7 @@ export class MemoryApp extends HttpApp {
     if (type === 'snapshot') {
       for (const grant of [...event.shards, ...event.releasing]) this.#hear('acquired', grant);
       for (const grant of event.releasing) this.#hear('releasing', grant);
-    } else if (type === 'acquired') {
+    } else if (type === 'acquired' && this.knows(shard)) {
       this.#held.set(shard, epoch);
       this.act(shard, epoch, `acquired ${epoch}`);
     } else if (type === 'lost') this.#held.delete(shard);

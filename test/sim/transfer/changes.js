@@ -1,6 +1,7 @@
 // What befalls a set whose state moves. As in ../faults.js, each takes the world and a duration.
 import { FAULTS } from '../faults.js';
 import { PLANNED_CHANGES as SDK_CHANGES, SDK_FAULTS } from '../sdk/changes.js';
+import { OPEN_PORT_FAULTS } from './hangs.js';
 
 const from = (faults, ...kinds) => Object.fromEntries(kinds.map((kind) => [kind, faults[kind]]));
 
@@ -33,6 +34,7 @@ export const TRANSFER_FAULTS = {
     'expired watches',
   ),
   ...from(FAULTS, 'leader crash'),
+  ...OPEN_PORT_FAULTS,
   'a write by an operator of 0.1.0'({ api, set }) {
     if (set.status)
       api.put('shardsets', { ...set, status: { ...set.status, transfers: undefined, starts: undefined } });

@@ -21,5 +21,7 @@ export const EVENTS = [
     'older records arrive',
     'drain after a cold start',
     'sidecar of 0.1.0',
+    'frozen app found',
+    'call refused by a new process',
   ],
 ];

@@ -9,6 +9,16 @@ export const TRANSFER_BUGS = {
     ['core/operator/transfers', ' || starts[shard] !== undefined', ''],
     ['sidecar/transfer/starter', 'this.clients.get(source.id)?.finish(start, result);', ';'],
   ),
+  'a probe that overrules a silent app': inTransfer('hung app', [
+    'core/member/app-link',
+    "this.isSilent ? 'unhealthy' : this.probed",
+    'this.probed',
+  ]),
+  "a new process that goes on with the last one's grants": inTransfer('recovery', [
+    'core/member/member',
+    'this.holdings.onAppRestarted(this.handoffMs, nowMs);',
+    '',
+  ]),
   'a call before the PUT': inTransfer('start', [
     'sidecar/transfer/starter',
     'await appState.write(start, transfer, state, cancel);',

@@ -2,9 +2,10 @@
 import { grantsIn, Violation } from '../checker.js';
 import { untilCalm } from '../scenarios.js';
 import { LOOK_EVERY_MS, until, untilServed } from '../sdk/waiting.js';
-import { MAX_BYTES, MemoryApp } from './app.js';
+import { MAX_BYTES } from './app.js';
 import { CallChecker } from './call-checker.js';
 import { PLANNED_CHANGES, TRANSFER_FAULTS } from './changes.js';
+import { OPEN_PORT_FAULTS, SupervisedApp } from './hangs.js';
 import { drawMix } from './mix.js';
 import { TransferSidecar } from './sidecar.js';
 import { StateChecker } from './state-checker.js';
@@ -60,7 +61,7 @@ function setUp(world) {
   hearEvents(world);
   if (isPrompt) world.times = new TimeChecker({ fail, now, timeoutMs: mix.handoffMs });
   world.traffic = new Traffic(world);
-  world.containers = { App: MemoryApp, Sidecar: TransferSidecar };
+  world.containers = { App: SupervisedApp, Sidecar: TransferSidecar };
   world.handlersFailUntilMs = 0;
 
   // With 12, a pod has more shards than it releases at a time.
@@ -189,6 +190,8 @@ export async function play(world) {
   await untilServed(world, holds);
   world.onMove = undefined;
   world.onColdStart = undefined;
+  // Amid other changes, a shard that such a fault has stranded would soon move anyway.
+  if (world.mix.hasFaults) change(world, world.random.pick(Object.keys(OPEN_PORT_FAULTS)));
   await untilCalm(world);
   await untilServed(world, holds);
   await countOnEveryShard(world);

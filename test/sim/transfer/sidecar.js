@@ -42,6 +42,13 @@ export class TransferSidecar extends RoutingSidecar {
     member.transfers.report = () => ({ fields: {}, unlisted: new Set() });
   }
 
+  /** The kernel accepts a TCP probe for a frozen app. */
+  probe() {
+    const { app, probesPassUntilMs = 0 } = this.pod;
+    if (app.alive && this.world.nowMs < probesPassUntilMs) this.assembly.onProbe('ok');
+    else super.probe();
+  }
+
   onAcquired({ shard, epoch }) {
     const { world } = this;
     world.trace?.(`${this.name} serves shard ${shard} at ${epoch}`);

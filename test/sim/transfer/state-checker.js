@@ -90,8 +90,8 @@ export class StateChecker {
     const start = this.#starts.get(keyOf(grant));
     if (start?.epoch !== epoch || !start.isComplete)
       return this.fail('start', `${who} before its PUT or DELETE is complete`);
-    // It has restarted between two probes, and no sidecar can know.
-    if (start.app !== app) return;
+    // It has restarted between two probes, and no sidecar can know unless it says so.
+    if (start.app !== app && !app.saysStarted) return;
     this.#keep(grant);
     if (latest.epoch === epoch) {
       if (before !== latest.text)
@@ -121,10 +121,10 @@ export class StateChecker {
     const torn = [...state.matchAll(/^begin (.*)/gm)].find(([, id]) => !state.includes(`add ${id}\n`));
     if (torn) this.fail('whole calls', `${who} on a state with only the first step of ${torn[1]}`);
     if (latest.text === '') return;
-    // An app that has restarted between two probes has nothing, and no sidecar can know.
+    // An app that has restarted between two probes has nothing, and no sidecar can know unless it says so.
     const hasRestarted = this.#gaveNothing
       .get(shard)
-      ?.some((app) => app !== latest.app && app.pod === latest.app.pod);
+      ?.some((app) => !app.saysStarted && app !== latest.app && app.pod === latest.app.pod);
     if (state === '' && !hasRestarted && !(this.#lostAtEpoch.get(shard) > latest.epoch))
       this.fail('loss is told', `${who} with no state and no cold start, but ${last}`);
     const isExcused = this.#excused.delete(shard);
