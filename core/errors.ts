@@ -41,6 +41,7 @@ export const ERRORS = {
   too_many_ranges: { status: 422, class: 'permanent', title: 'The call would pass a cap on ranges' },
   run_sealed: { status: 409, class: 'permanent', title: 'The run takes no more ranges' },
   ranges_overlap: { status: 409, class: 'permanent', title: 'The range overlaps another of the run' },
+  action_failed: { status: 500, class: 'permanent', title: 'The dev cluster did not finish the action' },
   range_corrupt: { status: 500, class: 'permanent', title: 'The range breaks its format or an invariant' },
 } as const satisfies Record<string, { status: number; class: ErrorClass; title: string }>;
 

@@ -1,6 +1,8 @@
 import { Problem } from './errors.js';
 
 export const MAX_SHARDS = 65_536;
+/** The most pods that `shardset dev` starts with, or scales to. */
+export const MAX_DEV_PODS = 20;
 export const MAX_KEY_BYTES = 4096;
 /** A machine is part of a key in the mark store, which takes 1,978 bytes in all. */
 export const MAX_MACHINE_BYTES = 1024;

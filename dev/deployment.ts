@@ -1,33 +1,52 @@
 import { randomUUID } from 'node:crypto';
+import { messageOf, Problem } from '../core/errors.js';
 import type { Labels, OwnerReference, Pod } from '../core/kube/objects.js';
 import { DEPLOYMENT_REVISION_ANNOTATION, TEMPLATE_HASH_LABEL } from '../core/operator/revisions.js';
 import { Informer } from '../kube/informer.js';
 import { PODS, REPLICA_SETS } from '../kube/resources.js';
 import { sleep, pollUntil } from '../runtime/waiting.js';
 import { createLogger } from '../runtime/log.js';
-import { DevPod, freePodPorts, POD_SPEC, type DevNode, type PodPorts, type PodTemplate } from './pod.js';
+import {
+  DevPod,
+  freePodPorts,
+  graceSecondsFor,
+  POD_SPEC,
+  type DevNode,
+  type PodPorts,
+  type PodTemplate,
+} from './pod.js';
 import { doorPort, requireFree } from './ports.js';
 import { RESTART_DELAY_MS } from './processes.js';
 
 export const MAX_PODS = 26;
 const PORTS_PER_POD = 10;
 const READY_TIMEOUT_MS = 60_000;
+const MAX_QUEUED_CHANGES = 16;
+
+interface Revision {
+  hash: string;
+  /** Makes a pod belong to the revision's ReplicaSet. */
+  podOwners: OwnerReference[];
+}
 
 function controlledBy(kind: string, name: string, uid = ''): OwnerReference[] {
   return [{ apiVersion: 'apps/v1', kind, name, uid, controller: true }];
 }
 
-/** Stands in for the Deployment controller: adds, removes, replaces and rolls pods. */
+/** Stands in for the Deployment controller: adds, removes, replaces, scales and rolls pods. */
 export class DevDeployment {
   /** By slot. A slot fixes a pod's letter on the map and its ports. */
   readonly slots = new Map<number, DevPod | undefined>();
   /** Why the latest change failed. */
   fault: string | undefined;
   private readonly uid = randomUUID();
-  /** Makes a new pod belong to the newest ReplicaSet. */
-  private podOwners: OwnerReference[] = [];
-  private revision = 0;
+  /** What new pods are made from. */
+  private revision: Revision = { hash: '', podOwners: [] };
+  private revisionsCreated = 0;
   private podsCreated = 0;
+  private timesScaled = 0;
+  /** The scalings and rollouts that have not ended. Each follows the one before it. */
+  private readonly queue: Promise<unknown>[] = [];
 
   constructor(
     private readonly node: DevNode,
@@ -77,14 +96,16 @@ export class DevDeployment {
 
   async newRevision(): Promise<void> {
     const { namespace, name } = this.node.set;
+    const number = ++this.revisionsCreated;
     const metadata = {
       namespace,
-      name: `${name}-r${++this.revision}`,
-      annotations: { [DEPLOYMENT_REVISION_ANNOTATION]: `${this.revision}` },
+      name: `${name}-r${number}`,
+      annotations: { [DEPLOYMENT_REVISION_ANNOTATION]: `${number}` },
       ownerReferences: controlledBy('Deployment', name, this.uid),
     };
     const replicaSet = await this.node.client.save(REPLICA_SETS, { metadata });
-    this.podOwners = controlledBy('ReplicaSet', metadata.name, replicaSet.metadata.uid);
+    const podOwners = controlledBy('ReplicaSet', metadata.name, replicaSet.metadata.uid);
+    this.revision = { hash: `r${number}`, podOwners };
   }
 
   async add(): Promise<DevPod> {
@@ -97,11 +118,12 @@ export class DevDeployment {
       const metadata = {
         namespace,
         name: `${name}-${this.podsCreated++}`,
-        labels: { [TEMPLATE_HASH_LABEL]: `r${this.revision}`, ...this.labels },
-        ownerReferences: this.podOwners,
+        labels: { [TEMPLATE_HASH_LABEL]: this.revision.hash, ...this.labels },
+        ownerReferences: this.revision.podOwners,
       };
       const ports = await this.portsFor(slot);
-      const object = await this.node.client.save(PODS, { metadata, spec: POD_SPEC });
+      const spec = { ...POD_SPEC, terminationGracePeriodSeconds: graceSecondsFor(this.node.spec()) };
+      const object = await this.node.client.save(PODS, { metadata, spec });
       const pod = new DevPod(object, ports, this.template, this.node);
       this.slots.set(slot, pod);
       return pod;
@@ -115,24 +137,64 @@ export class DevDeployment {
     return pod.terminate().finally(() => this.freeSlot(pod));
   }
 
+  /** Replaces the pod after a while, unless a scaling has set the number of pods by then. */
   async kill(pod: DevPod): Promise<void> {
+    const { timesScaled } = this;
     await pod.kill().finally(() => this.freeSlot(pod));
     await sleep(RESTART_DELAY_MS, this.node.signal);
-    if (!this.node.signal.aborted) await this.add();
+    if (!this.node.signal.aborted && this.timesScaled === timesScaled) await this.add();
   }
 
-  /** One pod at a time: a new one is Ready before an old one goes. */
-  async roll(): Promise<void> {
-    const old = this.running;
-    await this.newRevision();
-    for (const pod of old) {
-      if (pod.ending) continue;
-      const successor = await this.add();
-      if (!(await pollUntil(() => successor.ready, READY_TIMEOUT_MS, this.node.signal))) {
-        throw new Error(`the rollout stopped: ${successor.name} did not become Ready`);
+  /** Pods that are not Ready go first, and then those with the last letters. */
+  scale(count: number): Promise<void> {
+    return this.inTurn(async () => {
+      this.timesScaled++;
+      const pods = this.running.sort((a, b) => Number(b.ready) - Number(a.ready));
+      for (let present = pods.length; present < count; present++) await this.add();
+      await Promise.all(pods.slice(count).map((pod) => this.remove(pod)));
+    });
+  }
+
+  /** One pod at a time: a new one is Ready before an old one goes. If a new one fails, the old ones stay. */
+  roll(): Promise<void> {
+    return this.inTurn(async () => {
+      const old = this.running;
+      let lastGood = this.revision;
+      await this.newRevision();
+      try {
+        for (const pod of old) {
+          if (pod.ending) continue;
+          await this.addSuccessor();
+          lastGood = this.revision;
+          if (!pod.ending) await this.remove(pod);
+        }
+      } catch (error) {
+        // A pod added later must not mix in a revision that never ran, which would pause balancing.
+        this.revision = lastGood;
+        throw new Error(`the rollout stopped: ${messageOf(error)}`, { cause: error });
       }
-      if (!pod.ending) await this.remove(pod);
-    }
+    });
+  }
+
+  /** Resolves once the new pod is Ready. One that fails is removed again. */
+  private async addSuccessor(): Promise<void> {
+    const pod = await this.add();
+    const isDecided = (): boolean => pod.ready || pod.ending || pod.failureSince(0) !== undefined;
+    await pollUntil(isDecided, READY_TIMEOUT_MS, this.node.signal);
+    if (pod.ending) throw new Error(`${pod.name} was removed before it was Ready`);
+    if (pod.ready) return;
+    const reason =
+      pod.failureSince(0) ?? `gave up waiting for ${pod.awaited}. Its output is in ${pod.appLog}`;
+    await pod.kill().finally(() => this.freeSlot(pod));
+    throw new Error(reason);
+  }
+
+  private inTurn(change: () => Promise<void>): Promise<void> {
+    if (this.queue.length >= MAX_QUEUED_CHANGES)
+      throw new Problem('overloaded', `${MAX_QUEUED_CHANGES} scalings and rollouts have yet to end`);
+    const done = (this.queue.at(-1) ?? Promise.resolve()).then(change).finally(() => void this.queue.shift());
+    this.queue.push(done.catch(() => undefined));
+    return done;
   }
 
   private freeSlot(pod: DevPod): void {

@@ -1,6 +1,6 @@
 import { execFile } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
-import { chownSync, cpSync, statSync, writeFileSync } from 'node:fs';
+import { chownSync, cpSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
@@ -31,13 +31,14 @@ function isOpenToAll(dir: string): boolean {
 /** A real PostgreSQL on a free loopback port, whose data ends with the supervisor. */
 export class DevPostgres {
   private server: Supervised | undefined;
+  private pidFile = '';
 
   private constructor(
     readonly url: string,
     private readonly supervisor: Supervisor,
   ) {}
 
-  /** Picks the address at once, so that apps can be started while the database is. */
+  /** Picks the address at once, so that the pods' environment is known while the database starts. */
   static async plan(supervisor: Supervisor): Promise<DevPostgres> {
     const password = randomBytes(12).toString('hex');
     return new DevPostgres(
@@ -47,7 +48,14 @@ export class DevPostgres {
   }
 
   get isReady(): boolean {
-    return this.server?.logTail.includes('ready to accept connections') === true;
+    if (this.server?.pid === undefined) return false;
+    try {
+      // This is how pg_ctl waits: the file has the server's process id in line 1, and its state in line 8.
+      const lines = readFileSync(this.pidFile, 'utf8').split('\n');
+      return lines[0] === `${this.server.pid}` && lines[7]?.trim() === 'ready';
+    } catch {
+      return false; // It has not written the file yet.
+    }
   }
 
   async start(): Promise<void> {
@@ -91,6 +99,7 @@ export class DevPostgres {
       port,
       ...settings.flatMap((each) => ['-c', each]),
     ];
+    this.pidFile = join(data, 'postmaster.pid');
     // SIGTERM would wait for every client to leave.
     this.server = this.supervisor.start({ name: 'postgres', command, stopSignal: 'SIGINT', options });
   }

@@ -26,5 +26,6 @@ export function renderCluster(
     ...mapLines(view, slots, colour),
     '',
     ...tableLines(['POD', 'SHARDS', 'REV', 'STATE', 'SIDECAR', ...(hasDoors ? ['FRONT DOOR'] : [])], rows),
+    ...view.postponed.explanations,
   ];
 }

@@ -1,7 +1,7 @@
 import { sleep } from '../runtime/waiting.js';
+import { printable } from '../ui/rules/text.js';
 import type { Action } from '../ui/state.js';
 import type { DevCluster } from './cluster.js';
-import { controlsFor } from './controls.js';
 import type { DevDeployment } from './deployment.js';
 import { renderCluster } from './screen.js';
 
@@ -12,9 +12,11 @@ const ENTER_SCREEN = '\x1b[?1049h\x1b[?25l';
 const LEAVE_SCREEN = '\x1b[?25h\x1b[?1049l';
 
 function hints(cluster: DevCluster, deployment: DevDeployment | undefined, runsCounter: boolean): string[] {
-  if (!deployment) return [`Waiting for ${cluster.supervisor.awaited ?? 'the start'}...`];
+  const { awaited = 'the start', logDir } = cluster.supervisor;
+  const logs = `Logs: ${logDir}`;
+  if (!deployment) return [`Waiting for ${awaited}...`, logs];
   const pod = deployment.running.find(({ ready }) => ready);
-  if (!pod) return [];
+  if (!pod) return [logs];
   return [
     ...(cluster.hasDoors ? [`Front door: ${cluster.ingressUrl}`] : []),
     `Live page: ${cluster.pageUrl}`,
@@ -22,15 +24,16 @@ function hints(cluster: DevCluster, deployment: DevDeployment | undefined, runsC
     `  curl -N '${pod.url}/v1/events?observe=true'`,
     ...(runsCounter ? [`  curl -X POST ${pod.appUrl}/counters/alice`] : []),
     `  npx shardset status --kubeconfig ${cluster.plane?.description.kubeconfig}`,
-    `  tail -f ${cluster.supervisor.dir}/*.log`,
+    logs,
+    `  tail -f ${logDir}/*.log`,
   ];
 }
 
 /** With no map to show them in, each notice goes to stderr when it appears. */
-export async function printWaitNotices(cluster: DevCluster, stop: AbortSignal): Promise<void> {
+export async function printNotices(cluster: DevCluster, stop: AbortSignal): Promise<void> {
   let shown: string[] = [];
   while (!stop.aborted) {
-    const notices = cluster.waitNotices;
+    const { notices } = cluster;
     for (const notice of notices) if (!shown.includes(notice)) process.stderr.write(`${notice}\n`);
     shown = notices;
     await sleep(FRAME_MS, stop);
@@ -61,7 +64,7 @@ export async function runTerminal(
       quit ||= key === 'q' || key === '\x03';
       const deployment = live();
       const action = ACTION_KEYS[key];
-      if (deployment && action) controlsFor(deployment).act(action, undefined);
+      if (deployment && action) deployment.attempt(cluster.controls?.act({ action }) ?? Promise.resolve());
     }
   });
 
@@ -74,9 +77,9 @@ export async function runTerminal(
         ...renderCluster(cluster, colour),
         '',
         ...hints(cluster, live(), runsCounter),
-        ...cluster.waitNotices,
+        ...cluster.notices,
         '',
-        ...(fault === undefined ? [] : [`error: ${fault}`]),
+        ...(fault === undefined ? [] : `error: ${fault}`.split('\n').map(printable)),
         KEYS,
       ];
       const frame = stdout.isTTY ? `\x1b[H${lines.join('\x1b[K\n')}\x1b[J` : `${lines.join('\n')}\n\n`;

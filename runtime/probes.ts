@@ -81,11 +81,16 @@ export async function probeTcp(host: string, port: number): Promise<ProbeResult>
 }
 
 /** On a connection of its own each time, as a kubelet does it. Any status below 400 passes. */
-export async function probeHttp(host: string, port: number, path: string): Promise<ProbeResult> {
+export async function probeHttp(
+  host: string,
+  port: number,
+  path: string,
+  get = getHttp1,
+): Promise<ProbeResult> {
   const socket = await dial(host, port, PROBE_TIMEOUT_MS);
   if (typeof socket === 'string') return socket === 'refused' ? socket : 'failed';
   const timer = setTimeout(() => socket.destroy(), PROBE_TIMEOUT_MS);
-  const response = await getHttp1(socket, hostPort(host, port), path);
+  const response = await get(socket, hostPort(host, port), path);
   clearTimeout(timer);
   socket.destroy();
   return response?.passed ? 'ok' : 'failed';

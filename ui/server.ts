@@ -1,9 +1,10 @@
 import { readFileSync } from 'node:fs';
 import type { ServerResponse } from 'node:http';
-import { Type } from '@sinclair/typebox';
+import { Type, type Static } from '@sinclair/typebox';
 import type { FastifyInstance, FastifyRequest } from 'fastify';
 import { Problem } from '../core/errors.js';
-import { viewOf } from './rules/set-view.js';
+import { MAX_DEV_PODS } from '../core/limits.js';
+import { shortened, viewOf } from './rules/set-view.js';
 import type { KubeObject } from '../core/kube/objects.js';
 import { Choice } from '../core/resource/schema-parts.js';
 import { validated } from '../core/data/validate.js';
@@ -14,7 +15,7 @@ import { sleep } from '../runtime/waiting.js';
 import { monotonicMs } from '../runtime/clock.js';
 import { createServer, listen } from '../runtime/http.js';
 import { createLogger } from '../runtime/log.js';
-import { ACTIONS, type Action, type PageEvent, type PageState } from './state.js';
+import { ACTIONS, type PageEvent, type PageState } from './state.js';
 
 const MAX_VIEWERS = 32;
 const MAX_EVENTS = 30;
@@ -26,14 +27,24 @@ const FILES = {
   '/style.css': ['../../ui/page/style.css', 'text/css'],
   '/page.js': ['page/page.js', 'text/javascript'],
 } as const;
-const ActionBody = Type.Object({ action: Choice(ACTIONS), pod: Type.Optional(Type.String()) });
+const ActionRequest = Type.Object(
+  {
+    action: Choice(ACTIONS),
+    pod: Type.Optional(Type.String()),
+    pods: Type.Optional(Type.Integer({ minimum: 1, maximum: MAX_DEV_PODS })),
+    waitSeconds: Type.Optional(Type.Integer({ minimum: 1, maximum: 86_400 })),
+  },
+  // A script that misspells waitSeconds must not go on as if it had waited.
+  { additionalProperties: false },
+);
+export type ActionRequest = Static<typeof ActionRequest>;
 
 type KubeEvent = KubeObject & { type?: string; message?: string; lastTimestamp?: string };
 
 export interface PageControls {
   pods(): NonNullable<PageState['pods']>;
   trouble(): string | undefined;
-  act(action: Action, pod: string | undefined): void;
+  act(request: ActionRequest): Promise<object>;
 }
 
 /** Other sites can make a browser call loopback, by a form or by a name that they point at it. */
@@ -93,11 +104,7 @@ export class LivePage {
       this.push();
     });
     if (!controls) return;
-    server.post('/actions', (request) => {
-      const { action, pod } = validated(ActionBody, request.body, 'body');
-      controls.act(action, pod);
-      return {};
-    });
+    server.post('/actions', ({ body }) => controls.act(validated(ActionRequest, body, 'body')));
   }
 
   /** Returns the page's URL. */
@@ -136,8 +143,7 @@ export class LivePage {
     const { set, controls } = this;
     const view = set.current && viewOf(set.name, set.current);
     const moves = (view?.moves ?? []).map(({ at, from, shards, explanation }): PageEvent => {
-      const listed = shards.length > 40 ? `${shards.slice(0, shards.lastIndexOf(',', 40))},…` : shards;
-      return { at, isWarning: false, message: `${from} gave up ${listed}: ${explanation}.` };
+      return { at, isWarning: false, message: `${from} gave up ${shortened(shards)}: ${explanation}.` };
     });
     const posted = this.events
       .all()

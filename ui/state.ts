@@ -1,6 +1,6 @@
 import type { SetView } from './rules/set-view.js';
 
-export const ACTIONS = ['add', 'roll', 'delete', 'kill', 'freeze'] as const;
+export const ACTIONS = ['add', 'roll', 'delete', 'kill', 'freeze', 'scale'] as const;
 export type Action = (typeof ACTIONS)[number];
 
 export interface PageEvent {
@@ -14,6 +14,7 @@ export interface PagePod {
   frozen: boolean;
   /** Only while the set has spec.ingress. */
   ingressUrl: string | undefined;
+  appLog: string;
 }
 
 /** All that the page shows. The server sends it whole at each change. */

@@ -7,6 +7,8 @@ export const STATUS_FORMAT_VERSION = 1;
 export const MAX_WITNESSES = 5;
 /** Kubernetes' default for `terminationGracePeriodSeconds`. */
 export const DEFAULT_GRACE_SECONDS = 30;
+/** What a grace period should allow after the handoff and the door's drain: the app's own exit, and the sidecar's last writes. */
+export const EXIT_SECONDS = 15;
 
 /** A healthy member has no state. */
 export const MEMBER_STATES = {

@@ -84,10 +84,11 @@ export class Collection {
     return this.update(ref, mergePatch(this.get(ref), patch) as Stored, statusOnly);
   }
 
-  delete(ref: ObjectRef, { preconditions = {}, gracePeriodSeconds = 30 }: DeleteOptions): Stored {
+  delete(ref: ObjectRef, { preconditions = {}, gracePeriodSeconds: asked }: DeleteOptions): Stored {
     const stored = this.get(ref);
     this.checkPreconditions(stored, preconditions);
     const { spec, status } = stored as Pod;
+    const gracePeriodSeconds = asked ?? spec?.terminationGracePeriodSeconds ?? 30;
     const needsKubelet =
       this.resource === PODS && spec?.nodeName && !/^(Succeeded|Failed)$/.test(status?.phase ?? '');
     if (!needsKubelet || gracePeriodSeconds === 0) {

@@ -74,6 +74,19 @@ test('the map is coloured by pod, and the buttons add, freeze, kill and roll pod
   expect(await page.locator('#starts').innerText()).toBe("256 started warm, with its last owner's state.");
 });
 
+test('a move that long work postpones is marked on the map, and explained', async () => {
+  const { cluster: small } = await startDev(scope, ['--no-database', '--pods=1', '--shards=2']);
+  const [{ url }] = small.pods;
+  for (const key of 'abcdefgh')
+    expect((await call(`${url}/v1/holds`, { key, lifetimeSeconds: 300 })).status).toBeLessThan(300);
+  const { page, press } = await open(small.ui.url);
+  await press('Add a pod');
+  await expect.poll(() => page.locator('#counts').innerText()).toContain('0 moving · 1 postponed');
+  expect(await page.locator('.cell.postponed').getAttribute('title')).toContain('its move is postponed');
+  expect(await page.locator('#postponed').innerText()).toMatch(/counter-0 will give up shard [01] when/);
+  expect(await page.locator('.pod').first().innerText()).toContain(small.pods[0].appLog);
+});
+
 test("shardset ui has no buttons, shows the cluster's text as text, and says when it is out of date", async () => {
   const ui = scope.spawn([...SHARDSET, 'ui', '--port=0'], { KUBECONFIG: cluster.kubeconfig });
   await expect.poll(() => ui.stdout).toContain('http');

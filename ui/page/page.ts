@@ -57,25 +57,36 @@ function button(label: string, action: Action, pod?: string): HTMLElement {
   return created;
 }
 
-function showMap({ map: { step, cells }, members, starts }: SetView): void {
+function showMap({ map: { step, cells }, members, starts, postponed }: SetView): void {
   const map = byId('map');
   map.style.setProperty('--columns', `${cells.length > 128 ? 64 : 32}`);
   if (map.children.length !== cells.length) map.replaceChildren(...cells.map(() => element('div', 'cell')));
-  cells.forEach(({ member, releasing, state: carried }, index) => {
+  cells.forEach(({ member, releasing, postponed: isPostponed, state: carried }, index) => {
     const cell = map.children[index] as HTMLElement;
     const { pod = '', state } = members[member] ?? {};
     if (cell.dataset.pod !== undefined && cell.dataset.pod !== pod) cell.classList.add('moved');
     cell.onanimationend = (): void => cell.classList.remove('moved');
     cell.dataset.pod = pod;
-    cell.title = `Shard ${index * step}: ${pod || 'no owner'}${releasing ? ', releasing' : ''}${carried ? `, ${STATE_WORDS[carried]}` : ''}`;
+    const facts = [
+      pod || 'no owner',
+      releasing && 'releasing',
+      isPostponed && 'its move is postponed',
+      carried && STATE_WORDS[carried],
+    ];
+    cell.title = `Shard ${index * step}: ${facts.filter(Boolean).join(', ')}`;
     cell.dataset.state = carried ?? '';
     cell.style.setProperty('--pod', pod && colourOf(pod));
     cell.classList.toggle('releasing', releasing);
+    cell.classList.toggle('postponed', isPostponed);
     cell.classList.toggle('silent', state === 'Silent');
   });
   const scale = step === 1 ? 'A square per shard' : `A square for one shard in ${step}`;
   byId('legend').textContent =
-    `${scale}. Striped: being handed over. Faded: its owner is silent. Empty: no owner.${starts ? STATE_LEGEND : ''}`;
+    `${scale}. Striped: being handed over. Dashed: its move is postponed. Faded: its owner is silent. Empty: no owner.${starts ? STATE_LEGEND : ''}`;
+  show(
+    'postponed',
+    postponed.explanations.map((explanation) => element('li', '', explanation)),
+  );
   show(
     'starts',
     (starts ?? []).map(({ count, explanation }) => element('li', '', `${count} started ${explanation}.`)),
@@ -101,6 +112,7 @@ function podCard(name: string, member: MemberView | undefined, dev: PagePod | un
   if (dev?.ingressUrl) card.append(element('div', 'detail', `front door ${dev.ingressUrl}`));
   if (dev)
     card.append(
+      element('div', 'detail', `log ${dev.appLog}`),
       button('Delete', 'delete', name),
       button('Kill', 'kill', name),
       button(dev.frozen ? 'Thaw' : 'Freeze', 'freeze', name),
@@ -152,8 +164,9 @@ function render({ view, trouble, events, pods }: PageState): void {
   if (!view) return;
   document.title = `ShardSet ${view.name}`;
   byId('name').textContent = document.title;
+  const postponed = view.postponed.count > 0 ? ` · ${view.postponed.count} postponed` : '';
   byId('counts').textContent =
-    `${view.counts.assigned} of ${view.shards} assigned · ${view.counts.moving} moving`;
+    `${view.counts.assigned} of ${view.shards} assigned · ${view.counts.moving} moving${postponed}`;
   showMap(view);
 }
 

@@ -1,10 +1,11 @@
-import type { Assignments } from '../../core/resource/assignments.js';
+import type { AssignedMember, Assignments } from '../../core/resource/assignments.js';
 import { MOVE_REASONS, shardsOf, type Move, type MoveReason } from '../../core/resource/moves.js';
 import { formatRanges } from '../../core/resource/ranges.js';
 import type { Condition, Status } from '../../core/resource/status.js';
 import { explainStart, ORDINARY_STARTS, unpackStarts } from '../../core/resource/transfers.js';
 
 const MAX_CELLS = 1024;
+const MAX_LISTED_LENGTH = 40;
 
 export interface MemberView {
   pod: string;
@@ -15,6 +16,8 @@ export interface MemberView {
   /** As ranges. */
   shards: string;
   releasing: string;
+  /** Those of its shards that are to move once their long work has ended. */
+  postponed: string;
 }
 
 /** A ShardSet as people are shown it. */
@@ -23,6 +26,8 @@ export interface SetView {
   shards: number;
   hash: string;
   counts: Status['counts'];
+  /** How many shards are to move once their long work has ended, and a sentence for each pod that has any. */
+  postponed: { count: number; explanations: string[] };
   leader: string | undefined;
   conditions: Condition[];
   members: MemberView[];
@@ -36,6 +41,7 @@ export interface SetView {
 export interface Cell {
   member: number;
   releasing: boolean;
+  postponed: boolean;
   /** With `handoff.transfer`: its state is on its way, has arrived, or was lost. */
   state?: 'moving' | 'warm' | 'lost';
 }
@@ -44,9 +50,22 @@ export function explainMove({ reason }: Move): string {
   return Object.hasOwn(MOVE_REASONS, reason) ? MOVE_REASONS[reason as MoveReason] : reason;
 }
 
+/** Cuts a list of ranges to what a sentence can hold. */
+export function shortened(ranges: string): string {
+  return ranges.length > MAX_LISTED_LENGTH
+    ? `${ranges.slice(0, ranges.lastIndexOf(',', MAX_LISTED_LENGTH))},…`
+    : ranges;
+}
+
+function explainPostponed(pod: string, shards: readonly number[]): string | undefined {
+  if (shards.length === 0) return undefined;
+  const listed = `${shards.length === 1 ? 'shard' : 'shards'} ${shortened(formatRanges(shards))}`;
+  return `Postponed: ${pod} will give up ${listed} when the long work there, such as a stream, a hold or a session, has ended.`;
+}
+
 export function viewOf(
   name: string,
-  { spec, status, members, owners, transfers }: Assignments,
+  { spec, status, members, owners, transfers, postponed }: Assignments,
   maxCells = MAX_CELLS,
 ): SetView {
   const step = Math.ceil(spec.shards / maxCells);
@@ -63,14 +82,21 @@ export function viewOf(
     return {
       member: owner ? (indexes.get(owner) ?? -1) : -1,
       releasing: owner?.releasing.has(cell * step) ?? false,
+      postponed: postponed.has(cell * step),
       ...(spec.handoff.transfer && { state: stateOf(cell * step) }),
     };
   });
+  const postponedOf = (grants: AssignedMember['grants']): number[] =>
+    [...postponed].filter((shard) => grants.has(shard));
   return {
     name,
     shards: spec.shards,
     hash: spec.hash,
     counts: status?.counts ?? { assigned: 0, unassigned: spec.shards, moving: 0, members: 0 },
+    postponed: {
+      count: postponed.size,
+      explanations: members.flatMap(({ pod, grants }) => explainPostponed(pod, postponedOf(grants)) ?? []),
+    },
     leader: status?.leader.identity,
     conditions: status?.conditions ?? [],
     members: members.map(({ pod, address, revision, state = 'Active', grants, releasing }) => ({
@@ -81,6 +107,7 @@ export function viewOf(
       count: grants.size,
       shards: formatRanges(grants.keys()),
       releasing: formatRanges(releasing),
+      postponed: formatRanges(postponedOf(grants)),
     })),
     moves: (status?.moves ?? []).map((move) => ({ ...move, explanation: explainMove(move) })),
     ...(spec.handoff.transfer && {

@@ -16,11 +16,12 @@ export function letterOf(slot: number, releasing: boolean, colour: boolean): str
   return colour ? `\x1b[${COLOURS[slot % COLOURS.length]}m${letter}\x1b[0m` : letter;
 }
 
-export function headline({ name, shards, counts, conditions }: SetView): string {
+export function headline({ name, shards, counts, postponed, conditions }: SetView): string {
   const ready = conditions.find(({ type }) => type === 'Ready');
   if (!ready) return `ShardSet ${name}: waiting for its first status from the operator`;
   const verdict = ready.status === 'True' ? 'Ready' : printable(ready.reason);
-  return `ShardSet ${name}: ${counts.assigned}/${shards} assigned, ${counts.moving} moving, ${verdict}`;
+  const waiting = postponed.count > 0 ? ` ${postponed.count} postponed,` : '';
+  return `ShardSet ${name}: ${counts.assigned}/${shards} assigned, ${counts.moving} moving,${waiting} ${verdict}`;
 }
 
 /** `slots` gives each member's letter, by its index. */
@@ -59,16 +60,18 @@ export function statusLines(view: SetView, colour: boolean): string[] {
     state,
     address,
   ]);
+  // The view's own sentences say more than the condition does: which shards, and where.
   const faults = view.conditions
-    .filter(({ status }) => status !== 'True')
-    .map(({ reason, message }) => printable(`${reason}: ${message}`));
+    .filter(({ status, reason }) => status !== 'True' && reason !== 'Postponed')
+    .map(({ reason, message }) => `${reason}: ${message}`);
+  const notes = [...new Set(faults), ...view.postponed.explanations].map(printable);
   return [
     headline(view),
     '',
     ...mapLines(view, [...view.members.keys()], colour),
     '',
     ...tableLines(['POD', 'SHARDS', 'REVISION', 'STATE', 'ADDRESS'], rows),
-    ...(faults.length > 0 ? ['', ...new Set(faults)] : []),
+    ...(notes.length > 0 ? ['', ...notes] : []),
   ];
 }
 

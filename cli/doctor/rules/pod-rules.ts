@@ -3,7 +3,7 @@ import { EVICTABLE_VOLUMES_ANNOTATION } from '../../inject/rules/annotations.js'
 import { DATA_VOLUME, hookOnHostNetwork, PRESTOP_PATH, SIDECAR_NAME } from '../../inject/rules/sidecar.js';
 import { nameSome } from '../../../core/kube/names.js';
 import { DEFAULT_DRAIN_SECONDS } from '../../../core/resource/ingress-spec.js';
-import { DEFAULT_GRACE_SECONDS } from '../../../core/resource/status.js';
+import { DEFAULT_GRACE_SECONDS, EXIT_SECONDS } from '../../../core/resource/status.js';
 import { isValid } from '../../../core/data/validate.js';
 import { isProxyOnly, portsOf, sidecarFlag, sidecarOf } from './containers.js';
 import type { Context } from './context.js';
@@ -11,8 +11,6 @@ import type { PodFinding } from './finding.js';
 import { hasOwnSidecar, patchTemplate, sidecarPatch } from './mends.js';
 import type { ObservedContainer, ObservedTemplate } from './objects.js';
 
-/** For the app's own exit, and the sidecar's last writes. */
-const EXIT_SECONDS = 15;
 const SAFE_TO_EVICT = 'cluster-autoscaler.kubernetes.io/safe-to-evict';
 const UID_RANGE = 'openshift.io/sa.scc.uid-range';
 const WithTimeout = Type.Object({ handoff: Type.Object({ timeoutSeconds: Type.Integer() }) });
