@@ -23,6 +23,9 @@ function testContext(dir) {
   }
   cpSync('test/pods/front-door', join(context, 'front-door'), { recursive: true });
   cpSync('node_modules/ws', join(context, 'front-door/node_modules/ws'), { recursive: true });
+  // A bundle, since the image has none of the tests' packages.
+  const bundle = `--file=${join(context, 'mcp-server.js')}`;
+  output('npx', 'rolldown', 'test/support/mcp/server.js', '--platform=node', bundle);
   return context;
 }
 

@@ -1,28 +1,20 @@
 import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, describe, expect, inject, test } from 'vitest';
 import { readAssignments, shardOfKey } from '../../core/resource/assignments.js';
-import { until } from '../support/http.js';
-import { run, Scope, SHARDSET } from '../support/processes.js';
+import { Scope, SHARDSET } from '../support/processes.js';
 import { report } from '../support/report.js';
+import { addressOf, clusterAt } from './cluster.js';
 import { frontDoor, hostPod, loadPod, postgresPod, shardSet, visitors, workload } from './workloads.js';
 
 const scope = new Scope();
-const env = { KUBECONFIG: inject('kubeconfig'), KUBECACHEDIR: join(scope.dir, 'cache') };
+const { env, succeed, kubectl, send, startProxy, viaProxy, readSet, podsOf } = clusterAt(
+  scope,
+  inject('kubeconfig'),
+);
+beforeAll(startProxy);
 afterAll(() => scope.close());
 
-async function succeed(command, input) {
-  const { code, stdout, stderr } = await run(command, { env, input, timeoutMs: 300_000 });
-  if (code !== 0) throw new Error(`${command.join(' ')}\n${stdout}${stderr}`);
-  return stdout;
-}
-const kubectl = (line, ...rest) => succeed(['kubectl', '--namespace=shop', ...line.split(' '), ...rest]);
 const read = async (what) => JSON.parse(await kubectl(`get ${what} -o json`));
-const send = (verb, ...items) =>
-  succeed(
-    ['kubectl', '--namespace=shop', ...verb.split(' '), '-f', '-'],
-    items.map((item) => JSON.stringify(item)).join('\n'),
-  );
 const helmUpgrade = (...flags) =>
   succeed([
     'helm',
@@ -35,30 +27,6 @@ const helmUpgrade = (...flags) =>
     ...flags,
   ]);
 
-/** For what is polled. A kubectl for each look would take much of a core from the pods. */
-let proxyUrl;
-beforeAll(async () => {
-  const proxy = scope.spawn(['kubectl', 'proxy', '--port=0'], env);
-  proxyUrl = `http://${await addressOf(proxy)}`;
-});
-
-async function addressOf(listener) {
-  const address = () => /127\.0\.0\.1:\d+/.exec(listener.stdout)?.[0];
-  await until(() => `kubectl to listen: ${listener.stderr}`, address);
-  return address();
-}
-
-async function get(path) {
-  const response = await fetch(proxyUrl + path, { signal: AbortSignal.timeout(300_000) });
-  const text = await response.text();
-  if (!response.ok) throw new Error(`GET ${path}: ${response.status} ${text}`);
-  return text;
-}
-const viaProxy = (target) => get(`/api/v1/namespaces/shop/pods/${target}`);
-const readSet = async (name) =>
-  JSON.parse(await get(`/apis/shardset.dev/v1alpha1/namespaces/shop/shardsets/${name}`));
-const podsOf = async (app) =>
-  JSON.parse(await get(`/api/v1/namespaces/shop/pods?labelSelector=app=${app}`)).items;
 const inPod = (pod, script) => kubectl(`exec ${pod.metadata.name} -c app -- node -e`, script);
 
 /** Exactly these many pods exist, and they share every shard evenly. */
@@ -238,7 +206,7 @@ describe('in a restricted namespace', () => {
     }
 
     beforeAll(async () => {
-      await send('apply', ...visitors('shop', 'rooms'), ...frontDoor('rooms'));
+      await send('apply', ...visitors('shop', 'rooms'), ...frontDoor('rooms', { timeoutSeconds: 120 }));
       await kubectl('wait --for=condition=Ready pod/visitors --timeout=120s');
     });
     afterAll(() => kubectl('delete pod/visitors deployment/rooms service/rooms shardset/rooms --wait=false'));
@@ -277,6 +245,51 @@ describe('in a restricted namespace', () => {
       // Keyless requests do run on several pods at once, which shows that the count of split keys would see it.
       for (const figure of ['keylessOverlaps', 'staleChoices', 'movedKeys', 'slow', 'messages', 'reconnects'])
         expect(figures[figure], figure).toBeGreaterThan(0);
+    });
+
+    /** Takes a hold on one of the pod's keys, as its app would. */
+    async function holdIn({ metadata }) {
+      const forward = scope.spawn(
+        ['kubectl', 'port-forward', '--namespace=shop', metadata.name, ':7070'],
+        env,
+      );
+      const holds = `http://${await addressOf(forward)}/v1/holds`;
+      const request = async (method, path, body) =>
+        (await fetch(holds + path, { method, body: JSON.stringify(body) })).json();
+      const set = readAssignments(await readSet('rooms'));
+      const keys = Array.from({ length: 100 }, (_, index) => `match-${index}`);
+      const key = keys.find((each) => set.owners[shardOfKey(set, each)].pod === metadata.name);
+      const { id, shard, epoch } = await request('POST', '', { key, lifetimeSeconds: 300 });
+      return {
+        terms: { id, shard, epoch },
+        renew: () => request('POST', `/${id}/renew`, { lifetimeSeconds: 300 }),
+        end: () => request('DELETE', `/${id}`).finally(() => forward.end()),
+      };
+    }
+
+    test("streams and a hold live through a scale-up and their pod's deletion", async () => {
+      await scale(2);
+      const [pod] = await podsOf('rooms');
+      const itsShards = async () => {
+        const { members } = readAssignments(await readSet('rooms'));
+        return [...members.find((member) => member.pod === pod.metadata.name).grants.keys()];
+      };
+      await ask('start-streams?shards=256&streams=30&leastSeconds=3&mostSeconds=4&callsPerSecond=20');
+      const hold = await holdIn(pod);
+      await scale(3);
+      expect(await hold.renew()).toEqual(hold.terms);
+
+      await kubectl(`delete pod ${pod.metadata.name} --wait=false`);
+      await expect.poll(itsShards, { interval: 300 }).toEqual([hold.terms.shard]);
+      expect(await hold.renew()).toEqual({ ...hold.terms, deadlineInMs: expect.any(Number) });
+      expect(await hold.end()).toEqual({ lasted: true });
+      await served(3);
+
+      const { waitsMs: _, ...figures } = await ask('finish');
+      report('the front door, with streams and a hold', figures);
+      expect(figures).toMatchObject({ firstFailures: [], cut: 0, failed: 0, splitShards: 0 });
+      expect(figures.finished).toBeGreaterThan(30);
+      expect(figures.movedShards).toBeGreaterThan(0);
     });
   });
 

@@ -83,7 +83,8 @@ async function startContainerdWithImages(scope) {
   }
 }
 
-async function startNode(scope) {
+/** Returns its kubeconfig. */
+export async function startNode(scope) {
   const flags = ['--bind-address=0.0.0.0', '--kubelet-preferred-address-types=InternalIP'];
   const [plane] = await Promise.all([
     launchControlPlane(scope, PODS_PROGRAMS, { port: 443, flags }),

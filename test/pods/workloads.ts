@@ -51,14 +51,17 @@ export function loadPod(set) {
 }
 
 /** An app with no SDK and no readiness probe, its set, and an ordinary Service for their front door. */
-export function frontDoor(name) {
+export function frontDoor(name, { shards = 256, timeoutSeconds = 30 } = {}) {
   const deployment = workload('Deployment', name);
   deployment.spec.template = template(name, {
     image: TEST_IMAGE,
     command: ['node', 'front-door/app.js'],
     resources: { requests: { cpu: '50m' } },
   });
+  // As `shardset doctor` asks: the handoff, the door's wait, and 15 s for the exit.
+  deployment.spec.template.spec.terminationGracePeriodSeconds = timeoutSeconds + 5 + 15;
   const set = shardSet(name);
+  Object.assign(set.spec, { shards, handoff: { timeoutSeconds } });
   set.spec.ingress = { keyFrom: [{ path: '/rooms/{key}' }] };
   const spec = { selector: { app: name }, ports: [{ port: 80, targetPort: 'shardset-in' }] };
   return [deployment, set, { apiVersion: 'v1', kind: 'Service', metadata: { name }, spec }];

@@ -11,7 +11,13 @@ const nowMs = () => Number(process.hrtime.bigint()) / 1e6;
 const server = createServer(async (request, response) => {
   const fromMs = nowMs();
   const body = await text(request).catch(() => undefined);
-  await sleep(Number(new URL(request.url, 'http://app').searchParams.get('ms')));
+  const query = new URL(request.url, 'http://app').searchParams;
+  const [ms, parts] = [Number(query.get('ms')), Number(query.get('parts'))];
+  if (parts === 0) await sleep(ms);
+  for (let part = 0; part < parts; part++) {
+    response.write(`${part} ${body}\n`);
+    await sleep(ms / parts);
+  }
   response.end(JSON.stringify({ pod, fromMs, toMs: nowMs(), url: request.url, body }));
 }).listen(8080);
 

@@ -4,8 +4,10 @@ import * as http from 'node:http';
 import * as net from 'node:net';
 import { pipeline } from 'node:stream';
 
+const HOP_HEADERS = ['connection', 'keep-alive', 'transfer-encoding'];
+
 async function urlOf(server) {
-  await once(server.listen(0, '127.0.0.1'), 'listening');
+  await once(server.listen(0), 'listening');
   return `http://127.0.0.1:${server.address().port}`;
 }
 
@@ -17,7 +19,9 @@ export function balanceRequests(endpoints) {
     if (!endpoint) return void response.writeHead(503).end('the balancer has no endpoint');
     const { method, url: path, headers } = request;
     const onward = http.request({ ...endpoint, agent, method, path, headers }, (answer) => {
-      pipeline(answer, response.writeHead(answer.statusCode), () => undefined);
+      const passed = Object.entries(answer.headers).filter(([name]) => !HOP_HEADERS.includes(name));
+      response.writeHead(answer.statusCode, Object.fromEntries(passed)).flushHeaders();
+      pipeline(answer, response, () => undefined);
     });
     request.pipe(onward).on('error', ({ message }) => {
       if (response.headersSent) response.destroy();

@@ -4,6 +4,7 @@ import { clearInterval, setInterval } from 'node:timers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Client } from 'undici';
 import { WebSocket } from 'ws';
+import { overlapsIn } from './spans.js';
 
 const ROOMS = 24;
 const SOCKETS = 6;
@@ -19,17 +20,6 @@ const CALLERS = [
 ];
 
 const connectTo = (url) => new Client(url, { headersTimeout: PATIENCE_MS });
-
-/** The spans that began while another pod's was open. */
-function overlapsIn(spans) {
-  const busyUntilMs = new Map();
-  return spans
-    .toSorted((a, b) => a.fromMs - b.fromMs)
-    .filter(({ pod, fromMs, toMs }) => {
-      busyUntilMs.set(pod, Math.max(toMs, busyUntilMs.get(pod) ?? 0));
-      return [...busyUntilMs].some(([other, untilMs]) => other !== pod && untilMs > fromMs);
-    });
-}
 
 /** Callers that never repeat a request, and WebSockets that reconnect when they are told to. */
 export class DoorLoad {

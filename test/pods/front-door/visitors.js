@@ -3,6 +3,7 @@ import { createServer } from 'node:http';
 import { balanceConnections, balanceRequests } from './balancers.js';
 import { Endpoints } from './endpoints.js';
 import { DoorLoad } from './load.js';
+import { StreamLoad } from './stream-load.js';
 
 const [namespace, service] = process.argv.slice(2);
 const endpoints = new Endpoints();
@@ -11,13 +12,25 @@ const urls = { requests: await balanceRequests(endpoints), connections: await ba
 let load;
 
 const ACTIONS = {
+  '/urls': () => urls,
   '/progress': () => ({ endpoints: endpoints.known, ...load?.counts }),
   '/start'() {
     endpoints.staleChoices = 0;
     load = new DoorLoad(urls);
     return load.counts;
   },
+  '/start-streams'(query) {
+    load = new StreamLoad(urls, Object.fromEntries([...query].map(([name, value]) => [name, Number(value)])));
+    return load.counts;
+  },
+  '/step'(query) {
+    load.step = query.get('name');
+    return load.counts;
+  },
   '/finish': async () => ({ ...(await load.finish()), staleChoices: endpoints.staleChoices }),
 };
 
-createServer(async ({ url }, response) => response.end(JSON.stringify(await ACTIONS[url]()))).listen(8080);
+createServer(async ({ url }, response) => {
+  const { pathname, searchParams } = new URL(url, 'http://visitors');
+  response.end(JSON.stringify(await ACTIONS[pathname](searchParams)));
+}).listen(8080);
