@@ -10,6 +10,8 @@ import { sidecarCommand } from './sidecar-command.js';
 
 /** The cluster has one set, and its pods are there to own shards. */
 const UNOFFERED_FLAGS = ['proxy-only', 'other-sets'];
+/** Injection takes these from the container's liveness probe, which a dev pod lacks. */
+const PROBE_FLAGS = ['app-liveness-path', 'app-liveness-seconds'];
 
 interface DevFlags {
   pods: number;
@@ -28,10 +30,10 @@ function nodeCommand(module: string): string[] {
   return [process.execPath, fileURLToPath(new URL(module, import.meta.url))];
 }
 
-/** The sidecar's own options, for the flags that a pod can set by annotation. So a bad value is refused before anything starts. */
+/** The sidecar's own options, for the flags that injection lets a pod set. So a bad value is refused before anything starts. */
 function sidecarOptions(): Option[] {
   return sidecarCommand()
-    .options.filter((option) => ANNOTATED_FLAGS.includes(option.name()))
+    .options.filter((option) => [...ANNOTATED_FLAGS, ...PROBE_FLAGS].includes(option.name()))
     .filter((option) => !UNOFFERED_FLAGS.includes(option.name()))
     .map((option) => (option.name().startsWith('app-') ? option.conflicts('probe') : option));
 }
