@@ -111,6 +111,10 @@ export class CallChecker {
       this.fail('calls finish', `${sidecar} hands shard ${shard} over at its timeout`);
   }
 
+  holdLost(id, why) {
+    if (this.handoffsAreClean) this.fail('no work is cut', `the work that ${id} left behind is cut: ${why}`);
+  }
+
   flushed(client, shard, isHeld) {
     if (this.handoffsAreClean && !isHeld)
       this.fail('flush', `${client} lost shard ${shard} during its flush`);

@@ -26,5 +26,6 @@ export const EVENTS = [
   ...['alarm unscheduled', 'tell', 'tell taken back', 'unawaited ask', 'script asks', 'deletion in doubt'],
   ...['entity moved', 'entity moved with alarms', 'stuck stop hook', 'grant resumed', 'repeat in memory'],
   'result: incomplete',
+  'hold',
   ...['stuck handler', 'overdue handler', 'flush', 'repeat', 'first layout again', 'result: warm'],
 ];

@@ -152,6 +152,7 @@ export class Handlers {
       world.traffic.onStuck(call);
       await (act === 'stuck' ? never() : sleep(1.2 * world.mix.timeoutMs));
     }
+    if (call.plan.workMs > 0 && world.mix.holdsMs > 0) await this.#leaveWorkBehind(entity.key, call);
     await this.#work(call);
     if (!changesFirst) change();
     if (told) this.#tell(entity, told, call.id, act !== 'add');
@@ -164,6 +165,22 @@ export class Handlers {
     world.states.deleting(call.entity, reply.log);
     entity.delete();
     return { ...reply, isDeleted: true };
+  }
+
+  /** It ends well before any deadline, so only a fault may cut it. */
+  async #leaveWorkBehind(key, { id, plan }) {
+    const { world, app } = this;
+    const onLost = ({ message }) => world.calls.holdLost(id, message);
+    const work = async (signal) => {
+      world.note('hold', `${app.name} holds ${key} after ${id}`);
+      await sleep(world.random.between(0, world.mix.holdsMs));
+      if (signal.aborted) onLost(signal.reason);
+    };
+    // A shard that has shut takes no hold for a key that had no work in flight.
+    await app.types
+      .get(plan.type)
+      .client.holdInBackground(key, work)
+      .catch(() => world.note('hold refused'));
   }
 
   #change(entity, { id, plan: { alarm, cancelsAlarms } }) {

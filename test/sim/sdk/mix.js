@@ -124,6 +124,8 @@ export function drawMix(random) {
     unawaitedShare: random.pick([0, 0.1, 0.3]),
     slowStopMs: random.pick([50, 50, isHealthy ? 1000 : 300]),
     slowMs: hasStuck ? 100 : random.pick([20, 200, 600]),
+    /** How long the work may last that slow handlers leave behind, under a hold. */
+    holdsMs: !hasStuck && !hasStuckStop && random.chance(0.25) ? 4000 : 0,
     /** Entities in memory then move with their shard. */
     hasTransfer,
     timeoutMs: timeoutMs ?? DEFAULT_TIMEOUT_MS,

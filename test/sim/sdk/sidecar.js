@@ -37,12 +37,12 @@ export class RoutingSidecar extends Sidecar {
   serve(request, response) {
     const { appProxy, peerProxy } = this.assembly.routing;
     const proxy = [appProxy, peerProxy].find((each) => each.handles(request.url, request.rawHeaders));
-    if (proxy) proxy.handle(this.#incoming(request, response));
+    if (proxy) proxy.handle(this.incoming(request, response));
     else if (request.url === '/healthz') response.writeHead(200).end();
     else void this.api.serve(request, response);
   }
 
-  #incoming(request, response) {
+  incoming(request, response) {
     const { Connection, Http1Request } = this.requestPath;
     const connection = new Connection(IGNORED, request.socket, true);
     connection.begin(response);

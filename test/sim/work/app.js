@@ -1,6 +1,7 @@
 import { sleep } from '../kernel.js';
 import { parseToken } from '../product.js';
 import { MemoryApp, readText } from '../transfer/app.js';
+import { ID_HEADER, SESSION_IDLE_SECONDS } from './traffic.js';
 
 const SESSION_END_PATH = '/shardset/session-end';
 const HOLD_SECONDS = 6;
@@ -17,6 +18,8 @@ function answer(response, headers) {
 export class WorkApp extends MemoryApp {
   /** By id. */
   #sessions = new Map();
+  /** By shard: the work that stands for its logins that were used lately, and the timer that ends it. */
+  #logins = new Map();
 
   constructor(world, pod) {
     super(world, pod);
@@ -28,11 +31,19 @@ export class WorkApp extends MemoryApp {
     if (request.url === SESSION_END_PATH) return this.#onSessionEnd(request.headers, response);
     const call = traffic.calls.get(await readText(request));
     if (!call || response.destroyed) return;
+    if (call.isOutside)
+      calls.enteredByDoor(call, {
+        pod: this.pod,
+        shard,
+        key: request.headers['shardset-key'],
+        id: request.headers[ID_HEADER],
+      });
     const work = this.#begin(call.kind, call, call);
     // What a stream or a download has left undone changes no state.
     work.isUnanswered = call.kind !== 'stream' && call.kind !== 'download';
     response.on('close', () => (response.writableEnded ? calls.ended(work) : calls.brokenOff(call)));
-    if (call.kind !== 'short') this.act(shard, parseToken(request.headers['shardset-token']).epoch, call.id);
+    if (call.kind !== 'short' && call.kind !== 'visit')
+      this.act(shard, parseToken(request.headers['shardset-token']).epoch, call.id);
     await this.#handlers[call.kind](call, response, request.headers);
   }
 
@@ -72,6 +83,14 @@ export class WorkApp extends MemoryApp {
       this.#sessions.set(call.id, call.opened);
       answer(response, { 'shardset-session': call.id });
     },
+    login: (call, response) => {
+      this.#useLogin(call);
+      answer(response, { [ID_HEADER]: call.id });
+    },
+    visit: (call, response) => {
+      this.#useLogin(call);
+      answer(response);
+    },
     'end session': (call, response) => {
       this.world.calls.ended(call.session);
       answer(response, { 'shardset-session-end': 'true' });
@@ -83,6 +102,17 @@ export class WorkApp extends MemoryApp {
     this.world.trace?.(`${this.name} begins ${work.name} in shard ${shard}`);
     this.world.calls.began(work, call);
     return work;
+  }
+
+  /** With transfer, a login moves with its shard, and is no work. */
+  #useLogin(call) {
+    const { calls, mix } = this.world;
+    if (mix.hasTransfer) return;
+    const last = this.#logins.get(call.shard);
+    clearTimeout(last?.timer);
+    const work = calls.work.includes(last?.work) ? last.work : this.#begin('login in use', call);
+    const timer = setTimeout(() => calls.ended(work), SESSION_IDLE_SECONDS * 1000);
+    this.#logins.set(call.shard, { work, timer });
   }
 
   async #workAndCall(call, response, headers) {

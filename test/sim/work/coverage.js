@@ -8,7 +8,7 @@ export const SEED_COUNT = 120;
 export const EVENTS = [
   ...[BALANCING, LEAVING, OPERATOR_FAULTS, POD_FAULTS].flatMap(Object.keys),
   ...KINDS_OF_WORK.map((kind) => `work: ${kind}`),
-  ...['stream', 'slow', 'question', 'hold', 'session', 'download'].map(
+  ...['stream', 'slow', 'question', 'hold', 'session', 'login in use', 'download'].map(
     (kind) => `cut at a deadline: ${kind}`,
   ),
   ...['LeastShards', 'LeastLoaded', 'RoundRobin', 'Random', 'Custom'].map((name) => `strategy ${name}`),

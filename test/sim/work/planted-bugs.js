@@ -13,6 +13,11 @@ export const WORK_BUGS = {
     'entry.untilMs = monotonicMs() + lifetimeMs;',
     '',
   ]),
+  'a login that is no long work': inWork('no work is cut', [
+    'sidecar/sessions/holds',
+    'prolong(shard, forMs) {',
+    '$& return;',
+  ]),
   'a leaving pod that shuts its shards at once': inWork('waits are brief', [
     'core/member/quiet-waits',
     /LEAST_SHUT_SHARE = [\d.]+/,
@@ -53,10 +58,10 @@ export const WORK_BUGS = {
     'has(shard) ? 1 : 2',
     'has(shard) ? 2 : 1',
   ]),
-  'a shard that stays busy after its work': inWork('convergence', [
-    'sidecar/sessions/holds',
-    'hold.end(nowMs)',
-    "reason === 'lifetime' || hold.end(nowMs)",
+  'a postponed move that is forgotten': inWork('convergence', [
+    'core/operator/placement',
+    'busy.has(shard) ? postponed :',
+    'busy.has(shard) ? new Set() :',
   ]),
   'postponed moves that add to the budget': inWork('maxMoves', [
     'core/operator/placement',

@@ -11,7 +11,7 @@ import { BudgetChecker } from './budget-checker.js';
 import { BALANCING, LEAVING, OPERATOR_FAULTS, POD_FAULTS } from './changes.js';
 import { drawMix } from './mix.js';
 import { WorkSidecar } from './sidecar.js';
-import { SESSION_IDLE_SECONDS, Traffic } from './traffic.js';
+import { ID_HEADER, SESSION_IDLE_SECONDS, Traffic } from './traffic.js';
 import { WorkChecker } from './work-checker.js';
 
 const CHANGES = { ...BALANCING, ...LEAVING, ...OPERATOR_FAULTS, ...POD_FAULTS };
@@ -101,6 +101,7 @@ function setUp(world) {
     placement: { strategy: mix.strategy, module: 'sim' },
     ...(mix.strategy === 'LeastLoaded' && { load: { source: 'Reported', smoothingSeconds: 1 } }),
     rebalance: { maxMoves: mix.maxMoves, intervalSeconds: mix.intervalMs / 1000 },
+    ingress: { keyFrom: [{ header: ID_HEADER, issuedByApp: true }] },
     sessions: { idleSeconds: SESSION_IDLE_SECONDS },
     handoff: {
       timeoutSeconds: mix.handoffMs / 1000,

@@ -1,7 +1,20 @@
 import { TransferSidecar } from '../transfer/sidecar.js';
 
-/** Tells the checker of long work, too, what it serves. */
+export const DOOR_PATH = '/door';
+
+/** Tells the checker of long work, too, what it serves. A path stands in for its front door's port. */
 export class WorkSidecar extends TransferSidecar {
+  assemble(options, io) {
+    const assembly = super.assemble(options, io);
+    assembly.frontDoor.run = () => undefined;
+    return assembly;
+  }
+
+  serve(request, response) {
+    if (request.url === DOOR_PATH) this.assembly.frontDoor.proxy.handle(this.incoming(request, response));
+    else super.serve(request, response);
+  }
+
   onAcquired(event) {
     super.onAcquired(event);
     this.world.calls.served(this.pod, event.shard);

@@ -2,15 +2,25 @@
 import { sleep } from '../kernel.js';
 import { shardOf } from '../product.js';
 import { readText } from '../transfer/app.js';
+import { DOOR_PATH } from './sidecar.js';
 
 export const SESSION_IDLE_SECONDS = 4;
+export const ID_HEADER = 'x-session';
 const SESSION_STEP_MS = 2000;
 /** A call that says nothing for longer than this fails, whatever its shard does. */
 const LONGEST_SILENCE_MS = 25_000;
 /** A flow lasts until a change could have chosen its shard, and then while the shard is to move. */
 const [LEAST_FLOW_MS, MOST_FLOW_MS] = [3000, 18_000];
 
-export const KINDS_OF_WORK = ['stream', 'slow call', 'question', 'hold', 'session', 'stalled download'];
+export const KINDS_OF_WORK = [
+  'stream',
+  'slow call',
+  'question',
+  'hold',
+  'session',
+  'login',
+  'stalled download',
+];
 
 export class Traffic {
   /** By id. */
@@ -50,6 +60,7 @@ export class Traffic {
       question: (app) => this.#ask(app, silent),
       hold: (app) => this.call(app, { ...plan, kind: 'begin hold' }),
       session: (app) => this.#useSession(app, plan),
+      login: (app) => this.#logIn(app, forMs),
       'stalled download': (app) => this.call(app, { ...silent, kind: 'download' }),
     };
     this.world.note(`work: ${kind}`);
@@ -98,7 +109,10 @@ export class Traffic {
     world.trace?.(`${app.name} sends ${id} (${kind}) to ${key} in shard ${shard}`);
     world.calls.sent(call);
     plan.onSent?.(call);
-    const request = { method: 'POST', path: '/work', headers: { ...headers, 'shardset-key': key }, body: id };
+    const way = call.isOutside
+      ? { path: DOOR_PATH, headers }
+      : { path: '/work', headers: { ...headers, 'shardset-key': key } };
+    const request = { method: 'POST', ...way, body: id };
     const response = await app.open(request).catch(() => undefined);
     if (kind === 'download' && response?.statusCode === 200) {
       response.pause();
@@ -131,6 +145,23 @@ export class Traffic {
     const onAsked = () =>
       this.world.later(forMs, () => this.short(shard, { kind: 'confirmation', key, question }));
     return this.call(app, { ...plan, kind: 'question', onAsked, onSent: (call) => (question = call) });
+  }
+
+  /** An outside client, whose first request has no key. Each later one enters by any door, with the id that it was given. */
+  async #logIn(app, forMs) {
+    const login = await this.call(app, { kind: 'login', isOutside: true });
+    if (!login.headers) return;
+    const { shard, key } = login;
+    const visit = (sender) =>
+      this.call(
+        sender,
+        { kind: 'visit', isOutside: true, shard, key, login },
+        { [ID_HEADER]: login.headers[ID_HEADER] },
+      );
+    await this.repeat({ forMs }, SESSION_STEP_MS, () => {
+      this.#inSomeApp(visit);
+      return true;
+    });
   }
 
   async #useSession(app, plan) {

@@ -85,6 +85,18 @@ export class WorkChecker {
     this.open.add(Object.assign(call, { sentAtMs: this.now() }));
   }
 
+  /** `found` is where an outside call has arrived, and the key and the id that it has there. */
+  enteredByDoor(call, found) {
+    const { pod, shard, key, id } = found;
+    const { login } = call;
+    if (login && (key !== login.key || id !== login.id))
+      this.fail('ids come back', `${call.id} arrives as ${id} of ${key}, not as ${login.id} of ${login.key}`);
+    if (!login && this.isPrompt && this.now() > this.#forcedSinceMs(pod) + NEWS_MS)
+      this.fail('no login on a leaving pod', `${call.id} begins a session on ${pod.label}`);
+    // No shard was keeping a first request waiting, since it had none.
+    if (!login) Object.assign(call, { shard, key, excusedAtMs: this.now() });
+  }
+
   /** `call` is absent for a session or a hold. */
   began(work, call) {
     if (call) {
@@ -223,11 +235,16 @@ export class WorkChecker {
       );
   }
 
-  #checkDeadline(shard, { pod, drainedAtMs }) {
+  /** Infinity unless the pod must give up all that it has. */
+  #forcedSinceMs(pod) {
     const forced = (this.#leaves.get(pod) ?? []).filter(
       ({ isForced, untilMs }) => isForced && this.now() < untilMs,
     );
-    const fromMs = Math.min(drainedAtMs ?? Infinity, ...forced.map((leave) => leave.fromMs));
+    return Math.min(...forced.map(({ fromMs }) => fromMs));
+  }
+
+  #checkDeadline(shard, { pod, drainedAtMs = Infinity }) {
+    const fromMs = Math.min(drainedAtMs, this.#forcedSinceMs(pod));
     if (this.now() > fromMs + this.timeoutMs * DRIFT + NEWS_MS)
       this.fail('empty by the deadline', `${pod.label} is leaving, and still has shard ${shard}`);
   }
