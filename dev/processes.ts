@@ -121,8 +121,9 @@ export class Supervised {
       .then(
         ([code, signal]) => (code === null ? `was ended by ${signal}` : `exited with code ${code}`),
         (error: Error) => {
-          appendFileSync(this.logFile, `cannot start ${program}: ${error.message}\n`);
-          return `cannot be run (${error.message})`;
+          const how = `cannot start ${program} (${error.message})`;
+          appendFileSync(this.logFile, `${how}\n`);
+          return how;
         },
       )
       .then((how) => {

@@ -83,7 +83,7 @@ test('a command that cannot be run is not tried again', { tags: 'long' }, async 
   const { code, stderr } = await runDev('--', app);
   expect(code).toBe(1);
   expect(stderr).toContain(
-    `error: counter-0.app cannot be run (spawn ${app} EACCES)\nTo keep the logs, give --log-dir.\n`,
+    `error: counter-0.app cannot start ${app} (spawn ${app} EACCES)\nTo keep the logs, give --log-dir.\n`,
   );
 });
 
