@@ -88,9 +88,11 @@ describe('socket.io', () => {
     await expect.poll(() => nginx.requests.map(({ status }) => status)).toContain(400);
   });
 
-  async function expectToFollow(client, room, to) {
+  async function expectToFollow(client, room, to, maintenance) {
     const { shards, hash } = (await set.read()).spec;
-    await set.edit({ maintenance: { moves: [{ shard: shardOf(room, shards, hash), pod: to.name }] } });
+    await set.edit({
+      maintenance: { ...maintenance, moves: [{ shard: shardOf(room, shards, hash), pod: to.name }] },
+    });
     await expect.poll(() => client.troubles.length > 0 && client.socket.connected).toBe(true);
     expect(await client.who()).toBe(to.name);
   }
@@ -105,12 +107,12 @@ describe('socket.io', () => {
     expect(client.troubles).toEqual(['transport close']);
   });
 
-  test('handoff.timeoutSeconds cuts a pending long poll, and its client connects again to the new owner', async () => {
+  test("a leaving pod's deadline cuts a pending long poll, and its client connects again to the new owner", async () => {
     await set.editEverywhere({ rebalance: { paused: true }, handoff: { timeoutSeconds: 1 } });
     const [nginx, room] = [await roundRobin(doors), await set.keyOn(pods[2], 'polling')];
     const client = enter(nginx, room, { upgrade: false });
     expect(await client.who()).toBe('c');
-    await expectToFollow(client, room, pods[0]);
+    await expectToFollow(client, room, pods[0], { drain: ['c'] });
     expect(nginx.requests).toContainEqual(expect.objectContaining({ method: 'GET', status: 502 }));
   });
 });
