@@ -22,9 +22,13 @@ class Incoming extends Readable {
   headers = {};
   complete = false;
   received = [];
+  /** Unlike `isPaused()`, this is false for a reader that iterates, and so never resumes. */
+  hasStoppedReading = false;
 
   constructor(head, onAbandoned) {
     super();
+    this.on('pause', () => (this.hasStoppedReading = true));
+    this.on('resume', () => (this.hasStoppedReading = false));
     Object.assign(this, head, { onAbandoned });
     for (let index = 0; index < head.rawHeaders.length; index += 2) {
       const [name, value] = [head.rawHeaders[index].toLowerCase(), head.rawHeaders[index + 1]];
@@ -259,7 +263,7 @@ export class Connection {
     if (head) this.#answer = new Incoming(head, () => this.destroy(socketError('ECONNRESET')));
     this.#answer?.receive(chunks, isLast);
     if (head) this.onAnswer(this.#answer, isLast ? chunks : undefined);
-    else if (this.#answer?.isPaused()) this.#holdServerBack();
+    else if (this.#answer?.hasStoppedReading) this.#holdServerBack();
     // The reader gets what came before the reset.
     if (error) setImmediate(() => this.#isOver || this.#fail(error));
   }
