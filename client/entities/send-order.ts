@@ -14,11 +14,15 @@ interface Line<Queue> {
   progressAtMs: number;
   /** The run whose messages no longer wait for the others. */
   ahead: CallContext | undefined;
+  /** Its first message has been overtaken. */
+  isStuck: boolean;
 }
 
 interface Place<Queue> {
   line: Line<Queue>;
   queue: Queue;
+  /** The run whose own queue that is. */
+  run: CallContext | undefined;
   earlier: Place<Queue> | undefined;
   later: Place<Queue> | undefined;
 }
@@ -31,12 +35,19 @@ export class SendOrder<Queue> {
   constructor(private readonly onChange: (queue: Queue) => void) {}
 
   add(message: Outgoing, queue: Queue): void {
-    const { sender } = message.options;
+    const { sender, context } = message.options;
     // Code outside any handler uses only one queue.
     if (sender === undefined) return;
     const id = `${sender.length} ${sender}${message.key}`;
-    const line = this.lines.get(id) ?? { id, last: undefined, progressAtMs: -Infinity, ahead: undefined };
-    const place: Place<Queue> = { line, queue, earlier: line.last, later: undefined };
+    const line = this.lines.get(id) ?? {
+      id,
+      last: undefined,
+      progressAtMs: -Infinity,
+      ahead: undefined,
+      isStuck: false,
+    };
+    const run = message.chain.length > 0 ? context : undefined;
+    const place: Place<Queue> = { line, queue, run, earlier: line.last, later: undefined };
     if (line.last) line.last.later = place;
     line.last = place;
     this.lines.set(id, line);
@@ -58,18 +69,32 @@ export class SendOrder<Queue> {
   goAheadIfStuck(message: Outgoing): void {
     const { context } = message.options;
     const line = this.places.get(message)?.line;
-    if (line && context?.isRunning && performance.now() - line.progressAtMs >= MAX_HELD_UP_MS)
-      line.ahead = context;
+    if (!line || !context?.isRunning || performance.now() - line.progressAtMs < MAX_HELD_UP_MS) return;
+    line.ahead = context;
+    line.isStuck = true;
+  }
+
+  /** Only one run waits for a stuck message. If each did, a long mailbox would use up the time of a handoff. */
+  goAheadIfStillStuck(message: Outgoing): void {
+    const place = this.places.get(message);
+    if (!place?.line.isStuck || !place.run?.isRunning || place.run === place.line.ahead) return;
+    // The messages of the last run that went ahead are on their way, and keep their place.
+    for (let { earlier } = place; earlier; earlier = earlier.earlier)
+      if (earlier.run === place.line.ahead) return;
+    place.line.ahead = place.run;
   }
 
   private remove(message: Outgoing, { line, earlier, later }: Place<Queue>): void {
     this.places.delete(message);
     line.progressAtMs = performance.now();
     if (earlier) earlier.later = later;
+    else line.isStuck = false;
     if (later) {
       later.earlier = earlier;
       this.onChange(later.queue);
     } else if (earlier) line.last = earlier;
     else this.lines.delete(line.id);
+    // The running handler's message is the last, and may have waited only for this one.
+    if (line.isStuck && line.last) this.onChange(line.last.queue);
   }
 }

@@ -31,6 +31,8 @@ export class CallChecker {
   #handled = new Map();
   /** By sender, entity and run. */
   #firstAskedAtMs = new Map();
+  /** By sender and entity: the calls that were open when a later one had waited long enough to pass them. */
+  #stuck = new Map();
   /** By message or occurrence: the one of its tells that was handled. */
   #told = new Map();
   /** When the handler of each call with an idempotency key last ended. */
@@ -55,11 +57,14 @@ export class CallChecker {
       this.fail('applied once', `${call.id} is handled, though no record of its key can be kept`);
     if (call.toldBy) this.#checkTell(call);
     if (call.refusal) this.fail('failures change nothing', `${call.id} is handled after ${call.refusal}`);
+    const hasWaited = this.#noteWait(call);
     if (call.runs > 1 || !call.isOrdered) return;
     const queue = `${call.sender} ${call.entity}`;
     const handled = this.#handled.get(queue) ?? [];
-    call.waitedMs = this.now() - this.#firstAskedAtMs.get(`${queue} ${call.run}`);
-    const mayPass = (later) => later.run !== call.run && later.waitedMs > PASSES_AFTER_MS;
+    const runAskedAtMs = this.#firstAskedAtMs.get(`${queue} ${call.run}`);
+    const wasStillStuck = ({ endedAtMs = Infinity }) => endedAtMs >= runAskedAtMs;
+    call.passesStuck = hasWaited || [...(this.#stuck.get(queue) ?? [])].some(wasStillStuck);
+    const mayPass = (later) => later.run !== call.run && later.passesStuck;
     call.overtakenBy = handled.find((other) => other.place > call.place && !mayPass(other))?.id;
     this.#handled.set(queue, [...handled, call]);
   }
@@ -76,6 +81,8 @@ export class CallChecker {
   ended(call, outcome, reply) {
     const { id, entity, expected } = call;
     this.open.delete(call);
+    call.endedAtMs = this.now();
+    this.#noteWait(call);
     this.#checkTime(call);
     if (outcome === 'call_cycle' && !expected.includes(outcome))
       this.fail('cycles', `${id} to ${entity} is in no cycle, and gets call_cycle`);
@@ -118,6 +125,16 @@ export class CallChecker {
   flushed(client, shard, isHeld) {
     if (this.handoffsAreClean && !isHeld)
       this.fail('flush', `${client} lost shard ${shard} during its flush`);
+  }
+
+  /** Returns whether the call's run has waited long enough to pass its sender's earlier calls. */
+  #noteWait({ sender, entity, run, place }) {
+    const queue = `${sender} ${entity}`;
+    const hasWaited = this.now() - this.#firstAskedAtMs.get(`${queue} ${run}`) > PASSES_AFTER_MS;
+    if (!hasWaited) return false;
+    const isEarlier = (other) => other.sender === sender && other.entity === entity && other.place < place;
+    this.#stuck.set(queue, new Set([...(this.#stuck.get(queue) ?? []), ...[...this.open].filter(isEarlier)]));
+    return true;
   }
 
   /** Only newer records may push one out. Ages move with a shard, so they are off by the clocks' rates and the way. */
