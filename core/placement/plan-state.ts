@@ -40,6 +40,8 @@ export class PlanState {
   /** The members that have changed since the first tournament began. */
   private readonly changes: MemberLoad[] = [];
   private hasTournaments = false;
+  /** Whether a constraint calls for a move that must wait for long work. */
+  private hasPostponed = false;
   /** For the members that are open, and for those that only have room. */
   private readonly tournaments = [
     new Map<readonly MemberLoad[], TournamentTree>(),
@@ -188,9 +190,13 @@ export class PlanState {
     this.pendingMoves.set(shard, pendingMove);
   }
 
-  /** When balancing by count, `to` is not recorded: the shard goes to whichever member is emptiest once it is free. */
+  /**
+   * When balancing by count, `to` is not recorded: the shard goes to whichever member is emptiest once it is free. But a move
+   * that makes up for a postponed one would then come straight back, since that one has not happened yet.
+   */
   move(shard: number, from: MemberLoad, to: MemberLoad, reason: MoveReason): void {
-    const isChosen = this.isByLoad || reason === 'strategy';
+    this.hasPostponed ||= reason !== 'rebalance' && this.isBusy(shard);
+    const isChosen = this.isByLoad || reason === 'strategy' || (reason === 'rebalance' && this.hasPostponed);
     this.release(from, shard, { reason, pod: isChosen ? to.info.pod : undefined });
     if (this.input.spec.shareable) this.grant(to, shard);
     else this.expect(to, shard);

@@ -151,6 +151,26 @@ describe('balancing', () => {
     world.run(500);
     expect(world.actors).toBe('aaabaaaa');
   });
+
+  test.each([
+    ['a manual move', { maintenance: { moves: [{ shard: 0, pod: 'b' }] } }],
+    ['a pin', { placement: { pins: [{ name: 'p', shards: [0], podLabels: { kind: 'b' } }] } }],
+  ])('makes room for %s that is postponed, and then rests', (_name, spec) => {
+    const world = new World({ shards: 6 }, ['a', 'b', 'c']);
+    world.putPod('b', { labels: { app: 'x', kind: 'b' } });
+    expect(world.actors).toBe('aabbcc..');
+    world.a.member.hold(0, world.a.clockMs, undefined, 'k');
+    world.run(6000);
+    world.editSpec(spec);
+    world.run(30_000);
+    const { statusWrites } = world;
+    world.run(60_000);
+    expect(world.statusWrites).toBe(statusWrites);
+    expect({ actors: world.actors, postponed: world.status.postponed }).toEqual({
+      actors: 'aabacc..',
+      postponed: '0',
+    });
+  });
 });
 
 describe('a flow of calls that never lets up', () => {
