@@ -146,7 +146,7 @@ describe.each([FIRST_RELEASE])('one shard with transfer, beside $name', beside(F
     const slow = count();
     const finish = await slowCall();
     await order(old);
-    await until('the release to begin', async () => !(await holds(a)));
+    await until('the move to wait for the call', async () => (await leaseOf(a)).postponed === '0');
     operator.signal('SIGSTOP');
     try {
       finish();

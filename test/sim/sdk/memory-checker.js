@@ -64,8 +64,11 @@ export class MemoryChecker {
   seen(entity, { shard, epoch }, log, isStart) {
     const last = this.#entities.get(entity);
     if (epoch < last?.epoch) return;
+    // A shard handler tells of the grant only once its previous run has returned.
+    const known = this.#shard(shard);
+    known.latestEpoch = Math.max(known.latestEpoch, epoch);
     if (last) this.#check(last, { shard, epoch }, log, isStart);
-    const { silentLosses } = this.#shard(shard);
+    const { silentLosses } = known;
     const atMs = log.length > 0 ? last?.atMs : this.now();
     this.#entities.set(entity, { entity, shard, epoch, log: [...log], orElse: [], atMs, silentLosses });
   }

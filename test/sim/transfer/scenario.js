@@ -80,7 +80,10 @@ function setUp(world) {
   const onGrants = watchGaps(world);
   world.onStatus = (status) => {
     onGrants([...grantsIn(status)]);
-    world.times?.statusCommitted(grantsIn(status));
+    const stays = (id) => status.members.some((member) => member.id === id && !member.state);
+    world.times?.statusCommitted(
+      grantsIn(status).map((grant) => ({ ...grant, doesPodStay: stays(grant.id) })),
+    );
     world.onMove?.();
   };
   world.note('scenario transfer', `SCENARIO transfer ${JSON.stringify(mix)}`);

@@ -12,11 +12,11 @@ export class TimeChecker {
     Object.assign(this, { fail, now, allowedMs: 1.05 * timeoutMs + SLACK_MS });
   }
 
-  /** Each has a `shard`, an `epoch` and `isKept`. */
+  /** Each has a `shard`, an `epoch`, `isKept` and `doesPodStay`. */
   statusCommitted(grants) {
     const nowMs = this.now();
     for (const grant of this.#grants.values()) grant.isListed = false;
-    for (const { shard, epoch, isKept } of grants) {
+    for (const { shard, epoch, isKept, doesPodStay } of grants) {
       let grant = this.#grants.get(shard);
       if (grant?.epoch !== epoch) {
         // The move began when the last owner was asked, unless that one began it.
@@ -26,14 +26,17 @@ export class TimeChecker {
       }
       if (!isKept && !grant.isLeaving)
         Object.assign(grant, { isLeaving: true, dueAtMs: nowMs + this.allowedMs });
-      grant.isListed = true;
+      Object.assign(grant, { isListed: true, doesPodStay });
     }
   }
 
   served(shard, epoch) {
     this.check();
     const grant = this.#grants.get(shard);
-    if (grant?.epoch === epoch && !grant.isLeaving) grant.dueAtMs = Infinity;
+    if (grant?.epoch !== epoch) return;
+    if (!grant.isLeaving) grant.dueAtMs = Infinity;
+    // On a pod that stays, a move that was ordered during the start has its whole time from here.
+    else if (grant.doesPodStay) grant.dueAtMs = this.now() + this.allowedMs;
   }
 
   check() {
