@@ -53,26 +53,33 @@ export const WORK_BUGS = {
     'reluctanceOf(shard) {',
     '$& return 0;',
   ]),
+  'a move that makes room for a postponed one, and comes back': {
+    ...inWork('no churn', [
+      'core/placement/plan-state',
+      "reason === 'rebalance' && this.hasPostponed",
+      'false',
+    ]),
+    from: 193,
+  },
   'a choice among busy shards that does not stand': inWork('no churn', [
     'core/placement/plan-state',
     'has(shard) ? 1 : 2',
     'has(shard) ? 2 : 1',
   ]),
-  'a postponed move that is forgotten': inWork('convergence', [
-    'core/operator/placement',
-    'busy.has(shard) ? postponed :',
-    'busy.has(shard) ? new Set() :',
+  'a postponed move that misses the end of its work': inWork('convergence', [
+    'core/member/holdings',
+    'endWork(holding, work, nowMs) {',
+    '$& if (this.waits.isLong(holding.shard)) return;',
   ]),
   'postponed moves that add to the budget': inWork('maxMoves', [
     'core/operator/placement',
     'movesPaidFor(unmarked, pendingMoves)',
     '2 * $&',
   ]),
-  'a stalled download that is waited for to the end': inWork('warm', [
-    'sidecar/routing/in-flight-call',
-    /dropSlowCaller\(\) {/,
-    '$& return;',
-  ]),
+  'a stalled download that is waited for to the end': {
+    ...inWork('warm', ['sidecar/routing/in-flight-call', /dropSlowCaller\(\) {/, '$& return;']),
+    from: 132,
+  },
   'a session that is waited for to the end': inWork('warm', [
     'sidecar/sessions/sessions',
     'this.endOverdue();',
