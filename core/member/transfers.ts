@@ -234,6 +234,11 @@ export class Transfers {
     return appInterruptions !== this.app.interruptions;
   }
 
+  /** A DELETE that met a frozen app is sent again once that answers. */
+  onForgetFailed(grant: Grant, transfer: Transfer): void {
+    if (this.app.health === 'unhealthy') this.forget(grant, transfer);
+  }
+
   forgotten(): void {
     this.isForgetting = false;
   }

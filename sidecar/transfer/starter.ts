@@ -226,7 +226,10 @@ export class Starter implements TransferHooks {
       if (start && exits !== member.app.exits) this.queueDelete(deletion);
       else if (start) this.finish(start, result);
     } catch (error) {
-      if (!start) return log.debug({ shard, epoch }, `the app did not forget a shard: ${messageOf(error)}`);
+      if (!start) {
+        membership.change(({ transfers }) => transfers.onForgetFailed(deletion, transfer));
+        return log.debug({ shard, epoch }, `the app did not forget a shard: ${messageOf(error)}`);
+      }
       const call = `DELETE ${transfer.path}/${shard}`;
       this.warn({ shard }, `a shard is not served until the app takes ${call}: ${messageOf(error)}`);
       this.retryLater(deletion);
