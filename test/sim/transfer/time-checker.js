@@ -24,7 +24,8 @@ export class TimeChecker {
         grant = { shard, epoch, dueAtMs, isLeaving: false };
         this.#grants.set(shard, grant);
       }
-      if (!isKept && !grant.isLeaving)
+      // A drain that is withdrawn takes its deadline with it.
+      if (!isKept && (!grant.isLeaving || (doesPodStay && !grant.doesPodStay)))
         Object.assign(grant, { isLeaving: true, dueAtMs: nowMs + this.allowedMs });
       Object.assign(grant, { isListed: true, doesPodStay });
     }
