@@ -7,7 +7,7 @@ import { portLimits, type RoutingLimits } from '../core/routing/capacity.js';
 import type { MoveStage } from '../core/routing/streams.js';
 import { monotonicMs } from '../runtime/clock.js';
 import { throttledWarning } from '../runtime/throttle.js';
-import { sleep, whenAborted } from '../runtime/waiting.js';
+import { pollUntil, sleep, whenAborted } from '../runtime/waiting.js';
 import { serveFenceApi } from './api/fence-api.js';
 import { serveHoldsApi } from './api/holds-api.js';
 import { serveKeysApi } from './api/keys-api.js';
@@ -32,6 +32,7 @@ import { Holds } from './sessions/holds.js';
 import { Notifier } from './sessions/notifier.js';
 import { Sessions } from './sessions/sessions.js';
 
+const LAST_FRAMES_MS = 2000;
 /** The least that an exit waits for calls. It waits as long as a handoff would, if that is more. */
 const LAST_CALLS_MS = 5000;
 
@@ -253,6 +254,11 @@ export class Assembly {
   private async leave(): Promise<void> {
     await Promise.all([this.drainer.leave(), this.frontDoor.leave()]);
     await Promise.all([this.routing.finish(this.lastCallsMs), this.frontDoor.finish(this.lastCallsMs)]);
+    // A WebSocket's call ends with its caller's connection, when its last frames may still be on their way to the app.
+    await pollUntil(
+      () => this.routing.peers.finishLinks() && !this.io.appClient?.hasUpgrades,
+      LAST_FRAMES_MS,
+    );
   }
 
   private get lastCallsMs(): number {

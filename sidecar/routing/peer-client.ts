@@ -228,10 +228,19 @@ export class PeerClient {
     }
   }
 
+  /** Closes the links that are done with. Returns whether the peers have read all that was sent on links and WebSockets. */
+  finishLinks(): boolean {
+    for (const { link } of this.all) link?.finishIfIdle();
+    return !this.all.some(({ http }) => http.hasUpgrades);
+  }
+
   close(): void {
-    const listed = [...this.peers.values()].flatMap((ofSet) => [...ofSet.values()]);
-    for (const { http } of [...listed, ...this.leaving]) http.destroy();
+    for (const { http } of this.all) http.destroy();
     for (const guard of this.guards.values()) guard.destroy();
+  }
+
+  private get all(): Peer[] {
+    return [...[...this.peers.values()].flatMap((ofSet) => [...ofSet.values()]), ...this.leaving];
   }
 
   /**

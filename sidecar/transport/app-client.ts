@@ -1,19 +1,23 @@
 import type { AppAddress } from './app-address.js';
 import { Http1Client } from './http1-client.js';
 import { Http2Client } from './http2-client.js';
-import { Unreachable, type HttpResponse, type OutgoingRequest, type Transport } from './messages.js';
+import { Unreachable, type HttpResponse, type OutgoingRequest } from './messages.js';
 
 /** Below any common server's keep-alive, so that we never send on a connection that the app is closing. */
 const IDLE_MS = 1000;
 
-type Protocol = 'http1' | 'http2';
+interface Transports {
+  http1: Http1Client;
+  http2: Http2Client;
+}
+type Protocol = keyof Transports;
 
 /** Sends requests to this pod's app, in the protocol that each needs, at whichever of its addresses it listens. */
 export class AppClient {
-  private readonly transports: Map<string, Record<Protocol, Transport>>;
+  private readonly transports: Map<string, Transports>;
 
   constructor(private readonly app: AppAddress) {
-    const at = (host: string): Record<Protocol, Transport> => {
+    const at = (host: string): Transports => {
       const options = { host, port: app.port, idleMs: IDLE_MS };
       return { http1: new Http1Client(options), http2: new Http2Client(options) };
     };
@@ -22,6 +26,10 @@ export class AppClient {
 
   get speaksHttp2(): boolean {
     return this.app.protocol === 'h2c';
+  }
+
+  get hasUpgrades(): boolean {
+    return [...this.transports.values()].some(({ http1 }) => http1.hasUpgrades);
   }
 
   send(request: OutgoingRequest, isGrpc = false): Promise<HttpResponse> {

@@ -56,6 +56,11 @@ export class Http1Client implements Transport {
     return this.sockets.size === 0;
   }
 
+  /** Whether a WebSocket or a link has yet to be closed by its other end. */
+  get hasUpgrades(): boolean {
+    return [...this.sockets].some(({ roundTrip }) => roundTrip?.isUpgraded);
+  }
+
   send(request: OutgoingRequest): Promise<HttpResponse> {
     return this.pendingRequests.begin(request, (pending) => new RoundTrip(pending, this.take()).start());
   }
@@ -215,7 +220,7 @@ class RoundTrip implements BodySink, BodySource {
   /** What is left of the declared length. Infinity if the body is chunked or follows an upgrade. */
   private owedBytes = Infinity;
   private isChunked = false;
-  private isUpgraded = false;
+  isUpgraded = false;
   private download: BodyStream | undefined;
   private isPaused = false;
   private continueTimer: NodeJS.Timeout | undefined;

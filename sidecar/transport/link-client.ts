@@ -98,6 +98,11 @@ export class LinkClient implements Transport {
     this.pendingRequests.failAll(reason);
   }
 
+  /** Closes the link, unless it has something left to send or to receive. */
+  finishIfIdle(): void {
+    if (this.link.streams.size === 0) this.link.finish();
+  }
+
   destroy(): void {
     this.link.close('the connection was closed');
   }

@@ -137,6 +137,22 @@ describe.each([
     },
   );
 
+  if (sender === 'proxy')
+    test("the sidecar waits until a slow owner has taken a WebSocket's last frames", async () => {
+      const pair = await openSocket();
+      owner.sidecar.signal('SIGSTOP');
+      onTestFinished(() => owner.sidecar.signal('SIGCONT'));
+      // With its head, this just passes the first window of the link.
+      await new Promise((resolve) => pair.client.socket.send(randomBytes(64 * 1024), resolve));
+      await call(`${from.url}/v1/assignments`);
+      const changed = change();
+      await pair.client.closed;
+      owner.sidecar.signal('SIGCONT');
+      await changed;
+      expect(await closeCodes(pair)).toEqual([SERVICE_RESTART, SERVICE_RESTART]);
+      expect(pair.server.messages).toHaveLength(1);
+    });
+
   test('a frame or an event that the app is halfway through is finished first', async () => {
     const payload = randomBytes(1000);
     const frame = frameOf(payload, { isMasked: false });
