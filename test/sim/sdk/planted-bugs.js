@@ -61,11 +61,14 @@ export const SDK_BUGS = {
     ' && [...this.app.clients].every((client) => confirmedBy.has(client))',
     '',
   ]),
-  'a handoff that forgets the work that routed calls leave behind': inSdk(
-    'calls finish',
-    ['core/member/holdings', 'release.mustAskAgain && ', 'false && '],
-    ['client/shard-watcher', 'handlers?.routed.items ?? []', '[]'],
-  ),
+  'a handoff that forgets the work that routed calls leave behind': {
+    ...inSdk(
+      'calls finish',
+      ['core/member/holdings', 'release.mustAskAgain && ', 'false && '],
+      ['client/shard-watcher', 'handlers?.routed.items ?? []', '[]'],
+    ),
+    from: 498,
+  },
   "a releasing shard that refuses its handler's asks": inSdk('calls finish', [
     'core/member/release-gate',
     "? this.isAppAsked || stage === 'asked'",
