@@ -177,8 +177,11 @@ export class Supervisor {
     this.logDir = resolve(keptLogDir ?? this.dir);
   }
 
+  /** A failure that ends the start has none, since no restart follows it. */
   get exitNotices(): string[] {
-    return this.processes.flatMap(({ exitNotice }) => exitNotice ?? []);
+    return this.processes
+      .filter((each) => !this.isStarting || each.failureSince(0) === undefined)
+      .flatMap(({ exitNotice }) => exitNotice ?? []);
   }
 
   logFileOf(name: string): string {
