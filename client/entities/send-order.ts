@@ -74,8 +74,14 @@ export class SendOrder<Queue> {
     line.isStuck = true;
   }
 
+  /** For a message at the head of its queue. Unlike `isHeldUp`, this lets it pass a message that is known to be stuck. */
+  mustWait(message: Outgoing): boolean {
+    this.goAheadIfStillStuck(message);
+    return this.isHeldUp(message);
+  }
+
   /** Only one run waits for a stuck message. If each did, a long mailbox would use up the time of a handoff. */
-  goAheadIfStillStuck(message: Outgoing): void {
+  private goAheadIfStillStuck(message: Outgoing): void {
     const place = this.places.get(message);
     if (!place?.line.isStuck || !place.run?.isRunning || place.run === place.line.ahead) return;
     // The messages of the last run that went ahead are on their way, and keep their place.

@@ -132,7 +132,7 @@ export class Sender<Message> {
     this.drop(queue, ({ isSettled }) => isSettled);
     const [first] = queue.waiting;
     if (!first) return void this.queues.delete(queue.id);
-    if (this.mustWait(first)) {
+    if (this.order.mustWait(first)) {
       queue.heldUp = setTimeout(() => this.onHeldUpLong(queue), MAX_HELD_UP_MS).unref();
       return;
     }
@@ -147,12 +147,7 @@ export class Sender<Message> {
 
   private resumeIfFree(queue: KeyQueue): void {
     const [first] = queue.waiting;
-    if (queue.heldUp && !(first && this.mustWait(first))) this.resume(queue);
-  }
-
-  private mustWait(message: Outgoing): boolean {
-    this.order.goAheadIfStillStuck(message);
-    return this.order.isHeldUp(message);
+    if (queue.heldUp && !(first && this.order.mustWait(first))) this.resume(queue);
   }
 
   private onHeldUpLong(queue: KeyQueue): void {

@@ -144,6 +144,7 @@ describe.each([
       onTestFinished(() => owner.sidecar.signal('SIGCONT'));
       // With its head, this just passes the first window of the link.
       await new Promise((resolve) => pair.client.socket.send(randomBytes(64 * 1024), resolve));
+      // By its answer to this, the sidecar has read the message.
       await call(`${from.url}/v1/assignments`);
       const changed = change();
       await pair.client.closed;

@@ -14,11 +14,7 @@ function ask(run) {
   return message;
 }
 const newRun = () => ({ isRunning: true });
-
-function leavesAtOnce(message) {
-  order.goAheadIfStillStuck(message);
-  return !order.isHeldUp(message);
-}
+const leavesAtOnce = (message) => !order.mustWait(message);
 
 /** A handler has waited in vain for a message that cannot get into a shut shard, and has gone ahead. */
 function overtake() {
