@@ -15,6 +15,10 @@ export class StreamCount {
   /** The oldest first. */
   private readonly resetsAtMs: number[] = [];
 
+  get isFull(): boolean {
+    return this.open >= this.maxOpen;
+  }
+
   onClosed(wasReset: boolean, nowMs: number): void {
     this.open--;
     if (wasReset) this.resetsAtMs.push(nowMs);
@@ -37,8 +41,9 @@ export function connectionForStream<T extends { streams: StreamCount }>(
   connections: readonly T[],
   nowMs: number,
 ): T | undefined {
-  const notFull = connections.filter(({ streams }) => streams.open < streams.maxOpen);
-  const safe = notFull.find(({ streams }) => !streams.isSpent(nowMs));
-  if (safe || connections.length < MAX_APP_CONNECTIONS) return safe;
+  for (const connection of connections)
+    if (!connection.streams.isFull && !connection.streams.isSpent(nowMs)) return connection;
+  if (connections.length < MAX_APP_CONNECTIONS) return undefined;
+  const notFull = connections.filter(({ streams }) => !streams.isFull);
   return notFull.sort((a, b) => a.streams.resetsAtWorst(nowMs) - b.streams.resetsAtWorst(nowMs))[0];
 }

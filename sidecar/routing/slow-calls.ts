@@ -7,7 +7,10 @@ const BLOCKING_BYTES_PER_MS = 0.4;
 /** What is needed of a `Call`. */
 export interface SlowCall {
   readonly key: string | undefined;
-  readonly request: { readonly pace: { bytesPerMs: number; isSlow: boolean } | undefined };
+  readonly request: {
+    readonly isFromIngress: boolean;
+    readonly pace: { bytesPerMs: number; isSlow: boolean } | undefined;
+  };
   /** The turns that it has in an ordered set: one as it is sent, and one as it is delivered. */
   turns: Set<{ mutex: KeyedMutex; name: string }> | undefined;
   /** Gives its room back at once, and ends it. */
@@ -22,6 +25,7 @@ export async function takeTurn(
   waiter: Waiter,
 ): Promise<() => void> {
   const unlock = await mutex.take(name, waiter);
+  if (!call.request.isFromIngress) return unlock;
   const turn = { mutex, name };
   call.turns ??= new Set();
   call.turns.add(turn);
@@ -51,7 +55,9 @@ export class SlowCalls {
   }
 
   forget(call: SlowCall): void {
-    if (this.calls.size > 0) this.calls.delete(call);
+    if (this.calls.size === 0) return;
+    this.calls.delete(call);
+    if (this.calls.size === 0) this.inOrder = undefined;
   }
 
   /** Returns whether there was one. Given a key, it ends only a call for that key. */
@@ -66,7 +72,7 @@ export class SlowCalls {
 
   private evict(call: SlowCall, reason: string): void {
     this.warn({}, `closing a request whose caller is slow to send or to read: ${reason}`);
-    this.calls.delete(call);
+    this.forget(call);
     call.evict();
   }
 }

@@ -23,7 +23,7 @@ import {
   type OutgoingRequest,
   type Transport,
 } from './messages.js';
-import { readFrom } from './streams.js';
+import { dropListeners, readFrom } from './streams.js';
 
 /** A connection's stream ids are odd and have 31 bits. */
 const MAX_STREAMS_EVER = 2 ** 29;
@@ -38,10 +38,14 @@ interface Session {
   startedBefore: number;
 }
 
+const takesStreams = ({ session }: Session): boolean => !session.closed && !session.destroyed;
+
 /** HTTP/2 without TLS to one address. It opens another connection at the app's limit on streams, or well before that on resets. */
 export class Http2Client implements Transport {
   private readonly pendingRequests = new PendingRequests();
   private readonly sessions = new Set<Session>();
+  /** Those that took new streams when a request was last sent. */
+  private usable: Session[] = [];
   private connecting: { session: ClientHttp2Session; waiting: RoundTrip[] } | undefined;
 
   constructor(private readonly options: { host: string; port: number; idleMs: number }) {}
@@ -57,8 +61,8 @@ export class Http2Client implements Transport {
 
   dispatch(roundTrip: RoundTrip): void {
     if (!roundTrip.pending.isWaiting) return;
-    const usable = [...this.sessions].filter(({ session }) => !session.closed && !session.destroyed);
-    const chosen = connectionForStream(usable, monotonicMs());
+    if (!this.usable.every(takesStreams)) this.usable = this.usable.filter(takesStreams);
+    const chosen = connectionForStream(this.usable, monotonicMs());
     if (chosen) {
       roundTrip.start(chosen);
       chosen.started++;
@@ -115,6 +119,7 @@ export class Http2Client implements Transport {
     readLimit();
     if (!session.destroyed) session.setLocalWindowSize(CONNECTION_WINDOW_BYTES);
     this.sessions.add(entry);
+    this.usable.push(entry);
     session.on('remoteSettings', readLimit).on('close', () => {
       clearInterval(timer);
       this.sessions.delete(entry);
@@ -177,6 +182,7 @@ class RoundTrip implements BodySink {
         entry.streams.onClosed(this.isCutShort || stream.rstCode !== constants.NGHTTP2_NO_ERROR, nowMs);
         if (entry.streams.open === 0 && entry.streams.isSpent(nowMs)) entry.session.close();
         this.onClosed(stream);
+        dropListeners(stream);
       });
     if (waitForTrailers) {
       stream.once('wantTrailers', () =>

@@ -20,7 +20,7 @@ import { withHttp2Headers } from './http2-headers.js';
 import type { Http2Session } from './http2-session.js';
 import { discard, IncomingRequest, type HttpResponse, type RequestHandler } from './messages.js';
 import type { Waiting } from './start-queue.js';
-import { readFrom, SMALL_WRITE_BYTES, writeTo } from './streams.js';
+import { dropListeners, readFrom, SMALL_WRITE_BYTES, writeTo } from './streams.js';
 
 /** Timers fire a little early, the app's among them. */
 const DEADLINE_SLACK_MS = 5;
@@ -80,7 +80,10 @@ export class Http2Request extends IncomingRequest {
     this.deadlineMs = monotonicMs() + ((this.isGrpc ? grpcTimeoutMs(headers) : undefined) ?? Infinity);
     this.headBytes = headBytes(url, headers);
     this.untrack = connection.track(this.holder);
-    stream.on('close', () => this.onClosed());
+    stream.on('close', () => {
+      this.onClosed();
+      dropListeners(stream);
+    });
     this.upload = stream.endAfterHeaders
       ? BodyStream.of(NO_BYTES)
       : readFrom(stream, () => this.onUploadUnwanted());

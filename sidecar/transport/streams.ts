@@ -1,3 +1,4 @@
+import type { Http2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { Readable, Writable } from 'node:stream';
 import { BodyStream, type BodySink } from '../../core/http/body-stream.js';
@@ -53,4 +54,14 @@ export function destroyLater(socket: Socket): void {
 /** Closing with bytes unread would reset the connection, and the other end could lose what we sent last. */
 export function endAndLinger(socket: Socket): void {
   socket.end(() => destroyLater(socket));
+}
+
+const ignore = (): void => undefined;
+
+/**
+ * Node's native handle keeps a closed HTTP/2 stream alive until a full collection. Through its listeners it would keep
+ * its whole call too, which each young collection would then have to copy.
+ */
+export function dropListeners(closed: Http2Stream): void {
+  closed.removeAllListeners().on('error', ignore);
 }

@@ -5,6 +5,7 @@ const { LEASES, SHARD_SETS } = await import('../../kube/resources.js');
 const { sleep } = await import('../../runtime/waiting.js');
 const { call, until } = await import('../support/http.js');
 const { Scope } = await import('../support/processes.js');
+const { printRows } = await import('./loopback-only.js');
 const { figure, figureRow, interleaved, limitRow, ratioRow, times } = await import('./measure.js');
 const { startRestate } = await import('./restate.js');
 const { newSet, startNginx, startRealPlane } = await import('./tools.js');
@@ -177,12 +178,4 @@ async function compare(scope) {
   ];
 }
 
-const scope = new Scope();
-try {
-  console.log(JSON.stringify(await compare(scope)));
-} catch (error) {
-  console.error(error);
-  process.exitCode = 1;
-}
-await scope.close();
-process.exit();
+await printRows(compare);

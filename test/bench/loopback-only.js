@@ -1,5 +1,6 @@
 // Restate's server looks for updates whatever its settings, so a whole comparison runs where there is only loopback.
 import { fileURLToPath } from 'node:url';
+import { Scope } from '../support/processes.js';
 
 const LIMIT_MS = 15 * 60_000;
 /** Root needs no user namespace, and in one could not start PostgreSQL as another user. */
@@ -22,4 +23,17 @@ export async function measureOnLoopback(scope, file) {
   if (code !== 0)
     throw new Error(`the comparison ${code === null ? 'took too long' : 'failed'}:\n${proc.stderr}`);
   return JSON.parse(proc.stdout);
+}
+
+/** The whole of such a program: prints the rows that `compare` returns, and exits. */
+export async function printRows(compare) {
+  const scope = new Scope();
+  try {
+    console.log(JSON.stringify(await compare(scope)));
+  } catch (error) {
+    console.error(error);
+    process.exitCode = 1;
+  }
+  await scope.close();
+  process.exit();
 }

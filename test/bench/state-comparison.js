@@ -4,7 +4,7 @@ import './resolve.js';
 const { startEmbedded } = await import('../support/embedded.js');
 const { call } = await import('../support/http.js');
 const { startPostgres } = await import('../support/postgres.js');
-const { Scope } = await import('../support/processes.js');
+const { printRows } = await import('./loopback-only.js');
 const { databaseFlag } = await import('../support/state-set.js');
 const { interleaved, ratioRow, SERVER_WARM_UPS, times } = await import('./measure.js');
 const { drive, IN_FLIGHT } = await import('./programs/driver.js');
@@ -83,12 +83,4 @@ async function compare(scope) {
   ];
 }
 
-const scope = new Scope();
-try {
-  console.log(JSON.stringify(await compare(scope)));
-} catch (error) {
-  console.error(error);
-  process.exitCode = 1;
-}
-await scope.close();
-process.exit();
+await printRows(compare);

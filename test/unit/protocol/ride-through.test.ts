@@ -7,15 +7,9 @@ import { MAX_MEMBERS } from '../../../core/operator/member-list.js';
 import { chooseWitnesses } from '../../../core/operator/witness-choice.js';
 import { quietQuorum, vouchQuorum } from '../../../core/resource/witnesses.js';
 import { caseCount } from '../../support/length.js';
-import { World } from './world.js';
+import { cutOff, witnesses, World } from './world.js';
 
 const worldOf = (names, spec = {}) => new World(spec, [...names]);
-const cutOff = (world, names, cut = true) => [...names].forEach((name) => world.cutOff(world[name], cut));
-const witnesses = (world) =>
-  world.status.witnessLists
-    .at(-1)
-    .members.map((id) => id[0])
-    .join('');
 const losses = (world) =>
   world.sidecars.flatMap(({ events }) => events.filter(({ type }) => type === 'lost'));
 

@@ -1,12 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { World } from './world.js';
+import { cutOff, witnesses, World } from './world.js';
 
-const cutOff = (world, names, cut = true) => [...names].forEach((name) => world.cutOff(world[name], cut));
-const witnesses = (world) =>
-  world.status.witnessLists
-    .at(-1)
-    .members.map((id) => id[0])
-    .join('');
 const lapses = (world, names) =>
   [...names].flatMap((name) => world[name].events.filter(({ type }) => type === 'lost'));
 const exit = (sidecar) => sidecar.member.drain('exiting', sidecar.clockMs);

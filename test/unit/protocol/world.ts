@@ -278,3 +278,13 @@ export class World {
     }
   }
 }
+
+/** Each letter of `names` is a pod. */
+export const cutOff = (world, names, cut = true) =>
+  [...names].forEach((name) => world.cutOff(world[name], cut));
+
+export const witnesses = (world) =>
+  world.status.witnessLists
+    .at(-1)
+    .members.map((id) => id[0])
+    .join('');
