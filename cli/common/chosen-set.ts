@@ -9,6 +9,8 @@ import type { KubeClient, Scope } from '../../kube/client.js';
 import { FollowedSet } from '../../kube/followed-set.js';
 import { LEASES, SHARD_SETS, type Resource } from '../../kube/resources.js';
 import { createLogger } from '../../runtime/log.js';
+import { unseal } from '../../runtime/seal.js';
+import { readReports, type Reports } from '../../ui/rules/top.js';
 import { rendered, withChosen, type ClusterFlags } from './chosen.js';
 
 export interface SetFlags extends ClusterFlags {
@@ -60,6 +62,11 @@ export class ChosenSet {
 
   async list<T extends KubeObject>(resource: Resource<T>, selectors: Scope = {}): Promise<T[]> {
     return (await this.client.list(resource, { namespace: this.ref.namespace, ...selectors })).items;
+  }
+
+  async readReports(): Promise<Reports> {
+    const leases = await this.list(LEASES, { labelSelector: `${SET_LABEL}=${this.ref.name}` });
+    return readReports(this.assignments, leases, Date.now(), unseal);
   }
 
   /** Indexed by shard, from the members' Leases. */

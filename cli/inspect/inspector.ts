@@ -1,6 +1,6 @@
 import { messageOf } from '../../core/errors.js';
 import { viewOf } from '../../ui/rules/set-view.js';
-import { explanationLines, explainShard } from './rules/explain-shard.js';
+import { explanationLines, explainShard } from '../../ui/rules/explain-shard.js';
 import { printable, statusLines, TEXT_MAP_CELLS } from '../../ui/rules/text.js';
 import { IngressRules } from '../../core/ingress/rules.js';
 import { ingressHeaders } from '../../core/ingress/sanitize.js';
@@ -70,10 +70,11 @@ export class Inspector {
   async why(shard: number): Promise<void> {
     const { assignments } = this.set;
     this.set.checkShard(shard);
-    const loads = await this.set.readLoads().catch((error: unknown) => {
-      process.stderr.write(`warning: the load is unknown: ${printable(messageOf(error))}\n`);
+    const reports = await this.set.readReports().catch((error: unknown) => {
+      process.stderr.write(`warning: the load and the waits are unknown: ${printable(messageOf(error))}\n`);
+      return undefined;
     });
-    const explanation = explainShard(assignments, shard, loads?.[shard]);
+    const explanation = explainShard(assignments, shard, reports);
     this.set.print(explanation, explanationLines(explanation));
   }
 

@@ -1,7 +1,7 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { buffer } from 'node:stream/consumers';
 import { beforeAll, beforeEach, describe, expect, test } from 'vitest';
-import { explanationLines, explainShard } from '../../cli/inspect/rules/explain-shard.js';
+import { explanationLines, explainShard } from '../../ui/rules/explain-shard.js';
 import { shardOf } from '../../core/keys/hash.js';
 import { readAssignments } from '../../core/resource/assignments.js';
 import { call, metric, until } from '../support/http.js';

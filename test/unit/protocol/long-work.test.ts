@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { explainShard } from '../../../cli/inspect/rules/explain-shard.js';
+import { explainShard } from '../../../ui/rules/explain-shard.js';
 import { EVERY_KEY } from '../../../core/member/work.js';
 import { formatLink } from '../../../core/routing/chain.js';
 import { World } from './world.js';

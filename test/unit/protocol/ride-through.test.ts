@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { explainShard } from '../../../cli/inspect/rules/explain-shard.js';
+import { explainShard } from '../../../ui/rules/explain-shard.js';
 import { decide } from '../../../core/operator/decide.js';
 import { readAssignments } from '../../../core/resource/assignments.js';
 import { MAX_MEMBERS } from '../../../core/operator/member-list.js';

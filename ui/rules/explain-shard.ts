@@ -1,12 +1,13 @@
-import { secondsTime } from '../../../core/kube/objects.js';
-import { MemberPools, type MemberPool } from '../../../core/placement/member-pools.js';
-import { unmetPinsIn } from '../../../core/placement/unmet.js';
-import { holdersOf, type AssignedMember, type Assignments } from '../../../core/resource/assignments.js';
-import { shardsOf } from '../../../core/resource/moves.js';
-import { isLeaving, type Status } from '../../../core/resource/status.js';
-import { explainStart, unpackStarts } from '../../../core/resource/transfers.js';
-import { explainMove } from '../../../ui/rules/set-view.js';
-import { figure, printable } from '../../../ui/rules/text.js';
+import { secondsTime } from '../../core/kube/objects.js';
+import { MemberPools, type MemberPool } from '../../core/placement/member-pools.js';
+import { unmetPinsIn } from '../../core/placement/unmet.js';
+import { holdersOf, type AssignedMember, type Assignments } from '../../core/resource/assignments.js';
+import { shardsOf } from '../../core/resource/moves.js';
+import { isLeaving, type Status } from '../../core/resource/status.js';
+import { explainStart, unpackStarts } from '../../core/resource/transfers.js';
+import { explainMove } from './set-view.js';
+import { figure, printable } from './text.js';
+import type { Reports } from './top.js';
 
 const LATEST_DATE_MS = 8.64e15;
 
@@ -106,7 +107,8 @@ function blockerOf(assignments: Assignments, shard: number, pool: MemberPool | u
   return `${owner.pod} has not let go yet. ${limit}`;
 }
 
-export function explainShard(assignments: Assignments, shard: number, load = NaN): ShardExplanation {
+export function explainShard(assignments: Assignments, shard: number, reports?: Reports): ShardExplanation {
+  const load = reports?.loads[shard] ?? NaN;
   const [pool] = new MemberPools(assignments.spec).of(shard);
   const owner = assignments.owners[shard];
   const epoch = owner?.grants.get(shard) ?? null;
