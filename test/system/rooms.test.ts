@@ -1,6 +1,9 @@
 import { execFileSync } from 'node:child_process';
 import { chromium } from 'playwright-core';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { WebSocket } from 'ws';
+import { WebsocketProvider } from 'y-websocket';
+import { Doc } from 'yjs';
 import { readAssignments, shardOfKey } from '../../core/resource/assignments.js';
 import { Balancer } from '../../dev/balancer.js';
 import { plainAccess } from '../../kube/access.js';
@@ -22,7 +25,11 @@ beforeAll(async () => {
   const executablePath =
     process.env.CHROMIUM ?? execFileSync('sh', ['-c', 'command -v chromium'], { encoding: 'utf8' }).trim();
   ({ cluster } = await startExample(scope, 'rooms', [], { DATABASE_URL: '' }));
-  browser = await chromium.launch({ executablePath, args: ['--disable-quic'] });
+  browser = await chromium.launch({
+    executablePath,
+    args: ['--disable-quic'],
+    ignoreDefaultArgs: ['--disable-back-forward-cache'],
+  });
   scope.defer(() => browser.close());
   client = new KubeClient(plainAccess(cluster.api.url));
   scope.defer(() => client.close());
@@ -67,18 +74,26 @@ async function halvesEntered() {
 async function visit(url, room) {
   const page = await (await browser.newContext()).newPage();
   page.on('pageerror', (error) => pageErrors.push(error.message));
+  page.on('console', (line) => /Content.Security.Policy/.test(line.text()) && pageErrors.push(line.text()));
   const frames = [];
   page.on('websocket', (socket) => socket.on('framereceived', ({ payload }) => frames.push(payload)));
   await page.goto(`${url}/?room=${room}`);
   const status = () => page.getByRole('status').innerText();
   const warning = () => page.locator('[role=alert]').innerText();
-  return { page, status, warning, frames, typed: '', text: () => page.locator('textarea').inputValue() };
+  const editor = page.getByRole('textbox', { name: "The room's text" });
+  const text = () =>
+    editor.evaluate((element) =>
+      [...element.querySelectorAll('.cm-line')]
+        .map((line) => (line.querySelector('.cm-placeholder') ? '' : line.textContent))
+        .join('\n'),
+    );
+  return { page, editor, status, warning, frames, typed: '', text };
 }
 
 async function open(url, room) {
   const user = await visit(url, room);
   await expect.poll(user.status).toMatch(/^Connected to rooms-/);
-  await user.page.locator('textarea').focus();
+  await user.editor.focus();
   return user;
 }
 
@@ -99,6 +114,34 @@ async function write(room, text) {
   await page.keyboard.insertText(text);
   await expect.poll(() => storedText(cluster.databaseUrl, room)).toBe(text);
   await page.context().close();
+}
+
+const paste = ({ editor }, text) =>
+  editor.evaluate((element, pasted) => {
+    const clipboardData = new DataTransfer();
+    clipboardData.setData('text/plain', pasted);
+    element.dispatchEvent(new ClipboardEvent('paste', { clipboardData, bubbles: true, cancelable: true }));
+  }, text);
+
+/** A tab, and another client of the same room whose edits the test can place exactly. */
+async function openWithPeer(room, initial) {
+  const doc = new Doc();
+  const provider = new WebsocketProvider(`${cluster.ingress.url.replace('http', 'ws')}/rooms`, room, doc, {
+    WebSocketPolyfill: WebSocket,
+    disableBc: true,
+  });
+  const user = await open(cluster.ingress.url, room);
+  onTestFinished(() => {
+    provider.destroy();
+    doc.destroy();
+    return user.page.context().close();
+  });
+  const peer = doc.getText('text');
+  const bothShow = (text) =>
+    expect.poll(async () => [await user.text(), peer.toJSON()], { timeout: 10_000 }).toEqual([text, text]);
+  peer.insert(0, initial);
+  await bothShow(initial);
+  return { user, peer, awareness: provider.awareness, bothShow };
 }
 
 /** Numbered words, so that one that is lost, doubled or misplaced shows. */
@@ -187,6 +230,101 @@ test('two browsers edit one text through different pods, and lose none of it as 
   expect(pageErrors).toEqual([]);
 });
 
+test("Back and Forward show each room's own name over its text, and edits go to that room", async () => {
+  await write('first', 'one');
+  await write('second', 'two');
+  const { page, editor, text } = await open(cluster.ingress.url, 'first');
+  const name = page.getByRole('textbox', { name: 'Room', exact: true });
+  const shows = (...expected) =>
+    expect.poll(async () => [await name.inputValue(), await text()], { timeout: 10_000 }).toEqual(expected);
+  await name.fill('second');
+  await name.press('Enter');
+  await shows('second', 'two');
+  await name.fill('never-opened');
+  await page.goBack();
+  await shows('first', 'one');
+  await editor.press('Control+End');
+  await page.keyboard.type('!');
+  await expect.poll(() => storedText(cluster.databaseUrl, 'first')).toBe('one!');
+  await page.goForward();
+  await shows('second', 'two');
+  await page.context().close();
+});
+
+test("undo and redo take back one's own edits, and nobody else's", async () => {
+  const { user, peer, bothShow } = await openWithPeer('undone', 'old ');
+  const { keyboard } = user.page;
+  await keyboard.press('Control+End');
+  await keyboard.insertText('mine');
+  await bothShow('old mine');
+  peer.insert(8, ' after');
+  peer.insert(0, 'before ');
+  await bothShow('before old mine after');
+  await keyboard.press('Control+z');
+  await bothShow('before old  after');
+  // There is nothing more of one's own to undo.
+  for (const key of ['Control+z', 'Control+z', 'Control+Shift+Z']) await keyboard.press(key);
+  await bothShow('before old mine after');
+});
+
+/** Composes にほ between b and c. `finish` turns it into 日本. */
+async function startComposing(room) {
+  const opened = await openWithPeer(room, 'top\nabcd\nend');
+  const { user, bothShow } = opened;
+  for (const key of ['Control+Home', 'ArrowDown', 'ArrowRight', 'ArrowRight'])
+    await user.page.keyboard.press(key);
+  const devTools = await user.page.context().newCDPSession(user.page);
+  const compose = (text) =>
+    devTools.send('Input.imeSetComposition', {
+      text,
+      selectionStart: text.length,
+      selectionEnd: text.length,
+    });
+  await compose('に');
+  await compose('にほ');
+  await bothShow('top\nabにほcd\nend');
+  async function finish() {
+    await compose('日本');
+    await devTools.send('Input.insertText', { text: '日本' });
+  }
+  return { ...opened, finish };
+}
+
+test('edits in other lines show while a word is being composed, and leave it whole', async () => {
+  const { peer, bothShow, finish } = await startComposing('composed');
+  peer.insert(11, 'Y\n');
+  peer.insert(3, '\nX');
+  await bothShow('top\nX\nabにほcd\nY\nend');
+  await finish();
+  await bothShow('top\nX\nab日本cd\nY\nend');
+});
+
+test.for([
+  ['at the start of its line', (peer) => peer.insert(4, 'X'), 'top\nXab日本cd\nend'],
+  ['just before it', (peer) => peer.insert(6, 'X'), 'top\nabX日本cd\nend'],
+  // Both then insert at one place, which Yjs orders by their random ids.
+  ['just after it', (peer) => peer.insert(8, 'X'), expect.stringMatching(/^top\nab(日本X|X日本)cd\nend$/)],
+  ['at the end of its line', (peer) => peer.insert(10, 'X'), 'top\nab日本cdX\nend'],
+  ['that joins the line above', (peer) => peer.delete(3, 1), 'topab日本cd\nend'],
+  ['that joins the line below', (peer) => peer.delete(10, 1), 'top\nab日本cdend'],
+  ['that deletes everything', (peer) => peer.delete(0, peer.length), '日本'],
+])('a word that is being composed outlasts a remote edit %s', async ([where, edit, expected]) => {
+  const { user, peer, awareness, bothShow, finish } = await startComposing(where.replaceAll(' ', '-'));
+  edit(peer);
+  // The tab handles messages in order, so it has the edit once it shows this warning.
+  awareness.setLocalState({ warning: 'edited' });
+  await expect.poll(user.warning).toBe('edited');
+  await finish();
+  await bothShow(expected);
+});
+
+test("another client's \\r\\n shifts no edit, and a pasted one becomes \\n", async () => {
+  const { user, bothShow } = await openWithPeer('returns', 'a\r\nb\r\nc');
+  await user.page.keyboard.press('Control+End');
+  await paste(user, 'd\r\ne');
+  await bothShow('a\r\nb\r\ncd\ne');
+});
+
 test('a room with no tab outlives kill -9 of its pod', async () => {
   await write('killed', 'still here');
   const owner = await ownerOf('killed');
@@ -198,16 +336,13 @@ test('a room with no tab outlives kill -9 of its pod', async () => {
 test('a room over the limit of a value warns each tab, keeps what was stored, and is saved once it fits', async () => {
   await write('large', 'small');
   const writer = await open(cluster.ingress.url, 'large');
-  const area = writer.page.locator('textarea');
-  await area.evaluate((element) => {
-    element.value += 'x'.repeat(1024 * 1024);
-    element.dispatchEvent(new Event('input'));
-  });
+  await paste(writer, 'x'.repeat(1024 * 1024));
   const reader = await open(cluster.ingress.url, 'large');
   for (const { warning } of [writer, reader]) await expect.poll(warning).toMatch(/^Not saved.*1 MiB/);
   expect(await storedText(cluster.databaseUrl, 'large')).toBe('small');
 
-  await area.fill('small again');
+  await writer.page.keyboard.press('Control+a');
+  await paste(writer, 'small again');
   for (const { warning } of [writer, reader]) await expect.poll(warning).toBe('');
   expect(await storedText(cluster.databaseUrl, 'large')).toBe('small again');
   for (const { page } of [writer, reader]) await page.context().close();
@@ -233,7 +368,7 @@ test('while the database is down, a stored room does not open empty, and an open
   await writer.page.context().close();
   const reader = await visit(cluster.ingress.url, 'unread');
   await expect.poll(reader.status).toMatch(/cannot be opened/);
-  expect(await reader.page.locator('textarea').isDisabled()).toBe(true);
+  expect(await reader.editor.count()).toBe(0);
 
   await sql(otherDatabase, 'ALTER DATABASE postgres ALLOW_CONNECTIONS true');
   await expect.poll(reader.text).toBe('stored');

@@ -1,15 +1,15 @@
 import { WebsocketProvider } from 'y-websocket';
 import { Doc } from 'yjs';
-import { bind } from './binding.js';
+import { showText } from './text-view.js';
 
 const name = document.getElementById('room') as HTMLInputElement;
 const status = document.getElementById('status') as HTMLElement;
 const warning = document.getElementById('warning') as HTMLElement;
-const area = document.getElementById('text') as HTMLTextAreaElement;
+const host = document.getElementById('text') as HTMLElement;
 
 function join(room: string): void {
   const doc = new Doc();
-  bind(area, doc);
+  let isOpen = false;
   // Two tabs would otherwise pass edits to each other directly, and show nothing about the server.
   const options = { disableBc: true };
   const provider = new WebsocketProvider(
@@ -31,13 +31,14 @@ function join(room: string): void {
   provider.on('sync', (isSynced) => {
     if (!isSynced) return;
     // Until now the text was unknown, and must not pass for empty.
-    area.disabled = false;
+    if (!isOpen) showText(host, doc);
+    isOpen = true;
     void showOwner();
   });
   provider.on('connection-close', () => {
-    status.textContent = area.disabled
-      ? 'The room cannot be opened yet. Trying again.'
-      : 'Reconnecting. You can keep typing.';
+    status.textContent = isOpen
+      ? 'Reconnecting. You can keep typing.'
+      : 'The room cannot be opened yet. Trying again.';
   });
   provider.awareness.on('change', () => {
     const states = [...provider.awareness.getStates().values()] as { warning?: string }[];
@@ -45,6 +46,7 @@ function join(room: string): void {
   });
 }
 
-name.value = new URLSearchParams(location.search).get('room') ?? 'lobby';
+// After Back or Forward, a field with autocomplete="off" shows its default, and not what was last typed in it.
+name.defaultValue = new URLSearchParams(location.search).get('room') ?? 'lobby';
 if (name.checkValidity()) join(name.value);
 else status.textContent = `A room's name is ${name.title}.`;
