@@ -7,11 +7,11 @@ import { formatLink, NO_CHAIN, parseChain, type Chain } from '../core/routing/ch
 import { HEADER } from '../core/http/headers.js';
 import { ShardSetError } from './error.js';
 import { nextTurn } from './pace.js';
+import { activeTrace, traceFrom, type Trace } from './trace.js';
 
 const ID_PREFIX = randomBytes(6).toString('base64url');
 /** Not all of 127.0.0.0/8, since Istio delivers outside traffic from 127.0.0.6. */
 export const LOOPBACK_PATTERN = /^(::1|(::ffff:)?127\.0\.0\.1)$/;
-const TRACE_HEADERS = ['traceparent', 'tracestate', 'baggage'];
 const storage = new AsyncLocalStorage<CallContext>();
 let idCount = 0;
 let isFollowing = false;
@@ -40,8 +40,8 @@ export class CallContext {
   asks: Set<PendingAsk> | undefined;
   /** The probes that are passing through, so that none loops. */
   probes: Set<string> | undefined;
-  /** The headers of the routed call's trace. */
-  trace: Record<string, string> | undefined;
+  /** That of the call, the message or the alarm that it handles. */
+  trace: Trace | undefined;
   private hasEnded = false;
 
   constructor(
@@ -111,11 +111,9 @@ export async function outgoingChain(context = CallContext.current): Promise<Chai
   return context.chain;
 }
 
-function traceOf({ headers }: IncomingMessage): Record<string, string> | undefined {
-  const given = TRACE_HEADERS.filter((name) => name in headers);
-  return given.length === 0
-    ? undefined
-    : Object.fromEntries(given.map((name) => [name, headers[name] as string]));
+/** For a call, a message or an alarm that is made now. */
+export function currentTrace(): Trace | undefined {
+  return activeTrace() ?? CallContext.current?.trace;
 }
 
 /** Gives the app's own HTTP handlers a context too, whatever their framework, when a sidecar calls them. */
@@ -131,7 +129,7 @@ export function followRoutedRequests(): void {
       const chain = parseChain(header);
       const isOver = (): boolean => response.writableEnded || response.destroyed;
       const context = new CallContext(chain.slice(0, -1), chain.at(-1) ?? '', isOver);
-      context.trace = traceOf(request);
+      context.trace = traceFrom((name) => request.headers[name]);
       storage.enterWith(context);
     } catch {
       // No sidecar sent this header, so the request is made on behalf of no call.

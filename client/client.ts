@@ -1,7 +1,7 @@
 import { isOutermost, NO_CHAIN } from '../core/routing/chain.js';
 import { HEADER } from '../core/http/headers.js';
 import type { BroadcastAnswer, Location, ShardMap, StampedToken } from './api-types.js';
-import { CallContext, followRoutedRequests, outgoingChain } from './call-context.js';
+import { CallContext, currentTrace, followRoutedRequests, outgoingChain } from './call-context.js';
 import { ShardSetError } from './error.js';
 import { HeldWork, type HoldWork } from './holds/held-work.js';
 import type { NodeRequest } from './host/exchange.js';
@@ -74,7 +74,7 @@ async function withChain(request: Request, { chain, headers = {} }: SendOptions)
 
 /** A caller that sends any of the trace's headers itself, in any case, is left to send them all. */
 function withTrace(request: Request): Request {
-  const trace = CallContext.current?.trace;
+  const trace = currentTrace();
   const isGiven = (name: string): boolean => trace !== undefined && name.toLowerCase() in trace;
   if (!trace || Object.keys(request.headers ?? {}).some(isGiven)) return request;
   return { ...request, headers: { ...trace, ...request.headers } };

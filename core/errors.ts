@@ -65,6 +65,8 @@ export interface ProblemBody {
   detail: string;
   code: ErrorCode;
   class: ErrorClass;
+  /** Of a proxied call or a request about state: finds its lines in the access log, and its spans. */
+  requestId?: string;
 }
 
 /** An error meant for the caller. Its message must not repeat a key or a token. */
@@ -86,16 +88,19 @@ export class ShardSetError extends Error {
   override readonly name = 'ShardSetError';
   readonly status: number;
   readonly class: ErrorClass;
+  /** The sidecar's id of the request that failed, if it gave one. */
+  readonly requestId: string | undefined;
 
   constructor(
     readonly code: ErrorCode,
     detail: string,
-    options: ErrorOptions & Partial<Pick<ProblemBody, 'status' | 'class'>> = {},
+    options: ErrorOptions & Partial<Pick<ProblemBody, 'status' | 'class' | 'requestId'>> = {},
   ) {
     super(detail, options);
     // A newer sidecar may send a code that this release does not know, and then says these itself.
     this.status = options.status ?? ERRORS[code].status;
     this.class = options.class ?? ERRORS[code].class;
+    this.requestId = options.requestId;
   }
 }
 

@@ -147,3 +147,6 @@ export function checkText(name: string, text: string, maxBytes: number): void {
   checkUnicode(name, text);
   throw new Problem('too_large', `${name} is longer than ${maxBytes} bytes of UTF-8`);
 }
+
+/** What a process keeps of its log, while the reader is behind. */
+export const MAX_UNWRITTEN_LOG_BYTES = 4 * 1024 * 1024;

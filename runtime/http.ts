@@ -36,8 +36,11 @@ export function asProblem(error: unknown, log: Logger): Problem {
 }
 
 /** Every error response is made here. The functions below only put it on a reply or a bare socket. */
-export function encodeProblem({ body }: Problem): { status: number; headers: RawHeaders; body: Buffer } {
-  const json = Buffer.from(JSON.stringify(body));
+export function encodeProblem(
+  { body }: Problem,
+  requestId?: string,
+): { status: number; headers: RawHeaders; body: Buffer } {
+  const json = Buffer.from(JSON.stringify({ ...body, requestId }));
   const headers = [
     'Content-Type',
     PROBLEM_TYPE,
@@ -47,6 +50,7 @@ export function encodeProblem({ body }: Problem): { status: number; headers: Raw
     body.code,
   ];
   if (body.class === 'retryable') headers.push('Retry-After', '1');
+  if (requestId !== undefined) headers.push('Shardset-Request-Id', requestId);
   return { status: body.status, headers, body: json };
 }
 

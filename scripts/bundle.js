@@ -16,11 +16,11 @@ const COMMENTS = { legal: true, annotation: false, jsdoc: false };
 
 /**
  * Every pod runs a sidecar, so it is bundled, which loads sooner and in less memory than hundreds of files. It is
- * CommonJS because `import 'node:http'` also loads Node's WebSocket client, at 12 MiB. What only `spec.state` needs is
- * in a file of its own.
+ * CommonJS because `import 'node:http'` also loads Node's WebSocket client, at 12 MiB. What only `spec.state` or tracing
+ * needs is in files of its own. OpenTelemetry is a dev dependency, so that it stays out of the apps that use the SDK.
  */
 export async function bundleSidecar(dist) {
-  await build({
+  const bundle = await build({
     input: join(dist, 'sidecar/start.js'),
     platform: 'node',
     external: LEFT_OUT,
@@ -32,16 +32,17 @@ export async function bundleSidecar(dist) {
       comments: COMMENTS,
     },
   });
+  writeFileSync(join(dist, 'sidecar/LICENSES.txt'), licencesIn([bundle]).join('\n\n'));
 }
 
 /** The licence of each package that is in these bundles. */
 function licencesIn(bundles) {
-  const modules = bundles.flatMap(({ output }) => output[0].moduleIds);
+  const modules = bundles.flatMap(({ output }) => output.flatMap(({ moduleIds = [] }) => moduleIds));
   const folders = modules.flatMap((id) => /^.*node_modules[/\\](@[^/\\]+[/\\])?[^/\\]+/.exec(id)?.[0] ?? []);
   return [...new Set(folders)].sort().map((folder) => {
-    const { name, version } = JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'));
+    const { name, version, license } = JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'));
     const file = readdirSync(folder).find((each) => /^licen[cs]e/i.test(each));
-    return `${name} ${version}\n\n${readFileSync(join(folder, file), 'utf8')}`;
+    return `${name} ${version}\n\n${file ? readFileSync(join(folder, file), 'utf8') : license}`;
   });
 }
 

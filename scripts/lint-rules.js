@@ -23,7 +23,7 @@ const MAY_IMPORT = {
 const ORDER = {
   core: `errors limits data time kube keys http resource routing fence load member sessions alarms state entities
     ingress placement operator runs`,
-  sidecar: `metrics transport auth assignments runs member fence sessions routing peers transfer ingress state api
+  sidecar: `metrics transport reports auth assignments runs member fence sessions routing peers transfer ingress state api
     routing-setup assembly sidecar start`,
   cli: 'common inspect maintenance runs state inject doctor services main',
 };

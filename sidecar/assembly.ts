@@ -135,6 +135,7 @@ export class Assembly {
     this.routing = new Routing({
       ...io,
       set,
+      podName: identity.podName,
       podUid,
       limits,
       sets,

@@ -17,6 +17,7 @@ import type { SidecarMetrics } from './metrics/metrics.js';
 import type { PeerCredentials } from './auth/credentials.js';
 import type { MemberKey } from './auth/member-key.js';
 import { PeerAuth } from './auth/peer-auth.js';
+import type { Reporter } from './reports/reporter.js';
 import type { Holds } from './sessions/holds.js';
 import type { Sessions } from './sessions/sessions.js';
 import type { Sets } from './assignments/sets.js';
@@ -45,12 +46,15 @@ export interface RoutingIo {
   key: MemberKey;
   /** Absent if the sidecar has no app. */
   appClient: AppClient | undefined;
+  /** Absent if no call is to be logged or traced. */
+  reporter?: Reporter | undefined;
   metrics: SidecarMetrics;
   log: Logger;
 }
 
 export interface RoutingParts extends RoutingIo {
   set: ObjectRef;
+  podName: string;
   podUid: string;
   limits: RoutingLimits;
   sets: Sets;
@@ -97,8 +101,8 @@ export class Routing {
       subscriptions: this.subscriptions,
       slow: new SlowCalls(throttledWarning(log)),
     };
-    this.responder = new Responder(callLimits, log);
-    this.ingressResponder = new Responder(callLimits, log);
+    this.responder = new Responder(callLimits, parts.reporter, log);
+    this.ingressResponder = new Responder(callLimits, parts.reporter, log);
     this.guard = new Guard(sets, marks, new KeyedMutex(this.queued, 'machine'), metrics);
     this.keyless = new KeylessCalls(membership.member);
     this.issued = new IssuedSessions(sets.own, membership, parts.holds);

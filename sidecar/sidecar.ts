@@ -1,5 +1,6 @@
 import type { Server as TlsServer } from 'node:https';
 import type { FastifyInstance } from 'fastify';
+import { messageOf } from '../core/errors.js';
 import { MAX_FORWARDED_HEADER_BYTES, MAX_HEADER_BYTES } from '../core/limits.js';
 import type { PodIdentity } from '../core/member/lease-hold.js';
 import { leaseOwnersFrom } from '../core/member/lease-owners.js';
@@ -16,6 +17,8 @@ import { MemberKey } from './auth/member-key.js';
 import { MarkStore, type IntegrityCheck } from './fence/mark-store.js';
 import { AppProbe } from './member/app-probe.js';
 import { SidecarMetrics } from './metrics/metrics.js';
+import { Reporter, type AccessLogSettings } from './reports/reporter.js';
+import { otlpProtocolFor } from './reports/trace-settings.js';
 import type { AppAddress } from './transport/app-address.js';
 import { AppClient } from './transport/app-client.js';
 import type { RequestHandler } from './transport/messages.js';
@@ -23,7 +26,10 @@ import type { Port } from './transport/port.js';
 import { createProxyServer, type ProxyServerOptions } from './transport/server.js';
 
 export interface SidecarOptions
-  extends Omit<AssemblyOptions, 'identity'>, Pick<PodIdentity, 'set' | 'podName' | 'podUid'> {
+  extends
+    Omit<AssemblyOptions, 'identity'>,
+    AccessLogSettings,
+    Pick<PodIdentity, 'set' | 'podName' | 'podUid'> {
   access: Access;
   port: number;
   peerPort: number;
@@ -41,6 +47,7 @@ export interface SidecarOptions
 export class Sidecar {
   private readonly identity: PodIdentity;
   private readonly io: SidecarIo;
+  private readonly reporter: Reporter;
   private readonly assembly: Assembly;
   private readonly ports: Port[] = [];
 
@@ -53,6 +60,7 @@ export class Sidecar {
     const leaseOwners = leaseOwnersFrom(credentials.token, set, podUid);
     // The address is filled in once the peer port listens.
     this.identity = { set, podName, podUid, address: '', keyHash: key.keyHash, leaseOwners };
+    this.reporter = new Reporter(options, log);
     this.io = {
       marks: new MarkStore(options.dataDir, log, options.maxMarks, options.checkMarks),
       client: new KubeClient(options.access),
@@ -62,6 +70,7 @@ export class Sidecar {
       createProbe: app && ((onResult) => new AppProbe(app, log, onResult)),
       loadState: async () =>
         (await import('./state/postgres-state.js')).postgresState(options.databaseDir, metrics.registry),
+      reporter: this.reporter,
       metrics,
       log,
     };
@@ -72,6 +81,7 @@ export class Sidecar {
   async run(stop: AbortSignal): Promise<void> {
     const { podName, podIp, proxyOnly, log } = this.options;
     const [appServer, peerServer] = [this.createAppServer(), this.createPeerServer()];
+    await this.startTracing();
     try {
       // Listening comes before joining: holding the port is the proof that our predecessor has exited.
       const peerPort = await listen(peerServer, podIp, this.options.peerPort);
@@ -82,8 +92,27 @@ export class Sidecar {
       await this.assembly.run(stop);
     } finally {
       for (const port of this.ports) port.closeAll();
-      await Promise.all([appServer.close(), peerServer.close(), this.io.client.close()]);
+      await Promise.all([
+        appServer.close(),
+        peerServer.close(),
+        this.io.client.close(),
+        this.reporter.tracing?.close(),
+      ]);
       await this.io.marks.close();
+    }
+  }
+
+  /** A mistake in the variables costs the traces, and not the service, as OpenTelemetry asks. */
+  private async startTracing(): Promise<void> {
+    const { log } = this.options;
+    try {
+      const protocol = otlpProtocolFor(process.env);
+      if (protocol === undefined) return;
+      const { startTracing } = await import('./reports/tracing.js');
+      this.reporter.tracing = await startTracing(protocol, this.identity, log);
+      log.info({ protocol }, 'tracing is on');
+    } catch (error) {
+      log.error(`tracing is off: ${messageOf(error)}`);
     }
   }
 

@@ -96,11 +96,11 @@ async function respondTo(
   const [, kind, target = ''] = /^\/v1\/(route|member|state|alarms)\/(.*)/.exec(url) ?? [];
   const { segment, path } = splitTarget(target);
   if (kind === 'route')
-    return delivery.routed({ text: percentDecoded('key', segment) }, callFor(request, path));
-  if (kind === 'member') return delivery.toMember(callFor(request, path));
+    return delivery.routed({ text: percentDecoded('key', segment) }, callFor(request, 'route', path));
+  if (kind === 'member') return delivery.toMember(callFor(request, 'member', path));
   if (kind && body.length > MAX_VALUE_BYTES)
     throw new Problem('too_large', `a value takes at most ${MAX_VALUE_BYTES} bytes`);
-  if (kind) return delivery.state.serve(callFor(request, url));
+  if (kind) return delivery.state.serve(callFor(request, 'state', url));
 
   const route = `${method} ${pathname}`;
   const isKnown = !/^\/v1\/(guarded|broadcast)\//.test(pathname);

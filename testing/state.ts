@@ -8,6 +8,7 @@ import { StateCache } from '../core/state/cache.js';
 import { KeyedMutex } from '../runtime/keyed-mutex.js';
 import { Semaphore } from '../runtime/semaphore.js';
 import { StateMetrics } from '../sidecar/metrics/state-metrics.js';
+import type { CallKind } from '../sidecar/reports/call-record.js';
 import { Call } from '../sidecar/routing/call.js';
 import type { DeliveredCall } from '../sidecar/routing/transactions.js';
 import { AlarmSender, type AlarmSenderOptions } from '../sidecar/state/alarm-sender.js';
@@ -26,7 +27,7 @@ export const TEST_SET = 'default/test';
 const ample = (): Budget =>
   new Budget('in a test', { calls: Infinity, bytes: Infinity, shareFactor: 1, forIngress: 1 });
 
-export function callFor(request: IncomingRequest, path: string): Call {
+export function callFor(request: IncomingRequest, kind: CallKind, path: string): Call {
   const limits = {
     waitMs: PATIENCE_MS,
     heldBodies: ample(),
@@ -34,7 +35,7 @@ export function callFor(request: IncomingRequest, path: string): Call {
     subscriptions: ample(),
     slow: new SlowCalls(() => undefined),
   };
-  return Object.assign(new Call(request, path, false, limits), { whole: request.wholeBody() });
+  return Object.assign(new Call(request, kind, path, false, limits), { whole: request.wholeBody() });
 }
 
 export interface TestStateParts {

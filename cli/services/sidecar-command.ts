@@ -18,6 +18,7 @@ import {
   type ServiceFlags,
 } from '../common/options.js';
 import { LOOPBACKS } from '../../runtime/net.js';
+import type { AccessLogSettings } from '../../sidecar/reports/reporter.js';
 import type { AppAddress, AppProtocol } from '../../sidecar/transport/app-address.js';
 import type * as Bundle from '../../sidecar/start.js';
 import { stopSignal } from '../common/signals.js';
@@ -27,7 +28,7 @@ interface SetName {
   name: string;
 }
 
-interface SidecarFlags extends ServiceFlags, Omit<RoutingLimits, 'bufferCalls'> {
+interface SidecarFlags extends ServiceFlags, AccessLogSettings, Omit<RoutingLimits, 'bufferCalls'> {
   bufferCalls?: number;
   set: string;
   otherSets?: SetName[];
@@ -216,6 +217,14 @@ export function sidecarCommand(): Command {
       "longest silence before the app begins its answer, or of a front door's caller that does not read",
       integer(1, 86_400),
     ).default(defaults.callTimeoutSeconds),
+    setting('--access-log <calls>', 'which calls get a line in the log; slow includes those that fail')
+      .choices(['off', 'slow', 'all'])
+      .default('off'),
+    setting(
+      '--slow-call-ms <n>',
+      'how long a call must wait for its answer to be slow',
+      integer(0, 86_400_000),
+    ).default(1000),
     setting('--max-marks <n>', 'most fence marks to keep', integer(1, 10_000_000)).default(DEFAULT_MAX_MARKS),
     setting('--data-dir <dir>', 'where fence marks are kept').default('/var/lib/shardset'),
   ]).action(run);

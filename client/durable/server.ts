@@ -36,6 +36,7 @@ export class DurableServer<State, Message, Reply> implements ShardServer {
     if (!this.isOpen) return Promise.reject(new Refused());
     const { shard, calls } = this;
     const context = new CallContext(envelope.callers, envelope.link ?? { shard: shard.handlers.shard, key });
+    context.trace = envelope.trace;
     const reply = (): Promise<string> =>
       this.isOpen && context.isRunning
         ? this.reply(key, envelope.message, context, gone)

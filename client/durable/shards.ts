@@ -1,9 +1,9 @@
 import { isValidText, MAX_KEY_BYTES, MAX_SHARD_MESSAGE_BYTES } from '../../core/limits.js';
-import { checkDepth, type Chain } from '../../core/routing/chain.js';
+import { checkDepth } from '../../core/routing/chain.js';
 import { HEADER } from '../../core/http/headers.js';
 import { retry } from '../../runtime/retry.js';
 import { sleep } from '../../runtime/waiting.js';
-import { CallContext, contextFor, outgoingChain } from '../call-context.js';
+import { CallContext, contextFor, currentTrace, outgoingChain } from '../call-context.js';
 import type { SendOptions, ShardSetClient } from '../client.js';
 import { ShardSetError } from '../error.js';
 import { Endpoint } from '../host/endpoint.js';
@@ -11,7 +11,16 @@ import type { Exchange } from '../host/exchange.js';
 import type { Hosting } from '../host/hosting.js';
 import { serveProbe, isProbe, noteAsk } from '../host/probes.js';
 import { checkDefinition, OPENING_WAIT_MS, ShardHost } from '../host/shard-host.js';
-import { errorOf, failureOf, readMessage, Refused, replyOf, route, writeReply } from '../host/wire.js';
+import {
+  errorOf,
+  failureOf,
+  readMessage,
+  Refused,
+  replyOf,
+  route,
+  writeReply,
+  type RoutedMessage,
+} from '../host/wire.js';
 import { isPermanent, untilKnown } from '../repeat.js';
 import type { DurableDefinition } from './definition.js';
 import { ShardLoader } from './loader.js';
@@ -75,6 +84,7 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
     const { hosting, path } = this;
     const { repeatable = false, signal } = options;
     const [json, context] = [JSON.stringify(message) ?? 'null', contextFor(options.chain)];
+    const trace = currentTrace();
     const once = async (): Promise<Reply> => {
       const chain = context ? await outgoingChain(context) : [];
       const handlers = this.host.serverOf(key)?.shard.handlers;
@@ -83,9 +93,9 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
       const mustRoute =
         handlers?.isClosing &&
         (chain.length > 0 || handlers.signal.aborted || performance.now() > handlers.lateAtMs);
-      const local = mustRoute ? undefined : await this.askLocally(key, json, chain);
+      const local = mustRoute ? undefined : await this.askLocally({ key, json, chain, trace });
       if (local) return local.reply;
-      return replyOf<Reply>(await route(hosting.http, path, { key, json, chain, signal }), path);
+      return replyOf<Reply>(await route(hosting.http, path, { key, json, chain, signal, trace }), path);
     };
     return noteAsk(context, { hosting, path, key }, repeatable ? untilKnown(once, signal) : once());
   }
@@ -97,13 +107,20 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
   async wait(key: string, message: Message, signal: AbortSignal): Promise<Reply> {
     const { hosting, path } = this;
     const [json, context] = [JSON.stringify(message) ?? 'null', CallContext.current];
+    const trace = currentTrace();
     const attempt = async (resetBackoff: () => void): Promise<{ reply: Reply }> => {
       const startedAtMs = performance.now();
       try {
         const chain = context ? await outgoingChain(context) : [];
-        const local = await this.askLocally(key, json, chain, signal);
+        const local = await this.askLocally({ key, json, chain, trace }, signal);
         if (local) return local;
-        const response = await route(hosting.http, `${path}?${WAIT_QUERY}`, { key, json, chain, signal });
+        const response = await route(hosting.http, `${path}?${WAIT_QUERY}`, {
+          key,
+          json,
+          chain,
+          signal,
+          trace,
+        });
         return { reply: response.ok ? replyToWait<Reply>(response.text()) : replyOf<Reply>(response, path) };
       } finally {
         if (performance.now() - startedAtMs > OPENING_WAIT_MS) resetBackoff();
@@ -135,16 +152,14 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
 
   /** Through JSON, so that neither side can tell a local call from a routed one. */
   private async askLocally(
-    key: string,
-    json: string,
-    callers: Chain,
+    { key, json, chain: callers, trace }: RoutedMessage,
     gone?: AbortSignal,
   ): Promise<{ reply: Reply } | undefined> {
     const server = isValidText(key, MAX_KEY_BYTES) ? this.host.serverOf(key) : undefined;
     if (!server) return undefined;
     try {
       checkDepth(callers);
-      const call = server.call(key, { message: JSON.parse(json) as Message, callers }, gone);
+      const call = server.call(key, { message: JSON.parse(json) as Message, callers, trace }, gone);
       return { reply: JSON.parse(await (gone ? call : server.shard.track(call))) as Reply };
     } catch (error) {
       gone?.throwIfAborted();

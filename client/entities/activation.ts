@@ -9,16 +9,18 @@ import {
 } from '../../core/alarms/alarms.js';
 import type { AlarmAttempt } from '../../core/alarms/alarms.js';
 import type { StopReason } from '../../core/entities/life.js';
+import { TRACEPARENT } from '../../core/http/trace.js';
 import { MAX_STORELESS_WITH_ALARMS } from '../../core/limits.js';
 import { ABORTED } from '../../runtime/cancel.js';
 import { sleep } from '../../runtime/waiting.js';
 import type { Change, ClaimedShard } from '../../store/interfaces.js';
 import { EntityAlarms } from './entity-alarms.js';
-import type { CallContext } from '../call-context.js';
+import { currentTrace, type CallContext } from '../call-context.js';
 import { EntityError, ShardSetError } from '../error.js';
 import { fromStored, toStored, Unstorable } from '../host/state-format.js';
 import { isRejection, Refused, type Envelope } from '../host/wire.js';
 import { paced } from '../pace.js';
+import { inTrace, traceFrom } from '../trace.js';
 import { startsCold } from '../transfer/format.js';
 import type { AlarmOccurrence, Entity } from './definition.js';
 import type { EntityHome } from './home.js';
@@ -147,7 +149,10 @@ export class Activation<State, Message, Reply> {
     const message = JSON.parse(due.json) as Message;
     const alarm = { name: due.name, dueAt: due.dueMs, attempt: attempt.number };
     this.alarms.consume(due);
-    return this.receive({ message, callers: context.callers }, context, undefined, alarm);
+    context.trace = traceFrom((name) => (name === TRACEPARENT ? due.traceparent : undefined));
+    return inTrace(context.trace, () =>
+      this.receive({ message, callers: context.callers }, context, undefined, alarm),
+    );
   }
 
   /** Returns the reply as JSON, once it is safe to tell. `scope` is the async context of the message's sender. */
@@ -278,7 +283,8 @@ export class Activation<State, Message, Reply> {
       },
       schedule: (name, time, message) => {
         const refusal = alarms.committed.length === 0 ? this.whyNoAlarms() : undefined;
-        if (this.takesAlarms()) alarms.schedule(name, time, message, refusal);
+        const trace = { traceparent: currentTrace()?.traceparent, runningAlarm: this.entity?.alarm?.name };
+        if (this.takesAlarms()) alarms.schedule(name, time, message, trace, refusal);
       },
       unschedule: (name) => {
         if (this.takesAlarms()) alarms.unschedule(name);

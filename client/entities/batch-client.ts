@@ -36,9 +36,9 @@ export class Batch {
 
   /** Returns false if there is no room for it. */
   add(item: BatchItem): boolean {
-    const { key, json, idempotencyKey, chain, signal } = item;
+    const { key, json, idempotencyKey, chain, signal, trace } = item;
     if (this.items.length >= MAX_BATCH_MESSAGES || json.length > MAX_ITEMS_BYTES) return false;
-    const text = JSON.stringify([key, json, idempotencyKey, chain.join()]);
+    const text = JSON.stringify([key, json, idempotencyKey, chain.join(), ...(trace ? [trace] : [])]);
     const bytes = this.bytes + Buffer.byteLength(text) + 1;
     if (bytes > MAX_ITEMS_BYTES) return false;
     this.bytes = bytes;

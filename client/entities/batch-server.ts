@@ -14,6 +14,7 @@ import {
 } from '../host/wire.js';
 import { PING_MS } from '../http.js';
 import { paced } from '../pace.js';
+import { inTrace, traceFrom, type Trace } from '../trace.js';
 
 export const MAX_BATCH_MESSAGES = 256;
 const RECEIPTS_TYPE = 'application/x-ndjson';
@@ -28,7 +29,14 @@ export type Receipt =
 
 interface BatchBody {
   id: string;
-  messages?: [key: string, json: string, idempotencyKey: string | null, chain: string][];
+  /** An SDK of 0.2.0 sends no trace, and ignores one. */
+  messages?: [
+    key: string,
+    json: string,
+    idempotencyKey: string | null,
+    chain: string,
+    trace?: Trace | null,
+  ][];
   /** The index of a message in an earlier call with this id, whose sender has left. */
   cancel?: number;
 }
@@ -65,7 +73,8 @@ export class BatchServer<Message> {
     this.cancelled.set(id, cancelled);
     const receipts = new Receipts(exchange, messages.length, () => this.cancelled.delete(id));
     for (const [index, { key, envelope }] of messages.entries()) {
-      const reply = this.deliver(key, envelope, () => cancelled.has(index) || exchange.hasHungUp);
+      const hasHungUp = (): boolean => cancelled.has(index) || exchange.hasHungUp;
+      const reply = inTrace(envelope.trace, () => this.deliver(key, envelope, hasHungUp));
       if (!reply) receipts.add(`{"index":${index}}`);
       reply?.then(
         // A store may give JSON back with line breaks.
@@ -102,7 +111,7 @@ export class BatchServer<Message> {
 function readBatch<Message>(body: BatchBody | null): { key: string; envelope: Envelope<Message> }[] {
   try {
     if (typeof body?.id === 'string' && body.messages && body.messages.length <= MAX_BATCH_MESSAGES) {
-      return body.messages.map(([key, json, idempotencyKey, chain]) => {
+      return body.messages.map(([key, json, idempotencyKey, chain, trace]) => {
         if (typeof key !== 'string' || !isValidText(key, MAX_KEY_BYTES)) throw new TypeError();
         const message = JSON.parse(json) as Message;
         return {
@@ -111,6 +120,7 @@ function readBatch<Message>(body: BatchBody | null): { key: string; envelope: En
             message,
             repeat: repeatOf(idempotencyKey ?? undefined, json),
             callers: parseChain(chain),
+            trace: trace ? traceFrom((name) => trace[name]) : undefined,
           },
         };
       });

@@ -1,5 +1,5 @@
 import { afterDelivery, NO_ALARMS, schedule, unschedule } from '../../core/alarms/alarms.js';
-import type { Alarm, Alarms } from '../../core/alarms/alarms.js';
+import type { Alarm, Alarms, AlarmTrace } from '../../core/alarms/alarms.js';
 import type { AlarmTime } from '../../core/alarms/timing.js';
 import { Problem } from '../../core/errors.js';
 import { Unstorable } from '../host/state-format.js';
@@ -23,10 +23,16 @@ export class EntityAlarms {
   }
 
   /** `refusal` says why this entity can have no alarm now. */
-  schedule(name: string, time: AlarmTime, message: unknown, refusal: string | undefined): void {
+  schedule(
+    name: string,
+    time: AlarmTime,
+    message: unknown,
+    trace: AlarmTrace,
+    refusal: string | undefined,
+  ): void {
     try {
       if (refusal) throw new Problem('bad_request', refusal);
-      this.current = schedule(this.current, { name, time, message }, this.now(), nextCronTime);
+      this.current = schedule(this.current, { name, time, message, trace }, this.now(), nextCronTime);
     } catch (error) {
       if (!(error instanceof Problem)) throw error;
       const named = typeof name === 'string' ? `the alarm ${JSON.stringify(name.slice(0, 64))}` : 'an alarm';

@@ -3,7 +3,7 @@ import { newLife, stepLife } from '../../core/entities/life.js';
 import type { Life, LifeEvent, StopReason, Surroundings, UnaskedStart } from '../../core/entities/life.js';
 import { NO_CHAIN, type Chain } from '../../core/routing/chain.js';
 import { outsideCalls } from '../../runtime/outside-calls.js';
-import { CallContext, currentScope } from '../call-context.js';
+import { CallContext, currentScope, currentTrace } from '../call-context.js';
 import { ShardSetError } from '../error.js';
 import { Abandoned } from '../host/hosted-shard.js';
 import { Refused, type Envelope } from '../host/wire.js';
@@ -54,7 +54,7 @@ export class Mailbox<State, Message, Reply> implements Resident {
     const isOfMessage = this.running?.isAwaited === true && toldIn === this.running;
     if (handlers.overdue.aborted || (isOfMessage ? handlers.grant.lost : handlers.signal).aborted) return;
     const holds = !handlers.isClosing || isOfMessage;
-    const envelope = { message, callers: holds ? NO_CHAIN : unasked };
+    const envelope = { message, callers: holds ? NO_CHAIN : unasked, trace: currentTrace() };
     const end = (): void => {
       if (holds) handlers.unrouted.end();
     };
@@ -196,6 +196,7 @@ export class Mailbox<State, Message, Reply> implements Resident {
       this.withoutEarlierRuns(envelope?.callers ?? shard.unasked),
       envelope?.link,
     );
+    context.trace = envelope?.trace;
     context.isAwaited = next?.kind === 'ask' || next?.kind === 'alarm';
     if (this.life.phase === 'handling') this.noteUsed();
     try {

@@ -1,9 +1,10 @@
 import type { AsyncResource } from 'node:async_hooks';
 import { isValidText, MAX_HELD_BODY_BYTES, MAX_KEY_BYTES } from '../../core/limits.js';
 import { NO_CHAIN, type Chain } from '../../core/routing/chain.js';
-import { currentScope, type CallContext } from '../call-context.js';
+import { currentScope, currentTrace, type CallContext } from '../call-context.js';
 import { ShardSetError } from '../error.js';
 import { Refused } from '../host/wire.js';
+import type { Trace } from '../trace.js';
 import type { BatchItem } from './batch-client.js';
 
 /**
@@ -26,6 +27,7 @@ export interface OutgoingOptions {
 export class Outgoing implements BatchItem {
   readonly askedAtMs = performance.now();
   readonly scope: AsyncResource = currentScope();
+  readonly trace: Trace | undefined = currentTrace();
   readonly idempotencyKey: string | undefined;
   readonly signal: AbortSignal | undefined;
   chain: Chain = NO_CHAIN;

@@ -195,12 +195,13 @@ export class Sender<Message> {
 
   /** Through JSON, so that neither side can tell a local message from a routed one. */
   private deliverLocally(message: Outgoing): boolean {
-    const { key, json, idempotencyKey, chain: callers, scope } = message;
+    const { key, json, idempotencyKey, chain: callers, scope, trace } = message;
     const envelope = {
       message: JSON.parse(json) as Message,
       repeat: repeatOf(idempotencyKey, json),
       callers,
       scope,
+      trace,
     };
     const reply = this.options.deliver(key, envelope, () => message.isSettled);
     reply?.then(

@@ -9,6 +9,7 @@ import { percentDecoded } from '../../core/routing/paths.js';
 import { decodeUtf8 } from '../../core/data/bytes.js';
 import { EntityError, errorFrom, ShardSetError } from '../error.js';
 import { encoded, type Answer, type SidecarHttp } from '../http.js';
+import { traceFrom, type Trace } from '../trace.js';
 import type { Exchange } from './exchange.js';
 
 export const JSON_TYPE = 'application/json';
@@ -34,6 +35,7 @@ export interface Envelope<Message> {
   link?: string;
   /** Its sender's async context, if that is in this process. */
   scope?: AsyncResource;
+  trace?: Trace | undefined;
 }
 
 /** The code of an `EntityError` is the app's own, and may equal one of ours. */
@@ -87,7 +89,8 @@ export async function readMessage<Message>(
   const { chain, ...target } = readTarget(exchange);
   const { value: message, bytes } = await readJson<Message>(exchange, maxBytes);
   const repeat = repeatOf(exchange.header(HEADER.idempotencyKey), bytes);
-  return { ...target, envelope: { message, repeat, callers: chain.slice(0, -1), link: chain.at(-1) } };
+  const trace = traceFrom((name) => exchange.header(name));
+  return { ...target, envelope: { message, repeat, callers: chain.slice(0, -1), link: chain.at(-1), trace } };
 }
 
 export function writeReply(exchange: Exchange, json: string): void {
@@ -150,12 +153,13 @@ export interface RoutedMessage {
   chain: Chain;
   idempotencyKey?: string;
   signal?: AbortSignal;
+  trace?: Trace | undefined;
 }
 
 /** Sends one message through the sidecars, which hold it back until its shard has an owner. */
 export async function route(http: SidecarHttp, path: string, message: RoutedMessage): Promise<Answer> {
-  const { key, json: body, chain, idempotencyKey, signal } = message;
-  const headers: Record<string, string> = {};
+  const { key, json: body, chain, idempotencyKey, signal, trace } = message;
+  const headers: Record<string, string> = { ...trace };
   if (idempotencyKey !== undefined) headers[HEADER.idempotencyKey] = idempotencyKey;
   if (chain.length > 0) Object.assign(headers, { [HEADER.chain]: chain.join(), [HEADER.nested]: 'message' });
   const send = (type: string): Promise<Answer> =>

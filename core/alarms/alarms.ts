@@ -1,6 +1,7 @@
 // The alarms of one key. A list is never changed in place, so keeping the old one is all that a rollback needs.
 import { FormatError, Problem } from '../errors.js';
 import { findJsonLoss } from '../data/json-loss.js';
+import { validTraceparent } from '../http/trace.js';
 import {
   checkText,
   MAX_ALARM_BYTES,
@@ -24,6 +25,15 @@ export interface Alarm extends Timing {
   /** How often this occurrence has been tried, and when it is tried again. A try counts as failed until it commits. */
   failures?: number;
   retryAtMs?: number;
+  /** The trace that set it. Only its first occurrence goes on in that, so that no trace is endless. */
+  traceparent?: string;
+}
+
+/** What an alarm is set in the course of. */
+export interface AlarmTrace {
+  traceparent: string | undefined;
+  /** The name of the alarm that is being handled, if any. One that sets itself again counts as repeating. */
+  runningAlarm: string | undefined;
 }
 
 export type Alarms = readonly Readonly<Alarm>[];
@@ -71,7 +81,7 @@ function repeatsAlike(a: Timing, b: Timing): boolean {
  */
 export function schedule(
   alarms: Alarms,
-  { name, time, message }: { name: string; time: AlarmTime; message: unknown },
+  { name, time, message, trace }: { name: string; time: AlarmTime; message: unknown; trace?: AlarmTrace },
   nowMs: number,
   nextCronTime: NextCronTime,
 ): Alarms {
@@ -84,9 +94,10 @@ export function schedule(
   // The same occurrence keeps its count of tries, or a start hook would wipe it out before each.
   const wasTried = known?.dueMs === timing.dueMs && known.failures;
   const tries = wasTried ? { failures: known.failures, retryAtMs: known.retryAtMs } : {};
+  const traceparent = trace?.runningAlarm === name ? undefined : validTraceparent(trace?.traceparent);
   const next = [
     ...unschedule(alarms, name),
-    goesOn ? { ...known, json } : { name, json, ...timing, ...tries },
+    goesOn ? { ...known, json } : { name, json, ...timing, ...tries, ...(traceparent && { traceparent }) },
   ];
   if (next.length > MAX_ALARMS) throw new Problem('too_large', `a key has at most ${MAX_ALARMS} alarms`);
   if (next.reduce((bytes, alarm) => bytes + Buffer.byteLength(alarm.json), 0) > MAX_ALARM_BYTES)

@@ -41,10 +41,11 @@ export class BodyStream {
   isFlowing = false;
   /** The reader has asked for a pause at some time, so it may be what holds the writer up. */
   hasPaused = false;
+  /** Set when the writer ends it. */
+  trailers: RawHeaders | undefined;
   private sink: BodySink | undefined;
   private queue: ByteCollector | undefined;
   private lastWriteBytes = 0;
-  private trailers: RawHeaders | undefined;
   private failure: string | undefined;
   private closeListeners: (() => void)[] | undefined;
   private boundaries: Boundaries | undefined;

@@ -21,6 +21,12 @@ export const GRPC_STATUS = {
   unauthenticated: 16,
 } as const;
 
+/** By number. */
+export const GRPC_STATUS_NAMES =
+  `OK CANCELLED UNKNOWN INVALID_ARGUMENT DEADLINE_EXCEEDED NOT_FOUND ALREADY_EXISTS
+  PERMISSION_DENIED RESOURCE_EXHAUSTED FAILED_PRECONDITION ABORTED OUT_OF_RANGE UNIMPLEMENTED INTERNAL UNAVAILABLE
+  DATA_LOSS UNAUTHENTICATED`.split(/\s+/);
+
 /**
  * A code that is not listed is `failedPrecondition`. Clients repeat a call that is `unavailable`, so an unknown
  * outcome must not get that status.

@@ -37,6 +37,8 @@ export const HEADER = {
   alarm: 'shardset-alarm',
   alarmDue: 'shardset-alarm-due',
   alarmAttempt: 'shardset-alarm-attempt',
+  /** On an error of ShardSet's, and on a call that is logged or traced: what its lines and spans have in common. */
+  requestId: 'shardset-request-id',
   idempotencyKey: 'idempotency-key',
   // The rest pass only between sidecars.
   peerToken: 'shardset-peer-token',

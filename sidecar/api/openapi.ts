@@ -13,6 +13,7 @@ const PROBLEM_SCHEMA = {
     detail: { type: 'string' },
     code: { enum: Object.keys(ERRORS) },
     class: { enum: ['retryable', 'permanent', 'stale_owner'] },
+    requestId: { type: 'string' },
   },
 };
 

@@ -40,6 +40,7 @@ export async function routeFirstRequest(
       } catch (error) {
         if (!(error instanceof NotDelivered) || call.upload) throw error;
         whyNot = error.message;
+        call.retries++;
         refused.add(owner.id);
       }
     } else {
@@ -47,7 +48,11 @@ export async function routeFirstRequest(
       const retryAtMs = monotonicMs() + backoffMs(rounds++, MAX_RETRY_DELAY_MS, Math.random());
       const leaveBuffer = buffer.take(call, call.bytes);
       if (set.current === tried)
-        await set.changed.sleepUntil(Math.min(retryAtMs, call.waitUntilMs), call.hungUp);
+        await call.during(
+          'owner',
+          set.changed.sleepUntil(Math.min(retryAtMs, call.waitUntilMs), call.hungUp),
+          whyNot,
+        );
       leaveBuffer();
     }
     if (call.hangUp.aborted || monotonicMs() >= call.waitUntilMs) throw new Problem('no_owner', whyNot);

@@ -7,11 +7,11 @@ import { monotonicMs } from '../../runtime/clock.js';
 import type { Logger } from '../../runtime/log.js';
 import { throttledWarning, type Warn } from '../../runtime/throttle.js';
 import type { SidecarMetrics } from '../metrics/metrics.js';
+import { describeCall, type CallFacts } from '../reports/call-record.js';
 import type { Call } from '../routing/call.js';
 import type { Responder } from '../routing/responder.js';
 import {
   discard,
-  problemResponse,
   type HttpResponse,
   type IncomingRequest,
   type RequestHandler,
@@ -62,6 +62,7 @@ export class IngressProxy implements RequestHandler {
     const startedAtMs = monotonicMs();
     request.isFromIngress = true;
     let verdict: RuleResult | undefined;
+    let call: Call | undefined;
     let result = 'answered';
     try {
       const address = request.connection?.socket.remoteAddress ?? 'unknown';
@@ -76,19 +77,23 @@ export class IngressProxy implements RequestHandler {
       if (verdict.whyCookieDropped)
         this.warnOfCookie({}, `the front door kept a cookie from the app: ${verdict.whyCookieDropped}`);
       request.headers = verdict.headers;
-      await this.passOn(request, rules, verdict);
+      call = responder.open(request, 'ingress', request.url);
+      call.rule = verdict.rule;
+      call.key = verdict.key;
+      await this.passOn(call, rules, verdict);
     } catch (error) {
-      const problem = verdict?.refusal ?? this.hideCause(responder.problemOf(error), request);
-      result = request.isClosed ? 'hung_up' : problem.code;
-      request.respond(problemResponse(problem));
+      const facts: CallFacts = call ?? this.refused(request, verdict);
+      const problem = responder.problemOf(error);
+      const shown = verdict?.refusal ?? this.hideCause(problem, facts);
+      result = request.isClosed ? 'hung_up' : shown.code;
+      request.respond(responder.failure(facts, problem, shown));
     }
     metrics.calls.count('ingress', result, monotonicMs() - startedAtMs);
     metrics.ingress.count(verdict?.rule, result);
   }
 
-  private async passOn(request: IncomingRequest, rules: IngressRules, verdict: Accepted): Promise<void> {
+  private async passOn(call: Call, rules: IngressRules, verdict: Accepted): Promise<void> {
     const { responder } = this.options;
-    const call = responder.open(request, request.url);
     const response = await this.route(call, rules, verdict);
     const problem = problemIn(response);
     if (problem) {
@@ -132,10 +137,18 @@ export class IngressProxy implements RequestHandler {
     );
   }
 
+  private refused(request: IncomingRequest, verdict: RuleResult | undefined): CallFacts {
+    const mayHaveKey = this.rules?.ingress.keyFrom.some(({ path }) => path !== undefined) ?? true;
+    return { request, kind: 'ingress', rule: verdict?.rule, path: mayHaveKey ? undefined : request.url };
+  }
+
   /** The cause goes to the log, and the caller gets only the kind of error. */
-  private hideCause(problem: Problem, request: IncomingRequest): Problem {
-    if (!request.isClosed)
-      this.warn({ code: problem.code }, `a request at the front door failed: ${messageOf(problem)}`);
+  private hideCause(problem: Problem, facts: CallFacts): Problem {
+    if (!facts.request.isClosed)
+      this.warn(
+        { code: problem.code, ...describeCall(facts) },
+        `a request at the front door failed: ${messageOf(problem)}`,
+      );
     return publicProblem(problem.code);
   }
 }

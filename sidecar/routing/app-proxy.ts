@@ -2,16 +2,13 @@ import { Problem } from '../../core/errors.js';
 import { checkText, MAX_KEY_BYTES, MAX_PREFIX_BYTES } from '../../core/limits.js';
 import { Allowance } from '../../core/routing/allowance.js';
 import { HEADER, headerValue, withoutHeader, type RawHeaders } from '../../core/http/headers.js';
+import { TRACEPARENT } from '../../core/http/trace.js';
 import { percentDecoded, splitTarget } from '../../core/routing/paths.js';
 import { monotonicMs } from '../../runtime/clock.js';
+import type { CallKind } from '../reports/call-record.js';
 import type { SidecarMetrics } from '../metrics/metrics.js';
 import type { Sets } from '../assignments/sets.js';
-import {
-  problemResponse,
-  type HttpResponse,
-  type IncomingRequest,
-  type RequestHandler,
-} from '../transport/messages.js';
+import type { HttpResponse, IncomingRequest, RequestHandler } from '../transport/messages.js';
 import { broadcast } from './broadcast.js';
 import { OWN_APP, type Call } from './call.js';
 import type { Delivery } from './delivery.js';
@@ -36,7 +33,7 @@ export interface AppProxyOptions {
 }
 
 interface Target {
-  kind: string;
+  kind: CallKind;
   /** The key, the pod or the guard, as the URL spells it. Absent if the key is in a header. */
   segment: string | undefined;
   path: string;
@@ -47,7 +44,7 @@ function targetOf(url: string): Target {
   const match = PROXIED.exec(url);
   if (!match) return { kind: 'route', segment: undefined, path: url, prefix: undefined };
   const { segment, path } = splitTarget(url.slice(match[0].length));
-  const kind = match[1] ?? 'broadcast';
+  const kind = (match[1] ?? 'broadcast') as CallKind;
   const end = match[0].length + segment.length;
   // A long key is in a header already, and a second copy could pass the app's limit on heads.
   return {
@@ -90,10 +87,16 @@ export class AppProxy implements RequestHandler {
   /** It goes on while the sidecar is shutting down, since the calls that are finishing may need it. */
   private async serveState(request: IncomingRequest): Promise<void> {
     const { responder, state } = this.options;
+    // An app that passes on no trace has still named its routed call, by the token.
+    const inherited = state.callOf(request.header(HEADER.token))?.traceparent;
+    if (inherited !== undefined && request.header(TRACEPARENT) === undefined)
+      request.headers = [...request.headers, TRACEPARENT, inherited];
+    let call: Call | undefined;
     try {
-      request.respond(await state.serve(responder.open(request, request.url, false)));
+      call = responder.open(request, 'state', request.url, false);
+      responder.respond(call, await state.serve(call));
     } catch (error) {
-      request.respond(problemResponse(responder.problemOf(error)));
+      request.respond(responder.failure(call ?? { request, kind: 'state' }, responder.problemOf(error)));
     }
   }
 
@@ -101,15 +104,16 @@ export class AppProxy implements RequestHandler {
     const { responder, metrics } = this.options;
     const startedAtMs = monotonicMs();
     let result = 'answered';
+    let call: Call | undefined;
     try {
       if (responder.isFinishing) throw new Problem('unavailable', 'this sidecar is shutting down');
-      const call = responder.open(request, target.path);
+      call = responder.open(request, target.kind, target.path);
       call.prefix = target.prefix;
       responder.respond(call, await this.send(call, target));
     } catch (error) {
       const problem = responder.problemOf(error);
       result = request.isClosed ? 'hung_up' : problem.code;
-      request.respond(problemResponse(problem));
+      request.respond(responder.failure(call ?? { request, kind: target.kind }, problem));
     }
     // A batch of messages counts as the routed call that it stands for.
     metrics.calls.count(

@@ -5,6 +5,7 @@ import { BodyStream, readWhole, type WholeBody } from '../../core/http/body-stre
 import { WebSocketFrames } from '../../core/http/boundaries.js';
 import { formatGrpcTimeout, grpcTimeoutMs } from '../../core/http/grpc.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
+import { TRACEPARENT } from '../../core/http/trace.js';
 import type { SessionStep } from '../../core/ingress/issued-ids.js';
 import {
   ARRIVAL_TIMEOUT_MS,
@@ -30,6 +31,8 @@ import { percentDecoded } from '../../core/routing/paths.js';
 import { subscribes } from '../../core/routing/streams.js';
 import { Cancel } from '../../runtime/cancel.js';
 import { monotonicMs } from '../../runtime/clock.js';
+import type { CallFacts, CallKind, HopTarget, Wait } from '../reports/call-record.js';
+import type { CallReport } from '../reports/call-report.js';
 import {
   NotDelivered,
   type Caller,
@@ -65,14 +68,14 @@ export interface CallLimits {
 }
 
 /** `onSilence` is set if the call goes on without its caller. */
-export interface Hop extends Pick<OutgoingRequest, 'path' | 'silenceMs' | 'cancels' | 'onSilence'> {
+export interface NextHop extends Pick<OutgoingRequest, 'path' | 'silenceMs' | 'cancels' | 'onSilence'> {
   /** Added to the caller's own. */
   headers: RawHeaders;
   isPeer: boolean;
 }
 
 /** One request that is to be passed on, from an app, a peer or the front door, and the room that it takes. */
-export class Call implements Caller, Claimant, SlowCall {
+export class Call implements Caller, Claimant, SlowCall, CallFacts {
   readonly id = `${ID_PREFIX}${(callCount++).toString(36)}`;
   readonly chain: Chain;
   /** Set if it has a chain. */
@@ -86,6 +89,14 @@ export class Call implements Caller, Claimant, SlowCall {
   readonly hangUp = new Cancel();
   destination = OWN_APP;
   key: string | undefined;
+  rule: string | undefined;
+  shard: number | undefined;
+  owner: string | undefined;
+  epoch: number | undefined;
+  retries = 0;
+  report: CallReport | undefined;
+  /** What the app was told, if that is a span of the sidecar's. */
+  private sentTraceparent: string | undefined;
   /** Only from a front door, in a set whose app issues ids. */
   sessionStep: SessionStep | undefined;
   /** Set if the sidecar makes the call itself, for an alarm that is due. */
@@ -110,6 +121,7 @@ export class Call implements Caller, Claimant, SlowCall {
 
   constructor(
     readonly request: IncomingRequest,
+    readonly kind: CallKind,
     /** The path and query that the app gets. */
     readonly path: string,
     readonly isGrpc: boolean,
@@ -148,6 +160,11 @@ export class Call implements Caller, Claimant, SlowCall {
 
   get isFromIngress(): boolean {
     return this.request.isFromIngress;
+  }
+
+  /** The trace that the app is in, as it handles the call. */
+  get traceparent(): string | undefined {
+    return this.sentTraceparent ?? this.request.header(TRACEPARENT);
   }
 
   /** What the call costs while it waits. */
@@ -190,12 +207,35 @@ export class Call implements Caller, Claimant, SlowCall {
     const isNeeded = always || this.idempotencyKey !== undefined || this.guarded !== undefined;
     const isSmall = request.length !== undefined && request.length <= SMALL_BODY_BYTES;
     return isNeeded || (isSmall && request.header('expect') === undefined)
-      ? this.readBody(isSmall)
+      ? this.during('body', this.readBody(isSmall))
       : undefined;
   }
 
+  /** Returns the same promise, and reports how long it took. */
+  during<T>(wait: Wait, waiting: Promise<T>, reason?: string): Promise<T> {
+    this.report?.follow(wait, waiting, reason);
+    return waiting;
+  }
+
+  /** Makes one try at passing the call on. */
+  sendTo(
+    target: HopTarget,
+    address: string,
+    request: OutgoingRequest,
+    client: { send(request: OutgoingRequest, isGrpc: boolean): Promise<HttpResponse> },
+  ): Promise<HttpResponse> {
+    if (!this.report) return client.send(request, this.isGrpc);
+    return this.report.hop(target, address, (traceparent) => {
+      let headers = [...request.headers, 'Shardset-Request-Id', this.request.requestId];
+      if (traceparent !== undefined)
+        headers = [...withoutHeader(headers, TRACEPARENT), TRACEPARENT, traceparent];
+      this.sentTraceparent = traceparent;
+      return client.send({ ...request, headers }, this.isGrpc);
+    });
+  }
+
   /** The request as the next hop is to get it. */
-  outgoing({ path, headers: added, isPeer, silenceMs, cancels, onSilence }: Hop): OutgoingRequest {
+  outgoing({ path, headers: added, isPeer, silenceMs, cancels, onSilence }: NextHop): OutgoingRequest {
     const { request, deadlineMs, prefix } = this;
     const { method, isUpgrade } = request;
     this.whole ??= request.wholeBody();

@@ -32,10 +32,17 @@ const OWNER_WAIT_MS = 2000;
 
 const SDK_PATH = /^\/(entities|shards)\//;
 
+const STARTING = [
+  'transfer',
+  "the shard's new owner is waiting for its state, or for its app to take a DELETE",
+] as const;
+const PAUSED = ['owner', 'the shard is about to move'] as const;
+
 /** The app itself turned the call down, or is not listening. */
 class NotTakenByApp extends NotDelivered {}
 
 export interface DeliveryOptions {
+  podName: string;
   appClient: AppClient | undefined;
   cache: AssignmentCache;
   membership: Membership;
@@ -65,6 +72,7 @@ export class Delivery {
     const shard = assignments ? routedKey.shardIn(assignments) : -1;
     const { member } = membership;
     const nowMs = monotonicMs();
+    if (assignments) call.shard = shard;
     if (assignments && call.sessionStep === 'first') issued.checkMayBegin(assignments, shard);
     if (call.handle === undefined) {
       if (call.nested?.kind !== 'probe' && member.mustWait(shard, nowMs, call.nested, key))
@@ -89,7 +97,9 @@ export class Delivery {
       call.handle === undefined ? shard : undefined,
       call,
       async (identity) => {
-        const unlock = isOrdered ? await takeTurn(keyMutex, key, call, this.waiter(call)) : undefined;
+        const unlock = isOrdered
+          ? await call.during('turn', takeTurn(keyMutex, key, call, this.waiter(call)))
+          : undefined;
         try {
           // The set may have been created again with other shards, while the call waited for its turn.
           if (unlock && cache.current && routedKey.shardIn(cache.current) !== shard)
@@ -149,12 +159,10 @@ export class Delivery {
   private async afterWait(shard: number, key: RoutedKey, call: Call): Promise<HttpResponse> {
     const { membership } = this.options;
     const waitMs = Math.min(OWNER_WAIT_MS, call.waitUntilMs - monotonicMs());
-    if (await membership.untilShardChanges(shard, waitMs, call.hungUp)) return this.routed(key, call);
-    throw new NotDelivered(
-      membership.member.isStarting(shard)
-        ? "the shard's new owner is waiting for its state, or for its app to take a DELETE"
-        : 'the shard is about to move',
-    );
+    const [wait, reason] = membership.member.isStarting(shard) ? STARTING : PAUSED;
+    if (await call.during(wait, membership.untilShardChanges(shard, waitMs, call.hungUp), reason))
+      return this.routed(key, call);
+    throw new NotDelivered(reason);
   }
 
   /** A session's call can go nowhere else, so a refusal is the end of the session. */
@@ -185,17 +193,19 @@ export class Delivery {
     call: Call,
     isOrdered: boolean,
   ): Promise<HttpResponse> {
-    const { cache, membership, sessions, issued, state, metrics } = this.options;
+    const { cache, membership, sessions, issued, state, podName, metrics } = this.options;
     const { key, shard, session, identity } = target;
     const inFlight = this.options.inFlight.admit(membership, shard, key, call, session !== undefined);
     let transaction: CallTransaction | undefined;
     try {
       const { stamp, epoch } = inFlight.admission;
+      call.owner = podName;
+      call.epoch = epoch;
       const token = stamp && formatToken({ set: cache.name, shard, epoch, sequence: stamp.sequence });
       transaction = token === undefined ? undefined : state.begin({ call, key, shard, token, identity });
       call.isTransaction = transaction !== undefined;
       const preparing = transaction?.prepare();
-      const earlier = preparing && (await preparing);
+      const earlier = preparing && (await call.during('database', preparing));
       if (earlier) {
         inFlight.end();
         return earlier;
@@ -297,8 +307,8 @@ export class Delivery {
     const request = call.outgoing({ path: call.path, headers, isPeer: false, silenceMs, cancels, onSilence });
     // A call that goes on after its caller has left must keep its room in the budgets.
     const answering = cancels.includes(call.hangUp)
-      ? app.send(request, call.isGrpc)
-      : call.outlast(() => app.send(request, call.isGrpc));
+      ? call.sendTo('app', app.address, request, app)
+      : call.outlast(() => call.sendTo('app', app.address, request, app));
     const taken = answering.then(checkTaken, (error: unknown) => {
       if (!(error instanceof Unreachable)) throw error;
       this.options.onAppUnreachable();
@@ -316,7 +326,7 @@ export class Delivery {
     awaitAnswer: (() => AwaitedAnswer) | undefined,
   ): Promise<HttpResponse> {
     const { guard, callTimeoutMs } = this.options;
-    const { openGate } = await guard.enter(token, machine, this.waiter(call));
+    const { openGate } = await call.during('turn', guard.enter(token, machine, this.waiter(call)));
     const spent = (reason: string): Problem =>
       new Problem('unavailable', `${reason}. The token is spent, so try again with a new one`);
     if (cancels.some(({ aborted }) => aborted)) {

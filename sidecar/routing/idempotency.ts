@@ -110,7 +110,8 @@ export class Idempotency {
     if (runningId !== undefined && hasCall(call.chain, runningId))
       throw new Problem('call_cycle', 'the call has the Idempotency-Key of one that is waiting for it');
     const first = this.replays.find(id, fingerprint, monotonicMs());
-    if (first) return replay(await first.recorded);
+    if (first)
+      return replay(await call.during('turn', first.recorded, 'it repeats a call that is under way'));
 
     const group = digest(call.key ?? '');
     const responding = run({ id, fingerprint }).then((response) =>

@@ -30,9 +30,13 @@ const PROBE: OwnRequest = { method: 'GET', path: '/healthz', headers: [], silenc
 const LINK_RETRY_MS = 10_000;
 /** How long a member that has left the status may keep a reader waiting. */
 const LEFT_SILENCE_MS = 3000;
+const SILENT = 'the owner is silent';
 /** Of our own headers, those that a peer's response keeps. */
 const FOR_THE_CALLER = new Map(
-  [HEADER.replayed, HEADER.error, HEADER.session, HEADER.sessionEnd].map((name) => [name, true]),
+  [HEADER.replayed, HEADER.error, HEADER.requestId, HEADER.session, HEADER.sessionEnd].map((name) => [
+    name,
+    true,
+  ]),
 );
 
 export interface PeerClientOptions {
@@ -119,8 +123,8 @@ export class PeerClient {
     headers: RawHeaders,
   ): Promise<HttpResponse> {
     // A call sent to a frozen owner could never be repeated, while one that is held back can go to the next owner.
-    if (member.state === 'Silent' && !(await this.probe(set, member)))
-      throw new NotDelivered('the owner is silent');
+    if (member.state === 'Silent' && !(await call.during('owner', this.probe(set, member), SILENT)))
+      throw new NotDelivered(SILENT);
     try {
       const peer = this.peerOf(set, member);
       const identity = this.identityFor(peer, set, member);
@@ -128,13 +132,13 @@ export class PeerClient {
         peer.linking ??= this.openLink(peer, identity).finally(() => {
           peer.linking = undefined;
         });
-        await peer.linking;
+        await call.during('owner', peer.linking, 'a connection to the owner is being opened');
       }
       if (peer.isOld) kind = kindForOldPeer(kind, call);
       const { link } = peer;
       link?.setDefaults(identity);
       const request = this.requestFor(call, kind, link ? headers : headers.concat(identity));
-      const received = await (link ?? peer.http).send(request);
+      const received = await call.sendTo('peer', peer.address, request, link ?? peer.http);
       // If a proxy on the way refused the link, this response is the first sign that the peer is of an old release.
       if (!link && call.isFromIngress && !peer.isOld && isUnknownPath(received)) {
         peer.isOld = true;
@@ -167,7 +171,11 @@ export class PeerClient {
       HEADER.peerToken,
       credentials.requireToken(),
     ];
-    return accepted(await guard.send(this.requestFor(call, 'guarded', identity)), call, false);
+    return accepted(
+      await call.sendTo('peer', address, this.requestFor(call, 'guarded', identity), guard),
+      call,
+      false,
+    );
   }
 
   /** A call without bodies. Resolves to the head of the response, or to nothing if none came in time. */

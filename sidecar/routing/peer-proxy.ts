@@ -7,12 +7,12 @@ import { ConditionVariable } from '../../runtime/waiting.js';
 import type { AssignmentCache } from '../assignments/assignment-cache.js';
 import { GUARD_AUDIENCE, type MemberKey } from '../auth/member-key.js';
 import type { PeerAuth } from '../auth/peer-auth.js';
+import { outcomeOfError } from '../reports/call-report.js';
 import type { Link } from '../transport/link.js';
 import { acceptLink } from '../transport/link-server.js';
 import {
   NotDelivered,
   ownResponse,
-  problemResponse,
   type HttpResponse,
   type IncomingRequest,
   type RequestHandler,
@@ -67,17 +67,21 @@ export class PeerProxy implements RequestHandler {
 
   private async serve(request: IncomingRequest): Promise<void> {
     const { responder, offers } = this.options;
+    let call: Call | undefined;
     try {
       const match = PEER_CALL.exec(request.url);
       if (offers.handles(request.url))
         return request.respond(this.signed(request, await offers.serve(request)));
       if (!match) return await this.openLink(request);
       request.isFromIngress = match[2] === 'ingress' || match[2] === 'keyless';
-      const call = responder.open(request, request.url.slice(match[0].length), match[1] !== undefined);
+      call = responder.open(request, 'peer', request.url.slice(match[0].length), match[1] !== undefined);
       responder.respond(call, this.signed(request, await this.receive(match[2] ?? '', call)));
     } catch (error) {
-      const response =
-        error instanceof NotDelivered ? refusal(error.message) : problemResponse(responder.problemOf(error));
+      const isRefused = error instanceof NotDelivered;
+      if (isRefused) call?.report?.onOutcome(outcomeOfError(error));
+      const response = isRefused
+        ? refusal(error.message)
+        : responder.failure(call ?? { request, kind: 'peer' }, responder.problemOf(error));
       request.respond(this.signed(request, response));
     }
   }
@@ -87,6 +91,7 @@ export class PeerProxy implements RequestHandler {
     const { request } = call;
     const isRouted = kind === 'ingress' || (kind === 'route' && request.header(HEADER.member) === undefined);
     const key = isRouted ? percentDecoded('key', request.header(HEADER.key) ?? '') : call.guarded?.machine;
+    call.key = key;
     // A link has shown its rights before, and could otherwise pile calls up while a new token is reviewed.
     if (request.protocol === 'link') call.admit(OWN_APP, key);
     const checking = this.checkRights(request, kind === 'guarded');
@@ -103,7 +108,12 @@ export class PeerProxy implements RequestHandler {
     if (kind === 'ingress' && (step === 'first' || step === 'later')) call.sessionStep = step;
     const epoch = Number(request.header(HEADER.epoch));
     const isBehind = (): boolean => epoch > (ownSet.current?.lastEpoch ?? 0);
-    if (isBehind()) await ownSet.changed.waitFor(() => !isBehind(), CATCH_UP_MS, call.hungUp);
+    if (isBehind())
+      await call.during(
+        'owner',
+        ownSet.changed.waitFor(() => !isBehind(), CATCH_UP_MS, call.hungUp),
+        "this sidecar's watch is behind the sender's",
+      );
     return await delivery.routed(new RoutedKey(key ?? ''), call);
   }
 

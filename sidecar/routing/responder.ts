@@ -1,11 +1,15 @@
 import { Bag, type Slot } from '../../core/data/bag.js';
 import { Problem } from '../../core/errors.js';
-import { isGrpc } from '../../core/http/grpc.js';
+import { grpcStatusOf, isGrpc } from '../../core/http/grpc.js';
 import { ConditionVariable } from '../../runtime/waiting.js';
 import { asProblem } from '../../runtime/http.js';
 import type { Logger } from '../../runtime/log.js';
+import type { CallFacts, CallKind } from '../reports/call-record.js';
+import type { CallReport } from '../reports/call-report.js';
+import type { Reporter } from '../reports/reporter.js';
 import {
   NotDelivered,
+  problemResponse,
   type HttpResponse,
   type IncomingRequest,
   type RequestListener,
@@ -42,24 +46,44 @@ export class Responder {
 
   constructor(
     private readonly limits: CallLimits,
+    private readonly reporter: Reporter | undefined,
     private readonly log: Logger,
   ) {}
 
   /** Throws if the request's headers make no sense. */
   open(
     request: IncomingRequest,
+    kind: CallKind,
     path: string,
     speaksGrpc = request.protocol === 'http2' && isGrpc(request.headers),
   ): Call {
-    const call = new Call(request, path, speaksGrpc, this.limits);
+    const call = new Call(request, kind, path, speaksGrpc, this.limits);
+    call.report = this.reporter?.begin(call);
     request.listener = new OpenCall(this.calls.place(call), this.idle);
     return call;
   }
 
   respond(call: Call, response: HttpResponse): void {
     call.noteResponse(response);
+    call.report?.onResponse(response, call.subscription !== undefined);
+    if (call.subscription) call.report = undefined;
     call.request.respond(response);
     if (this.isFinishing) call.subscription?.close();
+  }
+
+  /**
+   * The response for a request that has failed, with its id. `facts` stands for one that never became a call. `shown` is
+   * what the caller may know of the problem.
+   */
+  failure(facts: Call | CallFacts, problem: Problem, shown = problem): HttpResponse {
+    const { request, isGrpc: speaksGrpc = request.protocol === 'http2' && isGrpc(request.headers) } = facts;
+    this.reportOf(facts)?.onOutcome({
+      status: shown.body.status,
+      grpcStatus: speaksGrpc ? grpcStatusOf(shown.code) : undefined,
+      error: problem.code,
+      detail: problem.message,
+    });
+    return problemResponse(shown, request.requestId);
   }
 
   problemOf(error: unknown): Problem {
@@ -79,5 +103,9 @@ export class Responder {
     this.endSubscriptions();
     await this.idle.waitFor(() => this.calls.size === 0, timeoutMs);
     for (const { request } of this.calls.items) request.destroy();
+  }
+
+  private reportOf(facts: Call | CallFacts): CallReport | undefined {
+    return facts instanceof Call ? facts.report : this.reporter?.begin(facts);
   }
 }

@@ -48,7 +48,12 @@ export class Router {
   route(set: AssignmentCache, keyText: string, call: Call): Promise<HttpResponse> {
     const { current } = set;
     const key = new RoutedKey(keyText);
-    call.admit(this.destinationOf(set, current?.owners[key.shardIn(current)]), key.text);
+    // Before `admit`, so that a call which finds no room is reported with its shard too.
+    call.key = key.text;
+    call.shard = current && key.shardIn(current);
+    const owner = current?.owners[call.shard ?? -1];
+    call.owner = owner?.pod;
+    call.admit(this.destinationOf(set, owner), key.text);
     // Order must also hold for calls that arrive before the spec does.
     const ordered = current?.spec.routing.ordered ?? true;
     // A call made on behalf of one for the same key must not queue behind it. The owner reports a real cycle.
@@ -74,6 +79,7 @@ export class Router {
     await call.holdBody(true);
     const member = find();
     if (!member) throw new NotDelivered('no pod of that name has a shard');
+    call.owner = pod;
     if (this.isSelf(set, member)) return this.options.delivery.toMember(call);
     // A sidecar that does not know the header refuses the call for its missing key.
     return this.options.peers.toMember(set, member, 'route', call, [HEADER.member, 'true']);
@@ -97,10 +103,16 @@ export class Router {
         set.current?.members.filter((member) => !member.state && !this.isSelf(set, member)) ?? [];
       const standIn = others[this.nextStandIn++ % others.length];
       if (!standIn || monotonicMs() >= untilMs) return delivery.withoutKey(call, true);
+      call.owner = standIn.pod;
       const response = await unlessRefused(peers.toMember(set, standIn, 'keyless', call, []));
       if (response) return response;
       const leaveBuffer = buffer.take(call, call.bytes);
-      await backOff(tries, MAX_KEYLESS_RETRY_DELAY_MS, call.hungUp);
+      call.retries++;
+      await call.during(
+        'owner',
+        backOff(tries, MAX_KEYLESS_RETRY_DELAY_MS, call.hungUp),
+        'no app has taken it',
+      );
       leaveBuffer();
     }
   }
@@ -120,7 +132,7 @@ export class Router {
     // and shard handlers, so each has its own queue: behind a call that waits for the handoff, they would deadlock.
     const queue = call.handle ?? (isOutermost(call.chain) ? call.chain.join() : 'nested');
     const name = `${set.name} ${queue} ${key.text}`;
-    const unlock = await takeTurn(this.options.sendMutex, name, call, call);
+    const unlock = await call.during('turn', takeTurn(this.options.sendMutex, name, call, call));
     try {
       const response = await this.sendUntilTaken(set, key, call, () => this.inheritChains(call, name));
       whenOver(response, unlock);
@@ -150,6 +162,7 @@ export class Router {
     for (let refusals = 0; ;) {
       const tried = set.current;
       const shard = tried ? key.shardIn(tried) : -1;
+      if (tried) call.shard = shard;
       let whyNot = tried ? 'the shard has no owner' : set.whyUnknown;
       let retryAtMs = Infinity;
       const member =
@@ -173,12 +186,14 @@ export class Router {
         const maxDelayMs =
           call.nested && member.releasing.has(shard) ? MAX_NESTED_RETRY_DELAY_MS : MAX_RETRY_DELAY_MS;
         retryAtMs = monotonicMs() + (hasAlternative ? 0 : backoffMs(++refusals, maxDelayMs, Math.random()));
+        call.retries++;
         this.options.onRetry();
       }
       if (call.nested?.kind === 'probe') throw new Problem('no_owner', whyNot);
       if (set.current === tried) {
         const leaveBuffer = this.options.buffer.take(call, call.bytes);
-        await set.changed.sleepUntil(Math.min(retryAtMs, call.waitUntilMs), call.hungUp);
+        const sleeping = set.changed.sleepUntil(Math.min(retryAtMs, call.waitUntilMs), call.hungUp);
+        await call.during(tried?.transfers.has(shard) ? 'transfer' : 'owner', sleeping, whyNot);
         leaveBuffer();
       }
       if (call.hangUp.aborted || monotonicMs() >= call.waitUntilMs) throw new Problem('no_owner', whyNot);
@@ -209,13 +224,11 @@ export class Router {
     call: Call,
   ): Promise<HttpResponse> {
     const { delivery, peers } = this.options;
+    call.shard = shard;
+    call.owner = member.pod;
     if (this.isSelf(set, member)) return delivery.routed(key, call);
-    const headers = [
-      HEADER.key,
-      encodeURIComponent(key.text),
-      HEADER.epoch,
-      `${member.grants.get(shard) ?? 0}`,
-    ];
+    call.epoch = member.grants.get(shard);
+    const headers = [HEADER.key, encodeURIComponent(key.text), HEADER.epoch, `${call.epoch ?? 0}`];
     if (call.handle !== undefined) headers.push(HEADER.session, call.handle);
     if (call.sessionStep) headers.push(HEADER.sessionStep, call.sessionStep);
     return peers.toMember(set, member, call.isFromIngress ? 'ingress' : 'route', call, headers);

@@ -29,6 +29,8 @@ export interface CallTransaction {
 export interface StateHooks {
   /** Returns nothing if the set has no state. */
   begin(delivered: DeliveredCall): CallTransaction | undefined;
+  /** The routed call that has this token, while it can stage writes. */
+  callOf(token: string | undefined): Call | undefined;
   /** Answers a request to /v1/state or /v1/alarms. */
   serve(call: Call): Promise<HttpResponse>;
 }

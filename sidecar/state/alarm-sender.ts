@@ -8,11 +8,13 @@ import {
 } from '../../core/alarms/alarms.js';
 import { messageOf } from '../../core/errors.js';
 import { NO_BYTES } from '../../core/http/body-stream.js';
+import { TRACEPARENT, validTraceparent } from '../../core/http/trace.js';
 import { RoutedKey } from '../../core/routing/routed-key.js';
 import { alarmCallOf } from '../../core/state/alarm-calls.js';
 import { Changes } from '../../core/state/changes.js';
 import type { Warn } from '../../runtime/throttle.js';
 import type { StateMetrics } from '../metrics/state-metrics.js';
+import { outcomeOfError } from '../reports/call-report.js';
 import { OWN_APP } from '../routing/call.js';
 import type { Delivery } from '../routing/delivery.js';
 import type { Responder } from '../routing/responder.js';
@@ -31,6 +33,8 @@ export class AlarmPost extends WholeRequest {
     const { path, body } = alarmCallOf(alarm);
     const bytes = body === undefined ? NO_BYTES : Buffer.from(JSON.stringify(body));
     const headers = body === undefined ? [] : ['Content-Type', 'application/json'];
+    const traceparent = validTraceparent(alarm.traceparent);
+    if (traceparent !== undefined) headers.push(TRACEPARENT, traceparent);
     super('POST', path, headers, bytes);
     this.alarm = alarm;
   }
@@ -74,7 +78,7 @@ export class AlarmSender {
   private async send(key: string, due: Alarm): Promise<'ok' | 'undelivered' | { fault: string }> {
     const { delivery, responder, callTimeoutMs, metrics, now } = this.options;
     const request = new AlarmPost(due);
-    const call = responder.open(request, request.url);
+    const call = responder.open(request, 'alarm', request.url);
     const delayMs = now() - due.dueMs;
     try {
       call.alarm = nextAttempt(due);
@@ -82,8 +86,10 @@ export class AlarmSender {
       const response = await delivery.routed(new RoutedKey(key), call);
       if (!due.failures) metrics.alarmDelaySeconds.observe(delayMs / 1000);
       await readReply(response, callTimeoutMs);
+      call.report?.onOutcome({ status: response.status });
       return response.status < 300 ? 'ok' : { fault: `the app answered ${response.status}` };
     } catch (error) {
+      call.report?.onOutcome(outcomeOfError(error));
       // It may have found no room, or no turn.
       const hasReachedApp = call.isTransaction && !(error instanceof NotDelivered);
       return hasReachedApp ? { fault: messageOf(error) } : 'undelivered';

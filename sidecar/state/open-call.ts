@@ -14,6 +14,7 @@ import { before } from '../../runtime/waiting.js';
 import { nextCronTime } from '../../store/alarms/cron.js';
 import type { StoredReply } from '../../store/interfaces.js';
 import type { StateMetrics } from '../metrics/state-metrics.js';
+import type { Call } from '../routing/call.js';
 import { replay } from '../routing/idempotency.js';
 import type { CallTransaction, DeliveredCall } from '../routing/transactions.js';
 import { discard, NotDelivered, type HttpResponse } from '../transport/messages.js';
@@ -72,6 +73,10 @@ export class OpenCall implements CallTransaction {
     private readonly onClosed: () => void,
   ) {
     this.key = delivered.key;
+  }
+
+  get call(): Call {
+    return this.delivered.call;
   }
 
   /** Present from when the call is sent to the app. */
@@ -211,7 +216,9 @@ export class OpenCall implements CallTransaction {
   private async takeTurn(): Promise<void> {
     const { id, chain } = this.delivered.call;
     const waiter = { waitUntilMs: monotonicMs() + TURN_WAIT_MS, bytes: 0, id, chain };
-    const passOn = await this.parts.turns.take(this.key, waiter).catch(() => undefined);
+    const passOn = await this.call
+      .during('turn', this.parts.turns.take(this.key, waiter))
+      .catch(() => undefined);
     if (!passOn || !this.isOpen) return passOn?.();
     const endTurn = (): void => {
       clearTimeout(timer);
@@ -263,7 +270,7 @@ export class OpenCall implements CallTransaction {
     // An alarm whose handler has staged nothing has been delivered, whatever else has happened to its key.
     const check = (): void => (this.stagedWrites > 0 ? conflicts?.checkStaged(changes) : undefined);
     try {
-      await this.shard.commit(key, changes, { author: conflicts, reply, check });
+      await this.call.during('commit', this.shard.commit(key, changes, { author: conflicts, reply, check }));
       parts.metrics.requests.count('commit', 'ok');
     } catch (error) {
       if (!(error instanceof Problem)) throw error;

@@ -2,6 +2,7 @@ import { Problem } from '../../core/errors.js';
 import { formatToken, parseToken, type Token } from '../../core/fence/token.js';
 import { NO_BYTES } from '../../core/http/body-stream.js';
 import { HEADER } from '../../core/http/headers.js';
+import { TRACEPARENT } from '../../core/http/trace.js';
 import { MAX_VALUE_BYTES } from '../../core/limits.js';
 import type { Member } from '../../core/member/member.js';
 import { shardOfKey } from '../../core/resource/assignments.js';
@@ -89,13 +90,15 @@ export class StateRequests {
     const body = request.method === 'PUT' ? await bodyOf(call) : NO_BYTES;
 
     const shard = this.shardFor(key, given?.token);
+    call.shard = shard.shard;
+    call.epoch = shard.epoch;
     const token = given?.text ?? this.stamp(shard);
     const open = calls.get(token);
     const own = open?.key === key ? open : undefined;
     const stages = joinsCall && !isRead;
     if (stages && !own)
       throw open ? new Problem('bad_request', 'a call can stage writes only to its own key') : callEnded();
-    await own?.admit(joinsCall);
+    if (own) await call.during('turn', own.admit(joinsCall));
 
     // A handoff lets a write finish that it finds under way. It waits for an open call anyway.
     const hold = isRead || own ? undefined : member.hold(shard.shard, monotonicMs(), undefined, key);
@@ -105,7 +108,10 @@ export class StateRequests {
       if (share?.take(ALARM_COPIES * body.length) === false) throw noRoomToStage();
       const access = new KeyAccess(shard, key, own, stages);
       const header = (name: string): string | undefined => request.header(name);
-      const response = await STATE_ROUTES[target.action]({ ...target, access, body, header, now });
+      const traceparent = header(TRACEPARENT) ?? own?.call.traceparent;
+      const trace = { traceparent, runningAlarm: own?.call.alarm?.name };
+      const serving = STATE_ROUTES[target.action]({ ...target, access, body, header, trace, now });
+      const response = await call.during('database', serving);
       if (isRead) response.headers.push('Shardset-Token', token);
       return response;
     } finally {

@@ -1,6 +1,6 @@
 // The routes under /v1/state and /v1/alarms, for a request that has been found to be this pod's to serve.
 import { createHash } from 'node:crypto';
-import { schedule, unschedule } from '../../core/alarms/alarms.js';
+import { schedule, unschedule, type AlarmTrace } from '../../core/alarms/alarms.js';
 import { Problem } from '../../core/errors.js';
 import type { RawHeaders } from '../../core/http/headers.js';
 import { MAX_CONTENT_TYPE_BYTES } from '../../core/limits.js';
@@ -17,6 +17,7 @@ export interface StateRequest extends StateTarget {
   access: KeyAccess;
   body: Buffer;
   header: (lowerCaseName: string) => string | undefined;
+  trace: AlarmTrace;
   /** The database's time. */
   now: () => number;
 }
@@ -95,9 +96,9 @@ export const STATE_ROUTES: Record<StateAction, (request: StateRequest) => Promis
   },
 
   async put_alarm(request) {
-    const { access, name, body, now } = request;
+    const { access, name, body, trace, now } = request;
     refuseConditions(request);
-    const wanted = { name, ...parseAlarmRequest(body) };
+    const wanted = { name, trace, ...parseAlarmRequest(body) };
     const alarm = await access.writeAlarm(() => {
       // A delay counts from the request, however long its call then takes to commit.
       const nowMs = now();

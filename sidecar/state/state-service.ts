@@ -118,6 +118,10 @@ export class StateService implements StateHooks {
     return call;
   }
 
+  callOf(token = ''): Call | undefined {
+    return this.calls.get(token)?.call;
+  }
+
   serve(call: Call): Promise<HttpResponse> {
     return this.requests.serve(call);
   }

@@ -21,6 +21,10 @@ export class StateSwitch implements StateHooks {
     return this.service?.begin(delivered);
   }
 
+  callOf(token: string | undefined): Call | undefined {
+    return this.service?.callOf(token);
+  }
+
   async serve(call: Call): Promise<HttpResponse> {
     if (this.service) return this.service.serve(call);
     const { set } = this.parts();

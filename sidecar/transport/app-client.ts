@@ -1,3 +1,4 @@
+import { hostPort } from '../../runtime/net.js';
 import type { AppAddress } from './app-address.js';
 import { Http1Client } from './http1-client.js';
 import { Http2Client } from './http2-client.js';
@@ -22,6 +23,10 @@ export class AppClient {
       return { http1: new Http1Client(options), http2: new Http2Client(options) };
     };
     this.transports = new Map(app.hosts.map((host) => [host, at(host)]));
+  }
+
+  get address(): string {
+    return hostPort(this.app.host, this.app.port);
   }
 
   get speaksHttp2(): boolean {

@@ -167,7 +167,7 @@ export class Http2Request extends IncomingRequest {
     try {
       if (code === undefined) return this.write(response);
       discard(response);
-      const status = this.grpcFailure(grpcStatusOf(code), code, detailOf(response, code));
+      const status = this.grpcFailure(grpcStatusOf(code), code, detailOf(response, code), response.headers);
       const headers = ['content-type', 'application/grpc', ...status];
       this.write({ status: 200, statusMessage: undefined, headers, body: NO_BYTES, trailers: undefined });
     } catch {
@@ -263,9 +263,10 @@ export class Http2Request extends IncomingRequest {
   }
 
   /** An app that gives up at the deadline may just reset its stream, so any failure that late counts as the deadline's. */
-  private grpcFailure(status: number, code: ErrorCode, detail: string): RawHeaders {
+  private grpcFailure(status: number, code: ErrorCode, detail: string, ofError: RawHeaders = []): RawHeaders {
     const isLate = monotonicMs() >= this.deadlineMs - DEADLINE_SLACK_MS;
-    return grpcError(isLate ? GRPC_STATUS.deadlineExceeded : status, code, detail);
+    const fields = grpcError(isLate ? GRPC_STATUS.deadlineExceeded : status, code, detail);
+    return [...fields, HEADER.requestId, headerValue(ofError, HEADER.requestId) ?? this.requestId];
   }
 
   private onSent(): void {

@@ -1,7 +1,9 @@
+import { randomUUID } from 'node:crypto';
 import { Problem } from '../../core/errors.js';
 import { BodyStream, NO_BYTES, type WholeBody } from '../../core/http/body-stream.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
 import { headerValue, type RawHeaders } from '../../core/http/headers.js';
+import { requestIdIn } from '../../core/http/trace.js';
 import { Pace } from '../../core/routing/pace.js';
 import type { Cancel } from '../../runtime/cancel.js';
 import { encodeProblem } from '../../runtime/http.js';
@@ -34,8 +36,8 @@ export function ownResponse(status: number, headers: RawHeaders, body: Buffer = 
   return { status, statusMessage: undefined, headers: all, body, trailers: undefined };
 }
 
-export function problemResponse(problem: Problem): HttpResponse & { body: Buffer } {
-  const { status, headers, body } = encodeProblem(problem);
+export function problemResponse(problem: Problem, requestId?: string): HttpResponse & { body: Buffer } {
+  const { status, headers, body } = encodeProblem(problem, requestId);
   return { status, statusMessage: undefined, headers, body, trailers: undefined };
 }
 
@@ -65,6 +67,7 @@ export abstract class IncomingRequest implements Caller {
   /** It came in by a front door: this sidecar's, or that of the peer that sent it. */
   isFromIngress = false;
   private unreadInterims = 0;
+  private knownId: string | undefined;
   /** Absent until the request has had to wait for its caller. */
   pace: Pace | undefined;
   listener: RequestListener | undefined;
@@ -81,6 +84,12 @@ export abstract class IncomingRequest implements Caller {
     /** Absent for a request that the sidecar makes up itself. */
     readonly connection: Connection | undefined,
   ) {}
+
+  /** Most requests never need one. */
+  get requestId(): string {
+    this.knownId ??= requestIdIn(this.headers) ?? randomUUID();
+    return this.knownId;
+  }
 
   header(lowerCaseName: string): string | undefined {
     return headerValue(this.headers, lowerCaseName);

@@ -7,11 +7,17 @@ import { fileURLToPath } from 'node:url';
 
 export const CACHE = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'shardset');
 export const CONTROL_PLANE = ['kube-apiserver', 'kubectl', 'etcd'];
-const MODULES = { kubernetes: 'tools', helm: 'tools/helm', actionlint: 'tools/actionlint' };
+const MODULES = {
+  kubernetes: 'tools',
+  helm: 'tools/helm',
+  actionlint: 'tools/actionlint',
+  collector: 'tools/collector',
+};
 const PACKAGES = {
   etcd: 'go.etcd.io/etcd/server/v3',
   helm: 'helm.sh/helm/v4/cmd/helm',
   actionlint: 'github.com/rhysd/actionlint/cmd/actionlint',
+  collector: '.',
 };
 /** The linker drops the debug data, and packages are compiled side by side, so threads within one only add work. */
 const COMPILER_FLAGS = '-dwarf=false -c=1';
@@ -73,5 +79,8 @@ function builtFrom(modules, programs) {
 /** Returns the folder that holds the programs, at the versions that the go.mod files pin. */
 export const builtPrograms = (programs) => builtFrom(['kubernetes', 'helm'], programs);
 
-/** Returns its path. It is cached apart, so that a new version of it does not rebuild Kubernetes. */
-export const builtActionlint = () => join(builtFrom(['actionlint'], ['actionlint']), 'actionlint');
+/** Each is cached apart, so that a new version of it does not rebuild Kubernetes. */
+export const TOOLS = ['actionlint', 'collector'];
+
+/** Returns its path. */
+export const builtTool = (name) => join(builtFrom([name], [name]), name);

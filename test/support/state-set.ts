@@ -145,12 +145,15 @@ export class StagingApp {
 export function useStateSets() {
   const context = useManySets();
   beforeAll(async () => void (context.postgres = await startPostgres(context.scope)));
-  context.start = async (task, { spec, flags = [], owner, isRelayed } = {}) => {
+  context.start = async (task, { spec, flags = [], owner, isRelayed, sidecarEnv } = {}) => {
     const [set, app, url] = [await context.setFor(task), new StagingApp(), await context.postgres.newUrl()];
     const relay = isRelayed ? await startDatabaseRelay(set.scope, url) : undefined;
     const addPod = async (name, { flags: own = [], wrapper } = {}) => {
       const all = [databaseFlag(set, relay?.url ?? url), ...flags, ...own];
-      app.pods.set(name, await set.addPod(name, { handler: app.handlerFor(name), flags: all, wrapper }));
+      app.pods.set(
+        name,
+        await set.addPod(name, { handler: app.handlerFor(name), flags: all, wrapper, sidecarEnv }),
+      );
       return app.pods.get(name);
     };
     const [a, b] = await Promise.all([addPod('a', owner), addPod('b')]);

@@ -35,6 +35,7 @@ export class TestPod {
     handler,
     command,
     env = {},
+    sidecarEnv,
     peerDispatcher,
     peerPort,
     graceSeconds,
@@ -62,6 +63,7 @@ export class TestPod {
     this.owner = owner;
     if (hasOwnToken) this.tokenFile = await this.projectToken();
     this.shardset = shardset;
+    this.sidecarEnv = sidecarEnv;
     if (sidecar) {
       const port = await reservePort();
       peerPort ??= await reservePort();
@@ -114,6 +116,7 @@ export class TestPod {
     this.sidecar = set.scope.spawn(
       [...wrapper, ...shardset, 'sidecar', ...set.plane.flagsFor('sidecar'), ...this.flags],
       {
+        ...this.sidecarEnv,
         SHARDSET_SET: set.name,
         SHARDSET_NAMESPACE: set.namespace,
         SHARDSET_POD_NAME: this.name,

@@ -1,4 +1,6 @@
-import { builtPrograms, CONTROL_PLANE } from '../cluster/programs.js';
+import { builtPrograms, builtTool, CONTROL_PLANE } from '../cluster/programs.js';
 
-export default ({ provide }) =>
+export default ({ provide }) => {
   provide('binaries', builtPrograms([...CONTROL_PLANE, 'helm', 'kube-controller-manager']));
+  provide('collector', builtTool('collector'));
+};

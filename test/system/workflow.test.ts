@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, expect, test } from 'vitest';
 import { parse } from 'yaml';
-import { builtActionlint } from '../cluster/programs.js';
+import { builtTool } from '../cluster/programs.js';
 import { ROOT, run, Scope } from '../support/processes.js';
 
 const scope = new Scope();
@@ -15,7 +15,7 @@ const { version, scripts } = JSON.parse(read('package.json'));
 
 // Its other linters are off, or the result would depend on what the machine has installed.
 const actionlint = (input) =>
-  run([builtActionlint(), '-no-color', '-shellcheck=', '-pyflakes=', '-'], { input });
+  run([builtTool('actionlint'), '-no-color', '-shellcheck=', '-pyflakes=', '-'], { input });
 const commandsOf = (job) => job.steps.flatMap((step) => step.run ?? []).join('\n');
 const scriptsIn = (text) => [...text.matchAll(/\bnpm (?:run )?(test[\w:]*|kind)/g)].map(([, name]) => name);
 

@@ -31,6 +31,9 @@ const Container = Type.Object({
   restartPolicy: Type.Optional(Type.Unknown()),
   ports: Type.Optional(Type.Array(Port)),
   env: Type.Optional(Type.Array(Type.Object({ name: Type.String(), value: Type.Optional(Type.Unknown()) }))),
+  envFrom: Type.Optional(
+    Type.Array(Type.Object({ secretRef: optional({ name: Type.Optional(Type.Unknown()) }) })),
+  ),
   livenessProbe: optional({
     httpGet: optional({ path: Text, port: Type.Optional(Type.Unknown()), host: Text, scheme: Text }),
     failureThreshold: Count,

@@ -15,6 +15,7 @@ import {
   URL_VARIABLE,
   urlFor,
 } from './sidecar.js';
+import { TELEMETRY_PROBLEM, telemetryPatches } from './telemetry.js';
 import { namesSecret, VOLUME_PROBLEMS, volumePatches } from './volumes.js';
 
 const SIDECAR_PATH = '"/spec/initContainers/" + string(size(object.spec.?initContainers.orValue([])))';
@@ -62,6 +63,7 @@ function patches(): string[] {
     ),
     ensureList('volumes'),
     ...volumePatches(SIDECAR_PATH),
+    telemetryPatches(SIDECAR_PATH),
     'object.spec.containers.transformList(index, each, !each.?lifecycle.preStop.hasValue(), ' +
       `has(each.lifecycle) ? ${addToApp('lifecycle/preStop', preStop)} : ${addToApp('lifecycle', { preStop })})`,
     `object.spec.containers.transformList(index, each, !each.?env.orValue([]).exists(variable, variable.name == "${URL_VARIABLE}"), ` +
@@ -89,6 +91,7 @@ export function injectionPolicySpec(): object {
       ...DOOR_PROBLEMS,
       ...RESOURCE_PROBLEMS,
       ...VOLUME_PROBLEMS,
+      TELEMETRY_PROBLEM,
     ]),
   };
   const mutations = [

@@ -69,6 +69,8 @@ export const ANNOTATED_FLAGS = [
   'log-level',
   'app-protocol',
   'app-busy-seconds',
+  'access-log',
+  'slow-call-ms',
 ];
 
 /** What varies. `shardset inject` gives values, and the admission policy gives expressions in their place. */

@@ -24,6 +24,7 @@ import {
   URL_VARIABLE,
   urlFor,
 } from './sidecar.js';
+import { withTelemetry } from './telemetry.js';
 import { mountOfSecret, namedSecrets, takenVolume, volumeOfSecret } from './volumes.js';
 
 export interface InjectOptions {
@@ -197,7 +198,7 @@ export function withSidecar(
           env: withUrl(app),
           lifecycle: hasOwnHook(app) ? app.lifecycle : { ...app.lifecycle, preStop },
         })),
-        initContainers: merged(spec.initContainers, [sidecar]),
+        initContainers: merged(spec.initContainers, [withTelemetry(sidecar, annotations)]),
         volumes,
       },
     },

@@ -1,0 +1,36 @@
+import type { Logger } from '../../runtime/log.js';
+import { isServerFault, type CallFacts, type CallRecord } from './call-record.js';
+import { CallReport, type Tracing } from './call-report.js';
+
+export interface AccessLogSettings {
+  /** `slow` takes in the calls that failed. */
+  accessLog: 'off' | 'slow' | 'all';
+  slowCallMs: number;
+}
+
+function hasFailed(record: CallRecord): boolean {
+  const { kind, error } = record;
+  // A value that is missing is an ordinary answer, and a sender that is refused tries again.
+  const isOrdinary = error === 'refused' || (kind === 'state' && error === 'not_found');
+  return isServerFault(record) || (error !== undefined && !isOrdinary);
+}
+
+/** Decides which calls get a report, and writes the access log. */
+export class Reporter {
+  tracing: Tracing | undefined;
+  private readonly log: ((record: CallRecord) => void) | undefined;
+
+  constructor({ accessLog, slowCallMs }: AccessLogSettings, log: Logger) {
+    if (accessLog === 'off') return;
+    // Whoever asks for it wants it at any --log-level.
+    const lines = log.child({}, { level: 'info' });
+    this.log = (record) => {
+      if (accessLog === 'all' || record.ms >= slowCallMs || hasFailed(record)) lines.info(record, 'call');
+    };
+  }
+
+  begin(facts: CallFacts): CallReport | undefined {
+    const spans = this.tracing?.begin(facts);
+    return spans || this.log ? new CallReport(facts, spans, this.log) : undefined;
+  }
+}
