@@ -17,7 +17,7 @@ import type { SidecarMetrics } from './metrics/metrics.js';
 import type { PeerCredentials } from './auth/credentials.js';
 import type { MemberKey } from './auth/member-key.js';
 import { PeerAuth } from './auth/peer-auth.js';
-import type { Reporter } from './reports/reporter.js';
+import type { CallReporter } from './reports/call-reporter.js';
 import type { Holds } from './sessions/holds.js';
 import type { Sessions } from './sessions/sessions.js';
 import type { Sets } from './assignments/sets.js';
@@ -47,7 +47,7 @@ export interface RoutingIo {
   /** Absent if the sidecar has no app. */
   appClient: AppClient | undefined;
   /** Absent if no call is to be logged or traced. */
-  reporter?: Reporter | undefined;
+  reporter?: CallReporter | undefined;
   metrics: SidecarMetrics;
   log: Logger;
 }

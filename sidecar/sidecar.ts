@@ -17,7 +17,7 @@ import { MemberKey } from './auth/member-key.js';
 import { MarkStore, type IntegrityCheck } from './fence/mark-store.js';
 import { AppProbe } from './member/app-probe.js';
 import { SidecarMetrics } from './metrics/metrics.js';
-import { Reporter, type AccessLogSettings } from './reports/reporter.js';
+import { CallReporter, type AccessLogSettings } from './reports/call-reporter.js';
 import { otlpProtocolFor } from './reports/trace-settings.js';
 import type { AppAddress } from './transport/app-address.js';
 import { AppClient } from './transport/app-client.js';
@@ -47,7 +47,7 @@ export interface SidecarOptions
 export class Sidecar {
   private readonly identity: PodIdentity;
   private readonly io: SidecarIo;
-  private readonly reporter: Reporter;
+  private readonly reporter: CallReporter;
   private readonly assembly: Assembly;
   private readonly ports: Port[] = [];
 
@@ -60,7 +60,7 @@ export class Sidecar {
     const leaseOwners = leaseOwnersFrom(credentials.token, set, podUid);
     // The address is filled in once the peer port listens.
     this.identity = { set, podName, podUid, address: '', keyHash: key.keyHash, leaseOwners };
-    this.reporter = new Reporter(options, log);
+    this.reporter = new CallReporter(options, log);
     this.io = {
       marks: new MarkStore(options.dataDir, log, options.maxMarks, options.checkMarks),
       client: new KubeClient(options.access),

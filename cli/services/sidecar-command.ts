@@ -18,7 +18,7 @@ import {
   type ServiceFlags,
 } from '../common/options.js';
 import { LOOPBACKS } from '../../runtime/net.js';
-import type { AccessLogSettings } from '../../sidecar/reports/reporter.js';
+import type { AccessLogSettings } from '../../sidecar/reports/call-reporter.js';
 import type { AppAddress, AppProtocol } from '../../sidecar/transport/app-address.js';
 import type * as Bundle from '../../sidecar/start.js';
 import { stopSignal } from '../common/signals.js';

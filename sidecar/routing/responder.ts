@@ -6,7 +6,7 @@ import { asProblem } from '../../runtime/http.js';
 import type { Logger } from '../../runtime/log.js';
 import type { CallFacts, CallKind } from '../reports/call-record.js';
 import type { CallReport } from '../reports/call-report.js';
-import type { Reporter } from '../reports/reporter.js';
+import type { CallReporter } from '../reports/call-reporter.js';
 import {
   NotDelivered,
   problemResponse,
@@ -46,7 +46,7 @@ export class Responder {
 
   constructor(
     private readonly limits: CallLimits,
-    private readonly reporter: Reporter | undefined,
+    private readonly reporter: CallReporter | undefined,
     private readonly log: Logger,
   ) {}
 

@@ -226,8 +226,8 @@ export class Router {
     const { delivery, peers } = this.options;
     call.shard = shard;
     call.owner = member.pod;
-    if (this.isSelf(set, member)) return delivery.routed(key, call);
     call.epoch = member.grants.get(shard);
+    if (this.isSelf(set, member)) return delivery.routed(key, call);
     const headers = [HEADER.key, encodeURIComponent(key.text), HEADER.epoch, `${call.epoch ?? 0}`];
     if (call.handle !== undefined) headers.push(HEADER.session, call.handle);
     if (call.sessionStep) headers.push(HEADER.sessionStep, call.sessionStep);

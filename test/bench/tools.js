@@ -28,13 +28,13 @@ export async function newSet(scope, plane) {
 }
 
 /** The pods `a` and `b` share the shards, and one app. */
-export async function startTwoPods(scope, app, spec = {}) {
+export async function startTwoPods(scope, app, spec = {}, options = {}) {
   const set = await newSet(scope, await startEmbedded(scope));
   await set.create({ shards: 256, ...spec });
   const flags = [`--app-port=${app.port}`];
   const [a, b] = await Promise.all([
-    set.addPod('a', { flags }),
-    set.addPod('b', { flags }),
+    set.addPod('a', { flags, ...options }),
+    set.addPod('b', { flags, ...options }),
     set.startOperator(),
   ]);
   await set.converged();

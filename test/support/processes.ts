@@ -10,9 +10,11 @@ setMaxListeners(0);
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 export const SHARDSET = [process.execPath, join(ROOT, 'dist/cli/main.js')];
 
-/** Nothing a test starts may find the user's own cluster. */
+/** Nothing a test starts may find the user's own cluster or collector. */
 const BASE_ENV = {
-  ...Object.fromEntries(Object.entries(process.env).filter(([name]) => !/^(KUBE|SHARDSET_)/.test(name))),
+  ...Object.fromEntries(
+    Object.entries(process.env).filter(([name]) => !/^(KUBE|SHARDSET_|OTEL_)/.test(name)),
+  ),
   KUBECONFIG: '/dev/null',
 };
 

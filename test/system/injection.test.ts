@@ -256,6 +256,12 @@ describe('the admission policy and shardset inject make the same pod', () => {
     expect(pod.spec.containers[0].volumeMounts).toBeUndefined();
   });
 
+  test("with a Secret of OpenTelemetry's variables", async () => {
+    const pod = await byBoth({ annotations: ours({ 'otel-secret': 'otel', 'database-secret': 'orders' }) });
+    expect(sidecarOf(pod).envFrom).toEqual([{ secretRef: { name: 'otel', optional: true } }]);
+    expect(pod.spec.containers[0].envFrom).toBeUndefined();
+  });
+
   test("beside the pod's own hooks, variables, volumes and init containers", async () => {
     const ownUrl = [{ name: 'SHARDSET_URL', value: 'http://localhost:7070' }];
     const { spec } = await byBoth({
@@ -596,6 +602,7 @@ test.each([
     { 'peer-tls-secret': 'Peers' },
     'shardset.dev/peer-tls-secret is "Peers", but must be the name of a Secret',
   ],
+  [{ 'otel-secret': '$(X)' }, 'shardset.dev/otel-secret is "$(X)", but must be the name of a Secret'],
   [{ mesh: 'Istio' }, 'shardset.dev/mesh is "Istio", but must be istio, linkerd or none'],
   [{ port: '7071' }, 'shardset.dev/port and shardset.dev/peer-port must differ, but both are 7071'],
   [{ 'app-port': '7070' }, 'both want port 7070; choose another shardset.dev/port'],

@@ -44,13 +44,14 @@ export const requestPathCopier = (...more) =>
   copier('request path', {
     modules: [
       'sidecar/assembly',
+      'sidecar/reports/call-reporter',
       ...['app-client', 'connection', 'pending-request', 'http1-server', 'messages'].map(
         (name) => `sidecar/transport/${name}`,
       ),
       ...more,
     ],
     isCopied:
-      /^(sidecar\/(assembly|routing|ingress\/|sessions\/|state\/|transfer\/|transport\/|peers\/|auth\/|api\/(\w+-api|serve)$)|runtime\/(batch|keyed-mutex)$)/,
+      /^(sidecar\/(assembly|routing|reports\/|ingress\/|sessions\/|state\/|transfer\/|transport\/|peers\/|auth\/|api\/(\w+-api|serve)$)|runtime\/(batch|keyed-mutex)$)/,
     replaced: ['sidecar/transport/http1-client'],
   });
 

@@ -28,5 +28,6 @@ export const EVENTS = [
   'result: incomplete',
   'hold',
   'own key',
+  ...prefixed('logged wait:', 'owner, transfer, turn, peer, app'),
   ...['stuck handler', 'overdue handler', 'flush', 'repeat', 'first layout again', 'result: warm'],
 ];

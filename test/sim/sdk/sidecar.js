@@ -4,6 +4,7 @@ import { Sidecar } from '../sidecar.js';
 import { copyRequestPath } from './copies.js';
 import { Framework } from './framework.js';
 import { clientFor } from './hops.js';
+import { checkingLog } from './report-checker.js';
 
 /** A sidecar whose request path and API are reached over the modelled HTTP. */
 export class RoutingSidecar extends Sidecar {
@@ -15,9 +16,11 @@ export class RoutingSidecar extends Sidecar {
     this.requestPath = this.copyRequestPath({
       'sidecar/transport/http1-client': { Http1Client: clientFor(this) },
     });
-    const { AppClient, Assembly } = this.requestPath;
+    const { AppClient, Assembly, CallReporter } = this.requestPath;
     const appClient = new AppClient({ host: '127.0.0.1', hosts: ['127.0.0.1'], port: 8080 });
-    const assembly = new Assembly(options, { ...io, appClient });
+    const accessLog = this.world.seed % 2 === 0 ? 'all' : 'off';
+    const reporter = new CallReporter({ accessLog }, checkingLog(this.world, this.name));
+    const assembly = new Assembly(options, { ...io, appClient, reporter });
     this.api = new Framework(io.log);
     assembly.serveAppRoutes(this.api);
     return assembly;

@@ -151,6 +151,7 @@ describe('injecting again', () => {
     'app-port': ['', '9000', '7073'],
     'peer-tls-secret': ['peers', 'others'],
     'database-secret': ['orders', ''],
+    'otel-secret': ['otel', 'other', ''],
   };
   const choices = fc.record(
     Object.fromEntries(
@@ -286,6 +287,20 @@ describe('a Secret that an annotation names', () => {
       expect(() => inject(annotated(each, { [`shardset.dev/${setting}`]: 'a' }))).toThrow(
         `needs the volume name ${name}`,
       );
+  });
+
+  test("for OpenTelemetry's variables comes and goes beside the user's own envFrom", () => {
+    const [own, withName] = [
+      { configMapRef: { name: 'own' } },
+      (name) => ({ 'shardset.dev/otel-secret': name }),
+    ];
+    const first = inject(annotated(text, withName('otel')));
+    templateOf(first).spec.initContainers[0].envFrom.unshift(own);
+    const sourcesWith = (name) =>
+      templateOf(inject(annotated(JSON.stringify(first.objects[0]), withName(name)))).spec.initContainers[0]
+        .envFrom;
+    expect(sourcesWith('other')).toEqual([own, { secretRef: { name: 'other', optional: true } }]);
+    expect(sourcesWith('')).toEqual([own]);
   });
 
   test.each(['Orders', 'shop/orders', 'orders ', 'a'.repeat(254)])(

@@ -173,3 +173,24 @@ test('an agenda gives its keys in the order of their last times', () => {
     }),
   );
 });
+
+describe("an alarm's trace", () => {
+  const traceparent = `00-${'a'.repeat(32)}-${'b'.repeat(16)}-01`;
+  const traced = (time, trace) =>
+    rules.schedule([], { name: 'a', time, message: 1, trace }, NOW, nextCronTime);
+
+  test('is stored, stays through a failed try, and ends with the first occurrence', () => {
+    const alarms = rules.parseAlarms(
+      rules.formatAlarms(traced({ everyMs: 1000 }, { traceparent, runningAlarm: 'b' })),
+    );
+    const failed = rules.afterAttempt(alarms, rules.nextAttempt(alarms[0]), 'failed', NOW, 0);
+    expect(failed[0].traceparent).toBe(traceparent);
+    expect(deliver(failed, NOW + MAX_ALARM_RETRY_MS)[0]).not.toHaveProperty('traceparent');
+  });
+
+  test.each([
+    { traceparent, runningAlarm: 'a' },
+    { traceparent: `${traceparent}\r\nx: y` },
+    { traceparent: traceparent.replaceAll('a', '0') },
+  ])('is not kept from %j', (trace) => expect(traced({ afterMs: 1 }, trace)).toEqual(one({ afterMs: 1 })));
+});

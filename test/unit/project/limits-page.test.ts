@@ -53,6 +53,7 @@ const ROWS = {
   'unread events': [limits.MAX_UNREAD_EVENT_BYTES],
   'fence marks': [defaultOf('--max-marks')],
   'fence checks': [limits.MAX_WAITING_MARKS, limits.MARK_COMMIT_TIMEOUT_MS / 1000],
+  'log that': [limits.MAX_UNWRITTEN_LOG_BYTES],
   'connections that': [capacity.CONNECTIONS_PER_CALL],
   'other connections': [capacity.UNAUTHENTICATED_LIMITS.connections],
   'bytes buffered': [capacity.MAX_STALLED_BYTES, capacity.UNAUTHENTICATED_LIMITS.bytes],

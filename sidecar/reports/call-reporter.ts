@@ -16,7 +16,7 @@ function hasFailed(record: CallRecord): boolean {
 }
 
 /** Decides which calls get a report, and writes the access log. */
-export class Reporter {
+export class CallReporter {
   tracing: Tracing | undefined;
   private readonly log: ((record: CallRecord) => void) | undefined;
 
