@@ -440,7 +440,7 @@ spec:
                       description: How long the shards of a restarting pod wait for it, with no owner.
                       type: integer
                 load:
-                  description: Measures each shard's load. LeastLoaded and shareable imply it.
+                  description: Lets the operator use each shard's load. LeastLoaded and shareable imply it.
                   type: object
                   properties:
                     source:
@@ -570,6 +570,15 @@ spec:
                   description: The sidecars keep values and alarms for each key in PostgreSQL. Each reads its URL from the
                     Secret that its pod's annotation shardset.dev/database-secret names.
                   type: object
+                top:
+                  description: What shardset top and the live page show.
+                  type: object
+                  properties:
+                    nameKeys:
+                      default: false
+                      description: Names the busiest keys to whoever may read this ShardSet. Otherwise they show only by shard and
+                        rate.
+                      type: boolean
               required:
                 - shards
                 - selector
@@ -871,6 +880,9 @@ spec:
                 movesDropped:
                   description: "With handoff.transfer: a shard that moves does not list may have had an owner."
                   type: boolean
+                keyNamesSecret:
+                  description: "With top.nameKeys: members encrypt the names of their busiest keys with it."
+                  type: string
               required:
                 - formatVersion
                 - observedGeneration

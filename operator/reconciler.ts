@@ -14,6 +14,7 @@ import type { EventRecorder } from '../kube/events.js';
 import { SHARD_SETS } from '../kube/resources.js';
 import { hasStatus, retryAfterMs } from '../kube/transport.js';
 import { instant, monotonicMs } from '../runtime/clock.js';
+import { newSecret } from '../runtime/seal.js';
 import type { Logger } from '../runtime/log.js';
 import { Checker } from './checks.js';
 import type { Cordons } from './cordons.js';
@@ -116,7 +117,7 @@ export class Reconciler {
     const stopTimer = metrics.reconcileSeconds.startTimer();
     const observed = this.observe(ref, avoidCordonedNodes);
     const workloads = this.observer.workloadsIn(ref.namespace);
-    const decision = decide(set, object.metadata.generation ?? 0, workloads, observed);
+    const decision = decide(set, object.metadata.generation ?? 0, workloads, { ...observed, newSecret });
     const wakeAtMs = this.followUp(ref, decision);
     for (const report of decision.reports) events.record(object, report);
     if (await this.commit(object, decision.status)) {

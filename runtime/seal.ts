@@ -4,6 +4,10 @@ const CIPHER = 'aes-256-gcm';
 const SALT_BYTES = 16;
 const TAG_BYTES = 16;
 
+export function newSecret(): string {
+  return randomBytes(32).toString('base64url');
+}
+
 /** Each message has a key of its own, so no number of renewals wears a secret out. */
 function keyAndNonce(secret: string, salt: Buffer): [Buffer, Buffer] {
   const bytes = Buffer.from(hkdfSync('sha256', secret, salt, 'shardset', 44));
@@ -11,7 +15,7 @@ function keyAndNonce(secret: string, salt: Buffer): [Buffer, Buffer] {
 }
 
 /** Encrypts text, as base64. No two results are alike, so one cannot be used to test a guess. */
-export function seal(secret: string, text: string): string {
+export function sealText(secret: string, text: string): string {
   const salt = randomBytes(SALT_BYTES);
   const cipher = createCipheriv(CIPHER, ...keyAndNonce(secret, salt));
   const body = Buffer.concat([cipher.update(text), cipher.final()]);

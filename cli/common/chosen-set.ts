@@ -2,7 +2,7 @@ import { FormatError } from '../../core/errors.js';
 import { KnownLoads } from '../../core/load/known-loads.js';
 import { readMemberLease } from '../../core/member/record.js';
 import { nameSome, refKey, SET_LABEL, type ObjectRef } from '../../core/kube/names.js';
-import type { KubeObject } from '../../core/kube/objects.js';
+import type { KubeObject, Lease } from '../../core/kube/objects.js';
 import { readAssignments, type Assignments } from '../../core/resource/assignments.js';
 import { loadSettings } from '../../core/resource/spec.js';
 import type { KubeClient, Scope } from '../../kube/client.js';
@@ -65,17 +65,14 @@ export class ChosenSet {
   }
 
   async readReports(): Promise<Reports> {
-    const leases = await this.list(LEASES, { labelSelector: `${SET_LABEL}=${this.ref.name}` });
-    return readReports(this.assignments, leases, Date.now(), unseal);
+    return readReports(this.assignments, await this.listLeases(), Date.now(), unseal);
   }
 
-  /** Indexed by shard, from the members' Leases. */
+  /** The loads that the operator would place by, indexed by shard. */
   async readLoads(): Promise<ArrayLike<number> | undefined> {
     const { uid, spec, members } = this.assignments;
     if (!loadSettings(spec)) return undefined;
-    const leases = (await this.list(LEASES, { labelSelector: `${SET_LABEL}=${this.ref.name}` })).map(
-      readMemberLease,
-    );
+    const leases = (await this.listLeases()).map(readMemberLease);
     const reports = new Map(
       leases.flatMap((lease) => (lease instanceof FormatError ? [] : [[lease.id, lease.loadOf]])),
     );
@@ -97,5 +94,9 @@ export class ChosenSet {
 
   print(json: object, lines: string[]): void {
     process.stdout.write(rendered(this.isJson, json, lines));
+  }
+
+  private listLeases(): Promise<Lease[]> {
+    return this.list(LEASES, { labelSelector: `${SET_LABEL}=${this.ref.name}` });
   }
 }

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import type { SetFlags } from '../common/chosen-set.js';
 import type { Inspector } from './inspector.js';
-import { port, printingCommand, setCommand, setName, shardId } from '../common/options.js';
+import { podName, port, printingCommand, setCommand, setName, shardId } from '../common/options.js';
 import { stopSignal } from '../common/signals.js';
 
 async function inspect(flags: SetFlags, use: (inspector: Inspector) => void | Promise<void>): Promise<void> {
@@ -23,6 +23,16 @@ function locate(
   return inspect(flags, (inspector) => inspector.locateRequest(url, header ?? []));
 }
 
+function shardOrPod(text: string): number | string {
+  return /^[-+\d.]*$/.test(text) ? shardId(text) : podName(text.replace(/^pods?\//, ''));
+}
+
+async function why(subject: number | string, flags: SetFlags): Promise<void> {
+  if (typeof subject === 'number') return inspect(flags, (inspector) => inspector.why(subject));
+  const { showPod } = await import('./reports.js');
+  await showPod(subject, flags);
+}
+
 export function inspectCommands(): Command[] {
   return [
     printingCommand('status', 'show the shard map, the members, and anything that is wrong')
@@ -38,9 +48,15 @@ export function inspectCommands(): Command[] {
       .option('--url <url>', 'in place of a key: a whole URL, or a path')
       .option('-H, --header <line>', "a header of that request, as 'Name: value'; repeatable", appended)
       .action(locate),
-    printingCommand('why', 'say who owns a shard, since when, why it last moved, and what blocks it')
-      .argument('<shard>', 'its id', shardId)
-      .action((shard: number, flags: SetFlags) => inspect(flags, (inspector) => inspector.why(shard))),
+    printingCommand('why', 'say who owns a shard, why it last moved and what blocks it, or what keeps a pod')
+      .argument('<shard-or-pod>', "a shard's id, or a pod as NAME or pod/NAME", shardOrPod)
+      .action(why),
+    printingCommand('top', 'show the busiest keys, shards and pods')
+      .argument('[set]', 'the same as --set', setName)
+      .action(async (set: string | undefined, flags: SetFlags) => {
+        const { showTop } = await import('./reports.js');
+        await showTop({ ...flags, set: set ?? flags.set });
+      }),
     setCommand('ui', 'serve a live page of the shard map on 127.0.0.1')
       .option('--port <port>', '0 picks a free one', port, 7069)
       .action((flags: SetFlags & { port: number }) =>

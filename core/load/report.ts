@@ -23,20 +23,46 @@ export const PackedLoads = Type.Object({
 });
 export type PackedLoads = Static<typeof PackedLoads>;
 
-function rounded(load: number): number {
+/** Enough to show where the load is. */
+export const MAX_SHOWN_LOADS = 128;
+export const MAX_SHOWN_KEYS = 10;
+
+/**
+ * What a member adds for people to read, and no placement uses. It is inside the record's `load`, since that is the field
+ * whose changes a released operator makes no pass for.
+ */
+export const ShownLoads = Type.Object({
+  /** Of the grants after `asOf`: those that are young, and all those of a set that is not placed by load. */
+  provisional: PackedLoads,
+  /** The shard and the calls per second of each of the busiest keys, the busiest first. */
+  keys: Type.Optional(
+    Type.Array(Type.Tuple([Type.Integer({ minimum: 0, maximum: MAX_SHARDS - 1 }), Load]), {
+      maxItems: MAX_SHOWN_KEYS,
+    }),
+  ),
+  /** Their names, encrypted with `status.keyNamesSecret`. */
+  names: Type.Optional(Type.String({ maxLength: 8192 })),
+});
+export type ShownLoads = Static<typeof ShownLoads>;
+
+export function roundedLoad(load: number): number {
   return load < LEAST_LOAD ? 0 : Number(Math.min(load, MAX_LOAD).toPrecision(3));
 }
 
-export function packLoads(loads: readonly [shard: number, load: number][], asOf: number): PackedLoads {
+export function packLoads(
+  loads: readonly [shard: number, load: number][],
+  asOf: number,
+  maxListed = MAX_LISTED_LOADS,
+): PackedLoads {
   const heaviestFirst = loads.toSorted(([, a], [, b]) => b - a);
-  const listed = heaviestFirst.slice(0, MAX_LISTED_LOADS).filter(([, load]) => rounded(load) > 0);
+  const listed = heaviestFirst.slice(0, maxListed).filter(([, load]) => roundedLoad(load) > 0);
   const others = heaviestFirst.slice(listed.length);
   listed.sort(([a], [b]) => a - b);
   return {
     asOf,
     shards: formatRanges(listed.map(([shard]) => shard)),
-    values: listed.map(([, load]) => rounded(load)),
-    rest: rounded(others.reduce((sum, [, load]) => sum + load, 0) / others.length || 0),
+    values: listed.map(([, load]) => roundedLoad(load)),
+    rest: roundedLoad(others.reduce((sum, [, load]) => sum + load, 0) / others.length || 0),
   };
 }
 

@@ -1,9 +1,12 @@
 import type { Grant } from './grant.js';
 import type { ReleaseGate } from './release-gate.js';
+import type { Work } from './work.js';
 
 /** Holds up the release of one grant. `end` must be called once. */
 export interface Hold {
   epoch: number;
+  /** A probe is none. */
+  work: Work | undefined;
   /** If the app has not answered, `busyForMs` is how long it may still be at work. */
   end: (nowMs: number, busyForMs?: number) => void;
   /** For what a release may close, such as a subscription: the shard no longer stays in service for it. */
@@ -42,7 +45,7 @@ export interface Holding extends Grant {
   /** Until then, the state may hold half of a call that was given up before the app had answered it. */
   tornUntilMs: number;
   /** Set while the shard is to move, and its release has yet to begin. Only a leaving pod's move has a finite deadline. */
-  move?: { deadlineMs: number; timeoutMs: number };
+  move?: { sinceMs: number; deadlineMs: number; timeoutMs: number };
   release?: Release;
 }
 

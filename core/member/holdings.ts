@@ -11,6 +11,7 @@ import type { MemberRecord } from './record.js';
 import { passesPause, ReleaseGate, type Joins, type StageOf } from './release-gate.js';
 import { MAX_OFFERS_PER_WRITE, SLOW_RELEASE_MS } from './release-queue.js';
 import type { Handover, Transfers } from './transfers.js';
+import { reportWaits, type ReportedWait, type WaitingMove, type WaitStage } from './wait-report.js';
 import { EVERY_KEY, WorkTable, type Work } from './work.js';
 
 /** Keeps the Lease under the 256 KiB limit on annotations. The rest follow once these have moved. */
@@ -95,6 +96,32 @@ export class Holdings {
     };
   }
 
+  get hasMoves(): boolean {
+    return this.releasing.size > 0 || !this.waits.isEmpty || !this.transfers.queue.isEmpty;
+  }
+
+  /** For the Lease: what each move is waiting for. */
+  waitReport(nowMs: number): ReportedWait[] | undefined {
+    if (!this.hasMoves) return undefined;
+    const moves: WaitingMove[] = [];
+    const graceEndsAtMs = this.waits.grace?.deadlineMs ?? Infinity;
+    for (const holding of this.active.values()) {
+      const { shard, move, release } = holding;
+      const sinceMs = move?.sinceMs ?? release?.begunAtMs;
+      const deadlineMs = Math.min((release ?? move)?.deadlineMs ?? Infinity, graceEndsAtMs);
+      if (sinceMs !== undefined) moves.push({ shard, sinceMs, deadlineMs, stage: this.waitStage(holding) });
+    }
+    return reportWaits(moves, this.work, nowMs);
+  }
+
+  private waitStage({ isStarting, announced, calls, release }: Holding): WaitStage {
+    if (!release) return isStarting ? 'start' : 'turn';
+    if (!announced) return 'promise';
+    if (calls > 0) return 'closing';
+    if (!release.gate.isAppAsked) return 'app_calls';
+    return this.app.attached && !this.isConfirmed(release) ? 'app' : 'promise';
+  }
+
   /** Those that are kept, and have long work. */
   busyShards(nowMs: number): number[] {
     return this.work.busyShards(nowMs).filter((shard) => this.keeps(shard));
@@ -168,7 +195,7 @@ export class Holdings {
       // A cold start has nothing to lose. A warm one begins again, while its last owner still offers the state.
       if (release || (isStarting && !this.transfers.hasSource(shard))) continue;
       this.restarted.set(shard, epoch);
-      holding.move = { deadlineMs: move?.deadlineMs ?? Infinity, timeoutMs };
+      holding.move = { sinceMs: move?.sinceMs ?? nowMs, deadlineMs: move?.deadlineMs ?? Infinity, timeoutMs };
       if (isStarting) this.finish(holding, 'released', nowMs);
       else this.beginOrderedRelease(holding, nowMs);
     }
@@ -281,7 +308,7 @@ export class Holdings {
       this.askAppWhenIdle(holding, endMs);
       this.finishIfLetGo(holding, endMs);
     };
-    return { epoch: holding.epoch, end, endWork };
+    return { epoch: holding.epoch, work, end, endWork };
   }
 
   /** Whether the shard has paused, and the work in it does not need this. */
@@ -391,7 +418,7 @@ export class Holdings {
     if (release) return;
     // A deadline stands from when it was first set, until the pod is no longer leaving.
     if (move && deadlineMs !== Infinity) deadlineMs = Math.min(deadlineMs, move.deadlineMs);
-    holding.move = { deadlineMs, timeoutMs };
+    holding.move = { sinceMs: move?.sinceMs ?? nowMs, deadlineMs, timeoutMs };
     if (isStarting) return;
     if (!holding.announced || this.app.health !== 'up') this.beginOrderedRelease(holding, nowMs);
     else if (this.waits.has(shard) || !this.transfers.defer(shard, nowMs))

@@ -50,7 +50,14 @@ export type RenewalReport = Terms &
     | 'database'
     | 'load'
     | 'saturated'
+    | 'waits'
   >;
+
+export interface WritePace {
+  progressEveryMs: number;
+  /** Even if the lease needs no renewal yet. */
+  atLeastEveryMs: number;
+}
 
 interface Renewal {
   beat: number;
@@ -65,12 +72,12 @@ function expiryMs(sentAtMs: number, terms: Terms): number {
 /** These change with each shard that starts or is taken. They are written at a slower pace, unless `acknowledgesMore`. */
 const PROGRESS_FIELDS = ['starts', 'coldStarts', 'offered', 'released', 'releasedAsOf', 'unused'] as const;
 /** These change with any call or status, so they can wait for the next renewal. */
-const LAZY_FIELDS = ['highestEpoch', 'witnessVersion', 'busy', 'load'] as const;
+const LAZY_FIELDS = ['highestEpoch', 'witnessVersion', 'busy', 'load', 'waits'] as const;
 
 /** All the other fields. A change to them is written at once. */
 function significantFields(report: RenewalReport): string {
-  const zeroed = Object.fromEntries([...PROGRESS_FIELDS, ...LAZY_FIELDS].map((name) => [name, 0]));
-  return JSON.stringify({ ...report, ...zeroed });
+  const leftOut = Object.fromEntries([...PROGRESS_FIELDS, ...LAZY_FIELDS].map((name) => [name, undefined]));
+  return JSON.stringify({ ...report, ...leftOut });
 }
 
 function progressFields(report: RenewalReport): string {
@@ -130,7 +137,7 @@ export class LeaseHold {
     this.expiresAtMs = Math.max(this.expiresAtMs, expiryMs(sentAtMs, this.terms));
   }
 
-  nextWriteAtMs(report: RenewalReport, progressEveryMs: number): number {
+  nextWriteAtMs(report: RenewalReport, { progressEveryMs, atLeastEveryMs }: WritePace): number {
     const { confirmed } = this;
     if (!confirmed || confirmed.beat !== this.sent?.beat) return -Infinity;
     if (significantFields(report) !== confirmed.significantFields) return -Infinity;
@@ -138,7 +145,7 @@ export class LeaseHold {
     const hasProgress = progressFields(report) !== progressFields(confirmed.report);
     return (
       confirmed.sentAtMs +
-      Math.min(renewEveryMs(report.leaseSeconds), hasProgress ? progressEveryMs : Infinity)
+      Math.min(renewEveryMs(report.leaseSeconds), atLeastEveryMs, hasProgress ? progressEveryMs : Infinity)
     );
   }
 

@@ -2,7 +2,7 @@ import { FormatError } from '../errors.js';
 import type { Lease } from '../kube/objects.js';
 import { backoffMs, MAX_PROMISE_MS, renewEveryMs, slowResponseMs, type Instant } from '../time/durations.js';
 import { MAX_LISTED_MEMBERS, readMemberLease } from './record.js';
-import { LeaseHold, type PodIdentity, type RenewalReport, type Terms } from './lease-hold.js';
+import { LeaseHold, type PodIdentity, type RenewalReport, type Terms, type WritePace } from './lease-hold.js';
 
 export type LeaseStep =
   | { kind: 'read' }
@@ -45,11 +45,13 @@ export class LeaseKeeper {
     return this.lastFailure === 'outage' || nowMs >= this.requestSentAtMs + slowResponseMs(leaseSeconds);
   }
 
+  /** `shown` gives what is only for people to read. It is not worked out unless there is a write. */
   step(
     setUid: string,
     wanted: Omit<RenewalReport, 'ended'>,
     time: Instant,
-    progressEveryMs: number,
+    pace: WritePace,
+    shown: () => Pick<RenewalReport, 'load' | 'waits'>,
   ): LeaseStep {
     if (time.nowMs < this.notBeforeMs) return { kind: 'wait', untilMs: this.notBeforeMs };
     if (this.stored === undefined) {
@@ -60,14 +62,14 @@ export class LeaseKeeper {
 
     const retired = [...this.retired];
     const report = { ...wanted, ended: retired.filter(([, atMs]) => atMs <= time.nowMs).map(([id]) => id) };
-    const dueAtMs = this.leaseHold.nextWriteAtMs(report, progressEveryMs);
+    const dueAtMs = this.leaseHold.nextWriteAtMs(report, pace);
     if (time.nowMs < dueAtMs && !this.renewalWanted) {
       const laterEnds = retired.map(([, atMs]) => atMs).filter((atMs) => atMs > time.nowMs);
       return { kind: 'wait', untilMs: Math.min(dueAtMs, ...laterEnds) };
     }
     this.renewalWanted = false;
     this.requestSentAtMs = time.nowMs;
-    return { kind: 'write', lease: this.leaseHold.renewal(this.stored, report, time) };
+    return { kind: 'write', lease: this.leaseHold.renewal(this.stored, { ...report, ...shown() }, time) };
   }
 
   renewEarly(): void {

@@ -29,12 +29,16 @@ import type { Joins } from './release-gate.js';
 import { RideThrough } from './ride-through.js';
 import type { PodIdentity, Terms } from './lease-hold.js';
 import { Transfers, type TransferHooks } from './transfers.js';
+import { WAITS_REPORTED_EVERY_MS } from './wait-report.js';
+import type { AboutWork } from './work.js';
 
 export interface MemberOptions extends HoldingsHooks {
   identity: PodIdentity;
   proxyOnly: boolean;
   probesApp: boolean;
   random: Randomness;
+  /** Encrypts the text. */
+  seal: (secret: string, text: string) => string;
   /** Asked for when first needed, since they are made after the member. */
   transferHooks: () => TransferHooks;
   onLeaseHoldEnd(reason: LeaseHoldEnd): void;
@@ -63,7 +67,7 @@ export class Member {
   readonly app: AppLink;
   readonly rideThrough: RideThrough;
   readonly transfers: Transfers;
-  readonly meter = new LoadMeter();
+  readonly meter: LoadMeter;
   /** For the operator alone. Nothing that the member does depends on it. */
   database: DatabaseHealth | undefined;
   private readonly holdings: Holdings;
@@ -79,6 +83,7 @@ export class Member {
   private mayLeave = false;
 
   constructor(private readonly options: MemberOptions) {
+    this.meter = new LoadMeter(() => options.random.fraction());
     this.app = new AppLink(options.probesApp);
     this.transfers = new Transfers(this.app, options.transferHooks);
     this.holdings = new Holdings(
@@ -279,7 +284,17 @@ export class Member {
       highestEpoch: this.highestEpoch,
       suspects: [...this.suspects.keys()],
     };
-    return this.keeper.step(this.assignments.uid, report, time, progressEveryMs(this.assignments.spec));
+    const { uid, spec, status } = this.assignments;
+    const pace = {
+      progressEveryMs: progressEveryMs(spec),
+      atLeastEveryMs: this.holdings.hasMoves ? WAITS_REPORTED_EVERY_MS : Infinity,
+    };
+    const secret = spec.top?.nameKeys ? status?.keyNamesSecret : undefined;
+    const seal = secret ? (names: string): string => this.options.seal(secret, names) : undefined;
+    return this.keeper.step(uid, report, time, pace, () => ({
+      load: this.meter.withShown(report.load, seal, time.nowMs),
+      waits: this.holdings.waitReport(time.nowMs),
+    }));
   }
 
   onLeaseRead(lease: Lease | null, nowMs: number): void {
@@ -306,14 +321,24 @@ export class Member {
   /** Admits a routed call. */
   admit(shard: number, nowMs: number, joins?: Exclude<Joins, 'hold'>, key?: string): Admission | undefined {
     const hold = this.hold(shard, nowMs, joins, key);
-    if (hold && (joins === 'session' || joins?.kind !== 'probe')) this.meter.countCall(shard);
-    return hold && { epoch: hold.epoch, end: hold.end, endWork: hold.endWork, stamp: this.nextStamp(shard) };
+    if (hold && (joins === 'session' || joins?.kind !== 'probe')) this.meter.countCall(shard, key, nowMs);
+    return (
+      hold && {
+        epoch: hold.epoch,
+        work: hold.work,
+        end: hold.end,
+        endWork: hold.endWork,
+        stamp: this.nextStamp(shard),
+      }
+    );
   }
 
   /** Keeps the shard in service, and holds up its release. */
-  hold(shard: number, nowMs: number, joins?: Joins, key?: string): Hold | undefined {
+  hold(shard: number, nowMs: number, joins?: Joins, key?: string, about?: AboutWork): Hold | undefined {
     this.advance(nowMs);
-    return this.holdings.admit(shard, nowMs, joins, key);
+    const hold = this.holdings.admit(shard, nowMs, joins, key);
+    if (about && hold?.work) hold.work.about = about;
+    return hold;
   }
 
   /** Whether the shard will take or refuse such work in a moment: it is starting, or has paused. */

@@ -53,6 +53,10 @@ export class QuietWaits {
     private readonly onChange: (shard: number) => void,
   ) {}
 
+  get isEmpty(): boolean {
+    return this.waits.size === 0;
+  }
+
   has(shard: number): boolean {
     return this.waits.has(shard);
   }

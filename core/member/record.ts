@@ -69,7 +69,10 @@ const MemberRecord = Type.Object({
   postponed: Type.Optional(Type.String()),
   /** With `spec.state`: whether its database answers. Absent if it has been told of none, as a released sidecar never is. */
   database: Type.Optional(Choice(['up', 'down'])),
+  /** With `ShownLoads` in it. That and `waits` are checked where they are shown, so a fault in them costs no Lease. */
   load: Type.Optional(PackedLoads),
+  /** A `WaitReport`: what its moves are waiting for. */
+  waits: Type.Optional(Type.Unknown()),
   /** The shards that its app has lately called saturated, as ranges. */
   saturated: Type.Optional(Type.String({ maxLength: 6 * MAX_SATURATED_SHARDS })),
 });

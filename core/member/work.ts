@@ -13,12 +13,31 @@ const REMEMBERED_MS = 600_000;
 export const HOLD_ENDS = ['finished', 'lifetime', 'deadline', 'shard_lost', 'app_lost'] as const;
 export type HoldEnd = (typeof HOLD_ENDS)[number];
 
+/** `issued` stands for all of a shard's sessions whose ids the app issued. */
+export type WorkKind = 'call' | 'stream' | 'websocket' | 'hold' | 'session' | 'issued';
+
+/** What may be told of a piece of work to someone who is not to learn its key. */
+export interface AboutWork {
+  readonly kind: WorkKind;
+  readonly method?: string;
+  readonly requestId?: string;
+}
+
+export const ABOUT = {
+  call: { kind: 'call' },
+  hold: { kind: 'hold' },
+  session: { kind: 'session' },
+  issued: { kind: 'issued' },
+} as const satisfies Record<string, AboutWork>;
+
 /** Something that a shard should not move in the middle of: a call in flight, a session or a hold. */
 export interface Work {
   readonly shard: number;
   /** Absent for a call that names none. */
   readonly key: string | undefined;
   readonly sinceMs: number;
+  /** Whoever began the work says what it is, unless it is a plain call. */
+  about: AboutWork;
 }
 
 /** The work that is under way in a member's shards, and how long such work has been taking. */
@@ -30,7 +49,7 @@ export class WorkTable {
   private newestLongSinceMs = -Infinity;
 
   begin(shard: number, key: string | undefined, nowMs: number): Work {
-    const work = { shard, key, sinceMs: nowMs };
+    const work: Work = { shard, key, sinceMs: nowMs, about: ABOUT.call };
     const others = this.byShard.get(shard);
     if (others) others.add(work);
     else this.byShard.set(shard, new Set([work]));
@@ -53,6 +72,11 @@ export class WorkTable {
 
   forget(shard: number): void {
     this.byShard.delete(shard);
+  }
+
+  /** Oldest first. */
+  in(shard: number): Iterable<Work> {
+    return this.byShard.get(shard) ?? [];
   }
 
   /** Infinity if the shard is quiet. */

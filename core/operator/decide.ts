@@ -128,7 +128,7 @@ export function decide(
   set: Assignments,
   generation: number,
   workloads: readonly WorkloadFacts[],
-  observed: Observed,
+  observed: Observed & { newSecret: () => string },
 ): Decision {
   const pass = beginPass(observed);
   const { spec } = set;
@@ -214,6 +214,7 @@ export function decide(
       starts,
       moves,
       movesDropped: hasDroppedMoves(set, freed, moves),
+      keyNamesSecret: spec.top?.nameKeys ? set.status?.keyNamesSecret || observed.newSecret() : undefined,
     },
     members: live.map(({ row }) => row),
     reports,

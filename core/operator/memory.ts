@@ -151,6 +151,7 @@ function meaningOf(lease: MemberLease): string {
     busy: 0,
     saturatedShards: 0,
     load: 0,
+    waits: undefined,
     object: 0,
   });
 }

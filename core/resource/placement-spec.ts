@@ -88,7 +88,7 @@ export const Placement = Type.Object(
   { default: {}, description: 'Which pod gets which shard.' },
 );
 
-export const DEFAULT_SMOOTHING_SECONDS = 30;
+const DEFAULT_SMOOTHING_SECONDS = 30;
 
 export const Load = Type.Object(
   {
@@ -103,9 +103,10 @@ export const Load = Type.Object(
       description: 'The time constant of the moving average.',
     }),
   },
-  { description: "Measures each shard's load. LeastLoaded and shareable imply it." },
+  { description: "Lets the operator use each shard's load. LeastLoaded and shareable imply it." },
 );
 export type Load = Static<typeof Load>;
+export const DEFAULT_LOAD: Load = { source: 'Calls', smoothingSeconds: DEFAULT_SMOOTHING_SECONDS };
 
 export const Rollout = Type.Object(
   {

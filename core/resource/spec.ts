@@ -5,14 +5,7 @@ import { HASH_NAMES } from '../keys/hash.js';
 import { MAX_SHARDS } from '../limits.js';
 import { isValid, validated } from '../data/validate.js';
 import { checkIngress, Ingress, issuesIdsInCel, issuingRules } from './ingress-spec.js';
-import {
-  DEFAULT_SMOOTHING_SECONDS,
-  FanOut,
-  Load,
-  Maintenance,
-  Placement,
-  Rollout,
-} from './placement-spec.js';
+import { DEFAULT_LOAD, FanOut, Load, Maintenance, Placement, Rollout } from './placement-spec.js';
 import { Choice, OffByDefault, OptionalFlag, rules } from './schema-parts.js';
 import { checkSelector, Selector } from './selector.js';
 import { Transfer } from './transfers.js';
@@ -165,6 +158,15 @@ const State = Type.Object(
   },
 );
 
+const Top = Type.Object(
+  {
+    nameKeys: OffByDefault(
+      'Names the busiest keys to whoever may read this ShardSet. Otherwise they show only by shard and rate.',
+    ),
+  },
+  { description: 'What shardset top and the live page show.' },
+);
+
 export const Spec = Type.Object(
   {
     shards: Type.Integer({
@@ -199,6 +201,7 @@ export const Spec = Type.Object(
     fanOut: FanOut,
     sessions: Type.Optional(Sessions),
     state: Type.Optional(State),
+    top: Type.Optional(Top),
   },
   {
     description: 'The shards, the pods that own them, and how they move.',
@@ -246,10 +249,10 @@ export function sessionLimits(spec: Spec | undefined): SessionLimits {
   return spec?.sessions ?? DEFAULT_SESSION_LIMITS;
 }
 
-/** Nothing if the set measures no load. */
+/** Nothing if the operator uses no loads for the set. */
 export function loadSettings({ load, placement, shareable }: Spec): Load | undefined {
   const isImplied = placement.strategy === 'LeastLoaded' || shareable;
-  return load ?? (isImplied ? { source: 'Calls', smoothingSeconds: DEFAULT_SMOOTHING_SECONDS } : undefined);
+  return load ?? (isImplied ? DEFAULT_LOAD : undefined);
 }
 
 export function movesPerInterval({ shards, rebalance: { maxMoves } }: Spec): number {

@@ -153,6 +153,9 @@ export const Status = Type.Object(
     movesDropped: OptionalFlag(
       'With handoff.transfer: a shard that moves does not list may have had an owner.',
     ),
+    keyNamesSecret: OptionalText(
+      'With top.nameKeys: members encrypt the names of their busiest keys with it.',
+    ),
   },
   { description: 'Who owns what. Only the operator may write this.' },
 );

@@ -24,18 +24,19 @@ export function serveLoadApi(
       throw new Problem('bad_request', `saturated counts only if ShardSet ${cache.name} has spec.shareable`);
 
     // Several keys of one report may fall in one shard.
-    const byShard = new Map<number, { load?: number; saturated?: boolean; calls?: number }>();
+    const byShard = new Map<number, { load?: number; saturated?: boolean }>();
+    const served: { shard: number; key: string | undefined; calls: number }[] = [];
     for (const { load, saturated, calls, ...name } of reports) {
       const shard = cache.shardNamedBy(name);
       const sum = byShard.get(shard) ?? {};
       if (load !== undefined) sum.load = (sum.load ?? 0) + load;
       if (saturated !== undefined) sum.saturated ||= saturated;
-      if (calls !== undefined) sum.calls = (sum.calls ?? 0) + calls;
+      if (calls !== undefined) served.push({ shard, key: name.key, calls });
       byShard.set(shard, sum);
     }
     return membership.change((member, nowMs) => {
-      for (const [shard, { calls = 0 }] of byShard) {
-        member.meter.countCall(shard, calls);
+      for (const { shard, key, calls } of served) {
+        member.meter.countCalls(shard, key, calls, nowMs);
         metrics.deliveredCalls.inc(calls);
       }
       const ignored = [...byShard.keys()].filter((shard) => !member.keeps(shard, nowMs));

@@ -13,9 +13,10 @@ import { hasStatus, retryAfterMs } from '../../kube/transport.js';
 import { ConditionVariable, sleep } from '../../runtime/waiting.js';
 import { instant, monotonicMs } from '../../runtime/clock.js';
 import type { Logger } from '../../runtime/log.js';
+import { sealText } from '../../runtime/seal.js';
 import type { SidecarMetrics } from '../metrics/metrics.js';
 
-export interface MembershipOptions extends Omit<MemberOptions, 'random' | 'onLeaseHoldEnd'> {
+export interface MembershipOptions extends Omit<MemberOptions, 'random' | 'seal' | 'onLeaseHoldEnd'> {
   client: KubeClient;
   metrics: SidecarMetrics;
   log: Logger;
@@ -38,6 +39,7 @@ export class Membership {
     this.member = new Member({
       ...options,
       random: { id: () => randomBytes(6).toString('base64url'), fraction: Math.random },
+      seal: sealText,
       onShardEvent: (event) => {
         options.onShardEvent(event);
         this.changed.notifyAll();

@@ -2,6 +2,7 @@ import type { Bag, Slot } from '../../core/data/bag.js';
 import { Problem } from '../../core/errors.js';
 import { BodyStream } from '../../core/http/body-stream.js';
 import type { Admission } from '../../core/member/member.js';
+import type { AboutWork, WorkKind } from '../../core/member/work.js';
 import { streamCutAtMs, type MoveStage } from '../../core/routing/streams.js';
 import { Cancel } from '../../runtime/cancel.js';
 import { callAt, monotonicMs } from '../../runtime/clock.js';
@@ -13,7 +14,7 @@ import type { Call } from './call.js';
 const SLOW_CALLER_CHECK_MS = 50;
 
 /** One call that the app is serving. */
-export class InFlightCall {
+export class InFlightCall implements AboutWork {
   /** Fires when the shard is lost. */
   readonly cut = new Cancel();
   private body: BodyStream | undefined;
@@ -38,6 +39,20 @@ export class InFlightCall {
     private readonly onCut: () => void,
   ) {
     this.slot = others.place(this);
+    if (admission.work) admission.work.about = this;
+  }
+
+  get kind(): WorkKind {
+    if (this.call.request.isUpgrade) return 'websocket';
+    return this.isStream ? 'stream' : 'call';
+  }
+
+  get method(): string {
+    return this.call.request.method;
+  }
+
+  get requestId(): string {
+    return this.call.id;
   }
 
   /** From now on it stays in flight until the app has answered, even after `end`. `onGivenUp` hears that it never did. */

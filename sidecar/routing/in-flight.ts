@@ -54,7 +54,7 @@ export class InFlightCalls {
   admitToMember({ member }: Membership, call: Call): { inFlight: InFlightCall; onResponded: () => void } {
     const hold = member.holdAny(monotonicMs());
     if (!hold) throw new NotDelivered('this pod keeps no shard');
-    const admission = { epoch: hold.epoch, stamp: undefined, end: () => undefined, endWork: () => undefined };
+    const admission = { ...hold, stamp: undefined, end: () => undefined, endWork: () => undefined };
     const inFlight = new InFlightCall(call, undefined, admission, this.toMember, this.onCut);
     return { inFlight, onResponded: () => hold.end(monotonicMs()) };
   }

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { Problem } from '../../core/errors.js';
 import { MAX_HOLDS } from '../../core/limits.js';
 import type { Hold } from '../../core/member/holding.js';
-import { EVERY_KEY, LONG_WORK_MS, type HoldEnd } from '../../core/member/work.js';
+import { ABOUT, EVERY_KEY, LONG_WORK_MS, type HoldEnd } from '../../core/member/work.js';
 import { shardOfKey } from '../../core/resource/assignments.js';
 import { callAt, monotonicMs } from '../../runtime/clock.js';
 import type { Warn } from '../../runtime/throttle.js';
@@ -62,7 +62,7 @@ export class Holds {
       await membership.untilShardChanges(shard, waitUntilMs - monotonicMs());
     if (this.size - this.prolonged.size >= MAX_HOLDS)
       throw new Problem('overloaded', `${MAX_HOLDS} holds are open`);
-    const hold = member.hold(shard, monotonicMs(), 'hold', key);
+    const hold = member.hold(shard, monotonicMs(), 'hold', key, ABOUT.hold);
     if (!hold) throw new Problem('not_owner', `this pod takes no new work for shard ${shard}`);
     const id = randomBytes(16).toString('base64url');
     return this.termsOf(this.add(id, shard, hold, lifetimeMs, member.app.attached));
@@ -96,7 +96,7 @@ export class Holds {
     }
     const { member } = this.options.membership;
     if (monotonicMs() >= (member.workEndsAtMs(shard) ?? Infinity)) return;
-    const hold = member.hold(shard, monotonicMs(), 'session', EVERY_KEY);
+    const hold = member.hold(shard, monotonicMs(), 'session', EVERY_KEY, ABOUT.issued);
     if (!hold) return;
     this.add(id, shard, hold, forMs, false);
     this.prolonged.add(shard);

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { Problem } from '../../core/errors.js';
 import { ABANDONED_CALL_MS, MAX_SESSION_ID_BYTES, MAX_SESSIONS } from '../../core/limits.js';
+import { ABOUT } from '../../core/member/work.js';
 import { sessionLimits } from '../../core/resource/spec.js';
 import { HEADER, headerValue, type RawHeaders } from '../../core/http/headers.js';
 import { formatHandle } from '../../core/sessions/handle.js';
@@ -91,7 +92,7 @@ export class Sessions {
     if (this.table.isFull) throw refused(`${MAX_SESSIONS} sessions are open`);
     if (this.table.hasItsShare(key)) throw refused(`this key has its share of the ${MAX_SESSIONS} sessions`);
     const { member } = membership;
-    const hold = member.hold(shard, monotonicMs(), 'session', key);
+    const hold = member.hold(shard, monotonicMs(), 'session', key, ABOUT.session);
     if (hold?.epoch !== epoch || member.id === undefined) {
       hold?.end(monotonicMs());
       throw refused('the shard was lost meanwhile');

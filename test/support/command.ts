@@ -1,5 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { until } from './http.js';
 import { run, SHARDSET } from './processes.js';
 
 /** Runs `shardset` against the set, as its administrator. */
@@ -26,4 +27,14 @@ export function commandFor({ plane, scope, namespace }) {
     if (code !== 0) throw new Error(stderr);
     return line.endsWith('-o json') ? JSON.parse(stdout) : stdout;
   };
+}
+
+/** Runs the command until its output is as wanted, and returns that. */
+export async function untilPrints(shardset, line, isWanted) {
+  let output;
+  await until(
+    () => `other output from ${line} than ${JSON.stringify(output)}`,
+    async () => isWanted((output = await shardset(line))),
+  );
+  return output;
 }

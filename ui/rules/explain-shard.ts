@@ -5,6 +5,7 @@ import { holdersOf, type AssignedMember, type Assignments } from '../../core/res
 import { shardsOf } from '../../core/resource/moves.js';
 import { isLeaving, type Status } from '../../core/resource/status.js';
 import { explainStart, unpackStarts } from '../../core/resource/transfers.js';
+import { duration, waitOf, type WaitExplanation } from './explain-wait.js';
 import { explainMove } from './set-view.js';
 import { figure, printable } from './text.js';
 import type { Reports } from './top.js';
@@ -29,6 +30,8 @@ export interface ShardExplanation {
   /** How the present grant began. Only a set with `handoff.transfer` has it, and not while the start is under way. */
   start?: { result: string; explanation: string };
   blockedBy: string | null;
+  /** Only while the shard is to move, and its owner has said what for. */
+  waitsFor?: WaitExplanation;
 }
 
 function ruleFor({ spec, status }: Assignments, pool: MemberPool | undefined): string {
@@ -77,9 +80,34 @@ function databaseFaultFor({ conditions }: Status, { state }: AssignedMember): st
   return state === 'NotReady' ? fault?.message : undefined;
 }
 
-function blockerOf(assignments: Assignments, shard: number, pool: MemberPool | undefined): string | null {
-  const { spec, status, owners } = assignments;
-  const owner = owners[shard];
+const poolsBySpec = new WeakMap<Assignments['spec'], MemberPools>();
+
+/** The pools are kept, since a pod is explained shard by shard. */
+function poolOf({ spec }: Assignments, shard: number): MemberPool | undefined {
+  const pools = poolsBySpec.get(spec) ?? new MemberPools(spec);
+  poolsBySpec.set(spec, pools);
+  return pools.of(shard)[0];
+}
+
+function waitSentences(pod: string, isPostponed: boolean, wait: WaitExplanation): string {
+  const { waited, explanation, secondsLeft } = wait;
+  return [
+    isPostponed ? 'The move is postponed by long work.' : `${pod} has not let go yet.`,
+    `It has waited ${waited}, now for ${explanation}.`,
+    secondsLeft === null
+      ? `${pod} keeps the shard meanwhile, with no deadline.`
+      : `${pod} loses the shard within ${duration(secondsLeft)}.`,
+  ].join(' ');
+}
+
+/** What keeps the shard with that holder, or without one. */
+export function blockerOf(
+  assignments: Assignments,
+  shard: number,
+  owner: AssignedMember | undefined,
+  reports: Reports | undefined,
+): string | null {
+  const { spec, status } = assignments;
   if (!status) return 'No operator has written a status. Is it running, and does it serve this namespace?';
   if (!owner) return status.conditions.find(({ type }) => type === 'Ready')?.message ?? null;
   if (owner.state === 'Silent') {
@@ -94,9 +122,13 @@ function blockerOf(assignments: Assignments, shard: number, pool: MemberPool | u
   const source = assignments.members.find(({ id }) => id === assignments.transfers.get(shard));
   if (source && spec.handoff.transfer)
     return `${owner.pod} is waiting for the shard's state from ${source.pod}.`;
+  const wait = waitOf(assignments, owner, shard, reports);
+  if (wait) return waitSentences(owner.pod, assignments.postponed.has(shard), wait);
   const isReleasing = owner.releasing.has(shard);
   if (!isReleasing && !assignments.postponed.has(shard))
-    return databaseFaultFor(status, owner) ?? constraintOn(assignments, shard, owner, pool);
+    return (
+      databaseFaultFor(status, owner) ?? constraintOn(assignments, shard, owner, poolOf(assignments, shard))
+    );
   const work = 'long work, such as a stream, a hold or a session';
   if (!isReleasing)
     return `The move is postponed by ${work}. ${owner.pod} serves the shard until that has ended, and cuts nothing.`;
@@ -109,11 +141,11 @@ function blockerOf(assignments: Assignments, shard: number, pool: MemberPool | u
 
 export function explainShard(assignments: Assignments, shard: number, reports?: Reports): ShardExplanation {
   const load = reports?.loads[shard] ?? NaN;
-  const [pool] = new MemberPools(assignments.spec).of(shard);
   const owner = assignments.owners[shard];
   const epoch = owner?.grants.get(shard) ?? null;
   const releasing = owner?.releasing.has(shard) ?? false;
   const move = assignments.status?.moves?.find((each) => shardsOf(each).includes(shard));
+  const waitsFor = owner && waitOf(assignments, owner, shard, reports);
   const result = unpackStarts(assignments.status?.starts).get(shard);
   return {
     shard,
@@ -124,13 +156,14 @@ export function explainShard(assignments: Assignments, shard: number, reports?: 
     sharedWith: holdersOf(assignments, shard)
       .slice(1)
       .map(({ pod }) => pod),
-    placedBy: ruleFor(assignments, pool),
+    placedBy: ruleFor(assignments, poolOf(assignments, shard)),
     load: Number.isNaN(load) ? null : load,
     lastMove: move
       ? { at: move.at, from: move.from, reason: move.reason, explanation: explainMove(move) }
       : null,
     ...(result !== undefined && { start: { result, explanation: explainStart(result) } }),
-    blockedBy: blockerOf(assignments, shard, pool),
+    blockedBy: blockerOf(assignments, shard, owner, reports),
+    ...(waitsFor && { waitsFor }),
   };
 }
 

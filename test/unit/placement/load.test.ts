@@ -122,7 +122,7 @@ describe('LeastLoaded', () => {
 
 describe('the meter', () => {
   function meter(source) {
-    const made = new LoadMeter();
+    const made = new LoadMeter(Math.random);
     const hold = (grants, nowMs) => made.follow(new Map(grants), { source, smoothingSeconds: 10 }, nowMs);
     hold([[3, 100]], 0);
     return {

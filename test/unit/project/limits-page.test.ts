@@ -3,6 +3,9 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { sidecarCommand } from '../../../cli/services/sidecar-command.js';
 import * as limits from '../../../core/limits.js';
+import { MAX_NAMES_BYTES } from '../../../core/load/key-names.js';
+import { MAX_SHOWN_KEYS, MAX_SHOWN_LOADS } from '../../../core/load/report.js';
+import { MAX_DETAILED_WAITS, MAX_REPORTED_WAITS } from '../../../core/member/wait-report.js';
 import * as capacity from '../../../core/routing/capacity.js';
 import { REPLAY_LIMITS } from '../../../core/routing/replays.js';
 import { MAX_MEMBERS } from '../../../core/operator/member-list.js';
@@ -79,6 +82,9 @@ const ROWS = {
   'alarms that a sidecar': Object.values(limits.ALARM_CALL_LIMITS),
   shards: [limits.MAX_SHARDS],
   members: [MAX_MEMBERS],
+  'busiest keys': [MAX_SHOWN_KEYS, MAX_NAMES_BYTES],
+  'loads that a pod': [MAX_SHOWN_LOADS],
+  'waits that a pod': [MAX_DETAILED_WAITS, MAX_REPORTED_WAITS],
   'rules of a': [limits.MAX_INGRESS_RULES, limits.MAX_INGRESS_RULE_LENGTH],
   'response from the API server': [limits.MAX_API_RESPONSE_BYTES, limits.MAX_WATCH_EVENT_BYTES],
   "a kubeconfig's credential": [limits.CREDENTIAL_PLUGIN_TIMEOUT_MS / 1000, limits.MAX_CREDENTIAL_BYTES],

@@ -172,6 +172,7 @@ describe('fan-out', () => {
     expect(a.member.stamp(0, a.clockMs)).toBeUndefined();
     expect(a.member.admit(0, a.clockMs)).toEqual({
       epoch: expect.any(Number),
+      work: expect.any(Object),
       end: expect.any(Function),
       endWork: expect.any(Function),
       stamp: undefined,

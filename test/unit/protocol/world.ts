@@ -5,6 +5,7 @@ import { decide, decideWithoutSet } from '../../../core/operator/decide.js';
 import { SetMemory } from '../../../core/operator/memory.js';
 import { podFacts } from '../../../core/operator/pods.js';
 import { readAssignments } from '../../../core/resource/assignments.js';
+import { newSecret, sealText } from '../../../runtime/seal.js';
 
 const TICK_MS = 50;
 
@@ -128,6 +129,7 @@ export class World {
       },
       proxyOnly,
       probesApp,
+      seal: sealText,
       random: { id: () => `${++this.version}`, fraction: () => 0.5 },
       onShardEvent: (event) => sidecar.events.push(event),
       onLeaseHoldEnd: () => undefined,
@@ -245,6 +247,7 @@ export class World {
       nodes: this.nodes,
       runModule: this.runModule,
       random: Math.random,
+      newSecret,
     };
     const decision = this.set
       ? decide(this.assignments, 1, this.workloads, observed)
