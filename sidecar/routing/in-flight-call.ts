@@ -52,7 +52,7 @@ export class InFlightCall implements AboutWork {
   }
 
   get requestId(): string {
-    return this.call.id;
+    return this.call.request.requestId;
   }
 
   /** From now on it stays in flight until the app has answered, even after `end`. `onGivenUp` hears that it never did. */

@@ -109,7 +109,10 @@ describe.concurrent('why', () => {
     await until('the grant', async () => (await a.heldShards()).length === 1);
     await set.converged();
     const begin = async (path, method) => {
-      const { outgoing, response } = rawRequest(b.url, `/v1/route/${SECRET}/${SECRET}/${path}`, { method });
+      const { outgoing, response } = rawRequest(b.url, `/v1/route/${SECRET}/${SECRET}/${path}`, {
+        method,
+        headers: { 'X-Request-Id': `id-${path}` },
+      });
       outgoing.end();
       response.catch(() => undefined);
       await until('the call', () => arrived.some((url) => url.endsWith(path)));
@@ -141,7 +144,7 @@ describe.concurrent('why', () => {
     task
       .expect(blockedBy)
       .toMatch(
-        /^The move is postponed by long work. It has waited \d+ s, now for a call, a stream, a session and a hold\. The oldest is a call \(PUT, request \S+\) that began \d+ s ago\. a keeps/,
+        /^The move is postponed by long work. It has waited \d+ s, now for a call, a stream, a session and a hold\. The oldest is a call \(PUT, request id-slow\) that began \d+ s ago\. a keeps/,
       );
     task.expect(await leasesOf(set)).not.toContain(SECRET);
     slow.outgoing.destroy();
