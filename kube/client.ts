@@ -74,6 +74,18 @@ export class KubeClient {
     );
   }
 
+  /** With the time of the answer by the server's own clock, which is NaN if it gives none. */
+  listDated<T extends KubeObject>(
+    resource: Resource<T>,
+    { namespace, ...selectors }: Scope,
+  ): Promise<{ items: T[]; serverMs: number }> {
+    const path = withQuery(pathOf(resource, namespace), selectors);
+    return this.transport.call({ method: 'GET', path, timeoutMs: CALL_TIMEOUT_MS }, async (body) => ({
+      items: parsePage<T>(await body.text(), resource.isClusterScoped).items,
+      serverMs: Date.parse(body.headers.date ?? ''),
+    }));
+  }
+
   /** Resolves when the server ends the watch, and rejects on any fault, a watch that overstays included. */
   watch<T extends KubeObject>(
     resource: Resource<T>,

@@ -55,6 +55,7 @@ interface Connection {
 }
 
 interface Body extends AsyncIterable<Buffer> {
+  headers: IncomingMessage['headers'];
   text(): Promise<string>;
 }
 

@@ -18,6 +18,7 @@ import { newSecret } from '../runtime/seal.js';
 import type { Logger } from '../runtime/log.js';
 import { Checker } from './checks.js';
 import type { Cordons } from './cordons.js';
+import { Heartbeats } from './heartbeats.js';
 import type { OperatorMetrics } from './metrics.js';
 import { Observer } from './observer.js';
 import { WorkQueue } from './work-queue.js';
@@ -59,6 +60,7 @@ export class Reconciler {
   readonly observer: Observer;
   private readonly queue: WorkQueue;
   private readonly checker: Checker;
+  private readonly heartbeats: Heartbeats;
   private readonly leader: Status['leader'];
   private readonly tookOverAtMs: number;
   private readonly unpacked = new WeakMap<ShardSetObject, Assignments>();
@@ -71,6 +73,13 @@ export class Reconciler {
     this.tookOverAtMs = leaderTerm.tookOver ? monotonicMs() : -Infinity;
     this.observer = new Observer({ ...options, enqueue }, () => options.elector.onSetsChanged());
     this.checker = new Checker({ ...options, enqueue, observer: this.observer, leads: () => this.leads() });
+    this.heartbeats = new Heartbeats({
+      ...options,
+      servedSetIn: (namespace) =>
+        this.leads() && this.observer.unreadyReason === undefined
+          ? this.observer.sets.in(namespace)[0]
+          : undefined,
+    });
     this.queue = new WorkQueue({
       concurrency: CONCURRENT_SETS,
       signal,
@@ -91,6 +100,7 @@ export class Reconciler {
     if (!this.leads() || this.observer.unreadyReason !== undefined) return Infinity;
     const object = this.observer.sets.get(ref);
     if (!object) return this.reconcileDeleted(ref);
+    this.heartbeats.keep(ref.namespace);
     const { pausedUntilMs } = this.observer.memoryOf(ref);
     if (monotonicMs() < pausedUntilMs) return pausedUntilMs;
 

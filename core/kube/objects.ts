@@ -22,6 +22,8 @@ export interface ObjectMeta {
   creationTimestamp?: string;
   deletionTimestamp?: string;
   deletionGracePeriodSeconds?: number;
+  /** `time` is when that manager last changed the object, by the API server's clock. */
+  managedFields?: { time?: string }[];
 }
 
 export interface KubeObject {

@@ -19,7 +19,7 @@ rules:
   - { apiGroups: [""], resources: [pods], verbs: [get, list, watch] }
   - { apiGroups: [""], resources: [events], verbs: [create] }
   - { apiGroups: [apps], resources: [replicasets, statefulsets], verbs: [list, watch] }
-  - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, list, watch, update, delete] }
+  - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [get, list, watch, create, update, delete] }
 {{- range $namespace := .Values.namespaces | default (list "") }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1

@@ -16,7 +16,7 @@ metadata:
 rules:
   - { apiGroups: [shardset.dev], resources: [shardsets, shardruns, shardranges], verbs: [get, list, watch] }
   - { apiGroups: [shardset.dev], resources: [shardsets/status, shardruns/status], verbs: [get] }
-  # shardset why, top and plan read the load from the members' Leases.
+  # The commands read the members' Leases and the operator's heartbeat.
   - { apiGroups: [coordination.k8s.io], resources: [leases], verbs: [list] }
 ---
 apiVersion: rbac.authorization.k8s.io/v1
