@@ -1,6 +1,7 @@
 import type { Server as TlsServer } from 'node:https';
 import type { FastifyInstance } from 'fastify';
 import { messageOf } from '../core/errors.js';
+import { OTEL_SECRET_VARIABLE } from '../core/kube/names.js';
 import { MAX_FORWARDED_HEADER_BYTES, MAX_HEADER_BYTES } from '../core/limits.js';
 import type { PodIdentity } from '../core/member/lease-hold.js';
 import { leaseOwnersFrom } from '../core/member/lease-owners.js';
@@ -107,6 +108,9 @@ export class Sidecar {
     const { log } = this.options;
     try {
       const protocol = otlpProtocolFor(process.env);
+      const secret = process.env[OTEL_SECRET_VARIABLE];
+      if (protocol === undefined && secret)
+        log.warn(`tracing is off: the Secret ${secret} is missing, or its variables do not turn it on`);
       if (protocol === undefined) return;
       const { startTracing } = await import('./reports/tracing.js');
       this.reporter.tracing = await startTracing(protocol, this.identity, log);

@@ -220,11 +220,9 @@ export function sidecarCommand(): Command {
     setting('--access-log <calls>', 'which calls get a line in the log; slow includes those that fail')
       .choices(['off', 'slow', 'all'])
       .default('off'),
-    setting(
-      '--slow-call-ms <n>',
-      'how long a call must wait for its answer to be slow',
-      integer(0, 86_400_000),
-    ).default(1000),
+    setting('--slow-call-ms <n>', 'how long a call must take to be slow', integer(0, 86_400_000)).default(
+      1000,
+    ),
     setting('--max-marks <n>', 'most fence marks to keep', integer(1, 10_000_000)).default(DEFAULT_MAX_MARKS),
     setting('--data-dir <dir>', 'where fence marks are kept').default('/var/lib/shardset'),
   ]).action(run);

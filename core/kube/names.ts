@@ -4,6 +4,8 @@ export const GROUP_VERSION = `${API_GROUP}/${API_VERSION}`;
 
 /** On a pod: the Secret from which its sidecar reads where the database is. */
 export const DATABASE_SECRET_ANNOTATION = `${API_GROUP}/database-secret`;
+/** Names the Secret that injection gave the sidecar as `envFrom`, for the sidecar and for a later injection. */
+export const OTEL_SECRET_VARIABLE = 'SHARDSET_OTEL_SECRET';
 /** Where that Secret may have the URL. The second is what operators such as CloudNativePG write. */
 export const DATABASE_URL_KEYS = ['url', 'uri'];
 /** On a member Lease: the ShardSet that the member serves. */

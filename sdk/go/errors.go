@@ -50,10 +50,11 @@ var (
 
 // An Error comes from the sidecar, or from the way to it. An app's response is never one, whatever its status.
 type Error struct {
-	Code   Code
-	Class  Class
-	Detail string
-	Err    error `json:"-"` // the cause in this process, if any
+	Code      Code
+	Class     Class
+	Detail    string
+	RequestID string // finds the call in the sidecar's access log and traces, if it gave one
+	Err       error  `json:"-"` // the cause in this process, if any
 }
 
 func (e *Error) Error() string {

@@ -78,6 +78,16 @@ func TestRetries(t *testing.T) {
 	}
 }
 
+func TestAnErrorHasItsRequestID(t *testing.T) {
+	client := connect(t, shardset.Options{}, func(w http.ResponseWriter, _ *http.Request) {
+		refuse(w, "outcome_unknown", "permanent")
+	})
+	_, err := client.Send(t.Context(), shardset.Request{Key: "k"})
+	var problem *shardset.Error
+	equal(t, errors.As(err, &problem), true)
+	equal(t, problem.RequestID, "request-1")
+}
+
 func TestCancellingKeepsTheDoubt(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()

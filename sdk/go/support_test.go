@@ -112,6 +112,7 @@ func connect(t *testing.T, options shardset.Options, sidecar http.HandlerFunc) *
 
 func refuse(w http.ResponseWriter, code, class string) {
 	w.Header().Set("Shardset-Error", code)
+	w.Header().Set("Shardset-Request-Id", "request-1")
 	w.WriteHeader(http.StatusServiceUnavailable)
 	fmt.Fprintf(w, `{"code": %q, "class": %q, "detail": "a test"}`, code, class)
 }

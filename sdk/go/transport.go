@@ -61,7 +61,7 @@ type exchange struct {
 // open sends the request exactly once. With an error of the sidecar's, it also returns the response, closed.
 func (c *Client) open(ctx context.Context, x exchange) (*http.Response, error) {
 	if c.life.Err() != nil {
-		return nil, &Error{ErrUnavailable, ErrPermanent, "the request was not sent", ErrClosed}
+		return nil, &Error{Code: ErrUnavailable, Class: ErrPermanent, Detail: "the request was not sent", Err: ErrClosed}
 	}
 	if ctx.Err() != nil {
 		return nil, broken(ctx, ctx.Err(), false)
@@ -90,7 +90,7 @@ func (c *Client) open(ctx context.Context, x exchange) (*http.Response, error) {
 		undialed := errors.As(err, &failed) && failed.Op == "dial"
 		sent := connected.Load() || (c.custom != nil && !undialed)
 		if !sent && !undialed && ctx.Err() == nil {
-			return nil, &Error{ErrBadRequest, ErrPermanent, "the request cannot be sent", err}
+			return nil, &Error{Code: ErrBadRequest, Class: ErrPermanent, Detail: "the request cannot be sent", Err: err}
 		}
 		return nil, broken(ctx, err, sent && !x.harmless)
 	}
@@ -101,6 +101,7 @@ func (c *Client) open(ctx context.Context, x exchange) (*http.Response, error) {
 	}
 	defer response.Body.Close()
 	problem := &Error{Code: Code(code), Class: ErrPermanent, Detail: response.Status}
+	problem.RequestID = response.Header.Get("Shardset-Request-Id")
 	// The header has said what matters, so a body that is missing or cut costs only the detail.
 	if json.NewDecoder(io.LimitReader(response.Body, 1<<20)).Decode(problem) != nil && undelivered(problem) {
 		problem.Class = ErrRetryable
@@ -123,7 +124,7 @@ func (c *Client) fetch(ctx context.Context, x exchange) (*Response, error) {
 		return nil, broken(ctx, err, !x.harmless)
 	}
 	if len(whole.Body) > maxResponseBytes {
-		return nil, &Error{ErrAnswerNotKept, ErrPermanent, "the response is over 64 MiB, so it needs Stream", nil}
+		return nil, &Error{Code: ErrAnswerNotKept, Class: ErrPermanent, Detail: "the response is over 64 MiB, so it needs Stream"}
 	}
 	return whole, nil
 }
@@ -169,9 +170,9 @@ func broken(ctx context.Context, err error, mayHaveActed bool) error {
 		}
 	}
 	if mayHaveActed {
-		return &Error{ErrOutcomeUnknown, ErrPermanent, "the request was sent, and its answer did not arrive", err}
+		return &Error{Code: ErrOutcomeUnknown, Class: ErrPermanent, Detail: "the request was sent, and its answer did not arrive", Err: err}
 	}
-	return &Error{ErrUnavailable, ErrRetryable, "no answer from the sidecar", err}
+	return &Error{Code: ErrUnavailable, Class: ErrRetryable, Detail: "no answer from the sidecar", Err: err}
 }
 
 // A closer is a body that ends its request's context when it is closed.
@@ -191,7 +192,7 @@ func encode(value any) ([]byte, error) {
 	encoder := json.NewEncoder(&buffer)
 	encoder.SetEscapeHTML(false)
 	if err := encoder.Encode(value); err != nil {
-		return nil, &Error{ErrBadRequest, ErrPermanent, "the value cannot be written as JSON", err}
+		return nil, &Error{Code: ErrBadRequest, Class: ErrPermanent, Detail: "the value cannot be written as JSON", Err: err}
 	}
 	return bytes.TrimSuffix(buffer.Bytes(), []byte("\n")), nil
 }

@@ -25,7 +25,8 @@ export class CallReporter {
     // Whoever asks for it wants it at any --log-level.
     const lines = log.child({}, { level: 'info' });
     this.log = (record) => {
-      if (accessLog === 'all' || record.ms >= slowCallMs || hasFailed(record)) lines.info(record, 'call');
+      if (accessLog === 'all' || (record.totalMs ?? record.ms) >= slowCallMs || hasFailed(record))
+        lines.info(record, 'call');
     };
   }
 

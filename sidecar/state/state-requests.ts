@@ -108,8 +108,7 @@ export class StateRequests {
       if (share?.take(ALARM_COPIES * body.length) === false) throw noRoomToStage();
       const access = new KeyAccess(shard, key, own, stages);
       const header = (name: string): string | undefined => request.header(name);
-      const traceparent = header(TRACEPARENT) ?? own?.call.traceparent;
-      const trace = { traceparent, runningAlarm: own?.call.alarm?.name };
+      const trace = { traceparent: header(TRACEPARENT), runningAlarm: own?.call.alarm?.name };
       const serving = STATE_ROUTES[target.action]({ ...target, access, body, header, trace, now });
       const response = await call.during('database', serving);
       if (isRead) response.headers.push('Shardset-Token', token);

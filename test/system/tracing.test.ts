@@ -326,6 +326,7 @@ describe('the standard variables', () => {
 
   test.for([
     [{ OTEL_SDK_DISABLED: 'true' }, undefined],
+    [{ OTEL_EXPORTER_OTLP_ENDPOINT: '', SHARDSET_OTEL_SECRET: 'otel' }, 'the Secret otel is missing'],
     [{ OTEL_EXPORTER_OTLP_PROTOCOL: 'thrift' }, 'tracing is off: OTEL_EXPORTER_OTLP_PROTOCOL is "thrift"'],
   ])('with %j, the SDK is not loaded, and a trace passes untouched', async ([env, complaint], task) => {
     const [set, app] = [await context.setFor(task), new DoorApp()];
@@ -339,7 +340,7 @@ describe('the standard variables', () => {
     expect(pod.sidecar.stderr).toContain('start.cjs');
     expect(pod.sidecar.stderr).not.toContain('tracing.cjs');
     expect(readFileSync(join(ROOT, 'dist/sidecar/tracing.cjs'), 'utf8')).toContain('BatchSpanProcessor');
-    const errors = pod.sidecar.logs.filter(({ level }) => level === 'error').map(({ msg }) => msg);
+    const errors = pod.sidecar.logs.map(({ msg }) => msg).filter((msg) => /tracing/.test(msg));
     expect(errors).toEqual(complaint ? [expect.stringContaining(complaint)] : []);
   });
 });

@@ -1,12 +1,10 @@
 // A pod gives its sidecar OpenTelemetry's variables in a Secret, since one of them may hold a collector's credentials.
-import { API_GROUP } from '../../../core/kube/names.js';
+import { API_GROUP, OTEL_SECRET_VARIABLE } from '../../../core/kube/names.js';
 import { addPatch, Expression, patchesIf } from './cel.js';
 import type { Container } from './pod.js';
 import { nameOfSecret, namesSecret, secretNameIn, secretNameProblem } from './volumes.js';
 
 const OTEL_SECRET = { annotation: `${API_GROUP}/otel-secret` };
-/** It tells a later injection which of the sidecar's `envFrom` is ours. */
-const MARK = 'SHARDSET_OTEL_SECRET';
 
 /** Without the Secret the pod starts all the same, with tracing off. */
 const sourceOf = (name: unknown): object => ({ secretRef: { name, optional: true } });
@@ -15,12 +13,15 @@ const sourceOf = (name: unknown): object => ({ secretRef: { name, optional: true
 export function withTelemetry(sidecar: Container, annotations: Record<string, string>): Container {
   const { env = [], envFrom = [], ...rest } = sidecar;
   const name = secretNameIn(annotations, OTEL_SECRET);
-  const earlier = env.find((each) => each.name === MARK);
+  const earlier = env.find((each) => each.name === OTEL_SECRET_VARIABLE);
   const sources = envFrom.filter(({ secretRef }) => !earlier || secretRef?.name !== earlier.value);
   if (name) sources.push(sourceOf(name));
   return {
     ...rest,
-    env: [...env.filter((each) => each !== earlier), ...(name ? [{ name: MARK, value: name }] : [])],
+    env: [
+      ...env.filter((each) => each !== earlier),
+      ...(name ? [{ name: OTEL_SECRET_VARIABLE, value: name }] : []),
+    ],
     ...(sources.length > 0 && { envFrom: sources }),
   };
 }
@@ -33,7 +34,7 @@ export function telemetryPatches(sidecarPath: string): string {
   const name = new Expression(nameOfSecret(OTEL_SECRET));
   return patchesIf(
     namesSecret(OTEL_SECRET),
-    addPatch(`${sidecarPath} + "/env/-"`, { name: MARK, value: name }),
+    addPatch(`${sidecarPath} + "/env/-"`, { name: OTEL_SECRET_VARIABLE, value: name }),
     addPatch(`${sidecarPath} + "/envFrom"`, [sourceOf(name)]),
   );
 }

@@ -27,6 +27,14 @@ async def test_a_call_that_may_have_reached_the_app_is_repeated_only_with_a_key(
     assert (await sidecar.client.send("k", "/", idempotency_key="a")).is_success
 
 
+async def test_an_error_has_its_request_id(sidecar):
+    sidecar.answers = [problem("outcome_unknown", "permanent")]
+    sidecar.answers[0].headers["shardset-request-id"] = "request-1"
+    with pytest.raises(OutcomeUnknownError) as raised:
+        await sidecar.client.send("k", "/")
+    assert raised.value.request_id == "request-1"
+
+
 async def test_not_delivered_does_not_hide_may_have_been(sidecar):
     sidecar.answers = [httpx.ReadError(""), *[httpx.ConnectError("")] * 100]
     with pytest.raises(OutcomeUnknownError):

@@ -5,6 +5,8 @@ class ShardSetError(Exception):
     """An error of the sidecar, or a failure to reach it. `code` and `class_` are those of the sidecar's API."""
 
     class_: ClassVar[str]
+    request_id: str | None = None
+    """Finds the call in the sidecar's access log and traces, if it gave one."""
 
     def __init__(self, code: str, detail: str) -> None:
         super().__init__(code, detail)

@@ -135,7 +135,9 @@ def _error_in(response: httpx.Response) -> ShardSetError:
         problem = response.json()
     except ValueError:  # The response to a HEAD has no body.
         problem = {"class": "retryable" if response.status_code == 503 else "permanent"}
-    return error_of(code, problem.get("class", ""), problem.get("detail", response.reason_phrase))
+    error = error_of(code, problem.get("class", ""), problem.get("detail", response.reason_phrase))
+    error.request_id = response.headers.get("shardset-request-id")
+    return error
 
 
 def checked(response: httpx.Response) -> httpx.Response:
