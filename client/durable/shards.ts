@@ -160,7 +160,7 @@ export class DurableShards<State, Message, Reply> extends Endpoint {
     try {
       checkDepth(callers);
       const call = server.call(key, { message: JSON.parse(json) as Message, callers, trace }, gone);
-      return { reply: JSON.parse(await (gone ? call : server.shard.track(call))) as Reply };
+      return { reply: JSON.parse(await (gone ? call : server.shard.track(key, call))) as Reply };
     } catch (error) {
       gone?.throwIfAborted();
       if (error instanceof Refused) return undefined;

@@ -75,7 +75,7 @@ export class Entities<State, Message, Reply> extends Endpoint {
     hosting.alarmHosts.add({ alarms, isServing });
     const deliver: DeliverUnrouted<Message> = (key, envelope, hasHungUp) => {
       const entities = this.takingUnrouted(key);
-      return entities?.shard.track(entities.deliver(key, envelope, hasHungUp));
+      return entities?.shard.track(key, entities.deliver(key, envelope, hasHungUp));
     };
     this.sender = new Sender({ hosting, path: this.path, direct, isLocal, deliver });
     this.batches = new BatchServer(deliver);

@@ -53,7 +53,7 @@ export class EntityShard<State, Message, Reply> implements ShardServer, EntityHo
 
   /** Delivers the key's first alarm that is due, if it has one. */
   fire(key: string, onLoaded: () => void): Promise<string> {
-    return this.shard.track(this.mailboxOf(key).fire(onLoaded));
+    return this.shard.track(key, this.mailboxOf(key).fire(onLoaded));
   }
 
   runningFor(key: string): CallContext | undefined {

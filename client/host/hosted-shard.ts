@@ -79,9 +79,9 @@ export class HostedShard {
   }
 
   /** For a message that no sidecar has routed: counts it as load, and holds up a handoff until it has ended. */
-  track<T>(message: Promise<T>): Promise<T> {
+  track<T>(key: string, message: Promise<T>): Promise<T> {
     const { unrouted, shard } = this.handlers;
-    this.hosting.calls.count(shard);
+    this.hosting.calls.count(shard, key);
     unrouted.begin();
     message.then(unrouted.end, unrouted.end);
     return message;

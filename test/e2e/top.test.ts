@@ -3,6 +3,7 @@ import { describe, test, vi } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
 import { LEASES } from '../../kube/resources.js';
 import { commandFor, untilPrints } from '../support/command.js';
+import { EntityPods } from '../support/entity-pods.js';
 import { call, metric, until } from '../support/http.js';
 import { beginDrain, PATIENT, stallDrain, useManySets } from '../support/many-sets.js';
 import { rawRequest } from '../support/scripted-app.js';
@@ -91,6 +92,21 @@ describe.concurrent('top', () => {
     task.expect(text).toContain(String.raw`"\u202eשלום\u2066"`);
     task.expect(text.replaceAll('\n', '')).not.toMatch(/\p{C}/u);
   });
+});
+
+test('top names an entity whose messages no sidecar routes', async (task) => {
+  const set = await context.setFor(task);
+  const pods = await EntityPods.start(set, { ...REPORTING, top: { nameKeys: true } });
+  const type = pods.define();
+  const [key] = await pods.keysOn(pods.a, 1);
+  let top;
+  await until('the load to show', async () => {
+    await Promise.all(Array.from({ length: 200 }, () => type.a.ask(key, 0)));
+    top = await commandFor(set)('top -o json');
+    return top.shards[0]?.load > 20;
+  });
+  task.expect(top.keys[0].key).toBe(key);
+  task.expect(top.keys[0].callsPerSecond).toBeGreaterThan(top.shards[0].load / 2);
 });
 
 describe.concurrent('why', () => {
