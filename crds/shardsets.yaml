@@ -853,6 +853,25 @@ spec:
                     required:
                       - result
                       - shards
+                coldStarts:
+                  description: "With handoff.transfer: all the starts so far that lost state."
+                  x-kubernetes-list-type: atomic
+                  type: array
+                  items:
+                    type: object
+                    properties:
+                      result:
+                        maxLength: 32
+                        description: Why they started cold, in one word.
+                        type: string
+                      count:
+                        minimum: 0
+                        maximum: 9007199254740991
+                        description: How many there have been.
+                        type: integer
+                    required:
+                      - result
+                      - count
                 moves:
                   description: The latest moves, newest first. They never decide who owns a shard.
                   x-kubernetes-list-type: atomic

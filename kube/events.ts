@@ -31,7 +31,7 @@ export class EventRecorder {
       { namespace, [this.about === SHARD_SETS ? 'set' : 'run']: name, reason },
       message,
     );
-    if (this.waiting >= MAX_WAITING) return;
+    if (notice.logOnly || this.waiting >= MAX_WAITING) return;
     const time = secondsTime(Date.now());
     const event = {
       metadata: { namespace, name: `${name}.${Date.now().toString(16)}${randomBytes(3).toString('hex')}` },

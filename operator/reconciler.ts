@@ -2,8 +2,15 @@ import { FormatError, messageOf } from '../core/errors.js';
 import { isSameJson } from '../core/data/json.js';
 import { parseRefKey, type ObjectRef } from '../core/kube/names.js';
 import type { ShardSetObject } from '../core/kube/objects.js';
-import { decide, decideWithoutSet, type FollowUp, type Observed } from '../core/operator/decide.js';
+import {
+  decide,
+  decideWithoutSet,
+  type Decision,
+  type FollowUp,
+  type Observed,
+} from '../core/operator/decide.js';
 import { isPlausibleTerm, type LeaderTerm } from '../core/operator/election.js';
+import { moveLogOf } from '../core/operator/move-log.js';
 import { pauseAfterWriteMs } from '../core/operator/pacing.js';
 import { unreadableNotice, unreadableStatus } from '../core/operator/unreadable.js';
 import { readAssignments, type Assignments } from '../core/resource/assignments.js';
@@ -137,11 +144,20 @@ export class Reconciler {
       observed.memory.pausedUntilMs =
         monotonicMs() + pauseAfterWriteMs(JSON.stringify(status).length, members.length, shardsIfMoving);
       metrics.committed(ref, decision);
+      this.logMoves(ref, set, decision);
       for (const notice of decision.notices) events.record(object, notice);
     }
     if (this.leads()) metrics.describe(ref, decision);
     stopTimer();
     return wakeAtMs;
+  }
+
+  private logMoves({ namespace, name: set }: ObjectRef, before: Assignments, decision: Decision): void {
+    const { log } = this.options;
+    if (decision.granted === 0 && decision.freed.length === 0) return;
+    const { lines, omitted } = moveLogOf(before, decision);
+    for (const line of lines) log.info({ namespace, set, ...line }, 'shards moved');
+    if (omitted) log.info({ namespace, set, ...omitted }, 'more shards moved than are listed');
   }
 
   private reconcileDeleted(ref: ObjectRef): number {

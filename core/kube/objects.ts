@@ -52,6 +52,7 @@ export interface Pod extends KubeObject {
     nodeName?: string;
     terminationGracePeriodSeconds?: number;
     containers?: { name: string; image?: string }[];
+    initContainers?: { name: string }[];
   };
   status?: {
     phase?: string;

@@ -3,16 +3,18 @@ import { secondsTime } from '../kube/objects.js';
 import type { PlanNote } from '../placement/plan.js';
 import type { Spec } from '../resource/spec.js';
 import type { Condition, Status } from '../resource/status.js';
+import type { AbsentSidecars } from './absent-sidecars.js';
 import type { PodsWithoutDatabase } from './databases.js';
-import type { Notice } from './pass.js';
 import type { PlacementResult } from './placement.js';
+import { SIDECAR_CONTAINER } from './pods.js';
 
 /** What a pass found, in the terms that the conditions explain. Lists hold pod names. */
 export interface Findings {
   spec: Spec;
   counts: Status['counts'];
   matchedPods: number;
-  withoutSidecar: string[];
+  isScaledToZero: boolean;
+  absentSidecars: AbsentSidecars;
   unselected: string[];
   excess: string[];
   withoutDatabase: PodsWithoutDatabase;
@@ -79,6 +81,28 @@ function databaseFaults({ withoutDatabase: { missing, down } }: Findings): Fault
   ];
 }
 
+function sidecarFaults({ missing, notJoined, stopped }: AbsentSidecars): [Fault, Fault] {
+  const advise = (pods: string[], advice: string): string[] =>
+    pods.length > 0 ? [`No sidecar has joined from ${nameSome(pods)}. ${advice}`] : [];
+  const needs = 'it must name this ShardSet and be allowed to write its Lease.';
+  const messages = [
+    ...advise(
+      missing,
+      `Add the sidecar to the pod. If it has one under another name than ${SIDECAR_CONTAINER}, ${needs}`,
+    ),
+    ...advise(notJoined, `See its log: ${needs}`),
+  ];
+  return [
+    [messages.length > 0, 'SidecarMissing', messages.join(' ')],
+    [
+      stopped.length > 0,
+      'SidecarStopped',
+      `The sidecar of ${nameSome(stopped)} has stopped, and has not joined again. ` +
+        'It is frozen, keeps crashing, or is cut off from the API server. See its log, or delete the pod.',
+    ],
+  ];
+}
+
 export function verdictsOn(found: Findings): ConditionValue[] {
   const { spec, counts } = found;
   const { even, notBalancing, awaited, postponed, unmet = [] } = found.placement;
@@ -91,12 +115,8 @@ export function verdictsOn(found: Findings): ConditionValue[] {
     'NoPodsMatch',
     'No pod in this namespace matches spec.selector.',
   ];
-  const noSidecar: Fault = [
-    found.withoutSidecar.length > 0,
-    'SidecarMissing',
-    `No sidecar has joined from ${nameSome(found.withoutSidecar)}. ` +
-      'Add the sidecar to the pod, or see its log: it must name this ShardSet and be allowed to write its Lease.',
-  ];
+  const scaledToZero: Fault = [found.isScaledToZero, 'ScaledToZero', "The set's workload is scaled to zero."];
+  const [noSidecar, sidecarStopped] = sidecarFaults(found.absentSidecars);
   const notSelected: Fault = [
     found.unselected.length > 0,
     'PodNotSelected',
@@ -145,6 +165,7 @@ export function verdictsOn(found: Findings): ConditionValue[] {
       'Ready',
       'AllShardsOwned',
       'Every shard has a live owner.',
+      onlyIfUnowned(scaledToZero),
       onlyIfUnowned(noPods),
       predecessors,
       [
@@ -158,6 +179,7 @@ export function verdictsOn(found: Findings): ConditionValue[] {
         `Shards wait up to ${spec.placement.restartGraceSeconds} s for ${nameSome(awaited)} to come back.`,
       ]),
       onlyIfUnowned(noSidecar),
+      onlyIfUnowned(sidecarStopped),
       [unowned && counts.members === 0, 'NoMembers', 'Pods match, but no sidecar has joined yet.'],
       ...noDatabase.map(onlyIfUnowned),
       onlyIfUnowned(faultOf(blocker)),
@@ -179,8 +201,15 @@ export function verdictsOn(found: Findings): ConditionValue[] {
       ],
       [!even || counts.moving > 0, 'Rebalancing', 'Shards are moving, or waiting for their turn to.'],
     ),
-    verdict('PodsMatched', 'PodsMatch', 'The selector matches pods.', noPods),
-    verdict('SidecarsRunning', 'NoneMissing', 'No running pod lacks a sidecar.', noSidecar, tooMany),
+    verdict('PodsMatched', 'PodsMatch', 'The selector matches pods.', scaledToZero, noPods),
+    verdict(
+      'SidecarsRunning',
+      'NoneMissing',
+      'No running pod lacks a sidecar.',
+      noSidecar,
+      tooMany,
+      sidecarStopped,
+    ),
     verdict(
       'SidecarsSelected',
       'NoneUnselected',
@@ -227,31 +256,5 @@ export function stampConditions(
       observedGeneration,
       lastTransitionTime: unchanged?.lastTransitionTime ?? secondsTime(wallMs),
     };
-  });
-}
-
-const ROUTINE_REASONS = new Set([
-  'Settling',
-  'NoMembers',
-  'Rebalancing',
-  'Postponed',
-  'RevisionsMixed',
-  'Measuring',
-  'AwaitingRestart',
-  'Paused',
-  'TooFewMembers',
-  'WitnessesChanging',
-]);
-
-/** One Event for each new reason. A fault that shows in two conditions gets only one. */
-export function noticesOf(next: readonly Condition[], previous: readonly Condition[]): Notice[] {
-  const told = new Set(['ShardsUnassigned', ...previous.map(({ reason }) => reason)]);
-  return next.flatMap(({ type, status, reason, message }): Notice[] => {
-    const healthyFromTheStart = status === 'True' && previous.length === 0 && type !== 'Ready';
-    if (told.has(reason) || healthyFromTheStart) return [];
-    told.add(reason);
-    return [
-      { type: status === 'True' || ROUTINE_REASONS.has(reason) ? 'Normal' : 'Warning', reason, message },
-    ];
   });
 }

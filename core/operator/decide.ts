@@ -1,11 +1,13 @@
 import { podUidOf } from '../member/record.js';
 import { packMember, type AssignedMember, type Assignments } from '../resource/assignments.js';
 import { nextEpoch } from '../resource/epochs.js';
-import { ENDINGS, logMoves, type Freed } from '../resource/moves.js';
+import { logMoves, type Freed } from '../resource/moves.js';
 import { formatRanges } from '../resource/ranges.js';
-import { STATUS_FORMAT_VERSION, STOP_SIGNS, type Status, type StopSign } from '../resource/status.js';
+import { STATUS_FORMAT_VERSION, type Status } from '../resource/status.js';
 import { Deadlines } from '../time/deadlines.js';
-import { noticesOf, stampConditions, verdictsOn } from './conditions.js';
+import { absentSidecars } from './absent-sidecars.js';
+import { reportColdStarts } from './cold-starts.js';
+import { stampConditions, verdictsOn } from './conditions.js';
 import { podsWithoutDatabase } from './databases.js';
 import { isSettling, isTooSoonAfterTakeover, predecessorsOf } from './first-grant.js';
 import { selectPods } from './selected-pods.js';
@@ -13,18 +15,19 @@ import { evacuate, freeShards, overduePods, returnToSuccessors } from './handoff
 import { collectLeases, followUpReports } from './lease-cleanup.js';
 import type { PlannedMoves } from './memory.js';
 import { askAboutNodes } from './node-reads.js';
+import { noticesOf } from './notices.js';
 import type { Check, Notice, Pass } from './pass.js';
 import { place } from './placement.js';
 import type { PodFacts } from './pods.js';
 import { markPostponed } from './postponed-moves.js';
 import type { WorkloadFacts } from './revisions.js';
 import { RollCall } from './roll-call.js';
-import { listMembers, type LiveMember, type MemberList } from './member-list.js';
+import { demandFor } from './scale-to-zero.js';
+import { listMembers, type LiveMember } from './member-list.js';
 import { nodeOf, stopSignOf } from './stop-signs.js';
-import { coldStartNotices, hasDroppedMoves, newColdStarts, recordTransfers } from './transfers.js';
+import { hasDroppedMoves, recordTransfers } from './transfers.js';
 import { nextWitnesses } from './witness-choice.js';
 
-const SIDECAR_START_MS = 5000;
 const NODES_CATCH_UP_MS = 5000;
 const YEAR_MS = 365 * 86_400_000;
 
@@ -44,6 +47,7 @@ export interface Decision extends FollowUp {
   reports: Notice[];
   /** Events to record only once the status is committed. */
   notices: Notice[];
+  wantsNoPods: boolean;
   granted: number;
   freed: Freed[];
   plannedMoves: PlannedMoves;
@@ -83,31 +87,6 @@ function countAssigned(live: readonly LiveMember[], shardCount: number): number 
   const owned = new Uint8Array(shardCount);
   for (const { row } of live) for (const shard of row.grants.keys()) owned[shard] = 1;
   return owned.reduce((sum, each) => sum + each, 0);
-}
-
-function failoverNotices({ ended }: MemberList): Notice[] {
-  return ended
-    .filter(({ row, ending }) => row.grants.size > 0 && ending !== 'left')
-    .map(({ row, ending }) => {
-      const sign = ending !== 'pod_ended' && (STOP_SIGNS[row.stopSign as StopSign] as string | undefined);
-      const message = `${row.pod} lost ${row.grants.size} shards: ${sign ? `${sign}, and ` : ''}${ENDINGS[ending]}.`;
-      return { type: 'Warning', reason: 'Failover', message };
-    });
-}
-
-function podsWithoutSidecar(set: Assignments, pods: readonly PodFacts[], pass: Pass): string[] {
-  // If the status already reports a missing sidecar, a new leader does not wait again before it says so.
-  const known = set.status?.conditions.some(({ reason }) => reason === 'SidecarMissing');
-  return pods
-    .filter(({ uid, running }) => {
-      const lease = pass.memory.holderOf(uid)?.lease;
-      if (!running || (lease?.setUid === set.uid && lease.state !== 'Left' && !lease.revoked)) return false;
-      return (
-        known ||
-        pass.deadlines.passedOrSchedule(pass.memory.since(`bare ${uid}`, pass.nowMs) + SIDECAR_START_MS)
-      );
-    })
-    .map(({ name }) => name);
 }
 
 /** Why nodes cannot be read, once that has lasted. After an outage, their watch may just be the last to recover. */
@@ -154,7 +133,8 @@ export function decide(
   const settling = isSettling(set, live, staying, pass) || isTooSoonAfterTakeover(set, pass);
   const isOnHold = predecessors.length > 0 || settling;
   const placement = place({ set, live, selection, freed, isOnHold, newEpoch }, pass);
-  const { transfers, starts } = recordTransfers(set, live, freed, selection, pass);
+  const { transfers, starts, isAnyStarting } = recordTransfers(set, live, freed, selection, pass);
+  const coldStarts = reportColdStarts(set, live, { starts, isAnyStarting }, pass);
 
   const { lists: witnessLists, isOldListAtRisk } = nextWitnesses(
     set,
@@ -170,11 +150,13 @@ export function decide(
   const moving = live.reduce((sum, { row }) => sum + row.releasing.size, 0);
   const counts = { assigned, unassigned: spec.shards - assigned, moving, members: live.length };
   const before = set.status?.conditions ?? [];
+  const { wantsNoPods, isScaledToZero } = demandFor(set, selection, workloads, pass);
   const verdicts = verdictsOn({
     spec,
     counts,
     matchedPods: selected.size,
-    withoutSidecar: podsWithoutSidecar(set, staying, pass),
+    isScaledToZero,
+    absentSidecars: absentSidecars(set, staying, pass),
     unselected: memberList.unselectedPods,
     excess: memberList.excessPods,
     withoutDatabase: podsWithoutDatabase(set, live, pass),
@@ -193,7 +175,7 @@ export function decide(
   const reports = [
     ...followUpReports(set.members, pass),
     // These go out before the write, whose response may be lost. A repeated Event is better than a missing one.
-    ...coldStartNotices(starts, set.status?.starts, newColdStarts(set, pass)),
+    ...coldStarts.notices,
   ];
   const moves = logMoves(set.status?.moves, freed, pass.wallMs);
   askAboutNodes(live, staying, rollCall, pass);
@@ -212,13 +194,15 @@ export function decide(
       postponed: formatRanges(placement.postponed) || undefined,
       transfers,
       starts,
+      coldStarts: coldStarts.totals,
       moves,
       movesDropped: hasDroppedMoves(set, freed, moves),
       keyNamesSecret: spec.top?.nameKeys ? set.status?.keyNamesSecret || observed.newSecret() : undefined,
     },
     members: live.map(({ row }) => row),
     reports,
-    notices: [...failoverNotices(memberList), ...noticesOf(conditions, before)],
+    notices: noticesOf(conditions, before, memberList, spec, pass.memory),
+    wantsNoPods,
     granted: placement.granted + returned,
     freed,
     plannedMoves: placement.plannedMoves,

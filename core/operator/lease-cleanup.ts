@@ -1,5 +1,6 @@
 import { podUidOf } from '../member/record.js';
 import type { AssignedMember } from '../resource/assignments.js';
+import { renewEveryMs } from '../time/durations.js';
 import type { Notice, Pass } from './pass.js';
 
 /** Deletes the Leases of pods that are gone, once no decision rests on them. */
@@ -15,7 +16,7 @@ export function collectLeases(stillNeeded: ReadonlySet<string>, pass: Pass): voi
 
 /**
  * When a member reports that it cannot reach another, that pod is read at once. The report itself is no evidence that
- * the pod has stopped.
+ * the pod has stopped. It gets an Event only if the pod goes on renewing, since a failover has its own.
  */
 export function followUpReports(members: readonly AssignedMember[], pass: Pass): Notice[] {
   const reporters = new Map<string, string>();
@@ -24,8 +25,23 @@ export function followUpReports(members: readonly AssignedMember[], pass: Pass):
   }
   return members.flatMap(({ id, pod }): Notice[] => {
     const reporter = reporters.get(id);
-    if (reporter === undefined || !pass.memory.isNew(`reported ${id}`, pass.nowMs)) return [];
+    if (reporter === undefined) return [];
+    const { memory, deadlines, nowMs } = pass;
+    const [reason, what] = ['PeerUnreachable', `${reporter} cannot reach ${pod}`];
+    const sinceMs = memory.since(`reported ${id}`, nowMs);
+    const observed = memory.observedLeases.get(id);
+    // A report lasts for two renewals, and a plain renewal triggers no pass.
+    const isRunning =
+      observed !== undefined &&
+      deadlines.passedOrSchedule(sinceMs + 1.25 * renewEveryMs(observed.lease.leaseSeconds)) &&
+      observed.renewedAtMs > sinceMs &&
+      observed.lease.state !== 'Left';
+    if (isRunning && memory.isNew(`unreachable ${id}`, nowMs)) {
+      const message = `${what}, whose sidecar is running. Check the network between them.`;
+      return [{ type: 'Warning', reason, message }];
+    }
+    if (!memory.isNew(`reported ${id}`, nowMs)) return [];
     pass.checks.push({ kind: 'readPod', pod, podUid: podUidOf(id) });
-    return [{ type: 'Warning', reason: 'PeerUnreachable', message: `${reporter} cannot reach ${pod}.` }];
+    return [{ type: 'Normal', reason, message: `${what}.`, logOnly: true }];
   });
 }

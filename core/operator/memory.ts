@@ -1,6 +1,7 @@
 import { KnownLoads } from '../load/known-loads.js';
 import type { MemberLease } from '../member/record.js';
 import type { PendingMove } from '../placement/plan.js';
+import type { Starts } from '../resource/transfers.js';
 import { silentAfterMs } from '../time/durations.js';
 import { StopEvidence } from './stop-evidence.js';
 
@@ -43,6 +44,10 @@ export class SetMemory {
   readonly evidence = new StopEvidence();
   plannedMoves: PlannedMoves = { round: { startedAtMs: -Infinity, moves: 0 }, pendingMoves: new Map() };
   readonly loads = new KnownLoads();
+  /** While a ColdStart Event waits for more: the status's `starts` from before the first that it is to tell of. */
+  startsAlreadyTold: Starts[] | undefined;
+  /** Whether the set is new, or an Event has said why it is not Ready. It then gets one when it is. */
+  isReadyAwaited = false;
   /** No pass is made before this. */
   pausedUntilMs = -Infinity;
   /** The latest roll call. No witness can have seen its id before `atMs`. */

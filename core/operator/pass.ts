@@ -15,11 +15,13 @@ export type Check =
   | { kind: 'revoke'; lease: MemberLease }
   | { kind: 'deleteLease'; lease: MemberLease };
 
-/** Becomes a Kubernetes Event. */
+/** Becomes a line in the log, and a Kubernetes Event. */
 export interface Notice {
   type: 'Normal' | 'Warning';
   reason: string;
   message: string;
+  /** Nobody has to act on it, so it gets no Event. */
+  logOnly?: true;
 }
 
 /** Read only for a set that avoids cordoned nodes. */

@@ -7,6 +7,9 @@ import {
 } from '../kube/objects.js';
 import { DEFAULT_GRACE_SECONDS } from '../resource/status.js';
 
+/** The name that injection gives it. */
+export const SIDECAR_CONTAINER = 'shardset';
+
 /** The little that the operator keeps of each pod. */
 export interface PodFacts {
   metadata: ObjectMeta;
@@ -15,8 +18,11 @@ export interface PodFacts {
   labels: Labels;
   node: string;
   controller: OwnerReference | undefined;
+  hasSidecar: boolean;
   running: boolean;
   ready: boolean;
+  isDeleted: boolean;
+  /** It is deleted or finished. */
   terminating: boolean;
   /** Its phase is final. The kubelet writes that once it runs no container, and the garbage collector once the node is off. */
   finished: boolean;
@@ -42,6 +48,7 @@ export function podFacts(pod: Pod): PodFacts {
   const { phase, conditions = [] } = pod.status ?? {};
   const ready = conditions.some(({ type, status }) => type === 'Ready' && status === 'True');
   const finished = phase === 'Succeeded' || phase === 'Failed';
+  const { containers = [], initContainers = [] } = pod.spec ?? {};
   return {
     metadata: { name, namespace, uid, resourceVersion },
     uid,
@@ -49,8 +56,10 @@ export function podFacts(pod: Pod): PodFacts {
     labels,
     node: pod.spec?.nodeName ?? '',
     controller: controllerOf(pod),
+    hasSidecar: [...initContainers, ...containers].some((each) => each.name === SIDECAR_CONTAINER),
     running: (phase === 'Running' || ready) && !finished,
     ready: ready && !finished,
+    isDeleted: deletionTimestamp !== undefined,
     terminating: deletionTimestamp !== undefined || finished,
     finished,
     graceSeconds: Math.max(

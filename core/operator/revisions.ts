@@ -1,9 +1,16 @@
 import { append } from '../data/groups.js';
 import { VERSION_LABEL } from '../kube/names.js';
-import { controllerOf, type KubeObject, type ObjectMeta, type StatefulSet } from '../kube/objects.js';
+import {
+  controllerOf,
+  type KubeObject,
+  type Labels,
+  type ObjectMeta,
+  type StatefulSet,
+} from '../kube/objects.js';
 import type { PodFacts } from './pods.js';
 
 export const DEPLOYMENT_REVISION_ANNOTATION = 'deployment.kubernetes.io/revision';
+const DEPLOYMENT_REPLICAS_ANNOTATION = 'deployment.kubernetes.io/desired-replicas';
 export const TEMPLATE_HASH_LABEL = 'pod-template-hash';
 const CONTROLLER_REVISION_LABEL = 'controller-revision-hash';
 const ARGO_HASH_LABEL = 'rollouts-pod-template-hash';
@@ -21,11 +28,18 @@ interface ArgoFacts {
   isRetired: boolean;
 }
 
-type Workload = KubeObject & Pick<StatefulSet, 'status'> & { spec?: { replicas?: number } };
+type Workload = KubeObject &
+  Pick<StatefulSet, 'status'> & {
+    spec?: { replicas?: number; template?: { metadata?: { labels?: Labels } } };
+  };
 
 /** The little that the operator keeps of a ReplicaSet or a StatefulSet. */
 export interface WorkloadFacts {
   metadata: ObjectMeta;
+  replicas: number;
+  podLabels?: Labels;
+  /** What its Deployment asked for when it last scaled this ReplicaSet. */
+  deploymentReplicas?: number;
   deploymentUid?: string;
   deploymentRevision?: number;
   updateRevision?: string;
@@ -53,6 +67,9 @@ export function workloadFacts(workload: Workload): WorkloadFacts {
   const { name, namespace, uid, resourceVersion, annotations } = workload.metadata;
   return {
     metadata: { name, namespace, uid, resourceVersion },
+    replicas: workload.spec?.replicas ?? 1,
+    podLabels: workload.spec?.template?.metadata?.labels,
+    deploymentReplicas: Number(annotations?.[DEPLOYMENT_REPLICAS_ANNOTATION]) || undefined,
     deploymentUid: controllerOf(workload)?.uid,
     deploymentRevision: Number(annotations?.[DEPLOYMENT_REVISION_ANNOTATION]) || undefined,
     updateRevision: workload.status?.updateRevision,

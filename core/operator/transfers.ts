@@ -3,22 +3,12 @@
 import type { MemberLease } from '../member/record.js';
 import type { Assignments } from '../resource/assignments.js';
 import { shardsOf, type Freed, type Move } from '../resource/moves.js';
-import { formatRanges } from '../resource/ranges.js';
 import type { Status } from '../resource/status.js';
-import {
-  explainStart,
-  isStartResult,
-  ORDINARY_STARTS,
-  packStarts,
-  packTransfers,
-  unpackStarts,
-  type Starts,
-} from '../resource/transfers.js';
+import { isStartResult, packStarts, packTransfers } from '../resource/transfers.js';
 import type { SelectedPods } from './selected-pods.js';
-import type { Notice, Pass } from './pass.js';
+import type { Pass } from './pass.js';
 import type { LiveMember } from './member-list.js';
 
-const MAX_NOTICE_RANGE_CHARACTERS = 200;
 /** A ReplicaSet replaces a deleted pod well within this. */
 const SUCCESSOR_WAIT_MS = 3000;
 
@@ -76,7 +66,7 @@ export function recordTransfers(
   freed: readonly Freed[],
   selection: SelectedPods,
   pass: Pass,
-): Pick<Status, 'transfers' | 'starts'> {
+): Pick<Status, 'transfers' | 'starts'> & { isAnyStarting: boolean } {
   const sources = sourcesAfter(set, freed, pass);
   if (set.spec.handoff.transfer && live.length > 0 && hasNoSuccessor(selection, pass)) sources.clear();
   const starts = set.spec.handoff.transfer ? startsOf(set.spec.shards, live, freed) : [];
@@ -89,7 +79,8 @@ export function recordTransfers(
   // A sidecar of 0.1.0 fetches no state, so the last owner would wait for it in vain.
   for (const { row, lease } of members.values())
     if (lease && !lease.takesState) for (const shard of row.grants.keys()) sources.delete(shard);
-  return { transfers: packTransfers(sources), starts: packStarts(starts) };
+  const isAnyStarting = starts.includes(undefined);
+  return { transfers: packTransfers(sources), starts: packStarts(starts), isAnyStarting };
 }
 
 /** Whether the log of moves has ever left out a shard that has had an owner. */
@@ -103,41 +94,4 @@ export function hasDroppedMoves(
   const listed = new Set(log.flatMap(shardsOf));
   const moved = [...freed.map(({ shards }) => shards), ...(set.status?.moves ?? []).map(shardsOf)];
   return moved.some((shards) => shards.some((shard) => !listed.has(shard))) || undefined;
-}
-
-/** By result: how many more cold starts the Leases count than the status does. */
-export function newColdStarts({ members }: Assignments, { memory }: Pass): Map<string, number> {
-  const counts = new Map<string, number>();
-  for (const row of members)
-    for (const { result, count } of memory.observedLeases.get(row.id)?.lease.coldStarts ?? []) {
-      const known = row.coldStarts?.find((each) => each.result === result)?.count ?? 0;
-      if (count > known && isStartResult(result))
-        counts.set(result, (counts.get(result) ?? 0) + count - known);
-    }
-  return counts;
-}
-
-/**
- * One Event for each kind of new cold start. `counted` includes the starts that `starts` lacks, because it has no room
- * for them or their shards have moved on already.
- */
-export function coldStartNotices(
-  starts: Starts[] = [],
-  before: Starts[] = [],
-  counted: ReadonlyMap<string, number> = new Map(),
-): Notice[] {
-  const isCold = ({ result }: Starts): boolean => !ORDINARY_STARTS.includes(result);
-  const cold = new Map(starts.filter(isCold).map((entry) => [entry.result, shardsOf(entry)]));
-  const known = unpackStarts(cold.size > 0 ? before.filter(isCold) : []);
-  return [...new Set([...cold.keys(), ...counted.keys()])].flatMap((result): Notice[] => {
-    const shards = cold.get(result)?.filter((shard) => known.get(shard) !== result) ?? [];
-    const count = Math.max(shards.length, counted.get(result) ?? 0);
-    if (count === 0) return [];
-    const ranges = formatRanges(shards);
-    const isNamed = count === shards.length && ranges.length <= MAX_NOTICE_RANGE_CHARACTERS;
-    const howMany = count === 1 ? 'one shard' : `${count} shards`;
-    const which = isNamed ? `shard ${ranges}` : howMany;
-    const message = `The start of ${which} was ${explainStart(result)} (${result}).`;
-    return [{ type: 'Warning', reason: 'ColdStart', message }];
-  });
 }

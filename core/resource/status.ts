@@ -145,6 +145,11 @@ export const Status = Type.Object(
         description: 'With handoff.transfer, whether each present grant began warm or cold.',
       }),
     ),
+    coldStarts: Type.Optional(
+      AtomicList(ColdStarts, {
+        description: 'With handoff.transfer: all the starts so far that lost state.',
+      }),
+    ),
     moves: Type.Optional(
       AtomicList(Move, {
         description: 'The latest moves, newest first. They never decide who owns a shard.',

@@ -125,7 +125,9 @@ test.each([
     await expect.poll(() => gauge('route_retries_total')).toBeGreaterThan(3);
     if (who === 'a stranger') {
       await expect
-        .poll(async () => (await set.events()).map(({ message }) => message))
+        .poll(() =>
+          context.operator.logs.filter(({ namespace }) => namespace === set.namespace).map(({ msg }) => msg),
+        )
         .toContain('sender cannot reach a.');
     }
     api.mutes = () => false;

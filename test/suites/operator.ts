@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { LEASES, PODS, SHARD_SETS } from '../../kube/resources.js';
+import { LEASES, PODS, REPLICA_SETS, SHARD_SETS } from '../../kube/resources.js';
 import { call, metric } from '../support/http.js';
 
 export function operatorSuite(context) {
@@ -54,6 +54,45 @@ export function operatorSuite(context) {
 
       await set.client.patch(PODS, stray.ref, { metadata: { labels: { app: 'other' } } });
       await expect.poll(() => stray.heldShards()).toEqual([]);
+    });
+
+    test('tell of a frozen sidecar once, and the log says where its shards went', async () => {
+      const { set, a, b } = await runningSet({ failover: { leaseSeconds: 3 } });
+      await expect.poll(() => reasonsOf(set)).toContain('Normal AllShardsOwned');
+      const [before, { shards }] = [(await set.events()).length, (await set.status()).members[0]];
+      a.sidecar.signal('SIGSTOP');
+      await expect.poll(async () => (await set.condition('SidecarsRunning')).reason).toBe('SidecarStopped');
+      const epoch = Math.max(...(await b.heldShards()).map((grant) => grant.epoch));
+      expect(set.operators[0].logs.filter(({ reason }) => reason === 'revoked')).toMatchObject([
+        { msg: 'shards moved', set: set.name, shards, from: 'a', to: 'b', epoch },
+      ]);
+      a.sidecar.signal('SIGCONT');
+      await set.converged();
+      // Events are posted in order, so this one shows that no other is still to come.
+      await set.addPod('stray', { labels: {} });
+      await expect.poll(() => reasonsOf(set)).toContain('Warning PodNotSelected');
+      expect((await reasonsOf(set)).slice(before)).toEqual(['Warning Failover', 'Warning PodNotSelected']);
+    });
+
+    test('tell a set that is scaled to zero from one whose pods cannot be created', async () => {
+      const set = await context.newSet();
+      const labels = { app: set.name };
+      const template = { metadata: { labels }, spec: { containers: [{ name: 'app', image: 'app' }] } };
+      const [operator] = await Promise.all([
+        set.startOperator(),
+        set.client.save(REPLICA_SETS, {
+          metadata: set.ref,
+          spec: { replicas: 0, selector: { matchLabels: labels }, template },
+        }),
+      ]);
+      await set.create();
+      const state = async () => [
+        (await set.condition('Ready'))?.reason,
+        await metric(operator.url, 'shardset_scaled_to_zero'),
+      ];
+      await expect.poll(state).toEqual(['ScaledToZero', 1]);
+      await set.client.patch(REPLICA_SETS, set.ref, { spec: { replicas: 1 } });
+      await expect.poll(state).toEqual(['NoPodsMatch', 0]);
     });
 
     test('explain a handoff past its deadline', async () => {
@@ -171,9 +210,7 @@ export function operatorSuite(context) {
       expect((await call(`${b.url}/v1/unreachable`, { pod: 'a' })).body).toEqual({ reported: false });
       await a.sidecar.end();
       expect((await call(`${b.url}/v1/unreachable`, { pod: 'a' })).body).toEqual({ reported: true });
-      await expect
-        .poll(async () => (await set.events()).map(({ message }) => message))
-        .toContain('b cannot reach a.');
+      await expect.poll(() => set.operators[0].logs.map(({ msg }) => msg)).toContain('b cannot reach a.');
       expect(await set.loads()).toEqual({ a: 8, b: 8 });
     });
   });

@@ -10,8 +10,8 @@ import { isSelected, membersOf, selectorOf, templatesOf, type Workload } from '.
 
 /** How long an operator may take to write a new set's first status. */
 const FIRST_STATUS_MS = 30_000;
-/** Reasons of `Ready` that pass by themselves. */
-const PASSING = new Set(['Settling', 'AwaitingRestart']);
+/** Reasons of `Ready` that pass by themselves, or were asked for. */
+const PASSING = new Set(['Settling', 'AwaitingRestart', 'ScaledToZero']);
 /** The conditions that are a fault when they fail. `Ready` takes on the reasons of others when shards are unowned. */
 const ESSENTIAL = new Set(['Ready', 'HandoffsOnTime', 'StrategyWorks', 'DatabaseConnected']);
 
@@ -36,6 +36,8 @@ const ADVICE: Partial<Record<string, string>> = {
   WitnessesChanging: 'Wait until every member has renewed its Lease.',
   NoPodsMatch:
     'Start pods that the selector matches: scale their workload up, or mend what keeps them from being created.',
+  ScaledToZero: 'Scale the workload up when the set is needed.',
+  SidecarStopped: "Read the sidecar's log: kubectl logs POD -c shardset. Or delete the pod.",
   NoMembers: "Read the sidecar's log: kubectl logs POD -c shardset.",
   SidecarMissing: "Read the sidecar's log: kubectl logs POD -c shardset.",
   NoEligibleMembers:

@@ -84,8 +84,8 @@ export const TRANSFER_BUGS = {
     "? 'failover' : 'first'",
   ]),
   'a cold start that has no Event if its shard moves on': inTransfer('loss is told', [
-    'core/operator/decide',
-    'newColdStarts(set, pass)',
-    'undefined',
+    'core/operator/cold-starts',
+    'coldStartNotices(starts, before, counted)',
+    'coldStartNotices(starts, before)',
   ]),
 };

@@ -9,6 +9,7 @@ import { MAX_DETAILED_WAITS, MAX_REPORTED_WAITS } from '../../../core/member/wai
 import * as capacity from '../../../core/routing/capacity.js';
 import { REPLAY_LIMITS } from '../../../core/routing/replays.js';
 import { MAX_MEMBERS } from '../../../core/operator/member-list.js';
+import { MAX_MOVE_LINE_CHARACTERS, MAX_MOVE_LINES } from '../../../core/operator/move-log.js';
 import { MAX_APP_CONNECTIONS, MAX_RESETS } from '../../../core/routing/resets.js';
 import { TCP_KEEPALIVE } from '../../../sidecar/transport/server.js';
 import { STARTS_AFTER_ACCEPT, STARTS_PER_TURN } from '../../../sidecar/transport/start-queue.js';
@@ -85,6 +86,7 @@ const ROWS = {
   'busiest keys': [MAX_SHOWN_KEYS, MAX_NAMES_BYTES],
   'loads that a pod': [MAX_SHOWN_LOADS],
   'waits that a pod': [MAX_DETAILED_WAITS, MAX_REPORTED_WAITS],
+  "lines in the operator's": [MAX_MOVE_LINES, MAX_MOVE_LINE_CHARACTERS],
   'rules of a': [limits.MAX_INGRESS_RULES, limits.MAX_INGRESS_RULE_LENGTH],
   'response from the API server': [limits.MAX_API_RESPONSE_BYTES, limits.MAX_WATCH_EVENT_BYTES],
   "a kubeconfig's credential": [limits.CREDENTIAL_PLUGIN_TIMEOUT_MS / 1000, limits.MAX_CREDENTIAL_BYTES],

@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { FormatError } from '../../../core/errors.js';
 import { ReleaseQueue } from '../../../core/member/release-queue.js';
-import { coldStartNotices } from '../../../core/operator/transfers.js';
+import { coldStartNotices } from '../../../core/operator/cold-starts.js';
 import { parseSpec } from '../../../core/resource/spec.js';
 import {
   maxBytesOf,

@@ -8,6 +8,7 @@ import { readAssignments } from '../../../core/resource/assignments.js';
 import { newSecret, sealText } from '../../../runtime/seal.js';
 
 const TICK_MS = 50;
+const isPosted = ({ logOnly }) => !logOnly;
 
 /** The real member and operator rules on a virtual clock. Every tick checks one owner and rising epochs. */
 export class World {
@@ -252,11 +253,12 @@ export class World {
     const decision = this.set
       ? decide(this.assignments, 1, this.workloads, observed)
       : decideWithoutSet(observed);
-    this.notices.push(...(decision.reports ?? []));
+    this.decision = decision;
+    this.notices.push(...(decision.reports ?? []).filter(isPosted));
     if (this.set && JSON.stringify(decision.status) !== JSON.stringify(this.set.status)) {
       this.set = { ...this.set, status: JSON.parse(JSON.stringify(decision.status)) };
       this.statusWrites++;
-      this.notices.push(...decision.notices);
+      this.notices.push(...decision.notices.filter(isPosted));
       memory.plannedMoves = decision.plannedMoves;
     }
     this.checks = decision.checks;
