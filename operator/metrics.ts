@@ -1,9 +1,10 @@
+import { createHash } from 'node:crypto';
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
-import { murmur2 } from '../core/keys/hash.js';
 import { memberLoads, sharedCounts } from '../core/load/members.js';
 import { parseRefKey, refKey, type ObjectRef } from '../core/kube/names.js';
 import type { Decision } from '../core/operator/decide.js';
 import { ENDINGS, MOVE_REASONS } from '../core/resource/moves.js';
+import { ORDINARY_STARTS, START_RESULTS } from '../core/resource/transfers.js';
 import { RunMetrics } from './runs/metrics.js';
 
 /** A larger set is sampled evenly, so that its series do not grow with its shards. */
@@ -14,9 +15,19 @@ const SET_LABELS = ['namespace', 'set'];
 type Labels = Record<string, string>;
 type Sample = [labels: Labels, value: number];
 
-/** A metric's value must be a number, so a hash of its name stands for a pod. It is the same under every leader. */
+/**
+ * A metric's value must be a number, so a hash of its name stands for a pod, under every leader and after every restart.
+ * It has 12 digits, which two of 1,000 pods share in one set out of 1.8 million.
+ */
 function numberOf(pod: string): number {
-  return 1 + ((murmur2(pod) >>> 0) % 999);
+  return 1e11 + Number(createHash('sha256').update(pod).digest().readBigUInt64BE() % 900_000_000_000n);
+}
+
+/** Each result has a series from the start, since Prometheus sees no increase in one that starts above zero. */
+function coldStartSamples({ status: { coldStarts = [] } }: Decision): Sample[] {
+  return Object.keys(START_RESULTS)
+    .filter((result) => !ORDINARY_STARTS.includes(result))
+    .map((result) => [{ result }, coldStarts.find((each) => each.result === result)?.count ?? 0]);
 }
 
 function ownerSamples({ status: { counts }, members }: Decision): Sample[] {
@@ -36,6 +47,16 @@ function hottestSamples({ loads = [] }: Decision): Sample[] {
     .filter(([, load]) => load > 0)
     .sort(([, a], [, b]) => b - a)
     .slice(0, HOTTEST_SHARDS);
+}
+
+function witnessSamples({ status: { witnessLists }, members }: Decision): Sample[] {
+  const witnesses = witnessLists?.at(-1)?.members ?? [];
+  const listed = members.filter(({ id }) => witnesses.includes(id));
+  const silent = listed.filter(({ state }) => state === 'Silent').length;
+  return [
+    [{ state: 'renewing' }, listed.length - silent],
+    [{ state: 'silent' }, silent],
+  ];
 }
 
 export class OperatorMetrics {
@@ -82,6 +103,27 @@ export class OperatorMetrics {
       [],
       (decision) => [[{}, Number(isReady(decision))]],
       [[{}, 0]],
+    );
+    this.gauge(
+      'scaled_to_zero',
+      '1 while the set has no pods, and nothing asks for any.',
+      [],
+      ({ wantsNoPods }) => [[{}, Number(wantsNoPods)]],
+    );
+    this.readAtScrape(
+      Counter,
+      this.perSet(
+        'cold_starts_total',
+        'Starts that lost state. The count is the same under every leader.',
+        'result',
+      ),
+      coldStartSamples,
+    );
+    this.gauge(
+      'witnesses',
+      'The witnesses in force, by whether they renew their Leases.',
+      ['state'],
+      witnessSamples,
     );
     this.gauge('shards', 'Shards by state. Moving ones are also assigned.', ['state'], ({ status }) =>
       (['assigned', 'unassigned', 'moving'] as const).map((state) => [{ state }, status.counts[state]]),
@@ -178,13 +220,22 @@ export class OperatorMetrics {
     read: (decision: Decision) => Sample[],
     ifUnreadable: Sample[] = [],
   ): void {
-    const gauge: Gauge = new Gauge({
-      ...this.perSet(name, help, ...labelNames),
+    this.readAtScrape(Gauge, this.perSet(name, help, ...labelNames), read, ifUnreadable);
+  }
+
+  private readAtScrape(
+    Metric: typeof Gauge | typeof Counter,
+    options: ReturnType<OperatorMetrics['perSet']>,
+    read: (decision: Decision) => Sample[],
+    ifUnreadable: Sample[] = [],
+  ): void {
+    const metric: Gauge | Counter = new Metric({
+      ...options,
       collect: () => {
-        gauge.reset();
+        metric.reset();
         for (const { labels, decision } of this.sets.values()) {
           for (const [more, value] of decision ? read(decision) : ifUnreadable)
-            gauge.inc({ ...labels, ...more }, value);
+            metric.inc({ ...labels, ...more }, value);
         }
       },
     });

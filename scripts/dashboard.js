@@ -12,11 +12,15 @@ const of = (metric, matcher) =>
   `shardset_${metric}{namespace="$namespace", set="$set"${matcher ? `, ${matcher}` : ''}}`;
 const rateBy = (labels, metric, matcher) =>
   `sum by (${labels}) (rate(${of(metric, matcher)}[$__rate_interval]))`;
-const increaseBy = (labels, metric, matcher) =>
-  `sum by (${labels}) (increase(${of(metric, matcher)}[$__rate_interval]))`;
-const quantiles = (metric, matcher) =>
+/** A new pod or leader may count before its first scrape, which `increase` cannot see. So a new series counts whole. */
+function increaseBy(labels, metric, matcher) {
+  const series = of(metric, matcher);
+  const ifNew = `${series} unless last_over_time(${series}[10m] offset $__rate_interval)`;
+  return `sum by (${labels}) ((${ifNew}) or increase(${series}[$__rate_interval]))`;
+}
+const quantiles = (metric, matcher, countBy = rateBy) =>
   [50, 99].map((percent) => [
-    `histogram_quantile(0.${percent}, ${rateBy('le', `${metric}_bucket`, matcher)})`,
+    `histogram_quantile(0.${percent}, ${countBy('le', `${metric}_bucket`, matcher)})`,
     `p${percent}`,
   ]);
 
@@ -55,7 +59,7 @@ function figure(title, description, expression, legend = title) {
   return panel(new stat.PanelBuilder(), title, description, [[expression, legend]], true)
     .reduceOptions(latest)
     .colorMode('none')
-    .span(6)
+    .span(5)
     .height(4);
 }
 
@@ -63,8 +67,9 @@ const valueNames = (options) => [{ type: 'value', options }];
 /** The same number gets the same colour in the timeline and in its key. */
 const colouredByPod = (builder) =>
   builder
-    .min(1)
-    .max(999)
+    .min(1e11)
+    .max(1e12)
+    .unit('locale')
     .decimals(0)
     .colorScheme(new dashboard.FieldColorBuilder().mode('continuous-GrYlRd'));
 
@@ -77,8 +82,8 @@ function ownership() {
   );
   const key = figure(
     'Pod numbers',
-    'The key to the timeline.',
-    `max by (pod) (last_over_time(${of('member_number')}[$__range]))`,
+    'The key to the timeline. The first few digits are usually enough to tell two pods apart.',
+    `sort(max by (pod) (last_over_time(${of('member_number')}[$__range])))`,
     '{{pod}}',
   );
   return [
@@ -93,6 +98,7 @@ function ownership() {
       .colorMode('background')
       .orientation('horizontal')
       .textMode('value_and_name')
+      .span(6)
       .height(20),
     stacked('Shards per pod', 'What each pod owns.', 'short', [
       `sum by (pod) (${of('member_shards')})`,
@@ -111,8 +117,31 @@ function ownership() {
 
 const ROWS = {
   Overview: () => [
-    figure('Ready', 'Whether every shard has a live owner.', `min(${of('ready')})`)
-      .mappings(valueNames({ 0: { text: 'No', color: 'red' }, 1: { text: 'Yes', color: 'green' } }))
+    figure(
+      'Ready',
+      'Whether every shard has a live owner.',
+      `2 * (max(${of('scaled_to_zero')}) == 1) or min(${of('ready')})`,
+    )
+      .mappings(
+        valueNames({
+          0: { text: 'No', color: 'red' },
+          1: { text: 'Yes', color: 'green' },
+          2: { text: 'Scaled to zero', color: 'text' },
+        }),
+      )
+      .colorMode('value')
+      .span(4),
+    figure(
+      'Lost state',
+      'Cold starts that lost state, in the time that is shown. "Cold starts" gives the causes.',
+      `sum(max by (result) (last_over_time(${of('cold_starts_total')}[5m])) - min by (result) (min_over_time(${of('cold_starts_total')}[$__range])))`,
+    )
+      .thresholds(
+        new dashboard.ThresholdsConfigBuilder().mode('absolute').steps([
+          { value: null, color: 'green' },
+          { value: 1, color: 'red' },
+        ]),
+      )
       .colorMode('value'),
     figure('Assigned shards', 'Shards that have an owner.', `max(${of('shards', 'state="assigned"')})`),
     figure('Members', 'Sidecars that have joined.', `max(${of('members')})`),
@@ -150,6 +179,76 @@ const ROWS = {
       'short',
       [`sum(${of('sidecar_lease_valid')})`, 'valid leases'],
       [increaseBy('result', 'sidecar_lease_renewals_total', 'result="failed"'), 'failed renewals'],
+    ),
+  ],
+  Losses: () => [
+    stacked(
+      'Cold starts',
+      'All the starts so far that lost state, by cause. Each step up is a loss. Empty if there has been none.',
+      'short',
+      [`max by (result) (${of('cold_starts_total')}) > 0`, '{{result}}'],
+    ),
+    graph(
+      'Shards lost',
+      'Shards that a pod had to stop acting for before its app had let go, in each interval.',
+      'short',
+      [
+        `${increaseBy('reason', 'sidecar_shard_events_total', 'event="lost", reason!="released"')} > 0`,
+        '{{reason}}',
+      ],
+    ).drawStyle('bars'),
+    graph(
+      'Work cut short',
+      'Calls that a handoff stopped waiting for, and holds that were ended for the app, in each interval.',
+      'short',
+      [`${increaseBy('set', 'sidecar_calls_cut_total')} > 0`, 'calls'],
+      [`${increaseBy('reason', 'sidecar_holds_ended_total', 'reason!="finished"')} > 0`, 'holds: {{reason}}'],
+    ).drawStyle('bars'),
+  ],
+  Transfers: () => [
+    graph(
+      'Starts',
+      'How grants began, in each interval. This row is empty unless the set has handoff.transfer.',
+      'short',
+      [`${increaseBy('result', 'sidecar_shard_starts_total')} > 0`, '{{result}}'],
+    )
+      .drawStyle('bars')
+      .span(6),
+    graph('State moved', 'Received and sent, in each interval.', 'bytes', [
+      `${increaseBy('direction', 'sidecar_transfer_bytes_total')} > 0`,
+      '{{direction}}',
+    ])
+      .drawStyle('bars')
+      .span(6),
+    graph(
+      'Transfer time',
+      "From a grant until the app has the shard's state. Its calls wait meanwhile.",
+      's',
+      ...quantiles('sidecar_transfer_seconds', undefined, increaseBy),
+    )
+      .showPoints('always')
+      .span(6),
+    stacked('State waiting', 'Released shards whose state or records wait to be taken.', 'short', [
+      `sum by (pod) (${of('sidecar_offered_shards')}) > 0`,
+      '{{pod}}',
+    ]).span(6),
+  ],
+  'Witnesses and the operator': () => [
+    stacked('Witnesses', 'While most are silent, no silent member is failed over.', 'short', [
+      `max by (state) (${of('witnesses')})`,
+      '{{state}}',
+    ]),
+    graph(
+      'Riding through',
+      'Witnesses asked to vouch in place of a renewal, in each interval. A pod that too few vouch for stops acting.',
+      'short',
+      [increaseBy('result', 'sidecar_witness_asks_total'), '{{result}}'],
+    ),
+    graph(
+      'Reconcile errors',
+      "Passes that failed, over all sets. The operator's log names the set and the cause.",
+      'ops',
+      ['sum(rate(shardset_operator_reconcile_errors_total[$__rate_interval]))', 'errors'],
     ),
   ],
   Placement: () => [
@@ -224,10 +323,13 @@ const ROWS = {
       'reqps',
       [rateBy('rule', 'sidecar_ingress_requests_total'), '{{rule}}'],
     ),
-    graph('Bad requests', 'Refused for their own fault, or given up by their callers.', 'reqps', [
-      rateBy('result', 'sidecar_ingress_requests_total', `result=~"${CALLERS_FAULTS}"`),
-      '{{result}}',
-    ]),
+    graph(
+      'Bad requests',
+      'Refused for their own fault, or given up by their callers. A WebSocket with no key is served, but by any pod.',
+      'reqps',
+      [rateBy('result', 'sidecar_ingress_requests_total', `result=~"${CALLERS_FAULTS}"`), '{{result}}'],
+      [`${rateBy('set', 'sidecar_ingress_upgrades_without_key_total')} > 0`, 'WebSockets with no key'],
+    ),
     graph('Failed requests', 'Requests that the door took, and that got no answer from an app.', 'reqps', [
       rateBy('result', 'sidecar_ingress_requests_total', `result!~"answered|${CALLERS_FAULTS}"`),
       '{{result}}',
@@ -335,10 +437,13 @@ const ROWS = {
       'short',
       [`sum by (state) (${of('run_ranges', 'state!="split"')})`, '{{state}}'],
     ),
-    graph('Range events', 'In each interval. Expired leases point to workers that die or freeze.', 'short', [
-      increaseBy('event', 'run_range_events_total', 'event!="renewed"'),
-      '{{event}}',
-    ]),
+    graph(
+      'Range events',
+      "In each interval, with the workers' calls that were refused. Expired leases point to workers that die or freeze.",
+      'short',
+      [increaseBy('event', 'run_range_events_total', 'event!="renewed"'), '{{event}}'],
+      [`${increaseBy('result', 'sidecar_run_calls_total', 'result!="ok"')} > 0`, 'refused: {{result}}'],
+    ),
   ],
 };
 

@@ -10,8 +10,17 @@ groups:
           summary: No ShardSet operator is leading, so no shard can move or fail over.
           runbook: docs/guides/runbook.md#shardsetnoleader
           runbook_url: docs/guides/runbook.md#shardsetnoleader
+      # It outwaits its window, so a brief fault is quiet.
+      - alert: ShardSetReconcileFailing
+        expr: sum(rate(shardset_operator_reconcile_errors_total[3m])) > 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: The ShardSet operator keeps failing to update a set or a run, whose shards or ranges then cannot move.
+          runbook: docs/guides/runbook.md#shardsetreconcilefailing
+          runbook_url: docs/guides/runbook.md#shardsetreconcilefailing
       - alert: ShardSetNotReady
-        expr: min by (namespace, set) (shardset_ready) == 0
+        expr: min by (namespace, set) (shardset_ready) == 0 unless on (namespace, set) shardset_scaled_to_zero == 1
         for: 2m
         labels: { severity: critical }
         annotations:
@@ -25,6 +34,24 @@ groups:
           summary: '{{ $labels.namespace }}/{{ $labels.set }} has had over 3 failovers in 15 minutes.'
           runbook: docs/guides/runbook.md#shardsetfrequentfailovers
           runbook_url: docs/guides/runbook.md#shardsetfrequentfailovers
+      # Each leader goes on with the count of the last, in a series of its own, so increase() would miss what happens between two.
+      - alert: ShardSetStateLost
+        expr: >-
+          max by (namespace, set, result) (last_over_time(shardset_cold_starts_total[5m]))
+          - min by (namespace, set, result) (min_over_time(shardset_cold_starts_total[15m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $value }} shards of {{ $labels.namespace }}/{{ $labels.set }} lost their state in 15 minutes: {{ $labels.result }}.'
+          runbook: docs/guides/runbook.md#shardsetstatelost
+          runbook_url: docs/guides/runbook.md#shardsetstatelost
+      - alert: ShardSetWitnessesSilent
+        expr: max by (namespace, set) (shardset_witnesses{state="silent"}) > 0 unless on (namespace, set) shardset_scaled_to_zero == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.namespace }}/{{ $labels.set }} has silent witnesses that cannot be failed over.'
+          runbook: docs/guides/runbook.md#shardsetwitnessessilent
+          runbook_url: docs/guides/runbook.md#shardsetwitnessessilent
       - alert: ShardSetLeaseRenewalsFailing
         expr: >-
           sum by (namespace, set, pod) (rate(shardset_sidecar_lease_renewals_total{result="failed"}[5m]))
@@ -73,7 +100,7 @@ groups:
           runbook: docs/guides/runbook.md#shardsetfencestoragefailing
           runbook_url: docs/guides/runbook.md#shardsetfencestoragefailing
       - alert: ShardSetPlacementFault
-        expr: max by (namespace, set, reason) (shardset_placement_fault) == 1
+        expr: max by (namespace, set, reason) (shardset_placement_fault) == 1 unless on (namespace, set) shardset_scaled_to_zero == 1
         for: 15m
         labels: { severity: warning }
         annotations:

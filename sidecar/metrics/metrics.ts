@@ -1,5 +1,6 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import { REFUSALS } from '../../core/fence/admission.js';
+import type { LossReason } from '../../core/member/grant.js';
 import { HOLD_ENDS } from '../../core/member/work.js';
 import { START_RESULTS } from '../../core/resource/transfers.js';
 import { SESSION_ENDS } from '../../core/sessions/table.js';
@@ -9,6 +10,7 @@ import { CallMetrics } from './call-metrics.js';
 import { cpuCgroupReader } from './cpu-cgroup.js';
 import { IngressMetrics } from './ingress-metrics.js';
 
+const LOSS_REASONS: LossReason[] = ['released', 'timeout', 'lease_expired', 'revoked', 'app_down'];
 const PREFIX = 'shardset_sidecar_';
 /** As long as the longest usual time between two scrapes. */
 const LEASE_MARGIN_SPAN_MS = 60_000;
@@ -104,6 +106,7 @@ export class SidecarMetrics {
     for (const result of ['admitted', 'storage_failed', 'too_many_marks', ...Object.keys(REFUSALS)])
       this.checks.inc({ result }, 0);
     for (const result of Object.keys(START_RESULTS)) this.starts.inc({ result }, 0);
+    for (const reason of LOSS_REASONS) this.shardEvents.inc({ event: 'lost', reason }, 0);
     for (const direction of ['in', 'out']) this.transferBytes.inc({ direction }, 0);
     for (const reason of SESSION_ENDS) this.sessionsEnded.inc({ reason }, 0);
     for (const reason of HOLD_ENDS) this.holdsEnded.inc({ reason }, 0);

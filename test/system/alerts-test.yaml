@@ -201,3 +201,56 @@ tests:
           - { value: 1, labels: '{alertname="ShardSetStateRequestsFailing",set="s",action="put"}' }
           - { value: 1, labels: '{alertname="ShardSetAlarmsFailing",set="s"}' }
           - { value: 1, labels: '{alertname="ShardSetAlarmsLate",set="s"}' }
+  # The sets zero and crashed both have no owners. Only the first was asked to.
+  - interval: 1m
+    input_series:
+      - { series: 'shardset_operator_leader{instance="a"}', values: '1x30' }
+      - { series: 'shardset_ready{namespace="n",set="zero",instance="a"}', values: '0x30' }
+      - { series: 'shardset_scaled_to_zero{namespace="n",set="zero",instance="a"}', values: '1x20 0x10' }
+      - { series: 'shardset_placement_fault{namespace="n",set="zero",reason="PinUnmet"}', values: '1x30' }
+      - { series: 'shardset_witnesses{namespace="n",set="zero",state="silent"}', values: '1x20 0x10' }
+      - { series: 'shardset_ready{namespace="n",set="crashed",instance="a"}', values: '0x30' }
+      - { series: 'shardset_scaled_to_zero{namespace="n",set="crashed",instance="a"}', values: '0x30' }
+      - { series: 'shardset_ready{namespace="n",set="under-an-old-operator"}', values: '0x30' }
+    promql_expr_test:
+      - eval_time: 20m
+        expr: 'count by (alertname, set) (count_over_time(ALERTS[20m])) > bool 0'
+        exp_samples:
+          - { value: 1, labels: '{alertname="ShardSetNotReady",set="crashed"}' }
+          - { value: 1, labels: '{alertname="ShardSetNotReady",set="under-an-old-operator"}' }
+      # It has been scaled up, and its pods are Pending.
+      - eval_time: 24m
+        expr: 'count by (alertname) (ALERTS{alertstate="firing",set="zero"})'
+        exp_samples: [{ value: 1, labels: '{alertname="ShardSetNotReady"}' }]
+  # The leader changes at 20m and at 50m. The second new leader's first sample has 138 cold starts more.
+  - interval: 1m
+    input_series:
+      - { series: 'shardset_operator_leader{instance="a"}', values: '1x19 0x29 1x40' }
+      - { series: 'shardset_operator_leader{instance="b"}', values: '0x19 1x29 0x40' }
+      - series: 'shardset_cold_starts_total{namespace="n",set="s",result="failover",instance="a"}'
+        values: '40x19 stale _x29 178x40'
+      - series: 'shardset_cold_starts_total{namespace="n",set="s",result="failover",instance="b"}'
+        values: '_x20 40x28 stale'
+      # This set is deleted and created again.
+      - series: 'shardset_cold_starts_total{namespace="n",set="again",result="late",instance="a"}'
+        values: '7x9 0x80'
+      # One outage of the API server and one failover pass. Later, writes are refused and witnesses stay silent.
+      - { series: 'shardset_operator_reconcile_errors_total{instance="a"}', values: '0x4 9x64 15+6x20' }
+      - { series: 'shardset_witnesses{namespace="n",set="s",state="silent"}', values: '0x4 1 1 0x62 2x20' }
+      - { series: 'shardset_witnesses{namespace="n",set="s",state="renewing"}', values: '3x90' }
+    promql_expr_test:
+      - { eval_time: 49m, expr: 'count_over_time(ALERTS{alertstate="firing"}[50m])', exp_samples: [] }
+      - eval_time: 80m
+        expr: 'count by (alertname) (ALERTS{alertstate="firing"})'
+        exp_samples:
+          - { value: 1, labels: '{alertname="ShardSetReconcileFailing"}' }
+          - { value: 1, labels: '{alertname="ShardSetWitnessesSilent"}' }
+    alert_rule_test:
+      - eval_time: 51m
+        alertname: ShardSetStateLost
+        exp_alerts:
+          - exp_labels: { severity: warning, namespace: 'n', set: s, result: failover }
+            exp_annotations:
+              summary: '138 shards of n/s lost their state in 15 minutes: failover.'
+              runbook: docs/guides/runbook.md#shardsetstatelost
+              runbook_url: docs/guides/runbook.md#shardsetstatelost

@@ -5,11 +5,12 @@ import { parse, parseAllDocuments } from 'yaml';
 import { reservePort } from '../../dev/ports.js';
 import { cgroupObstacle, ChildCgroups } from '../pods/cgroups.js';
 import { startEmbedded } from '../support/embedded.js';
-import { serveHttp } from '../support/fault-proxy.js';
-import { call, statusOf, until } from '../support/http.js';
+import { serveHttp, startFaultProxy } from '../support/fault-proxy.js';
+import { call, metric, statusOf, until } from '../support/http.js';
 import { startPostgres } from '../support/postgres.js';
 import { ROOT, run } from '../support/processes.js';
 import { ScriptedApp } from '../support/scripted-app.js';
+import { StateApp } from '../support/state-app.js';
 import { TestRun } from '../support/test-run.js';
 import { useControlPlane } from '../support/test-set.js';
 
@@ -18,7 +19,7 @@ const panels = dashboard.panels.filter(({ type }) => type !== 'row');
 const context = useControlPlane(startEmbedded);
 /** As the pods suite needs the same, a full run cannot pass without these panels. */
 const CPU_LIMIT_OBSTACLE = cgroupObstacle(['cpu']);
-let set, pooled, stateful, prometheus, startedAt, drainedAt;
+let set, pooled, stateful, moving, prometheus, startedAt, drainedAt;
 
 const expand = (text, { namespace } = set) =>
   text
@@ -35,6 +36,7 @@ async function ask(path, parameters) {
 
 function setFor(title) {
   if (title in EXPECTED_OF_STATEFUL) return stateful;
+  if (title in EXPECTED_OF_MOVING) return moving;
   return title in EXPECTED_OF_POOLED ? pooled : set;
 }
 
@@ -70,12 +72,28 @@ const shows = (title, legend) =>
 /** A rollout from a1 and a2 to b1 and b2, a crash of b2, and an outage of the API server, all under calls. */
 beforeAll(async () => {
   [set, pooled, stateful] = [await context.sharedSet(), await context.sharedSet(), await context.sharedSet()];
+  moving = await context.sharedSet();
+  const apiProxy = await startFaultProxy(set.scope, context.plane.url);
   const operatorFlags = [
-    `--namespace=${set.namespace},${pooled.namespace},${stateful.namespace}`,
+    `--api-server=${apiProxy.url}`,
+    `--namespace=${set.namespace},${pooled.namespace},${stateful.namespace},${moving.namespace}`,
     '--leader-lease-seconds=4',
   ];
   const app = new ScriptedApp();
-  const ports = { a1: 0, a2: 0, b1: 0, b2: 0, gateway: 0, x: 0, y: 0, keeper: 0, lost: 0, prometheus: 0 };
+  const ports = {
+    a1: 0,
+    a2: 0,
+    b1: 0,
+    b2: 0,
+    gateway: 0,
+    x: 0,
+    y: 0,
+    keeper: 0,
+    lost: 0,
+    m1: 0,
+    m2: 0,
+    prometheus: 0,
+  };
   for (const name of Object.keys(ports)) ports[name] = await reservePort();
   const addPod = (name, version) =>
     set.addPod(name, {
@@ -94,7 +112,7 @@ beforeAll(async () => {
 
   const targets = [
     ...set.operators.map(({ url }) => new URL(url).host),
-    ...['a1', 'a2', 'b1', 'b2', 'gateway', 'x', 'y', 'keeper', 'lost'].map(
+    ...['a1', 'a2', 'b1', 'b2', 'gateway', 'x', 'y', 'keeper', 'lost', 'm1', 'm2'].map(
       (name) => `127.0.0.1:${ports[name]}`,
     ),
   ];
@@ -155,6 +173,7 @@ beforeAll(async () => {
   await tellDoorStory(b1, gateway, app);
   await tellStateStory(ports);
   await tellPooledStory(ports);
+  await tellTransferStory(ports, apiProxy);
 });
 
 /** One door opens and the other's port is taken. Requests are answered, refused, and cut off by the app. */
@@ -244,6 +263,77 @@ async function tellPooledStory(ports) {
   if (cgroups) await tellCpuStory(y, cgroups);
 }
 
+/**
+ * In a set with transfers, state moves from m1 to a new pod, whose first scrape comes after that. A call is cut off, and
+ * the status cannot be written for a while, and then the Leases cannot. At last m2 crashes with the leader.
+ */
+async function tellTransferStory(ports, apiProxy) {
+  const [app, scripted] = [new StateApp(), new ScriptedApp()];
+  const addPod = (name, peerPort) => {
+    const [stateHandler, holdHandler] = [app.handlerFor(name), scripted.handlerFor(name)];
+    const handler = (request, response) =>
+      (request.url === '/hold' ? holdHandler : stateHandler)(request, response);
+    return moving.addPod(name, { handler, peerPort, flags: [`--api-server=${apiProxy.url}`] });
+  };
+  const m1 = await addPod('m1', ports.m1);
+  await moving.create({
+    shards: 4,
+    hash: 'explicit',
+    failover: { leaseSeconds: 4 },
+    handoff: { transfer: {}, timeoutSeconds: 2 },
+  });
+  await moving.converged();
+  for (let shard = 0; shard < 4; shard++) await call(`${m1.url}/v1/route/${shard}/hit`, '');
+
+  // Prometheus cannot reach m2 until it has its state.
+  const m2 = await addPod('m2');
+  await moving.converged();
+  await until(
+    'the warm starts',
+    async () => (await metric(m2.peerUrl, 'shardset_sidecar_shard_starts_total{result="warm"}')) === 2,
+  );
+  await serveHttp(
+    moving.scope,
+    (_request, response) =>
+      void fetch(`${m2.peerUrl}/metrics`)
+        .then((answer) => answer.text())
+        .then(
+          (text) => response.end(text),
+          () => response.destroy(),
+        ),
+    ports.m2,
+  );
+  await shows('Starts', 'warm');
+
+  const held = call(`${m1.url}/v1/route/0/hold`, '');
+  await scripted.arrival('/hold');
+  await call(`${m1.url}/v1/holds`, { key: '1', lifetimeSeconds: 300 });
+  await moving.edit({ maintenance: { drain: ['m1'] } });
+  await held;
+  await moving.converged([m2]);
+
+  await moving.edit({ handoff: { timeoutSeconds: 30 } });
+  let takeState;
+  const taking = new Promise((resolve) => (takeState = resolve));
+  app.faults.PUT = () => taking;
+  apiProxy.fails = (line) => line.startsWith('PUT') && line.includes(`/${moving.namespace}/shardsets/`);
+  await moving.edit({ maintenance: { drain: null } });
+  await shows('Reconcile errors', 'errors');
+  apiProxy.fails = () => false;
+  await shows('State waiting', 'm2');
+  takeState();
+  await moving.converged();
+
+  apiProxy.fails = (line) => line.startsWith('PUT') && line.includes(`/${moving.namespace}/leases/`);
+  await until('two silent witnesses', async () => peaks(await panel('Witnesses')).silent === 2);
+  await shows('Riding through', 'vouched');
+  apiProxy.fails = () => false;
+  await moving.converged();
+
+  await Promise.all([m2.sidecar.end(), (await set.leader()).end()]);
+  await moving.converged([m1]);
+}
+
 /** The kernel limits the pod's sidecar to 100m, as under a LimitRange, and calls keep it busy. */
 async function tellCpuStory(pod, cgroups) {
   cgroups.limitCpu(0.1);
@@ -315,7 +405,26 @@ const EXPECTED_OF_STATEFUL = {
   'Alarm delay': (series) => expect(peaks(series).p99).toBeGreaterThan(10),
 };
 
+const EXPECTED_OF_MOVING = {
+  async 'Lost state'(series) {
+    const counts = (await moving.status()).coldStarts.map(({ count }) => count);
+    expect(series).toEqual({ 'Lost state': [counts.reduce((sum, count) => sum + count)] });
+  },
+  'Cold starts': (series) =>
+    expect(risen(series)).toEqual(expect.arrayContaining(['failover', 'not_offered'])),
+  'Shards lost': (series) => expect(risen(series)).toContain('timeout'),
+  'Work cut short': (series) => expect(risen(series)).toEqual(['calls', 'holds: deadline']),
+  Starts: (series) => expect(risen(series)).toEqual(expect.arrayContaining(['failover', 'warm'])),
+  'State moved': (series) => expect(risen(series)).toEqual(['in', 'out']),
+  'Transfer time': (series) => expect(risen(series)).toEqual(['p50', 'p99']),
+  Witnesses: (series) => expect(peaks(series)).toEqual({ renewing: 2, silent: 2 }),
+  'Riding through': (series) => expect(risen(series)).toContain('vouched'),
+  'State waiting': (series) => expect(risen(series)).toContain('m2'),
+};
+
 const EXPECTED = {
+  ...EXPECTED_OF_MOVING,
+  'Reconcile errors': (series) => expect(risen(series)).toEqual(['errors']),
   ...EXPECTED_OF_STATEFUL,
   ...EXPECTED_OF_POOLED,
   Ready: (series) => expect(series).toEqual({ Ready: [1] }),
@@ -387,6 +496,20 @@ test('a set without state has no series in the panels of state, and sets off non
   expect(result.map(({ metric }) => metric.pod)).toEqual(['lost']);
 });
 
+test('lost state sets off its alert, though the leader died with the pod', async () => {
+  const { rules } = parse(readFileSync(join(ROOT, 'helm/files/alerts.yaml'), 'utf8')).groups[0];
+  const { expr } = rules.find(({ alert }) => alert === 'ShardSetStateLost');
+  const counts = (await moving.status()).coldStarts.map(
+    ({ result, count }) => `${moving.namespace} ${result} ${count}`,
+  );
+  expect(counts.join()).toContain('failover');
+  const firing = async () =>
+    (await ask('query', { query: expr })).result.map(
+      ({ metric: labels, value }) => `${labels.namespace} ${labels.result} ${value[1]}`,
+    );
+  await expect.poll(async () => (await firing()).sort()).toEqual(counts.sort());
+});
+
 test('the variables offer the data source, the namespace and the set', async () => {
   const [datasource, ...labelled] = dashboard.templating.list;
   expect(datasource.query).toBe('prometheus');
@@ -396,7 +519,7 @@ test('the variables offer the data source, the namespace and the set', async () 
     return ask(`label/${label}/values`, { 'match[]': selector });
   });
   expect(await Promise.all(offered)).toEqual([
-    [set.namespace, pooled.namespace, stateful.namespace],
+    [set.namespace, pooled.namespace, stateful.namespace, moving.namespace],
     ['counter'],
   ]);
 });
