@@ -171,7 +171,7 @@ export class World {
     const { name, annotations } = object.metadata;
     if (plural === 'leases' && type !== 'DELETED' && annotations?.['shardset.dev/revoked'])
       this.note('revocation', `Lease ${name} is revoked`);
-    else if (plural === 'leases' && name !== LEADER_LEASE.name && type !== 'DELETED')
+    else if (plural === 'leases' && annotations?.['shardset.dev/member'] && type !== 'DELETED')
       this.trace?.(
         `${object.spec.holderIdentity} renews ${annotations['shardset.dev/member'].replace(/.*"untimed"/, '{"untimed"')}`,
       );
