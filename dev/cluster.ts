@@ -4,6 +4,7 @@ import { request } from 'undici';
 import { FollowedSet } from '../kube/followed-set.js';
 import { PODS, SHARD_RUNS, SHARD_SETS } from '../kube/resources.js';
 import { createLogger } from '../runtime/log.js';
+import { CheckedSet } from '../ui/checked-set.js';
 import { LivePage } from '../ui/server.js';
 import { Balancer } from './balancer.js';
 import { startControlPlane, type ControlPlane } from './control-plane.js';
@@ -53,6 +54,7 @@ function appsGoal({ hasPort, settings }: DevOptions): string {
 export class DevCluster {
   plane: ControlPlane | undefined;
   set: FollowedSet | undefined;
+  checked: CheckedSet | undefined;
   deployment: DevDeployment | undefined;
   controls: DevControls | undefined;
   pageUrl: string | undefined;
@@ -131,7 +133,8 @@ export class DevCluster {
     void deployment.watch();
     this.ingressUrl = await this.balancer.listen(port > 2 ? await doorPort(port - 2, needsDoors) : 0);
     this.controls = new DevControls(deployment, set, node.signal);
-    this.page = new LivePage(set, this.controls);
+    this.checked = new CheckedSet(set);
+    this.page = new LivePage(this.checked, this.controls);
     this.pageUrl = await this.page.listen(Math.max(0, port - 1));
     await this.settingUp;
     await supervisor.waitFor('PostgreSQL', () => missingDatabase() === undefined, stop);

@@ -5,7 +5,7 @@ import type { FollowedSet } from '../kube/followed-set.js';
 import { monotonicMs } from '../runtime/clock.js';
 import { pollUntil } from '../runtime/waiting.js';
 import type { ActionRequest, PageControls } from '../ui/server.js';
-import type { PagePod } from '../ui/state.js';
+import type { DevPage } from '../ui/rules/page-state.js';
 import { awaitedForRest } from './at-rest.js';
 import type { DevDeployment } from './deployment.js';
 
@@ -17,17 +17,16 @@ export class DevControls implements PageControls {
     private readonly stop: AbortSignal,
   ) {}
 
-  pods(): PagePod[] {
-    return this.deployment.running.map(({ name, frozen, ingressUrl, appLog }) => ({
+  describe(): DevPage {
+    const { running, isRolling, fault } = this.deployment;
+    const hasDoors = this.set.current?.spec.ingress !== undefined;
+    const pods = running.map(({ name, frozen, ingressUrl, appLog }) => ({
       name,
       frozen,
-      ingressUrl,
+      ingressUrl: hasDoors ? ingressUrl : undefined,
       appLog,
     }));
-  }
-
-  trouble(): string | undefined {
-    return this.deployment.fault;
+    return { pods, isRolling, fault };
   }
 
   /** Resolves at once, or with `waitSeconds` once the action has ended and the set is at rest. */
@@ -46,21 +45,26 @@ export class DevControls implements PageControls {
   }
 
   /** Without a pod's name, an action picks one. */
-  private begin({ action, pod: name, pods: count }: ActionRequest): Promise<unknown> {
+  private begin({ action, pod: name, pods: count, frozen, unlessRolling }: ActionRequest): Promise<unknown> {
     const { deployment } = this;
     const pods = deployment.running;
     const named = pods.find((pod) => pod.name === name);
     if (name !== undefined && !named) throw new Problem('not_found', 'no running pod has that name');
     if ((action === 'scale') !== (count !== undefined))
       throw new Problem('bad_request', 'body.pods: the action scale needs it, and no other takes it');
+    if (frozen !== undefined && action !== 'freeze')
+      throw new Problem('bad_request', 'body.frozen: only the action freeze takes it');
+    if (unlessRolling && deployment.isRolling)
+      throw new Problem('conflict', 'a rollout is under way already');
     if (count !== undefined) return deployment.scale(count);
-    if (action === 'add') return deployment.add();
+    if (action === 'add') return deployment.grow();
     if (action === 'roll') return deployment.roll();
     const last = pods.at(-1);
     if (!last) return Promise.resolve();
-    if (action === 'delete') return deployment.remove(named ?? last);
+    if (action === 'delete') return deployment.shrink(named ?? last);
     if (action === 'kill') return deployment.kill(named ?? pods[randomInt(pods.length)] ?? last);
-    (named ?? pods.find(({ frozen }) => frozen) ?? last).toggleFreeze();
+    const target = named ?? pods.find((pod) => pod.frozen) ?? last;
+    if (target.frozen !== frozen) target.toggleFreeze();
     return Promise.resolve();
   }
 

@@ -44,7 +44,10 @@ export class DevDeployment {
   private revision: Revision = { hash: '', podOwners: [] };
   private revisionsCreated = 0;
   private podsCreated = 0;
-  private timesScaled = 0;
+  /** How many pods there should be. Changes that overlap all end at this number. */
+  private replicas = 0;
+  private rollouts = 0;
+  private readonly creating = new Set<Promise<DevPod>>();
   /** The scalings and rollouts that have not ended. Each follows the one before it. */
   private readonly queue: Promise<unknown>[] = [];
 
@@ -63,6 +66,15 @@ export class DevDeployment {
 
   get running(): DevPod[] {
     return this.pods.filter(({ ending }) => !ending);
+  }
+
+  /** Whether a rollout is under way, or waits for its turn. */
+  get isRolling(): boolean {
+    return this.rollouts > 0;
+  }
+
+  private get isShort(): boolean {
+    return this.running.length + this.creating.size < this.replicas;
   }
 
   /** The front doors that a Service would list. */
@@ -108,7 +120,26 @@ export class DevDeployment {
     this.revision = { hash: `r${number}`, podOwners };
   }
 
-  async add(): Promise<DevPod> {
+  async grow(): Promise<void> {
+    this.replicas++;
+    await this.add().catch((error: unknown) => {
+      this.replicas--;
+      throw error;
+    });
+  }
+
+  shrink(pod: DevPod): Promise<void> {
+    this.replicas = Math.max(0, this.replicas - 1);
+    return this.remove(pod);
+  }
+
+  private add(): Promise<DevPod> {
+    const created = this.create().finally(() => this.creating.delete(created));
+    this.creating.add(created);
+    return created;
+  }
+
+  private async create(): Promise<DevPod> {
     let slot = 0;
     while (this.slots.has(slot)) slot++;
     if (slot >= MAX_PODS) throw new Error(`at most ${MAX_PODS} pods can run at once`);
@@ -133,47 +164,57 @@ export class DevDeployment {
     }
   }
 
-  remove(pod: DevPod): Promise<void> {
+  private remove(pod: DevPod): Promise<void> {
     return pod.terminate().finally(() => this.freeSlot(pod));
   }
 
-  /** Replaces the pod after a while, unless a scaling has set the number of pods by then. */
+  /** Replaces the pod after a while, unless a scaling or a rollout has made up the number by then. */
   async kill(pod: DevPod): Promise<void> {
-    const { timesScaled } = this;
     await pod.kill().finally(() => this.freeSlot(pod));
     await sleep(RESTART_DELAY_MS, this.node.signal);
-    if (!this.node.signal.aborted && this.timesScaled === timesScaled) await this.add();
+    if (!this.node.signal.aborted && this.isShort) await this.add();
+  }
+
+  scale(count: number): Promise<void> {
+    return this.inTurn(() => {
+      this.replicas = count;
+      return this.matchReplicas();
+    });
+  }
+
+  roll(): Promise<void> {
+    // A pod that is killed or deleted meanwhile may have got a successor that is now one too many.
+    const done = this.inTurn(() => this.replaceEach().finally(() => this.matchReplicas()));
+    this.rollouts++;
+    return done.finally(() => this.rollouts--);
   }
 
   /** Pods that are not Ready go first, and then those with the last letters. */
-  scale(count: number): Promise<void> {
-    return this.inTurn(async () => {
-      this.timesScaled++;
-      const pods = this.running.sort((a, b) => Number(b.ready) - Number(a.ready));
-      for (let present = pods.length; present < count; present++) await this.add();
-      await Promise.all(pods.slice(count).map((pod) => this.remove(pod)));
-    });
+  private async matchReplicas(): Promise<void> {
+    await Promise.allSettled(this.creating);
+    while (this.isShort && !this.node.signal.aborted) await this.add();
+    const pods = this.running.sort((a, b) => Number(b.ready) - Number(a.ready));
+    await Promise.all(pods.slice(this.replicas).map((pod) => this.remove(pod)));
   }
 
   /** One pod at a time: a new one is Ready before an old one goes. If a new one fails, the old ones stay. */
-  roll(): Promise<void> {
-    return this.inTurn(async () => {
-      const old = this.running;
-      let lastGood = this.revision;
-      await this.newRevision();
-      try {
-        for (const pod of old) {
-          if (pod.ending) continue;
-          await this.addSuccessor();
-          lastGood = this.revision;
-          if (!pod.ending) await this.remove(pod);
-        }
-      } catch (error) {
-        // A pod added later must not mix in a revision that never ran, which would pause balancing.
-        this.revision = lastGood;
-        throw new Error(`the rollout stopped: ${messageOf(error)}`, { cause: error });
+  private async replaceEach(): Promise<void> {
+    await Promise.allSettled(this.creating);
+    const old = this.running;
+    let lastGood = this.revision;
+    await this.newRevision();
+    try {
+      for (const pod of old) {
+        if (pod.ending) continue;
+        await this.addSuccessor();
+        lastGood = this.revision;
+        if (!pod.ending) await this.remove(pod);
       }
-    });
+    } catch (error) {
+      // A pod added later must not mix in a revision that never ran, which would pause balancing.
+      this.revision = lastGood;
+      throw new Error(`the rollout stopped: ${messageOf(error)}`, { cause: error });
+    }
   }
 
   /** Resolves once the new pod is Ready. One that fails is removed again. */

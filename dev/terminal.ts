@@ -1,6 +1,6 @@
 import { sleep } from '../runtime/waiting.js';
 import { printable } from '../ui/rules/text.js';
-import type { Action } from '../ui/state.js';
+import type { Action } from '../ui/rules/page-state.js';
 import type { DevCluster } from './cluster.js';
 import type { DevDeployment } from './deployment.js';
 import { renderCluster } from './screen.js';
@@ -71,10 +71,11 @@ export async function runTerminal(
   let shown = '';
   try {
     while (!quit && !hasFailed() && !stop.aborted) {
+      const checked = live() && (await cluster.checked?.snapshot());
       const fault = live()?.fault ?? (live() && cluster.set?.trouble);
       const colour = stdout.isTTY && stdout.hasColors();
       const lines = [
-        ...renderCluster(cluster, colour),
+        ...renderCluster(cluster, checked, colour),
         '',
         ...hints(cluster, live(), runsCounter),
         ...cluster.notices,

@@ -1,16 +1,23 @@
-import { messageOf } from '../../core/errors.js';
 import { viewOf } from '../../ui/rules/set-view.js';
+import { explainChecked, type CheckedStatus } from '../../ui/rules/checked-status.js';
 import { explanationLines, explainShard } from '../../ui/rules/explain-shard.js';
 import { printable, statusLines, TEXT_MAP_CELLS } from '../../ui/rules/text.js';
 import { IngressRules } from '../../core/ingress/rules.js';
 import { ingressHeaders } from '../../core/ingress/sanitize.js';
 import { requestFor } from './rules/typed-request.js';
 import { refKey } from '../../core/kube/names.js';
-import { shardOfKey, type Assignments } from '../../core/resource/assignments.js';
+import { shardOfKey } from '../../core/resource/assignments.js';
+import { readSetLeases } from '../../kube/set-leases.js';
+import { monotonicMs } from '../../runtime/clock.js';
 import { whenAborted } from '../../runtime/waiting.js';
+import { CHECK_EVERY_MS, CheckedSet, snapshotOf, type Snapshot } from '../../ui/checked-set.js';
 import { LivePage } from '../../ui/server.js';
 import { ChosenSet, type SetFlags } from '../common/chosen-set.js';
 import { rendered } from '../common/chosen.js';
+
+function warn(message: string): void {
+  process.stderr.write(`warning: ${printable(message)}\n`);
+}
 
 /** The ways to explain a ShardSet. */
 export class Inspector {
@@ -20,32 +27,35 @@ export class Inspector {
     return ChosenSet.use(flags, (set) => use(new Inspector(set)));
   }
 
-  status(): void {
-    process.stdout.write(this.renderStatus(this.set.assignments));
+  async status(): Promise<void> {
+    process.stdout.write(this.renderStatus(await this.check()));
   }
 
   /** A terminal is redrawn. Anything else gets each new state in turn, and JSON gets one line for each. */
   async watch(stop: AbortSignal): Promise<void> {
     const set = this.set.follow();
+    const checked = new CheckedSet(set);
     const clear = process.stdout.isTTY && !this.set.isJson ? '\x1b[H\x1b[J' : '';
     let shown = '';
     while (!stop.aborted) {
-      const { trouble, current = set.hasLoaded ? undefined : this.set.assignments } = set;
+      const read = set.current;
+      const current = set.hasLoaded ? await checked.snapshot() : await this.check();
+      const { trouble } = set;
       const frame = trouble ?? (current ? this.renderStatus(current, 0) : '');
-      if (frame !== shown && trouble !== undefined) process.stderr.write(`warning: ${printable(trouble)}\n`);
+      if (frame !== shown && trouble !== undefined) warn(trouble);
       else if (frame !== shown) process.stdout.write(clear + frame + (this.set.isJson ? '' : '\n'));
       shown = frame;
-      await set.changed.sleepUntil(Infinity, stop);
+      if (set.current === read) await set.changed.sleepUntil(monotonicMs() + CHECK_EVERY_MS, stop);
     }
   }
 
-  locate(key: string): void {
-    const { found, line } = this.ownerOf(key);
+  async locate(key: string): Promise<void> {
+    const { found, line } = await this.ownerOf(key);
     this.set.print(found, [line]);
   }
 
   /** Throws if the front door would refuse it. */
-  locateRequest(url: string, headerLines: string[]): void {
+  async locateRequest(url: string, headerLines: string[]): Promise<void> {
     const { spec } = this.set.assignments;
     if (!spec.ingress) throw new Error(`ShardSet ${refKey(this.set.ref)} has no spec.ingress`);
     const { target, headers } = requestFor(url, headerLines);
@@ -62,24 +72,23 @@ export class Inspector {
       const line = `No key is in any of: ${rules.names.join(', ')}. ${outcome}`;
       return this.set.print({ rule: null, key: null }, [line]);
     }
-    const { found, line } = this.ownerOf(key);
+    const { found, line } = await this.ownerOf(key);
     const lines = [printable(`The rule "${rule}" gives the key ${JSON.stringify(key)}.`), line];
     this.set.print({ rule, key, ...found }, lines);
   }
 
   async why(shard: number): Promise<void> {
-    const { assignments } = this.set;
     this.set.checkShard(shard);
-    const reports = await this.set.readReports().catch((error: unknown) => {
-      process.stderr.write(`warning: the load and the waits are unknown: ${printable(messageOf(error))}\n`);
-      return undefined;
-    });
-    const explanation = explainShard(assignments, shard, reports);
-    this.set.print(explanation, explanationLines(explanation));
+    const snapshot = await this.check();
+    const { operator, reports } = snapshot;
+    if (operator.state === 'Unknown')
+      warn(reports ? operator.message : `${operator.message} So the load and the waits are unknown too.`);
+    const explanation = explainChecked(snapshot, shard, reports);
+    this.set.print({ ...explanation, operator }, explanationLines(explanation));
   }
 
   async servePage(port: number, stop: AbortSignal): Promise<void> {
-    const page = new LivePage(this.set.follow());
+    const page = new LivePage(new CheckedSet(this.set.follow()));
     try {
       process.stdout.write(`ShardSet ${refKey(this.set.ref)} is at ${await page.listen(port)}\n`);
       await whenAborted(stop);
@@ -88,14 +97,25 @@ export class Inspector {
     }
   }
 
-  private ownerOf(key: string): { found: object; line: string } {
-    const { shard, owner, epoch } = explainShard(this.set.assignments, shardOfKey(this.set.assignments, key));
-    const where = owner ? `is owned by ${owner.pod} at ${owner.address}, epoch ${epoch}` : 'has no owner';
-    return { found: { shard, owner, epoch }, line: printable(`Shard ${shard} ${where}.`) };
+  private async check(): Promise<Snapshot> {
+    return snapshotOf(this.set.assignments, await readSetLeases(this.set.client, this.set.ref));
   }
 
-  private renderStatus(assignments: Assignments, indent?: number): string {
-    const view = viewOf(refKey(this.set.ref), assignments, TEXT_MAP_CELLS);
+  private async ownerOf(key: string): Promise<{ found: object; line: string }> {
+    const shard = shardOfKey(this.set.assignments, key);
+    const { assignments, operator } = await this.check();
+    const { owner, epoch } = explainShard(assignments, shard);
+    if (operator.state !== 'Running') warn(operator.message);
+    const where = owner ? `is owned by ${owner.pod} at ${owner.address}, epoch ${epoch}` : 'has no owner';
+    const silence = owner?.state === 'Silent' ? ' That pod is not renewing its Lease.' : '';
+    return {
+      found: { shard, owner, epoch, operator },
+      line: printable(`Shard ${shard} ${where}.${silence}`),
+    };
+  }
+
+  private renderStatus({ assignments, operator }: CheckedStatus, indent?: number): string {
+    const view = { ...viewOf(refKey(this.set.ref), assignments, TEXT_MAP_CELLS), operator };
     const colour = process.stdout.isTTY && process.stdout.hasColors();
     return rendered(this.set.isJson, { ...view, map: undefined }, statusLines(view, colour), indent);
   }

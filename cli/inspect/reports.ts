@@ -1,6 +1,7 @@
 // The commands that rest on what the members say in their Leases.
-import { messageOf } from '../../core/errors.js';
 import { refKey } from '../../core/kube/names.js';
+import { readSetLeases } from '../../kube/set-leases.js';
+import { snapshotOf } from '../../ui/checked-set.js';
 import { explainPod, podLines } from '../../ui/rules/explain-pod.js';
 import { printable } from '../../ui/rules/text.js';
 import { printableJson, topLines } from '../../ui/rules/top-text.js';
@@ -25,15 +26,15 @@ export function showTop(flags: SetFlags): Promise<void> {
 export function showPod(name: string, flags: SetFlags): Promise<void> {
   return ChosenSet.use(flags, async (set) => {
     set.checkPod(name);
-    const reports = await set.readReports().catch((error: unknown) => {
-      process.stderr.write(`warning: the waits are unknown: ${printable(messageOf(error))}\n`);
-      return undefined;
-    });
+    const leases = await readSetLeases(set.client, set.ref);
+    const { assignments, operator, reports } = snapshotOf(set.assignments, leases);
+    if (operator.state !== 'Running') process.stderr.write(`warning: ${printable(operator.message)}\n`);
+    if (!reports) process.stderr.write('warning: the waits are unknown too\n');
     // A pod whose sidecar has started again is listed twice for a while. Its shards are with the earlier member.
-    const [explanation] = set.assignments.members
+    const [explanation] = assignments.members
       .filter(({ pod }) => pod === name)
       .sort((a, b) => b.grants.size - a.grants.size)
-      .map((member) => explainPod(set.assignments, member, reports));
+      .map((member) => explainPod(assignments, member, reports));
     if (explanation) set.print(explanation, podLines(explanation));
   });
 }

@@ -66,6 +66,15 @@ export function keepsState(result: string): boolean {
   return result === 'warm' || result === 'incomplete';
 }
 
+/** ShardSet cannot tell what else an app keeps, or where. */
+export const COLD_START_SCOPE =
+  "A cold start misses only what was in the last owner's memory. What is in a database is kept.";
+
+/** Whether some of the last owner's memory did not arrive. */
+export function isColdStart(result: string): boolean {
+  return isStartResult(result) && !ORDINARY_STARTS.includes(result);
+}
+
 export function explainStart(result: string): string {
   if (!isStartResult(result)) return result;
   if (result === 'incomplete') return `partly cold, because ${START_RESULTS.incomplete}`;
@@ -138,6 +147,13 @@ export function packStarts(results: Pairs): Starts[] | undefined {
     shards,
   }));
   return starts.length > 0 ? starts : undefined;
+}
+
+/** Whether the list is so long that shards may have been left out. */
+export function areStartsCut(starts: readonly Starts[] = []): boolean {
+  return (
+    starts.reduce((sum, { shards }) => sum + shards.length + ENTRY_CHARACTERS, 0) >= MAX_START_CHARACTERS
+  );
 }
 
 export function unpackStarts(starts: readonly Starts[] = []): Map<number, string> {

@@ -7,7 +7,7 @@ import { KubeClient } from '../../kube/client.js';
 import { PODS, SHARD_SETS } from '../../kube/resources.js';
 import { sleep } from '../../runtime/waiting.js';
 import { startDev } from '../support/dev.js';
-import { call } from '../support/http.js';
+import { call, serverSentEvents } from '../support/http.js';
 import { run, Scope, SHARDSET } from '../support/processes.js';
 
 /** Files in its folder make it exit at its start, once or always, and end its streams. */
@@ -77,6 +77,7 @@ test.each([
   [{ action: 'scale' }, 400, 'body.pods'],
   [{ action: 'scale', pods: 21 }, 400, 'body.pods'],
   [{ action: 'add', pods: 2 }, 400, 'body.pods'],
+  [{ action: 'kill', frozen: true }, 400, 'body.frozen'],
   [{ action: 'roll', wait: true }, 400, 'body.wait'],
   [{ action: 'delete', pod: 'nobody' }, 404, 'no running pod'],
 ])('%j is refused', async (body, code, detail) => {
@@ -102,6 +103,28 @@ test('scaling up does not wait for a postponed move, which status shows, and sca
   expect(await finish({ action: 'scale', pods: 1 })).toMatchObject({ pods: [{ name }], postponed: '' });
   expect(await holders()).toEqual([name]);
   expect(await client.get(PODS, { ...SET, name: pods[1].name })).toBeNull();
+});
+
+test('a delete during a rollout leaves one pod fewer, and /state lists what is left', async () => {
+  const { pods: before } = await finish({ action: 'scale', pods: 2 });
+  const rolled = finish({ action: 'roll' });
+  // Its successor is there, and not yet Ready.
+  const stop = new AbortController();
+  scope.defer(() => stop.abort());
+  const states = serverSentEvents(`${cluster.ui.url}/state`, stop.signal);
+  const next = async () => (await states.next()).value;
+  while ((await next()).pods.length < 3);
+  expect((await act({ action: 'delete', pod: before[0].name })).status).toBe(200);
+  const { pods } = await rolled;
+  expect(pods).toHaveLength(1);
+  await expect.poll(next).toMatchObject({
+    pods: [{ name: pods[0].name, frozen: false }],
+    view: { counts: { assigned: 2 }, map: { step: 1, cells: [{ member: 0 }, { member: 0 }] } },
+    events: expect.arrayContaining([
+      expect.objectContaining({ message: expect.stringContaining('gave up') }),
+    ]),
+  });
+  await states.return();
 });
 
 test("a rollout to an app that cannot start fails with the app's output, and leaves the old pods", async () => {

@@ -2,7 +2,8 @@ import type { AssignedMember, Assignments } from '../../core/resource/assignment
 import { MOVE_REASONS, shardsOf, type Move, type MoveReason } from '../../core/resource/moves.js';
 import { formatRanges } from '../../core/resource/ranges.js';
 import type { Condition, Status } from '../../core/resource/status.js';
-import { explainStart, ORDINARY_STARTS, unpackStarts } from '../../core/resource/transfers.js';
+import { explainStart } from '../../core/resource/transfers.js';
+import { cellsOf, type Cell } from './map-cells.js';
 
 const MAX_CELLS = 1024;
 const MAX_LISTED_LENGTH = 40;
@@ -20,6 +21,10 @@ export interface MemberView {
   postponed: string;
 }
 
+export type OperatorState =
+  | { state: 'Running'; message?: undefined }
+  | { state: 'Silent' | 'Unknown'; message: string };
+
 /** A ShardSet as people are shown it. */
 export interface SetView {
   name: string;
@@ -29,21 +34,15 @@ export interface SetView {
   /** How many shards are to move once their long work has ended, and a sentence for each pod that has any. */
   postponed: { count: number; explanations: string[] };
   leader: string | undefined;
+  /** Only where the status has been held against the Leases. */
+  operator?: OperatorState;
   conditions: Condition[];
   members: MemberView[];
   moves: (Move & { explanation: string })[];
   /** With `handoff.transfer`: how many of the present grants began in each way. */
   starts?: { result: string; explanation: string; count: number }[];
-  /** A cell for every `step`th shard. `member` is an index into `members`, or -1 for no owner. */
+  /** A cell for each `step` shards. */
   map: { step: number; cells: Cell[] };
-}
-
-export interface Cell {
-  member: number;
-  releasing: boolean;
-  postponed: boolean;
-  /** With `handoff.transfer`: its state is on its way, has arrived, or was lost. */
-  state?: 'moving' | 'warm' | 'lost';
 }
 
 export function explainMove({ reason }: Move): string {
@@ -63,29 +62,9 @@ function explainPostponed(pod: string, shards: readonly number[]): string | unde
   return `Postponed: ${pod} will give up ${listed} when the long work there, such as a stream, a hold or a session, has ended.`;
 }
 
-export function viewOf(
-  name: string,
-  { spec, status, members, owners, transfers, postponed }: Assignments,
-  maxCells = MAX_CELLS,
-): SetView {
+export function viewOf(name: string, assignments: Assignments, maxCells = MAX_CELLS): SetView {
+  const { spec, status, members, postponed } = assignments;
   const step = Math.ceil(spec.shards / maxCells);
-  const indexes = new Map(members.map((member, index) => [member, index]));
-  const starts = unpackStarts(status?.starts);
-  const stateOf = (shard: number): Cell['state'] => {
-    const result = starts.get(shard);
-    if (result === undefined) return transfers.has(shard) ? 'moving' : undefined;
-    if (result === 'warm') return result;
-    return ORDINARY_STARTS.includes(result) ? undefined : 'lost';
-  };
-  const cells = Array.from({ length: Math.ceil(spec.shards / step) }, (_, cell): Cell => {
-    const owner = owners[cell * step];
-    return {
-      member: owner ? (indexes.get(owner) ?? -1) : -1,
-      releasing: owner?.releasing.has(cell * step) ?? false,
-      postponed: postponed.has(cell * step),
-      ...(spec.handoff.transfer && { state: stateOf(cell * step) }),
-    };
-  });
   const postponedOf = (grants: AssignedMember['grants']): number[] =>
     [...postponed].filter((shard) => grants.has(shard));
   return {
@@ -117,6 +96,6 @@ export function viewOf(
         count: shardsOf(entry).length,
       })),
     }),
-    map: { step, cells },
+    map: { step, cells: cellsOf(assignments, 0, spec.shards, step) },
   };
 }

@@ -16,10 +16,17 @@ export function letterOf(slot: number, releasing: boolean, colour: boolean): str
   return colour ? `\x1b[${COLOURS[slot % COLOURS.length]}m${letter}\x1b[0m` : letter;
 }
 
-export function headline({ name, shards, counts, postponed, conditions }: SetView): string {
+/** Nothing before the first status. */
+export function verdictOf({ conditions, operator }: SetView): string | undefined {
   const ready = conditions.find(({ type }) => type === 'Ready');
-  if (!ready) return `ShardSet ${name}: waiting for its first status from the operator`;
-  const verdict = ready.status === 'True' ? 'Ready' : printable(ready.reason);
+  if (ready?.status !== 'True') return ready && printable(ready.reason);
+  return operator?.state === 'Unknown' ? 'Ready (unconfirmed)' : 'Ready';
+}
+
+export function headline(view: SetView): string {
+  const { name, shards, counts, postponed } = view;
+  const verdict = verdictOf(view);
+  if (verdict === undefined) return `ShardSet ${name}: waiting for its first status from the operator`;
   const waiting = postponed.count > 0 ? ` ${postponed.count} postponed,` : '';
   return `ShardSet ${name}: ${counts.assigned}/${shards} assigned, ${counts.moving} moving,${waiting} ${verdict}`;
 }
@@ -38,8 +45,11 @@ export function mapLines(
     });
     lines.push(`${`${first * step}`.padStart(6)}  ${letters.join('')}`);
   }
-  const scale = step === 1 ? 'A letter per shard' : `A letter for one shard in ${step}`;
-  return [...lines, `        ${scale}; lower case is releasing; a dot has no owner.`];
+  const legend =
+    step === 1
+      ? 'A letter per shard; lower case is releasing; a dot has no owner.'
+      : `A letter per ${step} shards, whose pods take turns; lower case if any is releasing; a dot if any has no owner.`;
+  return [...lines, `        ${legend}`];
 }
 
 /** The first column is a letter, perhaps coloured, and is left as it is. */
@@ -64,7 +74,8 @@ export function statusLines(view: SetView, colour: boolean): string[] {
   const faults = view.conditions
     .filter(({ status, reason }) => status !== 'True' && reason !== 'Postponed')
     .map(({ reason, message }) => `${reason}: ${message}`);
-  const notes = [...new Set(faults), ...view.postponed.explanations].map(printable);
+  const doubt = view.operator?.state === 'Unknown' ? [view.operator.message] : [];
+  const notes = [...new Set(faults), ...doubt, ...view.postponed.explanations].map(printable);
   return [
     headline(view),
     '',

@@ -15,7 +15,7 @@ export function printableJson(value: unknown, indent?: number): string {
   );
 }
 
-function keyText({ key, isCut }: BusyKey): string {
+export function keyText({ key, isCut }: BusyKey): string {
   return key === undefined ? '(not named)' : `${printableJson(key)}${isCut ? '…' : ''}`;
 }
 
