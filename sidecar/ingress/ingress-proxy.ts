@@ -16,6 +16,7 @@ import {
   type IncomingRequest,
   type RequestHandler,
 } from '../transport/messages.js';
+import { detailOf } from '../transport/responses.js';
 import { routeFirstRequest, type FirstRequestOptions } from './first-requests.js';
 import { healthResponse } from './health.js';
 
@@ -28,9 +29,9 @@ export interface IngressProxyOptions extends FirstRequestOptions {
 }
 
 /** The error of the owner's sidecar, if that and not the app made the response. */
-function problemIn({ headers, body }: HttpResponse): Problem | undefined {
-  const code = headerValue(headers, HEADER.error) as ErrorCode | undefined;
-  return code && new Problem(code, `the owner answered ${Buffer.isBuffer(body) ? body.toString() : code}`);
+function problemIn(response: HttpResponse): Problem | undefined {
+  const code = headerValue(response.headers, HEADER.error) as ErrorCode | undefined;
+  return code && new Problem(code, `at the owner: ${detailOf(response, code)}`);
 }
 
 /** Takes the front door's requests. The rules find each one's key, and nothing else in it is believed. */

@@ -4,6 +4,7 @@ import { HEADER, headerValue, type RawHeaders } from '../../core/http/headers.js
 import { traceIdIn } from '../../core/http/trace.js';
 import { monotonicMs } from '../../runtime/clock.js';
 import { NotDelivered, type HttpResponse } from '../transport/messages.js';
+import { detailOf } from '../transport/responses.js';
 import {
   describeCall,
   type CallError,
@@ -46,9 +47,15 @@ function grpcStatusIn(fields: RawHeaders | undefined): number | undefined {
   return text === undefined ? undefined : Number(text);
 }
 
-function outcomeOf({ status, headers, trailers }: HttpResponse): CallOutcome {
+function outcomeOf(response: HttpResponse): CallOutcome {
+  const { status, headers, trailers } = response;
   const error = headerValue(headers, HEADER.error) as ErrorCode | undefined;
-  return { status, error, grpcStatus: grpcStatusIn(trailers) ?? grpcStatusIn(headers) };
+  return {
+    status,
+    error,
+    detail: error && detailOf(response, error),
+    grpcStatus: grpcStatusIn(trailers) ?? grpcStatusIn(headers),
+  };
 }
 
 export function outcomeOfError(error: unknown): CallOutcome {

@@ -1,5 +1,5 @@
 import { constants, type ServerHttp2Stream } from 'node:http2';
-import { ERRORS, type ErrorCode, type Problem, type ProblemBody } from '../../core/errors.js';
+import type { ErrorCode, Problem } from '../../core/errors.js';
 import { BodyStream, NO_BYTES, type WholeBody } from '../../core/http/body-stream.js';
 import { GRPC_STATUS, grpcError, grpcStatusOf, grpcTimeoutMs, isGrpc } from '../../core/http/grpc.js';
 import type { ResponseHead } from '../../core/http/response-parser.js';
@@ -19,6 +19,7 @@ import type { BufferHolder, Connection } from './connection.js';
 import { withHttp2Headers } from './http2-headers.js';
 import type { Http2Session } from './http2-session.js';
 import { discard, IncomingRequest, type HttpResponse, type RequestHandler } from './messages.js';
+import { detailOf } from './responses.js';
 import type { Waiting } from './start-queue.js';
 import { dropListeners, readFrom, SMALL_WRITE_BYTES, writeTo } from './streams.js';
 
@@ -39,14 +40,6 @@ class StreamHolder implements BufferHolder {
 
   close(problem: Problem): void {
     this.request.shed(problem);
-  }
-}
-
-function detailOf({ body }: HttpResponse, code: ErrorCode): string {
-  try {
-    return (JSON.parse(Buffer.isBuffer(body) ? body.toString() : '') as ProblemBody).detail;
-  } catch {
-    return ERRORS[code]?.title ?? code;
   }
 }
 

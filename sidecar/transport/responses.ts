@@ -1,4 +1,5 @@
 import { ByteCollector } from '../../core/data/bytes.js';
+import { ERRORS, type ErrorCode, type ProblemBody } from '../../core/errors.js';
 import { BodyStream } from '../../core/http/body-stream.js';
 import { BETWEEN_READS, ServerSentEvents, WebSocketFrames } from '../../core/http/boundaries.js';
 import { endToEnd, headerValue } from '../../core/http/headers.js';
@@ -39,6 +40,15 @@ export function readReply({ body }: HttpResponse, waitMs = REPLY_WAIT_MS): Promi
     };
     body.pipeTo({ write, end, fail: end });
   });
+}
+
+/** The cause in an error that a sidecar has made. */
+export function detailOf({ body }: HttpResponse, code: ErrorCode): string {
+  try {
+    return (JSON.parse(Buffer.isBuffer(body) ? body.toString() : '') as ProblemBody).detail;
+  } catch {
+    return ERRORS[code]?.title ?? code;
+  }
 }
 
 export function hasKnownLength({ headers, body }: HttpResponse): boolean {

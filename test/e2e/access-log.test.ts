@@ -84,7 +84,13 @@ describe.concurrent('the access log', () => {
     await send(a, '/no/key', { 'x-request-id': 'keyless' });
     await lineOf(a, 'keyless');
 
-    const reset = { ...place, status: 502, error: 'outcome_unknown', path: expect.stringMatching(/^\/hold/) };
+    const reset = {
+      ...place,
+      status: 502,
+      error: 'outcome_unknown',
+      detail: expect.stringMatching(/^at the owner: the call was sent/),
+      path: expect.stringMatching(/^\/hold/),
+    };
     expect(linesOf(a)).toMatchObject([
       ...[1, 2, 3, 4, 5].map((n) => ({ ...reset, requestId: `reset${n}` })),
       { requestId: 'crashed', status: 500 },
