@@ -20,15 +20,15 @@ export interface Snapshot extends CheckedStatus {
   reports: Reports | undefined;
 }
 
-export function snapshotOf(set: Assignments, leases: SetLeases): Snapshot {
-  const checked = checkStatus(set, leases);
+export function snapshotOf(set: Assignments, leases: SetLeases, earlier = set): Snapshot {
+  const checked = checkStatus(set, leases, earlier);
   if (leases.fault !== undefined) return { ...checked, reports: undefined };
   return { ...checked, reports: readReports(checked.assignments, leases.members, leases.serverMs, unseal) };
 }
 
 /** A followed set, held against its Leases. It reads them only while somebody asks. */
 export class CheckedSet {
-  private latest: { leases: SetLeases; nextAtMs: number } | undefined;
+  private latest: { leases: SetLeases; earlier: Assignments | undefined; nextAtMs: number } | undefined;
   private reading: { done: Promise<void>; sinceMs: number } | undefined;
   private cached: { set: Assignments; leases: SetLeases; snapshot: Snapshot } | undefined;
 
@@ -46,7 +46,7 @@ export class CheckedSet {
     if (!set) return undefined;
     const leases = this.latest?.leases ?? { fault: 'the API server has yet to list the Leases' };
     if (this.cached?.set !== set || this.cached.leases !== leases)
-      this.cached = { set, leases, snapshot: snapshotOf(set, leases) };
+      this.cached = { set, leases, snapshot: snapshotOf(set, leases, this.latest?.earlier) };
     return this.cached.snapshot;
   }
 
@@ -54,7 +54,7 @@ export class CheckedSet {
     const { client, ref, current } = this.followed;
     const leases = await readSetLeases(client, ref);
     const pauseMs = Math.max(CHECK_EVERY_MS, (current?.members.length ?? 0) * PAUSE_PER_MEMBER_MS);
-    this.latest = { leases, nextAtMs: monotonicMs() + pauseMs };
+    this.latest = { leases, earlier: current, nextAtMs: monotonicMs() + pauseMs };
     this.reading = undefined;
   }
 }

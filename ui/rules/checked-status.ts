@@ -82,7 +82,8 @@ function withReady(set: Assignments, ready: Pick<Condition, 'status' | 'reason' 
   return { ...set, status: { ...set.status, conditions } };
 }
 
-export function checkStatus(set: Assignments, leases: SetLeases): CheckedStatus {
+/** `earlier` is a version of the set from before the Leases were read. */
+export function checkStatus(set: Assignments, leases: SetLeases, earlier = set): CheckedStatus {
   if (leases.fault !== undefined) return { assignments: set, operator: unknown(leases.fault) };
   const held = new Map(leases.members.map((lease) => [lease.spec?.holderIdentity, lease]));
   const calledAlive = set.members.filter(({ state }) => state !== 'Silent');
@@ -91,8 +92,9 @@ export function checkStatus(set: Assignments, leases: SetLeases): CheckedStatus 
     return lease && leases.serverMs - renewedAtMs(lease) > silentAfterMs(leaseSeconds) + SLACK_MS;
   });
   const operator = operatorState(set, leases.heartbeat, leases.serverMs, overdue);
-  // Otherwise a member with no Lease may just have joined or left between the two reads.
-  const ended = operator.state === 'Silent' ? calledAlive.filter(({ id }) => hasEnded(held.get(id))) : [];
+  // A running operator takes such a member off the list itself. And one that has joined since may well have a Lease.
+  const expected = new Set(operator.state === 'Running' ? [] : earlier.members.map(({ id }) => id));
+  const ended = calledAlive.filter(({ id }) => expected.has(id) && hasEnded(held.get(id)));
   const assignments = withSilent(set, [...overdue, ...ended]);
 
   if (operator.state === 'Silent') {

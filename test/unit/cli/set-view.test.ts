@@ -157,9 +157,13 @@ describe('a status that is held against the Leases', () => {
   });
 
   test('a member whose Lease has gone is not Active, unless an operator is there to say so', () => {
-    const stateWith = (heartbeat) =>
-      checkStatus(set, { heartbeat, members: [], serverMs: NOW_MS }).assignments.members[0].state;
-    expect([stateWith(lease('leader', 16)), stateWith(lease('leader', 1))]).toEqual(['Silent', undefined]);
+    const stateWith = (heartbeat, earlier) =>
+      checkStatus(set, { heartbeat, members: [], serverMs: NOW_MS }, earlier).assignments.members[0].state;
+    expect(stateWith(lease('leader', 16))).toBe('Silent');
+    expect(stateWith(undefined)).toBe('Silent');
+    expect(stateWith(lease('leader', 1))).toBeUndefined();
+    // It has joined since the Leases were read.
+    expect(stateWith(undefined, { members: [] })).toBeUndefined();
   });
 });
 
