@@ -9,6 +9,7 @@ import {
   describeCall,
   type CallError,
   type CallFacts,
+  type CallKind,
   type CallOutcome,
   type CallRecord,
   type HopTarget,
@@ -21,7 +22,7 @@ const LEAST_WAIT_MS = 1;
 /** One try at sending a call on. */
 export interface Hop {
   /** Makes it the parent of the next process's span. */
-  readonly traceparent: string | undefined;
+  readonly traceparent: string;
   end(outcome: CallOutcome): void;
 }
 
@@ -40,6 +41,11 @@ export interface Tracing {
   close(): Promise<void>;
 }
 
+export interface AccessLog {
+  wants(kind: CallKind, outcome: CallOutcome, ms: number): boolean;
+  write(record: CallRecord): void;
+}
+
 const tenths = (ms: number): number => Math.round(ms * 10) / 10;
 
 function grpcStatusIn(fields: RawHeaders | undefined): number | undefined {
@@ -49,6 +55,8 @@ function grpcStatusIn(fields: RawHeaders | undefined): number | undefined {
 
 function outcomeOf(response: HttpResponse): CallOutcome {
   const { status, headers, trailers } = response;
+  const refusal = headerValue(headers, HEADER.refused);
+  if (refusal !== undefined) return { status, error: 'refused', detail: refusal };
   const error = headerValue(headers, HEADER.error) as ErrorCode | undefined;
   return {
     status,
@@ -74,7 +82,7 @@ export class CallReport {
   constructor(
     private readonly facts: CallFacts,
     private readonly spans: CallSpans | undefined,
-    private readonly log: ((record: CallRecord) => void) | undefined,
+    private readonly log: AccessLog | undefined,
   ) {
     this.traceId = spans?.traceId ?? traceIdIn(facts.request.headers);
   }
@@ -142,8 +150,10 @@ export class CallReport {
 
   private end(outcome: CallOutcome, ms: number, totalMs?: number): void {
     const { traceId, waitsMs } = this;
+    const isLogged = this.log?.wants(this.facts.kind, outcome, totalMs ?? ms);
+    if (!isLogged && !this.spans) return;
     const record = { ...describeCall(this.facts), traceId, ...outcome, ms, totalMs, waitsMs };
     this.spans?.end(record);
-    this.log?.(record);
+    if (isLogged) this.log?.write(record);
   }
 }

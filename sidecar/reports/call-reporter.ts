@@ -1,6 +1,6 @@
 import type { Logger } from '../../runtime/log.js';
-import { isServerFault, type CallFacts, type CallRecord } from './call-record.js';
-import { CallReport, type Tracing } from './call-report.js';
+import { isServerFault, type CallFacts, type CallKind, type CallOutcome } from './call-record.js';
+import { CallReport, type AccessLog, type Tracing } from './call-report.js';
 
 export interface AccessLogSettings {
   /** `slow` takes in the calls that failed. */
@@ -8,25 +8,25 @@ export interface AccessLogSettings {
   slowCallMs: number;
 }
 
-function hasFailed(record: CallRecord): boolean {
-  const { kind, error } = record;
+function hasFailed(kind: CallKind, outcome: CallOutcome): boolean {
+  const { error } = outcome;
   // A value that is missing is an ordinary answer, and a sender that is refused tries again.
   const isOrdinary = error === 'refused' || (kind === 'state' && error === 'not_found');
-  return isServerFault(record) || (error !== undefined && !isOrdinary);
+  return isServerFault(outcome) || (error !== undefined && !isOrdinary);
 }
 
 /** Decides which calls get a report, and writes the access log. */
 export class CallReporter {
   tracing: Tracing | undefined;
-  private readonly log: ((record: CallRecord) => void) | undefined;
+  private readonly log: AccessLog | undefined;
 
   constructor({ accessLog, slowCallMs }: AccessLogSettings, log: Logger) {
     if (accessLog === 'off') return;
     // Whoever asks for it wants it at any --log-level.
     const lines = log.child({}, { level: 'info' });
-    this.log = (record) => {
-      if (accessLog === 'all' || (record.totalMs ?? record.ms) >= slowCallMs || hasFailed(record))
-        lines.info(record, 'call');
+    this.log = {
+      wants: (kind, outcome, ms) => accessLog === 'all' || ms >= slowCallMs || hasFailed(kind, outcome),
+      write: (record) => lines.info(record, 'call'),
     };
   }
 

@@ -19,14 +19,13 @@ import {
 
 /** A nested call can be tried hundreds of times, and would push other calls' spans out of the queue. */
 const MAX_CHILDREN = 64;
-const NO_HOP: Hop = { traceparent: undefined, end: () => undefined };
 
 export function traceparentOf(span: Span): string {
   const { traceId, spanId, traceFlags } = span.spanContext();
   return `00-${traceId}-${spanId}-${traceFlags.toString(16).padStart(2, '0')}`;
 }
 
-/** A server's span, with a child for each wait and for each try at sending the call on. */
+/** A server's span, with a child for each wait, each call to the app, and each failed try at a peer. */
 export class SampledCall implements CallSpans {
   private readonly context: Context;
   private readonly isGrpc: boolean;
@@ -57,22 +56,17 @@ export class SampledCall implements CallSpans {
     this.tracer.startSpan(`wait for ${wait}`, options, this.context).end(this.wallMs);
   }
 
+  /** A peer that takes the call has a span for it, so only a try that fails needs one here. Each span costs throughput. */
   beginHop(target: HopTarget, address: string): Hop {
-    const { isGrpc } = this;
-    if (++this.children > MAX_CHILDREN) return { ...NO_HOP, traceparent: traceparentOf(this.span) };
-    const call = describeCall(this.facts);
-    const attributes = {
-      'shardset.target': target,
-      ...requestAttributes(call, isGrpc),
-      ...clientAttributes(call, isGrpc, address),
-    };
-    const options = { kind: SpanKind.CLIENT, attributes, startTime: this.wallMs };
-    const span = this.tracer.startSpan(spanName(call, isGrpc, false), options, this.context);
+    const startTime = this.wallMs;
+    const span = target === 'app' ? this.startHop(target, address, startTime) : undefined;
     return {
-      traceparent: traceparentOf(span),
+      traceparent: traceparentOf(span ?? this.span),
       end: (outcome) => {
         const { status = 0, grpcStatus = 0, error } = outcome;
-        endSpan(span, outcome, isGrpc, status >= 400 || grpcStatus > 0 || error !== undefined, this.wallMs);
+        const hop = target === 'peer' && error ? this.startHop(target, address, startTime) : span;
+        const hasFailed = status >= 400 || grpcStatus > 0 || error !== undefined;
+        if (hop) endSpan(hop, outcome, this.isGrpc, hasFailed, this.wallMs);
       },
     };
   }
@@ -80,10 +74,20 @@ export class SampledCall implements CallSpans {
   end(record: CallRecord): void {
     const { span, facts, isGrpc } = this;
     span.updateName(record.kind === 'alarm' ? 'alarm' : spanName(record, isGrpc, true));
-    span.setAttributes({ ...requestAttributes(record, isGrpc), ...serverAttributes(record, facts) });
+    span.setAttributes(requestAttributes(record, isGrpc)).setAttributes(serverAttributes(record, facts));
     for (const [step, ms] of Object.entries(record.waitsMs))
       span.setAttribute(`shardset.wait.${step}_ms`, ms);
     endSpan(span, record, isGrpc, isServerFault(record), this.wallMs);
+  }
+
+  private startHop(target: HopTarget, address: string, startTime: number): Span | undefined {
+    if (++this.children > MAX_CHILDREN) return undefined;
+    const [call, { isGrpc }] = [describeCall(this.facts), this];
+    return this.tracer
+      .startSpan(spanName(call, isGrpc, false), { kind: SpanKind.CLIENT, startTime }, this.context)
+      .setAttribute('shardset.target', target)
+      .setAttributes(requestAttributes(call, isGrpc))
+      .setAttributes(clientAttributes(call, isGrpc, address));
   }
 
   private get wallMs(): number {

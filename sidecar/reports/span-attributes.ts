@@ -27,15 +27,20 @@ export function spanName(call: CallDescription, isGrpc: boolean, isServer: boole
 /** Of a server's span and a client's alike. */
 export function requestAttributes(call: CallDescription, isGrpc: boolean): Attributes {
   const { method, path, shard, owner, epoch } = call;
-  const ours = { 'shardset.shard': shard, 'shardset.owner': owner, 'shardset.epoch': epoch };
-  if (isGrpc)
-    return { ...ours, [semantic.ATTR_RPC_SYSTEM_NAME]: 'grpc', [semantic.ATTR_RPC_METHOD]: path.slice(1) };
-  const isKnown = KNOWN_METHOD.test(method);
-  return {
-    ...ours,
-    [semantic.ATTR_HTTP_REQUEST_METHOD]: isKnown ? method : '_OTHER',
-    [semantic.ATTR_HTTP_REQUEST_METHOD_ORIGINAL]: isKnown ? undefined : method.slice(0, MAX_TEXT_LENGTH),
+  const attributes: Attributes = {
+    'shardset.shard': shard,
+    'shardset.owner': owner,
+    'shardset.epoch': epoch,
   };
+  if (isGrpc) {
+    attributes[semantic.ATTR_RPC_SYSTEM_NAME] = 'grpc';
+    attributes[semantic.ATTR_RPC_METHOD] = path.slice(1);
+  } else if (KNOWN_METHOD.test(method)) attributes[semantic.ATTR_HTTP_REQUEST_METHOD] = method;
+  else {
+    attributes[semantic.ATTR_HTTP_REQUEST_METHOD] = '_OTHER';
+    attributes[semantic.ATTR_HTTP_REQUEST_METHOD_ORIGINAL] = method.slice(0, MAX_TEXT_LENGTH);
+  }
+  return attributes;
 }
 
 export function serverAttributes(call: CallDescription, { request, isGrpc }: CallFacts): Attributes {

@@ -23,9 +23,11 @@ import { monotonicMs } from '../../runtime/clock.js';
 import type { Logger } from '../../runtime/log.js';
 import { throttledWarning } from '../../runtime/throttle.js';
 import { before } from '../../runtime/waiting.js';
+import type { IncomingRequest } from '../transport/messages.js';
 import type { CallFacts } from './call-record.js';
 import type { CallSpans, Tracing } from './call-report.js';
 import { SampledCall, traceparentOf } from './call-spans.js';
+import { Sampling } from './sampling.js';
 import type { OtlpProtocol } from './trace-settings.js';
 
 /** A collector that is down must not hold up a pod's exit. */
@@ -50,31 +52,40 @@ function logFaults(log: Logger): void {
   );
 }
 
+/**
+ * It takes the place of one that cannot be read. One that is not sampled is passed on too, or each process on the way
+ * would draw again, and record a part of it.
+ */
+function passOnNewTrace(request: IncomingRequest, traceparent: string): void {
+  request.headers = withoutHeader(withoutHeader(request.headers, TRACEPARENT), 'tracestate');
+  request.headers.push(TRACEPARENT, traceparent);
+}
+
 class OtlpTracing implements Tracing {
   private readonly propagator = new W3CTraceContextPropagator();
   private readonly tracer: Tracer;
 
-  constructor(private readonly provider: BasicTracerProvider) {
+  constructor(
+    private readonly provider: BasicTracerProvider,
+    private readonly sampling: Sampling,
+  ) {
     this.tracer = provider.getTracer('shardset');
   }
 
   begin(facts: CallFacts): CallSpans | undefined {
     const { request, kind } = facts;
     const given = request.header(TRACEPARENT);
-    // The first sidecar has asked the sampler already.
-    if (kind === 'peer' && given?.endsWith('-00')) return undefined;
     // A read of state for no traced call would be a trace of one span.
-    if (kind === 'state' && given === undefined) return undefined;
+    if (given === undefined ? kind === 'state' : this.sampling.skips(given, kind === 'peer'))
+      return undefined;
     const parent =
       given === undefined ? ROOT_CONTEXT : this.propagator.extract(ROOT_CONTEXT, request.headers, HEADERS);
+    const isNew = parent === ROOT_CONTEXT;
+    const unsampled = isNew ? this.sampling.drawUnsampled() : undefined;
+    if (unsampled !== undefined) return void passOnNewTrace(request, unsampled);
     const options = { kind: kind === 'alarm' ? SpanKind.CONSUMER : SpanKind.SERVER, startTime: Date.now() };
     const span = this.tracer.startSpan('call', options, parent);
-    // A new trace takes the place of one that cannot be read. One that is not sampled is passed on too, or each
-    // process on the way would draw again, and record a part of it.
-    if (parent === ROOT_CONTEXT) {
-      const others = withoutHeader(withoutHeader(request.headers, TRACEPARENT), 'tracestate');
-      request.headers = [...others, TRACEPARENT, traceparentOf(span)];
-    }
+    if (isNew) passOnNewTrace(request, traceparentOf(span));
     return span.isRecording() ? new SampledCall(this.tracer, span, facts, options.startTime) : undefined;
   }
 
@@ -106,5 +117,9 @@ export async function startTracing(
     .merge(ofPod)
     .merge(detectResources({ detectors: [envDetector] }));
   const spanProcessors = [new BatchSpanProcessor(new OTLPTraceExporter())];
-  return new OtlpTracing(new BasicTracerProvider({ resource, spanProcessors }));
+  const sampling = new Sampling();
+  return new OtlpTracing(
+    new BasicTracerProvider({ resource, spanProcessors, idGenerator: sampling }),
+    sampling,
+  );
 }

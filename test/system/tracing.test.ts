@@ -83,13 +83,12 @@ describe.each([
       const path = await pathTo(trace, ({ resource }) => resource['service.name'] === 'app');
       expect(path.map(label)).toEqual([
         'a sidecar server GET /v1/route/{key}/{path}',
-        'a sidecar client GET',
         'b sidecar server GET',
         'b sidecar client GET',
         'b app server GET',
       ]);
       const [{ shard, epoch }] = await b.heldShards();
-      for (const { attributes } of path.slice(0, 4))
+      for (const { attributes } of path.slice(0, 3))
         expect(attributes).toMatchObject({
           'http.request.method': 'GET',
           'http.response.status_code': 200,
@@ -99,8 +98,8 @@ describe.each([
         });
       expect(path[0].attributes).toMatchObject({ 'url.path': '/hello', 'shardset.retries': 0 });
       expect(path[0].resource).toMatchObject({ 'service.name': `${set.name}-shardset` });
-      expect(path[2].attributes['shardset.request_id']).toBe(path[0].attributes['shardset.request_id']);
-      expect(path[3].attributes).toMatchObject({ 'server.address': '127.0.0.1', 'server.port': b.appPort });
+      expect(path[1].attributes['shardset.request_id']).toBe(path[0].attributes['shardset.request_id']);
+      expect(path[2].attributes).toMatchObject({ 'server.address': '127.0.0.1', 'server.port': b.appPort });
     });
 
   test.each(['a', 'b'])(
@@ -150,6 +149,8 @@ describe('a wait is a span', () => {
     });
     for (const wait of waits) expect(server.startMs <= wait.startMs && wait.endMs <= hop.startMs).toBe(true);
     expect(server.hasFailed).toBe(false);
+    const refused = spansOf(trace).filter(({ attributes }) => attributes['shardset.target'] === 'peer');
+    expect(refused).toHaveLength(server.attributes['shardset.retries']);
   });
 
   test("for a key's turn", async (task) => {
@@ -305,9 +306,9 @@ describe('the standard variables', () => {
       const seen = await seenBy(index % 2 ? { traceparent: 'nonsense', tracestate: 'a=b' } : {});
       expect(seen.tracestate).toBeUndefined();
       const [, id, flags] = /^00-(\w{32})-\w{16}-(0[01])$/.exec(seen.traceparent);
-      traces.push({ id, count: flags === '01' ? 4 : 0 });
+      traces.push({ id, count: flags === '01' ? 3 : 0 });
     }
-    expect(new Set(traces.map(({ count }) => count))).toEqual(new Set([0, 4]));
+    expect(new Set(traces.map(({ count }) => count))).toEqual(new Set([0, 3]));
     const countOf = (trace) => spansOf(trace).filter(({ kind }) => kind !== 'internal').length;
     await expect
       .poll(() => [unsampled, ...traces].map(countOf))
