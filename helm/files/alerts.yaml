@@ -41,7 +41,7 @@ groups:
           - min by (namespace, set, result) (min_over_time(shardset_cold_starts_total[15m])) > 0
         labels: { severity: warning }
         annotations:
-          summary: '{{ $value }} shards of {{ $labels.namespace }}/{{ $labels.set }} lost their state in 15 minutes: {{ $labels.result }}.'
+          summary: '{{ $value }} shards of {{ $labels.namespace }}/{{ $labels.set }} started without the memory of their last owner in 15 minutes: {{ $labels.result }}.'
           runbook: docs/guides/runbook.md#shardsetstatelost
           runbook_url: docs/guides/runbook.md#shardsetstatelost
       - alert: ShardSetWitnessesSilent

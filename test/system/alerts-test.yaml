@@ -251,6 +251,6 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, namespace: 'n', set: s, result: failover }
             exp_annotations:
-              summary: '138 shards of n/s lost their state in 15 minutes: failover.'
+              summary: '138 shards of n/s started without the memory of their last owner in 15 minutes: failover.'
               runbook: docs/guides/runbook.md#shardsetstatelost
               runbook_url: docs/guides/runbook.md#shardsetstatelost

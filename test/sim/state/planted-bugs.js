@@ -87,7 +87,7 @@ export const STATE_BUGS = {
       "throw new NotDelivered('the key is in another shard now');",
       ';',
     ]),
-    from: 942,
+    from: 3259,
   },
   "a read that sees another call's staged writes": inState('reads are stored', [
     'sidecar/state/state-requests',

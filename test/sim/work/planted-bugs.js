@@ -59,7 +59,7 @@ export const WORK_BUGS = {
       "reason === 'rebalance' && this.hasPostponed",
       'false',
     ]),
-    from: 40,
+    from: 1054,
   },
   'a choice among busy shards that does not stand': inWork('no churn', [
     'core/placement/plan-state',
@@ -78,7 +78,7 @@ export const WORK_BUGS = {
   ]),
   'a stalled download that is waited for to the end': {
     ...inWork('warm', ['sidecar/routing/in-flight-call', /dropSlowCaller\(\) {/, '$& return;']),
-    from: 132,
+    from: 145,
   },
   'a session that is waited for to the end': inWork('warm', [
     'sidecar/sessions/sessions',
