@@ -246,8 +246,8 @@ const ROWS = {
     ),
     graph(
       'Reconcile errors',
-      "Passes that failed, over all sets. The operator's log names the set and the cause.",
-      'ops',
+      "Passes that fail each second, over all sets. The operator's log names the set and the cause.",
+      'short',
       ['sum(rate(shardset_operator_reconcile_errors_total[$__rate_interval]))', 'errors'],
     ),
   ],

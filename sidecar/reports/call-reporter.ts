@@ -9,7 +9,8 @@ export interface AccessLogSettings {
 }
 
 function hasFailed(kind: CallKind, outcome: CallOutcome): boolean {
-  const { error } = outcome;
+  const { status = 0, error } = outcome;
+  if (kind === 'alarm' && status >= 300) return true;
   // A value that is missing is an ordinary answer, and a sender that is refused tries again.
   const isOrdinary = error === 'refused' || (kind === 'state' && error === 'not_found');
   return isServerFault(outcome) || (error !== undefined && !isOrdinary);

@@ -154,9 +154,10 @@ function requestsThrough(doorBuild, ownerBuild) {
       return (await answer).body;
     };
     const [ownKey] = await keysOn(door, 1);
-    const fromOwner = await breakOff((path) => enter(path, 'x'));
+    const id = { 'x-request-id': 'same' };
+    const fromOwner = await breakOff((path) => enter(path, 'x', id));
     expect(fromOwner.code).toBe('outcome_unknown');
-    expect(fromOwner).toEqual(await breakOff((path) => enter(path, 'x', { 'x-key': ownKey })));
+    expect(fromOwner).toEqual(await breakOff((path) => enter(path, 'x', { ...id, 'x-key': ownKey })));
   });
 
   test("a key follows its shard to the door's pod and back", async () => {

@@ -5,9 +5,10 @@ import { DoorApp } from '../support/door-app.js';
 import { hold, openWebSocket, send, tenant } from '../support/door.js';
 import { Channel } from '../support/grpc.js';
 import { call, until } from '../support/http.js';
-import { keysOn, PATIENT, stallDrain, useManySets } from '../support/many-sets.js';
+import { keysOn, PATIENT, stallDrain } from '../support/many-sets.js';
+import { useStateSets } from '../support/state-set.js';
 
-const context = useManySets();
+const context = useStateSets();
 const TRACE_ID = 'a'.repeat(32);
 
 async function start(task, flags, keyFrom = [{ header: 'X-Tenant' }]) {
@@ -120,6 +121,21 @@ describe.concurrent('the access log', () => {
     expect(line.retries).toBeGreaterThanOrEqual(2);
     expect(line.waitsMs.owner).toBeGreaterThan(0);
     expect(line.waitsMs.owner).toBeLessThanOrEqual(line.ms);
+  });
+
+  test('has an alarm that the app turns down, and no read of a value that is missing', async (task) => {
+    const { app, a, begin } = await context.start(task, {
+      flags: ['--access-log=slow', '--slow-call-ms=3600000'],
+    });
+    const { staged, answer } = await begin('k');
+    expect((await staged.get('nothing')).status).toBe(404);
+    await staged.putAlarm('tick', { afterMs: 1, path: '/ring' });
+    answer();
+    const rung = await app.arrival('/ring');
+    rung.answer(404);
+    const line = await lineOf(a, rung.headers['shardset-request-id']);
+    expect(line).toMatchObject({ kind: 'alarm', path: '/ring', status: 404, shard: 0, owner: 'a' });
+    expect(linesOf(a)).toEqual([line]);
   });
 
   test('hides a path whose key the rules could not find', async (task) => {

@@ -48,5 +48,5 @@ test('timeouts, 429s, 5xx and garbage all count as an outage, in which members t
   await set.converged();
   expect((await set.status()).lastEpoch).toBe(lastEpoch);
   for (const { peerUrl } of pods)
-    expect(await metric(peerUrl, 'shardset_sidecar_shard_events_total{event="lost"}')).toBeUndefined();
+    expect(await metric(peerUrl, 'shardset_sidecar_shard_events_total{event="lost"}')).toBe(0);
 });
