@@ -2,7 +2,7 @@ import { BALANCING, LEAVING, OPERATOR_FAULTS, POD_FAULTS } from './changes.js';
 import { KINDS_OF_WORK } from './traffic.js';
 
 /** `npm run test:model` runs seeds 1 to this. */
-export const SEED_COUNT = 120;
+export const SEED_COUNT = 240;
 
 /** Those seeds must count each of these events at least once. */
 export const EVENTS = [

@@ -11,8 +11,10 @@ export class WorkSidecar extends TransferSidecar {
   }
 
   serve(request, response) {
-    if (request.url === DOOR_PATH) this.assembly.frontDoor.proxy.handle(this.incoming(request, response));
-    else super.serve(request, response);
+    if (request.url !== DOOR_PATH) super.serve(request, response);
+    // A real door does not listen until its sidecar has read the set, and no Service sends to it before.
+    else if (!this.assembly.sets.own.hasLoaded) this.after(1, () => this.serve(request, response));
+    else this.assembly.frontDoor.proxy.handle(this.incoming(request, response));
   }
 
   onAcquired(event) {
