@@ -72,8 +72,10 @@ export class RollCall {
       .map((sinceMs) => sinceMs + leaseMs)
       .filter((endMs) => deadlines.passedOrSchedule(endMs));
     const { count = 0, atMs = -Infinity } = memory.rollCall ?? {};
-    if (endedWaitsMs.some((endMs) => endMs > atMs))
-      memory.rollCall = { id: `${leader.term}.${count + 1}`, count: count + 1, atMs: nowMs };
+    // A renewal that commits late can give a leader its term back, with a new memory. Its count then starts again, and
+    // only the time keeps an earlier call's answers from passing for this one's.
+    const id = `${leader.term}.${count + 1}.${Math.floor(nowMs)}`;
+    if (endedWaitsMs.some((endMs) => endMs > atMs)) memory.rollCall = { id, count: count + 1, atMs: nowMs };
     return false;
   }
 

@@ -210,6 +210,7 @@ export const PLANTED_BUGS = {
     scenario: 'placement',
     breaks: 'constraints',
     edits: [['core/placement/plan-state', '- count - releasing', '- count']],
+    from: 238,
   },
   'tokens for a shareable shard': {
     scenario: 'placement',

@@ -156,6 +156,22 @@ test('a leader whose view lacks the witnesses revokes nobody, since its roll cal
   expect(checks.map(({ kind }) => kind)).toEqual(['readLease', 'readLease']);
 });
 
+test("a leader that resumes its term does not take an old roll call's answers for new ones", () => {
+  const world = worldOf('abc');
+  world.kill(world.c);
+  world.run(30_000);
+  const { leadership, status } = world;
+  expect(status.rollCall).toBeDefined();
+  // A renewal that commits late gives the same term back to a leader that has stepped down, and forgotten everything.
+  world.elect();
+  world.leadership.leader = leadership.leader;
+  const actors = world.actors;
+  cutOff(world, 'ab');
+  world.run(120_000);
+  expect(world.status.members.map(({ pod }) => pod)).toEqual(['a', 'b']);
+  expect(world.actors).toBe(actors);
+});
+
 test('a re-created set waits for old members that vouch for each other', () => {
   const world = worldOf('abc');
   cutOff(world, 'ab');
