@@ -80,7 +80,6 @@ export class IngressProxy implements RequestHandler {
       request.headers = verdict.headers;
       call = responder.open(request, 'ingress', request.url);
       call.rule = verdict.rule;
-      call.key = verdict.key;
       await this.passOn(call, rules, verdict);
     } catch (error) {
       const facts: CallFacts = call ?? this.refused(request, verdict);

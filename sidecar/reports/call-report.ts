@@ -121,8 +121,8 @@ export class CallReport {
   onResponse(response: HttpResponse, isSubscription: boolean): void {
     const { body } = response;
     const outcome = outcomeOf(response);
-    if (!(body instanceof BodyStream) || isSubscription) return this.onOutcome(outcome);
-    if (this.facts.request.isClosed) return this.onOutcome(outcome);
+    if (!(body instanceof BodyStream) || isSubscription || this.facts.request.isClosed)
+      return this.onOutcome(outcome);
     this.hasOutcome = true;
     const ms = this.elapsedMs;
     body.onClose(() => {

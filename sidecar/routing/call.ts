@@ -217,15 +217,15 @@ export class Call implements Caller, Claimant, SlowCall, CallFacts {
     return waiting;
   }
 
-  /** Makes one try at passing the call on. */
+  /** Makes one try at passing the call on. Only a report reads `to.address`, which may have to be worked out. */
   sendTo(
     target: HopTarget,
-    address: string,
+    to: { readonly address: string },
     request: OutgoingRequest,
     client: { send(request: OutgoingRequest, isGrpc: boolean): Promise<HttpResponse> },
   ): Promise<HttpResponse> {
     if (!this.report) return client.send(request, this.isGrpc);
-    return this.report.hop(target, address, (traceparent) => {
+    return this.report.hop(target, to.address, (traceparent) => {
       let headers = [...request.headers, 'Shardset-Request-Id', this.request.requestId];
       if (traceparent !== undefined)
         headers = [...withoutHeader(headers, TRACEPARENT), TRACEPARENT, traceparent];

@@ -307,8 +307,8 @@ export class Delivery {
     const request = call.outgoing({ path: call.path, headers, isPeer: false, silenceMs, cancels, onSilence });
     // A call that goes on after its caller has left must keep its room in the budgets.
     const answering = cancels.includes(call.hangUp)
-      ? call.sendTo('app', app.address, request, app)
-      : call.outlast(() => call.sendTo('app', app.address, request, app));
+      ? call.sendTo('app', app, request, app)
+      : call.outlast(() => call.sendTo('app', app, request, app));
     const taken = answering.then(checkTaken, (error: unknown) => {
       if (!(error instanceof Unreachable)) throw error;
       this.options.onAppUnreachable();

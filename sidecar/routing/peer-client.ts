@@ -138,7 +138,7 @@ export class PeerClient {
       const { link } = peer;
       link?.setDefaults(identity);
       const request = this.requestFor(call, kind, link ? headers : headers.concat(identity));
-      const received = await call.sendTo('peer', peer.address, request, link ?? peer.http);
+      const received = await call.sendTo('peer', peer, request, link ?? peer.http);
       // If a proxy on the way refused the link, this response is the first sign that the peer is of an old release.
       if (!link && call.isFromIngress && !peer.isOld && isUnknownPath(received)) {
         peer.isOld = true;
@@ -172,7 +172,7 @@ export class PeerClient {
       credentials.requireToken(),
     ];
     return accepted(
-      await call.sendTo('peer', address, this.requestFor(call, 'guarded', identity), guard),
+      await call.sendTo('peer', { address }, this.requestFor(call, 'guarded', identity), guard),
       call,
       false,
     );

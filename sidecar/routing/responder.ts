@@ -16,6 +16,9 @@ import {
 } from '../transport/messages.js';
 import { Call, type CallLimits } from './call.js';
 
+const isGrpcRequest = ({ protocol, headers }: IncomingRequest): boolean =>
+  protocol === 'http2' && isGrpc(headers);
+
 class OpenCall implements RequestListener {
   constructor(
     private readonly slot: Slot<Call>,
@@ -51,12 +54,7 @@ export class Responder {
   ) {}
 
   /** Throws if the request's headers make no sense. */
-  open(
-    request: IncomingRequest,
-    kind: CallKind,
-    path: string,
-    speaksGrpc = request.protocol === 'http2' && isGrpc(request.headers),
-  ): Call {
+  open(request: IncomingRequest, kind: CallKind, path: string, speaksGrpc = isGrpcRequest(request)): Call {
     const call = new Call(request, kind, path, speaksGrpc, this.limits);
     call.report = this.reporter?.begin(call);
     request.listener = new OpenCall(this.calls.place(call), this.idle);
@@ -76,7 +74,7 @@ export class Responder {
    * what the caller may know of the problem.
    */
   failure(facts: Call | CallFacts, problem: Problem, shown = problem): HttpResponse {
-    const { request, isGrpc: speaksGrpc = request.protocol === 'http2' && isGrpc(request.headers) } = facts;
+    const { request, isGrpc: speaksGrpc = isGrpcRequest(request) } = facts;
     this.reportOf(facts)?.onOutcome({
       status: shown.body.status,
       grpcStatus: speaksGrpc ? grpcStatusOf(shown.code) : undefined,
